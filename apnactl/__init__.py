@@ -1,0 +1,1 @@
+"""APNA: packets accountable to their ISP and anonymous to everyone else."""

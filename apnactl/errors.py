@@ -1,0 +1,14 @@
+"""The two ways in which things go wrong on purpose."""
+
+
+class UserError(Exception):
+    """An expected failure, which a command reports as one message and never as a traceback."""
+
+    def __init__(self, cause: str, remedy: str) -> None:
+        super().__init__(f"{cause}. {remedy}.")
+        self.cause = cause
+        self.remedy = remedy
+
+
+class ProtocolError(ValueError):
+    """Bytes that are malformed, forged or out of place. Whoever receives them drops them."""

@@ -1,0 +1,131 @@
+"""The four datagrams by which a host and its AS's registry come to share k_HA."""
+
+from enum import IntEnum
+from struct import Struct
+from typing import NamedTuple, Self
+
+from apnactl.errors import ProtocolError
+from apnactl.protocol import noise
+from apnactl.protocol.clock import wire_time
+from apnactl.protocol.control import Lease, Status
+from apnactl.protocol.crypto import ExchangeKey, label
+from apnactl.protocol.packet import VERSION
+from apnactl.protocol.reader import Reader
+
+_PROLOGUE = label("bootstrap")
+_FLAG = 0x01  # "give me a new HID" in step 3, and "the HID was kept" in step 4
+_REQUEST = Struct("!BHBH")
+_GRANT = Struct("!B32sHHIHII")
+
+
+class Method(IntEnum):
+    ENROLLED_KEY = 0
+    INVITATION = 1
+    PASSWORD = 2
+
+
+class Request(NamedTuple):
+    method: int
+    credential: bytes
+    udp_port: int  # 0 for plain GRE
+    mac_algorithms: tuple[int, ...]
+    wants_new_hid: bool = False
+
+    def encode(self) -> bytes:
+        flags = _FLAG if self.wants_new_hid else 0
+        head = _REQUEST.pack(flags, self.udp_port, self.method, len(self.credential))
+        algorithms = b"".join(algorithm.to_bytes(2) for algorithm in self.mac_algorithms)
+        return head + self.credential + bytes([len(self.mac_algorithms)]) + algorithms
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        reader = Reader(data, "bootstrap request")
+        flags, udp_port, method, length = reader.unpack(_REQUEST)
+        credential = reader.take(length)
+        algorithms = tuple(reader.integer(2) for _ in range(reader.integer(1)))
+        return cls(method, credential, udp_port, algorithms, bool(flags & _FLAG))
+
+
+class Grant(NamedTuple):
+    hid_kept: bool
+    k_ha: bytes
+    mac_algorithm: int
+    max_packet: int
+    unix: float
+    aid: int
+    router: int
+    lease: Lease
+
+    def encode(self) -> bytes:
+        head = _GRANT.pack(
+            _FLAG if self.hid_kept else 0, self.k_ha, self.mac_algorithm, self.max_packet,
+            wire_time(self.unix), int(self.unix % 1 * 1000), self.aid, self.router,
+        )  # fmt: skip
+        return head + self.lease.encode()
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        reader = Reader(data, "bootstrap grant")
+        flags, k_ha, algorithm, max_packet, seconds, millis, aid, router = reader.unpack(_GRANT)
+        unix, lease = seconds + millis / 1000, Lease.decode(reader.rest())
+        return cls(bool(flags & _FLAG), k_ha, algorithm, max_packet, unix, aid, router, lease)
+
+
+def step_of(datagram: bytes) -> int:
+    if len(datagram) < 2 or datagram[0] != VERSION:
+        raise ProtocolError("this is not a bootstrap datagram of version 1")
+    return datagram[1]
+
+
+def _wrap(step: int, message: bytes) -> bytes:
+    return bytes((VERSION, step)) + message
+
+
+def _unwrap(step: int, datagram: bytes) -> bytes:
+    if step_of(datagram) != step:
+        raise ProtocolError(f"step {step} of the bootstrap was expected")
+    return datagram[2:]
+
+
+class HostSide:
+    """Sends `step1`, then what `step3` returns. Retries repeat the same bytes."""
+
+    _transport: noise.Transport
+
+    def __init__(
+        self, host_key: ExchangeKey, registry_key: bytes, ephemeral: ExchangeKey | None = None
+    ) -> None:
+        self._noise = noise.Initiation(_PROLOGUE, host_key, registry_key, b"", ephemeral)
+        self.step1 = _wrap(1, self._noise.message)
+
+    def step3(self, step2: bytes, request: Request) -> bytes:
+        _, self._transport = self._noise.finish(_unwrap(2, step2))
+        return _wrap(3, self._transport.send.encrypt(0, request.encode()))
+
+    def finish(self, step4: bytes) -> Grant | int:
+        """The grant, or the status with which it was withheld."""
+        reader = Reader(self._transport.receive.decrypt(0, _unwrap(4, step4)), "bootstrap reply")
+        status = reader.integer(1)
+        return Grant.decode(reader.rest()) if status == Status.DONE else status
+
+
+class RegistrySide:
+    def __init__(
+        self, registry_key: ExchangeKey, step1: bytes, ephemeral: ExchangeKey | None = None
+    ) -> None:
+        response = noise.Response(_PROLOGUE, registry_key, _unwrap(1, step1))
+        message, self._transport = response.finish(b"", ephemeral)
+        self.host_key = response.initiator
+        self.step1 = step1
+        self.step2 = _wrap(2, message)
+        self.step4: bytes | None = None
+
+    def open(self, step3: bytes) -> bytes:
+        """The encoded request. Unlike step 1, it cannot be a replay."""
+        return self._transport.receive.decrypt(0, _unwrap(3, step3))
+
+    def answer(self, outcome: Grant | Status) -> bytes:
+        if self.step4 is None:  # a second answer would reuse the nonce
+            plaintext = b"\0" + outcome.encode() if isinstance(outcome, Grant) else bytes([outcome])
+            self.step4 = _wrap(4, self._transport.send.encrypt(0, plaintext))
+        return self.step4

@@ -1,0 +1,156 @@
+"""CTRL: requests and replies between a host and its AS's management service."""
+
+from enum import IntEnum
+from struct import Struct
+from typing import NamedTuple, Self
+
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from apnactl.errors import ProtocolError
+from apnactl.protocol import crypto
+from apnactl.protocol.certificate import CERTIFICATE_SIZE, Certificate, PublicKeys
+from apnactl.protocol.clock import wire_time
+from apnactl.protocol.ephid import EPHID_SIZE, Kind, parse_kind
+from apnactl.protocol.packet import Address, Packet, PacketType, associated_data
+from apnactl.protocol.reader import Reader
+
+MAX_ISSUE_COUNT = 6
+MAX_REVOKE_COUNT = 64
+
+_REPLY = 0x80
+_HEAD = Struct("!BBHII")
+_NOTICE = Struct("!B16sI16s")
+
+
+class Op(IntEnum):
+    ISSUE = 1
+    ISSUE_BARE = 2
+    CERTIFY = 3
+    REVOKE = 4
+    RENEW = 5
+    DESCRIPTOR = 6
+    NOTICE = 7
+
+
+class Status(IntEnum):
+    DONE = 0
+    MALFORMED = 1
+    REFUSED = 2
+    TRY_LATER = 3
+    UNKNOWN_OP = 4
+
+
+class Lifetime(IntEnum):
+    SHORT = 0
+    MEDIUM = 1
+    LONG = 2
+    PUBLISHED = 3
+
+
+class NoticeReason(IntEnum):
+    REVOKED = 1
+    PAIR_BLOCKED = 2
+    ICMP = 3
+
+
+class Message(NamedTuple):
+    op: int
+    id: int
+    unix: float
+    body: bytes = b""
+    is_reply: bool = False
+    status: int = Status.DONE
+
+    def reply(self, status: Status, unix: float, body: bytes = b"") -> "Message":
+        return Message(self.op, self.id, unix, body, is_reply=True, status=status)
+
+    def encode(self) -> bytes:
+        op = self.op | _REPLY if self.is_reply else self.op
+        milliseconds = int(self.unix % 1 * 1000)
+        return _HEAD.pack(op, self.status, milliseconds, self.id, wire_time(self.unix)) + self.body
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        reader = Reader(data, "control message")
+        op, status, milliseconds, ident, seconds = reader.unpack(_HEAD)
+        unix = seconds + milliseconds / 1000
+        return cls(op & ~_REPLY, ident, unix, reader.rest(), bool(op & _REPLY), status)
+
+
+class Channel:
+    """One end's keys for CTRL payloads."""
+
+    def __init__(self, k_ha: bytes, *, at_host: bool) -> None:
+        up = AESGCM(crypto.kdf(k_ha, crypto.label("ctrl up"), 32))
+        down = AESGCM(crypto.kdf(k_ha, crypto.label("ctrl down"), 32))
+        self._send, self._receive = (up, down) if at_host else (down, up)
+
+    def seal(
+        self, message: Message, source: Address, destination: Address, nonce: bytes | None = None
+    ) -> bytes:
+        associated = associated_data(PacketType.CTRL, source, destination)
+        return crypto.seal(self._send, message.encode(), associated, nonce)
+
+    def open(self, packet: Packet) -> Message:
+        associated = associated_data(PacketType.CTRL, packet.source, packet.destination)
+        return Message.decode(crypto.unseal(self._receive, packet.payload, associated))
+
+
+class IssueRequest(NamedTuple):
+    kind: Kind
+    lifetime: Lifetime
+    keys: list[PublicKeys]
+
+    def encode(self) -> bytes:
+        keys = b"".join(exchange + signature for exchange, signature in self.keys)
+        return bytes((self.kind, self.lifetime, len(self.keys))) + keys
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        reader = Reader(data, "ISSUE request")
+        kind, lifetime, count = reader.take(3)
+        if lifetime > max(Lifetime) or not 1 <= count <= MAX_ISSUE_COUNT:
+            raise ProtocolError("the ISSUE request is out of range")
+        size = crypto.KEY_SIZE
+        keys = [PublicKeys(reader.take(size), reader.take(size)) for _ in range(count)]
+        reader.end()
+        return cls(parse_kind(kind), Lifetime(lifetime), keys)
+
+
+def decode_certificates(data: bytes) -> list[Certificate]:
+    reader = Reader(data, "list of certificates")
+    return [Certificate.decode(chunk) for chunk in reader.chunks(CERTIFICATE_SIZE)]
+
+
+class Lease(NamedTuple):
+    """The reply to RENEW, and the end of a bootstrap."""
+
+    control_ephid: bytes
+    expires: int
+    ms: Certificate
+    dns: Certificate
+
+    def encode(self) -> bytes:
+        return self.control_ephid + self.expires.to_bytes(4) + self.ms.encoded + self.dns.encoded
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        reader = Reader(data, "lease")
+        ephid, expires = reader.take(EPHID_SIZE), reader.integer(4)
+        return cls(ephid, expires, Certificate.read(reader), Certificate.read(reader))
+
+
+class Notice(NamedTuple):
+    reason: int
+    own_ephid: bytes
+    peer: Address  # its EphID is all zero if that whole AS is meant
+    icmp: bytes = b""
+
+    def encode(self) -> bytes:
+        return _NOTICE.pack(self.reason, self.own_ephid, *self.peer) + self.icmp
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        reader = Reader(data, "notice")
+        reason, own_ephid, *peer = reader.unpack(_NOTICE)
+        return cls(reason, own_ephid, Address(*peer), reader.rest())

@@ -1,0 +1,102 @@
+"""The primitives, each taken from a library and given the protocol's conventions."""
+
+import secrets
+from functools import cached_property
+from typing import Self
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+from nacl import bindings
+from nacl.exceptions import CryptoError
+from nacl.signing import SigningKey, VerifyKey
+
+from apnactl.errors import ProtocolError
+
+KEY_SIZE = 32
+SIGNATURE_SIZE = 64
+TAG_SIZE = 16
+NONCE_SIZE = 12
+
+
+def new_secret() -> bytes:
+    return secrets.token_bytes(KEY_SIZE)
+
+
+def label(name: str) -> bytes:
+    """The prefix that keeps each use of a key apart from every other."""
+    return f"APNA1 {name}\0".encode("ascii")
+
+
+def kdf(key: bytes, info: bytes, length: int, salt: bytes | None = None) -> bytes:
+    return HKDF(SHA256(), length, salt, info).derive(key)
+
+
+def siphash(key: bytes, message: bytes) -> bytes:
+    return bindings.crypto_shorthash_siphash24(message, key)
+
+
+def decrypt(key: AESGCM, nonce: bytes, ciphertext: bytes, associated: bytes) -> bytes:
+    try:
+        return key.decrypt(nonce, ciphertext, associated)
+    except InvalidTag:
+        raise ProtocolError("the ciphertext is not authentic") from None
+
+
+def seal(key: AESGCM, plaintext: bytes, associated: bytes, nonce: bytes | None = None) -> bytes:
+    """Encrypts under a random nonce, which goes in front. Only test vectors choose the nonce."""
+    nonce = nonce or secrets.token_bytes(NONCE_SIZE)
+    return nonce + key.encrypt(nonce, plaintext, associated)
+
+
+def unseal(key: AESGCM, sealed: bytes, associated: bytes) -> bytes:
+    if len(sealed) < NONCE_SIZE + TAG_SIZE:
+        raise ProtocolError("the ciphertext is cut short")
+    return decrypt(key, sealed[:NONCE_SIZE], sealed[NONCE_SIZE:], associated)
+
+
+class ExchangeKey:
+    """An X25519 key pair."""
+
+    def __init__(self, secret: bytes) -> None:
+        self.secret = secret
+
+    @classmethod
+    def generate(cls) -> Self:
+        return cls(new_secret())
+
+    @cached_property
+    def public(self) -> bytes:
+        return bindings.crypto_scalarmult_base(self.secret)
+
+    def exchange(self, public: bytes) -> bytes:
+        if len(public) != KEY_SIZE:  # the binding would read past the end
+            raise ProtocolError("the X25519 key is cut short")
+        try:
+            return bindings.crypto_scalarmult(self.secret, public)
+        except CryptoError:
+            raise ProtocolError("the X25519 key has a small order") from None
+
+
+class SignatureKey:
+    """An Ed25519 key pair."""
+
+    def __init__(self, secret: bytes) -> None:
+        self.secret = secret
+        self._key = SigningKey(secret)
+        self.public = bytes(self._key.verify_key)
+
+    @classmethod
+    def generate(cls) -> Self:
+        return cls(new_secret())
+
+    def sign(self, purpose: str, message: bytes) -> bytes:
+        return self._key.sign(label(purpose) + message).signature
+
+
+def verify(public: bytes, purpose: str, message: bytes, signature: bytes) -> None:
+    try:
+        VerifyKey(public).verify(label(purpose) + message, signature)
+    except CryptoError:
+        raise ProtocolError("the signature does not verify") from None

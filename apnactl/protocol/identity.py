@@ -1,0 +1,62 @@
+"""An EphID in the hands of its holder."""
+
+import secrets
+from typing import NamedTuple, Self
+
+from apnactl.protocol.certificate import Certificate, PrivateKeys
+from apnactl.protocol.clock import wire_time
+from apnactl.protocol.packet import Address, Packet, PacketType
+from apnactl.protocol.tags import with_mac
+
+
+class Sender:
+    """Builds the packets of one source EphID.
+
+    Its counter starts at random and its clock is off by a random fraction of a second, so that
+    neither ties this EphID to the host's others.
+    """
+
+    def __init__(self, address: Address, mac_key: bytes) -> None:
+        self.address = address
+        self._mac_key = mac_key
+        self._ctr = secrets.randbits(32)
+        self._skew = secrets.randbelow(1001) / 1000 - 0.5
+
+    def packet(self, kind: PacketType, destination: Address, payload: bytes, unix: float) -> bytes:
+        self._ctr = (self._ctr + 1) & 0xFFFFFFFF
+        time = wire_time(unix + self._skew)
+        packet = Packet(kind, self.address, destination, payload, time, self._ctr)
+        return with_mac(self._mac_key, packet.encode())
+
+
+class StoredCredential(NamedTuple):
+    certificate: bytes
+    keys: bytes
+
+
+class Credential(NamedTuple):
+    certificate: Certificate
+    keys: PrivateKeys
+
+    def stored(self) -> StoredCredential:
+        return StoredCredential(self.certificate.encoded, self.keys.encode())
+
+    @classmethod
+    def restore(cls, stored: StoredCredential) -> Self:
+        return cls(Certificate.decode(stored.certificate), PrivateKeys.decode(stored.keys))
+
+
+class Identity(NamedTuple):
+    """A certified EphID that can send."""
+
+    certificate: Certificate
+    keys: PrivateKeys
+    sender: Sender
+
+    @classmethod
+    def of(cls, credential: Credential, mac_key: bytes) -> Self:
+        return cls(*credential, Sender(credential.certificate.address, mac_key))
+
+    @property
+    def address(self) -> Address:
+        return self.certificate.address

@@ -1,0 +1,38 @@
+"""Every timer, in seconds, and every bound of the end-to-end protocol."""
+
+# Sizes of whole APNA packets
+MIN_PATH_PACKET = 1248  # what a 1280-byte path carries inside IPv4, UDP and GRE
+DEFAULT_MAX_PACKET = 1468
+
+# Handshakes
+RETRY_INTERVAL = 1.0
+MAX_RETRY_INTERVAL = 5.0
+ATTEMPT_LIFETIME = 5.0
+CONNECT_TIMEOUT = 10.0
+RESUME_TIMEOUT = 300.0  # how long flows outlast silence from their peer
+HANDSHAKES_PER_EPHID = (10, 20)  # per second, and at once
+HANDSHAKES_PER_AID = (500, 2000)
+
+# Sessions
+REKEY_AFTER = 120.0
+REJECT_AFTER = 180.0
+REKEY_AFTER_PACKETS = 2**27
+REJECT_AFTER_PACKETS = 2**28
+PING_AFTER = 10.0
+PING_TIMEOUT = 5.0
+REPLAY_WINDOW = 2048
+
+# Fragments
+FRAGMENT_SIZE = 1024
+REASSEMBLY_TIMEOUT = 5.0
+MAX_PARTIAL_FRAMES = 256  # per endpoint
+
+# Tables that a peer can grow
+MAX_INCOMING_CONNECTIONS = 16384
+MAX_SESSIONS_PER_CONNECTION = 8
+MAX_QUEUED_FRAMES = 64  # per connection, while it has no session
+MAX_RATE_LIMITED_KEYS = 65536
+
+# Shutoff
+EVIDENCE_MAX_AGE = 600
+EVIDENCE_MAX_LEAD = 8

@@ -1,0 +1,22 @@
+"""A session's window of packet numbers already seen."""
+
+from apnactl.protocol.limits import REPLAY_WINDOW
+
+_MASK = (1 << REPLAY_WINDOW) - 1
+
+
+class ReplayWindow:
+    def __init__(self) -> None:
+        self.highest = -1
+        self._seen = 0  # bit i stands for the number `highest - i`
+
+    def is_fresh(self, n: int) -> bool:
+        age = self.highest - n
+        return age < 0 or (age < REPLAY_WINDOW and not self._seen >> age & 1)
+
+    def record(self, n: int) -> None:
+        """Only for a fresh packet that proved authentic, or a forger could move the window."""
+        if n > self.highest:
+            self._seen = self._seen << min(n - self.highest, REPLAY_WINDOW) & _MASK
+            self.highest = n
+        self._seen |= 1 << self.highest - n

@@ -1,0 +1,79 @@
+"""One handshake's worth of keys, and the DATA packets under them."""
+
+from struct import Struct
+
+from apnactl.errors import ProtocolError
+from apnactl.protocol import limits
+from apnactl.protocol.certificate import Certificate
+from apnactl.protocol.clock import Now, seconds_until
+from apnactl.protocol.crypto import TAG_SIZE
+from apnactl.protocol.frames import Frame, decode_frames
+from apnactl.protocol.identity import Identity
+from apnactl.protocol.noise import Transport
+from apnactl.protocol.packet import HEADER_SIZE, Packet, PacketType, associated_data
+from apnactl.protocol.replay import ReplayWindow
+
+_PREFIX = Struct("!II")
+DATA_OVERHEAD = HEADER_SIZE + _PREFIX.size + TAG_SIZE
+
+
+class Session:
+    def __init__(
+        self,
+        transport: Transport,
+        local: Identity,
+        local_index: int,
+        peer: Certificate,
+        peer_index: int,
+        now: Now,
+    ) -> None:
+        self.local = local
+        self.local_index = local_index
+        self.peer = peer
+        self.sent = 0
+        self._peer_index = peer_index
+        self._transport = transport
+        self._window = ReplayWindow()
+        self._outgoing = associated_data(PacketType.DATA, local.address, peer.address)
+        self._incoming = associated_data(PacketType.DATA, peer.address, local.address)
+
+        # Routers stop forwarding when either EphID expires, so the session cannot outlast them.
+        lifetime = min(
+            limits.REJECT_AFTER,
+            seconds_until(local.certificate.expires, now.unix),
+            seconds_until(peer.expires, now.unix),
+        )
+        useful = max(lifetime * limits.REKEY_AFTER / limits.REJECT_AFTER, limits.RETRY_INTERVAL)
+        self.ends = now.monotonic + lifetime
+        self.rekey_at = now.monotonic + useful
+
+    @property
+    def is_worn(self) -> bool:
+        return max(self.sent, self._window.highest + 1) >= limits.REKEY_AFTER_PACKETS
+
+    def can_send(self, now: Now) -> bool:
+        return now.monotonic < self.ends and self.sent < limits.REJECT_AFTER_PACKETS
+
+    def seal(self, frames: bytes) -> bytes:
+        """The payload of the next DATA packet."""
+        n, self.sent = self.sent, self.sent + 1
+        prefix = _PREFIX.pack(self._peer_index, n)
+        return prefix + self._transport.send.encrypt(n, frames, self._outgoing + prefix)
+
+    def packet(self, payload: bytes, now: Now) -> bytes:
+        return self.local.sender.packet(PacketType.DATA, self.peer.address, payload, now.unix)
+
+    def open(self, packet: Packet, now: Now) -> list[Frame]:
+        if (packet.source, packet.destination) != (self.peer.address, self.local.address):
+            raise ProtocolError("the packet's EphIDs are not its session's")
+        if len(packet.payload) < _PREFIX.size + TAG_SIZE:
+            raise ProtocolError("the DATA packet is cut short")
+        prefix, ciphertext = packet.payload[: _PREFIX.size], packet.payload[_PREFIX.size :]
+        _, n = _PREFIX.unpack(prefix)
+        if now.monotonic >= self.ends or n >= limits.REJECT_AFTER_PACKETS:
+            raise ProtocolError("the session's keys are too old")
+        if not self._window.is_fresh(n):
+            raise ProtocolError("the packet was seen before")
+        frames = self._transport.receive.decrypt(n, ciphertext, self._incoming + prefix)
+        self._window.record(n)
+        return decode_frames(frames)

@@ -1,0 +1,62 @@
+"""Requests to an accountability agent, and the part of a shutoff that anyone can check."""
+
+from enum import IntEnum
+from typing import NamedTuple, Self
+
+from apnactl.errors import ProtocolError
+from apnactl.protocol import crypto, limits
+from apnactl.protocol.certificate import Certificate, PrivateKeys
+from apnactl.protocol.clock import seconds_until
+from apnactl.protocol.descriptor import Descriptors, verify_certificate
+from apnactl.protocol.ephid import EPHID_SIZE, WELL_KNOWN_AA
+from apnactl.protocol.packet import NO_TAG, Packet
+from apnactl.protocol.reader import Reader
+
+ANY_EPHID = bytes(EPHID_SIZE)  # as the destination of a blocked pair: every host of that AS
+
+
+class AaOp(IntEnum):
+    SHUTOFF = 1
+    REPORT = 2
+    DESCRIPTOR = 3
+
+
+class ShutoffRequest(NamedTuple):
+    requester: Certificate
+    signature: bytes
+    evidence: Packet
+
+    @classmethod
+    def sign(cls, unwanted: Packet, recipient: Certificate, keys: PrivateKeys) -> Self:
+        evidence = unwanted._replace(hops=0, keysel=0, hop_tag=NO_TAG)
+        signature = keys.signature.sign("shutoff", recipient.encoded + evidence.encode())
+        return cls(recipient, signature, evidence)
+
+    def encode(self) -> bytes:
+        return self.requester.encoded + self.signature + self.evidence.encode()
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        reader = Reader(data, "shutoff request")
+        requester, signature = Certificate.read(reader), reader.take(crypto.SIGNATURE_SIZE)
+        return cls(requester, signature, Packet.decode(reader.rest()))
+
+    @property
+    def is_from_aa(self) -> bool:
+        return self.requester.address.ephid == WELL_KNOWN_AA
+
+    def verify(self, own_aid: int, descriptors: Descriptors, unix: float) -> None:
+        """Checks that the recipient of a recent packet of ours asks. The MAC is for the AA."""
+        evidence, requester = self.evidence, self.requester
+        if evidence.source.aid != own_aid:
+            raise ProtocolError("the evidence comes from another AS")
+        lead = seconds_until(evidence.time, unix)
+        if not -limits.EVIDENCE_MAX_AGE <= lead <= limits.EVIDENCE_MAX_LEAD:
+            raise ProtocolError("the evidence is not recent")
+        if requester.address.aid != evidence.destination.aid or not (
+            self.is_from_aa or requester.address == evidence.destination
+        ):
+            raise ProtocolError("the requester is not the packet's recipient")
+        verify_certificate(requester, descriptors, evidence.time)
+        signed = requester.encoded + evidence.encode()
+        crypto.verify(requester.keys.signature, "shutoff", signed, self.signature)

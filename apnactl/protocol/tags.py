@@ -1,0 +1,63 @@
+"""The packet MAC, which proves the sender to its AS, and the hop tag, which proves a router."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from hmac import compare_digest
+from typing import Self
+
+from apnactl.protocol.crypto import ExchangeKey, kdf, label, siphash
+from apnactl.protocol.packet import HEADER_SIZE
+
+_HOPS, _TIME, _MAC, _HOP_TAG = 6, 8, 56, 64  # offsets in the header
+
+
+class MacAlgorithm(IntEnum):
+    SIPHASH = 1
+
+
+@dataclass(frozen=True)
+class HostKeys:
+    """What a host and its AS each derive from their shared secret, k_HA."""
+
+    mac: bytes = field(repr=False)
+    down: bytes = field(repr=False)
+
+    @classmethod
+    def derive(cls, k_ha: bytes, mac_algorithm: int = MacAlgorithm.SIPHASH) -> Self:
+        return cls(
+            mac=kdf(k_ha, label("mac") + mac_algorithm.to_bytes(2), 16),
+            down=kdf(k_ha, label("down"), 16),
+        )
+
+
+def pair_key(own: ExchangeKey, own_aid: int, peer: bytes, peer_aid: int, *, sending: bool) -> bytes:
+    """The hop tag's key for one direction between two ASes."""
+    ends = [(own_aid, own.public), (peer_aid, peer)]
+    (src_aid, src_key), (dst_aid, dst_key) = ends if sending else reversed(ends)
+    info = label("pair") + src_aid.to_bytes(4) + dst_aid.to_bytes(4) + src_key + dst_key
+    return kdf(own.exchange(peer), info, 16)
+
+
+def keysel(source_key_id: int, destination_key_id: int) -> int:
+    return source_key_id % 16 << 4 | destination_key_id % 16
+
+
+def _mac(key: bytes, packet: bytes) -> bytes:
+    covered = packet[:_HOPS], bytes(2), packet[_TIME:_MAC], bytes(16), packet[HEADER_SIZE:]
+    return siphash(key, b"".join(covered))
+
+
+def with_mac(key: bytes, packet: bytes) -> bytes:
+    return packet[:_MAC] + _mac(key, packet) + packet[_HOP_TAG:]
+
+
+def has_valid_mac(key: bytes, packet: bytes) -> bool:
+    return compare_digest(_mac(key, packet), packet[_MAC:_HOP_TAG])
+
+
+def hop_tag(key: bytes, packet: bytes) -> bytes:
+    return siphash(key, packet[:_HOPS] + b"\0" + packet[_HOPS + 1 : _HOP_TAG])
+
+
+def has_valid_hop_tag(key: bytes, packet: bytes) -> bool:
+    return compare_digest(hop_tag(key, packet), packet[_HOP_TAG:HEADER_SIZE])
