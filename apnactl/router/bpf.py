@@ -1,0 +1,148 @@
+"""The few bpf(2) commands that work on pinned objects, which need no BCC."""
+
+import ctypes
+import errno
+import os
+import platform
+import struct
+from collections.abc import Iterator
+from enum import IntEnum
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple, Self
+
+from apnactl.system import libc
+
+_SYSCALL = {"x86_64": 321}.get(platform.machine(), 280)  # the generic table, as on arm64
+_PERCPU_ARRAY = 6
+
+
+class _Command(IntEnum):
+    MAP_LOOKUP_ELEM = 1
+    MAP_UPDATE_ELEM = 2
+    MAP_DELETE_ELEM = 3
+    MAP_GET_NEXT_KEY = 4
+    OBJ_PIN = 6
+    OBJ_GET = 7
+    PROG_TEST_RUN = 10
+    PROG_GET_FD_BY_ID = 13
+    OBJ_GET_INFO_BY_FD = 15
+
+
+_Buffer = ctypes.Array[ctypes.c_char]
+
+
+def _buffer(content: bytes | int) -> _Buffer:
+    return ctypes.create_string_buffer(content)
+
+
+def _call(command: _Command, layout: str, *fields: int | _Buffer) -> tuple[int, tuple[int, ...]]:
+    """Returns the result, and the fields as the kernel left them. Buffers go by address."""
+    values = [field if isinstance(field, int) else ctypes.addressof(field) for field in fields]
+    attributes = _buffer(struct.pack(layout, *values))
+    result = libc.syscall(_SYSCALL, int(command), attributes, struct.calcsize(layout))
+    return result, struct.unpack_from(layout, attributes)
+
+
+def pin(fd: int, path: Path) -> None:
+    _call(_Command.OBJ_PIN, "QI", _buffer(bytes(path)), fd)
+
+
+@cache
+def _possible_cpus() -> int:
+    ranges = Path("/sys/devices/system/cpu/possible").read_text().split(",")
+    bounds = [[int(cpu) for cpu in cpus.split("-")] for cpus in ranges]
+    return sum(cpus[-1] - cpus[0] + 1 for cpus in bounds)
+
+
+class _Object:
+    def __init__(self, fd: int) -> None:
+        self.fd = fd
+
+    @classmethod
+    def pinned_at(cls, path: Path) -> Self:
+        return cls(_call(_Command.OBJ_GET, "Q", _buffer(bytes(path)))[0])
+
+    def close(self) -> None:
+        os.close(self.fd)
+
+    def _info(self, layout: str) -> bytes:
+        info = _buffer(struct.calcsize(layout))
+        _call(_Command.OBJ_GET_INFO_BY_FD, "IIQ", self.fd, len(info), info)
+        return info.raw
+
+
+class Map(_Object):
+    def __init__(self, fd: int) -> None:
+        super().__init__(fd)
+        kind, _, key_size, value_size, capacity = struct.unpack("5I", self._info("5I"))
+        self.capacity: int = capacity
+        self._key_size: int = key_size
+        self._value_size: int = value_size * (_possible_cpus() if kind == _PERCPU_ARRAY else 1)
+
+    def get(self, key: bytes) -> bytes | None:
+        """A per-CPU value is those of all CPUs, one after another."""
+        value = _buffer(self._value_size)
+        return value.raw if self._element(_Command.MAP_LOOKUP_ELEM, key, value) else None
+
+    def put(self, key: bytes, value: bytes) -> bool:
+        """False if the map is full."""
+        if len(value) != self._value_size:
+            raise ValueError(f"the map's values have {self._value_size} bytes, not {len(value)}")
+        return self._element(_Command.MAP_UPDATE_ELEM, key, _buffer(value))
+
+    def delete(self, key: bytes) -> bool:
+        """False if it was not there."""
+        return self._element(_Command.MAP_DELETE_ELEM, key, 0)
+
+    def __iter__(self) -> Iterator[bytes]:
+        key: bytes | None = None
+        following = _buffer(self._key_size)
+        while self._element(_Command.MAP_GET_NEXT_KEY, key, following):
+            key = following.raw
+            yield key
+
+    def _element(self, command: _Command, key: bytes | None, value: _Buffer | int) -> bool:
+        if key is not None and len(key) != self._key_size:
+            raise ValueError(f"the map's keys have {self._key_size} bytes, not {len(key)}")
+        try:
+            _call(command, "IQQ", self.fd, 0 if key is None else _buffer(key), value)
+        except OSError as error:
+            if error.errno in (errno.ENOENT, errno.E2BIG):
+                return False
+            raise
+        return True
+
+
+class TestRun(NamedTuple):
+    action: int
+    frame: bytes
+    nanoseconds: int
+
+
+class Program(_Object):
+    @classmethod
+    def with_id(cls, program_id: int) -> Self:
+        return cls(_call(_Command.PROG_GET_FD_BY_ID, "I", program_id)[0])
+
+    @property
+    def id(self) -> int:
+        return self._number("4xI")
+
+    @property
+    def name(self) -> str:
+        return self._info("64x16s")[64:].rstrip(b"\0").decode(errors="replace")
+
+    @property
+    def verified_instructions(self) -> int:
+        return self._number("216xI")
+
+    def _number(self, layout: str) -> int:
+        return int(struct.unpack(layout, self._info(layout))[0])
+
+    def run(self, frame: bytes) -> TestRun:
+        """Runs once in the kernel on this frame, which is sent nowhere."""
+        output = _buffer(len(frame) + 256)
+        fields = self.fd, 0, len(frame), len(output), _buffer(frame), output, 1, 0
+        _, (_, action, _, size, *_, nanoseconds) = _call(_Command.PROG_TEST_RUN, "4I2Q2I", *fields)
+        return TestRun(action, output.raw[:size], nanoseconds)

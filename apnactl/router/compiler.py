@@ -1,0 +1,95 @@
+"""Compiles the XDP program with BCC, loads it, and pins it with its maps.
+
+This runs as a short-lived process, because LLVM would leave over 100 MB in the daemon.
+"""
+
+import importlib.machinery
+import importlib.util
+import json
+import os
+import re
+import sys
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from apnactl.router import bpf
+from apnactl.system.shipped import shipped
+
+NO_BCC = 3  # exit status
+
+_INCLUDE = re.compile(r'#include "(.+)"')
+_DECLARATION = re.compile(r"^BPF_(PERCPU_)?ARRAY\((\w+), ([^,]+), (\w+)\);", re.MULTILINE)
+_SYSTEM_PACKAGES = ("lib/python3/dist-packages", "lib*/python3*/site-packages")
+
+
+@cache
+def import_bcc() -> Any:
+    """Takes the distribution's BCC, without letting its other packages into our environment."""
+    system = [str(path) for pattern in _SYSTEM_PACKAGES for path in Path("/usr").glob(pattern)]
+    spec = importlib.machinery.PathFinder.find_spec("bcc", system)
+    if spec is None or spec.loader is None:
+        raise ImportError("no package named bcc is installed under /usr")
+    module = sys.modules["bcc"] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def _joined(path: Path, seen: set[Path]) -> Iterator[str]:
+    """BCC rewrites map calls only in the main file, so the headers are pasted into it."""
+    seen.add(path)
+    yield f'#line 1 "{path.name}"'
+    for number, line in enumerate(path.read_text().splitlines(), 1):
+        include = _INCLUDE.fullmatch(line)
+        if include and (header := path.with_name(include[1])) not in seen:
+            yield from _joined(header, seen)
+            yield f'#line {number + 1} "{path.name}"'
+        else:
+            yield "" if include or line == "#pragma once" else line
+
+
+def compile_router(defines: dict[str, int], inherited: dict[str, Path]) -> Any:
+    """`inherited` gives the pins of arrays to use in place of new ones."""
+
+    def declare(match: re.Match[str]) -> str:
+        percpu, name, value, size = match.groups()
+        if name not in inherited:
+            return match[0]
+        kind = "percpu_array" if percpu else "array"
+        return f'BPF_TABLE_PINNED("{kind}", int, {value}, {name}, {size}, "{inherited[name]}");'
+
+    source = "\n".join(_joined(shipped("xdp") / "router.c", set()))
+    os.environ["BCC_KERNEL_SOURCE"] = str(shipped("xdp") / "stub")
+    flags = [f"-D{name}={value}" for name, value in defines.items()]
+    flags += ["-Wall", "-fno-strict-aliasing"]
+    return import_bcc().BPF(text=_DECLARATION.sub(declare, source), cflags=flags)
+
+
+def _held_open(directory: str) -> Path:
+    """A name that needs no quoting in C. And if our daemon is killed and its successor makes the
+    directory anew, we do not write into that one."""
+    return Path(f"/proc/self/fd/{os.open(directory, os.O_PATH)}")
+
+
+def main() -> None:
+    job = json.load(sys.stdin)
+    directory = _held_open(job["directory"])
+    inherited = {name: _held_open(job["inherit_from"]) / name for name in job["inherit"]}
+    try:
+        import_bcc()
+    except (ImportError, OSError) as error:
+        print(error, file=sys.stderr)
+        sys.exit(NO_BCC)
+    try:
+        module = compile_router(job["defines"], inherited)
+        for name in job["programs"]:
+            bpf.pin(module.load_func(name, module.XDP).fd, directory / name)
+        for name in job["maps"]:
+            bpf.pin(module[name].map_fd, directory / name)
+    except Exception as error:  # noqa: BLE001 - BCC raises nothing more specific
+        sys.exit(str(error))
+
+
+if __name__ == "__main__":
+    main()

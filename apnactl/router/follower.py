@@ -1,0 +1,190 @@
+"""Turns the store's records into map entries. Nothing else writes to the tables."""
+
+import logging
+import time
+from typing import NamedTuple
+
+from apnactl.errors import ProtocolError
+from apnactl.policy import Policy
+from apnactl.protocol.clock import wire_time
+from apnactl.protocol.descriptor import Descriptor
+from apnactl.protocol.ephid import EphidCipher
+from apnactl.protocol.packet import dotted
+from apnactl.protocol.tags import HostKeys
+from apnactl.router import aes, layout
+from apnactl.router.datapath import Datapath
+from apnactl.router.layout import Side
+from apnactl.router.peering import next_change, peer_entries
+from apnactl.store.records import (
+    Authority,
+    BlockedPair,
+    EphidKey,
+    Host,
+    Peer,
+    Record,
+    Revocation,
+    Services,
+)
+from apnactl.store.store import Store
+
+log = logging.getLogger(__name__)
+
+_FOLLOWED = (Authority, Services, EphidKey, Host, Revocation, BlockedPair, Peer)
+_CLOCK_TOLERANCE = 10_000_000  # nanoseconds
+_PRESENT = b"\1"
+_FIRST = layout.index(0)
+
+
+class Wiring(NamedTuple):
+    """What the program must know about this machine."""
+
+    inside_address: int
+    lookup_ifindex: int
+    ports: dict[int, Side]
+
+
+class Follower:
+    def __init__(self, store: Store, datapath: Datapath, wiring: Wiring, policy: Policy) -> None:
+        self.revision = 0
+        self.peers: dict[int, Descriptor] = {}
+        self._store = store
+        self._maps = datapath.maps
+        self._unplaced: dict[tuple[object, ...], Record] = {}  # their table had no room
+        self._unplaced_peers = 0
+        self._peers_installed_at = self._peers_change_at = 0.0
+        self._clock_offset = 0
+        self._settings: dict[str, object] = {
+            "inside_address": wiring.inside_address,
+            "lookup_ifindex": wiring.lookup_ifindex,
+            "egress_window": policy.replay.egress,
+            "ingress_window": policy.replay.ingress,
+            "max_lifetime": policy.lifetimes.published,
+        }
+        tables = layout.AES_TABLES.pack(mix=aes.mix_tables(), sbox=aes.sbox())
+        self._maps["aes_tables"].put(_FIRST, tables)
+        for ifindex, side in wiring.ports.items():
+            self._maps["ports"].put(layout.index(ifindex), layout.index(side))
+
+    @property
+    def backlog(self) -> int:
+        """How many records are in the store but not in the kernel, for lack of room."""
+        return len(self._unplaced) + self._unplaced_peers
+
+    def catch_up(self, unix: float) -> None:
+        made_room = False
+        for revision, record, deleted in self._store.changes(self.revision, _FOLLOWED):
+            if record:
+                self._follow(record, deleted)
+                made_room |= deleted
+            self.revision = revision
+        if made_room:
+            for record in list(self._unplaced.values()):
+                self._follow(record, deleted=False)
+        if not self._peers_installed_at <= unix < self._peers_change_at:  # clocks also step back
+            self._install_peers(unix)
+
+    def in_force(self, record: Record) -> bool:
+        """Whether the kernel acts on this record, which the caller has just stored."""
+        self.catch_up(time.time())
+        return (record.KIND, *record.key_fields) not in self._unplaced
+
+    def set_clock(self, unix: float) -> None:
+        """The kernel offers only a monotonic clock, so it is told how far Unix time is ahead."""
+        offset = int((unix - time.monotonic()) * 1e9)
+        if abs(offset - self._clock_offset) > _CLOCK_TOLERANCE:
+            self._clock_offset = offset
+            self._change_settings(clock_offset=offset)
+
+    def _follow(self, record: Record, deleted: bool) -> None:
+        name = (record.KIND, *record.key_fields)
+        if self._apply(record, deleted):
+            self._unplaced.pop(name, None)
+        else:
+            if not self._unplaced:
+                log.error("no room for a %s in its table: raise its size in `tables`", record.KIND)
+            self._unplaced[name] = record
+
+    def _apply(self, record: Record, deleted: bool) -> bool:
+        match record:
+            case Host():
+                return self._apply_host(record, deleted)
+            case Revocation():
+                return self._apply_to_set("revoked_ids", record.ephid, deleted)
+            case BlockedPair():
+                pair = layout.PAIR.pack(
+                    source=record.ephid,
+                    destination=record.peer_ephid,
+                    destination_aid=record.peer_aid,
+                )
+                return self._apply_to_set("blocked_pairs", pair, deleted)
+            case EphidKey():
+                value = layout.EPHID_KEY.pack() if deleted else _expanded(record)
+                self._maps["ephid_keys"].put(layout.index(record.slot), value)
+            case Services():
+                self._change_settings(aa_hid=record.hid)
+            case Authority():
+                aid = Descriptor.decode(record.descriptor).aid
+                self._change_settings(aid=aid, replay_key=record.replay_key)
+                self._peers_change_at = 0
+            case Peer():
+                self.peers[record.aid] = Descriptor.decode(record.descriptor)
+                if deleted:
+                    del self.peers[record.aid]
+                self._peers_change_at = 0
+        return True
+
+    def _apply_to_set(self, table: str, key: bytes, deleted: bool) -> bool:
+        if deleted:
+            self._maps[table].delete(key)
+            return True
+        return self._maps[table].put(key, _PRESENT)
+
+    def _apply_host(self, host: Host, deleted: bool) -> bool:
+        table = self._maps["host_info"]
+        slot = layout.index(host.hid % table.capacity)
+        occupant = layout.HOST.unpack(table.get(slot) or layout.HOST.pack())["hid"]
+        if occupant not in (0, host.hid):  # only after the table was made smaller
+            return deleted
+        if deleted:
+            return table.put(slot, layout.HOST.pack())
+        keys = HostKeys.derive(host.k_ha, host.mac_algorithm)
+        entry = layout.HOST.pack(
+            mac_key=keys.mac,
+            down_key=keys.down,
+            hid=host.hid,
+            lease_end=wire_time(host.lease_end),
+            address=host.address,
+            udp_port=host.udp_port,
+        )
+        return table.put(slot, entry)
+
+    def _install_peers(self, unix: float) -> None:
+        authority = self._store.require(Authority)
+        own = Descriptor.decode(authority.descriptor)
+        wanted: dict[str, dict[bytes, bytes]] = {"peers": {}, "peer_keys": {}}
+        for peer in self.peers.values():
+            try:
+                for name, key, value in peer_entries(own, authority.key_sets, peer, unix):
+                    wanted[name][key] = value
+            except ProtocolError as error:
+                log.error("the descriptor of AS %s is unusable: %s", dotted(peer.aid), error)
+
+        self._unplaced_peers = 0
+        for name, entries in wanted.items():
+            table = self._maps[name]
+            for key in set(table) - entries.keys():
+                table.delete(key)
+            self._unplaced_peers += sum(not table.put(*entry) for entry in entries.items())
+        self._peers_installed_at = unix
+        self._peers_change_at = next_change([own, *self.peers.values()], unix)
+
+    def _change_settings(self, **changes: object) -> None:
+        self._settings |= changes
+        self._maps["settings"].put(_FIRST, layout.SETTINGS.pack(**self._settings))
+
+
+def _expanded(key: EphidKey) -> bytes:
+    cipher = EphidCipher(key.k_a, key.slot)
+    return layout.EPHID_KEY.pack(
+        encryption=aes.expand_key(cipher.k_enc), tag=aes.expand_key(cipher.k_tag), installed=1
+    )

@@ -1,0 +1,76 @@
+"""The maps' keys and values as `xdp/` declares them. A test holds the two equal."""
+
+import re
+from enum import IntEnum
+from functools import cache
+from struct import Struct
+from typing import Any
+
+from apnactl.system.shipped import shipped
+
+
+class Layout:
+    """A C struct, given as `struct` formats by field. A field that is left out is zero."""
+
+    def __init__(self, **formats: str) -> None:
+        self.fields = {name: Struct(form) for name, form in formats.items()}
+        self.size = sum(field.size for field in self.fields.values())
+
+    def pack(self, **values: object) -> bytes:
+        if unknown := values.keys() - self.fields.keys():
+            raise TypeError(f"the struct has no field {unknown.pop()}")
+        return b"".join(
+            field.pack(values[name]) if name in values else bytes(field.size)
+            for name, field in self.fields.items()
+        )
+
+    def unpack(self, data: bytes, offset: int = 0) -> dict[str, Any]:
+        values = {}
+        for name, field in self.fields.items():
+            (values[name],) = field.unpack_from(data, offset)
+            offset += field.size
+        return values
+
+
+SETTINGS = Layout(
+    clock_offset="q",
+    replay_key="16s",
+    aid="!I",
+    inside_address="!I",
+    aa_hid="I",
+    lookup_ifindex="I",
+    egress_window="I",
+    ingress_window="I",
+    max_lifetime="I",
+    unused="I",
+)
+AES_TABLES = Layout(mix="4096s", sbox="256s")
+EPHID_KEY = Layout(encryption="176s", tag="176s", installed="I")
+HOST = Layout(
+    mac_key="16s", down_key="16s", hid="I", lease_end="I", address="!I", udp_port="!H", unused="H"
+)
+PAIR = Layout(source="16s", destination="16s", destination_aid="!I", unused="I")
+PEER = Layout(key="16s", not_after="I", max_length="H", keysel="B", prefers_udp="B")
+PEER_KEY_ID = Layout(aid="!I", keysel="I")
+PEER_KEY = Layout(key="16s", not_after="I", unused="I")
+NEIGHBOUR = Layout(ifindex="I", address="!I")
+COUNTER = Layout(packets="Q", bytes="Q")
+
+MAX_LENGTH = 3456  # of an APNA packet
+DIRECTIONS = ("egress", "ingress")
+
+
+class Side(IntEnum):
+    INSIDE = 1
+    OUTSIDE = 2
+
+
+def index(number: int) -> bytes:
+    return Struct("I").pack(number)
+
+
+@cache
+def verdicts() -> list[str]:
+    source = (shipped("xdp") / "verdict.h").read_text()
+    (members,) = re.findall(r"enum verdict \{(.*?)\}", source, re.DOTALL)
+    return re.findall(r"\w+", members.lower())

@@ -1,0 +1,48 @@
+"""The hop tag keys that two ASes derive from each other's descriptors, as map entries."""
+
+from collections.abc import Iterable, Iterator
+
+from apnactl.protocol.clock import NEVER, seconds_until
+from apnactl.protocol.crypto import ExchangeKey
+from apnactl.protocol.descriptor import Descriptor, KeySet
+from apnactl.protocol.tags import keysel, pair_key
+from apnactl.router import layout
+from apnactl.store.records import SecretKeySet
+
+
+def peer_entries(
+    own: Descriptor, secrets: list[SecretKeySet], peer: Descriptor, unix: float
+) -> Iterator[tuple[str, bytes, bytes]]:
+    """Table, key and value. Each carries its expiry, which holds even if the daemon is dead."""
+    pair_secrets = {secret.id: ExchangeKey(secret.pair) for secret in secrets}
+
+    def shared(ours: KeySet, theirs: KeySet, *, sending: bool) -> dict[str, object]:
+        ends = own.not_after, ours.not_after, peer.not_after, theirs.not_after
+        key = pair_key(pair_secrets[ours.id], own.aid, theirs.pair_key, peer.aid, sending=sending)
+        return {"key": key, "not_after": min(ends, key=lambda end: seconds_until(end, unix))}
+
+    for ours in own.accepted_key_sets(unix):
+        for theirs in peer.accepted_key_sets(unix):
+            key_id = layout.PEER_KEY_ID.pack(aid=peer.aid, keysel=keysel(theirs.id, ours.id))
+            yield "peer_keys", key_id, layout.PEER_KEY.pack(**shared(ours, theirs, sending=False))
+
+    source, destination = own.current_key_set(unix), peer.current_key_set(unix)
+    if source and destination:
+        entry = layout.PEER.pack(
+            **shared(source, destination, sending=True),
+            max_length=peer.max_packet,
+            keysel=keysel(source.id, destination.id),
+            prefers_udp=peer.prefers_udp,
+        )
+        yield "peers", peer.aid.to_bytes(4), entry
+
+
+def next_change(descriptors: Iterable[Descriptor], unix: float) -> float:
+    """When a key set next comes into use or goes out of it."""
+    waits = (
+        seconds_until(moment, unix)
+        for descriptor in descriptors
+        for key_set in descriptor.key_sets
+        for moment in (key_set.use_from, key_set.not_after, descriptor.not_after)
+    )
+    return unix + min((wait for wait in waits if wait > 0), default=NEVER)

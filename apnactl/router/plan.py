@@ -1,0 +1,57 @@
+"""What a router is to look like on this machine."""
+
+from ipaddress import IPv4Address
+from pathlib import Path
+from typing import Annotated, NamedTuple
+
+from msgspec import Meta
+
+from apnactl.router.layout import Side
+from apnactl.system.config import Section
+
+Size = Annotated[int, Meta(ge=1, le=1 << 26)]
+
+
+class TableSizes(Section, frozen=True):
+    hosts: Size = 1 << 16
+    revocations: Size = 1 << 17
+    blocked_pairs: Size = 1 << 16
+    peers: Annotated[int, Meta(ge=1, le=1 << 17)] = 1 << 10
+    replay_sets: Size = 1 << 16
+
+    def __post_init__(self) -> None:
+        if self.hosts.bit_count() != 1 or self.replay_sets.bit_count() != 1:
+            raise ValueError("hosts and replay_sets must be powers of two")
+
+    @property
+    def defines(self) -> dict[str, int]:
+        return {
+            "MAX_HOSTS": self.hosts,
+            "MAX_REVOCATIONS": self.revocations,
+            "MAX_BLOCKED_PAIRS": self.blocked_pairs,
+            "MAX_PEERS": self.peers,
+            "REPLAY_SETS": self.replay_sets,
+        }
+
+
+class ServiceLink(Section, frozen=True):
+    name: str = "apna-svc"
+    address: IPv4Address = IPv4Address("169.254.97.54")
+
+    def __post_init__(self) -> None:
+        if not (self.name.replace("-", "").isalnum() and len(self.far_end.encode()) <= 15):
+            raise ValueError("name must be at most 13 letters, digits and hyphens")
+
+    @property
+    def far_end(self) -> str:
+        return f"{self.name}-s"
+
+
+class RouterPlan(NamedTuple):
+    aid: IPv4Address
+    inside_address: IPv4Address
+    ports: dict[str, Side]
+    service_link: ServiceLink
+    max_packet: int
+    sizes: TableSizes
+    run_dir: Path

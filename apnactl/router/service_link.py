@@ -1,0 +1,88 @@
+"""The veth pair behind which the AS's services sit.
+
+What a machine sends itself never meets its XDP programs. So the services write frames into one end
+of this pair, whose other end is an inside port like any other.
+"""
+
+import contextlib
+import socket
+from typing import Any
+
+from pyroute2 import AsyncIPRoute
+
+from apnactl.errors import UserError
+from apnactl.protocol import encapsulation
+from apnactl.router.plan import RouterPlan
+from apnactl.system import links
+
+_ETHERTYPE_IPV4 = 0x0800
+# Neither end has this address, so Linux's own IP stack ignores the frames that carry it.
+_NOBODY = "02:61:70:6e:61:00"
+
+
+async def find(netlink: AsyncIPRoute, plan: RouterPlan) -> Any:
+    """The router's end, if it exists."""
+    name = plan.service_link.name
+    for link in [link async for link in await netlink.link("dump")]:
+        if link.get("ifname") != name:
+            continue
+        # It has no alias yet if a daemon was killed while making it.
+        is_veth = link.get(("linkinfo", "kind")) == "veth"
+        if not is_veth or link.get("ifalias") not in (_alias(plan), None):
+            raise UserError(
+                f"the interface {name} belongs to something else",
+                "Give `service_link` another name and address in the configuration",
+            )
+        return link
+    return None
+
+
+async def ensure(netlink: AsyncIPRoute, plan: RouterPlan) -> int:
+    """Returns the index of the router's end."""
+    name, far_end = plan.service_link.name, plan.service_link.far_end
+    if not await find(netlink, plan):
+        await netlink.link("add", ifname=name, kind="veth", peer=far_end)
+    index = links.index_of(name)
+    await netlink.link("set", index=index, ifalias=_alias(plan))
+    links.accept_redirected_frames(far_end)
+    # The kernel looks up routes only for an interface that forwards. With this one standing in
+    # for all ports, the operator need not turn on forwarding for plain IP.
+    links.enable_forwarding(name)
+    for end in (far_end, name):
+        links.disable_ipv6(end)
+        mtu = plan.max_packet + encapsulation.MAX_OVERHEAD
+        await netlink.link("set", index=links.index_of(end), mtu=mtu, state="up")
+    address = str(plan.service_link.address)
+    await netlink.route("replace", dst=f"{address}/32", oif=index, scope="link")
+    await netlink.neigh("replace", ifindex=index, dst=address, lladdr=_NOBODY)
+    return index
+
+
+class ServiceSocket:
+    """The services' end of the link, which carries APNA packets in plain GRE."""
+
+    def __init__(self, plan: RouterPlan) -> None:
+        link = plan.service_link
+        self._addresses = int(link.address), int(plan.inside_address)
+        self._to = (link.far_end, _ETHERTYPE_IPV4, 0, 0, bytes.fromhex(_NOBODY.replace(":", "")))
+        self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+        links.enlarge_receive_buffer(self._socket)
+        self._socket.bind((link.far_end, _ETHERTYPE_IPV4))
+
+    def fileno(self) -> int:
+        return self._socket.fileno()
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def receive(self) -> bytes:
+        return self._socket.recv(0xFFFF)
+
+    def send(self, packet: bytes) -> None:
+        with contextlib.suppress(OSError):  # as on any link, a packet can be lost
+            datagram = encapsulation.encapsulate(packet, *self._addresses)
+            self._socket.sendto(datagram.encode(), self._to)
+
+
+def _alias(plan: RouterPlan) -> str:
+    return f"APNA services of {plan.aid}"

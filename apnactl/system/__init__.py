@@ -1,0 +1,1 @@
+"""What the daemons and commands need from Linux, with no knowledge of their roles."""

@@ -1,0 +1,69 @@
+"""How every daemon runs: in the foreground, logging to standard error, until a signal."""
+
+import asyncio
+import contextlib
+import logging
+import signal
+from collections.abc import Callable, Coroutine, Iterator
+from typing import Any, TypeVar
+
+log = logging.getLogger(__name__)
+
+_BATCH = 64  # reads from one descriptor before the others get a turn
+
+T = TypeVar("T")
+
+
+def run(main: Callable[[], Coroutine[Any, Any, None]]) -> None:
+    async def until_signalled() -> None:
+        task = asyncio.ensure_future(main())
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+        log.info("stopped")
+
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("apnactl").setLevel(logging.INFO)
+    asyncio.run(until_signalled())
+
+
+@contextlib.contextmanager
+def reading(fd: int, read: Callable[[], T], handle: Callable[[T], None]) -> Iterator[None]:
+    """Hands on whatever arrives at a non-blocking descriptor.
+
+    The event loop logs an exception from `handle` and goes on, so no packet stops a daemon.
+    """
+
+    def readable() -> None:
+        for _ in range(_BATCH):
+            try:
+                item = read()
+            except BlockingIOError:
+                return
+            except OSError as error:
+                log.warning("cannot receive: %s", error)
+                return
+            handle(item)
+
+    loop = asyncio.get_running_loop()
+    loop.add_reader(fd, readable)
+    try:
+        yield
+    finally:
+        loop.remove_reader(fd)
+
+
+class Background:
+    """Tasks that nobody waits for. The event loop alone would let them be collected."""
+
+    def __init__(self) -> None:
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def __len__(self) -> int:
+        return len(self._tasks)
+
+    def start(self, work: Coroutine[Any, Any, None]) -> None:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)

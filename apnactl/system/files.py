@@ -1,0 +1,77 @@
+"""Files that hold state: written whole or not at all, versioned, and private."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+import msgspec
+
+from apnactl.errors import UserError
+
+FORMAT = 1
+
+Key = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
+
+
+class Versioned(msgspec.Struct, kw_only=True):
+    format: int = FORMAT
+
+
+V = TypeVar("V", bound=Versioned)
+
+
+def private_directory(path: Path) -> Path:
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return path
+
+
+def write_atomically(path: Path, data: bytes, mode: int = 0o600) -> None:
+    temporary = path.with_name(f".{path.name}.new")
+    temporary.unlink(missing_ok=True)
+    with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+    temporary.replace(path)
+    directory = os.open(path.parent, os.O_DIRECTORY)
+    try:
+        os.fsync(directory)
+    finally:
+        os.close(directory)
+
+
+def save(path: Path, content: Versioned) -> None:
+    write_atomically(path, msgspec.json.format(msgspec.json.encode(content)) + b"\n")
+
+
+def restore(path: Path, kind: type[V], if_missing: str) -> V:
+    try:
+        data = path.read_bytes()
+        refuse_newer_format(path, msgspec.json.decode(data, type=Versioned).format, FORMAT)
+        return msgspec.json.decode(data, type=kind)
+    except FileNotFoundError:
+        raise UserError(f"{path} does not exist", if_missing) from None
+    except (msgspec.DecodeError, UnicodeError) as error:
+        raise UserError(f"{path} is damaged: {error}", "Restore it from a backup") from None
+
+
+def refuse_newer_format(path: Path, found: int, known: int) -> None:
+    if found > known:
+        raise UserError(
+            f"{path} has format {found}, and this apnactl reads up to {known}", "Upgrade apnactl"
+        )
+
+
+@contextmanager
+def exclusive(path: Path, if_taken: UserError) -> Iterator[None]:
+    """A lock that ends with its process, however that ends."""
+    private_directory(path.parent)
+    with path.open("a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise if_taken from None
+        yield

@@ -1,0 +1,44 @@
+"""System calls that Python's standard library lacks."""
+
+import ctypes
+import os
+from pathlib import Path
+
+CLONE_NEWNS = 0x00020000
+CLONE_NEWNET = 0x40000000
+MS_BIND = 0x1000
+MS_REC = 0x4000
+MS_SLAVE = 0x80000
+_MNT_DETACH = 2
+
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+def _checked(result: int, path: Path | None = None) -> int:
+    if result < 0:
+        error = ctypes.get_errno()
+        raise OSError(error, os.strerror(error), path and str(path))
+    return result
+
+
+def syscall(number: int, *arguments: object) -> int:
+    return _checked(_libc.syscall(number, *arguments))
+
+
+def mount(
+    source: Path | str, target: Path, kind: str = "", flags: int = 0, options: str = ""
+) -> None:
+    arguments = os.fsencode(source), bytes(target), kind.encode(), ctypes.c_ulong(flags)
+    _checked(_libc.mount(*arguments, options.encode()), target)
+
+
+def unmount(target: Path) -> None:
+    _checked(_libc.umount2(bytes(target), _MNT_DETACH), target)
+
+
+def unshare(flags: int) -> None:
+    _checked(_libc.unshare(flags))
+
+
+def setns(fd: int, kind: int) -> None:
+    _checked(_libc.setns(fd, kind))

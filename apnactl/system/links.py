@@ -1,0 +1,47 @@
+"""Settings of interfaces and sockets that rtnetlink does not reach."""
+
+import contextlib
+import ctypes
+import fcntl
+import socket
+import struct
+from pathlib import Path
+
+from apnactl.errors import UserError
+
+_SO_RCVBUFFORCE = 33
+_SIOCETHTOOL = 0x8946
+_ETHTOOL_SGRO = 0x2C
+
+
+def index_of(interface: str) -> int:
+    try:
+        return socket.if_nametoindex(interface)
+    except (OSError, ValueError):
+        known = ", ".join(name for _, name in socket.if_nameindex())
+        raise UserError(f"there is no interface {interface!r}", f"Name one of: {known}") from None
+
+
+def accept_redirected_frames(veth: str) -> None:
+    """A veth silently loses what XDP redirects to it, unless it has GRO or a program of its own."""
+    setting = ctypes.create_string_buffer(struct.pack("II", _ETHTOOL_SGRO, 1))
+    request = struct.pack("16sP16x", veth.encode(), ctypes.addressof(setting))
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as handle:
+        fcntl.ioctl(handle, _SIOCETHTOOL, request)
+
+
+def enable_forwarding(interface: str) -> None:
+    Path("/proc/sys/net/ipv4/conf", interface, "forwarding").write_text("1")
+
+
+def disable_ipv6(interface: str) -> None:
+    setting = Path("/proc/sys/net/ipv6/conf", interface, "disable_ipv6")
+    if setting.exists():
+        setting.write_text("1")
+
+
+def enlarge_receive_buffer(receiver: socket.socket, size: int = 4 << 20) -> None:
+    """So that a burst waits for Python instead of being lost."""
+    receiver.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, size)
+    with contextlib.suppress(PermissionError):  # past the machine's limit, if we may
+        receiver.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, size)

@@ -1,0 +1,73 @@
+/* The way out: a packet goes on only if we can answer for the host that sent it. */
+#pragma once
+#include "ephid.h"
+#include "forward.h"
+#include "ingress.h"
+#include "kinds.h"
+#include "replay.h"
+#include "revocation.h"
+#include "tags.h"
+
+INLINE enum verdict authenticate_sender(const struct packet *p, struct contents *source)
+{
+    CHECK(open_ephid(p, &p->apna->src_ephid, source));
+
+    const struct host *host = live_host(p, source->hid);
+
+    if (!host)
+        return UNKNOWN_HOST;
+    if (host->address != p->ip->source)
+        return WRONG_ADDRESS;
+    CHECK(check_mac(p, host));
+    return has_passed(source->expires, p->now) ? EXPIRED : OK;
+}
+
+/* Only an echo request keeps a hop limit of its own, which is what traceroute needs. */
+INLINE u8 hop_limit(const struct packet *p)
+{
+    const u8 *icmp_type = (const u8 *)(p->apna + 1);
+    u8 hops = p->apna->hops;
+
+    if (p->apna->type != ICMP || (void *)(icmp_type + 1) > p->end ||
+        *icmp_type != APNA_ECHO_REQUEST || hops > APNA_HOPS)
+        return APNA_HOPS;
+    return hops ? hops : 1;
+}
+
+INLINE enum verdict send_to_peer(const struct packet *p)
+{
+    CHECK(check_type(p, ALL & ~ONLY(CTRL)));
+
+    __be32 aid = p->apna->dst_aid;
+    const struct peer *peer = peers.lookup(&aid);
+
+    if (!peer || has_passed(peer->not_after, p->now))
+        return UNKNOWN_PEER;
+    if (bpf_ntohs(p->apna->length) > peer->max_length)
+        return TOO_BIG;
+    p->apna->keysel = peer->keysel;
+    p->apna->hop_tag = hop_tag(&peer->key, p->apna);
+
+    __be16 udp_port = peer->prefers_udp ? bpf_htons(GRE_IN_UDP_PORT) : 0;
+    struct leg leg = {OUTSIDE, p->settings->aid, aid, udp_port, p->apna->hops};
+
+    return forward(p, &leg);
+}
+
+INLINE enum verdict egress(const struct packet *p)
+{
+    struct contents source;
+
+    CHECK(check_form(p));
+    if (p->apna->src_aid != p->settings->aid)
+        return WRONG_SOURCE_AID;
+    CHECK(check_time(p, p->settings->egress_window));
+    CHECK(authenticate_sender(p, &source));
+    CHECK(check_type(p, types_sent_by(source.kind)));
+    CHECK(check_not_revoked(&p->apna->src_ephid));
+    CHECK(check_not_blocked(p, source.kind));
+    CHECK(check_not_replayed(p));
+
+    p->apna->hops = hop_limit(p);
+    return p->apna->dst_aid == p->settings->aid ? deliver(p, source.kind) : send_to_peer(p);
+}

@@ -1,0 +1,60 @@
+/* Opening an EphID, and finding the host behind it. */
+#pragma once
+#include "aes.h"
+#include "parse.h"
+#include "tables.h"
+#include "verdict.h"
+
+#define HID_BITS     28
+#define EXPIRY_SLACK 600 /* seconds beyond the longest lifetime, for rounding */
+
+enum kind { KIND_CONTROL = 1, KIND_DATA, KIND_RECEIVE, KIND_SERVE, KIND_SERVICE, KIND_ONETIME };
+
+struct contents {
+    u32 kind;
+    u32 hid;
+    u32 expires;
+};
+
+INLINE bool is_well_known_aa(const struct ephid *ephid)
+{
+    return !(ephid->ciphertext[0] | ephid->ciphertext[1] | ephid->iv) && ephid->tag == bpf_htonl(1);
+}
+
+/* The tag comes first: any reaction to what a forgery decrypts to would be an oracle. */
+INLINE enum verdict open_ephid(const struct packet *p, const struct ephid *ephid,
+                               struct contents *contents)
+{
+    u32 first = 0;
+    u32 slot = bpf_ntohl(ephid->iv) >> 30;
+    const struct aes_tables *tables = aes_tables.lookup(&first);
+    const struct ephid_key *key = ephid_keys.lookup(&slot);
+
+    if (!tables || !key || !key->installed || !ephid->iv)
+        return BAD_EPHID;
+
+    struct aes_block body = {{ephid->ciphertext[0], ephid->ciphertext[1], ephid->iv}};
+
+    if (aes_encrypt(tables, &key->tag, body).column[0] != ephid->tag)
+        return BAD_EPHID;
+
+    struct aes_block pad = aes_encrypt(tables, &key->encryption, (struct aes_block){{ephid->iv}});
+    u32 word = bpf_ntohl(ephid->ciphertext[0] ^ pad.column[0]);
+
+    contents->kind = word >> HID_BITS;
+    contents->hid = word & ((1 << HID_BITS) - 1);
+    contents->expires = bpf_ntohl(ephid->ciphertext[1] ^ pad.column[1]);
+
+    /* We never issued this, so its tag was a lucky guess. */
+    if (seconds_until(contents->expires, p->now) > (s32)(p->settings->max_lifetime + EXPIRY_SLACK))
+        return BAD_EPHID;
+    return OK;
+}
+
+INLINE const struct host *live_host(const struct packet *p, u32 hid)
+{
+    u32 slot = hid % MAX_HOSTS;
+    const struct host *host = host_info.lookup(&slot);
+
+    return host && hid && host->hid == hid && !has_passed(host->lease_end, p->now) ? host : NULL;
+}

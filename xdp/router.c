@@ -1,0 +1,37 @@
+/* The APNA border router.
+ *
+ * A port's side decides which of these two programs it runs, so nothing in a packet can choose
+ * its direction. What is not for the router goes on to Linux untouched: without a hop tag, no AS
+ * and no host accepts it as APNA. */
+#include "egress.h"
+#include "forward.h"
+#include "ingress.h"
+#include "parse.h"
+#include "verdict.h"
+
+int apna_inside(struct xdp_md *ctx)
+{
+    struct packet p;
+
+    if (!recognise(ctx, &p) || p.ip->destination != p.settings->inside_address)
+        return XDP_PASS;
+
+    u32 bytes = frame_length(&p);
+
+    return conclude(EGRESS, egress(&p), bytes);
+}
+
+int apna_outside(struct xdp_md *ctx)
+{
+    struct packet p;
+
+    if (!recognise(ctx, &p))
+        return XDP_PASS;
+
+    u32 bytes = frame_length(&p);
+
+    if (p.ip->destination == p.settings->aid)
+        return conclude(INGRESS, ingress(&p), bytes);
+    /* Sent straight to a host, it could unmask that host by provoking an answer. */
+    return is_in_transit(&p) ? XDP_PASS : conclude(INGRESS, BYPASS, bytes);
+}

@@ -1,0 +1,1 @@
+/* Included by BCC, which needs nothing from it here. */

@@ -1,0 +1,75 @@
+/* The maps that the follower fills. The MAX_ sizes come from the configuration. */
+#pragma once
+#include "aes.h"
+#include "siphash.h"
+#include "wire.h"
+
+struct settings {
+    s64 clock_offset; /* Unix time less the monotonic clock, in nanoseconds */
+    struct siphash_key replay_key;
+    __be32 aid;
+    __be32 inside_address;
+    u32 aa_hid;
+    u32 lookup_ifindex; /* routes are looked up as if packets came from this interface */
+    u32 egress_window;
+    u32 ingress_window;
+    u32 max_lifetime;
+    u32 unused;
+};
+
+enum side { INSIDE = 1, OUTSIDE };
+
+struct ephid_key {
+    struct aes_key encryption;
+    struct aes_key tag;
+    u32 installed;
+};
+
+struct host {
+    struct siphash_key mac_key;
+    struct siphash_key down_key;
+    u32 hid; /* 0 in a free slot */
+    u32 lease_end;
+    __be32 address;
+    __be16 udp_port; /* 0 for plain GRE */
+    u16 unused;
+};
+
+struct pair {
+    struct ephid source;
+    struct ephid destination; /* all zero for every host of that AS */
+    __be32 destination_aid;
+    u32 unused;
+};
+
+/* How to send to another AS. */
+struct peer {
+    struct siphash_key key;
+    u32 not_after;
+    u16 max_length;
+    u8 keysel;
+    u8 prefers_udp;
+};
+
+/* How to check what it sends. */
+struct peer_key_id {
+    __be32 aid;
+    u32 keysel;
+};
+
+struct peer_key {
+    struct siphash_key key;
+    u32 not_after;
+    u32 unused;
+};
+
+BPF_ARRAY(settings, struct settings, 1);
+BPF_HASH(ports, u32, u32, 256); /* from an interface's index to its side */
+BPF_ARRAY(aes_tables, struct aes_tables, 1);
+BPF_ARRAY(ephid_keys, struct ephid_key, 4);
+BPF_ARRAY(host_info, struct host, MAX_HOSTS); /* indexed by the low bits of the HID */
+/* Never LRU maps: an entry that was evicted would let a flow that was shut off go on. */
+BPF_HASH(revoked_ids, struct ephid, u8, MAX_REVOCATIONS);
+BPF_HASH(blocked_pairs, struct pair, u8, MAX_BLOCKED_PAIRS);
+BPF_HASH(peers, __be32, struct peer, MAX_PEERS);
+BPF_HASH(peer_keys, struct peer_key_id, struct peer_key, MAX_PEERS * 16);
