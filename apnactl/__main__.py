@@ -1,0 +1,3 @@
+from apnactl.cli.main import main
+
+main()

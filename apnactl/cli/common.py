@@ -1,0 +1,104 @@
+"""Options and output that all commands share."""
+
+import json
+import os
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from apnactl.errors import UserError
+
+CONFIG_VARIABLE = "APNACTL_CONFIG"
+AS_CONFIG = Path("/etc/apnactl/as.toml")
+HOST_CONFIG = Path("/etc/apnactl/host.toml")
+
+Config = Annotated[
+    Path, typer.Option(envvar=CONFIG_VARIABLE, metavar="FILE", help="The configuration.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+StateDir = Annotated[Path, typer.Option(metavar="DIR", help="Where keys and state are kept.")]
+RunDir = Annotated[Path, typer.Option(metavar="DIR", help="Where sockets and pins are kept.")]
+
+_MAX_INPUT = 1 << 16
+
+
+def group(description: str) -> typer.Typer:
+    return typer.Typer(
+        help=description,
+        no_args_is_help=True,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+    )
+
+
+def text_from(argument: str, prefix: str) -> str:
+    """The argument itself, or the file that it names, or standard input for "-"."""
+    from apnactl.system.config import decode_text, read_text
+
+    if argument == "-":
+        try:
+            return decode_text(sys.stdin.buffer.read(_MAX_INPUT))
+        except UnicodeError:
+            raise UserError("standard input is not text", "Check what is piped in") from None
+    # What may be a mistyped secret is not treated as a path, which an error would repeat.
+    is_path = os.path.lexists(argument) or ("/" in argument and len(argument) < 90)
+    return read_text(Path(argument)) if is_path and not argument.startswith(prefix) else argument
+
+
+def note(message: str) -> None:
+    """For people. Standard output is for results."""
+    print(message, file=sys.stderr)
+
+
+def show(result: Any, as_json: bool, text: str | None = None) -> None:
+    """A list as a table and an object as lines, unless there is a `text` that says it better."""
+    if as_json:
+        print(json.dumps(result, indent=2))
+    elif text is not None:
+        print(text)
+    elif isinstance(result, Mapping):
+        _print_table([(_heading(key), _plain(value)) for key, value in result.items()])
+    elif result:
+        rows = [[_plain(value) for value in row.values()] for row in result]
+        _print_table(rows, [_heading(key).upper() for key in result[0]])
+    else:
+        note("None.")
+
+
+def show_status(status: Mapping[str, object], as_json: bool) -> None:
+    show(status, as_json)
+    if status["problems"]:
+        raise typer.Exit(1)
+
+
+def _heading(key: str) -> str:
+    return key.replace("_", " ")
+
+
+def _plain(value: object, separator: str = "\n") -> str:
+    if isinstance(value, Mapping):
+        return separator.join(f"{key}: {_plain(item, ', ')}" for key, item in value.items())
+    if isinstance(value, list | tuple):
+        between = "\n" if any(" " in str(item) for item in value) else ", "
+        return between.join(_plain(item, ", ") for item in value) or "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    text = "-" if value is None else str(value)
+    return text if text.isprintable() else ascii(text)  # it must not steer the terminal
+
+
+def _print_table(rows: Sequence[Sequence[str]], headings: Sequence[str] = ()) -> None:
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(*headings, box=None, pad_edge=False, show_header=bool(headings))
+    for row in rows:
+        table.add_row(*map(Text, row))
+    console = Console(width=1 << 16)  # an EphID that is cut to fit cannot be copied
+    with console.capture() as captured:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()))

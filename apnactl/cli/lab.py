@@ -1,0 +1,89 @@
+"""`apnactl lab`."""
+
+from typing import Annotated
+
+import typer
+
+from apnactl.cli.common import Json, group, note, show
+
+app = group("A network of namespaces on this machine that runs the real daemons.")
+
+_DEFAULT = "apna"
+Name = Annotated[
+    str, typer.Option(envvar="APNACTL_LAB", help="Labs with different names can be up together.")
+]
+
+
+@app.command()
+def up(
+    topology: Annotated[str, typer.Argument(help="A shipped topology or a TOML file.")] = "two-as",
+    name: Name = _DEFAULT,
+    as_json: Json = False,
+) -> None:
+    """Build the lab, and return when traffic can flow."""
+    from apnactl.lab import setup
+    from apnactl.lab.lab import Lab
+    from apnactl.lab.topology import load
+
+    setup.up(Lab(name), load(topology))
+    status(name, as_json)
+
+
+@app.command()
+def down(name: Name = _DEFAULT) -> None:
+    """End everything that runs in the lab, and remove it."""
+    from apnactl.lab.lab import Lab
+
+    lab = Lab(name)
+    was_up = lab.is_up
+    lab.down()
+    note("The lab is down." if was_up else "The lab was not up.")
+
+
+@app.command()
+def status(name: Name = _DEFAULT, as_json: Json = False) -> None:
+    """List the nodes. Exit with 1 if the lab is not up."""
+    from apnactl.lab.lab import Lab
+
+    nodes = {
+        node.name: {"role": node.role, "netns": node.netns, "addresses": node.addresses}
+        | {"pids": node.pids, "log": str(node.log) if node.log.exists() else None}
+        for node in Lab(name).require_up().values()
+    }
+    rows = [{"node": node, **fields} for node, fields in nodes.items()]
+    show({"nodes": nodes} if as_json else rows, as_json)
+
+
+@app.command("exec", context_settings={"ignore_unknown_options": True})
+def execute(
+    node: str,
+    command: Annotated[list[str], typer.Argument(metavar="-- COMMAND...")],
+    name: Name = _DEFAULT,
+) -> None:
+    """Run a command on a node. There, `apnactl` finds the node's configuration by itself."""
+    from apnactl.lab.lab import Lab
+
+    lab = Lab(name)
+    lab[node].execute(command, lab.commands)
+
+
+@app.command()
+def stop(
+    node: str,
+    kill: Annotated[bool, typer.Option("--kill", help="With SIGKILL.")] = False,
+    name: Name = _DEFAULT,
+) -> None:
+    """End a node's daemon."""
+    from apnactl.lab.lab import Lab
+
+    Lab(name)[node].stop(kill=kill)
+
+
+@app.command()
+def start(node: str, name: Name = _DEFAULT) -> None:
+    """Start a node's daemon again, and return when it is ready."""
+    from apnactl.lab.lab import Lab
+
+    started = Lab(name)[node]
+    started.start()
+    started.wait_until_ready()

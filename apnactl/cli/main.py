@@ -1,0 +1,74 @@
+"""`apnactl`."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from apnactl.cli import autonomous_system, ephid, host, lab, router, subscriber
+from apnactl.cli.common import CONFIG_VARIABLE, group, note
+from apnactl.errors import UserError
+
+app = group("APNA: every packet is accountable to its ISP, and anonymous to everyone else.")
+app.add_typer(autonomous_system.app, name="as")
+app.add_typer(router.app, name="router")
+app.add_typer(subscriber.app, name="subscriber")
+app.add_typer(ephid.app, name="ephid")
+app.add_typer(host.app, name="host")
+app.add_typer(lab.app, name="lab")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"apnactl {version('apnactl')}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The configuration, for any command.")
+    ] = None,
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    if config:
+        os.environ[CONFIG_VARIABLE] = str(config)
+
+
+@app.command()
+def demo() -> None:
+    """Show the whole story in a lab on this machine, check each step, and clean up."""
+    from apnactl.demo.story import run
+
+    run()
+
+
+def main() -> None:
+    for number in (signal.SIGTERM, signal.SIGHUP):  # as for Ctrl-C, clean-up runs
+        if signal.getsignal(number) is not signal.SIG_IGN:
+            signal.signal(number, lambda received, _: sys.exit(128 + received))
+    try:
+        app(prog_name="apnactl")
+    except UserError as error:
+        _fail(error)
+    except OSError as error:
+        cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        denied = isinstance(error, PermissionError)
+        _fail(
+            UserError(cause, "Run it as root, with sudo" if denied else "Mend that and try again")
+        )
+
+
+def _fail(error: UserError) -> None:
+    note(f"error: {error}")
+    sys.exit(1)

@@ -1,0 +1,1 @@
+"""The host agent, which carries the traffic of unmodified programs over APNA."""

@@ -1,0 +1,89 @@
+"""Talking to the registry."""
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+from apnactl.errors import ProtocolError, UserError
+from apnactl.host.state import Registry
+from apnactl.protocol.bootstrap import Grant, HostSide, Method, Request
+from apnactl.protocol.control import Status
+from apnactl.protocol.crypto import ExchangeKey
+from apnactl.protocol.limits import RETRY_INTERVAL
+from apnactl.protocol.tags import MacAlgorithm
+from apnactl.system.clock import monotonic
+
+ATTEMPTS = 4  # of each step
+MAX_CLOCK_DELAY = 1.0  # an answer that took longer does not tell the time well enough
+_RESTARTS = 3
+
+T = TypeVar("T")
+
+
+class RefusedError(UserError):
+    pass
+
+
+class Admission(NamedTuple):
+    grant: Grant
+    clock_offset: float  # the AS's time less our monotonic clock
+
+
+def clock_offset(unix: float, sent: float, received: float) -> float:
+    return unix - (sent + received) / 2
+
+
+async def bootstrap(
+    registry: Registry, host_key: ExchangeKey, udp_port: int = 0, token: bytes = b""
+) -> Admission:
+    method = Method.INVITATION if token else Method.ENROLLED_KEY
+    request = Request(method, token, udp_port, tuple(MacAlgorithm))
+    for _ in range(1 + _RESTARTS):
+        grant, sent, received = await _converse(registry, host_key, request)
+        if received - sent <= MAX_CLOCK_DELAY:
+            break
+    return Admission(grant, clock_offset(grant.unix, sent, received))
+
+
+async def _converse(
+    registry: Registry, host_key: ExchangeKey, request: Request
+) -> tuple[Grant, float, float]:
+    where = f"the registry at {registry.address}:{registry.port}"
+    side = HostSide(host_key, registry.key)
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as link:
+        try:
+            link.connect((registry.address, registry.port))
+            step3 = await _exchange(link, side.step1, lambda step2: side.step3(step2, request))
+            sent = monotonic()
+            outcome = await _exchange(link, step3, side.finish)
+        except OSError as error:
+            raise UserError(
+                f"{where} is unreachable: {error.strerror or 'it does not answer'}",
+                "Check that this machine is on the network of the AS that invited it, and that "
+                "`apnactl as run` is running there",
+            ) from None
+    if isinstance(outcome, Grant):
+        return outcome, sent, monotonic()
+    if outcome == Status.TRY_LATER:
+        raise UserError(f"{where} cannot take this host now", "Try later, or ask the AS's operator")
+    raise RefusedError(
+        f"{where} refused the invitation: it is wrong, or was already used"
+        if request.credential
+        else f"{where} does not know this host's key",
+        "Ask the AS's operator for a new invitation, and pass it to `apnactl host join`",
+    )
+
+
+async def _exchange(link: socket.socket, datagram: bytes, read: Callable[[bytes], T]) -> T:
+    loop = asyncio.get_running_loop()
+    for _ in range(ATTEMPTS):
+        link.send(datagram)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(RETRY_INTERVAL):
+                while True:
+                    with contextlib.suppress(ProtocolError):  # a duplicate, or a forgery
+                        return read(await loop.sock_recv(link, 2048))
+                    await asyncio.sleep(0)  # a flood must not keep the timeout from firing
+    raise TimeoutError

@@ -1,0 +1,83 @@
+"""The descriptors of other ASes, as this host's own AS vouches for them."""
+
+import asyncio
+import contextlib
+from collections import OrderedDict
+
+from apnactl.errors import ProtocolError, UserError
+from apnactl.host.membership import DeclinedError, Membership
+from apnactl.protocol.certificate import Certificate
+from apnactl.protocol.control import Op
+from apnactl.protocol.descriptor import Descriptor, UnknownIssuerError, verify_certificate
+from apnactl.protocol.packet import dotted
+from apnactl.protocol.ratelimit import RateLimiter
+from apnactl.system.clock import monotonic
+from apnactl.system.daemon import Background
+
+MAX_DESCRIPTORS = 4096
+REFRESH_AFTER = 3600.0
+FETCHES_PER_AID = (1, 4)  # per second, and at once
+
+
+class Directory:
+    def __init__(self, membership: Membership) -> None:
+        self._membership = membership
+        self._known: OrderedDict[int, tuple[Descriptor, float]] = OrderedDict()
+        self._fetching: dict[int, asyncio.Task[Descriptor]] = {}
+        self._fetches = RateLimiter(*FETCHES_PER_AID, MAX_DESCRIPTORS)
+        self._background = Background()
+
+    def get(self, aid: int) -> Descriptor | None:
+        """What is known now. An old one still serves while a newer is fetched."""
+        if aid not in self._known:
+            return None
+        descriptor, refresh_at = self._known[aid]
+        if monotonic() >= refresh_at:
+            self._known[aid] = (descriptor, monotonic() + REFRESH_AFTER)
+            self._background.start(self._refresh(aid))
+        return descriptor
+
+    async def fetch(self, aid: int) -> Descriptor:
+        if aid not in self._fetching:
+            if not self._fetches.take(aid, monotonic()):
+                raise UserError(f"AS {dotted(aid)} was asked about too often", "Try again later")
+            self._fetching[aid] = asyncio.create_task(self._ask(aid))
+        return await asyncio.shield(self._fetching[aid])
+
+    async def verify(self, certificate: Certificate) -> None:
+        try:
+            try:
+                verify_certificate(certificate, self.get, self._membership.now().unix)
+            except UnknownIssuerError as unknown:
+                await self.fetch(unknown.aid)
+                verify_certificate(certificate, self.get, self._membership.now().unix)
+        except ProtocolError as error:
+            raise UserError(str(error), "Get the server's current certificate") from None
+
+    async def _refresh(self, aid: int) -> None:
+        with contextlib.suppress(UserError):
+            await self.fetch(aid)
+
+    async def _ask(self, aid: int) -> Descriptor:
+        try:
+            fetched = Descriptor.decode(
+                await self._membership.request(Op.DESCRIPTOR, aid.to_bytes(4))
+            )
+            if fetched.aid != aid:
+                raise ProtocolError("the descriptor is that of another AS")
+        except (DeclinedError, ProtocolError):
+            self._known.pop(aid, None)
+            raise UserError(
+                f"this host's AS has no valid descriptor of AS {dotted(aid)}",
+                "Its operator can add one with `apnactl as trust add`",
+            ) from None
+        finally:
+            del self._fetching[aid]
+
+        known, _ = self._known.pop(aid, (fetched, 0))
+        if known.root_key == fetched.root_key and known.serial > fetched.serial:
+            fetched = known
+        self._known[aid] = (fetched, monotonic() + REFRESH_AFTER)
+        if len(self._known) > MAX_DESCRIPTORS:
+            self._known.popitem(last=False)
+        return fetched

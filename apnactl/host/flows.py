@@ -1,0 +1,107 @@
+"""Flows: what a program's socket is on this machine, and what it is on the wire."""
+
+import secrets
+from collections.abc import Iterator
+from enum import StrEnum
+from typing import NamedTuple
+
+from apnactl.host.segments import ACK, FIN, RST, SYN, Disguise
+from apnactl.protocol.connection import Connection
+from apnactl.protocol.ipv4 import TCP, Datagram
+
+MAX_FLOWS = 16384
+MAX_FLOWS_PER_CONNECTION = 1024
+
+
+class State(StrEnum):
+    OPENING = "opening"
+    OPEN = "open"
+    CLOSED = "closed"
+    SHUT_OFF = "shut off"
+
+
+# Seconds without a packet. A closed flow lingers for retransmissions, and to be shut off.
+_TCP_TIMEOUTS = {State.OPENING: 60, State.OPEN: 86400, State.CLOSED: 30, State.SHUT_OFF: 30}
+_UDP_TIMEOUT = 120
+
+
+class Ends(NamedTuple):
+    """A flow as the local program sees it."""
+
+    protocol: int
+    address: int
+    port: int
+    peer_address: int
+    peer_port: int
+
+
+class Flow:
+    def __init__(self, ends: Ends, wire_port: int, *, outgoing: bool, monotonic: float) -> None:
+        self.id = secrets.token_hex(6)
+        self.ends = ends
+        self.outgoing = outgoing
+        self.state = State.OPENING if ends.protocol == TCP else State.OPEN
+        self.connection: Connection | None = None  # None while an outgoing one is being made
+        self.waiting: list[Datagram] = []  # for that connection
+        self.last_sent: Datagram | None = None  # what a reset would answer
+        self.last_active = monotonic
+        address_sum = ends.address + ends.peer_address
+        self.disguise = Disguise(
+            ends.protocol, address_sum, ends.port, wire_port, secrets.randbits(32)
+        )
+        self._finished: set[bool] = set()  # the directions that have had a FIN
+
+    @property
+    def expires(self) -> float:
+        is_tcp = self.ends.protocol == TCP
+        return self.last_active + (_TCP_TIMEOUTS[self.state] if is_tcp else _UDP_TIMEOUT)
+
+    @property
+    def wire_key(self) -> tuple[int, int, int]:
+        return self.ends.protocol, self.disguise.wire_port, self.ends.peer_port
+
+    def observe(self, flags: int, monotonic: float, *, from_program: bool) -> None:
+        self.last_active = monotonic
+        if flags & FIN:
+            self._finished.add(from_program)
+        if flags & RST or len(self._finished) == 2:
+            self.state = State.CLOSED
+        elif self.state is State.OPENING and flags & (SYN | ACK) == ACK:
+            self.state = State.OPEN
+
+
+class FlowTable:
+    def __init__(self) -> None:
+        self._by_ends: dict[Ends, Flow] = {}
+        self._by_connection: dict[Connection, dict[tuple[int, int, int], Flow]] = {}
+
+    def __len__(self) -> int:
+        return len(self._by_ends)
+
+    def __iter__(self) -> Iterator[Flow]:
+        return iter(list(self._by_ends.values()))
+
+    def __contains__(self, flow: Flow) -> bool:
+        return self._by_ends.get(flow.ends) is flow
+
+    def local(self, ends: Ends) -> Flow | None:
+        return self._by_ends.get(ends)
+
+    def on(self, connection: Connection) -> dict[tuple[int, int, int], Flow]:
+        """By protocol, our port on the wire and the peer's port."""
+        return self._by_connection.get(connection, {})
+
+    def add(self, flow: Flow) -> None:
+        self._by_ends[flow.ends] = flow
+
+    def attach(self, flow: Flow, connection: Connection) -> None:
+        flow.connection = connection
+        self._by_connection.setdefault(connection, {})[flow.wire_key] = flow
+
+    def remove(self, flow: Flow) -> None:
+        del self._by_ends[flow.ends]
+        if flow.connection:
+            siblings = self._by_connection[flow.connection]
+            del siblings[flow.wire_key]
+            if not siblings:
+                del self._by_connection[flow.connection]

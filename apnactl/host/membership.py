@@ -1,0 +1,175 @@
+"""A host's standing with its AS: its keys, its lease, the AS's clock, and requests to the MS."""
+
+import asyncio
+import contextlib
+import logging
+import secrets
+from collections.abc import Callable
+from typing import NoReturn
+
+from apnactl.errors import ProtocolError, UserError
+from apnactl.host import metrics
+from apnactl.host.bootstrap import MAX_CLOCK_DELAY, Admission, bootstrap, clock_offset
+from apnactl.host.state import Registry
+from apnactl.host.uplink import Uplink
+from apnactl.protocol.certificate import PrivateKeys
+from apnactl.protocol.clock import Now, seconds_until
+from apnactl.protocol.control import (
+    Channel,
+    IssueRequest,
+    Lease,
+    Lifetime,
+    Message,
+    Notice,
+    Op,
+    Status,
+    decode_certificates,
+)
+from apnactl.protocol.crypto import ExchangeKey, kdf, label
+from apnactl.protocol.ephid import Kind
+from apnactl.protocol.identity import Credential, Identity, Sender
+from apnactl.protocol.limits import RETRY_INTERVAL
+from apnactl.protocol.packet import Address, Packet, PacketType, dotted
+from apnactl.protocol.tags import HostKeys, has_valid_hop_tag
+from apnactl.system.clock import monotonic
+
+log = logging.getLogger(__name__)
+
+_ATTEMPTS = 3
+
+
+class DeclinedError(UserError):
+    def __init__(self, op: Op, status: int) -> None:
+        self.status = status
+        how = "is over its quota for" if status == Status.TRY_LATER else "was refused"
+        super().__init__(f"this host {how} the request {op.name}", "Try later, or ask the AS")
+
+
+class Membership:
+    def __init__(
+        self, registry: Registry, host_key: ExchangeKey, uplink: Uplink, admission: Admission
+    ) -> None:
+        self.problem: str | None = None
+        self.on_new_hid: Callable[[], None] = lambda: None
+        self.on_notice: Callable[[Notice], None] = lambda _: None
+        self._registry = registry
+        self._host_key = host_key
+        self._uplink = uplink
+        self._replies: dict[int, asyncio.Future[Message]] = {}
+        self._lost_touch = asyncio.Event()
+        self._adopt(admission)
+
+    def now(self) -> Now:
+        """By the AS's clock. The machine's own can be wrong, and its error would link flows."""
+        ticks = monotonic()
+        return Now(ticks, ticks + self._clock_offset)
+
+    @property
+    def hid_fingerprint(self) -> bytes:
+        """It changes with the HID, which the host is never told."""
+        return kdf(self.grant.k_ha, label("fingerprint"), 8)
+
+    def identity(self, credential: Credential) -> Identity:
+        return Identity.of(credential, self._keys.mac)
+
+    def transmit(self, packet: bytes) -> None:
+        try:
+            self._uplink.send(packet, self._router)
+        except OSError:  # no route or no buffer: a loss like any other
+            metrics.UNSENT.inc()
+        else:
+            metrics.SENT.inc()
+
+    def accept(self, received: bytes) -> Packet:
+        """A packet that came around the router must provoke nothing, or it would unmask us."""
+        data = self._uplink.unwrap(received)
+        if not has_valid_hop_tag(self._keys.down, data):
+            raise ProtocolError("the packet did not come through our router")
+        return Packet.decode(data)
+
+    def receive_control(self, packet: Packet) -> None:
+        message = self._channel.open(packet)
+        if message.is_reply:
+            waiting = self._replies.get(message.id)
+            if waiting and not waiting.done():
+                waiting.set_result(message)
+        elif message.op == Op.NOTICE:
+            self._send(message.reply(Status.DONE, self.now().unix))
+            self.on_notice(Notice.decode(message.body))
+
+    async def request(self, op: Op, body: bytes = b"") -> bytes:
+        ident, sent = secrets.randbits(32), monotonic()
+        waiting: asyncio.Future[Message] = asyncio.get_running_loop().create_future()
+        self._replies[ident] = waiting
+        try:
+            for _ in range(_ATTEMPTS):
+                self._send(Message(op, ident, self.now().unix, body))
+                if (await asyncio.wait([waiting], timeout=RETRY_INTERVAL))[0]:
+                    break
+            else:
+                self._lost_touch.set()
+                raise UserError("the AS's management service does not answer", "Try again later")
+        finally:
+            del self._replies[ident]
+
+        reply, received = waiting.result(), monotonic()
+        if received - sent <= MAX_CLOCK_DELAY:
+            self._clock_offset = clock_offset(reply.unix, sent, received)
+        if reply.status != Status.DONE:
+            raise DeclinedError(op, reply.status)
+        return reply.body
+
+    async def issue(self, kind: Kind, lifetime: Lifetime, count: int = 1) -> list[Credential]:
+        keys, hid = [PrivateKeys.generate() for _ in range(count)], self.hid_fingerprint
+        public = [pair.public for pair in keys]
+        reply = await self.request(Op.ISSUE, IssueRequest(kind, lifetime, public).encode())
+        with contextlib.suppress(ProtocolError):
+            certificates = decode_certificates(reply)
+            if [issued.keys for issued in certificates] == public and hid == self.hid_fingerprint:
+                return list(map(Credential, certificates, keys))
+        raise UserError("the AS's certificates are not those that were asked for", "Try again")
+
+    async def maintain(self) -> NoReturn:
+        """Renews the lease at half-life, and bootstraps again when the MS stops answering."""
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(self._renew_at - monotonic()):
+                    await self._lost_touch.wait()
+            try:
+                if self._lost_touch.is_set():
+                    await self._bootstrap_again()
+                else:
+                    self._take_lease(Lease.decode(await self.request(Op.RENEW)))
+                self.problem = None
+            except (UserError, ProtocolError) as error:
+                if self.problem != str(error):
+                    log.warning("%s", error)
+                self.problem = str(error)
+                await asyncio.sleep(RETRY_INTERVAL)
+
+    async def _bootstrap_again(self) -> None:
+        earlier = self.grant.k_ha
+        self._adopt(await bootstrap(self._registry, self._host_key, self._uplink.udp_port))
+        self._lost_touch.clear()
+        log.info("bootstrapped again")
+        if self.grant.k_ha != earlier:
+            self.on_new_hid()
+
+    def _adopt(self, admission: Admission) -> None:
+        self.grant, self._clock_offset = admission
+        self._router = dotted(self.grant.router)
+        self._keys = HostKeys.derive(self.grant.k_ha, self.grant.mac_algorithm)
+        self._channel = Channel(self.grant.k_ha, at_host=True)
+        self._take_lease(self.grant.lease)
+
+    def _take_lease(self, lease: Lease) -> None:
+        now = self.now()
+        self.lease = lease
+        self._control = Sender(Address(self.grant.aid, lease.control_ephid), self._keys.mac)
+        half_life = seconds_until(lease.expires, now.unix) / 2
+        self._renew_at = now.monotonic + max(half_life, RETRY_INTERVAL)
+
+    def _send(self, message: Message) -> None:
+        to = self.lease.ms.address
+        payload = self._channel.seal(message, self._control.address, to)
+        self.transmit(self._control.packet(PacketType.CTRL, to, payload, message.unix))

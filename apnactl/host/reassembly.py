@@ -1,0 +1,41 @@
+"""Joining the IP fragments of a local program's large datagram, since no IP header is sent."""
+
+from dataclasses import dataclass, field
+
+from apnactl.errors import ProtocolError
+from apnactl.protocol.ipv4 import MAX_PAYLOAD, Datagram
+from apnactl.protocol.limits import REASSEMBLY_TIMEOUT
+from apnactl.protocol.pending import Pending
+
+MAX_PARTIAL_DATAGRAMS = 64
+
+
+@dataclass
+class _Partial:
+    pieces: dict[int, bytes] = field(default_factory=dict)  # by offset
+    received: int = 0
+    length: int | None = None
+
+
+class IpReassembler:
+    def __init__(self) -> None:
+        self._partial: Pending[_Partial] = Pending(MAX_PARTIAL_DATAGRAMS, REASSEMBLY_TIMEOUT)
+
+    def add(self, fragment: Datagram, monotonic: float) -> Datagram | None:
+        key = (fragment.source, fragment.destination, fragment.protocol, fragment.id)
+        partial = self._partial.get(key, monotonic) or self._partial.add(key, _Partial(), monotonic)
+        if fragment.offset not in partial.pieces:
+            partial.pieces[fragment.offset] = fragment.payload
+            partial.received += len(fragment.payload)
+        if not fragment.more_fragments:
+            partial.length = fragment.offset + len(fragment.payload)
+        if partial.received < (partial.length or MAX_PAYLOAD + 1):
+            return None
+
+        self._partial.discard(key)
+        payload = b""
+        for offset, piece in sorted(partial.pieces.items()):
+            if offset != len(payload) or offset + len(piece) > MAX_PAYLOAD:
+                raise ProtocolError("the IP fragments overlap or are too long")
+            payload += piece
+        return Datagram(fragment.source, fragment.destination, fragment.protocol, payload)

@@ -1,0 +1,99 @@
+"""Rewriting TCP and UDP so that a segment tells its peer nothing about this machine.
+
+No IP header is sent. Left alone, the checksum would still give away the addresses, the port would
+give away the allocator's state, and TCP's timestamps a clock that all our flows share.
+"""
+
+from collections.abc import Iterator
+from struct import Struct
+from typing import NamedTuple
+
+from apnactl.errors import ProtocolError
+from apnactl.protocol.ipv4 import TCP, UDP, word_sum
+
+FIN, SYN, RST, ACK = 0x01, 0x02, 0x04, 0x10
+TCP_HEADER_SIZE = 20
+
+_UDP_HEADER_SIZE = 8
+_CHECKSUM_AT = {TCP: 16, UDP: 6}
+_PORTS = Struct("!HH")
+_U16, _U32 = Struct("!H"), Struct("!I")
+_END, _NOP, _MSS, _TIMESTAMPS = 0, 1, 2, 8
+
+
+class Header(NamedTuple):
+    source_port: int
+    destination_port: int
+    flags: int  # 0 for UDP
+    size: int
+
+
+def read_header(protocol: int, segment: bytes) -> Header:
+    if protocol == UDP:
+        flags, size, smallest = 0, _UDP_HEADER_SIZE, _UDP_HEADER_SIZE
+    elif protocol == TCP and len(segment) >= TCP_HEADER_SIZE:
+        flags, size, smallest = segment[13], (segment[12] >> 4) * 4, TCP_HEADER_SIZE
+    else:
+        raise ProtocolError("this is neither TCP nor UDP")
+    if not smallest <= size <= len(segment):
+        raise ProtocolError("the segment is shorter than its header")
+    source_port, destination_port = _PORTS.unpack_from(segment)
+    return Header(source_port, destination_port, flags, size)
+
+
+class Disguise(NamedTuple):
+    """How one flow differs between this machine and the wire."""
+
+    protocol: int
+    address_sum: int
+    port: int  # the program's
+    wire_port: int
+    clock_offset: int
+
+    def put_on(self, segment: bytes, header: Header, max_segment: int) -> bytes:
+        new = bytearray(segment[: header.size])
+        _U16.pack_into(new, 0, self.wire_port)
+        self._rewrite_options(new, max_segment, sent=self.clock_offset, echoed=0)
+        return self._finish(segment, new, -self.address_sum)
+
+    def take_off(self, segment: bytes, header: Header, max_segment: int) -> bytes:
+        new = bytearray(segment[: header.size])
+        _U16.pack_into(new, 2, self.port)
+        echoed = -self.clock_offset if header.flags & ACK else 0
+        self._rewrite_options(new, max_segment, sent=0, echoed=echoed)
+        return self._finish(segment, new, self.address_sum)
+
+    def _rewrite_options(self, header: bytearray, max_segment: int, sent: int, echoed: int) -> None:
+        for kind, at, size in _options(header):
+            if (kind, size) == (_TIMESTAMPS, 8):
+                _add(header, at, sent)
+                _add(header, at + 4, echoed)
+            elif (kind, size) == (_MSS, 2):
+                (mss,) = _U16.unpack_from(header, at)
+                _U16.pack_into(header, at, min(mss, max_segment - TCP_HEADER_SIZE))
+
+    def _finish(self, segment: bytes, header: bytearray, added_to_sum: int) -> bytes:
+        """The checksum is updated and not computed anew, so a damaged segment stays damaged."""
+        at = _CHECKSUM_AT[self.protocol]
+        (check,) = _U16.unpack_from(header, at)
+        if check or self.protocol == TCP:  # in UDP, 0 means that there is none
+            added_to_sum += word_sum(header) - word_sum(segment[: len(header)])
+            check = (check - added_to_sum) % 0xFFFF
+            _U16.pack_into(header, at, check or (0xFFFF if self.protocol == UDP else 0))
+        return bytes(header) + segment[len(header) :]
+
+
+def _add(header: bytearray, at: int, amount: int) -> None:
+    _U32.pack_into(header, at, (_U32.unpack_from(header, at)[0] + amount) & 0xFFFFFFFF)
+
+
+def _options(header: bytearray) -> Iterator[tuple[int, int, int]]:
+    """The kind of each TCP option, and the offset and size of its value."""
+    at = TCP_HEADER_SIZE
+    while at + 1 < len(header) and header[at] != _END:
+        size = 1 if header[at] == _NOP else header[at + 1]
+        if header[at] != _NOP:
+            if size < 2 or at + size > len(header):
+                return
+            yield header[at], at + 2, size - 2
+        at += size

@@ -1,0 +1,1 @@
+"""An AS on one machine: its configuration, its files, and the daemon that joins its parts."""

@@ -1,0 +1,110 @@
+"""The configuration of an AS."""
+
+from ipaddress import IPv4Address
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from apnactl.policy import Policy
+from apnactl.protocol.limits import DEFAULT_MAX_PACKET, MIN_PATH_PACKET
+from apnactl.router.layout import MAX_LENGTH, Side
+from apnactl.router.plan import RouterPlan, ServiceLink, TableSizes
+from apnactl.services.authority import Profile
+from apnactl.system import config
+from apnactl.system.config import InterfaceName, Port
+from apnactl.system.instance import InstanceConfig
+
+Interfaces = Annotated[tuple[InterfaceName, ...], Meta(min_length=1, max_length=127)]
+
+TEMPLATE = """\
+# An APNA AS. Commented keys show their defaults. Restart `apnactl as run` after a change.
+
+# The IPv4 address to which other ASes send. It must be routed to this machine.
+aid = {aid}
+asn = {asn}
+
+# The ports that face this AS's hosts, and those that face the rest of the Internet.
+inside = [{inside}]
+outside = [{outside}]
+
+# This machine's address towards the hosts. The router and the registry answer there.
+inside_address = {inside_address}
+# registry_port = 9755
+
+# Keys and the store; the control socket and the pinned program.
+state_dir = {state_dir}
+run_dir = {run_dir}
+
+# How other ASes should send to this one: "gre", or "udp" to spread flows over paths and queues.
+# After changing this or the next key, send peers the new `apnactl as descriptor`.
+# encapsulation = "gre"
+# max_packet = 1468
+
+# Where /metrics and /healthz are served.
+# metrics = "127.0.0.1:9754"
+
+# Lifetimes, quotas and replay windows. Without a file the defaults hold.
+# policy = "policy.toml"
+
+# How many entries the router's tables hold.
+# tables.hosts = 65536
+# tables.revocations = 131072
+# tables.blocked_pairs = 65536
+# tables.peers = 1024
+# tables.replay_sets = 65536
+
+# The veth pair that the daemon makes for its services. Two routers in one namespace must differ.
+# service_link.name = "apna-svc"
+# service_link.address = "169.254.97.54"
+"""
+
+
+class AsConfig(InstanceConfig, frozen=True, kw_only=True):
+    COMMAND = "as"
+
+    aid: IPv4Address
+    asn: Annotated[int, Meta(ge=0, lt=1 << 32)]
+    inside: Interfaces
+    outside: Interfaces
+    inside_address: IPv4Address
+    registry_port: Port = 9755
+    state_dir: Path = Path("/var/lib/apnactl/as")
+    run_dir: Path = Path("/run/apnactl/as")
+    encapsulation: Literal["gre", "udp"] = "gre"
+    max_packet: Annotated[int, Meta(ge=MIN_PATH_PACKET, le=MAX_LENGTH)] = DEFAULT_MAX_PACKET
+    policy: Path | None = None
+    tables: TableSizes = TableSizes()
+    service_link: ServiceLink = ServiceLink()
+
+    def __post_init__(self) -> None:
+        if both := set(self.inside) & set(self.outside):
+            raise ValueError(f"{both.pop()} cannot be both inside and outside")
+        if self.aid.is_unspecified or self.aid.is_multicast or self.aid.is_loopback:
+            raise ValueError(f"the aid {self.aid} is not an address that other ASes can send to")
+
+    @property
+    def profile(self) -> Profile:
+        return Profile(int(self.aid), self.asn, self.encapsulation == "udp", self.max_packet)
+
+    @property
+    def router_plan(self) -> RouterPlan:
+        ports = dict.fromkeys(self.inside, Side.INSIDE) | dict.fromkeys(self.outside, Side.OUTSIDE)
+        return RouterPlan(
+            aid=self.aid,
+            inside_address=self.inside_address,
+            ports=ports,
+            service_link=self.service_link,
+            max_packet=self.max_packet,
+            sizes=self.tables,
+            run_dir=self.run_dir,
+        )
+
+    def load_policy(self) -> Policy:
+        if self.policy is None:
+            return Policy()
+        return config.load(self.policy, Policy, "Correct `policy` in the configuration")
+
+
+def load(path: Path) -> AsConfig:
+    return config.load(path, AsConfig, "Create it with `apnactl as init`, or name it with --config")

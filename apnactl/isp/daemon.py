@@ -1,0 +1,166 @@
+"""`apnactl as run`: the router and the services over one store."""
+
+import asyncio
+import itertools
+import logging
+import time
+from collections.abc import Collection
+from contextlib import AsyncExitStack, closing
+
+from pyroute2 import AsyncIPRoute
+
+from apnactl.errors import UserError
+from apnactl.isp import sockets, state
+from apnactl.isp.config import AsConfig
+from apnactl.protocol.clock import seconds_until
+from apnactl.protocol.packet import dotted
+from apnactl.router import neighbours
+from apnactl.router.metrics import RouterCollector
+from apnactl.router.router import Router, remove
+from apnactl.router.service_link import ServiceSocket
+from apnactl.services.authority import own_descriptor
+from apnactl.services.context import Context
+from apnactl.services.dispatch import Dispatcher
+from apnactl.services.registry import Registry
+from apnactl.services.service_host import ServiceHost
+from apnactl.store.records import BlockedPair, Host, Revocation, Subscriber
+from apnactl.store.store import Store
+from apnactl.system import admin, files, metrics, privileges
+from apnactl.system.clock import Alarm, iso, system_now
+from apnactl.system.privileges import Capability
+
+log = logging.getLogger(__name__)
+
+_SLOW_CHORES_EVERY = 10  # seconds
+_CLOCK_MARGIN = 10  # an entry stays until the kernel, too, is sure that its EphID has expired
+_EXPIRY_WARNING = 7 * 86400
+
+
+def require_privileges() -> None:
+    privileges.require("the router", Capability.SYS_ADMIN, Capability.NET_ADMIN, Capability.NET_RAW)
+
+
+async def detach(config: AsConfig) -> list[str]:
+    with config.lock():
+        async with AsyncIPRoute() as netlink:
+            return await remove(netlink, config.router_plan)
+
+
+async def run(config: AsConfig, roles: Collection[str]) -> None:
+    async with AsyncExitStack() as stack:
+        store = stack.enter_context(state.open_store(config))
+        stack.enter_context(config.lock())
+        netlink = await stack.enter_async_context(AsyncIPRoute())
+        daemon = AsDaemon(config, roles, store, netlink)
+        await daemon.start(stack)
+        await daemon.do_chores()
+
+
+class AsDaemon:
+    _router: Router
+    _dispatcher: Dispatcher
+
+    def __init__(
+        self, config: AsConfig, roles: Collection[str], store: Store, netlink: AsyncIPRoute
+    ) -> None:
+        self._config = config
+        self._roles = roles
+        self._store = store
+        self._netlink = netlink
+        self._trouble: str | None = "the daemon is starting"
+
+    async def start(self, stack: AsyncExitStack) -> None:
+        """What can fail for a mistake in the configuration comes before the ports are touched."""
+        config, policy = self._config, self._config.load_policy()
+        await stack.enter_async_context(metrics.serving(config.metrics, self._problems))
+        registry_sockets = [
+            stack.enter_context(sockets.registry_socket(config, interface))
+            for interface in (config.inside if "rs" in self._roles else ())
+        ]
+        files.private_directory(config.run_dir)
+        state.current_descriptor(config, self._store)
+        self._store.tidy(time.time() - _CLOCK_MARGIN, followed_up_to=0)
+
+        self._router = await Router.install(self._netlink, config.router_plan, self._store, policy)
+        metrics.REGISTRY.register(RouterCollector(self._router.datapath, self._router.follower))
+
+        context = Context.create(
+            self._store, policy, config.tables.hosts, self._router.follower.in_force
+        )
+        service_host = ServiceHost(context, int(config.service_link.address), time.time())
+        link = stack.enter_context(closing(ServiceSocket(config.router_plan)))
+        alarm = Alarm(lambda: self._dispatcher.endpoint.run_timers(system_now()))
+        self._dispatcher = Dispatcher(context, service_host, self._roles, link.send, alarm.set)
+        stack.enter_context(sockets.serving_apna(link, self._dispatcher))
+        registry = Registry(context, int(config.inside_address))
+        for listener in registry_sockets:
+            stack.enter_context(sockets.serving_registry(listener, registry))
+
+        commands = {"status": self._status, "sync": self._sync}
+        await stack.enter_async_context(admin.serving(config.admin_socket, commands))
+        await self._sync()
+        self._trouble = None
+        log.info("AS %s is ready, with the roles %s", config.aid, ", ".join(self._roles))
+
+    async def do_chores(self) -> None:
+        for second in itertools.count(1):
+            await asyncio.sleep(1)
+            try:
+                await self._chores(slow_ones_too=second % _SLOW_CHORES_EVERY == 0)
+                self._trouble = None
+            except UserError as error:
+                if str(error) != self._trouble:
+                    log.error("%s", error)
+                self._trouble = str(error)
+
+    async def _chores(self, *, slow_ones_too: bool) -> None:
+        follower = self._router.follower
+        follower.set_clock(time.time())
+        await neighbours.resolve_missing(self._netlink, self._router.datapath.maps["unresolved"])
+        follower.catch_up(time.time())
+        self._dispatcher.every_second(system_now())
+        if slow_ones_too:
+            await self._router.check_ports(self._netlink)
+            await self._sync()
+            self._store.tidy(time.time() - _CLOCK_MARGIN, follower.revision)
+
+    async def _sync(self) -> int:
+        """Puts what a command has stored in force. Returns how many records found no room."""
+        follower = self._router.follower
+        follower.catch_up(time.time())
+        await neighbours.refresh_towards(self._netlink, follower.peers)
+        return follower.backlog
+
+    def _problems(self) -> list[str]:
+        if self._trouble:
+            return [self._trouble]
+        follower = self._router.follower
+        problems = [f"{name} no longer runs the router's program" for name in self._router.lost]
+        if follower.backlog:
+            problems.append(f"{follower.backlog} records are not in force: a table is full")
+        problems += [
+            f"the descriptor of AS {dotted(known.aid)} expires at {iso(known.not_after)}"
+            for known in (own_descriptor(self._store), *follower.peers.values())
+            if seconds_until(known.not_after, time.time()) < _EXPIRY_WARNING
+        ]
+        return problems
+
+    def _status(self) -> dict[str, object]:
+        packets: dict[str, dict[str, int]] = {"egress": {}, "ingress": {}}
+        for (direction, verdict), count in self._router.datapath.counters().items():
+            if count or verdict == "forwarded":
+                packets[direction][verdict] = count
+        return {
+            "aid": str(self._config.aid),
+            "asn": self._config.asn,
+            "roles": list(self._roles),
+            "inside": self._config.inside,
+            "outside": self._config.outside,
+            "peers": len(self._router.follower.peers),
+            "subscribers": self._store.count(Subscriber),
+            "hosts": self._store.count(Host) - 1,  # less the services' own
+            "revoked_ephids": self._store.count(Revocation),
+            "blocked_pairs": self._store.count(BlockedPair),
+            "packets": packets,
+            "problems": self._problems(),
+        }

@@ -1,0 +1,59 @@
+"""Setting up a new AS."""
+
+import socket
+from ipaddress import IPv4Address
+from pathlib import Path
+from typing import NamedTuple
+
+from pyroute2 import IPRoute
+
+from apnactl.errors import UserError
+from apnactl.isp import state
+from apnactl.isp.config import TEMPLATE, AsConfig
+from apnactl.system import config, files, links
+from apnactl.system.config import quoted
+
+
+class Choices(NamedTuple):
+    aid: IPv4Address
+    asn: int
+    inside: list[str]
+    outside: list[str]
+    inside_address: IPv4Address | None
+    state_dir: Path
+    run_dir: Path
+
+
+def initialise(path: Path, choices: Choices) -> AsConfig:
+    if path.exists():
+        raise UserError(f"{path} exists", "Choose another file with --config, or remove it")
+    for interface in choices.inside + choices.outside:
+        links.index_of(interface)
+    text = TEMPLATE.format(
+        aid=quoted(choices.aid),
+        asn=choices.asn,
+        inside=", ".join(map(quoted, choices.inside)),
+        outside=", ".join(map(quoted, choices.outside)),
+        inside_address=quoted(choices.inside_address or _address_of(choices.inside[0])),
+        state_dir=quoted(choices.state_dir.absolute()),
+        run_dir=quoted(choices.run_dir.absolute()),
+    )
+    settings = config.parse(text, path, AsConfig)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    files.write_atomically(path, text.encode(), 0o644)
+    try:
+        state.create(settings)
+    except BaseException:
+        path.unlink()
+        raise
+    return settings
+
+
+def _address_of(interface: str) -> str:
+    with IPRoute() as netlink:
+        for address in netlink.get_addr(family=socket.AF_INET, index=links.index_of(interface)):
+            return str(address.get("local"))
+    raise UserError(
+        f"{interface} has no IPv4 address for hosts to send to",
+        "Give it one, or name another of this machine's with --inside-address",
+    )

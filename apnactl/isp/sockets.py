@@ -1,0 +1,59 @@
+"""The sockets at which the services listen."""
+
+import contextlib
+import socket
+from collections.abc import Iterator
+from functools import partial
+
+from apnactl.errors import ProtocolError, UserError
+from apnactl.isp.config import AsConfig
+from apnactl.protocol import encapsulation, ipv4
+from apnactl.router.service_link import ServiceSocket
+from apnactl.services.dispatch import Dispatcher
+from apnactl.services.metrics import DROPPED
+from apnactl.services.registry import Registry, Source
+from apnactl.system import daemon, links
+from apnactl.system.clock import system_now
+
+
+@contextlib.contextmanager
+def registry_socket(config: AsConfig, interface: str) -> Iterator[socket.socket]:
+    """Tied to one inside port, since Linux would take this address from outside too."""
+    links.index_of(interface)
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as listener:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
+        links.enlarge_receive_buffer(listener)
+        try:
+            listener.bind((str(config.inside_address), config.registry_port))
+        except OSError as error:
+            raise UserError(
+                f"the registry cannot listen on {config.inside_address}:{config.registry_port}: "
+                f"{error.strerror}",
+                "Check `inside_address` and `registry_port` in the configuration",
+            ) from None
+        yield listener
+
+
+def serving_registry(
+    listener: socket.socket, registry: Registry
+) -> contextlib.AbstractContextManager[None]:
+    def handle(received: tuple[bytes, Source]) -> None:
+        datagram, source = received
+        try:
+            listener.sendto(registry.receive(datagram, source, system_now()), source)
+        except (ProtocolError, OSError):
+            DROPPED.inc()
+
+    return daemon.reading(listener.fileno(), partial(listener.recvfrom, 2048), handle)
+
+
+def serving_apna(
+    link: ServiceSocket, dispatcher: Dispatcher
+) -> contextlib.AbstractContextManager[None]:
+    def handle(data: bytes) -> None:
+        try:
+            dispatcher.receive(encapsulation.decapsulate(ipv4.Datagram.decode(data)), system_now())
+        except ProtocolError:
+            DROPPED.inc()
+
+    return daemon.reading(link.fileno(), link.receive, handle)

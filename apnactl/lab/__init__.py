@@ -1,0 +1,1 @@
+"""A network of namespaces that runs the real daemons, for the demo, the tests and researchers."""

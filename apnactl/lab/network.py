@@ -1,0 +1,41 @@
+"""Building a topology's namespaces, links and routes."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from pyroute2 import IPRoute, netns
+
+from apnactl.lab.namespaces import entered
+from apnactl.lab.topology import Topology
+from apnactl.system import links
+
+
+def build(topology: Topology, netns_of: Callable[[str], str]) -> None:
+    for node in topology.nodes:
+        netns.create(netns_of(node))
+    for link in topology.links:
+        # Made inside a node, so that the machine's own network never sees it.
+        with entered(netns_of(link.a.node)), IPRoute() as netlink:
+            peer = {"ifname": link.b.interface, "net_ns_fd": netns_of(link.b.node), "mtu": link.mtu}
+            netlink.link("add", ifname=link.a.interface, kind="veth", mtu=link.mtu, peer=peer)
+    for node in topology.nodes:
+        with entered(netns_of(node)), IPRoute() as netlink:
+            _configure(netlink, topology, node)
+
+
+def _configure(netlink: IPRoute, topology: Topology, node: str) -> None:
+    loopback, addresses = links.index_of("lo"), topology.addresses(node)
+    forwards = topology.nodes[node].role != "host"
+    Path("/proc/sys/net/ipv4/ip_forward").write_text(str(int(forwards)))
+    netlink.link("set", index=loopback, state="up")
+    for interface, address in addresses.items():
+        index, prefix = links.index_of(interface), address.network.prefixlen
+        links.disable_ipv6(interface)
+        links.accept_redirected_frames(interface)
+        netlink.addr("add", index=index, address=str(address.ip), prefixlen=prefix)
+        netlink.link("set", index=index, state="up")
+    aid = topology.nodes[node].aid
+    if aid and aid not in {address.ip for address in addresses.values()}:
+        netlink.addr("add", index=loopback, address=str(aid), prefixlen=32)
+    for network, gateway in topology.routes(node).items():
+        netlink.route("add", dst=str(network), gateway=str(gateway))

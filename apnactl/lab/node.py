@@ -1,0 +1,137 @@
+"""One machine of a lab: its namespace, its files and its daemon."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NoReturn
+
+from apnactl.errors import UserError
+from apnactl.lab import namespaces
+from apnactl.system import admin, libc
+
+APNACTL = (sys.executable, "-P", "-m", "apnactl")
+
+_READY_TIMEOUT = 60
+_STOP_TIMEOUT = 10
+_POLL_INTERVAL = 0.02
+
+
+@dataclass(frozen=True)
+class LabNode:
+    name: str
+    role: str
+    netns: str
+    addresses: dict[str, str]
+    directory: Path
+
+    @property
+    def config(self) -> Path:
+        return self.directory / "config.toml"
+
+    @property
+    def log(self) -> Path:
+        return self.directory / "daemon.log"
+
+    @property
+    def etc(self) -> Path:
+        """Files that stand in for those in /etc, for what `execute` runs."""
+        return self.directory / "etc"
+
+    @property
+    def run_dir(self) -> Path:
+        return self.directory / "run"
+
+    @property
+    def pids(self) -> list[int]:
+        with suppress(FileNotFoundError, ValueError):
+            pid = int((self.directory / "pid").read_text())
+            if namespaces.holds(self.netns, pid):
+                return [pid]
+        return []
+
+    def entered(self) -> AbstractContextManager[None]:
+        return namespaces.entered(self.netns)
+
+    def spawn(self, *arguments: str, **options: Any) -> subprocess.Popen[str]:
+        """Starts `apnactl` here. Only we get the terminal's signals, and then clean up."""
+        with self.entered():
+            return subprocess.Popen(
+                [*APNACTL, *arguments],
+                env=self._environment(),
+                text=True,
+                start_new_session=True,
+                **options,
+            )
+
+    def start(self) -> None:
+        self._require_daemon()
+        if self.pids:
+            return
+        with self.log.open("a") as log:
+            streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
+            daemon = self.spawn(self.role, "run", cwd="/", **streams)
+        (self.directory / "pid").write_text(str(daemon.pid))
+
+    def wait_until_ready(self) -> None:
+        deadline = time.monotonic() + _READY_TIMEOUT
+        while self.pids and time.monotonic() < deadline:
+            with suppress(admin.NotRunningError):
+                admin.call(self.run_dir / f"{self.role}.sock", "status")
+                return
+            time.sleep(_POLL_INTERVAL)
+        raise self.failure("the daemon did not start", self.log.read_text())
+
+    def failure(self, what: str, said: str) -> UserError:
+        """Passes on the last error that `apnactl` gave here, with its own remedy."""
+        cause, _, remedy = said.rpartition("error: ")[2].strip().removesuffix(".").rpartition(". ")
+        if "error: " not in said or not cause:
+            cause, remedy = said.strip()[-2000:] or "it gave no reason", "Try again"
+        return UserError(f"{what} on {self.name}: {cause}", remedy)
+
+    def stop(self, *, kill: bool = False) -> None:
+        self._require_daemon()
+        how = signal.SIGKILL if kill else signal.SIGTERM
+        if not namespaces.end_processes(self.pids, how, _STOP_TIMEOUT):
+            raise UserError(f"the daemon of {self.name} did not stop", "Try again with --kill")
+
+    def execute(self, command: Sequence[str], commands: Path) -> NoReturn:
+        """Becomes the command, with `commands` first on its path."""
+        namespaces.enter(self.netns)
+        libc.unshare(libc.CLONE_NEWNS)
+        libc.mount("", Path("/"), flags=libc.MS_SLAVE | libc.MS_REC)
+        with suppress(OSError):  # a container may forbid it, and few programs mind
+            libc.mount("sysfs", Path("/sys"), "sysfs")
+        for file in self.etc.iterdir():
+            if (original := Path("/etc", file.name)).exists():
+                libc.mount(file, original, flags=libc.MS_BIND)
+
+        environment = self._environment()
+        environment["PATH"] = os.pathsep.join([str(commands), *os.get_exec_path()])
+        for number in (
+            signal.SIGPIPE,
+            signal.SIGXFSZ,
+        ):  # Python ignores them, and that is inherited
+            signal.signal(number, signal.SIG_DFL)
+        try:
+            os.execvpe(command[0], list(command), environment)
+        except OSError as error:
+            raise UserError(
+                f"cannot run {command[0]!r}: {error.strerror}", "Check its name, or install it"
+            ) from None
+
+    def _environment(self) -> dict[str, str]:
+        """The machine's web proxy is out of a lab's reach."""
+        kept = {
+            key: value for key, value in os.environ.items() if not key.lower().endswith("_proxy")
+        }
+        return kept | {"APNACTL_CONFIG": str(self.config)}
+
+    def _require_daemon(self) -> None:
+        if self.role == "transit":
+            raise UserError(f"{self.name} runs no daemon", "Name an AS or a host")

@@ -1,0 +1,126 @@
+"""What a lab is made of."""
+
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator
+from ipaddress import IPv4Address, IPv4Interface, IPv4Network
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from apnactl.system import config
+from apnactl.system.config import InterfaceName, Section
+
+NAME_PATTERN = r"\A[a-z0-9][a-z0-9-]{0,31}\Z"
+
+_SHIPPED = Path(__file__).with_name("topologies")
+# For each role: the keys that it needs, and those that it may have too.
+_KEYS: dict[str, tuple[set[str], set[str]]] = {
+    "as": ({"aid", "asn", "inside", "outside"}, {"policy", "config"}),
+    "host": ({"subscriber_of"}, {"publish", "config"}),
+    "transit": (set(), set()),
+}
+
+Name = Annotated[str, Meta(pattern=NAME_PATTERN)]
+Role = Literal["as", "host", "transit"]
+
+
+class Node(Section, frozen=True):
+    role: Role
+    aid: IPv4Address | None = None
+    asn: int | None = None
+    inside: tuple[InterfaceName, ...] = ()
+    outside: tuple[InterfaceName, ...] = ()
+    policy: Path | None = None
+    subscriber_of: Name | None = None
+    publish: tuple[str, ...] = ()
+    config: str = ""  # TOML, appended to the node's configuration
+
+    def __post_init__(self) -> None:
+        needed, optional = _KEYS[self.role]
+        given = {key for key in self.__struct_fields__ if getattr(self, key) not in (None, (), "")}
+        if missing := needed - given:
+            raise ValueError(f"a node of role {self.role!r} needs {', '.join(sorted(missing))}")
+        if stray := given - needed - optional - {"role"}:
+            raise ValueError(f"a node of role {self.role!r} has no {', '.join(sorted(stray))}")
+
+
+class End(Section, frozen=True):
+    node: Name
+    interface: InterfaceName
+    address: IPv4Interface
+
+
+class Link(Section, frozen=True):
+    a: End
+    b: End
+    mtu: Annotated[int, Meta(ge=576, le=9000)] = 1500
+
+    def __post_init__(self) -> None:
+        if self.a.address.network != self.b.address.network:
+            raise ValueError(f"{self.a.address} and {self.b.address} are not in one subnet")
+
+
+class Topology(Section, frozen=True):
+    nodes: Annotated[dict[Name, Node], Meta(min_length=1, max_length=250)]
+    links: tuple[Link, ...]
+
+    def __post_init__(self) -> None:
+        ends = [end for link in self.links for end in (link.a, link.b)]
+        for end in ends:
+            if end.node not in self.nodes:
+                raise ValueError(f"a link ends at {end.node!r}, which is not a node")
+        _refuse_repeats("interface", [f"{end.interface} of {end.node}" for end in ends])
+        _refuse_repeats("address", [end.address.ip for end in ends])
+        _refuse_repeats("subnet", [link.a.address.network for link in self.links])
+        _refuse_repeats("aid", [node.aid for node in self.nodes.values() if node.aid])
+        _refuse_repeats("name", [name for node in self.nodes.values() for name in node.publish])
+        for name, node in self.nodes.items():
+            if node.subscriber_of and node.subscriber_of not in self.having("as"):
+                raise ValueError(f"{name} subscribes to {node.subscriber_of!r}, which is no AS")
+            if unlinked := {*node.inside, *node.outside} - self.addresses(name).keys():
+                raise ValueError(f"no link ends at the interface {unlinked.pop()!r} of {name}")
+
+    def having(self, role: Role) -> dict[str, Node]:
+        return {name: node for name, node in self.nodes.items() if node.role == role}
+
+    def addresses(self, node: str) -> dict[str, IPv4Interface]:
+        return {near.interface: near.address for near, _ in self._links_of(node)}
+
+    def routes(self, node: str) -> dict[IPv4Network, IPv4Address]:
+        """To every subnet and AID by the fewest hops. There is no default route, so no way out."""
+        gateways: dict[IPv4Network, IPv4Address | None] = {}
+        queue: deque[tuple[str, IPv4Address | None]] = deque([(node, None)])
+        reached = {node}
+        while queue:
+            current, gateway = queue.popleft()
+            if aid := self.nodes[current].aid:
+                gateways.setdefault(IPv4Network(aid), gateway)
+            for near, far in self._links_of(current):
+                gateways.setdefault(near.address.network, gateway)
+                if far.node not in reached and self.nodes[far.node].role != "host":
+                    reached.add(far.node)
+                    queue.append((far.node, gateway or far.address.ip))
+        return {
+            network: gateway
+            for network, gateway in gateways.items()
+            if gateway and gateway not in network
+        }
+
+    def _links_of(self, node: str) -> Iterator[tuple[End, End]]:
+        for link in self.links:
+            for near, far in ((link.a, link.b), (link.b, link.a)):
+                if near.node == node:
+                    yield near, far
+
+
+def _refuse_repeats(what: str, values: Iterable[object]) -> None:
+    for value, count in Counter(values).items():
+        if count > 1:
+            raise ValueError(f"the {what} {value} is used twice")
+
+
+def load(name_or_path: str) -> Topology:
+    shipped = {path.stem: path for path in _SHIPPED.glob("*.toml")}
+    remedy = f"Give a TOML file, or one of: {', '.join(sorted(shipped))}"
+    return config.load(shipped.get(name_or_path, Path(name_or_path)), Topology, remedy)

@@ -1,0 +1,113 @@
+"""The accountability agent (AA), which stops a flow at its source when the recipient asks."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+
+from apnactl.errors import ProtocolError
+from apnactl.protocol.clock import Now, has_passed, unix_time
+from apnactl.protocol.connection import Connection, Ending
+from apnactl.protocol.control import Notice, NoticeReason, Status
+from apnactl.protocol.ephid import Contents, Kind
+from apnactl.protocol.frames import ID_SIZE, Frame, FrameType
+from apnactl.protocol.packet import Address, dotted
+from apnactl.protocol.ratelimit import RateLimiter
+from apnactl.protocol.shutoff import ANY_EPHID, AaOp, ShutoffRequest
+from apnactl.protocol.tags import HostKeys, has_valid_mac
+from apnactl.services import peers
+from apnactl.services.answers import DeclinedError, answer
+from apnactl.services.authority import own_descriptor
+from apnactl.services.context import Context
+from apnactl.services.issuer import open_ephid
+from apnactl.store.records import BlockedPair, Host, RetiredKey, Revocation
+
+log = logging.getLogger(__name__)
+
+# Per second, and at once.
+REQUESTS_PER_AID = (200, 1000)
+FAILURES_PER_EPHID = (0.1, 5)  # each failure is one guess at a MAC
+MAX_CONNECTION_DURATION = 30.0
+
+Notify = Callable[[int, Notice, Now], None]
+
+
+class AccountabilityAgent:
+    def __init__(self, context: Context, notify: Notify) -> None:
+        self._context = context
+        self._store = context.store
+        self._notify = notify
+        self._requests = RateLimiter(*REQUESTS_PER_AID)
+        self._failures = RateLimiter(*FAILURES_PER_EPHID)
+
+    def frame_received(self, connection: Connection, frame: Frame, now: Now) -> None:
+        if frame.type == FrameType.REQUEST and len(frame.body) >= ID_SIZE and connection.session:
+            request_id, data = frame.body[:ID_SIZE], frame.body[ID_SIZE:]
+            status, body = self.handle(frame.arg, data, connection.session.peer.address, now)
+            connection.send(Frame(FrameType.REPLY, status, request_id + body), now)
+
+    def connection_ended(self, connection: Connection, why: Ending, now: Now) -> None:
+        """Requests leave no state behind."""
+
+    def handle(self, op: int, data: bytes, caller: Address, now: Now) -> tuple[Status, bytes]:
+        status, body = answer("aa", lambda: self._perform(op, data, caller, now))
+        return status, body or b""
+
+    def _perform(self, op: int, data: bytes, caller: Address, now: Now) -> bytes:
+        if not self._requests.take(caller.aid, now.monotonic):
+            raise DeclinedError(Status.TRY_LATER)
+        if op == AaOp.DESCRIPTOR:
+            return own_descriptor(self._store).encoded
+        if op != AaOp.SHUTOFF:
+            raise DeclinedError(Status.UNKNOWN_OP)
+
+        if self._failures.available(caller, now.monotonic) < 1:
+            raise DeclinedError(Status.TRY_LATER)
+        try:
+            request = ShutoffRequest.decode(data)
+            source = self._convicted_source(request, now)
+        except ProtocolError:  # one answer for every failed check, which tells nothing of the host
+            self._failures.take(caller, now.monotonic)
+            raise DeclinedError(Status.REFUSED) from None
+        if not has_passed(source.expires, now.unix) and self._store.get(Host, source.hid):
+            self._shut_off(request, source, now)
+        return b""
+
+    def _convicted_source(self, request: ShutoffRequest, now: Now) -> Contents:
+        own_aid, evidence = own_descriptor(self._store).aid, request.evidence
+        request.verify(own_aid, partial(peers.descriptor_of, self._store), now.unix)
+        source = open_ephid(self._store, evidence.source.ephid)
+        if source.kind in (Kind.CONTROL, Kind.RECEIVE) or has_passed(source.expires, evidence.time):
+            raise ProtocolError("the EphID cannot have sent this")
+        holder = self._store.get(Host, source.hid) or self._store.get(RetiredKey, source.hid)
+        if holder is None or not has_valid_mac(
+            HostKeys.derive(holder.k_ha, holder.mac_algorithm).mac, evidence.encode()
+        ):
+            raise ProtocolError("the host did not send this")
+        return source
+
+    def _shut_off(self, request: ShutoffRequest, source: Contents, now: Now) -> None:
+        ephid, peer = request.evidence.source.ephid, request.evidence.destination
+        expires, time = unix_time(source.expires, now.unix), int(now.unix)
+        record: Revocation | BlockedPair
+        if source.kind in (Kind.SERVE, Kind.SERVICE):
+            # Many clients share this EphID, and any of them can provoke a packet from it.
+            peer = self._what_to_block(ephid, peer, request.is_from_aa)
+            record, reason = BlockedPair(ephid, *peer, expires, time), NoticeReason.PAIR_BLOCKED
+        else:
+            record = Revocation(ephid, source.hid, expires, time, "shutoff", peer.aid)
+            reason = NoticeReason.REVOKED
+        if self._context.enforce(record):
+            log.info("shut off EphID %s at the request of AS %s", ephid.hex(), dotted(peer.aid))
+            self._notify(source.hid, Notice(reason, ephid, peer), now)
+
+    def _what_to_block(self, ephid: bytes, peer: Address, asked_by_aa: bool) -> Address:
+        whole_as = Address(peer.aid, ANY_EPHID)
+        for blocked in (peer, whole_as):
+            if self._store.get(BlockedPair, ephid, *blocked):
+                return blocked
+        pairs = self._store.count(BlockedPair, BlockedPair.key_for(ephid, peer.aid))
+        if pairs < self._context.policy.quotas.blocked_pairs:
+            return peer
+        if asked_by_aa:
+            return whole_as
+        raise DeclinedError(Status.TRY_LATER)

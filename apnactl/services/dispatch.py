@@ -1,0 +1,55 @@
+"""Hands each packet that reaches the service host to the service that it is for."""
+
+from collections.abc import Callable, Collection
+from functools import partial
+
+from apnactl.errors import ProtocolError
+from apnactl.protocol.clock import Now
+from apnactl.protocol.endpoint import Endpoint
+from apnactl.protocol.ephid import WELL_KNOWN_AA
+from apnactl.protocol.identity import Credential
+from apnactl.protocol.packet import PacketType
+from apnactl.protocol.responder import Listener
+from apnactl.protocol.schedule import Wake
+from apnactl.services import peers
+from apnactl.services.accountability import MAX_CONNECTION_DURATION, AccountabilityAgent
+from apnactl.services.context import Context
+from apnactl.services.management import ManagementService
+from apnactl.services.service_host import ServiceHost
+from apnactl.store.records import Authority
+
+
+class Dispatcher:
+    def __init__(
+        self,
+        context: Context,
+        service_host: ServiceHost,
+        roles: Collection[str],
+        transmit: Callable[[bytes], None],
+        wake: Wake,
+    ) -> None:
+        self.endpoint = Endpoint(transmit, partial(peers.descriptor_of, context.store), wake)
+        self._service_host = service_host
+        self._management = ManagementService(context, service_host, transmit)
+        self._serves_hosts = "ms" in roles
+        if "aa" in roles:
+            published = context.store.require(Authority).aa_credentials
+            self.endpoint.listeners[WELL_KNOWN_AA] = Listener(
+                [Credential.restore(stored) for stored in published],
+                partial(service_host.identity, "aa"),
+                AccountabilityAgent(context, self._management.notify),
+                MAX_CONNECTION_DURATION,
+            )
+
+    def receive(self, data: bytes, now: Now) -> None:
+        packet = self._service_host.accept(data)
+        if packet.type != PacketType.CTRL:
+            self.endpoint.receive(packet, now)
+        elif self._serves_hosts:
+            self._management.receive(packet, now)
+        else:
+            raise ProtocolError("the MS is not among this daemon's roles")
+
+    def every_second(self, now: Now) -> None:
+        self._management.repeat_notices(now)
+        self._service_host.renew(now.unix)

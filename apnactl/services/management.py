@@ -1,0 +1,160 @@
+"""The management service (MS), which issues EphIDs to hosts and passes notices on to them."""
+
+import secrets
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from apnactl.errors import ProtocolError
+from apnactl.protocol.clock import Now, has_passed, unix_time
+from apnactl.protocol.control import (
+    MAX_REVOKE_COUNT,
+    Channel,
+    IssueRequest,
+    Lifetime,
+    Message,
+    Notice,
+    Op,
+    Status,
+)
+from apnactl.protocol.ephid import EPHID_SIZE, Kind
+from apnactl.protocol.identity import Identity
+from apnactl.protocol.packet import Address, Packet, PacketType
+from apnactl.protocol.ratelimit import RateLimiter
+from apnactl.protocol.reader import Reader
+from apnactl.services import peers
+from apnactl.services.answers import DeclinedError, answer
+from apnactl.services.context import Context
+from apnactl.services.issuer import open_ephid
+from apnactl.services.service_host import ServiceHost
+from apnactl.store.records import Host, Revocation
+
+RENEWALS_PER_HOST = (1, 10)  # per second and at once, since each is a write to disk
+NOTICE_ATTEMPTS = 3
+MAX_UNANSWERED_NOTICES = 4096
+
+
+@dataclass
+class _UnansweredNotice:
+    body: bytes
+    attempts: int = 0
+
+
+class ManagementService:
+    def __init__(
+        self, context: Context, service_host: ServiceHost, transmit: Callable[[bytes], None]
+    ) -> None:
+        self._context = context
+        self._store = context.store
+        self._service_host = service_host
+        self._transmit = transmit
+        self._notices: dict[tuple[int, int], _UnansweredNotice] = {}  # by HID and message id
+        self._operations: dict[int, Callable[[Host, bytes, Now], bytes]] = {
+            Op.ISSUE: self._issue,
+            Op.REVOKE: self._revoke,
+            Op.RENEW: self._renew,
+            Op.DESCRIPTOR: self._descriptor,
+        }
+        # By subscriber, or a new HID would wipe the record.
+        quotas = context.policy.quotas
+        per_hour, per_day = quotas.server_ephids_per_hour, quotas.revocations_per_day
+        self._data_ephids = RateLimiter(quotas.ephids_per_second, quotas.ephids_at_once)
+        self._server_ephids = RateLimiter(per_hour / 3600, per_hour)
+        self._revocations = RateLimiter(per_day / 86400, per_day)
+        self._renewals = RateLimiter(*RENEWALS_PER_HOST)
+
+    def receive(self, packet: Packet, now: Now) -> None:
+        local = self._service_host.identity_at("ms", packet.destination.ephid)
+        kind, hid, expires = open_ephid(self._store, packet.source.ephid)
+        host = self._store.get(Host, hid)
+        if kind is not Kind.CONTROL or has_passed(expires, now.unix) or host is None:
+            raise ProtocolError("the source is not a live control EphID")
+        channel = Channel(host.k_ha, at_host=False)
+        request = channel.open(packet)
+        if request.is_reply:
+            self._notices.pop((hid, request.id), None)
+            return
+        operation = self._operations.get(request.op, _unknown)
+        status, body = answer("ms", lambda: operation(host, request.body, now))
+        self._send(channel, request.reply(status, now.unix, body or b""), local, packet.source)
+
+    def notify(self, hid: int, notice: Notice, now: Now) -> None:
+        if len(self._notices) < MAX_UNANSWERED_NOTICES:
+            key = (hid, secrets.randbits(32))
+            self._notices[key] = _UnansweredNotice(notice.encode())
+            self._send_notice(key, now)
+
+    def repeat_notices(self, now: Now) -> None:
+        for key in list(self._notices):
+            self._send_notice(key, now)
+
+    def _send_notice(self, key: tuple[int, int], now: Now) -> None:
+        (hid, message_id), notice = key, self._notices[key]
+        host = self._store.get(Host, hid)
+        notice.attempts += 1
+        if notice.attempts == NOTICE_ATTEMPTS:
+            del self._notices[key]
+        if host and host.control_ephid:
+            local = self._service_host.identity("ms")
+            message = Message(Op.NOTICE, message_id, now.unix, notice.body)
+            to = Address(local.address.aid, host.control_ephid)
+            self._send(Channel(host.k_ha, at_host=False), message, local, to)
+
+    def _send(self, channel: Channel, message: Message, local: Identity, to: Address) -> None:
+        payload = channel.seal(message, local.address, to)
+        self._transmit(local.sender.packet(PacketType.CTRL, to, payload, message.unix))
+
+    def _issue(self, host: Host, body: bytes, now: Now) -> bytes:
+        kind, lifetime, keys = IssueRequest.decode(body)
+        if kind not in (Kind.DATA, Kind.RECEIVE, Kind.SERVE):
+            raise DeclinedError(Status.REFUSED)
+        if lifetime is Lifetime.PUBLISHED and kind is not Kind.RECEIVE:
+            raise DeclinedError(Status.REFUSED)
+        _spend(
+            self._data_ephids if kind is Kind.DATA else self._server_ephids, host, len(keys), now
+        )
+        issuer = self._context.issuer
+        expires = issuer.expiry(self._context.policy.lifetimes.of(lifetime), now.unix)
+        certificates = issuer.certify(kind, host.hid, expires, keys, now.unix)
+        return b"".join(certificate.encoded for certificate in certificates)
+
+    def _revoke(self, host: Host, body: bytes, now: Now) -> bytes:
+        ephids = Reader(body, "REVOKE request").chunks(EPHID_SIZE)
+        if len(ephids) > MAX_REVOKE_COUNT:
+            raise ProtocolError("the REVOKE request is too long")
+        # Spent first and with one answer for all that is not the host's, so that this is no
+        # oracle for guessing tags.
+        _spend(self._revocations, host, len(ephids), now)
+        for revocation in [self._own_revocation(host, ephid, now) for ephid in ephids]:
+            if revocation.expires > now.unix:
+                self._context.enforce(revocation)
+        return b""
+
+    def _own_revocation(self, host: Host, ephid: bytes, now: Now) -> Revocation:
+        try:
+            _, hid, expires = open_ephid(self._store, ephid)
+        except ProtocolError:
+            raise DeclinedError(Status.REFUSED) from None
+        if hid != host.hid:
+            raise DeclinedError(Status.REFUSED)
+        return Revocation(ephid, hid, unix_time(expires, now.unix), int(now.unix), "host")
+
+    def _renew(self, host: Host, _: bytes, now: Now) -> bytes:
+        _spend(self._renewals, host, 1, now)
+        host, lease = self._context.hosts.renew(host, now.unix)
+        self._context.require_in_force(host)
+        return lease.encode()
+
+    def _descriptor(self, _: Host, body: bytes, now: Now) -> bytes:
+        descriptor = peers.descriptor_of(self._store, Reader(body, "DESCRIPTOR request").integer(4))
+        if descriptor is None or has_passed(descriptor.not_after, now.unix):
+            raise DeclinedError(Status.REFUSED)
+        return descriptor.encoded
+
+
+def _spend(quota: RateLimiter, host: Host, count: int, now: Now) -> None:
+    if not quota.take(host.subscriber, now.monotonic, count):
+        raise DeclinedError(Status.TRY_LATER)
+
+
+def _unknown(*_: object) -> bytes:
+    raise DeclinedError(Status.UNKNOWN_OP)

@@ -1,0 +1,49 @@
+"""The other ASes that this one trusts."""
+
+from apnactl.errors import UserError
+from apnactl.protocol.clock import has_passed
+from apnactl.protocol.descriptor import Descriptor
+from apnactl.protocol.packet import dotted
+from apnactl.services.authority import decode_descriptor, own_descriptor
+from apnactl.store.records import Peer
+from apnactl.store.store import Store
+
+
+def descriptor_of(store: Store, aid: int) -> Descriptor | None:
+    """Our own, or that of a trusted AS."""
+    if peer := store.get(Peer, aid):
+        return decode_descriptor(peer.descriptor)
+    own = own_descriptor(store)
+    return own if own.aid == aid else None
+
+
+def trusted(store: Store) -> list[Descriptor]:
+    return sorted(decode_descriptor(peer.descriptor) for peer in store.scan(Peer))
+
+
+def trust(store: Store, descriptor: Descriptor, unix: float) -> None:
+    """The first descriptor of an AS pins its root key."""
+    name = f"AS {dotted(descriptor.aid)}"
+    ask_again = "Ask its operator for the current output of `apnactl as descriptor`"
+    if has_passed(descriptor.not_after, unix):
+        raise UserError(f"the descriptor of {name} has expired", ask_again)
+    with store.transaction():
+        if descriptor.aid == own_descriptor(store).aid:
+            raise UserError(f"{name} is this AS", "Give the descriptor of the other AS")
+        known = descriptor_of(store, descriptor.aid)
+        if known and known.root_key != descriptor.root_key:
+            raise UserError(
+                f"{name} is pinned to another root key",
+                f"If its operator confirms the change, run `apnactl as trust remove "
+                f"{dotted(descriptor.aid)}` first",
+            )
+        if known and descriptor.serial < known.serial:
+            raise UserError(f"serial {known.serial} of {name} is newer than this one", ask_again)
+        store.put(Peer(descriptor.aid, descriptor.encoded))
+
+
+def distrust(store: Store, aid: int) -> None:
+    with store.transaction():
+        if store.get(Peer, aid) is None:
+            raise UserError(f"AS {dotted(aid)} is not trusted", "See `apnactl as trust list`")
+        store.delete(Peer, aid)

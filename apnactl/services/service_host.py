@@ -1,0 +1,79 @@
+"""The services are a host like any other, except that they issue their own EphIDs."""
+
+from msgspec.structs import replace
+
+from apnactl.errors import ProtocolError
+from apnactl.protocol.certificate import PrivateKeys
+from apnactl.protocol.clock import has_passed, unix_time
+from apnactl.protocol.ephid import Kind
+from apnactl.protocol.identity import Credential, Identity
+from apnactl.protocol.packet import Packet
+from apnactl.protocol.tags import HostKeys, has_valid_hop_tag
+from apnactl.services.context import Context
+from apnactl.store.records import Host, Services
+
+SERVICES = ("ms", "aa", "dns")
+
+
+class ServiceHost:
+    def __init__(self, context: Context, address: int, unix: float) -> None:
+        self._context = context
+        store = context.store
+        with store.transaction():
+            record = store.get(Services)
+            host = store.get(Host, record.hid) if record else None
+            if record is None or host is None or host.address != address:
+                if host:
+                    context.hosts.retire(host.hid, unix)
+                host = context.hosts.admit(None, address, unix)
+                record = Services(host.hid, {})
+                store.put(record)
+        self._host = host
+        self._keys = HostKeys.derive(host.k_ha, host.mac_algorithm)
+        self._identities = {
+            name: [
+                Identity.of(Credential.restore(stored), self._keys.mac)
+                for stored in record.credentials.get(name, [])
+            ]
+            for name in SERVICES
+        }
+        self.renew(unix)
+
+    def identity(self, service: str) -> Identity:
+        return self._identities[service][0]
+
+    def identity_at(self, service: str, ephid: bytes) -> Identity:
+        for identity in self._identities[service]:
+            if identity.address.ephid == ephid:
+                return identity
+        raise ProtocolError(f"the EphID is not that of the {service}")
+
+    def accept(self, data: bytes) -> Packet:
+        if not has_valid_hop_tag(self._keys.down, data):
+            raise ProtocolError("the packet did not come through the router")
+        return Packet.decode(data)
+
+    def renew(self, unix: float) -> None:
+        """At half-life, so that the EphIDs which hosts were told of outlast their leases."""
+        lifetime, issuer = self._context.policy.lifetimes.published, self._context.issuer
+        expires = issuer.expiry(lifetime, unix)
+        newest = self._identities[SERVICES[0]][:1]
+        current = unix_time(newest[0].certificate.expires, unix) if newest else 0
+        # Routers refuse an expiry too far ahead, as after a clock step or a shorter policy.
+        if unix + lifetime / 2 < current <= expires:
+            return
+
+        renewed = {}
+        for name, known in self._identities.items():
+            keys = PrivateKeys.generate()
+            (issued,) = issuer.certify(Kind.SERVICE, self._host.hid, expires, [keys.public], unix)
+            valid = [old for old in known if not has_passed(old.certificate.expires, unix)]
+            renewed[name] = [Identity.of(Credential(issued, keys), self._keys.mac), *valid]
+        stored = {
+            name: [Credential(certificate, keys).stored() for certificate, keys, _ in identities]
+            for name, identities in renewed.items()
+        }
+        host = replace(self._host, lease_end=expires)
+        self._context.store.put(host, Services(host.hid, stored))
+        self._context.in_force(host)
+        self._identities = renewed
