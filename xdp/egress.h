@@ -8,7 +8,7 @@
 #include "revocation.h"
 #include "tags.h"
 
-INLINE enum verdict authenticate_sender(const struct packet *p, struct contents *source)
+INLINE enum verdict check_sender(const struct packet *p, struct contents *source)
 {
     CHECK(open_ephid(p, &p->apna->src_ephid, source));
 
@@ -19,7 +19,11 @@ INLINE enum verdict authenticate_sender(const struct packet *p, struct contents 
     if (host->address != p->ip->source)
         return WRONG_ADDRESS;
     CHECK(check_mac(p, host));
-    return has_passed(source->expires, p->now) ? EXPIRED : OK;
+    if (has_passed(source->expires, p->now))
+        return EXPIRED;
+    CHECK(check_type(p, types_sent_by(source->kind)));
+    CHECK(check_not_revoked(host, &p->apna->src_ephid));
+    return check_not_blocked(p, source->kind);
 }
 
 /* Only an echo request keeps a hop limit of its own, which is what traceroute needs. */
@@ -62,10 +66,7 @@ INLINE enum verdict egress(const struct packet *p)
     if (p->apna->src_aid != p->settings->aid)
         return WRONG_SOURCE_AID;
     CHECK(check_time(p, p->settings->egress_window));
-    CHECK(authenticate_sender(p, &source));
-    CHECK(check_type(p, types_sent_by(source.kind)));
-    CHECK(check_not_revoked(&p->apna->src_ephid));
-    CHECK(check_not_blocked(p, source.kind));
+    CHECK(check_sender(p, &source));
     CHECK(check_not_replayed(p));
 
     p->apna->hops = hop_limit(p);

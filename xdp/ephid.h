@@ -5,8 +5,9 @@
 #include "tables.h"
 #include "verdict.h"
 
-#define HID_BITS     28
-#define EXPIRY_SLACK 600 /* seconds beyond the longest lifetime, for rounding */
+#define HID_BITS      28
+#define OPENED_EPHIDS 16384 /* on each CPU */
+#define EXPIRY_SLACK  600   /* seconds beyond the longest lifetime, for rounding */
 
 enum kind { KIND_CONTROL = 1, KIND_DATA, KIND_RECEIVE, KIND_SERVE, KIND_SERVICE, KIND_ONETIME };
 
@@ -16,26 +17,36 @@ struct contents {
     u32 expires;
 };
 
+/* The result of the AES and nothing else: expiry, revocation and host are checked each time. */
+struct opened {
+    struct ephid ephid;
+    struct contents contents;
+    u32 key_serial;
+};
+
+BPF_PERCPU_ARRAY(opened_ephids, struct opened, OPENED_EPHIDS);
+
+INLINE bool is_same_ephid(const struct ephid *a, const struct ephid *b)
+{
+    const u64 *x = (const u64 *)a, *y = (const u64 *)b;
+
+    return !((x[0] ^ y[0]) | (x[1] ^ y[1]));
+}
+
 INLINE bool is_well_known_aa(const struct ephid *ephid)
 {
     return !(ephid->ciphertext[0] | ephid->ciphertext[1] | ephid->iv) && ephid->tag == bpf_htonl(1);
 }
 
 /* The tag comes first: any reaction to what a forgery decrypts to would be an oracle. */
-INLINE enum verdict open_ephid(const struct packet *p, const struct ephid *ephid,
-                               struct contents *contents)
+INLINE enum verdict decrypt_ephid(const struct ephid_key *key, const struct ephid *ephid,
+                                  struct contents *contents)
 {
     u32 first = 0;
-    u32 slot = bpf_ntohl(ephid->iv) >> 30;
     const struct aes_tables *tables = aes_tables.lookup(&first);
-    const struct ephid_key *key = ephid_keys.lookup(&slot);
-
-    if (!tables || !key || !key->installed || !ephid->iv)
-        return BAD_EPHID;
-
     struct aes_block body = {{ephid->ciphertext[0], ephid->ciphertext[1], ephid->iv}};
 
-    if (aes_encrypt(tables, &key->tag, body).column[0] != ephid->tag)
+    if (!tables || aes_encrypt(tables, &key->tag, body).column[0] != ephid->tag)
         return BAD_EPHID;
 
     struct aes_block pad = aes_encrypt(tables, &key->encryption, (struct aes_block){{ephid->iv}});
@@ -44,6 +55,25 @@ INLINE enum verdict open_ephid(const struct packet *p, const struct ephid *ephid
     contents->kind = word >> HID_BITS;
     contents->hid = word & ((1 << HID_BITS) - 1);
     contents->expires = bpf_ntohl(ephid->ciphertext[1] ^ pad.column[1]);
+    return OK;
+}
+
+INLINE enum verdict open_ephid(const struct packet *p, const struct ephid *ephid,
+                               struct contents *contents)
+{
+    u32 slot = bpf_ntohl(ephid->iv) >> 30;
+    u32 place = bpf_ntohl(ephid->iv) % OPENED_EPHIDS;
+    const struct ephid_key *key = ephid_keys.lookup(&slot);
+    struct opened *cached = opened_ephids.lookup(&place);
+
+    if (!key || !cached || !key->serial || !ephid->iv)
+        return BAD_EPHID;
+    if (cached->key_serial != key->serial || !is_same_ephid(&cached->ephid, ephid)) {
+        CHECK(decrypt_ephid(key, ephid, &cached->contents));
+        cached->ephid = *ephid;
+        cached->key_serial = key->serial;
+    }
+    *contents = cached->contents;
 
     /* We never issued this, so its tag was a lucky guess. */
     if (seconds_until(contents->expires, p->now) > (s32)(p->settings->max_lifetime + EXPIRY_SLACK))

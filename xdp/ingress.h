@@ -23,12 +23,13 @@ INLINE enum verdict deliver(const struct packet *p, u32 sender_kind)
 
     CHECK(open_destination(p, &destination));
     CHECK(check_type(p, types_received_by(destination.kind, sender_kind)));
-    CHECK(check_not_revoked(&p->apna->dst_ephid));
 
     const struct host *host = live_host(p, destination.hid);
 
     if (!host)
         return UNKNOWN_HOST;
+    CHECK(check_not_revoked(host, &p->apna->dst_ephid));
+
     p->apna->keysel = 0;
     p->apna->hop_tag = hop_tag(&host->down_key, p->apna);
 

@@ -1,49 +1,60 @@
 /* A filter of fixed size for packets that were seen before.
  *
- * Each set remembers its latest fingerprints, and older packets fail the check of their time. Under
- * overload, or in a race between CPUs, it lets a copy through. It never drops an original. */
+ * Packets of one EphID and one second whose counters differ only in the low bits make a run. An
+ * entry holds a run's fingerprint and one bit for each of its packets, so a flow that counts
+ * upwards needs few entries and finds them in the cache. Any other order works too.
+ *
+ * Each set keeps its latest runs, and older packets fail the check of their time. Under overload,
+ * or in a race between CPUs, the filter lets a copy through rather than drop an original. */
 #pragma once
 #include "parse.h"
 #include "siphash.h"
 #include "verdict.h"
 
 #define REPLAY_WAYS 8
+#define RUN_LENGTH  16
 
 struct replay_set {
-    u64 fingerprints[REPLAY_WAYS]; /* newest first */
+    u64 runs[REPLAY_WAYS]; /* newest first, each a fingerprint above RUN_LENGTH bits */
 };
 
 BPF_ARRAY(replay_filter, struct replay_set, REPLAY_SETS);
 
 /* It is keyed, so that nobody can aim packets at a set to flush it. */
-INLINE u64 fingerprint(const struct packet *p)
+INLINE u64 hash_of_run(const struct packet *p)
 {
-    const u64 *time_and_ctr = (const u64 *)&p->apna->time;
     const u64 *ephid = (const u64 *)&p->apna->src_ephid;
     struct siphash hash = siphash_begin(&p->settings->replay_key);
 
-    siphash_add(&hash, *time_and_ctr);
     siphash_add(&hash, ephid[0]);
     siphash_add(&hash, ephid[1]);
-    return siphash_end(&hash, p->apna->src_aid, 28);
+    siphash_add(&hash, (u64)p->apna->src_aid << 32 | p->apna->time);
+    return siphash_end(&hash, bpf_ntohl(p->apna->ctr) / RUN_LENGTH, 28);
 }
 
 /* Only for authentic packets, or a forgery could shut out the packet that it imitates. */
 INLINE enum verdict check_not_replayed(const struct packet *p)
 {
-    u64 ours = fingerprint(p);
-    u32 index = ours % REPLAY_SETS;
+    u64 hash = hash_of_run(p);
+    u64 fingerprint = hash >> RUN_LENGTH;
+    u64 bit = 1 << bpf_ntohl(p->apna->ctr) % RUN_LENGTH;
+    u32 index = hash % REPLAY_SETS;
     struct replay_set *set = replay_filter.lookup(&index);
 
     if (!set)
         return INTERNAL_ERROR;
 #pragma unroll
-    for (int way = 0; way < REPLAY_WAYS; way++)
-        if (set->fingerprints[way] == ours)
-            return REPLAY;
+    for (int way = 0; way < REPLAY_WAYS; way++) {
+        u64 run = set->runs[way];
+
+        if (run >> RUN_LENGTH == fingerprint) {
+            set->runs[way] = run | bit;
+            return run & bit ? REPLAY : OK;
+        }
+    }
 #pragma unroll
     for (int way = REPLAY_WAYS - 1; way > 0; way--)
-        set->fingerprints[way] = set->fingerprints[way - 1];
-    set->fingerprints[0] = ours;
+        set->runs[way] = set->runs[way - 1];
+    set->runs[0] = fingerprint << RUN_LENGTH | bit;
     return OK;
 }

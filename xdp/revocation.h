@@ -4,11 +4,11 @@
 #include "tables.h"
 #include "verdict.h"
 
-INLINE enum verdict check_not_revoked(const struct ephid *ephid)
+INLINE enum verdict check_not_revoked(const struct host *holder, const struct ephid *ephid)
 {
     struct ephid key = *ephid;
 
-    return revoked_ids.lookup(&key) ? REVOKED : OK;
+    return holder->has_revocations && revoked_ids.lookup(&key) ? REVOKED : OK;
 }
 
 /* A server's EphID is shared by its clients, so each can shut off only what it receives itself. */

@@ -4,9 +4,9 @@
  * its direction. What is not for the router goes on to Linux untouched: without a hop tag, no AS
  * and no host accepts it as APNA. */
 #include "egress.h"
-#include "forward.h"
 #include "ingress.h"
 #include "parse.h"
+#include "route.h"
 #include "verdict.h"
 
 int apna_inside(struct xdp_md *ctx)

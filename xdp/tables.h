@@ -4,6 +4,10 @@
 #include "siphash.h"
 #include "wire.h"
 
+#define MAX_PORTS 32 /* on each side */
+
+enum side { INSIDE, OUTSIDE };
+
 struct settings {
     s64 clock_offset; /* Unix time less the monotonic clock, in nanoseconds */
     struct siphash_key replay_key;
@@ -15,14 +19,13 @@ struct settings {
     u32 ingress_window;
     u32 max_lifetime;
     u32 unused;
+    u32 ports[2][MAX_PORTS]; /* each side's interfaces, and then zeros */
 };
-
-enum side { INSIDE = 1, OUTSIDE };
 
 struct ephid_key {
     struct aes_key encryption;
     struct aes_key tag;
-    u32 installed;
+    u32 serial; /* differs for each key that a slot ever holds, and is 0 for none */
 };
 
 struct host {
@@ -31,8 +34,8 @@ struct host {
     u32 hid; /* 0 in a free slot */
     u32 lease_end;
     __be32 address;
-    __be16 udp_port; /* 0 for plain GRE */
-    u16 unused;
+    __be16 udp_port;     /* 0 for plain GRE */
+    u16 has_revocations; /* if not, its packets are spared a look-up in `revoked_ids` */
 };
 
 struct pair {
@@ -64,7 +67,6 @@ struct peer_key {
 };
 
 BPF_ARRAY(settings, struct settings, 1);
-BPF_HASH(ports, u32, u32, 256); /* from an interface's index to its side */
 BPF_ARRAY(aes_tables, struct aes_tables, 1);
 BPF_ARRAY(ephid_keys, struct ephid_key, 4);
 BPF_ARRAY(host_info, struct host, MAX_HOSTS); /* indexed by the low bits of the HID */

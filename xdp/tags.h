@@ -9,6 +9,8 @@
 #define HOPS_BYTE   0x00ff000000000000
 #define KEYSEL_BYTE 0xff00000000000000
 
+#define STRIDE 4 /* words for each check of the packet's end */
+
 #define WORDS_BEFORE(field) (__builtin_offsetof(struct apna, field) / 8)
 
 INLINE struct siphash hash_header(const struct siphash_key *key, const struct apna *apna,
@@ -41,7 +43,7 @@ INLINE enum verdict check_mac(const struct packet *p, const struct host *host)
         return MALFORMED;
     const u64 *last = (void *)p->apna + (length - 8);
 
-    asm("" : "+r"(last)); /* or the compiler checks one pointer and reads through another */
+    OPAQUE(last); /* or the compiler checks one pointer and reads through another */
     if ((void *)(last + 1) > p->end)
         return MALFORMED;
     u64 tail = *last >> 1 >> (63 - 8 * (length % 8));
@@ -54,7 +56,17 @@ INLINE enum verdict check_mac(const struct packet *p, const struct host *host)
 
     const u64 *word = (const u64 *)(p->apna + 1);
 
-    for (int i = 0; i < APNA_MAX_LENGTH / 8 && (void *)(word + 1) <= p->end; i++)
+#pragma nounroll
+    for (u64 done = 0; done < APNA_MAX_LENGTH; done += 8 * STRIDE) {
+        OPAQUE(word);
+        if ((void *)(word + STRIDE) > p->end)
+            break;
+#pragma unroll
+        for (int i = 0; i < STRIDE; i++)
+            siphash_add(&hash, *word++);
+    }
+#pragma unroll
+    for (int i = 1; i < STRIDE && (void *)(word + 1) <= p->end; i++)
         siphash_add(&hash, *word++);
     return siphash_end(&hash, tail, length) == p->apna->mac ? OK : BAD_MAC;
 }

@@ -8,14 +8,15 @@ from msgspec import Meta
 
 from apnactl.policy import Policy
 from apnactl.protocol.limits import DEFAULT_MAX_PACKET, MIN_PATH_PACKET
-from apnactl.router.layout import MAX_LENGTH, Side
+from apnactl.router.layout import MAX_LENGTH, MAX_PORTS, Side
 from apnactl.router.plan import RouterPlan, ServiceLink, TableSizes
 from apnactl.services.authority import Profile
 from apnactl.system import config
 from apnactl.system.config import InterfaceName, Port
 from apnactl.system.instance import InstanceConfig
 
-Interfaces = Annotated[tuple[InterfaceName, ...], Meta(min_length=1, max_length=127)]
+# The services take one inside port.
+Interfaces = Annotated[tuple[InterfaceName, ...], Meta(min_length=1, max_length=MAX_PORTS - 1)]
 
 TEMPLATE = """\
 # An APNA AS. Commented keys show their defaults. Restart `apnactl as run` after a change.

@@ -55,9 +55,13 @@ def has_valid_mac(key: bytes, packet: bytes) -> bool:
     return compare_digest(_mac(key, packet), packet[_MAC:_HOP_TAG])
 
 
-def hop_tag(key: bytes, packet: bytes) -> bytes:
+def _hop_tag(key: bytes, packet: bytes) -> bytes:
     return siphash(key, packet[:_HOPS] + b"\0" + packet[_HOPS + 1 : _HOP_TAG])
 
 
+def with_hop_tag(key: bytes, packet: bytes) -> bytes:
+    return packet[:_HOP_TAG] + _hop_tag(key, packet) + packet[HEADER_SIZE:]
+
+
 def has_valid_hop_tag(key: bytes, packet: bytes) -> bool:
-    return compare_digest(hop_tag(key, packet), packet[_HOP_TAG:HEADER_SIZE])
+    return compare_digest(_hop_tag(key, packet), packet[_HOP_TAG:HEADER_SIZE])

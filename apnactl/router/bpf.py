@@ -140,9 +140,9 @@ class Program(_Object):
     def _number(self, layout: str) -> int:
         return int(struct.unpack(layout, self._info(layout))[0])
 
-    def run(self, frame: bytes) -> TestRun:
-        """Runs once in the kernel on this frame, which is sent nowhere."""
+    def run(self, frame: bytes, repeat: int = 1) -> TestRun:
+        """Runs in the kernel on this frame, which is sent nowhere. The time is that of one run."""
         output = _buffer(len(frame) + 256)
-        fields = self.fd, 0, len(frame), len(output), _buffer(frame), output, 1, 0
+        fields = self.fd, 0, len(frame), len(output), _buffer(frame), output, repeat, 0
         _, (_, action, _, size, *_, nanoseconds) = _call(_Command.PROG_TEST_RUN, "4I2Q2I", *fields)
         return TestRun(action, output.raw[:size], nanoseconds)

@@ -60,10 +60,13 @@ def compile_router(defines: dict[str, int], inherited: dict[str, Path]) -> Any:
         return f'BPF_TABLE_PINNED("{kind}", int, {value}, {name}, {size}, "{inherited[name]}");'
 
     source = "\n".join(_joined(shipped("xdp") / "router.c", set()))
+    return compile_text(_DECLARATION.sub(declare, source), defines)
+
+
+def compile_text(source: str, defines: dict[str, int]) -> Any:
     os.environ["BCC_KERNEL_SOURCE"] = str(shipped("xdp") / "stub")
     flags = [f"-D{name}={value}" for name, value in defines.items()]
-    flags += ["-Wall", "-fno-strict-aliasing"]
-    return import_bcc().BPF(text=_DECLARATION.sub(declare, source), cflags=flags)
+    return import_bcc().BPF(text=source, cflags=[*flags, "-Wall", "-fno-strict-aliasing"])
 
 
 def _held_open(directory: str) -> Path:

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from apnactl.errors import ProtocolError
 from apnactl.policy import Policy
@@ -51,6 +51,7 @@ class Follower:
         self._maps = datapath.maps
         self._unplaced: dict[tuple[object, ...], Record] = {}  # their table had no room
         self._unplaced_peers = 0
+        self._revoked: dict[int, set[bytes]] = {}  # by HID
         self._peers_installed_at = self._peers_change_at = 0.0
         self._clock_offset = 0
         self._settings: dict[str, object] = {
@@ -59,11 +60,10 @@ class Follower:
             "egress_window": policy.replay.egress,
             "ingress_window": policy.replay.ingress,
             "max_lifetime": policy.lifetimes.published,
+            "ports": layout.port_lists(wiring.ports),
         }
         tables = layout.AES_TABLES.pack(mix=aes.mix_tables(), sbox=aes.sbox())
         self._maps["aes_tables"].put(_FIRST, tables)
-        for ifindex, side in wiring.ports.items():
-            self._maps["ports"].put(layout.index(ifindex), layout.index(side))
 
     @property
     def backlog(self) -> int:
@@ -109,7 +109,7 @@ class Follower:
             case Host():
                 return self._apply_host(record, deleted)
             case Revocation():
-                return self._apply_to_set("revoked_ids", record.ephid, deleted)
+                return self._apply_revocation(record, deleted)
             case BlockedPair():
                 pair = layout.PAIR.pack(
                     source=record.ephid,
@@ -139,11 +139,31 @@ class Follower:
             return True
         return self._maps[table].put(key, _PRESENT)
 
-    def _apply_host(self, host: Host, deleted: bool) -> bool:
+    def _apply_revocation(self, revocation: Revocation, deleted: bool) -> bool:
+        if not self._apply_to_set("revoked_ids", revocation.ephid, deleted):
+            return False
+        hid = revocation.hid
+        revoked = self._revoked.pop(hid, set())
+        if deleted:
+            revoked.discard(revocation.ephid)
+        else:
+            revoked.add(revocation.ephid)
+        if revoked:
+            self._revoked[hid] = revoked
+        slot, entry = self._slot_of(hid)
+        if entry["hid"] == hid:
+            entry["has_revocations"] = bool(revoked)
+            self._maps["host_info"].put(slot, layout.HOST.pack(**entry))
+        return True
+
+    def _slot_of(self, hid: int) -> tuple[bytes, dict[str, Any]]:
         table = self._maps["host_info"]
-        slot = layout.index(host.hid % table.capacity)
-        occupant = layout.HOST.unpack(table.get(slot) or layout.HOST.pack())["hid"]
-        if occupant not in (0, host.hid):  # only after the table was made smaller
+        slot = layout.index(hid % table.capacity)
+        return slot, layout.HOST.unpack(table.get(slot) or b"")
+
+    def _apply_host(self, host: Host, deleted: bool) -> bool:
+        table, (slot, occupant) = self._maps["host_info"], self._slot_of(host.hid)
+        if occupant["hid"] not in (0, host.hid):  # only after the table was made smaller
             return deleted
         if deleted:
             return table.put(slot, layout.HOST.pack())
@@ -155,6 +175,7 @@ class Follower:
             lease_end=wire_time(host.lease_end),
             address=host.address,
             udp_port=host.udp_port,
+            has_revocations=host.hid in self._revoked,
         )
         return table.put(slot, entry)
 
@@ -185,6 +206,5 @@ class Follower:
 
 def _expanded(key: EphidKey) -> bytes:
     cipher = EphidCipher(key.k_a, key.slot)
-    return layout.EPHID_KEY.pack(
-        encryption=aes.expand_key(cipher.k_enc), tag=aes.expand_key(cipher.k_tag), installed=1
-    )
+    encryption, tag = aes.expand_key(cipher.k_enc), aes.expand_key(cipher.k_tag)
+    return layout.EPHID_KEY.pack(encryption=encryption, tag=tag, serial=key.generation + 1)

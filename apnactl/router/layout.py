@@ -8,6 +8,9 @@ from typing import Any
 
 from apnactl.system.shipped import shipped
 
+MAX_LENGTH = 3456  # of an APNA packet
+MAX_PORTS = 32  # on each side
+
 
 class Layout:
     """A C struct, given as `struct` formats by field. A field that is left out is zero."""
@@ -43,11 +46,18 @@ SETTINGS = Layout(
     ingress_window="I",
     max_lifetime="I",
     unused="I",
+    ports=f"{2 * MAX_PORTS * 4}s",
 )
 AES_TABLES = Layout(mix="4096s", sbox="256s")
-EPHID_KEY = Layout(encryption="176s", tag="176s", installed="I")
+EPHID_KEY = Layout(encryption="176s", tag="176s", serial="I")
 HOST = Layout(
-    mac_key="16s", down_key="16s", hid="I", lease_end="I", address="!I", udp_port="!H", unused="H"
+    mac_key="16s",
+    down_key="16s",
+    hid="I",
+    lease_end="I",
+    address="!I",
+    udp_port="!H",
+    has_revocations="H",
 )
 PAIR = Layout(source="16s", destination="16s", destination_aid="!I", unused="I")
 PEER = Layout(key="16s", not_after="I", max_length="H", keysel="B", prefers_udp="B")
@@ -56,17 +66,21 @@ PEER_KEY = Layout(key="16s", not_after="I", unused="I")
 NEIGHBOUR = Layout(ifindex="I", address="!I")
 COUNTER = Layout(packets="Q", bytes="Q")
 
-MAX_LENGTH = 3456  # of an APNA packet
 DIRECTIONS = ("egress", "ingress")
 
 
 class Side(IntEnum):
-    INSIDE = 1
-    OUTSIDE = 2
+    INSIDE = 0
+    OUTSIDE = 1
 
 
 def index(number: int) -> bytes:
     return Struct("I").pack(number)
+
+
+def port_lists(sides: dict[int, Side]) -> bytes:
+    lists = (b"".join(index(port) for port in sides if sides[port] is side) for side in Side)
+    return b"".join(ports.ljust(4 * MAX_PORTS, b"\0") for ports in lists)
 
 
 @cache

@@ -16,6 +16,7 @@ from apnactl.services.issuer import Issuer
 from apnactl.store.records import Binding, Host, Occupant, RetiredKey, Services
 from apnactl.store.store import Store
 
+_FIRST_LEASE = 60  # seconds, which hold the slot until `renew` gives a real one
 _DRAWS = 256  # at 95% full, all of them fail about twice in a million times
 
 
@@ -28,12 +29,13 @@ class Hosts:
         self._slot_bits = slots.bit_length() - 1
 
     def admit(self, subscriber: str | None, address: int, unix: float) -> Host:
-        """A new HID with a new key and no lease yet. Whoever held the address loses it."""
+        """A new HID with a new key. Whoever held the address loses it."""
         with self._store.transaction():
             if occupant := self._store.get(Occupant, address):
                 self.retire(occupant.hid, unix)
             hid, created = self._unused_hid(unix), int(unix)
-            host = Host(hid, subscriber, new_secret(), MacAlgorithm.SIPHASH, address, created)
+            algorithm, lease_end = MacAlgorithm.SIPHASH, created + _FIRST_LEASE
+            host = Host(hid, subscriber, new_secret(), algorithm, address, created, lease_end)
             self._store.put(
                 host, Binding(hid, subscriber, address, created), Occupant(address, hid)
             )

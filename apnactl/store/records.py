@@ -102,8 +102,8 @@ class Host(Record, frozen=True):
     mac_algorithm: int
     address: int
     created: int
+    lease_end: int
     udp_port: int = 0
-    lease_end: int = 0
     control_ephid: bytes = b""
 
     @classmethod

@@ -1,0 +1,60 @@
+"""Builds `paper_router.c`, and makes the frames that it takes."""
+
+import ctypes
+import subprocess
+import tempfile
+from pathlib import Path
+
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from cryptography.hazmat.primitives.cmac import CMAC
+
+from apnactl.errors import UserError
+from apnactl.protocol.ephid import EphidCipher
+from apnactl.router.aes import expand_key
+
+_OUTER_LENGTH = 38
+_MAC_SIZE = 8
+
+
+class PaperRouter:
+    def __init__(self, cipher: EphidCipher) -> None:
+        with tempfile.TemporaryDirectory() as directory:
+            source, library = Path(__file__).with_suffix(".c"), Path(directory, "paper_router.so")
+            command = ["gcc", "-O3", "-march=native", "-Wall", "-shared", "-fPIC"]
+            built = subprocess.run(
+                [*command, source, "-o", library], capture_output=True, text=True
+            )
+            if built.returncode:
+                cause = f"the baseline does not compile: {built.stderr.strip()[:300]}"
+                raise UserError(cause, "Run it on an x86-64 CPU with AES-NI")
+            self._library = ctypes.CDLL(str(library))
+        self._library.set_ephid_keys(expand_key(cipher.k_enc), expand_key(cipher.k_tag))
+
+    def add_host(self, hid: int, key: bytes) -> None:
+        encrypted_zero = Cipher(algorithms.AES(key), modes.ECB()).encryptor().update(bytes(16))
+        whole_block_subkey = _doubled(encrypted_zero)
+        subkeys = whole_block_subkey + _doubled(whole_block_subkey)
+        self._library.add_host(hid, expand_key(key), subkeys)
+
+    def revoke(self, ephid: bytes) -> None:
+        self._library.revoke_ephid(ephid)
+
+    def forward(self, frames: list[bytes]) -> tuple[int, int]:
+        """How many of these equally long frames passed, and the nanoseconds that all took."""
+        elapsed = ctypes.c_uint64()
+        joined, length = b"".join(frames), len(frames[0])
+        passed = self._library.forward(joined, len(frames), length, ctypes.byref(elapsed))
+        return passed, elapsed.value
+
+
+def paper_frame(ephid: bytes, key: bytes, length: int) -> bytes:
+    """Its MAC comes from another implementation, so passing shows that the C does real work."""
+    covered = (bytes(8) + ephid).ljust(length - _OUTER_LENGTH - _MAC_SIZE, b"\xa5")
+    mac = CMAC(algorithms.AES(key))
+    mac.update(covered)
+    return bytes(_OUTER_LENGTH) + mac.finalize()[:_MAC_SIZE] + covered
+
+
+def _doubled(block: bytes) -> bytes:
+    value = int.from_bytes(block) << 1
+    return (value ^ (1 << 128 | 0x87) if value >> 128 else value).to_bytes(16)

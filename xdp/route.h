@@ -1,0 +1,117 @@
+/* Finding the next hop, in Linux's own routing and neighbour tables. */
+#pragma once
+#include "parse.h"
+#include "tables.h"
+#include "verdict.h"
+
+#define AF_INET          2
+#define RECENT_HOPS_BITS 13
+
+/* The packet's next stretch over IPv4. */
+struct leg {
+    enum side side;
+    __be32 source;
+    __be32 destination;
+    __be16 udp_port; /* 0 for plain GRE */
+    u8 ttl;
+};
+
+/* A look-up costs a third of a packet's time, so its answer serves until the second is over. */
+struct next_hop {
+    u64 destination_and_ports;
+    u32 second;
+    u32 ifindex;
+    u16 destination_mac[3];
+    u16 source_mac[3];
+    u16 length; /* the route takes at least this much */
+    u16 side;
+};
+
+struct neighbour {
+    u32 ifindex;
+    __be32 address;
+};
+
+BPF_PERCPU_ARRAY(recent_hops, struct next_hop, 1 << RECENT_HOPS_BITS);
+/* Next hops without a link-layer address. XDP cannot send ARP, so the daemon has them resolved. */
+BPF_HASH(unresolved, struct neighbour, u8, 1024);
+
+INLINE long look_up_route(const struct packet *p, struct bpf_fib_lookup *route)
+{
+    route->family = AF_INET;
+    route->ifindex = p->settings->lookup_ifindex;
+    return bpf_fib_lookup(p->ctx, route, sizeof(*route), 0);
+}
+
+INLINE bool is_on_side(const struct packet *p, u32 ifindex, enum side side)
+{
+    const u32 *ports = p->settings->ports[side];
+
+#pragma nounroll
+    for (int i = 0; i < MAX_PORTS && ports[i]; i++)
+        if (ports[i] == ifindex)
+            return true;
+    return false;
+}
+
+/* Whether plain IPv4 forwarding would take this packet to somewhere beyond our AS. */
+INLINE bool is_in_transit(const struct packet *p)
+{
+    struct bpf_fib_lookup route = {.ipv4_src = p->ip->source, .ipv4_dst = p->ip->destination};
+    long result = look_up_route(p, &route);
+
+    return (result == BPF_FIB_LKUP_RET_SUCCESS || result == BPF_FIB_LKUP_RET_NO_NEIGH) &&
+           !is_on_side(p, route.ifindex, INSIDE);
+}
+
+INLINE enum verdict check_route(const struct packet *p, struct bpf_fib_lookup *route,
+                                enum side side)
+{
+    long result = look_up_route(p, route);
+
+    if (result == BPF_FIB_LKUP_RET_FRAG_NEEDED)
+        return TOO_BIG;
+    if (result != BPF_FIB_LKUP_RET_SUCCESS && result != BPF_FIB_LKUP_RET_NO_NEIGH)
+        return NO_ROUTE;
+    /* A default route must not carry a host's address out of the AS. */
+    if (!is_on_side(p, route->ifindex, side))
+        return WRONG_PORT;
+    if (result == BPF_FIB_LKUP_RET_SUCCESS)
+        return OK;
+
+    struct neighbour missing = {route->ifindex, route->ipv4_dst};
+    u8 yes = 1;
+
+    unresolved.insert(&missing, &yes);
+    return NO_NEIGHBOUR;
+}
+
+INLINE enum verdict find_next_hop(const struct packet *p, const struct leg *leg, __be16 source_port,
+                                  u16 length, const struct next_hop **found)
+{
+    u64 key = (u64)bpf_ntohl(leg->destination) << 32 | (u32)source_port << 16 | leg->udp_port;
+    u32 place = key * 0x9e3779b97f4a7c15 >> (64 - RECENT_HOPS_BITS); /* Fibonacci hashing */
+    struct next_hop *hop = recent_hops.lookup(&place);
+
+    if (!hop)
+        return INTERNAL_ERROR;
+    *found = hop;
+    if (hop->destination_and_ports == key && hop->second == p->now && hop->side == leg->side &&
+        hop->length >= length)
+        return OK;
+
+    struct bpf_fib_lookup route = {
+        .l4_protocol = leg->udp_port ? PROTOCOL_UDP : PROTOCOL_GRE,
+        .sport = source_port,
+        .dport = leg->udp_port,
+        .tot_len = length,
+        .ipv4_src = leg->source,
+        .ipv4_dst = leg->destination,
+    };
+
+    CHECK(check_route(p, &route, leg->side));
+    *hop = (struct next_hop){key, p->now, route.ifindex, .length = length, .side = leg->side};
+    __builtin_memcpy(hop->destination_mac, route.dmac, sizeof(route.dmac));
+    __builtin_memcpy(hop->source_mac, route.smac, sizeof(route.smac));
+    return OK;
+}
