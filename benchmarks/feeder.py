@@ -16,9 +16,9 @@ class Feeder:
         self._timed = frames - 1 - warm_up
         defines = {"HEADER_WORDS": _HEADER_WORDS, "FRAMES": frames, "WARM_UP": warm_up}
         self._module = compile_text(Path(__file__).with_suffix(".c").read_text(), defines)
-        self._program = bpf.Program(self._module.load_func("feed", self._module.XDP).fd)
+        self._program = bpf.Program(self._module.load_func(b"feed", self._module.XDP).fd)
         self._prepared, self._progress, self._router = (
-            bpf.Map(self._module[name].map_fd) for name in ("prepared", "progress", "router")
+            bpf.Map(self._module[name].map_fd) for name in (b"prepared", b"progress", b"router")
         )
 
     def time(self, program: bpf.Program, frames: list[bytes]) -> float:

@@ -81,7 +81,9 @@ INLINE bool claims_to_be_apna(struct packet *p)
 
     p->gre = take(&cursor, p->end, sizeof(*p->gre));
     p->apna = cursor;
-    return p->gre && p->gre->type == bpf_htons(ETHERTYPE_APNA);
+    if (!p->gre) /* a first fragment may end here */
+        return p->in_udp && p->ip->fragment & bpf_htons(IPV4_MORE_FRAGMENTS);
+    return p->gre->type == bpf_htons(ETHERTYPE_APNA);
 }
 
 /* False for anything but APNA. */
@@ -116,7 +118,7 @@ INLINE enum verdict check_form(const struct packet *p)
         return VLAN_TAGGED;
     if (p->ip->version_and_length != IPV4_NO_OPTIONS)
         return IP_OPTIONS;
-    if (p->ip->fragment & bpf_htons(IPV4_MORE_FRAGMENTS))
+    if (p->ip->fragment & bpf_htons(IPV4_MORE_FRAGMENTS) || !p->gre)
         return FRAGMENTED;
     if (p->gre->flags || (void *)(p->apna + 1) > p->end)
         return MALFORMED;

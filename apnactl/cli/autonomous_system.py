@@ -1,7 +1,6 @@
 """`apnactl as`."""
 
 from ipaddress import IPv4Address
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -50,8 +49,8 @@ def init(
             help="The address that hosts send to. By default, that of the first inside port.",
         ),
     ] = None,
-    state_dir: StateDir = Path("/var/lib/apnactl/as"),
-    run_dir: RunDir = Path("/run/apnactl/as"),
+    state_dir: StateDir = None,
+    run_dir: RunDir = None,
     config: Config = AS_CONFIG,
     as_json: Json = False,
 ) -> None:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -19,8 +20,14 @@ Config = Annotated[
     Path, typer.Option(envvar=CONFIG_VARIABLE, metavar="FILE", help="The configuration.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
-StateDir = Annotated[Path, typer.Option(metavar="DIR", help="Where keys and state are kept.")]
-RunDir = Annotated[Path, typer.Option(metavar="DIR", help="Where sockets and pins are kept.")]
+StateDir = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="For keys and state, in place of one under /var/lib/apnactl."),
+]
+RunDir = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="For sockets and pins, in place of one under /run/apnactl."),
+]
 
 _MAX_INPUT = 1 << 16
 
@@ -43,8 +50,8 @@ def text_from(argument: str, prefix: str) -> str:
             return decode_text(sys.stdin.buffer.read(_MAX_INPUT))
         except UnicodeError:
             raise UserError("standard input is not text", "Check what is piped in") from None
-    # What may be a mistyped secret is not treated as a path, which an error would repeat.
-    is_path = os.path.lexists(argument) or ("/" in argument and len(argument) < 90)
+    # What may be a mistyped secret is not taken for a path, which an error would repeat.
+    is_path = os.path.lexists(argument) or re.fullmatch(r".*\..*|[^+=]*/[^+=]*", argument)
     return read_text(Path(argument)) if is_path and not argument.startswith(prefix) else argument
 
 

@@ -47,8 +47,8 @@ def join(
     invitation: Annotated[
         str, typer.Argument(help="The invitation, a file that holds it, or - for standard input.")
     ],
-    state_dir: StateDir = Path("/var/lib/apnactl/host"),
-    run_dir: RunDir = Path("/run/apnactl/host"),
+    state_dir: StateDir = None,
+    run_dir: RunDir = None,
     config: Config = HOST_CONFIG,
     as_json: Json = False,
 ) -> None:
@@ -61,7 +61,7 @@ def join(
         parsed = Invitation.from_text(text_from(invitation, prefix="apna1-"))
     except ProtocolError as error:
         raise UserError(str(error), "Copy all of what `apnactl subscriber add` printed") from None
-    aid = dotted(join(config, parsed, state_dir, run_dir).aid)
+    aid = dotted(join(config, parsed, {"state_dir": state_dir, "run_dir": run_dir}).aid)
     show({"aid": aid, "config": str(config)}, as_json, f"Joined AS {aid}.")
     note("Start the agent with `apnactl host run`.")
 
@@ -142,7 +142,7 @@ def map_name(
         note("Programs reach it at that address. Add the line to /etc/hosts to use the name.")
     elif name and remove and not certificate:
         _ask(config, "unmap", name=name)
-        show({"name": name}, as_json, f"{name} is no longer mapped.")
+        show({"name": name}, as_json, f"{name} is no longer mapped. Remove it from /etc/hosts too.")
     elif not name and not remove:
         show(_ask(config, "mappings"), as_json)
     else:

@@ -150,8 +150,8 @@ class Agent:
             affected = self._between(notice.own_ephid, notice.peer)
         else:
             return
-        aid = dotted(notice.peer.aid)
-        log.warning("EphID %s was shut off by a peer in AS %s", notice.own_ephid.hex(), aid)
+        who = f"a peer in AS {dotted(notice.peer.aid)}" if notice.peer.aid else "this host's AS"
+        log.warning("EphID %s was shut off by %s", notice.own_ephid.hex(), who)
         for connection in affected:
             connection.close(self.membership.now(), Ending.SHUT_OFF)
 

@@ -3,6 +3,7 @@
 import asyncio
 from pathlib import Path
 
+from apnactl.errors import UserError
 from apnactl.host import config as host_config
 from apnactl.host import state
 from apnactl.host.bootstrap import bootstrap
@@ -20,17 +21,28 @@ class _Seed(files.Versioned):
     key: files.Key
 
 
-def join(path: Path, invitation: Invitation, state_dir: Path, run_dir: Path) -> Grant:
+def join(path: Path, invitation: Invitation, places: dict[str, Path | None]) -> Grant:
     """Writes a configuration unless there is one. If this fails, an earlier membership stands."""
-    if not path.exists():
-        text = TEMPLATE.format(
-            state_dir=quoted(state_dir.absolute()), run_dir=quoted(run_dir.absolute())
-        )
-        config.parse(text, path, HostConfig)
+    given = {key: place.absolute() for key, place in places.items() if place}
+    is_new = not path.exists()
+    if is_new:
+        defaults = HostConfig()
+        text = TEMPLATE.format(**{k: quoted(given.get(k, getattr(defaults, k))) for k in places})
+        settings = config.parse(text, path, HostConfig)
+    else:
+        settings = host_config.load(path)
+    for key, place in given.items():
+        if place != getattr(settings, key):
+            raise UserError(f"{path} has another {key}", "Leave that option out, or edit the file")
+
+    grant = _enrol(settings, invitation)
+    if is_new:
         path.parent.mkdir(parents=True, exist_ok=True)
         files.write_atomically(path, text.encode(), 0o644)
-    settings = host_config.load(path)
+    return grant
 
+
+def _enrol(settings: HostConfig, invitation: Invitation) -> Grant:
     address, port, registry_key, token = invitation
     registry = Registry(dotted(address), port, registry_key)
     with settings.lock():

@@ -25,6 +25,7 @@ def canonical(name: str) -> str:
 
 class Names:
     def __init__(self, state: HostState, save: Callable[[], None], addresses: AddressPlan) -> None:
+        self._state = state
         self._mappings = state.mappings
         self._save = save
         self._addresses = addresses
@@ -72,7 +73,11 @@ class Names:
         ]
 
     def _free_address(self) -> str:
-        for address in self._addresses.for_names:
+        """In turn, since a stale line in /etc/hosts must not lead to another server."""
+        pool = self._addresses.for_names
+        for _ in pool:
+            address = pool[self._state.addresses_given % len(pool)]
+            self._state.addresses_given += 1
             if address not in self._by_address:
                 return dotted(address)
         raise UserError(

@@ -10,6 +10,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NoReturn
 
+from msgspec.structs import replace
+
 from apnactl.errors import UserError
 from apnactl.host.membership import Membership
 from apnactl.host.names import canonical
@@ -37,6 +39,10 @@ class _Service:
     # Each name has its own, or the answers would show that two names are one host.
     serving: Identity | None = None
     renew_at: float = 0
+
+    @property
+    def published_ephid(self) -> bytes:
+        return self.listener.credentials[0].certificate.address.ephid
 
 
 class Publications:
@@ -81,11 +87,13 @@ class Publications:
             self._stop_listening(name)
 
     def discard(self, ephid: bytes | None = None) -> None:
-        """Stops answering from one serving EphID, or from all."""
-        for service in self._services.values():
+        """Has one EphID replaced, or all those that answer."""
+        for name, service in self._services.items():
+            if service.published_ephid == ephid:
+                self._state.publications[name] = replace(self._state.publications[name], hid=b"")
             if service.serving and ephid in (None, service.serving.address.ephid):
                 service.serving, service.renew_at = None, 0
-                self._changed.set()
+        self._changed.set()
 
     async def refresh(self) -> None:
         async with self._busy:
@@ -122,13 +130,13 @@ class Publications:
     async def _bring_up(self, name: str, ports: list[tuple[int, int]] | None) -> None:
         credential = await self._credential_for(name, ports)
         service = self._services.get(name)
-        if service is None or service.listener.credentials[0].certificate != credential.certificate:
+        if service is None or service.published_ephid != credential.certificate.address.ephid:
             self._stop_listening(name)
             listener = Listener(
                 [credential], lambda: self._services[name].serving, self._application
             )
             service = self._services[name] = _Service(listener)
-            self._endpoint.listeners[credential.certificate.address.ephid] = listener
+            self._endpoint.listeners[service.published_ephid] = listener
         if self._membership.now().monotonic >= service.renew_at:
             (serving,) = await self._membership.issue(Kind.SERVE, Lifetime.MEDIUM)
             now = self._membership.now()
@@ -155,7 +163,7 @@ class Publications:
 
     def _stop_listening(self, name: str) -> None:
         if service := self._services.pop(name, None):
-            del self._endpoint.listeners[service.listener.credentials[0].certificate.address.ephid]
+            del self._endpoint.listeners[service.published_ephid]
             for connection in self._endpoint.connections:
                 if isinstance(connection, Responder) and connection.listener is service.listener:
                     connection.close(self._membership.now())

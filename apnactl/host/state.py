@@ -17,7 +17,7 @@ class Registry(msgspec.Struct, frozen=True):
 
 class Publication(msgspec.Struct, frozen=True):
     credential: StoredCredential
-    hid: bytes  # a fingerprint of the HID that it was issued to
+    hid: bytes  # a fingerprint of the HID that it was issued to; empty once it is revoked
     ports: list[tuple[int, int]] | None  # protocol and port; None for all
 
 
@@ -31,6 +31,7 @@ class HostState(files.Versioned):
     registry: Registry
     publications: dict[str, Publication] = msgspec.field(default_factory=dict)
     mappings: dict[str, Mapping] = msgspec.field(default_factory=dict)
+    addresses_given: int = 0  # to mappings, ever
 
 
 def path_of(config: HostConfig) -> Path:

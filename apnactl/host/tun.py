@@ -1,11 +1,13 @@
 """The TUN device through which programs' packets reach the agent. It goes when the agent does."""
 
 import contextlib
+import errno
 import fcntl
 import os
+import socket
 import struct
 from collections.abc import AsyncIterator
-from ipaddress import IPv4Interface
+from ipaddress import IPv4Interface, IPv4Network
 
 from pyroute2 import AsyncIPRoute
 
@@ -23,7 +25,12 @@ class Tun:
         self.fd = fd
 
     def read(self) -> bytes:
-        return os.read(self.fd, 0xFFFF)
+        try:
+            return os.read(self.fd, 0xFFFF)
+        except OSError as error:
+            if error.errno in (errno.EBADFD, errno.EFAULT):
+                raise UserError("the TUN device was removed", "Start the agent again") from None
+            raise
 
     def write(self, packet: bytes) -> None:
         with contextlib.suppress(OSError):  # the device is down: a loss like any other
@@ -44,7 +51,18 @@ async def open_tun(name: str, address: IPv4Interface) -> AsyncIterator[Tun]:
             ) from None
         links.disable_ipv6(name)
         async with AsyncIPRoute() as netlink:
+            await _refuse_overlap(netlink, address.network)
             index, prefix = links.index_of(name), address.network.prefixlen
             await netlink.addr("add", index=index, address=str(address.ip), prefixlen=prefix)
             await netlink.link("set", index=index, mtu=MTU, state="up")
         yield Tun(fd)
+
+
+async def _refuse_overlap(netlink: AsyncIPRoute, network: IPv4Network) -> None:
+    for entry in [entry async for entry in await netlink.addr("dump", family=socket.AF_INET)]:
+        used = IPv4Interface((entry.get("address"), entry["prefixlen"]))
+        if used.network.overlaps(network):
+            raise UserError(
+                f"{network} overlaps the address {used} of {entry.get('label')}",
+                "Set `addresses` in the configuration to a range that this machine does not use",
+            )

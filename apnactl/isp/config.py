@@ -15,6 +15,9 @@ from apnactl.system import config
 from apnactl.system.config import InterfaceName, Port
 from apnactl.system.instance import InstanceConfig
 
+STATE_DIR = Path("/var/lib/apnactl/as")
+RUN_DIR = Path("/run/apnactl/as")
+
 # The services take one inside port.
 Interfaces = Annotated[tuple[InterfaceName, ...], Meta(min_length=1, max_length=MAX_PORTS - 1)]
 
@@ -70,8 +73,8 @@ class AsConfig(InstanceConfig, frozen=True, kw_only=True):
     outside: Interfaces
     inside_address: IPv4Address
     registry_port: Port = 9755
-    state_dir: Path = Path("/var/lib/apnactl/as")
-    run_dir: Path = Path("/run/apnactl/as")
+    state_dir: Path = STATE_DIR
+    run_dir: Path = RUN_DIR
     encapsulation: Literal["gre", "udp"] = "gre"
     max_packet: Annotated[int, Meta(ge=MIN_PATH_PACKET, le=MAX_LENGTH)] = DEFAULT_MAX_PACKET
     policy: Path | None = None

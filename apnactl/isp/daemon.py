@@ -68,6 +68,7 @@ class AsDaemon:
         self._store = store
         self._netlink = netlink
         self._trouble: str | None = "the daemon is starting"
+        self._port_problems: list[str] = []
 
     async def start(self, stack: AsyncExitStack) -> None:
         """What can fail for a mistake in the configuration comes before the ports are touched."""
@@ -96,7 +97,11 @@ class AsDaemon:
         for listener in registry_sockets:
             stack.enter_context(sockets.serving_registry(listener, registry))
 
-        commands = {"status": self._status, "sync": self._sync}
+        commands: admin.Commands = {
+            "status": self._status,
+            "sync": self._sync,
+            "announce": self._announce,
+        }
         await stack.enter_async_context(admin.serving(config.admin_socket, commands))
         await self._sync()
         self._trouble = None
@@ -120,7 +125,6 @@ class AsDaemon:
         follower.catch_up(time.time())
         self._dispatcher.every_second(system_now())
         if slow_ones_too:
-            await self._router.check_ports(self._netlink)
             await self._sync()
             self._store.tidy(time.time() - _CLOCK_MARGIN, follower.revision)
 
@@ -128,14 +132,18 @@ class AsDaemon:
         """Puts what a command has stored in force. Returns how many records found no room."""
         follower = self._router.follower
         follower.catch_up(time.time())
+        self._port_problems = await self._router.port_problems(self._netlink)
         await neighbours.refresh_towards(self._netlink, follower.peers)
         return follower.backlog
+
+    def _announce(self, hid: int, ephid: str) -> None:
+        self._dispatcher.announce_revocation(hid, bytes.fromhex(ephid), system_now())
 
     def _problems(self) -> list[str]:
         if self._trouble:
             return [self._trouble]
         follower = self._router.follower
-        problems = [f"{name} no longer runs the router's program" for name in self._router.lost]
+        problems = list(self._port_problems)
         if follower.backlog:
             problems.append(f"{follower.backlog} records are not in force: a table is full")
         problems += [

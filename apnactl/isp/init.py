@@ -9,7 +9,7 @@ from pyroute2 import IPRoute
 
 from apnactl.errors import UserError
 from apnactl.isp import state
-from apnactl.isp.config import TEMPLATE, AsConfig
+from apnactl.isp.config import RUN_DIR, STATE_DIR, TEMPLATE, AsConfig
 from apnactl.system import config, files, links
 from apnactl.system.config import quoted
 
@@ -20,8 +20,8 @@ class Choices(NamedTuple):
     inside: list[str]
     outside: list[str]
     inside_address: IPv4Address | None
-    state_dir: Path
-    run_dir: Path
+    state_dir: Path | None
+    run_dir: Path | None
 
 
 def initialise(path: Path, choices: Choices) -> AsConfig:
@@ -35,8 +35,8 @@ def initialise(path: Path, choices: Choices) -> AsConfig:
         inside=", ".join(map(quoted, choices.inside)),
         outside=", ".join(map(quoted, choices.outside)),
         inside_address=quoted(choices.inside_address or _address_of(choices.inside[0])),
-        state_dir=quoted(choices.state_dir.absolute()),
-        run_dir=quoted(choices.run_dir.absolute()),
+        state_dir=quoted((choices.state_dir or STATE_DIR).absolute()),
+        run_dir=quoted((choices.run_dir or RUN_DIR).absolute()),
     )
     settings = config.parse(text, path, AsConfig)
     path.parent.mkdir(parents=True, exist_ok=True)

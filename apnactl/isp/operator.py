@@ -99,6 +99,7 @@ class Operator:
     def revoke(self, ephid: bytes, reason: str) -> Row:
         revocation = tracing.revoke(self._store, ephid, _user(), reason, time.time())
         self._require_in_force()
+        admin.call(self._config.admin_socket, "announce", hid=revocation.hid, ephid=ephid.hex())
         return _describe_revocation(revocation)
 
     def revocations(self) -> list[Row]:

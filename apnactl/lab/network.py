@@ -1,10 +1,13 @@
 """Building a topology's namespaces, links and routes."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from pyroute2 import IPRoute, netns
+from pyroute2 import IPRoute, NetlinkError, netns
 
+from apnactl.errors import UserError
 from apnactl.lab.namespaces import entered
 from apnactl.lab.topology import Topology
 from apnactl.system import links
@@ -15,12 +18,23 @@ def build(topology: Topology, netns_of: Callable[[str], str]) -> None:
         netns.create(netns_of(node))
     for link in topology.links:
         # Made inside a node, so that the machine's own network never sees it.
-        with entered(netns_of(link.a.node)), IPRoute() as netlink:
+        what = f"make the link from {link.a.interface} of {link.a.node} to {link.b.interface}"
+        with _netlink(netns_of(link.a.node), what) as netlink:
             peer = {"ifname": link.b.interface, "net_ns_fd": netns_of(link.b.node), "mtu": link.mtu}
             netlink.link("add", ifname=link.a.interface, kind="veth", mtu=link.mtu, peer=peer)
     for node in topology.nodes:
-        with entered(netns_of(node)), IPRoute() as netlink:
+        with _netlink(netns_of(node), f"configure {node}") as netlink:
             _configure(netlink, topology, node)
+
+
+@contextmanager
+def _netlink(namespace: str, what: str) -> Iterator[IPRoute]:
+    try:
+        with entered(namespace), IPRoute() as netlink:
+            yield netlink
+    except NetlinkError as error:
+        cause = f"cannot {what}: {os.strerror(error.code)}"
+        raise UserError(cause, "Check its names and addresses in the topology") from None
 
 
 def _configure(netlink: IPRoute, topology: Topology, node: str) -> None:

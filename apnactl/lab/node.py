@@ -120,10 +120,9 @@ class LabNode:
             signal.signal(number, signal.SIG_DFL)
         try:
             os.execvpe(command[0], list(command), environment)
-        except OSError as error:
-            raise UserError(
-                f"cannot run {command[0]!r}: {error.strerror}", "Check its name, or install it"
-            ) from None
+        except (OSError, ValueError) as error:
+            cause = f"cannot run {command[0]!r}: {getattr(error, 'strerror', error)}"
+            raise UserError(cause, "Check its name, or install it") from None
 
     def _environment(self) -> dict[str, str]:
         """The machine's web proxy is out of a lab's reach."""

@@ -54,7 +54,7 @@ class End(Section, frozen=True):
 class Link(Section, frozen=True):
     a: End
     b: End
-    mtu: Annotated[int, Meta(ge=576, le=9000)] = 1500
+    mtu: Annotated[int, Meta(ge=1280, le=9000)] = 1500
 
     def __post_init__(self) -> None:
         if self.a.address.network != self.b.address.network:
@@ -75,11 +75,18 @@ class Topology(Section, frozen=True):
         _refuse_repeats("subnet", [link.a.address.network for link in self.links])
         _refuse_repeats("aid", [node.aid for node in self.nodes.values() if node.aid])
         _refuse_repeats("name", [name for node in self.nodes.values() for name in node.publish])
-        for name, node in self.nodes.items():
-            if node.subscriber_of and node.subscriber_of not in self.having("as"):
-                raise ValueError(f"{name} subscribes to {node.subscriber_of!r}, which is no AS")
+        for name, node in self.having("as").items():
             if unlinked := {*node.inside, *node.outside} - self.addresses(name).keys():
                 raise ValueError(f"no link ends at the interface {unlinked.pop()!r} of {name}")
+        for name, node in self.having("host").items():
+            self._check_provider(name, str(node.subscriber_of))
+
+    def _check_provider(self, host: str, provider: str) -> None:
+        if provider not in self.having("as"):
+            raise ValueError(f"{host} subscribes to {provider!r}, which is no AS")
+        for _, far in self._links_of(host):
+            if far.node == provider and far.interface not in self.nodes[provider].inside:
+                raise ValueError(f"{host} is linked to {far.interface}, which is no inside port")
 
     def having(self, role: Role) -> dict[str, Node]:
         return {name: node for name, node in self.nodes.items() if node.role == role}

@@ -3,7 +3,7 @@
 import itertools
 import secrets
 from abc import ABC, abstractmethod
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from enum import StrEnum
 from typing import Protocol
@@ -14,7 +14,7 @@ from apnactl.protocol.clock import Now
 from apnactl.protocol.descriptor import Descriptors
 from apnactl.protocol.frames import FRAME_HEADER_SIZE, ID_SIZE, Frame, FrameType
 from apnactl.protocol.identity import Identity
-from apnactl.protocol.packet import Packet, PacketType
+from apnactl.protocol.packet import Address, Packet, PacketType
 from apnactl.protocol.schedule import Schedule, Wake
 from apnactl.protocol.session import DATA_OVERHEAD, Session
 
@@ -45,6 +45,7 @@ class Switchboard:
         self.reassembler = fragments.Reassembler()
         self.connections: set[Connection] = set()
         self.by_token: dict[bytes, Connection] = {}
+        self.incoming: Counter[Address | int] = Counter()  # by first caller, and by its AID
         # An index means something only at its own EphID. If it were honoured at any of ours,
         # a peer could test whether two EphIDs belong to one host.
         self.by_index: dict[tuple[bytes, int], Connection] = {}
@@ -109,9 +110,19 @@ class Connection(ABC):
         frames = session.open(packet, now)
         self.last_received = (packet, session.local)
         self._heard(session, now)
-        for frame in frames:
-            if not self.ended:
-                self._dispatch(session, frame, now)
+        ping = None  # only the last is answered, or one packet could cause hundreds
+        for received in frames:
+            frame = self._whole(session, received, now)
+            if frame is None or frame.type == FrameType.PONG:
+                continue
+            if frame.type == FrameType.PING:
+                ping = frame
+            elif frame.type == FrameType.CLOSE:
+                self.abandon(Ending.CLOSED_BY_PEER, now)
+            elif not self.ended:
+                self._application.frame_received(self, frame, now)
+        if ping and len(ping.body) >= ID_SIZE:
+            self.send(Frame(FrameType.PONG, 0, ping.body[:ID_SIZE]), now)
 
     @property
     @abstractmethod
@@ -132,16 +143,10 @@ class Connection(ABC):
     def _transmit(self, session: Session, payload: bytes, now: Now) -> None:
         self._board.transmit(session.packet(payload, now))
 
-    def _dispatch(self, session: Session, frame: Frame, now: Now) -> None:
+    def _whole(self, session: Session, frame: Frame, now: Now) -> Frame | None:
         if frame.type == FrameType.FRAG:
-            if whole := self._board.reassembler.add(session, frame, now.monotonic):
-                self._dispatch(session, whole, now)
-        elif frame.type == FrameType.PING:
-            self.send(Frame(FrameType.PONG, 0, frame.body[:ID_SIZE]), now)
-        elif frame.type == FrameType.CLOSE:
-            self.abandon(Ending.CLOSED_BY_PEER, now)
-        elif frame.type != FrameType.PONG:
-            self._application.frame_received(self, frame, now)
+            return self._board.reassembler.add(session, frame, now.monotonic)
+        return frame
 
     def _keep(self, session: Session, now: Now) -> None:
         """Earlier sessions stay open for packets on their way, as far as there is room."""

@@ -84,9 +84,8 @@ class Endpoint:
         handshake = IncomingHandshake(init, listener.credentials, self._board.descriptors, now)
         responder = self._board.by_token.get(handshake.token)
         if not isinstance(responder, Responder) or responder.listener is not listener:
-            if len(self._board.by_token) >= limits.MAX_INCOMING_CONNECTIONS:
-                raise ProtocolError("there is no room for another connection")
-            responder = Responder(self._board, listener, self._max_packet_to(handshake.peer), now)
+            max_packet = self._max_packet_to(handshake.peer)
+            responder = Responder(self._board, listener, init.source, max_packet, now)
         responder.answer(handshake, local, now)
 
     def _max_packet_to(self, peer: Certificate) -> int:

@@ -2,8 +2,10 @@
 
 from collections.abc import Hashable
 from struct import Struct
+from typing import NamedTuple
 
 from apnactl.errors import ProtocolError
+from apnactl.protocol import limits
 from apnactl.protocol.frames import (
     FRAME_HEADER_SIZE,
     MAX_FRAME_SIZE,
@@ -11,7 +13,7 @@ from apnactl.protocol.frames import (
     FrameType,
     decode_frames,
 )
-from apnactl.protocol.limits import FRAGMENT_SIZE, MAX_PARTIAL_FRAMES, REASSEMBLY_TIMEOUT
+from apnactl.protocol.limits import FRAGMENT_SIZE
 from apnactl.protocol.pending import Pending
 from apnactl.protocol.reader import Reader
 
@@ -28,9 +30,17 @@ def split(frame: Frame, frame_id: int) -> list[Frame]:
     ]
 
 
+class _Partial(NamedTuple):
+    id: int
+    total: int
+    pieces: dict[int, bytes]
+
+
 class Reassembler:
     def __init__(self) -> None:
-        self._partial: Pending[dict[int, bytes]] = Pending(MAX_PARTIAL_FRAMES, REASSEMBLY_TIMEOUT)
+        self._partial: Pending[_Partial] = Pending(
+            limits.MAX_PARTIAL_FRAMES, limits.REASSEMBLY_TIMEOUT
+        )
 
     def add(self, session: Hashable, fragment: Frame, monotonic: float) -> Frame | None:
         """Returns the whole frame when this was its last missing piece."""
@@ -39,8 +49,11 @@ class Reassembler:
         if not index < count <= _MAX_PIECES or reader.remaining > FRAGMENT_SIZE:
             raise ProtocolError("the fragment is out of range")
 
-        key = (session, frame_id, count)
-        pieces = self._partial.get(key, monotonic) or self._partial.add(key, {}, monotonic)
+        key = (session, frame_id % limits.MAX_PARTIAL_FRAMES_PER_SESSION)  # it evicts only its own
+        partial = self._partial.get(key, monotonic)
+        if partial is None or (partial.id, partial.total) != (frame_id, count):
+            partial = self._partial.add(key, _Partial(frame_id, count, {}), monotonic)
+        pieces = partial.pieces
         pieces[index] = reader.rest()
         if len(pieces) < count:
             return None

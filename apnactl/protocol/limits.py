@@ -10,7 +10,7 @@ MAX_RETRY_INTERVAL = 5.0
 ATTEMPT_LIFETIME = 5.0
 CONNECT_TIMEOUT = 10.0
 RESUME_TIMEOUT = 300.0  # how long flows outlast silence from their peer
-HANDSHAKES_PER_EPHID = (10, 20)  # per second, and at once
+HANDSHAKES_PER_EPHID = (2, 20)  # per second, and at once
 HANDSHAKES_PER_AID = (500, 2000)
 
 # Sessions
@@ -25,10 +25,13 @@ REPLAY_WINDOW = 2048
 # Fragments
 FRAGMENT_SIZE = 1024
 REASSEMBLY_TIMEOUT = 5.0
-MAX_PARTIAL_FRAMES = 256  # per endpoint
+MAX_PARTIAL_FRAMES = 1024
+MAX_PARTIAL_FRAMES_PER_SESSION = 4
 
 # Tables that a peer can grow
 MAX_INCOMING_CONNECTIONS = 16384
+MAX_CONNECTIONS_PER_EPHID = 64
+AID_SHARE = 3  # an AS may hold at most this many connections for each that is still free
 MAX_SESSIONS_PER_CONNECTION = 8
 MAX_QUEUED_FRAMES = 64  # per connection, while it has no session
 MAX_RATE_LIMITED_KEYS = 65536

@@ -4,12 +4,13 @@ import secrets
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from apnactl.errors import ProtocolError
 from apnactl.protocol import limits
 from apnactl.protocol.clock import NEVER, Now
 from apnactl.protocol.connection import Application, Connection, Ending, Switchboard
 from apnactl.protocol.handshake import NO_TOKEN, IncomingHandshake
 from apnactl.protocol.identity import Credential, Identity
-from apnactl.protocol.packet import PacketType
+from apnactl.protocol.packet import Address, PacketType
 from apnactl.protocol.session import Session
 
 
@@ -24,14 +25,24 @@ class Listener:
 
 
 class Responder(Connection):
-    def __init__(self, board: Switchboard, listener: Listener, max_packet: int, now: Now) -> None:
+    def __init__(
+        self, board: Switchboard, listener: Listener, caller: Address, max_packet: int, now: Now
+    ) -> None:
+        free = limits.MAX_INCOMING_CONNECTIONS - len(board.by_token)
+        if (
+            board.incoming[caller] >= limits.MAX_CONNECTIONS_PER_EPHID
+            or board.incoming[caller.aid] >= limits.AID_SHARE * free
+        ):
+            raise ProtocolError("there is no room for another connection")
         super().__init__(board, listener.application, max_packet)
         self.listener = listener
         self._token = secrets.token_bytes(len(NO_TOKEN))
         self._unconfirmed: list[Session] = []  # oldest first
         self._give_up_at = now.monotonic + limits.CONNECT_TIMEOUT
         self._ends = now.monotonic + listener.max_duration
+        self._counted_under = (caller, caller.aid)
         board.by_token[self._token] = self
+        board.incoming.update(self._counted_under)
 
     @property
     def deadline(self) -> float:
@@ -66,4 +77,8 @@ class Responder(Connection):
 
     def _release(self) -> None:
         del self._board.by_token[self._token]
+        for key in self._counted_under:
+            self._board.incoming[key] -= 1
+            if not self._board.incoming[key]:
+                del self._board.incoming[key]
         super()._release()

@@ -15,6 +15,7 @@ from apnactl.system import libc
 
 _SYSCALL = {"x86_64": 321}.get(platform.machine(), 280)  # the generic table, as on arm64
 _PERCPU_ARRAY = 6
+_MAX_MAPS = 64  # that one program can use
 
 
 class _Command(IntEnum):
@@ -66,8 +67,8 @@ class _Object:
     def close(self) -> None:
         os.close(self.fd)
 
-    def _info(self, layout: str) -> bytes:
-        info = _buffer(struct.calcsize(layout))
+    def _info(self, layout: str, request: bytes = b"") -> bytes:
+        info = ctypes.create_string_buffer(request, struct.calcsize(layout))
         _call(_Command.OBJ_GET_INFO_BY_FD, "IIQ", self.fd, len(info), info)
         return info.raw
 
@@ -132,6 +133,12 @@ class Program(_Object):
     @property
     def name(self) -> str:
         return self._info("64x16s")[64:].rstrip(b"\0").decode(errors="replace")
+
+    @property
+    def map_ids(self) -> set[int]:
+        layout, ids = "52xIQ", (ctypes.c_uint32 * _MAX_MAPS)()
+        self._info(layout, struct.pack(layout, _MAX_MAPS, ctypes.addressof(ids)))
+        return set(ids) - {0}
 
     @property
     def verified_instructions(self) -> int:

@@ -49,6 +49,10 @@ def _joined(path: Path, seen: set[Path]) -> Iterator[str]:
             yield "" if include or line == "#pragma once" else line
 
 
+def router_source() -> str:
+    return "\n".join(_joined(shipped("xdp") / "router.c", set()))
+
+
 def compile_router(defines: dict[str, int], inherited: dict[str, Path]) -> Any:
     """`inherited` gives the pins of arrays to use in place of new ones."""
 
@@ -59,14 +63,13 @@ def compile_router(defines: dict[str, int], inherited: dict[str, Path]) -> Any:
         kind = "percpu_array" if percpu else "array"
         return f'BPF_TABLE_PINNED("{kind}", int, {value}, {name}, {size}, "{inherited[name]}");'
 
-    source = "\n".join(_joined(shipped("xdp") / "router.c", set()))
-    return compile_text(_DECLARATION.sub(declare, source), defines)
+    return compile_text(_DECLARATION.sub(declare, router_source()), defines)
 
 
 def compile_text(source: str, defines: dict[str, int]) -> Any:
     os.environ["BCC_KERNEL_SOURCE"] = str(shipped("xdp") / "stub")
     flags = [f"-D{name}={value}" for name, value in defines.items()]
-    return import_bcc().BPF(text=source, cflags=[*flags, "-Wall", "-fno-strict-aliasing"])
+    return import_bcc().BPF(text=source.encode(), cflags=[*flags, "-Wall", "-fno-strict-aliasing"])
 
 
 def _held_open(directory: str) -> Path:

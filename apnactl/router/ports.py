@@ -2,7 +2,7 @@
 
 import errno
 import os
-from contextlib import closing
+from contextlib import AsyncExitStack, ExitStack, closing
 from typing import Any
 
 from pyroute2 import AsyncIPRoute, NetlinkError
@@ -14,64 +14,74 @@ from apnactl.router.datapath import PROGRAMS
 _DRV_MODE = 1 << 2
 _REPLACE = 1 << 4
 _NONE = -1
+_COMMON_MTU = 1500
 
 
 def program_id(link: Any) -> int | None:
-    found: int | None = link.get(("xdp", "prog_id"))
+    found: int | None = link.get(("IFLA_XDP", "IFLA_XDP_PROG_ID"))
     return found
 
 
-def _program_name(link: Any) -> str | None:
-    attached = program_id(link)
-    if attached is None:
-        return None
-    with closing(bpf.Program.with_id(attached)) as program:
-        return program.name
-
-
-def runs_our_program(link: Any) -> bool:
-    return _program_name(link) in PROGRAMS.values()
+def our_maps(link: Any) -> set[int]:
+    """The ids of the maps that an APNA program there uses. They tell one router from another."""
+    with ExitStack() as handles:
+        program = _attached(link, handles)
+        return program.map_ids if program and program.name in PROGRAMS.values() else set()
 
 
 def refuse_foreign_program(link: Any) -> None:
-    if program_id(link) and not runs_our_program(link):
-        raise UserError(
-            f"{link.get('ifname')} already runs the XDP program {_program_name(link)!r}"
-            f" (id {program_id(link)})",
-            "Detach that program, or choose another interface",
-        )
+    with ExitStack() as handles:
+        program = _attached(link, handles)
+        if program and program.name not in PROGRAMS.values():
+            raise UserError(
+                f"{link.get('ifname')} already runs the XDP program {program.name!r} "
+                f"(id {program.id})",
+                "Detach that program, or choose another interface",
+            )
 
 
-async def attach(netlink: AsyncIPRoute, link: Any, program: bpf.Program) -> None:
-    """Takes the place of our earlier program, if any, with no packet in between."""
-    try:
-        await _exchange(netlink, link, program.fd)
-    except NetlinkError as error:
-        name, mtu = link.get("ifname"), link.get("mtu")
-        remedy = (
-            "Choose an interface whose driver has native XDP"
-            if error.code == errno.EOPNOTSUPP and mtu <= 1500
-            else f"If its MTU of {mtu} is more than its driver takes with XDP, lower it to 1500"
-        )
-        cause = f"cannot attach to {name} in native mode: {os.strerror(error.code)}"
-        raise UserError(cause, remedy) from None
+async def attach(netlink: AsyncIPRoute, wanted: list[tuple[Any, bpf.Program]]) -> None:
+    """All links or none. Each program takes an earlier one's place with no packet in between."""
+    with ExitStack() as handles:
+        async with AsyncExitStack() as undo:
+            for link, program in wanted:
+                earlier = _attached(link, handles)
+                try:
+                    await _exchange(netlink, link, earlier, program)
+                except NetlinkError as error:
+                    raise _explain(link, error.code) from None
+                undo.push_async_callback(_exchange, netlink, link, program, earlier)
+            undo.pop_all()
 
 
 async def detach(netlink: AsyncIPRoute, link: Any) -> None:
-    await _exchange(netlink, link, _NONE)
+    with ExitStack() as handles:
+        await _exchange(netlink, link, _attached(link, handles), None)
 
 
-async def _exchange(netlink: AsyncIPRoute, link: Any, new_fd: int) -> None:
-    """The kernel refuses if the program there is no longer the one that `link` shows."""
+def _attached(link: Any, handles: ExitStack) -> bpf.Program | None:
     attached = program_id(link)
-    old = bpf.Program.with_id(attached) if attached else None
+    return handles.enter_context(closing(bpf.Program.with_id(attached))) if attached else None
+
+
+async def _exchange(
+    netlink: AsyncIPRoute, link: Any, old: bpf.Program | None, new: bpf.Program | None
+) -> None:
+    """The kernel refuses if someone has put another program there meanwhile."""
     attributes = [
-        ("IFLA_XDP_FD", new_fd),
+        ("IFLA_XDP_FD", new.fd if new else _NONE),
         ("IFLA_XDP_FLAGS", _DRV_MODE | _REPLACE),
         ("IFLA_XDP_EXPECTED_FD", old.fd if old else _NONE),
     ]
-    try:
-        await netlink.link("set", index=link["index"], xdp={"attrs": attributes})
-    finally:
-        if old:
-            old.close()
+    await netlink.link("set", index=link["index"], xdp={"attrs": attributes})
+
+
+def _explain(link: Any, code: int) -> UserError:
+    name, mtu = link.get("ifname"), link.get("mtu")
+    if mtu > _COMMON_MTU:
+        remedy = f"Its driver may not take XDP at an MTU of {mtu}: lower that to {_COMMON_MTU}"
+    elif code == errno.EOPNOTSUPP:
+        remedy = "Choose an interface whose driver has native XDP"
+    else:
+        remedy = "The driver's reason may be in `dmesg`"
+    return UserError(f"cannot attach to {name} in native mode: {os.strerror(code)}", remedy)

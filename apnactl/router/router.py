@@ -1,13 +1,14 @@
 """Putting a router in place on this machine, and taking it away."""
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Self
 
 from pyroute2 import AsyncIPRoute
 
 from apnactl.errors import UserError
 from apnactl.policy import Policy
+from apnactl.protocol.encapsulation import MAX_OVERHEAD
 from apnactl.router import ports, service_link
 from apnactl.router.datapath import Datapath, Pins
 from apnactl.router.follower import Follower, Wiring
@@ -22,7 +23,6 @@ class Router:
     plan: RouterPlan
     datapath: Datapath
     follower: Follower
-    lost: list[str] = field(default_factory=list)  # ports that no longer run the program
 
     @classmethod
     async def install(
@@ -37,6 +37,7 @@ class Router:
         for link in await _links(netlink):
             if link["index"] in sides:
                 ports.refuse_foreign_program(link)
+        await service_link.find(netlink, plan)  # it may be another router's, and so may the ports
 
         pins = Pins(plan.run_dir)
         datapath = pins.stage(plan.sizes)
@@ -53,23 +54,27 @@ class Router:
             )
 
         earlier = await _links_of_earlier_run(netlink, plan, pins)
-        for link in await _links(netlink):
-            if link["index"] in sides:
-                await ports.attach(netlink, link, datapath.programs[sides[link["index"]]])
+        ours = [link for link in await _links(netlink) if link["index"] in sides]
+        await ports.attach(netlink, [(it, datapath.programs[sides[it["index"]]]) for it in ours])
         for link in earlier:
             if link["index"] not in sides:  # it would go on with tables that nobody updates
                 await ports.detach(netlink, link)
         pins.commit()
         return cls(plan, datapath, follower)
 
-    async def check_ports(self, netlink: AsyncIPRoute) -> None:
-        running = {link.get("ifname"): ports.program_id(link) for link in await _links(netlink)}
-        expected = self.plan.ports | {self.plan.service_link.name: Side.INSIDE}
-        self.lost = [
-            name
-            for name, side in expected.items()
-            if running.get(name) != self.datapath.programs[side].id
-        ]
+    async def port_problems(self, netlink: AsyncIPRoute) -> list[str]:
+        found = {link.get("ifname"): link for link in await _links(netlink)}
+        needed_mtu = self.plan.max_packet + MAX_OVERHEAD
+        problems = []
+        for name, side in (self.plan.ports | {self.plan.service_link.name: Side.INSIDE}).items():
+            link = found.get(name)
+            if link is None or ports.program_id(link) != self.datapath.programs[side].id:
+                problems.append(f"{name} no longer runs the router's program: restart the daemon")
+            elif (mtu := link.get("mtu")) < needed_mtu:
+                problems.append(
+                    f"{name} has MTU {mtu}: raise it to {needed_mtu}, or lower max_packet"
+                )
+        return problems
 
 
 async def remove(netlink: AsyncIPRoute, plan: RouterPlan) -> list[str]:
@@ -90,14 +95,10 @@ async def _links(netlink: AsyncIPRoute) -> list[Any]:
 
 async def _links_of_earlier_run(netlink: AsyncIPRoute, plan: RouterPlan, pins: Pins) -> list[Any]:
     """Pins are lost with the mount namespace that they were made in, so the ports count too."""
-    everything = await _links(netlink)
+    maps_by_link = [(link, ports.our_maps(link)) for link in await _links(netlink)]
     named = {*plan.ports, plan.service_link.name}
-    ours = {
-        ports.program_id(link)
-        for link in everything
-        if link.get("ifname") in named and ports.runs_our_program(link)
-    }
+    ours = {map_id for link, maps in maps_by_link if link.get("ifname") in named for map_id in maps}
     if previous := pins.current():
         with previous:
-            ours |= {program.id for program in previous.programs.values()}
-    return [link for link in everything if ports.program_id(link) in ours]
+            ours |= previous.programs[Side.INSIDE].map_ids
+    return [link for link, maps in maps_by_link if maps & ours]

@@ -24,6 +24,7 @@ from apnactl.store.records import BlockedPair, Host, RetiredKey, Revocation
 log = logging.getLogger(__name__)
 
 # Per second, and at once.
+REQUESTS_PER_EPHID = (20, 100)
 REQUESTS_PER_AID = (200, 1000)
 FAILURES_PER_EPHID = (0.1, 5)  # each failure is one guess at a MAC
 MAX_CONNECTION_DURATION = 30.0
@@ -36,14 +37,18 @@ class AccountabilityAgent:
         self._context = context
         self._store = context.store
         self._notify = notify
-        self._requests = RateLimiter(*REQUESTS_PER_AID)
+        self._per_ephid = RateLimiter(*REQUESTS_PER_EPHID)
+        self._per_aid = RateLimiter(*REQUESTS_PER_AID)
         self._failures = RateLimiter(*FAILURES_PER_EPHID)
 
     def frame_received(self, connection: Connection, frame: Frame, now: Now) -> None:
-        if frame.type == FrameType.REQUEST and len(frame.body) >= ID_SIZE and connection.session:
-            request_id, data = frame.body[:ID_SIZE], frame.body[ID_SIZE:]
-            status, body = self.handle(frame.arg, data, connection.session.peer.address, now)
-            connection.send(Frame(FrameType.REPLY, status, request_id + body), now)
+        if frame.type != FrameType.REQUEST or len(frame.body) < ID_SIZE or not connection.session:
+            return
+        caller = connection.session.peer.address
+        if not self._per_ephid.take(caller, now.monotonic):
+            raise ProtocolError("the caller asks too often to be answered at all")
+        status, body = self.handle(frame.arg, frame.body[ID_SIZE:], caller, now)
+        connection.send(Frame(FrameType.REPLY, status, frame.body[:ID_SIZE] + body), now)
 
     def connection_ended(self, connection: Connection, why: Ending, now: Now) -> None:
         """Requests leave no state behind."""
@@ -53,15 +58,15 @@ class AccountabilityAgent:
         return status, body or b""
 
     def _perform(self, op: int, data: bytes, caller: Address, now: Now) -> bytes:
-        if not self._requests.take(caller.aid, now.monotonic):
+        # In this order, so that a caller who keeps failing spends nothing of its AS's share.
+        has_failed_too_often = self._failures.available(caller, now.monotonic) < 1
+        if has_failed_too_often or not self._per_aid.take(caller.aid, now.monotonic):
             raise DeclinedError(Status.TRY_LATER)
         if op == AaOp.DESCRIPTOR:
             return own_descriptor(self._store).encoded
         if op != AaOp.SHUTOFF:
             raise DeclinedError(Status.UNKNOWN_OP)
 
-        if self._failures.available(caller, now.monotonic) < 1:
-            raise DeclinedError(Status.TRY_LATER)
         try:
             request = ShutoffRequest.decode(data)
             source = self._convicted_source(request, now)

@@ -5,12 +5,14 @@ from functools import partial
 
 from apnactl.errors import ProtocolError
 from apnactl.protocol.clock import Now
+from apnactl.protocol.control import Notice, NoticeReason
 from apnactl.protocol.endpoint import Endpoint
 from apnactl.protocol.ephid import WELL_KNOWN_AA
 from apnactl.protocol.identity import Credential
-from apnactl.protocol.packet import PacketType
+from apnactl.protocol.packet import Address, PacketType
 from apnactl.protocol.responder import Listener
 from apnactl.protocol.schedule import Wake
+from apnactl.protocol.shutoff import ANY_EPHID
 from apnactl.services import peers
 from apnactl.services.accountability import MAX_CONNECTION_DURATION, AccountabilityAgent
 from apnactl.services.context import Context
@@ -49,6 +51,11 @@ class Dispatcher:
             self._management.receive(packet, now)
         else:
             raise ProtocolError("the MS is not among this daemon's roles")
+
+    def announce_revocation(self, hid: int, ephid: bytes, now: Now) -> None:
+        """Tells the host of the operator's own act, for which there is no peer to name."""
+        nobody = Address(0, ANY_EPHID)
+        self._management.notify(hid, Notice(NoticeReason.REVOKED, ephid, nobody), now)
 
     def every_second(self, now: Now) -> None:
         self._management.repeat_notices(now)

@@ -17,7 +17,7 @@ from apnactl.services import subscribers
 from apnactl.services.answers import DeclinedError, answer
 from apnactl.services.authority import own_descriptor
 from apnactl.services.context import Context
-from apnactl.store.records import Authority, Host, Subscriber
+from apnactl.store.records import Authority, Host, Occupant, Subscriber
 
 log = logging.getLogger(__name__)
 
@@ -97,6 +97,9 @@ class Registry:
         return host if now.unix - host.created < self._context.policy.lifetimes.hid else None
 
     def _replace_hid(self, name: str, address: int, now: Now) -> Host:
+        occupant = self._store.get(Occupant, address)
+        if occupant and self._store.require(Host, occupant.hid).subscriber is None:
+            raise DeclinedError(Status.REFUSED)  # it would evict the AS's own services
         if not self._new_hids.take(name, now.monotonic):
             raise DeclinedError(Status.TRY_LATER)
         subscriber = self._store.require(Subscriber, name)

@@ -14,6 +14,8 @@ from apnactl.errors import UserError
 
 _TIMEOUT = 60
 
+Commands = Mapping[str, Callable[..., Any]]
+
 
 class NotRunningError(UserError):
     pass
@@ -50,7 +52,7 @@ def call(path: Path, command: str, /, **arguments: object) -> Any:
 
 
 @contextlib.asynccontextmanager
-async def serving(path: Path, commands: Mapping[str, Callable[..., Any]]) -> AsyncIterator[None]:
+async def serving(path: Path, commands: Commands) -> AsyncIterator[None]:
     """Only the daemon's own user, and root, can connect. The caller holds the daemon's lock."""
 
     async def execute(reader: asyncio.StreamReader) -> dict[str, object]:

@@ -53,6 +53,12 @@ class ListenAddress:
     def __str__(self) -> str:
         return f"{self.host}:{self.port}"
 
+    def __eq__(self, other: object) -> bool:
+        return str(self) == str(other)
+
+    def __hash__(self) -> int:
+        return hash(str(self))
+
 
 def quoted(value: object) -> str:
     """As a TOML string, whatever it holds."""
@@ -61,9 +67,8 @@ def quoted(value: object) -> str:
 
 def decode_text(data: bytes) -> str:
     """Text as editors and shells save it, on Windows too."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    return data.decode("utf-8-sig")
+    is_utf_16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return re.sub(r"\r\n?", "\n", data.decode("utf-16" if is_utf_16 else "utf-8-sig"))
 
 
 def read_text(path: Path, if_missing: str = "Check the path") -> str:
@@ -106,7 +111,12 @@ def parse(text: str, path: Path, kind: type[S]) -> S:
     except msgspec.ValidationError as error:
         problem, _, key = str(error).partition(" - at `$.")
         where = f"{path}: {key.rstrip('`')}" if key else path
-        raise UserError(f"{where}: {problem}", "Correct the file") from None
+        raise UserError(f"{where}: {problem}", _remedy(problem, key)) from None
+
+
+def _remedy(problem: str, key: str) -> str:
+    may_be_another_kind = "missing" in problem and not key
+    return "Add it, or check that this is the right file" if may_be_another_kind else "Correct it"
 
 
 def _refuse_unknown_keys(value: Any, kind: Any, path: Path, prefix: str) -> None:

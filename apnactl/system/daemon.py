@@ -7,6 +7,8 @@ import signal
 from collections.abc import Callable, Coroutine, Iterator
 from typing import Any, TypeVar
 
+from apnactl.errors import UserError
+
 log = logging.getLogger(__name__)
 
 _BATCH = 64  # reads from one descriptor before the others get a turn
@@ -33,7 +35,10 @@ def reading(fd: int, read: Callable[[], T], handle: Callable[[T], None]) -> Iter
     """Hands on whatever arrives at a non-blocking descriptor.
 
     The event loop logs an exception from `handle` and goes on, so no packet stops a daemon.
+    A UserError from `read` means that the descriptor is dead, and is raised from the block.
     """
+    loop, task = asyncio.get_running_loop(), asyncio.current_task()
+    fatal: list[UserError] = []
 
     def readable() -> None:
         for _ in range(_BATCH):
@@ -44,12 +49,21 @@ def reading(fd: int, read: Callable[[], T], handle: Callable[[T], None]) -> Iter
             except OSError as error:
                 log.warning("cannot receive: %s", error)
                 return
+            except UserError as error:
+                fatal.append(error)
+                loop.remove_reader(fd)
+                if task:
+                    task.cancel()
+                return
             handle(item)
 
-    loop = asyncio.get_running_loop()
     loop.add_reader(fd, readable)
     try:
         yield
+    except asyncio.CancelledError:
+        if fatal:
+            raise fatal[0] from None
+        raise
     finally:
         loop.remove_reader(fd)
 

@@ -1,0 +1,98 @@
+"""No packet stops a daemon. The lab's fixture also fails if one logs a traceback."""
+
+import random
+import socket
+import time
+
+import pytest
+
+from apnactl.lab import probes
+from apnactl.lab.probes import Capture, eventually, report, verdicts
+from apnactl.protocol.identity import Sender
+from apnactl.protocol.packet import PacketType
+from tests.support.labs import assert_flowing
+
+
+def metric(node, name):
+    lines = probes.http_get(node, "/metrics")[1].splitlines()
+    (value,) = (float(line.split()[-1]) for line in lines if line.startswith(f"{name} "))
+    return value
+
+
+def damaged(sample, generator, count):
+    for _ in range(count):
+        at = generator.randrange(len(sample))
+        junk = generator.randbytes(generator.choice([1, 4, 40, 400]))
+        yield generator.choice([sample[:at], sample[:at] + junk + sample[at + len(junk) :], junk])
+
+
+def test_junk_from_an_accountable_host_reaches_every_service_and_peer_and_harms_none(lab, sockets):
+    pair, generator = sockets.tcp(), random.Random(1)
+    with Capture(lab["client"], "eth0") as lan:
+        provoked = [sockets.udp() for _ in range(7)]  # the pool then asks for more
+        assert_flowing(provoked[0])
+        report(lab["client"], "host", "shutoff", sockets.flow_of("client", provoked[0][0])["id"])
+    aid, key = 0xCB007101, probes.keys_of("client", lab["router-a"]).mac
+    samples = {
+        (p.type, p.destination): p
+        for p in lan.packets
+        if p.source.aid == aid and not any(p.hop_tag)
+    }
+    assert {kind for kind, _ in samples} == {PacketType.INIT, PacketType.DATA, PacketType.CTRL}
+
+    counted = [
+        (lab["router-a"], "apna_service_dropped_packets_total"),
+        (lab["router-b"], "apna_service_dropped_packets_total"),
+        (lab["server"], 'apna_host_packets_total{outcome="rejected"}'),
+    ]
+    before = [metric(*counter) for counter in counted]
+    pids = {name: node.pids for name, node in lab.nodes.items()}
+    for sample in samples.values():
+        sender = Sender(sample.source, key)
+        for payload in damaged(sample.payload, generator, 150):
+            kind = generator.choice([sample.type, sample.type, generator.randrange(256)])
+            packet = sender.packet(kind, sample.destination, payload, time.time())
+            probes.inject(lab["client"], packet, lab["router-a"].addresses["inside"])
+    for counter, earlier in zip(counted, before, strict=True):
+        eventually(lambda counter=counter, earlier=earlier: metric(*counter) > earlier + 50)
+    assert {name: node.pids for name, node in lab.nodes.items()} == pids
+    assert_flowing(pair, sockets.tcp())
+
+
+def test_junk_at_the_registry_and_the_metrics_port_harms_neither(lab, sockets):
+    router, generator, sender = lab["router-a"], random.Random(2), sockets.on("client")
+    before = metric(router, "apna_service_dropped_packets_total")
+    for step in range(5):
+        for junk in damaged(bytes([1, step]) + bytes(96), generator, 40):
+            sender.sendto(junk, (router.addresses["inside"], 9755))
+    eventually(lambda: metric(router, "apna_service_dropped_packets_total") >= before + 150)
+    for junk in (b"", b"\r\n\r\n", b"GET\r\n\r\n", generator.randbytes(20_000)):
+        with sockets.on("router-a", socket.SOCK_STREAM) as client:
+            client.connect(("127.0.0.1", 9754))
+            client.sendall(junk)
+    assert probes.http_get(router, "/healthz") == (200, "ok\n")
+    assert probes.http_get(router, "/other")[0] == 404
+
+
+def test_a_host_cannot_be_reached_around_its_router(lab, sockets):
+    with Capture(lab["transit"], "to-b") as transit:
+        pair = sockets.udp()
+    init = next(packet for packet in transit.packets if packet.type == PacketType.INIT)
+    server, rejected = lab["server"], 'apna_host_packets_total{outcome="rejected"}'
+    before = metric(server, rejected)
+
+    with Capture(server, "eth0") as lan:
+        probes.inject(lab["transit"], init.encode(), server.addresses["eth0"])
+        eventually(lambda: verdicts(lab["router-b"], "ingress")["bypass"] == 1)
+        probes.inject(lab["router-b"], init.encode(), server.addresses["eth0"])  # as from its LAN
+        eventually(lambda: metric(server, rejected) > before)
+        assert_flowing(pair)
+    assert [packet.type for packet in lan.packets if packet.type != PacketType.DATA] == [init.type]
+
+
+def test_the_registry_does_not_listen_towards_the_outside(lab, sockets):
+    outsider = sockets.on("transit")
+    outsider.connect((lab["router-a"].addresses["inside"], 9755))
+    outsider.send(b"\1\1")
+    with pytest.raises(ConnectionRefusedError):
+        outsider.recv(64)

@@ -1,0 +1,44 @@
+"""What C and Python both declare is the same."""
+
+import pytest
+
+from apnactl.router import aes, layout
+from apnactl.router.compiler import compile_text, router_source
+from apnactl.router.plan import TableSizes
+
+STRUCTS = {
+    name.lower(): value for name, value in vars(layout).items() if isinstance(value, layout.Layout)
+}
+
+
+def claims():
+    for struct, ours in STRUCTS.items():
+        offset = 0
+        for name, field in ours.fields.items():
+            yield f"__builtin_offsetof(struct {struct}, {name}) == {offset}"
+            offset += field.size
+        yield f"sizeof(struct {struct}) == {ours.size}"
+    yield f"APNA_MAX_LENGTH == {layout.MAX_LENGTH} && MAX_PORTS == {layout.MAX_PORTS}"
+    for names in (layout.verdicts(), layout.DIRECTIONS, [side.name for side in layout.Side]):
+        yield from (f"{name.upper()} == {number}" for number, name in enumerate(names))
+
+
+def compile_asserting(conditions):
+    asserts = "".join(f'\n_Static_assert({claim}, "differs");' for claim in conditions)
+    return compile_text(router_source() + asserts, TableSizes(hosts=1, replay_sets=1).defines)
+
+
+def test_the_compiler_agrees_with_every_layout_and_constant():
+    module = compile_asserting(claims())
+    assert len(STRUCTS) == 10
+    assert len(layout.verdicts()) * len(layout.DIRECTIONS) <= len(module[b"verdicts"])
+
+
+def test_it_would_not_agree_with_a_wrong_one():
+    with pytest.raises(Exception, match="Failed to compile"):
+        compile_asserting([f"sizeof(struct host) == {layout.HOST.size + 1}"])
+
+
+def test_the_key_schedule_is_that_of_fips_197():
+    schedule = aes.expand_key(bytes.fromhex("2b7e151628aed2a6abf7158809cf4f3c"))
+    assert schedule[-16:].hex() == "d014f9a8c9ee2589e13f0cc8b6630ca6"

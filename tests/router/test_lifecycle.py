@@ -1,0 +1,134 @@
+"""Tables that fill, programs that are replaced, and ports that belong to others."""
+
+import asyncio
+
+import pytest
+from msgspec.structs import replace
+from pyroute2 import IPRoute
+
+from apnactl.errors import UserError
+from apnactl.isp.daemon import detach
+from apnactl.lab.testbed import install, router_bed
+from apnactl.router.compiler import compile_text
+from apnactl.router.datapath import Pins
+from apnactl.router.plan import TableSizes
+from apnactl.services import peers
+from apnactl.store.records import Revocation
+from apnactl.system import links
+from tests.support.world import GRE_PEER, World
+
+SMALL = TableSizes(hosts=16, revocations=4, blocked_pairs=4, peers=4, replay_sets=64)
+
+
+@pytest.fixture
+def w():
+    with router_bed(SMALL) as bed:
+        yield World(bed)
+
+
+def restart(w, **changes):
+    w.router = install(replace(w.bed.config, **changes), w.store)
+
+
+def attached():
+    with IPRoute() as netlink:
+        found = {link.get("ifname"): dict(link.get("xdp")["attrs"]) for link in netlink.get_links()}
+    return {
+        name: (xdp["IFLA_XDP_ATTACHED"], xdp["IFLA_XDP_PROG_ID"])
+        for name, xdp in found.items()
+        if xdp["IFLA_XDP_ATTACHED"]
+    }
+
+
+def test_a_full_table_evicts_nothing_and_owns_up(w):
+    first = w.station()
+    stations = [w.revoked(w.another_ephid(first)) for _ in range(5)]
+    records = [w.store.get(Revocation, station.address.ephid) for station in stations]
+    assert [w.router.follower.in_force(record) for record in records] == [True] * 4 + [False]
+    assert [w.verdict(w.egress(station)) for station in stations] == ["revoked"] * 4 + ["forwarded"]
+
+    w.store.delete(Revocation, records[0].ephid)
+    assert w.router.follower.in_force(records[4])
+    assert [w.verdict(w.egress(station)) for station in stations] == ["forwarded"] + ["revoked"] * 4
+
+
+def test_a_revocation_outlasts_the_renewal_of_its_hosts_lease(w):
+    station = w.revoked(w.station())
+    w.put(replace(station.host, lease_end=w.now + 7200))
+    assert w.verdict(w.egress(station)) == "revoked"
+
+
+def test_an_overloaded_replay_filter_drops_no_original(w):
+    sender = w.station()
+    cases = [w.egress(sender, ctr=16 * number) for number in range(2000)]  # four times its size
+    assert {w.verdict(case) for case in cases} == {"forwarded"}
+    assert w.verdict(cases[-1]) == "replay"
+
+
+def test_a_peer_that_is_no_longer_trusted_is_cut_off_both_ways(w):
+    peers.distrust(w.store, GRE_PEER)
+    assert w.verdict(w.egress()) == w.verdict(w.ingress()) == "unknown_peer"
+
+
+def test_a_restart_onto_larger_tables_keeps_everything_and_catches_up(w):
+    kept, revoked, gone = w.station(), w.revoked(w.station()), w.station()
+    seen = w.egress(kept)
+    assert w.verdict(seen) == "forwarded"
+    w.put(replace(revoked.host, lease_end=w.now + 7200))  # now newer than its revocation
+    w.bed.context.hosts.retire(gone.host.hid, w.now)  # while no follower looks
+    before, counters = attached(), w.router.datapath.counters()
+
+    restart(w, tables=replace(SMALL, hosts=64, revocations=8))
+    after = attached()
+    assert {name: mode for name, (mode, _) in after.items()} == dict.fromkeys(
+        ("inside", "outside", "apna-svc"), "xdp"
+    )
+    assert all(after[name] != before[name] for name in before)
+    assert w.router.datapath.counters() == counters
+    cases = seen, w.egress(kept), w.egress(revoked), w.egress(gone)
+    assert list(map(w.verdict, cases)) == ["replay", "forwarded", "revoked", "unknown_host"]
+
+
+def test_tables_too_small_for_the_store_are_refused_and_the_old_program_stays(w):
+    for _ in range(2):
+        w.revoked(w.station())
+    before = attached()
+    with pytest.raises(UserError, match=r"1 of the store's records do not fit.*Raise the sizes"):
+        restart(w, tables=replace(SMALL, revocations=1))
+    assert attached() == before
+
+
+def test_a_port_that_left_the_configuration_is_detached_even_if_the_pins_are_lost(w):
+    Pins(w.bed.config.run_dir).remove()
+    restart(w, outside=("outside-far",), inside=("inside", "inside-far"))
+    restart(w, outside=("outside-far",))
+    assert set(attached()) == {"inside", "outside-far", "apna-svc"}
+
+
+def test_someone_elses_program_is_named_and_left_alone(w):
+    module = compile_text("int firewall(struct xdp_md *ctx) { return XDP_PASS; }", {})
+    with IPRoute() as netlink:
+        fd = module.load_func(b"firewall", module.XDP).fd
+        netlink.link("set", index=links.index_of("outside-far"), xdp_fd=fd)
+    before = attached()
+    with pytest.raises(UserError, match="outside-far already runs the XDP program 'firewall'"):
+        restart(w, outside=("outside-far",))
+    assert attached() == before
+
+    assert sorted(asyncio.run(detach(w.bed.config))) == ["apna-svc", "inside", "outside"]
+    assert attached() == {"outside-far": before["outside-far"]}
+    assert not (w.bed.config.run_dir / "bpf").exists()
+
+
+def test_there_is_no_falling_back_to_generic_mode(w):
+    before = attached()
+    with IPRoute() as netlink:
+        netlink.link("add", ifname="bridge", kind="bridge")
+        netlink.link(
+            "add", ifname="jumbo", kind="veth", mtu=9000, peer={"ifname": "j", "mtu": 9000}
+        )
+    with pytest.raises(UserError, match=r"bridge in native mode.*driver has native XDP"):
+        restart(w, outside=("outside", "bridge"))
+    with pytest.raises(UserError, match=r"jumbo in native mode.*MTU of 9000"):
+        restart(w, outside=("outside", "jumbo"))
+    assert attached() == before

@@ -1,0 +1,234 @@
+import pytest
+
+from apnactl.errors import UserError
+from apnactl.policy import Policy, Quotas
+from apnactl.protocol.control import Notice, Status
+from apnactl.protocol.ephid import Kind
+from apnactl.protocol.identity import Credential, Sender
+from apnactl.protocol.packet import Address, Packet, PacketType
+from apnactl.protocol.shutoff import ANY_EPHID, AaOp, ShutoffRequest
+from apnactl.protocol.tags import HostKeys
+from apnactl.services import accountability, peers, tracing
+from apnactl.services.authority import own_descriptor
+from apnactl.store.records import AuditEntry, BlockedPair, Host, Revocation
+from apnactl.store.sqlite import SqliteEngine
+from apnactl.store.store import Store
+from tests.support.memory import EPOCH, Certifier
+
+DONE, REFUSED, TRY_LATER = Status.DONE, Status.REFUSED, Status.TRY_LATER
+
+
+class Scene:
+    """Alice, of AS 1, has sent a packet to a victim in AS 2."""
+
+    def __init__(self, isp):
+        self.isp, self.abroad = isp, Certifier(2)
+        peers.trust(isp.store, self.abroad.descriptor, EPOCH)
+        self.alice = isp.customer()
+        (self.source,) = self.alice.issue()
+        self.victim = self.abroad.credential(Kind.SERVE)
+        self.caller = Address(2, b"c" * 16)
+
+    def evidence(self, sender=None, to=None, at=None):
+        sender, to = sender or self.source.sender, (to or self.victim).certificate.address
+        sender._skew = 0
+        unix = EPOCH + (self.isp.time if at is None else at)
+        return Packet.decode(sender.packet(PacketType.DATA, to, b"unwanted", unix))
+
+    def request(self, evidence=None, signer=None):
+        return ShutoffRequest.sign(evidence or self.evidence(), *signer or self.victim)
+
+    def send(self, request=None, caller=None):
+        data = request if isinstance(request, bytes) else (request or self.request()).encode()
+        return self.isp.aa.handle(AaOp.SHUTOFF, data, caller or self.caller, self.isp.now)[0]
+
+    def forged_by_alice(self, ephid):
+        return Sender(Address(1, ephid), HostKeys.derive(self.alice.grant.k_ha).mac)
+
+    @property
+    def revoked(self):
+        return [entry.ephid for entry in self.isp.store.scan(Revocation)]
+
+
+@pytest.fixture
+def s(isp):
+    return Scene(isp)
+
+
+def test_the_recipient_has_the_ephid_revoked_and_the_sender_is_told_once(s):
+    assert s.send() == s.send() == DONE
+    assert s.revoked == [s.source.address.ephid]
+    notice = s.alice.read()
+    assert Notice.decode(notice.body) == (1, s.revoked[0], s.victim.certificate.address, b"")
+    assert s.isp.sent == []
+
+
+def test_the_recipients_aa_may_ask_too(s):
+    assert s.send(s.request(signer=s.abroad.aa)) == DONE
+    assert s.revoked == [s.source.address.ephid]
+
+
+def test_it_is_on_disk_before_the_router_is_asked(s):
+    seen = []
+
+    def has_room(record):
+        other_process = Store(SqliteEngine(s.isp.path), bytes(32))
+        seen.append(other_process.get(Revocation, record.ephid))
+        other_process.close()
+        return True
+
+    s.isp.has_room = has_room
+    assert s.send() == DONE
+    assert seen[0].ephid == s.source.address.ephid
+
+
+def test_a_notice_is_sent_three_times_or_until_it_is_answered(s):
+    s.send()
+    for _ in range(5):
+        s.isp.ms.repeat_notices(s.isp.now)
+    assert len(s.isp.sent) == 3
+    s.isp.sent.clear()
+    s.send(s.request(s.evidence(s.alice.issue()[0].sender)))
+    s.alice.tell(s.alice.read().reply(DONE, 0))
+    s.isp.ms.repeat_notices(s.isp.now)
+    assert s.isp.sent == []
+
+
+def to_someone_of(s, certifier, **options):
+    victim = certifier.credential(Kind.SERVE, **options)
+    return s.request(s.evidence(to=victim), victim)
+
+
+def by_another_trusted_aa(s):
+    third = Certifier(3)
+    peers.trust(s.isp.store, third.descriptor, EPOCH)
+    return s.request(signer=third.aa)
+
+
+def from_a_kind(s, kind, expires=EPOCH + 900):
+    ephid = s.isp.context.issuer.ephid(kind, s.alice.hid, expires)
+    return s.request(s.evidence(s.forged_by_alice(ephid)))
+
+
+def redirected(s):
+    bystander = s.abroad.credential(Kind.DATA)
+    return s.request(s.evidence()._replace(destination=bystander.certificate.address), bystander)
+
+
+def claiming_another_aid(s):
+    sender = s.forged_by_alice(s.source.address.ephid)
+    sender.address = sender.address._replace(aid=2)
+    return s.request(s.evidence(sender))
+
+
+USELESS = {
+    "a bystander who saw the packet": lambda s: s.request(signer=s.abroad.credential(Kind.DATA)),
+    "one who shows the victim's certificate": lambda s: s.request(
+        signer=Credential(s.victim.certificate, s.abroad.credential(Kind.DATA).keys)
+    ),
+    "one who redirects the packet to himself": redirected,
+    "another AS's AA": by_another_trusted_aa,
+    "a forged certificate": lambda s: to_someone_of(s, Certifier(2)),
+    "an AS that is not trusted": lambda s: to_someone_of(s, Certifier(3)),
+    "an expired certificate": lambda s: to_someone_of(s, s.abroad, lifetime=0),
+    "an altered payload": lambda s: s.request(s.evidence()._replace(payload=b"far worse")),
+    "a refreshed time": lambda s: s.request(s.evidence(at=-700)._replace(time=EPOCH)),
+    "old evidence": lambda s: s.request(s.evidence(at=-601)),
+    "evidence from the future": lambda s: s.request(s.evidence(at=9)),
+    "a packet of another AS": claiming_another_aid,
+    "a stolen EphID": lambda s: s.request(s.evidence(Sender(s.source.address, bytes(16)))),
+    "a guessed EphID": lambda s: s.request(s.evidence(s.forged_by_alice(b"\1" * 16))),
+    "a receive-only EphID": lambda s: from_a_kind(s, Kind.RECEIVE),
+    "a control EphID": lambda s: from_a_kind(s, Kind.CONTROL),
+    "an EphID that had expired": lambda s: from_a_kind(s, Kind.DATA, expires=EPOCH),
+    "a request that is cut short": lambda s: s.request().encode()[:-1],
+}
+
+
+@pytest.mark.parametrize("name", USELESS)
+def test_what_achieves_nothing(s, name):
+    assert s.send(USELESS[name](s)) == REFUSED
+    assert (s.revoked, s.isp.store.count(BlockedPair), s.isp.sent) == ([], 0, [])
+
+
+@pytest.mark.parametrize("at", [-600, 8])
+def test_the_edges_of_the_evidence_window(s, at):
+    assert s.send(s.request(s.evidence(at=at))) == DONE
+
+
+def test_the_answer_is_the_same_for_an_ephid_that_has_expired_or_whose_hid_is_gone(s):
+    s.isp.time = 899
+    request = s.request()
+    s.isp.time = 901
+    assert s.send(request) == DONE
+    request = s.request(s.evidence(s.alice.issue()[0].sender))
+    s.alice.bootstrap(wants_new_hid=True)
+    assert s.send(request) == DONE
+    assert s.revoked == []
+
+
+def test_one_who_keeps_failing_is_slowed_and_costs_his_as_nothing(s):
+    statuses = [s.send(b"junk") for _ in range(2 * accountability.REQUESTS_PER_AID[1])]
+    assert statuses[:6] == [REFUSED] * 5 + [TRY_LATER]
+    assert s.send(caller=Address(2, b"h" * 16)) == DONE
+
+
+def test_one_as_cannot_use_up_anothers_share(s):
+    def ask(aid):
+        return s.isp.aa.handle(AaOp.DESCRIPTOR, b"", Address(aid, bytes(16)), s.isp.now)
+
+    answers = [ask(3) for _ in range(accountability.REQUESTS_PER_AID[1] + 1)]
+    assert answers[-1] == (TRY_LATER, b"")
+    assert ask(2) == (DONE, own_descriptor(s.isp.store).encoded)
+
+
+def test_a_server_is_blocked_only_towards_who_asks_and_only_so_often(s):
+    s.isp.start(Policy(quotas=Quotas(blocked_pairs=2)))
+    (server,) = s.alice.issue(Kind.SERVE)
+    clients = [s.abroad.credential(Kind.DATA) for _ in range(3)]
+    requests = [s.request(s.evidence(server.sender, client), client) for client in clients]
+    assert list(map(s.send, [*requests, requests[0]])) == [DONE, DONE, TRY_LATER, DONE]
+
+    assert s.send(s.request(s.evidence(server.sender, clients[2]), s.abroad.aa)) == DONE
+    assert s.send(requests[2]) == DONE
+    blocked = {pair.peer_ephid for pair in s.isp.store.scan(BlockedPair)}
+    assert blocked == {ANY_EPHID, *(client.certificate.address.ephid for client in clients[:2])}
+    assert s.revoked == []
+
+
+def test_what_the_router_cannot_hold_is_not_acknowledged(s):
+    (server,) = s.alice.issue(Kind.SERVE)
+    s.isp.has_room = lambda record: False
+    assert s.send(s.request(s.evidence(server.sender))) == TRY_LATER
+    assert (s.isp.store.count(BlockedPair), s.isp.sent) == (0, [])
+
+
+def test_who_fills_the_table_loses_his_hid_and_makes_room(s):
+    mallory = s.isp.customer("mallory", "198.51.100.66")
+    s.isp.has_room = lambda record: len(s.revoked) <= 4
+    for identity in mallory.issue(count=4):
+        assert s.send(s.request(s.evidence(identity.sender))) == DONE
+    assert s.send() == DONE
+    assert s.revoked == [s.source.address.ephid]
+    assert s.isp.store.get(Host, mallory.hid) is None
+    assert s.isp.store.get(Host, s.alice.hid)
+
+
+def test_a_revocation_leaves_the_store_when_its_ephid_expires(s):
+    s.send()
+    for seconds, left in ((899, 1), (900, 0)):
+        s.isp.store.tidy(EPOCH + seconds, 0)
+        assert len(s.revoked) == left
+
+
+def test_an_ephid_is_traced_after_its_hid_is_gone_until_retention_ends(s):
+    store, ephid = s.isp.store, s.source.address.ephid
+    s.alice.bootstrap(wants_new_hid=True)
+    store.tidy(EPOCH + 180 * 86400 - 1, 0)
+    assert tracing.trace(store, ephid, "root", "case 1", EPOCH).binding.subscriber == "alice"
+    store.tidy(EPOCH + 180 * 86400, 0)
+    with pytest.raises(UserError, match="was deleted"):
+        tracing.trace(store, ephid, "root", "case 2", EPOCH)
+    with pytest.raises(UserError, match="did not issue"):
+        tracing.trace(store, s.victim.certificate.address.ephid, "root", "case 3", EPOCH)
+    assert [entry.reason for entry in store.scan(AuditEntry)] == ["case 1", "case 2", "case 3"]

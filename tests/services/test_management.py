@@ -1,0 +1,144 @@
+import pytest
+
+from apnactl.errors import ProtocolError
+from apnactl.policy import Lifetimes, Policy, Quotas
+from apnactl.protocol.control import Channel, Lease, Lifetime, Op, Status
+from apnactl.protocol.descriptor import verify_certificate
+from apnactl.protocol.ephid import Kind
+from apnactl.services import issuer, peers
+from apnactl.services.authority import own_descriptor
+from apnactl.services.issuer import open_ephid
+from apnactl.store.records import Host, IvCounter, Revocation
+from apnactl.system.config import Duration
+from tests.support.memory import EPOCH, Certifier
+
+
+@pytest.fixture
+def alice(isp):
+    return isp.customer()
+
+
+@pytest.mark.parametrize(
+    ("kind", "lifetime", "seconds"),
+    [
+        (Kind.DATA, Lifetime.SHORT, 900),
+        (Kind.SERVE, Lifetime.MEDIUM, 7200),
+        (Kind.DATA, Lifetime.LONG, 86400),
+        (Kind.RECEIVE, Lifetime.PUBLISHED, 604800),
+    ],
+)
+def test_an_ephid_names_its_host_and_expires_on_a_five_minute_mark(
+    isp, alice, kind, lifetime, seconds
+):
+    isp.time = 17
+    for certificate, keys, _ in alice.issue(kind, lifetime, count=6):
+        verify_certificate(certificate, {1: own_descriptor(isp.store)}.get, isp.now.unix)
+        expires = EPOCH + seconds + 300
+        assert certificate[::3] == (kind, expires)
+        assert certificate.keys == keys.public
+        assert open_ephid(isp.store, certificate.address.ephid) == (kind, alice.hid, expires)
+
+
+def test_lifetimes_follow_the_policy(isp):
+    seconds = {"short": 3, "medium": 5, "long": 7, "published": 40, "lease": 11, "rounding": 1}
+    isp.start(Policy(lifetimes=Lifetimes(**{k: Duration(v) for k, v in seconds.items()})))
+    alice = isp.customer()
+    issued = [alice.issue(Kind.RECEIVE, lifetime)[0].certificate for lifetime in Lifetime]
+    lease = alice.grant.lease
+    assert [it.expires - EPOCH for it in (*issued, lease, lease.ms)] == [3, 5, 7, 40, 11, 40]
+
+
+def test_hosts_get_only_their_own_kinds(alice):
+    for kind in (Kind.CONTROL, Kind.SERVICE, Kind.ONETIME):
+        assert alice.issue(kind) == Status.REFUSED
+    for kind in (Kind.DATA, Kind.SERVE):
+        assert alice.issue(kind, Lifetime.PUBLISHED) == Status.REFUSED
+
+
+def test_bad_requests_get_their_status(alice):
+    assert alice.issue(count=0) == alice.issue(count=7) == Status.MALFORMED
+    for op in (Op.ISSUE, Op.REVOKE, Op.DESCRIPTOR):
+        assert alice.ask(op, b"x").status == Status.MALFORMED
+    assert alice.ask(99).status == Status.UNKNOWN_OP
+
+
+def test_only_a_live_control_ephid_with_its_key_is_answered(isp, alice):
+    with pytest.raises(ProtocolError, match="not a live control EphID"):
+        alice.ask(Op.RENEW, source=alice.issue()[0].address)
+    true_channel, alice.channel = alice.channel, Channel(bytes(32), at_host=True)
+    with pytest.raises(ProtocolError, match="not authentic"):
+        alice.ask(Op.RENEW)
+    alice.channel, isp.time = true_channel, 86400
+    with pytest.raises(ProtocolError, match="not a live control EphID"):
+        alice.ask(Op.RENEW)
+    assert isp.sent == []
+
+
+def test_quotas_belong_to_the_subscriber_and_not_to_the_hid(isp):
+    quotas = Quotas(ephids_per_second=2, ephids_at_once=6, server_ephids_per_hour=1)
+    isp.start(Policy(quotas=quotas))
+    alice, bob = isp.customer(), isp.customer("bob", "198.51.100.11")
+    assert (len(alice.issue(count=6)), len(alice.issue(Kind.SERVE))) == (6, 1)
+    alice.bootstrap(wants_new_hid=True)
+    assert alice.issue() == alice.issue(Kind.RECEIVE) == Status.TRY_LATER
+    assert len(bob.issue()) == 1
+    isp.time = 1
+    assert (len(alice.issue(count=2)), alice.issue()) == (2, Status.TRY_LATER)
+
+
+def test_renewal_extends_the_lease_of_the_same_hid(isp, alice):
+    isp.time = 43200
+    lease = Lease.decode(alice.ask(Op.RENEW).body)
+    assert open_ephid(isp.store, lease.control_ephid) == (Kind.CONTROL, alice.hid, lease.expires)
+    assert isp.store.get(Host, alice.hid).lease_end == lease.expires == EPOCH + 43200 + 86400
+
+
+def test_a_host_revokes_only_its_own_ephids_and_only_so_many(isp):
+    isp.start(Policy(quotas=Quotas(revocations_per_day=4)))
+    alice, bob = isp.customer(), isp.customer("bob", "198.51.100.11")
+    mine, also_mine, his = (it.issue()[0].address.ephid for it in (alice, alice, bob))
+    statuses = [
+        alice.ask(Op.REVOKE, body).status for body in (mine + his, bytes(16), mine, also_mine)
+    ]
+    assert statuses == [Status.REFUSED, Status.REFUSED, Status.DONE, Status.TRY_LATER]
+    assert [(it.ephid, it.cause) for it in isp.store.scan(Revocation)] == [(mine, "host")]
+
+
+def test_descriptors_are_served_for_this_as_and_those_it_trusts(isp, alice):
+    peer = Certifier(2).descriptor
+    peers.trust(isp.store, peer, EPOCH)
+    replies = [alice.ask(Op.DESCRIPTOR, aid.to_bytes(4)) for aid in (1, 2, 3)]
+    assert [reply.body for reply in replies] == [
+        own_descriptor(isp.store).encoded,
+        peer.encoded,
+        b"",
+    ]
+    assert replies[2].status == Status.REFUSED
+
+
+def test_the_services_keep_their_ephids_over_a_restart_and_replace_them_at_half_life(isp):
+    isp.time = 3.4 * 86400
+    alice = isp.customer()
+    isp.start()
+    assert isp.services.identity("ms").certificate == alice.grant.lease.ms
+    isp.time = 3.6 * 86400
+    isp.services.renew(isp.now.unix)
+    assert Lease.decode(alice.ask(Op.RENEW).body).ms != alice.grant.lease.ms  # the old one answered
+
+
+def test_no_iv_is_used_twice_by_rival_or_restarted_issuers(isp, monkeypatch):
+    monkeypatch.setattr(issuer, "IV_LEASE", 8)
+    ivs = []
+    for _ in range(5):
+        rivals = [issuer.Issuer(isp.store, 300) for _ in range(3)]
+        ivs += [rival.ephid(Kind.DATA, 1, 0)[8:12] for _ in range(11) for rival in rivals]
+    assert len(set(ivs)) == len(ivs) == 165
+
+
+def test_issuing_writes_nothing_but_the_lease_and_stops_when_the_ivs_run_out(isp, alice):
+    revision = max(change.revision for change in isp.store.changes(0, []))
+    alice.issue(count=6)
+    assert list(isp.store.changes(revision, [])) == []
+    isp.store.put(IvCounter(0, 1 << 30))
+    isp.start()
+    assert alice.issue() == Status.TRY_LATER

@@ -1,0 +1,138 @@
+import pytest
+
+from apnactl.errors import ProtocolError, UserError
+from apnactl.policy import Lifetimes, Policy, Quotas
+from apnactl.protocol.bootstrap import Grant
+from apnactl.protocol.control import Status
+from apnactl.services import subscribers
+from apnactl.services.registry import HANDSHAKES_PER_ADDRESS
+from apnactl.store.records import Host, Services
+from apnactl.system.config import Duration
+from tests.support.isp import SERVICE_ADDRESS, Customer
+
+
+def test_an_invitation_enrols_one_key_and_stays_valid_for_it_alone(isp):
+    token, first, second = isp.invite("alice"), Customer(isp), Customer(isp, "198.51.100.11")
+    assert first.bootstrap() == first.bootstrap(bytes(18)) == Status.REFUSED
+    assert not first.bootstrap(token).hid_kept
+    assert first.bootstrap(token).hid_kept
+    assert second.bootstrap(token) == Status.REFUSED
+    assert isp.store.get(Host, first.hid).subscriber == "alice"
+
+
+def test_one_key_cannot_be_two_subscribers(isp):
+    token = isp.invite("bob")
+    assert isp.customer().bootstrap(token) == Status.REFUSED
+    assert isinstance(Customer(isp, "198.51.100.11").bootstrap(token), Grant)
+
+
+def test_a_new_invitation_replaces_the_host_once_it_is_used(isp):
+    old, new = isp.customer(), Customer(isp)
+    void, token = (subscribers.invite(isp.store, "alice") for _ in range(2))
+    assert old.bootstrap().hid_kept
+    assert new.bootstrap(void) == Status.REFUSED
+    assert not new.bootstrap(token).hid_kept
+    assert old.bootstrap() == Status.REFUSED
+    assert isp.store.get(Host, old.hid) is None
+
+
+def test_a_host_keeps_its_hid_and_key_through_restarts_of_either_side(isp):
+    alice = isp.customer()
+    hid, k_ha = alice.hid, alice.grant.k_ha
+    isp.start()
+    grant = alice.bootstrap(udp_port=4000)
+    assert (grant.hid_kept, grant.k_ha, alice.hid) == (True, k_ha, hid)
+    assert isp.store.get(Host, hid).udp_port == 4000
+
+
+@pytest.mark.parametrize("why", ["it asks", "it moved", "the HID is old", "the HID was retired"])
+def test_when_a_host_gets_a_new_hid_the_old_one_ends(isp, why):
+    isp.start(Policy(lifetimes=Lifetimes(hid=Duration(100))))
+    alice = isp.customer()
+    hid, k_ha = alice.hid, alice.grant.k_ha
+    isp.time = 100 if why == "the HID is old" else 99
+    if why == "it moved":
+        alice.address = "198.51.100.11"
+    if why == "the HID was retired":
+        isp.context.hosts.retire(hid, isp.now.unix)
+    grant = alice.bootstrap(wants_new_hid=why == "it asks")
+    assert (grant.hid_kept, grant.k_ha == k_ha, alice.hid == hid) == (False, False, False)
+    assert isp.store.get(Host, hid) is None
+
+
+def test_the_next_holder_of_an_address_inherits_nothing(isp):
+    alice, bob = isp.customer("alice"), isp.customer("bob")
+    assert isp.store.get(Host, alice.hid) is None
+    assert isp.store.get(Host, bob.hid).subscriber == "bob"
+
+
+def test_nobody_can_evict_the_services_by_taking_their_address(isp):
+    assert Customer(isp, SERVICE_ADDRESS).bootstrap(isp.invite("mallory")) == Status.REFUSED
+    assert isp.store.get(Host, isp.store.get(Services).hid)
+
+
+def test_a_retry_gets_the_same_bytes_and_a_replay_changes_nothing(isp):
+    alice = isp.customer()
+    step3 = alice.begin(wants_new_hid=True)
+    assert alice.send(alice.side.step1) == alice.send(alice.side.step1)
+    assert alice.send(step3) == alice.send(step3)
+    hosts = list(isp.store.scan(Host))
+
+    isp.time += 11
+    alice.send(alice.side.step1)
+    with pytest.raises(ProtocolError, match="not authentic"):
+        alice.send(step3)
+    assert list(isp.store.scan(Host)) == hosts
+
+
+def test_step_three_must_come_from_where_step_one_did(isp):
+    alice = Customer(isp)
+    with pytest.raises(ProtocolError, match="no bootstrap was begun"):
+        alice.send(alice.begin(isp.invite("alice")), port=5001)
+
+
+@pytest.mark.parametrize("options", [{"mac_algorithms": (2,)}, {"method": 2}, {"method": 99}])
+def test_what_the_registry_cannot_do_is_refused(isp, options):
+    assert isp.customer().bootstrap(**options) == Status.REFUSED
+
+
+def test_no_grant_is_given_before_the_router_has_the_host(isp):
+    isp.has_room = lambda record: False
+    assert Customer(isp).bootstrap(isp.invite("alice")) == Status.TRY_LATER
+
+
+def test_new_hids_and_handshakes_are_rationed(isp):
+    isp.start(Policy(quotas=Quotas(new_hids_per_day=2)))
+    alice = isp.customer()
+    assert not alice.bootstrap(wants_new_hid=True).hid_kept
+    assert alice.bootstrap(wants_new_hid=True) == Status.TRY_LATER
+    for _ in range(HANDSHAKES_PER_ADDRESS[1] - 3):
+        assert alice.bootstrap().hid_kept
+    with pytest.raises(ProtocolError, match="too many"):
+        alice.bootstrap()
+
+
+def test_live_hosts_never_share_a_slot_and_lapsed_ones_give_theirs_up(isp):
+    isp.start(host_slots=4)
+    for number in range(3):  # the services hold the fourth
+        isp.customer(f"host {number}", f"198.51.100.{number + 1}")
+    assert {host.hid % 4 for host in isp.store.scan(Host)} == {0, 1, 2, 3}
+
+    late, token = Customer(isp, "198.51.100.9"), isp.invite("late")
+    assert late.bootstrap(token) == Status.TRY_LATER
+    isp.time = 2 * 86400
+    assert isinstance(late.bootstrap(token), Grant)
+    assert sorted(host.hid % 4 for host in isp.store.scan(Host)) == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("name", ["", " ", "a\nb", "\x1b[2J", "x" * 129, "\udcff"])
+def test_a_name_must_be_printable(isp, name):
+    with pytest.raises(UserError, match="cannot be a subscriber's name"):
+        isp.invite(name)
+
+
+def test_a_name_is_text_however_it_is_composed(isp):
+    isp.invite("Zoe\u0308 '); DROP TABLE records;-- ")
+    assert subscribers.find(isp.store, "Zo\u00eb '); DROP TABLE records;--").name.startswith("Zoë")
+    with pytest.raises(UserError, match="exists"):
+        isp.invite("Zo\u00eb '); DROP TABLE records;--")

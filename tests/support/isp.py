@@ -1,0 +1,120 @@
+"""An AS's services over a real store, with a model of the router's tables and no sockets."""
+
+from ipaddress import IPv4Address
+
+from apnactl.policy import Policy
+from apnactl.protocol import bootstrap
+from apnactl.protocol.certificate import PrivateKeys
+from apnactl.protocol.clock import Now
+from apnactl.protocol.control import (
+    Channel,
+    IssueRequest,
+    Lifetime,
+    Message,
+    Op,
+    Status,
+    decode_certificates,
+)
+from apnactl.protocol.crypto import ExchangeKey, SignatureKey
+from apnactl.protocol.ephid import Kind
+from apnactl.protocol.identity import Credential, Identity
+from apnactl.protocol.packet import Address, Packet, PacketType
+from apnactl.protocol.tags import HostKeys
+from apnactl.services import authority, subscribers
+from apnactl.services.accountability import AccountabilityAgent
+from apnactl.services.context import Context
+from apnactl.services.issuer import open_ephid
+from apnactl.services.management import ManagementService
+from apnactl.services.registry import Registry
+from apnactl.services.service_host import ServiceHost
+from apnactl.store.records import Authority
+from apnactl.store.sqlite import SqliteEngine
+from apnactl.store.store import Store
+from tests.support.memory import EPOCH
+
+AID, SERVICE_ADDRESS = 1, "169.254.97.54"
+
+
+class Isp:
+    def __init__(self, directory, policy=None, host_slots=1024):
+        self.path = directory / "store.db"
+        self.time = 0.0
+        self.has_room = lambda record: True
+        self.sent = []
+        self.store = Store(SqliteEngine.create(self.path), bytes(32))
+        self.root = SignatureKey.generate()
+        authority.found(self.store, authority.Profile(AID, 64496, False, 1468), self.root, EPOCH)
+        self.start(policy or Policy(), host_slots)
+
+    def start(self, policy=None, host_slots=1024):
+        """As a new process would, with nothing but the store."""
+        self.context = Context.create(
+            self.store, policy or Policy(), host_slots, lambda record: self.has_room(record)
+        )
+        self.services = ServiceHost(self.context, int(IPv4Address(SERVICE_ADDRESS)), self.now.unix)
+        self.registry = Registry(self.context, router_address=7)
+        self.ms = ManagementService(self.context, self.services, self.sent.append)
+        self.aa = AccountabilityAgent(self.context, self.ms.notify)
+
+    @property
+    def now(self):
+        return Now(self.time, EPOCH + self.time)
+
+    def invite(self, name):
+        return subscribers.add(self.store, name, self.now.unix)
+
+    def customer(self, name="alice", address="198.51.100.10"):
+        customer = Customer(self, address)
+        assert isinstance(customer.bootstrap(self.invite(name)), bootstrap.Grant)
+        return customer
+
+
+class Customer:
+    def __init__(self, isp, address="198.51.100.10"):
+        self.isp, self.address = isp, address
+        self.key = ExchangeKey.generate()
+
+    def begin(self, token=b"", **options):
+        registry_key = ExchangeKey(self.isp.store.get(Authority).registry_key).public
+        self.side = bootstrap.HostSide(self.key, registry_key)
+        fields = {"method": int(bool(token)), "udp_port": 0, "mac_algorithms": (2, 1)} | options
+        request = bootstrap.Request(credential=token, **fields)
+        return self.side.step3(self.send(self.side.step1), request)
+
+    def send(self, datagram, port=5000):
+        return self.isp.registry.receive(datagram, (self.address, port), self.isp.now)
+
+    def bootstrap(self, token=b"", **options):
+        step3 = self.begin(token, **options)
+        outcome = self.side.finish(self.send(step3))
+        if isinstance(outcome, bootstrap.Grant):
+            self.grant = outcome
+            self.channel = Channel(outcome.k_ha, at_host=True)
+        return outcome
+
+    @property
+    def hid(self):
+        return open_ephid(self.isp.store, self.grant.lease.control_ephid).hid
+
+    def tell(self, message, source=None):
+        ends = source or Address(AID, self.grant.lease.control_ephid), self.grant.lease.ms.address
+        packet = Packet(PacketType.CTRL, *ends, self.channel.seal(message, *ends), 0, 0)
+        self.isp.ms.receive(packet, self.isp.now)
+
+    def read(self):
+        return self.channel.open(Packet.decode(self.isp.sent.pop()))
+
+    def ask(self, op, body=b"", source=None):
+        self.tell(Message(op, 7, self.isp.now.unix, body), source)
+        reply = self.read()
+        assert (reply.op, reply.id, reply.is_reply) == (op, 7, True)
+        return reply
+
+    def issue(self, kind=Kind.DATA, lifetime=Lifetime.SHORT, count=1):
+        """The identities, or the status with which they were withheld."""
+        keys = [PrivateKeys.generate() for _ in range(count)]
+        reply = self.ask(Op.ISSUE, IssueRequest(kind, lifetime, [k.public for k in keys]).encode())
+        if reply.status != Status.DONE:
+            return reply.status
+        credentials = map(Credential, decode_certificates(reply.body), keys)
+        return [Identity.of(it, HostKeys.derive(self.grant.k_ha).mac) for it in credentials]

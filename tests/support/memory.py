@@ -1,0 +1,112 @@
+"""Endpoints joined in memory, under a clock that the test moves."""
+
+import secrets
+from collections import deque
+
+from apnactl.errors import ProtocolError
+from apnactl.protocol.certificate import Certificate, PrivateKeys
+from apnactl.protocol.clock import NEVER, Now
+from apnactl.protocol.crypto import SignatureKey
+from apnactl.protocol.descriptor import Descriptor, KeySet
+from apnactl.protocol.endpoint import Endpoint
+from apnactl.protocol.ephid import WELL_KNOWN_AA, Kind
+from apnactl.protocol.identity import Credential, Identity
+from apnactl.protocol.packet import Address, Packet
+from apnactl.protocol.responder import Listener
+
+EPOCH = 1_800_000_000
+
+
+class Certifier:
+    """As much of an AS as its peers can see."""
+
+    def __init__(self, aid, unix=EPOCH):
+        self.aid, self.unix = aid, int(unix)
+        self.signer = SignatureKey.generate()
+        self.aa = self.credential(Kind.RECEIVE, ephid=WELL_KNOWN_AA)
+        end = self.unix + 10**6
+        key_set = KeySet(0, self.unix - 10**6, end, self.signer.public, b"\x09".ljust(32, b"\0"))
+        unsigned = Descriptor(aid, 1, 1, end, False, 1468, (key_set,), self.aa.certificate)
+        self.descriptor = unsigned.signed_by(SignatureKey.generate())
+
+    def credential(self, kind, lifetime=10**5, ephid=None):
+        keys, address = PrivateKeys.generate(), Address(self.aid, ephid or secrets.token_bytes(16))
+        expires = self.unix + lifetime
+        return Credential(
+            Certificate.issue(self.signer, 0, kind, address, expires, keys.public), keys
+        )
+
+    def identity(self, kind, lifetime=10**5):
+        return Identity.of(self.credential(kind, lifetime), bytes(16))
+
+
+class Recorder:
+    def __init__(self):
+        self.frames, self.connections, self.endings = [], [], []
+
+    def frame_received(self, connection, frame, now):
+        self.frames.append(frame.body)
+        self.connections.append(connection)
+
+    def connection_ended(self, connection, why, now):
+        self.endings.append(why)
+
+
+class Network:
+    """A client in AS 1 and a server in AS 2."""
+
+    def __init__(self):
+        self.time = 0.0
+        self.a, self.b = Certifier(1), Certifier(2)
+        self.descriptors = {1: self.a.descriptor, 2: self.b.descriptor}
+        self.sent = []  # time and packet, lost ones too
+        self.rejections = []
+        self.loses = lambda packet: False
+        self.timers = []  # of other things than the two endpoints
+        self._in_flight = deque()
+        self.client, self.server = self.endpoint(), self.endpoint()
+        self.published, self.serving = self.b.credential(Kind.RECEIVE), self.b.identity(Kind.SERVE)
+
+    @property
+    def now(self):
+        return Now(self.time, EPOCH + self.time)
+
+    def endpoint(self):
+        endpoint = Endpoint(self._in_flight.append, self.descriptors.get, lambda _: None)
+        endpoint.max_packet = 1468
+        return endpoint
+
+    def listen(self, application, published=None):
+        published = published or self.published
+        listener = Listener([published], lambda: self.serving, application)
+        self.server.listeners[published.certificate.address.ephid] = listener
+        return listener
+
+    def deliver(self, packet):
+        try:
+            (self.client if packet.destination.aid == 1 else self.server).receive(packet, self.now)
+        except ProtocolError as error:
+            self.rejections.append(str(error))
+
+    def run(self, seconds=0.0):
+        end = self.time + seconds
+        for _ in range(100_000):
+            timers = (self.client.run_timers, self.server.run_timers, *self.timers)
+            deadline = min((timer(self.now) for timer in timers), default=NEVER)
+            if self._in_flight:
+                packet = Packet.decode(self._in_flight.popleft())
+                self.sent.append((self.time, packet))
+                if not self.loses(packet):
+                    self.deliver(packet)
+            elif deadline <= end:
+                self.time = max(self.time, deadline)
+            else:
+                self.time = end
+                return
+        raise AssertionError("the timers never come to rest")
+
+    def times_of(self, kind, aid=1):
+        return [time for time, p in self.sent if (p.type, p.source.aid) == (kind, aid)]
+
+    def last(self, kind, aid=1):
+        return [p for _, p in self.sent if (p.type, p.source.aid) == (kind, aid)][-1]

@@ -1,0 +1,150 @@
+"""Hosts and peers around a real router, and the frames that they send and should receive."""
+
+import itertools
+import secrets
+import time
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from apnactl.lab.testbed import AID, FIRST_HOST, FIRST_PEER, INSIDE, INSIDE_ADDRESS, OUTSIDE
+from apnactl.protocol.encapsulation import encapsulate
+from apnactl.protocol.ephid import Kind
+from apnactl.protocol.packet import Address, Packet, PacketType
+from apnactl.protocol.tags import HostKeys, with_hop_tag, with_mac
+from apnactl.router.layout import Side
+from apnactl.store.records import BlockedPair, Host, Revocation
+
+DROP, PASS, REDIRECT = 1, 2, 4
+GRE_PEER, UDP_PEER = FIRST_PEER, FIRST_PEER + 1
+
+
+@dataclass
+class Case:
+    side: Side
+    frame: bytes
+    output: bytes  # if it is forwarded
+
+
+@dataclass
+class Station:
+    host: Host
+    address: Address
+
+    @property
+    def keys(self):
+        return HostKeys.derive(self.host.k_ha)
+
+
+def udp_ports(packet, destination_port):
+    source_port = 0xC000 | int.from_bytes(packet.source.ephid[-2:]) & 0x3FFF
+    return (source_port, destination_port) if destination_port else None
+
+
+def frame(ethernet, datagram, **outer):
+    return ethernet + datagram._replace(**outer).encode()
+
+
+class World:
+    def __init__(self, bed):
+        self.bed, self.router, self.store = bed, bed.router, bed.context.store
+        self.now = int(time.time())
+        self.peers = {
+            GRE_PEER: bed.add_peer(GRE_PEER),
+            UDP_PEER: bed.add_peer(UDP_PEER, prefers_udp=True, max_packet=1468),
+        }
+        self._addresses = itertools.count(FIRST_HOST)
+        self._counters = itertools.count()
+
+    def put(self, *records):
+        self.store.put(*records)
+        self.router.follower.catch_up(self.now)
+
+    def station(self, kind=Kind.DATA, expires_in=900, lease=3600, udp_port=0, address=None):
+        host = self.bed.context.hosts.admit("someone", address or next(self._addresses), self.now)
+        host = replace(host, lease_end=self.now + lease, udp_port=udp_port)
+        self.put(host)
+        return self.another_ephid(Station(host, None), kind, expires_in)
+
+    def another_ephid(self, station, kind=Kind.DATA, expires_in=900):
+        ephid = self.bed.context.issuer.ephid(kind, station.host.hid, self.now + expires_in)
+        return Station(station.host, Address(AID, ephid))
+
+    def remote(self, aid=GRE_PEER):
+        return Address(aid, secrets.token_bytes(16))
+
+    def revoked(self, station):
+        ephid, hid = station.address.ephid, station.host.hid
+        self.put(Revocation(ephid, hid, self.now + 900, self.now, "operator"))
+        return station
+
+    def retired(self, station):
+        self.bed.context.hosts.retire(station.host.hid, self.now)
+        self.put()
+        return station
+
+    def blocked(self, station, peer):
+        self.put(BlockedPair(station.address.ephid, *peer, self.now + 900, self.now))
+        return station
+
+    def packet(self, origin, target, lead=0, **fields):
+        plain = Packet(PacketType.DATA, origin, target, b"payload", self.now + lead, 0)
+        return plain._replace(**{"ctr": next(self._counters)} | fields)
+
+    def egress(self, sender=None, to=None, *, udp=False, outer=None, key=None, ttl=64, **fields):
+        """From a host, to another AS or to a station of this one."""
+        sender, to = sender or self.station(), to or self.remote()
+        target = to.address if isinstance(to, Station) else to
+        sent = with_mac(
+            key or sender.keys.mac, self.packet(sender.address, target, **fields).encode()
+        )
+        datagram = encapsulate(
+            sent, sender.host.address, INSIDE_ADDRESS, (5, 4754) if udp else None
+        )
+        arriving = frame(INSIDE.ethernet_in, datagram, **outer or {})
+
+        packet = Packet.decode(sent)._replace(hops=ttl, keysel=0)
+        if isinstance(to, Station):
+            return Case(Side.INSIDE, arriving, self._delivered(packet, to))
+        peer = self.peers.get(to.aid, self.peers[GRE_PEER])
+        ports = udp_ports(packet, 4754 if peer.descriptor.prefers_udp else 0)
+        leaving = encapsulate(with_hop_tag(peer.key_to_it, packet.encode()), AID, to.aid, ports)
+        return Case(Side.INSIDE, arriving, frame(OUTSIDE.ethernet_out, leaving, ttl=ttl))
+
+    def ingress(self, to=None, origin=None, *, udp=False, outer=None, key=None, **fields):
+        to, origin = to or self.station(), origin or self.remote()
+        packet = self.packet(origin, to.address, mac=b"evidence", **fields)
+        key = key or self.peers.get(origin.aid, self.peers[GRE_PEER]).key_from_it
+        sent = with_hop_tag(key, packet.encode())
+        datagram = encapsulate(sent, origin.aid, AID, (5, 4754) if udp else None)
+        arriving = frame(OUTSIDE.ethernet_in, datagram, **outer or {})
+        return Case(Side.OUTSIDE, arriving, self._delivered(packet, to))
+
+    def run(self, case, at=None):
+        """The action, the counters that moved, and the frame afterwards."""
+        datapath = self.router.datapath
+        before = datapath.counters()
+        self.router.follower.set_clock((at or self.now) + 0.05)
+        action, output, _ = datapath.programs[case.side].run(case.frame)
+        moved = {key: n - before[key] for key, n in datapath.counters().items() if n != before[key]}
+        return action, moved, output
+
+    def verdict(self, case, at=None):
+        """Checks all else that goes with it: the action, one count, and the whole output."""
+        action, moved, output = self.run(case, at)
+        if action == PASS:
+            assert (moved, output) == ({}, case.frame)
+            return "pass"
+        (((direction, verdict), count),) = moved.items()
+        assert (direction, count) == ("egress" if case.side is Side.INSIDE else "ingress", 1)
+        assert action == (REDIRECT if verdict == "forwarded" else DROP)
+        if verdict == "forwarded":
+            assert output.hex() == case.output.hex()
+        return verdict
+
+    def _delivered(self, packet, to):
+        tagged = with_hop_tag(to.keys.down, packet._replace(keysel=0).encode())
+        ports = udp_ports(packet, to.host.udp_port)
+        return frame(
+            INSIDE.ethernet_out, encapsulate(tagged, INSIDE_ADDRESS, to.host.address, ports)
+        )

@@ -1,0 +1,61 @@
+"""Installed outside the checkout, the package brings all that the demo needs."""
+
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+CHECKOUT = Path(__file__).parent.parent
+
+
+def run(*command, cwd):
+    environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
+    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture
+def repository(tmp_path):
+    """What a commit of the working tree would hold."""
+    copy = tmp_path / "repository"
+    listing = "git", "-c", "safe.directory=*", "ls-files", "-z", "-co", "--exclude-standard"
+    for name in run(*listing, cwd=CHECKOUT).split("\0"):
+        if (CHECKOUT / name).is_file():
+            (copy / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(CHECKOUT / name, copy / name)
+    run("git", "init", "--quiet", cwd=copy)
+    run("git", "add", ".", cwd=copy)
+    identity = "-c", "user.name=test", "-c", "user.email=test@example.invalid"
+    run("git", *identity, "-c", "commit.gpgsign=false", "commit", "-qm", "Snapshot", cwd=copy)
+    return copy
+
+
+def wheel_of(repository):
+    run(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", "../dist", cwd=repository)
+    (wheel,) = repository.parent.glob("dist/*.whl")
+    names = set(zipfile.ZipFile(wheel).namelist())
+    for directory in ("xdp", "policies", "dashboards"):
+        files = [path for path in (repository / directory).rglob("*") if path.is_file()]
+        assert files
+        assert {f"apnactl/shipped/{path.relative_to(repository)}" for path in files} <= names
+    return wheel
+
+
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize(
+    "source", [wheel_of, lambda it: f"git+{it.as_uri()}"], ids=["wheel", "git"]
+)
+def test_the_demo_passes(repository, tmp_path, source):
+    run(sys.executable, "-m", "venv", "venv", cwd=tmp_path)
+    run("venv/bin/pip", "install", source(repository), cwd=tmp_path)
+    shutil.rmtree(repository)
+    story = run("venv/bin/apnactl", "demo", cwd=tmp_path)
+    assert [line[:2] for line in story.splitlines() if line[:1].isdigit()] == [
+        f"{step}." for step in range(1, 7)
+    ]
+    assert "All 17 checks passed" in story
