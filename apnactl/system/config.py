@@ -8,7 +8,7 @@ import tomllib
 import typing
 from ipaddress import IPv4Address, IPv4Interface, IPv4Network
 from pathlib import Path
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 import msgspec
 
@@ -104,38 +104,45 @@ def parse(text: str, path: Path, kind: type[S]) -> S:
 
     try:
         document = tomllib.loads(text)
-        _refuse_unknown_keys(document, kind, path, "")
+        _check_keys(document, kind, path, "")
         return msgspec.convert(document, kind, dec_hook=convert)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise UserError(f"{path} is not valid TOML: {error}", "Correct that line") from None
     except msgspec.ValidationError as error:
         problem, _, key = str(error).partition(" - at `$.")
         where = f"{path}: {key.rstrip('`')}" if key else path
-        raise UserError(f"{where}: {problem}", _remedy(problem, key)) from None
+        raise UserError(f"{where}: {problem}", "Correct it") from None
 
 
-def _remedy(problem: str, key: str) -> str:
-    may_be_another_kind = "missing" in problem and not key
-    return "Add it, or check that this is the right file" if may_be_another_kind else "Correct it"
-
-
-def _refuse_unknown_keys(value: Any, kind: Any, path: Path, prefix: str) -> None:
+def _check_keys(value: Any, kind: Any, path: Path, prefix: str) -> None:
+    """The mistakes for which we can say more than the library does."""
+    if typing.get_origin(kind) is Literal and value not in typing.get_args(kind):
+        choices = ", ".join(map(repr, typing.get_args(kind)))
+        raise UserError(f"{path}: {prefix[:-1]} cannot be {value!r}", f"Use one of {choices}")
     if isinstance(value, list):
         for item in value:
-            _refuse_unknown_keys(item, kind, path, prefix)
+            _check_keys(item, kind, path, prefix)
     elif isinstance(value, dict) and isinstance(kind, type) and issubclass(kind, Section):
-        fields = {field.encode_name: field.type for field in msgspec.structs.fields(kind)}
-        for key, item in value.items():
-            if key not in fields:
-                nearest = difflib.get_close_matches(key.lower(), fields, n=1, cutoff=0)[0]
-                raise UserError(
-                    f"{path}: unknown key {prefix + key!r}",
-                    f"The nearest known key is {prefix + nearest!r}",
-                )
-            _refuse_unknown_keys(item, fields[key], path, f"{prefix}{key}.")
+        _check_section(value, kind, path, prefix)
     elif isinstance(value, dict) and typing.get_origin(kind) is dict:
         for key, item in value.items():
-            _refuse_unknown_keys(item, typing.get_args(kind)[1], path, f"{prefix}{key}.")
+            _check_keys(item, typing.get_args(kind)[1], path, f"{prefix}{key}.")
     else:  # a list, union or annotation may wrap a section
         for inner in typing.get_args(kind):
-            _refuse_unknown_keys(value, inner, path, prefix)
+            _check_keys(value, inner, path, prefix)
+
+
+def _check_section(table: dict[str, Any], kind: type[Section], path: Path, prefix: str) -> None:
+    fields = {field.encode_name: field for field in msgspec.structs.fields(kind)}
+    for key, item in table.items():
+        if key not in fields:
+            nearest = difflib.get_close_matches(key.lower(), fields, n=1, cutoff=0)[0]
+            raise UserError(
+                f"{path}: unknown key {prefix + key!r}",
+                f"The nearest known key is {prefix + nearest!r}",
+            )
+        _check_keys(item, fields[key].type, path, f"{prefix}{key}.")
+    for key, field in fields.items():
+        if field.required and key not in table:
+            remedy = "Add it, or check that this is the right file"
+            raise UserError(f"{path}: the key {prefix + key!r} is missing", remedy)
