@@ -1,0 +1,149 @@
+"""A name's certificates in DNS: TXT records at `_apna.NAME`."""
+
+import base64
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+import dns.exception
+import dns.flags
+import dns.message
+import dns.name
+import dns.rcode
+import dns.tsig
+import dns.update
+from dns.name import Name
+from dns.rdatatype import RdataType
+
+from apnactl.errors import ProtocolError, UserError
+from apnactl.naming.dnssec import BogusError, Validator
+from apnactl.naming.transport import Client
+from apnactl.protocol.certificate import Certificate
+from apnactl.system.config import read_text
+
+TTL = 60
+MAX_ALIASES = MAX_CERTIFICATES = 8
+
+_PREFIX = b"v=apna1 "
+_UDP_SIZE = 4096
+_ANSWERS = (dns.rcode.NOERROR, dns.rcode.NXDOMAIN, dns.rcode.YXDOMAIN)
+
+
+class RefusedError(UserError):
+    """The name may have a record, and what was found cannot be trusted."""
+
+
+class UnansweredError(UserError):
+    pass
+
+
+def owner_of(name: str) -> Name:
+    try:
+        return dns.name.from_text(f"_apna.{name}")
+    except dns.exception.DNSException:
+        raise UserError(f"{name} cannot have a record in DNS", "Use a shorter name") from None
+
+
+async def look_up(name: str, validator: Validator, client: Client) -> tuple[list[Certificate], int]:
+    """The name's certificates, the latest to expire first, and for how long they may be cached."""
+
+    async def query(owner: Name, kind: RdataType) -> dns.message.Message:
+        request = dns.message.make_query(owner, kind, want_dnssec=True, payload=_UDP_SIZE)
+        request.flags |= dns.flags.CD  # we want to see what is bogus, so as to say why
+        response = await _exchange(client, request)
+        if response.rcode() not in _ANSWERS:
+            raise _unanswered(f"answers {dns.rcode.to_text(response.rcode())}")
+        return response
+
+    try:
+        owner, is_signed, ttl = owner_of(name), True, TTL
+    except UserError:  # the prefix makes it too long to exist
+        return [], 0
+    for _ in range(MAX_ALIASES):
+        try:
+            rrset, link_is_signed = await validator.resolve(owner, RdataType.TXT, query)
+        except BogusError as error:
+            raise RefusedError(
+                f"the answer is bogus: {error}", "Tell the zone's operator"
+            ) from None
+        is_signed &= link_is_signed
+        ttl = min(ttl, rrset.ttl) if rrset else 0
+        if rrset is None or rrset.rdtype == RdataType.TXT:
+            texts = [b"".join(record.strings) for record in rrset or ()]
+            return _certificates(texts, is_signed), ttl
+        owner = rrset[0].target
+    raise RefusedError("its record is behind too many aliases", "Tell the zone's operator")
+
+
+def _certificates(texts: list[bytes], is_signed: bool) -> list[Certificate]:
+    claims = [text for text in texts if text.startswith(_PREFIX)]
+    if claims and not is_signed:
+        remedy = "Its zone needs DNSSEC, under one of this host's trust anchors"
+        raise RefusedError("its record is unsigned", remedy)
+    found = []
+    for text in claims:
+        with suppress(ProtocolError):
+            found.append(Certificate.from_text(text.decode(errors="replace")))
+    if claims and not found:
+        raise RefusedError("its record holds no certificate", "Tell the zone's operator")
+    return sorted(found, key=lambda certificate: -certificate.expires)
+
+
+def read_key(path: Path) -> dns.tsig.Key:
+    """A TSIG key, written as ALGORITHM:NAME:SECRET as for `nsupdate -y`."""
+    try:
+        algorithm, name, secret = read_text(path).strip().split(":")
+        key = dns.tsig.Key(name, base64.b64decode(secret, validate=True), algorithm)
+        if not (secret and algorithm.lower().startswith("hmac-")):
+            raise ValueError
+        dns.tsig.get_context(key)  # type: ignore[no-untyped-call]
+    except OSError as error:
+        raise UserError(f"cannot read {path}: {error.strerror}", "Check the path") from None
+    except (ValueError, NotImplementedError, dns.exception.DNSException):
+        raise UserError(
+            f"{path} holds no TSIG key", "Write it as hmac-sha256:NAME:BASE64"
+        ) from None
+    return key
+
+
+async def replace(
+    name: str, certificates: Iterable[Certificate], zone: str, key: dns.tsig.Key, client: Client
+) -> None:
+    """By dynamic update, in one step, so that the name is never without a record."""
+    update = dns.update.UpdateMessage(zone, keyring=key)
+    # A server would drop a record beside an alias, and report success.
+    update.absent(owner_of(name), RdataType.CNAME)
+    update.delete(owner_of(name), RdataType.TXT)
+    for certificate in certificates:
+        update.add(owner_of(name), TTL, RdataType.TXT, f'"{certificate.to_text()}"')
+    remedy = "Check `dns.zones` in the configuration, and the clock"
+    try:
+        response = await _exchange(client, update)
+    except UnansweredError as error:
+        raise UserError(f"the update of {name} failed: {error.cause}", remedy) from None
+    if response.rcode() == dns.rcode.YXRRSET:
+        raise UserError(f"{owner_of(name)} is an alias", "Remove its CNAME record")
+    if response.rcode() != dns.rcode.NOERROR:
+        raise UserError(f"the update of {name} got {dns.rcode.to_text(response.rcode())}", remedy)
+    if not response.had_tsig:  # older versions of dnspython let that pass
+        raise UserError(f"the answer to the update of {name} is not signed", remedy)
+
+
+async def _exchange(client: Client, request: dns.message.Message) -> dns.message.Message:
+    try:
+        wire = request.to_wire()
+        answer = await client.exchange(wire)
+        if int.from_bytes(answer[2:4]) & dns.flags.TC:
+            answer = await client.exchange(wire, by_tcp=True)
+        response = dns.message.from_wire(answer, request.keyring, request.mac)
+    except OSError as error:
+        raise _unanswered(f"is unreachable: {error.strerror or 'it does not answer'}") from None
+    except dns.exception.DNSException as error:
+        raise _unanswered(f"gives an answer that is unusable ({error})") from None
+    if not request.is_response(response):
+        raise _unanswered("answers another question")
+    return response
+
+
+def _unanswered(what: str) -> UnansweredError:
+    return UnansweredError(f"the DNS service {what}", "Try again, or ask the AS's operator")

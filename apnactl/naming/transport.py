@@ -1,0 +1,153 @@
+"""Carrying DNS messages over UDP and TCP. They stay bytes, so that a TSIG survives a relay."""
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from functools import partial
+from pathlib import Path
+
+from apnactl.errors import UserError
+from apnactl.system import daemon
+from apnactl.system.config import ListenAddress
+
+HEADER_SIZE = 12
+MAX_QUERIES = 512  # that one server works on at a time
+MAX_TCP_CLIENTS = 64
+
+_ATTEMPTS = 3
+_RETRY_INTERVAL = 1.0
+_TCP_IDLE_TIMEOUT = 10.0
+_RESOLVER_LISTS = (Path("/run/systemd/resolve/resolv.conf"), Path("/etc/resolv.conf"))
+
+Server = tuple[str, int]
+Handler = Callable[[bytes, bool], Awaitable[bytes | None]]  # is told whether it came by TCP
+
+
+class Client(contextlib.AbstractContextManager["Client"]):
+    """All that it asks by UDP is one flow. It raises OSError if no answer comes."""
+
+    def __init__(self, server: Server) -> None:
+        self._server = server
+        family = socket.AF_INET6 if ":" in server[0] else socket.AF_INET
+        self._socket = socket.socket(family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+
+    def __exit__(self, *_: object) -> None:
+        self._socket.close()
+
+    async def exchange(self, query: bytes, by_tcp: bool = False) -> bytes:
+        if by_tcp:
+            return await self._by_tcp(query)
+        self._socket.connect(self._server)
+        for _ in range(_ATTEMPTS):
+            self._socket.send(query)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_RETRY_INTERVAL):
+                    return await self._answer_to(query)
+        raise TimeoutError
+
+    async def _answer_to(self, query: bytes) -> bytes:
+        loop = asyncio.get_running_loop()
+        while True:
+            answer = await loop.sock_recv(self._socket, 0xFFFF)
+            if answer[:2] == query[:2]:
+                return answer
+            await asyncio.sleep(0)  # a flood must not keep the timeout from firing
+
+    async def _by_tcp(self, query: bytes) -> bytes:
+        async with asyncio.timeout(_ATTEMPTS * _RETRY_INTERVAL):
+            reader, writer = await asyncio.open_connection(*self._server)
+            with contextlib.closing(writer):
+                writer.write(_framed(query))
+                return await _read_framed(reader)
+
+
+async def relay(query: bytes, by_tcp: bool, servers: Iterable[Server]) -> bytes | None:
+    """The answer of the first server that gives one."""
+    for server in servers:
+        with contextlib.suppress(OSError), Client(server) as client:
+            return await client.exchange(query, by_tcp)
+    return None
+
+
+def failure(query: bytes, rcode: int) -> bytes:
+    """A bare header, which needs no understanding of the question."""
+    return query[:2] + bytes([0x80 | query[2] & 0x79, 0x80 | rcode]) + bytes(8)
+
+
+def system_resolvers() -> list[Server]:
+    """Those behind systemd-resolved if it runs, since it may be the one that asks us."""
+    for path in _RESOLVER_LISTS:
+        with contextlib.suppress(OSError):
+            lines = map(str.split, path.read_text(errors="replace").splitlines())
+            return [(words[1], 53) for words in lines if words[:1] == ["nameserver"] and words[1:]]
+    return []
+
+
+@contextlib.asynccontextmanager
+async def serving(address: ListenAddress, handle: Handler, device: str = "") -> AsyncIterator[None]:
+    """With a `device`, it hears only what arrives there."""
+    queries, room = daemon.Background(), asyncio.Semaphore(MAX_TCP_CLIENTS)
+
+    async def answer(query: bytes, client: Server) -> None:
+        if reply := await handle(query, False):
+            with contextlib.suppress(OSError):
+                udp.sendto(reply, client)
+
+    def received(datagram: tuple[bytes, Server]) -> None:
+        if len(queries) < MAX_QUERIES and len(datagram[0]) >= HEADER_SIZE:
+            queries.start(answer(*datagram))
+
+    async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with contextlib.closing(writer), contextlib.suppress(OSError):
+            if not room.locked():
+                async with room:
+                    await _converse(reader, writer, handle)
+
+    with _bound(address, socket.SOCK_DGRAM, device) as udp:
+        tcp = await asyncio.start_server(converse, sock=_bound(address, socket.SOCK_STREAM, device))
+        with (
+            contextlib.closing(tcp),
+            daemon.reading(udp.fileno(), partial(udp.recvfrom, 0xFFFF), received),
+        ):
+            yield
+
+
+async def _converse(
+    reader: asyncio.StreamReader, writer: asyncio.StreamWriter, handle: Handler
+) -> None:
+    while True:
+        async with asyncio.timeout(_TCP_IDLE_TIMEOUT):
+            query = await _read_framed(reader)
+            reply = await handle(query, True) if len(query) >= HEADER_SIZE else None
+            if reply is None:
+                return
+            writer.write(_framed(reply))
+            await writer.drain()
+
+
+def _bound(address: ListenAddress, kind: int, device: str) -> socket.socket:
+    bound = socket.socket(socket.AF_INET, kind | socket.SOCK_NONBLOCK)
+    try:
+        bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, kind == socket.SOCK_STREAM)
+        if device:
+            bound.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
+        bound.bind((address.host, address.port))
+    except OSError as error:
+        bound.close()
+        raise UserError(
+            f"cannot answer DNS on {address}: {error.strerror}",
+            "Stop what is using that port, or change `dns` in the configuration",
+        ) from None
+    return bound
+
+
+def _framed(message: bytes) -> bytes:
+    return len(message).to_bytes(2) + message
+
+
+async def _read_framed(reader: asyncio.StreamReader) -> bytes:
+    try:
+        return await reader.readexactly(int.from_bytes(await reader.readexactly(2)))
+    except asyncio.IncompleteReadError:
+        raise ConnectionResetError from None

@@ -1,0 +1,139 @@
+"""Messages over real sockets on the loopback device."""
+
+import asyncio
+import socket
+from contextlib import asynccontextmanager, closing
+from functools import wraps
+
+import dns.message
+import dns.rcode
+import pytest
+
+from apnactl.errors import UserError
+from apnactl.naming import records, transport
+from apnactl.naming.dnssec import Validator
+from apnactl.naming.transport import Client
+from apnactl.system.config import ListenAddress
+from tests.naming.zones import LOCAL, free_port
+
+QUERY = b"id" + bytes(10)
+FRAMED = b"\0\x0c" + QUERY
+
+
+async def echo(query, by_tcp):
+    return query + (b"tcp" if by_tcp else b"udp")
+
+
+@asynccontextmanager
+async def server(handle=echo):
+    address = ListenAddress(f"{LOCAL}:{free_port()}")
+    async with asyncio.timeout(10), transport.serving(address, handle):
+        yield address.pair
+
+
+def in_a_loop(test):
+    return wraps(test)(lambda **fixtures: asyncio.run(test(**fixtures)))
+
+
+@pytest.fixture
+def udp():
+    with socket.socket(type=socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as it:
+        it.bind((LOCAL, 0))
+        yield it
+
+
+@in_a_loop
+async def test_a_relay_passes_over_a_dead_server_and_keeps_the_transport():
+    async with server(lambda *_: asyncio.sleep(0)) as mute, server() as live:
+        assert await transport.relay(QUERY, True, [mute, live]) == QUERY + b"tcp"
+        assert await transport.relay(QUERY, True, [mute]) is None
+        assert await transport.relay(QUERY, False, [(LOCAL, free_port()), live]) == QUERY + b"udp"
+
+
+def test_an_answer_with_another_id_is_passed_over(udp):
+    async def main():
+        with Client(udp.getsockname()) as client:
+            asking = asyncio.create_task(client.exchange(QUERY))
+            _, sender = await asyncio.get_running_loop().sock_recvfrom(udp, 100)
+            for answer in (b"", b"no answer", b"id answer"):
+                udp.sendto(answer, sender)
+            return await asking
+
+    assert asyncio.run(main()) == b"id answer"
+
+
+def test_a_silent_server_is_asked_three_times_from_one_port(udp, monkeypatch):
+    monkeypatch.setattr(transport, "_RETRY_INTERVAL", 0.01)
+    with Client(udp.getsockname()) as client, pytest.raises(records.UnansweredError) as raised:
+        asyncio.run(records.look_up("www.test", Validator([], None), client))
+    assert raised.value.cause == "the DNS service is unreachable: it does not answer"
+    assert len({udp.recvfrom(100) for _ in range(3)}) == 1
+    with pytest.raises(BlockingIOError):
+        udp.recv(100)
+
+
+@in_a_loop
+async def test_runts_and_queries_beyond_the_limit_are_dropped(monkeypatch):
+    monkeypatch.setattr(transport, "MAX_QUERIES", 2)
+    seen = []
+
+    async def handle(query, by_tcp):
+        seen.append(query)
+        return query
+
+    async with server(handle) as address:
+        with socket.socket(type=socket.SOCK_DGRAM) as sender:
+            sender.setblocking(False)
+            for query in (QUERY[:-1], QUERY + b"1", QUERY + b"2", QUERY + b"3"):
+                sender.sendto(query, address)  # all are waiting before the server has a turn
+            for _ in range(2):
+                await asyncio.get_running_loop().sock_recv(sender, 100)
+        await transport.relay(QUERY, False, [address])
+    assert seen == [QUERY + b"1", QUERY + b"2", QUERY]
+
+
+@in_a_loop
+async def test_a_tcp_client_beyond_the_limit_is_turned_away(monkeypatch):
+    monkeypatch.setattr(transport, "MAX_TCP_CLIENTS", 1)
+    async with server() as address:
+        reader, writer = await asyncio.open_connection(*address)
+        with closing(writer):
+            writer.write(FRAMED * 2)
+            assert await reader.readexactly(34) == (b"\0\x0f" + QUERY + b"tcp") * 2
+            assert await transport.relay(QUERY, True, [address]) is None
+            writer.write_eof()
+            assert await reader.read() == b""
+        assert await transport.relay(QUERY, True, [address]) == QUERY + b"tcp"
+
+
+@in_a_loop
+async def test_a_tcp_client_that_stalls_or_sends_a_runt_is_hung_up_on(monkeypatch):
+    monkeypatch.setattr(transport, "_TCP_IDLE_TIMEOUT", 0.02)
+    async with server() as address:
+        for sent in (b"", FRAMED[:-1], b"\0\2id"):
+            reader, writer = await asyncio.open_connection(*address)
+            with closing(writer):
+                writer.write(sent)
+                assert await reader.read() == b""
+
+
+@in_a_loop
+async def test_a_port_in_use_is_reported():
+    async with server() as (host, port):
+        with pytest.raises(UserError) as raised:
+            await transport.serving(ListenAddress(f"{host}:{port}"), echo).__aenter__()
+    assert raised.value.cause == f"cannot answer DNS on {host}:{port}: Address already in use"
+
+
+def test_a_bare_failure_answers_its_query():
+    query = dns.message.make_query("www.test", "A")
+    reply = dns.message.from_wire(transport.failure(query.to_wire(), dns.rcode.SERVFAIL))
+    assert (query.is_response(reply), reply.rcode()) == (True, dns.rcode.SERVFAIL)
+
+
+def test_system_resolvers_come_from_the_first_list_that_exists(tmp_path, monkeypatch):
+    monkeypatch.setattr(transport, "_RESOLVER_LISTS", [tmp_path / name for name in "abc"])
+    assert transport.system_resolvers() == []
+    (tmp_path / "b").write_text("# nameserver 192.0.2.9\nnameserver\n\nnameserver 192.0.2.1 # x\n")
+    (tmp_path / "c").write_text("nameserver 192.0.2.2\n")
+    assert transport.system_resolvers() == [("192.0.2.1", 53)]
