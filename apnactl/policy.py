@@ -40,6 +40,7 @@ class Lifetimes(Section, frozen=True):
 class Quotas(Section, frozen=True):
     ephids_per_second: Count = 200
     ephids_at_once: Annotated[int, Meta(ge=MAX_ISSUE_COUNT, le=10**9)] = 2000
+    onetime_ephids_per_second: Count = 2000
     server_ephids_per_hour: Count = 120
     revocations_per_day: Count = 256
     new_hids_per_day: Count = 64

@@ -1,5 +1,6 @@
 /* The way out: a packet goes on only if we can answer for the host that sent it. */
 #pragma once
+#include "complaint.h"
 #include "ephid.h"
 #include "forward.h"
 #include "ingress.h"
@@ -29,11 +30,9 @@ INLINE enum verdict check_sender(const struct packet *p, struct contents *source
 /* Only an echo request keeps a hop limit of its own, which is what traceroute needs. */
 INLINE u8 hop_limit(const struct packet *p)
 {
-    const u8 *icmp_type = (const u8 *)(p->apna + 1);
     u8 hops = p->apna->hops;
 
-    if (p->apna->type != ICMP || (void *)(icmp_type + 1) > p->end ||
-        *icmp_type != APNA_ECHO_REQUEST || hops > APNA_HOPS)
+    if (!is_icmp_of_type(p, APNA_ECHO_REQUEST) || hops > APNA_HOPS)
         return APNA_HOPS;
     return hops ? hops : 1;
 }
@@ -45,10 +44,14 @@ INLINE enum verdict send_to_peer(const struct packet *p)
     __be32 aid = p->apna->dst_aid;
     const struct peer *peer = peers.lookup(&aid);
 
-    if (!peer || has_passed(peer->not_after, p->now))
+    if (!peer || has_passed(peer->not_after, p->now)) {
+        complain(p, MEANS_UNREACHABLE, 0);
         return UNKNOWN_PEER;
-    if (bpf_ntohs(p->apna->length) > peer->max_length)
+    }
+    if (bpf_ntohs(p->apna->length) > peer->max_length) {
+        complain(p, MEANS_TOO_BIG, peer->max_length);
         return TOO_BIG;
+    }
     p->apna->keysel = peer->keysel;
     p->apna->hop_tag = hop_tag(&peer->key, p->apna);
 

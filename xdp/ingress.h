@@ -1,5 +1,6 @@
 /* The way in: from another AS, or from one of our own hosts, to a host. */
 #pragma once
+#include "complaint.h"
 #include "ephid.h"
 #include "forward.h"
 #include "kinds.h"
@@ -9,12 +10,19 @@
 
 INLINE enum verdict open_destination(const struct packet *p, struct contents *destination)
 {
-    if (is_well_known_aa(&p->apna->dst_ephid)) {
-        *destination = (struct contents){.kind = KIND_RECEIVE, .hid = p->settings->aa_hid};
-        return OK;
-    }
-    CHECK(open_ephid(p, &p->apna->dst_ephid, destination));
-    return has_passed(destination->expires, p->now) ? EXPIRED : OK;
+    if (!is_well_known_aa(&p->apna->dst_ephid))
+        return open_ephid(p, &p->apna->dst_ephid, destination);
+    *destination = (struct contents){KIND_RECEIVE, p->settings->aa_hid, .expires = p->now + 1};
+    return OK;
+}
+
+INLINE enum verdict check_recipient(const struct packet *p, const struct contents *destination,
+                                    const struct host *host, u32 sender_kind)
+{
+    if (has_passed(destination->expires, p->now))
+        return EXPIRED;
+    CHECK(check_type(p, types_received_by(destination->kind, sender_kind)));
+    return host ? check_not_revoked(host, &p->apna->dst_ephid) : UNKNOWN_HOST;
 }
 
 INLINE enum verdict deliver(const struct packet *p, u32 sender_kind)
@@ -22,13 +30,15 @@ INLINE enum verdict deliver(const struct packet *p, u32 sender_kind)
     struct contents destination;
 
     CHECK(open_destination(p, &destination));
-    CHECK(check_type(p, types_received_by(destination.kind, sender_kind)));
 
     const struct host *host = live_host(p, destination.hid);
+    enum verdict verdict = check_recipient(p, &destination, host, sender_kind);
+    bool is_public = destination.kind == KIND_RECEIVE || destination.kind == KIND_SERVICE;
 
-    if (!host)
-        return UNKNOWN_HOST;
-    CHECK(check_not_revoked(host, &p->apna->dst_ephid));
+    /* Otherwise we stay silent, or a peer could watch a host's EphIDs die together. */
+    if (verdict == EXPIRED || (verdict != OK && is_public))
+        complain(p, MEANS_UNREACHABLE, 0);
+    CHECK(verdict);
 
     p->apna->keysel = 0;
     p->apna->hop_tag = hop_tag(&host->down_key, p->apna);

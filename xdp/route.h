@@ -1,5 +1,6 @@
 /* Finding the next hop, in Linux's own routing and neighbour tables. */
 #pragma once
+#include "complaint.h"
 #include "parse.h"
 #include "tables.h"
 #include "verdict.h"
@@ -109,7 +110,14 @@ INLINE enum verdict find_next_hop(const struct packet *p, const struct leg *leg,
         .ipv4_dst = leg->destination,
     };
 
-    CHECK(check_route(p, &route, leg->side));
+    enum verdict verdict = check_route(p, &route, leg->side);
+
+    /* Of the way to a host we say nothing, or a peer could tell its EphIDs by their fate. */
+    if (leg->side == OUTSIDE && verdict == TOO_BIG)
+        complain(p, MEANS_TOO_BIG, route.tot_len /* now the MTU */ - outer_length(leg->udp_port));
+    if (leg->side == OUTSIDE && verdict == NO_ROUTE)
+        complain(p, MEANS_UNREACHABLE, 0);
+    CHECK(verdict);
     *hop = (struct next_hop){key, p->now, route.ifindex, .length = length, .side = leg->side};
     __builtin_memcpy(hop->destination_mac, route.dmac, sizeof(route.dmac));
     __builtin_memcpy(hop->source_mac, route.smac, sizeof(route.smac));

@@ -6,37 +6,33 @@ from typing import Annotated
 import typer
 
 from apnactl.cli.common import (
-    AS_CONFIG,
     Config,
     Json,
     RunDir,
     StateDir,
     group,
+    ipv4_address,
     note,
     show,
     show_status,
     text_from,
 )
+from apnactl.defaults import AS_CONFIG
 
-ROLES = ("router", "rs", "ms", "aa")
+ROLES = ("router", "rs", "ms", "aa", "dns")
 
 app = group("Run an AS: its border router, registry, management service and accountability agent.")
 trust = group("The other ASes that this one exchanges packets with.")
 app.add_typer(trust, name="trust")
 
 
-def _address(text: str) -> IPv4Address:
-    try:
-        return IPv4Address(text)
-    except ValueError:
-        raise typer.BadParameter(f"{text!r} is not an IPv4 address") from None
-
-
 @app.command()
 def init(
     aid: Annotated[
         IPv4Address,
-        typer.Option(parser=_address, metavar="IP", help="The address that other ASes send to."),
+        typer.Option(
+            parser=ipv4_address, metavar="IP", help="The address that other ASes send to."
+        ),
     ],
     asn: Annotated[int, typer.Option(min=0, max=2**32 - 1, metavar="N", help="The AS number.")],
     inside: Annotated[list[str], typer.Option(metavar="IF", help="A port that faces hosts.")],
@@ -44,7 +40,7 @@ def init(
     inside_address: Annotated[
         IPv4Address | None,
         typer.Option(
-            parser=_address,
+            parser=ipv4_address,
             metavar="IP",
             help="The address that hosts send to. By default, that of the first inside port.",
         ),
@@ -72,7 +68,7 @@ def run(
     """Run the daemon in the foreground. The router goes on forwarding when it stops."""
     roles = role.split(",")
     if "router" not in roles or not set(roles) <= set(ROLES):
-        raise typer.BadParameter("give router, and any of rs, ms and aa", param_hint="--role")
+        raise typer.BadParameter("give router, and any of rs, ms, aa and dns", param_hint="--role")
 
     from apnactl.isp import config as as_config
     from apnactl.isp import daemon as as_daemon
@@ -135,7 +131,7 @@ def trust_list(config: Config = AS_CONFIG, as_json: Json = False) -> None:
 
 @trust.command("remove")
 def trust_remove(
-    aid: Annotated[IPv4Address, typer.Argument(parser=_address, metavar="AID")],
+    aid: Annotated[IPv4Address, typer.Argument(parser=ipv4_address, metavar="AID")],
     config: Config = AS_CONFIG,
     as_json: Json = False,
 ) -> None:

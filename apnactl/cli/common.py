@@ -5,16 +5,14 @@ import os
 import re
 import sys
 from collections.abc import Mapping, Sequence
+from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from apnactl.defaults import CONFIG_VARIABLE
 from apnactl.errors import UserError
-
-CONFIG_VARIABLE = "APNACTL_CONFIG"
-AS_CONFIG = Path("/etc/apnactl/as.toml")
-HOST_CONFIG = Path("/etc/apnactl/host.toml")
 
 Config = Annotated[
     Path, typer.Option(envvar=CONFIG_VARIABLE, metavar="FILE", help="The configuration.")
@@ -30,6 +28,23 @@ RunDir = Annotated[
 ]
 
 _MAX_INPUT = 1 << 16
+
+
+def ipv4_address(text: str) -> IPv4Address:
+    try:
+        return IPv4Address(text)
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is not an IPv4 address") from None
+
+
+def _ephid(text: str) -> bytes:
+    digits = re.sub(r"[\s:]", "", text)  # as packet analysers write bytes
+    if not re.fullmatch(r"[0-9a-fA-F]{32}", digits):
+        raise typer.BadParameter(f"{text!r} is not an EphID, which is 32 hex digits")
+    return bytes.fromhex(digits)
+
+
+Ephid = Annotated[bytes, typer.Argument(parser=_ephid, metavar="EPHID")]
 
 
 def group(description: str) -> typer.Typer:

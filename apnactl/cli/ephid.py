@@ -1,20 +1,13 @@
 """`apnactl ephid`."""
 
-import re
 from typing import Annotated
 
 import typer
 
-from apnactl.cli.common import AS_CONFIG, Config, Json, group, show
+from apnactl.cli.common import Config, Ephid, Json, group, show
+from apnactl.defaults import AS_CONFIG
 
 app = group("Trace and revoke this AS's EphIDs.")
-
-
-def _ephid(text: str) -> bytes:
-    digits = re.sub(r"[\s:]", "", text)  # as packet analysers write bytes
-    if not re.fullmatch(r"[0-9a-fA-F]{32}", digits):
-        raise typer.BadParameter(f"{text!r} is not an EphID, which is 32 hex digits")
-    return bytes.fromhex(digits)
 
 
 def _reason(text: str) -> str:
@@ -23,7 +16,6 @@ def _reason(text: str) -> str:
     return text.encode(errors="replace").decode()
 
 
-Ephid = Annotated[bytes, typer.Argument(parser=_ephid, metavar="EPHID")]
 Reason = Annotated[str, typer.Option(parser=_reason, metavar="TEXT", help="For the audit log.")]
 
 

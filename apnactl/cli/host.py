@@ -1,24 +1,30 @@
 """`apnactl host`."""
 
+import os
 import re
+import secrets
 import socket
+from contextlib import suppress
+from ipaddress import IPv4Address, ip_address
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from apnactl.cli.common import (
-    HOST_CONFIG,
     Config,
+    Ephid,
     Json,
     RunDir,
     StateDir,
     group,
+    ipv4_address,
     note,
     show,
     show_status,
     text_from,
 )
+from apnactl.defaults import HOST_CONFIG
 from apnactl.errors import ProtocolError, UserError
 
 app = group("Connect this machine's programs through APNA.")
@@ -26,11 +32,34 @@ app = group("Connect this machine's programs through APNA.")
 _PROTOCOLS = {"tcp": socket.IPPROTO_TCP, "udp": socket.IPPROTO_UDP}
 
 
-def _ask(config: Path, command: str, **arguments: object) -> Any:
+def ask(config: Path, command: str, **arguments: object) -> Any:
     from apnactl.host import config as host_config
     from apnactl.system import admin
 
     return admin.call(host_config.load(config).admin_socket, command, **arguments)
+
+
+def run_agent(config: Path, lan: list[str] | None) -> None:
+    """`lan` is None for a host, and for a gateway what its command line gave."""
+    from msgspec.structs import replace
+
+    from apnactl.host import config as host_config
+    from apnactl.host import daemon as host_daemon
+    from apnactl.system import daemon
+
+    host_daemon.require_privileges()
+    settings = host_config.load(config)
+    settings = replace(settings, lan=() if lan is None else tuple(lan) or settings.lan)
+    if lan is not None and not settings.lan:
+        raise UserError("a gateway needs a LAN", "Give --lan, or set `lan` in the configuration")
+    daemon.run(lambda: host_daemon.run(settings))
+
+
+def _any_address(text: str) -> str:
+    try:
+        return str(ip_address(text))
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is not an IP address") from None
 
 
 def _targets(port: str) -> list[tuple[int, int]]:
@@ -69,25 +98,19 @@ def join(
 @app.command()
 def run(config: Config = HOST_CONFIG) -> None:
     """Run the agent in the foreground."""
-    from apnactl.host import config as host_config
-    from apnactl.host import daemon as host_daemon
-    from apnactl.system import daemon
-
-    host_daemon.require_privileges()
-    settings = host_config.load(config)
-    daemon.run(lambda: host_daemon.run(settings))
+    run_agent(config, lan=None)
 
 
 @app.command()
 def status(config: Config = HOST_CONFIG, as_json: Json = False) -> None:
     """Show what the agent is doing, and why connections failed. Exit with 1 unless all is well."""
-    show_status(_ask(config, "status"), as_json)
+    show_status(ask(config, "status"), as_json)
 
 
 @app.command()
 def flows(config: Config = HOST_CONFIG, as_json: Json = False) -> None:
     """List the flows, with the EphIDs at both ends."""
-    show(_ask(config, "flows"), as_json)
+    show(ask(config, "flows"), as_json)
 
 
 @app.command()
@@ -97,7 +120,7 @@ def shutoff(
     as_json: Json = False,
 ) -> None:
     """Have the sender's own AS stop a flow. It is in force when this succeeds."""
-    done = _ask(config, "shutoff", flow_id=flow)
+    done = ask(config, "shutoff", flow_id=flow)
     show(done, as_json, f"AS {done['peer_aid']} has shut off EphID {done['peer_ephid']}.")
 
 
@@ -108,19 +131,54 @@ def publish(
         list[str] | None,
         typer.Option(help="Admit only this port, such as 443 or udp/53. May be repeated."),
     ] = None,
+    to: Annotated[
+        str | None,
+        typer.Option(
+            parser=_any_address, metavar="IP", help="On a gateway: the server on its LAN."
+        ),
+    ] = None,
     config: Config = HOST_CONFIG,
     as_json: Json = False,
 ) -> None:
-    """Serve under a name, and print the certificate for clients' `host map`."""
+    """Serve under a name, keep its certificate in DNS, and print that certificate."""
     ports = [target for text in port or () for target in _targets(text)]
-    published = _ask(config, "publish", name=name, ports=ports)
+    published = ask(config, "publish", name=name, ports=ports, to=to)
     show(published, as_json, published["certificate"])
+    if not published["in_dns"]:
+        note("No zone in `dns.zones` holds this name, so clients must `host map` this certificate.")
+
+
+@app.command()
+def resolve(name: str, config: Config = HOST_CONFIG, as_json: Json = False) -> None:
+    """Look up a name's certificate, or say why it is refused."""
+    show(ask(config, "resolve", name=name), as_json)
+
+
+@app.command()
+def revoke(ephid: Ephid, config: Config = HOST_CONFIG, as_json: Json = False) -> None:
+    """Have one of this host's own EphIDs revoked, which ends its flows."""
+    ask(config, "revoke", ephid=ephid.hex())
+    show({"ephid": ephid.hex()}, as_json, f"EphID {ephid.hex()} is revoked.")
+
+
+@app.command("exec", context_settings={"ignore_unknown_options": True})
+def execute(
+    command: Annotated[list[str], typer.Argument(metavar="-- COMMAND...")],
+    config: Config = HOST_CONFIG,
+) -> None:
+    """Run a program, with its children, under an EphID of its own."""
+    from apnactl.host.programs import APPLICATION_VARIABLE
+    from apnactl.system.processes import become
+
+    with suppress(PermissionError):  # any user may do this, though only root can ask the agent
+        ask(config, "status")
+    become(command, os.environ | {APPLICATION_VARIABLE: secrets.token_hex(8)})
 
 
 @app.command()
 def unpublish(name: str, config: Config = HOST_CONFIG, as_json: Json = False) -> None:
     """Stop serving under a name, and end its flows."""
-    _ask(config, "unpublish", name=name)
+    ask(config, "unpublish", name=name)
     show({"name": name}, as_json, f"{name} is no longer published.")
 
 
@@ -131,19 +189,23 @@ def map_name(
         str | None,
         typer.Argument(help="The certificate, a file that holds it, or - for standard input."),
     ] = None,
+    address: Annotated[
+        IPv4Address | None,
+        typer.Option(parser=ipv4_address, metavar="IP", help="The address to give it."),
+    ] = None,
     remove: Annotated[bool, typer.Option("--remove", help="Forget the name.")] = False,
     config: Config = HOST_CONFIG,
     as_json: Json = False,
 ) -> None:
-    """Give a server's name its certificate and a local address. With no name, list them."""
+    """Give a name a certificate by hand, in place of DNS. With no name, list them."""
     if name and certificate and not remove:
-        mapped = _ask(config, "map", name=name, certificate=text_from(certificate, "v=apna1"))
+        text = text_from(certificate, "v=apna1")
+        mapped = ask(config, "map", name=name, certificate=text, address=address and str(address))
         show(mapped, as_json, f"{mapped['address']} {mapped['name']}")
-        note("Programs reach it at that address. Add the line to /etc/hosts to use the name.")
     elif name and remove and not certificate:
-        _ask(config, "unmap", name=name)
-        show({"name": name}, as_json, f"{name} is no longer mapped. Remove it from /etc/hosts too.")
+        ask(config, "unmap", name=name)
+        show({"name": name}, as_json, f"{name} is no longer mapped.")
     elif not name and not remove:
-        show(_ask(config, "mappings"), as_json)
+        show(ask(config, "mappings"), as_json)
     else:
         raise typer.BadParameter("give a name with either a certificate or --remove")

@@ -21,11 +21,13 @@ def up(
     as_json: Json = False,
 ) -> None:
     """Build the lab, and return when traffic can flow."""
-    from apnactl.lab import setup
+    from apnactl.lab import knot, setup
     from apnactl.lab.lab import Lab
     from apnactl.lab.topology import load
 
     setup.up(Lab(name), load(topology))
+    if not knot.executable():
+        note("Knot DNS is not installed, so names were mapped by hand.")
     status(name, as_json)
 
 

@@ -3,14 +3,19 @@
 import os
 import signal
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from apnactl.cli import autonomous_system, ephid, host, lab, router, subscriber
-from apnactl.cli.common import CONFIG_VARIABLE, group, note
+from apnactl.cli import autonomous_system, ephid, gateway, host, icmp, lab, router, subscriber
+from apnactl.cli.common import group, note
+from apnactl.defaults import CONFIG_VARIABLE
 from apnactl.errors import UserError
+
+# dnspython mentions DSA as it is imported. We never validate with it.
+warnings.filterwarnings("ignore", "DSA is deprecated")
 
 app = group("APNA: every packet is accountable to its ISP, and anonymous to everyone else.")
 app.add_typer(autonomous_system.app, name="as")
@@ -18,7 +23,10 @@ app.add_typer(router.app, name="router")
 app.add_typer(subscriber.app, name="subscriber")
 app.add_typer(ephid.app, name="ephid")
 app.add_typer(host.app, name="host")
+app.add_typer(gateway.app, name="gateway")
 app.add_typer(lab.app, name="lab")
+app.command()(icmp.ping)
+app.command()(icmp.traceroute)
 
 
 def _print_version(wanted: bool) -> None:

@@ -1,6 +1,7 @@
 """`apnactl router`."""
 
-from apnactl.cli.common import AS_CONFIG, Config, Json, group, show
+from apnactl.cli.common import Config, Json, group, show
+from apnactl.defaults import AS_CONFIG
 
 app = group("The XDP program and its tables.")
 

@@ -1,6 +1,7 @@
 """`apnactl subscriber`."""
 
-from apnactl.cli.common import AS_CONFIG, Config, Json, group, show
+from apnactl.cli.common import Config, Json, group, show
+from apnactl.defaults import AS_CONFIG
 
 app = group("The customers of this AS.")
 

@@ -14,7 +14,8 @@ from apnactl.errors import UserError
 from apnactl.lab import probes, setup, topology
 from apnactl.lab.lab import Lab
 from apnactl.lab.node import LabNode
-from apnactl.lab.probes import Capture, eventually, report, verdicts
+from apnactl.lab.probes import Capture, report, verdicts
+from apnactl.lab.waiting import eventually
 from apnactl.protocol.identity import Sender
 from apnactl.protocol.packet import Packet, PacketType, dotted
 
@@ -224,7 +225,7 @@ class _Story:
         return listener
 
     def _flow_to(self, listener: socket.socket) -> socket.socket:
-        (mapping,) = report(self._client, "host", "map")
+        mapping = report(self._client, "host", "resolve", NAME)
         sender = self._stack.enter_context(probes.socket_on(self._client))
         sender.connect((mapping["address"], listener.getsockname()[1]))
         sender.send(b"hello")

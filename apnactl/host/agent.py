@@ -4,24 +4,34 @@ import asyncio
 import contextlib
 import logging
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from ipaddress import ip_address
 
 from apnactl.errors import ProtocolError, UserError
 from apnactl.host import metrics
 from apnactl.host.addresses import AddressPlan
+from apnactl.host.config import HostConfig
+from apnactl.host.dialler import Dialler
 from apnactl.host.directory import Directory
-from apnactl.host.flows import Flow
-from apnactl.host.membership import Membership
+from apnactl.host.echoes import Echoes
+from apnactl.host.flows import PROTOCOL_NAMES, Flow
+from apnactl.host.lookup import Lookup
+from apnactl.host.membership import Membership, Upset
 from apnactl.host.names import Names
-from apnactl.host.pool import EphidPool
-from apnactl.host.publications import PROTOCOL_NAMES, Publications
+from apnactl.host.pool import pools_for
+from apnactl.host.publications import Publications
+from apnactl.host.registrar import Registrar
 from apnactl.host.shutoff import request_shutoff
 from apnactl.host.state import HostState
-from apnactl.host.tunnel import Tunnel
+from apnactl.host.tunnel import Target, Tunnel
+from apnactl.protocol.certificate import Certificate
+from apnactl.protocol.clock import Now
 from apnactl.protocol.connection import Connection, Ending
-from apnactl.protocol.control import Notice, NoticeReason
+from apnactl.protocol.control import Notice, NoticeReason, Op
 from apnactl.protocol.descriptor import UnknownIssuerError
+from apnactl.protocol.early import EarlyDataGuard
 from apnactl.protocol.endpoint import Endpoint
+from apnactl.protocol.icmp import Icmp
 from apnactl.protocol.packet import Address, Packet, PacketType, dotted
 from apnactl.protocol.responder import Responder
 from apnactl.protocol.shutoff import ANY_EPHID, ShutoffRequest
@@ -32,12 +42,13 @@ log = logging.getLogger(__name__)
 
 MAX_HELD_PACKETS = 256  # handshakes that wait for the descriptor of their AS
 HOLD_TIMEOUT = 2.0
-_REMEMBERED_FAILURES = 10
+_REMEMBERED = 10  # failures, and shutoffs
 
 
 class Agent:
     def __init__(
         self,
+        config: HostConfig,
         state: HostState,
         save: Callable[[], None],
         membership: Membership,
@@ -45,31 +56,48 @@ class Agent:
         write: Callable[[bytes], None],
     ) -> None:
         self.membership = membership
-        self.failures: deque[dict[str, object]] = deque(maxlen=_REMEMBERED_FAILURES)
-        self.pool = EphidPool(membership)
+        self.addresses = addresses
+        self.failures: deque[dict[str, object]] = deque(maxlen=_REMEMBERED)
+        self.shutoffs: deque[dict[str, object]] = deque(maxlen=_REMEMBERED)
+        self.pools = pools_for(config, membership)
         self.directory = Directory(membership)
-        self.names = Names(state, save, addresses)
-        sessions = Alarm(lambda: self._endpoint.run_timers(membership.now()))
-        self._endpoint: Endpoint = Endpoint(membership.transmit, self.directory.get, sessions.set)
+        self.names = Names(state, save, addresses, config.run_dir / "names")
+        self.lookup = Lookup(config.dns, addresses, self.names, membership, self.directory)
+        self.echoes = Echoes(membership, self.pools.data)
+
+        self._alarm = Alarm(lambda: self._endpoint.run_timers(membership.now()))
+        self._endpoint: Endpoint = Endpoint(
+            membership.transmit, self.directory.get, self._alarm.set
+        )
         self._endpoint.max_packet = membership.grant.max_packet
-        flows = Alarm(lambda: self.tunnel.run_timers(membership.now()))
-        self.tunnel: Tunnel = Tunnel(addresses, write, self, flows.set)
-        self.publications = Publications(state, save, membership, self._endpoint, self.tunnel)
+        self._endpoint.early_data = EarlyDataGuard(membership.now()) if config.early_data else None
+        expiry = Alarm(lambda: self.tunnel.run_timers(membership.now()))
+        self.tunnel: Tunnel = Tunnel(addresses, write, self, expiry.set, config.max_flows)
+        self._dialler = Dialler(config, membership, self.pools, self._endpoint, self.tunnel)
+        registrar = Registrar(config.dns, self.lookup.local_service)
+        self.publications = Publications(
+            state, save, membership, self._endpoint, registrar, self.tunnel, self.pools.onetime
+        )
+
         self._dialling = Background()
         self._held = Background()
         membership.on_notice = self._take_notice
-        membership.on_new_hid = self._start_over
+        membership.on_bootstrap = self._recover
+        if self.pools.onetime is not None:
+            self.pools.onetime.on_stocked = lambda: self._endpoint.resupplied(membership.now())
 
     def from_program(self, packet: bytes) -> None:
-        with contextlib.suppress(ProtocolError):  # only TCP and UDP are carried
-            self.tunnel.from_program(packet, self.membership.now())
+        now = self.membership.now()
+        self._alarm.catch_up(now.monotonic)
+        with contextlib.suppress(ProtocolError):  # only TCP, UDP and ICMP are carried
+            self.tunnel.from_program(packet, now)
 
     def from_router(self, received: bytes) -> None:
         try:
             packet = self.membership.accept(received)
             if packet.type == PacketType.CTRL:
                 self.membership.receive_control(packet)
-            else:
+            elif not self._answers_probe(packet):
                 self._endpoint.receive(packet, self.membership.now())
         except UnknownIssuerError:
             if len(self._held) < MAX_HELD_PACKETS:
@@ -81,18 +109,41 @@ class Agent:
         else:
             metrics.ACCEPTED.inc()
 
-    def dial(self, flow: Flow) -> None:
-        self._dialling.start(self._connect(flow))
+    def dial(self, flow: Flow, now: Now) -> None:
+        # The program is sought at once, while its socket is still open.
+        group = None if self.is_lookup(flow) else self._dialler.group_of(flow)
+        self._dialling.start(self._connect(flow, group))
 
-    def admits(self, connection: Responder, protocol: int, port: int) -> bool:
-        return self.publications.admits(connection, protocol, port)
+    def target(self, connection: Responder, protocol: int, port: int) -> Target | None:
+        return self.publications.target(connection, protocol, port)
 
     def report(self, flow: Flow, why: str) -> None:
-        if flow.outgoing:
-            protocol, _, _, address, port = flow.ends
-            name, _ = self.names.at(address) or (dotted(address), None)
-            to = f"{PROTOCOL_NAMES[protocol]} {name}:{port}"
-            self.failures.append({"time": iso(self.membership.now().unix), "to": to, "why": why})
+        if flow.outgoing and not self.is_lookup(flow):
+            name = self.name_of(flow) or dotted(self.addresses.v4(flow.ends.peer_address))
+            self.lookup.doubt(name)
+            to = f"{PROTOCOL_NAMES[flow.ends.protocol]} {name}:{flow.ends.peer_port}"
+            self.note_failure(to, why, self.program_of(flow))
+
+    def note_failure(self, to: str, why: str, program: str | None = None) -> None:
+        time = iso(self.membership.now().unix)
+        self.failures.append({"time": time, "program": program, "to": to, "why": why})
+
+    def name_of(self, flow: Flow) -> str | None:
+        """The name that was called, by us or by the peer."""
+        if isinstance(flow.connection, Responder):
+            return self.publications.name_of(flow.connection)
+        return self.names.name_at(self.addresses.v4(flow.ends.peer_address))
+
+    def program_of(self, flow: Flow) -> str | None:
+        """For a flow from the LAN, that is its machine."""
+        is_local = flow.program or self.tunnel.is_own(flow.ends.address)
+        return flow.program if is_local else str(ip_address(flow.ends.address))
+
+    async def revoke(self, ephid: bytes) -> None:
+        await self.membership.request(Op.REVOKE, ephid)
+        self._stop_using(ephid)
+        for connection in self._between(ephid, None):
+            connection.abandon(Ending.REVOKED, self.membership.now())
 
     async def shut_off(self, connection: Connection) -> Address:
         """Returns the source that was stopped."""
@@ -102,12 +153,12 @@ class Agent:
         request = ShutoffRequest.sign(packet, recipient.certificate, recipient.keys)
         aid = packet.source.aid
         descriptor = self.directory.get(aid) or await self.directory.fetch(aid)
-        caller = await self.pool.acquire()
+        caller = await self.pools.data.acquire()
         await request_shutoff(
             self._endpoint, caller, descriptor.aa_certificate, request, self.membership.now
         )
         # No CLOSE is sent, which the peer would take as leave to connect again.
-        for ended in [connection, *self._between(recipient.address.ephid, packet.source)]:
+        for ended in [connection, *self._between(packet.destination.ephid, packet.source)]:
             ended.abandon(Ending.SHUT_OFF, self.membership.now())
         log.info("shut off EphID %s of AS %s", packet.source.ephid.hex(), dotted(aid))
         return packet.source
@@ -116,20 +167,33 @@ class Agent:
         for connection in self._endpoint.connections:
             connection.close(self.membership.now())
 
-    async def _connect(self, flow: Flow) -> None:
+    def is_lookup(self, flow: Flow) -> bool:
+        peer = self.addresses.v4(flow.ends.peer_address)
+        return peer in (self.addresses.dns_service, self.addresses.resolver)
+
+    def _answers_probe(self, packet: Packet) -> bool:
+        return packet.type == PacketType.ICMP and self.echoes.receive(
+            Icmp.decode(packet.payload), packet.source.aid, packet.destination
+        )
+
+    async def _connect(self, flow: Flow, group: Hashable | None) -> None:
         try:
-            named = self.names.at(flow.ends.peer_address)
-            if named is None:
-                raise UserError("no name is mapped to this address", "See `apnactl host map`")
-            _, target = named
+            target = await self._certificate_at(self.addresses.v4(flow.ends.peer_address))
             await self.directory.verify(target)
-            local = await self.pool.acquire()
+            await self._dialler.connect(flow, target, group, is_ours=self.is_lookup(flow))
         except UserError as error:
             self.tunnel.end(flow, error.cause, self.membership.now())
-            return
-        now = self.membership.now()
-        connection = self._endpoint.connect(local, target, self.tunnel, now, self.pool.take)
-        self.tunnel.connected(flow, connection, now)
+
+    async def _certificate_at(self, address: int) -> Certificate:
+        if address == self.addresses.dns_service:
+            return self.membership.lease.dns
+        if address == self.addresses.resolver and self.lookup.resolver_name:
+            return await self.lookup.require(self.lookup.resolver_name)
+        name = self.names.name_at(address)
+        if name is None:
+            raise UserError("no name has this address", "Look the name up again")
+        self.names.address_of(name)  # it is still in use
+        return await self.lookup.require(name)
 
     async def _receive_with_descriptor(self, packet: Packet) -> None:
         try:
@@ -142,18 +206,32 @@ class Agent:
             metrics.ACCEPTED.inc()
 
     def _take_notice(self, notice: Notice) -> None:
-        if notice.reason == NoticeReason.REVOKED:
-            self.pool.discard(notice.own_ephid)
-            self.publications.discard(notice.own_ephid)
-            affected = self._between(notice.own_ephid, None)
+        now, own = self.membership.now(), notice.own_ephid
+        if notice.reason == NoticeReason.ICMP:
+            error, sent_to = Icmp.decode(notice.icmp), Address(self.membership.grant.aid, own)
+            if error.is_error and not self.echoes.receive(error, notice.peer.aid, sent_to):
+                self._endpoint.receive_error(error, notice.peer.aid, sent_to, now)
+        elif notice.reason == NoticeReason.REVOKED:
+            self._stop_using(own)
+            self._take_shutoff(notice, self._between(own, None))
         elif notice.reason == NoticeReason.PAIR_BLOCKED:
-            affected = self._between(notice.own_ephid, notice.peer)
-        else:
-            return
-        who = f"a peer in AS {dotted(notice.peer.aid)}" if notice.peer.aid else "this host's AS"
-        log.warning("EphID %s was shut off by %s", notice.own_ephid.hex(), who)
+            self._take_shutoff(notice, self._between(own, notice.peer))
+
+    def _take_shutoff(self, notice: Notice, affected: list[Connection]) -> None:
+        now, ephid = self.membership.now(), notice.own_ephid.hex()
+        flows = [flow for it in affected for flow in self.tunnel.flows.on(it).values()]
+        programs = sorted({name for flow in flows if (name := self.program_of(flow))})
+        by = f"a peer in AS {dotted(notice.peer.aid)}" if notice.peer.aid else "this host's AS"
+        log.warning("EphID %s was shut off by %s; it was used by %r", ephid, by, programs)
+        self.shutoffs.append(
+            {"time": iso(now.unix), "ephid": ephid, "by": by, "programs": programs}
+        )
         for connection in affected:
-            connection.close(self.membership.now(), Ending.SHUT_OFF)
+            connection.close(now, Ending.SHUT_OFF)
+
+    def _stop_using(self, ephid: bytes | None) -> None:
+        for holder in (*self.pools.all, self._dialler, self.publications):
+            holder.discard(ephid)
 
     def _between(self, own_ephid: bytes, peer: Address | None) -> list[Connection]:
         return [
@@ -164,10 +242,11 @@ class Agent:
             and peer in (None, session.peer.address, Address(session.peer.address.aid, ANY_EPHID))
         ]
 
-    def _start_over(self) -> None:
-        log.warning("the AS gave this host a new HID, which ends all its EphIDs")
+    def _recover(self, upset: Upset) -> None:
         self._endpoint.max_packet = self.membership.grant.max_packet
-        self.pool.discard()
-        self.publications.discard()
-        for connection in self._endpoint.connections:
-            connection.abandon(Ending.CLOSED, self.membership.now())
+        self.publications.register_again()
+        if upset is not Upset.NOTHING:
+            self._stop_using(None)
+        if upset is Upset.HID:
+            for connection in self._endpoint.connections:
+                connection.abandon(Ending.CLOSED, self.membership.now())

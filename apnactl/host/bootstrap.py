@@ -36,24 +36,30 @@ def clock_offset(unix: float, sent: float, received: float) -> float:
 
 
 async def bootstrap(
-    registry: Registry, host_key: ExchangeKey, udp_port: int = 0, token: bytes = b""
+    registry: Registry,
+    host_key: ExchangeKey,
+    udp_port: int = 0,
+    token: bytes = b"",
+    device: str = "",
 ) -> Admission:
     method = Method.INVITATION if token else Method.ENROLLED_KEY
     request = Request(method, token, udp_port, tuple(MacAlgorithm))
     for _ in range(1 + _RESTARTS):
-        grant, sent, received = await _converse(registry, host_key, request)
+        grant, sent, received = await _converse(registry, host_key, request, device)
         if received - sent <= MAX_CLOCK_DELAY:
             break
     return Admission(grant, clock_offset(grant.unix, sent, received))
 
 
 async def _converse(
-    registry: Registry, host_key: ExchangeKey, request: Request
+    registry: Registry, host_key: ExchangeKey, request: Request, device: str
 ) -> tuple[Grant, float, float]:
     where = f"the registry at {registry.address}:{registry.port}"
     side = HostSide(host_key, registry.key)
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as link:
         try:
+            if device:
+                link.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
             link.connect((registry.address, registry.port))
             step3 = await _exchange(link, side.step1, lambda step2: side.step3(step2, request))
             sent = monotonic()

@@ -1,15 +1,18 @@
 """What `apnactl host` can ask of a running agent."""
 
-from collections.abc import Callable
-from typing import Any
+import time
+from ipaddress import ip_address
 
 from apnactl.errors import ProtocolError, UserError
+from apnactl.host import names
 from apnactl.host.agent import Agent
-from apnactl.host.flows import Flow
-from apnactl.host.publications import PROTOCOL_NAMES
+from apnactl.host.flows import PROTOCOL_NAMES, Ends, Flow
 from apnactl.protocol.certificate import Certificate
+from apnactl.protocol.icmp import Meaning
+from apnactl.protocol.ipv4 import TCP
 from apnactl.protocol.packet import dotted
 from apnactl.protocol.session import Session
+from apnactl.system import admin
 from apnactl.system.clock import iso
 
 Row = dict[str, object]
@@ -20,12 +23,17 @@ class Commands:
         self._agent = agent
 
     @property
-    def table(self) -> dict[str, Callable[..., Any]]:
+    def table(self) -> admin.Commands:
         return {
             "status": self.status,
             "flows": self.flows,
             "shutoff": self.shutoff,
+            "flow": self.flow,
+            "revoke": self.revoke,
+            "resolve": self.resolve,
+            "echo": self.echo,
             "publish": self.publish,
+            "admit": self.admit,
             "unpublish": self._agent.publications.unpublish,
             "mappings": self._agent.names.describe,
             "map": self.map,
@@ -34,7 +42,7 @@ class Commands:
 
     def problems(self) -> list[str]:
         agent = self._agent
-        found = (agent.membership.problem, agent.pool.problem, agent.publications.problem)
+        found = (part.problem for part in (agent.membership, *agent.pools.all, agent.publications))
         return list(dict.fromkeys(problem for problem in found if problem))
 
     def status(self) -> Row:
@@ -43,20 +51,51 @@ class Commands:
             "aid": dotted(agent.membership.grant.aid),
             "router": dotted(agent.membership.grant.router),
             "lease_ends": iso(agent.membership.lease.expires),
-            "spare_ephids": len(agent.pool),
+            "clock_skew_seconds": round(time.time() - agent.membership.now().unix),
+            "spare_ephids": len(agent.pools.data),
             "flows": len(agent.tunnel.flows),
             "published": [row["name"] for row in agent.publications.describe()],
             "recent_failures": list(agent.failures),
+            "recent_shutoffs": list(agent.shutoffs),
             "problems": self.problems(),
         }
 
     def flows(self) -> list[Row]:
         """Those that have had a session, and so have EphIDs at both ends."""
         return [
-            _describe(flow, flow.connection.session)
+            self._describe(flow, flow.connection.session)
             for flow in self._agent.tunnel.flows
-            if flow.connection and flow.connection.session
+            if flow.connection and flow.connection.session and not self._agent.is_lookup(flow)
         ]
+
+    def flow(self, address: str, port: int, peer_address: str, peer_port: int) -> Row:
+        """That of one TCP socket, with its channel binding."""
+        ends = Ends(TCP, int(ip_address(address)), port, int(ip_address(peer_address)), peer_port)
+        flow = self._agent.tunnel.flows.local(ends)
+        connection = flow.connection if flow else None
+        if not (flow and connection and connection.session and connection.binding):
+            raise UserError("this socket is not connected through APNA", "Connect again")
+        return self._describe(flow, connection.session) | {"binding": connection.binding.hex()}
+
+    async def revoke(self, ephid: str) -> None:
+        await self._agent.revoke(bytes.fromhex(ephid))
+
+    async def resolve(self, name: str) -> Row:
+        certificate = await self._agent.lookup.require(name := names.canonical(name))
+        return names.describe(name, self._agent.names.address_of(name), certificate)
+
+    async def echo(self, name: str, run: str, size: int, hops: int, patience: float) -> Row:
+        target = await self._agent.lookup.require(names.canonical(name))
+        outcome = await self._agent.echoes.probe(run, target, size, hops, patience)
+        if outcome is None:
+            return {"result": "timeout", "from": None, "rtt_ms": None}
+        meaning, parameter, _ = outcome.message
+        row: Row = {
+            "result": meaning.name.lower().removeprefix("echo_"),
+            "from": dotted(parameter if meaning is Meaning.TIME_EXCEEDED else outcome.from_aid),
+            "rtt_ms": round(outcome.seconds * 1000, 3),
+        }
+        return row | {"largest_packet": parameter} if meaning is Meaning.TOO_BIG else row
 
     async def shutoff(self, flow_id: str) -> Row:
         for flow in self._agent.tunnel.flows:
@@ -69,36 +108,45 @@ class Commands:
                 }
         raise UserError(f"there is no flow {flow_id!r}", "Take an id from `apnactl host flows`")
 
-    async def publish(self, name: str, ports: list[list[int]]) -> Row:
+    async def publish(self, name: str, ports: list[list[int]], to: str | None) -> Row:
         targets = sorted({(protocol, port) for protocol, port in ports})
-        name = await self._agent.publications.publish(name, targets or None)
+        name = await self._agent.publications.publish(name, targets, to)
         return _named(self._agent.publications.describe(), name)
 
-    async def map(self, name: str, certificate: str) -> Row:
+    async def admit(self, name: str, protocol: int, port: int) -> Row:
+        """As `publish`, but it only ever adds to a name's ports."""
+        known = self._agent.publications.get(names.canonical(name))
+        if known is None:
+            return await self.publish(name, [[protocol, port]], None)
+        ports = [*map(list, known.ports), [protocol, port]] if known.ports else []
+        return await self.publish(name, ports, known.to)
+
+    async def map(self, name: str, certificate: str, address: str | None) -> Row:
         try:
             decoded = Certificate.from_text(certificate)
         except ProtocolError as error:
             remedy = "Give the whole line that `apnactl host publish` printed on the server"
             raise UserError(str(error), remedy) from None
         await self._agent.directory.verify(decoded)
-        name = self._agent.names.add(name, decoded)
+        name = self._agent.names.add(name, decoded, address)
         return _named(self._agent.names.describe(), name)
+
+    def _describe(self, flow: Flow, session: Session) -> Row:
+        return {
+            "id": flow.id,
+            "direction": "out" if flow.outgoing else "in",
+            "protocol": PROTOCOL_NAMES[flow.ends.protocol],
+            "state": flow.state,
+            "name": self._agent.name_of(flow),
+            "program": self._agent.program_of(flow),
+            "local_port": flow.ends.port,
+            "peer_address": str(ip_address(flow.ends.peer_address)),
+            "peer_port": flow.ends.peer_port,
+            "local_ephid": session.local.address.ephid.hex(),
+            "peer_aid": dotted(session.peer.address.aid),
+            "peer_ephid": session.peer.address.ephid.hex(),
+        }
 
 
 def _named(rows: list[Row], name: str) -> Row:
     return next(row for row in rows if row["name"] == name)
-
-
-def _describe(flow: Flow, session: Session) -> Row:
-    return {
-        "id": flow.id,
-        "direction": "out" if flow.outgoing else "in",
-        "protocol": PROTOCOL_NAMES[flow.ends.protocol],
-        "state": flow.state,
-        "local_port": flow.ends.port,
-        "peer_address": dotted(flow.ends.peer_address),
-        "peer_port": flow.ends.peer_port,
-        "local_ephid": session.local.address.ephid.hex(),
-        "peer_aid": dotted(session.peer.address.aid),
-        "peer_ephid": session.peer.address.ephid.hex(),
-    }

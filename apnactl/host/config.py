@@ -1,33 +1,94 @@
 """The configuration of a host."""
 
-from ipaddress import IPv4Network
+from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
+
+from msgspec import Meta
 
 from apnactl.system import config
-from apnactl.system.config import InterfaceName
+from apnactl.system.config import InterfaceName, ListenAddress, Section
 from apnactl.system.instance import InstanceConfig
 
 TEMPLATE = """\
-# An APNA host. Commented keys show their defaults. Restart `apnactl host run` after a change.
+# An APNA host. Restart `apnactl host run` after a change.
+# Commented keys show their defaults, or an example if they are indented.
 
 # The host's key and names; the control socket.
 state_dir = {state_dir}
 run_dir = {run_dir}
 
+# A group whose members may use the `host` commands, `ping` and the Python API, as root may.
+#   group = "netdev"
+
 # How packets travel between this host and its router: "gre" or "udp".
 # encapsulation = "gre"
 
-# The TUN device, and the addresses by which programs on this machine know APNA peers.
-# They never leave the machine, and must not be in use on it.
+# What gets an EphID of its own: each "flow", each "packet", each "application", or the "host".
+# granularity = "flow"
+# How long those EphIDs last: "short", "medium" or "long", which an AS makes 15m, 2h and 24h.
+# lifetime = "short"
+
+# Whether to send and take data in a connection's first packet. It saves a round trip, but that
+# data is not forward-secret.
+# early_data = false
+
+# The TUN device, and the addresses by which programs know APNA peers. They must not be in use.
 # tun = "apna0"
 # addresses = "198.18.0.0/15"
+# addresses6 = "fd61:706e:6100::/96"
+# max_flows = 16384
+
+# For `apnactl gateway run`: the interfaces whose machines it serves, such as ["eth1"].
+# lan = []
+
+# Where programs' look-ups are answered.
+# dns.listen = ["127.0.0.97:53"]
+# Whether to have systemd-resolved send all look-ups there, for as long as the agent runs.
+# dns.systemd_resolved = false
+# Domains that only your own network knows. No APNA record is sought for their names.
+# dns.local_domains = ["home.arpa", "internal", "lan", "local", "localhost"]
+# Names with no APNA record: "forward" them, or "refuse" them.
+# dns.other_names = "forward"
+# Where to forward them, such as ["192.0.2.53:53"]. If none is given, to this machine's resolvers.
+# dns.upstream = []
+# The APNA name of a resolver to ask for records, in place of this AS's DNS service.
+#   dns.resolver = "resolver.example.org"
+# DS records to validate from, in place of those of the root zone.
+#   dns.trust_anchors = ["example.org. DS 12345 13 2 0123...CDEF"]
+# Zones in which `host publish` may write. The file holds ALGORITHM:NAME:SECRET. Updates go by way
+# of this AS unless a `server` is added, which then sees this machine's address.
+#   dns.zones = [{{ name = "example.org", key_file = "/etc/apnactl/example.org.key" }}]
 
 # Where /metrics and /healthz are served.
 # metrics = "127.0.0.1:9754"
 """
 
+# The root zone's key-signing keys of 2017 and 2024, as IANA publishes them.
+ROOT_ANCHORS = (
+    ". DS 20326 8 2 E06D44B80B8F1D39A95C0B0D7C65D08458E880409BBC683457104237C7F8EC8D",
+    ". DS 38696 8 2 683D2D0ACB8C9B712A1948B27F741219298D0A450D612C483AF444A4C0FB2B16",
+)
+RESOLVER = ListenAddress("127.0.0.97:53")
+
 _SMALLEST_PREFIX = 24
+
+
+class Zone(Section, frozen=True):
+    name: str
+    key_file: Path
+    server: ListenAddress | None = None
+
+
+class Dns(Section, frozen=True):
+    listen: tuple[ListenAddress, ...] = (RESOLVER,)
+    systemd_resolved: bool = False
+    local_domains: tuple[str, ...] = ("home.arpa", "internal", "lan", "local", "localhost")
+    other_names: Literal["forward", "refuse"] = "forward"
+    upstream: tuple[ListenAddress, ...] = ()
+    resolver: str | None = None
+    trust_anchors: tuple[str, ...] = ROOT_ANCHORS
+    zones: tuple[Zone, ...] = ()
 
 
 class HostConfig(InstanceConfig, frozen=True, kw_only=True):
@@ -35,13 +96,23 @@ class HostConfig(InstanceConfig, frozen=True, kw_only=True):
 
     state_dir: Path = Path("/var/lib/apnactl/host")
     run_dir: Path = Path("/run/apnactl/host")
+    group: str | None = None
     encapsulation: Literal["gre", "udp"] = "gre"
     tun: InterfaceName = "apna0"
     addresses: IPv4Network = IPv4Network("198.18.0.0/15")
+    addresses6: IPv6Network = IPv6Network("fd61:706e:6100::/96")
+    granularity: Literal["flow", "packet", "application", "host"] = "flow"
+    lifetime: Literal["short", "medium", "long"] = "short"
+    early_data: bool = False
+    max_flows: Annotated[int, Meta(ge=1, le=1 << 20)] = 16384
+    lan: tuple[InterfaceName, ...] = ()
+    dns: Dns = Dns()
 
     def __post_init__(self) -> None:
         if not 8 <= self.addresses.prefixlen <= _SMALLEST_PREFIX:
             raise ValueError(f"addresses must be a prefix from /8 to /{_SMALLEST_PREFIX}")
+        if self.addresses6.prefixlen != 96 or not self.addresses6.is_private:
+            raise ValueError("addresses6 must be a private /96")
 
 
 def load(path: Path) -> HostConfig:

@@ -1,4 +1,4 @@
-"""`apnactl host run`."""
+"""`apnactl host run` and `apnactl gateway run`."""
 
 import asyncio
 import logging
@@ -6,19 +6,22 @@ from contextlib import AsyncExitStack, closing, suppress
 from functools import partial
 
 from apnactl.errors import UserError
+from apnactl.host import gateway, resolved
 from apnactl.host import metrics as host_metrics
 from apnactl.host import state as host_state
 from apnactl.host.addresses import AddressPlan
 from apnactl.host.agent import Agent
-from apnactl.host.bootstrap import bootstrap
 from apnactl.host.commands import Commands
 from apnactl.host.config import HostConfig
-from apnactl.host.membership import Membership
-from apnactl.host.tun import open_tun
+from apnactl.host.membership import Membership, enter
+from apnactl.host.resolver import Resolver
+from apnactl.host.tun import fence, open_tun
+from apnactl.host.tunnel import MTU
 from apnactl.host.uplink import Uplink
+from apnactl.naming import transport
 from apnactl.protocol.crypto import ExchangeKey
 from apnactl.protocol.packet import dotted
-from apnactl.system import admin, daemon, files, metrics, privileges
+from apnactl.system import admin, daemon, files, links, metrics, privileges
 from apnactl.system.privileges import Capability
 
 log = logging.getLogger(__name__)
@@ -32,30 +35,47 @@ async def run(config: HostConfig) -> None:
     async with AsyncExitStack() as stack:
         stack.enter_context(config.lock())
         state = host_state.load(config)
-        addresses = AddressPlan(config.addresses)
-        tun = await stack.enter_async_context(open_tun(config.tun, addresses.interface))
-        uplink = stack.enter_context(closing(Uplink(in_udp=config.encapsulation == "udp")))
+        files.private_directory(config.run_dir)
+        addresses = AddressPlan(config.addresses, config.addresses6 if links.has_ipv6() else None)
+        # A LAN's machines send packets as large as their own links take.
+        mtu = gateway.LAN_MTU if config.lan else MTU
+        tun = await stack.enter_async_context(open_tun(config.tun, addresses, mtu))
+        await fence(addresses)
+        uplink = Uplink(in_udp=config.encapsulation == "udp", tun=config.tun)
+        stack.enter_context(closing(uplink))
 
         key = ExchangeKey(state.key)
-        admission = await bootstrap(state.registry, key, uplink.udp_port)
-        membership = Membership(state.registry, key, uplink, admission)
+        membership = Membership(
+            state.registry, key, uplink, await enter(state.registry, key, uplink)
+        )
         save = partial(files.save, host_state.path_of(config), state)
-        agent = Agent(state, save, membership, addresses, tun.write)
+        agent = Agent(config, state, save, membership, addresses, tun.write)
         stack.enter_context(daemon.reading(uplink.fileno(), uplink.receive, agent.from_router))
         stack.enter_context(daemon.reading(tun.fd, tun.read, agent.from_program))
         stack.callback(agent.close_connections)
 
         commands = Commands(agent)
         host_metrics.FLOWS.set_function(lambda: len(agent.tunnel.flows))
-        host_metrics.SPARE_EPHIDS.set_function(lambda: len(agent.pool))
+        host_metrics.SPARE_EPHIDS.set_function(lambda: len(agent.pools.data))
         await stack.enter_async_context(metrics.serving(config.metrics, commands.problems))
-        with suppress(UserError):  # `maintain` tries again, and reports it
-            await agent.pool.refill()
-            await agent.publications.refresh()
-        files.private_directory(config.run_dir)
-        await stack.enter_async_context(admin.serving(config.admin_socket, commands.table))
+        resolver = Resolver(config.dns, addresses, agent.names, agent.lookup, agent.note_failure)
+        for address in config.dns.listen:
+            resolver.own.add(address.host)
+            await stack.enter_async_context(transport.serving(address, resolver.handle))
+        if config.dns.systemd_resolved:
+            await resolved.send_lookups_to(config.dns.listen, config.tun)
+        if config.lan:
+            await stack.enter_async_context(gateway.serving(config, resolver))
+
+        for pool in agent.pools.all:
+            with suppress(UserError):  # `maintain` tries again, and reports it
+                await pool.refill()
+        await agent.publications.refresh()
+        await stack.enter_async_context(
+            admin.serving(config.admin_socket, commands.table, config.group)
+        )
         log.info("the host is ready in AS %s", dotted(membership.grant.aid))
 
         async with asyncio.TaskGroup() as tasks:
-            for part in (membership, agent.pool, agent.publications):
+            for part in (membership, *agent.pools.all, agent.publications):
                 tasks.create_task(part.maintain())

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from apnactl.host.segments import ACK, FIN, RST, SYN, Disguise
 from apnactl.protocol.connection import Connection
-from apnactl.protocol.ipv4 import TCP, Datagram
+from apnactl.protocol.ipv4 import ICMP, TCP, UDP, Datagram
 
-MAX_FLOWS = 16384
+PROTOCOL_NAMES = {ICMP: "icmp", TCP: "tcp", UDP: "udp"}
 MAX_FLOWS_PER_CONNECTION = 1024
 
 
@@ -22,7 +22,8 @@ class State(StrEnum):
 
 # Seconds without a packet. A closed flow lingers for retransmissions, and to be shut off.
 _TCP_TIMEOUTS = {State.OPENING: 60, State.OPEN: 86400, State.CLOSED: 30, State.SHUT_OFF: 30}
-_UDP_TIMEOUT = 120
+_DATAGRAM_TIMEOUT = 120
+_DNS_TIMEOUT = 10
 
 
 class Ends(NamedTuple):
@@ -36,7 +37,7 @@ class Ends(NamedTuple):
 
 
 class Flow:
-    def __init__(self, ends: Ends, wire_port: int, *, outgoing: bool, monotonic: float) -> None:
+    def __init__(self, ends: Ends, *, outgoing: bool, monotonic: float) -> None:
         self.id = secrets.token_hex(6)
         self.ends = ends
         self.outgoing = outgoing
@@ -45,16 +46,19 @@ class Flow:
         self.waiting: list[Datagram] = []  # for that connection
         self.last_sent: Datagram | None = None  # what a reset would answer
         self.last_active = monotonic
+        self.program: str | None = None
+        # What an incoming flow has delivered by IPv4, while it may yet have to try IPv6.
+        self.unanswered: list[bytes] | None = None
         address_sum = ends.address + ends.peer_address
-        self.disguise = Disguise(
-            ends.protocol, address_sum, ends.port, wire_port, secrets.randbits(32)
-        )
+        self.disguise = Disguise(ends.protocol, address_sum, ends.port, 0, secrets.randbits(32))
         self._finished: set[bool] = set()  # the directions that have had a FIN
 
     @property
     def expires(self) -> float:
-        is_tcp = self.ends.protocol == TCP
-        return self.last_active + (_TCP_TIMEOUTS[self.state] if is_tcp else _UDP_TIMEOUT)
+        if self.ends.protocol == TCP:
+            return self.last_active + _TCP_TIMEOUTS[self.state]
+        is_query = self.outgoing and self.ends.peer_port == 53
+        return self.last_active + (_DNS_TIMEOUT if is_query else _DATAGRAM_TIMEOUT)
 
     @property
     def wire_key(self) -> tuple[int, int, int]:
@@ -94,8 +98,8 @@ class FlowTable:
     def add(self, flow: Flow) -> None:
         self._by_ends[flow.ends] = flow
 
-    def attach(self, flow: Flow, connection: Connection) -> None:
-        flow.connection = connection
+    def attach(self, flow: Flow, connection: Connection, wire_port: int) -> None:
+        flow.connection, flow.disguise = connection, flow.disguise._replace(wire_port=wire_port)
         self._by_connection.setdefault(connection, {})[flow.wire_key] = flow
 
     def remove(self, flow: Flow) -> None:

@@ -5,6 +5,7 @@ import contextlib
 import logging
 import secrets
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import NoReturn
 
 from apnactl.errors import ProtocolError, UserError
@@ -13,8 +14,9 @@ from apnactl.host.bootstrap import MAX_CLOCK_DELAY, Admission, bootstrap, clock_
 from apnactl.host.state import Registry
 from apnactl.host.uplink import Uplink
 from apnactl.protocol.certificate import PrivateKeys
-from apnactl.protocol.clock import Now, seconds_until
+from apnactl.protocol.clock import NEVER, Now, seconds_until
 from apnactl.protocol.control import (
+    MAX_BARE_COUNT,
     Channel,
     IssueRequest,
     Lease,
@@ -26,16 +28,26 @@ from apnactl.protocol.control import (
     decode_certificates,
 )
 from apnactl.protocol.crypto import ExchangeKey, kdf, label
-from apnactl.protocol.ephid import Kind
+from apnactl.protocol.ephid import EPHID_SIZE, Kind
 from apnactl.protocol.identity import Credential, Identity, Sender
 from apnactl.protocol.limits import RETRY_INTERVAL
+from apnactl.protocol.onetime import OneTimeEphid
 from apnactl.protocol.packet import Address, Packet, PacketType, dotted
+from apnactl.protocol.reader import Reader
 from apnactl.protocol.tags import HostKeys, has_valid_hop_tag
 from apnactl.system.clock import monotonic
+from apnactl.system.daemon import Background
 
 log = logging.getLogger(__name__)
 
 _ATTEMPTS = 3
+_SUSPICIOUS_SILENCE = 2.0
+_CLOCK_STEP = 30.0
+
+
+async def enter(registry: Registry, host_key: ExchangeKey, uplink: Uplink) -> Admission:
+    await uplink.find_device(registry.address)
+    return await bootstrap(registry, host_key, uplink.udp_port, device=uplink.device)
 
 
 class DeclinedError(UserError):
@@ -45,18 +57,28 @@ class DeclinedError(UserError):
         super().__init__(f"this host {how} the request {op.name}", "Try later, or ask the AS")
 
 
+class Upset(Enum):
+    """What a bootstrap turned out to have changed."""
+
+    NOTHING = auto()
+    CLOCK = auto()
+    HID = auto()
+
+
 class Membership:
     def __init__(
         self, registry: Registry, host_key: ExchangeKey, uplink: Uplink, admission: Admission
     ) -> None:
         self.problem: str | None = None
-        self.on_new_hid: Callable[[], None] = lambda: None
+        self.on_bootstrap: Callable[[Upset], None] = lambda _: None
         self.on_notice: Callable[[Notice], None] = lambda _: None
         self._registry = registry
         self._host_key = host_key
         self._uplink = uplink
         self._replies: dict[int, asyncio.Future[Message]] = {}
         self._lost_touch = asyncio.Event()
+        self._calling_since = NEVER  # with nothing heard
+        self._checks = Background()
         self._adopt(admission)
 
     def now(self) -> Now:
@@ -73,6 +95,10 @@ class Membership:
         return Identity.of(credential, self._keys.mac)
 
     def transmit(self, packet: bytes) -> None:
+        if packet[1] == PacketType.INIT:
+            self._calling_since = min(self._calling_since, monotonic())
+            if monotonic() - self._calling_since > _SUSPICIOUS_SILENCE:
+                self._suspect()
         try:
             self._uplink.send(packet, self._router)
         except OSError:  # no route or no buffer: a loss like any other
@@ -85,7 +111,10 @@ class Membership:
         data = self._uplink.unwrap(received)
         if not has_valid_hop_tag(self._keys.down, data):
             raise ProtocolError("the packet did not come through our router")
-        return Packet.decode(data)
+        self._calling_since, packet = NEVER, Packet.decode(data)
+        if abs(seconds_until(packet.time, self.now().unix)) > _CLOCK_STEP:  # yet the router took it
+            self._suspect()
+        return packet
 
     def receive_control(self, packet: Packet) -> None:
         message = self._channel.open(packet)
@@ -129,6 +158,15 @@ class Membership:
                 return list(map(Credential, certificates, keys))
         raise UserError("the AS's certificates are not those that were asked for", "Try again")
 
+    async def issue_bare(self) -> list[OneTimeEphid]:
+        mac_key, reply = self._keys.mac, await self.request(Op.ISSUE_BARE, bytes([MAX_BARE_COUNT]))
+        if len(reply) != 4 + MAX_BARE_COUNT * EPHID_SIZE:
+            raise UserError("the AS's EphIDs are not those that were asked for", "Try again")
+        reader = Reader(reply, "list of EphIDs")
+        expires = reader.integer(4)
+        addresses = [Address(self.grant.aid, ephid) for ephid in reader.chunks(EPHID_SIZE)]
+        return [OneTimeEphid(Sender(address, mac_key), expires) for address in addresses]
+
     async def maintain(self) -> NoReturn:
         """Renews the lease at half-life, and bootstraps again when the MS stops answering."""
         while True:
@@ -147,13 +185,30 @@ class Membership:
                 self.problem = str(error)
                 await asyncio.sleep(RETRY_INTERVAL)
 
+    def _suspect(self) -> None:
+        """Our HID or our clock may be stale. If so the MS is silent, and we bootstrap again."""
+
+        async def check() -> None:
+            with contextlib.suppress(UserError):
+                await self.request(Op.DESCRIPTOR, self.grant.aid.to_bytes(4))
+            await asyncio.sleep(RETRY_INTERVAL)
+
+        if not self._checks:
+            self._checks.start(check())
+
     async def _bootstrap_again(self) -> None:
-        earlier = self.grant.k_ha
-        self._adopt(await bootstrap(self._registry, self._host_key, self._uplink.udp_port))
+        k_ha, offset = self.grant.k_ha, self._clock_offset
+        self._adopt(await enter(self._registry, self._host_key, self._uplink))
         self._lost_touch.clear()
         log.info("bootstrapped again")
-        if self.grant.k_ha != earlier:
-            self.on_new_hid()
+        if self.grant.k_ha != k_ha:
+            log.warning("the AS gave this host a new HID, which ends all its EphIDs")
+            self.on_bootstrap(Upset.HID)
+        elif abs(step := self._clock_offset - offset) > _CLOCK_STEP:
+            log.warning("the AS's clock stepped by %+.0f s", step)
+            self.on_bootstrap(Upset.CLOCK)
+        else:
+            self.on_bootstrap(Upset.NOTHING)
 
     def _adopt(self, admission: Admission) -> None:
         self.grant, self._clock_offset = admission

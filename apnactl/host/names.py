@@ -1,8 +1,12 @@
-"""Names that local programs can call: each has a certificate and an address on the TUN device."""
+"""Names that local programs can call, and the address on the TUN device that stands for each."""
 
 import re
+import secrets
+from collections import OrderedDict
 from collections.abc import Callable
+from contextlib import suppress
 from ipaddress import IPv4Address
+from pathlib import Path
 
 from apnactl.errors import UserError
 from apnactl.host.addresses import AddressPlan
@@ -10,10 +14,14 @@ from apnactl.host.state import HostState, Mapping
 from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.ephid import Kind
 from apnactl.protocol.packet import dotted
-from apnactl.system.clock import iso
+from apnactl.system import files
+from apnactl.system.clock import iso, monotonic
 
-_LABEL = r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?"
-_MAX_NAME_LENGTH = 253
+MAX_NAMES = 16384
+HELD_FOR = 3600.0  # after a name's last use, since programs keep addresses beyond their TTL
+
+_LABEL = r"[a-z0-9_]([a-z0-9_-]{0,61}[a-z0-9])?"
+_MAX_NAME_LENGTH = 247  # which leaves room for the label of its record
 
 
 def canonical(name: str) -> str:
@@ -23,19 +31,42 @@ def canonical(name: str) -> str:
     return lowered
 
 
+def lies_in(name: str, domain: str) -> bool:
+    return f".{name}".endswith(f".{domain}")
+
+
 class Names:
-    def __init__(self, state: HostState, save: Callable[[], None], addresses: AddressPlan) -> None:
-        self._state = state
+    def __init__(
+        self, state: HostState, save: Callable[[], None], addresses: AddressPlan, journal: Path
+    ) -> None:
+        """Programs keep addresses while the agent restarts, and `journal` keeps their names."""
         self._mappings = state.mappings
         self._save = save
-        self._addresses = addresses
-        self._index()
+        self._pool = addresses.for_names
+        self._journal = journal
+        self._journal_length = 0
+        self._by_address = {
+            int(IPv4Address(it.address)): name for name, it in state.mappings.items()
+        }
+        self._learnt: OrderedDict[str, tuple[int, float]] = OrderedDict()  # from DNS, by last use
+        self._replay_journal()
 
-    def at(self, address: int) -> tuple[str, Certificate] | None:
-        name = self._by_address.get(address)
-        return (name, Certificate.decode(self._mappings[name].certificate)) if name else None
+    def name_at(self, address: int) -> str | None:
+        return self._by_address.get(address)
 
-    def add(self, name: str, certificate: Certificate) -> str:
+    def mapped(self, name: str) -> Certificate | None:
+        mapping = self._mappings.get(name)
+        return Certificate.decode(mapping.certificate) if mapping else None
+
+    def address_of(self, name: str) -> int:
+        """It gives the name one if need be, and counts as a use."""
+        if name in self._mappings:
+            return int(IPv4Address(self._mappings[name].address))
+        address = self._learnt.pop(name)[0] if name in self._learnt else self._allot(name)
+        self._learnt[name] = (address, monotonic())
+        return address
+
+    def add(self, name: str, certificate: Certificate, wanted: str | None = None) -> str:
         """A name keeps its address when its certificate is replaced."""
         name = canonical(name)
         if certificate.kind is not Kind.RECEIVE:
@@ -43,48 +74,77 @@ class Names:
                 f"an EphID of kind {certificate.kind.name} cannot be called",
                 "Give the certificate that `apnactl host publish` printed",
             )
-        known = self._mappings.get(name)
-        if known and int(IPv4Address(known.address)) in self._addresses.for_names:
-            address = known.address
-        else:
-            address = self._free_address()
-        self._mappings[name] = Mapping(certificate.encoded, address)
-        self._index()
+        address = int(IPv4Address(wanted)) if wanted else self.address_of(name)
+        if address not in self._pool or self._by_address.get(address, name) != name:
+            raise UserError(
+                f"{dotted(address)} is taken, or is not for names",
+                f"Choose a free --address from {dotted(self._pool[0])} to {dotted(self._pool[-1])}",
+            )
+        self._forget(name)
+        self._mappings[name] = Mapping(certificate.encoded, dotted(address))
+        self._by_address[address] = name
         self._save()
         return name
 
     def remove(self, name: str) -> None:
-        if self._mappings.pop(canonical(name), None) is None:
+        if (name := canonical(name)) not in self._mappings:
             raise UserError(f"{name} is not mapped", "See `apnactl host map`")
-        self._index()
+        self._forget(name)
         self._save()
 
     def describe(self) -> list[dict[str, object]]:
         return [
-            {
-                "name": name,
-                "address": mapping.address,
-                "aid": dotted(certificate.address.aid),
-                "ephid": certificate.address.ephid.hex(),
-                "expires": iso(certificate.expires),
-            }
+            describe(name, self.address_of(name), Certificate.decode(mapping.certificate))
             for name, mapping in sorted(self._mappings.items())
-            for certificate in [Certificate.decode(mapping.certificate)]
         ]
 
-    def _free_address(self) -> str:
-        """In turn, since a stale line in /etc/hosts must not lead to another server."""
-        pool = self._addresses.for_names
-        for _ in pool:
-            address = pool[self._state.addresses_given % len(pool)]
-            self._state.addresses_given += 1
-            if address not in self._by_address:
-                return dotted(address)
-        raise UserError(
-            "every address for names is taken", "Widen `addresses` in the configuration"
-        )
+    def _forget(self, name: str) -> None:
+        if name in self._mappings or name in self._learnt:
+            del self._by_address[self.address_of(name)]
+            self._mappings.pop(name, None)
+            self._learnt.pop(name, None)
 
-    def _index(self) -> None:
-        self._by_address = {
-            int(IPv4Address(mapping.address)): name for name, mapping in self._mappings.items()
-        }
+    def _allot(self, name: str) -> int:
+        """At random, so that an address which a program kept too long is unlikely to be reused."""
+        if len(self._by_address) >= min(MAX_NAMES, len(self._pool)):
+            oldest, (_, used) = next(iter(self._learnt.items()), ("", (0, monotonic())))
+            if monotonic() - used < HELD_FOR:
+                raise UserError(
+                    "every address for names is taken", "Try later, or widen `addresses`"
+                )
+            self._forget(oldest)
+        place = secrets.randbelow(len(self._pool))
+        while (address := self._pool[place % len(self._pool)]) in self._by_address:
+            place += 1
+        self._by_address[address] = name
+        with suppress(OSError):  # a full disk costs only what a restart would have kept
+            if self._journal_length > 2 * MAX_NAMES:
+                self._rewrite_journal()
+            with self._journal.open("a") as journal:
+                journal.write(f"{address} {name}\n")
+            self._journal_length += 1
+        return address
+
+    def _replay_journal(self) -> None:
+        with suppress(FileNotFoundError):
+            entries = re.findall(r"(?m)^(\d+) (\S+)\n", self._journal.read_text(errors="replace"))
+            for address, name in ((int(number), name) for number, name in entries[::-1]):
+                is_free = address in self._pool and address not in self._by_address
+                if is_free and name not in self._mappings and name not in self._learnt:
+                    self._by_address[address], self._learnt[name] = name, (address, monotonic())
+        self._rewrite_journal()
+
+    def _rewrite_journal(self) -> None:
+        lines = (f"{address} {name}\n" for name, (address, _) in self._learnt.items())
+        files.write_atomically(self._journal, "".join(lines).encode())
+        self._journal_length = len(self._learnt)
+
+
+def describe(name: str, address: int, certificate: Certificate) -> dict[str, object]:
+    return {
+        "name": name,
+        "address": dotted(address),
+        "aid": dotted(certificate.address.aid),
+        "ephid": certificate.address.ephid.hex(),
+        "expires": iso(certificate.expires),
+    }

@@ -3,69 +3,73 @@
 import asyncio
 import contextlib
 import secrets
-from typing import NamedTuple, NoReturn
+from collections.abc import Awaitable, Callable
+from typing import Generic, NamedTuple, NoReturn, TypeVar
 
 from apnactl.errors import UserError
+from apnactl.host.config import HostConfig
 from apnactl.host.membership import Membership
-from apnactl.protocol.clock import seconds_until
-from apnactl.protocol.control import MAX_ISSUE_COUNT, Lifetime
+from apnactl.protocol.clock import NEVER, seconds_until
+from apnactl.protocol.control import MAX_BARE_COUNT, MAX_ISSUE_COUNT, Lifetime
 from apnactl.protocol.ephid import Kind
 from apnactl.protocol.identity import Identity
 from apnactl.protocol.limits import CONNECT_TIMEOUT
+from apnactl.protocol.onetime import OneTimeEphid
 
-SIZE = 36
 _USABLE_PART = 2 / 3  # of its life, after which an unused EphID is discarded
-_PAUSE_AFTER_FAILURE = 0.25
+_PAUSE_AFTER_FAILURE = 0.05
+
+T = TypeVar("T", Identity, OneTimeEphid)
 
 
-class _Spare(NamedTuple):
-    identity: Identity
-    stale_at: float
-
-
-class EphidPool:
-    def __init__(self, membership: Membership) -> None:
+class Pool(Generic[T]):
+    def __init__(
+        self, membership: Membership, fetch: Callable[[], Awaitable[list[T]]], refill_at: int
+    ) -> None:
         self.problem: str | None = None
-        self._membership = membership
-        self._spares: list[_Spare] = []
+        self.on_stocked: Callable[[], None] = lambda: None
+        self._now = membership.now
+        self._fetch: Callable[[], Awaitable[list[T]]] = fetch
+        self._refill_at = refill_at
+        self._spares: list[tuple[T, float]] = []  # with when each goes stale
+        self._first_stale = NEVER
         self._taken = asyncio.Event()
         self._stocked = asyncio.Condition()
 
     def __len__(self) -> int:
         return len(self._spares)
 
-    def take(self) -> Identity | None:
+    def take(self) -> T | None:
         """At random, so that the order of use does not show the order of issue."""
         self._discard_stale()
         self._taken.set()
-        if not self._spares:
-            return None
-        return self._spares.pop(secrets.randbelow(len(self._spares))).identity
+        return self._spares.pop(secrets.randbelow(len(self._spares)))[0] if self._spares else None
 
-    async def acquire(self) -> Identity:
+    async def acquire(self) -> T:
         try:
             async with asyncio.timeout(CONNECT_TIMEOUT), self._stocked:
-                while (identity := self.take()) is None:
+                while (spare := self.take()) is None:
                     await self._stocked.wait()
-                return identity
+                return spare
         except TimeoutError:
             raise UserError("no EphID is to be had", "See `apnactl host status`") from None
 
     def discard(self, ephid: bytes | None = None) -> None:
         """One EphID, or all."""
-        self._spares = [s for s in self._spares if ephid not in (None, s.identity.address.ephid)]
+        self._spares = [
+            it for it in self._spares if ephid not in (None, it[0].sender.address.ephid)
+        ]
         self._taken.set()
 
     async def refill(self) -> None:
         self._discard_stale()
-        while len(self._spares) + MAX_ISSUE_COUNT <= SIZE:
-            issued = await self._membership.issue(Kind.DATA, Lifetime.SHORT, MAX_ISSUE_COUNT)
-            now = self._membership.now()
-            for credential in issued:
-                life = seconds_until(credential.certificate.expires, now.unix)
-                stale_at = now.monotonic + life * _USABLE_PART
-                self._spares.append(_Spare(self._membership.identity(credential), stale_at))
+        while len(self._spares) <= self._refill_at:
+            issued, now = await self._fetch(), self._now()
+            stale_at = now.monotonic + seconds_until(issued[0].expires, now.unix) * _USABLE_PART
+            self._spares += [(spare, stale_at) for spare in issued]
+            self._first_stale = min(self._first_stale, stale_at)
             self.problem = None
+            self.on_stocked()
             async with self._stocked:
                 self._stocked.notify(len(issued))
 
@@ -78,11 +82,33 @@ class EphidPool:
                 await asyncio.sleep(_PAUSE_AFTER_FAILURE)
                 continue
             self._taken.clear()
-            first_stale = min(spare.stale_at for spare in self._spares)
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(first_stale - self._membership.now().monotonic):
+                async with asyncio.timeout(self._first_stale - self._now().monotonic):
                     await self._taken.wait()
 
     def _discard_stale(self) -> None:
-        now = self._membership.now().monotonic
-        self._spares = [spare for spare in self._spares if now < spare.stale_at]
+        now = self._now().monotonic
+        if now >= self._first_stale:
+            self._spares = [spare for spare in self._spares if now < spare[1]]
+            self._first_stale = min((stale_at for _, stale_at in self._spares), default=NEVER)
+
+
+class Pools(NamedTuple):
+    data: Pool[Identity]
+    onetime: Pool[OneTimeEphid] | None
+
+    @property
+    def all(self) -> list[Pool[Identity] | Pool[OneTimeEphid]]:
+        return [pool for pool in (self.data, self.onetime) if pool is not None]
+
+
+def pools_for(config: HostConfig, membership: Membership) -> Pools:
+    async def fetch() -> list[Identity]:
+        lifetime = Lifetime[config.lifetime.upper()]
+        issued = await membership.issue(Kind.DATA, lifetime, MAX_ISSUE_COUNT)
+        return list(map(membership.identity, issued))
+
+    data = Pool(membership, fetch, refill_at=5 * MAX_ISSUE_COUNT)
+    if config.granularity != "packet":
+        return Pools(data, None)
+    return Pools(data, Pool(membership, membership.issue_bare, refill_at=15 * MAX_BARE_COUNT))

@@ -5,32 +5,34 @@ A shutoff cannot touch the published EphID, so nobody can take a server off the 
 
 import asyncio
 import contextlib
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from ipaddress import ip_address
 from typing import NoReturn
 
 from msgspec.structs import replace
 
 from apnactl.errors import UserError
+from apnactl.host.flows import PROTOCOL_NAMES
 from apnactl.host.membership import Membership
 from apnactl.host.names import canonical
+from apnactl.host.registrar import Registrar
 from apnactl.host.state import HostState, Publication
-from apnactl.protocol.clock import NEVER, has_passed, seconds_until
+from apnactl.host.tunnel import Target
+from apnactl.protocol.clock import NEVER, has_passed, seconds_until, unix_time
 from apnactl.protocol.connection import Application
-from apnactl.protocol.control import Lifetime
+from apnactl.protocol.control import Lifetime, Op
 from apnactl.protocol.endpoint import Endpoint
 from apnactl.protocol.ephid import Kind
 from apnactl.protocol.identity import Credential, Identity
-from apnactl.protocol.ipv4 import TCP, UDP
-from apnactl.protocol.limits import MAX_RETRY_INTERVAL
+from apnactl.protocol.ipv4 import ICMP
+from apnactl.protocol.limits import RETRY_INTERVAL
+from apnactl.protocol.onetime import Supply
 from apnactl.protocol.responder import Listener, Responder
 from apnactl.system.clock import iso
 
-log = logging.getLogger(__name__)
-
-PROTOCOL_NAMES = {TCP: "tcp", UDP: "udp"}
-_RENEW_AFTER = 3 / 4  # of a serving EphID's life, which leaves sessions time to move on
+_RENEW_SERVING_AFTER = 3 / 4  # of its life, which leaves sessions time to move on
+_MAX_PAUSE = 30.0
 
 
 @dataclass
@@ -38,11 +40,7 @@ class _Service:
     listener: Listener
     # Each name has its own, or the answers would show that two names are one host.
     serving: Identity | None = None
-    renew_at: float = 0
-
-    @property
-    def published_ephid(self) -> bytes:
-        return self.listener.credentials[0].certificate.address.ephid
+    renew_serving_at: float = 0
 
 
 class Publications:
@@ -52,118 +50,176 @@ class Publications:
         save: Callable[[], None],
         membership: Membership,
         endpoint: Endpoint,
+        registrar: Registrar,
         application: Application,
+        supply: Supply | None,
     ) -> None:
         self.problem: str | None = None
-        self._state = state
+        self._published = state.publications
         self._save = save
         self._membership = membership
         self._endpoint = endpoint
+        self._registrar = registrar
         self._application = application
+        self._supply = supply
         self._services: dict[str, _Service] = {}
         self._changed = asyncio.Event()
         self._busy = asyncio.Lock()
 
-    def admits(self, connection: Responder, protocol: int, port: int) -> bool:
-        for name, service in self._services.items():
-            if service.listener is connection.listener:
-                ports = self._state.publications[name].ports
-                return ports is None or (protocol, port) in ports
-        return False
+    def get(self, name: str) -> Publication | None:
+        return self._published.get(name)
 
-    async def publish(self, name: str, ports: list[tuple[int, int]] | None) -> str:
+    def name_of(self, connection: Responder) -> str | None:
+        names = (name for name, it in self._services.items() if it.listener is connection.listener)
+        return next(names, None)
+
+    def target(self, connection: Responder, protocol: int, port: int) -> Target | None:
+        published = self.get(self.name_of(connection) or "")
+        if published is None:
+            return None
+        if published.ports and protocol != ICMP and (protocol, port) not in published.ports:
+            return None
+        return Target(int(ip_address(published.to)) if published.to else None, port)
+
+    async def publish(self, name: str, ports: list[tuple[int, int]], to: str | None) -> str:
         """A name that is published already keeps its certificate."""
         name = canonical(name)
         async with self._busy:
-            await self._bring_up(name, ports)
-        self._changed.set()
+            known = self._published.get(name)
+            self._published[name] = replace(known or Publication(), ports=ports, to=to)
+            try:
+                await self._bring_up(name)
+            except UserError:
+                if known is None:
+                    self._withdraw(name)
+                raise
+            finally:
+                self._save()
+                self._changed.set()
         return name
 
     async def unpublish(self, name: str) -> None:
         async with self._busy:
-            if self._state.publications.pop(name := canonical(name), None) is None:
+            if (name := canonical(name)) not in self._published:
                 raise UserError(f"{name} is not published", "See `apnactl host status`")
+            held = map(Credential.restore, self._published[name].credentials)
+            ephids = b"".join(it.certificate.address.ephid for it in held)
+            self._withdraw(name)
             self._save()
-            self._stop_listening(name)
+            with contextlib.suppress(UserError):  # then its callers time out, and are not told
+                await self._membership.request(Op.REVOKE, ephids)
+            await self._registrar.register(name, [])
 
     def discard(self, ephid: bytes | None = None) -> None:
         """Has one EphID replaced, or all those that answer."""
         for name, service in self._services.items():
-            if service.published_ephid == ephid:
-                self._state.publications[name] = replace(self._state.publications[name], hid=b"")
+            valid = [
+                it for it in service.listener.credentials if it.certificate.address.ephid != ephid
+            ]
+            if valid[:1] != service.listener.credentials[:1]:
+                self._published[name] = replace(self._published[name], renew_at=0)
+            self._published[name] = replace(
+                self._published[name], credentials=[it.stored() for it in valid]
+            )
             if service.serving and ephid in (None, service.serving.address.ephid):
-                service.serving, service.renew_at = None, 0
+                service.serving, service.renew_serving_at = None, 0
+        self._changed.set()
+
+    def register_again(self) -> None:
+        self._registrar.forget()
         self._changed.set()
 
     async def refresh(self) -> None:
+        """One name's trouble does not hold up the others."""
+        problems = []
         async with self._busy:
-            for name, publication in list(self._state.publications.items()):
-                await self._bring_up(name, publication.ports)
+            for name in list(self._published):
+                try:
+                    await self._bring_up(name)
+                except (UserError, OSError) as error:
+                    problems.append(str(error))
+        self.problem = problems[0] if problems else None
 
     async def maintain(self) -> NoReturn:
+        pause = RETRY_INTERVAL
         while True:
             self._changed.clear()
-            try:
-                await self.refresh()
-                self.problem = None
-                due = min((service.renew_at for service in self._services.values()), default=NEVER)
-                pause = due - self._membership.now().monotonic
-            except (UserError, OSError) as error:
-                self.problem, pause = str(error), MAX_RETRY_INTERVAL
+            await self.refresh()
+            pause = min(2 * pause, _MAX_PAUSE) if self.problem else RETRY_INTERVAL / 2
+            wait = pause if self.problem else self._next_due()
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(None if pause == NEVER else pause):
+                async with asyncio.timeout(None if wait == NEVER else wait):
                     await self._changed.wait()
 
     def describe(self) -> list[dict[str, object]]:
         return [
             {
                 "name": name,
-                "ports": [f"{PROTOCOL_NAMES[p]}/{n}" for p, n in published.ports or ()] or ["all"],
+                "ports": [f"{PROTOCOL_NAMES[p]}/{n}" for p, n in published.ports] or ["all"],
+                "to": published.to,
+                "in_dns": self._registrar.zone_of(name) is not None,
                 "ephid": certificate.address.ephid.hex(),
                 "expires": iso(certificate.expires),
                 "certificate": certificate.to_text(),
             }
-            for name, published in sorted(self._state.publications.items())
-            for certificate in [Credential.restore(published.credential).certificate]
+            for name, published in sorted(self._published.items())
+            for certificate, _ in map(Credential.restore, published.credentials[:1])
         ]
 
-    async def _bring_up(self, name: str, ports: list[tuple[int, int]] | None) -> None:
-        credential = await self._credential_for(name, ports)
-        service = self._services.get(name)
-        if service is None or service.published_ephid != credential.certificate.address.ephid:
-            self._stop_listening(name)
-            listener = Listener(
-                [credential], lambda: self._services[name].serving, self._application
-            )
-            service = self._services[name] = _Service(listener)
-            self._endpoint.listeners[service.published_ephid] = listener
-        if self._membership.now().monotonic >= service.renew_at:
+    def _next_due(self) -> float:
+        now = self._membership.now()
+        waits = [it.renew_serving_at - now.monotonic for it in self._services.values()]
+        waits += [it.renew_at - now.unix for it in self._published.values()]
+        return min(waits, default=NEVER)
+
+    async def _bring_up(self, name: str) -> None:
+        credentials = await self._current_credentials(name)
+        if name not in self._services:
+            listener = Listener([], lambda: self._services[name].serving, self._application)
+            listener.supply = self._supply
+            self._services[name] = _Service(listener)
+        service = self._services[name]
+        self._listen(service.listener, credentials)
+        if self._membership.now().monotonic >= service.renew_serving_at:
             (serving,) = await self._membership.issue(Kind.SERVE, Lifetime.MEDIUM)
             now = self._membership.now()
+            life = seconds_until(serving.certificate.expires, now.unix)
             service.serving = self._membership.identity(serving)
-            service.renew_at = now.monotonic + min(
-                seconds_until(serving.certificate.expires, now.unix) * _RENEW_AFTER,
-                seconds_until(credential.certificate.expires, now.unix),
-            )
+            service.renew_serving_at = now.monotonic + life * _RENEW_SERVING_AFTER
+        await self._registrar.register(name, [it.certificate for it in credentials])
 
-    async def _credential_for(self, name: str, ports: list[tuple[int, int]] | None) -> Credential:
-        """The stored one, unless it has expired or is from an HID that we no longer hold."""
-        known, hid = self._state.publications.get(name), self._membership.hid_fingerprint
-        credential = Credential.restore(known.credential) if known and known.hid == hid else None
-        now = self._membership.now()
-        if credential is None or has_passed(credential.certificate.expires, now.unix):
-            (credential,) = await self._membership.issue(Kind.RECEIVE, Lifetime.PUBLISHED)
-            if known:
-                log.warning("%s has a new certificate, which its clients must map", name)
-        wanted = Publication(credential.stored(), hid, ports)
-        if wanted != known:
-            self._state.publications[name] = wanted
+    async def _current_credentials(self, name: str) -> list[Credential]:
+        """A successor comes at half-life, and both are then valid, so that no cache goes stale."""
+        known, hid = self._published[name], self._membership.hid_fingerprint
+        unix = self._membership.now().unix
+        stored = map(Credential.restore, known.credentials if known.hid == hid else ())
+        valid = [it for it in stored if not has_passed(it.certificate.expires, unix)]
+        if not valid or unix >= known.renew_at:
+            valid[:0] = await self._membership.issue(Kind.RECEIVE, Lifetime.PUBLISHED)
+            renew_at = (unix + unix_time(valid[0].certificate.expires, unix)) / 2
+            kept = [it.stored() for it in valid[:2]]
+            self._published[name] = replace(known, credentials=kept, hid=hid, renew_at=renew_at)
             self._save()
-        return credential
+        return valid[:2]
 
-    def _stop_listening(self, name: str) -> None:
+    def _listen(self, listener: Listener, credentials: list[Credential]) -> None:
+        before = [it.certificate.address.ephid for it in listener.credentials]
+        after = [it.certificate.address.ephid for it in credentials]
+        for ephid in before:
+            del self._endpoint.listeners[ephid]
+        self._endpoint.listeners.update(dict.fromkeys(after, listener))
+        listener.credentials = credentials
+        if after and after[:1] != before[:1]:
+            for connection in self._callers_of(listener):
+                connection.announce_successor(self._membership.now())
+
+    def _withdraw(self, name: str) -> None:
+        del self._published[name]
         if service := self._services.pop(name, None):
-            del self._endpoint.listeners[service.published_ephid]
-            for connection in self._endpoint.connections:
-                if isinstance(connection, Responder) and connection.listener is service.listener:
-                    connection.close(self._membership.now())
+            self._listen(service.listener, [])
+            for connection in self._callers_of(service.listener):
+                connection.close(self._membership.now())
+
+    def _callers_of(self, listener: Listener) -> list[Responder]:
+        responders = (it for it in self._endpoint.connections if isinstance(it, Responder))
+        return [responder for responder in responders if responder.listener is listener]

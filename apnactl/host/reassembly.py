@@ -3,11 +3,12 @@
 from dataclasses import dataclass, field
 
 from apnactl.errors import ProtocolError
-from apnactl.protocol.ipv4 import MAX_PAYLOAD, Datagram
+from apnactl.protocol.ipv4 import Datagram
 from apnactl.protocol.limits import REASSEMBLY_TIMEOUT
 from apnactl.protocol.pending import Pending
 
 MAX_PARTIAL_DATAGRAMS = 64
+MAX_PAYLOAD = 0xFFFF
 
 
 @dataclass

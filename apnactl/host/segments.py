@@ -1,4 +1,4 @@
-"""Rewriting TCP and UDP so that a segment tells its peer nothing about this machine.
+"""Rewriting TCP, UDP and echoes so that a segment tells its peer nothing about this machine.
 
 No IP header is sent. Left alone, the checksum would still give away the addresses, the port would
 give away the allocator's state, and TCP's timestamps a clock that all our flows share.
@@ -9,7 +9,8 @@ from struct import Struct
 from typing import NamedTuple
 
 from apnactl.errors import ProtocolError
-from apnactl.protocol.ipv4 import TCP, UDP, word_sum
+from apnactl.host.ip import ECHO, ECHO_REPLY
+from apnactl.protocol.ipv4 import ICMP, TCP, UDP, word_sum
 
 FIN, SYN, RST, ACK = 0x01, 0x02, 0x04, 0x10
 TCP_HEADER_SIZE = 20
@@ -24,20 +25,39 @@ _END, _NOP, _MSS, _TIMESTAMPS = 0, 1, 2, 8
 class Header(NamedTuple):
     source_port: int
     destination_port: int
-    flags: int  # 0 for UDP
+    flags: int  # 0 for UDP, and SYN for an echo request
     size: int
+
+
+def ports_of(protocol: int, segment: bytes) -> tuple[int, int]:
+    """An echo's id counts as the port of the side that asks."""
+    if protocol == ICMP:
+        (ident,) = _U16.unpack_from(segment, 4)
+        return (ident, 0) if segment[0] == ECHO else (0, ident)
+    source, destination = _PORTS.unpack_from(segment)
+    return source, destination
+
+
+def with_ports(protocol: int, segment: bytes, source: int, destination: int) -> bytes:
+    """A checksum among the first eight bytes is cleared."""
+    if protocol == ICMP:
+        return segment[:2] + _PORTS.pack(0, source or destination) + segment[6:]
+    rest = segment[4:6] + bytes(2) + segment[8:] if protocol == UDP else segment[4:]
+    return _PORTS.pack(source, destination) + rest
 
 
 def read_header(protocol: int, segment: bytes) -> Header:
     if protocol == UDP:
         flags, size, smallest = 0, _UDP_HEADER_SIZE, _UDP_HEADER_SIZE
+    elif protocol == ICMP and segment[:2] in (bytes([ECHO, 0]), bytes([ECHO_REPLY, 0])):
+        flags, size, smallest = SYN if segment[0] == ECHO else 0, _UDP_HEADER_SIZE, 0
     elif protocol == TCP and len(segment) >= TCP_HEADER_SIZE:
         flags, size, smallest = segment[13], (segment[12] >> 4) * 4, TCP_HEADER_SIZE
     else:
-        raise ProtocolError("this is neither TCP nor UDP")
+        raise ProtocolError("this is no TCP, UDP or echo")
     if not smallest <= size <= len(segment):
         raise ProtocolError("the segment is shorter than its header")
-    source_port, destination_port = _PORTS.unpack_from(segment)
+    source_port, destination_port = ports_of(protocol, segment)
     return Header(source_port, destination_port, flags, size)
 
 
@@ -51,12 +71,16 @@ class Disguise(NamedTuple):
     clock_offset: int
 
     def put_on(self, segment: bytes, header: Header, max_segment: int) -> bytes:
+        if self.protocol == ICMP:
+            return with_ports(ICMP, segment, self.wire_port, header.destination_port)
         new = bytearray(segment[: header.size])
         _U16.pack_into(new, 0, self.wire_port)
         self._rewrite_options(new, max_segment, sent=self.clock_offset, echoed=0)
         return self._finish(segment, new, -self.address_sum)
 
     def take_off(self, segment: bytes, header: Header, max_segment: int) -> bytes:
+        if self.protocol == ICMP:
+            return with_ports(ICMP, segment, header.source_port, self.port)
         new = bytearray(segment[: header.size])
         _U16.pack_into(new, 2, self.port)
         echoed = -self.clock_offset if header.flags & ACK else 0

@@ -13,13 +13,14 @@ from apnactl.protocol.control import Status
 from apnactl.protocol.endpoint import Endpoint
 from apnactl.protocol.frames import ID_SIZE, Frame, FrameType
 from apnactl.protocol.identity import Identity
+from apnactl.protocol.initiator import Call
 from apnactl.protocol.packet import dotted
 from apnactl.protocol.shutoff import AaOp, ShutoffRequest
 
 _ATTEMPTS = 10
 
 
-class _Call:
+class _Exchange:
     def __init__(self) -> None:
         self.id = secrets.token_bytes(ID_SIZE)
         self.status: asyncio.Future[int | None] = asyncio.get_running_loop().create_future()
@@ -44,10 +45,9 @@ async def request_shutoff(
     now: Callable[[], Now],
 ) -> None:
     """Returns once the AA says that its routers have the entry."""
-    call = _Call()
+    call = _Exchange()
     frame = Frame(FrameType.REQUEST, AaOp.SHUTOFF, call.id + request.encode())
-    connection = endpoint.connect(caller, aa, call, now())
-    connection.max_packet = limits.MIN_PATH_PACKET  # it must get through on any path
+    connection = endpoint.connect(Call(caller, aa), call, now())
     try:
         for _ in range(_ATTEMPTS):
             connection.send(frame, now())

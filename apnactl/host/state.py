@@ -16,9 +16,12 @@ class Registry(msgspec.Struct, frozen=True):
 
 
 class Publication(msgspec.Struct, frozen=True):
-    credential: StoredCredential
-    hid: bytes  # a fingerprint of the HID that it was issued to; empty once it is revoked
-    ports: list[tuple[int, int]] | None  # protocol and port; None for all
+    # Each is a protocol and a port, and none means all.
+    ports: list[tuple[int, int]] = msgspec.field(default_factory=list)
+    to: str | None = None  # the server's address, if it is not this machine
+    credentials: list[StoredCredential] = msgspec.field(default_factory=list)  # newest first
+    hid: bytes = b""  # a fingerprint of the HID that they were issued to
+    renew_at: float = 0
 
 
 class Mapping(msgspec.Struct, frozen=True):
@@ -31,7 +34,6 @@ class HostState(files.Versioned):
     registry: Registry
     publications: dict[str, Publication] = msgspec.field(default_factory=dict)
     mappings: dict[str, Mapping] = msgspec.field(default_factory=dict)
-    addresses_given: int = 0  # to mappings, ever
 
 
 def path_of(config: HostConfig) -> Path:

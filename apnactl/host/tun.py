@@ -7,22 +7,26 @@ import os
 import socket
 import struct
 from collections.abc import AsyncIterator
-from ipaddress import IPv4Interface, IPv4Network
+from ipaddress import IPv4Interface, IPv6Interface, ip_interface
 
 from pyroute2 import AsyncIPRoute
 
 from apnactl.errors import UserError
+from apnactl.host import ip
+from apnactl.host.addresses import AddressPlan
+from apnactl.host.tunnel import MTU
 from apnactl.system import links
 
-MTU = 1380  # 1492 bytes on the wire at most, which fits PPPoE
-
+_QUEUE_LENGTH = 4096  # packets, for a burst of new flows
+_FENCE_METRIC = 4096  # behind the device's own routes
 _TUNSETIFF = 0x400454CA
 _FLAGS = 0x0001 | 0x1000 | 0x8000  # a TUN, with no packet information, that does not exist yet
 
 
 class Tun:
-    def __init__(self, fd: int) -> None:
+    def __init__(self, fd: int, mtu: int) -> None:
         self.fd = fd
+        self._mtu = mtu
 
     def read(self) -> bytes:
         try:
@@ -34,11 +38,12 @@ class Tun:
 
     def write(self, packet: bytes) -> None:
         with contextlib.suppress(OSError):  # the device is down: a loss like any other
-            os.write(self.fd, packet)
+            for piece in ip.split(packet, self._mtu):
+                os.write(self.fd, piece)
 
 
 @contextlib.asynccontextmanager
-async def open_tun(name: str, address: IPv4Interface) -> AsyncIterator[Tun]:
+async def open_tun(name: str, addresses: AddressPlan, mtu: int = MTU) -> AsyncIterator[Tun]:
     with contextlib.ExitStack() as stack:
         try:
             fd = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
@@ -49,20 +54,32 @@ async def open_tun(name: str, address: IPv4Interface) -> AsyncIterator[Tun]:
                 f"cannot create the TUN device {name}: {error.strerror}",
                 "Check that /dev/net/tun exists, or set `tun` to a name that is free",
             ) from None
-        links.disable_ipv6(name)
+        links.set_ipv6(name, enabled=addresses.has_v6)
         async with AsyncIPRoute() as netlink:
-            await _refuse_overlap(netlink, address.network)
-            index, prefix = links.index_of(name), address.network.prefixlen
-            await netlink.addr("add", index=index, address=str(address.ip), prefixlen=prefix)
-            await netlink.link("set", index=index, mtu=MTU, state="up")
-        yield Tun(fd)
+            index = links.index_of(name)
+            for address in addresses.interfaces:
+                await _refuse_overlap(netlink, address)
+                prefix = address.network.prefixlen
+                await netlink.addr("add", index=index, address=str(address.ip), prefixlen=prefix)
+            await netlink.link("set", index=index, mtu=mtu, txqlen=_QUEUE_LENGTH, state="up")
+        yield Tun(fd, mtu)
 
 
-async def _refuse_overlap(netlink: AsyncIPRoute, network: IPv4Network) -> None:
-    for entry in [entry async for entry in await netlink.addr("dump", family=socket.AF_INET)]:
-        used = IPv4Interface((entry.get("address"), entry["prefixlen"]))
-        if used.network.overlaps(network):
+async def fence(addresses: AddressPlan) -> None:
+    """Routes that outlast the agent. A default route would take its programs' packets in clear."""
+    async with AsyncIPRoute() as netlink:
+        for address in addresses.interfaces:
+            network = str(address.network)
+            await netlink.route("replace", dst=network, type="unreachable", priority=_FENCE_METRIC)
+
+
+async def _refuse_overlap(netlink: AsyncIPRoute, wanted: IPv4Interface | IPv6Interface) -> None:
+    for entry in [entry async for entry in await netlink.addr("dump")]:
+        used = ip_interface(f"{entry.get('address')}/{entry['prefixlen']}")
+        if used.version == wanted.version and (
+            used.ip in wanted.network or wanted.ip in used.network
+        ):
             raise UserError(
-                f"{network} overlaps the address {used} of {entry.get('label')}",
-                "Set `addresses` in the configuration to a range that this machine does not use",
+                f"{wanted.network} overlaps {used} on {socket.if_indextoname(entry['index'])}",
+                "Change `addresses` in the configuration to a range that this machine does not use",
             )

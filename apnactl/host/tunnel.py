@@ -2,32 +2,46 @@
 
 import secrets
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from apnactl.errors import ProtocolError
+from apnactl.host import ip
 from apnactl.host.addresses import AddressPlan
-from apnactl.host.flows import MAX_FLOWS, MAX_FLOWS_PER_CONNECTION, Ends, Flow, FlowTable, State
+from apnactl.host.flows import MAX_FLOWS_PER_CONNECTION, Ends, Flow, FlowTable, State
+from apnactl.host.inner_errors import InnerError, is_error
 from apnactl.host.reassembly import IpReassembler
 from apnactl.host.refusals import refusal
 from apnactl.host.segments import ACK, RST, SYN, Header, read_header
 from apnactl.protocol.clock import Now
 from apnactl.protocol.connection import Connection, Ending
 from apnactl.protocol.frames import Frame, FrameType
-from apnactl.protocol.ipv4 import MAX_PAYLOAD, TCP, UDP, Datagram
+from apnactl.protocol.ipv4 import ICMP, MAX_PAYLOAD, TCP, UDP, Datagram
 from apnactl.protocol.limits import MAX_QUEUED_FRAMES
+from apnactl.protocol.ratelimit import RateLimiter
 from apnactl.protocol.responder import Responder
 from apnactl.protocol.schedule import Schedule, Wake
 
+MTU = 1380  # 1492 bytes on the wire at most, which fits PPPoE
+
 _WIRE_PORTS = range(1024, 65536)
+_KEPT_FOR_IPV6 = 2048  # bytes of a flow's first segments
+_REFUSALS_PER_CALLER = (100, 200)  # per second, and at once
+
+
+class Target(NamedTuple):
+    """Where an incoming flow goes."""
+
+    address: int | None  # None for this machine, by whichever IP version its program takes
+    port: int
 
 
 class Switch(Protocol):
     """What the tunnel asks of the agent around it."""
 
-    def dial(self, flow: Flow) -> None:
+    def dial(self, flow: Flow, now: Now) -> None:
         """Must lead to `connected` or to `end`."""
 
-    def admits(self, connection: Responder, protocol: int, port: int) -> bool: ...
+    def target(self, connection: Responder, protocol: int, port: int) -> Target | None: ...
 
     def report(self, flow: Flow, why: str) -> None:
         """The flow was ended under its program."""
@@ -35,24 +49,37 @@ class Switch(Protocol):
 
 class Tunnel:
     def __init__(
-        self, addresses: AddressPlan, write: Callable[[bytes], None], switch: Switch, wake: Wake
+        self,
+        addresses: AddressPlan,
+        write: Callable[[bytes], None],
+        switch: Switch,
+        wake: Wake,
+        max_flows: int = 16384,
     ) -> None:
         self.flows = FlowTable()
         self._addresses = addresses
         self._write = write
         self._switch = switch
+        self._max_flows = max_flows
         self._expiry: Schedule[Flow] = Schedule(wake)
         self._reassembler = IpReassembler()
         self._caller_address: dict[Connection, int] = {}
         self._addresses_in_use: set[int] = set()
+        self._refusals = RateLimiter(*_REFUSALS_PER_CALLER)
+
+    def is_own(self, address: int) -> bool:
+        return self._addresses.v4(address) == self._addresses.own
 
     def from_program(self, packet: bytes, now: Now) -> None:
-        datagram: Datagram | None = Datagram.decode(packet)
+        datagram: Datagram | None = ip.decode(packet)
         if datagram and datagram.is_fragment:
             datagram = self._reassembler.add(datagram, now.monotonic)
         if datagram is None:
             return
         source, destination, protocol, segment, *_ = datagram
+        if is_error(protocol, segment):
+            self._send_error(segment, now)
+            return
         header = read_header(protocol, segment)
         ends = Ends(protocol, source, header.source_port, destination, header.destination_port)
         flow = self._unless_reopened(self.flows.local(ends), header, now)
@@ -61,14 +88,19 @@ class Tunnel:
         elif flow.state is State.SHUT_OFF:
             flow.last_active = now.monotonic
             self._refuse(datagram)
-        else:
+        elif not (header.flags & RST and self._try_ipv6(flow, now)):
             self._send(flow, datagram, header, now)
 
     def connected(self, flow: Flow, connection: Connection, now: Now) -> None:
+        taken = self.flows.on(connection)
         if flow not in self.flows:
-            connection.close(now)
+            if not taken:
+                connection.close(now)
             return
-        self.flows.attach(flow, connection)
+        protocol, *_, peer_port = flow.ends
+        while (protocol, port := secrets.choice(_WIRE_PORTS), peer_port) in taken:
+            pass
+        self.flows.attach(flow, connection, port)
         waiting, flow.waiting = flow.waiting, []
         for datagram in waiting:
             self._send(flow, datagram, read_header(datagram.protocol, datagram.payload), now)
@@ -77,11 +109,11 @@ class Tunnel:
         """The program is told, so that it fails instead of hanging."""
         if flow not in self.flows:
             return
-        if flow.state is not State.CLOSED:
+        if flow.state is not State.CLOSED or shut_off:
             self._switch.report(flow, why)
-            if flow.last_sent:
-                self._refuse(flow.last_sent)
-        if shut_off and flow.outgoing and flow.ends.protocol == UDP:
+        if flow.state is not State.CLOSED and flow.last_sent:
+            self._refuse(flow.last_sent)
+        if shut_off and flow.outgoing and flow.ends.protocol != TCP:
             # Kept while the program goes on sending, or it would get a new EphID unasked.
             flow.state = State.SHUT_OFF
         else:
@@ -91,6 +123,9 @@ class Tunnel:
         if frame.type != FrameType.IP:
             return
         protocol, segment = frame.arg, frame.body
+        if is_error(protocol, segment):
+            self._deliver_error(connection, InnerError.from_wire(segment), now)
+            return
         header = read_header(protocol, segment)
         if len(segment) > MAX_PAYLOAD:
             raise ProtocolError("the segment does not fit in an IP packet")
@@ -100,11 +135,11 @@ class Tunnel:
         if isinstance(connection, Responder):
             flow = self._unless_reopened(flow, header, now)
             flow = flow or self._open_incoming(connection, protocol, header, now)
+            if flow is None and not header.flags & RST:
+                self._turn_away(connection, InnerError.refusing(protocol, segment), now)
         if flow is None:
-            raise ProtocolError("the segment belongs to no flow")
-        self._observe(flow, header, now, from_program=False)
-        segment = flow.disguise.take_off(segment, header, connection.max_frame_body)
-        self._write(Datagram(flow.ends.peer_address, flow.ends.address, protocol, segment).encode())
+            raise ProtocolError("the segment belongs to no flow, and can open none")
+        self._deliver(flow, connection, segment, now)
 
     def connection_ended(self, connection: Connection, why: Ending, now: Now) -> None:
         for flow in list(self.flows.on(connection).values()):
@@ -123,37 +158,101 @@ class Tunnel:
         return self._expiry.next_deadline
 
     def _open_outgoing(self, ends: Ends, datagram: Datagram, header: Header, now: Now) -> None:
-        is_named = ends.peer_address in self._addresses.for_names
-        if not (is_named and _opens(ends.protocol, header) and len(self.flows) < MAX_FLOWS):
+        peer = self._addresses.v4(ends.peer_address)
+        if peer not in self._addresses.callable or not _opens(ends.protocol, header):
             self._refuse(datagram)
             return
-        flow = Flow(ends, secrets.choice(_WIRE_PORTS), outgoing=True, monotonic=now.monotonic)
+        flow = Flow(ends, outgoing=True, monotonic=now.monotonic)
+        # The agent's own look-ups must work at the limit too.
+        if len(self.flows) >= self._max_flows and not (
+            peer not in self._addresses.for_names and self.is_own(ends.address)
+        ):
+            self._switch.report(flow, f"the limit of {self._max_flows} flows is reached")
+            self._refuse(datagram)
+            return
         self.flows.add(flow)
         self._send(flow, datagram, header, now)
-        self._switch.dial(flow)
+        self._switch.dial(flow, now)
 
     def _open_incoming(
         self, connection: Responder, protocol: int, header: Header, now: Now
-    ) -> Flow:
-        port = header.destination_port
-        if not (_opens(protocol, header) and self._switch.admits(connection, protocol, port)):
-            raise ProtocolError("the segment opens no flow to a published port")
-        address = self._caller_address.get(connection) or self._addresses.for_caller(
+    ) -> Flow | None:
+        wire_port = header.destination_port
+        target = self._switch.target(connection, protocol, wire_port)
+        if target is None or not _opens(protocol, header):
+            return None
+        caller = self._caller_address.get(connection) or self._addresses.for_caller(
             self._addresses_in_use
         )
         if (
-            address is None
-            or len(self.flows) >= MAX_FLOWS
+            caller is None
+            or len(self.flows) >= self._max_flows
             or len(self.flows.on(connection)) >= MAX_FLOWS_PER_CONNECTION
         ):
-            raise ProtocolError("there is no room for another flow")
-        self._caller_address[connection] = address
-        self._addresses_in_use.add(address)
-        ends = Ends(protocol, self._addresses.own, port, address, header.source_port)
-        flow = Flow(ends, port, outgoing=False, monotonic=now.monotonic)
-        self.flows.add(flow)
-        self.flows.attach(flow, connection)
+            return None
+        self._caller_address[connection] = caller
+        self._addresses_in_use.add(caller)
+        address = target.address or self._addresses.own
+        caller = self._addresses.v6(caller) if ip.is_v6(address) else caller
+        ends = Ends(protocol, address, target.port, caller, header.source_port)
+        flow = self._add_incoming(ends, connection, wire_port, now)
+        if target.address is None and self._addresses.has_v6:
+            flow.unanswered = []
         return flow
+
+    def _turn_away(self, connection: Connection, error: InnerError, now: Now) -> None:
+        if connection.session and self._refusals.take(
+            connection.session.peer.address, now.monotonic
+        ):
+            connection.send(Frame(FrameType.IP, ICMP, error.encode()), now)
+
+    def _add_incoming(self, ends: Ends, connection: Connection, wire_port: int, now: Now) -> Flow:
+        flow = Flow(ends, outgoing=False, monotonic=now.monotonic)
+        self.flows.add(flow)
+        self.flows.attach(flow, connection, wire_port)
+        return flow
+
+    def _try_ipv6(self, refused: Flow, now: Now) -> bool:
+        """Frames have no IP version, so what IPv4 refuses may be for a program that takes IPv6."""
+        connection, (protocol, address, port, caller, peer_port) = refused.connection, refused.ends
+        if not refused.unanswered or connection is None:
+            return False
+        self._remove(refused, now)
+        ends = Ends(
+            protocol, self._addresses.v6(address), port, self._addresses.v6(caller), peer_port
+        )
+        flow = self._add_incoming(ends, connection, refused.disguise.wire_port, now)
+        for segment in refused.unanswered:
+            self._deliver(flow, connection, segment, now)
+        return True
+
+    def _deliver(self, flow: Flow, connection: Connection, segment: bytes, now: Now) -> None:
+        header = read_header(flow.ends.protocol, segment)
+        self._observe(flow, header, now, from_program=False)
+        if flow.unanswered is not None and sum(map(len, flow.unanswered)) < _KEPT_FOR_IPV6:
+            flow.unanswered.append(segment)
+        segment = flow.disguise.take_off(segment, header, _max_segment(flow, connection))
+        protocol, address, _, peer_address, _ = flow.ends
+        self._write(ip.encode(Datagram(peer_address, address, protocol, segment)))
+
+    def _send_error(self, icmp: bytes, now: Now) -> None:
+        error, quoted = InnerError.from_program(icmp)
+        peer_port, port = error.ports
+        flow = self.flows.local(
+            Ends(error.protocol, quoted.destination, port, quoted.source, peer_port)
+        )
+        if flow and flow.connection and not self._try_ipv6(flow, now):
+            flow.connection.send(Frame(FrameType.IP, ICMP, error.for_wire(flow).encode()), now)
+
+    def _deliver_error(self, connection: Connection, error: InnerError, now: Now) -> None:
+        wire_port, peer_port = error.ports
+        flow = self.flows.on(connection).get((error.protocol, wire_port, peer_port))
+        if flow is None:
+            raise ProtocolError("the error is about no flow")
+        if error.kind == ip.PROHIBITED and flow.outgoing:
+            self.end(flow, "the server does not publish this port, or has no room", now)
+        else:
+            self._write(ip.encode(error.for_program(flow)))
 
     def _unless_reopened(self, flow: Flow | None, header: Header, now: Now) -> Flow | None:
         """A SYN on the ports of a closed flow begins a new one."""
@@ -164,9 +263,9 @@ class Tunnel:
 
     def _send(self, flow: Flow, datagram: Datagram, header: Header, now: Now) -> None:
         self._observe(flow, header, now, from_program=True)
-        flow.last_sent = datagram
+        flow.last_sent, flow.unanswered = datagram, None
         if connection := flow.connection:
-            segment = flow.disguise.put_on(datagram.payload, header, connection.max_frame_body)
+            segment = flow.disguise.put_on(datagram.payload, header, _max_segment(flow, connection))
             connection.send(Frame(FrameType.IP, datagram.protocol, segment), now)
         elif len(flow.waiting) < MAX_QUEUED_FRAMES:
             flow.waiting.append(datagram)
@@ -177,7 +276,7 @@ class Tunnel:
 
     def _refuse(self, datagram: Datagram) -> None:
         if answer := refusal(datagram):
-            self._write(answer.encode())
+            self._write(ip.encode(answer))
 
     def _remove(self, flow: Flow, now: Now) -> None:
         self.flows.remove(flow)
@@ -188,3 +287,7 @@ class Tunnel:
 
 def _opens(protocol: int, header: Header) -> bool:
     return protocol == UDP or header.flags & (SYN | ACK | RST) == SYN
+
+
+def _max_segment(flow: Flow, connection: Connection) -> int:
+    return min(connection.max_frame_body, MTU - ip.header_size(flow.ends.address))

@@ -1,6 +1,9 @@
 """The socket between a host and its border router."""
 
+import contextlib
 import socket
+
+from pyroute2 import AsyncIPRoute, NetlinkError
 
 from apnactl.protocol import ipv4
 from apnactl.protocol.encapsulation import GRE_HEADER, GRE_IN_UDP_PORT, decapsulate, strip_gre
@@ -13,7 +16,9 @@ _TTL = 64
 class Uplink:
     """It is never connected, which makes Linux write 0 for the IP id."""
 
-    def __init__(self, *, in_udp: bool) -> None:
+    def __init__(self, *, in_udp: bool, tun: str) -> None:
+        self.device = ""
+        self._tun = tun
         kind, protocol = (socket.SOCK_DGRAM, 0) if in_udp else (socket.SOCK_RAW, ipv4.GRE)
         self._socket = socket.socket(socket.AF_INET, kind | socket.SOCK_NONBLOCK, protocol)
         self._socket.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _ALWAYS_DONT_FRAGMENT)
@@ -23,6 +28,15 @@ class Uplink:
         if in_udp:
             self._socket.bind(("", 0))
             self.udp_port = self._socket.getsockname()[1]
+
+    async def find_device(self, towards: str) -> None:
+        """Ties the socket to the way to the AS, so that no later route can lead it into our TUN."""
+        with contextlib.suppress(NetlinkError, OSError):  # no route, which the bootstrap reports
+            async with AsyncIPRoute() as netlink:
+                (route,) = await netlink.route("get", dst=towards)
+            if (device := socket.if_indextoname(route.get("oif"))) != self._tun:
+                self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
+                self.device = device
 
     def fileno(self) -> int:
         return self._socket.fileno()

@@ -1,6 +1,6 @@
 """The configuration of an AS."""
 
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -12,7 +12,7 @@ from apnactl.router.layout import MAX_LENGTH, MAX_PORTS, Side
 from apnactl.router.plan import RouterPlan, ServiceLink, TableSizes
 from apnactl.services.authority import Profile
 from apnactl.system import config
-from apnactl.system.config import InterfaceName, Port
+from apnactl.system.config import InterfaceName, ListenAddress, Port, Section
 from apnactl.system.instance import InstanceConfig
 
 STATE_DIR = Path("/var/lib/apnactl/as")
@@ -22,7 +22,8 @@ RUN_DIR = Path("/run/apnactl/as")
 Interfaces = Annotated[tuple[InterfaceName, ...], Meta(min_length=1, max_length=MAX_PORTS - 1)]
 
 TEMPLATE = """\
-# An APNA AS. Commented keys show their defaults. Restart `apnactl as run` after a change.
+# An APNA AS. Restart `apnactl as run` after a change.
+# Commented keys show their defaults, or an example if they are indented.
 
 # The IPv4 address to which other ASes send. It must be routed to this machine.
 aid = {aid}
@@ -45,11 +46,21 @@ run_dir = {run_dir}
 # encapsulation = "gre"
 # max_packet = 1468
 
+# How the router tells a sender of an error: in "clear", or "encrypted" by way of the sender's AS.
+# icmp = "clear"
+
+# The DNS service relays hosts' queries to these resolvers, such as ["192.0.2.53:53"], or if there
+# are none to this machine's own. It relays their dynamic updates only if a server is named.
+# dns.upstream = []
+#   dns.update_server = "192.0.2.54:53"
+# Addresses for the service's TUN device, which must not be in use on this machine.
+# dns.addresses = "169.254.64.0/19"
+
 # Where /metrics and /healthz are served.
 # metrics = "127.0.0.1:9754"
 
 # Lifetimes, quotas and replay windows. Without a file the defaults hold.
-# policy = "policy.toml"
+#   policy = "policy.toml"
 
 # How many entries the router's tables hold.
 # tables.hosts = 65536
@@ -62,6 +73,12 @@ run_dir = {run_dir}
 # service_link.name = "apna-svc"
 # service_link.address = "169.254.97.54"
 """
+
+
+class Dns(Section, frozen=True):
+    upstream: tuple[ListenAddress, ...] = ()
+    update_server: ListenAddress | None = None
+    addresses: IPv4Network = IPv4Network("169.254.64.0/19")
 
 
 class AsConfig(InstanceConfig, frozen=True, kw_only=True):
@@ -77,6 +94,8 @@ class AsConfig(InstanceConfig, frozen=True, kw_only=True):
     run_dir: Path = RUN_DIR
     encapsulation: Literal["gre", "udp"] = "gre"
     max_packet: Annotated[int, Meta(ge=MIN_PATH_PACKET, le=MAX_LENGTH)] = DEFAULT_MAX_PACKET
+    icmp: Literal["clear", "encrypted"] = "clear"
+    dns: Dns = Dns()
     policy: Path | None = None
     tables: TableSizes = TableSizes()
     service_link: ServiceLink = ServiceLink()

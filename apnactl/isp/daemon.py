@@ -10,7 +10,7 @@ from contextlib import AsyncExitStack, closing
 from pyroute2 import AsyncIPRoute
 
 from apnactl.errors import UserError
-from apnactl.isp import sockets, state
+from apnactl.isp import dns_service, sockets, state
 from apnactl.isp.config import AsConfig
 from apnactl.protocol.clock import seconds_until
 from apnactl.protocol.packet import dotted
@@ -26,7 +26,7 @@ from apnactl.services.service_host import ServiceHost
 from apnactl.store.records import BlockedPair, Host, Revocation, Subscriber
 from apnactl.store.store import Store
 from apnactl.system import admin, files, metrics, privileges
-from apnactl.system.clock import Alarm, iso, system_now
+from apnactl.system.clock import Alarm, ClockWatch, iso, system_now
 from apnactl.system.privileges import Capability
 
 log = logging.getLogger(__name__)
@@ -68,6 +68,7 @@ class AsDaemon:
         self._store = store
         self._netlink = netlink
         self._trouble: str | None = "the daemon is starting"
+        self._clock = ClockWatch(system_now())
         self._port_problems: list[str] = []
 
     async def start(self, stack: AsyncExitStack) -> None:
@@ -78,6 +79,8 @@ class AsDaemon:
             stack.enter_context(sockets.registry_socket(config, interface))
             for interface in (config.inside if "rs" in self._roles else ())
         ]
+        serves_dns = "dns" in self._roles
+        dns = await stack.enter_async_context(dns_service.serving(config)) if serves_dns else None
         files.private_directory(config.run_dir)
         state.current_descriptor(config, self._store)
         self._store.tidy(time.time() - _CLOCK_MARGIN, followed_up_to=0)
@@ -91,7 +94,19 @@ class AsDaemon:
         service_host = ServiceHost(context, int(config.service_link.address), time.time())
         link = stack.enter_context(closing(ServiceSocket(config.router_plan)))
         alarm = Alarm(lambda: self._dispatcher.endpoint.run_timers(system_now()))
-        self._dispatcher = Dispatcher(context, service_host, self._roles, link.send, alarm.set)
+        self._dispatcher = Dispatcher(
+            context,
+            service_host,
+            self._roles,
+            link.send,
+            alarm.set,
+            encrypted_icmp=config.icmp == "encrypted",
+        )
+        if dns:
+            self._dispatcher.serve_dns(dns)
+        stack.enter_context(
+            sockets.serving_errors(self._router.datapath, self._dispatcher.reporter)
+        )
         stack.enter_context(sockets.serving_apna(link, self._dispatcher))
         registry = Registry(context, int(config.inside_address))
         for listener in registry_sockets:
@@ -120,13 +135,14 @@ class AsDaemon:
 
     async def _chores(self, *, slow_ones_too: bool) -> None:
         follower = self._router.follower
+        self._clock.observe(system_now())
         follower.set_clock(time.time())
         await neighbours.resolve_missing(self._netlink, self._router.datapath.maps["unresolved"])
         follower.catch_up(time.time())
         self._dispatcher.every_second(system_now())
         if slow_ones_too:
             await self._sync()
-            self._store.tidy(time.time() - _CLOCK_MARGIN, follower.revision)
+            self._store.tidy(self._clock.certainly_past - _CLOCK_MARGIN, follower.revision)
 
     async def _sync(self) -> int:
         """Puts what a command has stored in force. Returns how many records found no room."""
@@ -144,6 +160,10 @@ class AsDaemon:
             return [self._trouble]
         follower = self._router.follower
         problems = list(self._port_problems)
+        if step := self._clock.recent_step:
+            problems.append(
+                f"the clock stepped by {step:+.0f} s: if it is wrong, peers drop our packets"
+            )
         if follower.backlog:
             problems.append(f"{follower.backlog} records are not in force: a table is full")
         problems += [

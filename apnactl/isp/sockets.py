@@ -2,16 +2,21 @@
 
 import contextlib
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 from apnactl.errors import ProtocolError, UserError
 from apnactl.isp.config import AsConfig
 from apnactl.protocol import encapsulation, ipv4
+from apnactl.protocol.icmp import Icmp
+from apnactl.router import errors
+from apnactl.router.datapath import Datapath
+from apnactl.router.ring import Ring
 from apnactl.router.service_link import ServiceSocket
 from apnactl.services.dispatch import Dispatcher
 from apnactl.services.metrics import DROPPED
 from apnactl.services.registry import Registry, Source
+from apnactl.services.reporter import Reporter
 from apnactl.system import daemon, links
 from apnactl.system.clock import system_now
 
@@ -57,3 +62,24 @@ def serving_apna(
             DROPPED.inc()
 
     return daemon.reading(link.fileno(), link.receive, handle)
+
+
+@contextlib.contextmanager
+def serving_errors(datapath: Datapath, reporter: Reporter) -> Iterator[None]:
+    def reporting(read: Callable[[bytes], Icmp]) -> Callable[[bytes], None]:
+        def handle(received: bytes) -> None:
+            with contextlib.suppress(ProtocolError):
+                reporter.report(read(received), system_now())
+
+        return handle
+
+    def from_transit(received: bytes) -> Icmp:
+        return errors.from_transit(received, datapath.maps["peers"], system_now().unix)
+
+    with (
+        contextlib.closing(Ring(datapath.maps["complaints"])) as ring,
+        errors.transit_socket() as transit,
+        daemon.reading(ring.fd, ring.read, reporting(errors.from_program)),
+        daemon.reading(transit.fileno(), partial(transit.recv, 2048), reporting(from_transit)),
+    ):
+        yield

@@ -9,7 +9,7 @@ from pyroute2 import IPRoute, NetlinkError, netns
 
 from apnactl.errors import UserError
 from apnactl.lab.namespaces import entered
-from apnactl.lab.topology import Topology
+from apnactl.lab.topology import FORWARDING, Topology
 from apnactl.system import links
 
 
@@ -39,12 +39,12 @@ def _netlink(namespace: str, what: str) -> Iterator[IPRoute]:
 
 def _configure(netlink: IPRoute, topology: Topology, node: str) -> None:
     loopback, addresses = links.index_of("lo"), topology.addresses(node)
-    forwards = topology.nodes[node].role != "host"
+    forwards = topology.nodes[node].role in FORWARDING
     Path("/proc/sys/net/ipv4/ip_forward").write_text(str(int(forwards)))
     netlink.link("set", index=loopback, state="up")
     for interface, address in addresses.items():
         index, prefix = links.index_of(interface), address.network.prefixlen
-        links.disable_ipv6(interface)
+        links.set_ipv6(interface, enabled=False)
         links.accept_redirected_frames(interface)
         netlink.addr("add", index=index, address=str(address.ip), prefixlen=prefix)
         netlink.link("set", index=index, state="up")

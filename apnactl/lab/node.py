@@ -4,22 +4,26 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from apnactl.errors import UserError
 from apnactl.lab import namespaces
+from apnactl.lab.waiting import eventually
 from apnactl.system import admin, libc
+from apnactl.system.processes import become
+
+if TYPE_CHECKING:
+    from apnactl.lab.knot import Knot
 
 APNACTL = (sys.executable, "-P", "-m", "apnactl")
 
 _READY_TIMEOUT = 60
 _STOP_TIMEOUT = 10
-_POLL_INTERVAL = 0.02
+_SOCKETS = {"as": "as", "host": "host", "gateway": "host"}
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,12 @@ class LabNode:
         return self.directory / "run"
 
     @property
+    def knot(self) -> "Knot":
+        from apnactl.lab.knot import Knot  # its imports would slow down every `lab exec`
+
+        return Knot(self.directory)
+
+    @property
     def pids(self) -> list[int]:
         with suppress(FileNotFoundError, ValueError):
             pid = int((self.directory / "pid").read_text())
@@ -60,31 +70,22 @@ class LabNode:
 
     def spawn(self, *arguments: str, **options: Any) -> subprocess.Popen[str]:
         """Starts `apnactl` here. Only we get the terminal's signals, and then clean up."""
-        with self.entered():
-            return subprocess.Popen(
-                [*APNACTL, *arguments],
-                env=self._environment(),
-                text=True,
-                start_new_session=True,
-                **options,
-            )
+        return self._spawn([*APNACTL, *arguments], **options)
 
     def start(self) -> None:
         self._require_daemon()
         if self.pids:
             return
+        command = self.knot.command if self.role == "dns" else [*APNACTL, self.role, "run"]
         with self.log.open("a") as log:
-            streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
-            daemon = self.spawn(self.role, "run", cwd="/", **streams)
+            daemon = self._spawn(command, cwd="/", stdin=subprocess.DEVNULL, stdout=log, stderr=log)
         (self.directory / "pid").write_text(str(daemon.pid))
 
     def wait_until_ready(self) -> None:
-        deadline = time.monotonic() + _READY_TIMEOUT
-        while self.pids and time.monotonic() < deadline:
-            with suppress(admin.NotRunningError):
-                admin.call(self.run_dir / f"{self.role}.sock", "status")
+        with suppress(TimeoutError):
+            eventually(lambda: not self.pids or self._is_ready(), _READY_TIMEOUT)
+            if self.pids:
                 return
-            time.sleep(_POLL_INTERVAL)
         raise self.failure("the daemon did not start", self.log.read_text())
 
     def failure(self, what: str, said: str) -> UserError:
@@ -113,16 +114,22 @@ class LabNode:
 
         environment = self._environment()
         environment["PATH"] = os.pathsep.join([str(commands), *os.get_exec_path()])
-        for number in (
-            signal.SIGPIPE,
-            signal.SIGXFSZ,
-        ):  # Python ignores them, and that is inherited
-            signal.signal(number, signal.SIG_DFL)
-        try:
-            os.execvpe(command[0], list(command), environment)
-        except (OSError, ValueError) as error:
-            cause = f"cannot run {command[0]!r}: {getattr(error, 'strerror', error)}"
-            raise UserError(cause, "Check its name, or install it") from None
+        become(command, environment)
+
+    def _spawn(self, command: list[str], **options: Any) -> subprocess.Popen[str]:
+        with self.entered():
+            environment = self._environment()
+            return subprocess.Popen(
+                command, env=environment, text=True, start_new_session=True, **options
+            )
+
+    def _is_ready(self) -> bool:
+        if self.role == "dns":
+            with self.entered():
+                return self.knot.is_ready()
+        with suppress(admin.NotRunningError):
+            return bool(admin.call(self.run_dir / f"{_SOCKETS[self.role]}.sock", "status"))
+        return False
 
     def _environment(self) -> dict[str, str]:
         """The machine's web proxy is out of a lab's reach."""
@@ -132,5 +139,5 @@ class LabNode:
         return kept | {"APNACTL_CONFIG": str(self.config)}
 
     def _require_daemon(self) -> None:
-        if self.role == "transit":
+        if self.role not in (*_SOCKETS, "dns"):
             raise UserError(f"{self.name} runs no daemon", "Name an AS or a host")

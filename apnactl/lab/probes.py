@@ -4,11 +4,9 @@ import http.client
 import json
 import socket
 import subprocess
-import time
 from collections import Counter
-from collections.abc import Callable
 from contextlib import closing, suppress
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -26,18 +24,6 @@ from apnactl.system.instance import DEFAULT_METRICS
 
 _ETHERNET_SIZE = 14
 _EVERY_PROTOCOL = 3
-
-T = TypeVar("T")
-
-
-def eventually(condition: Callable[[], T | None], timeout: float = 15) -> T:
-    """The condition's first true value."""
-    deadline = time.monotonic() + timeout
-    while not (value := condition()):
-        if time.monotonic() > deadline:
-            raise TimeoutError(f"a condition did not hold within {timeout} s")
-        time.sleep(0.02)
-    return value
 
 
 def command_on(lab: Lab, node: str, *command: str) -> list[str]:

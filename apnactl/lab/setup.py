@@ -1,6 +1,7 @@
 """Bringing a lab up, with the commands that operators and hosts' owners would type."""
 
 import json
+import re
 import socket
 import subprocess
 import sys
@@ -9,11 +10,14 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from apnactl.lab import namespaces, network
+from apnactl.host.config import RESOLVER
+from apnactl.lab import knot, namespaces, network
 from apnactl.lab.lab import Lab
 from apnactl.lab.node import LabNode
 from apnactl.lab.topology import Topology
 from apnactl.system.config import quoted
+
+_NSSWITCH = Path("/etc/nsswitch.conf")
 
 
 class Command(NamedTuple):
@@ -47,10 +51,17 @@ class _Setup:
         self._topology = topology
         self._observer = observer
         self._ases = [self._nodes[name] for name in topology.having("as")]
-        self._hosts = [self._nodes[name] for name in topology.having("host")]
+        self._hosts = [self._nodes[name] for name in topology.having("host", "gateway")]
+        # Without Knot, names are mapped by hand.
+        servers = topology.having("dns") if knot.executable() else ()
+        self._dns = next((self._nodes[name] for name in servers), None)
+        self._anchor = ""
 
     def run(self) -> None:
         self._lay_out_files()
+        if self._dns:
+            self._dns.knot.configure(next(iter(self._dns.addresses.values())))
+            self._dns.start()
         self._together(map(self._as_init, self._ases))
         self._start(self._ases)
 
@@ -63,6 +74,10 @@ class _Setup:
             if peer is not node
         )
         invitations = self._together(map(self._subscriber_add, self._hosts))
+        if self._dns:
+            self._dns.wait_until_ready()
+            with self._dns.entered():
+                self._anchor = self._dns.knot.complete_chain()
         for node in self._ases:
             node.wait_until_ready()
 
@@ -73,17 +88,26 @@ class _Setup:
         self._start(self._hosts)
         for host in self._hosts:
             host.wait_until_ready()
-        for host in self._hosts:
-            for name in self._topology.nodes[host.name].publish:
-                self._publish(host, name)
+        for server, plan in self._topology.nodes.items():
+            for name in plan.publish:
+                self._publish(server, name)
 
     def _lay_out_files(self) -> None:
         self._lab.commands.mkdir()
         (self._lab.commands / "apnactl").symlink_to(_own_command())
+        # Or a resolver daemon of the machine would answer for the nodes.
+        switch = re.sub(
+            r"(?m)^hosts:.*",
+            "hosts: files dns",
+            _NSSWITCH.read_text() if _NSSWITCH.exists() else "",
+        )
         for node in self._nodes.values():
+            behind = self._topology.link(node.name, self._topology.nodes[node.name].gateway)
+            resolver = behind[1].address.ip if behind else RESOLVER.host
             node.etc.mkdir(parents=True)
             (node.etc / "hosts").write_text(f"127.0.0.1 localhost {socket.gethostname()}\n")
-            (node.etc / "resolv.conf").write_text("nameserver 127.0.0.1\n")
+            (node.etc / "resolv.conf").write_text(f"nameserver {resolver}\n")
+            (node.etc / _NSSWITCH.name).write_text(switch)
 
     def _as_init(self, node: LabNode) -> Command:
         plan = self._topology.nodes[node.name]
@@ -99,20 +123,50 @@ class _Setup:
     def _start(self, nodes: list[LabNode]) -> None:
         for node in nodes:
             plan = self._topology.nodes[node.name]
+            settings = self._settings(node.name).items()
             with node.config.open("a") as config:
-                config.write(f"policy = {quoted(plan.policy)}\n" if plan.policy else "")
+                config.writelines(
+                    f"{k} = {v}\n" for k, v in settings if f"{k} =" not in plan.config
+                )
                 config.write(plan.config)
             node.start()
 
-    def _publish(self, server: LabNode, name: str) -> None:
-        (certificate,) = self._together([Command(server, ["host", "publish", name])])
-        clients = [host for host in self._hosts if host is not server]
-        mapped = self._together(
-            Command(client, ["host", "map", name, "-", "--json"], certificate) for client in clients
+    def _settings(self, name: str) -> dict[str, str]:
+        """What an operator would add to the configuration, as TOML values."""
+        plan = self._topology.nodes[name]
+        server = quoted(f"{self._dns_address(plan.subscriber_of or name)}:53")
+        settings = {"dns.upstream": f"[{server}]"}  # never the machine's own resolver
+        if plan.role == "as":
+            policy = {"policy": quoted(plan.policy)} if plan.policy else {}
+            return settings | policy | {"dns.update_server": server}
+        if self._dns:
+            key = quoted(self._dns.knot.key_file)
+            zones = (f"{{ name = {quoted(zone)}, key_file = {key} }}" for zone in knot.DELEGATED)
+            settings["dns.trust_anchors"] = f"[{quoted(self._anchor)}]"
+            settings["dns.zones"] = f"[{', '.join(zones)}]"
+        plain = [other for other, it in self._topology.nodes.items() if it.gateway == name]
+        lan = [ends[0].interface for other in plain if (ends := self._topology.link(name, other))]
+        return settings | {"lan": f"[{', '.join(map(quoted, lan))}]"}
+
+    def _dns_address(self, provider: str) -> str:
+        if self._dns is None:
+            return "127.0.0.1"
+        direct = self._topology.link(self._dns.name, provider)
+        return str(direct[0].address.ip) if direct else next(iter(self._dns.addresses.values()))
+
+    def _publish(self, server: str, name: str) -> None:
+        behind = self._topology.link(server, self._topology.nodes[server].gateway)
+        publisher = self._nodes[behind[1].node if behind else server]
+        options = [f"--to={behind[0].address.ip}"] if behind else []
+        (output,) = self._together(
+            [Command(publisher, ["host", "publish", name, "--json", *options])]
         )
-        for client, mapping in zip(clients, map(json.loads, mapped), strict=True):
-            with (client.etc / "hosts").open("a") as hosts:
-                hosts.write(f"{mapping['address']} {mapping['name']}\n")
+        published = json.loads(output)
+        if not published["in_dns"]:
+            self._together(
+                Command(host, ["host", "map", name, "-"], published["certificate"])
+                for host in self._hosts
+            )
 
     def _together(self, commands: Iterable[Command]) -> list[str]:
         pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)

@@ -18,11 +18,15 @@ _SHIPPED = Path(__file__).with_name("topologies")
 _KEYS: dict[str, tuple[set[str], set[str]]] = {
     "as": ({"aid", "asn", "inside", "outside"}, {"policy", "config"}),
     "host": ({"subscriber_of"}, {"publish", "config"}),
+    "gateway": ({"subscriber_of"}, {"publish", "config"}),
+    "plain": ({"gateway"}, {"publish"}),
     "transit": (set(), set()),
+    "dns": (set(), set()),
 }
 
 Name = Annotated[str, Meta(pattern=NAME_PATTERN)]
-Role = Literal["as", "host", "transit"]
+Role = Literal["as", "host", "gateway", "plain", "transit", "dns"]
+FORWARDING = ("as", "transit")  # the roles that route plain IP
 
 
 class Node(Section, frozen=True):
@@ -33,6 +37,7 @@ class Node(Section, frozen=True):
     outside: tuple[InterfaceName, ...] = ()
     policy: Path | None = None
     subscriber_of: Name | None = None
+    gateway: Name | None = None
     publish: tuple[str, ...] = ()
     config: str = ""  # TOML, appended to the node's configuration
 
@@ -78,7 +83,15 @@ class Topology(Section, frozen=True):
         for name, node in self.having("as").items():
             if unlinked := {*node.inside, *node.outside} - self.addresses(name).keys():
                 raise ValueError(f"no link ends at the interface {unlinked.pop()!r} of {name}")
-        for name, node in self.having("host").items():
+        self._check_attachments()
+
+    def _check_attachments(self) -> None:
+        if len(self.having("dns")) > 1:
+            raise ValueError("there can be only one node of role 'dns'")
+        for name, node in self.having("plain").items():
+            if node.gateway not in self.having("gateway") or not self.link(name, node.gateway):
+                raise ValueError(f"{name} is not linked to a gateway {node.gateway!r}")
+        for name, node in self.having("host", "gateway").items():
             self._check_provider(name, str(node.subscriber_of))
 
     def _check_provider(self, host: str, provider: str) -> None:
@@ -88,14 +101,20 @@ class Topology(Section, frozen=True):
             if far.node == provider and far.interface not in self.nodes[provider].inside:
                 raise ValueError(f"{host} is linked to {far.interface}, which is no inside port")
 
-    def having(self, role: Role) -> dict[str, Node]:
-        return {name: node for name, node in self.nodes.items() if node.role == role}
+    def having(self, *roles: Role) -> dict[str, Node]:
+        return {name: node for name, node in self.nodes.items() if node.role in roles}
+
+    def link(self, node: str, other: str | None) -> tuple[End, End] | None:
+        """Its end at `node`, and its other end."""
+        return next((ends for ends in self._links_of(node) if ends[1].node == other), None)
 
     def addresses(self, node: str) -> dict[str, IPv4Interface]:
         return {near.interface: near.address for near, _ in self._links_of(node)}
 
     def routes(self, node: str) -> dict[IPv4Network, IPv4Address]:
-        """To every subnet and AID by the fewest hops. There is no default route, so no way out."""
+        """To every subnet and AID by the fewest hops. Only a gateway is a default route."""
+        if behind := self.link(node, self.nodes[node].gateway):
+            return {IPv4Network("0.0.0.0/0"): behind[1].address.ip}
         gateways: dict[IPv4Network, IPv4Address | None] = {}
         queue: deque[tuple[str, IPv4Address | None]] = deque([(node, None)])
         reached = {node}
@@ -105,7 +124,7 @@ class Topology(Section, frozen=True):
                 gateways.setdefault(IPv4Network(aid), gateway)
             for near, far in self._links_of(current):
                 gateways.setdefault(near.address.network, gateway)
-                if far.node not in reached and self.nodes[far.node].role != "host":
+                if far.node not in reached and self.nodes[far.node].role in FORWARDING:
                     reached.add(far.node)
                     queue.append((far.node, gateway or far.address.ip))
         return {

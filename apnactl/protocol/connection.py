@@ -1,29 +1,38 @@
 """A connection is a run of sessions with one peer. Flows belong to it, and so outlive keys."""
 
 import itertools
-import secrets
 from abc import ABC, abstractmethod
-from collections import Counter, deque
-from collections.abc import Callable
+from collections import deque
 from enum import StrEnum
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from apnactl.errors import ProtocolError
 from apnactl.protocol import fragments, limits
-from apnactl.protocol.clock import Now
-from apnactl.protocol.descriptor import Descriptors
-from apnactl.protocol.frames import FRAME_HEADER_SIZE, ID_SIZE, Frame, FrameType
-from apnactl.protocol.identity import Identity
+from apnactl.protocol.clock import NEVER, Now
+from apnactl.protocol.frames import FRAME_HEADER_SIZE, ID_SIZE, Frame, FrameType, encode_frames
+from apnactl.protocol.icmp import Icmp, Meaning
+from apnactl.protocol.identity import Credential
+from apnactl.protocol.onetime import OneTimeEnds, Supply
 from apnactl.protocol.packet import Address, Packet, PacketType
-from apnactl.protocol.schedule import Schedule, Wake
+from apnactl.protocol.path import PathMtu
 from apnactl.protocol.session import DATA_OVERHEAD, Session
+from apnactl.protocol.switchboard import Switchboard
+from apnactl.protocol.tokens import TOKEN_KEY_SIZE, TokenKey
+
+_OVERHEAD = DATA_OVERHEAD + FRAME_HEADER_SIZE
+_SIGNALS = {
+    FrameType.PING, FrameType.PONG, FrameType.CLOSE,
+    FrameType.EPHIDS, FrameType.TOKEN_KEY, FrameType.NEW_CERT,
+}  # fmt: skip
 
 
 class Ending(StrEnum):
     CLOSED = "closed"
     CLOSED_BY_PEER = "closed by the peer"
     NO_ANSWER = "the peer does not answer"
+    UNREACHABLE = "the peer is unreachable"
     FORGOTTEN = "the peer no longer knows the connection"
+    REVOKED = "its EphID was revoked at this host's request"
     SHUT_OFF = "shut off"
 
 
@@ -33,66 +42,61 @@ class Application(Protocol):
     def connection_ended(self, connection: "Connection", why: Ending, now: Now) -> None: ...
 
 
-class Switchboard:
-    """What the connections of one endpoint share."""
+class Terms(NamedTuple):
+    """What a connection is made with."""
 
-    def __init__(
-        self, transmit: Callable[[bytes], None], descriptors: Descriptors, wake: Wake
-    ) -> None:
-        self.transmit = transmit
-        self.descriptors = descriptors
-        self.timers: Schedule[Connection] = Schedule(wake)
-        self.reassembler = fragments.Reassembler()
-        self.connections: set[Connection] = set()
-        self.by_token: dict[bytes, Connection] = {}
-        self.incoming: Counter[Address | int] = Counter()  # by first caller, and by its AID
-        # An index means something only at its own EphID. If it were honoured at any of ours,
-        # a peer could test whether two EphIDs belong to one host.
-        self.by_index: dict[tuple[bytes, int], Connection] = {}
-
-    def claim_index(self, local: Identity, connection: "Connection") -> int:
-        while (key := (local.address.ephid, secrets.randbits(32))) in self.by_index:
-            pass
-        self.by_index[key] = connection
-        return key[1]
-
-    def release_index(self, local: Identity, index: int) -> None:
-        del self.by_index[local.address.ephid, index]
+    application: Application
+    max_packet: int
+    supply: Supply | None = None  # of an EphID for each packet
 
 
 class Connection(ABC):
-    def __init__(self, board: Switchboard, application: Application, max_packet: int) -> None:
-        self.max_packet = max_packet
+    def __init__(self, board: "Switchboard[Connection]", terms: Terms) -> None:
+        self.path = PathMtu(terms.max_packet)
         self.session: Session | None = None  # the one that we send in
-        self.last_received: tuple[Packet, Identity] | None = None  # evidence for a shutoff
+        self.binding: bytes | None = None  # the hash of the first handshake that was confirmed
+        self.last_received: tuple[Packet, Credential] | None = None  # evidence for a shutoff
         self.ended: Ending | None = None
         self._board = board
-        self._application = application
+        self._application = terms.application
+        self._onetime = OneTimeEnds(terms.supply)
         self._sessions: dict[int, Session] = {}
         self._queue: deque[Frame] = deque()
         self._frame_ids = itertools.count()
+        self._last_sent = -NEVER
         board.connections.add(self)
 
     @property
     def max_frame_body(self) -> int:
-        """The longest that goes in one packet."""
-        return self.max_packet - DATA_OVERHEAD - FRAME_HEADER_SIZE
+        """The longest that is expected to go in one packet."""
+        return self.path.limit - _OVERHEAD
 
     def send(self, frame: Frame, now: Now) -> None:
         """Like a network, a connection may lose the frame."""
         if self.ended:
             return
-        if self.session is None or not self.session.can_send(now):
-            if len(self._queue) < limits.MAX_QUEUED_FRAMES:
-                self._queue.append(frame)
-        elif len(frame.body) <= self.max_frame_body:
-            self._transmit(self.session, self.session.seal(frame.encode()), now)
-        else:
+        session = self.session
+        if session is None or not self._may_send(session, frame, now):
+            self._hold(frame)
+            return
+        size = _OVERHEAD + len(frame.body)
+        if size > limits.MIN_PATH_PACKET and (probe := self.path.probe(now.monotonic)):
+            self._signal([Frame(FrameType.PING, 0, probe.id)], now, padded_to=probe.size)
+        if size > self.path.size:
             for piece in fragments.split(frame, next(self._frame_ids) & 0xFFFFFFFF):
                 self.send(piece, now)
+        elif self._onetime.supply is not None and session.peer_tokens:
+            self._send_once(session, frame, now)
+        else:
+            self._transmit(session.packet(session.seal(frame.encode()), now), now)
+
+    def flush(self, now: Now) -> None:
+        waiting, self._queue = self._queue, deque()
+        for frame in waiting:
+            self.send(frame, now)
 
     def close(self, now: Now, why: Ending = Ending.CLOSED) -> None:
-        self.send(Frame(FrameType.CLOSE), now)
+        self._signal([Frame(FrameType.CLOSE)], now)
         self.abandon(why, now)
 
     def abandon(self, why: Ending, now: Now) -> None:
@@ -108,21 +112,25 @@ class Connection(ABC):
         if session is None or packet.type != PacketType.DATA:
             raise ProtocolError("the packet does not fit the state of its session")
         frames = session.open(packet, now)
-        self.last_received = (packet, session.local)
-        self._heard(session, now)
-        ping = None  # only the last is answered, or one packet could cause hundreds
-        for received in frames:
-            frame = self._whole(session, received, now)
-            if frame is None or frame.type == FrameType.PONG:
-                continue
-            if frame.type == FrameType.PING:
-                ping = frame
-            elif frame.type == FrameType.CLOSE:
-                self.abandon(Ending.CLOSED_BY_PEER, now)
-            elif not self.ended:
-                self._application.frame_received(self, frame, now)
-        if ping and len(ping.body) >= ID_SIZE:
-            self.send(Frame(FrameType.PONG, 0, ping.body[:ID_SIZE]), now)
+        # Not DATA_OT, since nothing is gained by shutting off an EphID that is spent.
+        self.last_received = (packet, session.local.credential)
+        self._take(session, frames, now)
+
+    def receive_once(self, packet: Packet, session: Session, n: int, now: Now) -> None:
+        self._onetime.check_ends(session, packet)
+        self._take(session, session.open_once(packet, n, now), now)
+        if offer := self._onetime.received_at(packet.destination.ephid):
+            self._signal(offer, now)
+
+    def receive_error(self, error: Icmp, now: Now) -> bool:
+        """False unless it quotes what this connection has lately sent. Even then it is a hint."""
+        if now.monotonic - self._last_sent > limits.ICMP_MAX_DELAY or not self._uses(*error.quoted):
+            return False
+        if error.meaning is Meaning.TOO_BIG:
+            self.path.too_big(error.parameter, now.monotonic)
+        elif error.meaning is Meaning.UNREACHABLE:
+            self._unreachable(now)
+        return True
 
     @property
     @abstractmethod
@@ -136,17 +144,85 @@ class Connection(ABC):
     def _heard(self, session: Session, now: Now) -> None:
         """The peer has sent authentic DATA in this session."""
 
+    @abstractmethod
+    def _unreachable(self, now: Now) -> None: ...
+
+    @abstractmethod
+    def _take_signal(self, session: Session, frame: Frame, now: Now) -> None:
+        """A TOKEN_KEY, once it is installed, or a NEW_CERT."""
+
     def reschedule(self) -> None:
         if not self.ended:
             self._board.timers.add(self, self.deadline)
 
-    def _transmit(self, session: Session, payload: bytes, now: Now) -> None:
-        self._board.transmit(session.packet(payload, now))
+    def _may_send(self, session: Session, frame: Frame, now: Now) -> bool:
+        return session.can_send(now)
 
-    def _whole(self, session: Session, frame: Frame, now: Now) -> Frame | None:
-        if frame.type == FrameType.FRAG:
-            return self._board.reassembler.add(session, frame, now.monotonic)
-        return frame
+    def _uses(self, source: Address, destination: Address) -> bool:
+        ends = ((it.local.address, it.peer.address) for it in self._sessions.values())
+        return (source, destination) in ends
+
+    def _hold(self, frame: Frame) -> None:
+        if len(self._queue) < limits.MAX_QUEUED_FRAMES:
+            self._queue.append(frame)
+
+    def _send_once(self, session: Session, frame: Frame, now: Now) -> None:
+        if packet := self._onetime.packet(session, frame.encode(), now):
+            self._transmit(packet, now)
+        else:
+            self._hold(frame)
+            self._board.starved.add(self)
+
+    def _signal(self, frames: list[Frame], now: Now, padded_to: int = 0) -> None:
+        """Frames about the connection itself, which go as plain DATA or not at all."""
+        session = self.session
+        if session and session.can_send(now) and not self.ended:
+            padded = encode_frames(frames).ljust(padded_to - DATA_OVERHEAD, b"\0")
+            self._transmit(session.packet(session.seal(padded), now), now)
+
+    def _offer_tokens(self, session: Session, now: Now) -> None:
+        key = Frame(FrameType.TOKEN_KEY, 0, self._board.onetime.open(self, session))
+        self._signal([*self._onetime.offer(), key], now)
+
+    def _transmit(self, packet: bytes, now: Now) -> None:
+        self._last_sent = now.monotonic
+        self._board.transmit(packet)
+
+    def _take(self, session: Session, frames: list[Frame], now: Now) -> None:
+        self.binding = self.binding or session.handshake_hash
+        self._board.onetime.advance(session)
+        self._heard(session, now)
+        self._dispatch(session, frames, now)
+
+    def _dispatch(self, session: Session, frames: list[Frame], now: Now) -> None:
+        signals: dict[int, Frame] = {}  # one of each, or one packet could cause hundreds
+        for received in frames:
+            frame: Frame | None = received
+            if received.type == FrameType.FRAG:
+                frame = self._board.reassembler.add(session, received, now.monotonic)
+            if frame and frame.type in _SIGNALS:
+                signals[frame.type] = frame
+            elif frame and not self.ended:
+                self._application.frame_received(self, frame, now)
+        for signal in signals.values():
+            if not self.ended:
+                self._obey(session, signal, now)
+
+    def _obey(self, session: Session, frame: Frame, now: Now) -> None:
+        match frame.type:
+            case FrameType.PING if len(frame.body) >= ID_SIZE:
+                self._signal([Frame(FrameType.PONG, 0, frame.body[:ID_SIZE])], now)
+            case FrameType.PONG:
+                self.path.answered(frame.body, now.monotonic)
+            case FrameType.CLOSE:
+                self.abandon(Ending.CLOSED_BY_PEER, now)
+            case FrameType.EPHIDS:
+                self._onetime.take_offer(frame)
+            case FrameType.TOKEN_KEY if len(frame.body) == TOKEN_KEY_SIZE:
+                session.peer_tokens = TokenKey(frame.body)
+                self._take_signal(session, frame, now)
+            case FrameType.NEW_CERT:
+                self._take_signal(session, frame, now)
 
     def _keep(self, session: Session, now: Now) -> None:
         """Earlier sessions stay open for packets on their way, as far as there is room."""
@@ -155,18 +231,13 @@ class Connection(ABC):
             self._drop(next(old for old in self._sessions.values() if old is not self.session))
         self._sessions[session.local_index] = session
 
-    def _switch_to(self, session: Session, now: Now) -> None:
-        self.session = session
-        waiting, self._queue = self._queue, deque()
-        for frame in waiting:
-            self.send(frame, now)
-
     def _drop_ended_sessions(self, now: Now) -> None:
         for session in [old for old in self._sessions.values() if old.ends <= now.monotonic]:
             self._drop(session)
 
     def _drop(self, session: Session) -> None:
         del self._sessions[session.local_index]
+        self._board.onetime.close(session)
         self._board.release_index(session.local, session.local_index)
 
     def _release(self) -> None:
@@ -174,4 +245,5 @@ class Connection(ABC):
             self._drop(session)
         self._queue.clear()
         self._board.connections.remove(self)
+        self._board.starved.discard(self)
         self._board.timers.remove(self)

@@ -15,6 +15,7 @@ from apnactl.protocol.packet import Address, Packet, PacketType, associated_data
 from apnactl.protocol.reader import Reader
 
 MAX_ISSUE_COUNT = 6
+MAX_BARE_COUNT = 64
 MAX_REVOKE_COUNT = 64
 
 _REPLY = 0x80

@@ -6,15 +6,20 @@ from apnactl.errors import ProtocolError
 from apnactl.protocol import limits
 from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.clock import Now
-from apnactl.protocol.connection import Application, Connection, Switchboard
+from apnactl.protocol.connection import Application, Connection, Terms
 from apnactl.protocol.descriptor import Descriptors
+from apnactl.protocol.early import EarlyDataGuard
 from apnactl.protocol.handshake import INDEX_SIZE, IncomingHandshake
+from apnactl.protocol.icmp import ERROR_SIZE, Icmp, Meaning
 from apnactl.protocol.identity import Identity
-from apnactl.protocol.initiator import Initiator, SpareIdentity
-from apnactl.protocol.packet import Packet, PacketType
+from apnactl.protocol.initiator import Call, Initiator
+from apnactl.protocol.onetime import Supply
+from apnactl.protocol.packet import HEADER_SIZE, Address, Packet, PacketType
 from apnactl.protocol.ratelimit import RateLimiter
 from apnactl.protocol.responder import Listener, Responder
 from apnactl.protocol.schedule import Wake
+from apnactl.protocol.switchboard import Switchboard
+from apnactl.protocol.tokens import TOKEN_SIZE
 
 
 class Endpoint:
@@ -23,9 +28,12 @@ class Endpoint:
     ) -> None:
         self.listeners: dict[bytes, Listener] = {}  # by EphID; no other EphID answers an INIT
         self.max_packet = limits.MIN_PATH_PACKET  # the largest that our own AS takes
-        self._board = Switchboard(transmit, descriptors, wake)
+        self.early_data: EarlyDataGuard | None = None  # without one, none is taken
+        self._board: Switchboard[Connection] = Switchboard(transmit, descriptors, wake)
         self._handshakes_per_ephid = RateLimiter(*limits.HANDSHAKES_PER_EPHID)
         self._handshakes_per_aid = RateLimiter(*limits.HANDSHAKES_PER_AID)
+        self._errors = RateLimiter(*limits.ERRORS_PER_AID)
+        self._echoes = RateLimiter(*limits.ECHOES_PER_EPHID)
 
     @property
     def connections(self) -> list[Connection]:
@@ -40,41 +48,64 @@ class Endpoint:
         return self._board.timers.next_deadline
 
     def connect(
-        self,
-        local: Identity,
-        target: Certificate,
-        application: Application,
-        now: Now,
-        spare_identity: SpareIdentity = lambda: None,
+        self, call: Call, application: Application, now: Now, supply: Supply | None = None
     ) -> Initiator:
-        """Calls a certificate that the caller has verified.
-
-        The INIT goes out with the next timers. The connection moves to a spare identity when
-        `local` is about to expire.
-        """
-        max_packet = self._max_packet_to(target)
-        initiator = Initiator(
-            self._board, application, max_packet, local, target, spare_identity, now
-        )
+        """The INIT goes out with the next timers, so what is sent before then can be early data."""
+        terms = Terms(application, self._max_packet_to(call.target), supply)
+        initiator = Initiator(self._board, terms, call, now)
         initiator.reschedule()
         return initiator
 
+    def resupplied(self, now: Now) -> None:
+        """There are one-time EphIDs again."""
+        starved, self._board.starved = self._board.starved, set()
+        for connection in starved:
+            connection.flush(now)
+
     def receive(self, packet: Packet, now: Now) -> None:
         """Raises ProtocolError, with the reason, for a packet that is dropped."""
-        if packet.type == PacketType.INIT:
-            self._receive_init(packet, now)
-            return
-        index = int.from_bytes(packet.payload[:INDEX_SIZE])
-        connection = self._board.by_index.get((packet.destination.ephid, index))
-        if connection is None:
-            raise ProtocolError("the packet belongs to no session")
-        connection.receive(packet, index, now)
+        if packet.type in (PacketType.DATA, PacketType.RESP):
+            index = int.from_bytes(packet.payload[:INDEX_SIZE])
+            if connection := self._board.by_index.get((packet.destination.ephid, index)):
+                return connection.receive(packet, index, now)
+        elif packet.type == PacketType.DATA_OT:
+            if expected := self._board.onetime.tokens.get(packet.payload[:TOKEN_SIZE]):
+                (connection, session), n = expected
+                return connection.receive_once(packet, session, n, now)
+        elif packet.type == PacketType.INIT:
+            return self._receive_init(packet, now)
+        elif packet.type == PacketType.ICMP:
+            message = Icmp.decode(packet.payload)
+            if message.is_error:
+                return self.receive_error(message, packet.source.aid, packet.destination, now)
+            return self._answer_echo(message, packet, now)
+        raise ProtocolError("the packet belongs to no session")
 
-    def _receive_init(self, init: Packet, now: Now) -> None:
-        listener = self.listeners.get(init.destination.ephid)
+    def receive_error(self, error: Icmp, from_aid: int, sent_to: Address, now: Now) -> None:
+        if error.quoted[0] != sent_to or not self._errors.take(from_aid, now.monotonic):
+            raise ProtocolError("the ICMP error is about another EphID, or is one too many")
+        concerned = [it for it in self.connections if it.receive_error(error, now)]
+        if not concerned:
+            raise ProtocolError("the ICMP error is about nothing that was lately sent")
+
+    def _answer_echo(self, echo: Icmp, packet: Packet, now: Now) -> None:
+        _, local = self._listening_at(packet.destination)
+        if echo.meaning is not Meaning.ECHO or HEADER_SIZE + len(packet.payload) < ERROR_SIZE:
+            raise ProtocolError("this is no echo request")
+        if not self._echoes.take(packet.source, now.monotonic):
+            raise ProtocolError("the source sends too many echoes")
+        reply = echo._replace(meaning=Meaning.ECHO_REPLY).encode()
+        self._board.transmit(local.sender.packet(PacketType.ICMP, packet.source, reply, now.unix))
+
+    def _listening_at(self, called: Address) -> tuple[Listener, Identity]:
+        listener = self.listeners.get(called.ephid)
         local = listener.serving_identity() if listener else None
         if listener is None or local is None:
             raise ProtocolError("the EphID is not listening")
+        return listener, local
+
+    def _receive_init(self, init: Packet, now: Now) -> None:
+        listener, local = self._listening_at(init.destination)
         if not (
             self._handshakes_per_ephid.take(init.source, now.monotonic)
             and self._handshakes_per_aid.take(init.source.aid, now.monotonic)
@@ -86,6 +117,8 @@ class Endpoint:
         if not isinstance(responder, Responder) or responder.listener is not listener:
             max_packet = self._max_packet_to(handshake.peer)
             responder = Responder(self._board, listener, init.source, max_packet, now)
+            if self.early_data:
+                handshake.take_early_data(self.early_data, now)
         responder.answer(handshake, local, now)
 
     def _max_packet_to(self, peer: Certificate) -> int:

@@ -1,5 +1,6 @@
 """Frames, which are what a session encrypts."""
 
+from collections.abc import Iterable
 from enum import IntEnum
 from struct import Struct
 from typing import NamedTuple
@@ -33,6 +34,10 @@ class Frame(NamedTuple):
 
     def encode(self) -> bytes:
         return _HEADER.pack(self.type, self.arg, len(self.body)) + self.body
+
+
+def encode_frames(frames: Iterable[Frame]) -> bytes:
+    return b"".join(frame.encode() for frame in frames)
 
 
 def decode_frames(data: bytes) -> list[Frame]:

@@ -1,6 +1,7 @@
 """INIT and RESP: one round trip from two certificates to a session."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from struct import Struct
 from typing import NamedTuple
 
@@ -8,11 +9,13 @@ from apnactl.errors import ProtocolError
 from apnactl.protocol import noise
 from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.clock import Now, wire_time
-from apnactl.protocol.crypto import ExchangeKey, label
+from apnactl.protocol.crypto import KEY_SIZE, ExchangeKey, label
 from apnactl.protocol.descriptor import Descriptors, verify_certificate
+from apnactl.protocol.early import EarlyDataGuard
 from apnactl.protocol.ephid import Kind
+from apnactl.protocol.frames import Frame, decode_frames, encode_frames
 from apnactl.protocol.identity import Credential, Identity
-from apnactl.protocol.packet import Address, Packet, addressing
+from apnactl.protocol.packet import HEADER_SIZE, Address, Packet, addressing
 from apnactl.protocol.reader import Reader
 from apnactl.protocol.session import Session
 
@@ -21,13 +24,15 @@ NO_TOKEN = bytes(16)
 
 _INIT = Struct("!II16s")  # after the certificate: index, time, resume token
 _RESP = Struct("!IB3x16s")  # after the certificate: index, flags, resume token
-_RESUMED = 0x02
+_EARLY_DATA_TAKEN, _RESUMED = 0x01, 0x02
+INIT_SIZE = HEADER_SIZE + 292  # without early data
 
 
 class Established(NamedTuple):
     session: Session
     token: bytes
     resumed: bool
+    early_data_taken: bool
 
 
 class OutgoingHandshake:
@@ -41,16 +46,20 @@ class OutgoingHandshake:
         token: bytes,
         now: Now,
         ephemeral: ExchangeKey | None = None,
+        early: Sequence[Frame] = (),
     ) -> None:
+        self.early = early
         self.local = local
         self.started = now.monotonic
-        self._target = target
+        self.target = target
         self._index = index
         self._noise = noise.Initiation(
             _prologue(local.address, target),
             local.keys.exchange,
             target.keys.exchange,
-            local.certificate.encoded + _INIT.pack(index, wire_time(now.unix), token),
+            local.certificate.encoded
+            + _INIT.pack(index, wire_time(now.unix), token)
+            + encode_frames(early),
             ephemeral,
         )
         self.payload = self._noise.message
@@ -60,29 +69,38 @@ class OutgoingHandshake:
         reader = Reader(plaintext, "RESP")
         peer = Certificate.read(reader)
         peer_index, flags, token = reader.unpack(_RESP)
-        if peer.address.aid != self._target.address.aid:
+        if peer.address.aid != self.target.address.aid:
             raise ProtocolError("the RESP comes from another AS than the one called")
         _verify_sender(peer, resp, descriptors, now)
         session = Session(transport, self.local, self._index, peer, peer_index, now)
-        return Established(session, token, bool(flags & _RESUMED))
+        return Established(session, token, bool(flags & _RESUMED), bool(flags & _EARLY_DATA_TAKEN))
 
 
 class IncomingHandshake:
-    """An INIT that proved authentic. Its early frames, if any, are not taken."""
+    """An INIT that proved authentic."""
 
     def __init__(
         self, init: Packet, called: Sequence[Credential], descriptors: Descriptors, now: Now
     ) -> None:
-        self._noise = _open_init(init, called)
+        self.called, self._noise = _open_init(init, called)
         reader = Reader(self._noise.payload, "INIT")
         self.peer = Certificate.read(reader)
-        self._peer_index, _, token = reader.unpack(_INIT)
+        self._peer_index, self._time, token = reader.unpack(_INIT)
+        self.init = init
+        self.early: list[Frame] = []
+        self._early_frames = reader.rest()
         self.token: bytes = token
         if self.peer.keys.exchange != self._noise.initiator:
             raise ProtocolError("the INIT was not made with its certificate's key")
         if self.peer.kind not in (Kind.DATA, Kind.SERVICE):
             raise ProtocolError(f"an EphID of kind {self.peer.kind.name} cannot open a session")
         _verify_sender(self.peer, init, descriptors, now)
+
+    def take_early_data(self, guard: EarlyDataGuard, now: Now) -> None:
+        """If the guard says no, the handshake goes on without it."""
+        if self._early_frames and guard.admits(self._time, self.init.payload[:KEY_SIZE], now):
+            with suppress(ProtocolError):
+                self.early = decode_frames(self._early_frames)
 
     def finish(
         self,
@@ -93,7 +111,7 @@ class IncomingHandshake:
         ephemeral: ExchangeKey | None = None,
     ) -> tuple[bytes, Session]:
         """Returns the payload of the RESP. Answering with the INIT's own token means "resumed"."""
-        flags = _RESUMED if token == self.token else 0
+        flags = (_RESUMED if token == self.token else 0) | (_EARLY_DATA_TAKEN if self.early else 0)
         plaintext = local.certificate.encoded + _RESP.pack(index, flags, token)
         message, transport = self._noise.finish(plaintext, ephemeral)
         session = Session(transport, local, index, self.peer, self._peer_index, now)
@@ -104,12 +122,12 @@ def _prologue(initiator: Address, target: Certificate) -> bytes:
     return label("session") + addressing(initiator, target.address) + target.encoded
 
 
-def _open_init(init: Packet, called: Sequence[Credential]) -> noise.Response:
-    for certificate, keys in called:
-        try:
-            return noise.Response(_prologue(init.source, certificate), keys.exchange, init.payload)
-        except ProtocolError:
-            continue
+def _open_init(init: Packet, known: Sequence[Credential]) -> tuple[Credential, noise.Response]:
+    for called in known:
+        if called.certificate.address == init.destination:
+            prologue = _prologue(init.source, called.certificate)
+            with suppress(ProtocolError):
+                return called, noise.Response(prologue, called.keys.exchange, init.payload)
     raise ProtocolError("the INIT was made for none of this EphID's certificates")
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 from apnactl.protocol.certificate import Certificate, PrivateKeys
 from apnactl.protocol.clock import wire_time
-from apnactl.protocol.packet import Address, Packet, PacketType
+from apnactl.protocol.packet import HOPS, Address, Packet, PacketType
 from apnactl.protocol.tags import with_mac
 
 
@@ -22,10 +22,12 @@ class Sender:
         self._ctr = secrets.randbits(32)
         self._skew = secrets.randbelow(1001) / 1000 - 0.5
 
-    def packet(self, kind: PacketType, destination: Address, payload: bytes, unix: float) -> bytes:
+    def packet(
+        self, kind: PacketType, destination: Address, payload: bytes, unix: float, hops: int = HOPS
+    ) -> bytes:
         self._ctr = (self._ctr + 1) & 0xFFFFFFFF
         time = wire_time(unix + self._skew)
-        packet = Packet(kind, self.address, destination, payload, time, self._ctr)
+        packet = Packet(kind, self.address, destination, payload, time, self._ctr, hops=hops)
         return with_mac(self._mac_key, packet.encode())
 
 
@@ -56,6 +58,14 @@ class Identity(NamedTuple):
     @classmethod
     def of(cls, credential: Credential, mac_key: bytes) -> Self:
         return cls(*credential, Sender(credential.certificate.address, mac_key))
+
+    @property
+    def credential(self) -> Credential:
+        return Credential(self.certificate, self.keys)
+
+    @property
+    def expires(self) -> int:
+        return self.certificate.expires
 
     @property
     def address(self) -> Address:

@@ -2,36 +2,42 @@
 
 import secrets
 from collections.abc import Callable
+from contextlib import suppress
+from itertools import accumulate
+from typing import NamedTuple
 
 from apnactl.errors import ProtocolError
 from apnactl.protocol import limits
 from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.clock import NEVER, Now, seconds_until
-from apnactl.protocol.connection import Application, Connection, Ending, Switchboard
+from apnactl.protocol.connection import Connection, Ending, Terms
+from apnactl.protocol.descriptor import verify_certificate
+from apnactl.protocol.ephid import Kind
 from apnactl.protocol.frames import ID_SIZE, Frame, FrameType
-from apnactl.protocol.handshake import NO_TOKEN, OutgoingHandshake
+from apnactl.protocol.handshake import INIT_SIZE, NO_TOKEN, OutgoingHandshake
 from apnactl.protocol.identity import Identity
-from apnactl.protocol.packet import Packet, PacketType
+from apnactl.protocol.packet import HEADER_SIZE, Address, Packet, PacketType
 from apnactl.protocol.session import Session
+from apnactl.protocol.switchboard import Switchboard
 
 SpareIdentity = Callable[[], Identity | None]
 
 
+class Call(NamedTuple):
+    local: Identity
+    target: Certificate  # which the caller has verified
+    spare_identity: SpareIdentity = lambda: None  # to move to when `local` is about to expire
+    early_data: bool = False
+
+
 class Initiator(Connection):
-    def __init__(
-        self,
-        board: Switchboard,
-        application: Application,
-        max_packet: int,
-        local: Identity,
-        target: Certificate,
-        spare_identity: SpareIdentity,
-        now: Now,
-    ) -> None:
-        super().__init__(board, application, max_packet)
-        self.local = local
-        self.target = target
-        self._spare_identity = spare_identity
+    def __init__(self, board: Switchboard[Connection], terms: Terms, call: Call, now: Now) -> None:
+        super().__init__(board, terms)
+        self.local = call.local
+        self.target = call.target
+        self._spare_identity = call.spare_identity
+        # Data in an INIT would be tied to its EphID.
+        self._may_send_early = call.early_data and terms.supply is None
         self._token = NO_TOKEN
         self._attempts: dict[int, OutgoingHandshake] = {}
         self._retry_interval = limits.RETRY_INTERVAL
@@ -56,8 +62,8 @@ class Initiator(Connection):
             self._ping_at = now.monotonic + limits.RETRY_INTERVAL
             if self.session and self._unconfirmed:
                 # The same n again, so the peer's window removes it if it did arrive.
-                self._transmit(self.session, self._unconfirmed, now)
-            self._ping(now)
+                self._transmit(self.session.packet(self._unconfirmed, now), now)
+            self._prompt(now)
 
     def receive(self, packet: Packet, index: int, now: Now) -> None:
         if packet.type == PacketType.RESP:
@@ -76,23 +82,33 @@ class Initiator(Connection):
 
         index = self._board.claim_index(self.local, self)
         try:
-            attempt = OutgoingHandshake(self.local, self.target, index, self._token, now)
+            attempt = OutgoingHandshake(
+                self.local, self.target, index, self._token, now, early=self._early()
+            )
         except ProtocolError:  # an AS certifies any 32 bytes, also those that are no usable key
             self._board.release_index(self.local, index)
             self.abandon(Ending.NO_ANSWER, now)
             return
         self._attempts[index] = attempt
-        self._board.transmit(
-            self.local.sender.packet(
-                PacketType.INIT, self.target.address, attempt.payload, now.unix
-            )
+        init = self.local.sender.packet(
+            PacketType.INIT, self.target.address, attempt.payload, now.unix
         )
+        super()._transmit(init, now)
+
+    def _early(self) -> list[Frame]:
+        """Only the first INIT has any, since a second would look new to the responder."""
+        may_send, self._may_send_early = self._may_send_early, False
+        sizes = accumulate(len(frame.encode()) for frame in self._queue) if may_send else ()
+        room = limits.MIN_PATH_PACKET - INIT_SIZE
+        return [frame for frame, size in zip(self._queue, sizes, strict=False) if size <= room]
 
     def _finish_handshake(self, resp: Packet, index: int, now: Now) -> None:
         attempt = self._attempts.get(index)
         if attempt is None or now.monotonic - attempt.started > limits.ATTEMPT_LIFETIME:
             raise ProtocolError("the RESP answers no current INIT")
-        session, token, resumed = attempt.finish(resp, self._board.descriptors, now)
+        session, token, resumed, early_data_taken = attempt.finish(
+            resp, self._board.descriptors, now
+        )
         del self._attempts[index]  # its index now belongs to the session
         self._drop_attempts(started_by=NEVER)
         self._keep(session, now)
@@ -105,33 +121,70 @@ class Initiator(Connection):
         self._retry_interval = limits.RETRY_INTERVAL
         self._handshake_at = session.rekey_at
         self._ping_at = now.monotonic + limits.RETRY_INTERVAL
-        self._switch_to(session, now)
+        for _ in attempt.early if early_data_taken else ():
+            self._queue.popleft()
+        self.session = session
+        self.flush(now)
         if not session.sent:  # the responder waits for our first DATA
-            self._ping(now)
+            self._prompt(now)
         self.reschedule()
 
-    def _transmit(self, session: Session, payload: bytes, now: Now) -> None:
-        if session.sent == 1:
-            self._unconfirmed = payload
+    def _may_send(self, session: Session, frame: Frame, now: Now) -> bool:
+        return session.can_send(now) and not self._awaits_tokens(session)
+
+    def _awaits_tokens(self, session: Session) -> bool:
+        return self._onetime.supply is not None and session.peer_tokens is None
+
+    def _uses(self, source: Address, destination: Address) -> bool:
+        tried = ((it.local.address, it.target.address) for it in self._attempts.values())
+        return (source, destination) in tried or super()._uses(source, destination)
+
+    def _transmit(self, packet: bytes, now: Now) -> None:
+        if self.session:
+            if self.session.sent == 1:
+                self._unconfirmed = packet[HEADER_SIZE:]
+            self._rekey_if_worn(self.session, now)
         if self._ping_at == NEVER and not self._attempts:
             self._ping_at = now.monotonic + limits.PING_AFTER
             self.reschedule()
-        self._rekey_if_worn(session, now)
-        super()._transmit(session, payload, now)
+        super()._transmit(packet, now)
 
     def _heard(self, session: Session, now: Now) -> None:
-        if session is self.session:
+        if session is self.session and not self._awaits_tokens(session):
             self._unconfirmed = None
             self._ping_at = self._ping_lost_at = self._give_up_at = NEVER
             self._rekey_if_worn(session, now)
+
+    def _unreachable(self, now: Now) -> None:
+        if self._token == NO_TOKEN:
+            self.abandon(Ending.UNREACHABLE, now)
+        elif not self._attempts:  # the EphID that answered may be gone, and its host not
+            self._handshake_at = min(self._handshake_at, now.monotonic + limits.RETRY_INTERVAL)
+            self.reschedule()
+
+    def _take_signal(self, session: Session, frame: Frame, now: Now) -> None:
+        if frame.type == FrameType.TOKEN_KEY:
+            self._heard(session, now)
+            self.flush(now)
+            return
+        successor = Certificate.decode(frame.body)
+        if (successor.kind, successor.address.aid) != (Kind.RECEIVE, self.target.address.aid):
+            raise ProtocolError("the new certificate cannot succeed the one that was called")
+        verify_certificate(successor, self._board.descriptors, now.unix)
+        self.target = successor
 
     def _rekey_if_worn(self, session: Session, now: Now) -> None:
         if session.is_worn and not self._attempts:
             self._handshake_at = now.monotonic
             self.reschedule()
 
-    def _ping(self, now: Now) -> None:
-        self.send(Frame(FrameType.PING, 0, secrets.token_bytes(ID_SIZE)), now)
+    def _prompt(self, now: Now) -> None:
+        """Sends something that the responder must answer."""
+        if self.session and self._awaits_tokens(self.session):
+            with suppress(ProtocolError):  # we have no room, and will give up unless some comes
+                self._offer_tokens(self.session, now)
+        else:
+            self._signal([Frame(FrameType.PING, 0, secrets.token_bytes(ID_SIZE))], now)
 
     def _drop_attempts(self, started_by: float) -> None:
         for index, attempt in list(self._attempts.items()):

@@ -54,12 +54,12 @@ class Datagram(NamedTuple):
         return _HEADER.pack(*before, check, *after) + self.payload
 
     @classmethod
-    def decode(cls, data: bytes) -> Self:
-        """Options are skipped, and so is link-layer padding."""
+    def decode(cls, data: bytes, *, partial: bool = False) -> Self:
+        """Options are skipped, and so is link-layer padding. A quote in an error is `partial`."""
         if len(data) < HEADER_SIZE or data[0] >> 4 != 4:
             raise ProtocolError("the packet is not IPv4")
         first, _, length, ident, flags, ttl, protocol, _, src, dst = _HEADER.unpack_from(data)
         start = (first & 0x0F) * 4
-        if not HEADER_SIZE <= start <= length <= len(data):
+        if not HEADER_SIZE <= start <= length <= (length if partial else len(data)):
             raise ProtocolError("the IPv4 lengths are inconsistent")
         return cls(src, dst, protocol, data[start:length], ttl, ident, flags)

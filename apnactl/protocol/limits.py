@@ -11,7 +11,7 @@ ATTEMPT_LIFETIME = 5.0
 CONNECT_TIMEOUT = 10.0
 RESUME_TIMEOUT = 300.0  # how long flows outlast silence from their peer
 HANDSHAKES_PER_EPHID = (2, 20)  # per second, and at once
-HANDSHAKES_PER_AID = (500, 2000)
+HANDSHAKES_PER_AID = (1000, 4000)
 
 # Sessions
 REKEY_AFTER = 120.0
@@ -21,6 +21,28 @@ REJECT_AFTER_PACKETS = 2**28
 PING_AFTER = 10.0
 PING_TIMEOUT = 5.0
 REPLAY_WINDOW = 2048
+
+# Early data
+EARLY_DATA_WINDOW = 10
+EARLY_DATA_MEMORY = 2 * EARLY_DATA_WINDOW
+EARLY_ANSWER_FACTOR = 3  # times the INIT's size, until the initiator sends DATA
+MAX_EARLY_INITS = 65536
+
+# Path MTU
+PROBE_INTERVAL = 0.5
+PROBE_ATTEMPTS = 3
+CONFIRM_PATH_AFTER = 3.0
+RAISE_PATH_AFTER = 600.0
+
+# ICMP
+ICMP_MAX_DELAY = 10.0
+ERRORS_PER_AID = (20, 100)
+ECHOES_PER_EPHID = (100, 200)
+
+# One-time EphIDs
+TOKEN_WINDOW = 1024  # on each side of the highest n
+MAX_TOKEN_WINDOWS = 256
+MAX_OFFERED_EPHIDS = 1024
 
 # Fragments
 FRAGMENT_SIZE = 1024
@@ -33,7 +55,7 @@ MAX_INCOMING_CONNECTIONS = 16384
 MAX_CONNECTIONS_PER_EPHID = 64
 AID_SHARE = 3  # an AS may hold at most this many connections for each that is still free
 MAX_SESSIONS_PER_CONNECTION = 8
-MAX_QUEUED_FRAMES = 64  # per connection, while it has no session
+MAX_QUEUED_FRAMES = 128  # per connection, while it cannot send
 MAX_RATE_LIMITED_KEYS = 65536
 
 # Shutoff

@@ -15,6 +15,9 @@ class Pending(Generic[T]):
         self._timeout = timeout
         self._entries: OrderedDict[Hashable, tuple[float, T]] = OrderedDict()
 
+    def __len__(self) -> int:
+        return len(self._entries)
+
     def get(self, key: Hashable, monotonic: float) -> T | None:
         while self._entries and next(iter(self._entries.values()))[0] <= monotonic:
             self._entries.popitem(last=False)

@@ -18,10 +18,13 @@ class RateLimiter:
         return min(self._burst, tokens + (monotonic - then) * self._rate)
 
     def take(self, key: Hashable, monotonic: float, count: int = 1) -> bool:
-        tokens = self.available(key, monotonic)
-        allowed = tokens >= count
-        self._buckets[key] = (tokens - count if allowed else tokens, monotonic)
+        allowed = self.available(key, monotonic) >= count
+        self.charge(key, monotonic, count if allowed else 0)
+        return allowed
+
+    def charge(self, key: Hashable, monotonic: float, cost: float) -> None:
+        """For a cost that is known only afterwards. It can leave the key in debt."""
+        self._buckets[key] = (self.available(key, monotonic) - cost, monotonic)
         self._buckets.move_to_end(key)
         if len(self._buckets) > self._max_keys:
             self._buckets.popitem(last=False)  # the key that has been quiet for longest
-        return allowed

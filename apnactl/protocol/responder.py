@@ -7,26 +7,36 @@ from dataclasses import dataclass
 from apnactl.errors import ProtocolError
 from apnactl.protocol import limits
 from apnactl.protocol.clock import NEVER, Now
-from apnactl.protocol.connection import Application, Connection, Ending, Switchboard
+from apnactl.protocol.connection import Application, Connection, Ending, Terms
+from apnactl.protocol.ephid import Kind
+from apnactl.protocol.frames import Frame, FrameType
 from apnactl.protocol.handshake import NO_TOKEN, IncomingHandshake
 from apnactl.protocol.identity import Credential, Identity
-from apnactl.protocol.packet import Address, PacketType
-from apnactl.protocol.session import Session
+from apnactl.protocol.onetime import Supply
+from apnactl.protocol.packet import HEADER_SIZE, Address, PacketType
+from apnactl.protocol.session import DATA_OVERHEAD, Session
+from apnactl.protocol.switchboard import Switchboard
 
 
 @dataclass(eq=False)
 class Listener:
     """What answers at a published EphID."""
 
-    credentials: list[Credential]  # an INIT is tried against each in turn
+    credentials: list[Credential]  # newest first; the others are its predecessors
     serving_identity: Callable[[], Identity | None]
     application: Application
     max_duration: float = NEVER  # of each connection
+    supply: Supply | None = None  # for callers that take an EphID for each packet
 
 
 class Responder(Connection):
     def __init__(
-        self, board: Switchboard, listener: Listener, caller: Address, max_packet: int, now: Now
+        self,
+        board: Switchboard[Connection],
+        listener: Listener,
+        caller: Address,
+        max_packet: int,
+        now: Now,
     ) -> None:
         free = limits.MAX_INCOMING_CONNECTIONS - len(board.by_token)
         if (
@@ -34,10 +44,12 @@ class Responder(Connection):
             or board.incoming[caller.aid] >= limits.AID_SHARE * free
         ):
             raise ProtocolError("there is no room for another connection")
-        super().__init__(board, listener.application, max_packet)
+        super().__init__(board, Terms(listener.application, max_packet, listener.supply))
         self.listener = listener
         self._token = secrets.token_bytes(len(NO_TOKEN))
         self._unconfirmed: list[Session] = []  # oldest first
+        self._called = listener.credentials[0].certificate.address
+        self._allowance = NEVER  # bytes that we may send before the initiator has confirmed
         self._give_up_at = now.monotonic + limits.CONNECT_TIMEOUT
         self._ends = now.monotonic + listener.max_duration
         self._counted_under = (caller, caller.aid)
@@ -59,16 +71,49 @@ class Responder(Connection):
         self._keep(session, now)
         self._unconfirmed.append(session)
         self.reschedule()
-        self._board.transmit(
-            local.sender.packet(PacketType.RESP, session.peer.address, payload, now.unix)
-        )
+        self._called = handshake.called.certificate.address
+        resp = local.sender.packet(PacketType.RESP, session.peer.address, payload, now.unix)
+        self._transmit(resp, now)
+        if handshake.early:
+            self.session, self.binding = session, session.handshake_hash
+            self.last_received = (handshake.init, handshake.called)
+            size = HEADER_SIZE + len(handshake.init.payload)
+            self._allowance = limits.EARLY_ANSWER_FACTOR * size - len(resp)
+            for frame in handshake.early:
+                if frame.type in (FrameType.IP, FrameType.REQUEST):
+                    self._application.frame_received(self, frame, now)
+
+    def announce_successor(self, now: Now) -> None:
+        newest = self.listener.credentials[0].certificate
+        is_new = newest.kind is Kind.RECEIVE and newest.address != self._called
+        if is_new and self._allowance == NEVER:
+            self._signal([Frame(FrameType.NEW_CERT, 0, newest.encoded)], now)
+
+    def _may_send(self, session: Session, frame: Frame, now: Now) -> bool:
+        if self._allowance == NEVER:
+            return session.can_send(now)
+        size = DATA_OVERHEAD + len(frame.encode())
+        return not self._queue and size <= min(self._allowance, limits.MIN_PATH_PACKET)
+
+    def _transmit(self, packet: bytes, now: Now) -> None:
+        self._allowance -= len(packet)
+        super()._transmit(packet, now)
 
     def _heard(self, session: Session, now: Now) -> None:
         # An INIT can be a replay. Only DATA proves that the initiator has the new keys.
         if session in self._unconfirmed:
             del self._unconfirmed[: self._unconfirmed.index(session) + 1]
             self._give_up_at = session.ends + limits.RESUME_TIMEOUT
-            self._switch_to(session, now)
+            self.session, self._allowance = session, NEVER
+            self.announce_successor(now)
+            self.flush(now)
+
+    def _unreachable(self, now: Now) -> None:
+        """It is for the initiator to find another way."""
+
+    def _take_signal(self, session: Session, frame: Frame, now: Now) -> None:
+        if frame.type == FrameType.TOKEN_KEY and session is self.session:
+            self._offer_tokens(session, now)
 
     def _drop(self, session: Session) -> None:
         super()._drop(session)

@@ -10,8 +10,9 @@ from apnactl.protocol.crypto import TAG_SIZE
 from apnactl.protocol.frames import Frame, decode_frames
 from apnactl.protocol.identity import Identity
 from apnactl.protocol.noise import Transport
-from apnactl.protocol.packet import HEADER_SIZE, Packet, PacketType, associated_data
+from apnactl.protocol.packet import HEADER_SIZE, Address, Packet, PacketType, associated_data
 from apnactl.protocol.replay import ReplayWindow
+from apnactl.protocol.tokens import TOKEN_SIZE, TokenKey
 
 _PREFIX = Struct("!II")
 DATA_OVERHEAD = HEADER_SIZE + _PREFIX.size + TAG_SIZE
@@ -31,6 +32,7 @@ class Session:
         self.local_index = local_index
         self.peer = peer
         self.sent = 0
+        self.peer_tokens: TokenKey | None = None  # once the peer takes DATA_OT
         self._peer_index = peer_index
         self._transport = transport
         self._window = ReplayWindow()
@@ -48,6 +50,14 @@ class Session:
         self.rekey_at = now.monotonic + useful
 
     @property
+    def handshake_hash(self) -> bytes:
+        return self._transport.handshake_hash
+
+    @property
+    def highest_received(self) -> int:
+        return self._window.highest
+
+    @property
     def is_worn(self) -> bool:
         return max(self.sent, self._window.highest + 1) >= limits.REKEY_AFTER_PACKETS
 
@@ -60,6 +70,15 @@ class Session:
         prefix = _PREFIX.pack(self._peer_index, n)
         return prefix + self._transport.send.encrypt(n, frames, self._outgoing + prefix)
 
+    def seal_once(self, frames: bytes, source: Address, destination: Address) -> bytes:
+        """The payload of the next packet as DATA_OT."""
+        if self.peer_tokens is None:
+            raise RuntimeError("the peer has sent no token key")
+        n, self.sent = self.sent, self.sent + 1
+        (token,) = self.peer_tokens.tokens([n])
+        associated = associated_data(PacketType.DATA_OT, source, destination) + token
+        return token + self._transport.send.encrypt(n, frames, associated)
+
     def packet(self, payload: bytes, now: Now) -> bytes:
         return self.local.sender.packet(PacketType.DATA, self.peer.address, payload, now.unix)
 
@@ -68,12 +87,19 @@ class Session:
             raise ProtocolError("the packet's EphIDs are not its session's")
         if len(packet.payload) < _PREFIX.size + TAG_SIZE:
             raise ProtocolError("the DATA packet is cut short")
-        prefix, ciphertext = packet.payload[: _PREFIX.size], packet.payload[_PREFIX.size :]
-        _, n = _PREFIX.unpack(prefix)
+        _, n = _PREFIX.unpack_from(packet.payload)
+        return self._decrypt(packet.payload, n, self._incoming, now)
+
+    def open_once(self, packet: Packet, n: int, now: Now) -> list[Frame]:
+        associated = associated_data(PacketType.DATA_OT, packet.source, packet.destination)
+        return self._decrypt(packet.payload, n, associated, now)
+
+    def _decrypt(self, payload: bytes, n: int, associated: bytes, now: Now) -> list[Frame]:
+        prefix, ciphertext = payload[:TOKEN_SIZE], payload[TOKEN_SIZE:]  # or the index and n
         if now.monotonic >= self.ends or n >= limits.REJECT_AFTER_PACKETS:
             raise ProtocolError("the session's keys are too old")
         if not self._window.is_fresh(n):
             raise ProtocolError("the packet was seen before")
-        frames = self._transport.receive.decrypt(n, ciphertext, self._incoming + prefix)
+        frames = self._transport.receive.decrypt(n, ciphertext, associated + prefix)
         self._window.record(n)
         return decode_frames(frames)

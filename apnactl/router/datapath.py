@@ -16,7 +16,7 @@ from apnactl.system import libc
 
 PROGRAMS = {Side.INSIDE: "apna_inside", Side.OUTSIDE: "apna_outside"}
 _MAPS = (
-    "aes_tables", "blocked_pairs", "ephid_keys", "host_info", "peer_keys", "peers",
+    "aes_tables", "blocked_pairs", "complaints", "ephid_keys", "host_info", "peer_keys", "peers",
     "replay_filter", "revoked_ids", "settings", "unresolved", "verdicts",
 )  # fmt: skip
 

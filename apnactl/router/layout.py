@@ -64,6 +64,7 @@ PEER = Layout(key="16s", not_after="I", max_length="H", keysel="B", prefers_udp=
 PEER_KEY_ID = Layout(aid="!I", keysel="I")
 PEER_KEY = Layout(key="16s", not_after="I", unused="I")
 NEIGHBOUR = Layout(ifindex="I", address="!I")
+COMPLAINT = Layout(meaning="I", parameter="I", header="72s")
 COUNTER = Layout(packets="Q", bytes="Q")
 
 DIRECTIONS = ("egress", "ingress")

@@ -46,6 +46,10 @@ class ServiceLink(Section, frozen=True):
     def far_end(self) -> str:
         return f"{self.name}-s"
 
+    @property
+    def dns_device(self) -> str:
+        return f"{self.name}-d"
+
 
 class RouterPlan(NamedTuple):
     aid: IPv4Address

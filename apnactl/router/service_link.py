@@ -47,9 +47,9 @@ async def ensure(netlink: AsyncIPRoute, plan: RouterPlan) -> int:
     links.accept_redirected_frames(far_end)
     # The kernel looks up routes only for an interface that forwards. With this one standing in
     # for all ports, the operator need not turn on forwarding for plain IP.
-    links.enable_forwarding(name)
+    links.forwarding(name).write_text("1")
     for end in (far_end, name):
-        links.disable_ipv6(end)
+        links.set_ipv6(end, enabled=False)
         mtu = plan.max_packet + encapsulation.MAX_OVERHEAD
         await netlink.link("set", index=links.index_of(end), mtu=mtu, state="up")
     address = str(plan.service_link.address)

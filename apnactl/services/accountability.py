@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 from apnactl.errors import ProtocolError
@@ -10,6 +11,7 @@ from apnactl.protocol.connection import Connection, Ending
 from apnactl.protocol.control import Notice, NoticeReason, Status
 from apnactl.protocol.ephid import Contents, Kind
 from apnactl.protocol.frames import ID_SIZE, Frame, FrameType
+from apnactl.protocol.icmp import Icmp
 from apnactl.protocol.packet import Address, dotted
 from apnactl.protocol.ratelimit import RateLimiter
 from apnactl.protocol.shutoff import ANY_EPHID, AaOp, ShutoffRequest
@@ -27,6 +29,7 @@ log = logging.getLogger(__name__)
 REQUESTS_PER_EPHID = (20, 100)
 REQUESTS_PER_AID = (200, 1000)
 FAILURES_PER_EPHID = (0.1, 5)  # each failure is one guess at a MAC
+ONETIME_SHUTOFFS = (0.1, 64)  # against one HID by one AS; each packet would be evidence
 MAX_CONNECTION_DURATION = 30.0
 
 Notify = Callable[[int, Notice, Now], None]
@@ -39,6 +42,7 @@ class AccountabilityAgent:
         self._notify = notify
         self._per_ephid = RateLimiter(*REQUESTS_PER_EPHID)
         self._per_aid = RateLimiter(*REQUESTS_PER_AID)
+        self._onetime = RateLimiter(*ONETIME_SHUTOFFS)
         self._failures = RateLimiter(*FAILURES_PER_EPHID)
 
     def frame_received(self, connection: Connection, frame: Frame, now: Now) -> None:
@@ -64,6 +68,10 @@ class AccountabilityAgent:
             raise DeclinedError(Status.TRY_LATER)
         if op == AaOp.DESCRIPTOR:
             return own_descriptor(self._store).encoded
+        if op == AaOp.REPORT:
+            with suppress(ProtocolError):  # the answer tells nothing of the EphID
+                self._pass_on(Icmp.decode(data), caller, now)
+            return b""
         if op != AaOp.SHUTOFF:
             raise DeclinedError(Status.UNKNOWN_OP)
 
@@ -76,6 +84,13 @@ class AccountabilityAgent:
         if not has_passed(source.expires, now.unix) and self._store.get(Host, source.hid):
             self._shut_off(request, source, now)
         return b""
+
+    def _pass_on(self, error: Icmp, reporter: Address, now: Now) -> None:
+        if error.is_error and error.quoted[0].aid == own_descriptor(self._store).aid:
+            ephid = error.quoted[0].ephid
+            _, hid, expires = open_ephid(self._store, ephid)
+            if not has_passed(expires, now.unix):
+                self._notify(hid, Notice(NoticeReason.ICMP, ephid, reporter, error.encode()), now)
 
     def _convicted_source(self, request: ShutoffRequest, now: Now) -> Contents:
         own_aid, evidence = own_descriptor(self._store).aid, request.evidence
@@ -99,6 +114,10 @@ class AccountabilityAgent:
             peer = self._what_to_block(ephid, peer, request.is_from_aa)
             record, reason = BlockedPair(ephid, *peer, expires, time), NoticeReason.PAIR_BLOCKED
         else:
+            if source.kind is Kind.ONETIME and not self._onetime.take(
+                (source.hid, peer.aid), now.monotonic
+            ):
+                raise DeclinedError(Status.TRY_LATER)
             record = Revocation(ephid, source.hid, expires, time, "shutoff", peer.aid)
             reason = NoticeReason.REVOKED
         if self._context.enforce(record):

@@ -5,6 +5,7 @@ from functools import partial
 
 from apnactl.errors import ProtocolError
 from apnactl.protocol.clock import Now
+from apnactl.protocol.connection import Application
 from apnactl.protocol.control import Notice, NoticeReason
 from apnactl.protocol.endpoint import Endpoint
 from apnactl.protocol.ephid import WELL_KNOWN_AA
@@ -17,6 +18,7 @@ from apnactl.services import peers
 from apnactl.services.accountability import MAX_CONNECTION_DURATION, AccountabilityAgent
 from apnactl.services.context import Context
 from apnactl.services.management import ManagementService
+from apnactl.services.reporter import Reporter
 from apnactl.services.service_host import ServiceHost
 from apnactl.store.records import Authority
 
@@ -29,8 +31,15 @@ class Dispatcher:
         roles: Collection[str],
         transmit: Callable[[bytes], None],
         wake: Wake,
+        *,
+        encrypted_icmp: bool,
     ) -> None:
-        self.endpoint = Endpoint(transmit, partial(peers.descriptor_of, context.store), wake)
+        descriptors = partial(peers.descriptor_of, context.store)
+        self.endpoint = Endpoint(transmit, descriptors, wake)
+        self.reporter = Reporter(
+            service_host, self.endpoint, descriptors, transmit, encrypted=encrypted_icmp
+        )
+        self._dns: Listener | None = None
         self._service_host = service_host
         self._management = ManagementService(context, service_host, transmit)
         self._serves_hosts = "ms" in roles
@@ -42,6 +51,11 @@ class Dispatcher:
                 AccountabilityAgent(context, self._management.notify),
                 MAX_CONNECTION_DURATION,
             )
+
+    def serve_dns(self, application: Application) -> None:
+        identity = partial(self._service_host.identity, "dns")
+        self._dns = Listener([], identity, application, MAX_CONNECTION_DURATION)
+        self._listen_for_dns()
 
     def receive(self, data: bytes, now: Now) -> None:
         packet = self._service_host.accept(data)
@@ -60,3 +74,14 @@ class Dispatcher:
     def every_second(self, now: Now) -> None:
         self._management.repeat_notices(now)
         self._service_host.renew(now.unix)
+        self._listen_for_dns()
+        self.reporter.hang_up(now)
+
+    def _listen_for_dns(self) -> None:
+        """At every EphID of the service that a host may still have been told of."""
+        if self._dns:
+            for old in self._dns.credentials:
+                del self.endpoint.listeners[old.certificate.address.ephid]
+            self._dns.credentials = [it.credential for it in self._service_host.identities("dns")]
+            for current in self._dns.credentials:
+                self.endpoint.listeners[current.certificate.address.ephid] = self._dns

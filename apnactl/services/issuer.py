@@ -50,6 +50,12 @@ class Issuer:
     def certify(
         self, kind: Kind, hid: int, expires: int, holders: list[PublicKeys], unix: float
     ) -> list[Certificate]:
+        subjects = [(self.ephid(kind, hid, expires), keys) for keys in holders]
+        return self.sign(kind, wire_time(expires), subjects, unix)
+
+    def sign(
+        self, kind: Kind, expires: int, subjects: list[tuple[bytes, PublicKeys]], unix: float
+    ) -> list[Certificate]:
         authority = self._store.require(Authority)
         descriptor = decode_descriptor(authority.descriptor)
         key_set = descriptor.current_key_set(unix)
@@ -57,10 +63,11 @@ class Issuer:
             raise UserError("no key set of this AS is valid now", "Check the machine's clock")
         secret = next(secret for secret in authority.key_sets if secret.id == key_set.id)
         signer = _signature_key(secret.signing)
-        addresses = [Address(descriptor.aid, self.ephid(kind, hid, expires)) for _ in holders]
         return [
-            Certificate.issue(signer, key_set.id, kind, address, wire_time(expires), keys)
-            for address, keys in zip(addresses, holders, strict=True)
+            Certificate.issue(
+                signer, key_set.id, kind, Address(descriptor.aid, ephid), expires, keys
+            )
+            for ephid, keys in subjects
         ]
 
     def _lease(self) -> Iterator[tuple[EphidCipher, int]]:

@@ -2,11 +2,14 @@
 
 import secrets
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from apnactl.errors import ProtocolError
-from apnactl.protocol.clock import Now, has_passed, unix_time
+from apnactl.protocol.certificate import PublicKeys
+from apnactl.protocol.clock import Now, has_passed, unix_time, wire_time
 from apnactl.protocol.control import (
+    MAX_BARE_COUNT,
     MAX_REVOKE_COUNT,
     Channel,
     IssueRequest,
@@ -16,7 +19,8 @@ from apnactl.protocol.control import (
     Op,
     Status,
 )
-from apnactl.protocol.ephid import EPHID_SIZE, Kind
+from apnactl.protocol.crypto import KEY_SIZE
+from apnactl.protocol.ephid import EPHID_SIZE, Contents, Kind
 from apnactl.protocol.identity import Identity
 from apnactl.protocol.packet import Address, Packet, PacketType
 from apnactl.protocol.ratelimit import RateLimiter
@@ -50,6 +54,8 @@ class ManagementService:
         self._notices: dict[tuple[int, int], _UnansweredNotice] = {}  # by HID and message id
         self._operations: dict[int, Callable[[Host, bytes, Now], bytes]] = {
             Op.ISSUE: self._issue,
+            Op.ISSUE_BARE: self._issue_bare,
+            Op.CERTIFY: self._certify,
             Op.REVOKE: self._revoke,
             Op.RENEW: self._renew,
             Op.DESCRIPTOR: self._descriptor,
@@ -58,6 +64,8 @@ class ManagementService:
         quotas = context.policy.quotas
         per_hour, per_day = quotas.server_ephids_per_hour, quotas.revocations_per_day
         self._data_ephids = RateLimiter(quotas.ephids_per_second, quotas.ephids_at_once)
+        rate = quotas.onetime_ephids_per_second
+        self._onetime_ephids = RateLimiter(rate, max(rate, MAX_BARE_COUNT))
         self._server_ephids = RateLimiter(per_hour / 3600, per_hour)
         self._revocations = RateLimiter(per_day / 86400, per_day)
         self._renewals = RateLimiter(*RENEWALS_PER_HOST)
@@ -117,6 +125,26 @@ class ManagementService:
         certificates = issuer.certify(kind, host.hid, expires, keys, now.unix)
         return b"".join(certificate.encoded for certificate in certificates)
 
+    def _issue_bare(self, host: Host, body: bytes, now: Now) -> bytes:
+        count = Reader(body, "ISSUE_BARE request").integer(1)
+        if not 1 <= count <= MAX_BARE_COUNT:
+            raise ProtocolError("the ISSUE_BARE request is out of range")
+        _spend(self._onetime_ephids, host, count, now)
+        issuer = self._context.issuer
+        expires = issuer.expiry(self._context.policy.lifetimes.short, now.unix)
+        ephids = (issuer.ephid(Kind.ONETIME, host.hid, expires) for _ in range(count))
+        return wire_time(expires).to_bytes(4) + b"".join(ephids)
+
+    def _certify(self, host: Host, body: bytes, now: Now) -> bytes:
+        reader = Reader(body, "CERTIFY request")
+        ephid = reader.take(EPHID_SIZE)
+        keys = PublicKeys(reader.take(KEY_SIZE), reader.take(KEY_SIZE))
+        _spend(self._revocations, host, 1, now)  # as scarce, being as much of an oracle
+        kind, _, expires = self._open_own(host, ephid)
+        if kind is not Kind.ONETIME:
+            raise DeclinedError(Status.REFUSED)
+        return self._context.issuer.sign(kind, expires, [(ephid, keys)], now.unix)[0].encoded
+
     def _revoke(self, host: Host, body: bytes, now: Now) -> bytes:
         ephids = Reader(body, "REVOKE request").chunks(EPHID_SIZE)
         if len(ephids) > MAX_REVOKE_COUNT:
@@ -124,19 +152,16 @@ class ManagementService:
         # Spent first and with one answer for all that is not the host's, so that this is no
         # oracle for guessing tags.
         _spend(self._revocations, host, len(ephids), now)
-        for revocation in [self._own_revocation(host, ephid, now) for ephid in ephids]:
-            if revocation.expires > now.unix:
-                self._context.enforce(revocation)
+        for ephid, (_, hid, moment) in [(it, self._open_own(host, it)) for it in ephids]:
+            if (expires := unix_time(moment, now.unix)) > now.unix:
+                self._context.enforce(Revocation(ephid, hid, expires, int(now.unix), "host"))
         return b""
 
-    def _own_revocation(self, host: Host, ephid: bytes, now: Now) -> Revocation:
-        try:
-            _, hid, expires = open_ephid(self._store, ephid)
-        except ProtocolError:
-            raise DeclinedError(Status.REFUSED) from None
-        if hid != host.hid:
-            raise DeclinedError(Status.REFUSED)
-        return Revocation(ephid, hid, unix_time(expires, now.unix), int(now.unix), "host")
+    def _open_own(self, host: Host, ephid: bytes) -> Contents:
+        with suppress(ProtocolError):
+            if (contents := open_ephid(self._store, ephid)).hid == host.hid:
+                return contents
+        raise DeclinedError(Status.REFUSED)
 
     def _renew(self, host: Host, _: bytes, now: Now) -> bytes:
         _spend(self._renewals, host, 1, now)

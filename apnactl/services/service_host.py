@@ -12,7 +12,7 @@ from apnactl.protocol.tags import HostKeys, has_valid_hop_tag
 from apnactl.services.context import Context
 from apnactl.store.records import Host, Services
 
-SERVICES = ("ms", "aa", "dns")
+SERVICES = ("ms", "aa", "dns", "icmp")
 
 
 class ServiceHost:
@@ -41,6 +41,9 @@ class ServiceHost:
 
     def identity(self, service: str) -> Identity:
         return self._identities[service][0]
+
+    def identities(self, service: str) -> list[Identity]:
+        return self._identities[service]
 
     def identity_at(self, service: str, ephid: bytes) -> Identity:
         for identity in self._identities[service]:

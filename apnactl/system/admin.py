@@ -5,6 +5,7 @@ import contextlib
 import inspect
 import json
 import os
+import shutil
 import socket
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from pathlib import Path
@@ -31,6 +32,15 @@ def _short_name(path: Path) -> Iterator[str]:
         os.close(directory)
 
 
+def _open_to(group: str, path: Path) -> None:
+    try:
+        for place, mode in ((path, 0o660), (path.parent, 0o710)):
+            shutil.chown(place, group=group)
+            place.chmod(mode)
+    except LookupError:
+        raise UserError(f"there is no group {group!r}", "Make it, or change `group`") from None
+
+
 def call(path: Path, command: str, /, **arguments: object) -> Any:
     with socket.socket(socket.AF_UNIX) as connection:
         connection.settimeout(_TIMEOUT)
@@ -52,8 +62,8 @@ def call(path: Path, command: str, /, **arguments: object) -> Any:
 
 
 @contextlib.asynccontextmanager
-async def serving(path: Path, commands: Commands) -> AsyncIterator[None]:
-    """Only the daemon's own user, and root, can connect. The caller holds the daemon's lock."""
+async def serving(path: Path, commands: Commands, group: str | None = None) -> AsyncIterator[None]:
+    """For the daemon's own user, root and that group. The caller holds the daemon's lock."""
 
     async def execute(reader: asyncio.StreamReader) -> dict[str, object]:
         try:
@@ -80,6 +90,8 @@ async def serving(path: Path, commands: Commands) -> AsyncIterator[None]:
     with _short_name(path) as name:
         listener.bind(name)
     try:
+        if group:
+            _open_to(group, path)
         with contextlib.closing(await asyncio.start_unix_server(serve, sock=listener)):
             yield
     finally:

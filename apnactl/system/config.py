@@ -6,7 +6,7 @@ import json
 import re
 import tomllib
 import typing
-from ipaddress import IPv4Address, IPv4Interface, IPv4Network
+from ipaddress import IPv4Address, IPv4Interface, IPv4Network, IPv6Network
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -49,6 +49,10 @@ class ListenAddress:
         if not (host and port.isdecimal() and 0 < int(port) < 65536):
             raise ValueError(f'{text!r} is not an address and port, such as "127.0.0.1:9754"')
         self.host, self.port = str(IPv4Address(host)), int(port)
+
+    @property
+    def pair(self) -> tuple[str, int]:
+        return self.host, self.port
 
     def __str__(self) -> str:
         return f"{self.host}:{self.port}"
@@ -98,7 +102,7 @@ def parse(text: str, path: Path, kind: type[S]) -> S:
             if not value or "\0" in value:
                 raise ValueError(f"{value!r} is not a path")
             return path.absolute().parent / value
-        if wanted in (IPv4Address, IPv4Interface, IPv4Network, ListenAddress):
+        if wanted in (IPv4Address, IPv4Interface, IPv4Network, IPv6Network, ListenAddress):
             return wanted(value)
         return Duration.parse(value)
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from apnactl.errors import UserError
 
+_IPV6 = Path("/proc/sys/net/ipv6/conf")
 _SO_RCVBUFFORCE = 33
 _SIOCETHTOOL = 0x8946
 _ETHTOOL_SGRO = 0x2C
@@ -30,14 +31,21 @@ def accept_redirected_frames(veth: str) -> None:
         fcntl.ioctl(handle, _SIOCETHTOOL, request)
 
 
-def enable_forwarding(interface: str) -> None:
-    Path("/proc/sys/net/ipv4/conf", interface, "forwarding").write_text("1")
+def forwarding(interface: str) -> Path:
+    return Path("/proc/sys/net/ipv4/conf", interface, "forwarding")
 
 
-def disable_ipv6(interface: str) -> None:
-    setting = Path("/proc/sys/net/ipv6/conf", interface, "disable_ipv6")
-    if setting.exists():
-        setting.write_text("1")
+def has_ipv6() -> bool:
+    return _IPV6.exists()
+
+
+def forwards_ipv6() -> bool:
+    return has_ipv6() and (_IPV6 / "all/forwarding").read_text().strip() == "1"
+
+
+def set_ipv6(interface: str, *, enabled: bool) -> None:
+    if has_ipv6():
+        (_IPV6 / interface / "disable_ipv6").write_text(str(int(not enabled)))
 
 
 def enlarge_receive_buffer(receiver: socket.socket, size: int = 4 << 20) -> None:

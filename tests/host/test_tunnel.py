@@ -1,51 +1,50 @@
 """Two tunnels joined in memory."""
 
-from ipaddress import IPv4Network
+from ipaddress import IPv4Network, IPv6Network
 
 import pytest
 
-from apnactl.host import tunnel as tunnel_module
+from apnactl.host import ip
 from apnactl.host.addresses import AddressPlan
 from apnactl.host.segments import ACK, FIN, RST, SYN
-from apnactl.host.tunnel import Tunnel
+from apnactl.host.tunnel import Target, Tunnel
 from apnactl.protocol.connection import Ending
 from apnactl.protocol.ephid import Kind
 from apnactl.protocol.frames import Frame, FrameType
+from apnactl.protocol.initiator import Call
 from apnactl.protocol.ipv4 import ICMP, TCP, UDP, Datagram
 from apnactl.protocol.packet import PacketType
 from tests.support.memory import Network
 from tests.support.segments import tcp, udp
 
-PLAN = AddressPlan(IPv4Network("198.18.0.0/24"))
+NETWORKS = IPv4Network("198.18.0.0/24"), IPv6Network("fd00::/96")
+PLAN = AddressPlan(*NETWORKS)
 OUT = (PLAN.own, PLAN.for_names[0])
 CLOSED_PORT = 23
 
 
 class Machine:
-    def __init__(self, network):
+    def __init__(self, network, **options):
         self.network, self.written, self.reports = network, [], []
-        self.tunnel = Tunnel(AddressPlan(PLAN.interface.network), self.write, self, lambda _: None)
+        self.tunnel = Tunnel(AddressPlan(*NETWORKS), self.write, self, lambda _: None, **options)
         network.timers.append(self.tunnel.run_timers)
 
     def write(self, packet):
-        self.written.append(Datagram.decode(packet))
+        self.written.append(ip.decode(packet))
 
-    def dial(self, flow):
-        net = self.network
-        local, target = net.a.identity(Kind.DATA), net.published.certificate
-        self.tunnel.connected(
-            flow, net.client.connect(local, target, self.tunnel, net.now), net.now
-        )
+    def dial(self, flow, now):
+        call = Call(self.network.a.identity(Kind.DATA), self.network.published.certificate)
+        self.tunnel.connected(flow, self.network.client.connect(call, self.tunnel, now), now)
 
-    def admits(self, connection, protocol, port):
-        return port != CLOSED_PORT
+    def target(self, connection, protocol, port):
+        return None if port == CLOSED_PORT else Target(None, port)
 
     def report(self, flow, why):
         self.reports.append(why)
 
     def send(self, protocol, ends, *fields, **options):
         segment = (tcp if protocol == TCP else udp)(ends, *fields, **options)
-        self.tunnel.from_program(Datagram(*ends, protocol, segment).encode(), self.network.now)
+        self.tunnel.from_program(ip.encode(Datagram(*ends, protocol, segment)), self.network.now)
         self.network.run()
 
     def reply(self, *fields):
@@ -129,28 +128,70 @@ def test_a_segment_of_a_forgotten_flow_is_reset_but_a_reset_is_not(net):
 
 
 def test_a_flow_that_was_shut_off_gets_no_new_ephid_while_its_program_goes_on(net):
-    net.near.send(UDP, OUT, 40000, 53, b"spam")
+    net.near.send(UDP, OUT, 40000, 7, b"spam")
     net.client.connections[0].close(net.now, Ending.SHUT_OFF)
     for _ in range(5):
         net.run(100)
-        net.near.send(UDP, OUT, 40000, 53, b"spam")
+        net.near.send(UDP, OUT, 40000, 7, b"spam")
     assert len(net.far.written) == len(net.times_of(PacketType.INIT)) == 1
     assert [(it.protocol, it.payload[:2]) for it in net.near.written] == [(ICMP, b"\3\x0d")] * 6
 
 
 def test_a_server_takes_only_new_flows_to_published_ports_and_a_client_takes_none(net):
-    net.near.send(UDP, OUT, 40000, CLOSED_PORT, b"")
+    net.near.send(UDP, OUT, 40000, 7, b"")
     (outgoing,), (incoming,) = net.client.connections, net.server.connections
     outgoing.send(Frame(FrameType.IP, TCP, tcp((0, 0), 1, 80, ACK)), net.now)
     outgoing.send(Frame(FrameType.IP, 132, bytes(40)), net.now)
     incoming.send(Frame(FrameType.IP, TCP, tcp((0, 0), 1, 22, SYN)), net.now)
     net.run()
-    assert len(net.rejections) == 4
-    assert net.near.written == net.far.written == net.far.flows == []
+    assert len(net.rejections) == 4  # the last is the refusal of the first, which had no flow
+    assert (net.near.written, len(net.far.written), len(net.far.flows)) == ([], 1, 1)
 
 
-def test_a_full_table_refuses_new_flows_and_keeps_the_old(net, monkeypatch):
-    monkeypatch.setattr(tunnel_module, "MAX_FLOWS", 1)
+@pytest.mark.parametrize(("protocol", "fields", "told_by"), [(TCP, SYN, TCP), (UDP, b"", ICMP)])
+def test_a_flow_to_a_port_that_is_not_published_fails_at_once(net, protocol, fields, told_by):
+    net.near.send(protocol, OUT, 40000, CLOSED_PORT, fields)
+    assert [it.protocol for it in net.near.written] == [told_by]
+    assert net.near.reports == ["the server does not publish this port, or has no room"]
+    assert net.near.flows == net.far.written == net.server.connections == []
+
+
+def test_ipv6_is_the_same_on_the_wire_and_a_server_gets_the_version_that_it_takes(net):
+    out = tuple(map(PLAN.v6, OUT))
+    net.near.send(TCP, out, 40000, 80, SYN)
+    net.far.reply(RST | ACK)
+    net.far.reply(SYN | ACK)
+    assert [ip.is_v6(it.source) for it in net.far.written] == [False, True]
+    assert [it.payload for it in net.near.written] == [tcp(out, 80, 40000, SYN | ACK)]
+    assert len(net.last(PacketType.DATA, 2).payload) == 8 + 4 + 20 + 16
+
+
+def test_an_error_about_a_flow_crosses_without_addresses_or_checksums(net):
+    net.near.send(UDP, OUT, 40000, 7, b"anyone?")
+    net.far.reply(b"yes")
+    got = net.far.written[0]
+    error = ip.PORT_UNREACHABLE + bytes(6) + got.encode()
+    frames, take = [], net.near.tunnel.frame_received
+    net.near.tunnel.frame_received = lambda *it: (frames.append(it[1]), take(*it))
+    net.far.tunnel.from_program(
+        Datagram(got.destination, got.source, ICMP, error).encode(), net.now
+    )
+    net.run()
+    assert frames[0].body == b"\3\3" + bytes(6) + b"\x11\0\0\0" + got.payload[:6] + bytes(2)
+    quoted = Datagram.decode(net.near.written[-1].payload[8:])
+    assert (quoted[:2], quoted.payload[:4]) == (OUT, udp(OUT, 40000, 7, b"")[:4])
+
+
+def test_too_big_is_never_handed_to_the_local_stack(net):
+    net.near.send(UDP, OUT, 40000, 7, b"")
+    quote = b"\x11\0\0\0" + net.far.written[0].payload
+    net.server.connections[0].send(Frame(FrameType.IP, ICMP, b"\3\4" + bytes(6) + quote), net.now)
+    net.run()
+    assert (net.rejections, net.near.written) == (["this ICMP error is not carried"], [])
+
+
+def test_a_full_table_refuses_new_flows_and_keeps_the_old(net):
+    net.near = Machine(net, max_flows=1)
     for port in (40000, 40001, 40000):
         net.near.send(UDP, OUT, port, 53, b"")
     assert ([it.protocol for it in net.near.written], len(net.far.written)) == ([ICMP], 2)

@@ -7,16 +7,11 @@ import time
 import pytest
 
 from apnactl.lab import probes
-from apnactl.lab.probes import Capture, eventually, report, verdicts
+from apnactl.lab.probes import Capture, report, verdicts
+from apnactl.lab.waiting import eventually
 from apnactl.protocol.identity import Sender
 from apnactl.protocol.packet import PacketType
-from tests.support.labs import assert_flowing
-
-
-def metric(node, name):
-    lines = probes.http_get(node, "/metrics")[1].splitlines()
-    (value,) = (float(line.split()[-1]) for line in lines if line.startswith(f"{name} "))
-    return value
+from tests.support.labs import assert_flowing, metric
 
 
 def damaged(sample, generator, count):

@@ -11,12 +11,13 @@ from pyroute2 import IPRoute
 
 from apnactl.lab import probes
 from apnactl.lab.node import APNACTL
-from apnactl.lab.probes import apnactl, eventually, report
+from apnactl.lab.probes import apnactl, report
+from apnactl.lab.waiting import eventually
 from apnactl.protocol.invitation import Invitation
 from apnactl.router import compiler
 from apnactl.system import links
 from apnactl.system.shipped import shipped
-from tests.support.labs import assert_explained, assert_flowing, cli
+from tests.support.labs import assert_explained, assert_flowing, cli, set_link
 
 AS_INIT = ("as", "init", "--aid=203.0.113.2", "--asn=64500", "--inside=to-a", "--outside=to-b")
 
@@ -74,7 +75,7 @@ def test_every_daemon_serves_metrics_that_name_nobody(lab, sockets):
         families = text_string_to_metric_families(probes.http_get(node, "/metrics")[1])
         return {(it.name, *it.labels.values()) for family in families for it in family.samples}
 
-    daemons = [node for node in lab.nodes.values() if node.role != "transit"]
+    daemons = [node for node in lab.nodes.values() if node.role in ("as", "host")]
     before = list(map(series, daemons))
     assert_flowing(*(sockets.udp() for _ in range(20)))
     assert list(map(series, daemons)) == before
@@ -85,15 +86,11 @@ def test_every_daemon_serves_metrics_that_name_nobody(lab, sockets):
 
 
 def test_status_and_health_tell_of_a_port_that_is_too_narrow(lab):
-    def set_mtu(mtu):
-        with router.entered(), IPRoute() as netlink:
-            netlink.link("set", index=links.index_of("outside"), mtu=mtu)
-
     router = lab["router-b"]
-    set_mtu(1400)
+    set_link(router, "outside", mtu=1400)
     eventually(lambda: probes.http_get(router, "/healthz")[0] == 503, timeout=30)
     status = apnactl(router, "as", "status")
-    set_mtu(1500)
+    set_link(router, "outside", mtu=1500)
     assert status.returncode == 1
     assert "outside has MTU 1400" in status.stdout
 

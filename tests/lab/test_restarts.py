@@ -8,7 +8,8 @@ import pytest
 from apnactl.isp import config as as_config
 from apnactl.isp.state import open_store
 from apnactl.lab import probes
-from apnactl.lab.probes import Capture, eventually, report, verdicts
+from apnactl.lab.probes import Capture, report, verdicts
+from apnactl.lab.waiting import eventually
 from apnactl.policy import Policy
 from apnactl.protocol.identity import Sender
 from apnactl.protocol.packet import Address, PacketType
@@ -16,13 +17,9 @@ from apnactl.router.datapath import Pins
 from apnactl.services.context import Context
 from apnactl.system import admin
 from tests.support.labs import (
-    TWO_AS,
-    Sockets,
     assert_explained,
     assert_flowing,
     cli,
-    running,
-    with_keys,
 )
 
 AID_A, AID_B = 0xCB007101, 0xCB007105
@@ -120,21 +117,3 @@ def test_a_host_whose_hid_was_retired_recovers_by_itself(lab, sockets):
     eventually(lambda: "new HID" in lab["client"].log.read_text())
     assert report(lab["router-a"], "subscriber", "show", "client")["hid"] not in (None, old)
     assert_flowing(sockets.tcp())
-
-
-def test_a_connection_outlives_its_ephids_and_its_hosts_leases(tmp_path):
-    policy = tmp_path / "brief.toml"
-    policy.write_text('[lifetimes]\nshort = "6s"\nmedium = "12s"\nlease = "6s"\nrounding = "1s"')
-    brief = f'policy = "{policy}"'
-    with running(with_keys(TWO_AS, router_a=brief, router_b=brief)) as lab, Sockets(lab) as sockets:
-        near, far = sockets.tcp()
-        seen = set()
-
-        def both_ephids_changed_twice():
-            assert_flowing((near, far))
-            flow = sockets.flow_of("client", near)
-            seen.add((flow["local_ephid"], flow["peer_ephid"]))
-            return all(len(set(ephids)) >= 3 for ephids in zip(*seen, strict=True))
-
-        eventually(both_ephids_changed_twice, timeout=60)
-        assert report(lab["client"], "host", "status")["problems"] == []

@@ -1,7 +1,8 @@
 import pytest
 
 from apnactl.lab import probes
-from apnactl.lab.probes import eventually, report, verdicts
+from apnactl.lab.probes import report, verdicts
+from apnactl.lab.waiting import eventually
 from tests.support.labs import assert_explained, assert_flowing
 
 

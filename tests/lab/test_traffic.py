@@ -1,20 +1,31 @@
 """Real programs across real daemons, in both encapsulations and inside one AS."""
 
-import random
+import json
 import socket
 import subprocess
-from concurrent.futures import ThreadPoolExecutor
 from ipaddress import IPv4Address
 
 import pytest
 from pyroute2 import IPRoute
 
 from apnactl.lab import probes
-from apnactl.lab.probes import Capture, eventually, report, verdicts
+from apnactl.lab.probes import Capture, report, verdicts
+from apnactl.lab.waiting import eventually
 from apnactl.protocol.ipv4 import GRE, UDP
 from apnactl.protocol.packet import PacketType
-from tests.support.labs import NAME, TWO_AS, assert_flowing, running, with_keys
+from tests.support.labs import (
+    NAME,
+    TWO_AS,
+    assert_carries_a_stream,
+    assert_carries_datagrams,
+    assert_flowing,
+    run_on,
+    running,
+    tool,
+    with_keys,
+)
 
+KINDS = socket.SOCK_STREAM, socket.SOCK_DGRAM
 IN_UDP = """config = 'encapsulation = "udp"'"""
 WITH_NEIGHBOUR = (
     TWO_AS.replace('asn = 64497\ninside = ["inside"', 'asn = 64497\ninside = ["inside", "second"')
@@ -45,20 +56,9 @@ def lab(protocol):
         yield up
 
 
-def read_all(connection):
-    return b"".join(iter(lambda: connection.recv(1 << 16), b""))
-
-
 @pytest.mark.parametrize("client", ["client", "neighbour"])
 def test_tcp_carries_megabytes_each_way_with_a_half_close(sockets, client):
-    near, far = sockets.tcp(client)
-    data = random.Random(1).randbytes(3 << 20)
-    with ThreadPoolExecutor() as threads:
-        for sender, receiver in ((near, far), (far, near)):
-            received = threads.submit(read_all, receiver)
-            sender.sendall(data)
-            sender.shutdown(socket.SHUT_WR)
-            assert received.result() == data
+    assert_carries_a_stream(*sockets.tcp(client), size=3 << 20)
 
 
 def test_traffic_inside_one_as_goes_through_its_router_and_no_further(lab, sockets):
@@ -71,18 +71,37 @@ def test_traffic_inside_one_as_goes_through_its_router_and_no_further(lab, socke
     assert verdicts(lab["router-b"], "egress")["forwarded"] >= before + 5
 
 
-def test_udp_datagrams_of_any_size_arrive_whole(sockets):
-    near, far = sockets.udp()
-    for size in (0, 1, 1352, 1353, 8000, 65507):
-        data = random.Random(size).randbytes(size)
-        for sender, receiver in ((near, far), (far, near)):
-            sender.send(data)
-            assert receiver.recv(1 << 16) == data
+@pytest.mark.parametrize("server_family", [socket.AF_INET, socket.AF_INET6])
+@pytest.mark.parametrize("family", [socket.AF_INET, socket.AF_INET6])
+def test_programs_of_either_ip_version_reach_those_of_either(sockets, family, server_family):
+    assert_carries_a_stream(*sockets.tcp(family=family, server_family=server_family), size=100_000)
+    assert_carries_datagrams(*sockets.udp(family=family, server_family=server_family))
 
 
-def test_a_closed_port_is_refused(sockets):
+@pytest.mark.parametrize("family", [socket.AF_INET, socket.AF_INET6])
+def test_a_closed_port_is_refused(sockets, family):
+    stream, datagrams = (sockets.on("client", kind, family) for kind in KINDS)
     with pytest.raises(ConnectionRefusedError):
-        sockets.on("client", socket.SOCK_STREAM).connect((sockets.address(), 1))
+        stream.connect((sockets.address(family=family), 1))
+    datagrams.connect((sockets.address(family=family), 1))
+    datagrams.send(b"anyone?")
+    with pytest.raises(ConnectionRefusedError):
+        datagrams.recv(64)
+
+
+def test_iperf3_works_with_every_offload_at_its_default(lab):
+    serve = probes.command_on(lab, "server", tool("iperf3"), "--server", "--forceflush")
+    with subprocess.Popen(serve, stdout=subprocess.PIPE) as server:
+        try:
+            for options in (
+                ["-6", "-n", "2M"],
+                ["-4", "-u", "-b", "10M", "-l", "8000", "-n", "200K"],
+            ):
+                assert any(b"listening" in line for line in server.stdout)
+                done = run_on(lab, "client", tool("iperf3"), "--json", "-c", NAME, *options)
+                assert json.loads(done.stdout)["end"]["sum_received"]["bytes"] > 100_000
+        finally:
+            server.terminate()
 
 
 def test_more_flows_than_the_pool_holds_each_get_an_ephid_of_their_own(lab, sockets):
@@ -116,7 +135,7 @@ def test_transit_sees_constant_outer_headers_and_nothing_of_the_hosts(lab, socke
     inits = {p.source.ephid.hex(): p for p in transit.packets if p.type == PacketType.INIT}
     first, second = (inits[sockets.flow_of("client", near)["local_ephid"]] for near, _ in pairs)
     assert abs(first.ctr - second.ctr) > 100
-    published = report(lab["client"], "host", "map")[0]["ephid"]
+    published = report(lab["client"], "host", "resolve", NAME)["ephid"]
     assert first.destination.ephid.hex() == published
     assert published not in {packet.source.ephid.hex() for packet in transit.packets}
 
@@ -132,11 +151,6 @@ def test_both_ends_list_a_flow_with_the_same_ephids(sockets):
     assert ours["protocol"] == theirs["protocol"] == "tcp"
 
 
-def test_any_program_resolves_the_name(lab, sockets):
-    command = probes.command_on(lab, "client", "getent", "hosts", NAME)
-    assert subprocess.check_output(command, text=True).split() == [sockets.address(), NAME]
-
-
 def test_plain_ip_passes_to_and_through_the_routers(lab, sockets):
     for node, interface in (("router-a", "inside"), ("router-b", "outside"), ("server", "eth0")):
         listener = sockets.on(node, socket.SOCK_STREAM)
@@ -144,29 +158,6 @@ def test_plain_ip_passes_to_and_through_the_routers(lab, sockets):
         near = sockets.on("client", socket.SOCK_STREAM)
         near.connect((lab[node].addresses[interface], listener.getsockname()[1]))
         assert_flowing((near, sockets.enter_context(listener.accept()[0])))
-
-
-def test_a_name_admits_only_its_ports_and_answers_from_an_ephid_of_its_own(lab, sockets):
-    admitted, other = (sockets.listener(socket.SOCK_DGRAM) for _ in range(2))
-    port = f"--port=udp/{admitted.getsockname()[1]}"
-    certificate = report(lab["server"], "host", "publish", "Narrow.Test.", port)["certificate"]
-    report(lab["client"], "host", "map", "narrow.test", certificate)
-    sockets.calling(other, name="narrow.test").send(b"unwelcome")
-    near = sockets.calling(admitted, name="narrow.test")
-    near.send(b"welcome")
-    assert admitted.recv(64) == b"welcome"
-    sockets.calling(other).send(b"by the other name")
-    assert other.recv(64) == b"by the other name"
-    usual = sockets.flow_of("client", sockets.udp()[0])
-    assert sockets.flow_of("client", near)["peer_ephid"] != usual["peer_ephid"]
-
-    report(lab["server"], "host", "unpublish", "narrow.test")
-    with pytest.raises(OSError, match="No route to host"):
-        near.recv(64)
-    report(lab["client"], "host", "map", "narrow.test", "--remove")
-    remapped = report(lab["client"], "host", "map", "other.test", certificate)
-    assert remapped["address"] != near.getpeername()[0]
-    report(lab["client"], "host", "map", "other.test", "--remove")
 
 
 def test_traffic_resumes_after_the_neighbour_table_is_flushed(lab, sockets):

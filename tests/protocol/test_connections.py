@@ -6,51 +6,11 @@ from apnactl.protocol import limits
 from apnactl.protocol.connection import Ending
 from apnactl.protocol.ephid import Kind
 from apnactl.protocol.frames import Frame, FrameType
-from apnactl.protocol.handshake import NO_TOKEN, OutgoingHandshake
 from apnactl.protocol.identity import Identity
 from apnactl.protocol.packet import Packet, PacketType
-from tests.support.memory import Certifier, Network, Recorder
+from tests.support.memory import Certifier, Recorder
 
 INIT, RESP, DATA = PacketType.INIT, PacketType.RESP, PacketType.DATA
-
-
-class Call(Network):
-    def __init__(self):
-        super().__init__()
-        self.at_client, self.at_server = Recorder(), Recorder()
-        self.listener = self.listen(self.at_server)
-
-    def dial(self, local=None, **options):
-        local = local or self.a.identity(Kind.DATA)
-        target = self.published.certificate
-        self.connection = self.client.connect(local, target, self.at_client, self.now, **options)
-        return self
-
-    def say(self, body, seconds=0.0):
-        self.connection.send(Frame(FrameType.IP, 17, body), self.now)
-        self.run(seconds)
-
-    def answer(self, body):
-        self.at_server.connections[-1].send(Frame(FrameType.IP, 17, body), self.now)
-        self.run()
-
-    def init(self, local, token=NO_TOKEN, target=None):
-        target = target or self.published.certificate
-        payload = OutgoingHandshake(local, target, 1, token, self.now).payload
-        return Packet(INIT, local.address, target.address, payload, 0, 0)
-
-
-@pytest.fixture
-def call():
-    return Call()
-
-
-@pytest.fixture
-def talking():
-    call = Call().dial()
-    call.say(b"hello")
-    call.answer(b"hi")
-    return call
 
 
 def test_data_follows_one_round_trip_and_the_answer_comes_from_the_serving_ephid(talking):
@@ -214,7 +174,7 @@ def test_data_counts_once_and_only_between_its_sessions_ephids(talking):
 
 
 def test_large_frames_travel_in_pieces_that_fit(talking):
-    sizes = [talking.connection.max_frame_body + extra for extra in (0, 1)] + [0xFFFF]
+    sizes = [talking.connection.max_frame_body + extra for extra in (0, 0, 1)] + [0xFFFF]
     for size in sizes:
         talking.say(bytes(size))
     assert [len(frame) for frame in talking.at_server.frames[1:]] == sizes
@@ -307,3 +267,48 @@ def test_a_packet_full_of_pings_gets_one_pong(talking):
     talking.deliver(Packet.decode(session.packet(pings, talking.now)))
     talking.run()
     assert len(talking.times_of(DATA, 2)) == 2
+
+
+def test_a_connection_follows_its_server_to_a_new_certificate(talking):
+    old, new = talking.published, talking.b.credential(Kind.RECEIVE)
+    talking.listener.credentials = [new, old]
+    talking.server.listeners[new.certificate.address.ephid] = talking.listener
+    talking.run(121)  # the first announcement is missed, and the next session repeats it
+    del talking.server.listeners[old.certificate.address.ephid]
+    talking.run(300)
+    talking.say(b"still here")
+    assert talking.last(INIT).destination == new.certificate.address
+    assert talking.at_server.connections == talking.server.connections * 2
+
+
+@pytest.mark.parametrize(
+    "successor",
+    [
+        lambda it: it.a.credential(Kind.RECEIVE),
+        lambda it: it.b.credential(Kind.SERVE),
+        lambda it: Certifier(2).credential(Kind.RECEIVE),
+    ],
+    ids=["of another AS", "not receive-only", "forged"],
+)
+def test_a_false_successor_is_not_called(talking, successor):
+    frame = Frame(FrameType.NEW_CERT, 0, successor(talking).certificate.encoded)
+    talking.server.connections[0].send(frame, talking.now)
+    talking.run(121)
+    assert len(talking.rejections) == 1
+    assert talking.last(INIT).destination == talking.published.certificate.address
+
+
+def test_both_ends_have_one_channel_binding_that_new_keys_do_not_change(talking):
+    first = talking.connection.binding
+    talking.run(121)
+    assert first == talking.connection.binding == talking.server.connections[0].binding
+    talking.dial().say(b"another", seconds=2)
+    assert len(talking.connection.binding) == 32
+    assert talking.connection.binding != first
+
+
+def test_a_connection_resumes_after_its_machine_slept_past_its_keys(talking):
+    talking.time = 290
+    talking.say(b"awake")
+    assert talking.times_of(INIT) == [0, 290]
+    assert talking.at_server.connections == talking.server.connections * 2

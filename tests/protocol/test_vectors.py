@@ -14,11 +14,13 @@ from apnactl.protocol.encapsulation import decapsulate, encapsulate
 from apnactl.protocol.ephid import WELL_KNOWN_AA, Contents, EphidCipher, Kind
 from apnactl.protocol.frames import Frame, FrameType, decode_frames
 from apnactl.protocol.handshake import NO_TOKEN, IncomingHandshake, OutgoingHandshake
+from apnactl.protocol.icmp import Icmp, Meaning
 from apnactl.protocol.identity import Credential, Identity
 from apnactl.protocol.invitation import Invitation
 from apnactl.protocol.ipv4 import Datagram
 from apnactl.protocol.packet import Address, Packet, PacketType
 from apnactl.protocol.shutoff import ShutoffRequest
+from apnactl.protocol.tokens import TokenKey
 from tests.vectors import generate
 from tests.vectors.generate import EXPIRES, TIME, secret
 
@@ -105,7 +107,7 @@ def test_session():
 
     answer = between(PacketType.RESP, SERVING, CLIENT, resp)
     at_client, *rest = calling.finish(answer, DESCRIPTORS.get, NOW)
-    assert rest == [token, False]
+    assert rest == [token, False, False]
     frames = [Frame(FrameType.IP, 17, b"hello"), Frame(FrameType.PING, 0, b"ping")]
     plaintext = b"".join(frame.encode() for frame in frames)
     assert plaintext == vector("session.frames")
@@ -114,6 +116,26 @@ def test_session():
     assert at_server.seal(plaintext) == vector("session.server_data_0")
     data = between(PacketType.DATA, CLIENT, SERVING, vector("session.client_data_1"))
     assert at_server.open(data, NOW) == frames
+
+    at_client.peer_tokens = TokenKey(secret(60)[:16])
+    ends = Address(AID_A, secret(61)[:16]), SERVING.certificate.address
+    assert at_client.seal_once(plaintext, *ends) == vector("session.client_data_ot_2")
+
+
+def test_early_data():
+    frames = decode_frames(vector("session.frames"))
+    client, key = Identity.of(CLIENT, bytes(16)), ExchangeKey(secret(40))
+    calling = OutgoingHandshake(client, PUBLISHED.certificate, 1, NO_TOKEN, NOW, key, frames)
+    assert calling.payload == vector("session.early_init")
+
+
+def test_icmp():
+    error = Icmp.error(Meaning.TOO_BIG, 1300, vector("packet.between_ases"))
+    assert error.encode() == vector("packet.too_big")
+    assert Icmp.decode(vector("packet.too_big")).quoted == (
+        CLIENT.certificate.address,
+        SERVING.certificate.address,
+    )
 
 
 def test_fragments():

@@ -4,6 +4,7 @@ from apnactl.errors import UserError
 from apnactl.policy import Policy, Quotas
 from apnactl.protocol.control import Notice, Status
 from apnactl.protocol.ephid import Kind
+from apnactl.protocol.icmp import Icmp, Meaning
 from apnactl.protocol.identity import Credential, Sender
 from apnactl.protocol.packet import Address, Packet, PacketType
 from apnactl.protocol.shutoff import ANY_EPHID, AaOp, ShutoffRequest
@@ -232,3 +233,17 @@ def test_an_ephid_is_traced_after_its_hid_is_gone_until_retention_ends(s):
     with pytest.raises(UserError, match="did not issue"):
         tracing.trace(store, s.victim.certificate.address.ephid, "root", "case 3", EPOCH)
     assert [entry.reason for entry in store.scan(AuditEntry)] == ["case 1", "case 2", "case 3"]
+
+
+def test_a_report_reaches_the_holder_of_a_live_ephid_and_the_answer_never_tells(s):
+    def report(sender):
+        error = Icmp.error(Meaning.TOO_BIG, 1300, s.evidence(sender).encode()).encode()
+        assert s.isp.aa.handle(AaOp.REPORT, error, s.caller, s.isp.now) == (DONE, b"")
+        return error
+
+    error = report(s.source.sender)
+    assert Notice.decode(s.alice.read().body) == (3, s.source.address.ephid, s.caller, error)
+    report(s.forged_by_alice(b"\1" * 16))
+    s.isp.time = 900
+    report(s.source.sender)
+    assert s.isp.sent == []

@@ -2,6 +2,7 @@ import pytest
 
 from apnactl.errors import ProtocolError
 from apnactl.policy import Lifetimes, Policy, Quotas
+from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.control import Channel, Lease, Lifetime, Op, Status
 from apnactl.protocol.descriptor import verify_certificate
 from apnactl.protocol.ephid import Kind
@@ -142,3 +143,24 @@ def test_issuing_writes_nothing_but_the_lease_and_stops_when_the_ivs_run_out(isp
     isp.store.put(IvCounter(0, 1 << 30))
     isp.start()
     assert alice.issue() == Status.TRY_LATER
+
+
+def test_one_time_ephids_come_in_bulk_under_a_quota_of_their_own(isp):
+    isp.start(Policy(quotas=Quotas(onetime_ephids_per_second=100)))
+    alice = isp.customer()
+    body = alice.ask(Op.ISSUE_BARE, bytes([64])).body
+    opened = [open_ephid(isp.store, body[at : at + 16]) for at in range(4, len(body), 16)]
+    assert opened == [(Kind.ONETIME, alice.hid, int.from_bytes(body[:4]))] * 64
+    statuses = [alice.ask(Op.ISSUE_BARE, bytes([count])).status for count in (0, 65, 37, 36)]
+    assert statuses == [Status.MALFORMED, Status.MALFORMED, Status.TRY_LATER, Status.DONE]
+    assert len(alice.issue()) == 1
+
+
+def test_only_its_holder_has_a_one_time_ephid_certified(isp, alice):
+    bob, keys = isp.customer("bob", "198.51.100.11"), bytes(range(64))
+    ephid = alice.ask(Op.ISSUE_BARE, b"\1").body[4:]
+    certificate = Certificate.decode(alice.ask(Op.CERTIFY, ephid + keys).body)
+    assert (certificate.address.ephid, b"".join(certificate.keys)) == (ephid, keys)
+    lasting = alice.issue()[0].address.ephid
+    assert bob.ask(Op.CERTIFY, ephid + keys).status == Status.REFUSED
+    assert alice.ask(Op.CERTIFY, lasting + keys).status == Status.REFUSED

@@ -1,20 +1,35 @@
 """Labs for tests, and real programs and sockets in them."""
 
 import os
+import random
 import secrets
+import shutil
 import socket
 import subprocess
-from contextlib import ExitStack, contextmanager
+import sysconfig
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from apnactl.lab import probes, setup, topology
-from apnactl.lab.lab import Lab
+import dns.message
+import dns.query
+from pyroute2 import IPRoute
+
+from apnactl.lab import namespaces, probes, setup, topology
+from apnactl.lab.lab import ROOT, Lab
 from apnactl.lab.node import APNACTL
-from apnactl.system import config
+from apnactl.system import admin, config
 from apnactl.system.shipped import shipped
 
 NAME = "server.apna.test"
-TWO_AS = (shipped("apnactl") / "lab/topologies/two-as.toml").read_text()
+TOPOLOGIES = shipped("apnactl") / "lab/topologies"
+
+
+def topology_text(name):
+    return (TOPOLOGIES / f"{name}.toml").read_text()
+
+
+TWO_AS = topology_text("two-as")
 
 
 def with_keys(text, **lines_by_node):
@@ -33,7 +48,7 @@ def unique_name():
 def running(text=TWO_AS):
     """No daemon may log a traceback, whatever the test did to it."""
     lab = Lab(unique_name())
-    setup.up(lab, config.parse(text, Path("topology.toml"), topology.Topology))
+    setup.up(lab, config.parse(text, TOPOLOGIES / "edited.toml", topology.Topology))
     try:
         yield lab
         logs = "".join(node.log.read_text() for node in lab.nodes.values() if node.log.exists())
@@ -60,6 +75,78 @@ def assert_explained(done, *phrases, status=1):
         assert phrase in done.stderr
 
 
+def tool(name):
+    """One that `scripts/setup --tests` unpacks."""
+    found = shutil.which(
+        name,
+        path=os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path(), "/usr/sbin"]),
+    )
+    assert found, f"{name} is missing: run scripts/setup --tests"
+    return found
+
+
+def restart(*nodes, kill=False):
+    for node in nodes:
+        node.stop(kill=kill)
+        node.start()
+    for node in nodes:
+        node.wait_until_ready()
+
+
+@contextmanager
+def configured(node, *lines):
+    """The node's daemon runs with these keys meanwhile."""
+    before = node.config.read_text()
+    keys = tuple(line.partition("=")[0] for line in lines)
+    kept = [line for line in before.splitlines() if not line.startswith(keys)]
+    node.config.write_text("\n".join([*kept, *lines]))
+    try:
+        restart(node)
+        yield
+    finally:
+        node.config.write_text(before)
+        restart(node)
+
+
+def ask(node, command, **arguments):
+    """As the commands do, without the time that it takes to start one."""
+    return admin.call(next(node.run_dir.glob("*.sock")), command, **arguments)
+
+
+def run_on(lab, node, *command, **options):
+    command = probes.command_on(lab, node, *map(str, command))
+    return subprocess.run(command, capture_output=True, text=True, **options)
+
+
+def query(node, name, kind="A"):
+    """At the resolver that the node's programs use."""
+    server = (node.etc / "resolv.conf").read_text().split()[1]
+    with node.entered():
+        return dns.query.udp(dns.message.make_query(name, kind, use_edns=0), server, timeout=15)
+
+
+def resolved(node, name, kind="A"):
+    return [record.to_text() for rrset in query(node, name, kind).answer for record in rrset]
+
+
+def nft(node, rules):
+    with node.entered():
+        subprocess.run(
+            [tool("nft"), "-f", "-"], input=f"flush ruleset\n{rules}", text=True, check=True
+        )
+
+
+def set_link(node, interface, **settings):
+    with node.entered(), IPRoute() as netlink:
+        netlink.link("set", index=socket.if_nametoindex(interface), **settings)
+
+
+def metric(node, name):
+    lines = probes.http_get(node, "/metrics")[1].splitlines()
+    (value,) = (float(line.split()[-1]) for line in lines if line.startswith(f"{name} "))
+    return value
+
+
 class Sockets(ExitStack):
     """Pairs of connected sockets, from a client's program to the server's."""
 
@@ -68,42 +155,48 @@ class Sockets(ExitStack):
         self.lab = lab
         self._addresses = {}
 
-    def address(self, client="client", name=NAME):
-        if (client, name) not in self._addresses:
-            for mapping in probes.report(self.lab[client], "host", "map"):
-                self._addresses[client, mapping["name"]] = mapping["address"]
-        return self._addresses[client, name]
+    def address(self, client="client", name=NAME, family=socket.AF_INET):
+        if (key := (client, name, family)) not in self._addresses:
+            kind = "A" if family == socket.AF_INET else "AAAA"
+            (self._addresses[key],) = resolved(self.lab[client], name, kind)
+        return self._addresses[key]
 
-    def on(self, node, kind=socket.SOCK_DGRAM):
-        return self.enter_context(probes.socket_on(self.lab[node], kind))
+    def on(self, node, kind=socket.SOCK_DGRAM, family=socket.AF_INET):
+        with self.lab[node].entered():
+            made = self.enter_context(socket.socket(family, kind))
+        made.settimeout(15)
+        return made
 
-    def listener(self, kind):
-        listener = self.on("server", kind)
-        listener.bind(("0.0.0.0", 0))
+    def listener(self, kind, family=socket.AF_INET):
+        listener = self.on("server", kind, family)
+        if family == socket.AF_INET6:
+            listener.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+        listener.bind(("", 0))
         if kind == socket.SOCK_STREAM:
             listener.listen(512)
         return listener
 
-    def calling(self, listener, client="client", name=NAME):
-        near = self.on(client, listener.type)
-        near.connect((self.address(client, name), listener.getsockname()[1]))
+    def calling(self, listener, client="client", name=NAME, family=socket.AF_INET):
+        near = self.on(client, listener.type, family)
+        near.connect((self.address(client, name, family), listener.getsockname()[1]))
         return near
 
-    def tcp(self, client="client"):
-        listener = self.listener(socket.SOCK_STREAM)
-        near, far = self.calling(listener, client), self.enter_context(listener.accept()[0])
+    def tcp(self, client="client", server_family=socket.AF_INET, **options):
+        listener = self.listener(socket.SOCK_STREAM, server_family)
+        near = self.calling(listener, client, **options)
+        far = self.enter_context(listener.accept()[0])
         far.settimeout(15)
         return near, far
 
-    def udp(self, client="client"):
-        far = self.listener(socket.SOCK_DGRAM)
-        near = self.calling(far, client)
+    def udp(self, client="client", server_family=socket.AF_INET, **options):
+        far = self.listener(socket.SOCK_DGRAM, server_family)
+        near = self.calling(far, client, **options)
         near.send(b"hello")
         far.connect(far.recvfrom(64)[1])
         return near, far
 
     def flow_of(self, node, end):
-        flows = probes.report(self.lab[node], "host", "flows")
+        flows = ask(self.lab[node], "flows")
         ports = end.getsockname()[1], end.getpeername()[1]
         (flow,) = (flow for flow in flows if (flow["local_port"], flow["peer_port"]) == ports)
         return flow
@@ -115,3 +208,35 @@ def assert_flowing(*pairs):
             message = secrets.token_bytes(8)
             sender.send(message)
             assert receiver.recv(64) == message
+
+
+def assert_carries_a_stream(near, far, size=1 << 20):
+    """Each way in turn, with a half-close."""
+    data = random.Random(1).randbytes(size)
+    with ThreadPoolExecutor() as threads:
+        for sender, receiver in ((near, far), (far, near)):
+            received = threads.submit(
+                lambda end: b"".join(iter(lambda: end.recv(1 << 16), b"")), receiver
+            )
+            sender.sendall(data)
+            sender.shutdown(socket.SHUT_WR)
+            assert received.result() == data
+
+
+def assert_carries_datagrams(near, far, sizes=(0, 1, 1352, 1353, 8000, 65507)):
+    for size in sizes:
+        data = random.Random(size).randbytes(size)
+        for sender, receiver in ((near, far), (far, near)):
+            sender.send(data)
+            assert receiver.recv(1 << 16) == data
+
+
+def traces(name):
+    """Namespaces, files, mounts and processes that bear a lab's name."""
+    found = [*namespaces.DIRECTORY.glob(f"{name}*"), *ROOT.glob(f"{name}*")]
+    found += [line for line in Path("/proc/mounts").read_text().splitlines() if name in line]
+    for environment in Path("/proc").glob("[0-9]*/environ"):
+        with suppress(OSError):
+            if f"{ROOT}/{name}".encode() in environment.read_bytes():
+                found.append(environment)
+    return found

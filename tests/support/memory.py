@@ -10,8 +10,11 @@ from apnactl.protocol.crypto import SignatureKey
 from apnactl.protocol.descriptor import Descriptor, KeySet
 from apnactl.protocol.endpoint import Endpoint
 from apnactl.protocol.ephid import WELL_KNOWN_AA, Kind
+from apnactl.protocol.frames import Frame, FrameType
+from apnactl.protocol.handshake import NO_TOKEN, OutgoingHandshake
 from apnactl.protocol.identity import Credential, Identity
-from apnactl.protocol.packet import Address, Packet
+from apnactl.protocol.initiator import Call
+from apnactl.protocol.packet import Address, Packet, PacketType
 from apnactl.protocol.responder import Listener
 
 EPOCH = 1_800_000_000
@@ -110,3 +113,28 @@ class Network:
 
     def last(self, kind, aid=1):
         return [p for _, p in self.sent if (p.type, p.source.aid) == (kind, aid)][-1]
+
+
+class Conversation(Network):
+    def __init__(self):
+        super().__init__()
+        self.at_client, self.at_server = Recorder(), Recorder()
+        self.listener = self.listen(self.at_server)
+
+    def dial(self, local=None, supply=None, **options):
+        call = Call(local or self.a.identity(Kind.DATA), self.published.certificate, **options)
+        self.connection = self.client.connect(call, self.at_client, self.now, supply)
+        return self
+
+    def say(self, body, seconds=0.0):
+        self.connection.send(Frame(FrameType.IP, 17, body), self.now)
+        self.run(seconds)
+
+    def answer(self, body):
+        self.at_server.connections[-1].send(Frame(FrameType.IP, 17, body), self.now)
+        self.run()
+
+    def init(self, local, token=NO_TOKEN, target=None):
+        target = target or self.published.certificate
+        payload = OutgoingHandshake(local, target, 1, token, self.now).payload
+        return Packet(PacketType.INIT, local.address, target.address, payload, 0, 0)

@@ -4,7 +4,8 @@ import struct
 
 
 def checksum(ends, protocol, segment):
-    data = struct.pack("!IIHH", *ends, protocol, len(segment)) + segment + bytes(len(segment) % 2)
+    pseudo_header = b"".join(field.to_bytes(16) for field in (*ends, protocol, len(segment)))
+    data = pseudo_header + segment + bytes(len(segment) % 2)
     total = sum(word for (word,) in struct.iter_unpack("!H", data))
     while total >> 16:
         total = (total & 0xFFFF) + (total >> 16)

@@ -1,5 +1,6 @@
 import re
 
+import msgspec
 import pytest
 
 from apnactl.errors import UserError
@@ -72,7 +73,11 @@ def test_a_file_reads_the_same_however_it_was_saved(load, encoding, newline):
         (TOPOLOGY.replace('role = "transit"', ""), topology.Topology, "'nodes.transit.role' is"),
         (TOPOLOGY.replace("asn = 64496", ""), topology.Topology, "needs asn"),
         (TOPOLOGY.replace('of = "router-a"', 'of = "transit"'), topology.Topology, "is no AS"),
-        (TOPOLOGY.replace('"to-b"', '"to-a"'), topology.Topology, "to-a of transit is used twice"),
+        (
+            TOPOLOGY.replace('"to-b"', '"to-a"', 1),
+            topology.Topology,
+            "to-a of transit is used twice",
+        ),
         (TOPOLOGY.replace(".140/", ".14/"), topology.Topology, "not in one subnet"),
         (TOPOLOGY.replace("interface", "port", 1), topology.Topology, "unknown key 'links.a.port'"),
     ],
@@ -100,17 +105,23 @@ def test_the_shipped_policy_states_every_default():
     assert set(re.findall(r"^(\w+) =", text, re.MULTILINE)) == keys
 
 
+def keys_of(kind):
+    for field in msgspec.structs.fields(kind):
+        if isinstance(field.default, config.Section):
+            yield from (f"{field.name}.{key}" for key in keys_of(field.type))
+        else:
+            yield field.name
+
+
 @pytest.mark.parametrize(
     ("template", "kind"), [(as_config.TEMPLATE, AsConfig), (host_config.TEMPLATE, HostConfig)]
 )
 def test_a_new_configuration_shows_every_key_with_its_default(load, template, kind):
     required = {"aid": '"203.0.113.1"', "asn": 1, "inside": '"in"', "outside": '"out"'}
     text = template.format(**required, inside_address='"192.0.2.1"', state_dir='"/"', run_dir='"/"')
-    uncommented = re.sub(r"^# ([\w.]+ = )", r"\1", text, flags=re.MULTILINE)
-    assert set(re.findall(r"^(\w+)[\w.]* =", uncommented, re.MULTILINE)) == set(
-        kind.__struct_fields__
-    )
-    assert load(re.sub("policy = .*", "", uncommented), kind) == load(text, kind)
+    defaults, examples = (re.sub(rf"(?m)^#{gap}([\w.]+ = )", r"\1", text) for gap in (" ", " +"))
+    assert set(re.findall(r"(?m)^([\w.]+) =", examples)) == set(keys_of(kind))
+    assert load(defaults, kind) == load(text, kind) != load(examples, kind)
 
 
 def test_a_state_file_is_private_and_a_newer_one_is_refused(tmp_path):

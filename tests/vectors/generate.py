@@ -126,6 +126,12 @@ def session():
         associated = b"\1\3" + addressing + prefix
         return prefix + end.noise_protocol.cipher_state_encrypt.encrypt_with_ad(associated, FRAMES)
 
+    def once(end, n):
+        token = aes(secret(60)[:16], bytes(12) + u32(n))[:8]
+        associated = b"\1\4" + AID_A + AID_B + secret(61)[:16] + SERVING + token
+        return token + end.noise_protocol.cipher_state_encrypt.encrypt_with_ad(associated, FRAMES)
+
+    early = CERTIFICATES["client"] + u32(1) + u32(TIME) + bytes(16) + FRAMES
     up, down = AID_A + AID_B + CLIENT + SERVING, AID_B + AID_A + SERVING + CLIENT
     return {
         "init": init,
@@ -135,6 +141,8 @@ def session():
         "client_data_0": data(client, up, 0x22222222, 0),
         "client_data_1": data(client, up, 0x22222222, 1),
         "server_data_0": data(server, down, 0x11111111, 0),
+        "client_data_ot_2": once(client, 2),
+        "early_init": say(*noise_pair(prologue, 20, 22), early),
     }
 
 
@@ -169,6 +177,7 @@ def packet(payload):
         "to_host": tagged(down, 0),
         "in_gre": in_ipv4(47, gre),
         "in_udp": in_ipv4(17, u16(port) + u16(4754) + u16(8 + len(gre)) + u16(0) + gre),
+        "too_big": bytes([3, 4, 0, 0]) + u32(1300) + build(0, 0, mac)[:72],
         "shutoff_request": CERTIFICATES["serving"] + sign(25, signed) + build(0, 0, mac),
     }
 

@@ -1,1 +1,2 @@
-/* Included by BCC, which needs nothing from it here. */
+/* BCC sizes ring buffers by this. */
+#define PAGE_SIZE 4096

@@ -1,13 +1,18 @@
-"""Installed outside the checkout, the package brings all that the demo needs."""
+"""The demo: from a package installed outside the checkout, and when it is interrupted."""
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import zipfile
 from pathlib import Path
 
 import pytest
+
+from apnactl.lab.node import APNACTL
+from apnactl.lab.waiting import eventually
+from tests.support.labs import traces
 
 CHECKOUT = Path(__file__).parent.parent
 
@@ -59,3 +64,27 @@ def test_the_demo_passes(repository, tmp_path, source):
         f"{step}." for step in range(1, 7)
     ]
     assert "All 17 checks passed" in story
+
+
+@pytest.mark.parametrize(
+    ("how", "cue"),
+    [(signal.SIGINT, "Building"), (signal.SIGINT, "3. "), (signal.SIGTERM, "router compiles")],
+)
+def test_an_interrupted_demo_leaves_nothing(how, cue):
+    def as_in_a_terminal():
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    before = traces("apna-demo")
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([*APNACTL, "demo"], preexec_fn=as_in_a_terminal, **pipes) as demo:
+        if cue == "router compiles":
+            eventually(
+                lambda: any("/bpf " in str(t) for t in traces("apna-demo") if t not in before), 60
+            )
+        else:
+            assert any(cue in line for line in demo.stdout)
+            eventually(lambda: traces("apna-demo") != before)
+        demo.send_signal(how)
+        _, said = demo.communicate()
+    assert (demo.returncode, said.strip()) == (128 + how, "")
+    assert traces("apna-demo") == before

@@ -1,0 +1,124 @@
+"""From a name to its certificate: by a static mapping, or by DNS over APNA with DNSSEC."""
+
+import asyncio
+from typing import NamedTuple
+
+from apnactl.errors import UserError
+from apnactl.host.addresses import AddressPlan
+from apnactl.host.config import Dns
+from apnactl.host.directory import Directory
+from apnactl.host.membership import Membership
+from apnactl.host.names import MAX_NAMES, Names, canonical, lies_in
+from apnactl.naming import records
+from apnactl.naming.dnssec import Validator, parse_anchor
+from apnactl.naming.records import RefusedError, UnansweredError
+from apnactl.naming.transport import Client, Server
+from apnactl.protocol.certificate import Certificate
+from apnactl.protocol.clock import has_passed
+from apnactl.protocol.ephid import Kind
+from apnactl.protocol.packet import dotted
+
+DEADLINE = 3.5  # before a program's resolver gives up on us, and asks another
+NO_RECORD_CACHED_FOR = 5.0
+STALE_CACHED_FOR = 30.0
+
+
+class _Known(NamedTuple):
+    certificate: Certificate | None
+    fresh_until: float
+
+
+class Lookup:
+    def __init__(
+        self,
+        settings: Dns,
+        addresses: AddressPlan,
+        names: Names,
+        membership: Membership,
+        directory: Directory,
+    ) -> None:
+        self.local_service: Server = (dotted(addresses.dns_service), 53)
+        self.resolver_name = canonical(settings.resolver) if settings.resolver else None
+        self.resolver: Server = (
+            (dotted(addresses.resolver), 53) if settings.resolver else self.local_service
+        )
+        self._local_domains = list(map(canonical, settings.local_domains))
+        self._names = names
+        self._now = membership.now
+        self._directory = directory
+        self._validator = Validator(list(map(parse_anchor, settings.trust_anchors)), self._now)
+        self._known: dict[str, _Known] = {}
+        self._asking: dict[str, asyncio.Task[Certificate | None]] = {}
+
+    async def find(self, name: str) -> Certificate | None:
+        """None only if the name certainly has no record that we could take."""
+        if mapped := self._names.mapped(name):
+            return mapped
+        if any(lies_in(name, domain) for domain in self._local_domains):
+            return None
+        known = self._known.get(name)
+        if known and self._now().monotonic < known.fresh_until and self._is_current(known):
+            return known.certificate
+        if name not in self._asking:
+            self._asking[name] = asyncio.create_task(self._refresh(name))
+        return await asyncio.shield(self._asking[name])
+
+    async def require(self, name: str) -> Certificate:
+        certificate = await self.find(name)
+        if certificate is None:
+            raise UserError(
+                f"{name} has no APNA record", "Its server must `apnactl host publish` it"
+            )
+        return certificate
+
+    def doubt(self, name: str) -> None:
+        """Its server did not answer, and may have a new certificate."""
+        if name in self._known:
+            self._known[name] = self._known[name]._replace(fresh_until=0)
+
+    def _is_current(self, known: _Known) -> bool:
+        return not (known.certificate and has_passed(known.certificate.expires, self._now().unix))
+
+    async def _refresh(self, name: str) -> Certificate | None:
+        try:
+            certificate, ttl = await self._ask(name)
+        except UnansweredError:
+            known = self._known.get(name)
+            if known and known.certificate and self._is_current(known):
+                certificate, ttl = known.certificate, STALE_CACHED_FOR
+            elif self._validator.anchor_of(records.owner_of(name)) is None:
+                certificate, ttl = None, NO_RECORD_CACHED_FOR
+            else:
+                raise
+        finally:
+            del self._asking[name]
+        self._known.pop(name, None)
+        if len(self._known) >= MAX_NAMES:
+            del self._known[next(iter(self._known))]
+        self._known[name] = _Known(certificate, self._now().monotonic + ttl)
+        return certificate
+
+    async def _ask(self, name: str) -> tuple[Certificate | None, float]:
+        server = self.local_service if name == self.resolver_name else self.resolver
+        try:
+            async with asyncio.timeout(DEADLINE):
+                with Client(server) as client:
+                    found, ttl = await records.look_up(name, self._validator, client)
+                return (
+                    (await self._first_valid(found), ttl) if found else (None, NO_RECORD_CACHED_FOR)
+                )
+        except TimeoutError:
+            raise UnansweredError("the look-up took too long", "Try again") from None
+
+    async def _first_valid(self, certificates: list[Certificate]) -> Certificate:
+        failures = []
+        for certificate in certificates[: records.MAX_CERTIFICATES]:
+            if certificate.kind is Kind.RECEIVE:
+                try:
+                    await self._directory.verify(certificate)
+                except UserError as error:
+                    failures.append(error.cause)
+                else:
+                    return certificate
+        cause = failures[0] if failures else "its certificate is not receive-only"
+        raise RefusedError(cause, "Tell the server's operator")

@@ -1,0 +1,32 @@
+"""Keeping the records of published names in DNS."""
+
+from apnactl.host.config import Dns, Zone
+from apnactl.host.names import canonical, lies_in
+from apnactl.naming import records
+from apnactl.naming.transport import Client, Server
+from apnactl.protocol.certificate import Certificate
+
+
+class Registrar:
+    def __init__(self, settings: Dns, dns_service: Server) -> None:
+        self._zones = {canonical(zone.name): zone for zone in settings.zones}
+        self._dns_service = dns_service
+        self._registered: dict[str, list[Certificate]] = {}
+
+    def zone_of(self, name: str) -> Zone | None:
+        holders = [zone for zone in self._zones if lies_in(name, zone)]
+        return self._zones[max(holders, key=len)] if holders else None
+
+    def forget(self) -> None:
+        """Every record is written again at the next chance."""
+        self._registered.clear()
+
+    async def register(self, name: str, certificates: list[Certificate]) -> None:
+        """With no certificates, this removes the record."""
+        zone = self.zone_of(name)
+        if zone and self._registered.get(name) != certificates:
+            # Through our own AS by default, so that the zone's server never sees our address.
+            with Client(zone.server.pair if zone.server else self._dns_service) as client:
+                key = records.read_key(zone.key_file)
+                await records.replace(name, certificates, zone.name, key, client)
+            self._registered[name] = certificates

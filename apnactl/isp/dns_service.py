@@ -1,0 +1,74 @@
+"""The AS's DNS service: it takes queries over APNA, and relays them without saying whose."""
+
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from functools import partial
+
+import dns.opcode
+import dns.rcode
+
+from apnactl.errors import ProtocolError
+from apnactl.host.addresses import AddressPlan
+from apnactl.host.flows import Flow
+from apnactl.host.tun import open_tun
+from apnactl.host.tunnel import Target, Tunnel
+from apnactl.isp.config import AsConfig, Dns
+from apnactl.naming import transport
+from apnactl.protocol.clock import Now
+from apnactl.protocol.ipv4 import TCP, UDP
+from apnactl.protocol.packet import dotted
+from apnactl.protocol.responder import Responder
+from apnactl.system import daemon
+from apnactl.system.clock import Alarm, system_now
+from apnactl.system.config import ListenAddress
+
+_PORT = 53
+_LOCAL_PORT = 9753  # the machine may have a server of its own on port 53
+
+
+class _OnlyDns:
+    """Linux does the TCP for us, behind a TUN device as on any host."""
+
+    def __init__(self, address: int) -> None:
+        self._target = Target(address, _LOCAL_PORT)
+
+    def target(self, connection: Responder, protocol: int, port: int) -> Target | None:
+        return self._target if protocol in (TCP, UDP) and port == _PORT else None
+
+    def dial(self, flow: Flow, now: Now) -> None:
+        """The service calls nobody, so the flow just expires."""
+
+    def report(self, flow: Flow, why: str) -> None:
+        """No program of ours waits on these flows."""
+
+
+@asynccontextmanager
+async def serving(config: AsConfig) -> AsyncIterator[Tunnel]:
+    name, addresses = config.service_link.dns_device, AddressPlan(config.dns.addresses)
+    async with AsyncExitStack() as stack:
+        tun = await stack.enter_async_context(open_tun(name, addresses))
+        alarm = Alarm(lambda: tunnel.run_timers(system_now()))
+        tunnel: Tunnel = Tunnel(addresses, tun.write, _OnlyDns(addresses.own), alarm.set)
+
+        def from_relay(packet: bytes) -> None:
+            with suppress(ProtocolError):
+                tunnel.from_program(packet, system_now())
+
+        stack.enter_context(daemon.reading(tun.fd, tun.read, from_relay))
+        listen = ListenAddress(f"{dotted(addresses.own)}:{_LOCAL_PORT}")
+        await stack.enter_async_context(
+            transport.serving(listen, partial(_relay, config.dns), name)
+        )
+        yield tunnel
+
+
+async def _relay(settings: Dns, query: bytes, by_tcp: bool) -> bytes | None:
+    opcode = dns.opcode.from_flags(int.from_bytes(query[2:4]))
+    if opcode == dns.opcode.QUERY:
+        servers = [it.pair for it in settings.upstream] or transport.system_resolvers()
+    elif opcode == dns.opcode.UPDATE and settings.update_server:
+        servers = [settings.update_server.pair]
+    else:
+        return transport.failure(query, dns.rcode.REFUSED)
+    answer = await transport.relay(query, by_tcp, servers)
+    return answer or transport.failure(query, dns.rcode.SERVFAIL)

@@ -1,0 +1,60 @@
+"""The two sources of a router's ICMP errors: its own program, and IPv4 routers in transit."""
+
+import socket
+import struct
+
+from apnactl.errors import ProtocolError
+from apnactl.protocol import encapsulation, ipv4
+from apnactl.protocol.clock import seconds_until
+from apnactl.protocol.icmp import ERROR_SIZE, Icmp, Meaning
+from apnactl.protocol.limits import ICMP_MAX_DELAY, MIN_PATH_PACKET
+from apnactl.protocol.packet import HEADER_SIZE, PacketType
+from apnactl.protocol.tags import has_valid_hop_tag
+from apnactl.router import bpf, layout
+
+_UNREACHABLE, _NEEDS_FRAGMENTATION, _TIME_EXCEEDED = 3, 4, 11
+_ECHO_REQUEST = b"\x08"
+_SOL_RAW, _ICMP_FILTER = 255, 1
+_ICMP = struct.Struct("!BB4xH")
+_QUOTED = struct.Struct("!xBH4xI8xI")  # type, length, time and destination AID
+
+
+def from_program(record: bytes) -> Icmp:
+    complaint = layout.COMPLAINT.unpack(record)
+    meaning = Meaning(complaint["meaning"])
+    largest = max(complaint["parameter"], MIN_PATH_PACKET) if meaning is Meaning.TOO_BIG else 0
+    return Icmp.error(meaning, largest, complaint["header"])
+
+
+def transit_socket() -> socket.socket:
+    listener = socket.socket(socket.AF_INET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, ipv4.ICMP)
+    ignored = ~(1 << _UNREACHABLE | 1 << _TIME_EXCEEDED)
+    listener.setsockopt(_SOL_RAW, _ICMP_FILTER, ignored)
+    return listener
+
+
+def from_transit(received: bytes, peers: bpf.Map, unix: float) -> Icmp:
+    """Only if it quotes a header to which we lately gave our hop tag.
+
+    Errors from inside the AS quote a host's tag and so are never relayed, which would expose it.
+    """
+    datagram = ipv4.Datagram.decode(received)
+    quote = ipv4.Datagram.decode(datagram.payload[_ICMP.size :], partial=True)
+    packet = encapsulation.decapsulate(quote)
+    if len(packet) < HEADER_SIZE:
+        raise ProtocolError("the quote is too short to prove anything")
+    kind, length, time, aid = _QUOTED.unpack_from(packet)
+    peer = peers.get(aid.to_bytes(4))
+    if peer is None or not has_valid_hop_tag(layout.PEER.unpack(peer)["key"], packet):
+        raise ProtocolError("we did not send what is quoted")
+    may_be_an_error = kind == PacketType.ICMP and not packet[HEADER_SIZE:].startswith(_ECHO_REQUEST)
+    if may_be_an_error or length < ERROR_SIZE or abs(seconds_until(time, unix)) > ICMP_MAX_DELAY:
+        raise ProtocolError("what is quoted gets no error")
+
+    icmp_type, code, mtu = _ICMP.unpack_from(datagram.payload)
+    if icmp_type == _TIME_EXCEEDED:
+        return Icmp.error(Meaning.TIME_EXCEEDED, datagram.source, packet)
+    if code != _NEEDS_FRAGMENTATION:
+        return Icmp.error(Meaning.UNREACHABLE, 0, packet)
+    overhead = ipv4.HEADER_SIZE + len(quote.payload) - len(packet)
+    return Icmp.error(Meaning.TOO_BIG, max(mtu - overhead, MIN_PATH_PACKET), packet)

@@ -1,0 +1,128 @@
+"""Machines with no APNA software, at both ends."""
+
+import socket
+
+import pytest
+from pyroute2 import IPRoute
+
+from apnactl.lab.probes import Capture, apnactl, report
+from apnactl.lab.waiting import eventually
+from apnactl.system import links
+from tests.support.labs import (
+    NAME,
+    ask,
+    assert_carries_a_stream,
+    assert_carries_datagrams,
+    assert_explained,
+    assert_flowing,
+    configured,
+    nft,
+    resolved,
+    run_on,
+    running,
+    topology_text,
+)
+
+NO_ICMP = "table ip t { chain c { type filter hook input priority 0; ip protocol icmp drop; }; }"
+
+
+@pytest.fixture(scope="module")
+def lab():
+    with running(topology_text("gateway")) as up:
+        yield up
+
+
+def test_a_client_reaches_a_server_by_name_and_transit_sees_neither(lab, sockets):
+    assert lab["client"].pids == lab["server"].pids == []
+    with Capture(lab["transit"], "to-a") as transit:
+        assert_carries_datagrams(*sockets.udp())
+        assert " 1 received" in run_on(lab, "client", "ping", "-c1", "-W10", NAME).stdout
+    assert len(transit.packets) == len(transit.datagrams) > 100
+    for machine in ("client", "server"):
+        assert socket.inet_aton(lab[machine].addresses["eth0"]) not in b"".join(transit.frames)
+
+
+def test_a_lan_with_mtu_1500_downloads_a_megabyte_while_icmp_is_filtered(lab, sockets):
+    for machine in ("client", "server"):
+        nft(lab[machine], NO_ICMP)
+    near, far = sockets.tcp()
+    assert_carries_a_stream(near, far)
+    assert near.getsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG) <= 1340
+    for machine in ("client", "server"):
+        nft(lab[machine], "")
+
+
+def test_each_caller_has_an_address_of_its_own_and_a_shutoff_names_its_machine(lab, sockets):
+    (near, far), other = sockets.tcp(), sockets.tcp()
+    assert far.getpeername()[0] != other[1].getpeername()[0]
+    report(lab["gateway-b"], "host", "shutoff", sockets.flow_of("gateway-b", far)["id"])
+    with pytest.raises(ConnectionResetError):
+        near.recv(64)
+    assert ask(lab["gateway-a"], "status")["recent_shutoffs"][0]["programs"] == ["198.51.100.74"]
+    assert_flowing(other)
+
+
+def test_a_static_mapping_serves_a_machine_that_uses_no_names(lab, sockets):
+    listener = sockets.listener(socket.SOCK_STREAM)
+    port = listener.getsockname()[1]
+    options = "--to=198.51.100.202", f"--port=tcp/{port}"
+    certificate = report(lab["gateway-b"], "host", "publish", "old.example", *options)[
+        "certificate"
+    ]
+    report(lab["gateway-a"], "host", "map", "old.example", certificate, "--address=198.18.0.77")
+    near = sockets.on("client", socket.SOCK_STREAM)
+    near.connect(("198.18.0.77", port))
+    assert_flowing((near, sockets.enter_context(listener.accept()[0])))
+    for address in ("198.18.0.77", "198.18.0.78"):  # another port, and nobody's address
+        with pytest.raises(ConnectionRefusedError):
+            sockets.on("client", socket.SOCK_STREAM).connect((address, port + 1))
+
+
+def test_a_lan_that_has_ipv6_uses_it(lab, sockets):
+    assert resolved(lab["client"], NAME, "AAAA") == []
+    for node, interface, address in (
+        ("gateway-a", "lan", "2001:db8::1"),
+        ("client", "eth0", "2001:db8::2"),
+    ):
+        with lab[node].entered(), IPRoute() as netlink:
+            links.set_ipv6(interface, enabled=True)
+            netlink.addr(
+                "add", index=links.index_of(interface), address=address, prefixlen=64, flags=2
+            )
+            if node == "client":
+                netlink.route("add", dst="::/0", gateway="2001:db8::1")
+    run_on(lab, "gateway-a", "sh", "-c", "echo 1 >/proc/sys/net/ipv6/conf/all/forwarding")
+    with configured(lab["gateway-a"]):
+        assert_carries_a_stream(*sockets.tcp(family=socket.AF_INET6), size=100_000)
+        assert_carries_datagrams(*sockets.udp(family=socket.AF_INET6), sizes=[8000])
+
+
+@pytest.mark.timeout(300)
+def test_ten_thousand_flows_work_and_at_the_limit_only_new_ones_are_refused(lab, sockets):
+    with configured(lab["gateway-a"], "max_flows = 10000"):
+        sinks = [sockets.listener(socket.SOCK_DGRAM) for _ in range(100)]
+        sources, address = [sockets.on("client") for _ in range(100)], sockets.address()
+        eventually(lambda: ask(lab["gateway-a"], "status")["flows"] == 0, 30)  # the look-up's
+
+        def echo_on_each():
+            for row, sink in enumerate(sinks):
+                for column, source in enumerate(sources):
+                    source.sendto(bytes([row, column]), (address, sink.getsockname()[1]))
+                for _ in sources:
+                    sink.sendto(*sink.recvfrom(2))
+                assert [it.recv(2) for it in sources] == [bytes([row, n]) for n in range(100)]
+
+        echo_on_each()
+        assert len({flow["local_ephid"] for flow in ask(lab["gateway-a"], "flows")}) == 10_000
+        with pytest.raises(ConnectionRefusedError):
+            sockets.tcp()
+        assert (
+            "limit of 10000 flows" in ask(lab["gateway-a"], "status")["recent_failures"][-1]["why"]
+        )
+        echo_on_each()
+
+
+def test_a_gateway_needs_a_lan(lab, tmp_path):
+    (tmp_path / "host.toml").touch()
+    done = apnactl(lab["gateway-a"], "gateway", "run", f"--config={tmp_path}/host.toml")
+    assert_explained(done, "needs a LAN", "--lan")

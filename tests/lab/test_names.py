@@ -1,0 +1,247 @@
+"""From `host publish`, through a real Knot server and DNSSEC, to a program's look-up."""
+
+import socket
+import threading
+import time
+from contextlib import contextmanager, suppress
+from ipaddress import IPv4Address, IPv4Network
+
+import dns.rcode
+import pytest
+from pyroute2 import IPRoute
+
+from apnactl.lab.probes import Capture, apnactl, report
+from apnactl.protocol.ephid import Kind
+from apnactl.protocol.ipv4 import GRE
+from tests.support.labs import (
+    NAME,
+    ask,
+    assert_explained,
+    assert_flowing,
+    configured,
+    query,
+    resolved,
+    restart,
+    run_on,
+    tool,
+)
+from tests.support.memory import Certifier
+
+POOL, PLAIN = IPv4Network("198.18.0.0/15"), "198.51.100.140"
+
+
+def add_record(lab, name, kind, value):
+    with lab["dns"].entered():
+        lab["dns"].knot.add(".".join(name.split(".")[-2:]), f"{name}.", kind, value)
+
+
+def last_failure(lab):
+    return ask(lab["client"], "status")["recent_failures"][-1]
+
+
+def test_any_program_resolves_a_published_name_and_the_lan_sees_no_question(lab):
+    published = report(lab["server"], "host", "publish", "Fresh.APNA.test.")
+    add_record(lab, "fresh.apna.test", "A", PLAIN)
+    with Capture(lab["client"], "eth0") as lan:
+        found = run_on(lab, "client", "getent", "ahostsv4", "fresh.apna.test").stdout.split()
+    assert IPv4Address(found[0]) in POOL
+    assert PLAIN not in found
+    assert (
+        report(lab["client"], "host", "resolve", "fresh.apna.test")["ephid"] == published["ephid"]
+    )
+    assert {datagram.protocol for datagram in lan.datagrams} == {GRE}
+    assert b"fresh" not in b"".join(lan.frames)
+    assert resolved(lab["client"], IPv4Address(found[0]).reverse_pointer, "PTR") == [
+        "fresh.apna.test."
+    ]
+    assert resolved(lab["client"], "fresh.apna.test", "HTTPS") == []
+
+
+def test_an_alias_of_a_published_name_does_not_lead_to_plain_ip(lab, sockets):
+    add_record(lab, NAME, "A", PLAIN)
+    add_record(lab, "alias.apna.test", "CNAME", f"{NAME}.")
+    assert resolved(lab["client"], "alias.apna.test") == [sockets.address()]
+
+
+@pytest.mark.parametrize(
+    ("name", "lifetime", "reason"),
+    [
+        ("a.unsigned.test", None, "its record is unsigned"),
+        ("a.bogus.test", None, "bogus"),
+        ("expired.apna.test", -1, "the certificate has expired"),
+        ("forged.apna.test", 10**9, "the signature does not verify"),
+    ],
+)
+def test_a_bad_record_is_refused_with_its_reason_and_hides_the_plain_address(
+    lab, name, lifetime, reason
+):
+    if lifetime is None:
+        assert report(lab["server"], "host", "publish", name)["in_dns"]
+    else:
+        made_up = Certifier(0xCB007105, time.time()).credential(Kind.RECEIVE, lifetime).certificate
+        add_record(lab, f"_apna.{name}", "TXT", f'"{made_up.to_text()}"')
+    add_record(lab, name, "A", PLAIN)
+    response = query(lab["client"], name)
+    assert (response.rcode(), response.answer) == (dns.rcode.NXDOMAIN, [])
+    assert reason in response.options[0].text
+    assert (last_failure(lab)["to"], reason in last_failure(lab)["why"]) == (name, True)
+    assert_explained(apnactl(lab["client"], "host", "resolve", name), reason)
+
+
+def test_other_names_resolve_as_before_unless_they_are_to_be_refused(lab):
+    names = ["plain.apna.test", "plain.unsigned.test"]
+    for name in names:
+        add_record(lab, name, "A", PLAIN)
+        assert resolved(lab["client"], name) == [PLAIN]
+    assert resolved(lab["client"], "apna.test", "NS") == ["ns.test."]
+    with configured(lab["client"], 'dns.other_names = "refuse"'):
+        assert [resolved(lab["client"], name) for name in names] == [[], []]
+        assert resolved(lab["client"], NAME)
+
+
+def test_without_the_dns_service_only_local_domains_and_known_names_resolve(lab, sockets):
+    for name in ("local.unsigned.test", "unknown.apna.test"):
+        add_record(lab, name, "A", PLAIN)
+    with configured(lab["client"], 'dns.local_domains = ["unsigned.test"]'):
+        sockets.address()
+        lab["router-a"].stop()
+        try:
+            assert resolved(lab["client"], "local.unsigned.test") == [PLAIN]
+            assert resolved(lab["client"], "unknown.apna.test") == []
+            assert_flowing(sockets.tcp())
+        finally:
+            restart(lab["router-a"])
+
+
+def test_a_name_admits_only_its_ports_and_answers_from_an_ephid_of_its_own(lab, sockets):
+    admitted, other = sockets.listener(socket.SOCK_DGRAM), sockets.listener(socket.SOCK_STREAM)
+    name = "narrow.apna.test"
+    report(lab["server"], "host", "publish", name, f"--port=udp/{admitted.getsockname()[1]}")
+    with pytest.raises(ConnectionRefusedError):
+        sockets.calling(other, name=name)
+    assert "does not publish this port" in last_failure(lab)["why"]
+    near = sockets.calling(admitted, name=name)
+    near.send(b"welcome")
+    assert admitted.recv(64) == b"welcome"
+    usual = sockets.flow_of("client", sockets.calling(other))
+    assert sockets.flow_of("client", near)["peer_ephid"] != usual["peer_ephid"]
+
+    report(lab["server"], "host", "unpublish", name)
+    with pytest.raises(OSError, match="No route to host"):
+        near.recv(64)
+    with pytest.raises(ConnectionRefusedError):  # at the address that it had
+        sockets.calling(other, name=name)
+    assert last_failure(lab)["why"] == f"{name} has no APNA record"
+    assert resolved(lab["client"], name) == []
+
+
+def test_a_name_outside_dns_can_be_mapped_by_hand(lab, sockets):
+    published = apnactl(lab["server"], "host", "publish", "private.example")
+    assert "host map" in published.stderr
+    mapped = report(lab["client"], "host", "map", "private.example", published.stdout)
+    assert_flowing(pair := sockets.tcp(name="private.example"))
+    assert pair[0].getpeername()[0] == mapped["address"]
+    report(lab["client"], "host", "map", "private.example", "--remove")
+    assert resolved(lab["client"], "private.example") == []
+
+
+def test_an_update_that_is_refused_publishes_nothing(lab, tmp_path):
+    (tmp_path / "key").write_text("hmac-sha256:lab:AAAA")
+    zones = f'dns.zones = [{{ name = "wrong.test", key_file = "{tmp_path}/key" }}]'
+    with configured(lab["client"], zones):
+        assert_explained(apnactl(lab["client"], "host", "publish", "a.wrong.test"), "dns.zones")
+        assert ask(lab["client"], "status")["published"] == []
+
+
+@contextmanager
+def relaying_resolver(sockets, asked):
+    front, back = sockets.on("server"), sockets.on("server")
+    front.bind(("198.18.0.1", 53))
+    front.settimeout(None)
+    back.connect((sockets.lab["dns"].addresses["to-b"], 53))
+
+    def relay():
+        while (received := front.recvfrom(4096))[0]:
+            asked.append(received[0])
+            back.send(received[0])
+            front.sendto(back.recv(4096), received[1])
+
+    (thread := threading.Thread(target=relay)).start()
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            front.shutdown(socket.SHUT_RD)
+        thread.join()
+
+
+def test_a_resolver_in_another_as_keeps_questions_from_ones_own(lab, sockets):
+    report(lab["server"], "host", "publish", "resolver.apna.test", "--port=53")
+    asked = []
+    with (
+        configured(lab["client"], 'dns.resolver = "resolver.apna.test"'),
+        relaying_resolver(sockets, asked),
+        Capture(lab["dns"], "to-a") as own,
+    ):
+        assert_flowing(sockets.tcp())
+    assert b"\5_apna\6server" in b"".join(asked)
+    assert b"\x08resolver" in b"".join(own.frames)
+    assert b"\6server" not in b"".join(own.frames)
+
+
+def test_the_agent_does_not_own_resolv_conf_and_its_death_leaks_nothing(lab, sockets):
+    client, name = lab["client"], "ordinary.apna.test"
+    add_record(lab, name, "A", PLAIN)
+    file, (near, _) = client.etc / "resolv.conf", sockets.udp()
+    before = file.read_text()
+    file.write_text(edited := f"{before}nameserver {lab['dns'].addresses['to-a']}\n")
+    with client.entered(), IPRoute() as netlink:
+        netlink.route("add", dst="0.0.0.0/0", gateway="198.51.100.1")
+    client.stop(kill=True)
+    assert run_on(lab, "client", "getent", "hosts", name).stdout.split() == [PLAIN, name]
+    with pytest.raises(OSError, match="No route to host"):
+        sockets.on("client").sendto(b"a secret", near.getpeername())
+    restart(client)
+    assert file.read_text() == edited
+    file.write_text(before)
+
+
+# A bus and a resolved of the node's own, in the mount namespace that `lab exec` gives a command.
+WITH_RESOLVED = """
+set -e
+mkdir "$0/labs"; mount --rbind /run/apnactl "$0/labs"; mount -t tmpfs none /run
+mkdir /run/systemd /run/apnactl; mount --rbind "$0/labs" /run/apnactl
+cd "$0"
+printf 'root:x:0:0::/:/bin/sh\\nsystemd-resolve:x:0:0::/:/bin/sh\\n' >passwd
+mount --bind passwd /etc/passwd
+export DBUS_SYSTEM_BUS_ADDRESS=unix:path=$PWD/bus
+trap 'kill $bus $resolved' EXIT
+"$1" --config-file=bus.conf & bus=$!
+until [ -S bus ]; do sleep 0.05; done
+"$2" & resolved=$!
+until resolvectl dns eth0 "$3" 2>/dev/null; do sleep 0.05; done
+apnactl host run & agent=$!
+until apnactl host status >/dev/null 2>&1; do kill -0 $agent; done
+resolvectl query -4 --legend=no server.apna.test
+kill -9 $agent; wait $agent || true
+until resolvectl query -4 --legend=no ordinary.unsigned.test; do sleep 0.05; done
+"""
+BUS = """<busconfig><listen>unix:path={}/bus</listen><policy context="default">
+<allow own="*"/><allow send_destination="*"/><allow receive_sender="*"/></policy></busconfig>"""
+
+
+def test_systemd_resolved_asks_the_agent_for_as_long_as_it_runs(lab, sockets, tmp_path):
+    client, address = lab["client"], sockets.address()
+    add_record(lab, "ordinary.unsigned.test", "A", PLAIN)
+    (tmp_path / "bus.conf").write_text(BUS.format(tmp_path))
+    (tmp_path / "host.toml").write_text(client.config.read_text() + "\ndns.systemd_resolved = true")
+    (tmp_path / "resolvectl").symlink_to(tool("resolvectl"))
+    programs = tool("dbus-daemon"), tool("systemd-resolved")
+    script = f'export APNACTL_CONFIG="$0/host.toml" PATH="$0:$PATH"{WITH_RESOLVED}'
+    client.stop()
+    try:
+        upstream = lab["dns"].addresses["to-a"]
+        done = run_on(lab, "client", "sh", "-c", script, tmp_path, *programs, upstream, timeout=30)
+    finally:
+        restart(client)
+    assert [line.split()[1] for line in done.stdout.splitlines()] == [address, PLAIN], done.stderr

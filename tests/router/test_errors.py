@@ -1,0 +1,121 @@
+"""Which drops and which of transit's errors lead to an ICMP error, and which stay silent."""
+
+import os
+from contextlib import closing, suppress
+
+import pytest
+
+from apnactl.errors import ProtocolError
+from apnactl.lab.testbed import AID, router_bed
+from apnactl.protocol import ipv4
+from apnactl.protocol.ephid import Kind
+from apnactl.protocol.icmp import Icmp, Meaning
+from apnactl.protocol.packet import Address, PacketType
+from apnactl.router import errors
+from apnactl.router.ring import Ring
+from tests.support.world import GRE_PEER, UDP_PEER, Station, World
+
+LONG = {"payload": bytes(80)}
+CALL = {"type": PacketType.INIT, **LONG}
+UNREACHABLE = [(Meaning.UNREACHABLE, 0)]
+TRANSIT = 0xCB007102
+
+
+@pytest.fixture(scope="module")
+def w():
+    with router_bed() as bed, closing(Ring(bed.router.datapath.maps["complaints"])) as ring:
+        world = World(bed)
+        world.ring = ring
+        yield world
+
+
+def complaints(w):
+    found = []
+    with suppress(BlockingIOError):
+        while True:
+            found.append(errors.from_program(w.ring.read()))
+    return found
+
+
+def about_icmp(w, first_byte):
+    payload = bytes([first_byte]) + bytes(79)
+    return w.ingress(w.station(expires_in=0), type=PacketType.ICMP, payload=payload)
+
+
+CASES = {
+    "an unknown AS": (UNREACHABLE, lambda w: w.egress(to=w.remote(GRE_PEER + 9), **LONG)),
+    "but not to a forger": ([], lambda w: w.egress(to=w.remote(9), key=bytes(16), **LONG)),
+    "past the port's MTU": ([(Meaning.TOO_BIG, 1476)], lambda w: w.egress(payload=bytes(1405))),
+    "past the peer's limit": (
+        [(Meaning.TOO_BIG, 1468)],
+        lambda w: w.egress(to=w.remote(UDP_PEER), payload=bytes(1397)),
+    ),
+    "the MTU towards a host is its secret": ([], lambda w: w.ingress(payload=bytes(1405))),
+    "an expired EphID": (UNREACHABLE, lambda w: w.ingress(w.station(expires_in=0), **LONG)),
+    "but not for a short packet": (
+        [],
+        lambda w: w.ingress(w.station(expires_in=0), payload=bytes(79)),
+    ),
+    "nor for an error": ([], lambda w: about_icmp(w, 3)),
+    "though for an echo": (UNREACHABLE, lambda w: about_icmp(w, 8)),
+    "a revoked server": (
+        UNREACHABLE,
+        lambda w: w.ingress(w.revoked(w.station(Kind.RECEIVE)), **CALL),
+    ),
+    "a server that left": (
+        UNREACHABLE,
+        lambda w: w.ingress(w.retired(w.station(Kind.RECEIVE)), **CALL),
+    ),
+    "a revoked client": ([], lambda w: w.ingress(w.revoked(w.station()), **LONG)),
+    "a client that left": ([], lambda w: w.ingress(w.retired(w.station()), **LONG)),
+    "a guessed EphID": (
+        [],
+        lambda w: w.ingress(Station(w.station().host, Address(AID, b"\1" * 16)), **LONG),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_case(w, name):
+    expected, build = CASES[name]
+    case = build(w)
+    assert w.verdict(case) != "forwarded"
+    assert complaints(w) == [Icmp.error(*it, case.frame[38:]) for it in expected]
+
+
+def test_the_program_complains_a_thousand_times_a_second_at_most(w):
+    station, found = w.station(expires_in=0), 0
+    for _ in range(25):
+        for _ in range(200):
+            w.router.follower.set_clock(w.now + 1.5)
+            w.router.datapath.programs[1].run(w.ingress(station, **LONG).frame)
+        found += len(complaints(w))
+    assert 1000 <= found <= 1000 * len(os.sched_getaffinity(0))
+
+
+def from_transit(w, case, kind, code=0, mtu=0, quoted=548, late=0):
+    icmp = bytes([kind, code, 0, 0, 0, 0]) + mtu.to_bytes(2) + case.output[14:][:quoted]
+    received = ipv4.Datagram(TRANSIT, AID, ipv4.ICMP, icmp).encode()
+    return errors.from_transit(received, w.router.datapath.maps["peers"], w.now + late)[:2]
+
+
+def test_transits_errors_are_translated(w):
+    assert from_transit(w, w.egress(**LONG), 11) == (Meaning.TIME_EXCEEDED, TRANSIT)
+    assert from_transit(w, w.egress(**LONG), 3, 1) == (Meaning.UNREACHABLE, 0)
+    for peer, mtu, largest in ((GRE_PEER, 1400, 1376), (UDP_PEER, 1400, 1368), (GRE_PEER, 9, 1248)):
+        case = w.egress(to=w.remote(peer), **LONG)
+        assert from_transit(w, case, 3, 4, mtu) == (Meaning.TOO_BIG, largest)
+
+
+def test_only_errors_about_what_we_lately_sent_abroad_are_passed_on(w):
+    forged = w.egress(**LONG)
+    forged.output = forged.output[:102] + bytes(8) + forged.output[110:]
+    for case, options in (
+        (forged, {}),
+        (w.ingress(**LONG), {}),  # from inside the AS, about a delivery
+        (w.egress(**LONG), {"quoted": 28}),
+        (w.egress(**LONG), {"late": 11}),
+        (w.egress(payload=bytes(79)), {}),
+    ):
+        with pytest.raises(ProtocolError):
+            from_transit(w, case, 11, **options)
