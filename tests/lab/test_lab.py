@@ -4,15 +4,11 @@ import json
 import signal
 import socket
 import subprocess
-from contextlib import suppress
-from pathlib import Path
 
 import pytest
 
 from apnactl.lab import namespaces, probes
-from apnactl.lab.lab import ROOT, Lab
-from apnactl.lab.node import APNACTL
-from apnactl.lab.waiting import eventually
+from apnactl.lab.lab import Lab
 from tests.support.labs import TWO_AS, assert_explained, cli, traces, unique_name, with_keys
 
 
@@ -47,16 +43,7 @@ def test_up_status_exec_and_down(name):
     script = "cat; apnactl subscriber list --json >&2; ls /sys/class/net; exit 7"
     done = lab("exec", "router-a", "--", "sh", "-c", script, stdin="in\n")
     assert (done.returncode, json.loads(done.stderr)[0]["name"]) == (7, "client")
-    assert " ".join(done.stdout.split()) == "in apna-svc apna-svc-d apna-svc-s dns inside lo outside"
-        "in",
-        "apna-svc",
-        "apna-svc-d",
-        "apna-svc-s",
-        "dns",
-        "inside",
-        "lo",
-        "outside",
-    ]
+    assert done.stdout == "in\napna-svc\napna-svc-d\napna-svc-s\ndns\ninside\nlo\noutside\n"
     assert_explained(lab("exec", "nobody", "--", "true"), "no node 'nobody'", "client")
     assert_explained(lab("exec", "client", "--", ""), "cannot run ''")
 
@@ -82,5 +69,3 @@ def test_a_failed_up_leaves_nothing(name, tmp_path, text, cause):
     (tmp_path / "broken.toml").write_text(text)
     assert_explained(cli("lab", "up", tmp_path / "broken.toml", "--name", name), cause)
     assert traces(name) == []
-
-
