@@ -1,0 +1,1 @@
+"""Capture files, as tcpdump and Wireshark write them, and the APNA packets in them."""
