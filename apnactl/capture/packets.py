@@ -1,0 +1,89 @@
+"""Finding APNA packets in captured frames."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from apnactl.capture.files import CutShortError, Frame
+from apnactl.errors import ProtocolError, UserError
+from apnactl.protocol import ipv4
+from apnactl.protocol.encapsulation import decapsulate
+from apnactl.protocol.packet import Packet
+
+# Where the EtherType is, and where the header ends: Ethernet, and Linux cooked v1 and v2.
+_HEADERS = {1: (12, 14), 113: (14, 16), 276: (0, 20)}
+_RAW_IP = {12, 101, 228}
+_IPV4 = b"\x08\x00"
+_VLAN_TAGS = {b"\x81\x00", b"\x88\xa8", b"\x91\x00", b"\x92\x00"}  # the last two predate 802.1ad
+
+
+class Seen(NamedTuple):
+    frame: Frame
+    outer: ipv4.Datagram
+    vlans: tuple[int, ...]  # the ids, outermost first
+    data: bytes  # as much of the APNA packet as was captured
+
+    @property
+    def packet(self) -> Packet | None:
+        """Also of a packet that a snap length cut off, or that a router would drop."""
+        mended = self.data[:2] + len(self.data).to_bytes(2) + bytes(2) + self.data[6:]
+        try:
+            return Packet.decode(mended)
+        except ProtocolError:
+            return None
+
+    @property
+    def is_whole(self) -> bool:
+        try:
+            Packet.decode(self.data)
+        except ProtocolError:
+            return False
+        return True
+
+
+def find_apna(frames: Iterable[Frame]) -> Iterator[Seen]:
+    link_types: set[int] = set()
+    try:
+        for frame in frames:
+            link_types.add(frame.link_type)
+            try:
+                seen = _unwrap(frame)
+            except ProtocolError:
+                continue
+            yield seen
+    except CutShortError:
+        _require_known(link_types)  # the rest of the file would not have helped
+        raise
+    _require_known(link_types)
+
+
+def _unwrap(frame: Frame) -> Seen:
+    vlans, start = ((), 0) if frame.link_type in _RAW_IP else _link_header(frame)
+    # The IPv4 length leaves padding and a frame check sequence behind.
+    outer = ipv4.Datagram.decode(frame.data[start:], partial=True)
+    if outer.offset:
+        raise ProtocolError("only a first fragment has headers")
+    # UDP to a host goes to a port of the host's choice, so the GRE header alone decides.
+    return Seen(frame, outer, vlans, decapsulate(outer))
+
+
+def _link_header(frame: Frame) -> tuple[tuple[int, ...], int]:
+    """The VLAN ids, and where IPv4 begins."""
+    if frame.link_type not in _HEADERS:
+        raise ProtocolError("the link type is unknown")
+    position, end = _HEADERS[frame.link_type]
+    vlans = []
+    while (ether_type := frame.data[position : position + 2]) in _VLAN_TAGS:
+        vlans.append(int.from_bytes(frame.data[end : end + 2]) & 0x0FFF)
+        position, end = end + 2, end + 4
+    if ether_type != _IPV4:
+        raise ProtocolError("the frame does not hold IPv4")
+    return tuple(vlans), end
+
+
+def _require_known(link_types: set[int]) -> None:
+    if link_types and link_types.isdisjoint({*_HEADERS, *_RAW_IP}):
+        names = " and ".join(map(str, sorted(link_types)))
+        raise UserError(
+            f"the capture has link type {names}, which apnactl cannot read",
+            "Capture on an Ethernet or TUN interface, or on `any`",
+        ) from None
