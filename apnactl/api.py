@@ -12,6 +12,7 @@ from typing import Any, Self
 from apnactl.defaults import CONFIG_VARIABLE, HOST_CONFIG
 from apnactl.errors import UserError as Error
 from apnactl.host import config as host_config
+from apnactl.host.names import canonical
 from apnactl.protocol.ipv4 import TCP
 from apnactl.system import admin
 
@@ -57,7 +58,7 @@ class Connection:
         self.local_ephid = flow["local_ephid"]
         self.peer_aid = flow["peer_aid"]
         self.peer_ephid = flow["peer_ephid"]
-        self._agent, self._flow_id, self._reader, self._writer = agent, flow["id"], reader, writer
+        self._agent, self._flow, self._reader, self._writer = agent, flow, reader, writer
 
     async def __aenter__(self) -> Self:
         return self
@@ -75,7 +76,7 @@ class Connection:
 
     async def shut_off(self) -> None:
         """Has the peer's own AS stop it, and returns when that is in force."""
-        await self._agent.ask("shutoff", flow_id=self._flow_id)
+        await self._agent.ask("shutoff", flow_id=self._flow["id"])
         await self.close()
 
     async def close(self) -> None:
@@ -89,8 +90,9 @@ class Listener:
 
     def __init__(self, agent: _Agent, name: str, port: int) -> None:
         self.certificate = ""
-        self._agent, self._name, self._port = agent, name, port
-        self._accepted: asyncio.Queue[Connection] = asyncio.Queue(_BACKLOG)
+        self._agent, self._name, self._port = agent, canonical(name), port
+        self._accepted: asyncio.Queue[Connection | None] = asyncio.Queue(_BACKLOG)
+        self._is_closed = False
         self._open = contextlib.AsyncExitStack()
 
     async def __aenter__(self) -> Self:
@@ -100,13 +102,20 @@ class Listener:
         await self.close()
 
     async def accept(self) -> Connection:
-        return await self._accepted.get()
+        """Raises Error once the listener is closed."""
+        if connection := await self._accepted.get():
+            return connection
+        self._accepted.put_nowait(None)  # for the next who waits
+        raise Error("the listener is closed", "Listen again")
 
     async def close(self) -> None:
         """Stops taking connections. The name stays published, and accepted ones stay open."""
+        self._is_closed = True
         await self._open.aclose()
-        while not self._accepted.empty():
-            await self._accepted.get_nowait().close()
+        unaccepted = [self._accepted.get_nowait() for _ in range(self._accepted.qsize())]
+        self._accepted.put_nowait(None)
+        for connection in filter(None, unaccepted):
+            await connection.close()
 
     async def _start(self) -> None:
         own_address = str(self._agent.config.addresses[1])
@@ -120,7 +129,8 @@ class Listener:
     async def _take(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with contextlib.suppress(Error):  # it did not come through APNA
             connection = await self._agent.adopt(reader, writer)
-            if self._accepted.full():
+            # An answer under another of this host's names would link the two.
+            if self._is_closed or self._accepted.full() or connection._flow["name"] != self._name:
                 await connection.close()
             else:
                 self._accepted.put_nowait(connection)

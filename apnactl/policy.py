@@ -1,17 +1,30 @@
 """The numbers that an AS chooses for itself. `policies/default.toml` explains each."""
 
-from typing import Annotated
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+from ipaddress import IPv4Address
+from pathlib import Path
+from typing import Annotated, Any
 
+import msgspec
 from msgspec import Meta
 
 from apnactl.protocol.control import MAX_ISSUE_COUNT, Lifetime
+from apnactl.system import config
 from apnactl.system.config import Duration, Section
 
+DEFAULT_CLASS = "default"
+MAX_STRIKES = 1024  # that are kept for one subscriber
+MAX_ROUNDING = 600  # routers refuse an expiry further than this beyond the longest lifetime
+
 Count = Annotated[int, Meta(ge=1, le=10**9)]
+Strikes = Annotated[int, Meta(ge=1, le=MAX_STRIKES)]
+ClassName = Annotated[str, Meta(pattern=r"\A[a-z0-9][a-z0-9_-]{0,31}\Z")]
 
 _MIN_INGRESS_WINDOW = 8  # other ASes rely on it
-_MAX_ROUNDING = 600  # routers refuse an expiry further than this beyond the longest lifetime
 _MAX_WINDOW = 600
+_MAX_KEY_AGE = 365 * 86400
 
 _duration = Duration.parse
 
@@ -24,17 +37,25 @@ class Lifetimes(Section, frozen=True):
     lease: Duration = _duration("24h")
     rounding: Duration = _duration("5m")
     hid: Duration = _duration("90d")
+    invitation: Duration = _duration("7d")
+    password: Duration = _duration("7d")
 
     def __post_init__(self) -> None:
         if not self.short <= self.medium <= self.long <= self.published:
             raise ValueError("short, medium, long and published must not decrease")
         if 2 * self.lease > self.published:  # services replace their EphIDs at half-life
             raise ValueError("lease must be at most half of published")
-        if self.rounding > _MAX_ROUNDING:
+        if self.published > _MAX_KEY_AGE:
+            raise ValueError("published must be at most 365d")
+        if self.rounding > MAX_ROUNDING:
             raise ValueError("rounding must be at most 10m")
 
     def of(self, lifetime: Lifetime) -> int:
         return (self.short, self.medium, self.long, self.published)[lifetime]
+
+    def expiry(self, lifetime: int, unix: float) -> int:
+        """Rounded up, or a shared expiry time would link the EphIDs of one batch."""
+        return math.ceil((unix + lifetime) / self.rounding) * self.rounding
 
 
 class Quotas(Section, frozen=True):
@@ -47,19 +68,113 @@ class Quotas(Section, frozen=True):
     blocked_pairs: Count = 256
 
 
+class Sanctions(Section, frozen=True):
+    window: Duration = _duration("24h")
+    halve_rate_every: Strikes = 10
+    slowest_ephids_per_minute: Count = 60
+    new_hid_after: Strikes = 100
+    new_hid_ases: Strikes = 3
+    report_after: Strikes = 200
+    report_guesses_after: Count = 100
+
+
+class Shutoff(Section, frozen=True):
+    by_recipient: bool = True
+    by_destination_as: bool = True
+    by_transit: tuple[IPv4Address, ...] = ()
+
+
 class ReplayWindows(Section, frozen=True):
     egress: Duration = _duration("4s")
     ingress: Duration = _duration("8s")
 
     def __post_init__(self) -> None:
-        if self.ingress < _MIN_INGRESS_WINDOW:
-            raise ValueError("ingress must be at least 8s")
-        if max(self.egress, self.ingress) > _MAX_WINDOW:
-            raise ValueError("a window must be at most 10m")
+        if not _MIN_INGRESS_WINDOW <= self.ingress <= _MAX_WINDOW:
+            raise ValueError("ingress must be at least 8s and at most 10m")
+        if self.egress > _MAX_WINDOW:
+            raise ValueError("egress must be at most 10m")
 
 
-class Policy(Section, frozen=True):
+class Keys(Section, frozen=True):
+    ephid_key: Duration = _duration("7d")
+    key_set: Duration = _duration("90d")
+    announce: Duration = _duration("2d")
+    refresh_peers: Duration = _duration("6h")
+
+    def __post_init__(self) -> None:
+        if not self.announce <= self.key_set <= _MAX_KEY_AGE:
+            raise ValueError("key_set must be at least as long as announce, and at most 365d")
+        if self.refresh_peers > _duration("6h"):  # other ASes rely on it
+            raise ValueError("refresh_peers must be at most 6h")
+
+
+class Terms(Section, frozen=True):
+    """What a class of subscribers can differ in."""
+
     retention: Duration = _duration("180d")
     lifetimes: Lifetimes = Lifetimes()
     quotas: Quotas = Quotas()
+    sanctions: Sanctions = Sanctions()
+    shutoff: Shutoff = Shutoff()
+
+
+class Policy(Terms, frozen=True):
     replay: ReplayWindows = ReplayWindows()
+    keys: Keys = Keys()
+    classes: dict[ClassName, Terms] = msgspec.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if DEFAULT_CLASS in self.classes:
+            raise ValueError(
+                f"classes cannot hold {DEFAULT_CLASS!r}, which is the rest of the file"
+            )
+
+    @classmethod
+    def completed(cls, document: dict[str, Any]) -> dict[str, Any]:
+        base = {key: document[key] for key in Terms.__struct_fields__ if key in document}
+        classes = document.get("classes")
+        if not isinstance(classes, dict):
+            return document
+        return document | {"classes": {name: _over(base, own) for name, own in classes.items()}}
+
+    def terms(self, class_name: str) -> Terms:
+        return self.classes.get(class_name, self)
+
+    @property
+    def longest_lifetime(self) -> int:
+        return max(terms.lifetimes.published for terms in (self, *self.classes.values()))
+
+    @property
+    def longest_validity(self) -> int:
+        every = (terms.lifetimes for terms in (self, *self.classes.values()))
+        return self.longest_lifetime + max(lifetimes.rounding for lifetimes in every)
+
+    @property
+    def longest_retention(self) -> int:
+        return max(terms.retention for terms in (self, *self.classes.values()))
+
+    def settings(self) -> dict[str, object]:
+        """Every value under its dotted key, as a file would have it."""
+        return dict(_flattened(self, ""))
+
+
+@lru_cache(maxsize=4)
+def parse(text: str, path: Path = Path("the stored policy")) -> Policy:
+    return config.parse(text, path, Policy)
+
+
+def _over(base: Any, own: Any) -> Any:
+    if not (isinstance(base, dict) and isinstance(own, dict)):
+        return own
+    return base | {key: _over(base.get(key), value) for key, value in own.items()}
+
+
+def _flattened(value: object, key: str) -> Iterator[tuple[str, object]]:
+    value = msgspec.structs.asdict(value) if isinstance(value, Section) else value
+    if isinstance(value, dict):
+        for name, item in value.items():
+            yield from _flattened(item, f"{key}.{name}" if key else name)
+    elif isinstance(value, tuple):
+        yield key, list(map(str, value))
+    else:
+        yield key, str(value) if isinstance(value, Duration) else value

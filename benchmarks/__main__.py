@@ -5,22 +5,34 @@ import typer
 
 from apnactl.cli.common import Json, group, note, show
 from apnactl.errors import UserError
-from benchmarks import router
+from benchmarks import roster, router, shutoff
+from benchmarks.rows import Row
 
 app = group("Time one part beside its baseline. A speedup above 1 means that we are ahead.")
 
 Quick = Annotated[bool, typer.Option("--quick", help="Take fewer samples.")]
 
 
-@app.callback()
-def benchmarks() -> None:
-    """Keeps the benchmark's name a required word."""
-
-
 @app.command("router")
 def time_router(as_json: Json = False, quick: Quick = False) -> None:
     """The XDP program with all checks on, beside the paper's router on this CPU."""
-    rows = [row.as_dict() for row in router.measure(rounds=10 if quick else 50)]
+    _show(router.measure(rounds=10 if quick else 50), as_json)
+
+
+@app.command("shutoff")
+def time_shutoff(as_json: Json = False, quick: Quick = False) -> None:
+    """From a request to the flow's last packet under a flood, beside a round trip."""
+    _show(shutoff.measure(requests=15 if quick else 50), as_json)
+
+
+@app.command("import")
+def time_import(as_json: Json = False, quick: Quick = False) -> None:
+    """`subscriber import`, beside a bare insert of the same rows."""
+    _show(roster.measure(rows=100_000 if quick else 1_300_000), as_json)
+
+
+def _show(results: list[Row], as_json: bool) -> None:
+    rows = [row.as_dict() for row in results]
     show({"rows": rows} if as_json else rows, as_json)
 
 

@@ -28,6 +28,7 @@ from apnactl.router.layout import Side
 from apnactl.store.records import EphidKey, Revocation
 from benchmarks.feeder import Feeder
 from benchmarks.paper_router import PaperRouter, paper_frame
+from benchmarks.rows import Row
 
 SIZES = (128, 256, 512, 1024, 1514)
 FLOWS = 1024
@@ -35,21 +36,6 @@ HOSTS_PER_REVOCATION = 16
 PASSES = 8  # over all flows in one sample, after one that warms the caches
 _ROUNDS_PER_VARIANT = 5  # their frames are slow to make
 _OVERHEAD = 38 + HEADER_SIZE
-
-
-class Row(NamedTuple):
-    case: str
-    apna: float
-    baseline: float
-
-    def as_dict(self) -> dict[str, object]:
-        return {
-            "case": self.case,
-            "unit": "ns/packet",
-            "apna": round(self.apna, 1),
-            "baseline": round(self.baseline, 1),
-            "speedup": round(self.baseline / self.apna, 3),
-        }
 
 
 class _Case(NamedTuple):
@@ -92,7 +78,10 @@ def measure(rounds: int) -> list[Row]:
             for case in cases:
                 if not case.variant or number % _ROUNDS_PER_VARIANT == 0:
                     samples[case].append((bench.apna(case), bench.baseline(case.size)))
-    return [Row(case.name, *map(min, zip(*pairs, strict=True))) for case, pairs in samples.items()]
+    return [
+        Row(case.name, "ns/packet", min(ours for ours, _ in pairs), min(base for _, base in pairs))
+        for case, pairs in samples.items()
+    ]
 
 
 class _Bench:
@@ -145,7 +134,7 @@ class _Bench:
         """One host for each flow. Some also have an EphID that was revoked."""
         context, now = self._bed.context, int(time.time())
         with context.store.transaction():
-            hosts = [context.hosts.admit(str(n), FIRST_HOST + n, now) for n in range(FLOWS)]
+            hosts = [context.admit(str(n), FIRST_HOST + n, now) for n in range(FLOWS)]
         for number, host in enumerate(hosts):
             context.store.put(replace(host, lease_end=self._expires))
             mac_key = HostKeys.derive(host.k_ha).mac

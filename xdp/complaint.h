@@ -14,11 +14,6 @@ struct complaint {
     struct apna header;
 };
 
-struct allowance {
-    u32 second;
-    u32 used;
-};
-
 BPF_RINGBUF_OUTPUT(complaints, 16);
 BPF_PERCPU_ARRAY(complaint_allowance, struct allowance, 1);
 
@@ -38,9 +33,7 @@ INLINE void complain(const struct packet *p, enum meaning meaning, u32 parameter
         return;
     if (p->apna->type == ICMP && !is_icmp_of_type(p, APNA_ECHO_REQUEST))
         return;
-    if (allowance->second != p->now)
-        *allowance = (struct allowance){.second = p->now};
-    if (allowance->used++ >= COMPLAINTS_PER_SECOND)
+    if (spend(allowance, p->now) > COMPLAINTS_PER_SECOND)
         return;
 
     struct complaint *complaint = complaints.ringbuf_reserve(sizeof(*complaint));

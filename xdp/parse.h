@@ -16,6 +16,7 @@ struct packet {
     struct apna *apna;
     bool tagged;
     bool in_udp;
+    u32 length; /* of the frame as it arrived */
     u32 now;
     const struct settings *settings;
 };
@@ -97,13 +98,9 @@ INLINE bool recognise(struct xdp_md *ctx, struct packet *p)
     p->settings = settings.lookup(&first);
     if (!p->settings) /* an array has every element, but the verifier wants to see us ask */
         return false;
+    p->length = p->end - p->start;
     p->now = (bpf_ktime_get_coarse_ns() + p->settings->clock_offset) / 1000000000;
     return true;
-}
-
-INLINE u32 frame_length(const struct packet *p)
-{
-    return p->end - p->start;
 }
 
 INLINE u32 outer_length(bool in_udp)
@@ -126,7 +123,7 @@ INLINE enum verdict check_form(const struct packet *p)
     u32 ip_length = bpf_ntohs(p->ip->length);
     u32 length = bpf_ntohs(p->apna->length);
 
-    if (frame_length(p) != sizeof(struct ethernet) + ip_length ||
+    if (p->length != sizeof(struct ethernet) + ip_length ||
         ip_length != outer_length(p->in_udp) + length)
         return MALFORMED;
     if (p->udp && bpf_ntohs(p->udp->length) != ip_length - sizeof(struct ipv4))

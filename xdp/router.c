@@ -7,7 +7,7 @@
 #include "ingress.h"
 #include "parse.h"
 #include "route.h"
-#include "verdict.h"
+#include "sample.h"
 
 int apna_inside(struct xdp_md *ctx)
 {
@@ -15,10 +15,7 @@ int apna_inside(struct xdp_md *ctx)
 
     if (!recognise(ctx, &p) || p.ip->destination != p.settings->inside_address)
         return XDP_PASS;
-
-    u32 bytes = frame_length(&p);
-
-    return conclude(EGRESS, egress(&p), bytes);
+    return conclude(&p, EGRESS, egress(&p));
 }
 
 int apna_outside(struct xdp_md *ctx)
@@ -28,10 +25,10 @@ int apna_outside(struct xdp_md *ctx)
     if (!recognise(ctx, &p))
         return XDP_PASS;
 
-    u32 bytes = frame_length(&p);
+    bool is_for_us = p.ip->destination == p.settings->aid;
 
-    if (p.ip->destination == p.settings->aid)
-        return conclude(INGRESS, ingress(&p), bytes);
+    if (!is_for_us && is_in_transit(&p))
+        return XDP_PASS;
     /* Sent straight to a host, it could unmask that host by provoking an answer. */
-    return is_in_transit(&p) ? XDP_PASS : conclude(INGRESS, BYPASS, bytes);
+    return conclude(&p, INGRESS, is_for_us ? ingress(&p) : BYPASS);
 }

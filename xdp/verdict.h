@@ -1,4 +1,4 @@
-/* What can become of an APNA packet, and the one exit that counts it.
+/* What can become of an APNA packet, and the counters of that.
  *
  * Python reads the labels of its metrics from this enum. Counters outlive the program, so new
  * verdicts go at the end. */
@@ -52,7 +52,7 @@ struct counter {
 
 BPF_PERCPU_ARRAY(verdicts, struct counter, 128);
 
-INLINE int conclude(enum direction direction, enum verdict verdict, u32 bytes)
+INLINE void count_verdict(enum direction direction, enum verdict verdict, u32 bytes)
 {
     u32 index = verdict * DIRECTIONS + direction;
     struct counter *counter = verdicts.lookup(&index);
@@ -61,5 +61,18 @@ INLINE int conclude(enum direction direction, enum verdict verdict, u32 bytes)
         counter->packets++;
         counter->bytes += bytes;
     }
-    return verdict == FORWARDED ? XDP_REDIRECT : XDP_DROP;
+}
+
+/* For what may happen only so often in one second. */
+struct allowance {
+    u32 second;
+    u32 used;
+};
+
+/* Returns how often it has now happened. */
+INLINE u32 spend(struct allowance *allowance, u32 now)
+{
+    if (allowance->second != now)
+        *allowance = (struct allowance){.second = now};
+    return ++allowance->used;
 }

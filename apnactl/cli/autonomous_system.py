@@ -1,29 +1,35 @@
 """`apnactl as`."""
 
 from ipaddress import IPv4Address
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from apnactl.cli import keys, trust
 from apnactl.cli.common import (
+    NO_REASON,
     Config,
     Json,
+    Reason,
     RunDir,
     StateDir,
+    desk_at,
+    ephid_of,
     group,
     ipv4_address,
     note,
     show,
     show_status,
-    text_from,
 )
 from apnactl.defaults import AS_CONFIG
 
 ROLES = ("router", "rs", "ms", "aa", "dns")
 
 app = group("Run an AS: its border router, registry, management service and accountability agent.")
-trust = group("The other ASes that this one exchanges packets with.")
-app.add_typer(trust, name="trust")
+app.add_typer(trust.app, name="trust")
+app.add_typer(keys.root, name="root")
+app.command()(keys.rotate_keys)
 
 
 @app.command()
@@ -91,53 +97,100 @@ def status(config: Config = AS_CONFIG, as_json: Json = False) -> None:
 @app.command()
 def descriptor(config: Config = AS_CONFIG, as_json: Json = False) -> None:
     """Print this AS's public keys, for its peers' `as trust add`."""
-    from apnactl.isp.operator import operating
+    from apnactl.isp.operator import peers
 
-    with operating(config) as operator:
-        described = operator.descriptor()
+    with desk_at(config) as desk:
+        described = peers.own(desk)
     show(described, as_json, str(described["descriptor"]))
 
 
 @app.command()
+def invitation(config: Config = AS_CONFIG, as_json: Json = False) -> None:
+    """Print the public invitation, with which subscribers sign in by password."""
+    from apnactl.isp.operator import subscribers
+
+    with desk_at(config) as desk:
+        text = subscribers.public_invitation(desk).to_text()
+    show({"invitation": text}, as_json, text)
+
+
+@app.command()
 def audit(config: Config = AS_CONFIG, as_json: Json = False) -> None:
-    """List who traced or revoked an EphID, when and why."""
-    from apnactl.isp.operator import operating
+    """List the audit log and verify its chain of hashes. Exit with 1 if that is broken."""
+    from apnactl.services.audit import hash_of, verified
+    from apnactl.system.clock import iso
 
-    with operating(config) as operator:
-        show(operator.audit_log(), as_json)
+    rows = []
+    with desk_at(config) as desk:
+        try:
+            for it in verified(desk.store):
+                row = {
+                    "number": it.number,
+                    "time": iso(it.time),
+                    "user": it.user,
+                    "action": it.action,
+                }
+                rows.append(
+                    row | {"subject": it.subject, "reason": it.reason, "hash": hash_of(it).hex()}
+                )
+        finally:
+            show(rows, as_json)
+    note(f"The chain of {len(rows)} entries verifies.")
 
 
-@trust.command("add")
-def trust_add(
-    file: Annotated[str, typer.Argument(help="The peer's descriptor, or - for standard input.")],
+@app.command()
+def reports(
+    dismiss: Annotated[
+        str | None, typer.Option(metavar="SUBJECT", help="Remove those about this one.")
+    ] = None,
     config: Config = AS_CONFIG,
     as_json: Json = False,
 ) -> None:
-    """Trust an AS and pin its root key, or install a newer descriptor of it."""
-    from apnactl.isp.operator import operating
+    """List who needs an operator's attention, for many strikes or for guessing EphIDs."""
+    from apnactl.isp.operator import subscribers
 
-    with operating(config) as operator:
-        show(operator.trust(text_from(file, prefix="v=apna1")), as_json)
-
-
-@trust.command("list")
-def trust_list(config: Config = AS_CONFIG, as_json: Json = False) -> None:
-    """List the trusted ASes."""
-    from apnactl.isp.operator import operating
-
-    with operating(config) as operator:
-        show(operator.trusted(), as_json)
+    with desk_at(config) as desk:
+        show(subscribers.reports(desk, dismiss), as_json)
 
 
-@trust.command("remove")
-def trust_remove(
-    aid: Annotated[IPv4Address, typer.Argument(parser=ipv4_address, metavar="AID")],
+@app.command()
+def shutoff(
+    capture: Annotated[Path, typer.Argument(help="A pcap or pcapng file, under 10 minutes old.")],
+    ephid: Annotated[
+        bytes | None,
+        typer.Option(parser=ephid_of, metavar="EPHID", help="The source, if the file has several."),
+    ] = None,
+    reason: Reason = NO_REASON,
     config: Config = AS_CONFIG,
     as_json: Json = False,
 ) -> None:
-    """Stop exchanging packets with an AS."""
-    from apnactl.isp.operator import operating
+    """Have another AS stop a source whose packets are for this AS, or are carried by it."""
+    from apnactl.isp.operator import ephids
 
-    with operating(config) as operator:
-        operator.distrust(int(aid))
-    show({"aid": str(aid)}, as_json, f"AS {aid} is no longer trusted.")
+    with desk_at(config) as desk:
+        done = ephids.shut_off(desk, capture, ephid, reason)
+    show(done, as_json, f"AS {done['peer_aid']} has shut off EphID {done['peer_ephid']}.")
+
+
+@app.command()
+def backup(file: Path, config: Config = AS_CONFIG, as_json: Json = False) -> None:
+    """Save the store, keys and configuration in one secret file, even while the daemon runs."""
+    from apnactl.isp.operator import backups
+
+    with desk_at(config) as desk:
+        show(backups.save(desk, config, file), as_json)
+
+
+@app.command()
+def restore(
+    file: Path,
+    replace: Annotated[
+        bool, typer.Option("--replace", help="Set aside the AS that is there.")
+    ] = False,
+    config: Config = AS_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Bring back a backup, with a new EphID key so that no IV is used twice."""
+    from apnactl.isp.operator import backups
+
+    show(backups.restore(config, file, replace=replace), as_json)

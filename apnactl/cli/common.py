@@ -7,12 +7,17 @@ import sys
 from collections.abc import Mapping, Sequence
 from ipaddress import IPv4Address
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from apnactl.defaults import CONFIG_VARIABLE
 from apnactl.errors import UserError
+
+if TYPE_CHECKING:
+    from contextlib import AbstractContextManager
+
+    from apnactl.isp.operator.desk import Desk
 
 Config = Annotated[
     Path, typer.Option(envvar=CONFIG_VARIABLE, metavar="FILE", help="The configuration.")
@@ -27,7 +32,7 @@ RunDir = Annotated[
     typer.Option(metavar="DIR", help="For sockets and pins, in place of one under /run/apnactl."),
 ]
 
-_MAX_INPUT = 1 << 16
+_PLAIN_TABLE_FROM = 1000  # rows; Rich takes a millisecond for each
 
 
 def ipv4_address(text: str) -> IPv4Address:
@@ -37,14 +42,29 @@ def ipv4_address(text: str) -> IPv4Address:
         raise typer.BadParameter(f"{text!r} is not an IPv4 address") from None
 
 
-def _ephid(text: str) -> bytes:
+def ephid_of(text: str) -> bytes:
     digits = re.sub(r"[\s:]", "", text)  # as packet analysers write bytes
     if not re.fullmatch(r"[0-9a-fA-F]{32}", digits):
         raise typer.BadParameter(f"{text!r} is not an EphID, which is 32 hex digits")
     return bytes.fromhex(digits)
 
 
-Ephid = Annotated[bytes, typer.Argument(parser=_ephid, metavar="EPHID")]
+def _reason(text: str) -> str:
+    if not text.strip() or len(text) > 1000:
+        raise typer.BadParameter("give a reason of 1 to 1000 characters")
+    return text.encode(errors="replace").decode()
+
+
+Ephid = Annotated[bytes, typer.Argument(parser=ephid_of, metavar="EPHID")]
+Reason = Annotated[str, typer.Option(parser=_reason, metavar="TEXT", help="For the audit log.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")]
+NO_REASON = "none given"
+
+
+def desk_at(config: Path) -> "AbstractContextManager[Desk]":
+    from apnactl.isp.operator.desk import opened
+
+    return opened(config)
 
 
 def group(description: str) -> typer.Typer:
@@ -56,18 +76,28 @@ def group(description: str) -> typer.Typer:
     )
 
 
+def text_of_file(name: str) -> str:
+    """Or of standard input, for "-"."""
+    from apnactl.system.config import MAX_FILE_SIZE, decode_text, read_text
+
+    if name != "-":
+        return read_text(Path(name))
+    try:
+        data = sys.stdin.buffer.read(MAX_FILE_SIZE + 1)
+        if len(data) > MAX_FILE_SIZE:
+            raise UnicodeError
+        return decode_text(data)
+    except UnicodeError:
+        raise UserError(
+            "standard input is not text of up to 1 MiB", "Check what is piped in"
+        ) from None
+
+
 def text_from(argument: str, prefix: str) -> str:
     """The argument itself, or the file that it names, or standard input for "-"."""
-    from apnactl.system.config import decode_text, read_text
-
-    if argument == "-":
-        try:
-            return decode_text(sys.stdin.buffer.read(_MAX_INPUT))
-        except UnicodeError:
-            raise UserError("standard input is not text", "Check what is piped in") from None
     # What may be a mistyped secret is not taken for a path, which an error would repeat.
-    is_path = os.path.lexists(argument) or re.fullmatch(r".*\..*|[^+=]*/[^+=]*", argument)
-    return read_text(Path(argument)) if is_path and not argument.startswith(prefix) else argument
+    is_path = os.path.lexists(argument) or re.fullmatch(r"-|.*\..*|[^+=]*/[^+=]*", argument)
+    return text_of_file(argument) if is_path and not argument.startswith(prefix) else argument
 
 
 def note(message: str) -> None:
@@ -113,6 +143,12 @@ def _plain(value: object, separator: str = "\n") -> str:
 
 
 def _print_table(rows: Sequence[Sequence[str]], headings: Sequence[str] = ()) -> None:
+    if len(rows) >= _PLAIN_TABLE_FROM:
+        widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
+        for row in (headings, *rows):
+            print("  ".join(map(str.ljust, row, widths)).rstrip())
+        return
+
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text

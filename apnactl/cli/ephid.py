@@ -1,42 +1,55 @@
 """`apnactl ephid`."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from apnactl.cli.common import Config, Ephid, Json, group, show
+from apnactl.cli.common import (
+    NO_REASON,
+    Config,
+    Ephid,
+    Json,
+    Reason,
+    desk_at,
+    ephid_of,
+    group,
+    show,
+)
 from apnactl.defaults import AS_CONFIG
 
 app = group("Trace and revoke this AS's EphIDs.")
 
 
-def _reason(text: str) -> str:
-    if not text.strip() or len(text) > 1000:
-        raise typer.BadParameter("give a reason of 1 to 1000 characters")
-    return text.encode(errors="replace").decode()
-
-
-Reason = Annotated[str, typer.Option(parser=_reason, metavar="TEXT", help="For the audit log.")]
-
-
 @app.command()
-def trace(ephid: Ephid, reason: Reason, config: Config = AS_CONFIG, as_json: Json = False) -> None:
-    """Name the subscriber behind an EphID. Every attempt is audited."""
-    from apnactl.isp.operator import operating
+def trace(
+    what: Annotated[str, typer.Argument(metavar="EPHID|FILE", help="An EphID, or a capture file.")],
+    reason: Reason,
+    config: Config = AS_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Name the subscriber behind an EphID, or each in a capture. Every attempt is audited."""
+    from apnactl.isp.operator import ephids
 
-    with operating(config) as operator:
-        show(operator.trace(ephid, reason), as_json)
+    ephid = None if Path(what).exists() or {".", "/"} & set(what) else ephid_of(what)
+    with desk_at(config) as desk:
+        show(
+            ephids.trace(desk, ephid, reason)
+            if ephid
+            else ephids.trace_capture(desk, Path(what), reason),
+            as_json,
+        )
 
 
 @app.command()
 def revoke(
-    ephid: Ephid, reason: Reason = "none given", config: Config = AS_CONFIG, as_json: Json = False
+    ephid: Ephid, reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json = False
 ) -> None:
     """Drop all packets from and to an EphID. It is in force when this succeeds."""
-    from apnactl.isp.operator import operating
+    from apnactl.isp.operator import ephids
 
-    with operating(config) as operator:
-        show(operator.revoke(ephid, reason), as_json)
+    with desk_at(config) as desk:
+        show(ephids.revoke(desk, ephid, reason), as_json)
 
 
 @app.command()
@@ -48,7 +61,7 @@ def revoked(
     as_json: Json = False,
 ) -> None:
     """List the revoked EphIDs. Each leaves the list when it expires."""
-    from apnactl.isp.operator import operating
+    from apnactl.isp.operator import ephids
 
-    with operating(config) as operator:
-        show(operator.blocked_pairs() if pairs else operator.revocations(), as_json)
+    with desk_at(config) as desk:
+        show(ephids.blocked_pairs(desk) if pairs else ephids.revocations(desk), as_json)

@@ -4,6 +4,7 @@ import os
 import re
 import secrets
 import socket
+import sys
 from contextlib import suppress
 from ipaddress import IPv4Address, ip_address
 from pathlib import Path
@@ -23,12 +24,14 @@ from apnactl.cli.common import (
     show,
     show_status,
     text_from,
+    text_of_file,
 )
 from apnactl.defaults import HOST_CONFIG
 from apnactl.errors import ProtocolError, UserError
 
 app = group("Connect this machine's programs through APNA.")
 
+_MAX_PASSWORD = 256  # longer than RADIUS takes, and short enough for a datagram
 _PROTOCOLS = {"tcp": socket.IPPROTO_TCP, "udp": socket.IPPROTO_UDP}
 
 
@@ -62,6 +65,12 @@ def _any_address(text: str) -> str:
         raise typer.BadParameter(f"{text!r} is not an IP address") from None
 
 
+def _password(file: str | None) -> str:
+    if file is None and sys.stdin.isatty():
+        return str(typer.prompt("Password", hide_input=True, err=True))
+    return text_of_file(file or "-").partition("\n")[0][:_MAX_PASSWORD]
+
+
 def _targets(port: str) -> list[tuple[int, int]]:
     match = re.fullmatch(r"(?:(tcp|udp)/)?([0-9]{1,5})", port.lower())
     if not match or not 0 < int(match[2]) < 65536:
@@ -76,6 +85,15 @@ def join(
     invitation: Annotated[
         str, typer.Argument(help="The invitation, a file that holds it, or - for standard input.")
     ],
+    user: Annotated[
+        str | None, typer.Option(help="Sign in by password, with the AS's public invitation.")
+    ] = None,
+    password_file: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE", help="Holds the password; - for standard input. Else it is asked for."
+        ),
+    ] = None,
     state_dir: StateDir = None,
     run_dir: RunDir = None,
     config: Config = HOST_CONFIG,
@@ -90,7 +108,10 @@ def join(
         parsed = Invitation.from_text(text_from(invitation, prefix="apna1-"))
     except ProtocolError as error:
         raise UserError(str(error), "Copy all of what `apnactl subscriber add` printed") from None
-    aid = dotted(join(config, parsed, {"state_dir": state_dir, "run_dir": run_dir}).aid)
+    if not (user or any(parsed.token)):
+        raise UserError("this invitation is for signing in by password", "Give --user")
+    login = f"{user}\0{_password(password_file)}".encode(errors="replace") if user else b""
+    aid = dotted(join(config, parsed, {"state_dir": state_dir, "run_dir": run_dir}, login).aid)
     show({"aid": aid, "config": str(config)}, as_json, f"Joined AS {aid}.")
     note("Start the agent with `apnactl host run`.")
 
@@ -129,7 +150,9 @@ def publish(
     name: str,
     port: Annotated[
         list[str] | None,
-        typer.Option(help="Admit only this port, such as 443 or udp/53. May be repeated."),
+        typer.Option(
+            help="Admit only this port, such as 443 or udp/53, or `all`. May be repeated."
+        ),
     ] = None,
     to: Annotated[
         str | None,
@@ -141,8 +164,8 @@ def publish(
     as_json: Json = False,
 ) -> None:
     """Serve under a name, keep its certificate in DNS, and print that certificate."""
-    ports = [target for text in port or () for target in _targets(text)]
-    published = ask(config, "publish", name=name, ports=ports, to=to)
+    ports = [] if port == ["all"] else [it for text in port or () for it in _targets(text)]
+    published = ask(config, "publish", name=name, ports=ports if port else None, to=to)
     show(published, as_json, published["certificate"])
     if not published["in_dns"]:
         note("No zone in `dns.zones` holds this name, so clients must `host map` this certificate.")

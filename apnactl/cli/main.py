@@ -9,7 +9,17 @@ from typing import Annotated
 
 import typer
 
-from apnactl.cli import autonomous_system, ephid, gateway, host, icmp, lab, router, subscriber
+from apnactl.cli import (
+    autonomous_system,
+    ephid,
+    gateway,
+    host,
+    icmp,
+    lab,
+    policy,
+    router,
+    subscriber,
+)
 from apnactl.cli.common import group, note
 from apnactl.defaults import CONFIG_VARIABLE
 from apnactl.errors import UserError
@@ -22,6 +32,7 @@ app.add_typer(autonomous_system.app, name="as")
 app.add_typer(router.app, name="router")
 app.add_typer(subscriber.app, name="subscriber")
 app.add_typer(ephid.app, name="ephid")
+app.add_typer(policy.app, name="policy")
 app.add_typer(host.app, name="host")
 app.add_typer(gateway.app, name="gateway")
 app.add_typer(lab.app, name="lab")

@@ -1,44 +1,177 @@
 """`apnactl subscriber`."""
 
-from apnactl.cli.common import Config, Json, group, show
+import sys
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from apnactl.cli.common import NO_REASON, Config, DryRun, Json, Reason, desk_at, group, note, show
 from apnactl.defaults import AS_CONFIG
 
 app = group("The customers of this AS.")
 
 
+def _seconds(text: str) -> int:
+    from apnactl.system.config import Duration
+
+    try:
+        return Duration.parse(text)
+    except ValueError as error:
+        raise typer.BadParameter(str(error)) from None
+
+
+Class = Annotated[str, typer.Option("--class", metavar="CLASS", help="One of the policy's.")]
+Expires = Annotated[
+    int | None,
+    typer.Option(parser=_seconds, metavar="DURATION", help="Such as 2d, in place of the policy's."),
+]
+
+
 @app.command()
-def add(name: str, config: Config = AS_CONFIG, as_json: Json = False) -> None:
+def add(
+    name: str,
+    class_name: Class = "default",
+    expires: Expires = None,
+    config: Config = AS_CONFIG,
+    as_json: Json = False,
+) -> None:
     """Add a subscriber, and print the invitation with which one host can join."""
-    from apnactl.isp.operator import operating
+    from apnactl.isp.operator import subscribers
 
-    with operating(config) as operator:
-        added = operator.add_subscriber(name)
-    show(added, as_json, added["invitation"])
+    with desk_at(config) as desk:
+        added = subscribers.add(desk, name, class_name, expires)
+    show(added, as_json, str(added["invitation"]))
 
 
 @app.command()
-def invite(name: str, config: Config = AS_CONFIG, as_json: Json = False) -> None:
+def invite(
+    name: str, expires: Expires = None, config: Config = AS_CONFIG, as_json: Json = False
+) -> None:
     """Print a new invitation. The host that uses it replaces the subscriber's present one."""
-    from apnactl.isp.operator import operating
+    from apnactl.isp.operator import subscribers
 
-    with operating(config) as operator:
-        invited = operator.invite(name)
-    show(invited, as_json, invited["invitation"])
+    with desk_at(config) as desk:
+        invited = subscribers.invite(desk, name, expires)
+    show(invited, as_json, str(invited["invitation"]))
+
+
+@app.command("import")
+def import_table(
+    file: Annotated[
+        str, typer.Argument(help="A table with the column `name`, or - for standard input.")
+    ],
+    invitations: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Invite the new ones, and write their invitations here."),
+    ] = None,
+    dry_run: DryRun = False,
+    reason: Reason = NO_REASON,
+    config: Config = AS_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Add or update every subscriber in a table, or none if a row is bad."""
+    from apnactl.cli.progress import reporting
+    from apnactl.isp.operator import roster
+
+    opened = nullcontext(sys.stdin.buffer) if file == "-" else Path(file).open("rb")  # noqa: SIM115
+    source = "standard input" if file == "-" else file.encode(errors="replace").decode()
+    with opened as table, desk_at(config) as desk, reporting() as progress:
+        changes, counts = roster.check(desk, table, source, progress)
+        if not dry_run:
+            roster.apply(desk, changes, source, reason, invitations, progress)
+    show(counts, as_json)
+    if dry_run:
+        note("This was a dry run: nothing was changed.")
+
+
+@app.command()
+def export(
+    file: Annotated[str, typer.Argument(help="Where to write, or - for standard output.")] = "-",
+    config: Config = AS_CONFIG,
+) -> None:
+    """Write every subscriber as CSV, which a spreadsheet opens safely and `import` takes back."""
+    from apnactl.isp.operator import roster
+    from apnactl.system import files
+
+    opened = nullcontext(sys.stdout.buffer) if file == "-" else files.replacing(Path(file))
+    with desk_at(config) as desk, opened as out:
+        roster.export(desk, out)
 
 
 @app.command("list")
 def list_all(config: Config = AS_CONFIG, as_json: Json = False) -> None:
     """List the subscribers."""
-    from apnactl.isp.operator import operating
+    from apnactl.isp.operator import subscribers
 
-    with operating(config) as operator:
-        show(operator.subscribers(), as_json)
+    with desk_at(config) as desk:
+        show([subscribers.describe(desk, it) for it in subscribers.everyone(desk)], as_json)
 
 
 @app.command("show")
 def show_one(name: str, config: Config = AS_CONFIG, as_json: Json = False) -> None:
-    """Show one subscriber and its host."""
-    from apnactl.isp.operator import operating
+    """Show one subscriber, its host and its strikes."""
+    from apnactl.isp.operator import subscribers
 
-    with operating(config) as operator:
-        show(operator.subscriber(name), as_json)
+    with desk_at(config) as desk:
+        show(subscribers.show(desk, name), as_json)
+
+
+@app.command("set")
+def set_class(
+    name: str,
+    class_name: Class,
+    reason: Reason = NO_REASON,
+    config: Config = AS_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Move a subscriber to another class."""
+    from apnactl.isp.operator import subscribers
+
+    with desk_at(config) as desk:
+        show(subscribers.set_class(desk, name, class_name, reason), as_json)
+
+
+@app.command()
+def suspend(
+    name: str, reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json = False
+) -> None:
+    """Drop all packets from and to a subscriber. It is in force when this succeeds."""
+    from apnactl.isp.operator import subscribers
+
+    with desk_at(config) as desk:
+        show(subscribers.suspend(desk, name, reason, suspended=True), as_json)
+
+
+@app.command()
+def resume(
+    name: str, reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json = False
+) -> None:
+    """Undo a suspension. The host's EphIDs work again when this succeeds."""
+    from apnactl.isp.operator import subscribers
+
+    with desk_at(config) as desk:
+        show(subscribers.suspend(desk, name, reason, suspended=False), as_json)
+
+
+@app.command()
+def pardon(
+    name: str, reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json = False
+) -> None:
+    """Wipe a subscriber's strikes, and the reports about it."""
+    from apnactl.isp.operator import subscribers
+
+    with desk_at(config) as desk:
+        show(subscribers.pardon(desk, name, reason), as_json, f"{name} has no strikes now.")
+
+
+@app.command()
+def remove(
+    name: str, reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json = False
+) -> None:
+    """Remove a subscriber and end its EphIDs, which can be traced until their retention ends."""
+    from apnactl.isp.operator import subscribers
+
+    with desk_at(config) as desk:
+        show(subscribers.remove(desk, name, reason), as_json, f"{name} is removed.")

@@ -16,7 +16,7 @@ class AddressPlan:
         first, size = int(network.network_address), network.num_addresses
         self.own, self.dns_service, self.resolver = range(first + 1, first + 4)
         self.for_names = range(first + 4, first + size // 2)
-        self.callable = range(self.dns_service, self.for_names.stop)
+        self.resolvers = (self.dns_service, self.resolver)
         self.all = range(first, first + size)
         self.interfaces: list[IPv4Interface | IPv6Interface] = [
             IPv4Interface((self.own, network.prefixlen))

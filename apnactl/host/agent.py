@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable
 from ipaddress import ip_address
 
 from apnactl.errors import ProtocolError, UserError
-from apnactl.host import metrics
+from apnactl.host import aa_client, metrics
 from apnactl.host.addresses import AddressPlan
 from apnactl.host.config import HostConfig
 from apnactl.host.dialler import Dialler
@@ -21,7 +21,7 @@ from apnactl.host.names import Names
 from apnactl.host.pool import pools_for
 from apnactl.host.publications import Publications
 from apnactl.host.registrar import Registrar
-from apnactl.host.shutoff import request_shutoff
+from apnactl.host.rules import Rules
 from apnactl.host.state import HostState
 from apnactl.host.tunnel import Target, Tunnel
 from apnactl.protocol.certificate import Certificate
@@ -32,9 +32,10 @@ from apnactl.protocol.descriptor import UnknownIssuerError
 from apnactl.protocol.early import EarlyDataGuard
 from apnactl.protocol.endpoint import Endpoint
 from apnactl.protocol.icmp import Icmp
+from apnactl.protocol.initiator import Call
 from apnactl.protocol.packet import Address, Packet, PacketType, dotted
 from apnactl.protocol.responder import Responder
-from apnactl.protocol.shutoff import ANY_EPHID, ShutoffRequest
+from apnactl.protocol.shutoff import ANY_EPHID, AaOp, ShutoffRequest
 from apnactl.system.clock import Alarm, iso
 from apnactl.system.daemon import Background
 
@@ -79,6 +80,8 @@ class Agent:
             state, save, membership, self._endpoint, registrar, self.tunnel, self.pools.onetime
         )
 
+        if config.auto_shutoff:
+            self.tunnel.meter = Rules(config.auto_shutoff, self.shut_off).count
         self._dialling = Background()
         self._held = Background()
         membership.on_notice = self._take_notice
@@ -153,9 +156,9 @@ class Agent:
         request = ShutoffRequest.sign(packet, recipient.certificate, recipient.keys)
         aid = packet.source.aid
         descriptor = self.directory.get(aid) or await self.directory.fetch(aid)
-        caller = await self.pools.data.acquire()
-        await request_shutoff(
-            self._endpoint, caller, descriptor.aa_certificate, request, self.membership.now
+        call = Call(await self.pools.data.acquire(), descriptor.aa_certificate)
+        await aa_client.ask(
+            self._endpoint, call, AaOp.SHUTOFF, request.encode(), self.membership.now
         )
         # No CLOSE is sent, which the peer would take as leave to connect again.
         for ended in [connection, *self._between(packet.destination.ephid, packet.source)]:
@@ -168,8 +171,7 @@ class Agent:
             connection.close(self.membership.now())
 
     def is_lookup(self, flow: Flow) -> bool:
-        peer = self.addresses.v4(flow.ends.peer_address)
-        return peer in (self.addresses.dns_service, self.addresses.resolver)
+        return self.addresses.v4(flow.ends.peer_address) in self.addresses.resolvers
 
     def _answers_probe(self, packet: Packet) -> bool:
         return packet.type == PacketType.ICMP and self.echoes.receive(

@@ -16,6 +16,7 @@ from apnactl.protocol.tags import MacAlgorithm
 from apnactl.system.clock import monotonic
 
 ATTEMPTS = 4  # of each step
+PASSWORD_ATTEMPTS = 12  # the registry may have to try several RADIUS servers
 MAX_CLOCK_DELAY = 1.0  # an answer that took longer does not tell the time well enough
 _RESTARTS = 3
 
@@ -42,8 +43,10 @@ async def bootstrap(
     token: bytes = b"",
     device: str = "",
 ) -> Admission:
-    method = Method.INVITATION if token else Method.ENROLLED_KEY
-    request = Request(method, token, udp_port, tuple(MacAlgorithm))
+    method = (
+        Method.PASSWORD if registry.login else Method.INVITATION if token else Method.ENROLLED_KEY
+    )
+    request = Request(method, registry.login or token, udp_port, tuple(MacAlgorithm))
     for _ in range(1 + _RESTARTS):
         grant, sent, received = await _converse(registry, host_key, request, device)
         if received - sent <= MAX_CLOCK_DELAY:
@@ -63,7 +66,8 @@ async def _converse(
             link.connect((registry.address, registry.port))
             step3 = await _exchange(link, side.step1, lambda step2: side.step3(step2, request))
             sent = monotonic()
-            outcome = await _exchange(link, step3, side.finish)
+            attempts = PASSWORD_ATTEMPTS if registry.login else ATTEMPTS
+            outcome = await _exchange(link, step3, side.finish, attempts)
         except OSError as error:
             raise UserError(
                 f"{where} is unreachable: {error.strerror or 'it does not answer'}",
@@ -74,17 +78,22 @@ async def _converse(
         return outcome, sent, monotonic()
     if outcome == Status.TRY_LATER:
         raise UserError(f"{where} cannot take this host now", "Try later, or ask the AS's operator")
+    if registry.login:
+        remedy = "Join again with the right ones, or ask the AS's operator"
+        raise RefusedError(f"{where} refused the user name and password", remedy)
     raise RefusedError(
-        f"{where} refused the invitation: it is wrong, or was already used"
+        f"{where} refused the invitation: it is wrong, has expired, or was already used"
         if request.credential
-        else f"{where} does not know this host's key",
-        "Ask the AS's operator for a new invitation, and pass it to `apnactl host join`",
+        else f"{where} does not know this host's key, or its subscriber is suspended",
+        "Ask the AS's operator, and pass a new invitation to `apnactl host join`",
     )
 
 
-async def _exchange(link: socket.socket, datagram: bytes, read: Callable[[bytes], T]) -> T:
+async def _exchange(
+    link: socket.socket, datagram: bytes, read: Callable[[bytes], T], attempts: int = ATTEMPTS
+) -> T:
     loop = asyncio.get_running_loop()
-    for _ in range(ATTEMPTS):
+    for _ in range(attempts):
         link.send(datagram)
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(RETRY_INTERVAL):

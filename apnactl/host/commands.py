@@ -108,8 +108,8 @@ class Commands:
                 }
         raise UserError(f"there is no flow {flow_id!r}", "Take an id from `apnactl host flows`")
 
-    async def publish(self, name: str, ports: list[list[int]], to: str | None) -> Row:
-        targets = sorted({(protocol, port) for protocol, port in ports})
+    async def publish(self, name: str, ports: list[list[int]] | None, to: str | None) -> Row:
+        targets = None if ports is None else sorted({(protocol, port) for protocol, port in ports})
         name = await self._agent.publications.publish(name, targets, to)
         return _named(self._agent.publications.describe(), name)
 
@@ -118,8 +118,10 @@ class Commands:
         known = self._agent.publications.get(names.canonical(name))
         if known is None:
             return await self.publish(name, [[protocol, port]], None)
+        if known.to:
+            raise UserError(f"{name} is served by {known.to}", "Choose another name")
         ports = [*map(list, known.ports), [protocol, port]] if known.ports else []
-        return await self.publish(name, ports, known.to)
+        return await self.publish(name, ports, None)
 
     async def map(self, name: str, certificate: str, address: str | None) -> Row:
         try:

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from apnactl.system import config
-from apnactl.system.config import InterfaceName, ListenAddress, Section
+from apnactl.system.config import Duration, InterfaceName, ListenAddress, Port, Section
 from apnactl.system.instance import InstanceConfig
 
 TEMPLATE = """\
@@ -38,6 +38,10 @@ run_dir = {run_dir}
 # addresses = "198.18.0.0/15"
 # addresses6 = "fd61:706e:6100::/96"
 # max_flows = 16384
+
+# A caller's flow is shut off when it is ahead of a rate by the worth of `over`, by default "2s".
+# A rule may give `bytes_per_second` too, and without `ports` it holds for all.
+#   auto_shutoff = [{{ ports = [53], packets_per_second = 1000, over = "2s" }}]
 
 # For `apnactl gateway run`: the interfaces whose machines it serves, such as ["eth1"].
 # lan = []
@@ -91,6 +95,17 @@ class Dns(Section, frozen=True):
     zones: tuple[Zone, ...] = ()
 
 
+class ShutoffRule(Section, frozen=True):
+    ports: tuple[Port, ...] = ()
+    packets_per_second: Annotated[int, Meta(ge=1)] | None = None
+    bytes_per_second: Annotated[int, Meta(ge=1)] | None = None
+    over: Duration = Duration(2)
+
+    def __post_init__(self) -> None:
+        if not (self.packets_per_second or self.bytes_per_second):
+            raise ValueError("a rule needs packets_per_second or bytes_per_second")
+
+
 class HostConfig(InstanceConfig, frozen=True, kw_only=True):
     COMMAND = "host"
 
@@ -105,6 +120,7 @@ class HostConfig(InstanceConfig, frozen=True, kw_only=True):
     lifetime: Literal["short", "medium", "long"] = "short"
     early_data: bool = False
     max_flows: Annotated[int, Meta(ge=1, le=1 << 20)] = 16384
+    auto_shutoff: tuple[ShutoffRule, ...] = ()
     lan: tuple[InterfaceName, ...] = ()
     dns: Dns = Dns()
 

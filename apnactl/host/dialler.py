@@ -1,5 +1,6 @@
 """Finding each outgoing flow a connection, and choosing which flows share an EphID."""
 
+import asyncio
 from collections.abc import Hashable
 from functools import partial
 
@@ -11,9 +12,11 @@ from apnactl.host.programs import Programs
 from apnactl.host.tunnel import Tunnel
 from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.clock import seconds_until
+from apnactl.protocol.connection import Ending
 from apnactl.protocol.endpoint import Endpoint
 from apnactl.protocol.identity import Identity
 from apnactl.protocol.initiator import Call, Initiator
+from apnactl.protocol.limits import CONNECT_TIMEOUT
 from apnactl.protocol.ratelimit import RateLimiter
 from apnactl.system.clock import monotonic
 
@@ -45,7 +48,8 @@ class Dialler:
         granularity, started = self._config.granularity, monotonic()
         shares = granularity in ("host", "application")
         program = None
-        if shares or self._search_time.available(None, started) > 0:
+        may_search = shares or self._search_time.available(None, started) > 0
+        if may_search and not self._is_from_lan(flow):
             program = self._programs.owner_of(flow.ends)
             self._search_time.charge(None, started, (monotonic() - started) * 1e6)
         flow.program = str(program) if program else None
@@ -68,7 +72,12 @@ class Dialler:
                 spare = await self._pools.data.acquire()
                 self._identities.setdefault(group, self._until_half_life(spare))
             connection = self._shared_connection(group, target)
-        self._tunnel.connected(flow, connection, self._now())
+        self._tunnel.connected(flow, connection, began := self._now())
+        if connection.session:  # it would bear minutes of silence, which a new flow must not
+            connection.expect_answer(began)
+            await asyncio.sleep(CONNECT_TIMEOUT)
+            if connection.last_heard < began.monotonic:
+                self._tunnel.end(flow, Ending.NO_ANSWER, self._now())
 
     def discard(self, ephid: bytes | None = None) -> None:
         """No new flow uses this EphID, or any that is in use now."""

@@ -23,7 +23,7 @@ class State(StrEnum):
 # Seconds without a packet. A closed flow lingers for retransmissions, and to be shut off.
 _TCP_TIMEOUTS = {State.OPENING: 60, State.OPEN: 86400, State.CLOSED: 30, State.SHUT_OFF: 30}
 _DATAGRAM_TIMEOUT = 120
-_DNS_TIMEOUT = 10
+_QUERY_TIMEOUT = 10  # DNS and echoes
 
 
 class Ends(NamedTuple):
@@ -57,8 +57,8 @@ class Flow:
     def expires(self) -> float:
         if self.ends.protocol == TCP:
             return self.last_active + _TCP_TIMEOUTS[self.state]
-        is_query = self.outgoing and self.ends.peer_port == 53
-        return self.last_active + (_DNS_TIMEOUT if is_query else _DATAGRAM_TIMEOUT)
+        is_query = self.ends.protocol == ICMP or (self.outgoing and self.ends.peer_port == 53)
+        return self.last_active + (_QUERY_TIMEOUT if is_query else _DATAGRAM_TIMEOUT)
 
     @property
     def wire_key(self) -> tuple[int, int, int]:
@@ -76,6 +76,7 @@ class Flow:
 
 class FlowTable:
     def __init__(self) -> None:
+        self.incoming = 0
         self._by_ends: dict[Ends, Flow] = {}
         self._by_connection: dict[Connection, dict[tuple[int, int, int], Flow]] = {}
 
@@ -97,6 +98,7 @@ class FlowTable:
 
     def add(self, flow: Flow) -> None:
         self._by_ends[flow.ends] = flow
+        self.incoming += not flow.outgoing
 
     def attach(self, flow: Flow, connection: Connection, wire_port: int) -> None:
         flow.connection, flow.disguise = connection, flow.disguise._replace(wire_port=wire_port)
@@ -104,6 +106,7 @@ class FlowTable:
 
     def remove(self, flow: Flow) -> None:
         del self._by_ends[flow.ends]
+        self.incoming -= not flow.outgoing
         if flow.connection:
             siblings = self._by_connection[flow.connection]
             del siblings[flow.wire_key]

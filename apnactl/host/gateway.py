@@ -1,13 +1,12 @@
 """What makes a host a gateway: it is the resolver and the route of machines on its LAN."""
 
-import socket
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
+from ipaddress import IPv4Network
 
-from pyroute2 import AsyncIPRoute
+from pyroute2 import AsyncIPRoute, NetlinkError
 
-from apnactl.errors import UserError
 from apnactl.host.config import HostConfig
 from apnactl.host.resolver import Resolver
 from apnactl.naming import transport
@@ -16,32 +15,45 @@ from apnactl.system.config import ListenAddress
 
 LAN_MTU = 1500
 
+_RULE_PRIORITY = 9754
+_MAIN_TABLE = 254
+
 
 @asynccontextmanager
 async def serving(config: HostConfig, resolver: Resolver) -> AsyncIterator[None]:
     # IPv6 forwarding is for the whole machine, and so for its owner to turn on.
     handle = partial(resolver.handle, offer_v6=links.forwards_ipv6())
     async with AsyncExitStack() as stack:
+        netlink = await stack.enter_async_context(AsyncIPRoute())
         for interface in config.lan:
-            for address in await _addresses_of(interface):
+            for address in await links.addresses_of(netlink, interface):
                 resolver.own.add(address)
                 listen = ListenAddress(f"{address}:53")
                 await stack.enter_async_context(transport.serving(listen, handle, interface))
-        for interface in (*config.lan, config.tun):
-            stack.callback(_set_forwarding, interface, links.forwarding(interface).read_text())
-            links.forwarding(interface).write_text("1")
+            await stack.enter_async_context(_forwarding(netlink, interface, config.addresses))
+        links.forwarding(config.tun).write_text("1")
         yield
 
 
-def _set_forwarding(interface: str, value: str) -> None:
-    with suppress(FileNotFoundError):  # the interface is gone
-        links.forwarding(interface).write_text(value)
+@asynccontextmanager
+async def _forwarding(netlink: AsyncIPRoute, lan: str, to: IPv4Network) -> AsyncIterator[None]:
+    """Linux forwards all that arrives at an interface or nothing, so rules hold back the rest."""
+    ours = {"iifname": lan, "priority": _RULE_PRIORITY, "table": _MAIN_TABLE}
+    ours |= {"dst": str(to.network_address), "dst_len": to.prefixlen}
+    rest = {"iifname": lan, "priority": _RULE_PRIORITY + 1, "action": "prohibit"}
 
+    async def undo() -> None:
+        with suppress(NetlinkError, FileNotFoundError):  # there is nothing to undo
+            await netlink.rule("del", **ours)
+            links.forwarding(lan).write_text("0")
+            await netlink.rule("del", **rest)
 
-async def _addresses_of(interface: str) -> list[str]:
-    async with AsyncIPRoute() as netlink:
-        entries = await netlink.addr("dump", family=socket.AF_INET, index=links.index_of(interface))
-        found = [entry.get("local") async for entry in entries]
-    if not found:
-        raise UserError(f"{interface} has no IPv4 address", "Give it the one that its LAN will use")
-    return found
+    await undo()  # what a gateway that was killed has left
+    if links.forwarding(lan).read_text().strip() == "0":
+        for rule in (ours, rest):
+            await netlink.rule("add", **rule)
+        links.forwarding(lan).write_text("1")
+    try:
+        yield
+    finally:
+        await undo()

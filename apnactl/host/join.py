@@ -21,7 +21,9 @@ class _Seed(files.Versioned):
     key: files.Key
 
 
-def join(path: Path, invitation: Invitation, places: dict[str, Path | None]) -> Grant:
+def join(
+    path: Path, invitation: Invitation, places: dict[str, Path | None], login: bytes = b""
+) -> Grant:
     """Writes a configuration unless there is one. If this fails, an earlier membership stands."""
     given = {key: place.absolute() for key, place in places.items() if place}
     is_new = not path.exists()
@@ -35,16 +37,16 @@ def join(path: Path, invitation: Invitation, places: dict[str, Path | None]) -> 
         if place != getattr(settings, key):
             raise UserError(f"{path} has another {key}", "Leave that option out, or edit the file")
 
-    grant = _enrol(settings, invitation)
+    grant = _enrol(settings, invitation, login)
     if is_new:
         path.parent.mkdir(parents=True, exist_ok=True)
         files.write_atomically(path, text.encode(), 0o644)
     return grant
 
 
-def _enrol(settings: HostConfig, invitation: Invitation) -> Grant:
+def _enrol(settings: HostConfig, invitation: Invitation, login: bytes) -> Grant:
     address, port, registry_key, token = invitation
-    registry = Registry(dotted(address), port, registry_key)
+    registry = Registry(dotted(address), port, registry_key, login)
     with settings.lock():
         earlier = state.load(settings) if state.path_of(settings).exists() else None
         key = _key_for(settings, token)

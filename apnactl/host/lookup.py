@@ -21,11 +21,13 @@ from apnactl.protocol.packet import dotted
 DEADLINE = 3.5  # before a program's resolver gives up on us, and asks another
 NO_RECORD_CACHED_FOR = 5.0
 STALE_CACHED_FOR = 30.0
+NO_RECORD_STALE_FOR = 86400.0  # while the DNS service does not answer
 
 
 class _Known(NamedTuple):
     certificate: Certificate | None
     fresh_until: float
+    proven_at: float
 
 
 class Lookup:
@@ -77,15 +79,18 @@ class Lookup:
             self._known[name] = self._known[name]._replace(fresh_until=0)
 
     def _is_current(self, known: _Known) -> bool:
-        return not (known.certificate and has_passed(known.certificate.expires, self._now().unix))
+        if known.certificate:
+            return not has_passed(known.certificate.expires, self._now().unix)
+        return self._now().monotonic < known.proven_at + NO_RECORD_STALE_FOR
 
     async def _refresh(self, name: str) -> Certificate | None:
+        proven_at = self._now().monotonic
         try:
             certificate, ttl = await self._ask(name)
         except UnansweredError:
             known = self._known.get(name)
-            if known and known.certificate and self._is_current(known):
-                certificate, ttl = known.certificate, STALE_CACHED_FOR
+            if known and self._is_current(known):
+                certificate, ttl, proven_at = known.certificate, STALE_CACHED_FOR, known.proven_at
             elif self._validator.anchor_of(records.owner_of(name)) is None:
                 certificate, ttl = None, NO_RECORD_CACHED_FOR
             else:
@@ -95,7 +100,7 @@ class Lookup:
         self._known.pop(name, None)
         if len(self._known) >= MAX_NAMES:
             del self._known[next(iter(self._known))]
-        self._known[name] = _Known(certificate, self._now().monotonic + ttl)
+        self._known[name] = _Known(certificate, self._now().monotonic + ttl, proven_at)
         return certificate
 
     async def _ask(self, name: str) -> tuple[Certificate | None, float]:

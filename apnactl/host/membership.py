@@ -30,7 +30,7 @@ from apnactl.protocol.control import (
 from apnactl.protocol.crypto import ExchangeKey, kdf, label
 from apnactl.protocol.ephid import EPHID_SIZE, Kind
 from apnactl.protocol.identity import Credential, Identity, Sender
-from apnactl.protocol.limits import RETRY_INTERVAL
+from apnactl.protocol.limits import MAX_RETRY_INTERVAL, RETRY_INTERVAL
 from apnactl.protocol.onetime import OneTimeEphid
 from apnactl.protocol.packet import Address, Packet, PacketType, dotted
 from apnactl.protocol.reader import Reader
@@ -169,6 +169,7 @@ class Membership:
 
     async def maintain(self) -> NoReturn:
         """Renews the lease at half-life, and bootstraps again when the MS stops answering."""
+        pause = RETRY_INTERVAL
         while True:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(self._renew_at - monotonic()):
@@ -178,12 +179,16 @@ class Membership:
                     await self._bootstrap_again()
                 else:
                     self._take_lease(Lease.decode(await self.request(Op.RENEW)))
-                self.problem = None
+                self.problem, pause = None, RETRY_INTERVAL
             except (UserError, ProtocolError) as error:
+                if isinstance(error, DeclinedError) and error.status == Status.REFUSED:
+                    self._lost_touch.set()  # the AS wants to see our password again
+                    continue
                 if self.problem != str(error):
                     log.warning("%s", error)
                 self.problem = str(error)
-                await asyncio.sleep(RETRY_INTERVAL)
+                await asyncio.sleep(pause)
+                pause = min(1.5 * pause, MAX_RETRY_INTERVAL)
 
     def _suspect(self) -> None:
         """Our HID or our clock may be stale. If so the MS is silent, and we bootstrap again."""

@@ -81,12 +81,14 @@ class Publications:
             return None
         return Target(int(ip_address(published.to)) if published.to else None, port)
 
-    async def publish(self, name: str, ports: list[tuple[int, int]], to: str | None) -> str:
-        """A name that is published already keeps its certificate."""
+    async def publish(self, name: str, ports: list[tuple[int, int]] | None, to: str | None) -> str:
+        """A name that is published already keeps its certificate, and whatever is not given."""
         name = canonical(name)
         async with self._busy:
             known = self._published.get(name)
-            self._published[name] = replace(known or Publication(), ports=ports, to=to)
+            before = known or Publication()
+            ports = before.ports if ports is None else ports
+            self._published[name] = replace(before, ports=ports, to=to or before.to)
             try:
                 await self._bring_up(name)
             except UserError:
@@ -100,14 +102,15 @@ class Publications:
 
     async def unpublish(self, name: str) -> None:
         async with self._busy:
-            if (name := canonical(name)) not in self._published:
+            if known := self._published.get(name := canonical(name)):
+                held = map(Credential.restore, known.credentials)
+                ephids = b"".join(it.certificate.address.ephid for it in held)
+                self._withdraw(name)
+                self._save()
+                with contextlib.suppress(UserError):  # then its callers time out, and are not told
+                    await self._membership.request(Op.REVOKE, ephids)
+            elif not self._registrar.zone_of(name):  # else an earlier try may have left its record
                 raise UserError(f"{name} is not published", "See `apnactl host status`")
-            held = map(Credential.restore, self._published[name].credentials)
-            ephids = b"".join(it.certificate.address.ephid for it in held)
-            self._withdraw(name)
-            self._save()
-            with contextlib.suppress(UserError):  # then its callers time out, and are not told
-                await self._membership.request(Op.REVOKE, ephids)
             await self._registrar.register(name, [])
 
     def discard(self, ephid: bytes | None = None) -> None:

@@ -1,5 +1,6 @@
 """The resolver that programs ask. A name with an APNA record gets an address on the TUN device."""
 
+import asyncio
 from collections.abc import Callable
 from ipaddress import ip_address
 
@@ -23,6 +24,10 @@ from apnactl.host.lookup import Lookup
 from apnactl.host.names import Names, canonical
 from apnactl.naming import records, transport
 
+# A question that we left unanswered would go to the program's next resolver.
+_PATIENCE = 4.5
+_MAX_WAITING = transport.MAX_QUERIES * 3 // 4
+
 # The last three can carry addresses too.
 _LEAD_TO_A_HOST = {RdataType.A, RdataType.AAAA, RdataType.HTTPS, RdataType.SVCB, RdataType.ANY}
 
@@ -42,6 +47,7 @@ class Resolver:
         self._names = names
         self._lookup = lookup
         self._report = report
+        self._waiting = 0
 
     async def handle(self, wire: bytes, by_tcp: bool, *, offer_v6: bool = True) -> bytes | None:
         try:
@@ -61,31 +67,41 @@ class Resolver:
 
     async def _find_host(self, query: Message, wire: bytes, by_tcp: bool, offer_v6: bool) -> bytes:
         (question,) = query.question
+        deadline = asyncio.get_running_loop().time() + _PATIENCE
+        self._waiting += 1
         try:
-            address = await self._address_of([question.name])
+            address = await self._address_of([question.name], deadline)
             if address is None:
                 if self._settings.other_names == "refuse":
                     raise UserError("the name has no APNA record", "Allow `dns.other_names`")
                 answer = await self._relay(wire, by_tcp)
-                address = await self._address_of(_aliases_in(answer))
+                address = await self._address_of(_aliases_in(answer), deadline)
                 if address is None:
                     return answer
         except UserError as error:
             self._report(question.name.to_text(omit_final_dot=True), error.cause)
             return _refusal(query, error.cause).to_wire()
+        finally:
+            self._waiting -= 1
         ours = {RdataType.A: address, RdataType.AAAA: offer_v6 and self._addresses.v6(address)}
         found = ours.get(question.rdtype)
         return _reply(query, str(ip_address(found)) if found else None).to_wire()
 
-    async def _address_of(self, names: list[Name]) -> int | None:
+    async def _address_of(self, names: list[Name], deadline: float) -> int | None:
         """That of the first which has an APNA record."""
         for candidate in names:
             try:
                 name = canonical(candidate.to_text())
             except UserError:  # it cannot have one
                 continue
-            if await self._lookup.find(name):
-                return self._names.address_of(name)
+            if self._waiting > _MAX_WAITING:
+                raise UserError("too many look-ups are under way", "Try again")
+            try:
+                async with asyncio.timeout_at(deadline):
+                    if await self._lookup.find(name):
+                        return self._names.address_of(name)
+            except TimeoutError:
+                raise UserError("the look-up took too long", "Try again") from None
         return None
 
     async def _relay(self, wire: bytes, by_tcp: bool) -> bytes:

@@ -13,6 +13,7 @@ class Registry(msgspec.Struct, frozen=True):
     address: str
     port: int
     key: files.Key
+    login: bytes = b""  # a user name, a zero byte and a password; or none for an enrolled key
 
 
 class Publication(msgspec.Struct, frozen=True):

@@ -24,7 +24,9 @@ from apnactl.protocol.schedule import Schedule, Wake
 MTU = 1380  # 1492 bytes on the wire at most, which fits PPPoE
 
 _WIRE_PORTS = range(1024, 65536)
+_EXTRA_FOR_LOOKUPS = 8192  # which must work at the limit too
 _KEPT_FOR_IPV6 = 2048  # bytes of a flow's first segments
+_INCOMING_SHARE = 7 / 8  # so that callers cannot keep our own programs from calling
 _REFUSALS_PER_CALLER = (100, 200)  # per second, and at once
 
 
@@ -57,6 +59,7 @@ class Tunnel:
         max_flows: int = 16384,
     ) -> None:
         self.flows = FlowTable()
+        self.meter: Callable[[Flow, int, Now], None] | None = None  # sees what each flow receives
         self._addresses = addresses
         self._write = write
         self._switch = switch
@@ -140,6 +143,8 @@ class Tunnel:
         if flow is None:
             raise ProtocolError("the segment belongs to no flow, and can open none")
         self._deliver(flow, connection, segment, now)
+        if self.meter:
+            self.meter(flow, len(segment), now)
 
     def connection_ended(self, connection: Connection, why: Ending, now: Now) -> None:
         for flow in list(self.flows.on(connection).values()):
@@ -159,14 +164,12 @@ class Tunnel:
 
     def _open_outgoing(self, ends: Ends, datagram: Datagram, header: Header, now: Now) -> None:
         peer = self._addresses.v4(ends.peer_address)
-        if peer not in self._addresses.callable or not _opens(ends.protocol, header):
+        is_lookup = peer in self._addresses.resolvers and self.is_own(ends.address)
+        if not ((is_lookup or peer in self._addresses.for_names) and _opens(ends.protocol, header)):
             self._refuse(datagram)
             return
         flow = Flow(ends, outgoing=True, monotonic=now.monotonic)
-        # The agent's own look-ups must work at the limit too.
-        if len(self.flows) >= self._max_flows and not (
-            peer not in self._addresses.for_names and self.is_own(ends.address)
-        ):
+        if len(self.flows) >= self._max_flows + (_EXTRA_FOR_LOOKUPS if is_lookup else 0):
             self._switch.report(flow, f"the limit of {self._max_flows} flows is reached")
             self._refuse(datagram)
             return
@@ -187,6 +190,7 @@ class Tunnel:
         if (
             caller is None
             or len(self.flows) >= self._max_flows
+            or self.flows.incoming >= _INCOMING_SHARE * self._max_flows
             or len(self.flows.on(connection)) >= MAX_FLOWS_PER_CONNECTION
         ):
             return None
@@ -243,6 +247,8 @@ class Tunnel:
         )
         if flow and flow.connection and not self._try_ipv6(flow, now):
             flow.connection.send(Frame(FrameType.IP, ICMP, error.for_wire(flow).encode()), now)
+            if flow.last_sent is None:  # a program of either IP version may listen later
+                self._remove(flow, now)
 
     def _deliver_error(self, connection: Connection, error: InnerError, now: Now) -> None:
         wire_port, peer_port = error.ports

@@ -6,7 +6,6 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from apnactl.policy import Policy
 from apnactl.protocol.limits import DEFAULT_MAX_PACKET, MIN_PATH_PACKET
 from apnactl.router.layout import MAX_LENGTH, MAX_PORTS, Side
 from apnactl.router.plan import RouterPlan, ServiceLink, TableSizes
@@ -59,8 +58,9 @@ run_dir = {run_dir}
 # Where /metrics and /healthz are served.
 # metrics = "127.0.0.1:9754"
 
-# Lifetimes, quotas and replay windows. Without a file the defaults hold.
-#   policy = "policy.toml"
+# RADIUS servers that check subscribers' passwords, in the order in which they are tried.
+#   radius.servers = ["192.0.2.60:1812", "192.0.2.61:1812"]
+#   radius.secret_file = "/etc/apnactl/radius.secret"
 
 # How many entries the router's tables hold.
 # tables.hosts = 65536
@@ -81,6 +81,15 @@ class Dns(Section, frozen=True):
     addresses: IPv4Network = IPv4Network("169.254.64.0/19")
 
 
+class Radius(Section, frozen=True):
+    servers: tuple[ListenAddress, ...] = ()
+    secret_file: Path | None = None
+
+    def __post_init__(self) -> None:
+        if self.servers and not self.secret_file:
+            raise ValueError("servers need a secret_file")
+
+
 class AsConfig(InstanceConfig, frozen=True, kw_only=True):
     COMMAND = "as"
 
@@ -96,7 +105,7 @@ class AsConfig(InstanceConfig, frozen=True, kw_only=True):
     max_packet: Annotated[int, Meta(ge=MIN_PATH_PACKET, le=MAX_LENGTH)] = DEFAULT_MAX_PACKET
     icmp: Literal["clear", "encrypted"] = "clear"
     dns: Dns = Dns()
-    policy: Path | None = None
+    radius: Radius = Radius()
     tables: TableSizes = TableSizes()
     service_link: ServiceLink = ServiceLink()
 
@@ -122,11 +131,6 @@ class AsConfig(InstanceConfig, frozen=True, kw_only=True):
             sizes=self.tables,
             run_dir=self.run_dir,
         )
-
-    def load_policy(self) -> Policy:
-        if self.policy is None:
-            return Policy()
-        return config.load(self.policy, Policy, "Correct `policy` in the configuration")
 
 
 def load(path: Path) -> AsConfig:

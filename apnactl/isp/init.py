@@ -42,7 +42,7 @@ def initialise(path: Path, choices: Choices) -> AsConfig:
     path.parent.mkdir(parents=True, exist_ok=True)
     files.write_atomically(path, text.encode(), 0o644)
     try:
-        state.create(settings)
+        state.found(settings)
     except BaseException:
         path.unlink()
         raise

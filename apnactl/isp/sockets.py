@@ -12,8 +12,10 @@ from apnactl.protocol.icmp import Icmp
 from apnactl.router import errors
 from apnactl.router.datapath import Datapath
 from apnactl.router.ring import Ring
+from apnactl.router.samples import Sample
 from apnactl.router.service_link import ServiceSocket
 from apnactl.services.dispatch import Dispatcher
+from apnactl.services.guessing import Guessing
 from apnactl.services.metrics import DROPPED
 from apnactl.services.registry import Registry, Source
 from apnactl.services.reporter import Reporter
@@ -44,9 +46,14 @@ def serving_registry(
 ) -> contextlib.AbstractContextManager[None]:
     def handle(received: tuple[bytes, Source]) -> None:
         datagram, source = received
+
+        def reply(answer: bytes) -> None:
+            with contextlib.suppress(OSError):  # a loss like any other
+                listener.sendto(answer, source)
+
         try:
-            listener.sendto(registry.receive(datagram, source, system_now()), source)
-        except (ProtocolError, OSError):
+            registry.receive(datagram, source, reply)
+        except ProtocolError:
             DROPPED.inc()
 
     return daemon.reading(listener.fileno(), partial(listener.recvfrom, 2048), handle)
@@ -81,5 +88,23 @@ def serving_errors(datapath: Datapath, reporter: Reporter) -> Iterator[None]:
         errors.transit_socket() as transit,
         daemon.reading(ring.fd, ring.read, reporting(errors.from_program)),
         daemon.reading(transit.fileno(), partial(transit.recv, 2048), reporting(from_transit)),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def watching_guesses(datapath: Datapath, guessing: Guessing) -> Iterator[None]:
+    def handle(record: bytes) -> None:
+        sample = Sample.decode(record)
+        with contextlib.suppress(ProtocolError):
+            packet = encapsulation.decapsulate(outer := sample.outer)
+            if sample.direction == "egress":
+                guessing.from_inside(packet, outer.source, sample.weight, system_now())
+            else:
+                guessing.from_outside(packet, sample.weight, system_now())
+
+    with (
+        contextlib.closing(Ring(datapath.maps["suspects"])) as ring,
+        daemon.reading(ring.fd, ring.read, handle),
     ):
         yield

@@ -1,8 +1,11 @@
 """An AS's files: the store, the key that seals it, and the root key that signs descriptors."""
 
+import shutil
+import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from pathlib import Path
 
 from apnactl.errors import UserError
 from apnactl.isp.config import AsConfig
@@ -21,22 +24,39 @@ class _KeyFile(files.Versioned):
     key: files.Key
 
 
-def create(config: AsConfig) -> None:
-    directory = files.private_directory(config.state_dir)
-    with config.lock():
-        if (directory / _STORE).exists():
+def found(config: AsConfig) -> None:
+    root = SignatureKey.generate()
+    create(config, root, lambda store: authority.found(store, config.profile, root, time.time()))
+
+
+def create(
+    config: AsConfig,
+    root: SignatureKey | None,
+    fill: Callable[[Store], None],
+    *,
+    replace: bool = False,
+) -> Path | None:
+    """A failure leaves no half an AS. Returns where the files of one that it replaced are."""
+    directory, set_aside = files.private_directory(config.state_dir), None
+    with config.lock(), tempfile.TemporaryDirectory(prefix=".new-", dir=directory) as workshop:
+        if (directory / _STORE).exists() and not replace:
             raise UserError(
                 f"{directory} already holds an AS, whose keys would be lost",
-                "Choose another place with --state-dir, or remove that directory",
+                "Choose another `state_dir`, or give `as restore` the option --replace",
             )
-        root, store_key = SignatureKey.generate(), new_secret()
-        files.save(directory / _ROOT_KEY, _KeyFile(root.secret))
+        store_key = new_secret()
+        with closing(Store(SqliteEngine.create(Path(workshop, _STORE)), store_key)) as store:
+            fill(store)
+            _check_aid(config, store)
+        if (directory / _STORE).exists():
+            set_aside = Path(tempfile.mkdtemp(prefix="replaced-", dir=directory))
+            for old in (*directory.glob(f"{_STORE}*"), *directory.glob("*.key")):
+                shutil.move(old, set_aside)
+        if root:
+            save_root_key(config, root)
         files.save(directory / _STORE_KEY, _KeyFile(store_key))
-        unfinished = directory / f".{_STORE}.new"  # so that a failure leaves no half an AS
-        unfinished.unlink(missing_ok=True)
-        with closing(Store(SqliteEngine.create(unfinished), store_key)) as store:
-            authority.found(store, config.profile, root, time.time())
-        unfinished.rename(directory / _STORE)
+        Path(workshop, _STORE).rename(directory / _STORE)
+    return set_aside
 
 
 @contextmanager
@@ -44,20 +64,42 @@ def open_store(config: AsConfig) -> Iterator[Store]:
     remedy = "Run `apnactl as init`, or correct `state_dir` in the configuration"
     key = files.restore(config.state_dir / _STORE_KEY, _KeyFile, remedy).key
     with closing(Store(SqliteEngine(config.state_dir / _STORE), key)) as store:
-        aid = authority.own_descriptor(store).aid
-        if aid != int(config.aid):
-            raise UserError(
-                f"{config.state_dir} holds AS {dotted(aid)}, not {config.aid}",
-                "Correct `aid` or `state_dir`: an AS cannot change its AID",
-            )
+        _check_aid(config, store)
         yield store
+
+
+def root_key(config: AsConfig) -> SignatureKey | None:
+    """None if the operator keeps it elsewhere."""
+    path = config.state_dir / _ROOT_KEY
+    return read_root_key(path) if path.exists() else None
+
+
+def read_root_key(path: Path) -> SignatureKey:
+    return SignatureKey(files.restore(path, _KeyFile, "Check the path").key)
+
+
+def save_root_key(config: AsConfig, root: SignatureKey) -> None:
+    files.save(config.state_dir / _ROOT_KEY, _KeyFile(root.secret))
 
 
 def current_descriptor(config: AsConfig, store: Store) -> Descriptor:
     """Signed anew if the configuration has changed what it says."""
 
     def root() -> SignatureKey:
-        remedy = "The descriptor must be signed anew: put the root key back, or undo the change"
-        return SignatureKey(files.restore(config.state_dir / _ROOT_KEY, _KeyFile, remedy).key)
+        if key := root_key(config):
+            return key
+        raise UserError(
+            "the configuration changes the descriptor, and the root key is not here",
+            "Undo the change, or have a new one signed by way of `apnactl as rotate-keys`",
+        )
 
-    return authority.publish(store, config.profile, root)
+    return authority.publish(store, config.profile, root, time.time())
+
+
+def _check_aid(config: AsConfig, store: Store) -> None:
+    aid = authority.own_descriptor(store).aid
+    if aid != int(config.aid):
+        raise UserError(
+            f"the store is that of AS {dotted(aid)}, not {config.aid}",
+            "Correct `aid` or `state_dir`: an AS cannot change its AID",
+        )

@@ -18,7 +18,7 @@ from apnactl.lab.node import APNACTL, LabNode
 from apnactl.protocol import encapsulation, ipv4
 from apnactl.protocol.packet import Packet
 from apnactl.protocol.tags import HostKeys
-from apnactl.services import subscribers
+from apnactl.services import hosts, subscribers
 from apnactl.system import links
 from apnactl.system.instance import DEFAULT_METRICS
 
@@ -83,7 +83,7 @@ def inject(node: LabNode, packet: bytes, to: str) -> None:
 def keys_of(subscriber: str, router: LabNode) -> HostKeys:
     """With these, a probe can act as that host's own, dishonest software."""
     with open_store(as_config.load(router.config)) as store:
-        host = subscribers.live_host(store, subscribers.find(store, subscriber))
+        host = hosts.of(store, subscribers.find(store, subscriber))
     if host is None:
         raise LookupError(f"{subscriber} has no host")
     return HostKeys.derive(host.k_ha, host.mac_algorithm)

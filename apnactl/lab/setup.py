@@ -63,6 +63,11 @@ class _Setup:
             self._dns.knot.configure(next(iter(self._dns.addresses.values())))
             self._dns.start()
         self._together(map(self._as_init, self._ases))
+        self._together(
+            Command(node, ["policy", "apply", str(policy)])
+            for node in self._ases
+            if (policy := self._topology.nodes[node.name].policy)
+        )
         self._start(self._ases)
 
         # While the routers compile.
@@ -137,8 +142,7 @@ class _Setup:
         server = quoted(f"{self._dns_address(plan.subscriber_of or name)}:53")
         settings = {"dns.upstream": f"[{server}]"}  # never the machine's own resolver
         if plan.role == "as":
-            policy = {"policy": quoted(plan.policy)} if plan.policy else {}
-            return settings | policy | {"dns.update_server": server}
+            return settings | {"dns.update_server": server}
         if self._dns:
             key = quoted(self._dns.knot.key_file)
             zones = (f"{{ name = {quoted(zone)}, key_file = {key} }}" for zone in knot.DELEGATED)

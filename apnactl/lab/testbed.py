@@ -15,7 +15,6 @@ from pyroute2 import AsyncIPRoute, IPRoute, netns
 from apnactl.isp import state
 from apnactl.isp.config import AsConfig
 from apnactl.lab import namespaces
-from apnactl.policy import Policy
 from apnactl.protocol.crypto import ExchangeKey, SignatureKey
 from apnactl.protocol.descriptor import Descriptor
 from apnactl.protocol.tags import pair_key
@@ -111,19 +110,19 @@ def router_bed(tables: TableSizes | None = None) -> Iterator[RouterBed]:
             run_dir=directory / "run",
             tables=tables or TableSizes(),
         )
-        state.create(config)
+        state.found(config)
         store = stack.enter_context(state.open_store(config))
         stack.callback(Pins(config.run_dir).remove)
         router = install(config, store)
         stack.enter_context(router.datapath)
-        context = Context.create(store, Policy(), config.tables.hosts, router.follower.in_force)
+        context = Context.create(store, config.tables.hosts, router.follower.in_force)
         yield RouterBed(config, router, context)
 
 
 def install(config: AsConfig, store: Store) -> Router:
     async def run() -> Router:
         async with AsyncIPRoute() as netlink:
-            return await Router.install(netlink, config.router_plan, store, Policy())
+            return await Router.install(netlink, config.router_plan, store)
 
     return asyncio.run(run())
 

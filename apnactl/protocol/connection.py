@@ -56,6 +56,7 @@ class Connection(ABC):
         self.session: Session | None = None  # the one that we send in
         self.binding: bytes | None = None  # the hash of the first handshake that was confirmed
         self.last_received: tuple[Packet, Credential] | None = None  # evidence for a shutoff
+        self.last_heard = -NEVER
         self.ended: Ending | None = None
         self._board = board
         self._application = terms.application
@@ -149,7 +150,7 @@ class Connection(ABC):
 
     @abstractmethod
     def _take_signal(self, session: Session, frame: Frame, now: Now) -> None:
-        """A TOKEN_KEY, once it is installed, or a NEW_CERT."""
+        """A PONG, a TOKEN_KEY once it is installed, or a NEW_CERT."""
 
     def reschedule(self) -> None:
         if not self.ended:
@@ -190,6 +191,7 @@ class Connection(ABC):
 
     def _take(self, session: Session, frames: list[Frame], now: Now) -> None:
         self.binding = self.binding or session.handshake_hash
+        self.last_heard = now.monotonic
         self._board.onetime.advance(session)
         self._heard(session, now)
         self._dispatch(session, frames, now)
@@ -214,6 +216,7 @@ class Connection(ABC):
                 self._signal([Frame(FrameType.PONG, 0, frame.body[:ID_SIZE])], now)
             case FrameType.PONG:
                 self.path.answered(frame.body, now.monotonic)
+                self._take_signal(session, frame, now)
             case FrameType.CLOSE:
                 self.abandon(Ending.CLOSED_BY_PEER, now)
             case FrameType.EPHIDS:

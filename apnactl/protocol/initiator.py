@@ -42,6 +42,7 @@ class Initiator(Connection):
         self._attempts: dict[int, OutgoingHandshake] = {}
         self._retry_interval = limits.RETRY_INTERVAL
         self._unconfirmed: bytes | None = None  # the session's first DATA, until it is answered
+        self._awaits_pong = False  # an answer to early data does not show that our DATA arrived
 
         self._handshake_at = now.monotonic
         self._ping_at = NEVER
@@ -70,6 +71,12 @@ class Initiator(Connection):
             self._finish_handshake(packet, index, now)
         else:
             super().receive(packet, index, now)
+
+    def expect_answer(self, now: Now) -> None:
+        """Has a silent peer asked soon whether it is still there."""
+        if not self._attempts:
+            self._ping_at = min(self._ping_at, now.monotonic + limits.RETRY_INTERVAL)
+            self.reschedule()
 
     def _send_init(self, now: Now) -> None:
         if seconds_until(self.local.certificate.expires, now.unix) < limits.REJECT_AFTER:
@@ -123,9 +130,9 @@ class Initiator(Connection):
         self._ping_at = now.monotonic + limits.RETRY_INTERVAL
         for _ in attempt.early if early_data_taken else ():
             self._queue.popleft()
-        self.session = session
+        self.session, self._awaits_pong = session, early_data_taken
         self.flush(now)
-        if not session.sent:  # the responder waits for our first DATA
+        if self._awaits_pong or not session.sent:  # the responder waits for our first DATA
             self._prompt(now)
         self.reschedule()
 
@@ -150,7 +157,7 @@ class Initiator(Connection):
         super()._transmit(packet, now)
 
     def _heard(self, session: Session, now: Now) -> None:
-        if session is self.session and not self._awaits_tokens(session):
+        if session is self.session and not (self._awaits_pong or self._awaits_tokens(session)):
             self._unconfirmed = None
             self._ping_at = self._ping_lost_at = self._give_up_at = NEVER
             self._rekey_if_worn(session, now)
@@ -163,7 +170,8 @@ class Initiator(Connection):
             self.reschedule()
 
     def _take_signal(self, session: Session, frame: Frame, now: Now) -> None:
-        if frame.type == FrameType.TOKEN_KEY:
+        if frame.type != FrameType.NEW_CERT:
+            self._awaits_pong = False
             self._heard(session, now)
             self.flush(now)
             return

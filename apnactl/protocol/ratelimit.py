@@ -2,29 +2,52 @@
 
 from collections import OrderedDict
 from collections.abc import Hashable
+from typing import NamedTuple
 
 from apnactl.protocol.limits import MAX_RATE_LIMITED_KEYS
 
 
-class RateLimiter:
-    def __init__(self, rate: float, burst: int, max_keys: int = MAX_RATE_LIMITED_KEYS) -> None:
-        self._rate = rate
-        self._burst = burst
+class Limit(NamedTuple):
+    rate: float  # per second
+    burst: float
+
+
+class Buckets:
+    """Each use brings its limit, which may differ between keys and change over time."""
+
+    def __init__(self, max_keys: int = MAX_RATE_LIMITED_KEYS) -> None:
         self._max_keys = max_keys
         self._buckets: OrderedDict[Hashable, tuple[float, float]] = OrderedDict()
 
-    def available(self, key: Hashable, monotonic: float) -> float:
-        tokens, then = self._buckets.get(key, (self._burst, monotonic))
-        return min(self._burst, tokens + (monotonic - then) * self._rate)
+    def available(self, key: Hashable, limit: Limit, monotonic: float) -> float:
+        tokens, then = self._buckets.get(key, (limit.burst, monotonic))
+        return min(limit.burst, tokens + (monotonic - then) * limit.rate)
 
-    def take(self, key: Hashable, monotonic: float, count: int = 1) -> bool:
-        allowed = self.available(key, monotonic) >= count
-        self.charge(key, monotonic, count if allowed else 0)
+    def take(self, key: Hashable, limit: Limit, monotonic: float, count: int = 1) -> bool:
+        allowed = self.available(key, limit, monotonic) >= count
+        self.charge(key, limit, monotonic, count if allowed else 0)
         return allowed
 
-    def charge(self, key: Hashable, monotonic: float, cost: float) -> None:
+    def charge(self, key: Hashable, limit: Limit, monotonic: float, cost: float) -> None:
         """For a cost that is known only afterwards. It can leave the key in debt."""
-        self._buckets[key] = (self.available(key, monotonic) - cost, monotonic)
+        self._buckets[key] = (self.available(key, limit, monotonic) - cost, monotonic)
         self._buckets.move_to_end(key)
         if len(self._buckets) > self._max_keys:
             self._buckets.popitem(last=False)  # the key that has been quiet for longest
+
+
+class RateLimiter:
+    """Buckets that share one limit."""
+
+    def __init__(self, rate: float, burst: int, max_keys: int = MAX_RATE_LIMITED_KEYS) -> None:
+        self._limit = Limit(rate, burst)
+        self._buckets = Buckets(max_keys)
+
+    def available(self, key: Hashable, monotonic: float) -> float:
+        return self._buckets.available(key, self._limit, monotonic)
+
+    def take(self, key: Hashable, monotonic: float, count: int = 1) -> bool:
+        return self._buckets.take(key, self._limit, monotonic, count)
+
+    def charge(self, key: Hashable, monotonic: float, cost: float) -> None:
+        self._buckets.charge(key, self._limit, monotonic, cost)

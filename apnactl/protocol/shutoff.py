@@ -1,6 +1,6 @@
 """Requests to an accountability agent, and the part of a shutoff that anyone can check."""
 
-from enum import IntEnum
+from enum import Enum, IntEnum, auto
 from typing import NamedTuple, Self
 
 from apnactl.errors import ProtocolError
@@ -19,6 +19,12 @@ class AaOp(IntEnum):
     SHUTOFF = 1
     REPORT = 2
     DESCRIPTOR = 3
+
+
+class Requester(Enum):
+    RECIPIENT = auto()
+    DESTINATION_AS = auto()
+    TRANSIT = auto()
 
 
 class ShutoffRequest(NamedTuple):
@@ -42,20 +48,22 @@ class ShutoffRequest(NamedTuple):
         return cls(requester, signature, Packet.decode(reader.rest()))
 
     @property
-    def is_from_aa(self) -> bool:
-        return self.requester.address.ephid == WELL_KNOWN_AA
+    def role(self) -> Requester | None:
+        """What the requester is to the packet. Any AS can claim to be transit."""
+        address, destination = self.requester.address, self.evidence.destination
+        if address.ephid != WELL_KNOWN_AA:
+            return Requester.RECIPIENT if address == destination else None
+        return Requester.DESTINATION_AS if address.aid == destination.aid else Requester.TRANSIT
 
     def verify(self, own_aid: int, descriptors: Descriptors, unix: float) -> None:
-        """Checks that the recipient of a recent packet of ours asks. The MAC is for the AA."""
+        """Checks that it is about a recent packet of ours. The MAC and policy are for the AA."""
         evidence, requester = self.evidence, self.requester
         if evidence.source.aid != own_aid:
             raise ProtocolError("the evidence comes from another AS")
         lead = seconds_until(evidence.time, unix)
         if not -limits.EVIDENCE_MAX_AGE <= lead <= limits.EVIDENCE_MAX_LEAD:
             raise ProtocolError("the evidence is not recent")
-        if requester.address.aid != evidence.destination.aid or not (
-            self.is_from_aa or requester.address == evidence.destination
-        ):
+        if self.role is None:
             raise ProtocolError("the requester is not the packet's recipient")
         verify_certificate(requester, descriptors, evidence.time)
         signed = requester.encoded + evidence.encode()

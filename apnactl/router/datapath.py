@@ -17,7 +17,7 @@ from apnactl.system import libc
 PROGRAMS = {Side.INSIDE: "apna_inside", Side.OUTSIDE: "apna_outside"}
 _MAPS = (
     "aes_tables", "blocked_pairs", "complaints", "ephid_keys", "host_info", "peer_keys", "peers",
-    "replay_filter", "revoked_ids", "settings", "unresolved", "verdicts",
+    "replay_filter", "revoked_ids", "settings", "suspects", "unresolved", "verdicts",
 )  # fmt: skip
 
 
@@ -53,6 +53,10 @@ class Pins:
         self._root = run_dir / "bpf"
         self._current = self._root / "current"
         self._staged = self._root / "staged"
+
+    @property
+    def exist(self) -> bool:
+        return self._root.exists()
 
     def current(self) -> Datapath | None:
         try:

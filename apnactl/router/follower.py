@@ -4,8 +4,8 @@ import logging
 import time
 from typing import Any, NamedTuple
 
+from apnactl import policy
 from apnactl.errors import ProtocolError
-from apnactl.policy import Policy
 from apnactl.protocol.clock import wire_time
 from apnactl.protocol.descriptor import Descriptor
 from apnactl.protocol.ephid import EphidCipher
@@ -16,6 +16,7 @@ from apnactl.router.datapath import Datapath
 from apnactl.router.layout import Side
 from apnactl.router.peering import next_change, peer_entries
 from apnactl.store.records import (
+    AppliedPolicy,
     Authority,
     BlockedPair,
     EphidKey,
@@ -29,8 +30,9 @@ from apnactl.store.store import Store
 
 log = logging.getLogger(__name__)
 
-_FOLLOWED = (Authority, Services, EphidKey, Host, Revocation, BlockedPair, Peer)
+_FOLLOWED = (AppliedPolicy, Authority, Services, EphidKey, Host, Revocation, BlockedPair, Peer)
 _CLOCK_TOLERANCE = 10_000_000  # nanoseconds
+_LONG_AGO = 365 * 86400  # further than any clock is wrong
 _PRESENT = b"\1"
 _FIRST = layout.index(0)
 
@@ -44,7 +46,7 @@ class Wiring(NamedTuple):
 
 
 class Follower:
-    def __init__(self, store: Store, datapath: Datapath, wiring: Wiring, policy: Policy) -> None:
+    def __init__(self, store: Store, datapath: Datapath, wiring: Wiring) -> None:
         self.revision = 0
         self.peers: dict[int, Descriptor] = {}
         self._store = store
@@ -54,12 +56,10 @@ class Follower:
         self._revoked: dict[int, set[bytes]] = {}  # by HID
         self._peers_installed_at = self._peers_change_at = 0.0
         self._clock_offset = 0
+        self._applied = AppliedPolicy("")
         self._settings: dict[str, object] = {
             "inside_address": wiring.inside_address,
             "lookup_ifindex": wiring.lookup_ifindex,
-            "egress_window": policy.replay.egress,
-            "ingress_window": policy.replay.ingress,
-            "max_lifetime": policy.lifetimes.published,
             "ports": layout.port_lists(wiring.ports),
         }
         tables = layout.AES_TABLES.pack(mix=aes.mix_tables(), sbox=aes.sbox())
@@ -80,6 +80,7 @@ class Follower:
         if made_room:
             for record in list(self._unplaced.values()):
                 self._follow(record, deleted=False)
+        self._follow_policy(unix)
         if not self._peers_installed_at <= unix < self._peers_change_at:  # clocks also step back
             self._install_peers(unix)
 
@@ -94,6 +95,16 @@ class Follower:
         if abs(offset - self._clock_offset) > _CLOCK_TOLERANCE:
             self._clock_offset = offset
             self._change_settings(clock_offset=offset)
+
+    def _follow_policy(self, unix: float) -> None:
+        """EphIDs that an earlier policy gave a longer life stay valid."""
+        current = policy.parse(self._applied.text)
+        earlier = int(self._applied.earlier_ephids_until - unix) // 60 * 60
+        self._change_settings(
+            egress_window=current.replay.egress,
+            ingress_window=current.replay.ingress,
+            max_lifetime=max(current.longest_lifetime, earlier),
+        )
 
     def _follow(self, record: Record, deleted: bool) -> None:
         name = (record.KIND, *record.key_fields)
@@ -120,6 +131,8 @@ class Follower:
             case EphidKey():
                 value = layout.EPHID_KEY.pack() if deleted else _expanded(record)
                 self._maps["ephid_keys"].put(layout.index(record.slot), value)
+            case AppliedPolicy():
+                self._applied = record
             case Services():
                 self._change_settings(aa_hid=record.hid)
             case Authority():
@@ -127,11 +140,15 @@ class Follower:
                 self._change_settings(aid=aid, replay_key=record.replay_key)
                 self._peers_change_at = 0
             case Peer():
-                self.peers[record.aid] = Descriptor.decode(record.descriptor)
-                if deleted:
-                    del self.peers[record.aid]
-                self._peers_change_at = 0
+                self._apply_peer(record, deleted)
         return True
+
+    def _apply_peer(self, peer: Peer, deleted: bool) -> None:
+        known = self.peers.pop(peer.aid, None)
+        if not deleted:
+            self.peers[peer.aid] = Descriptor.decode(peer.descriptor)
+        if self.peers.get(peer.aid) != known:
+            self._peers_change_at = 0
 
     def _apply_to_set(self, table: str, key: bytes, deleted: bool) -> bool:
         if deleted:
@@ -172,7 +189,7 @@ class Follower:
             mac_key=keys.mac,
             down_key=keys.down,
             hid=host.hid,
-            lease_end=wire_time(host.lease_end),
+            lease_end=wire_time(host.created - _LONG_AGO if host.suspended else host.lease_end),
             address=host.address,
             udp_port=host.udp_port,
             has_revocations=host.hid in self._revoked,
@@ -200,6 +217,8 @@ class Follower:
         self._peers_change_at = next_change([own, *self.peers.values()], unix)
 
     def _change_settings(self, **changes: object) -> None:
+        if changes.items() <= self._settings.items():
+            return
         self._settings |= changes
         self._maps["settings"].put(_FIRST, layout.SETTINGS.pack(**self._settings))
 

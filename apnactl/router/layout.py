@@ -65,6 +65,7 @@ PEER_KEY_ID = Layout(aid="!I", keysel="I")
 PEER_KEY = Layout(key="16s", not_after="I", unused="I")
 NEIGHBOUR = Layout(ifindex="I", address="!I")
 COMPLAINT = Layout(meaning="I", parameter="I", header="72s")
+SAMPLE = Layout(verdict="I", direction="I", ifindex="I", weight="I", length="I", frame="3520s")
 COUNTER = Layout(packets="Q", bytes="Q")
 
 DIRECTIONS = ("egress", "ingress")

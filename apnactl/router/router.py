@@ -7,7 +7,6 @@ from typing import Any, Self
 from pyroute2 import AsyncIPRoute
 
 from apnactl.errors import UserError
-from apnactl.policy import Policy
 from apnactl.protocol.encapsulation import MAX_OVERHEAD
 from apnactl.router import ports, service_link
 from apnactl.router.datapath import Datapath, Pins
@@ -25,9 +24,7 @@ class Router:
     follower: Follower
 
     @classmethod
-    async def install(
-        cls, netlink: AsyncIPRoute, plan: RouterPlan, store: Store, policy: Policy
-    ) -> Self:
+    async def install(cls, netlink: AsyncIPRoute, plan: RouterPlan, store: Store) -> Self:
         """Fills new tables from the store, and only then lets packets at them.
 
         A program from an earlier run forwards until that moment. So a cold start, a restart and
@@ -44,7 +41,7 @@ class Router:
         service_index = await service_link.ensure(netlink, plan)
         sides[service_index] = Side.INSIDE
         wiring = Wiring(int(plan.inside_address), service_index, sides)
-        follower = Follower(store, datapath, wiring, policy)
+        follower = Follower(store, datapath, wiring)
         follower.set_clock(time.time())
         follower.catch_up(time.time())
         if follower.backlog:

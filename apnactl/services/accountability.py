@@ -6,22 +6,23 @@ from contextlib import suppress
 from functools import partial
 
 from apnactl.errors import ProtocolError
+from apnactl.policy import Terms
 from apnactl.protocol.clock import Now, has_passed, unix_time
 from apnactl.protocol.connection import Connection, Ending
 from apnactl.protocol.control import Notice, NoticeReason, Status
 from apnactl.protocol.ephid import Contents, Kind
 from apnactl.protocol.frames import ID_SIZE, Frame, FrameType
-from apnactl.protocol.icmp import Icmp
-from apnactl.protocol.packet import Address, dotted
+from apnactl.protocol.icmp import Icmp, Meaning
+from apnactl.protocol.packet import Address, PacketType, dotted
 from apnactl.protocol.ratelimit import RateLimiter
-from apnactl.protocol.shutoff import ANY_EPHID, AaOp, ShutoffRequest
+from apnactl.protocol.shutoff import ANY_EPHID, AaOp, Requester, ShutoffRequest
 from apnactl.protocol.tags import HostKeys, has_valid_mac
-from apnactl.services import peers
+from apnactl.services import peers, sanctions
 from apnactl.services.answers import DeclinedError, answer
 from apnactl.services.authority import own_descriptor
 from apnactl.services.context import Context
 from apnactl.services.issuer import open_ephid
-from apnactl.store.records import BlockedPair, Host, RetiredKey, Revocation
+from apnactl.store.records import Binding, BlockedPair, Host, RetiredKey, Revocation, Strike
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +31,10 @@ REQUESTS_PER_EPHID = (20, 100)
 REQUESTS_PER_AID = (200, 1000)
 FAILURES_PER_EPHID = (0.1, 5)  # each failure is one guess at a MAC
 ONETIME_SHUTOFFS = (0.1, 64)  # against one HID by one AS; each packet would be evidence
+ONETIME_STRIKES = (1 / 60, 1)
 MAX_CONNECTION_DURATION = 30.0
+
+_ECHO_REPLY = Meaning.ECHO_REPLY.to_bytes(2)[:1]
 
 Notify = Callable[[int, Notice, Now], None]
 
@@ -43,6 +47,7 @@ class AccountabilityAgent:
         self._per_ephid = RateLimiter(*REQUESTS_PER_EPHID)
         self._per_aid = RateLimiter(*REQUESTS_PER_AID)
         self._onetime = RateLimiter(*ONETIME_SHUTOFFS)
+        self._onetime_strikes = RateLimiter(*ONETIME_STRIKES)
         self._failures = RateLimiter(*FAILURES_PER_EPHID)
 
     def frame_received(self, connection: Connection, frame: Frame, now: Now) -> None:
@@ -78,12 +83,33 @@ class AccountabilityAgent:
         try:
             request = ShutoffRequest.decode(data)
             source = self._convicted_source(request, now)
+            binding = self._store.get(Binding, source.hid)
+            subscriber = binding.subscriber if binding else None
+            _check_entitled(request, terms := self._context.terms_of(subscriber))
         except ProtocolError:  # one answer for every failed check, which tells nothing of the host
             self._failures.take(caller, now.monotonic)
             raise DeclinedError(Status.REFUSED) from None
         if not has_passed(source.expires, now.unix) and self._store.get(Host, source.hid):
-            self._shut_off(request, source, now)
+            self._shut_off(request, source, terms, now)
+        # Even if the EphID can no longer send, or a new HID would be a way out.
+        if subscriber and self._earns_strike(request, source, subscriber, now):
+            strike = Strike(
+                request.evidence.source.ephid, request.requester.address.aid, int(now.unix)
+            )
+            sanctions.strike(self._store, subscriber, strike)
         return b""
+
+    def _earns_strike(
+        self, request: ShutoffRequest, source: Contents, subscriber: str, now: Now
+    ) -> bool:
+        evidence, requester = request.evidence, request.requester
+        if source.kind is Kind.ONETIME:
+            return self._onetime_strikes.take((subscriber, requester.address.aid), now.monotonic)
+        if source.kind is Kind.SERVE:  # only for a packet that cannot have been provoked
+            is_echo_reply = evidence.type == PacketType.ICMP and evidence.payload[:1] == _ECHO_REPLY
+            is_no_client = requester.kind in (Kind.RECEIVE, Kind.SERVE)
+            return is_no_client and request.role is Requester.RECIPIENT and not is_echo_reply
+        return source.kind is Kind.DATA
 
     def _pass_on(self, error: Icmp, reporter: Address, now: Now) -> None:
         if error.is_error and error.quoted[0].aid == own_descriptor(self._store).aid:
@@ -105,33 +131,46 @@ class AccountabilityAgent:
             raise ProtocolError("the host did not send this")
         return source
 
-    def _shut_off(self, request: ShutoffRequest, source: Contents, now: Now) -> None:
+    def _shut_off(self, request: ShutoffRequest, source: Contents, terms: Terms, now: Now) -> None:
+        asking = request.requester.address.aid
         ephid, peer = request.evidence.source.ephid, request.evidence.destination
         expires, time = unix_time(source.expires, now.unix), int(now.unix)
         record: Revocation | BlockedPair
         if source.kind in (Kind.SERVE, Kind.SERVICE):
             # Many clients share this EphID, and any of them can provoke a packet from it.
-            peer = self._what_to_block(ephid, peer, request.is_from_aa)
+            peer = self._what_to_block(ephid, peer, request.role is Requester.DESTINATION_AS, terms)
             record, reason = BlockedPair(ephid, *peer, expires, time), NoticeReason.PAIR_BLOCKED
         else:
             if source.kind is Kind.ONETIME and not self._onetime.take(
-                (source.hid, peer.aid), now.monotonic
+                (source.hid, asking), now.monotonic
             ):
                 raise DeclinedError(Status.TRY_LATER)
-            record = Revocation(ephid, source.hid, expires, time, "shutoff", peer.aid)
+            record = Revocation(ephid, source.hid, expires, time, "shutoff", asking)
             reason = NoticeReason.REVOKED
         if self._context.enforce(record):
-            log.info("shut off EphID %s at the request of AS %s", ephid.hex(), dotted(peer.aid))
+            log.info("shut off EphID %s at the request of AS %s", ephid.hex(), dotted(asking))
             self._notify(source.hid, Notice(reason, ephid, peer), now)
 
-    def _what_to_block(self, ephid: bytes, peer: Address, asked_by_aa: bool) -> Address:
+    def _what_to_block(
+        self, ephid: bytes, peer: Address, asked_by_aa: bool, terms: Terms
+    ) -> Address:
         whole_as = Address(peer.aid, ANY_EPHID)
         for blocked in (peer, whole_as):
             if self._store.get(BlockedPair, ephid, *blocked):
                 return blocked
         pairs = self._store.count(BlockedPair, BlockedPair.key_for(ephid, peer.aid))
-        if pairs < self._context.policy.quotas.blocked_pairs:
+        if pairs < terms.quotas.blocked_pairs:
             return peer
         if asked_by_aa:
             return whole_as
         raise DeclinedError(Status.TRY_LATER)
+
+
+def _check_entitled(request: ShutoffRequest, terms: Terms) -> None:
+    entitled = {
+        Requester.RECIPIENT: terms.shutoff.by_recipient,
+        Requester.DESTINATION_AS: terms.shutoff.by_destination_as,
+        Requester.TRANSIT: request.requester.address.aid in map(int, terms.shutoff.by_transit),
+    }
+    if not (request.role and entitled[request.role]):
+        raise ProtocolError("the policy gives this requester no say")

@@ -2,35 +2,61 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
-from apnactl.policy import Policy
-from apnactl.protocol.control import Status
+from msgspec.structs import replace
+
+from apnactl.errors import UserError
+from apnactl.policy import Terms
+from apnactl.protocol.clock import wire_time
+from apnactl.protocol.control import Lease, Status
+from apnactl.protocol.ephid import Kind
+from apnactl.protocol.identity import Credential
+from apnactl.services import hosts
 from apnactl.services.answers import DeclinedError
-from apnactl.services.hosts import Hosts
-from apnactl.services.issuer import Issuer
-from apnactl.store.records import BlockedPair, Host, Record, Revocation
+from apnactl.services.issuer import InForce, Issuer
+from apnactl.store.records import BlockedPair, Host, Record, Revocation, Services, Subscriber
 from apnactl.store.store import Store
 
 log = logging.getLogger(__name__)
-
-InForce = Callable[[Record], bool]  # returns once the routers have a stored record, or cannot
 
 
 @dataclass(frozen=True)
 class Context:
     store: Store
-    policy: Policy
     issuer: Issuer
-    hosts: Hosts
+    host_slots: int
     in_force: InForce
 
     @classmethod
-    def create(cls, store: Store, policy: Policy, host_slots: int, in_force: InForce) -> Self:
-        issuer = Issuer(store, policy.lifetimes.rounding)
-        return cls(store, policy, issuer, Hosts(store, issuer, policy, host_slots), in_force)
+    def create(cls, store: Store, host_slots: int, in_force: InForce) -> Self:
+        return cls(store, Issuer(store, in_force), host_slots, in_force)
+
+    def terms_of(self, name: str | None) -> Terms:
+        subscriber, policy = self.store.get(Subscriber, name), self.store.policy
+        return policy.terms(subscriber.class_name) if subscriber else policy
+
+    def admit(self, subscriber: str | None, address: int, unix: float) -> Host:
+        return hosts.admit(self.store, self.host_slots, subscriber, address, unix)
+
+    def lease(self, host: Host, udp_port: int, unix: float) -> Lease:
+        """It is in force when this returns."""
+        lifetimes = self.terms_of(host.subscriber).lifetimes
+        expires = lifetimes.expiry(lifetimes.lease, unix)
+        control_ephid = self.issuer.ephid(Kind.CONTROL, host.hid, expires)
+        with self.store.transaction():
+            current = self.store.get(Host, host.hid)
+            if current is None or current.suspended:
+                raise UserError("an HID was ended while its lease was renewed", "Try again")
+            host = replace(
+                current, lease_end=expires, control_ephid=control_ephid, udp_port=udp_port
+            )
+            self.store.put(host)
+        self.require_in_force(host)
+        services = self.store.require(Services).credentials
+        ms, dns = (Credential.restore(services[name][0]).certificate for name in ("ms", "dns"))
+        return Lease(control_ephid, wire_time(expires), ms, dns)
 
     def require_in_force(self, record: Record) -> None:
         """No service says "done" about something that a router does not act on."""
@@ -62,7 +88,7 @@ class Context:
             if not retired:
                 retired = [max(owned, key=lambda hid: len(owned[hid]))]
                 log.warning("the table of revocations is full, so the HID with most is retired")
-                self.hosts.retire(retired[0], unix)
+                hosts.retire(self.store, retired[0], unix)
             for hid in retired:
                 for ephid in owned[hid]:
                     self.store.delete(Revocation, ephid)

@@ -43,14 +43,15 @@ class Dispatcher:
         self._service_host = service_host
         self._management = ManagementService(context, service_host, transmit)
         self._serves_hosts = "ms" in roles
+        self._store = context.store
         if "aa" in roles:
-            published = context.store.require(Authority).aa_credentials
             self.endpoint.listeners[WELL_KNOWN_AA] = Listener(
-                [Credential.restore(stored) for stored in published],
+                [],
                 partial(service_host.identity, "aa"),
                 AccountabilityAgent(context, self._management.notify),
                 MAX_CONNECTION_DURATION,
             )
+        self._follow_keys()
 
     def serve_dns(self, application: Application) -> None:
         identity = partial(self._service_host.identity, "dns")
@@ -73,9 +74,18 @@ class Dispatcher:
 
     def every_second(self, now: Now) -> None:
         self._management.repeat_notices(now)
+        self.reporter.hang_up(now)
+        self.refresh(now)
+
+    def refresh(self, now: Now) -> None:
         self._service_host.renew(now.unix)
         self._listen_for_dns()
-        self.reporter.hang_up(now)
+        self._follow_keys()
+
+    def _follow_keys(self) -> None:
+        if listener := self.endpoint.listeners.get(WELL_KNOWN_AA):
+            published = self._store.require(Authority).aa_credentials
+            listener.credentials = list(map(Credential.restore, published))
 
     def _listen_for_dns(self) -> None:
         """At every EphID of the service that a host may still have been told of."""

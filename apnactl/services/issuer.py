@@ -1,8 +1,8 @@
 """Making, certifying and opening this AS's EphIDs."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
+from itertools import islice
 
 from apnactl.errors import ProtocolError, UserError
 from apnactl.protocol.certificate import Certificate, PublicKeys
@@ -12,10 +12,12 @@ from apnactl.protocol.ephid import COUNTER_BITS, Contents, EphidCipher, Kind, ke
 from apnactl.protocol.packet import Address
 from apnactl.services.authority import decode_descriptor
 from apnactl.services.metrics import ISSUED
-from apnactl.store.records import Authority, EphidKey, IvCounter
+from apnactl.store.records import Authority, EphidKey, IvCounter, Record
 from apnactl.store.store import Store
 
 IV_LEASE = 1 << 16
+
+InForce = Callable[[Record], bool]  # returns once the routers have a stored record, or cannot
 
 _cipher = lru_cache(maxsize=8)(EphidCipher)
 _signature_key = lru_cache(maxsize=8)(SignatureKey)
@@ -29,28 +31,34 @@ def open_ephid(store: Store, ephid: bytes) -> Contents:
 
 
 class Issuer:
-    def __init__(self, store: Store, rounding: int) -> None:
+    def __init__(self, store: Store, in_force: InForce) -> None:
         self._store = store
-        self._rounding = rounding
-        self._leased: Iterator[tuple[EphidCipher, int]] = iter(())
-
-    def expiry(self, lifetime: int, unix: float) -> int:
-        """Rounded up, or a shared expiry time would link the EphIDs of one batch."""
-        return math.ceil((unix + lifetime) / self._rounding) * self._rounding
+        self._in_force = in_force
+        self._key: EphidKey | None = None
+        self._ivs: Iterator[int] = iter(())
 
     def ephid(self, kind: Kind, hid: int, expires: int) -> bytes:
+        return self.ephids(kind, hid, expires, 1)[0]
+
+    def ephids(self, kind: Kind, hid: int, expires: int, count: int) -> list[bytes]:
         if self._store.in_transaction:
             raise RuntimeError("a lease of IVs must not be part of what may be rolled back")
-        while (leased := next(self._leased, None)) is None:
-            self._leased = self._lease()
-        cipher, iv = leased
-        ISSUED.inc()
-        return cipher.seal(Contents(kind, hid, wire_time(expires)), iv)
+        key = self._store.require(EphidKey, self._store.require(Authority).ephid_slot)
+        if key != self._key:
+            if not self._in_force(key):
+                raise UserError("a router lacks the new EphID key", "See `apnactl as status`")
+            self._key, self._ivs = key, iter(())
+        ivs: list[int] = []
+        while len(ivs := ivs + list(islice(self._ivs, count - len(ivs)))) < count:
+            self._ivs = self._lease(key)
+        ISSUED.inc(count)
+        cipher, contents = _cipher(key.k_a, key.slot), Contents(kind, hid, wire_time(expires))
+        return [cipher.seal(contents, iv) for iv in ivs]
 
     def certify(
         self, kind: Kind, hid: int, expires: int, holders: list[PublicKeys], unix: float
     ) -> list[Certificate]:
-        subjects = [(self.ephid(kind, hid, expires), keys) for keys in holders]
+        subjects = list(zip(self.ephids(kind, hid, expires, len(holders)), holders, strict=True))
         return self.sign(kind, wire_time(expires), subjects, unix)
 
     def sign(
@@ -70,14 +78,12 @@ class Issuer:
             for ephid, keys in subjects
         ]
 
-    def _lease(self) -> Iterator[tuple[EphidCipher, int]]:
+    def _lease(self, key: EphidKey) -> Iterator[int]:
         """On disk before its first use, and abandoned on restart, so no IV is ever used twice."""
         with self._store.transaction():
-            key = max(self._store.scan(EphidKey), key=lambda key: key.generation)
             first = self._store.require(IvCounter, key.generation).next
             if first + IV_LEASE > 1 << COUNTER_BITS:
-                raise UserError("the EphID key has no IVs left", "The AS needs new keys")
+                raise UserError("the EphID key has no IVs left", "Run `apnactl as rotate-keys`")
             self._store.put(IvCounter(key.generation, first + IV_LEASE))
-        cipher = _cipher(key.k_a, key.slot)
-        ivs = map(cipher.iv, range(first, first + IV_LEASE))
-        return ((cipher, iv) for iv in ivs if iv)  # 0 marks special EphIDs
+        ivs = map(_cipher(key.k_a, key.slot).iv, range(first, first + IV_LEASE))
+        return filter(None, ivs)  # 0 marks special EphIDs

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from apnactl.errors import ProtocolError
+from apnactl.policy import Terms
 from apnactl.protocol.certificate import PublicKeys
 from apnactl.protocol.clock import Now, has_passed, unix_time, wire_time
 from apnactl.protocol.control import (
@@ -23,16 +24,15 @@ from apnactl.protocol.crypto import KEY_SIZE
 from apnactl.protocol.ephid import EPHID_SIZE, Contents, Kind
 from apnactl.protocol.identity import Identity
 from apnactl.protocol.packet import Address, Packet, PacketType
-from apnactl.protocol.ratelimit import RateLimiter
 from apnactl.protocol.reader import Reader
 from apnactl.services import peers
 from apnactl.services.answers import DeclinedError, answer
 from apnactl.services.context import Context
 from apnactl.services.issuer import open_ephid
+from apnactl.services.quotas import Good, Quotas
 from apnactl.services.service_host import ServiceHost
-from apnactl.store.records import Host, Revocation
+from apnactl.store.records import Host, Revocation, Subscriber
 
-RENEWALS_PER_HOST = (1, 10)  # per second and at once, since each is a write to disk
 NOTICE_ATTEMPTS = 3
 MAX_UNANSWERED_NOTICES = 4096
 
@@ -60,21 +60,13 @@ class ManagementService:
             Op.RENEW: self._renew,
             Op.DESCRIPTOR: self._descriptor,
         }
-        # By subscriber, or a new HID would wipe the record.
-        quotas = context.policy.quotas
-        per_hour, per_day = quotas.server_ephids_per_hour, quotas.revocations_per_day
-        self._data_ephids = RateLimiter(quotas.ephids_per_second, quotas.ephids_at_once)
-        rate = quotas.onetime_ephids_per_second
-        self._onetime_ephids = RateLimiter(rate, max(rate, MAX_BARE_COUNT))
-        self._server_ephids = RateLimiter(per_hour / 3600, per_hour)
-        self._revocations = RateLimiter(per_day / 86400, per_day)
-        self._renewals = RateLimiter(*RENEWALS_PER_HOST)
+        self._quotas = Quotas(context.store)
 
     def receive(self, packet: Packet, now: Now) -> None:
         local = self._service_host.identity_at("ms", packet.destination.ephid)
         kind, hid, expires = open_ephid(self._store, packet.source.ephid)
         host = self._store.get(Host, hid)
-        if kind is not Kind.CONTROL or has_passed(expires, now.unix) or host is None:
+        if kind is not Kind.CONTROL or has_passed(expires, now.unix) or not host or host.suspended:
             raise ProtocolError("the source is not a live control EphID")
         channel = Channel(host.k_ha, at_host=False)
         request = channel.open(packet)
@@ -117,29 +109,26 @@ class ManagementService:
             raise DeclinedError(Status.REFUSED)
         if lifetime is Lifetime.PUBLISHED and kind is not Kind.RECEIVE:
             raise DeclinedError(Status.REFUSED)
-        _spend(
-            self._data_ephids if kind is Kind.DATA else self._server_ephids, host, len(keys), now
-        )
-        issuer = self._context.issuer
-        expires = issuer.expiry(self._context.policy.lifetimes.of(lifetime), now.unix)
-        certificates = issuer.certify(kind, host.hid, expires, keys, now.unix)
+        good = Good.DATA_EPHIDS if kind is Kind.DATA else Good.SERVER_EPHIDS
+        lifetimes = self._spend(host, good, len(keys), now).lifetimes
+        expires = lifetimes.expiry(lifetimes.of(lifetime), now.unix)
+        certificates = self._context.issuer.certify(kind, host.hid, expires, keys, now.unix)
         return b"".join(certificate.encoded for certificate in certificates)
 
     def _issue_bare(self, host: Host, body: bytes, now: Now) -> bytes:
         count = Reader(body, "ISSUE_BARE request").integer(1)
         if not 1 <= count <= MAX_BARE_COUNT:
             raise ProtocolError("the ISSUE_BARE request is out of range")
-        _spend(self._onetime_ephids, host, count, now)
-        issuer = self._context.issuer
-        expires = issuer.expiry(self._context.policy.lifetimes.short, now.unix)
-        ephids = (issuer.ephid(Kind.ONETIME, host.hid, expires) for _ in range(count))
+        lifetimes = self._spend(host, Good.ONETIME_EPHIDS, count, now).lifetimes
+        expires = lifetimes.expiry(lifetimes.short, now.unix)
+        ephids = self._context.issuer.ephids(Kind.ONETIME, host.hid, expires, count)
         return wire_time(expires).to_bytes(4) + b"".join(ephids)
 
     def _certify(self, host: Host, body: bytes, now: Now) -> bytes:
         reader = Reader(body, "CERTIFY request")
         ephid = reader.take(EPHID_SIZE)
         keys = PublicKeys(reader.take(KEY_SIZE), reader.take(KEY_SIZE))
-        _spend(self._revocations, host, 1, now)  # as scarce, being as much of an oracle
+        self._spend(host, Good.REVOCATIONS, 1, now)  # as scarce, being as much of an oracle
         kind, _, expires = self._open_own(host, ephid)
         if kind is not Kind.ONETIME:
             raise DeclinedError(Status.REFUSED)
@@ -151,7 +140,7 @@ class ManagementService:
             raise ProtocolError("the REVOKE request is too long")
         # Spent first and with one answer for all that is not the host's, so that this is no
         # oracle for guessing tags.
-        _spend(self._revocations, host, len(ephids), now)
+        self._spend(host, Good.REVOCATIONS, len(ephids), now)
         for ephid, (_, hid, moment) in [(it, self._open_own(host, it)) for it in ephids]:
             if (expires := unix_time(moment, now.unix)) > now.unix:
                 self._context.enforce(Revocation(ephid, hid, expires, int(now.unix), "host"))
@@ -164,21 +153,22 @@ class ManagementService:
         raise DeclinedError(Status.REFUSED)
 
     def _renew(self, host: Host, _: bytes, now: Now) -> bytes:
-        _spend(self._renewals, host, 1, now)
-        host, lease = self._context.hosts.renew(host, now.unix)
-        self._context.require_in_force(host)
-        return lease.encode()
+        lifetimes = self._spend(host, Good.RENEWALS, 1, now).lifetimes
+        checked = self._store.require(Subscriber, host.subscriber).password_checked
+        if checked is not None and now.unix >= checked + lifetimes.password:
+            raise DeclinedError(Status.REFUSED)  # the host then bootstraps again
+        return self._context.lease(host, host.udp_port, now.unix).encode()
+
+    def _spend(self, host: Host, good: Good, count: int, now: Now) -> Terms:
+        terms = self._context.terms_of(host.subscriber)
+        self._quotas.spend(host.subscriber, terms, good, count, now)
+        return terms
 
     def _descriptor(self, _: Host, body: bytes, now: Now) -> bytes:
         descriptor = peers.descriptor_of(self._store, Reader(body, "DESCRIPTOR request").integer(4))
         if descriptor is None or has_passed(descriptor.not_after, now.unix):
             raise DeclinedError(Status.REFUSED)
         return descriptor.encoded
-
-
-def _spend(quota: RateLimiter, host: Host, count: int, now: Now) -> None:
-    if not quota.take(host.subscriber, now.monotonic, count):
-        raise DeclinedError(Status.TRY_LATER)
 
 
 def _unknown(*_: object) -> bytes:

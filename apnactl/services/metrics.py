@@ -17,6 +17,9 @@ DROPPED = Counter(
     registry=REGISTRY,
 )
 ISSUED = Counter("apna_ephids_issued", "EphIDs issued.", registry=REGISTRY)
+SANCTIONS = Counter("apna_sanctions", "Steps taken against senders.", ("step",), registry=REGISTRY)
+for _step in ("strike", "new_hid", "report"):
+    SANCTIONS.labels(_step)
 
 _ANSWERED = {
     (service, status): _REQUESTS.labels(service, status.name.lower())

@@ -37,9 +37,19 @@ def trust(store: Store, descriptor: Descriptor, unix: float) -> None:
                 f"If its operator confirms the change, run `apnactl as trust remove "
                 f"{dotted(descriptor.aid)}` first",
             )
-        if known and descriptor.serial < known.serial:
+        if known and known != descriptor and descriptor.serial <= known.serial:
             raise UserError(f"serial {known.serial} of {name} is newer than this one", ask_again)
-        store.put(Peer(descriptor.aid, descriptor.encoded))
+        store.put(Peer(descriptor.aid, descriptor.encoded, int(unix)))
+
+
+def refresh(store: Store, aid: int, fetched: Descriptor, unix: float) -> bool:
+    """As `trust`, but it never pins a root key. Returns whether the descriptor is a new one."""
+    with store.transaction():
+        known = store.get(Peer, aid)
+        if known is None or fetched.aid != aid:
+            raise UserError("the answer is about an AS that was not asked for", "Tell its operator")
+        trust(store, fetched, unix)
+    return known.descriptor != fetched.encoded
 
 
 def distrust(store: Store, aid: int) -> None:

@@ -1,79 +1,151 @@
 """The registry (RS), which authenticates a host and gives it an HID, a key and a lease."""
 
 import logging
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from ipaddress import IPv4Address
 
 from msgspec.structs import replace
 
-from apnactl.errors import ProtocolError
-from apnactl.protocol.bootstrap import Grant, RegistrySide, Request, step_of
+from apnactl.errors import ProtocolError, UserError
+from apnactl.protocol.bootstrap import Grant, Method, RegistrySide, Request, step_of
 from apnactl.protocol.clock import Now
 from apnactl.protocol.control import Status
 from apnactl.protocol.crypto import ExchangeKey
 from apnactl.protocol.pending import Pending
 from apnactl.protocol.ratelimit import RateLimiter
 from apnactl.protocol.tags import MacAlgorithm
-from apnactl.services import subscribers
+from apnactl.services import hosts, subscribers
 from apnactl.services.answers import DeclinedError, answer
 from apnactl.services.authority import own_descriptor
 from apnactl.services.context import Context
-from apnactl.store.records import Authority, Host, Occupant, Subscriber
+from apnactl.services.quotas import Good, Quotas
+from apnactl.services.radius import Accepted
+from apnactl.store.records import Host, Occupant, RegistryKey, Subscriber
+from apnactl.system.daemon import Background
 
 log = logging.getLogger(__name__)
 
 MAX_HANDSHAKES = 4096
-HANDSHAKE_TIMEOUT = 10.0
-HANDSHAKES_PER_ADDRESS = (10, 20)  # per second, and at once
+MAX_PASSWORD_CHECKS = 256
+HANDSHAKE_TIMEOUT = 15.0
+# Per second, and at once.
+HANDSHAKES_PER_ADDRESS = (10, 20)
+WRONG_PASSWORDS_PER_ADDRESS = (0.1, 10)
 
 Source = tuple[str, int]
+CheckPassword = Callable[[str, bytes, str], Awaitable[Accepted | None]]
+Identify = Callable[[Now], Subscriber | None]
 
 
 class Registry:
-    def __init__(self, context: Context, router_address: int) -> None:
+    def __init__(
+        self,
+        context: Context,
+        router_address: int,
+        now: Callable[[], Now],
+        check_password: CheckPassword | None = None,
+    ) -> None:
         self._context = context
         self._store = context.store
         self._router_address = router_address
-        self._key = ExchangeKey(context.store.require(Authority).registry_key)
+        self._now = now
+        self._check_password = check_password
         self._handshakes: Pending[RegistrySide] = Pending(MAX_HANDSHAKES, HANDSHAKE_TIMEOUT)
         self._per_address = RateLimiter(*HANDSHAKES_PER_ADDRESS)
-        per_day = context.policy.quotas.new_hids_per_day
-        self._new_hids = RateLimiter(per_day / 86400, per_day)
+        self._wrong_passwords = RateLimiter(*WRONG_PASSWORDS_PER_ADDRESS)
+        self._quotas = Quotas(context.store)
+        self._checks = Background()
+        self._being_checked: set[RegistrySide] = set()
 
-    def receive(self, datagram: bytes, source: Source, now: Now) -> bytes:
-        """Returns the reply. Nothing is stored before step 3, so a replay evicts nobody."""
+    def receive(self, datagram: bytes, source: Source, reply: Callable[[bytes], None]) -> None:
+        """Nothing is stored before step 3, so a replay evicts nobody."""
+        now = self._now()
         handshake = self._handshakes.get(source, now.monotonic)
         if step_of(datagram) == 1:
             if handshake is None or handshake.step1 != datagram:
                 if not self._per_address.take(source[0], now.monotonic):
                     raise ProtocolError("the address begins too many bootstraps")
-                handshake = RegistrySide(self._key, datagram)
-                self._handshakes.add(source, handshake, now.monotonic)
-            return handshake.step2
+                key = ExchangeKey(self._store.require(RegistryKey).secret)
+                handshake = self._handshakes.add(source, RegistrySide(key, datagram), now.monotonic)
+            return reply(handshake.step2)
         if handshake is None:
             raise ProtocolError("no bootstrap was begun from this address and port")
 
-        request, host_key = handshake.open(datagram), handshake.host_key
+        request, host_key = Request.decode(handshake.open(datagram)), handshake.host_key
         if handshake.step4:
-            return handshake.step4
-        address = int(IPv4Address(source[0]))
+            return reply(handshake.step4)
+        if request.method == Method.PASSWORD and self._check_password:
+            return self._begin_check(handshake, request, source[0], reply)
+
+        def identify(now: Now) -> Subscriber | None:
+            return subscribers.authenticate(self._store, request, host_key, now.unix)
+
+        return reply(self._conclude(handshake, request, source[0], identify))
+
+    def _begin_check(
+        self,
+        handshake: RegistrySide,
+        request: Request,
+        address: str,
+        reply: Callable[[bytes], None],
+    ) -> None:
+        async def check() -> None:
+            try:
+                identify = await self._identify_by_password(request, handshake.host_key, address)
+                reply(self._conclude(handshake, request, address, identify))
+            except UserError as error:
+                log.error("rs: %s", error)
+                reply(handshake.answer(Status.TRY_LATER))
+            finally:
+                self._being_checked.remove(handshake)
+
+        if handshake in self._being_checked:
+            return
+        is_busy = len(self._checks) >= MAX_PASSWORD_CHECKS
+        if is_busy or not self._wrong_passwords.take(address, self._now().monotonic):
+            reply(handshake.answer(Status.TRY_LATER))
+        else:
+            self._being_checked.add(handshake)
+            self._checks.start(check())
+
+    async def _identify_by_password(
+        self, request: Request, host_key: bytes, address: str
+    ) -> Identify:
+        user, _, password = request.credential.partition(b"\0")
+        name = accepted = None
+        with suppress(UnicodeError, UserError):
+            name = subscribers.canonical(user.decode())
+        if name and self._check_password:
+            accepted = await self._check_password(name, password, address)
+        if name is None or accepted is None:
+            return lambda _: None
+        self._wrong_passwords.charge(address, self._now().monotonic, -1)  # it was not
+        class_name = accepted.filter_id
+        return lambda now: subscribers.sign_in(self._store, name, class_name, host_key, now.unix)
+
+    def _conclude(
+        self, handshake: RegistrySide, request: Request, address: str, identify: Identify
+    ) -> bytes:
+        number = int(IPv4Address(address))
         status, grant = answer(
-            "rs", lambda: self._grant(Request.decode(request), host_key, address, now)
+            "rs", lambda: self._grant(request, handshake.host_key, number, identify)
         )
         return handshake.answer(grant or status)
 
-    def _grant(self, request: Request, host_key: bytes, address: int, now: Now) -> Grant:
+    def _grant(self, request: Request, host_key: bytes, address: int, identify: Identify) -> Grant:
+        now = self._now()
         if MacAlgorithm.SIPHASH not in request.mac_algorithms:
             raise DeclinedError(Status.REFUSED)
         with self._store.transaction():
-            subscriber = subscribers.authenticate(self._store, request, host_key)
-            if subscriber is None:
+            subscriber = identify(now)
+            if subscriber is None or subscriber.suspended:
                 raise DeclinedError(Status.REFUSED)
             same_host = subscriber.host_key == host_key and not request.wants_new_hid
             kept = self._keepable(subscriber, address, now) if same_host else None
             host = kept or self._replace_hid(subscriber.name, address, now)
 
-        host, lease = self._context.hosts.renew(replace(host, udp_port=request.udp_port), now.unix)
-        self._context.require_in_force(host)
+        lease = self._context.lease(host, request.udp_port, now.unix)
         log.info(
             "subscriber %r bootstrapped with %s HID", host.subscriber, "its" if kept else "a new"
         )
@@ -91,20 +163,20 @@ class Registry:
 
     def _keepable(self, subscriber: Subscriber, address: int, now: Now) -> Host | None:
         """A host that restarts keeps its HID, so that its published EphIDs stay valid."""
-        host = subscribers.live_host(self._store, subscriber)
+        host = hosts.of(self._store, subscriber)
         if host is None or host.address != address:
             return None
-        return host if now.unix - host.created < self._context.policy.lifetimes.hid else None
+        max_age = self._context.terms_of(subscriber.name).lifetimes.hid
+        return host if now.unix - host.created < max_age else None
 
     def _replace_hid(self, name: str, address: int, now: Now) -> Host:
         occupant = self._store.get(Occupant, address)
         if occupant and self._store.require(Host, occupant.hid).subscriber is None:
             raise DeclinedError(Status.REFUSED)  # it would evict the AS's own services
-        if not self._new_hids.take(name, now.monotonic):
-            raise DeclinedError(Status.TRY_LATER)
+        self._quotas.spend(name, self._context.terms_of(name), Good.NEW_HIDS, 1, now)
         subscriber = self._store.require(Subscriber, name)
-        if old := subscribers.live_host(self._store, subscriber):
-            self._context.hosts.retire(old.hid, now.unix)
-        host = self._context.hosts.admit(name, address, now.unix)
+        if old := hosts.of(self._store, subscriber):
+            hosts.retire(self._store, old.hid, now.unix)
+        host = self._context.admit(name, address, now.unix)
         self._store.put(replace(subscriber, hid=host.hid))
         return host

@@ -9,34 +9,22 @@ from apnactl.protocol.ephid import Kind
 from apnactl.protocol.identity import Credential, Identity
 from apnactl.protocol.packet import Packet
 from apnactl.protocol.tags import HostKeys, has_valid_hop_tag
+from apnactl.services import hosts
 from apnactl.services.context import Context
 from apnactl.store.records import Host, Services
 
-SERVICES = ("ms", "aa", "dns", "icmp")
+SERVICES = ("ms", "aa", "dns", "icmp", "envoy")
 
 
 class ServiceHost:
+    _host: Host
+    _keys: HostKeys
+    _identities: dict[str, list[Identity]]
+
     def __init__(self, context: Context, address: int, unix: float) -> None:
         self._context = context
-        store = context.store
-        with store.transaction():
-            record = store.get(Services)
-            host = store.get(Host, record.hid) if record else None
-            if record is None or host is None or host.address != address:
-                if host:
-                    context.hosts.retire(host.hid, unix)
-                host = context.hosts.admit(None, address, unix)
-                record = Services(host.hid, {})
-                store.put(record)
-        self._host = host
-        self._keys = HostKeys.derive(host.k_ha, host.mac_algorithm)
-        self._identities = {
-            name: [
-                Identity.of(Credential.restore(stored), self._keys.mac)
-                for stored in record.credentials.get(name, [])
-            ]
-            for name in SERVICES
-        }
+        self._address = address
+        self._enrol(unix)
         self.renew(unix)
 
     def identity(self, service: str) -> Identity:
@@ -58,12 +46,15 @@ class ServiceHost:
 
     def renew(self, unix: float) -> None:
         """At half-life, so that the EphIDs which hosts were told of outlast their leases."""
-        lifetime, issuer = self._context.policy.lifetimes.published, self._context.issuer
-        expires = issuer.expiry(lifetime, unix)
+        store, issuer = self._context.store, self._context.issuer
+        if store.get(Host, self._host.hid) is None:  # the AS's keys have leaked
+            self._enrol(unix)
+        lifetime = store.policy.longest_lifetime
+        expires = store.policy.lifetimes.expiry(lifetime, unix)
         newest = self._identities[SERVICES[0]][:1]
         current = unix_time(newest[0].certificate.expires, unix) if newest else 0
-        # Routers refuse an expiry too far ahead, as after a clock step or a shorter policy.
-        if unix + lifetime / 2 < current <= expires:
+        # Routers refuse an expiry too far ahead, as after a clock step.
+        if unix + lifetime / 2 < current <= store.latest_expiry(unix):
             return
 
         renewed = {}
@@ -76,7 +67,28 @@ class ServiceHost:
             name: [Credential(certificate, keys).stored() for certificate, keys, _ in identities]
             for name, identities in renewed.items()
         }
-        host = replace(self._host, lease_end=expires)
-        self._context.store.put(host, Services(host.hid, stored))
+        host = self._host = replace(self._host, lease_end=max(expires, self._host.lease_end))
+        store.put(host, Services(host.hid, stored))
         self._context.in_force(host)
         self._identities = renewed
+
+    def _enrol(self, unix: float) -> None:
+        store = self._context.store
+        with store.transaction():
+            record = store.get(Services)
+            host = store.get(Host, record.hid) if record else None
+            if record is None or host is None or host.address != self._address:
+                if host:
+                    hosts.retire(store, host.hid, unix)
+                host = self._context.admit(None, self._address, unix)
+                record = Services(host.hid, {})
+                store.put(record)
+        self._host = host
+        self._keys = HostKeys.derive(host.k_ha, host.mac_algorithm)
+        self._identities = {
+            name: [
+                Identity.of(Credential.restore(stored), self._keys.mac)
+                for stored in record.credentials.get(name, [])
+            ]
+            for name in SERVICES
+        }

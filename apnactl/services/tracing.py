@@ -1,12 +1,15 @@
 """What only the AS can do with one of its EphIDs: name the subscriber, or revoke it."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 from apnactl.errors import ProtocolError, UserError
 from apnactl.protocol.clock import unix_time
-from apnactl.protocol.ephid import Contents, Kind
+from apnactl.protocol.ephid import Contents, EphidCipher, Kind, key_slot
+from apnactl.services import audit
+from apnactl.services.audit import Act
 from apnactl.services.issuer import open_ephid
-from apnactl.store.records import AuditEntry, Binding, Revocation
+from apnactl.store.records import Binding, OldEphidKey, Revocation, Subscriber
 from apnactl.store.store import Store
 
 
@@ -16,43 +19,47 @@ class Trace(NamedTuple):
     revocation: Revocation | None
 
 
-def trace(store: Store, ephid: bytes, user: str, reason: str, unix: float) -> Trace:
+def trace(store: Store, ephid: bytes, act: Act) -> Trace:
     """The attempt is on record before anything is revealed, whatever its result."""
-    _audit(store, user, "trace", ephid, reason, unix)
+    audit.record(store, act, "trace", ephid.hex())
     contents = _open(store, ephid)
-    binding = store.get(Binding, contents.hid)
-    if binding is None:
+    binding, expires = store.get(Binding, contents.hid), unix_time(contents.expires, act.unix)
+    if binding is None or not _is_retained(store, binding, expires, act.unix):
         raise UserError(
-            "the link from this EphID to its subscriber was deleted",
+            "this EphID is past the retention period, and its link to a subscriber is gone",
             "Only EphIDs within the policy's `retention` can be traced",
         )
     return Trace(contents, binding, store.get(Revocation, ephid))
 
 
-def revoke(store: Store, ephid: bytes, user: str, reason: str, unix: float) -> Revocation:
+def revoke(store: Store, ephid: bytes, act: Act) -> Revocation:
     kind, hid, expires = _open(store, ephid)
     if kind is Kind.SERVICE:
         raise UserError("this EphID is one of the AS's own services", "Revoke only hosts' EphIDs")
     with store.transaction():
-        _audit(store, user, "revoke", ephid, reason, unix)
+        audit.record(store, act, "revoke", ephid.hex())
         revocation = store.get(Revocation, ephid) or Revocation(
-            ephid, hid, unix_time(expires, unix), int(unix), "operator"
+            ephid, hid, unix_time(expires, act.unix), int(act.unix), "operator"
         )
         store.put(revocation)
     return revocation
 
 
+def _is_retained(store: Store, binding: Binding, expires: int, unix: float) -> bool:
+    if expires <= binding.created:  # the HID has since passed to someone else
+        return False
+    subscriber = None if binding.retired else store.get(Subscriber, binding.subscriber)
+    terms = store.policy.terms((subscriber or binding).class_name)
+    return unix < min(expires, binding.retired or expires) + terms.retention
+
+
 def _open(store: Store, ephid: bytes) -> Contents:
-    try:
+    with suppress(ProtocolError):
         return open_ephid(store, ephid)
-    except ProtocolError:
-        raise UserError(
-            f"this AS did not issue the EphID {ephid.hex()}",
-            "Ask the AS whose AID goes with it, which alone can read it",
-        ) from None
-
-
-def _audit(store: Store, user: str, action: str, ephid: bytes, reason: str, unix: float) -> None:
-    with store.transaction():
-        number = store.count(AuditEntry) + 1
-        store.put(AuditEntry(number, int(unix), user, action, ephid.hex(), reason))
+    for key in store.scan(OldEphidKey, OldEphidKey.key_for(key_slot(ephid))):
+        with suppress(ProtocolError):
+            return EphidCipher(key.k_a, key.slot).open(ephid)
+    raise UserError(
+        f"this AS did not issue the EphID {ephid.hex()}, or deleted its key when retention ended",
+        "Ask the AS whose AID goes with it, which alone can read it",
+    )

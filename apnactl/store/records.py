@@ -1,18 +1,24 @@
 """Everything that an AS stores. Times are Unix seconds, and IPv4 addresses are integers."""
 
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NamedTuple
 
 import msgspec
 
+from apnactl.policy import DEFAULT_CLASS
 from apnactl.protocol.ephid import HID_BITS
 from apnactl.protocol.identity import StoredCredential
 from apnactl.protocol.limits import EVIDENCE_MAX_AGE
+
+KINDS: dict[str, type["Record"]] = {}
 
 
 class Record(msgspec.Struct, frozen=True):
     KIND: ClassVar[str]
     KEY: ClassVar[tuple[str, ...]] = ()  # the fields that identify it; none if there is only one
     SECRET_KEY: ClassVar[bool] = False  # whether those fields tell something about a subscriber
+
+    def __init_subclass__(cls) -> None:
+        KINDS[cls.KIND] = cls
 
     @classmethod
     def key_for(cls, *fields: object) -> str:
@@ -34,6 +40,20 @@ class SecretKeySet(msgspec.Struct, frozen=True):
     pair: bytes
 
 
+class Proposal(msgspec.Struct, frozen=True):
+    """A descriptor that awaits the root's signature, and the secrets that are new in it."""
+
+    draft: bytes
+    key_set: SecretKeySet
+    aa_credential: StoredCredential
+
+
+class AppliedPolicy(Record, frozen=True):
+    KIND = "policy"
+    text: str
+    earlier_ephids_until: int = 0  # the latest expiry that any earlier policy could give
+
+
 class Authority(Record, frozen=True):
     """The AS itself: its descriptor, and the secrets behind the keys in it."""
 
@@ -41,16 +61,37 @@ class Authority(Record, frozen=True):
     descriptor: bytes
     key_sets: list[SecretKeySet]
     aa_credentials: list[StoredCredential]  # newest first
-    registry_key: bytes
     replay_key: bytes
+    key_set_made: int
+    ephid_slot: int = 0  # the one whose key is issued under
+    proposal: Proposal | None = None
+
+
+class RegistryKey(Record, frozen=True):
+    KIND = "registry-key"
+    secret: bytes
 
 
 class EphidKey(Record, frozen=True):
     KIND = "ephid-key"
-    KEY = ("slot",)
+    KEY: ClassVar[tuple[str, ...]] = ("slot",)
     slot: int
     generation: int
     k_a: bytes
+    created: int = 0
+    last_expiry: int | None = None  # of its EphIDs, once no more are issued
+    keep_until: int | None = None
+
+    @property
+    def delete_at(self) -> int | None:
+        return self.keep_until
+
+
+class OldEphidKey(EphidKey, frozen=True):
+    """Routers no longer have it. It is kept for traces."""
+
+    KIND = "old-ephid-key"
+    KEY = ("slot", "generation")
 
 
 class IvCounter(Record, frozen=True):
@@ -67,6 +108,7 @@ class Peer(Record, frozen=True):
     KEY = ("aid",)
     aid: int
     descriptor: bytes
+    checked: int = 0  # when it was last known to be the newest
 
 
 class Subscriber(Record, frozen=True):
@@ -75,10 +117,83 @@ class Subscriber(Record, frozen=True):
     SECRET_KEY = True
     name: str
     created: int
-    token_hash: bytes  # of the latest invitation
+    class_name: str = DEFAULT_CLASS
+    suspended: bool = False
+    token_hash: bytes = b""  # of the latest invitation
+    token_expires: int = 0
     token_used: bool = False
     host_key: bytes | None = None
+    password_checked: int | None = None  # if that is how its host last got in
     hid: int | None = None
+
+
+class Strike(NamedTuple):
+    ephid: bytes
+    aid: int
+    time: int
+
+
+class Standing(Record, frozen=True):
+    """What is held against a subscriber. A new HID does not wipe it."""
+
+    KIND = "standing"
+    KEY = ("subscriber",)
+    SECRET_KEY = True
+    subscriber: str
+    strikes: list[Strike]  # oldest first
+    since_new_hid: int  # how many of them came after that sanction
+    keep_until: int
+
+    @property
+    def delete_at(self) -> int:
+        return self.keep_until
+
+
+class Report(Record, frozen=True):
+    """A call for an operator."""
+
+    KIND = "report"
+    KEY = ("cause", "subject")
+    SECRET_KEY = True
+    cause: Literal["strikes", "guessing", "guessing_as"]
+    subject: str  # a subscriber, or for the last cause an AID
+    count: int
+    time: int
+    keep_until: int
+
+    @property
+    def delete_at(self) -> int:
+        return self.keep_until
+
+
+class Change(NamedTuple):
+    """One row of an import. What is None stays as it is."""
+
+    name: str
+    class_name: str | None
+    suspended: bool | None
+    is_new: bool = False  # when the table was checked
+    token_hash: bytes = b""
+
+
+class ImportBatch(Record, frozen=True):
+    """Rows that take effect if and when their import is committed."""
+
+    KIND = "import-batch"
+    KEY = ("started", "number")
+    started: int  # in nanoseconds, which name the import
+    number: int
+    changes: list[Change]
+    user: str
+    reason: str
+
+
+class CommittedImport(Record, frozen=True):
+    KIND = "import"
+    KEY = ("started",)
+    started: int
+    batches: int
+    done: int = 0
 
 
 class Login(Record, frozen=True):
@@ -105,6 +220,7 @@ class Host(Record, frozen=True):
     lease_end: int
     udp_port: int = 0
     control_ephid: bytes = b""
+    suspended: bool = False
 
     @classmethod
     def key_for(cls, *fields: object) -> str:
@@ -123,7 +239,7 @@ class Occupant(Record, frozen=True):
 
 
 class Binding(Record, frozen=True):
-    """Whose an HID is or was. While this exists, the HID is not given out again."""
+    """Whose an HID is or was."""
 
     KIND = "binding"
     KEY = ("hid",)
@@ -131,12 +247,26 @@ class Binding(Record, frozen=True):
     subscriber: str | None
     address: int
     created: int
+    class_name: str = DEFAULT_CLASS  # as it was on retirement
     retired: int | None = None
     keep_until: int | None = None
 
     @property
     def delete_at(self) -> int | None:
         return self.keep_until
+
+
+class RestingHid(Record, frozen=True):
+    """While an EphID of it can be unexpired, an HID must not pass to anyone else."""
+
+    KIND = "resting-hid"
+    KEY = ("hid",)
+    hid: int
+    until: int
+
+    @property
+    def delete_at(self) -> int:
+        return self.until
 
 
 class RetiredKey(Record, frozen=True):
@@ -202,3 +332,16 @@ class AuditEntry(Record, frozen=True):
     action: str
     subject: str
     reason: str
+    previous: bytes  # the hash of the entry before
+
+    @classmethod
+    def key_for(cls, *fields: object) -> str:
+        return "".join(f"{number:012}" for number in fields)
+
+
+class AuditHead(Record, frozen=True):
+    """The last entry, so that the log cannot be cut short unnoticed."""
+
+    KIND = "audit-head"
+    number: int
+    hash: bytes

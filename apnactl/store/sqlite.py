@@ -75,6 +75,12 @@ class SqliteEngine:
             self._db.execute("BEGIN IMMEDIATE")
             yield
 
+    @contextmanager
+    def snapshot(self) -> Iterator[None]:
+        with self._explained(), self._db:
+            self._db.execute("BEGIN")
+            yield
+
     @property
     def in_transaction(self) -> bool:
         return self._db.in_transaction
@@ -107,19 +113,34 @@ class SqliteEngine:
         with self._explained():
             yield from map(Row._make, self._db.execute(query, (after,)))
 
-    def compact(self, up_to: int) -> None:
-        self._execute("DELETE FROM records WHERE deleted AND revision <= ?", up_to)
+    def compact(self, up_to: int) -> bool:
+        """Whether there was anything to forget."""
+        query = "DELETE FROM records WHERE deleted AND revision <= ? RETURNING 1"
+        return bool(self._execute(query, up_to))
+
+    def scrub(self) -> bool:
+        """Empties the write-ahead log, which has copies of what was deleted, unless it is read."""
+        self._execute("PRAGMA busy_timeout = 0")
+        try:
+            return not self._execute("PRAGMA wal_checkpoint(TRUNCATE)")[0][0]
+        finally:
+            self._execute(f"PRAGMA busy_timeout = {_BUSY_TIMEOUT * 1000}")
 
     def _execute(self, statement: str, *parameters: object) -> list[Any]:
-        with self._explained():
+        try:
             return self._db.execute(statement, parameters).fetchall()
+        except sqlite3.Error as error:
+            raise self._failure(error) from None
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
         try:
             yield
         except sqlite3.Error as error:
-            raise StoreError(
-                f"the store {self._path} failed: {error}",
-                "Check the file, its permissions and the free space on its disk",
-            ) from None
+            raise self._failure(error) from None
+
+    def _failure(self, error: sqlite3.Error) -> StoreError:
+        return StoreError(
+            f"the store {self._path} failed: {error}",
+            "Check the file, its permissions and the free space on its disk",
+        )

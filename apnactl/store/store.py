@@ -8,15 +8,19 @@ from typing import NamedTuple, TypeVar
 import msgspec
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
+from apnactl import policy
 from apnactl.errors import ProtocolError
+from apnactl.policy import Policy
 from apnactl.protocol import crypto
-from apnactl.store.records import Record
+from apnactl.store.records import AppliedPolicy, Record
 from apnactl.store.sqlite import SqliteEngine, StoreError
+
+MAX_BATCH = 1000  # records in one transaction, which holds up all other writers
 
 R = TypeVar("R", bound=Record)
 
 
-class Change(NamedTuple):
+class Event(NamedTuple):
     revision: int
     record: Record | None  # None if it is of a kind that was not asked for
     deleted: bool
@@ -25,6 +29,7 @@ class Change(NamedTuple):
 class Store:
     def __init__(self, engine: SqliteEngine, infrastructure_key: bytes) -> None:
         self._engine = engine
+        self._owes_scrub = True
         self._sealing_key = AESGCM(crypto.kdf(infrastructure_key, crypto.label("store seal"), 32))
         self._naming_key = crypto.kdf(infrastructure_key, crypto.label("store name"), 32)
 
@@ -37,6 +42,25 @@ class Store:
     @property
     def in_transaction(self) -> bool:
         return self._engine.in_transaction
+
+    def snapshot(self) -> AbstractContextManager[None]:
+        """Reads inside it see one moment, and hold up no writer."""
+        return self._engine.snapshot()
+
+    @property
+    def policy(self) -> Policy:
+        applied = self.get(AppliedPolicy)
+        return policy.parse(applied.text if applied else "")
+
+    def latest_expiry(self, unix: float) -> int:
+        """No EphID issued by this time lasts longer, under this policy or an earlier one."""
+        applied = self.get(AppliedPolicy) or AppliedPolicy("")
+        current = policy.parse(applied.text)
+        return max(applied.earlier_ephids_until, int(unix) + 1 + current.longest_validity)
+
+    def place_of(self, kind: type[Record], *key_fields: object) -> str:
+        """Many records are written fastest in the order of their places."""
+        return self._key(kind, key_fields)
 
     def get(self, kind: type[R], *key_fields: object) -> R | None:
         key = self._key(kind, key_fields)
@@ -68,19 +92,22 @@ class Store:
     def delete(self, kind: type[Record], *key_fields: object) -> None:
         self._engine.delete(self._key(kind, key_fields))
 
-    def changes(self, after: int, kinds: Iterable[type[Record]]) -> Iterator[Change]:
+    def changes(self, after: int, kinds: Iterable[type[Record]]) -> Iterator[Event]:
         """What a follower at this revision has yet to see. From 0, that is everything."""
         wanted = {kind.KIND: kind for kind in kinds}
         for row in self._engine.changes(after):
             kind = wanted.get(row.key.partition("/")[0])
             record = self._open(kind, row.key, row.value) if kind else None
-            yield Change(row.revision, record, bool(row.deleted))
+            yield Event(row.revision, record, bool(row.deleted))
 
     def tidy(self, unix: float, followed_up_to: int) -> None:
         """Deletes the records whose time is up, and forgets deletions that were followed."""
         with self.transaction():
-            self._engine.compact(followed_up_to)
+            forgotten = self._engine.compact(followed_up_to)
             self._engine.expire(unix)
+        self._owes_scrub |= forgotten
+        if self._owes_scrub:
+            self._owes_scrub = not self._engine.scrub()
 
     def _key(self, kind: type[Record], fields: tuple[object, ...]) -> str:
         key = kind.key_for(*fields)

@@ -1,18 +1,18 @@
 """Reading the TOML files that users write into typed structures."""
 
 import codecs
-import difflib
 import json
 import re
 import tomllib
-import typing
-from ipaddress import IPv4Address, IPv4Interface, IPv4Network, IPv6Network
+from functools import partial
+from ipaddress import IPv4Address
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
 import msgspec
 
 from apnactl.errors import UserError
+from apnactl.system import mistakes
 
 MAX_FILE_SIZE = 1 << 20
 
@@ -24,6 +24,11 @@ _UNITS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 
 class Section(msgspec.Struct, frozen=True, kw_only=True):
     """The base of every table in such a file."""
+
+    @classmethod
+    def completed(cls, document: dict[str, Any]) -> dict[str, Any]:
+        """The file with whatever its tables inherit from each other."""
+        return document
 
 
 S = TypeVar("S", bound=Section)
@@ -39,6 +44,9 @@ class Duration(int):
         if not 0 < seconds <= 3650 * _UNITS["d"]:
             raise ValueError(f'{text!r} is not a duration from 1s to 3650d, such as "15m" or "2h"')
         return cls(seconds)
+
+    def __str__(self) -> str:
+        return next(f"{self // size}{unit}" for unit, size in _UNITS.items() if not self % size)
 
 
 class ListenAddress:
@@ -95,58 +103,19 @@ def load(path: Path, kind: type[S], if_missing: str = "Check the path") -> S:
 def parse(text: str, path: Path, kind: type[S]) -> S:
     """Relative paths in the text count from the directory of `path`."""
 
-    def convert(wanted: type, value: object) -> object:
+    def from_string(wanted: type, value: object) -> object:
         if not isinstance(value, str):
             raise TypeError(f"Expected a quoted string, got {value!r}")
         if wanted is Path:
             if not value or "\0" in value:
                 raise ValueError(f"{value!r} is not a path")
             return path.absolute().parent / value
-        if wanted in (IPv4Address, IPv4Interface, IPv4Network, IPv6Network, ListenAddress):
-            return wanted(value)
-        return Duration.parse(value)
+        return Duration.parse(value) if wanted is Duration else wanted(value)
 
+    convert = partial(msgspec.convert, dec_hook=from_string)
     try:
-        document = tomllib.loads(text)
-        _check_keys(document, kind, path, "")
-        return msgspec.convert(document, kind, dec_hook=convert)
+        document = kind.completed(tomllib.loads(text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise UserError(f"{path} is not valid TOML: {error}", "Correct that line") from None
-    except msgspec.ValidationError as error:
-        problem, _, key = str(error).partition(" - at `$.")
-        where = f"{path}: {key.rstrip('`')}" if key else path
-        raise UserError(f"{where}: {problem}", "Correct it") from None
-
-
-def _check_keys(value: Any, kind: Any, path: Path, prefix: str) -> None:
-    """The mistakes for which we can say more than the library does."""
-    if typing.get_origin(kind) is Literal and value not in typing.get_args(kind):
-        choices = ", ".join(map(repr, typing.get_args(kind)))
-        raise UserError(f"{path}: {prefix[:-1]} cannot be {value!r}", f"Use one of {choices}")
-    if isinstance(value, list):
-        for item in value:
-            _check_keys(item, kind, path, prefix)
-    elif isinstance(value, dict) and isinstance(kind, type) and issubclass(kind, Section):
-        _check_section(value, kind, path, prefix)
-    elif isinstance(value, dict) and typing.get_origin(kind) is dict:
-        for key, item in value.items():
-            _check_keys(item, typing.get_args(kind)[1], path, f"{prefix}{key}.")
-    else:  # a list, union or annotation may wrap a section
-        for inner in typing.get_args(kind):
-            _check_keys(value, inner, path, prefix)
-
-
-def _check_section(table: dict[str, Any], kind: type[Section], path: Path, prefix: str) -> None:
-    fields = {field.encode_name: field for field in msgspec.structs.fields(kind)}
-    for key, item in table.items():
-        if key not in fields:
-            nearest = difflib.get_close_matches(key.lower(), fields, n=1, cutoff=0)[0]
-            raise UserError(
-                f"{path}: unknown key {prefix + key!r}",
-                f"The nearest known key is {prefix + nearest!r}",
-            )
-        _check_keys(item, fields[key].type, path, f"{prefix}{key}.")
-    for key, field in fields.items():
-        if field.required and key not in table:
-            remedy = "Add it, or check that this is the right file"
-            raise UserError(f"{path}: the key {prefix + key!r} is missing", remedy)
+    mistakes.refuse(list(mistakes.find(document, kind, convert)), text, path)
+    return msgspec.convert(document, kind, dec_hook=from_string)

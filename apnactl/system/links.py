@@ -1,4 +1,4 @@
-"""Settings of interfaces and sockets that rtnetlink does not reach."""
+"""Interfaces and sockets, and those of their settings that rtnetlink does not reach."""
 
 import contextlib
 import ctypes
@@ -6,6 +6,7 @@ import fcntl
 import socket
 import struct
 from pathlib import Path
+from typing import Any
 
 from apnactl.errors import UserError
 
@@ -21,6 +22,16 @@ def index_of(interface: str) -> int:
     except (OSError, ValueError):
         known = ", ".join(name for _, name in socket.if_nameindex())
         raise UserError(f"there is no interface {interface!r}", f"Name one of: {known}") from None
+
+
+async def addresses_of(netlink: Any, interface: str) -> list[str]:
+    entries = await netlink.addr("dump", family=socket.AF_INET, index=index_of(interface))
+    found = [entry.get("local") async for entry in entries]
+    if not found:
+        raise UserError(
+            f"{interface} has no IPv4 address", "Give it the one that its hosts will use"
+        )
+    return found
 
 
 def accept_redirected_frames(veth: str) -> None:

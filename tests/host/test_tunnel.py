@@ -203,3 +203,23 @@ def test_one_connection_can_open_only_so_many_flows(net):
         net.client.connections[0].send(Frame(FrameType.IP, UDP, udp((0, 0), port, 7, b"")), net.now)
     net.run()
     assert len(net.far.flows) == 1024
+
+
+def test_a_datagram_that_both_versions_refuse_leaves_no_flow_stuck_on_ipv6(net):
+    net.near.send(UDP, OUT, 40000, 7, b"early")
+    for _ in range(2):
+        got = net.far.written[-1]
+        error = ip.PORT_UNREACHABLE + bytes(6) + ip.encode(got)
+        net.far.tunnel.from_program(
+            ip.encode(Datagram(got.destination, got.source, ICMP, error)), net.now
+        )
+    net.near.send(UDP, OUT, 40000, 7, b"later")
+    assert [ip.is_v6(it.source) for it in net.far.written] == [False, True, False]
+    assert [it.protocol for it in net.near.written] == [ICMP]
+
+
+def test_callers_leave_room_for_a_servers_own_flows(net):
+    net.listen((far := Machine(net, max_flows=16)).tunnel)
+    for port in range(40000, 40020):
+        net.near.send(UDP, OUT, port, 7, b"")
+    assert len(far.flows) == 14

@@ -2,6 +2,7 @@
 
 import asyncio
 import grp
+import socket
 import subprocess
 import sys
 
@@ -58,3 +59,17 @@ def test_only_root_and_the_configured_group_reach_the_agent(lab):
     with configured(lab["client"], 'group = "users"'):
         assert (can_ask(users), can_ask(65534)) == (True, False)
     assert not can_ask(users)
+
+
+def test_a_listener_takes_only_its_own_name_and_closing_it_ends_the_wait(lab, sockets):
+    async def serve():
+        listener = await api.listen("Own.apna.test", 7002, config=lab["server"].config)
+        waiting = asyncio.create_task(listener.accept())
+        stranger.connect((address, 7002))
+        assert await asyncio.to_thread(stranger.recv, 1) == b""
+        await listener.close()
+        await waiting
+
+    stranger, address = sockets.on("client", socket.SOCK_STREAM), sockets.address()
+    with lab["server"].entered(), pytest.raises(api.Error, match="is closed"):
+        asyncio.run(serve())

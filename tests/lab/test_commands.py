@@ -17,7 +17,7 @@ from apnactl.protocol.invitation import Invitation
 from apnactl.router import compiler
 from apnactl.system import links
 from apnactl.system.shipped import shipped
-from tests.support.labs import assert_explained, assert_flowing, cli, set_link
+from tests.support.labs import assert_explained, assert_flowing, cli, configured, metric, set_link
 
 AS_INIT = ("as", "init", "--aid=203.0.113.2", "--asn=64500", "--inside=to-a", "--outside=to-b")
 
@@ -78,6 +78,16 @@ def test_every_daemon_serves_metrics_that_name_nobody(lab, sockets):
     daemons = [node for node in lab.nodes.values() if node.role in ("as", "host")]
     before = list(map(series, daemons))
     assert_flowing(*(sockets.udp() for _ in range(20)))
+    issued = metric(lab["router-a"], "apna_ephids_issued_total")
+    with configured(lab["client"], 'granularity = "packet"'):
+        pair = sockets.udp()
+        eventually(
+            lambda: (
+                assert_flowing(*[pair] * 500)
+                or metric(lab["router-a"], "apna_ephids_issued_total") > issued + 10_000
+            ),
+            90,
+        )
     assert list(map(series, daemons)) == before
     for node, found in zip(daemons, before, strict=True):
         assert probes.http_get(node, "/healthz") == (200, "ok\n")

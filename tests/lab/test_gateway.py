@@ -18,6 +18,7 @@ from tests.support.labs import (
     configured,
     nft,
     resolved,
+    restart,
     run_on,
     running,
     topology_text,
@@ -73,9 +74,26 @@ def test_a_static_mapping_serves_a_machine_that_uses_no_names(lab, sockets):
     near = sockets.on("client", socket.SOCK_STREAM)
     near.connect(("198.18.0.77", port))
     assert_flowing((near, sockets.enter_context(listener.accept()[0])))
-    for address in ("198.18.0.77", "198.18.0.78"):  # another port, and nobody's address
+    again = report(lab["gateway-b"], "host", "publish", "old.example")
+    assert (again["to"], again["ports"]) == ("198.51.100.202", [f"tcp/{port}"])
+    # Another port, nobody's address, and the gateway's own way to the DNS service
+    for target in (("198.18.0.77", port + 1), ("198.18.0.78", port), ("198.18.0.2", 53)):
         with pytest.raises(ConnectionRefusedError):
-            sockets.on("client", socket.SOCK_STREAM).connect((address, port + 1))
+            sockets.on("client", socket.SOCK_STREAM).connect(target)
+
+
+def test_a_machine_that_forwarded_nothing_forwards_nothing_else(lab, sockets):
+    def forwarding():
+        with lab["gateway-a"].entered():
+            return links.forwarding("lan").read_text()
+
+    restart(lab["gateway-a"], kill=True)
+    with pytest.raises(OSError, match="No route to host"):
+        sockets.on("client", socket.SOCK_STREAM).connect((lab["dns"].addresses["to-a"], 53))
+    assert_flowing(sockets.tcp())
+    lab["gateway-a"].stop()
+    assert forwarding() == "0\n"
+    restart(lab["gateway-a"])
 
 
 def test_a_lan_that_has_ipv6_uses_it(lab, sockets):

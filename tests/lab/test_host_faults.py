@@ -4,7 +4,7 @@ import os
 import signal
 import socket
 import time
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -13,7 +13,7 @@ from pyroute2 import IPRoute
 from apnactl.lab.probes import Capture, report
 from apnactl.lab.waiting import eventually
 from apnactl.protocol.packet import PacketType
-from tests.support.labs import ask, assert_flowing, configured, restart
+from tests.support.labs import ask, assert_flowing, configured, connects, restart
 
 (FAKETIME,) = Path("/usr/lib").glob("*/faketime/libfaketime.so.1")
 
@@ -46,12 +46,6 @@ def test_a_hosts_own_clock_does_not_matter_and_is_reported_as_skew(lab, sockets,
             step(seconds)
             assert_flowing(pair, sockets.tcp())
             assert ask(lab["client"], "status")["clock_skew_seconds"] == seconds
-
-
-def connects(sockets):
-    with suppress(OSError):
-        assert_flowing(sockets.tcp())
-        return True
 
 
 @pytest.mark.parametrize("seconds", [3600, -3600])
@@ -117,3 +111,12 @@ def test_early_data_rides_in_the_first_packet_only_when_both_ends_turn_it_on(lab
     ):
         assert packets_until_delivery() == [PacketType.INIT, PacketType.DATA]  # it has just started
         eventually(lambda: time.sleep(1) or packets_until_delivery() == [PacketType.INIT], 40)
+
+
+def test_a_new_flow_on_a_shared_connection_does_not_wait_minutes_for_a_dead_server(lab, sockets):
+    with configured(lab["client"], 'granularity = "host"'):
+        assert_flowing(sockets.tcp())
+        lab["server"].stop(kill=True)
+        with pytest.raises(ConnectionRefusedError):
+            sockets.tcp()
+        restart(lab["server"])

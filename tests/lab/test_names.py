@@ -104,10 +104,13 @@ def test_without_the_dns_service_only_local_domains_and_known_names_resolve(lab,
         add_record(lab, name, "A", PLAIN)
     with configured(lab["client"], 'dns.local_domains = ["unsigned.test"]'):
         sockets.address()
+        assert resolved(lab["client"], "ns.test")
         lab["router-a"].stop()
         try:
             assert resolved(lab["client"], "local.unsigned.test") == [PLAIN]
             assert resolved(lab["client"], "unknown.apna.test") == []
+            assert resolved(lab["client"], "another.apna.test") == []
+            assert resolved(lab["client"], "ns.test")  # by now its proof is stale
             assert_flowing(sockets.tcp())
         finally:
             restart(lab["router-a"])

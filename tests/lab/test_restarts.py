@@ -10,11 +10,10 @@ from apnactl.isp.state import open_store
 from apnactl.lab import probes
 from apnactl.lab.probes import Capture, report, verdicts
 from apnactl.lab.waiting import eventually
-from apnactl.policy import Policy
 from apnactl.protocol.identity import Sender
 from apnactl.protocol.packet import Address, PacketType
 from apnactl.router.datapath import Pins
-from apnactl.services.context import Context
+from apnactl.services import hosts
 from apnactl.system import admin
 from tests.support.labs import (
     assert_explained,
@@ -109,7 +108,7 @@ def test_a_host_whose_hid_was_retired_recovers_by_itself(lab, sockets):
     old = report(lab["router-a"], "subscriber", "show", "client")["hid"]
     config = as_config.load(lab["router-a"].config)
     with open_store(config) as store:
-        Context.create(store, Policy(), 1, None).hosts.retire(old, time.time())
+        hosts.retire(store, old, time.time())
     admin.call(config.admin_socket, "sync")
     listener = sockets.listener(socket.SOCK_DGRAM)
     for _ in range(7):  # enough to make the pool ask for more

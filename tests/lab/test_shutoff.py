@@ -1,9 +1,16 @@
+import secrets
+import time
+from contextlib import suppress
+from functools import partial
+
 import pytest
 
 from apnactl.lab import probes
-from apnactl.lab.probes import report, verdicts
+from apnactl.lab.probes import Capture, report, verdicts
 from apnactl.lab.waiting import eventually
-from tests.support.labs import assert_explained, assert_flowing
+from apnactl.protocol.identity import Sender
+from apnactl.protocol.packet import Address, PacketType
+from tests.support.labs import ask, assert_explained, assert_flowing, configured, saved
 
 
 def revoked(lab, router="router-a", *options):
@@ -70,3 +77,63 @@ def test_only_the_source_as_traces_an_ephid_and_every_attempt_is_audited(lab, so
         entry = report(router, "as", "audit")[-1]
         assert (entry["action"], entry["subject"], entry["reason"]) == ("trace", ephid, reason)
         assert r"case \x1b[2J 7" in probes.apnactl(router, "as", "audit").stdout
+
+
+def test_the_destination_as_shuts_off_a_source_from_a_capture(lab, sockets, tmp_path):
+    (near, far), other = sockets.udp(), sockets.udp()
+    with Capture(lab["server"], "eth0") as lan:
+        assert_flowing((near, far), other)
+    file, ephid = (
+        saved(lan, tmp_path / "flood.pcapng"),
+        sockets.flow_of("server", far)["peer_ephid"],
+    )
+    assert_explained(probes.apnactl(lab["router-b"], "as", "shutoff", file), "--ephid")
+    report(lab["router-b"], "as", "shutoff", file, "--ephid", ephid)
+    assert ephid in revoked(lab)
+    eventually(lambda: ask(lab["client"], "status")["recent_shutoffs"][-1]["ephid"] == ephid)
+    assert_flowing(other)
+
+
+def test_a_rule_shuts_off_a_flow_above_its_rate_and_no_other(lab, sockets):
+    rule = "auto_shutoff = [{ ports = [7001], packets_per_second = 10 }]"
+    with configured(lab["server"], rule):
+        sink, elsewhere = sockets.on("server"), sockets.udp()
+        sink.bind(("", 7001))
+        loud, quiet = sockets.calling(sink), sockets.calling(sink)
+        for flow in (loud, quiet):
+            flow.send(b"hello")
+            sink.recv(64)
+        ephid, before = sockets.flow_of("client", loud)["local_ephid"], revoked(lab)
+        assert_flowing(*[elsewhere] * 60)
+        with suppress(OSError):
+            for _ in range(200):
+                loud.send(b"flood")
+        assert eventually(lambda: revoked(lab) - before) == {ephid}
+    assert report(lab["router-a"], "subscriber", "show", "client")["strikes_from"] == [
+        "203.0.113.5"
+    ]
+
+
+def test_who_guesses_tags_is_reported_at_home_and_abroad(lab, sockets):
+    router, key = lab["router-a"], probes.keys_of("client", lab["router-a"]).mac
+    own = Address(
+        0xCB007101, bytes.fromhex(sockets.flow_of("client", sockets.udp()[0])["local_ephid"])
+    )
+    honest = Sender(own, key)
+    for _ in range(400):
+        guess = secrets.token_bytes(16)
+        for sender in (honest, Sender(own._replace(ephid=guess), key)):
+            packet = sender.packet(
+                PacketType.DATA, Address(0xCB007105, guess), bytes(1300), time.time()
+            )
+            probes.inject(lab["client"], packet, router.addresses["inside"])
+    for node, expected in (
+        ("router-a", ("guessing", "client")),
+        ("router-b", ("guessing_as", "203.0.113.1")),
+    ):
+        (found,) = eventually(partial(report, lab[node], "as", "reports"))
+        assert (found["cause"], found["subject"], ask(lab[node], "status")["reports"]) == (
+            *expected,
+            1,
+        )
+    assert report(router, "as", "reports", "--dismiss=client") == []

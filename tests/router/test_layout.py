@@ -30,7 +30,7 @@ def compile_asserting(conditions):
 
 def test_the_compiler_agrees_with_every_layout_and_constant():
     module = compile_asserting(claims())
-    assert len(STRUCTS) == 11
+    assert len(STRUCTS) == 12
     assert len(layout.verdicts()) * len(layout.DIRECTIONS) <= len(module[b"verdicts"])
 
 

@@ -1,6 +1,7 @@
 """Tables that fill, programs that are replaced, and ports that belong to others."""
 
 import asyncio
+from pathlib import Path
 
 import pytest
 from msgspec.structs import replace
@@ -12,8 +13,9 @@ from apnactl.lab.testbed import install, router_bed
 from apnactl.router.compiler import compile_text
 from apnactl.router.datapath import Pins
 from apnactl.router.plan import TableSizes
-from apnactl.services import peers
-from apnactl.store.records import Revocation
+from apnactl.services import hosts, peers, policies
+from apnactl.services.audit import Act
+from apnactl.store.records import Revocation, Services
 from apnactl.system import links
 from tests.support.world import GRE_PEER, World
 
@@ -75,7 +77,7 @@ def test_a_restart_onto_larger_tables_keeps_everything_and_catches_up(w):
     seen = w.egress(kept)
     assert w.verdict(seen) == "forwarded"
     w.put(replace(revoked.host, lease_end=w.now + 7200))  # now newer than its revocation
-    w.bed.context.hosts.retire(gone.host.hid, w.now)  # while no follower looks
+    hosts.retire(w.store, gone.host.hid, w.now)  # while no follower looks
     before, counters = attached(), w.router.datapath.counters()
 
     restart(w, tables=replace(SMALL, hosts=64, revocations=8))
@@ -132,3 +134,36 @@ def test_there_is_no_falling_back_to_generic_mode(w):
     with pytest.raises(UserError, match=r"jumbo in native mode.*MTU of 9000"):
         restart(w, outside=("outside", "jumbo"))
     assert attached() == before
+
+
+def apply(w, text):
+    policies.apply(w.store, text, Path("policy.toml"), Act("root", "a test", w.now))
+    w.put()
+
+
+def test_a_policys_windows_hold_at_once(w):
+    apply(w, 'replay = { egress = "1s", ingress = "20s" }')
+    cases = w.egress(lead=1), w.egress(lead=2), w.ingress(lead=-20), w.ingress(lead=-21)
+    assert list(map(w.verdict, cases)) == ["forwarded", "stale_time"] * 2
+
+
+def test_ephids_outlive_a_policy_that_shortens_lifetimes(w):
+    w.put(Services(0, {}))
+    station = w.station(expires_in=7 * 86400)
+    apply(w, 'lifetimes = { published = "2d" }')
+    assert w.verdict(w.egress(station)) == "forwarded"
+
+
+def test_a_suspended_host_neither_sends_nor_receives(w):
+    station = w.station()
+    w.put(replace(station.host, suspended=True))
+    assert w.verdict(w.egress(station)) == w.verdict(w.ingress(station)) == "unknown_host"
+
+
+def test_an_expired_entry_leaves_its_table(w):
+    w.blocked(w.revoked(w.station()), w.remote())
+    tables = [w.router.datapath.maps[name] for name in ("revoked_ids", "blocked_pairs")]
+    for seconds, left in ((899, 1), (900, 0)):
+        w.store.tidy(w.now + seconds, 0)
+        w.put()
+        assert [len(list(table)) for table in tables] == [left, left]

@@ -1,6 +1,7 @@
 import pytest
 
 from tests.support.isp import Isp
+from tests.support.scene import Scene
 
 
 @pytest.fixture
@@ -8,3 +9,8 @@ def isp(tmp_path):
     made = Isp(tmp_path)
     yield made
     made.store.close()
+
+
+@pytest.fixture
+def s(isp):
+    return Scene(isp)

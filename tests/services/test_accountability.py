@@ -1,59 +1,19 @@
 import pytest
 
-from apnactl.errors import UserError
-from apnactl.policy import Policy, Quotas
 from apnactl.protocol.control import Notice, Status
 from apnactl.protocol.ephid import Kind
 from apnactl.protocol.icmp import Icmp, Meaning
 from apnactl.protocol.identity import Credential, Sender
-from apnactl.protocol.packet import Address, Packet, PacketType
-from apnactl.protocol.shutoff import ANY_EPHID, AaOp, ShutoffRequest
-from apnactl.protocol.tags import HostKeys
-from apnactl.services import accountability, peers, tracing
+from apnactl.protocol.packet import Address
+from apnactl.protocol.shutoff import ANY_EPHID, AaOp
+from apnactl.services import accountability, peers
 from apnactl.services.authority import own_descriptor
-from apnactl.store.records import AuditEntry, BlockedPair, Host, Revocation
+from apnactl.store.records import BlockedPair, Host, Revocation, Standing
 from apnactl.store.sqlite import SqliteEngine
 from apnactl.store.store import Store
 from tests.support.memory import EPOCH, Certifier
 
 DONE, REFUSED, TRY_LATER = Status.DONE, Status.REFUSED, Status.TRY_LATER
-
-
-class Scene:
-    """Alice, of AS 1, has sent a packet to a victim in AS 2."""
-
-    def __init__(self, isp):
-        self.isp, self.abroad = isp, Certifier(2)
-        peers.trust(isp.store, self.abroad.descriptor, EPOCH)
-        self.alice = isp.customer()
-        (self.source,) = self.alice.issue()
-        self.victim = self.abroad.credential(Kind.SERVE)
-        self.caller = Address(2, b"c" * 16)
-
-    def evidence(self, sender=None, to=None, at=None):
-        sender, to = sender or self.source.sender, (to or self.victim).certificate.address
-        sender._skew = 0
-        unix = EPOCH + (self.isp.time if at is None else at)
-        return Packet.decode(sender.packet(PacketType.DATA, to, b"unwanted", unix))
-
-    def request(self, evidence=None, signer=None):
-        return ShutoffRequest.sign(evidence or self.evidence(), *signer or self.victim)
-
-    def send(self, request=None, caller=None):
-        data = request if isinstance(request, bytes) else (request or self.request()).encode()
-        return self.isp.aa.handle(AaOp.SHUTOFF, data, caller or self.caller, self.isp.now)[0]
-
-    def forged_by_alice(self, ephid):
-        return Sender(Address(1, ephid), HostKeys.derive(self.alice.grant.k_ha).mac)
-
-    @property
-    def revoked(self):
-        return [entry.ephid for entry in self.isp.store.scan(Revocation)]
-
-
-@pytest.fixture
-def s(isp):
-    return Scene(isp)
 
 
 def test_the_recipient_has_the_ephid_revoked_and_the_sender_is_told_once(s):
@@ -149,7 +109,8 @@ USELESS = {
 @pytest.mark.parametrize("name", USELESS)
 def test_what_achieves_nothing(s, name):
     assert s.send(USELESS[name](s)) == REFUSED
-    assert (s.revoked, s.isp.store.count(BlockedPair), s.isp.sent) == ([], 0, [])
+    assert (s.revoked, s.isp.sent) == ([], [])
+    assert s.isp.store.count(BlockedPair) == s.isp.store.count(Standing) == 0
 
 
 @pytest.mark.parametrize("at", [-600, 8])
@@ -184,7 +145,7 @@ def test_one_as_cannot_use_up_anothers_share(s):
 
 
 def test_a_server_is_blocked_only_towards_who_asks_and_only_so_often(s):
-    s.isp.start(Policy(quotas=Quotas(blocked_pairs=2)))
+    s.isp.apply("quotas.blocked_pairs = 2")
     (server,) = s.alice.issue(Kind.SERVE)
     clients = [s.abroad.credential(Kind.DATA) for _ in range(3)]
     requests = [s.request(s.evidence(server.sender, client), client) for client in clients]
@@ -220,19 +181,6 @@ def test_a_revocation_leaves_the_store_when_its_ephid_expires(s):
     for seconds, left in ((899, 1), (900, 0)):
         s.isp.store.tidy(EPOCH + seconds, 0)
         assert len(s.revoked) == left
-
-
-def test_an_ephid_is_traced_after_its_hid_is_gone_until_retention_ends(s):
-    store, ephid = s.isp.store, s.source.address.ephid
-    s.alice.bootstrap(wants_new_hid=True)
-    store.tidy(EPOCH + 180 * 86400 - 1, 0)
-    assert tracing.trace(store, ephid, "root", "case 1", EPOCH).binding.subscriber == "alice"
-    store.tidy(EPOCH + 180 * 86400, 0)
-    with pytest.raises(UserError, match="was deleted"):
-        tracing.trace(store, ephid, "root", "case 2", EPOCH)
-    with pytest.raises(UserError, match="did not issue"):
-        tracing.trace(store, s.victim.certificate.address.ephid, "root", "case 3", EPOCH)
-    assert [entry.reason for entry in store.scan(AuditEntry)] == ["case 1", "case 2", "case 3"]
 
 
 def test_a_report_reaches_the_holder_of_a_live_ephid_and_the_answer_never_tells(s):

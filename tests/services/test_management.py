@@ -1,7 +1,6 @@
 import pytest
 
 from apnactl.errors import ProtocolError
-from apnactl.policy import Lifetimes, Policy, Quotas
 from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.control import Channel, Lease, Lifetime, Op, Status
 from apnactl.protocol.descriptor import verify_certificate
@@ -10,7 +9,6 @@ from apnactl.services import issuer, peers
 from apnactl.services.authority import own_descriptor
 from apnactl.services.issuer import open_ephid
 from apnactl.store.records import Host, IvCounter, Revocation
-from apnactl.system.config import Duration
 from tests.support.memory import EPOCH, Certifier
 
 
@@ -41,12 +39,19 @@ def test_an_ephid_names_its_host_and_expires_on_a_five_minute_mark(
 
 
 def test_lifetimes_follow_the_policy(isp):
-    seconds = {"short": 3, "medium": 5, "long": 7, "published": 40, "lease": 11, "rounding": 1}
-    isp.start(Policy(lifetimes=Lifetimes(**{k: Duration(v) for k, v in seconds.items()})))
+    isp.apply(
+        "[lifetimes]",
+        'short = "3s"',
+        'medium = "5s"',
+        'long = "7s"',
+        'published = "40s"',
+        'lease = "11s"',
+        'rounding = "1s"',
+    )
     alice = isp.customer()
     issued = [alice.issue(Kind.RECEIVE, lifetime)[0].certificate for lifetime in Lifetime]
     lease = alice.grant.lease
-    assert [it.expires - EPOCH for it in (*issued, lease, lease.ms)] == [3, 5, 7, 40, 11, 40]
+    assert [it.expires - EPOCH for it in (*issued, lease)] == [3, 5, 7, 40, 11]
 
 
 def test_hosts_get_only_their_own_kinds(alice):
@@ -76,8 +81,7 @@ def test_only_a_live_control_ephid_with_its_key_is_answered(isp, alice):
 
 
 def test_quotas_belong_to_the_subscriber_and_not_to_the_hid(isp):
-    quotas = Quotas(ephids_per_second=2, ephids_at_once=6, server_ephids_per_hour=1)
-    isp.start(Policy(quotas=quotas))
+    isp.apply("quotas = { ephids_per_second = 2, ephids_at_once = 6, server_ephids_per_hour = 1 }")
     alice, bob = isp.customer(), isp.customer("bob", "198.51.100.11")
     assert (len(alice.issue(count=6)), len(alice.issue(Kind.SERVE))) == (6, 1)
     alice.bootstrap(wants_new_hid=True)
@@ -95,7 +99,7 @@ def test_renewal_extends_the_lease_of_the_same_hid(isp, alice):
 
 
 def test_a_host_revokes_only_its_own_ephids_and_only_so_many(isp):
-    isp.start(Policy(quotas=Quotas(revocations_per_day=4)))
+    isp.apply("quotas.revocations_per_day = 4")
     alice, bob = isp.customer(), isp.customer("bob", "198.51.100.11")
     mine, also_mine, his = (it.issue()[0].address.ephid for it in (alice, alice, bob))
     statuses = [
@@ -131,7 +135,7 @@ def test_no_iv_is_used_twice_by_rival_or_restarted_issuers(isp, monkeypatch):
     monkeypatch.setattr(issuer, "IV_LEASE", 8)
     ivs = []
     for _ in range(5):
-        rivals = [issuer.Issuer(isp.store, 300) for _ in range(3)]
+        rivals = [issuer.Issuer(isp.store, isp.has_room) for _ in range(3)]
         ivs += [rival.ephid(Kind.DATA, 1, 0)[8:12] for _ in range(11) for rival in rivals]
     assert len(set(ivs)) == len(ivs) == 165
 
@@ -146,7 +150,7 @@ def test_issuing_writes_nothing_but_the_lease_and_stops_when_the_ivs_run_out(isp
 
 
 def test_one_time_ephids_come_in_bulk_under_a_quota_of_their_own(isp):
-    isp.start(Policy(quotas=Quotas(onetime_ephids_per_second=100)))
+    isp.apply("quotas.onetime_ephids_per_second = 100")
     alice = isp.customer()
     body = alice.ask(Op.ISSUE_BARE, bytes([64])).body
     opened = [open_ephid(isp.store, body[at : at + 16]) for at in range(4, len(body), 16)]

@@ -1,13 +1,15 @@
+import asyncio
+
 import pytest
 
 from apnactl.errors import ProtocolError, UserError
-from apnactl.policy import Lifetimes, Policy, Quotas
 from apnactl.protocol.bootstrap import Grant
-from apnactl.protocol.control import Status
-from apnactl.services import subscribers
+from apnactl.protocol.control import Op, Status
+from apnactl.services import hosts, subscribers
+from apnactl.services.radius import Radius
 from apnactl.services.registry import HANDSHAKES_PER_ADDRESS
-from apnactl.store.records import Host, Services
-from apnactl.system.config import Duration
+from apnactl.store.records import Host, Services, Subscriber
+from tests.support.freeradius import SECRET, freeradius
 from tests.support.isp import SERVICE_ADDRESS, Customer
 
 
@@ -28,7 +30,7 @@ def test_one_key_cannot_be_two_subscribers(isp):
 
 def test_a_new_invitation_replaces_the_host_once_it_is_used(isp):
     old, new = isp.customer(), Customer(isp)
-    void, token = (subscribers.invite(isp.store, "alice") for _ in range(2))
+    void, token = (subscribers.invite(isp.store, "alice", isp.now.unix) for _ in range(2))
     assert old.bootstrap().hid_kept
     assert new.bootstrap(void) == Status.REFUSED
     assert not new.bootstrap(token).hid_kept
@@ -47,14 +49,14 @@ def test_a_host_keeps_its_hid_and_key_through_restarts_of_either_side(isp):
 
 @pytest.mark.parametrize("why", ["it asks", "it moved", "the HID is old", "the HID was retired"])
 def test_when_a_host_gets_a_new_hid_the_old_one_ends(isp, why):
-    isp.start(Policy(lifetimes=Lifetimes(hid=Duration(100))))
+    isp.apply('lifetimes.hid = "100s"')
     alice = isp.customer()
     hid, k_ha = alice.hid, alice.grant.k_ha
     isp.time = 100 if why == "the HID is old" else 99
     if why == "it moved":
         alice.address = "198.51.100.11"
     if why == "the HID was retired":
-        isp.context.hosts.retire(hid, isp.now.unix)
+        hosts.retire(isp.store, hid, isp.now.unix)
     grant = alice.bootstrap(wants_new_hid=why == "it asks")
     assert (grant.hid_kept, grant.k_ha == k_ha, alice.hid == hid) == (False, False, False)
     assert isp.store.get(Host, hid) is None
@@ -78,7 +80,7 @@ def test_a_retry_gets_the_same_bytes_and_a_replay_changes_nothing(isp):
     assert alice.send(step3) == alice.send(step3)
     hosts = list(isp.store.scan(Host))
 
-    isp.time += 11
+    isp.time += 16
     alice.send(alice.side.step1)
     with pytest.raises(ProtocolError, match="not authentic"):
         alice.send(step3)
@@ -102,7 +104,7 @@ def test_no_grant_is_given_before_the_router_has_the_host(isp):
 
 
 def test_new_hids_and_handshakes_are_rationed(isp):
-    isp.start(Policy(quotas=Quotas(new_hids_per_day=2)))
+    isp.apply("quotas.new_hids_per_day = 2")
     alice = isp.customer()
     assert not alice.bootstrap(wants_new_hid=True).hid_kept
     assert alice.bootstrap(wants_new_hid=True) == Status.TRY_LATER
@@ -136,3 +138,69 @@ def test_a_name_is_text_however_it_is_composed(isp):
     assert subscribers.find(isp.store, "Zo\u00eb '); DROP TABLE records;--").name.startswith("Zoë")
     with pytest.raises(UserError, match="exists"):
         isp.invite("Zo\u00eb '); DROP TABLE records;--")
+
+
+def test_an_invitation_expires_unless_it_was_used(isp):
+    isp.apply('lifetimes.invitation = "1h"')
+    used, unused, alice = isp.invite("alice"), isp.invite("bob"), Customer(isp)
+    isp.time = 3599
+    assert isinstance(alice.bootstrap(used), Grant)
+    isp.time = 3600
+    assert alice.bootstrap(used).hid_kept
+    assert Customer(isp, "198.51.100.11").bootstrap(unused) == Status.REFUSED
+
+
+def test_a_removed_subscriber_cannot_come_back_even_if_the_name_does(isp):
+    alice = isp.customer()
+    subscribers.remove(isp.store, subscribers.find(isp.store, "alice"), isp.now.unix)
+    isp.invite("alice")
+    assert (alice.bootstrap(), isp.store.get(Host, alice.hid)) == (Status.REFUSED, None)
+
+
+@pytest.fixture(scope="module")
+def radius(tmp_path_factory):
+    users = {"alice": ("wonder land", "gold"), "bob": ("builder", "no-such-class")}
+    with freeradius(tmp_path_factory.mktemp("radius"), users) as server:
+        yield Radius([server], SECRET, "test")
+
+
+def sign_in(customer, login):
+    async def converse():
+        step3 = customer.begin(login, method=2)
+        customer.send(step3)
+        while not customer.replies:  # noqa: ASYNC110
+            await asyncio.sleep(0.001)
+        return customer.finish(customer.replies[0])
+
+    return asyncio.run(converse())
+
+
+def test_a_password_admits_a_host_to_its_class_until_radius_must_be_asked_again(isp, radius):
+    isp.apply('lifetimes.password = "1h"', "[classes.gold]")
+    isp.start(check_password=radius.check)
+    alice, bob = Customer(isp), Customer(isp, "198.51.100.11")
+    for wrong in (b"alice\0wonder", b"alice", b"\xff\0x", b"\0"):
+        assert sign_in(alice, wrong) == Status.REFUSED
+    assert isp.store.count(Subscriber) == 0
+    sign_in(alice, b"alice\0wonder land")
+    sign_in(bob, b"bob\0builder")
+    assert {it.name: it.class_name for it in isp.store.scan(Subscriber)} == {
+        "alice": "gold",
+        "bob": "default",
+    }
+    assert alice.bootstrap() == Status.REFUSED  # its key alone is not enough
+    assert alice.ask(Op.RENEW).status == Status.DONE
+    isp.time = 3600
+    assert alice.ask(Op.RENEW).status == Status.REFUSED
+    assert sign_in(alice, b"alice\0wonder land").hid_kept
+
+
+def test_passwords_cannot_be_guessed_quickly_or_get_past_a_suspension(isp, radius):
+    isp.start(check_password=radius.check)
+    bob = Customer(isp)
+    sign_in(bob, b"bob\0builder")
+    isp.store.put(subscribers.with_suspension(isp.store, subscribers.find(isp.store, "bob"), True))
+    assert sign_in(bob, b"bob\0builder") == Status.REFUSED
+    assert [sign_in(bob, b"bob\0guess") for _ in range(11)] == [Status.REFUSED] * 10 + [
+        Status.TRY_LATER
+    ]

@@ -1,8 +1,8 @@
 """An AS's services over a real store, with a model of the router's tables and no sockets."""
 
 from ipaddress import IPv4Address
+from pathlib import Path
 
-from apnactl.policy import Policy
 from apnactl.protocol import bootstrap
 from apnactl.protocol.certificate import PrivateKeys
 from apnactl.protocol.clock import Now
@@ -20,14 +20,15 @@ from apnactl.protocol.ephid import Kind
 from apnactl.protocol.identity import Credential, Identity
 from apnactl.protocol.packet import Address, Packet, PacketType
 from apnactl.protocol.tags import HostKeys
-from apnactl.services import authority, subscribers
+from apnactl.services import authority, policies, subscribers
 from apnactl.services.accountability import AccountabilityAgent
+from apnactl.services.audit import Act
 from apnactl.services.context import Context
 from apnactl.services.issuer import open_ephid
 from apnactl.services.management import ManagementService
 from apnactl.services.registry import Registry
 from apnactl.services.service_host import ServiceHost
-from apnactl.store.records import Authority
+from apnactl.store.records import RegistryKey
 from apnactl.store.sqlite import SqliteEngine
 from apnactl.store.store import Store
 from tests.support.memory import EPOCH
@@ -36,7 +37,7 @@ AID, SERVICE_ADDRESS = 1, "169.254.97.54"
 
 
 class Isp:
-    def __init__(self, directory, policy=None, host_slots=1024):
+    def __init__(self, directory):
         self.path = directory / "store.db"
         self.time = 0.0
         self.has_room = lambda record: True
@@ -44,15 +45,13 @@ class Isp:
         self.store = Store(SqliteEngine.create(self.path), bytes(32))
         self.root = SignatureKey.generate()
         authority.found(self.store, authority.Profile(AID, 64496, False, 1468), self.root, EPOCH)
-        self.start(policy or Policy(), host_slots)
+        self.start()
 
-    def start(self, policy=None, host_slots=1024):
+    def start(self, host_slots=1024, check_password=None):
         """As a new process would, with nothing but the store."""
-        self.context = Context.create(
-            self.store, policy or Policy(), host_slots, lambda record: self.has_room(record)
-        )
+        self.context = Context.create(self.store, host_slots, lambda record: self.has_room(record))
         self.services = ServiceHost(self.context, int(IPv4Address(SERVICE_ADDRESS)), self.now.unix)
-        self.registry = Registry(self.context, router_address=7)
+        self.registry = Registry(self.context, 7, lambda: self.now, check_password)
         self.ms = ManagementService(self.context, self.services, self.sent.append)
         self.aa = AccountabilityAgent(self.context, self.ms.notify)
 
@@ -60,12 +59,20 @@ class Isp:
     def now(self):
         return Now(self.time, EPOCH + self.time)
 
-    def invite(self, name):
-        return subscribers.add(self.store, name, self.now.unix)
+    @property
+    def act(self):
+        return Act("root", "a test", self.now.unix)
 
-    def customer(self, name="alice", address="198.51.100.10"):
+    def apply(self, *lines):
+        return policies.apply(self.store, "\n".join(lines), Path("policy.toml"), self.act)
+
+    def invite(self, name, **options):
+        subscribers.add(self.store, name, self.now.unix, **options)
+        return subscribers.invite(self.store, name, self.now.unix)
+
+    def customer(self, name="alice", address="198.51.100.10", **options):
         customer = Customer(self, address)
-        assert isinstance(customer.bootstrap(self.invite(name)), bootstrap.Grant)
+        assert isinstance(customer.bootstrap(self.invite(name, **options)), bootstrap.Grant)
         return customer
 
 
@@ -75,18 +82,23 @@ class Customer:
         self.key = ExchangeKey.generate()
 
     def begin(self, token=b"", **options):
-        registry_key = ExchangeKey(self.isp.store.get(Authority).registry_key).public
+        registry_key = ExchangeKey(self.isp.store.get(RegistryKey).secret).public
         self.side = bootstrap.HostSide(self.key, registry_key)
         fields = {"method": int(bool(token)), "udp_port": 0, "mac_algorithms": (2, 1)} | options
         request = bootstrap.Request(credential=token, **fields)
         return self.side.step3(self.send(self.side.step1), request)
 
     def send(self, datagram, port=5000):
-        return self.isp.registry.receive(datagram, (self.address, port), self.isp.now)
+        self.replies = []
+        self.isp.registry.receive(datagram, (self.address, port), self.replies.append)
+        return self.replies[0] if self.replies else None
 
     def bootstrap(self, token=b"", **options):
         step3 = self.begin(token, **options)
-        outcome = self.side.finish(self.send(step3))
+        return self.finish(self.send(step3))
+
+    def finish(self, step4):
+        outcome = self.side.finish(step4)
         if isinstance(outcome, bootstrap.Grant):
             self.grant = outcome
             self.channel = Channel(outcome.k_ha, at_host=True)

@@ -1,5 +1,6 @@
 """Labs for tests, and real programs and sockets in them."""
 
+import itertools
 import os
 import random
 import secrets
@@ -7,6 +8,7 @@ import shutil
 import socket
 import subprocess
 import sysconfig
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -15,6 +17,7 @@ import dns.message
 import dns.query
 from pyroute2 import IPRoute
 
+from apnactl.capture.files import Writer
 from apnactl.lab import namespaces, probes, setup, topology
 from apnactl.lab.lab import ROOT, Lab
 from apnactl.lab.node import APNACTL
@@ -240,3 +243,41 @@ def traces(name):
             if f"{ROOT}/{name}".encode() in environment.read_bytes():
                 found.append(environment)
     return found
+
+
+@contextmanager
+def streaming(near, far):
+    """Numbered datagrams go one way meanwhile, and every one must arrive."""
+    stop = threading.Event()
+
+    def stream():
+        for number in itertools.count():
+            for part in range(5):
+                near.send(f"{number}.{part}".encode())
+            assert {far.recv(64) for _ in range(5)} == {
+                f"{number}.{it}".encode() for it in range(5)
+            }
+            if stop.wait(0.002):
+                return
+
+    with ThreadPoolExecutor() as threads:
+        streamed = threads.submit(stream)
+        try:
+            yield
+        finally:
+            stop.set()
+        streamed.result()
+
+
+def connects(sockets, **options):
+    with suppress(OSError):
+        assert_flowing(sockets.tcp(**options))
+        return True
+
+
+def saved(capture, path):
+    with path.open("wb") as file:
+        writer = Writer(file)
+        for frame in capture.frames:
+            writer.write(0, frame, len(frame), "")
+    return str(path)

@@ -13,6 +13,7 @@ from apnactl.protocol.ephid import Kind
 from apnactl.protocol.packet import Address, Packet, PacketType
 from apnactl.protocol.tags import HostKeys, with_hop_tag, with_mac
 from apnactl.router.layout import Side
+from apnactl.services import hosts
 from apnactl.store.records import BlockedPair, Host, Revocation
 
 DROP, PASS, REDIRECT = 1, 2, 4
@@ -61,7 +62,7 @@ class World:
         self.router.follower.catch_up(self.now)
 
     def station(self, kind=Kind.DATA, expires_in=900, lease=3600, udp_port=0, address=None):
-        host = self.bed.context.hosts.admit("someone", address or next(self._addresses), self.now)
+        host = self.bed.context.admit("someone", address or next(self._addresses), self.now)
         host = replace(host, lease_end=self.now + lease, udp_port=udp_port)
         self.put(host)
         return self.another_ephid(Station(host, None), kind, expires_in)
@@ -79,7 +80,7 @@ class World:
         return station
 
     def retired(self, station):
-        self.bed.context.hosts.retire(station.host.hid, self.now)
+        hosts.retire(self.store, station.host.hid, self.now)
         self.put()
         return station
 

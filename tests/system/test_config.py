@@ -55,7 +55,7 @@ def test_a_file_reads_the_same_however_it_was_saved(load, encoding, newline):
         (AS + "max_packet = 100", AsConfig, "max_packet: Expected `int` >= 1248"),
         (AS + 'metrics = "9754"', AsConfig, "metrics: '9754' is not an address and port"),
         (AS + "state_dir = 5", AsConfig, "state_dir: Expected a quoted string"),
-        (AS + "policy = ", AsConfig, "not valid TOML.*end of document"),
+        (AS + "icmp = ", AsConfig, "not valid TOML.*end of document"),
         (AS + "oops\n", AsConfig, "not valid TOML.*line 6"),
         (AS.replace("113.1", "113.256"), AsConfig, "aid: Octet 256"),
         (AS.replace('"out"', '"in"'), AsConfig, "in cannot be both inside and outside"),
@@ -89,7 +89,7 @@ def test_a_mistake_is_named(load, content, kind, message):
 
 
 def test_relative_paths_count_from_the_file(load, tmp_path):
-    assert load(AS + 'policy = "strict.toml"').policy == tmp_path / "strict.toml"
+    assert load(AS + 'run_dir = "run"').run_dir == tmp_path / "run"
 
 
 def test_any_path_survives_being_written_into_a_file(load):
@@ -100,8 +100,7 @@ def test_any_path_survives_being_written_into_a_file(load):
 def test_the_shipped_policy_states_every_default():
     text = (shipped("policies") / "default.toml").read_text()
     assert config.load(shipped("policies") / "default.toml", Policy) == Policy()
-    sections = (Policy().lifetimes, Policy().quotas, Policy().replay)
-    keys = {"retention", *(key for section in sections for key in section.__struct_fields__)}
+    keys = {key.rpartition(".")[2] for key in Policy().settings()}
     assert set(re.findall(r"^(\w+) =", text, re.MULTILINE)) == keys
 
 

@@ -1,0 +1,79 @@
+"""`apnactl as rotate-keys` and `apnactl as root`."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from apnactl.cli.common import (
+    NO_REASON,
+    Config,
+    Json,
+    Reason,
+    desk_at,
+    group,
+    note,
+    show,
+    text_from,
+)
+from apnactl.defaults import AS_CONFIG
+
+root = group("Sign descriptors with a root key that is kept off the router.")
+
+
+class Leaked(StrEnum):
+    KEYS = "keys"
+    REGISTRY = "registry"
+    ROOT = "root"
+
+
+def rotate_keys(
+    ephid_only: Annotated[bool, typer.Option("--ephid-only", help="Keep the key set.")] = False,
+    leaked: Annotated[
+        list[Leaked] | None,
+        typer.Option(help="Withdraw these at once, which ends every flow. May be repeated."),
+    ] = None,
+    reason: Reason = NO_REASON,
+    config: Config = AS_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Make a new EphID key and announce a new key set. Flows go on."""
+    from apnactl.isp.operator import keys
+
+    with desk_at(config) as desk:
+        done = keys.rotate(desk, reason, leaked or (), ephid_only=ephid_only)
+    show(done, as_json, str(done["draft"]) if done["draft"] else None)
+    if done["draft"]:
+        note("The root key is not here: take this draft to `as root sign`, then `as root install`.")
+    if {Leaked.KEYS, Leaked.ROOT} & set(leaked or ()):
+        note("Peers are cut off until they `as trust add` the new `as descriptor`.")
+    if Leaked.REGISTRY in (leaked or ()):
+        note("Every host must join again, with a new invitation.")
+
+
+@root.command()
+def sign(
+    draft: Annotated[str, typer.Argument(help="What `as rotate-keys` printed, as a file or -.")],
+    key: Annotated[Path, typer.Option(metavar="FILE", help="The AS's root.key.")],
+    as_json: Json = False,
+) -> None:
+    """Sign a draft, and print the descriptor. This needs no configuration and no network."""
+    from apnactl.isp.operator import keys
+
+    signed = keys.sign(text_from(draft, prefix="v=apna1"), key)
+    show(signed, as_json, str(signed["descriptor"]))
+    note(f"Signed serial {signed['serial']} of AS {signed['aid']}.")
+
+
+@root.command()
+def install(
+    descriptor: Annotated[str, typer.Argument(help="What `as root sign` printed, as a file or -.")],
+    config: Config = AS_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Make a signed draft this AS's descriptor."""
+    from apnactl.isp.operator import keys
+
+    with desk_at(config) as desk:
+        show(keys.install(desk, text_from(descriptor, prefix="v=apna1")), as_json)

@@ -1,0 +1,68 @@
+"""`apnactl policy`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from apnactl.cli.common import (
+    NO_REASON,
+    Config,
+    DryRun,
+    Json,
+    Reason,
+    desk_at,
+    group,
+    show,
+    text_of_file,
+)
+from apnactl.defaults import AS_CONFIG
+
+app = group("Lifetimes, quotas, sanctions and retention, for each class of subscribers.")
+
+File = Annotated[str, typer.Argument(help="A TOML file, or - for standard input.")]
+
+
+@app.command()
+def check(file: File, as_json: Json = False) -> None:
+    """Name the line and the cause of each mistake in a policy."""
+    from apnactl import policy
+
+    classes = [policy.DEFAULT_CLASS, *policy.parse(text_of_file(file), Path(file)).classes]
+    show({"classes": classes}, as_json, f"{file} is valid. Its classes: {', '.join(classes)}.")
+
+
+@app.command()
+def apply(
+    file: File,
+    dry_run: DryRun = False,
+    reason: Reason = NO_REASON,
+    config: Config = AS_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Put a policy in force, with no restart, and show what that changes."""
+    from apnactl.isp.operator.desk import act
+    from apnactl.services import policies
+
+    text = text_of_file(file)
+    with desk_at(config) as desk:
+        if dry_run:
+            changed = policies.check(desk.store, text, Path(file))
+        else:
+            changed = policies.apply(desk.store, text, Path(file), act(reason))
+            desk.tell_daemon()
+    rows = [{"key": key, "from": old, "to": new} for key, old, new in changed]
+    show(rows, as_json, None if rows else "Nothing changes.")
+
+
+@app.command("show")
+def show_current(config: Config = AS_CONFIG, as_json: Json = False) -> None:
+    """Print every value of the policy in force, as a file that `apply` takes."""
+    with desk_at(config) as desk:
+        settings = desk.store.policy.settings()
+    show(
+        settings,
+        as_json,
+        "\n".join(f"{key} = {json.dumps(value)}" for key, value in settings.items()),
+    )

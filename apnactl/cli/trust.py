@@ -1,0 +1,47 @@
+"""`apnactl as trust`."""
+
+from ipaddress import IPv4Address
+from typing import Annotated
+
+import typer
+
+from apnactl.cli.common import Config, Json, desk_at, group, ipv4_address, show, text_from
+from apnactl.defaults import AS_CONFIG
+
+app = group("The other ASes that this one exchanges packets with.")
+
+
+@app.command()
+def add(
+    file: Annotated[str, typer.Argument(help="The peer's descriptor, or - for standard input.")],
+    config: Config = AS_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Trust an AS and pin its root key, or install a newer descriptor of it."""
+    from apnactl.isp.operator import peers
+
+    with desk_at(config) as desk:
+        show(peers.trust(desk, text_from(file, prefix="v=apna1")), as_json)
+
+
+@app.command("list")
+def list_all(config: Config = AS_CONFIG, as_json: Json = False) -> None:
+    """List the trusted ASes."""
+    from apnactl.isp.operator import peers
+
+    with desk_at(config) as desk:
+        show(peers.trusted(desk), as_json)
+
+
+@app.command()
+def remove(
+    aid: Annotated[IPv4Address, typer.Argument(parser=ipv4_address, metavar="AID")],
+    config: Config = AS_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Stop exchanging packets with an AS."""
+    from apnactl.isp.operator import peers
+
+    with desk_at(config) as desk:
+        peers.distrust(desk, int(aid))
+    show({"aid": str(aid)}, as_json, f"AS {aid} is no longer trusted.")

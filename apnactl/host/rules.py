@@ -1,0 +1,58 @@
+"""Shutting off, unasked, callers that send faster than the configuration allows."""
+
+import logging
+from collections.abc import Awaitable, Callable, Sequence
+
+from apnactl.errors import UserError
+from apnactl.host.config import ShutoffRule
+from apnactl.host.flows import Flow
+from apnactl.protocol.clock import Now
+from apnactl.protocol.connection import Connection
+from apnactl.protocol.pending import Pending
+from apnactl.protocol.ratelimit import Buckets, Limit
+from apnactl.system.daemon import Background
+
+log = logging.getLogger(__name__)
+
+MAX_REQUESTS = 64  # under way at once
+_RETRY_AFTER = 15.0
+
+
+class Rules:
+    def __init__(
+        self, rules: Sequence[ShutoffRule], shut_off: Callable[[Connection], Awaitable[object]]
+    ) -> None:
+        self._rules = rules
+        self._shut_off = shut_off
+        self._buckets = Buckets()
+        self._asked: Pending[bool] = Pending(4096, _RETRY_AFTER)
+        self._requests = Background()
+
+    def count(self, flow: Flow, size: int, now: Now) -> None:
+        connection = flow.connection
+        if flow.outgoing or connection is None or self._is_within_rules(flow, size, now):
+            return
+        if not self._asked.get(connection, now.monotonic) and len(self._requests) < MAX_REQUESTS:
+            self._asked.add(connection, True, now.monotonic)
+            self._requests.start(self._request(connection, flow))
+
+    def _is_within_rules(self, flow: Flow, size: int, now: Now) -> bool:
+        return all(
+            self._buckets.take(
+                (flow.id, number, unit), Limit(rate, rate * rule.over), now.monotonic, cost
+            )
+            for number, rule in enumerate(self._rules)
+            if not rule.ports or flow.ends.port in rule.ports
+            for unit, rate, cost in (
+                (0, rule.packets_per_second, 1),
+                (1, rule.bytes_per_second, size),
+            )
+            if rate
+        )
+
+    async def _request(self, connection: Connection, flow: Flow) -> None:
+        log.warning("flow %s to port %d breaks a rule of `auto_shutoff`", flow.id, flow.ends.port)
+        try:
+            await self._shut_off(connection)
+        except UserError as error:
+            log.warning("%s", error)

@@ -1,0 +1,69 @@
+"""What this AS asks of other ASes' accountability agents: their descriptors, and shutoffs."""
+
+import logging
+
+from apnactl.errors import ProtocolError, UserError
+from apnactl.host import aa_client
+from apnactl.protocol.clock import NEVER
+from apnactl.protocol.descriptor import Descriptor
+from apnactl.protocol.endpoint import Endpoint
+from apnactl.protocol.initiator import Call
+from apnactl.protocol.packet import Packet, dotted
+from apnactl.protocol.shutoff import AaOp, ShutoffRequest
+from apnactl.services import authority, peers
+from apnactl.services.service_host import ServiceHost
+from apnactl.store.records import Peer
+from apnactl.store.store import Store
+from apnactl.system.clock import system_now
+from apnactl.system.daemon import Background
+
+log = logging.getLogger(__name__)
+
+_AT_ONCE = 8
+_RETRY_AFTER = 300
+
+
+class Envoy:
+    def __init__(self, store: Store, endpoint: Endpoint, service_host: ServiceHost) -> None:
+        self._store = store
+        self._endpoint = endpoint
+        self._service_host = service_host
+        self._refreshes = Background()
+        self._tried_at: dict[int, float] = {}
+
+    async def shut_off(self, evidence: str) -> None:
+        """As the AS that the packet was for, or one that carried it."""
+        packet = Packet.decode(bytes.fromhex(evidence))
+        request = ShutoffRequest.sign(
+            packet, *authority.aa_credential(self._store, system_now().unix)
+        )
+        await self._ask(packet.source.aid, AaOp.SHUTOFF, request.encode())
+
+    def refresh_descriptors(self) -> None:
+        now, interval = system_now(), self._store.policy.keys.refresh_peers
+        for peer in self._store.scan(Peer):
+            may_try = now.monotonic >= self._tried_at.get(peer.aid, -NEVER) + min(
+                interval, _RETRY_AFTER
+            )
+            if (
+                may_try
+                and abs(now.unix - peer.checked) >= interval
+                and len(self._refreshes) < _AT_ONCE
+            ):
+                self._tried_at[peer.aid] = now.monotonic
+                self._refreshes.start(self._refresh(peer.aid))
+
+    async def _refresh(self, aid: int) -> None:
+        try:
+            fetched = Descriptor.decode(await self._ask(aid, AaOp.DESCRIPTOR, b""))
+            if peers.refresh(self._store, aid, fetched, system_now().unix):
+                log.info("AS %s has a new descriptor, with serial %d", dotted(aid), fetched.serial)
+        except (UserError, ProtocolError) as error:
+            log.warning("cannot refresh the descriptor of AS %s: %s", dotted(aid), error)
+
+    async def _ask(self, aid: int, op: AaOp, data: bytes) -> bytes:
+        descriptor = peers.descriptor_of(self._store, aid)
+        if descriptor is None:
+            raise UserError(f"AS {dotted(aid)} is not trusted", "See `apnactl as trust add`")
+        call = Call(self._service_host.identity("envoy"), descriptor.aa_certificate)
+        return await aa_client.ask(self._endpoint, call, op, data, system_now)

@@ -1,0 +1,69 @@
+"""What every command of an operator works with."""
+
+import getpass
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from apnactl.errors import UserError
+from apnactl.isp import config as as_config
+from apnactl.isp import state
+from apnactl.isp.config import AsConfig
+from apnactl.router.datapath import Pins
+from apnactl.services import imports
+from apnactl.services.audit import Act
+from apnactl.store.store import Store
+from apnactl.system import admin
+
+Row = dict[str, object]
+
+
+class Desk(NamedTuple):
+    config: AsConfig
+    store: Store
+
+    def ask_daemon(self, command: str, **arguments: object) -> Any:
+        return admin.call(self.config.admin_socket, command, **arguments)
+
+    def tell_daemon(self) -> None:
+        """For a change that can wait for the daemon's next start."""
+        with suppress(admin.NotRunningError):
+            self._sync()
+
+    def require_in_force(self) -> None:
+        """A pinned program forwards by its old tables while the daemon is down."""
+        try:
+            self._sync()
+        except admin.NotRunningError:
+            if Pins(self.config.run_dir).exist:
+                raise UserError(
+                    "the change is stored, but not in force while the daemon is down",
+                    "Start it with `apnactl as run`",
+                ) from None
+
+    def _sync(self) -> None:
+        if self.ask_daemon("sync"):
+            raise UserError(
+                "the change is stored, but a table of the router is full",
+                "Raise its size in `tables`, and restart the daemon",
+            )
+
+
+@contextmanager
+def opened(config_path: Path) -> Iterator[Desk]:
+    config = as_config.load(config_path)
+    with state.open_store(config) as store:
+        for _ in imports.apply_pending(store, time.time()):  # one may have been interrupted
+            pass
+        yield Desk(config, store)
+
+
+def act(reason: str) -> Act:
+    try:
+        user = os.environ.get("SUDO_USER") or getpass.getuser()
+    except (KeyError, OSError):
+        user = f"uid {os.getuid()}"
+    return Act(user.encode(errors="replace").decode(), reason, time.time())

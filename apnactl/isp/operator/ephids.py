@@ -1,0 +1,121 @@
+"""Tracing and revoking this AS's EphIDs, and having another AS revoke one of its own."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from apnactl.capture.files import CutShortError, read_frames
+from apnactl.capture.packets import Seen, find_apna
+from apnactl.errors import UserError
+from apnactl.isp.operator.desk import Desk, Row, act
+from apnactl.protocol.ephid import WELL_KNOWN_AA
+from apnactl.protocol.packet import Address, dotted
+from apnactl.protocol.shutoff import ANY_EPHID
+from apnactl.services import audit, tracing
+from apnactl.store.records import BlockedPair, Revocation
+from apnactl.system import admin
+from apnactl.system.clock import iso
+
+MAX_TRACED_AT_ONCE = 10_000
+
+
+def trace(desk: Desk, ephid: bytes, reason: str) -> Row:
+    contents, binding, revocation = tracing.trace(desk.store, ephid, act(reason))
+    return {
+        "ephid": ephid.hex(),
+        "subscriber": binding.subscriber,
+        "kind": contents.kind.name.lower(),
+        "expires": iso(contents.expires),
+        "revoked": revocation is not None,
+        "hid": contents.hid,
+        "address": dotted(binding.address),
+        "held_from": iso(binding.created),
+        "held_until": iso(binding.retired) if binding.retired else None,
+    }
+
+
+def trace_capture(desk: Desk, path: Path, reason: str) -> list[Row]:
+    """Every EphID of this AS in it, with how many packets it sent there."""
+    aid, sent = int(desk.config.aid), dict[bytes, int]()
+    for packet in filter(None, (seen.packet for seen in _packets_in(path))):
+        for end in {packet.source, packet.destination} - {Address(aid, WELL_KNOWN_AA)}:
+            if end.aid == aid:
+                sent[end.ephid] = sent.get(end.ephid, 0) + (end == packet.source)
+        if len(sent) > MAX_TRACED_AT_ONCE:
+            raise UserError(
+                f"{path} has over {MAX_TRACED_AT_ONCE} EphIDs of this AS", "Filter it first"
+            )
+    if not sent:
+        raise UserError(
+            f"{path} has no packet from or to AS {desk.config.aid}", "See `apnactl decode`"
+        )
+
+    def row(ephid: bytes) -> Row:
+        try:
+            name, problem = trace(desk, ephid, reason)["subscriber"], None
+        except UserError as error:
+            name, problem = None, error.cause
+        return {"ephid": ephid.hex(), "subscriber": name, "sent": sent[ephid], "problem": problem}
+
+    with desk.store.transaction():
+        return list(map(row, sent))
+
+
+def revoke(desk: Desk, ephid: bytes, reason: str) -> Row:
+    revocation = tracing.revoke(desk.store, ephid, act(reason))
+    desk.require_in_force()
+    with suppress(admin.NotRunningError):
+        desk.ask_daemon("announce", hid=revocation.hid, ephid=ephid.hex())
+    return _describe(revocation)
+
+
+def shut_off(desk: Desk, capture: Path, ephid: bytes | None, reason: str) -> Row:
+    """The evidence is the source's last whole packet in the capture."""
+    latest = {
+        packet.source: packet
+        for seen in _packets_in(capture)
+        if seen.is_whole and (packet := seen.packet)
+        if (packet.source.ephid == ephid if ephid else packet.source.aid != int(desk.config.aid))
+    }
+    if len(latest) != 1:
+        raise UserError(
+            f"{capture} has whole packets of {len(latest)} such sources",
+            "Capture with no snap length, and choose one source with --ephid",
+        )
+    ((source, evidence),) = latest.items()
+    audit.record(desk.store, act(reason), "shutoff", f"{dotted(source.aid)} {source.ephid.hex()}")
+    desk.ask_daemon("shutoff", evidence=evidence.encode().hex())
+    return {"peer_aid": dotted(source.aid), "peer_ephid": source.ephid.hex()}
+
+
+def revocations(desk: Desk) -> list[Row]:
+    return list(map(_describe, sorted(desk.store.scan(Revocation), key=lambda entry: entry.time)))
+
+
+def blocked_pairs(desk: Desk) -> list[Row]:
+    return [
+        {
+            "ephid": pair.ephid.hex(),
+            "peer_aid": dotted(pair.peer_aid),
+            "peer_ephid": None if pair.peer_ephid == ANY_EPHID else pair.peer_ephid.hex(),
+            "time": iso(pair.time),
+            "expires": iso(pair.expires),
+        }
+        for pair in sorted(desk.store.scan(BlockedPair), key=lambda pair: pair.time)
+    ]
+
+
+def _packets_in(path: Path) -> Iterator[Seen]:
+    with path.open("rb") as file, suppress(CutShortError):  # it may still be being written
+        yield from find_apna(read_frames(file, str(path)))
+
+
+def _describe(revocation: Revocation) -> Row:
+    aid = revocation.requester_aid
+    return {
+        "ephid": revocation.ephid.hex(),
+        "cause": revocation.cause,
+        "requester_aid": dotted(aid) if aid else None,
+        "time": iso(revocation.time),
+        "expires": iso(revocation.expires),
+    }

@@ -1,0 +1,51 @@
+"""This AS's descriptor, and those of the ASes that it trusts."""
+
+import time
+
+from apnactl.errors import ProtocolError, UserError
+from apnactl.isp import state
+from apnactl.isp.operator.desk import Desk, Row
+from apnactl.protocol.descriptor import Descriptor
+from apnactl.protocol.packet import dotted
+from apnactl.services import peers
+from apnactl.system.clock import iso
+
+
+def own(desk: Desk) -> Row:
+    descriptor = state.current_descriptor(desk.config, desk.store)
+    return describe(descriptor) | {"descriptor": descriptor.to_text()}
+
+
+def read(text: str, printed_by: str) -> Descriptor:
+    try:
+        return Descriptor.from_text(text)
+    except ProtocolError as error:
+        raise UserError(str(error), f"Give a file with the whole output of {printed_by}") from None
+
+
+def trust(desk: Desk, text: str) -> Row:
+    descriptor = read(text, "the peer's `apnactl as descriptor`")
+    peers.trust(desk.store, descriptor, time.time())
+    desk.tell_daemon()
+    return describe(descriptor)
+
+
+def distrust(desk: Desk, aid: int) -> None:
+    peers.distrust(desk.store, aid)
+    desk.require_in_force()
+
+
+def trusted(desk: Desk) -> list[Row]:
+    return list(map(describe, peers.trusted(desk.store)))
+
+
+def describe(descriptor: Descriptor) -> Row:
+    return {
+        "aid": dotted(descriptor.aid),
+        "asn": descriptor.asn,
+        "serial": descriptor.serial,
+        "expires": iso(descriptor.not_after),
+        "encapsulation": "udp" if descriptor.prefers_udp else "gre",
+        "max_packet": descriptor.max_packet,
+        "root_key": descriptor.root_key.hex(),
+    }

@@ -1,0 +1,139 @@
+"""One subscriber at a time."""
+
+import time
+
+from msgspec.structs import replace
+
+from apnactl.errors import UserError
+from apnactl.isp.operator.desk import Desk, Row, act
+from apnactl.protocol.crypto import ExchangeKey
+from apnactl.protocol.invitation import TOKEN_SIZE, Invitation
+from apnactl.protocol.packet import dotted
+from apnactl.services import audit, hosts, sanctions, subscribers
+from apnactl.store.records import RegistryKey, Report, Revocation, Subscriber
+from apnactl.system.clock import iso
+
+
+def public_invitation(desk: Desk) -> Invitation:
+    """It has no token, and only says where the registry is."""
+    key = ExchangeKey(desk.store.require(RegistryKey).secret).public
+    return Invitation(
+        int(desk.config.inside_address), desk.config.registry_port, key, bytes(TOKEN_SIZE)
+    )
+
+
+def add(desk: Desk, name: str, class_name: str, lifetime: int | None) -> Row:
+    with desk.store.transaction():
+        subscribers.add(desk.store, name, time.time(), class_name)
+        return invite(desk, name, lifetime)
+
+
+def invite(desk: Desk, name: str, lifetime: int | None) -> Row:
+    token = subscribers.invite(desk.store, name, time.time(), lifetime)
+    invited, invitation = (
+        subscribers.find(desk.store, name),
+        public_invitation(desk)._replace(token=token),
+    )
+    return {
+        "name": invited.name,
+        "invitation": invitation.to_text(),
+        "expires": iso(invited.token_expires),
+    }
+
+
+def everyone(desk: Desk) -> list[Subscriber]:
+    return sorted(desk.store.scan(Subscriber), key=lambda subscriber: subscriber.name)
+
+
+def show(desk: Desk, name: str) -> Row:
+    store, unix = desk.store, time.time()
+    subscriber = subscribers.find(store, name)
+    host, rules = hosts.of(store, subscriber), store.policy.terms(subscriber.class_name).sanctions
+    strikes = sanctions.strikes_of(store, subscriber.name, rules, unix)
+    revoked = store.scan(Revocation) if host else ()
+    invitation = (
+        "used"
+        if subscriber.token_used
+        else "open"
+        if unix < subscriber.token_expires
+        else "expired"
+    )
+    return describe(desk, subscriber) | {
+        "invitation": invitation if subscriber.token_hash else None,
+        "hid": host.hid if host else None,
+        "lease_ends": iso(host.lease_end) if host else None,
+        "revoked_ephids": sum(entry.hid == subscriber.hid for entry in revoked),
+        "strikes": len(strikes),
+        "strikes_from": sorted({dotted(strike.aid) for strike in strikes}),
+    }
+
+
+def suspend(desk: Desk, name: str, reason: str, *, suspended: bool) -> Row:
+    store = desk.store
+    with store.transaction():
+        subscriber = subscribers.with_suspension(store, subscribers.find(store, name), suspended)
+        store.put(subscriber)
+        audit.record(store, act(reason), "suspend" if suspended else "resume", subscriber.name)
+    desk.require_in_force()
+    return describe(desk, subscriber)
+
+
+def set_class(desk: Desk, name: str, class_name: str, reason: str) -> Row:
+    store = desk.store
+    with store.transaction():
+        class_name = subscribers.known_class(store.policy, class_name)
+        store.put(subscriber := replace(subscribers.find(store, name), class_name=class_name))
+        audit.record(store, act(reason), "class", f"{subscriber.name}: {class_name}")
+    return describe(desk, subscriber)
+
+
+def pardon(desk: Desk, name: str, reason: str) -> Row:
+    with desk.store.transaction():
+        name = subscribers.find(desk.store, name).name
+        subscribers.pardon(desk.store, name)
+        audit.record(desk.store, act(reason), "pardon", name)
+    return {"name": name}
+
+
+def remove(desk: Desk, name: str, reason: str) -> Row:
+    with desk.store.transaction():
+        subscriber = subscribers.find(desk.store, name)
+        subscribers.remove(desk.store, subscriber, time.time())
+        audit.record(desk.store, act(reason), "remove", subscriber.name)
+    desk.require_in_force()
+    return {"name": subscriber.name}
+
+
+def reports(desk: Desk, dismiss: str | None) -> list[Row]:
+    found = sorted(desk.store.scan(Report), key=lambda report: report.time)
+    dismissed = [report for report in found if report.subject == dismiss]
+    if dismiss and not dismissed:
+        raise UserError(f"there is no report about {dismiss!r}", "See `apnactl as reports`")
+    for report in dismissed:
+        desk.store.delete(Report, *report.key_fields)
+    return [
+        {"time": iso(it.time), "subject": it.subject, "cause": it.cause, "count": it.count}
+        for it in found
+        if it not in dismissed
+    ]
+
+
+def describe(desk: Desk, subscriber: Subscriber) -> Row:
+    host = hosts.of(desk.store, subscriber)
+    leased = host if host and host.lease_end > time.time() else None
+    state = (
+        "leased"
+        if leased
+        else "enrolled"
+        if subscriber.host_key
+        else "invited"
+        if subscriber.token_hash
+        else "new"
+    )
+    return {
+        "name": subscriber.name,
+        "class": subscriber.class_name,
+        "state": "suspended" if subscriber.suspended else state,
+        "address": dotted(leased.address) if leased else None,
+        "created": iso(subscriber.created),
+    }

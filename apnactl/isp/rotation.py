@@ -1,0 +1,37 @@
+"""Replacing keys when the policy says that they are due."""
+
+import logging
+
+from apnactl.errors import UserError
+from apnactl.isp import state
+from apnactl.isp.config import AsConfig
+from apnactl.services import audit, authority, ephid_keys
+from apnactl.services.audit import Act
+from apnactl.store.store import Store
+
+log = logging.getLogger(__name__)
+
+
+def rotate_what_is_due(config: AsConfig, store: Store, unix: float) -> list[str]:
+    """Returns why a key that is due could not be replaced."""
+    problems = []
+    for what, is_due, rotate in (
+        ("EphID key", ephid_keys.is_due, lambda: ephid_keys.rotate(store, unix)),
+        ("key set", authority.is_due, lambda: _rotate_key_set(config, store, unix)),
+    ):
+        try:
+            if is_due(store, unix):
+                with store.transaction():
+                    rotate()
+                    audit.record(store, Act.of_the_daemon("it was due", unix), "rotate-keys", what)
+                log.info("made a new %s", what)
+        except UserError as error:
+            problems.append(f"a new {what} is due, but {error}")
+    return problems
+
+
+def _rotate_key_set(config: AsConfig, store: Store, unix: float) -> None:
+    root = state.root_key(config)
+    if root is None:
+        raise UserError("the root key is not here", "Run `apnactl as rotate-keys`")
+    authority.install(store, authority.propose(store, config.profile, unix).signed_by(root), unix)

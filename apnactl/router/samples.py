@@ -1,0 +1,28 @@
+"""Dropped packets, as the program hands them over."""
+
+from typing import NamedTuple, Self
+
+from apnactl.protocol import ipv4
+from apnactl.router import layout
+
+_ETHERNET_SIZE = 14
+
+
+class Sample(NamedTuple):
+    direction: str
+    verdict: str
+    ifindex: int
+    weight: int
+    length: int
+    frame: bytes
+
+    @classmethod
+    def decode(cls, record: bytes) -> Self:
+        verdict, direction, ifindex, weight, length, frame = layout.SAMPLE.unpack(record).values()
+        names = layout.DIRECTIONS[direction], layout.verdicts()[verdict]
+        return cls(*names, ifindex, weight, length, frame[:length])
+
+    @property
+    def outer(self) -> ipv4.Datagram:
+        """Only for one that has passed the checks of its form."""
+        return ipv4.Datagram.decode(self.frame[_ETHERNET_SIZE:])

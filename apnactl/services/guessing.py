@@ -1,0 +1,53 @@
+"""Finding who makes up EphIDs. A tag has 32 bits, so with enough tries one would pass."""
+
+from apnactl.protocol.clock import NEVER, Now
+from apnactl.protocol.packet import Packet, dotted
+from apnactl.protocol.pending import Pending
+from apnactl.protocol.ratelimit import RateLimiter
+from apnactl.protocol.tags import HostKeys, has_valid_mac
+from apnactl.services import sanctions
+from apnactl.services.context import Context
+from apnactl.store.records import Host, Occupant
+
+_MAX_REMEMBERED = 65536
+_REPORTS_PER_SUBJECT = (0.1, 1)  # per second and at once, since each is a write to disk
+
+
+class Guessing:
+    """It sees a sample of the packets that had a bad EphID, each standing for `weight` of them."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._seen: Pending[bool] = Pending(_MAX_REMEMBERED, 3600)
+        self._counts: Pending[tuple[int, float]] = Pending(_MAX_REMEMBERED, NEVER)  # and since when
+        self._reports = RateLimiter(*_REPORTS_PER_SUBJECT)
+
+    def from_inside(self, data: bytes, address: int, weight: int, now: Now) -> None:
+        """Anyone can use a host's address. Only its MAC shows that the host itself is guessing."""
+        store = self._context.store
+        occupant = store.get(Occupant, address)
+        host = store.get(Host, occupant.hid) if occupant else None
+        if host and host.subscriber and has_valid_mac(HostKeys.derive(host.k_ha).mac, data):
+            self._count("guessing", host.subscriber, Packet.decode(data), weight, now)
+
+    def from_outside(self, data: bytes, weight: int, now: Now) -> None:
+        """The router has checked its hop tag, which proves the AS."""
+        packet = Packet.decode(data)
+        self._count("guessing_as", dotted(packet.source.aid), packet, weight, now)
+
+    def _count(
+        self, cause: sanctions.Cause, subject: str, packet: Packet, weight: int, now: Now
+    ) -> None:
+        guess = (packet.source.ephid * (cause == "guessing"), packet.destination.ephid)
+        if self._seen.get(guess, now.monotonic):  # one stale EphID, used again, is no search
+            return
+        self._seen.add(guess, True, now.monotonic)
+        terms = self._context.terms_of(subject if cause == "guessing" else None)
+        count, since = self._counts.get((cause, subject), now.monotonic) or (0, now.monotonic)
+        if now.monotonic >= since + terms.sanctions.window:
+            count, since = 0, now.monotonic
+        count, _ = self._counts.add((cause, subject), (count + weight, since), now.monotonic)
+        if count >= terms.sanctions.report_guesses_after and self._reports.take(
+            (cause, subject), now.monotonic
+        ):
+            sanctions.report(self._context.store, cause, subject, count, terms, now.unix)

@@ -1,0 +1,73 @@
+"""Strikes, and the ladder that they climb: slower issuance, a new HID, a call for an operator."""
+
+import logging
+from typing import Literal
+
+from apnactl.policy import MAX_STRIKES, Sanctions, Terms
+from apnactl.protocol.limits import EVIDENCE_MAX_AGE, EVIDENCE_MAX_LEAD
+from apnactl.protocol.ratelimit import Limit
+from apnactl.services import audit, hosts
+from apnactl.services.audit import Act
+from apnactl.services.metrics import SANCTIONS
+from apnactl.store.records import Report, Standing, Strike, Subscriber
+from apnactl.store.store import Store
+
+log = logging.getLogger(__name__)
+
+Cause = Literal["strikes", "guessing", "guessing_as"]
+
+_REPLAYABLE = EVIDENCE_MAX_AGE + EVIDENCE_MAX_LEAD  # a strike is known for at least this long
+
+
+def strikes_of(store: Store, name: str | None, rules: Sanctions, unix: float) -> list[Strike]:
+    standing = store.get(Standing, name)
+    return [it for it in standing.strikes if unix < it.time + rules.window] if standing else []
+
+
+def slowed(limit: Limit, strikes: int, rules: Sanctions, smallest_burst: int) -> Limit:
+    share = 0.5 ** (strikes // rules.halve_rate_every)
+    slowest = min(limit.rate, rules.slowest_ephids_per_minute / 60)
+    return Limit(max(limit.rate * share, slowest), max(limit.burst * share, smallest_burst))
+
+
+def strike(store: Store, name: str, new: Strike) -> None:
+    """One for each EphID, however often it is complained of."""
+    with store.transaction():
+        subscriber = store.get(Subscriber, name)
+        standing = store.get(Standing, name) or Standing(name, [], 0, 0)
+        if subscriber is None or any(it.ephid == new.ephid for it in standing.strikes):
+            return
+        terms = store.policy.terms(subscriber.class_name)
+        rules, known_for = terms.sanctions, max(terms.sanctions.window, _REPLAYABLE)
+        known = [it for it in standing.strikes if new.time < it.time + known_for]
+        known = [*known, new][-MAX_STRIKES:]
+        counted = [it for it in known if new.time < it.time + rules.window]
+        unpunished = counted[-standing.since_new_hid - 1 :]
+        if len(unpunished) >= rules.new_hid_after and _ases(unpunished) >= rules.new_hid_ases:
+            _replace_hid(store, subscriber, unpunished)
+            unpunished = []
+        store.put(Standing(name, known, len(unpunished), new.time + known_for))
+        if len(counted) >= rules.report_after:
+            report(store, "strikes", name, len(counted), terms, new.time)
+    SANCTIONS.labels("strike").inc()
+
+
+def report(store: Store, cause: Cause, subject: str, count: int, terms: Terms, unix: float) -> None:
+    with store.transaction():
+        if store.get(Report, cause, subject) is None:
+            log.warning("%r needs an operator's attention, for %s", subject, cause)
+            SANCTIONS.labels("report").inc()
+        store.put(Report(cause, subject, count, int(unix), int(unix) + terms.retention))
+
+
+def _ases(strikes: list[Strike]) -> int:
+    return len({strike.aid for strike in strikes})
+
+
+def _replace_hid(store: Store, subscriber: Subscriber, strikes: list[Strike]) -> None:
+    act = Act.of_the_daemon(f"{len(strikes)} strikes from {_ases(strikes)} ASes", strikes[-1].time)
+    if host := hosts.of(store, subscriber):
+        hosts.retire(store, host.hid, act.unix)
+        audit.record(store, act, "new-hid", subscriber.name)
+        log.warning("subscriber %r loses its HID after %s", subscriber.name, act.reason)
+        SANCTIONS.labels("new_hid").inc()

@@ -1,0 +1,73 @@
+"""A store's records as one file, which does not depend on the engine or on the store's key."""
+
+import gzip
+import zlib
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import BinaryIO
+
+import msgspec
+
+from apnactl.errors import UserError
+from apnactl.store.records import KINDS, Record
+from apnactl.store.store import Store
+from apnactl.system import files
+
+_MAGIC = b"apnactl backup\n"
+_BATCH = 1000
+_MAX_PIECE = 1 << 28
+
+
+class Contents(files.Versioned):
+    created: int
+    configuration: str
+    root_key: bytes | None
+
+
+def write(file: BinaryIO, store: Store, contents: Contents) -> int:
+    """Returns the number of records."""
+    count = 0
+    with gzip.GzipFile("", "wb", compresslevel=1, fileobj=file) as packed, store.snapshot():
+
+        def add(piece: object) -> None:
+            encoded = msgspec.msgpack.encode(piece)
+            packed.write(len(encoded).to_bytes(4) + encoded)
+
+        packed.write(_MAGIC)
+        add(contents)
+        for name, kind in KINDS.items():
+            records = store.scan(kind)
+            while batch := list(islice(records, _BATCH)):
+                add((name, batch))
+                count += len(batch)
+    return count
+
+
+def read_contents(path: Path) -> Contents:
+    """All of the file is checked first."""
+    for _ in read_records(path):
+        pass
+    return msgspec.msgpack.decode(next(_pieces(path)), type=Contents)
+
+
+def read_records(path: Path) -> Iterator[list[Record]]:
+    try:
+        pieces = _pieces(path)
+        found = msgspec.msgpack.decode(next(pieces, b""), type=files.Versioned).format
+        files.refuse_newer_format(path, found, files.FORMAT)
+        for piece in pieces:
+            name, batch = msgspec.msgpack.decode(piece, type=tuple[str, list[msgspec.Raw]])
+            yield [msgspec.msgpack.decode(raw, type=KINDS[name]) for raw in batch]
+    except (gzip.BadGzipFile, zlib.error, EOFError, KeyError, msgspec.DecodeError):
+        raise UserError(
+            f"{path} is damaged, or is no backup", "Give a file that `apnactl as backup` wrote"
+        ) from None
+
+
+def _pieces(path: Path) -> Iterator[bytes]:
+    with gzip.open(path) as packed:  # its checksum and length find damage and a missing end
+        if packed.read(len(_MAGIC)) != _MAGIC:
+            raise EOFError
+        while length := packed.read(4):
+            yield packed.read(min(int.from_bytes(length), _MAX_PIECE))

@@ -1,0 +1,40 @@
+"""Labs and load for the benchmarks."""
+
+import multiprocessing
+import secrets
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from apnactl.lab import setup, topology
+from apnactl.lab.lab import Lab
+from apnactl.lab.node import LabNode
+from apnactl.system import admin
+
+NAME = "server.apna.test"
+
+
+@contextmanager
+def running(name: str = "two-as") -> Iterator[Lab]:
+    lab = Lab(f"bench-{secrets.token_hex(3)}")
+    setup.up(lab, topology.load(name))
+    try:
+        yield lab
+    finally:
+        lab.down()
+
+
+def ask(node: LabNode, command: str, **arguments: object) -> Any:
+    return admin.call(next(node.run_dir.glob("*.sock")), command, **arguments)
+
+
+@contextmanager
+def meanwhile(work: Callable[[], object]) -> Iterator[None]:
+    """In a process of its own, so that it does not share our interpreter's lock."""
+    process = multiprocessing.get_context("fork").Process(target=work, daemon=True)
+    process.start()
+    try:
+        yield
+    finally:
+        process.kill()
+        process.join()

@@ -1,0 +1,42 @@
+"""A complaint about to be made."""
+
+from apnactl.protocol.ephid import Kind
+from apnactl.protocol.identity import Sender
+from apnactl.protocol.packet import Address, Packet, PacketType
+from apnactl.protocol.shutoff import AaOp, ShutoffRequest
+from apnactl.protocol.tags import HostKeys
+from apnactl.services import peers
+from apnactl.store.records import Revocation
+from tests.support.memory import EPOCH, Certifier
+
+
+class Scene:
+    """Alice, of AS 1, has sent a packet to a victim in AS 2."""
+
+    def __init__(self, isp):
+        self.isp, self.abroad = isp, Certifier(2)
+        peers.trust(isp.store, self.abroad.descriptor, EPOCH)
+        self.alice = isp.customer()
+        (self.source,) = self.alice.issue()
+        self.victim = self.abroad.credential(Kind.SERVE)
+        self.caller = Address(2, b"c" * 16)
+
+    def evidence(self, sender=None, to=None, at=None):
+        sender, to = sender or self.source.sender, (to or self.victim).certificate.address
+        sender._skew = 0
+        unix = EPOCH + (self.isp.time if at is None else at)
+        return Packet.decode(sender.packet(PacketType.DATA, to, b"unwanted", unix))
+
+    def request(self, evidence=None, signer=None):
+        return ShutoffRequest.sign(evidence or self.evidence(), *signer or self.victim)
+
+    def send(self, request=None, caller=None):
+        data = request if isinstance(request, bytes) else (request or self.request()).encode()
+        return self.isp.aa.handle(AaOp.SHUTOFF, data, caller or self.caller, self.isp.now)[0]
+
+    def forged_by_alice(self, ephid):
+        return Sender(Address(1, ephid), HostKeys.derive(self.alice.grant.k_ha).mac)
+
+    @property
+    def revoked(self):
+        return [entry.ephid for entry in self.isp.store.scan(Revocation)]

@@ -1,0 +1,74 @@
+/* Handing dropped packets to user space. */
+#pragma once
+#include "parse.h"
+#include "verdict.h"
+
+#define SAMPLE_LENGTH  3520 /* holds the longest frame that we would forward */
+#define ALWAYS_SAMPLED 32   /* on each CPU in each second; later ones ever more rarely */
+
+struct sample {
+    u32 verdict;
+    u32 direction;
+    u32 ifindex;
+    u32 weight; /* how many drops it stands for */
+    u32 length;
+    u8 frame[SAMPLE_LENGTH];
+};
+
+BPF_RINGBUF_OUTPUT(suspects, 256);
+BPF_PERCPU_ARRAY(suspects_seen, struct allowance, 1);
+
+/* At random, so that a flood at the start of each second hides nothing that follows it. */
+INLINE u32 weight_if_sampled(struct allowance *seen, u32 now)
+{
+    u32 count = seen ? spend(seen, now) : 0;
+
+    if (!count || bpf_get_prandom_u32() % count >= ALWAYS_SAMPLED)
+        return 0;
+    return count > ALWAYS_SAMPLED ? count / ALWAYS_SAMPLED : 1;
+}
+
+INLINE void fill_sample(struct sample *sample, struct xdp_md *ctx, enum direction direction,
+                        enum verdict verdict, u32 weight)
+{
+    u64 length = bpf_xdp_get_buff_len(ctx);
+
+    sample->verdict = verdict;
+    sample->direction = direction;
+    sample->ifindex = ctx->ingress_ifindex;
+    sample->weight = weight;
+    sample->length = length;
+    if (length > SAMPLE_LENGTH)
+        length = SAMPLE_LENGTH;
+    OPAQUE(length); /* or the compiler drops the check that the verifier wants */
+    if (length < 1 || length > SAMPLE_LENGTH || bpf_xdp_load_bytes(ctx, 0, sample->frame, length))
+        sample->length = 0;
+}
+
+/* The daemon looks for whoever is guessing tags. */
+INLINE void report_bad_ephid(struct xdp_md *ctx, enum direction direction, u32 now)
+{
+    u32 first = 0;
+    u32 weight = weight_if_sampled(suspects_seen.lookup(&first), now);
+
+    if (!weight)
+        return;
+
+    struct sample *sample = suspects.ringbuf_reserve(sizeof(*sample));
+
+    if (sample) {
+        fill_sample(sample, ctx, direction, BAD_EPHID, weight);
+        suspects.ringbuf_submit(sample, 0);
+    }
+}
+
+/* The one exit of every APNA packet. */
+INLINE int conclude(const struct packet *p, enum direction direction, enum verdict verdict)
+{
+    count_verdict(direction, verdict, p->length);
+    if (verdict == FORWARDED)
+        return XDP_REDIRECT;
+    if (verdict == BAD_EPHID)
+        report_bad_ephid(p->ctx, direction, p->now);
+    return XDP_DROP;
+}
