@@ -18,14 +18,30 @@ Name = Annotated[
 def up(
     topology: Annotated[str, typer.Argument(help="A shipped topology or a TOML file.")] = "two-as",
     name: Name = _DEFAULT,
+    monitor: Annotated[
+        bool, typer.Option("--monitor", help="Also start a Prometheus that scrapes every daemon.")
+    ] = False,
+    monitor_port: Annotated[
+        int, typer.Option(min=1, max=65535, metavar="PORT", help="For --monitor, on 127.0.0.1.")
+    ] = 9090,
     as_json: Json = False,
 ) -> None:
     """Build the lab, and return when traffic can flow."""
     from apnactl.lab import knot, setup
     from apnactl.lab.lab import Lab
+    from apnactl.lab.monitor import check
     from apnactl.lab.topology import load
 
-    setup.up(Lab(name), load(topology))
+    lab, plan = Lab(name), load(topology)
+    if monitor and not lab.is_up:  # or its own Prometheus would be blamed for the port
+        check(monitor_port)
+    setup.up(lab, plan)
+    try:
+        if monitor:
+            lab.monitor.start(lab.nodes.values(), monitor_port)
+    except BaseException:
+        lab.down()
+        raise
     if not knot.executable():
         note("Knot DNS is not installed, so names were mapped by hand.")
     status(name, as_json)
@@ -44,16 +60,20 @@ def down(name: Name = _DEFAULT) -> None:
 
 @app.command()
 def status(name: Name = _DEFAULT, as_json: Json = False) -> None:
-    """List the nodes. Exit with 1 if the lab is not up."""
+    """List the nodes, and the URL of any Prometheus. Exit with 1 if the lab is not up."""
     from apnactl.lab.lab import Lab
 
+    lab = Lab(name)
     nodes = {
         node.name: {"role": node.role, "netns": node.netns, "addresses": node.addresses}
         | {"pids": node.pids, "log": str(node.log) if node.log.exists() else None}
-        for node in Lab(name).require_up().values()
+        for node in lab.require_up().values()
     }
     rows = [{"node": node, **fields} for node, fields in nodes.items()]
-    show({"nodes": nodes} if as_json else rows, as_json)
+    url = lab.monitor.url
+    show({"nodes": nodes, "monitor": url} if as_json else rows, as_json)
+    if url and not as_json:
+        print(f"\nPrometheus: {url}")
 
 
 @app.command("exec", context_settings={"ignore_unknown_options": True})

@@ -5,6 +5,7 @@ import shutil
 import signal
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import msgspec
 
@@ -15,6 +16,9 @@ from apnactl.lab.topology import NAME_PATTERN, Topology
 from apnactl.router.datapath import Pins
 from apnactl.system import files, privileges
 from apnactl.system.privileges import Capability
+
+if TYPE_CHECKING:
+    from apnactl.lab.monitor import Monitor
 
 ROOT = Path("/run/apnactl/labs")
 
@@ -52,6 +56,12 @@ class Lab:
             for name, node in entries.items()
         }
 
+    @property
+    def monitor(self) -> "Monitor":
+        from apnactl.lab.monitor import Monitor  # its imports would slow down every `lab exec`
+
+        return Monitor(self.directory / "_monitor")
+
     def require_up(self) -> dict[str, LabNode]:
         if not self.is_up:
             raise UserError("the lab is not up", "Start it with `apnactl lab up`")
@@ -86,6 +96,7 @@ class Lab:
     def down(self) -> None:
         """Ends what runs in the lab's namespaces too, since that would keep them alive."""
         with namespaces.uninterrupted():
+            self.monitor.stop()
             nodes = self.nodes.values()
             names = [node.netns for node in nodes]
             for how in (signal.SIGTERM, signal.SIGKILL, signal.SIGKILL):  # one may have forked

@@ -1,0 +1,190 @@
+"""A real Prometheus on the machine's loopback, and the relay through which it scrapes a lab.
+
+Run as a module, this is the relay. Its arguments are FD:NAMESPACE, one for each listening socket.
+"""
+
+import json
+import os
+import select
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import sysconfig
+import threading
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from apnactl.errors import UserError
+from apnactl.lab import namespaces
+from apnactl.lab.node import LabNode
+from apnactl.lab.waiting import eventually
+from apnactl.system import files
+from apnactl.system.instance import DEFAULT_METRICS
+from apnactl.system.shipped import shipped
+
+_LOOPBACK = "127.0.0.1"
+_SCRAPED_ROLES = ("as", "host", "gateway")
+_READY = "Server is ready to receive web requests"
+_READY_TIMEOUT = 60
+_TIMEOUT = 10
+
+
+class _Record(files.Versioned):
+    url: str
+    started: dict[int, str]  # when, by pid: a pid alone may have passed to another process
+
+
+def executable() -> str:
+    """`scripts/setup --tests` unpacks it beside our own command."""
+    places = [sysconfig.get_path("scripts"), *os.get_exec_path()]
+    if found := shutil.which("prometheus", path=os.pathsep.join(places)):
+        return found
+    raise UserError("Prometheus is not installed", "Install it, or leave out --monitor")
+
+
+def check(port: int) -> None:
+    """Fails as `start` would, before a lab is built in vain."""
+    executable()
+    _listener(port).close()
+
+
+class Monitor:
+    def __init__(self, directory: Path) -> None:
+        self.directory = directory
+        self.log = directory / "monitor.log"
+        self._file = directory / "monitor.json"
+
+    @property
+    def url(self) -> str | None:
+        """While both processes run."""
+        return self._record().url if len(self.pids) == 2 else None
+
+    @property
+    def pids(self) -> list[int]:
+        return [pid for pid, when in self._record().started.items() if _started(pid) == when]
+
+    def start(self, nodes: Iterable[LabNode], port: int) -> None:
+        """Returns when Prometheus answers. If this fails, `stop` ends what it started."""
+        program, address = executable(), f"{_LOOPBACK}:{port}"
+        scraped = [node for node in nodes if node.role in _SCRAPED_ROLES]
+        record = _Record(f"http://{address}", {})
+        self.directory.mkdir()
+        with ExitStack() as stack:
+            with _listener(port):  # so that the relay is not given this port
+                listeners = [(node, stack.enter_context(_listener(0))) for node in scraped]
+            config = self._configure({node.name: it.getsockname()[1] for node, it in listeners})
+            relay = [sys.executable, "-P", "-m", __name__]
+            relay += [f"{it.fileno()}:{node.netns}" for node, it in listeners]
+            self._spawn(record, relay, [it.fileno() for _, it in listeners])
+        options = [f"--config.file={config}", f"--web.listen-address={address}"]
+        # The lab's directory is in memory.
+        options += [
+            f"--storage.tsdb.path={self.directory}/data",
+            "--storage.tsdb.retention.time=6h",
+        ]
+        self._spawn(record, [program, *options])
+
+        # An answer on the port could come from another server that has just taken it.
+        with suppress(TimeoutError):
+            eventually(lambda: not self.url or _READY in self.log.read_text(), _READY_TIMEOUT)
+            if self.url:
+                return
+        said = self.log.read_text().strip().rpartition("\n")[2] or "it gave no reason"
+        raise UserError(f"Prometheus did not start: {said}", "Mend that, or leave out --monitor")
+
+    def stop(self) -> None:
+        """Their data goes with the lab, so there is nothing for them to save."""
+        namespaces.end_processes(self.pids, signal.SIGKILL, _TIMEOUT)
+
+    def _record(self) -> _Record:
+        if not self._file.exists():
+            return _Record("", {})
+        return files.restore(self._file, _Record, "Try again")
+
+    def _configure(self, ports: dict[str, int]) -> Path:
+        targets = [
+            {"targets": [f"{_LOOPBACK}:{port}"], "labels": {"instance": node}}
+            for node, port in ports.items()
+        ]
+        config = {
+            "global": {"scrape_interval": "2s", "evaluation_interval": "2s"},
+            "rule_files": [str(shipped("dashboards") / "alerts.yml")],
+            "scrape_configs": [{"job_name": "apna", "static_configs": targets}],
+        }
+        path = self.directory / "prometheus.yml"
+        path.write_text(json.dumps(config, indent=2))  # JSON is YAML
+        return path
+
+    def _spawn(self, record: _Record, command: list[str], fds: Sequence[int] = ()) -> None:
+        with namespaces.uninterrupted(), self.log.open("a") as log:
+            process = subprocess.Popen(
+                command,
+                cwd="/",
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                pass_fds=fds,
+                start_new_session=True,
+            )
+            record.started[process.pid] = _started(process.pid) or ""
+            try:
+                files.save(self._file, record)
+            except OSError:  # `stop` would never find it
+                process.kill()
+                raise
+
+
+def _started(pid: int) -> str | None:
+    """In clock ticks since boot, unless the process has ended."""
+    with suppress(OSError):
+        fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].decode().split()
+        if fields[0] != "Z":
+            return fields[19]
+    return None
+
+
+def _listener(port: int) -> socket.socket:
+    try:
+        return socket.create_server((_LOOPBACK, port))
+    except OSError as error:
+        raise UserError(
+            f"Prometheus cannot listen on {_LOOPBACK}:{port}: {os.strerror(error.errno or 0)}",
+            "Choose another port with --monitor-port",
+        ) from None
+
+
+def _carry(client: socket.socket, netns: str) -> None:
+    """If the daemon is stopped, the connection is closed and Prometheus shows it as down."""
+    with client, suppress(OSError):
+        with namespaces.entered(netns):
+            daemon = socket.socket()
+        with daemon, select.epoll() as poll:
+            other = {client.fileno(): (client, daemon), daemon.fileno(): (daemon, client)}
+            for end in (client, daemon):
+                end.settimeout(_TIMEOUT)
+            daemon.connect((DEFAULT_METRICS.host, DEFAULT_METRICS.port))
+            for fd in other:
+                poll.register(fd, select.EPOLLIN)
+            while events := poll.poll(_TIMEOUT):
+                source, sink = other[events[0][0]]
+                if not (data := source.recv(1 << 16)):
+                    return
+                sink.sendall(data)
+
+
+def _relay(arguments: list[str]) -> None:
+    signal.pthread_sigmask(signal.SIG_SETMASK, ())  # it was started with some blocked
+    pairs = (argument.split(":") for argument in arguments)
+    listeners = {socket.socket(fileno=int(fd)): netns for fd, netns in pairs}
+    while True:
+        for listener in select.select(list(listeners), [], [])[0]:
+            with suppress(OSError):
+                job = listener.accept()[0], listeners[listener]
+                threading.Thread(target=_carry, args=job, daemon=True).start()
+
+
+if __name__ == "__main__":
+    _relay(sys.argv[1:])
