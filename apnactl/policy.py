@@ -11,6 +11,7 @@ import msgspec
 from msgspec import Meta
 
 from apnactl.protocol.control import MAX_ISSUE_COUNT, Lifetime
+from apnactl.protocol.ephid import KEY_SLOTS
 from apnactl.system import config
 from apnactl.system.config import Duration, Section
 
@@ -152,6 +153,19 @@ class Policy(Terms, frozen=True):
     @property
     def longest_retention(self) -> int:
         return max(terms.retention for terms in (self, *self.classes.values()))
+
+    def warnings(self) -> list[str]:
+        """What is allowed, since it serves a lab, and would trouble a real AS."""
+        found = []
+        if (KEY_SLOTS - 1) * self.keys.ephid_key < self.longest_validity + 3600:
+            found.append(
+                "keys.ephid_key is under a third of the longest lifetime, so rotation will stall"
+            )
+        if self.keys.announce < _duration("12h"):
+            found.append(
+                "keys.announce is under 12h, so peers may not have a key set when it is used"
+            )
+        return found
 
     def settings(self) -> dict[str, object]:
         """Every value under its dotted key, as a file would have it."""

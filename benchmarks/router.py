@@ -25,7 +25,7 @@ from apnactl.protocol.identity import Sender
 from apnactl.protocol.packet import HEADER_SIZE, Address, PacketType
 from apnactl.protocol.tags import HostKeys, with_hop_tag
 from apnactl.router.layout import Side
-from apnactl.store.records import EphidKey, Revocation
+from apnactl.store.records import EphidKey, Place, Revocation
 from benchmarks.feeder import Feeder
 from benchmarks.paper_router import PaperRouter, paper_frame
 from benchmarks.rows import Row
@@ -35,6 +35,7 @@ FLOWS = 1024
 HOSTS_PER_REVOCATION = 16
 PASSES = 8  # over all flows in one sample, after one that warms the caches
 _ROUNDS_PER_VARIANT = 5  # their frames are slow to make
+_SIDES = (Side.INSIDE, Side.OUTSIDE)
 _OVERHEAD = 38 + HEADER_SIZE
 
 
@@ -68,9 +69,9 @@ def measure(rounds: int) -> list[Row]:
 
     Other work on the machine only ever adds time, so each side's best round counts.
     """
-    cases = [_Case(side, size) for side in Side for size in SIZES]
+    cases = [_Case(side, size) for side in _SIDES for size in SIZES]
     cases += [case._replace(variant="new-ephid") for case in cases]
-    cases += [_Case(side, SIZES[0], "cold") for side in Side]
+    cases += [_Case(side, SIZES[0], "cold") for side in _SIDES]
     samples: dict[_Case, list[tuple[float, float]]] = {case: [] for case in cases}
     with router_bed() as bed:
         bench = _Bench(bed)
@@ -134,7 +135,7 @@ class _Bench:
         """One host for each flow. Some also have an EphID that was revoked."""
         context, now = self._bed.context, int(time.time())
         with context.store.transaction():
-            hosts = [context.admit(str(n), FIRST_HOST + n, now) for n in range(FLOWS)]
+            hosts = [context.admit(str(n), Place(FIRST_HOST + n), now) for n in range(FLOWS)]
         for number, host in enumerate(hosts):
             context.store.put(replace(host, lease_end=self._expires))
             mac_key = HostKeys.derive(host.k_ha).mac

@@ -1,13 +1,12 @@
 """The docs name what the code has."""
 
-import importlib
 import re
 from pathlib import Path
 
 import pytest
 
 from apnactl.router import layout
-from apnactl.system.metrics import REGISTRY
+from tests.support import reference
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -20,8 +19,9 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_every_verdict_and_metric_is_explained():
-    for package in ("host", "services"):
-        importlib.import_module(f"apnactl.{package}.metrics")
-    metrics = {sample.name for family in REGISTRY.collect() for sample in family.samples}
-    assert [name for name in (*layout.verdicts(), *metrics) if f"`{name}`" not in TEXT] == []
+def test_every_verdict_is_explained():
+    assert [name for name in layout.verdicts() if f"`{name}`" not in TEXT] == []
+
+
+def test_the_reference_is_not_stale():
+    assert reference.PATH.read_text() == reference.text(), "run scripts/reference"

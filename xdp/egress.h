@@ -9,6 +9,14 @@
 #include "revocation.h"
 #include "tags.h"
 
+/* Behind a NAT several hosts have one address, and their ports tell them apart. */
+INLINE bool comes_from(const struct packet *p, const struct host *host)
+{
+    if (host->is_behind_nat && !(p->udp && p->udp->source == host->udp_port))
+        return false;
+    return host->address == p->ip->source;
+}
+
 INLINE enum verdict check_sender(const struct packet *p, struct contents *source)
 {
     CHECK(open_ephid(p, &p->apna->src_ephid, source));
@@ -17,7 +25,7 @@ INLINE enum verdict check_sender(const struct packet *p, struct contents *source
 
     if (!host)
         return UNKNOWN_HOST;
-    if (host->address != p->ip->source)
+    if (!comes_from(p, host))
         return WRONG_ADDRESS;
     CHECK(check_mac(p, host));
     if (has_passed(source->expires, p->now))
@@ -56,7 +64,7 @@ INLINE enum verdict send_to_peer(const struct packet *p)
     p->apna->hop_tag = hop_tag(&peer->key, p->apna);
 
     __be16 udp_port = peer->prefers_udp ? bpf_htons(GRE_IN_UDP_PORT) : 0;
-    struct leg leg = {OUTSIDE, p->settings->aid, aid, udp_port, p->apna->hops};
+    struct leg leg = {OUTSIDE, p->settings->aid, aid, udp_port, .ttl = p->apna->hops};
 
     return forward(p, &leg);
 }

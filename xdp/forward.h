@@ -58,9 +58,11 @@ INLINE enum verdict write_outer_header(struct xdp_md *ctx, const struct leg *leg
 INLINE enum verdict forward(const struct packet *p, const struct leg *leg)
 {
     u16 ip_length = outer_length(leg->udp_port) + bpf_ntohs(p->apna->length);
-    __be16 source_port = leg->udp_port ? entropy_port(&p->apna->src_ephid) : 0;
+    __be16 source_port = leg->source_port;
     const struct next_hop *hop;
 
+    if (leg->udp_port && !source_port)
+        source_port = entropy_port(&p->apna->src_ephid);
     CHECK(find_next_hop(p, leg, source_port, ip_length, &hop));
 
     int shrinkage = outer_length(p->in_udp) - outer_length(leg->udp_port);

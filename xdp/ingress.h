@@ -44,7 +44,10 @@ INLINE enum verdict deliver(const struct packet *p, u32 sender_kind)
     p->apna->hop_tag = hop_tag(&host->down_key, p->apna);
 
     struct leg leg = {INSIDE, p->settings->inside_address, host->address, host->udp_port,
-                      APNA_HOPS};
+                      .ttl = APNA_HOPS};
+
+    if (host->is_behind_nat) /* which lets in only what answers the host's own datagrams */
+        leg.source_port = p->settings->registry_port;
 
     return forward(p, &leg);
 }

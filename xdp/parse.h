@@ -37,6 +37,13 @@ INLINE bool is_vlan(__be16 type)
     return type == bpf_htons(ETHERTYPE_VLAN) || type == bpf_htons(ETHERTYPE_QINQ);
 }
 
+INLINE bool is_our_port(const struct packet *p, __be16 port)
+{
+    return port == bpf_htons(GRE_IN_UDP_PORT) ||
+           (port == p->settings->registry_port &&
+            p->ip->destination == p->settings->inside_address);
+}
+
 /* Looks past tags and options, so that neither hides a packet from the checks. Later fragments
  * cannot be recognised, but they are useless without the first. */
 INLINE bool claims_to_be_apna(struct packet *p)
@@ -74,7 +81,7 @@ INLINE bool claims_to_be_apna(struct packet *p)
     p->in_udp = p->ip->protocol == PROTOCOL_UDP;
     if (p->in_udp) {
         p->udp = take(&cursor, p->end, sizeof(*p->udp));
-        if (!p->udp || p->udp->destination != bpf_htons(GRE_IN_UDP_PORT))
+        if (!p->udp || !is_our_port(p, p->udp->destination))
             return false;
     } else if (p->ip->protocol != PROTOCOL_GRE) {
         return false;
@@ -93,10 +100,10 @@ INLINE bool recognise(struct xdp_md *ctx, struct packet *p)
     u32 first = 0;
 
     *p = (struct packet){ctx, (void *)(long)ctx->data, (void *)(long)ctx->data_end};
-    if (!claims_to_be_apna(p))
-        return false;
     p->settings = settings.lookup(&first);
     if (!p->settings) /* an array has every element, but the verifier wants to see us ask */
+        return false;
+    if (!claims_to_be_apna(p))
         return false;
     p->length = p->end - p->start;
     p->now = (bpf_ktime_get_coarse_ns() + p->settings->clock_offset) / 1000000000;

@@ -13,7 +13,8 @@ struct leg {
     enum side side;
     __be32 source;
     __be32 destination;
-    __be16 udp_port; /* 0 for plain GRE */
+    __be16 udp_port;    /* 0 for plain GRE */
+    __be16 source_port; /* 0 for one that varies with the flow */
     u8 ttl;
 };
 
@@ -36,6 +37,8 @@ struct neighbour {
 BPF_PERCPU_ARRAY(recent_hops, struct next_hop, 1 << RECENT_HOPS_BITS);
 /* Next hops without a link-layer address. XDP cannot send ARP, so the daemon has them resolved. */
 BPF_HASH(unresolved, struct neighbour, u8, 1024);
+/* Those that were used. Linux would never ask whether their address still holds. */
+BPF_HASH(used_hops, struct neighbour, u8, 1024);
 
 INLINE long look_up_route(const struct packet *p, struct bpf_fib_lookup *route)
 {
@@ -77,14 +80,17 @@ INLINE enum verdict check_route(const struct packet *p, struct bpf_fib_lookup *r
     /* A default route must not carry a host's address out of the AS. */
     if (!is_on_side(p, route->ifindex, side))
         return WRONG_PORT;
-    if (result == BPF_FIB_LKUP_RET_SUCCESS)
-        return OK;
 
-    struct neighbour missing = {route->ifindex, route->ipv4_dst};
+    struct neighbour neighbour = {route->ifindex, route->ipv4_dst};
     u8 yes = 1;
 
-    unresolved.insert(&missing, &yes);
-    return NO_NEIGHBOUR;
+    if (result == BPF_FIB_LKUP_RET_NO_NEIGH) {
+        unresolved.insert(&neighbour, &yes);
+        return NO_NEIGHBOUR;
+    }
+    if (!used_hops.lookup(&neighbour))
+        used_hops.insert(&neighbour, &yes);
+    return OK;
 }
 
 INLINE enum verdict find_next_hop(const struct packet *p, const struct leg *leg, __be16 source_port,

@@ -1,13 +1,23 @@
 /* The APNA border router.
  *
- * A port's side decides which of these two programs it runs, so nothing in a packet can choose
- * its direction. What is not for the router goes on to Linux untouched: without a hop tag, no AS
- * and no host accepts it as APNA. */
+ * A port's side decides which of these programs it runs, so nothing in a packet can choose its
+ * direction. What is not for the router goes on to Linux untouched: without a hop tag, no AS and no
+ * host accepts it as APNA. */
 #include "egress.h"
 #include "ingress.h"
 #include "parse.h"
 #include "route.h"
 #include "sample.h"
+
+INLINE int from_outside(const struct packet *p)
+{
+    bool is_for_us = p->ip->destination == p->settings->aid;
+
+    if (!is_for_us && is_in_transit(p))
+        return XDP_PASS;
+    /* Sent straight to a host, it could unmask that host by provoking an answer. */
+    return conclude(p, INGRESS, is_for_us ? ingress(p) : BYPASS);
+}
 
 int apna_inside(struct xdp_md *ctx)
 {
@@ -22,13 +32,20 @@ int apna_outside(struct xdp_md *ctx)
 {
     struct packet p;
 
+    return recognise(ctx, &p) ? from_outside(&p) : XDP_PASS;
+}
+
+#if HAS_SHARED_PORT
+/* On a port that faces both ways, the address has to decide. Choosing one gains a sender nothing:
+ * one way needs a host's key, and the other an AS's. */
+int apna_both(struct xdp_md *ctx)
+{
+    struct packet p;
+
     if (!recognise(ctx, &p))
         return XDP_PASS;
-
-    bool is_for_us = p.ip->destination == p.settings->aid;
-
-    if (!is_for_us && is_in_transit(&p))
-        return XDP_PASS;
-    /* Sent straight to a host, it could unmask that host by provoking an answer. */
-    return conclude(&p, INGRESS, is_for_us ? ingress(&p) : BYPASS);
+    if (p.ip->destination == p.settings->inside_address)
+        return conclude(&p, EGRESS, egress(&p));
+    return p.ip->destination == p.settings->aid ? from_outside(&p) : XDP_PASS;
 }
+#endif

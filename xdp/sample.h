@@ -15,6 +15,17 @@ struct sample {
     u8 frame[SAMPLE_LENGTH];
 };
 
+/* What `router monitor` asks to see. It lapses by itself if that command is killed. */
+struct watch {
+    u64 verdicts[DIRECTIONS]; /* a bit for each */
+    u32 until;
+    u32 per_second; /* on each CPU */
+};
+
+BPF_ARRAY(watch, struct watch, 1);
+BPF_RINGBUF_OUTPUT(watched, 256);
+BPF_PERCPU_ARRAY(watched_seen, struct allowance, 1);
+
 BPF_RINGBUF_OUTPUT(suspects, 256);
 BPF_PERCPU_ARRAY(suspects_seen, struct allowance, 1);
 
@@ -62,6 +73,25 @@ INLINE void report_bad_ephid(struct xdp_md *ctx, enum direction direction, u32 n
     }
 }
 
+INLINE void show_if_watched(const struct packet *p, enum direction direction, enum verdict verdict)
+{
+    u32 first = 0;
+    const struct watch *wanted = watch.lookup(&first);
+    struct allowance *seen = watched_seen.lookup(&first);
+
+    if (!wanted || !seen || !(wanted->verdicts[direction] >> verdict & 1))
+        return;
+    if (has_passed(wanted->until, p->now) || spend(seen, p->now) > wanted->per_second)
+        return;
+
+    struct sample *sample = watched.ringbuf_reserve(sizeof(*sample));
+
+    if (sample) {
+        fill_sample(sample, p->ctx, direction, verdict, 1);
+        watched.ringbuf_submit(sample, 0);
+    }
+}
+
 /* The one exit of every APNA packet. */
 INLINE int conclude(const struct packet *p, enum direction direction, enum verdict verdict)
 {
@@ -70,5 +100,6 @@ INLINE int conclude(const struct packet *p, enum direction direction, enum verdi
         return XDP_REDIRECT;
     if (verdict == BAD_EPHID)
         report_bad_ephid(p->ctx, direction, p->now);
+    show_if_watched(p, direction, verdict);
     return XDP_DROP;
 }

@@ -6,7 +6,7 @@
 
 #define MAX_PORTS 32 /* on each side */
 
-enum side { INSIDE, OUTSIDE };
+enum side { INSIDE, OUTSIDE, BOTH };
 
 struct settings {
     s64 clock_offset; /* Unix time less the monotonic clock, in nanoseconds */
@@ -18,7 +18,8 @@ struct settings {
     u32 egress_window;
     u32 ingress_window;
     u32 max_lifetime;
-    u32 unused;
+    __be16 registry_port; /* hosts behind a NAT send their packets there too */
+    u16 unused;
     u32 ports[2][MAX_PORTS]; /* each side's interfaces, and then zeros */
 };
 
@@ -34,8 +35,9 @@ struct host {
     u32 hid; /* 0 in a free slot */
     u32 lease_end;
     __be32 address;
-    __be16 udp_port;     /* 0 for plain GRE */
-    u16 has_revocations; /* if not, its packets are spared a look-up in `revoked_ids` */
+    __be16 udp_port;    /* 0 for plain GRE */
+    u8 has_revocations; /* if not, its packets are spared a look-up in `revoked_ids` */
+    u8 is_behind_nat;
 };
 
 struct pair {

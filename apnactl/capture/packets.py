@@ -39,6 +39,16 @@ class Seen(NamedTuple):
             return False
         return True
 
+    @property
+    def missing(self) -> int:
+        """The bytes that a snap length took from the datagram, and not from what follows it."""
+        frame = self.frame
+        if frame.length <= len(frame.data):
+            return 0
+        start = 0 if frame.link_type in _RAW_IP else _link_header(frame)[1]
+        end = start + int.from_bytes(frame.data[start + 2 : start + 4])
+        return max(min(end, frame.length) - len(frame.data), 0)
+
 
 def find_apna(frames: Iterable[Frame]) -> Iterator[Seen]:
     link_types: set[int] = set()

@@ -78,11 +78,12 @@ def run(
 
     from apnactl.isp import config as as_config
     from apnactl.isp import daemon as as_daemon
+    from apnactl.isp.operator import routers
     from apnactl.system import daemon
 
-    as_daemon.require_privileges()
+    routers.require_privileges()
     settings = as_config.load(config)
-    daemon.run(lambda: as_daemon.run(settings, roles))
+    daemon.run(lambda: as_daemon.run(settings, roles), settings.log_format)
 
 
 @app.command()
@@ -178,7 +179,7 @@ def backup(file: Path, config: Config = AS_CONFIG, as_json: Json = False) -> Non
     from apnactl.isp.operator import backups
 
     with desk_at(config) as desk:
-        show(backups.save(desk, config, file), as_json)
+        show(backups.save(desk, file), as_json)
 
 
 @app.command()

@@ -55,7 +55,7 @@ def run_agent(config: Path, lan: list[str] | None) -> None:
     settings = replace(settings, lan=() if lan is None else tuple(lan) or settings.lan)
     if lan is not None and not settings.lan:
         raise UserError("a gateway needs a LAN", "Give --lan, or set `lan` in the configuration")
-    daemon.run(lambda: host_daemon.run(settings))
+    daemon.run(lambda: host_daemon.run(settings), settings.log_format)
 
 
 def _any_address(text: str) -> str:

@@ -22,6 +22,11 @@ from apnactl.defaults import AS_CONFIG
 root = group("Sign descriptors with a root key that is kept off the router.")
 
 
+class Part(StrEnum):
+    EPHID_KEY = "ephid-key"
+    KEY_SET = "key-set"
+
+
 class Leaked(StrEnum):
     KEYS = "keys"
     REGISTRY = "registry"
@@ -29,7 +34,7 @@ class Leaked(StrEnum):
 
 
 def rotate_keys(
-    ephid_only: Annotated[bool, typer.Option("--ephid-only", help="Keep the key set.")] = False,
+    only: Annotated[Part | None, typer.Option(help="Replace just this one.")] = None,
     leaked: Annotated[
         list[Leaked] | None,
         typer.Option(help="Withdraw these at once, which ends every flow. May be repeated."),
@@ -42,7 +47,7 @@ def rotate_keys(
     from apnactl.isp.operator import keys
 
     with desk_at(config) as desk:
-        done = keys.rotate(desk, reason, leaked or (), ephid_only=ephid_only)
+        done = keys.rotate(desk, reason, leaked or (), only)
     show(done, as_json, str(done["draft"]) if done["draft"] else None)
     if done["draft"]:
         note("The root key is not here: take this draft to `as root sign`, then `as root install`.")

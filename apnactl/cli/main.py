@@ -20,8 +20,8 @@ from apnactl.cli import (
     router,
     subscriber,
 )
-from apnactl.cli.common import group, note
-from apnactl.defaults import CONFIG_VARIABLE
+from apnactl.cli.common import Json, group, note, show
+from apnactl.defaults import AS_CONFIG, CONFIG_VARIABLE, HOST_CONFIG
 from apnactl.errors import UserError
 
 # dnspython mentions DSA as it is imported. We never validate with it.
@@ -36,6 +36,7 @@ app.add_typer(policy.app, name="policy")
 app.add_typer(host.app, name="host")
 app.add_typer(gateway.app, name="gateway")
 app.add_typer(lab.app, name="lab")
+app.command()(decode.decode)
 app.command()(icmp.ping)
 app.command()(icmp.traceroute)
 
@@ -70,6 +71,32 @@ def demo() -> None:
     from apnactl.demo.story import run
 
     run()
+
+
+@app.command()
+def doctor(
+    bundle: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Write a .tar.gz for support, with no secret and no subscriber."
+        ),
+    ] = None,
+    config: Annotated[
+        Path | None,
+        typer.Option(envvar=CONFIG_VARIABLE, metavar="FILE", help="An AS's or a host's."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Check that this machine and its configuration can run. Exit with 1 if a check fails."""
+    from apnactl.doctor import examination
+
+    config = config or next((path for path in (AS_CONFIG, HOST_CONFIG) if path.exists()), None)
+    found, settings = examination.examine(config)
+    show([finding._asdict() for finding in found], as_json)
+    if bundle:
+        examination.write_bundle(bundle, found, config, settings)
+    if any(finding.result == "failure" for finding in found):
+        raise typer.Exit(1)
 
 
 def main() -> None:

@@ -14,14 +14,27 @@ from apnactl.cli.common import (
     Reason,
     desk_at,
     group,
+    note,
     show,
     text_of_file,
 )
 from apnactl.defaults import AS_CONFIG
+from apnactl.errors import UserError
 
 app = group("Lifetimes, quotas, sanctions and retention, for each class of subscribers.")
 
 File = Annotated[str, typer.Argument(help="A TOML file, or - for standard input.")]
+
+
+def _read(file: str) -> str:
+    from apnactl import policy
+
+    text = text_of_file(file)
+    if not text.strip():  # as a failed copy leaves it
+        raise UserError(f"{file} is empty", "For the defaults, give `policies/default.toml`")
+    for warning in policy.parse(text, Path(file)).warnings():
+        note(f"warning: {warning}.")
+    return text
 
 
 @app.command()
@@ -29,7 +42,7 @@ def check(file: File, as_json: Json = False) -> None:
     """Name the line and the cause of each mistake in a policy."""
     from apnactl import policy
 
-    classes = [policy.DEFAULT_CLASS, *policy.parse(text_of_file(file), Path(file)).classes]
+    classes = [policy.DEFAULT_CLASS, *policy.parse(_read(file), Path(file)).classes]
     show({"classes": classes}, as_json, f"{file} is valid. Its classes: {', '.join(classes)}.")
 
 
@@ -45,7 +58,7 @@ def apply(
     from apnactl.isp.operator.desk import act
     from apnactl.services import policies
 
-    text = text_of_file(file)
+    text = _read(file)
     with desk_at(config) as desk:
         if dry_run:
             changed = policies.check(desk.store, text, Path(file))

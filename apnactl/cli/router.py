@@ -1,18 +1,124 @@
 """`apnactl router`."""
 
-from apnactl.cli.common import Config, Json, group, show
+from enum import StrEnum
+from ipaddress import IPv4Address
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from apnactl.cli.common import Config, Json, desk_at, ephid_of, group, ipv4_address, show
 from apnactl.defaults import AS_CONFIG
 
+if TYPE_CHECKING:
+    from apnactl.isp.config import AsConfig
+
 app = group("The XDP program and its tables.")
+
+Count = Annotated[int | None, typer.Option("--count", "-c", min=1, help="Stop after this many.")]
+
+
+class Direction(StrEnum):
+    EGRESS = "egress"
+    INGRESS = "ingress"
+
+
+class Table(StrEnum):
+    HOST_INFO = "host_info"
+    REVOKED_IDS = "revoked_ids"
+    BLOCKED_PAIRS = "blocked_pairs"
+    PEERS = "peers"
+    PEER_KEYS = "peer_keys"
+    EPHID_KEYS = "ephid_keys"
+    SETTINGS = "settings"
+
+
+def _as_root(config: Path) -> "AsConfig":
+    from apnactl.isp import config as as_config
+    from apnactl.isp.operator import routers
+
+    routers.require_privileges()
+    return as_config.load(config)
+
+
+@app.command()
+def reload(config: Config = AS_CONFIG, as_json: Json = False) -> None:
+    """Take up a changed configuration or a new version, with no packet lost."""
+    from apnactl.isp.operator import routers
+
+    _as_root(config)
+    with desk_at(config) as desk:
+        done = routers.reload(desk)
+    show(done, as_json, f"The router now runs program {done['program']}.")
 
 
 @app.command()
 def detach(config: Config = AS_CONFIG, as_json: Json = False) -> None:
     """Stop forwarding: remove the program, its pins and the services' link."""
-    import asyncio
+    from apnactl.isp.operator import routers
 
-    from apnactl.isp import config as as_config
-    from apnactl.isp import daemon as as_daemon
+    show({"detached_from": routers.detach(_as_root(config))}, as_json)
 
-    as_daemon.require_privileges()
-    show({"detached_from": asyncio.run(as_daemon.detach(as_config.load(config)))}, as_json)
+
+@app.command()
+def maps(name: Table, config: Config = AS_CONFIG, as_json: Json = False) -> None:
+    """Show a table as the kernel has it, without its keys."""
+    from apnactl.isp.operator import routers
+    from apnactl.router import inspection
+
+    with routers.running(_as_root(config)) as datapath:
+        show(inspection.rows(datapath, name), as_json)
+
+
+@app.command()
+def monitor(
+    verdict: Annotated[
+        list[str] | None, typer.Option(help="Only this reason. May be repeated.")
+    ] = None,
+    direction: Annotated[Direction | None, typer.Option(help="Only this way.")] = None,
+    aid: Annotated[
+        IPv4Address | None,
+        typer.Option(parser=ipv4_address, metavar="IP", help="Only from or to this AS."),
+    ] = None,
+    ephid: Annotated[
+        bytes | None,
+        typer.Option(parser=ephid_of, metavar="EPHID", help="Only from or to this EphID."),
+    ] = None,
+    rate: Annotated[
+        int, typer.Option(min=1, max=10_000, help="Show at most this many a second.")
+    ] = 100,
+    count: Count = None,
+    write: Annotated[
+        Path | None, typer.Option("--write", "-w", metavar="FILE", help="Also save them as pcapng.")
+    ] = None,
+    config: Config = AS_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Show dropped packets as they come, which tcpdump never sees. With --json, one to a line."""
+    from apnactl.cli import live
+    from apnactl.router import layout
+
+    reasons = layout.verdicts()[1:]
+    if unknown := set(verdict or ()) - set(reasons):
+        raise typer.BadParameter(
+            f"{unknown.pop()!r} is none of {', '.join(reasons)}", param_hint="--verdict"
+        )
+    wanted = live.Filter(
+        [direction] if direction else list(Direction), verdict or reasons, aid, ephid, rate
+    )
+    live.monitor(_as_root(config), wanted, count, write, as_json)
+
+
+@app.command()
+def top(
+    interval: Annotated[
+        float, typer.Option("--interval", "-i", min=0.1, help="Seconds between.")
+    ] = 1,
+    count: Count = None,
+    config: Config = AS_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Show live rates by verdict. With --json, one line for each interval."""
+    from apnactl.cli import live
+
+    live.top(_as_root(config), interval, count, as_json)

@@ -64,7 +64,9 @@ def import_table(
     ],
     invitations: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Invite the new ones, and write their invitations here."),
+        typer.Option(
+            metavar="FILE", help="Invite those who have no host, and write their invitations here."
+        ),
     ] = None,
     dry_run: DryRun = False,
     reason: Reason = NO_REASON,
@@ -78,7 +80,7 @@ def import_table(
     opened = nullcontext(sys.stdin.buffer) if file == "-" else Path(file).open("rb")  # noqa: SIM115
     source = "standard input" if file == "-" else file.encode(errors="replace").decode()
     with opened as table, desk_at(config) as desk, reporting() as progress:
-        changes, counts = roster.check(desk, table, source, progress)
+        changes, counts = roster.check(desk, table, source, progress, inviting=bool(invitations))
         if not dry_run:
             roster.apply(desk, changes, source, reason, invitations, progress)
     show(counts, as_json)
@@ -95,9 +97,14 @@ def export(
     from apnactl.isp.operator import roster
     from apnactl.system import files
 
-    opened = nullcontext(sys.stdout.buffer) if file == "-" else files.replacing(Path(file))
-    with desk_at(config) as desk, opened as out:
-        roster.export(desk, out)
+    with desk_at(config) as desk:
+        opened = (
+            nullcontext(sys.stdout.buffer)
+            if file == "-"
+            else files.replacing(desk.check_output(Path(file)))
+        )
+        with opened as out:
+            roster.export(desk, out)
 
 
 @app.command("list")

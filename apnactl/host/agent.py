@@ -128,6 +128,7 @@ class Agent:
             self.note_failure(to, why, self.program_of(flow))
 
     def note_failure(self, to: str, why: str, program: str | None = None) -> None:
+        metrics.FAILURES.inc()
         time = iso(self.membership.now().unix)
         self.failures.append({"time": time, "program": program, "to": to, "why": why})
 

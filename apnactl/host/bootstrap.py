@@ -4,10 +4,12 @@ import asyncio
 import contextlib
 import socket
 from collections.abc import Callable
+from ipaddress import IPv4Address
 from typing import NamedTuple, TypeVar
 
 from apnactl.errors import ProtocolError, UserError
 from apnactl.host.state import Registry
+from apnactl.host.uplink import Uplink
 from apnactl.protocol.bootstrap import Grant, HostSide, Method, Request
 from apnactl.protocol.control import Status
 from apnactl.protocol.crypto import ExchangeKey
@@ -39,31 +41,34 @@ def clock_offset(unix: float, sent: float, received: float) -> float:
 async def bootstrap(
     registry: Registry,
     host_key: ExchangeKey,
-    udp_port: int = 0,
     token: bytes = b"",
-    device: str = "",
+    uplink: Uplink | None = None,
 ) -> Admission:
     method = (
         Method.PASSWORD if registry.login else Method.INVITATION if token else Method.ENROLLED_KEY
     )
+    udp_port = uplink.port if uplink and uplink.prefers_udp else 0
     request = Request(method, registry.login or token, udp_port, tuple(MacAlgorithm))
     for _ in range(1 + _RESTARTS):
-        grant, sent, received = await _converse(registry, host_key, request, device)
+        grant, sent, received = await _converse(registry, host_key, request, uplink)
         if received - sent <= MAX_CLOCK_DELAY:
             break
     return Admission(grant, clock_offset(grant.unix, sent, received))
 
 
 async def _converse(
-    registry: Registry, host_key: ExchangeKey, request: Request, device: str
+    registry: Registry, host_key: ExchangeKey, request: Request, uplink: Uplink | None
 ) -> tuple[Grant, float, float]:
     where = f"the registry at {registry.address}:{registry.port}"
     side = HostSide(host_key, registry.key)
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as link:
         try:
-            if device:
-                link.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
+            if uplink:  # from its port, so that the registry sees what a NAT makes of that
+                link.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, uplink.device.encode())
+                link.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+                link.bind(("", uplink.port))
             link.connect((registry.address, registry.port))
+            request = request._replace(address=int(IPv4Address(link.getsockname()[0])))
             step3 = await _exchange(link, side.step1, lambda step2: side.step3(step2, request))
             sent = monotonic()
             attempts = PASSWORD_ATTEMPTS if registry.login else ATTEMPTS

@@ -50,6 +50,7 @@ class Commands:
         return {
             "aid": dotted(agent.membership.grant.aid),
             "router": dotted(agent.membership.grant.router),
+            "behind_nat": agent.membership.grant.is_behind_nat,
             "lease_ends": iso(agent.membership.lease.expires),
             "clock_skew_seconds": round(time.time() - agent.membership.now().unix),
             "spare_ephids": len(agent.pools.data),

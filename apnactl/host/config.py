@@ -64,8 +64,9 @@ run_dir = {run_dir}
 # of this AS unless a `server` is added, which then sees this machine's address.
 #   dns.zones = [{{ name = "example.org", key_file = "/etc/apnactl/example.org.key" }}]
 
-# Where /metrics and /healthz are served.
+# Where /metrics and /healthz are served, and whether logs are "text" or "json".
 # metrics = "127.0.0.1:9754"
+# log_format = "text"
 """
 
 # The root zone's key-signing keys of 2017 and 2024, as IANA publishes them.

@@ -1,13 +1,11 @@
 """`apnactl host run` and `apnactl gateway run`."""
 
 import asyncio
-import logging
 from contextlib import AsyncExitStack, closing, suppress
 from functools import partial
 
 from apnactl.errors import UserError
 from apnactl.host import gateway, resolved
-from apnactl.host import metrics as host_metrics
 from apnactl.host import state as host_state
 from apnactl.host.addresses import AddressPlan
 from apnactl.host.agent import Agent
@@ -22,9 +20,18 @@ from apnactl.naming import transport
 from apnactl.protocol.crypto import ExchangeKey
 from apnactl.protocol.packet import dotted
 from apnactl.system import admin, daemon, files, links, metrics, privileges
+from apnactl.system.metrics import Reading
 from apnactl.system.privileges import Capability
 
-log = logging.getLogger(__name__)
+READINGS: list[Reading[Agent]] = [
+    Reading("apna_host_flows", "Flows in the host's table.", lambda agent: len(agent.tunnel.flows)),
+    Reading("apna_host_spare_ephids", "EphIDs fetched ahead.", lambda agent: len(agent.pools.data)),
+    Reading(
+        "apna_host_lease_expiry_timestamp_seconds",
+        "When the host's lease ends unless it is renewed.",
+        lambda agent: agent.membership.lease.expires,
+    ),
+]
 
 
 def require_privileges() -> None:
@@ -50,13 +57,12 @@ async def run(config: HostConfig) -> None:
         )
         save = partial(files.save, host_state.path_of(config), state)
         agent = Agent(config, state, save, membership, addresses, tun.write)
-        stack.enter_context(daemon.reading(uplink.fileno(), uplink.receive, agent.from_router))
+        stack.enter_context(uplink.reading(agent.from_router))
         stack.enter_context(daemon.reading(tun.fd, tun.read, agent.from_program))
         stack.callback(agent.close_connections)
 
         commands = Commands(agent)
-        host_metrics.FLOWS.set_function(lambda: len(agent.tunnel.flows))
-        host_metrics.SPARE_EPHIDS.set_function(lambda: len(agent.pools.data))
+        metrics.watch(agent, READINGS)
         await stack.enter_async_context(metrics.serving(config.metrics, commands.problems))
         resolver = Resolver(config.dns, addresses, agent.names, agent.lookup, agent.note_failure)
         for address in config.dns.listen:
@@ -74,7 +80,7 @@ async def run(config: HostConfig) -> None:
         await stack.enter_async_context(
             admin.serving(config.admin_socket, commands.table, config.group)
         )
-        log.info("the host is ready in AS %s", dotted(membership.grant.aid))
+        daemon.announce_ready(f"the host is ready in AS {dotted(membership.grant.aid)}")
 
         async with asyncio.TaskGroup() as tasks:
             for part in (membership, *agent.pools.all, agent.publications):

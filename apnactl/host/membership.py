@@ -28,6 +28,7 @@ from apnactl.protocol.control import (
     decode_certificates,
 )
 from apnactl.protocol.crypto import ExchangeKey, kdf, label
+from apnactl.protocol.encapsulation import strip_gre
 from apnactl.protocol.ephid import EPHID_SIZE, Kind
 from apnactl.protocol.identity import Credential, Identity, Sender
 from apnactl.protocol.limits import MAX_RETRY_INTERVAL, RETRY_INTERVAL
@@ -42,12 +43,13 @@ log = logging.getLogger(__name__)
 
 _ATTEMPTS = 3
 _SUSPICIOUS_SILENCE = 2.0
+_KEEP_NAT_OPEN = 20.0
 _CLOCK_STEP = 30.0
 
 
 async def enter(registry: Registry, host_key: ExchangeKey, uplink: Uplink) -> Admission:
     await uplink.find_device(registry.address)
-    return await bootstrap(registry, host_key, uplink.udp_port, device=uplink.device)
+    return await bootstrap(registry, host_key, uplink=uplink)
 
 
 class DeclinedError(UserError):
@@ -100,7 +102,7 @@ class Membership:
             if monotonic() - self._calling_since > _SUSPICIOUS_SILENCE:
                 self._suspect()
         try:
-            self._uplink.send(packet, self._router)
+            self._uplink.send(packet)
         except OSError:  # no route or no buffer: a loss like any other
             metrics.UNSENT.inc()
         else:
@@ -108,7 +110,7 @@ class Membership:
 
     def accept(self, received: bytes) -> Packet:
         """A packet that came around the router must provoke nothing, or it would unmask us."""
-        data = self._uplink.unwrap(received)
+        data = strip_gre(received)
         if not has_valid_hop_tag(self._keys.down, data):
             raise ProtocolError("the packet did not come through our router")
         self._calling_since, packet = NEVER, Packet.decode(data)
@@ -173,7 +175,7 @@ class Membership:
         while True:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(self._renew_at - monotonic()):
-                    await self._lost_touch.wait()
+                    await self._until_out_of_touch()
             try:
                 if self._lost_touch.is_set():
                     await self._bootstrap_again()
@@ -189,6 +191,14 @@ class Membership:
                 self.problem = str(error)
                 await asyncio.sleep(pause)
                 pause = min(1.5 * pause, MAX_RETRY_INTERVAL)
+
+    async def _until_out_of_touch(self) -> None:
+        while not self._lost_touch.is_set():
+            try:
+                async with asyncio.timeout(_KEEP_NAT_OPEN if self.grant.is_behind_nat else None):
+                    await self._lost_touch.wait()
+            except TimeoutError:
+                self._suspect()
 
     def _suspect(self) -> None:
         """Our HID or our clock may be stale. If so the MS is silent, and we bootstrap again."""
@@ -217,7 +227,9 @@ class Membership:
 
     def _adopt(self, admission: Admission) -> None:
         self.grant, self._clock_offset = admission
-        self._router = dotted(self.grant.router)
+        self._uplink.aim(
+            dotted(self.grant.router), self._registry.port if self.grant.is_behind_nat else None
+        )
         self._keys = HostKeys.derive(self.grant.k_ha, self.grant.mac_algorithm)
         self._channel = Channel(self.grant.k_ha, at_host=True)
         self._take_lease(self.grant.lease)

@@ -1,6 +1,6 @@
 """What the host agent counts."""
 
-from prometheus_client import Counter, Gauge
+from prometheus_client import Counter
 
 from apnactl.system.metrics import REGISTRY
 
@@ -8,5 +8,4 @@ _PACKETS = Counter(
     "apna_host_packets", "APNA packets, by what became of them.", ("outcome",), registry=REGISTRY
 )
 SENT, UNSENT, ACCEPTED, REJECTED = map(_PACKETS.labels, ("sent", "unsent", "accepted", "rejected"))
-FLOWS = Gauge("apna_host_flows", "Flows in the host's table.", registry=REGISTRY)
-SPARE_EPHIDS = Gauge("apna_host_spare_ephids", "EphIDs fetched ahead.", registry=REGISTRY)
+FAILURES = Counter("apna_host_failures", "Flows and look-ups that failed.", registry=REGISTRY)

@@ -1,55 +1,85 @@
-"""The socket between a host and its border router."""
+"""The sockets between a host and its border router."""
 
 import contextlib
 import socket
+from collections.abc import Callable, Iterator
+from functools import partial
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 
 from apnactl.protocol import ipv4
-from apnactl.protocol.encapsulation import GRE_HEADER, GRE_IN_UDP_PORT, decapsulate, strip_gre
-from apnactl.system import links
+from apnactl.protocol.encapsulation import GRE_HEADER, GRE_IN_UDP_PORT
+from apnactl.system import daemon, links
 
 _IP_MTU_DISCOVER, _ALWAYS_DONT_FRAGMENT = 10, 3
 _TTL = 64
 
 
 class Uplink:
-    """It is never connected, which makes Linux write 0 for the IP id."""
+    """No socket is ever connected, which makes Linux write 0 for the IP id."""
 
     def __init__(self, *, in_udp: bool, tun: str) -> None:
         self.device = ""
         self._tun = tun
-        kind, protocol = (socket.SOCK_DGRAM, 0) if in_udp else (socket.SOCK_RAW, ipv4.GRE)
-        self._socket = socket.socket(socket.AF_INET, kind | socket.SOCK_NONBLOCK, protocol)
-        self._socket.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _ALWAYS_DONT_FRAGMENT)
-        self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, _TTL)
-        links.enlarge_receive_buffer(self._socket)
-        self.udp_port = 0
-        if in_udp:
-            self._socket.bind(("", 0))
-            self.udp_port = self._socket.getsockname()[1]
+        self._udp = _opened(
+            socket.SOCK_DGRAM, 0
+        )  # behind a NAT even a host that prefers GRE needs it
+        self._udp.bind(("", 0))
+        self._udp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)  # with the bootstrap
+        self.port: int = self._udp.getsockname()[1]
+        self._gre = None if in_udp else _opened(socket.SOCK_RAW, ipv4.GRE)
+        self._way = (self._udp, ("", 0))
+
+    @property
+    def prefers_udp(self) -> bool:
+        return self._gre is None
 
     async def find_device(self, towards: str) -> None:
-        """Ties the socket to the way to the AS, so that no later route can lead it into our TUN."""
+        """Ties the sockets to the way to the AS, so that no later route can lead into our TUN."""
         with contextlib.suppress(NetlinkError, OSError):  # no route, which the bootstrap reports
             async with AsyncIPRoute() as netlink:
                 (route,) = await netlink.route("get", dst=towards)
             if (device := socket.if_indextoname(route.get("oif"))) != self._tun:
-                self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
+                for opened in filter(None, (self._udp, self._gre)):
+                    opened.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
                 self.device = device
 
-    def fileno(self) -> int:
-        return self._socket.fileno()
+    def aim(self, router: str, through_nat_to: int | None) -> None:
+        """A NAT has let us talk to the registry's port, and might not do the same for another."""
+        if through_nat_to or not self._gre:
+            self._way = self._udp, (router, through_nat_to or GRE_IN_UDP_PORT)
+        else:
+            self._way = self._gre, (router, 0)
 
     def close(self) -> None:
-        self._socket.close()
+        for opened in filter(None, (self._udp, self._gre)):
+            opened.close()
 
-    def send(self, packet: bytes, router: str) -> None:
-        self._socket.sendto(GRE_HEADER + packet, (router, GRE_IN_UDP_PORT if self.udp_port else 0))
+    def send(self, packet: bytes) -> None:
+        self._way[0].sendto(GRE_HEADER + packet, self._way[1])
 
-    def receive(self) -> bytes:
-        return self._socket.recv(0xFFFF)
+    @contextlib.contextmanager
+    def reading(self, handle: Callable[[bytes], None]) -> Iterator[None]:
+        """`handle` gets GRE. Its outer source does not matter: the hop tag is the proof."""
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(
+                daemon.reading(self._udp.fileno(), partial(self._udp.recv, 0xFFFF), handle)
+            )
+            if gre := self._gre:
+                stack.enter_context(
+                    daemon.reading(gre.fileno(), partial(_past_ip_header, gre), handle)
+                )
+            yield
 
-    def unwrap(self, received: bytes) -> bytes:
-        """The APNA packet in it. Its outer source does not matter: the hop tag is the proof."""
-        return strip_gre(received) if self.udp_port else decapsulate(ipv4.Datagram.decode(received))
+
+def _opened(kind: int, protocol: int) -> socket.socket:
+    opened = socket.socket(socket.AF_INET, kind | socket.SOCK_NONBLOCK, protocol)
+    opened.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _ALWAYS_DONT_FRAGMENT)
+    opened.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, _TTL)
+    links.enlarge_receive_buffer(opened)
+    return opened
+
+
+def _past_ip_header(raw: socket.socket) -> bytes:
+    datagram = raw.recv(0xFFFF)
+    return datagram[(datagram[0] & 0x0F) * 4 :]

@@ -21,14 +21,15 @@ RUN_DIR = Path("/run/apnactl/as")
 Interfaces = Annotated[tuple[InterfaceName, ...], Meta(min_length=1, max_length=MAX_PORTS - 1)]
 
 TEMPLATE = """\
-# An APNA AS. Restart `apnactl as run` after a change.
+# An APNA AS. Run `apnactl router reload` after a change.
 # Commented keys show their defaults, or an example if they are indented.
 
 # The IPv4 address to which other ASes send. It must be routed to this machine.
 aid = {aid}
 asn = {asn}
 
-# The ports that face this AS's hosts, and those that face the rest of the Internet.
+# The ports that face this AS's hosts, and those that face the rest of the Internet. On a
+# machine with one NIC, name it in both.
 inside = [{inside}]
 outside = [{outside}]
 
@@ -55,8 +56,9 @@ run_dir = {run_dir}
 # Addresses for the service's TUN device, which must not be in use on this machine.
 # dns.addresses = "169.254.64.0/19"
 
-# Where /metrics and /healthz are served.
+# Where /metrics and /healthz are served, and whether logs are "text" or "json".
 # metrics = "127.0.0.1:9754"
+# log_format = "text"
 
 # RADIUS servers that check subscribers' passwords, in the order in which they are tried.
 #   radius.servers = ["192.0.2.60:1812", "192.0.2.61:1812"]
@@ -110,8 +112,10 @@ class AsConfig(InstanceConfig, frozen=True, kw_only=True):
     service_link: ServiceLink = ServiceLink()
 
     def __post_init__(self) -> None:
-        if both := set(self.inside) & set(self.outside):
-            raise ValueError(f"{both.pop()} cannot be both inside and outside")
+        if (both := set(self.inside) & set(self.outside)) and self.aid == self.inside_address:
+            raise ValueError(
+                f"{both.pop()} faces both ways, so inside_address must differ from the aid"
+            )
         if self.aid.is_unspecified or self.aid.is_multicast or self.aid.is_loopback:
             raise ValueError(f"the aid {self.aid} is not an address that other ASes can send to")
 
@@ -122,9 +126,11 @@ class AsConfig(InstanceConfig, frozen=True, kw_only=True):
     @property
     def router_plan(self) -> RouterPlan:
         ports = dict.fromkeys(self.inside, Side.INSIDE) | dict.fromkeys(self.outside, Side.OUTSIDE)
+        ports |= dict.fromkeys(set(self.inside) & set(self.outside), Side.BOTH)
         return RouterPlan(
             aid=self.aid,
             inside_address=self.inside_address,
+            registry_port=self.registry_port,
             ports=ports,
             service_link=self.service_link,
             max_packet=self.max_packet,

@@ -43,6 +43,7 @@ def initialise(path: Path, choices: Choices) -> AsConfig:
     files.write_atomically(path, text.encode(), 0o644)
     try:
         state.found(settings)
+        state.check_ports(settings)
     except BaseException:
         path.unlink()
         raise

@@ -15,12 +15,12 @@ log = logging.getLogger(__name__)
 def rotate_what_is_due(config: AsConfig, store: Store, unix: float) -> list[str]:
     """Returns why a key that is due could not be replaced."""
     problems = []
-    for what, is_due, rotate in (
-        ("EphID key", ephid_keys.is_due, lambda: ephid_keys.rotate(store, unix)),
-        ("key set", authority.is_due, lambda: _rotate_key_set(config, store, unix)),
+    for what, due_at, rotate in (
+        ("EphID key", ephid_keys.due_at, lambda: ephid_keys.rotate(store, unix)),
+        ("key set", authority.due_at, lambda: _rotate_key_set(config, store, unix)),
     ):
         try:
-            if is_due(store, unix):
+            if unix >= due_at(store):
                 with store.transaction():
                     rotate()
                     audit.record(store, Act.of_the_daemon("it was due", unix), "rotate-keys", what)

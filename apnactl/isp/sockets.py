@@ -22,29 +22,54 @@ from apnactl.services.reporter import Reporter
 from apnactl.system import daemon, links
 from apnactl.system.clock import system_now
 
+_IP_FREEBIND = 15
 
-@contextlib.contextmanager
-def registry_socket(config: AsConfig, interface: str) -> Iterator[socket.socket]:
-    """Tied to one inside port, since Linux would take this address from outside too."""
-    links.index_of(interface)
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as listener:
-        listener.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
-        links.enlarge_receive_buffer(listener)
+
+class RegistrySockets(contextlib.ExitStack):
+    """One for each inside port, since Linux would take the registry's address from outside too."""
+
+    def __init__(self, config: AsConfig) -> None:
+        super().__init__()
+        self.registry: Registry | None = None
+        self._config = config
+        self._open: dict[int, contextlib.ExitStack] = {}  # by interface index
+        self.callback(self._keep_only, set())
+
+    def follow_ports(self) -> None:
+        present = {
+            index: name for index, name in socket.if_nameindex() if name in self._config.inside
+        }
+        self._keep_only(set(present))
+        for index in present.keys() - self._open.keys():
+            with contextlib.ExitStack() as stack:
+                listener = stack.enter_context(self._bound(present[index]))
+                receive = partial(listener.recvfrom, 2048)
+                stack.enter_context(
+                    daemon.reading(listener.fileno(), receive, partial(self._handle, listener))
+                )
+                self._open[index] = stack.pop_all()
+
+    def _keep_only(self, indices: set[int]) -> None:
+        for index in self._open.keys() - indices:
+            self._open.pop(index).close()
+
+    def _bound(self, interface: str) -> socket.socket:
+        address, port = str(self._config.inside_address), self._config.registry_port
+        listener = socket.socket(socket.AF_INET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
         try:
-            listener.bind((str(config.inside_address), config.registry_port))
+            listener.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
+            listener.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)  # the address may come later
+            links.enlarge_receive_buffer(listener)
+            listener.bind((address, port))
         except OSError as error:
+            listener.close()
             raise UserError(
-                f"the registry cannot listen on {config.inside_address}:{config.registry_port}: "
-                f"{error.strerror}",
+                f"the registry cannot listen on {address}:{port}: {error.strerror}",
                 "Check `inside_address` and `registry_port` in the configuration",
             ) from None
-        yield listener
+        return listener
 
-
-def serving_registry(
-    listener: socket.socket, registry: Registry
-) -> contextlib.AbstractContextManager[None]:
-    def handle(received: tuple[bytes, Source]) -> None:
+    def _handle(self, listener: socket.socket, received: tuple[bytes, Source]) -> None:
         datagram, source = received
 
         def reply(answer: bytes) -> None:
@@ -52,11 +77,10 @@ def serving_registry(
                 listener.sendto(answer, source)
 
         try:
-            registry.receive(datagram, source, reply)
+            if self.registry:
+                self.registry.receive(datagram, source, reply)
         except ProtocolError:
             DROPPED.inc()
-
-    return daemon.reading(listener.fileno(), partial(listener.recvfrom, 2048), handle)
 
 
 def serving_apna(
@@ -99,7 +123,8 @@ def watching_guesses(datapath: Datapath, guessing: Guessing) -> Iterator[None]:
         with contextlib.suppress(ProtocolError):
             packet = encapsulation.decapsulate(outer := sample.outer)
             if sample.direction == "egress":
-                guessing.from_inside(packet, outer.source, sample.weight, system_now())
+                port = int.from_bytes(outer.payload[:2]) if outer.protocol == ipv4.UDP else 0
+                guessing.from_inside(packet, (outer.source, port), sample.weight, system_now())
             else:
                 guessing.from_outside(packet, sample.weight, system_now())
 

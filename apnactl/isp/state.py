@@ -15,13 +15,27 @@ from apnactl.protocol.packet import dotted
 from apnactl.services import authority
 from apnactl.store.sqlite import SqliteEngine
 from apnactl.store.store import Store
-from apnactl.system import files
+from apnactl.system import files, links
 
 _STORE, _STORE_KEY, _ROOT_KEY = "store.db", "store.key", "root.key"
 
 
 class _KeyFile(files.Versioned):
     key: files.Key
+
+
+class _SeenPorts(files.Versioned):
+    names: set[str]
+
+
+def check_ports(config: AsConfig) -> None:
+    """One that was here before may be late. One that never was is more likely to be misspelt."""
+    path, wanted = config.state_dir / "ports.json", {*config.inside, *config.outside}
+    seen = files.restore(path, _SeenPorts, "Try again").names if path.exists() else set()
+    for name in sorted(wanted - seen):
+        links.index_of(name)
+    if wanted - seen:
+        files.save(path, _SeenPorts(seen | wanted))
 
 
 def found(config: AsConfig) -> None:

@@ -14,6 +14,7 @@ from apnactl.protocol.reader import Reader
 
 _PROLOGUE = label("bootstrap")
 _FLAG = 0x01  # "give me a new HID" in step 3, and "the HID was kept" in step 4
+_BEHIND_NAT = 0x02
 _REQUEST = Struct("!BHBH")
 _GRANT = Struct("!B32sHHIHII")
 
@@ -30,12 +31,14 @@ class Request(NamedTuple):
     udp_port: int  # 0 for plain GRE
     mac_algorithms: tuple[int, ...]
     wants_new_hid: bool = False
+    address: int = 0  # as the host itself knows it, by which the registry notices a NAT
 
     def encode(self) -> bytes:
         flags = _FLAG if self.wants_new_hid else 0
         head = _REQUEST.pack(flags, self.udp_port, self.method, len(self.credential))
         algorithms = b"".join(algorithm.to_bytes(2) for algorithm in self.mac_algorithms)
-        return head + self.credential + bytes([len(self.mac_algorithms)]) + algorithms
+        address = self.address.to_bytes(4) if self.address else b""
+        return head + self.credential + bytes([len(self.mac_algorithms)]) + algorithms + address
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
@@ -43,7 +46,8 @@ class Request(NamedTuple):
         flags, udp_port, method, length = reader.unpack(_REQUEST)
         credential = reader.take(length)
         algorithms = tuple(reader.integer(2) for _ in range(reader.integer(1)))
-        return cls(method, credential, udp_port, algorithms, bool(flags & _FLAG))
+        address = reader.integer(4) if reader.remaining else 0
+        return cls(method, credential, udp_port, algorithms, bool(flags & _FLAG), address)
 
 
 class Grant(NamedTuple):
@@ -55,10 +59,12 @@ class Grant(NamedTuple):
     aid: int
     router: int
     lease: Lease
+    is_behind_nat: bool = False
 
     def encode(self) -> bytes:
+        flags = _FLAG * self.hid_kept | _BEHIND_NAT * self.is_behind_nat
         head = _GRANT.pack(
-            _FLAG if self.hid_kept else 0, self.k_ha, self.mac_algorithm, self.max_packet,
+            flags, self.k_ha, self.mac_algorithm, self.max_packet,
             wire_time(self.unix), int(self.unix % 1 * 1000), self.aid, self.router,
         )  # fmt: skip
         return head + self.lease.encode()
@@ -68,7 +74,8 @@ class Grant(NamedTuple):
         reader = Reader(data, "bootstrap grant")
         flags, k_ha, algorithm, max_packet, seconds, millis, aid, router = reader.unpack(_GRANT)
         unix, lease = seconds + millis / 1000, Lease.decode(reader.rest())
-        return cls(bool(flags & _FLAG), k_ha, algorithm, max_packet, unix, aid, router, lease)
+        kept, behind_nat = bool(flags & _FLAG), bool(flags & _BEHIND_NAT)
+        return cls(kept, k_ha, algorithm, max_packet, unix, aid, router, lease, behind_nat)
 
 
 def step_of(datagram: bytes) -> int:

@@ -14,7 +14,9 @@ from typing import NamedTuple, Self
 from apnactl.system import libc
 
 _SYSCALL = {"x86_64": 321}.get(platform.machine(), 280)  # the generic table, as on arm64
+_MAP_INFO = "5I4x16s"
 _PERCPU_ARRAY = 6
+_BATCH = 4096
 _MAX_MAPS = 64  # that one program can use
 
 
@@ -27,7 +29,9 @@ class _Command(IntEnum):
     OBJ_GET = 7
     PROG_TEST_RUN = 10
     PROG_GET_FD_BY_ID = 13
+    MAP_GET_FD_BY_ID = 14
     OBJ_GET_INFO_BY_FD = 15
+    MAP_LOOKUP_BATCH = 24
 
 
 _Buffer = ctypes.Array[ctypes.c_char]
@@ -76,10 +80,18 @@ class _Object:
 class Map(_Object):
     def __init__(self, fd: int) -> None:
         super().__init__(fd)
-        kind, _, key_size, value_size, capacity = struct.unpack("5I", self._info("5I"))
+        kind, self.id, key_size, value_size, capacity, name = struct.unpack(
+            _MAP_INFO, self._info(_MAP_INFO)
+        )
+        self.name: str = name.rstrip(b"\0").decode(errors="replace")
         self.capacity: int = capacity
+        self.shape = (value_size, capacity)
         self._key_size: int = key_size
         self._value_size: int = value_size * (_possible_cpus() if kind == _PERCPU_ARRAY else 1)
+
+    @classmethod
+    def with_id(cls, map_id: int) -> Self:
+        return cls(_call(_Command.MAP_GET_FD_BY_ID, "I", map_id)[0])
 
     def get(self, key: bytes) -> bytes | None:
         """A per-CPU value is those of all CPUs, one after another."""
@@ -102,6 +114,26 @@ class Map(_Object):
         while self._element(_Command.MAP_GET_NEXT_KEY, key, following):
             key = following.raw
             yield key
+
+    def items(self) -> Iterator[tuple[bytes, bytes]]:
+        key_size, value_size = self._key_size, self._value_size
+        keys, values = _buffer(_BATCH * key_size), _buffer(_BATCH * value_size)
+        position, is_done, begun = _buffer(max(key_size, 4)), False, False
+        while not is_done:
+            addresses = map(ctypes.addressof, (position, keys, values))
+            request = _buffer(
+                struct.pack("4Q2I", ctypes.addressof(position) * begun, *addresses, _BATCH, self.fd)
+            )
+            try:
+                libc.syscall(_SYSCALL, int(_Command.MAP_LOOKUP_BATCH), request, len(request) - 1)
+            except FileNotFoundError:  # with the last of them
+                is_done = True
+            begun, all_keys, all_values = True, keys.raw, values.raw
+            for n in range(struct.unpack_from("32xI", request)[0]):
+                yield (
+                    all_keys[n * key_size : (n + 1) * key_size],
+                    all_values[n * value_size : (n + 1) * value_size],
+                )
 
     def _element(self, command: _Command, key: bytes | None, value: _Buffer | int) -> bool:
         if key is not None and len(key) != self._key_size:

@@ -81,7 +81,7 @@ def _held_open(directory: str) -> Path:
 def main() -> None:
     job = json.load(sys.stdin)
     directory = _held_open(job["directory"])
-    inherited = {name: _held_open(job["inherit_from"]) / name for name in job["inherit"]}
+    inherited = {name: directory / name for name in job["inherit"]}
     try:
         import_bcc()
     except (ImportError, OSError) as error:

@@ -5,28 +5,49 @@ import os
 import shutil
 import subprocess
 import sys
+from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
 from apnactl.errors import UserError
 from apnactl.router import bpf, compiler, layout
 from apnactl.router.layout import Side
-from apnactl.router.plan import TableSizes
+from apnactl.router.plan import RouterPlan
 from apnactl.system import libc
 
-PROGRAMS = {Side.INSIDE: "apna_inside", Side.OUTSIDE: "apna_outside"}
+PROGRAMS = {side: f"apna_{side.name.lower()}" for side in Side}
 _MAPS = (
     "aes_tables", "blocked_pairs", "complaints", "ephid_keys", "host_info", "peer_keys", "peers",
-    "replay_filter", "revoked_ids", "settings", "suspects", "unresolved", "verdicts",
+    "replay_filter", "revoked_ids", "settings", "suspects", "unresolved", "used_hops", "verdicts",
+    "watch", "watched",
 )  # fmt: skip
 
 
+@dataclass(frozen=True)
 class Datapath:
-    def __init__(self, directory: Path) -> None:
-        self.programs = {
-            side: bpf.Program.pinned_at(directory / name) for side, name in PROGRAMS.items()
-        }
-        self.maps = {name: bpf.Map.pinned_at(directory / name) for name in _MAPS}
+    programs: dict[Side, bpf.Program]
+    maps: dict[str, bpf.Map]
+
+    @classmethod
+    def pinned_in(cls, directory: Path) -> Self:
+        """That of another version may have other maps."""
+        names = {path.name for path in directory.iterdir()}
+        return cls(
+            {
+                side: bpf.Program.pinned_at(directory / it)
+                for side, it in PROGRAMS.items()
+                if it in names
+            },
+            {name: bpf.Map.pinned_at(directory / name) for name in names - {*PROGRAMS.values()}},
+        )
+
+    @classmethod
+    def of(cls, attached: Iterable[bpf.Program]) -> Self:
+        sides = {name: side for side, name in PROGRAMS.items()}
+        programs = {sides[program.name]: program for program in attached}
+        maps = map(bpf.Map.with_id, {it for program in programs.values() for it in program.map_ids})
+        return cls(programs, {found.name: found for found in maps})
 
     def __enter__(self) -> Self:
         return self
@@ -37,10 +58,9 @@ class Datapath:
 
     def counters(self, field: str = "packets") -> dict[tuple[str, str], int]:
         """By direction and verdict, summed over the CPUs."""
-        totals = {}
         keys = ((way, verdict) for verdict in layout.verdicts() for way in layout.DIRECTIONS)
-        for number, key in enumerate(keys):
-            per_cpu = self.maps["verdicts"].get(layout.index(number)) or b""
+        totals = {}
+        for key, (_, per_cpu) in zip(keys, self.maps["verdicts"].items(), strict=False):
             offsets = range(0, len(per_cpu), layout.COUNTER.size)
             totals[key] = sum(layout.COUNTER.unpack(per_cpu, at)[field] for at in offsets)
         return totals
@@ -52,7 +72,6 @@ class Pins:
     def __init__(self, run_dir: Path) -> None:
         self._root = run_dir / "bpf"
         self._current = self._root / "current"
-        self._staged = self._root / "staged"
 
     @property
     def exist(self) -> bool:
@@ -60,37 +79,46 @@ class Pins:
 
     def current(self) -> Datapath | None:
         try:
-            return Datapath(self._current)
+            return Datapath.pinned_in(self._current)
         except FileNotFoundError:
             return None
 
-    def stage(self, sizes: TableSizes) -> Datapath:
+    def stage(self, plan: RouterPlan, previous: Datapath | None, name: str = "staged") -> Datapath:
         """Loads a new copy with empty tables. It shares the counters and the replay filter."""
         self._root.mkdir(parents=True, exist_ok=True)
         if not self._root.is_mount():
             libc.mount("bpf", self._root, "bpf", options="mode=0700")
-        shutil.rmtree(self._staged, ignore_errors=True)
-        self._staged.mkdir()
+        self.discard(name)
+        (staged := self._root / name).mkdir()
 
-        inherit = []
-        if previous := self.current():
-            with previous:
-                inherit.append("verdicts")
-                if previous.maps["replay_filter"].capacity == sizes.replay_sets:
-                    inherit.append("replay_filter")
+        shapes = {
+            "verdicts": (layout.COUNTER.size, layout.COUNTERS),
+            "replay_filter": (layout.REPLAY_SET_SIZE, plan.sizes.replay_sets),
+        }
+        kept = {it.name: it for it in previous.maps.values()} if previous else {}
+        inherited = [
+            name for name, shape in shapes.items() if name in kept and kept[name].shape == shape
+        ]
+        for table in inherited:
+            bpf.pin(kept[table].fd, staged / table)
+        has_shared_port = Side.BOTH in plan.ports.values()
         _compile(
-            directory=os.fspath(self._staged),
-            defines=sizes.defines,
-            programs=list(PROGRAMS.values()),
-            maps=_MAPS,
-            inherit=inherit,
-            inherit_from=os.fspath(self._current),
+            directory=os.fspath(staged),
+            defines=plan.sizes.defines | {"HAS_SHARED_PORT": int(has_shared_port)},
+            programs=[
+                it for side, it in PROGRAMS.items() if has_shared_port or side is not Side.BOTH
+            ],
+            maps=[table for table in _MAPS if table not in inherited],
+            inherit=inherited,
         )
-        return Datapath(self._staged)
+        return Datapath.pinned_in(staged)
+
+    def discard(self, name: str) -> None:
+        shutil.rmtree(self._root / name, ignore_errors=True)
 
     def commit(self) -> None:
-        shutil.rmtree(self._current, ignore_errors=True)
-        self._staged.rename(self._current)
+        self.discard(self._current.name)
+        (self._root / "staged").rename(self._current)
 
     def remove(self) -> None:
         if self._root.is_mount():

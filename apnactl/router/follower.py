@@ -2,7 +2,8 @@
 
 import logging
 import time
-from typing import Any, NamedTuple
+from collections import Counter
+from typing import Any
 
 from apnactl import policy
 from apnactl.errors import ProtocolError
@@ -37,17 +38,13 @@ _PRESENT = b"\1"
 _FIRST = layout.index(0)
 
 
-class Wiring(NamedTuple):
-    """What the program must know about this machine."""
-
-    inside_address: int
-    lookup_ifindex: int
-    ports: dict[int, Side]
-
-
 class Follower:
-    def __init__(self, store: Store, datapath: Datapath, wiring: Wiring) -> None:
+    def __init__(
+        self, store: Store, datapath: Datapath, inside_address: int, registry_port: int
+    ) -> None:
         self.revision = 0
+        self.entries: Counter[str] = Counter()  # by table
+        self.in_sync_at = time.monotonic()
         self.peers: dict[int, Descriptor] = {}
         self._store = store
         self._maps = datapath.maps
@@ -58,9 +55,8 @@ class Follower:
         self._clock_offset = 0
         self._applied = AppliedPolicy("")
         self._settings: dict[str, object] = {
-            "inside_address": wiring.inside_address,
-            "lookup_ifindex": wiring.lookup_ifindex,
-            "ports": layout.port_lists(wiring.ports),
+            "inside_address": inside_address,
+            "registry_port": registry_port,
         }
         tables = layout.AES_TABLES.pack(mix=aes.mix_tables(), sbox=aes.sbox())
         self._maps["aes_tables"].put(_FIRST, tables)
@@ -80,6 +76,7 @@ class Follower:
         if made_room:
             for record in list(self._unplaced.values()):
                 self._follow(record, deleted=False)
+        self.in_sync_at = time.monotonic()
         self._follow_policy(unix)
         if not self._peers_installed_at <= unix < self._peers_change_at:  # clocks also step back
             self._install_peers(unix)
@@ -95,6 +92,9 @@ class Follower:
         if abs(offset - self._clock_offset) > _CLOCK_TOLERANCE:
             self._clock_offset = offset
             self._change_settings(clock_offset=offset)
+
+    def set_ports(self, sides: dict[int, Side], lookup_ifindex: int) -> None:
+        self._change_settings(ports=layout.port_lists(sides), lookup_ifindex=lookup_ifindex)
 
     def _follow_policy(self, unix: float) -> None:
         """EphIDs that an earlier policy gave a longer life stay valid."""
@@ -152,9 +152,12 @@ class Follower:
 
     def _apply_to_set(self, table: str, key: bytes, deleted: bool) -> bool:
         if deleted:
-            self._maps[table].delete(key)
-            return True
-        return self._maps[table].put(key, _PRESENT)
+            self.entries[table] -= self._maps[table].delete(key)
+        elif self._maps[table].get(key) is None:
+            if not self._maps[table].put(key, _PRESENT):
+                return False
+            self.entries[table] += 1
+        return True
 
     def _apply_revocation(self, revocation: Revocation, deleted: bool) -> bool:
         if not self._apply_to_set("revoked_ids", revocation.ephid, deleted):
@@ -182,6 +185,7 @@ class Follower:
         table, (slot, occupant) = self._maps["host_info"], self._slot_of(host.hid)
         if occupant["hid"] not in (0, host.hid):  # only after the table was made smaller
             return deleted
+        self.entries["host_info"] += (not deleted) - bool(occupant["hid"])
         if deleted:
             return table.put(slot, layout.HOST.pack())
         keys = HostKeys.derive(host.k_ha, host.mac_algorithm)
@@ -193,6 +197,7 @@ class Follower:
             address=host.address,
             udp_port=host.udp_port,
             has_revocations=host.hid in self._revoked,
+            is_behind_nat=host.is_behind_nat,
         )
         return table.put(slot, entry)
 
@@ -213,6 +218,7 @@ class Follower:
             for key in set(table) - entries.keys():
                 table.delete(key)
             self._unplaced_peers += sum(not table.put(*entry) for entry in entries.items())
+        self.entries["peers"] = len(wanted["peers"])
         self._peers_installed_at = unix
         self._peers_change_at = next_change([own, *self.peers.values()], unix)
 

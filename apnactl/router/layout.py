@@ -10,6 +10,8 @@ from apnactl.system.shipped import shipped
 
 MAX_LENGTH = 3456  # of an APNA packet
 MAX_PORTS = 32  # on each side
+COUNTERS = 128
+REPLAY_SET_SIZE = 64
 
 
 class Layout:
@@ -45,7 +47,8 @@ SETTINGS = Layout(
     egress_window="I",
     ingress_window="I",
     max_lifetime="I",
-    unused="I",
+    registry_port="!H",
+    unused="H",
     ports=f"{2 * MAX_PORTS * 4}s",
 )
 AES_TABLES = Layout(mix="4096s", sbox="256s")
@@ -57,7 +60,8 @@ HOST = Layout(
     lease_end="I",
     address="!I",
     udp_port="!H",
-    has_revocations="H",
+    has_revocations="B",
+    is_behind_nat="B",
 )
 PAIR = Layout(source="16s", destination="16s", destination_aid="!I", unused="I")
 PEER = Layout(key="16s", not_after="I", max_length="H", keysel="B", prefers_udp="B")
@@ -66,6 +70,7 @@ PEER_KEY = Layout(key="16s", not_after="I", unused="I")
 NEIGHBOUR = Layout(ifindex="I", address="!I")
 COMPLAINT = Layout(meaning="I", parameter="I", header="72s")
 SAMPLE = Layout(verdict="I", direction="I", ifindex="I", weight="I", length="I", frame="3520s")
+WATCH = Layout(verdicts="16s", until="I", per_second="I")
 COUNTER = Layout(packets="Q", bytes="Q")
 
 DIRECTIONS = ("egress", "ingress")
@@ -74,6 +79,7 @@ DIRECTIONS = ("egress", "ingress")
 class Side(IntEnum):
     INSIDE = 0
     OUTSIDE = 1
+    BOTH = 2
 
 
 def index(number: int) -> bytes:
@@ -81,7 +87,10 @@ def index(number: int) -> bytes:
 
 
 def port_lists(sides: dict[int, Side]) -> bytes:
-    lists = (b"".join(index(port) for port in sides if sides[port] is side) for side in Side)
+    lists = (
+        b"".join(index(port) for port in sides if sides[port] in (side, Side.BOTH))
+        for side in (Side.INSIDE, Side.OUTSIDE)
+    )
     return b"".join(ports.ljust(4 * MAX_PORTS, b"\0") for ports in lists)
 
 

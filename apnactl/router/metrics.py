@@ -1,31 +1,56 @@
-"""The program's counters, read from the kernel at each scrape."""
+"""The router's state, read at each scrape."""
 
-from collections.abc import Iterator
+import time
 
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector
+from apnactl.router.router import Router
+from apnactl.system.metrics import Reading
 
-from apnactl.router.datapath import Datapath
-from apnactl.router.follower import Follower
+_TABLES = {
+    "hosts": "host_info",
+    "revocations": "revoked_ids",
+    "blocked_pairs": "blocked_pairs",
+    "peers": "peers",
+}
 
-
-class RouterCollector(Collector):
-    def __init__(self, datapath: Datapath, follower: Follower) -> None:
-        self._datapath = datapath
-        self._follower = follower
-
-    def collect(self) -> Iterator[Metric]:
-        for unit, description in (("packets", "APNA packets"), ("bytes", "Bytes of APNA frames")):
-            family = CounterMetricFamily(
-                f"apna_router_{unit}",
-                f"{description} that were forwarded, or dropped and why.",
-                labels=("direction", "verdict"),
-            )
-            for labels, value in self._datapath.counters(unit).items():
-                family.add_metric(labels, value)
-            yield family
-        yield GaugeMetricFamily(
-            "apna_router_unplaced_records",
-            "Records that are not in force, because their table is full.",
-            self._follower.backlog,
-        )
+READINGS: list[Reading[Router]] = [
+    Reading(
+        "apna_router_packets_total",
+        "APNA packets that were forwarded, or dropped and why. Each is counted once.",
+        lambda router: router.datapath.counters("packets"),
+        ("direction", "verdict"),
+    ),
+    Reading(
+        "apna_router_bytes_total",
+        "Bytes of those packets' frames, as they arrived.",
+        lambda router: router.datapath.counters("bytes"),
+        ("direction", "verdict"),
+    ),
+    Reading(
+        "apna_router_port_drops_total",
+        "Frames of any kind that the ports' drivers lost, such as those that XDP could not send.",
+        lambda router: router.port_drops,
+        ("side",),
+    ),
+    Reading(
+        "apna_router_table_entries",
+        "Entries in a table of the router.",
+        lambda router: {key: router.follower.entries[name] for key, name in _TABLES.items()},
+        ("table",),
+    ),
+    Reading(
+        "apna_router_table_capacity",
+        "How many entries it can hold.",
+        lambda router: {key: router.datapath.maps[name].capacity for key, name in _TABLES.items()},
+        ("table",),
+    ),
+    Reading(
+        "apna_router_unplaced_records",
+        "Records that are not in force, because their table is full.",
+        lambda router: router.follower.backlog,
+    ),
+    Reading(
+        "apna_router_follower_lag_seconds",
+        "How long ago the tables were last known to match the store.",
+        lambda router: time.monotonic() - router.follower.in_sync_at,
+    ),
+]

@@ -11,35 +11,56 @@ from apnactl.protocol.packet import dotted
 from apnactl.router import bpf, layout
 
 _NTF_USE = 0x01
+_NUD_PROBE = 0x10
+_NUD_KNOWN = 0x02 | 0x04 | 0x08  # reachable, stale or delayed
 _NUD_STATIC = 0x40 | 0x80  # needs no ARP, or was entered by the operator
+
+Hop = tuple[int, str]
 
 
 async def resolve_missing(netlink: AsyncIPRoute, unresolved: bpf.Map) -> None:
     """Those for whose lack the program dropped a packet."""
-    keys = list(itertools.islice(unresolved, unresolved.capacity))
+    await _ask_for(netlink, _drain(unresolved))
+
+
+async def confirm(netlink: AsyncIPRoute, used: bpf.Map, peers: Iterable[int]) -> None:
+    """So that a next hop with a new address is noticed, and a peer's first packet finds one."""
+    hops = _drain(used)
+    for peer in peers:
+        if hop := await next_hop_to(netlink, peer):
+            hops.add(hop)
+    await _ask_for(netlink, hops)
+
+
+async def next_hop_to(netlink: AsyncIPRoute, address: int) -> Hop | None:
+    with contextlib.suppress(NetlinkError):
+        (route,) = await netlink.route("get", dst=dotted(address))
+        return route.get("oif"), route.get("gateway") or dotted(address)
+    return None
+
+
+async def states(netlink: AsyncIPRoute) -> dict[Hop, int]:
+    entries = await netlink.neigh("dump", family=socket.AF_INET)
+    return {(entry["ifindex"], entry.get("dst")): entry["state"] async for entry in entries}
+
+
+def is_resolved(state: int) -> bool:
+    return bool(state & (_NUD_KNOWN | _NUD_PROBE | _NUD_STATIC))
+
+
+def _drain(table: bpf.Map) -> set[Hop]:
+    keys = list(itertools.islice(table, table.capacity))
     for key in keys:
-        unresolved.delete(key)
-    missing = map(layout.NEIGHBOUR.unpack, keys)
-    await _use(netlink, {(hop["ifindex"], dotted(hop["address"])) for hop in missing})
+        table.delete(key)
+    return {(hop["ifindex"], dotted(hop["address"])) for hop in map(layout.NEIGHBOUR.unpack, keys)}
 
 
-async def refresh_towards(netlink: AsyncIPRoute, destinations: Iterable[int]) -> None:
-    """So that the first packet to a peer finds its next hop, and a changed one is noticed."""
-    hops = set()
-    for destination in map(dotted, list(destinations)):
-        with contextlib.suppress(NetlinkError):  # no route, which the program counts
-            (route,) = await netlink.route("get", dst=destination)
-            hops.add((route.get("oif"), route.get("gateway") or destination))
-    await _use(netlink, hops)
-
-
-async def _use(netlink: AsyncIPRoute, hops: set[tuple[int, str]]) -> None:
-    """Has Linux do what it would if it were sending to them itself."""
-    if not hops:
-        return
-    async for known in await netlink.neigh("dump", family=socket.AF_INET):
-        if known["state"] & _NUD_STATIC:  # being used this way would end its permanence
-            hops.discard((known["ifindex"], known.get("dst")))
+async def _ask_for(netlink: AsyncIPRoute, hops: set[Hop]) -> None:
+    """A known one is probed, and stays in use meanwhile. Any other is resolved."""
+    known = await states(netlink) if hops else {}
     for ifindex, address in hops:
-        with contextlib.suppress(NetlinkError):  # the interface is gone
-            await netlink.neigh("replace", ifindex=ifindex, dst=address, flags=_NTF_USE, state=0)
+        state = known.get((ifindex, address), 0)
+        if not state & (_NUD_STATIC | _NUD_PROBE):
+            how = {"state": _NUD_PROBE} if state & _NUD_KNOWN else {"state": 0, "flags": _NTF_USE}
+            with contextlib.suppress(NetlinkError):  # the interface is gone
+                await netlink.neigh("replace", ifindex=ifindex, dst=address, **how)

@@ -54,8 +54,13 @@ class ServiceLink(Section, frozen=True):
 class RouterPlan(NamedTuple):
     aid: IPv4Address
     inside_address: IPv4Address
+    registry_port: int
     ports: dict[str, Side]
     service_link: ServiceLink
     max_packet: int
     sizes: TableSizes
     run_dir: Path
+
+    @property
+    def all_ports(self) -> dict[str, Side]:
+        return self.ports | {self.service_link.name: Side.INSIDE}

@@ -2,14 +2,16 @@
 
 import errno
 import os
-from contextlib import AsyncExitStack, ExitStack, closing
+import socket
+from collections.abc import Iterable
+from contextlib import AsyncExitStack, ExitStack, suppress
 from typing import Any
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 
 from apnactl.errors import UserError
 from apnactl.router import bpf
-from apnactl.router.datapath import PROGRAMS
+from apnactl.router.datapath import PROGRAMS, Datapath
 
 _DRV_MODE = 1 << 2
 _REPLACE = 1 << 4
@@ -17,51 +19,77 @@ _NONE = -1
 _COMMON_MTU = 1500
 
 
+async def all_links(netlink: AsyncIPRoute) -> dict[str, Any]:
+    return {link.get("ifname"): link async for link in await netlink.link("dump")}
+
+
 def program_id(link: Any) -> int | None:
     found: int | None = link.get(("IFLA_XDP", "IFLA_XDP_PROG_ID"))
     return found
 
 
-def our_maps(link: Any) -> set[int]:
-    """The ids of the maps that an APNA program there uses. They tell one router from another."""
-    with ExitStack() as handles:
-        program = _attached(link, handles)
-        return program.map_ids if program and program.name in PROGRAMS.values() else set()
+class Attached(ExitStack):
+    """The programs on links. Those of the datapaths given are found without CAP_SYS_ADMIN."""
 
+    def __init__(self, *datapaths: Datapath | None) -> None:
+        super().__init__()
+        self._known = {it.id: it for path in datapaths if path for it in path.programs.values()}
 
-def refuse_foreign_program(link: Any) -> None:
-    with ExitStack() as handles:
-        program = _attached(link, handles)
-        if program and program.name not in PROGRAMS.values():
+    def on(self, link: Any) -> bpf.Program | None:
+        found = program_id(link)
+        if found and found not in self._known:
+            try:
+                self._known[found] = bpf.Program.with_id(found)
+            except PermissionError:
+                raise UserError(
+                    f"{link.get('ifname')} runs XDP program {found}, which is not pinned as ours",
+                    "If it is ours, run `apnactl router detach` as root first",
+                ) from None
+            self.callback(self._known[found].close)
+        return self._known[found] if found else None
+
+    def ours_on(self, link: Any) -> bpf.Program | None:
+        program = self.on(link)
+        return program if program and program.name in PROGRAMS.values() else None
+
+    def runs(self, link: Any, datapath: Datapath | None) -> bool:
+        """Whether its program uses that datapath's tables."""
+        with suppress(UserError):  # it is not among the pinned ones
+            program = self.ours_on(link)
+            return bool(program and datapath and datapath.maps["settings"].id in program.map_ids)
+        return False
+
+    def check_usable(self, link: Any) -> None:
+        name, program = link.get("ifname"), self.on(link)
+        if program and not self.ours_on(link):
             raise UserError(
-                f"{link.get('ifname')} already runs the XDP program {program.name!r} "
-                f"(id {program.id})",
+                f"{name} already runs the XDP program {program.name!r} (id {program.id})",
                 "Detach that program, or choose another interface",
+            )
+        if master := link.get("master"):
+            raise UserError(
+                f"{name} is part of {socket.if_indextoname(master)}, through which its routes lead",
+                "Take it out of a bridge, or name a bond itself",
             )
 
 
-async def attach(netlink: AsyncIPRoute, wanted: list[tuple[Any, bpf.Program]]) -> None:
+async def attach(
+    netlink: AsyncIPRoute, attached: Attached, wanted: Iterable[tuple[Any, bpf.Program]]
+) -> None:
     """All links or none. Each program takes an earlier one's place with no packet in between."""
-    with ExitStack() as handles:
-        async with AsyncExitStack() as undo:
-            for link, program in wanted:
-                earlier = _attached(link, handles)
-                try:
-                    await _exchange(netlink, link, earlier, program)
-                except NetlinkError as error:
-                    raise _explain(link, error.code) from None
-                undo.push_async_callback(_exchange, netlink, link, program, earlier)
-            undo.pop_all()
+    async with AsyncExitStack() as undo:
+        for link, program in wanted:
+            earlier = attached.on(link)
+            try:
+                await _exchange(netlink, link, earlier, program)
+            except NetlinkError as error:
+                raise _explain(link, error.code) from None
+            undo.push_async_callback(_exchange, netlink, link, program, earlier)
+        undo.pop_all()
 
 
-async def detach(netlink: AsyncIPRoute, link: Any) -> None:
-    with ExitStack() as handles:
-        await _exchange(netlink, link, _attached(link, handles), None)
-
-
-def _attached(link: Any, handles: ExitStack) -> bpf.Program | None:
-    attached = program_id(link)
-    return handles.enter_context(closing(bpf.Program.with_id(attached))) if attached else None
+async def detach(netlink: AsyncIPRoute, attached: Attached, link: Any) -> None:
+    await _exchange(netlink, link, attached.on(link), None)
 
 
 async def _exchange(

@@ -1,20 +1,26 @@
-"""Putting a router in place on this machine, and taking it away."""
+"""Putting a router in place on this machine, keeping it on its ports, and taking it away."""
 
+import logging
 import time
-from dataclasses import dataclass
+from collections import Counter
+from contextlib import ExitStack
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 from pyroute2 import AsyncIPRoute
 
 from apnactl.errors import UserError
 from apnactl.protocol.encapsulation import MAX_OVERHEAD
-from apnactl.router import ports, service_link
+from apnactl.router import bpf, ports, service_link
 from apnactl.router.datapath import Datapath, Pins
-from apnactl.router.follower import Follower, Wiring
-from apnactl.router.layout import Side
+from apnactl.router.follower import Follower
 from apnactl.router.plan import RouterPlan
+from apnactl.router.ports import Attached, all_links
 from apnactl.store.store import Store
-from apnactl.system import links
+
+log = logging.getLogger(__name__)
+
+_RUNNING = 0x40
 
 
 @dataclass
@@ -22,6 +28,7 @@ class Router:
     plan: RouterPlan
     datapath: Datapath
     follower: Follower
+    port_drops: Counter[str] = field(default_factory=Counter)  # by side, as the drivers count them
 
     @classmethod
     async def install(cls, netlink: AsyncIPRoute, plan: RouterPlan, store: Store) -> Self:
@@ -30,72 +37,123 @@ class Router:
         A program from an earlier run forwards until that moment. So a cold start, a restart and
         an upgrade are one procedure, and in none of them is a revocation ever absent.
         """
-        sides = {links.index_of(name): side for name, side in plan.ports.items()}
-        for link in await _links(netlink):
-            if link["index"] in sides:
-                ports.refuse_foreign_program(link)
-        await service_link.find(netlink, plan)  # it may be another router's, and so may the ports
-
         pins = Pins(plan.run_dir)
-        datapath = pins.stage(plan.sizes)
-        service_index = await service_link.ensure(netlink, plan)
-        sides[service_index] = Side.INSIDE
-        wiring = Wiring(int(plan.inside_address), service_index, sides)
-        follower = Follower(store, datapath, wiring)
-        follower.set_clock(time.time())
-        follower.catch_up(time.time())
-        if follower.backlog:
-            raise UserError(
-                f"{follower.backlog} of the store's records do not fit the router's tables",
-                "Raise the sizes in `tables` in the configuration",
-            )
-
-        earlier = await _links_of_earlier_run(netlink, plan, pins)
-        ours = [link for link in await _links(netlink) if link["index"] in sides]
-        await ports.attach(netlink, [(it, datapath.programs[sides[it["index"]]]) for it in ours])
-        for link in earlier:
-            if link["index"] not in sides:  # it would go on with tables that nobody updates
-                await ports.detach(netlink, link)
+        with ExitStack() as handles:
+            previous = await find(netlink, plan)
+            attached = handles.enter_context(Attached(previous and handles.enter_context(previous)))
+            router = cls(plan, *await _prepare(netlink, plan, store, attached, previous, "staged"))
+            await service_link.ensure(netlink, plan)
+            links = await all_links(netlink)
+            await ports.attach(netlink, attached, router._wire(links))
+            for name, link in links.items():  # it would go on with tables that nobody updates
+                if name not in plan.all_ports and attached.runs(link, previous):
+                    await ports.detach(netlink, attached, link)
         pins.commit()
-        return cls(plan, datapath, follower)
+        return router
 
-    async def port_problems(self, netlink: AsyncIPRoute) -> list[str]:
-        found = {link.get("ifname"): link for link in await _links(netlink)}
-        needed_mtu = self.plan.max_packet + MAX_OVERHEAD
-        problems = []
-        for name, side in (self.plan.ports | {self.plan.service_link.name: Side.INSIDE}).items():
-            link = found.get(name)
-            if link is None or ports.program_id(link) != self.datapath.programs[side].id:
-                problems.append(f"{name} no longer runs the router's program: restart the daemon")
-            elif (mtu := link.get("mtu")) < needed_mtu:
-                problems.append(
-                    f"{name} has MTU {mtu}: raise it to {needed_mtu}, or lower max_packet"
-                )
+    async def tend_ports(self, netlink: AsyncIPRoute) -> list[str]:
+        """Takes up ports that have appeared or lost the program. Returns what is wrong."""
+        links, problems = await all_links(netlink), []
+        with Attached(self.datapath) as attached:
+            for link, program in self._wire(links):
+                if ports.program_id(link) != program.id:
+                    try:
+                        attached.check_usable(link)
+                        await ports.attach(netlink, attached, [(link, program)])
+                        log.info("attached to %s", link.get("ifname"))
+                    except UserError as error:
+                        problems.append(str(error))
+        self.port_drops.clear()
+        for name, side in self.plan.all_ports.items():
+            problems += filter(None, [port_problem(self.plan, name, links.get(name))])
+            if name in links:
+                counts = links[name].get("stats64")
+                self.port_drops[side.name.lower()] += counts["rx_dropped"] + counts["tx_dropped"]
         return problems
+
+    def _wire(self, links: dict[str, Any]) -> list[tuple[Any, bpf.Program]]:
+        """Tells the program which ports there are, and returns each with the program for it."""
+        present = [
+            (links[name], side) for name, side in self.plan.all_ports.items() if name in links
+        ]
+        service = links.get(self.plan.service_link.name)
+        self.follower.set_ports(
+            {link["index"]: side for link, side in present}, service["index"] if service else 0
+        )
+        return [(link, self.datapath.programs[side]) for link, side in present]
+
+
+def port_problem(plan: RouterPlan, name: str, link: Any) -> str | None:
+    needed_mtu = plan.max_packet + MAX_OVERHEAD
+    if link is None:
+        is_ours = name == plan.service_link.name
+        return f"{name} is gone: " + (
+            "run `apnactl router reload`" if is_ours else "it is used again when it is back"
+        )
+    if not link["flags"] & _RUNNING:
+        return f"{name} is down"
+    if (mtu := link.get("mtu")) < needed_mtu:
+        return f"{name} has MTU {mtu}: raise it to {needed_mtu}, or lower max_packet"
+    return None
+
+
+async def find(netlink: AsyncIPRoute, plan: RouterPlan) -> Datapath | None:
+    """Pins are lost with the mount namespace that they were made in, so the ports count too."""
+    links = [link for name, link in (await all_links(netlink)).items() if name in plan.all_ports]
+    with ExitStack() as handles:
+        pinned = Pins(plan.run_dir).current()
+        attached = handles.enter_context(Attached(pinned and handles.enter_context(pinned)))
+        ids = {program.id for link in links if (program := attached.ours_on(link))}
+        if not ids or any(attached.runs(link, pinned) for link in links):
+            return Pins(plan.run_dir).current()
+    return Datapath.of(map(bpf.Program.with_id, ids))
+
+
+async def rehearse(netlink: AsyncIPRoute, plan: RouterPlan, store: Store) -> None:
+    """Raises what `install` would before it touches a port, and changes nothing."""
+    with ExitStack() as handles:
+        handles.callback(Pins(plan.run_dir).discard, "trial")
+        previous = await find(netlink, plan)
+        attached = handles.enter_context(Attached(previous and handles.enter_context(previous)))
+        handles.enter_context((await _prepare(netlink, plan, store, attached, None, "trial"))[0])
 
 
 async def remove(netlink: AsyncIPRoute, plan: RouterPlan) -> list[str]:
     """Returns the interfaces that had the program."""
-    pins = Pins(plan.run_dir)
-    attached = await _links_of_earlier_run(netlink, plan, pins)
-    for link in attached:
-        await ports.detach(netlink, link)
-    if pair := await service_link.find(netlink, plan):
+    pair, previous = await service_link.find(netlink, plan), await find(netlink, plan)
+    with previous or ExitStack(), Attached(previous) as attached:
+        had = {
+            name: link
+            for name, link in (await all_links(netlink)).items()
+            if attached.runs(link, previous) or (name in plan.all_ports and attached.ours_on(link))
+        }
+        for link in had.values():
+            await ports.detach(netlink, attached, link)
+    if pair:
         await netlink.link("del", index=pair["index"])
-    pins.remove()
-    return [link.get("ifname") for link in attached]
+    Pins(plan.run_dir).remove()
+    return list(had)
 
 
-async def _links(netlink: AsyncIPRoute) -> list[Any]:
-    return [link async for link in await netlink.link("dump")]
-
-
-async def _links_of_earlier_run(netlink: AsyncIPRoute, plan: RouterPlan, pins: Pins) -> list[Any]:
-    """Pins are lost with the mount namespace that they were made in, so the ports count too."""
-    maps_by_link = [(link, ports.our_maps(link)) for link in await _links(netlink)]
-    named = {*plan.ports, plan.service_link.name}
-    ours = {map_id for link, maps in maps_by_link if link.get("ifname") in named for map_id in maps}
-    if previous := pins.current():
-        with previous:
-            ours |= previous.programs[Side.INSIDE].map_ids
-    return [link for link, maps in maps_by_link if maps & ours]
+async def _prepare(
+    netlink: AsyncIPRoute,
+    plan: RouterPlan,
+    store: Store,
+    attached: Attached,
+    previous: Datapath | None,
+    name: str,
+) -> tuple[Datapath, Follower]:
+    for port, link in (await all_links(netlink)).items():
+        if port in plan.ports:
+            attached.check_usable(link)
+    await service_link.find(netlink, plan)  # it may be another router's, and so may the ports
+    datapath = Pins(plan.run_dir).stage(plan, previous, name)
+    follower = Follower(store, datapath, int(plan.inside_address), plan.registry_port)
+    follower.set_clock(time.time())
+    follower.catch_up(time.time())
+    if follower.backlog:
+        raise UserError(
+            f"{follower.backlog} of the store's records do not fit the router's tables",
+            "Raise the sizes in `tables` in the configuration",
+        )
+    return datapath, follower

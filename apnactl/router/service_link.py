@@ -37,8 +37,7 @@ async def find(netlink: AsyncIPRoute, plan: RouterPlan) -> Any:
     return None
 
 
-async def ensure(netlink: AsyncIPRoute, plan: RouterPlan) -> int:
-    """Returns the index of the router's end."""
+async def ensure(netlink: AsyncIPRoute, plan: RouterPlan) -> None:
     name, far_end = plan.service_link.name, plan.service_link.far_end
     if not await find(netlink, plan):
         await netlink.link("add", ifname=name, kind="veth", peer=far_end)
@@ -55,7 +54,6 @@ async def ensure(netlink: AsyncIPRoute, plan: RouterPlan) -> int:
     address = str(plan.service_link.address)
     await netlink.route("replace", dst=f"{address}/32", oif=index, scope="link")
     await netlink.neigh("replace", ifindex=index, dst=address, lladdr=_NOBODY)
-    return index
 
 
 class ServiceSocket:

@@ -22,6 +22,7 @@ from apnactl.services.answers import DeclinedError, answer
 from apnactl.services.authority import own_descriptor
 from apnactl.services.context import Context
 from apnactl.services.issuer import open_ephid
+from apnactl.services.metrics import SHUTOFFS
 from apnactl.store.records import Binding, BlockedPair, Host, RetiredKey, Revocation, Strike
 
 log = logging.getLogger(__name__)
@@ -148,6 +149,7 @@ class AccountabilityAgent:
             record = Revocation(ephid, source.hid, expires, time, "shutoff", asking)
             reason = NoticeReason.REVOKED
         if self._context.enforce(record):
+            SHUTOFFS.labels(reason.name.lower()).inc()
             log.info("shut off EphID %s at the request of AS %s", ephid.hex(), dotted(asking))
             self._notify(source.hid, Notice(reason, ephid, peer), now)
 

@@ -1,6 +1,7 @@
 """How every service turns the outcome of a request into a status."""
 
 import logging
+import time
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -19,7 +20,7 @@ class DeclinedError(Exception):
 
 
 def answer(service: str, handle: Callable[[], T]) -> tuple[Status, T | None]:
-    result = None
+    result, started = None, time.monotonic()
     try:
         status, result = Status.DONE, handle()
     except DeclinedError as declined:
@@ -29,5 +30,5 @@ def answer(service: str, handle: Callable[[], T]) -> tuple[Status, T | None]:
     except UserError as error:  # our trouble, such as a full disk, and not the requester's
         log.error("%s: %s", service, error)
         status = Status.TRY_LATER
-    count_answer(service, status)
+    count_answer(service, status, time.monotonic() - started)
     return status, result

@@ -136,8 +136,8 @@ def install(store: Store, signed: Descriptor, unix: float, *, new_root: bool = F
         )
 
 
-def is_due(store: Store, unix: float) -> bool:
-    return unix >= store.require(Authority).key_set_made + store.policy.keys.key_set
+def due_at(store: Store) -> int:
+    return store.require(Authority).key_set_made + store.policy.keys.key_set
 
 
 def _next_serial(current: Descriptor, unix: float) -> int:

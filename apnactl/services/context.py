@@ -16,7 +16,7 @@ from apnactl.protocol.identity import Credential
 from apnactl.services import hosts
 from apnactl.services.answers import DeclinedError
 from apnactl.services.issuer import InForce, Issuer
-from apnactl.store.records import BlockedPair, Host, Record, Revocation, Services, Subscriber
+from apnactl.store.records import BlockedPair, Host, Place, Record, Revocation, Services, Subscriber
 from apnactl.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -37,10 +37,10 @@ class Context:
         subscriber, policy = self.store.get(Subscriber, name), self.store.policy
         return policy.terms(subscriber.class_name) if subscriber else policy
 
-    def admit(self, subscriber: str | None, address: int, unix: float) -> Host:
-        return hosts.admit(self.store, self.host_slots, subscriber, address, unix)
+    def admit(self, subscriber: str | None, place: Place, unix: float) -> Host:
+        return hosts.admit(self.store, self.host_slots, subscriber, place, unix)
 
-    def lease(self, host: Host, udp_port: int, unix: float) -> Lease:
+    def lease(self, host: Host, unix: float) -> Lease:
         """It is in force when this returns."""
         lifetimes = self.terms_of(host.subscriber).lifetimes
         expires = lifetimes.expiry(lifetimes.lease, unix)
@@ -49,9 +49,7 @@ class Context:
             current = self.store.get(Host, host.hid)
             if current is None or current.suspended:
                 raise UserError("an HID was ended while its lease was renewed", "Try again")
-            host = replace(
-                current, lease_end=expires, control_ephid=control_ephid, udp_port=udp_port
-            )
+            host = replace(current, lease_end=expires, control_ephid=control_ephid)
             self.store.put(host)
         self.require_in_force(host)
         services = self.store.require(Services).credentials

@@ -17,10 +17,10 @@ def current(store: Store) -> EphidKey:
     return store.require(EphidKey, store.require(Authority).ephid_slot)
 
 
-def is_due(store: Store, unix: float) -> bool:
+def due_at(store: Store) -> int:
     key = current(store)
-    is_old = unix >= key.created + store.policy.keys.ephid_key
-    return is_old or store.require(IvCounter, key.generation).next > _NEARLY_ALL_IVS
+    is_worn = store.require(IvCounter, key.generation).next > _NEARLY_ALL_IVS
+    return key.created + (0 if is_worn else store.policy.keys.ephid_key)
 
 
 def rotate(store: Store, unix: float, *, force: bool = False) -> EphidKey:

@@ -22,10 +22,10 @@ class Guessing:
         self._counts: Pending[tuple[int, float]] = Pending(_MAX_REMEMBERED, NEVER)  # and since when
         self._reports = RateLimiter(*_REPORTS_PER_SUBJECT)
 
-    def from_inside(self, data: bytes, address: int, weight: int, now: Now) -> None:
+    def from_inside(self, data: bytes, source: tuple[int, int], weight: int, now: Now) -> None:
         """Anyone can use a host's address. Only its MAC shows that the host itself is guessing."""
         store = self._context.store
-        occupant = store.get(Occupant, address)
+        occupant = store.get(Occupant, *source) or store.get(Occupant, source[0], 0)
         host = store.get(Host, occupant.hid) if occupant else None
         if host and host.subscriber and has_valid_mac(HostKeys.derive(host.k_ha).mac, data):
             self._count("guessing", host.subscriber, Packet.decode(data), weight, now)

@@ -10,7 +10,7 @@ from apnactl.protocol.crypto import new_secret
 from apnactl.protocol.ephid import HID_BITS
 from apnactl.protocol.limits import EVIDENCE_MAX_AGE
 from apnactl.protocol.tags import MacAlgorithm
-from apnactl.store.records import Binding, Host, Occupant, RestingHid, RetiredKey, Subscriber
+from apnactl.store.records import Binding, Host, Occupant, Place, RestingHid, RetiredKey, Subscriber
 from apnactl.store.store import Store
 
 SWEEP_BITS = 10  # each step of a sweep takes the HIDs that share this many
@@ -24,18 +24,30 @@ def of(store: Store, subscriber: Subscriber) -> Host | None:
     return host if host and host.subscriber == subscriber.name else None  # HIDs are reused
 
 
-def admit(store: Store, slots: int, subscriber: str | None, address: int, unix: float) -> Host:
-    """A new HID with a new key. Whoever held the address loses it.
+def admit(store: Store, slots: int, subscriber: str | None, place: Place, unix: float) -> Host:
+    """A new HID with a new key. Whoever held the place loses it.
 
     `slots` is the size of the routers' host array, which an HID's low bits index.
     """
     with store.transaction():
-        if occupant := store.get(Occupant, address):
-            retire(store, occupant.hid, unix)
+        _vacate(store, place, unix)
         hid, created = _unused_hid(store, slots, unix), int(unix)
         algorithm, lease_end = MacAlgorithm.SIPHASH, created + _FIRST_LEASE
-        host = Host(hid, subscriber, new_secret(), algorithm, address, created, lease_end)
-        store.put(host, Binding(hid, subscriber, address, created), Occupant(address, hid))
+        host = Host(hid, subscriber, new_secret(), algorithm, place.address, created, lease_end)
+        host = replace(host, **place._asdict())
+        store.put(
+            host, Binding(hid, subscriber, place.address, created), Occupant(*place.occupies, hid)
+        )
+    return host
+
+
+def move(store: Store, host: Host, place: Place, unix: float) -> Host:
+    """To another port of its address."""
+    with store.transaction():
+        if place != host.place:
+            store.delete(Occupant, *host.place.occupies)
+            _vacate(store, place, unix)
+            store.put(host := replace(host, **place._asdict()), Occupant(*place.occupies, host.hid))
     return host
 
 
@@ -55,7 +67,7 @@ def retire(store: Store, hid: int, unix: float) -> None:
             keep_until=ended + store.policy.terms(class_name).retention,
         )
         store.delete(Host, hid)
-        store.delete(Occupant, host.address)
+        store.delete(Occupant, *host.place.occupies)
         store.put(
             binding,
             RestingHid(hid, store.latest_expiry(unix) + EVIDENCE_MAX_AGE),
@@ -71,6 +83,11 @@ def sweep(store: Store, step: int, unix: float) -> None:
             with store.transaction():
                 if store.get(Host, host.hid) == host:
                     retire(store, host.hid, unix)
+
+
+def _vacate(store: Store, place: Place, unix: float) -> None:
+    if occupant := store.get(Occupant, *place.occupies):
+        retire(store, occupant.hid, unix)
 
 
 def _unused_hid(store: Store, slots: int, unix: float) -> int:

@@ -157,7 +157,7 @@ class ManagementService:
         checked = self._store.require(Subscriber, host.subscriber).password_checked
         if checked is not None and now.unix >= checked + lifetimes.password:
             raise DeclinedError(Status.REFUSED)  # the host then bootstraps again
-        return self._context.lease(host, host.udp_port, now.unix).encode()
+        return self._context.lease(host, now.unix).encode()
 
     def _spend(self, host: Host, good: Good, count: int, now: Now) -> Terms:
         terms = self._context.terms_of(host.subscriber)

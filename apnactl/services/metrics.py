@@ -1,9 +1,9 @@
 """What the services count."""
 
-from prometheus_client import Counter
+from prometheus_client import Counter, Histogram
 
 from apnactl.protocol.control import Status
-from apnactl.system.metrics import REGISTRY
+from apnactl.system.metrics import LATENCY_BUCKETS, REGISTRY
 
 _REQUESTS = Counter(
     "apna_service_requests",
@@ -11,6 +11,16 @@ _REQUESTS = Counter(
     ("service", "status"),
     registry=REGISTRY,
 )
+LATENCY = Histogram(
+    "apna_service_request_seconds",
+    "How long a service worked on a request. For a shutoff, that is until it was in force.",
+    ("service",),
+    buckets=LATENCY_BUCKETS,
+    registry=REGISTRY,
+)
+SHUTOFFS = Counter("apna_shutoffs", "Shutoffs that took effect.", ("effect",), registry=REGISTRY)
+for _effect in ("revoked", "pair_blocked"):
+    SHUTOFFS.labels(_effect)
 DROPPED = Counter(
     "apna_service_dropped_packets",
     "Packets for a service that were malformed, not authentic or over a rate limit.",
@@ -28,5 +38,9 @@ _ANSWERED = {
 }
 
 
-def count_answer(service: str, status: Status) -> None:
+_TOOK = {service: LATENCY.labels(service) for service, _ in _ANSWERED}
+
+
+def count_answer(service: str, status: Status, seconds: float) -> None:
+    _TOOK[service].observe(seconds)
     _ANSWERED[service, status].inc()

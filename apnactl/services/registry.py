@@ -21,7 +21,7 @@ from apnactl.services.authority import own_descriptor
 from apnactl.services.context import Context
 from apnactl.services.quotas import Good, Quotas
 from apnactl.services.radius import Accepted
-from apnactl.store.records import Host, Occupant, RegistryKey, Subscriber
+from apnactl.store.records import Host, Occupant, Place, RegistryKey, Subscriber
 from apnactl.system.daemon import Background
 
 log = logging.getLogger(__name__)
@@ -76,24 +76,24 @@ class Registry:
         if handshake.step4:
             return reply(handshake.step4)
         if request.method == Method.PASSWORD and self._check_password:
-            return self._begin_check(handshake, request, source[0], reply)
+            return self._begin_check(handshake, request, source, reply)
 
         def identify(now: Now) -> Subscriber | None:
             return subscribers.authenticate(self._store, request, host_key, now.unix)
 
-        return reply(self._conclude(handshake, request, source[0], identify))
+        return reply(self._conclude(handshake, request, source, identify))
 
     def _begin_check(
         self,
         handshake: RegistrySide,
         request: Request,
-        address: str,
+        source: Source,
         reply: Callable[[bytes], None],
     ) -> None:
         async def check() -> None:
             try:
-                identify = await self._identify_by_password(request, handshake.host_key, address)
-                reply(self._conclude(handshake, request, address, identify))
+                identify = await self._identify_by_password(request, handshake.host_key, source[0])
+                reply(self._conclude(handshake, request, source, identify))
             except UserError as error:
                 log.error("rs: %s", error)
                 reply(handshake.answer(Status.TRY_LATER))
@@ -103,7 +103,7 @@ class Registry:
         if handshake in self._being_checked:
             return
         is_busy = len(self._checks) >= MAX_PASSWORD_CHECKS
-        if is_busy or not self._wrong_passwords.take(address, self._now().monotonic):
+        if is_busy or not self._wrong_passwords.take(source[0], self._now().monotonic):
             reply(handshake.answer(Status.TRY_LATER))
         else:
             self._being_checked.add(handshake)
@@ -125,15 +125,17 @@ class Registry:
         return lambda now: subscribers.sign_in(self._store, name, class_name, host_key, now.unix)
 
     def _conclude(
-        self, handshake: RegistrySide, request: Request, address: str, identify: Identify
+        self, handshake: RegistrySide, request: Request, source: Source, identify: Identify
     ) -> bytes:
-        number = int(IPv4Address(address))
+        address, port = int(IPv4Address(source[0])), source[1]
+        is_behind_nat = request.address not in (0, address)
+        place = Place(address, port if is_behind_nat else request.udp_port, is_behind_nat)
         status, grant = answer(
-            "rs", lambda: self._grant(request, handshake.host_key, number, identify)
+            "rs", lambda: self._grant(request, handshake.host_key, place, identify)
         )
         return handshake.answer(grant or status)
 
-    def _grant(self, request: Request, host_key: bytes, address: int, identify: Identify) -> Grant:
+    def _grant(self, request: Request, host_key: bytes, place: Place, identify: Identify) -> Grant:
         now = self._now()
         if MacAlgorithm.SIPHASH not in request.mac_algorithms:
             raise DeclinedError(Status.REFUSED)
@@ -142,10 +144,14 @@ class Registry:
             if subscriber is None or subscriber.suspended:
                 raise DeclinedError(Status.REFUSED)
             same_host = subscriber.host_key == host_key and not request.wants_new_hid
-            kept = self._keepable(subscriber, address, now) if same_host else None
-            host = kept or self._replace_hid(subscriber.name, address, now)
+            kept = self._keepable(subscriber, place.address, now) if same_host else None
+            host = (
+                hosts.move(self._store, kept, place, now.unix)
+                if kept
+                else self._replace_hid(subscriber.name, place, now)
+            )
 
-        lease = self._context.lease(host, request.udp_port, now.unix)
+        lease = self._context.lease(host, now.unix)
         log.info(
             "subscriber %r bootstrapped with %s HID", host.subscriber, "its" if kept else "a new"
         )
@@ -159,6 +165,7 @@ class Registry:
             aid=own.aid,
             router=self._router_address,
             lease=lease,
+            is_behind_nat=place.is_behind_nat,
         )
 
     def _keepable(self, subscriber: Subscriber, address: int, now: Now) -> Host | None:
@@ -169,14 +176,14 @@ class Registry:
         max_age = self._context.terms_of(subscriber.name).lifetimes.hid
         return host if now.unix - host.created < max_age else None
 
-    def _replace_hid(self, name: str, address: int, now: Now) -> Host:
-        occupant = self._store.get(Occupant, address)
+    def _replace_hid(self, name: str, place: Place, now: Now) -> Host:
+        occupant = self._store.get(Occupant, place.address, 0)
         if occupant and self._store.require(Host, occupant.hid).subscriber is None:
             raise DeclinedError(Status.REFUSED)  # it would evict the AS's own services
         self._quotas.spend(name, self._context.terms_of(name), Good.NEW_HIDS, 1, now)
         subscriber = self._store.require(Subscriber, name)
         if old := hosts.of(self._store, subscriber):
             hosts.retire(self._store, old.hid, now.unix)
-        host = self._context.admit(name, address, now.unix)
+        host = self._context.admit(name, place, now.unix)
         self._store.put(replace(subscriber, hid=host.hid))
         return host

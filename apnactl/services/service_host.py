@@ -10,8 +10,9 @@ from apnactl.protocol.identity import Credential, Identity
 from apnactl.protocol.packet import Packet
 from apnactl.protocol.tags import HostKeys, has_valid_hop_tag
 from apnactl.services import hosts
+from apnactl.services.authority import own_descriptor
 from apnactl.services.context import Context
-from apnactl.store.records import Host, Services
+from apnactl.store.records import Host, Place, Services
 
 SERVICES = ("ms", "aa", "dns", "icmp", "envoy")
 
@@ -54,7 +55,11 @@ class ServiceHost:
         newest = self._identities[SERVICES[0]][:1]
         current = unix_time(newest[0].certificate.expires, unix) if newest else 0
         # Routers refuse an expiry too far ahead, as after a clock step.
-        if unix + lifetime / 2 < current <= store.latest_expiry(unix):
+        signers = [key_set.id for key_set in own_descriptor(store).key_sets]
+        if (
+            unix + lifetime / 2 < current <= store.latest_expiry(unix)
+            and newest[0].certificate.key_id in signers
+        ):
             return
 
         renewed = {}
@@ -80,7 +85,7 @@ class ServiceHost:
             if record is None or host is None or host.address != self._address:
                 if host:
                     hosts.retire(store, host.hid, unix)
-                host = self._context.admit(None, self._address, unix)
+                host = self._context.admit(None, Place(self._address), unix)
                 record = Services(host.hid, {})
                 store.put(record)
         self._host = host

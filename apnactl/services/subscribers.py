@@ -59,10 +59,14 @@ def add(store: Store, name: str, unix: float, class_name: str = DEFAULT_CLASS) -
 
 
 def invite(store: Store, name: str, unix: float, lifetime: int | None = None) -> bytes:
-    """Voids the earlier invitation. The enrolled host works until the new one is used."""
+    """Voids the earlier invitation. The enrolled host works until the new one is used, unless it
+    is suspended: then its key may be a thief's, and is forgotten."""
     token, token_hash = new_token()
     with store.transaction():
         subscriber = find(store, name)
+        if subscriber.suspended:
+            _evict(store, subscriber, unix)
+            subscriber = replace(subscriber, host_key=None)
         lifetime = lifetime or store.policy.terms(subscriber.class_name).lifetimes.invitation
         store.put(with_invitation(store, subscriber, token_hash, int(unix) + lifetime))
     return token
@@ -94,10 +98,8 @@ def pardon(store: Store, name: str) -> None:
 def remove(store: Store, subscriber: Subscriber, unix: float) -> None:
     """Its past EphIDs can be traced to its name until their retention ends."""
     with store.transaction():
-        if host := hosts.of(store, subscriber):
-            hosts.retire(store, host.hid, unix)
+        _evict(store, subscriber, unix)
         store.delete(Login, subscriber.token_hash)
-        _forget_key(store, subscriber)
         pardon(store, subscriber.name)
         store.delete(Subscriber, subscriber.name)
 
@@ -128,7 +130,9 @@ def sign_in(
 ) -> Subscriber:
     """After RADIUS has accepted it. The key is not enrolled, so that RADIUS keeps its say."""
     with store.transaction():
-        subscriber = store.get(Subscriber, name) or Subscriber(name, int(unix))
+        folded = name.lower()  # most directories ignore case, which must not make a new subscriber
+        known = store.get(Subscriber, folded) or store.get(Subscriber, name)
+        subscriber = known or Subscriber(folded, int(unix))
         if class_name not in (DEFAULT_CLASS, *store.policy.classes):
             class_name = subscriber.class_name
         _forget_key(store, subscriber)
@@ -143,6 +147,12 @@ def sign_in(
 def _hashed(token: bytes) -> bytes:
     """Longer than a key, so that a token can never be mistaken for one."""
     return b"token" + sha256(token).digest()
+
+
+def _evict(store: Store, subscriber: Subscriber, unix: float) -> None:
+    if host := hosts.of(store, subscriber):
+        hosts.retire(store, host.hid, unix)
+    _forget_key(store, subscriber)
 
 
 def _forget_key(store: Store, subscriber: Subscriber) -> None:

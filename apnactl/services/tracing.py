@@ -25,8 +25,9 @@ def trace(store: Store, ephid: bytes, act: Act) -> Trace:
     contents = _open(store, ephid)
     binding, expires = store.get(Binding, contents.hid), unix_time(contents.expires, act.unix)
     if binding is None or not _is_retained(store, binding, expires, act.unix):
+        or_lost = "" if binding else " or newer than a restored backup"
         raise UserError(
-            "this EphID is past the retention period, and its link to a subscriber is gone",
+            f"this EphID is past the retention period{or_lost}: its link to a subscriber is gone",
             "Only EphIDs within the policy's `retention` can be traced",
         )
     return Trace(contents, binding, store.get(Revocation, ephid))

@@ -172,7 +172,7 @@ class Change(NamedTuple):
     name: str
     class_name: str | None
     suspended: bool | None
-    is_new: bool = False  # when the table was checked
+    invite: bool = False
     token_hash: bytes = b""
 
 
@@ -206,6 +206,19 @@ class Login(Record, frozen=True):
     subscriber: str
 
 
+class Place(NamedTuple):
+    """Where a host's packets are delivered."""
+
+    address: int
+    udp_port: int = 0
+    is_behind_nat: bool = False
+
+    @property
+    def occupies(self) -> tuple[int, int]:
+        """A whole address, or behind a NAT one of its ports."""
+        return self.address, self.udp_port if self.is_behind_nat else 0
+
+
 class Host(Record, frozen=True):
     """The paper's `host_info`."""
 
@@ -221,6 +234,11 @@ class Host(Record, frozen=True):
     udp_port: int = 0
     control_ephid: bytes = b""
     suspended: bool = False
+    is_behind_nat: bool = False
+
+    @property
+    def place(self) -> "Place":
+        return Place(self.address, self.udp_port, self.is_behind_nat)
 
     @classmethod
     def key_for(cls, *fields: object) -> str:
@@ -229,12 +247,13 @@ class Host(Record, frozen=True):
 
 
 class Occupant(Record, frozen=True):
-    """Which host holds an address."""
+    """Which host holds a place."""
 
     KIND = "occupant"
-    KEY = ("address",)
+    KEY = ("address", "port")
     SECRET_KEY = True
     address: int
+    port: int
     hid: int
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from apnactl.errors import UserError
+from apnactl.store.metrics import COMMITS, ERRORS
 from apnactl.system.files import refuse_newer_format
 
 FORMAT = 1
@@ -71,7 +72,7 @@ class SqliteEngine:
         if self._db.in_transaction:
             yield
             return
-        with self._explained(), self._db:
+        with self._explained(), COMMITS.time(), self._db:
             self._db.execute("BEGIN IMMEDIATE")
             yield
 
@@ -80,6 +81,14 @@ class SqliteEngine:
         with self._explained(), self._db:
             self._db.execute("BEGIN")
             yield
+
+    @property
+    def size(self) -> int:
+        return int(
+            self._execute("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size")[
+                0
+            ][0]
+        )
 
     @property
     def in_transaction(self) -> bool:
@@ -140,6 +149,7 @@ class SqliteEngine:
             raise self._failure(error) from None
 
     def _failure(self, error: sqlite3.Error) -> StoreError:
+        ERRORS.inc()
         return StoreError(
             f"the store {self._path} failed: {error}",
             "Check the file, its permissions and the free space on its disk",

@@ -40,6 +40,10 @@ class Store:
         return self._engine.transaction()
 
     @property
+    def size(self) -> int:
+        return self._engine.size
+
+    @property
     def in_transaction(self) -> bool:
         return self._engine.in_transaction
 

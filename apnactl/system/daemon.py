@@ -3,11 +3,17 @@
 import asyncio
 import contextlib
 import logging
+import os
+import re
 import signal
+import socket
+import sys
 from collections.abc import Callable, Coroutine, Iterator
 from typing import Any, TypeVar
 
 from apnactl.errors import UserError
+from apnactl.system import logs
+from apnactl.system.processes import become
 
 log = logging.getLogger(__name__)
 
@@ -16,7 +22,22 @@ _BATCH = 64  # reads from one descriptor before the others get a turn
 T = TypeVar("T")
 
 
-def run(main: Callable[[], Coroutine[Any, Any, None]]) -> None:
+class RestartError(Exception):
+    """Has the daemon replaced by a new run of its own command, which may be a newer version."""
+
+
+def announce_ready(message: str) -> None:
+    log.info("%s", message)
+    _tell_systemd("READY=1")
+
+
+def _tell_systemd(state: str) -> None:
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as link, contextlib.suppress(OSError):
+            link.sendto(state.encode(), re.sub("^@", "\0", address))
+
+
+def run(main: Callable[[], Coroutine[Any, Any, None]], log_format: str) -> None:
     async def until_signalled() -> None:
         task = asyncio.ensure_future(main())
         for number in (signal.SIGINT, signal.SIGTERM):
@@ -25,9 +46,17 @@ def run(main: Callable[[], Coroutine[Any, Any, None]]) -> None:
             await task
         log.info("stopped")
 
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
-    logging.getLogger("apnactl").setLevel(logging.INFO)
-    asyncio.run(until_signalled())
+    logs.configure(log_format)
+    try:
+        asyncio.run(until_signalled())
+    except RestartError:
+        _tell_systemd("RELOADING=1")
+        become([sys.executable, *sys.orig_argv[1:]], os.environ)
+    except UserError as error:
+        if log_format == "text":
+            raise
+        log.error("%s", error)
+        sys.exit(1)
 
 
 @contextlib.contextmanager

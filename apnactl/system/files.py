@@ -28,6 +28,12 @@ def private_directory(path: Path) -> Path:
     return path
 
 
+def open_private(path: Path, mode: int = 0o600, *, exclusive: bool = False) -> BinaryIO:
+    return open(
+        path, "xb" if exclusive else "wb", opener=lambda name, flags: os.open(name, flags, mode)
+    )
+
+
 def write_atomically(path: Path, data: bytes, mode: int = 0o600) -> None:
     with replacing(path, mode) as file:
         file.write(data)
@@ -41,7 +47,7 @@ def replacing(path: Path, mode: int = 0o600) -> Iterator[BinaryIO]:
     temporary = path.with_name(f".{path.name}.new")
     temporary.unlink(missing_ok=True)
     try:
-        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+        with open_private(temporary, mode, exclusive=True) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

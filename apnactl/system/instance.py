@@ -2,7 +2,7 @@
 
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 from apnactl.errors import UserError
 from apnactl.system import files
@@ -17,6 +17,7 @@ class InstanceConfig(Section, frozen=True, kw_only=True):
     state_dir: Path
     run_dir: Path
     metrics: ListenAddress = DEFAULT_METRICS
+    log_format: Literal["text", "json"] = "text"
 
     @property
     def admin_socket(self) -> Path:

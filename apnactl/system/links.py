@@ -13,7 +13,8 @@ from apnactl.errors import UserError
 _IPV6 = Path("/proc/sys/net/ipv6/conf")
 _SO_RCVBUFFORCE = 33
 _SIOCETHTOOL = 0x8946
-_ETHTOOL_SGRO = 0x2C
+_ETHTOOL_GFLAGS, _ETHTOOL_SGRO = 0x25, 0x2C
+_FLAG_RXVLAN = 1 << 8
 
 
 def index_of(interface: str) -> int:
@@ -34,12 +35,21 @@ async def addresses_of(netlink: Any, interface: str) -> list[str]:
     return found
 
 
-def accept_redirected_frames(veth: str) -> None:
+def accept_redirected_frames(veth: str, *, enabled: bool = True) -> None:
     """A veth silently loses what XDP redirects to it, unless it has GRO or a program of its own."""
-    setting = ctypes.create_string_buffer(struct.pack("II", _ETHTOOL_SGRO, 1))
-    request = struct.pack("16sP16x", veth.encode(), ctypes.addressof(setting))
+    _ethtool(veth, _ETHTOOL_SGRO, enabled)
+
+
+def strips_vlan_tags(interface: str) -> bool:
+    return bool(_ethtool(interface, _ETHTOOL_GFLAGS) & _FLAG_RXVLAN)
+
+
+def _ethtool(interface: str, command: int, value: int = 0) -> int:
+    setting = ctypes.create_string_buffer(struct.pack("II", command, value))
+    request = struct.pack("16sP16x", interface.encode(), ctypes.addressof(setting))
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as handle:
         fcntl.ioctl(handle, _SIOCETHTOOL, request)
+    return int(struct.unpack_from("4xI", setting)[0])
 
 
 def forwarding(interface: str) -> Path:

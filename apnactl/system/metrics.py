@@ -3,14 +3,18 @@
 import asyncio
 import contextlib
 import os
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from http import HTTPStatus
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import prometheus_client
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
 
 from apnactl.errors import UserError
 from apnactl.system.config import ListenAddress
 
+LATENCY_BUCKETS = (0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3)
 REGISTRY = prometheus_client.CollectorRegistry()
 prometheus_client.disable_created_metrics()  # type: ignore[no-untyped-call]
 
@@ -19,7 +23,44 @@ _MAX_REQUEST = 8192
 _TIMEOUT = 5
 _CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
+T = TypeVar("T")
 Problems = Callable[[], list[str]]
+
+
+class Reading(NamedTuple, Generic[T]):
+    """A metric that is read at each scrape. With labels, `read` gives a mapping."""
+
+    name: str
+    description: str
+    read: Callable[[T], Any]
+    labels: tuple[str, ...] = ()
+
+
+class _Readings(Collector, Generic[T]):
+    def __init__(self, subject: T, readings: Iterable[Reading[T]]) -> None:
+        self._subject = subject
+        self._readings = readings
+
+    def collect(self) -> Iterator[Metric]:
+        for name, description, read, labels in self._readings:
+            kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+            family = kind(name, description, labels=labels)
+            with contextlib.suppress(UserError):  # the others matter most when the store fails
+                values = read(self._subject)
+                for key, value in values.items() if labels else [((), values)]:
+                    family.add_metric([key] if isinstance(key, str) else key, value)
+            yield family
+
+
+def watch(subject: T, readings: Iterable[Reading[T]]) -> None:
+    REGISTRY.register(_Readings(subject, readings))
+
+
+PROBLEMS: Reading[Problems] = Reading(
+    "apna_problems",
+    "How many problems the daemon's status lists.",
+    lambda problems: len(problems()),
+)
 
 
 def _respond(request: bytes, problems: Problems) -> bytes:
@@ -61,5 +102,6 @@ async def serving(address: ListenAddress, problems: Problems) -> AsyncIterator[N
             f"cannot serve metrics on {address}: {os.strerror(error.errno or 0)}",
             "Set `metrics` in the configuration to a free address of this machine",
         ) from None
+    watch(problems, [PROBLEMS])
     with contextlib.closing(server):
         yield

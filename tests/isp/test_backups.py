@@ -10,6 +10,7 @@ from apnactl.errors import UserError
 from apnactl.protocol.ephid import Kind
 from apnactl.services.issuer import Issuer, open_ephid
 from apnactl.store import backup
+from apnactl.store.records import Services
 
 
 def issue(sh):
@@ -83,7 +84,7 @@ def test_the_root_key_can_stay_on_another_machine(sh, tmp_path):
 
 def test_a_leaked_root_or_registry_key_is_replaced(sh):
     root, invitation = sh.json("as", "descriptor")["root_key"], sh("as", "invitation")
-    sh("as", "rotate-keys", "--leaked=registry", "--ephid-only")
+    sh("as", "rotate-keys", "--leaked=registry")
     assert (sh.json("as", "descriptor")["root_key"], sh("as", "invitation") != invitation) == (
         root,
         True,
@@ -91,3 +92,15 @@ def test_a_leaked_root_or_registry_key_is_replaced(sh):
     sh("as", "rotate-keys", "--leaked=root")
     assert sh.json("as", "descriptor")["root_key"] != root
     assert sh.json("as", "rotate-keys")["draft"] is None  # the new root key was saved
+
+
+def test_a_restore_brings_back_no_key_that_leaked_or_was_taken_away(sh, tmp_path):
+    with sh.store() as store:
+        store.put(Services(1, {}))
+    sh("as", "backup", file := tmp_path / "backup")
+    (sh.directory / "state/root.key").unlink()
+    sh("as", "restore", file, "--replace")
+    assert not (sh.directory / "state/root.key").exists()
+    sh("as", "rotate-keys", "--leaked=registry")
+    with pytest.raises(UserError, match="one that leaked"):
+        sh("as", "restore", file, "--replace")

@@ -11,6 +11,7 @@ from apnactl.protocol.invitation import Invitation
 from apnactl.services import imports, subscribers
 from apnactl.store.records import ImportBatch, Subscriber
 
+NONE = dict.fromkeys(("added", "changed", "unchanged", "suspended", "resumed", "invited"), 0)
 MANY = "name\n" + "".join(f"customer {number}\n" for number in range(2500))
 
 
@@ -22,16 +23,16 @@ def test_what_a_spreadsheet_saves_is_imported_and_a_dry_run_is_not(sh):
     sh("policy", "apply", "-", stdin="[classes.gold]")
     table = "Customers 2026\r\n\r\nPlan;NAME;Class;State\r\n"
     table += "x;Zoë;Gold;\r\n;;;\r\ny;Müller, J.;;Suspended\r\n"
-    counts = {"added": 2, "changed": 0, "unchanged": 0}
+    counts = NONE | {"added": 2, "suspended": 1}
     assert sh.json("subscriber", "import", "-", "--dry-run", stdin=table.encode("utf-16")) == counts
     assert listed(sh) == []
     assert sh.json("subscriber", "import", "-", stdin=table.encode("cp1252")) == counts
     assert listed(sh) == [("Müller, J.", "default", "suspended"), ("Zoë", "gold", "new")]
     again = 'name,state\nZoë,active\n"Müller, J.",active\n'
-    assert sh.json("subscriber", "import", "-", stdin=again) == {
-        "added": 0,
+    assert sh.json("subscriber", "import", "-", stdin=again) == NONE | {
         "changed": 1,
         "unchanged": 1,
+        "resumed": 1,
     }
     assert [entry["action"] for entry in sh.json("as", "audit")][-2:] == ["import", "resume"]
 
@@ -66,6 +67,7 @@ def test_an_export_runs_no_formula_and_imports_back_unchanged(sh):
 
 def test_imported_subscribers_can_be_invited_in_bulk(sh):
     file = sh.directory / "invitations.csv"
+    sh("subscriber", "import", "-", stdin="name\nalice\n")
     sh("subscriber", "import", "-", "--invitations", file, stdin="name\nalice\n")
     (row,) = csv.DictReader(io.StringIO(file.read_text("utf-8-sig")))
     request = Request(Method.INVITATION, Invitation.from_text(row["invitation"]).token, 0, (1,))
@@ -94,3 +96,10 @@ def test_an_import_that_is_interrupted_is_all_or_nothing(sh, monkeypatch, part, 
             imported,
             0 if imported else 3,
         )
+
+
+@pytest.mark.parametrize("command", ["subscriber export", "as backup"])
+@pytest.mark.parametrize("file", ["state/root.key", "as.toml"])
+def test_no_output_replaces_the_as_s_own_files(sh, command, file):
+    with pytest.raises(UserError, match="the AS's own files"):
+        sh(*command.split(), sh.directory / file)

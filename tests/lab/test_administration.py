@@ -34,7 +34,7 @@ def test_a_policy_takes_effect_with_no_restart_and_no_packet_lost(lab, sockets):
         apply(router, 'lifetimes = { long = "2h", published = "2h", lease = "1h" }')
     assert_flowing(sockets.tcp())  # to a certificate of seven days
     assert router.pids == pids
-    apply(router, "")
+    apply(router, "# the defaults")
 
 
 def test_suspension_and_resumption_are_in_force_when_the_command_returns(lab, sockets):
@@ -69,7 +69,7 @@ def test_keys_rotate_by_command_and_on_schedule_under_traffic(lab, sockets):
             'keys = { announce = "8s", refresh_peers = "1s", key_set = "8s", ephid_key = "8s" }',
         )
         eventually(lambda: "made a new key set" in routers[1].log.read_text())
-        apply(routers[1], "")
+        apply(routers[1], "# the defaults")
         eventually(lambda: keysel() == {0x11}, 30)
         fresh = [sockets.udp() for _ in range(45)]  # more than the pool held
     assert 1 in {
@@ -77,7 +77,7 @@ def test_keys_rotate_by_command_and_on_schedule_under_traffic(lab, sockets):
     }
     assert "made a new EphID key" in routers[1].log.read_text()
     report(lab["server"], "host", "shutoff", sockets.flow_of("server", fresh[0][1])["id"])
-    apply(routers[0], "")
+    apply(routers[0], "# the defaults")
 
 
 def test_a_backup_of_a_running_as_restores_with_its_hosts_and_revocations(lab, sockets, tmp_path):

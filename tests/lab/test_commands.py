@@ -91,7 +91,9 @@ def test_every_daemon_serves_metrics_that_name_nobody(lab, sockets):
     assert list(map(series, daemons)) == before
     for node, found in zip(daemons, before, strict=True):
         assert probes.http_get(node, "/healthz") == (200, "ok\n")
-        assert all(re.fullmatch(r"apna_[a-z_ ]+", " ".join(words)) for words in found)
+        assert all(
+            re.fullmatch(r"apna_[a-z_ ]+( [0-9.]+| \+Inf)?", " ".join(words)) for words in found
+        )
     assert '"127.0.0.1:9754"' in (shipped("dashboards") / "prometheus.yml").read_text()
 
 

@@ -19,6 +19,7 @@ def claims():
             offset += field.size
         yield f"sizeof(struct {struct}) == {ours.size}"
     yield f"APNA_MAX_LENGTH == {layout.MAX_LENGTH} && MAX_PORTS == {layout.MAX_PORTS}"
+    yield f"sizeof(struct replay_set) == {layout.REPLAY_SET_SIZE}"
     for names in (layout.verdicts(), layout.DIRECTIONS, [side.name for side in layout.Side]):
         yield from (f"{name.upper()} == {number}" for number, name in enumerate(names))
 
@@ -30,8 +31,12 @@ def compile_asserting(conditions):
 
 def test_the_compiler_agrees_with_every_layout_and_constant():
     module = compile_asserting(claims())
-    assert len(STRUCTS) == 12
-    assert len(layout.verdicts()) * len(layout.DIRECTIONS) <= len(module[b"verdicts"])
+    assert len(STRUCTS) == 13
+    assert (
+        len(layout.verdicts()) * len(layout.DIRECTIONS)
+        <= len(module[b"verdicts"])
+        == layout.COUNTERS
+    )
 
 
 def test_it_would_not_agree_with_a_wrong_one():

@@ -1,6 +1,5 @@
 """Tables that fill, programs that are replaced, and ports that belong to others."""
 
-import asyncio
 from pathlib import Path
 
 import pytest
@@ -8,10 +7,11 @@ from msgspec.structs import replace
 from pyroute2 import IPRoute
 
 from apnactl.errors import UserError
-from apnactl.isp.daemon import detach
-from apnactl.lab.testbed import install, router_bed
+from apnactl.isp.operator.routers import detach
+from apnactl.lab.testbed import AID, INSIDE_ADDRESS, install, router_bed
 from apnactl.router.compiler import compile_text
 from apnactl.router.datapath import Pins
+from apnactl.router.layout import Side
 from apnactl.router.plan import TableSizes
 from apnactl.services import hosts, peers, policies
 from apnactl.services.audit import Act
@@ -117,7 +117,7 @@ def test_someone_elses_program_is_named_and_left_alone(w):
         restart(w, outside=("outside-far",))
     assert attached() == before
 
-    assert sorted(asyncio.run(detach(w.bed.config))) == ["apna-svc", "inside", "outside"]
+    assert sorted(detach(w.bed.config)) == ["apna-svc", "inside", "outside"]
     assert attached() == {"outside-far": before["outside-far"]}
     assert not (w.bed.config.run_dir / "bpf").exists()
 
@@ -167,3 +167,40 @@ def test_an_expired_entry_leaves_its_table(w):
         w.store.tidy(w.now + seconds, 0)
         w.put()
         assert [len(list(table)) for table in tables] == [left, left]
+
+
+def test_a_port_in_a_bridge_is_refused_with_the_reason(w):
+    with IPRoute() as netlink:
+        netlink.link("add", ifname="bridge", kind="bridge")
+        netlink.link("set", index=links.index_of("outside-far"), master=links.index_of("bridge"))
+    with pytest.raises(UserError, match="outside-far is part of bridge"):
+        restart(w, outside=("outside-far",))
+
+
+def test_counters_carry_over_even_if_the_pins_are_lost(w):
+    assert w.verdict(w.egress()) == "forwarded"
+    Pins(w.bed.config.run_dir).remove()
+    restart(w)
+    assert w.router.datapath.counters()["egress", "forwarded"] == 1
+
+
+def test_on_a_port_that_faces_both_ways_neither_way_skips_a_check(w):
+    restart(w, inside=("inside", "outside"))
+    both = w.router.datapath.programs[Side.BOTH]
+    w.router.datapath.programs.update({Side.INSIDE: both, Side.OUTSIDE: both})
+    as_a_peer = w.egress(outer={"destination": AID})
+    as_a_peer.side, as_a_host = Side.OUTSIDE, w.ingress(outer={"destination": INSIDE_ADDRESS})
+    as_a_host.side = Side.INSIDE
+    cases = (
+        w.egress(),
+        w.ingress(),
+        w.egress(key=bytes(16)),
+        w.ingress(key=bytes(16)),
+        as_a_peer,
+        as_a_host,
+    )
+    assert (
+        " ".join(map(w.verdict, cases))
+        == "forwarded forwarded bad_mac bad_hop_tag wrong_destination_aid wrong_source_aid"
+    )
+    assert both.verified_instructions < 200_000

@@ -235,6 +235,21 @@ CASES = {
     "revoked, to a neighbour": ("revoked", lambda w: w.egress(w.revoked(w.station()), w.station())),
     "to a revoked neighbour": ("revoked", lambda w: w.egress(to=w.revoked(w.station()))),
     "a copy, to a neighbour": ("replay", lambda w: seen_before(w, w.egress(to=w.station()))),
+    # Behind a NAT
+    "from its port": (
+        "forwarded",
+        lambda w: w.egress(w.station(udp_port=99, nat=True), udp=(99, 9755)),
+    ),
+    "from another": (
+        "wrong_address",
+        lambda w: w.egress(w.station(udp_port=99, nat=True), udp=True),
+    ),
+    "not in UDP": ("wrong_address", lambda w: w.egress(w.station(udp_port=99, nat=True))),
+    "to it, from the registry's": (
+        "forwarded",
+        lambda w: w.ingress(w.station(udp_port=99, nat=True)),
+    ),
+    "its bootstrap": ("pass", lambda w: spliced(w.egress(udp=(99, 9755)), GRE + 8, b"\1\1\1\1")),
     # The next hop
     "no route to the host": (
         "no_route",
@@ -333,7 +348,12 @@ def test_the_replay_filter_agrees_with_a_set_in_any_order(w, packets):
         seen.add((sender, lead, ctr))
 
 
-@given(side=st.sampled_from(Side), udp=st.booleans(), at=st.integers(12, 80), junk=st.binary())
+@given(
+    side=st.sampled_from([Side.INSIDE, Side.OUTSIDE]),
+    udp=st.booleans(),
+    at=st.integers(12, 80),
+    junk=st.binary(),
+)
 def test_junk_behind_any_prefix_is_passed_untouched_or_dropped_for_a_reason(w, side, udp, at, junk):
     good = (w.egress if side is Side.INSIDE else w.ingress)(udp=udp).frame
     case = Case(side, (good[:at] + junk).ljust(14, b"\0"), b"")

@@ -36,13 +36,12 @@ def tidy(isp):
 
 def test_each_key_is_due_when_the_policy_says(isp):
     isp.apply('keys = { ephid_key = "1h", key_set = "3h", announce = "1h" }')
-    due = [
-        (ephid_keys.is_due(isp.store, at), authority.is_due(isp.store, at))
-        for at in (EPOCH + 3599, EPOCH + 3600, EPOCH + 10800)
-    ]
-    assert due == [(False, False), (True, False), (True, True)]
+    assert (ephid_keys.due_at(isp.store), authority.due_at(isp.store)) == (
+        EPOCH + 3600,
+        EPOCH + 10800,
+    )
     isp.store.put(IvCounter(0, 1 << 30))
-    assert ephid_keys.is_due(isp.store, EPOCH)
+    assert ephid_keys.due_at(isp.store) == EPOCH
 
 
 def test_a_new_ephid_key_is_issued_under_only_once_the_router_has_it_and_the_old_still_opens(isp):
@@ -93,7 +92,9 @@ def test_a_descriptor_holds_four_key_sets_and_after_a_leak_one(isp):
     assert own_descriptor(isp.store).accepted_key_sets(EPOCH) == [
         own_descriptor(isp.store).current_key_set(EPOCH)
     ]
-    assert isp.customer().issue()[0].certificate.key_id == 4
+    isp.services.renew(EPOCH)
+    alice = isp.customer()
+    assert alice.issue()[0].certificate.key_id == alice.grant.lease.dns.key_id == 4
 
 
 def test_only_the_last_draft_is_installed_and_only_under_the_root_and_in_time(isp):

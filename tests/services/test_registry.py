@@ -204,3 +204,31 @@ def test_passwords_cannot_be_guessed_quickly_or_get_past_a_suspension(isp, radiu
     assert [sign_in(bob, b"bob\0guess") for _ in range(11)] == [Status.REFUSED] * 10 + [
         Status.TRY_LATER
     ]
+
+
+def test_another_spelling_of_a_user_is_the_same_subscriber(isp):
+    for name in ("Alice", "ALICE"):
+        subscribers.sign_in(isp.store, name, None, bytes(32), 0)
+    assert [it.name for it in isp.store.scan(Subscriber)] == ["alice"]
+
+
+def test_inviting_a_suspended_subscriber_shuts_out_whoever_has_its_key(isp):
+    def suspend(suspended):
+        alice = subscribers.find(isp.store, "alice")
+        isp.store.put(subscribers.with_suspension(isp.store, alice, suspended))
+
+    thief = isp.customer()
+    suspend(True)
+    token = subscribers.invite(isp.store, "alice", isp.now.unix)
+    suspend(False)
+    assert (thief.bootstrap(), isp.store.get(Host, thief.hid)) == (Status.REFUSED, None)
+    assert isinstance(Customer(isp).bootstrap(token), Grant)
+
+
+def test_hosts_behind_one_nat_keep_their_own_hids_when_their_ports_change(isp):
+    alice, bob = Customer(isp), Customer(isp)
+    for host, name, host.port in ((alice, "alice", 7001), (bob, "bob", 7002)):
+        assert host.bootstrap(isp.invite(name), address=0x0A000001).is_behind_nat
+    alice.port = 7003
+    assert alice.bootstrap(address=0x0A000001).hid_kept
+    assert [isp.store.get(Host, it.hid).udp_port for it in (alice, bob)] == [7003, 7002]

@@ -143,7 +143,7 @@ def test_one_time_ephids_earn_one_strike_a_minute_from_each_as(s):
 
 def test_only_who_is_proved_to_try_many_ephids_is_reported(s):
     s.isp.apply("sanctions.report_guesses_after = 30")
-    guessing, address = Guessing(s.isp.context), s.isp.store.get(Host, s.alice.hid).address
+    guessing, address = Guessing(s.isp.context), s.isp.store.get(Host, s.alice.hid).place.occupies
     stale = s.forged_by_alice(b"\1" * 16)
     for _ in range(50):
         framed = Sender(Address(1, secrets.token_bytes(16)), bytes(16))

@@ -78,7 +78,7 @@ class Isp:
 
 class Customer:
     def __init__(self, isp, address="198.51.100.10"):
-        self.isp, self.address = isp, address
+        self.isp, self.address, self.port = isp, address, 5000
         self.key = ExchangeKey.generate()
 
     def begin(self, token=b"", **options):
@@ -88,9 +88,9 @@ class Customer:
         request = bootstrap.Request(credential=token, **fields)
         return self.side.step3(self.send(self.side.step1), request)
 
-    def send(self, datagram, port=5000):
+    def send(self, datagram, port=None):
         self.replies = []
-        self.isp.registry.receive(datagram, (self.address, port), self.replies.append)
+        self.isp.registry.receive(datagram, (self.address, port or self.port), self.replies.append)
         return self.replies[0] if self.replies else None
 
     def bootstrap(self, token=b"", **options):

@@ -14,7 +14,7 @@ from apnactl.protocol.packet import Address, Packet, PacketType
 from apnactl.protocol.tags import HostKeys, with_hop_tag, with_mac
 from apnactl.router.layout import Side
 from apnactl.services import hosts
-from apnactl.store.records import BlockedPair, Host, Revocation
+from apnactl.store.records import BlockedPair, Host, Place, Revocation
 
 DROP, PASS, REDIRECT = 1, 2, 4
 GRE_PEER, UDP_PEER = FIRST_PEER, FIRST_PEER + 1
@@ -61,9 +61,13 @@ class World:
         self.store.put(*records)
         self.router.follower.catch_up(self.now)
 
-    def station(self, kind=Kind.DATA, expires_in=900, lease=3600, udp_port=0, address=None):
-        host = self.bed.context.admit("someone", address or next(self._addresses), self.now)
-        host = replace(host, lease_end=self.now + lease, udp_port=udp_port)
+    def station(
+        self, kind=Kind.DATA, expires_in=900, lease=3600, udp_port=0, address=None, nat=False
+    ):
+        host = self.bed.context.admit(
+            "someone", Place(address or next(self._addresses), udp_port, nat), self.now
+        )
+        host = replace(host, lease_end=self.now + lease)
         self.put(host)
         return self.another_ephid(Station(host, None), kind, expires_in)
 
@@ -100,7 +104,7 @@ class World:
             key or sender.keys.mac, self.packet(sender.address, target, **fields).encode()
         )
         datagram = encapsulate(
-            sent, sender.host.address, INSIDE_ADDRESS, (5, 4754) if udp else None
+            sent, sender.host.address, INSIDE_ADDRESS, (5, 4754) if udp is True else udp or None
         )
         arriving = frame(INSIDE.ethernet_in, datagram, **outer or {})
 
@@ -145,7 +149,8 @@ class World:
 
     def _delivered(self, packet, to):
         tagged = with_hop_tag(to.keys.down, packet._replace(keysel=0).encode())
-        ports = udp_ports(packet, to.host.udp_port)
+        port = to.host.udp_port
+        ports = (9755, port) if to.host.is_behind_nat else udp_ports(packet, port)
         return frame(
             INSIDE.ethernet_out, encapsulate(tagged, INSIDE_ADDRESS, to.host.address, ports)
         )

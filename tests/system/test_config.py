@@ -58,7 +58,11 @@ def test_a_file_reads_the_same_however_it_was_saved(load, encoding, newline):
         (AS + "icmp = ", AsConfig, "not valid TOML.*end of document"),
         (AS + "oops\n", AsConfig, "not valid TOML.*line 6"),
         (AS.replace("113.1", "113.256"), AsConfig, "aid: Octet 256"),
-        (AS.replace('"out"', '"in"'), AsConfig, "in cannot be both inside and outside"),
+        (
+            AS.replace('"out"', '"in"').replace("198.51.100", "203.0.113"),
+            AsConfig,
+            "must differ from the aid",
+        ),
         (AS.replace('["in"]', '"in"'), AsConfig, "inside: Expected `array`"),
         ("", AsConfig, "'aid' is missing.*the right file"),
         (b"# Z\xfcrich", AsConfig, "not UTF-8"),

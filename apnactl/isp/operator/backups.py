@@ -1,6 +1,7 @@
 """Saving all of an AS in one file, and bringing it back."""
 
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from apnactl.errors import UserError
@@ -10,23 +11,18 @@ from apnactl.isp.config import AsConfig
 from apnactl.isp.operator.desk import Desk, Row, act
 from apnactl.protocol.crypto import SignatureKey
 from apnactl.services import audit, ephid_keys
+from apnactl.services.authority import own_descriptor
 from apnactl.store import backup
+from apnactl.store.records import AuditHead, RegistryKey, Services
 from apnactl.store.store import Store
 from apnactl.system import config, files
 from apnactl.system.clock import iso
 
 
-def save(desk: Desk, config_path: Path, path: Path) -> Row:
-    root = state.root_key(desk.config)
-    contents = backup.Contents(
-        int(time.time()), config.read_text(config_path), root.secret if root else None
-    )
-    if (
-        path.resolve().parent == desk.config.state_dir.resolve()
-        or path.resolve() == config_path.resolve()
-    ):
-        raise UserError(f"{path} is among the AS's own files", "Choose a place elsewhere")
-    with files.replacing(path) as file:
+def save(desk: Desk, path: Path) -> Row:
+    root, text = state.root_key(desk.config), config.read_text(desk.config_path)
+    contents = backup.Contents(int(time.time()), text, root.secret if root else None)
+    with files.replacing(desk.check_output(path)) as file:
         return {"file": str(path), "records": backup.write(file, desk.store, contents)}
 
 
@@ -38,15 +34,26 @@ def restore(config_path: Path, path: Path, *, replace: bool) -> Row:
         if is_new
         else as_config.load(config_path)
     )
+    root = SignatureKey(contents.root_key) if contents.root_key else None
+    subject, lasting = f"the backup of {iso(contents.created)}", None
+    with suppress(UserError), state.open_store(settings) as present:  # if there is one that opens
+        if head := present.get(AuditHead):
+            subject += f", over a log that ended with entry {head.number}, {head.hash.hex()}"
+        if present.get(Services):  # it has run, and is not merely fresh from `as init`
+            lasting, root = _lasting_keys(present), state.root_key(settings)
 
     def fill(store: Store) -> None:
         for batch in backup.read_records(path):
             store.put(*batch)
+        if replace and lasting not in (None, _lasting_keys(store)):
+            raise UserError(
+                "the backup has another root or registry key, which may be one that leaked",
+                "Use a newer one, or move the state directory away first",
+            )
         # Nobody knows how many IVs the old key has given out since.
         ephid_keys.rotate(store, time.time(), force=True)
-        audit.record(store, act("none given"), "restore", f"the backup of {iso(contents.created)}")
+        audit.record(store, act("none given"), "restore", subject)
 
-    root = SignatureKey(contents.root_key) if contents.root_key else None
     set_aside = state.create(settings, root, fill, replace=replace)
     if is_new:
         config_path.parent.mkdir(parents=True, exist_ok=True)
@@ -56,3 +63,7 @@ def restore(config_path: Path, path: Path, *, replace: bool) -> Row:
         "backup_of": iso(contents.created),
         "old_files": set_aside and str(set_aside),
     }
+
+
+def _lasting_keys(store: Store) -> tuple[bytes, bytes]:
+    return own_descriptor(store).root_key, store.require(RegistryKey).secret

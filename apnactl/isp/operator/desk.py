@@ -22,11 +22,20 @@ Row = dict[str, object]
 
 
 class Desk(NamedTuple):
+    config_path: Path
     config: AsConfig
     store: Store
 
     def ask_daemon(self, command: str, **arguments: object) -> Any:
         return admin.call(self.config.admin_socket, command, **arguments)
+
+    def check_output(self, path: Path) -> Path:
+        if (
+            self.config.state_dir.resolve() in path.resolve().parents
+            or path.resolve() == self.config_path.resolve()
+        ):
+            raise UserError(f"{path} is among the AS's own files", "Choose a place elsewhere")
+        return path
 
     def tell_daemon(self) -> None:
         """For a change that can wait for the daemon's next start."""
@@ -58,7 +67,7 @@ def opened(config_path: Path) -> Iterator[Desk]:
     with state.open_store(config) as store:
         for _ in imports.apply_pending(store, time.time()):  # one may have been interrupted
             pass
-        yield Desk(config, store)
+        yield Desk(config_path, config, store)
 
 
 def act(reason: str) -> Act:

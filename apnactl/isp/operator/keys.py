@@ -20,31 +20,28 @@ from apnactl.system.clock import iso
 _DRAFT_PREFIX = "v=apna1-draft "
 
 
-def rotate(desk: Desk, reason: str, leaked: Collection[str], *, ephid_only: bool) -> Row:
+def rotate(desk: Desk, reason: str, leaked: Collection[str], only: str | None) -> Row:
     """Without the root key, the new key set is only drafted."""
     store, unix, draft = desk.store, time.time(), None
     root = SignatureKey.generate() if "root" in leaked else state.root_key(desk.config)
     is_urgent = bool({"keys", "root"} & set(leaked))
     with store.transaction():
         audit.record(store, act(reason), "rotate-keys", f"leaked: {', '.join(leaked) or 'none'}")
-        generation = ephid_keys.rotate(store, unix, force=is_urgent).generation
         if "registry" in leaked:
             store.put(RegistryKey(new_secret()))
+        if is_urgent or not (leaked or only == "key-set"):
+            ephid_keys.rotate(store, unix, force=is_urgent)
         if is_urgent:
             ephid_keys.withdraw_old(store)
-        if is_urgent or not ephid_only:
+        if is_urgent or not (leaked or only == "ephid-key"):
             draft = authority.propose(store, desk.config.profile, unix, at_once=is_urgent)
-            if root:
-                authority.install(store, draft.signed_by(root), unix, new_root="root" in leaked)
-            if root and "root" in leaked:
+        if draft and root:
+            authority.install(store, draft.signed_by(root), unix, new_root="root" in leaked)
+            if "root" in leaked:
                 state.save_root_key(desk.config, root)
-    if leaked:
-        _retire_all_hosts(desk)
-        desk.require_in_force()
-    else:
-        desk.tell_daemon()
+    _conclude(desk, after_leak=bool(leaked))
     return {
-        "ephid_key": generation,
+        "ephid_key": ephid_keys.current(store).generation,
         "key_set": draft.key_sets[-1].id if draft else None,
         "used_from": iso(max(draft.key_sets[-1].use_from, unix)) if draft else None,
         "draft": armour.encode(_DRAFT_PREFIX, draft.encoded) if draft and not root else None,
@@ -65,15 +62,21 @@ def sign(text: str, key_file: Path) -> Row:
 
 def install(desk: Desk, text: str) -> Row:
     signed = peers.read(text, "`apnactl as root sign`")
-    authority.install(desk.store, signed, time.time())
-    desk.tell_daemon()
+    with desk.store.transaction():
+        authority.install(desk.store, signed, time.time())
+        audit.record(desk.store, act("none given"), "install", f"serial {signed.serial}")
+    _conclude(desk, after_leak=len(signed.key_sets) == 1)
     return peers.describe(signed)
 
 
-def _retire_all_hosts(desk: Desk) -> None:
-    """Each bootstraps again by itself, and gets a new k_HA."""
+def _conclude(desk: Desk, *, after_leak: bool) -> None:
+    """After a leak each host must bootstrap again, which it does by itself."""
+    if not after_leak:
+        desk.tell_daemon()
+        return
     hids = iter([host.hid for host in desk.store.scan(Host)])
     while batch := list(islice(hids, MAX_BATCH // 8)):
         with desk.store.transaction():
             for hid in batch:
                 hosts.retire(desk.store, hid, time.time())
+    desk.require_in_force()

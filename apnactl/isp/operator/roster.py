@@ -1,7 +1,6 @@
 """All subscribers as a table, for billing systems and spreadsheets."""
 
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -29,19 +28,26 @@ def export(desk: Desk, out: BinaryIO) -> int:
     return len(found)
 
 
-def check(desk: Desk, file: BinaryIO, source: str, progress: Progress) -> tuple[list[Change], Row]:
+def check(
+    desk: Desk, file: BinaryIO, source: str, progress: Progress, *, inviting: bool
+) -> tuple[list[Change], Row]:
     """What an import of this table would change. It raises if any row is bad, and names each."""
     data = file.read(MAX_SIZE + 1)
     if len(data) > MAX_SIZE:
         raise UserError(f"{source} is larger than 2 GiB", "Split it")
-    changes, counts, total = [], Counter(added=0, changed=0, unchanged=0), data.count(b"\n")
+    counts = dict.fromkeys(("added", "changed", "unchanged", "suspended", "resumed", "invited"), 0)
+    changes, total, unix = [], data.count(b"\n"), time.time()
     with desk.store.snapshot():
         for number, change in enumerate(_changes_in(data, source, desk.store.policy)):
             known = desk.store.get(Subscriber, change.name)
             outcome = "added" if not known else "unchanged" if _is_as(known, change) else "changed"
+            invite = inviting and not (known and (known.host_key or unix < known.token_expires))
             counts[outcome] += 1
-            if outcome != "unchanged":
-                changes.append(change._replace(is_new=not known))
+            counts["invited"] += invite
+            if change.suspended not in (None, bool(known and known.suspended)):
+                counts["suspended" if change.suspended else "resumed"] += 1
+            if invite or outcome != "unchanged":
+                changes.append(change._replace(invite=invite))
             if not number % _PROGRESS_EVERY:
                 progress("checking", number, total)
     return changes, dict(counts)
@@ -61,7 +67,7 @@ def apply(
     done = 0
     for count in imports.apply_pending(desk.store, time.time()):
         progress("importing", done := done + count, len(changes))
-    if any(change.suspended is not None and not change.is_new for change in changes):
+    if any(change.suspended is not None for change in changes):
         desk.require_in_force()
 
 
@@ -69,10 +75,10 @@ def _invited(desk: Desk, changes: list[Change], path: Path) -> list[Change]:
     """The file comes first, since the store keeps only the tokens' hashes."""
     if path.exists():
         raise UserError(f"{path} exists, and may hold earlier invitations", "Name a new file")
-    public, invited = public_invitation(desk), [it for it in changes if not it.is_new]
+    public, invited = public_invitation(desk), [it for it in changes if not it.invite]
 
     def rows() -> Iterator[tuple[str, str]]:
-        for change in (it for it in changes if it.is_new):
+        for change in (it for it in changes if it.invite):
             token, token_hash = subscribers.new_token()
             invited.append(change._replace(token_hash=token_hash))
             yield change.name, public._replace(token=token).to_text()

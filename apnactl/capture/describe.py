@@ -1,0 +1,168 @@
+"""What anyone on the path can read in an APNA packet.
+
+`deploy/wireshark/apna.lua` has the same names and wording, and the tests compare the two.
+"""
+
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
+
+from apnactl.capture.packets import Seen
+from apnactl.protocol import ipv4
+from apnactl.protocol.icmp import ECHO_OVERHEAD, ERROR_SIZE, Meaning
+from apnactl.protocol.packet import HEADER_SIZE, VERSION, PacketType, dotted
+
+# Each field's name, offset, size and form. The protocol's own parsers refuse a damaged packet.
+_Layout = list[tuple[str, int, int, Callable[[bytes], object]]]
+
+
+def _dotted(data: bytes) -> str:
+    return dotted(int.from_bytes(data))
+
+
+def _type_name(data: bytes) -> str:
+    return _TYPES.get(data[0], "unknown")
+
+
+def _meaning(data: bytes) -> str:
+    return _MEANINGS.get(int.from_bytes(data), "unknown")
+
+
+_TYPES = {kind.value: kind.name for kind in PacketType}
+_MEANINGS = {meaning.value: meaning.name.lower().replace("_", " ") for meaning in Meaning}
+_ERRORS = {Meaning.UNREACHABLE, Meaning.TOO_BIG, Meaning.TIME_EXCEEDED}
+_ECHOES = {Meaning.ECHO, Meaning.ECHO_REPLY}
+
+_ENDS: _Layout = [
+    ("src_aid", 16, 4, _dotted),
+    ("dst_aid", 20, 4, _dotted),
+    ("src_ephid", 24, 16, bytes.hex),
+    ("dst_ephid", 40, 16, bytes.hex),
+]
+_HEADER: _Layout = [
+    ("version", 0, 1, int.from_bytes),
+    ("type", 1, 1, int.from_bytes),
+    ("type_name", 1, 1, _type_name),
+    ("length", 2, 2, int.from_bytes),
+    ("reserved", 4, 2, int.from_bytes),
+    ("hops", 6, 1, int.from_bytes),
+    ("keysel", 7, 1, int.from_bytes),
+    ("time", 8, 4, int.from_bytes),
+    ("ctr", 12, 4, int.from_bytes),
+    *_ENDS,
+    ("mac", 56, 8, bytes.hex),
+    ("hop_tag", 64, 8, bytes.hex),
+]
+_PAYLOADS: dict[int, _Layout] = {
+    PacketType.INIT: [("ephemeral", 0, 32, bytes.hex)],
+    PacketType.RESP: [("index", 0, 4, int.from_bytes), ("ephemeral", 4, 32, bytes.hex)],
+    PacketType.DATA: [("index", 0, 4, int.from_bytes), ("n", 4, 4, int.from_bytes)],
+    PacketType.DATA_OT: [("token", 0, 8, bytes.hex)],
+    PacketType.ICMP: [
+        ("icmp_type", 0, 1, int.from_bytes),
+        ("icmp_code", 1, 1, int.from_bytes),
+        ("icmp_meaning", 0, 2, _meaning),
+        ("icmp_parameter", 4, 4, int.from_bytes),
+    ],
+    PacketType.CTRL: [("nonce", 0, 12, bytes.hex)],
+}
+_ICMP_HEAD = ECHO_OVERHEAD - HEADER_SIZE
+_QUOTE: _Layout = [
+    (f"quoted_{name}", _ICMP_HEAD + at, size, form) for name, at, size, form in _ENDS
+]
+_ROUTER: _Layout = [("icmp_router", 4, 4, _dotted)]
+
+# The fewest bytes of payload.
+_LEAST: dict[int, int] = {
+    PacketType.INIT: 292,
+    PacketType.RESP: 248,
+    PacketType.DATA: 24,
+    PacketType.DATA_OT: 24,
+    PacketType.ICMP: _ICMP_HEAD,
+    PacketType.CTRL: 40,
+}
+
+
+def describe(seen: Seen) -> dict[str, object]:
+    """Ready for JSON. A field that the packet lacks, or that was not captured, is left out."""
+    outer, time = seen.outer, seen.frame.time
+    fields: dict[str, object] = {
+        "frame": seen.frame.number,
+        "captured_at": _date(time) if time else None,
+        "outer_src": dotted(outer.source),
+        "outer_dst": dotted(outer.destination),
+        "encapsulation": "udp" if outer.protocol == ipv4.UDP else "gre",
+    }
+    if outer.protocol == ipv4.UDP:
+        fields["src_port"] = int.from_bytes(outer.payload[:2])
+        fields["dst_port"] = int.from_bytes(outer.payload[2:4])
+    fields["vlans"] = list(seen.vlans)
+    return fields | _fields(seen.data) | {"problems": list(_problems(seen))}
+
+
+def _date(time: float) -> str:
+    return datetime.fromtimestamp(time, UTC).isoformat("T", "microseconds").replace("+00:00", "Z")
+
+
+def _read(layout: _Layout, data: bytes) -> dict[str, object]:
+    return {
+        name: form(data[at : at + size])
+        for name, at, size, form in layout
+        if at + size <= len(data)
+    }
+
+
+def _fields(data: bytes) -> dict[str, object]:
+    if not data or data[0] != VERSION:  # another version may have another layout
+        return _read(_HEADER[:1], data)
+    fields = _read(_HEADER, data)
+    if payload := data[HEADER_SIZE:]:
+        meaning = _icmp_meaning(data)
+        fields |= _read(_PAYLOADS.get(data[1], []), payload)
+        if meaning == Meaning.TIME_EXCEEDED:
+            fields |= _read(_ROUTER, payload)
+        if meaning in _ERRORS:
+            fields |= _read(_QUOTE, payload)
+    return fields
+
+
+def _icmp_meaning(data: bytes) -> int | None:
+    if len(data) < HEADER_SIZE + 2 or data[1] != PacketType.ICMP:
+        return None
+    return int.from_bytes(data[HEADER_SIZE : HEADER_SIZE + 2])
+
+
+def _problems(seen: Seen) -> Iterator[str]:
+    data, outer, missing = seen.data, seen.outer, seen.missing
+    size = len(data) + missing
+    if missing:
+        yield f"cut off: {len(data)} of {size} bytes were captured"
+    if outer.more_fragments:
+        yield "cut off: this is the first IPv4 fragment"
+    elif outer.protocol == ipv4.UDP:
+        claimed, actual = int.from_bytes(outer.payload[4:6]), len(outer.payload) + missing
+        if claimed != actual:
+            yield f"malformed: UDP has {actual} bytes but its header says {claimed}"
+    if data and data[0] != VERSION:
+        yield f"malformed: version {data[0]} is unknown"
+        return
+    if any(data[4:6]) and len(data) >= 6:
+        yield "malformed: the reserved bytes are not zero"
+    if not outer.more_fragments:  # a fragment does not tell the size of the whole
+        yield from (f"malformed: {fault}" for fault in _size_faults(data, size))
+
+
+def _size_faults(data: bytes, size: int) -> Iterator[str]:
+    if size < HEADER_SIZE:
+        yield f"{size} bytes are too few for a header"
+        return
+    if len(data) < 4:
+        return
+    if (length := int.from_bytes(data[2:4])) != size:
+        yield f"the packet has {size} bytes but its header says {length}"
+    meaning, payload, least = _icmp_meaning(data), size - HEADER_SIZE, _LEAST.get(data[1], 0)
+    if meaning in _ERRORS and size != ERROR_SIZE:
+        yield "the ICMP error does not quote one header"
+    elif meaning in _ECHOES and size < ERROR_SIZE:
+        yield f"the echo has under {HEADER_SIZE} bytes of data"
+    elif payload < least:
+        yield f"{_TYPES[data[1]]} needs {least} bytes of payload and has {payload}"

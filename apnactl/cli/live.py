@@ -1,0 +1,133 @@
+"""The views that go on until Ctrl-C: `router monitor` and `router top`."""
+
+import itertools
+import json
+import socket
+import sys
+import time
+from collections.abc import Generator, Sequence
+from contextlib import ExitStack, closing, suppress
+from ipaddress import IPv4Address
+from pathlib import Path
+from typing import NamedTuple
+
+from apnactl.capture.files import Frame, Writer
+from apnactl.capture.packets import find_apna
+from apnactl.cli.common import note, show
+from apnactl.errors import UserError
+from apnactl.isp.config import AsConfig
+from apnactl.isp.operator import routers
+from apnactl.protocol.packet import dotted
+from apnactl.protocol.ratelimit import RateLimiter
+from apnactl.router import inspection
+from apnactl.router.samples import Sample
+from apnactl.system import files
+from apnactl.system.clock import iso
+
+_ETHERNET = 1
+_SEARCHED_PER_SECOND = 10_000  # when we, and not the kernel, must pick out what is wanted
+_LINE = (
+    "{time} {interface} {direction} {verdict}  {src_aid} {src_ephid} > {dst_aid} {dst_ephid}"
+    "  {length} bytes from {outer_source}"
+)
+
+
+class Filter(NamedTuple):
+    directions: Sequence[str]
+    verdicts: Sequence[str]
+    aid: IPv4Address | None
+    ephid: bytes | None
+    rate: int
+
+    def admits(self, row: dict[str, object]) -> bool:
+        has_aid = not self.aid or str(self.aid) in (row["src_aid"], row["dst_aid"])
+        return has_aid and (
+            not self.ephid or self.ephid.hex() in (row["src_ephid"], row["dst_ephid"])
+        )
+
+
+def monitor(
+    config: AsConfig, wanted: Filter, count: int | None, path: Path | None, as_json: bool
+) -> None:
+    taken = UserError("another `apnactl router monitor` is running", "Stop it first")
+    with ExitStack() as stack, suppress(KeyboardInterrupt):
+        stack.enter_context(files.exclusive(config.run_dir / "monitor.lock", taken))
+        writer = Writer(stack.enter_context(files.open_private(path))) if path else None
+        for sample, row in itertools.islice(
+            stack.enter_context(closing(_drops(config, wanted))), count
+        ):
+            if writer:
+                writer.write(
+                    time.time(), sample.frame, sample.length, f"{sample.direction} {sample.verdict}"
+                )
+            text = _LINE.format_map({key: value or "-" for key, value in row.items()})
+            print(json.dumps(row) if as_json else text, flush=True)
+
+
+def top(config: AsConfig, interval: float, count: int | None, as_json: bool) -> None:
+    with routers.running(config) as datapath, suppress(KeyboardInterrupt):
+
+        def read() -> tuple[float, dict[tuple[str, str], int], dict[tuple[str, str], int]]:
+            return time.monotonic(), datapath.counters("packets"), datapath.counters("bytes")
+
+        then, old_packets, old_bytes = read()
+        for _ in itertools.islice(itertools.count(), count):
+            time.sleep(interval)
+            now, packets, sizes = read()
+            rows = [
+                {
+                    "direction": key[0],
+                    "verdict": key[1],
+                    "packets_per_second": round((total - old_packets[key]) / (now - then)),
+                    "bits_per_second": round(8 * (sizes[key] - old_bytes[key]) / (now - then)),
+                    "packets": total,
+                }
+                for key, total in sorted(packets.items())
+                if total or key[1] == "forwarded"
+            ]
+            then, old_packets, old_bytes = now, packets, sizes
+            if sys.stdout.isatty() and not as_json:
+                print(f"\x1b[H\x1b[2JAS {config.aid} at {iso(time.time())}\n")
+            show(rows, False, json.dumps(rows) if as_json else None)
+            sys.stdout.flush()
+
+
+def _drops(
+    config: AsConfig, wanted: Filter
+) -> Generator[tuple[Sample, dict[str, object]], None, None]:
+    """It moves on to the new program after a reload."""
+    room = RateLimiter(wanted.rate, wanted.rate)
+    per_second = _SEARCHED_PER_SECOND if wanted.aid or wanted.ephid else wanted.rate
+    while True:
+        with (
+            routers.running(config) as datapath,
+            closing(
+                inspection.drops(datapath, wanted.directions, wanted.verdicts, per_second)
+            ) as samples,
+        ):
+            next(samples)
+            note(f"Watching, for at most {wanted.rate} drops a second.")
+            for sample in samples:
+                if sample is None:
+                    with routers.running(config) as current:
+                        if current.maps["watched"].id != datapath.maps["watched"].id:
+                            break
+                elif wanted.admits(row := _describe(sample)) and room.take(None, time.monotonic()):
+                    yield sample, row
+
+
+def _describe(sample: Sample) -> dict[str, object]:
+    seen = next(find_apna([Frame(1, 0, _ETHERNET, sample.frame, sample.length)]), None)
+    packet = seen.packet if seen else None
+    return {
+        "time": iso(time.time()),
+        "interface": dict(socket.if_nameindex()).get(sample.ifindex),
+        "direction": sample.direction,
+        "verdict": sample.verdict,
+        "length": sample.length,
+        "outer_source": seen and dotted(seen.outer.source),
+        "src_aid": packet and dotted(packet.source.aid),
+        "src_ephid": packet and packet.source.ephid.hex(),
+        "dst_aid": packet and dotted(packet.destination.aid),
+        "dst_ephid": packet and packet.destination.ephid.hex(),
+    }

@@ -1,0 +1,1 @@
+"""`apnactl doctor`: can this machine and this configuration run?"""

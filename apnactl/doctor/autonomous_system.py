@@ -1,0 +1,118 @@
+"""Checks of an AS's ports, routes, keys and peers."""
+
+import socket
+import time
+from contextlib import ExitStack
+from typing import Any
+
+from pyroute2 import AsyncIPRoute
+
+from apnactl.doctor.findings import Findings
+from apnactl.isp import health, state
+from apnactl.isp.config import AsConfig
+from apnactl.protocol.packet import dotted
+from apnactl.router import features, neighbours, ports, router
+from apnactl.services import authority, ephid_keys
+from apnactl.store.records import Peer
+from apnactl.store.store import Store
+from apnactl.system import links
+from apnactl.system.clock import iso
+
+_OVERDUE = 60  # seconds that the daemon has to do what is due
+
+
+async def check(found: Findings, config: AsConfig) -> None:
+    async with AsyncIPRoute() as netlink:
+        present = await ports.all_links(netlink)
+        for name in config.router_plan.ports:
+            with found.trying(f"port {name}", "up, in native mode, with room for every packet"):
+                links.index_of(name)
+                await _check_port(found, config, name, present[name])
+        with found.trying("addresses", "the AID and the inside address are this machine's"):
+            for problem in await health.address_problems(netlink, config):
+                found.fail("addresses", problem, "Add it, or correct the configuration")
+            if str(config.aid) not in await health.local_addresses(netlink):
+                remedy = "Add it to the loopback, so that transit's ICMP errors arrive"
+                found.warn("addresses", f"no interface has the AID {config.aid}", remedy)
+        with ExitStack() as stack:
+            with found.trying("store", "it opens"):
+                store = stack.enter_context(state.open_store(config))
+            if found[-1].result == "ok":
+                _check_keys(found, store)
+                await _check_peers(found, netlink, config, store)
+
+
+async def _check_port(found: Findings, config: AsConfig, name: str, link: Any) -> None:
+    check = f"port {name}"
+    with ports.Attached() as attached:
+        attached.check_usable(link)
+    if problem := router.port_problem(config.router_plan, name, link):
+        found.fail(check, problem, "Mend that with `ip link set`")
+    is_attached, is_veth = ports.program_id(link), link.get(("linkinfo", "kind")) == "veth"
+    driver = await features.of(link["index"])
+    if driver is not None and not driver & features.Feature.REDIRECT:
+        found.fail(
+            check,
+            "its driver has no native XDP that can redirect",
+            "Choose another, or lower its MTU",
+        )
+    elif (
+        driver is not None
+        and not driver & features.Feature.TAKES_REDIRECTS
+        and (is_attached or is_veth)
+    ):
+        remedy = (
+            "Run `ethtool -K PEER gro on` on its other end" if is_veth else "See its driver's docs"
+        )
+        found.warn(check, "frames that XDP sends out of it are lost", remedy)
+    elif driver is None and (is_veth or not is_attached):
+        remedy = "Start the daemon; a veth's other end needs `ethtool -K PEER gro on`"
+        found.warn(check, "this kernel does not tell what its driver can do", remedy)
+    if links.strips_vlan_tags(name) and not is_veth:
+        detail = "VLAN offload is on, so frames of any VLAN count as this port's"
+        found.warn(check, detail, f"Run `ethtool -K {name} rxvlan off` to have them dropped")
+    elif links.strips_vlan_tags(name):
+        found.ok(check, "up, in native mode; VLAN offload is on, so a tag may not be seen")
+
+
+def _check_keys(found: Findings, store: Store) -> None:
+    with found.trying("keys", "none is overdue or near its end"):
+        for problem in health.expiring_descriptors(store):
+            found.fail("keys", problem, "Its AS must run `apnactl as rotate-keys`")
+        for what, due in (
+            ("EphID key", ephid_keys.due_at(store)),
+            ("key set", authority.due_at(store)),
+        ):
+            if time.time() > due + _OVERDUE:
+                found.warn(
+                    "keys", f"a new {what} was due at {iso(due)}", "Run `apnactl as rotate-keys`"
+                )
+
+
+async def _check_peers(
+    found: Findings, netlink: AsyncIPRoute, config: AsConfig, store: Store
+) -> None:
+    known, peers = await neighbours.states(netlink), list(store.scan(Peer))
+    if not peers:
+        found.warn("peers", "no other AS is trusted", "Run `apnactl as trust add`")
+    for peer in peers:
+        check, hop = f"peer {dotted(peer.aid)}", await neighbours.next_hop_to(netlink, peer.aid)
+        if hop is None:
+            found.fail(check, "there is no route to it", "Add one by an outside port")
+        elif (device := socket.if_indextoname(hop[0])) not in config.outside:
+            remedy = "Route it by one directly, and not by a VLAN or bridge on it"
+            found.fail(check, f"its route leads by {device}, which is no outside port", remedy)
+        elif not neighbours.is_resolved(known.get(hop, 0)):
+            found.warn(
+                check,
+                f"its next hop {hop[1]} is not resolved",
+                "Check the link, and that the daemon runs",
+            )
+        elif time.time() > peer.checked + 2 * store.policy.keys.refresh_peers + _OVERDUE:
+            found.warn(
+                check,
+                f"its AA has not answered since {iso(peer.checked)}",
+                "Check that it trusts this AS",
+            )
+        else:
+            found.ok(check, f"routed by {hop[1]} on {device}")

@@ -1,0 +1,58 @@
+"""Checks that need no configuration."""
+
+import ctypes
+import platform
+import re
+import struct
+import tempfile
+from ipaddress import IPv4Address
+from pathlib import Path
+
+from apnactl.doctor.findings import Findings
+from apnactl.errors import UserError
+from apnactl.isp.operator import routers
+from apnactl.router.datapath import Pins
+from apnactl.router.layout import Side
+from apnactl.router.plan import RouterPlan, ServiceLink, TableSizes
+
+OLDEST_KERNEL = (6, 1)
+
+_TIME_ERROR = 5  # what adjtimex returns while no NTP daemon keeps the clock
+
+
+def check_router(found: Findings) -> None:
+    release = platform.release()
+    with found.trying("kernel", f"Linux {release}"):
+        if tuple(map(int, re.findall(r"\d+", release)[:2])) < OLDEST_KERNEL:
+            raise UserError(f"Linux {release} is too old for the router", "Use 6.1 or later")
+    with found.trying("privileges", "enough for the router"):
+        routers.require_privileges()
+    if found[-1].result == "ok":
+        with found.trying("bcc", "the XDP program compiles and loads"):
+            _load_program()
+    with found.trying("clock", "kept by NTP"):
+        if (
+            ctypes.CDLL(None).adjtimex(ctypes.create_string_buffer(struct.calcsize("32q")))
+            == _TIME_ERROR
+        ):
+            found.warn("clock", "nothing keeps it right, and peers drop what is 8 s off", "Run NTP")
+
+
+def check_tun(found: Findings) -> None:
+    with found.trying("tun", "/dev/net/tun is there"):
+        if not Path("/dev/net/tun").exists():
+            raise UserError("there is no /dev/net/tun", "Run `modprobe tun`")
+
+
+def _load_program() -> None:
+    with tempfile.TemporaryDirectory() as directory:
+        nowhere, sizes = IPv4Address(0), TableSizes(1, 1, 1, 1, 1)
+        plan = RouterPlan(
+            nowhere, nowhere, 0, {"": Side.INSIDE}, ServiceLink(), 0, sizes, Path(directory)
+        )
+        pins = Pins(plan.run_dir)
+        try:
+            with pins.stage(plan, None):
+                pass
+        finally:
+            pins.remove()

@@ -1,0 +1,29 @@
+"""What is read from the store at each scrape."""
+
+from apnactl.services import authority, ephid_keys, peers
+from apnactl.store.records import Report
+from apnactl.store.store import Store
+from apnactl.system.metrics import Reading
+
+
+def _descriptor_expiry(store: Store) -> dict[str, int]:
+    ends = sorted(peer.not_after for peer in peers.trusted(store))
+    return {"own": authority.own_descriptor(store).not_after} | ({"peer": ends[0]} if ends else {})
+
+
+READINGS: list[Reading[Store]] = [
+    Reading("apna_store_size_bytes", "The size of the store.", lambda store: store.size),
+    Reading("apna_reports", "Reports that await an operator.", lambda store: store.count(Report)),
+    Reading(
+        "apna_key_rotation_due_timestamp_seconds",
+        "When the policy wants a key replaced.",
+        lambda store: {"ephid_key": ephid_keys.due_at(store), "key_set": authority.due_at(store)},
+        ("key",),
+    ),
+    Reading(
+        "apna_descriptor_expiry_timestamp_seconds",
+        "When this AS's descriptor expires, and when the first of its peers' does.",
+        _descriptor_expiry,
+        ("whose",),
+    ),
+]

@@ -1,0 +1,70 @@
+"""Replacing, removing and finding this machine's XDP program."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import TypeVar
+
+from pyroute2 import AsyncIPRoute
+
+from apnactl.errors import UserError
+from apnactl.isp import state
+from apnactl.isp.config import AsConfig
+from apnactl.isp.operator.desk import Desk, Row
+from apnactl.router import router
+from apnactl.router.datapath import Datapath
+from apnactl.system import privileges
+from apnactl.system.privileges import Capability
+
+_RELOAD_TIMEOUT = 300
+
+T = TypeVar("T")
+
+
+def require_privileges() -> None:
+    privileges.require(
+        "the router", Capability.BPF, Capability.PERFMON, Capability.NET_ADMIN, Capability.NET_RAW
+    )
+
+
+def reload(desk: Desk) -> Row:
+    """The daemon is told only once the new program has loaded here, with the whole store in it."""
+    from apnactl.isp.daemon import password_check  # its imports would slow the other commands
+
+    before = desk.ask_daemon("status")["program"]
+    password_check(desk.config)
+    state.check_ports(desk.config)
+    state.current_descriptor(desk.config, desk.store)
+    _with_netlink(lambda netlink: router.rehearse(netlink, desk.config.router_plan, desk.store))
+    process = Path(f"/proc/{desk.ask_daemon('reload')}/exe")  # which a dead one does not have
+    deadline = time.monotonic() + _RELOAD_TIMEOUT
+    while time.monotonic() < deadline and process.exists():
+        with suppress(UserError):
+            if (program := desk.ask_daemon("status")["program"]) != before:
+                return {"program": program}
+        time.sleep(0.05)
+    raise UserError(
+        "the daemon did not come back, and the old program is still forwarding", "See its log"
+    )
+
+
+def detach(config: AsConfig) -> list[str]:
+    with config.lock():
+        return _with_netlink(lambda netlink: router.remove(netlink, config.router_plan))
+
+
+def running(config: AsConfig) -> Datapath:
+    found = _with_netlink(lambda netlink: router.find(netlink, config.router_plan))
+    if found is None:
+        raise UserError("the router's program is not loaded", "Start it with `apnactl as run`")
+    return found
+
+
+def _with_netlink(work: Callable[[AsyncIPRoute], Awaitable[T]]) -> T:
+    async def run() -> T:
+        async with AsyncIPRoute() as netlink:
+            return await work(netlink)
+
+    return asyncio.run(run())

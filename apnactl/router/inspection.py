@@ -1,0 +1,122 @@
+"""Looking into a running router: its tables, and the packets that it drops."""
+
+import select
+import socket
+import time
+from collections.abc import Callable, Collection, Generator, Iterator
+from contextlib import closing, suppress
+from typing import Any
+
+from apnactl.protocol.clock import wire_time
+from apnactl.protocol.packet import dotted
+from apnactl.router import layout
+from apnactl.router.datapath import Datapath
+from apnactl.router.ring import Ring
+from apnactl.router.samples import Sample
+from apnactl.system.clock import iso
+
+Row = dict[str, object]
+
+_WATCH_LAPSES_AFTER = 5  # seconds
+
+
+def _host(_: bytes, value: bytes) -> Row | None:
+    host = layout.HOST.unpack(value) if any(value) else None
+    return host and {
+        "hid": host["hid"],
+        "address": dotted(host["address"]),
+        "udp_port": host["udp_port"] or None,
+        "behind_nat": bool(host["is_behind_nat"]),
+        "lease_ends": iso(host["lease_end"]),
+        "has_revocations": bool(host["has_revocations"]),
+    }
+
+
+def _pair(key: bytes, _: bytes) -> Row:
+    source, destination, aid, _ = layout.PAIR.unpack(key).values()
+    return {
+        "ephid": source.hex(),
+        "peer_aid": dotted(aid),
+        "peer_ephid": destination.hex() if any(destination) else None,
+    }
+
+
+def _peer(key: bytes, value: bytes) -> Row:
+    peer = layout.PEER.unpack(value)
+    return {
+        "aid": socket.inet_ntoa(key),
+        "keysel": f"{peer['keysel']:02x}",
+        "max_packet": peer["max_length"],
+        "encapsulation": "udp" if peer["prefers_udp"] else "gre",
+        "expires": iso(peer["not_after"]),
+    }
+
+
+def _peer_key(key: bytes, value: bytes) -> Row:
+    aid, keysel = layout.PEER_KEY_ID.unpack(key).values()
+    return {
+        "aid": dotted(aid),
+        "keysel": f"{keysel:02x}",
+        "expires": iso(layout.PEER_KEY.unpack(value)["not_after"]),
+    }
+
+
+def _ephid_key(key: bytes, value: bytes) -> Row | None:
+    serial = layout.EPHID_KEY.unpack(value)["serial"]
+    return {"slot": key[0], "generation": serial - 1} if serial else None
+
+
+def _settings(_: bytes, value: bytes) -> Row:
+    found: dict[str, Any] = layout.SETTINGS.unpack(value)
+    numbers = ("registry_port", "aa_hid", "egress_window", "ingress_window", "max_lifetime")
+    return {key: dotted(found[key]) for key in ("aid", "inside_address")} | {
+        key: found[key] for key in numbers
+    }
+
+
+# Each names the fields that it shows, so that no key is ever among them.
+TABLES: dict[str, Callable[[bytes, bytes], Row | None]] = {
+    "host_info": _host,
+    "revoked_ids": lambda key, _: {"ephid": key.hex()},
+    "blocked_pairs": _pair,
+    "peers": _peer,
+    "peer_keys": _peer_key,
+    "ephid_keys": _ephid_key,
+    "settings": _settings,
+}
+
+
+def rows(datapath: Datapath, table: str) -> list[Row]:
+    return [row for entry in datapath.maps[table].items() if (row := TABLES[table](*entry))]
+
+
+def drops(
+    datapath: Datapath, directions: Collection[str], verdicts: Collection[str], per_second: int
+) -> Generator[Sample | None, None, None]:
+    """None comes when the watch has begun, and then once a second."""
+    mask = sum(1 << bit for bit, name in enumerate(layout.verdicts()) if name in verdicts)
+    masks = b"".join(
+        (mask * (way in directions)).to_bytes(8, "little") for way in layout.DIRECTIONS
+    )
+    watch = datapath.maps["watch"]
+    with closing(Ring(datapath.maps["watched"])) as ring:
+        list(_waiting_in(ring))  # from an earlier watch
+        try:
+            while True:
+                until, deadline = wire_time(time.time() + _WATCH_LAPSES_AFTER), time.monotonic() + 1
+                watch.put(
+                    layout.index(0),
+                    layout.WATCH.pack(verdicts=masks, until=until, per_second=per_second),
+                )
+                yield None
+                while (left := deadline - time.monotonic()) > 0:
+                    select.select([ring.fd], [], [], left)
+                    yield from _waiting_in(ring)
+        finally:
+            watch.put(layout.index(0), layout.WATCH.pack())
+
+
+def _waiting_in(ring: Ring) -> Iterator[Sample]:
+    with suppress(BlockingIOError):
+        for _ in range(1024):
+            yield Sample.decode(ring.read())

@@ -1,0 +1,285 @@
+"""Looking into a running router, upgrading it, and links that misbehave."""
+
+import json
+import signal
+import socket
+import subprocess
+import tarfile
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from pyroute2 import IPRoute
+
+from apnactl.capture.files import read_frames
+from apnactl.capture.packets import find_apna
+from apnactl.lab import probes
+from apnactl.lab.probes import apnactl, report, verdicts
+from apnactl.lab.waiting import eventually
+from apnactl.protocol.identity import Sender
+from apnactl.protocol.packet import Address, PacketType
+from apnactl.system import links
+from tests.support.labs import (
+    ask,
+    assert_explained,
+    configured,
+    connects,
+    metric,
+    restart,
+    set_link,
+    streaming,
+)
+
+
+def send_junk(lab, count=1, aid=0xCB007101):
+    sender = Sender(Address(aid, b"\1" * 16), bytes(16))
+    for _ in range(count):
+        packet = sender.packet(
+            PacketType.DATA, Address(0xCB007105, bytes(16)), b"junk", time.time()
+        )
+        probes.inject(lab["client"], packet, lab["router-a"].addresses["inside"])
+
+
+@contextmanager
+def monitoring(router, *options):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with router.spawn("router", "monitor", "--json", *options, **pipes) as monitor:
+        try:
+            assert monitor.stderr.readline().startswith("Watching")
+            yield monitor
+        finally:
+            monitor.terminate()
+
+
+def findings(node, *options):
+    done = apnactl(node, "doctor", "--json", *options)
+    found = [
+        it for it in json.loads(done.stdout) if it["result"] != "ok" and it["check"] != "clock"
+    ]
+    assert all(it["remedy"] for it in found)
+    assert done.returncode == any(it["result"] == "failure" for it in found)
+    return [f"{it['check']}: {it['detail']}" for it in found]
+
+
+def test_a_reload_and_a_restart_onto_other_tables_lose_no_packet_revocation_or_counter(
+    lab, sockets
+):
+    router, pids = lab["router-a"], lab["router-a"].pids
+    ephid = sockets.flow_of("client", sockets.udp()[0])["local_ephid"]
+    report(router, "ephid", "revoke", ephid)
+    send_junk(lab, 3)
+    programs, text = {ask(router, "status")["program"]}, router.config.read_text()
+    with streaming(*sockets.udp()):
+        router.config.write_text(f"{text}tables.hosts = 3\n")
+        assert_explained(apnactl(router, "router", "reload"), "powers of two")
+        router.config.write_text(f"{text}tables.hosts = 131072\n")
+        programs.add(report(router, "router", "reload")["program"])
+        assert (router.pids, metric(router, 'apna_router_table_capacity{table="hosts"}')) == (
+            pids,
+            131072,
+        )
+        router.config.write_text(f"{text}tables.revocations = 16\n")
+        restart(router, kill=True)
+        programs.add(ask(router, "status")["program"])
+    assert len(programs) == 3
+    assert report(router, "router", "maps", "revoked_ids") == [{"ephid": ephid}]
+    assert verdicts(router, "egress")["bad_ephid"] == 3
+    assert metric(router, 'apna_router_table_entries{table="revocations"}') == 1
+
+
+def test_monitor_shows_and_saves_the_drops_that_were_asked_for(lab, tmp_path):
+    router, file = lab["router-a"], tmp_path / "drops.pcapng"
+    with monitoring(
+        router, "--verdict=wrong_source_aid", "--aid=0.0.0.7", "-c2", f"-w{file}"
+    ) as monitor:
+        assert_explained(apnactl(router, "router", "monitor"), "another")
+        for aid in (0xCB007101, 9, 7, 7):
+            send_junk(lab, aid=aid)
+        shown = [json.loads(line) for line in monitor.stdout]
+    fields = [(it["interface"], it["verdict"], it["src_aid"], it["outer_source"]) for it in shown]
+    assert fields == [("inside", "wrong_source_aid", "0.0.0.7", "198.51.100.10")] * 2
+    with file.open("rb") as saved:
+        assert [seen.packet.payload for seen in find_apna(read_frames(saved, ""))] == [b"junk"] * 2
+
+
+def test_monitor_keeps_to_its_rate(lab):
+    with monitoring(lab["router-a"], "--rate=5") as monitor:
+        started = time.monotonic()
+        send_junk(lab, 300)
+        monitor.stdout.readline()
+        monitor.send_signal(signal.SIGTERM)
+        assert len(monitor.stdout.readlines()) < 5 + 5 * (time.monotonic() - started)
+
+
+def test_top_shows_rates(lab, sockets):
+    with streaming(*sockets.udp()):
+        (line,) = apnactl(
+            lab["router-a"], "router", "top", "-c1", "-i0.5", "--json"
+        ).stdout.splitlines()
+    (row,) = (
+        it for it in json.loads(line) if (it["direction"], it["verdict"]) == ("egress", "forwarded")
+    )
+    assert 141 < row["bits_per_second"] / 8 / row["packets_per_second"] < 200
+
+
+def test_maps_are_decoded_and_show_no_key(lab):
+    router, keys = lab["router-a"], probes.keys_of("client", lab["router-a"])
+    names = "host_info", "peers", "peer_keys", "ephid_keys", "settings"
+    tables = {name: report(router, "router", "maps", name) for name in names}
+    assert {it["address"] for it in tables["host_info"]} == {"198.51.100.10", "169.254.97.54"}
+    assert (tables["peers"][0]["aid"], tables["ephid_keys"]) == (
+        "203.0.113.5",
+        [{"slot": 0, "generation": 0}],
+    )
+    assert keys.mac.hex() not in str(tables)
+    assert (
+        max(len(str(value)) for rows in tables.values() for row in rows for value in row.values())
+        <= 20
+    )
+
+
+def test_doctor_passes_a_sound_lab_and_its_bundle_names_nobody(lab, tmp_path):
+    report(lab["router-b"], "subscriber", "add", "Zebedee")
+    for node in (lab["router-b"], lab["server"]):
+        assert findings(node, f"--bundle={tmp_path}/bundle.tgz") == []
+        with tarfile.open(tmp_path / "bundle.tgz") as bundle:
+            texts = [bundle.extractfile(member).read().decode() for member in bundle]
+        keys = [
+            json.loads(it.read_text()).get("key") for it in node.directory.glob("state/*.[kj]*")
+        ]
+        assert len(texts) == 5
+        for secret in ("Zebedee", "server.apna.test", "198.51.100.140", *filter(None, keys)):
+            assert secret not in "".join(texts)
+
+
+def test_doctor_names_what_is_wrong_and_a_frame_lost_on_the_way_out_is_counted(lab, sockets):
+    router, (near, _), lost = (
+        lab["router-a"],
+        sockets.udp(),
+        'apna_router_port_drops_total{side="inside"}',
+    )
+    before = metric(router, lost)
+    with lab["transit"].entered():
+        links.accept_redirected_frames("to-a", enabled=False)
+    near.send(b"lost")
+    eventually(lambda: ask(router, "status") and metric(router, lost) > before)
+    set_link(router, "inside", mtu=1400)
+    with router.entered(), IPRoute() as netlink:
+        netlink.route("replace", dst="203.0.113.5/32", gateway="203.0.113.10")
+        found = findings(router)
+        netlink.route("replace", dst="203.0.113.5/32", gateway="203.0.113.2")
+    set_link(router, "inside", mtu=1500)
+    with lab["transit"].entered():
+        links.accept_redirected_frames("to-a")
+    assert found[:3] == [
+        "port inside: inside has MTU 1400: raise it to 1500, or lower max_packet",
+        "port outside: frames that XDP sends out of it are lost",
+        "peer 203.0.113.5: its route leads by dns, which is no outside port",
+    ]
+
+
+def test_logs_can_be_json_with_one_line_for_each_event(lab):
+    client = lab["client"]
+    client.stop()
+    start = len(client.log.read_text())
+    with configured(client, 'log_format = "json"'):
+        (event,) = map(json.loads, client.log.read_text()[start:].splitlines())
+    assert (event["level"], event["message"]) == ("info", "the host is ready in AS 203.0.113.1")
+
+
+def test_a_next_hop_with_a_new_mac_address_is_found_again(lab, sockets):
+    (near, far), server = sockets.udp(), lab["server"]
+    set_link(server, "eth0", address="02:00:00:00:99:99")
+    far.settimeout(0.2)
+
+    def arrives():
+        near.send(b"anyone?")
+        with suppress(TimeoutError):
+            return far.recv(64)
+
+    with server.entered(), IPRoute() as netlink:  # so that it does not announce itself by asking
+        index, router = links.index_of("eth0"), lab["router-b"]
+        netlink.neigh(
+            "replace",
+            ifindex=index,
+            dst=router.addresses["inside"],
+            lladdr=mac_of(router, "inside"),
+        )
+        eventually(arrives, timeout=30)
+        netlink.neigh("del", ifindex=index, dst=router.addresses["inside"])
+
+
+def mac_of(node, interface):
+    with node.entered(), IPRoute() as netlink:
+        return netlink.link("get", ifname=interface)[0].get("address")
+
+
+def test_a_port_can_go_down_and_vanish_and_be_late_at_a_start(lab, sockets):
+    router, client = lab["router-a"], lab["client"]
+    set_link(router, "inside", state="down")
+    assert ask(router, "status")["problems"] == ["inside is down"]
+    set_link(router, "inside", state="up")
+    eventually(lambda: connects(sockets))
+
+    with router.entered(), IPRoute() as netlink:
+        netlink.link("del", index=links.index_of("inside"))
+        restart(router)
+        assert "inside is gone" in ask(router, "status")["problems"][0]
+        netlink.link(
+            "add", ifname="inside", kind="veth", peer={"ifname": "eth0", "net_ns_fd": client.netns}
+        )
+    for node, interface in ((router, "inside"), (client, "eth0")):
+        with node.entered(), IPRoute() as netlink:
+            links.accept_redirected_frames(interface)
+            netlink.addr(
+                "add",
+                index=links.index_of(interface),
+                address=node.addresses[interface],
+                prefixlen=25,
+            )
+            netlink.link("set", index=links.index_of(interface), state="up")
+    eventually(lambda: connects(sockets), 60)
+    assert ask(router, "status")["problems"] == []
+
+
+def test_detach_removes_all_that_was_added_and_nothing_else(lab):
+    def picture():
+        with transit.entered(), IPRoute() as netlink:
+            return (
+                [(it.get("ifname"), it.get(("xdp", "prog_id"))) for it in netlink.get_links()],
+                [
+                    (it.get("dst"), it.get("oif"))
+                    for it in netlink.get_routes(family=socket.AF_INET)
+                ],
+                [
+                    line
+                    for line in Path("/proc/mounts").read_text().splitlines()
+                    if "/transit/" in line
+                ],
+            )
+
+    transit = lab["transit"]
+    before, places = (
+        picture(),
+        [f"--{key}-dir={transit.directory / key}" for key in ("state", "run")],
+    )
+    report(
+        transit,
+        "as",
+        "init",
+        "--aid=203.0.113.2",
+        "--asn=1",
+        "--inside=to-b",
+        "--outside=to-a",
+        *places,
+    )
+    with transit.spawn("as", "run", stderr=subprocess.PIPE) as daemon:
+        assert "is ready" in daemon.stderr.readline()
+        assert all(now != then for now, then in zip(picture(), before, strict=True))
+        daemon.terminate()
+    assert sorted(report(transit, "router", "detach")["detached_from"]) == [
+        "apna-svc",
+        "to-a",
+        "to-b",
+    ]
+    assert picture() == before
