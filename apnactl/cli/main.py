@@ -11,6 +11,7 @@ import typer
 
 from apnactl.cli import (
     autonomous_system,
+    decode,
     ephid,
     gateway,
     host,

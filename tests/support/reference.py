@@ -16,12 +16,15 @@ from apnactl.system import metrics
 PATH = Path(__file__).parent.parent.parent / "docs/reference.md"
 HEAD = """# Reference
 
-`scripts/reference` writes this page from the code. The keys of a policy are in [`default.toml`](../policies/default.toml).
+`scripts/reference` writes this page from the code.
+The keys of a policy are in [`default.toml`](../policies/default.toml).
 
 ## Commands
 
-Results go to standard output, and all else to standard error. The exit status is 0 for success, 1 for a failure and 2 for wrong use.
-`--config FILE` names the configuration, as `APNACTL_CONFIG` does, and `--json` prints the result as JSON.
+Results go to standard output, and all else to standard error.
+The exit status is 0 for success, 1 for a failure and 2 for wrong use.
+`--config FILE` names the configuration, as `APNACTL_CONFIG` does.
+`--json` prints the result as JSON.
 `apnactl --install-completion` sets up the shell.
 """
 EXAMPLES = {
@@ -94,7 +97,10 @@ def text():
     table = ["| Metric | Type | Labels | Meaning |", "|---|---|---|---|"]
     for name, kind, labels, meaning in sorted(all_metrics()):
         table.append(f"| `{name}` | {kind} | {', '.join(labels)} | {meaning} |")
-    intro = "## Metrics\n\nEvery daemon serves `/metrics` and `/healthz`. No label holds an EphID, a subscriber or an address."
+    intro = (
+        "## Metrics\n\nEvery daemon serves `/metrics` and `/healthz`. "
+        "No label holds an EphID, a subscriber or an address."
+    )
     parts = [
         HEAD.strip(),
         *(described(*it) for it in commands()),
