@@ -48,7 +48,8 @@ def described(path, command):
     words, rows = [path], []
     for it in command.params:
         is_option = it.param_type_name == "option"
-        value = it.metavar or "|".join(map(str, getattr(it.type, "choices", ()))) or it.name.upper()
+        choices = getattr(it.type_descriptor.annotation, "__members__", {}).values()
+        value = it.metavar or "|".join(str(one.value) for one in choices) or it.name.upper()
         form = " ".join(["/".join(it.opts), *[value] * (not it.is_flag)]) if is_option else value
         words.append(form if it.required else f"[{form}]")
         if getattr(it, "help", None) and it.name not in ("config", "as_json"):
