@@ -187,7 +187,8 @@ function apna.dissector(tvb, pinfo, root)
     return tvb:len()
 end
 
-local gre = Dissector.get("gre")
+-- Wireshark 4.0 does not offer its GRE dissector by name.
+local gre = DissectorTable.get("ip.proto"):get_dissector(47)
 DissectorTable.get("gre.proto"):add(GRE_TYPE, apna)
 
 -- Wireshark itself takes port 4754 for GRE. UDP to a host goes to a port of the host's choice.
