@@ -51,8 +51,12 @@ INLINE void fill_sample(struct sample *sample, struct xdp_md *ctx, enum directio
     sample->length = length;
     if (length > SAMPLE_LENGTH)
         length = SAMPLE_LENGTH;
-    OPAQUE(length); /* or the compiler drops the check that the verifier wants */
-    if (length < 1 || length > SAMPLE_LENGTH || bpf_xdp_load_bytes(ctx, 0, sample->frame, length))
+
+    /* Linux 6.1's verifier learns nothing from `length != 0`, so one bound covers both ends. */
+    u64 last = length - 1;
+
+    OPAQUE(last); /* or the compiler drops the check that the verifier wants */
+    if (last >= SAMPLE_LENGTH || bpf_xdp_load_bytes(ctx, 0, sample->frame, last + 1))
         sample->length = 0;
 }
 

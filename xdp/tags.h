@@ -38,10 +38,12 @@ INLINE enum verdict check_mac(const struct packet *p, const struct host *host)
     /* The odd bytes at the end are read first. After the loop, the verifier would have to follow
      * that code once for every possible length. */
     u64 length = bpf_ntohs(p->apna->length);
+    u64 payload = length - sizeof(struct apna); /* huge if the length is too short */
 
-    if (length < sizeof(struct apna) || length > APNA_MAX_LENGTH)
+    OPAQUE(payload); /* or the compiler checks a copy, and older verifiers see no bound */
+    if (payload > APNA_MAX_LENGTH - sizeof(struct apna))
         return MALFORMED;
-    const u64 *last = (void *)p->apna + (length - 8);
+    const u64 *last = (void *)(p->apna + 1) + payload - 8;
 
     OPAQUE(last); /* or the compiler checks one pointer and reads through another */
     if ((void *)(last + 1) > p->end)
@@ -54,7 +56,9 @@ INLINE enum verdict check_mac(const struct packet *p, const struct host *host)
     siphash_add(&hash, 0); /* in place of the MAC */
     siphash_add(&hash, 0); /* and of the hop tag */
 
-    const u64 *word = (const u64 *)(p->apna + 1);
+    /* `reserved` is 0, but the verifier cannot tell, so it keeps this pointer apart. If the others
+     * shared its bounds, Linux 6.1 would follow the rest of the program once for each length. */
+    const u64 *word = (void *)(p->apna + 1) + (*(volatile u8 *)&p->apna->reserved & 1);
 
 #pragma nounroll
     for (u64 done = 0; done < APNA_MAX_LENGTH; done += 8 * STRIDE) {

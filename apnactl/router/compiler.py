@@ -20,7 +20,6 @@ from apnactl.system.shipped import shipped
 NO_BCC = 3  # exit status
 
 _INCLUDE = re.compile(r'#include "(.+)"')
-_DECLARATION = re.compile(r"^BPF_(PERCPU_)?ARRAY\((\w+), ([^,]+), (\w+)\);", re.MULTILINE)
 _SYSTEM_PACKAGES = ("lib/python3/dist-packages", "lib*/python3*/site-packages")
 
 
@@ -55,15 +54,11 @@ def router_source() -> str:
 
 def compile_router(defines: dict[str, int], inherited: dict[str, Path]) -> Any:
     """`inherited` gives the pins of arrays to use in place of new ones."""
-
-    def declare(match: re.Match[str]) -> str:
-        percpu, name, value, size = match.groups()
-        if name not in inherited:
-            return match[0]
-        kind = "percpu_array" if percpu else "array"
-        return f'BPF_TABLE_PINNED("{kind}", int, {value}, {name}, {size}, "{inherited[name]}");'
-
-    return compile_text(_DECLARATION.sub(declare, router_source()), defines)
+    module = compile_text(router_source(), defines)
+    # BCC's own BPF_TABLE_PINNED opens a map by its id, which takes CAP_SYS_ADMIN.
+    for name, path in inherited.items():
+        os.dup2(bpf.Map.pinned_at(path).fd, module[name].map_fd)
+    return module
 
 
 def compile_text(source: str, defines: dict[str, int]) -> Any:

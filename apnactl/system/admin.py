@@ -80,7 +80,10 @@ async def serving(path: Path, commands: Commands, group: str | None = None) -> A
             return {"error": [f"the daemon failed: {error}", "Check its disk and its permissions"]}
 
     async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with contextlib.closing(writer), contextlib.suppress(ConnectionError):
+        with (
+            contextlib.closing(writer),
+            contextlib.suppress(ConnectionError, asyncio.CancelledError),
+        ):
             writer.write(json.dumps(await execute(reader)).encode() + b"\n")
             await writer.drain()
 

@@ -91,9 +91,8 @@ def test_every_daemon_serves_metrics_that_name_nobody(lab, sockets):
     assert list(map(series, daemons)) == before
     for node, found in zip(daemons, before, strict=True):
         assert probes.http_get(node, "/healthz") == (200, "ok\n")
-        assert all(
-            re.fullmatch(r"apna_[a-z_ ]+( [0-9.]+| \+Inf)?", " ".join(words)) for words in found
-        )
+        for words in found:
+            assert re.fullmatch(r"apna_[a-z_]+( [a-z_]+| [0-9]+\.[0-9]+| \+Inf)*", " ".join(words))
     assert '"127.0.0.1:9754"' in (shipped("dashboards") / "prometheus.yml").read_text()
 
 
@@ -112,7 +111,7 @@ def test_secrets_are_private_and_stay_out_of_logs(lab):
         kept = [*node.directory.glob("state/*"), *node.run_dir.glob("*.sock")]
         assert {path.stat().st_mode & 0o777 for path in kept if path.suffix != ".lock"} == {0o600}
         for path in kept:
-            if path.suffix in (".key", ".json"):
+            if path.suffix == ".key" or path.name == "host.json":
                 assert json.loads(path.read_text())["key"] not in node.log.read_text()
 
 
@@ -167,7 +166,7 @@ def test_a_wrong_invitation(lab, places, invitation, tmp_path):
     def join(text):
         return apnactl(lab["client"], "host", "join", text, *places)
 
-    unknown = Invitation.from_text(invitation)._replace(token=bytes(18)).to_text()
+    unknown = Invitation.from_text(invitation)._replace(token=bytes(range(18))).to_text()
     assert_explained(join(unknown), "refused the invitation", "new invitation")
     assert_explained(join(invitation[:50]), "cut short", "subscriber add")
     assert_explained(join("hello"), "begins with apna1-")

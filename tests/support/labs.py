@@ -75,7 +75,7 @@ def assert_explained(done, *phrases, status=1):
         assert done.stderr.startswith("error: "), done.stderr
         assert done.stderr.count("\n") == 1, done.stderr
     for phrase in phrases:
-        assert phrase in done.stderr
+        assert phrase in done.stderr, done.stderr
 
 
 def tool(name):
