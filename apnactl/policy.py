@@ -66,6 +66,7 @@ class Quotas(Section, frozen=True):
     server_ephids_per_hour: Count = 120
     revocations_per_day: Count = 256
     new_hids_per_day: Count = 64
+    relayed_ephids_per_day: Count = 200_000
     blocked_pairs: Count = 256
 
 
@@ -76,6 +77,7 @@ class Sanctions(Section, frozen=True):
     new_hid_after: Strikes = 100
     new_hid_ases: Strikes = 3
     report_after: Strikes = 200
+    suspend_after: Annotated[int, Meta(ge=0, le=MAX_STRIKES)] = 0
     report_guesses_after: Count = 100
 
 

@@ -14,6 +14,7 @@ from apnactl.cli.common import (
     Reason,
     RunDir,
     StateDir,
+    as_desk_at,
     desk_at,
     ephid_of,
     group,
@@ -100,7 +101,7 @@ def descriptor(config: Config = AS_CONFIG, as_json: Json = False) -> None:
     """Print this AS's public keys, for its peers' `as trust add`."""
     from apnactl.isp.operator import peers
 
-    with desk_at(config) as desk:
+    with as_desk_at(config) as desk:
         described = peers.own(desk)
     show(described, as_json, str(described["descriptor"]))
 
@@ -168,7 +169,7 @@ def shutoff(
     """Have another AS stop a source whose packets are for this AS, or are carried by it."""
     from apnactl.isp.operator import ephids
 
-    with desk_at(config) as desk:
+    with as_desk_at(config) as desk:
         done = ephids.shut_off(desk, capture, ephid, reason)
     show(done, as_json, f"AS {done['peer_aid']} has shut off EphID {done['peer_ephid']}.")
 
@@ -178,7 +179,7 @@ def backup(file: Path, config: Config = AS_CONFIG, as_json: Json = False) -> Non
     """Save the store, keys and configuration in one secret file, even while the daemon runs."""
     from apnactl.isp.operator import backups
 
-    with desk_at(config) as desk:
+    with as_desk_at(config) as desk:
         show(backups.save(desk, file), as_json)
 
 

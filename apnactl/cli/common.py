@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from apnactl.defaults import CONFIG_VARIABLE
+from apnactl.defaults import AP_CONFIG, AS_CONFIG, CONFIG_VARIABLE
 from apnactl.errors import UserError
 
 if TYPE_CHECKING:
     from contextlib import AbstractContextManager
 
-    from apnactl.isp.operator.desk import Desk
+    from apnactl.isp.operator.desk import AsDesk, Desk
 
 Config = Annotated[
     Path, typer.Option(envvar=CONFIG_VARIABLE, metavar="FILE", help="The configuration.")
@@ -62,9 +62,22 @@ NO_REASON = "none given"
 
 
 def desk_at(config: Path) -> "AbstractContextManager[Desk]":
+    """Of an AS or an access point."""
+    from apnactl.ap import config as ap_config
     from apnactl.isp.operator.desk import opened
 
-    return opened(config)
+    if config == AS_CONFIG and not config.exists() and AP_CONFIG.exists():
+        config = AP_CONFIG
+    if ap_config.is_at(config):
+        return opened(config, ap_config.load(config))
+    return as_desk_at(config)
+
+
+def as_desk_at(config: Path) -> "AbstractContextManager[AsDesk]":
+    from apnactl.isp.config import load
+    from apnactl.isp.operator.desk import opened
+
+    return opened(config, load(config))
 
 
 def group(description: str) -> typer.Typer:

@@ -4,7 +4,6 @@ import os
 import re
 import secrets
 import socket
-import sys
 from contextlib import suppress
 from ipaddress import IPv4Address, ip_address
 from pathlib import Path
@@ -24,14 +23,13 @@ from apnactl.cli.common import (
     show,
     show_status,
     text_from,
-    text_of_file,
 )
+from apnactl.cli.invitations import InvitationText, PasswordFile, User, credentials
 from apnactl.defaults import HOST_CONFIG
-from apnactl.errors import ProtocolError, UserError
+from apnactl.errors import UserError
 
 app = group("Connect this machine's programs through APNA.")
 
-_MAX_PASSWORD = 256  # longer than RADIUS takes, and short enough for a datagram
 _PROTOCOLS = {"tcp": socket.IPPROTO_TCP, "udp": socket.IPPROTO_UDP}
 
 
@@ -65,12 +63,6 @@ def _any_address(text: str) -> str:
         raise typer.BadParameter(f"{text!r} is not an IP address") from None
 
 
-def _password(file: str | None) -> str:
-    if file is None and sys.stdin.isatty():
-        return str(typer.prompt("Password", hide_input=True, err=True))
-    return text_of_file(file or "-").partition("\n")[0][:_MAX_PASSWORD]
-
-
 def _targets(port: str) -> list[tuple[int, int]]:
     match = re.fullmatch(r"(?:(tcp|udp)/)?([0-9]{1,5})", port.lower())
     if not match or not 0 < int(match[2]) < 65536:
@@ -82,18 +74,9 @@ def _targets(port: str) -> list[tuple[int, int]]:
 
 @app.command()
 def join(
-    invitation: Annotated[
-        str, typer.Argument(help="The invitation, a file that holds it, or - for standard input.")
-    ],
-    user: Annotated[
-        str | None, typer.Option(help="Sign in by password, with the AS's public invitation.")
-    ] = None,
-    password_file: Annotated[
-        str | None,
-        typer.Option(
-            metavar="FILE", help="Holds the password; - for standard input. Else it is asked for."
-        ),
-    ] = None,
+    invitation: InvitationText,
+    user: User = None,
+    password_file: PasswordFile = None,
     state_dir: StateDir = None,
     run_dir: RunDir = None,
     config: Config = HOST_CONFIG,
@@ -101,16 +84,9 @@ def join(
 ) -> None:
     """Enrol this machine with an AS. The directories go into a configuration if there is none."""
     from apnactl.host.join import join
-    from apnactl.protocol.invitation import Invitation
     from apnactl.protocol.packet import dotted
 
-    try:
-        parsed = Invitation.from_text(text_from(invitation, prefix="apna1-"))
-    except ProtocolError as error:
-        raise UserError(str(error), "Copy all of what `apnactl subscriber add` printed") from None
-    if not (user or any(parsed.token)):
-        raise UserError("this invitation is for signing in by password", "Give --user")
-    login = f"{user}\0{_password(password_file)}".encode(errors="replace") if user else b""
+    parsed, login = credentials(invitation, user, password_file)
     aid = dotted(join(config, parsed, {"state_dir": state_dir, "run_dir": run_dir}, login).aid)
     show({"aid": aid, "config": str(config)}, as_json, f"Joined AS {aid}.")
     note("Start the agent with `apnactl host run`.")

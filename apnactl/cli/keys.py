@@ -11,7 +11,7 @@ from apnactl.cli.common import (
     Config,
     Json,
     Reason,
-    desk_at,
+    as_desk_at,
     group,
     note,
     show,
@@ -46,7 +46,7 @@ def rotate_keys(
     """Make a new EphID key and announce a new key set. Flows go on."""
     from apnactl.isp.operator import keys
 
-    with desk_at(config) as desk:
+    with as_desk_at(config) as desk:
         done = keys.rotate(desk, reason, leaked or (), only)
     show(done, as_json, str(done["draft"]) if done["draft"] else None)
     if done["draft"]:
@@ -80,5 +80,5 @@ def install(
     """Make a signed draft this AS's descriptor."""
     from apnactl.isp.operator import keys
 
-    with desk_at(config) as desk:
+    with as_desk_at(config) as desk:
         show(keys.install(desk, text_from(descriptor, prefix="v=apna1")), as_json)

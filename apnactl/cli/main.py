@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from apnactl.cli import (
+    access_point,
     autonomous_system,
     decode,
     ephid,
@@ -22,7 +23,7 @@ from apnactl.cli import (
     subscriber,
 )
 from apnactl.cli.common import Json, group, note, show
-from apnactl.defaults import AS_CONFIG, CONFIG_VARIABLE, HOST_CONFIG
+from apnactl.defaults import AP_CONFIG, AS_CONFIG, CONFIG_VARIABLE, HOST_CONFIG
 from apnactl.errors import UserError
 
 # dnspython mentions DSA as it is imported. We never validate with it.
@@ -36,6 +37,7 @@ app.add_typer(ephid.app, name="ephid")
 app.add_typer(policy.app, name="policy")
 app.add_typer(host.app, name="host")
 app.add_typer(gateway.app, name="gateway")
+app.add_typer(access_point.app, name="ap")
 app.add_typer(lab.app, name="lab")
 app.command()(decode.decode)
 app.command()(icmp.ping)
@@ -84,14 +86,16 @@ def doctor(
     ] = None,
     config: Annotated[
         Path | None,
-        typer.Option(envvar=CONFIG_VARIABLE, metavar="FILE", help="An AS's or a host's."),
+        typer.Option(envvar=CONFIG_VARIABLE, metavar="FILE", help="That of any daemon."),
     ] = None,
     as_json: Json = False,
 ) -> None:
     """Check that this machine and its configuration can run. Exit with 1 if a check fails."""
     from apnactl.doctor import examination
 
-    config = config or next((path for path in (AS_CONFIG, HOST_CONFIG) if path.exists()), None)
+    config = config or next(
+        (path for path in (AS_CONFIG, AP_CONFIG, HOST_CONFIG) if path.exists()), None
+    )
     found, settings = examination.examine(config)
     show([finding._asdict() for finding in found], as_json)
     if bundle:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from apnactl.cli.common import Config, Json, desk_at, ephid_of, group, ipv4_address, show
+from apnactl.cli.common import Config, Json, as_desk_at, ephid_of, group, ipv4_address, show
 from apnactl.defaults import AS_CONFIG
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def reload(config: Config = AS_CONFIG, as_json: Json = False) -> None:
     from apnactl.isp.operator import routers
 
     _as_root(config)
-    with desk_at(config) as desk:
+    with as_desk_at(config) as desk:
         done = routers.reload(desk)
     show(done, as_json, f"The router now runs program {done['program']}.")
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from apnactl.cli.common import Config, Json, desk_at, group, ipv4_address, show, text_from
+from apnactl.cli.common import Config, Json, as_desk_at, group, ipv4_address, show, text_from
 from apnactl.defaults import AS_CONFIG
 
 app = group("The other ASes that this one exchanges packets with.")
@@ -20,7 +20,7 @@ def add(
     """Trust an AS and pin its root key, or install a newer descriptor of it."""
     from apnactl.isp.operator import peers
 
-    with desk_at(config) as desk:
+    with as_desk_at(config) as desk:
         show(peers.trust(desk, text_from(file, prefix="v=apna1")), as_json)
 
 
@@ -29,7 +29,7 @@ def list_all(config: Config = AS_CONFIG, as_json: Json = False) -> None:
     """List the trusted ASes."""
     from apnactl.isp.operator import peers
 
-    with desk_at(config) as desk:
+    with as_desk_at(config) as desk:
         show(peers.trusted(desk), as_json)
 
 
@@ -42,6 +42,6 @@ def remove(
     """Stop exchanging packets with an AS."""
     from apnactl.isp.operator import peers
 
-    with desk_at(config) as desk:
+    with as_desk_at(config) as desk:
         peers.distrust(desk, int(aid))
     show({"aid": str(aid)}, as_json, f"AS {aid} is no longer trusted.")

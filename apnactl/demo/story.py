@@ -208,7 +208,7 @@ class _Story:
         foreign = probes.apnactl(self._router_b, *arguments)
         self._tell.command("router-b", line, foreign.stderr)
         self._tell.check(
-            foreign.returncode == 1 and "did not issue" in foreign.stderr, "AS B cannot read it"
+            foreign.returncode == 1 and "not issued here" in foreign.stderr, "AS B cannot read it"
         )
         traced = report(self._router_a, *arguments)
         self._tell.command("router-a", line, f"subscriber  {traced['subscriber']}")

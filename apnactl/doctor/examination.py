@@ -12,6 +12,7 @@ from http.client import HTTPConnection
 from importlib.metadata import distributions
 from pathlib import Path
 
+from apnactl.ap import config as ap_config
 from apnactl.doctor import autonomous_system, machine
 from apnactl.doctor.findings import Findings
 from apnactl.errors import UserError
@@ -29,7 +30,7 @@ _SAFE_KEYS = {
     "aid", "asn", "inside", "outside", "inside_address", "encapsulation", "max_packet", "icmp",
     "tables", "granularity", "lifetime", "early_data", "max_flows", "roles", "peers", "subscribers",
     "hosts", "revoked_ephids", "blocked_pairs", "reports", "packets", "behind_nat", "lease_ends",
-    "clock_skew_seconds", "spare_ephids", "flows",
+    "clock_skew_seconds", "spare_ephids", "flows", "mode",
 }  # fmt: skip
 
 
@@ -44,7 +45,7 @@ def examine(path: Path | None) -> tuple[Findings, InstanceConfig | None]:
             host_daemon.require_privileges()
         with found.trying("membership", "this host has joined an AS"):
             host_state.load(settings)
-    else:
+    elif not isinstance(settings, ap_config.ApConfig):
         machine.check_router(found)
     if isinstance(settings, AsConfig):
         asyncio.run(autonomous_system.check(found, settings))
@@ -88,6 +89,8 @@ def _safe_part(document: dict[str, object]) -> str:
 
 
 def _load(path: Path) -> InstanceConfig:
+    if ap_config.is_at(path):
+        return ap_config.load(path)
     with suppress(tomllib.TOMLDecodeError):
         if {"aid", "asn", "outside"} & tomllib.loads(config.read_text(path)).keys():
             return as_config.load(path)

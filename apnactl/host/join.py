@@ -45,24 +45,29 @@ def join(
 
 
 def _enrol(settings: HostConfig, invitation: Invitation, login: bytes) -> Grant:
-    address, port, registry_key, token = invitation
-    registry = Registry(dotted(address), port, registry_key, login)
     with settings.lock():
         earlier = state.load(settings) if state.path_of(settings).exists() else None
-        key = _key_for(settings, token)
-        grant = asyncio.run(bootstrap(registry, key, token=token)).grant
+        registry, key, grant = accept(invitation, login, settings.state_dir)
         joined = earlier or HostState(key.secret, registry)
         joined.key, joined.registry = key.secret, registry
         files.save(state.path_of(settings), joined)
     return grant
 
 
-def _key_for(settings: HostConfig, token: bytes) -> ExchangeKey:
+def accept(
+    invitation: Invitation, login: bytes, state_dir: Path
+) -> tuple[Registry, ExchangeKey, Grant]:
+    address, port, registry_key, token = invitation
+    registry, key = Registry(dotted(address), port, registry_key, login), _key_for(state_dir, token)
+    return registry, key, asyncio.run(bootstrap(registry, key, token=token)).grant
+
+
+def _key_for(state_dir: Path, token: bytes) -> ExchangeKey:
     """An invitation is spent on the first key that shows it, even if the answer is then lost.
 
     So the key comes from a seed that is on disk beforehand, and a second try has the same one.
     """
-    path = settings.state_dir / "seed.key"
+    path = state_dir / "seed.key"
     if not path.exists():
         files.save(path, _Seed(new_secret()))
     seed = files.restore(path, _Seed, "Try again").key

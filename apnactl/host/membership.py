@@ -23,6 +23,7 @@ from apnactl.protocol.control import (
     Lifetime,
     Message,
     Notice,
+    NoticeReason,
     Op,
     Status,
     decode_certificates,
@@ -64,6 +65,7 @@ class Upset(Enum):
 
     NOTHING = auto()
     CLOCK = auto()
+    AS = auto()  # behind an access point with several providers
     HID = auto()
 
 
@@ -90,11 +92,14 @@ class Membership:
 
     @property
     def hid_fingerprint(self) -> bytes:
-        """It changes with the HID, which the host is never told."""
-        return kdf(self.grant.k_ha, label("fingerprint"), 8)
+        """It changes with the AS, and with the HID, which the host is never told."""
+        return kdf(self.grant.k_ha, label("fingerprint") + self.grant.aid.to_bytes(4), 8)
 
     def identity(self, credential: Credential) -> Identity:
         return Identity.of(credential, self._keys.mac)
+
+    def sender(self, ephid: bytes) -> Sender:
+        return Sender(Address(self.grant.aid, ephid), self._keys.mac)
 
     def transmit(self, packet: bytes) -> None:
         if packet[1] == PacketType.INIT:
@@ -126,7 +131,11 @@ class Membership:
                 waiting.set_result(message)
         elif message.op == Op.NOTICE:
             self._send(message.reply(Status.DONE, self.now().unix))
-            self.on_notice(Notice.decode(message.body))
+            notice = Notice.decode(message.body)
+            if notice.reason == NoticeReason.BOOTSTRAP:
+                self._lost_touch.set()
+            else:
+                self.on_notice(notice)
 
     async def request(self, op: Op, body: bytes = b"") -> bytes:
         ident, sent = secrets.randbits(32), monotonic()
@@ -212,13 +221,16 @@ class Membership:
             self._checks.start(check())
 
     async def _bootstrap_again(self) -> None:
-        k_ha, offset = self.grant.k_ha, self._clock_offset
+        k_ha, aid, offset = self.grant.k_ha, self.grant.aid, self._clock_offset
         self._adopt(await enter(self._registry, self._host_key, self._uplink))
         self._lost_touch.clear()
         log.info("bootstrapped again")
         if self.grant.k_ha != k_ha:
             log.warning("the AS gave this host a new HID, which ends all its EphIDs")
             self.on_bootstrap(Upset.HID)
+        elif self.grant.aid != aid:
+            log.warning("this host now gets its EphIDs from AS %s", dotted(self.grant.aid))
+            self.on_bootstrap(Upset.AS)
         elif abs(step := self._clock_offset - offset) > _CLOCK_STEP:
             log.warning("the AS's clock stepped by %+.0f s", step)
             self.on_bootstrap(Upset.CLOCK)
@@ -237,7 +249,7 @@ class Membership:
     def _take_lease(self, lease: Lease) -> None:
         now = self.now()
         self.lease = lease
-        self._control = Sender(Address(self.grant.aid, lease.control_ephid), self._keys.mac)
+        self._control = self.sender(lease.control_ephid)
         half_life = seconds_until(lease.expires, now.unix) / 2
         self._renew_at = now.monotonic + max(half_life, RETRY_INTERVAL)
 

@@ -92,22 +92,27 @@ class Radius(Section, frozen=True):
             raise ValueError("servers need a secret_file")
 
 
-class AsConfig(InstanceConfig, frozen=True, kw_only=True):
+class ProviderConfig(InstanceConfig, frozen=True, kw_only=True):
+    """What an access point has too."""
+
+    inside: Interfaces
+    inside_address: IPv4Address
+    registry_port: Port = 9755
+    radius: Radius = Radius()
+
+
+class AsConfig(ProviderConfig, frozen=True, kw_only=True):
     COMMAND = "as"
 
     aid: IPv4Address
     asn: Annotated[int, Meta(ge=0, lt=1 << 32)]
-    inside: Interfaces
     outside: Interfaces
-    inside_address: IPv4Address
-    registry_port: Port = 9755
     state_dir: Path = STATE_DIR
     run_dir: Path = RUN_DIR
     encapsulation: Literal["gre", "udp"] = "gre"
     max_packet: Annotated[int, Meta(ge=MIN_PATH_PACKET, le=MAX_LENGTH)] = DEFAULT_MAX_PACKET
     icmp: Literal["clear", "encrypted"] = "clear"
     dns: Dns = Dns()
-    radius: Radius = Radius()
     tables: TableSizes = TableSizes()
     service_link: ServiceLink = ServiceLink()
 

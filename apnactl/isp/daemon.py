@@ -17,6 +17,7 @@ from apnactl.isp import dns_service, health, rotation, sockets, state
 from apnactl.isp import metrics as store_metrics
 from apnactl.isp.config import AsConfig
 from apnactl.isp.envoy import Envoy
+from apnactl.isp.registry_socket import RegistrySocket, password_check
 from apnactl.router import metrics as router_metrics
 from apnactl.router import neighbours
 from apnactl.router.router import Router
@@ -25,14 +26,12 @@ from apnactl.services import hosts, imports
 from apnactl.services.context import Context
 from apnactl.services.dispatch import Dispatcher
 from apnactl.services.guessing import Guessing
-from apnactl.services.radius import Radius
-from apnactl.services.registry import CheckPassword, Registry
+from apnactl.services.registry import Registry
 from apnactl.services.service_host import ServiceHost
 from apnactl.store.records import BlockedPair, Host, Report, Revocation, Subscriber
 from apnactl.store.store import Store
 from apnactl.system import admin, daemon, files, metrics
 from apnactl.system.clock import Alarm, ClockWatch, system_now
-from apnactl.system.config import read_text
 
 log = logging.getLogger(__name__)
 
@@ -51,13 +50,6 @@ async def run(config: AsConfig, roles: Collection[str]) -> None:
         await running.do_chores()
 
 
-def password_check(config: AsConfig) -> CheckPassword | None:
-    if not (config.radius.servers and config.radius.secret_file):
-        return None
-    secret = read_text(config.radius.secret_file).strip("\n").encode()
-    return Radius([server.pair for server in config.radius.servers], secret, str(config.aid)).check
-
-
 class AsDaemon:
     _router: Router
     _dispatcher: Dispatcher
@@ -70,7 +62,6 @@ class AsDaemon:
         self._roles = roles
         self._store = store
         self._netlink = netlink
-        self._registry_sockets = sockets.RegistrySockets(config)
         self._clock = ClockWatch(system_now())
         self._interfaces = socket.if_nameindex()
         self._tending = asyncio.Lock()
@@ -81,12 +72,13 @@ class AsDaemon:
 
     async def start(self, stack: AsyncExitStack) -> None:
         """What can fail for a mistake in the configuration comes before the ports are touched."""
-        config, store, check_password = self._config, self._store, password_check(self._config)
+        config, store = self._config, self._store
+        check_password = password_check(config, config.aid)
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._reload)
         state.check_ports(config)
         await stack.enter_async_context(metrics.serving(config.metrics, self._problems))
-        stack.enter_context(self._registry_sockets)
-        self._listen_for_hosts()
+        serves_hosts = "rs" in self._roles
+        listener = stack.enter_context(closing(RegistrySocket(config))) if serves_hosts else None
         serves_dns = "dns" in self._roles
         dns = await stack.enter_async_context(dns_service.serving(config)) if serves_dns else None
         files.private_directory(config.run_dir)
@@ -97,7 +89,7 @@ class AsDaemon:
         metrics.watch(router, router_metrics.READINGS)
         metrics.watch(store, store_metrics.READINGS)
 
-        context = Context.create(store, config.tables.hosts, router.follower.in_force)
+        context = Context(store, config.tables.hosts, router.follower.in_force)
         service_host = ServiceHost(context, int(config.service_link.address), time.time())
         link = stack.enter_context(closing(ServiceSocket(config.router_plan)))
         alarm = Alarm(lambda: self._dispatcher.endpoint.run_timers(system_now()))
@@ -115,9 +107,9 @@ class AsDaemon:
         stack.enter_context(sockets.serving_errors(router.datapath, self._dispatcher.reporter))
         stack.enter_context(sockets.watching_guesses(router.datapath, Guessing(context)))
         stack.enter_context(sockets.serving_apna(link, self._dispatcher))
-        self._registry_sockets.registry = Registry(
-            context, int(config.inside_address), system_now, check_password
-        )
+        if listener:
+            registry = Registry(context, int(config.inside_address), system_now, check_password)
+            stack.enter_context(listener.serving(registry))
 
         await self._sync()
         self._trouble = None
@@ -185,11 +177,6 @@ class AsDaemon:
         for problem in set(problems) - set(self._port_problems):
             log.warning("%s", problem)
         self._port_problems = problems
-        self._listen_for_hosts()
-
-    def _listen_for_hosts(self) -> None:
-        if "rs" in self._roles:
-            self._registry_sockets.follow_ports()
 
     def _reload(self) -> int:
         log.info("reloading")

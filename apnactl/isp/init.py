@@ -34,7 +34,7 @@ def initialise(path: Path, choices: Choices) -> AsConfig:
         asn=choices.asn,
         inside=", ".join(map(quoted, choices.inside)),
         outside=", ".join(map(quoted, choices.outside)),
-        inside_address=quoted(choices.inside_address or _address_of(choices.inside[0])),
+        inside_address=quoted(choices.inside_address or address_of(choices.inside[0])),
         state_dir=quoted((choices.state_dir or STATE_DIR).absolute()),
         run_dir=quoted((choices.run_dir or RUN_DIR).absolute()),
     )
@@ -50,7 +50,7 @@ def initialise(path: Path, choices: Choices) -> AsConfig:
     return settings
 
 
-def _address_of(interface: str) -> str:
+def address_of(interface: str) -> str:
     with IPRoute() as netlink:
         for address in netlink.get_addr(family=socket.AF_INET, index=links.index_of(interface)):
             return str(address.get("local"))

@@ -11,9 +11,12 @@ def _descriptor_expiry(store: Store) -> dict[str, int]:
     return {"own": authority.own_descriptor(store).not_after} | ({"peer": ends[0]} if ends else {})
 
 
-READINGS: list[Reading[Store]] = [
+OF_ANY_STORE: list[Reading[Store]] = [
     Reading("apna_store_size_bytes", "The size of the store.", lambda store: store.size),
     Reading("apna_reports", "Reports that await an operator.", lambda store: store.count(Report)),
+]
+READINGS: list[Reading[Store]] = [
+    *OF_ANY_STORE,
     Reading(
         "apna_key_rotation_due_timestamp_seconds",
         "When the policy wants a key replaced.",

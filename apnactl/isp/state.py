@@ -8,11 +8,12 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 
 from apnactl.errors import UserError
-from apnactl.isp.config import AsConfig
+from apnactl.isp.config import AsConfig, ProviderConfig
 from apnactl.protocol.crypto import SignatureKey, new_secret
 from apnactl.protocol.descriptor import Descriptor
 from apnactl.protocol.packet import dotted
 from apnactl.services import authority
+from apnactl.store.records import Authority
 from apnactl.store.sqlite import SqliteEngine
 from apnactl.store.store import Store
 from apnactl.system import files, links
@@ -44,7 +45,7 @@ def found(config: AsConfig) -> None:
 
 
 def create(
-    config: AsConfig,
+    config: ProviderConfig,
     root: SignatureKey | None,
     fill: Callable[[Store], None],
     *,
@@ -74,7 +75,7 @@ def create(
 
 
 @contextmanager
-def open_store(config: AsConfig) -> Iterator[Store]:
+def open_store(config: ProviderConfig) -> Iterator[Store]:
     remedy = "Run `apnactl as init`, or correct `state_dir` in the configuration"
     key = files.restore(config.state_dir / _STORE_KEY, _KeyFile, remedy).key
     with closing(Store(SqliteEngine(config.state_dir / _STORE), key)) as store:
@@ -92,7 +93,7 @@ def read_root_key(path: Path) -> SignatureKey:
     return SignatureKey(files.restore(path, _KeyFile, "Check the path").key)
 
 
-def save_root_key(config: AsConfig, root: SignatureKey) -> None:
+def save_root_key(config: ProviderConfig, root: SignatureKey) -> None:
     files.save(config.state_dir / _ROOT_KEY, _KeyFile(root.secret))
 
 
@@ -110,7 +111,17 @@ def current_descriptor(config: AsConfig, store: Store) -> Descriptor:
     return authority.publish(store, config.profile, root, time.time())
 
 
-def _check_aid(config: AsConfig, store: Store) -> None:
+def exists(config: ProviderConfig) -> bool:
+    return (config.state_dir / _STORE).exists()
+
+
+def _check_aid(config: ProviderConfig, store: Store) -> None:
+    if bool(store.get(Authority)) != isinstance(config, AsConfig):
+        raise UserError(
+            f"an AS and an access point cannot share {config.state_dir}", "Correct `state_dir`"
+        )
+    if not isinstance(config, AsConfig):
+        return
     aid = authority.own_descriptor(store).aid
     if aid != int(config.aid):
         raise UserError(

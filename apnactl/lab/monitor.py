@@ -26,7 +26,7 @@ from apnactl.system.instance import DEFAULT_METRICS
 from apnactl.system.shipped import shipped
 
 _LOOPBACK = "127.0.0.1"
-_SCRAPED_ROLES = ("as", "host", "gateway")
+_SCRAPED_ROLES = ("as", "ap", "bridge", "host", "gateway")
 _READY = "Server is ready to receive web requests"
 _READY_TIMEOUT = 60
 _TIMEOUT = 10

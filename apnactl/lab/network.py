@@ -42,11 +42,12 @@ def _configure(netlink: IPRoute, topology: Topology, node: str) -> None:
     forwards = topology.nodes[node].role in FORWARDING
     Path("/proc/sys/net/ipv4/ip_forward").write_text(str(int(forwards)))
     netlink.link("set", index=loopback, state="up")
-    for interface, address in addresses.items():
-        index, prefix = links.index_of(interface), address.network.prefixlen
+    for interface in topology.interfaces(node):
+        index = links.index_of(interface)
         links.set_ipv6(interface, enabled=False)
         links.accept_redirected_frames(interface)
-        netlink.addr("add", index=index, address=str(address.ip), prefixlen=prefix)
+        if own := addresses.get(interface):
+            netlink.addr("add", index=index, address=str(own.ip), prefixlen=own.network.prefixlen)
         netlink.link("set", index=index, state="up")
     aid = topology.nodes[node].aid
     if aid and aid not in {address.ip for address in addresses.values()}:

@@ -23,7 +23,7 @@ APNACTL = (sys.executable, "-P", "-m", "apnactl")
 
 _READY_TIMEOUT = 60
 _STOP_TIMEOUT = 10
-_SOCKETS = {"as": "as", "host": "host", "gateway": "host"}
+_SOCKETS = {"as": "as", "host": "host", "gateway": "host", "ap": "ap", "bridge": "ap"}
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,8 @@ class LabNode:
         self._require_daemon()
         if self.pids:
             return
-        command = self.knot.command if self.role == "dns" else [*APNACTL, self.role, "run"]
+        own = [*APNACTL, "ap" if self.role == "bridge" else self.role, "run"]
+        command = self.knot.command if self.role == "dns" else own
         with self.log.open("a") as log:
             daemon = self._spawn(command, cwd="/", stdin=subprocess.DEVNULL, stdout=log, stderr=log)
         (self.directory / "pid").write_text(str(daemon.pid))
@@ -140,4 +141,4 @@ class LabNode:
 
     def _require_daemon(self) -> None:
         if self.role not in (*_SOCKETS, "dns"):
-            raise UserError(f"{self.name} runs no daemon", "Name an AS or a host")
+            raise UserError(f"{self.name} runs no daemon", "Name an AS, an access point or a host")

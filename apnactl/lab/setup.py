@@ -63,12 +63,8 @@ class _Setup:
             self._dns.knot.configure(next(iter(self._dns.addresses.values())))
             self._dns.start()
         self._together(map(self._as_init, self._ases))
-        self._together(
-            Command(node, ["policy", "apply", str(policy)])
-            for node in self._ases
-            if (policy := self._topology.nodes[node.name].policy)
-        )
         self._start(self._ases)
+        bridges = [self._bridge(name) for name in self._topology.having("bridge")]
 
         # While the routers compile.
         descriptors = self._together(Command(node, ["as", "descriptor"]) for node in self._ases)
@@ -78,21 +74,17 @@ class _Setup:
             for peer, descriptor in zip(self._ases, descriptors, strict=True)
             if peer is not node
         )
-        invitations = self._together(map(self._subscriber_add, self._hosts))
+        generations = self._topology.generations()
+        invitations = self._invite(generations[0] if generations else [])
         if self._dns:
             self._dns.wait_until_ready()
             with self._dns.entered():
                 self._anchor = self._dns.knot.complete_chain()
-        for node in self._ases:
+        for node in (*self._ases, *bridges):
             node.wait_until_ready()
 
-        self._together(
-            Command(host, ["host", "join", "-", *_places(host)], invitation)
-            for host, invitation in zip(self._hosts, invitations, strict=True)
-        )
-        self._start(self._hosts)
-        for host in self._hosts:
-            host.wait_until_ready()
+        for number, names in enumerate(generations):
+            self._enrol(self._invite(names) if number else invitations)
         for server, plan in self._topology.nodes.items():
             for name in plan.publish:
                 self._publish(server, name)
@@ -121,11 +113,50 @@ class _Setup:
         options += [f"--outside={port}" for port in plan.outside]
         return Command(node, ["as", "init", *options, *_places(node)])
 
-    def _subscriber_add(self, host: LabNode) -> Command:
-        provider = self._nodes[str(self._topology.nodes[host.name].subscriber_of)]
-        return Command(provider, ["subscriber", "add", host.name])
+    def _bridge(self, name: str) -> LabNode:
+        node, plan = self._nodes[name], self._topology.nodes[name]
+        node.config.write_text(
+            f'mode = "bridge"\ninside = [{", ".join(map(quoted, plan.inside))}]\n'
+            f'outside = {quoted(plan.outside[0])}\nstate_dir = "state"\nrun_dir = "run"\n'
+        )
+        node.start()
+        return node
+
+    def _invite(self, names: list[str]) -> dict[str, list[str]]:
+        """Each node's invitations, one from each of its providers."""
+        plans = {name: self._topology.nodes[name] for name in names}
+        options = {
+            name: [f"--class={plan.subscriber_class}"] if plan.subscriber_class else []
+            for name, plan in plans.items()
+        }
+        printed = self._together(
+            Command(self._nodes[provider], ["subscriber", "add", name, *options[name]])
+            for name, plan in plans.items()
+            for provider in plan.providers
+        )
+        return {name: [printed.pop(0) for _ in plan.providers] for name, plan in plans.items()}
+
+    def _enrol(self, invitations: dict[str, list[str]]) -> None:
+        nodes = [self._nodes[name] for name in invitations]
+        self._together(self._first_join(node, invitations[node.name][0]) for node in nodes)
+        for node in nodes:
+            for further in invitations[node.name][1:]:
+                self._together([Command(node, ["ap", "join", "-"], further)])
+        self._start(nodes)
+        for node in nodes:
+            node.wait_until_ready()
+
+    def _first_join(self, node: LabNode, invitation: str) -> Command:
+        ports = [f"--inside={port}" for port in self._topology.nodes[node.name].inside]
+        command = "ap" if node.role == "ap" else "host"
+        return Command(node, [command, "join", "-", *ports, *_places(node)], invitation)
 
     def _start(self, nodes: list[LabNode]) -> None:
+        self._together(
+            Command(node, ["policy", "apply", str(policy)])
+            for node in nodes
+            if (policy := self._topology.nodes[node.name].policy)
+        )
         for node in nodes:
             plan = self._topology.nodes[node.name]
             settings = self._settings(node.name).items()
@@ -139,6 +170,8 @@ class _Setup:
     def _settings(self, name: str) -> dict[str, str]:
         """What an operator would add to the configuration, as TOML values."""
         plan = self._topology.nodes[name]
+        if plan.role == "ap":
+            return {}
         server = quoted(f"{self._dns_address(plan.subscriber_of or name)}:53")
         settings = {"dns.upstream": f"[{server}]"}  # never the machine's own resolver
         if plan.role == "as":

@@ -115,7 +115,7 @@ def router_bed(tables: TableSizes | None = None) -> Iterator[RouterBed]:
         stack.callback(Pins(config.run_dir).remove)
         router = install(config, store)
         stack.enter_context(router.datapath)
-        context = Context.create(store, config.tables.hosts, router.follower.in_force)
+        context = Context(store, config.tables.hosts, router.follower.in_force)
         yield RouterBed(config, router, context)
 
 

@@ -2,9 +2,10 @@
 
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
+from graphlib import CycleError, TopologicalSorter
 from ipaddress import IPv4Address, IPv4Interface, IPv4Network
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta
 
@@ -17,15 +18,17 @@ _SHIPPED = Path(__file__).with_name("topologies")
 # For each role: the keys that it needs, and those that it may have too.
 _KEYS: dict[str, tuple[set[str], set[str]]] = {
     "as": ({"aid", "asn", "inside", "outside"}, {"policy", "config"}),
-    "host": ({"subscriber_of"}, {"publish", "config"}),
-    "gateway": ({"subscriber_of"}, {"publish", "config"}),
+    "host": ({"subscriber_of"}, {"subscriber_class", "publish", "config"}),
+    "gateway": ({"subscriber_of"}, {"subscriber_class", "publish", "config"}),
+    "ap": ({"subscriber_of", "inside"}, {"subscriber_class", "also_of", "policy", "config"}),
+    "bridge": ({"inside", "outside"}, set()),
     "plain": ({"gateway"}, {"publish"}),
     "transit": (set(), set()),
     "dns": (set(), set()),
 }
 
 Name = Annotated[str, Meta(pattern=NAME_PATTERN)]
-Role = Literal["as", "host", "gateway", "plain", "transit", "dns"]
+Role = Literal["as", "host", "gateway", "ap", "bridge", "plain", "transit", "dns"]
 FORWARDING = ("as", "transit")  # the roles that route plain IP
 
 
@@ -37,6 +40,8 @@ class Node(Section, frozen=True):
     outside: tuple[InterfaceName, ...] = ()
     policy: Path | None = None
     subscriber_of: Name | None = None
+    also_of: tuple[Name, ...] = ()  # further providers
+    subscriber_class: str | None = None
     gateway: Name | None = None
     publish: tuple[str, ...] = ()
     config: str = ""  # TOML, appended to the node's configuration
@@ -49,10 +54,20 @@ class Node(Section, frozen=True):
         if stray := given - needed - optional - {"role"}:
             raise ValueError(f"a node of role {self.role!r} has no {', '.join(sorted(stray))}")
 
+    @property
+    def providers(self) -> tuple[str, ...]:
+        return (self.subscriber_of, *self.also_of) if self.subscriber_of else ()
+
 
 class End(Section, frozen=True):
     node: Name
     interface: InterfaceName
+    address: IPv4Interface | None = None  # only a bridge's ports have none
+
+
+class Addressed(NamedTuple):
+    node: str
+    interface: str
     address: IPv4Interface
 
 
@@ -62,7 +77,7 @@ class Link(Section, frozen=True):
     mtu: Annotated[int, Meta(ge=1280, le=9000)] = 1500
 
     def __post_init__(self) -> None:
-        if self.a.address.network != self.b.address.network:
+        if self.a.address and self.b.address and self.a.address.network != self.b.address.network:
             raise ValueError(f"{self.a.address} and {self.b.address} are not in one subnet")
 
 
@@ -75,13 +90,16 @@ class Topology(Section, frozen=True):
         for end in ends:
             if end.node not in self.nodes:
                 raise ValueError(f"a link ends at {end.node!r}, which is not a node")
+            if (end.address is None) != (self.nodes[end.node].role == "bridge"):
+                raise ValueError(f"{end.node} needs addresses unless it is a bridge, and only then")
         _refuse_repeats("interface", [f"{end.interface} of {end.node}" for end in ends])
-        _refuse_repeats("address", [end.address.ip for end in ends])
-        _refuse_repeats("subnet", [link.a.address.network for link in self.links])
+        _refuse_repeats("address", [end.address.ip for end in ends if end.address])
+        direct = [link.a.address for link in self.links if link.a.address and link.b.address]
+        _refuse_repeats("subnet", [address.network for address in direct])
         _refuse_repeats("aid", [node.aid for node in self.nodes.values() if node.aid])
         _refuse_repeats("name", [name for node in self.nodes.values() for name in node.publish])
-        for name, node in self.having("as").items():
-            if unlinked := {*node.inside, *node.outside} - self.addresses(name).keys():
+        for name, node in self.nodes.items():
+            if unlinked := {*node.inside, *node.outside} - {*self.interfaces(name)}:
                 raise ValueError(f"no link ends at the interface {unlinked.pop()!r} of {name}")
         self._check_attachments()
 
@@ -91,12 +109,14 @@ class Topology(Section, frozen=True):
         for name, node in self.having("plain").items():
             if node.gateway not in self.having("gateway") or not self.link(name, node.gateway):
                 raise ValueError(f"{name} is not linked to a gateway {node.gateway!r}")
-        for name, node in self.having("host", "gateway").items():
-            self._check_provider(name, str(node.subscriber_of))
+        for name, node in self.nodes.items():
+            for provider in node.providers:
+                self._check_provider(name, provider)
+        self.generations()
 
     def _check_provider(self, host: str, provider: str) -> None:
-        if provider not in self.having("as"):
-            raise ValueError(f"{host} subscribes to {provider!r}, which is no AS")
+        if provider not in self.having("as", "ap"):
+            raise ValueError(f"{host} subscribes to {provider!r}, which is no AS or access point")
         for _, far in self._links_of(host):
             if far.node == provider and far.interface not in self.nodes[provider].inside:
                 raise ValueError(f"{host} is linked to {far.interface}, which is no inside port")
@@ -104,12 +124,28 @@ class Topology(Section, frozen=True):
     def having(self, *roles: Role) -> dict[str, Node]:
         return {name: node for name, node in self.nodes.items() if node.role in roles}
 
-    def link(self, node: str, other: str | None) -> tuple[End, End] | None:
+    def generations(self) -> list[list[str]]:
+        """The subscribers, each in a later list than its providers."""
+        sorter = TopologicalSorter({name: node.providers for name, node in self.nodes.items()})
+        try:
+            sorter.prepare()
+        except CycleError:
+            raise ValueError("access points subscribe to each other in a circle") from None
+        found = []
+        while ready := sorter.get_ready():
+            found.append(list(ready))
+            sorter.done(*ready)
+        return found[1:]
+
+    def interfaces(self, node: str) -> list[str]:
+        return [near.interface for near, _ in self._ends_at(node)]
+
+    def link(self, node: str, other: str | None) -> tuple[Addressed, Addressed] | None:
         """Its end at `node`, and its other end."""
         return next((ends for ends in self._links_of(node) if ends[1].node == other), None)
 
     def addresses(self, node: str) -> dict[str, IPv4Interface]:
-        return {near.interface: near.address for near, _ in self._links_of(node)}
+        return {near.interface: near.address for near, _ in self._ends_at(node) if near.address}
 
     def routes(self, node: str) -> dict[IPv4Network, IPv4Address]:
         """To every subnet and AID by the fewest hops. Only a gateway is a default route."""
@@ -127,13 +163,27 @@ class Topology(Section, frozen=True):
                 if far.node not in reached and self.nodes[far.node].role in FORWARDING:
                     reached.add(far.node)
                     queue.append((far.node, gateway or far.address.ip))
+                elif far.node in self.nodes[node].providers:  # its registry is at its first port
+                    registry = self.addresses(far.node)[self.nodes[far.node].inside[0]]
+                    gateways.setdefault(registry.network, gateway or far.address.ip)
         return {
             network: gateway
             for network, gateway in gateways.items()
             if gateway and gateway not in network
         }
 
-    def _links_of(self, node: str) -> Iterator[tuple[End, End]]:
+    def _links_of(self, node: str) -> Iterator[tuple[Addressed, Addressed]]:
+        """As IP sees them, which is through a bridge from one side of it to the other."""
+        for near, far in self._ends_at(node):
+            bridge = self.nodes[far.node]
+            other_side = bridge.outside if far.interface in bridge.inside else bridge.inside
+            across = [end for port, end in self._ends_at(far.node) if port.interface in other_side]
+            for end in [far] if far.address else across:
+                if near.address and end.address:
+                    own = Addressed(node, near.interface, near.address)
+                    yield own, Addressed(end.node, end.interface, end.address)
+
+    def _ends_at(self, node: str) -> Iterator[tuple[End, End]]:
         for link in self.links:
             for near, far in ((link.a, link.b), (link.b, link.a)):
                 if near.node == node:

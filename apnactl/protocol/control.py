@@ -52,6 +52,7 @@ class NoticeReason(IntEnum):
     REVOKED = 1
     PAIR_BLOCKED = 2
     ICMP = 3
+    BOOTSTRAP = 4  # an access point has moved the host to another provider
 
 
 class Message(NamedTuple):

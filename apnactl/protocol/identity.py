@@ -1,12 +1,15 @@
 """An EphID in the hands of its holder."""
 
 import secrets
+from struct import Struct
 from typing import NamedTuple, Self
 
 from apnactl.protocol.certificate import Certificate, PrivateKeys
 from apnactl.protocol.clock import wire_time
 from apnactl.protocol.packet import HOPS, Address, Packet, PacketType
 from apnactl.protocol.tags import with_mac
+
+_STAMP = Struct("!II")
 
 
 class Sender:
@@ -25,10 +28,14 @@ class Sender:
     def packet(
         self, kind: PacketType, destination: Address, payload: bytes, unix: float, hops: int = HOPS
     ) -> bytes:
+        packet = Packet(kind, self.address, destination, payload, 0, 0, hops=hops)
+        return self.stamped(packet.encode(), unix)
+
+    def stamped(self, packet: bytes, unix: float) -> bytes:
+        """With our own time, counter and MAC, so that nobody else chooses the MAC's nonce."""
         self._ctr = (self._ctr + 1) & 0xFFFFFFFF
-        time = wire_time(unix + self._skew)
-        packet = Packet(kind, self.address, destination, payload, time, self._ctr, hops=hops)
-        return with_mac(self._mac_key, packet.encode())
+        stamp = _STAMP.pack(wire_time(unix + self._skew), self._ctr)
+        return with_mac(self._mac_key, packet[:8] + stamp + packet[16:])
 
 
 class StoredCredential(NamedTuple):

@@ -1,4 +1,4 @@
-"""A session's window of packet numbers already seen."""
+"""A window of packet numbers already seen."""
 
 from apnactl.protocol.limits import REPLAY_WINDOW
 
@@ -13,6 +13,12 @@ class ReplayWindow:
     def is_fresh(self, n: int) -> bool:
         age = self.highest - n
         return age < 0 or (age < REPLAY_WINDOW and not self._seen >> age & 1)
+
+    def unwrapped(self, counter: int) -> int:
+        """The number nearest to the highest that has these low 32 bits."""
+        if self.highest < 0:
+            return counter + (1 << 32)
+        return self.highest + (counter - self.highest + (1 << 31)) % (1 << 32) - (1 << 31)
 
     def record(self, n: int) -> None:
         """Only for a fresh packet that proved authentic, or a forger could move the window."""

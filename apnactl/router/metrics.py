@@ -12,19 +12,21 @@ _TABLES = {
     "peers": "peers",
 }
 
+PACKETS: Reading[Router] = Reading(
+    "apna_router_packets_total",
+    "APNA packets that were forwarded, or dropped and why. Each is counted once.",
+    lambda router: router.datapath.counters("packets"),
+    ("direction", "verdict"),
+)
+BYTES: Reading[Router] = Reading(
+    "apna_router_bytes_total",
+    "Bytes of those packets' frames, as they arrived.",
+    lambda router: router.datapath.counters("bytes"),
+    ("direction", "verdict"),
+)
 READINGS: list[Reading[Router]] = [
-    Reading(
-        "apna_router_packets_total",
-        "APNA packets that were forwarded, or dropped and why. Each is counted once.",
-        lambda router: router.datapath.counters("packets"),
-        ("direction", "verdict"),
-    ),
-    Reading(
-        "apna_router_bytes_total",
-        "Bytes of those packets' frames, as they arrived.",
-        lambda router: router.datapath.counters("bytes"),
-        ("direction", "verdict"),
-    ),
+    PACKETS,
+    BYTES,
     Reading(
         "apna_router_port_drops_total",
         "Frames of any kind that the ports' drivers lost, such as those that XDP could not send.",

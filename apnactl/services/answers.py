@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from apnactl.errors import ProtocolError, UserError
@@ -19,16 +19,33 @@ class DeclinedError(Exception):
         self.status = status
 
 
+_FAILURES = (DeclinedError, ProtocolError, UserError)
+
+
 def answer(service: str, handle: Callable[[], T]) -> tuple[Status, T | None]:
     result, started = None, time.monotonic()
     try:
         status, result = Status.DONE, handle()
-    except DeclinedError as declined:
-        status = declined.status
-    except ProtocolError:
-        status = Status.MALFORMED
-    except UserError as error:  # our trouble, such as a full disk, and not the requester's
-        log.error("%s: %s", service, error)
-        status = Status.TRY_LATER
+    except _FAILURES as failure:
+        status = _status_of(service, failure)
     count_answer(service, status, time.monotonic() - started)
     return status, result
+
+
+async def answer_later(service: str, outcome: Awaitable[T]) -> tuple[Status, T | None]:
+    result, started = None, time.monotonic()
+    try:
+        status, result = Status.DONE, await outcome
+    except _FAILURES as failure:
+        status = _status_of(service, failure)
+    count_answer(service, status, time.monotonic() - started)
+    return status, result
+
+
+def _status_of(service: str, failure: Exception) -> Status:
+    if isinstance(failure, DeclinedError):
+        return failure.status
+    if isinstance(failure, ProtocolError):
+        return Status.MALFORMED
+    log.error("%s: %s", service, failure)  # our trouble, such as a full disk
+    return Status.TRY_LATER

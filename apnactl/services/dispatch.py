@@ -48,7 +48,7 @@ class Dispatcher:
             self.endpoint.listeners[WELL_KNOWN_AA] = Listener(
                 [],
                 partial(service_host.identity, "aa"),
-                AccountabilityAgent(context, self._management.notify),
+                AccountabilityAgent(context, self._management.link.notify),
                 MAX_CONNECTION_DURATION,
             )
         self._follow_keys()
@@ -70,10 +70,10 @@ class Dispatcher:
     def announce_revocation(self, hid: int, ephid: bytes, now: Now) -> None:
         """Tells the host of the operator's own act, for which there is no peer to name."""
         nobody = Address(0, ANY_EPHID)
-        self._management.notify(hid, Notice(NoticeReason.REVOKED, ephid, nobody), now)
+        self._management.link.notify(hid, Notice(NoticeReason.REVOKED, ephid, nobody), now)
 
     def every_second(self, now: Now) -> None:
-        self._management.repeat_notices(now)
+        self._management.link.repeat_notices(now)
         self.reporter.hang_up(now)
         self.refresh(now)
 

@@ -12,7 +12,7 @@ from apnactl.protocol.ephid import COUNTER_BITS, Contents, EphidCipher, Kind, ke
 from apnactl.protocol.packet import Address
 from apnactl.services.authority import decode_descriptor
 from apnactl.services.metrics import ISSUED
-from apnactl.store.records import Authority, EphidKey, IvCounter, Record
+from apnactl.store.records import Authority, EphidInfo, EphidKey, IvCounter, Record
 from apnactl.store.store import Store
 
 IV_LEASE = 1 << 16
@@ -25,9 +25,11 @@ _signature_key = lru_cache(maxsize=8)(SignatureKey)
 
 def open_ephid(store: Store, ephid: bytes) -> Contents:
     key = store.get(EphidKey, key_slot(ephid))
-    if key is None:
-        raise ProtocolError("the EphID names a key that this AS does not have")
-    return _cipher(key.k_a, key.slot).open(ephid)
+    if key:
+        return _cipher(key.k_a, key.slot).open(ephid)
+    if listed := store.get(EphidInfo, ephid):  # an access point has a list in place of keys
+        return Contents(listed.kind, listed.hid, wire_time(listed.expires))
+    raise ProtocolError("the EphID names a key that this AS does not have")
 
 
 class Issuer:

@@ -28,7 +28,7 @@ DROPPED = Counter(
 )
 ISSUED = Counter("apna_ephids_issued", "EphIDs issued.", registry=REGISTRY)
 SANCTIONS = Counter("apna_sanctions", "Steps taken against senders.", ("step",), registry=REGISTRY)
-for _step in ("strike", "new_hid", "report"):
+for _step in ("strike", "new_hid", "report", "suspension"):
     SANCTIONS.labels(_step)
 
 _ANSWERED = {

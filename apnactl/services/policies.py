@@ -13,6 +13,7 @@ from apnactl.services.audit import Act
 from apnactl.store.records import (
     AppliedPolicy,
     Binding,
+    EphidInfo,
     EphidKey,
     OldEphidKey,
     Services,
@@ -61,7 +62,7 @@ def apply(store: Store, text: str, path: Path, act: Act) -> list[Difference]:
 def _apply_retention(store: Store) -> None:
     """It holds for what is already being kept, too."""
     current = store.policy
-    ends: list[tuple[EphidKey | Binding, int]] = [
+    ends: list[tuple[EphidKey | Binding | EphidInfo, int]] = [
         (key, key.last_expiry + current.longest_retention)
         for key in (*store.scan(EphidKey), *store.scan(OldEphidKey))
         if key.last_expiry
@@ -71,6 +72,7 @@ def _apply_retention(store: Store) -> None:
         for binding in store.scan(Binding)
         if binding.retired
     ]
+    ends += [(it, it.expires + current.longest_retention) for it in store.scan(EphidInfo)]
     for first in range(0, len(ends), MAX_BATCH):
         with store.transaction():
             for kept, end in ends[first : first + MAX_BATCH]:

@@ -20,6 +20,7 @@ class Good(Enum):
     REVOCATIONS = auto()
     RENEWALS = auto()
     NEW_HIDS = auto()
+    RELAYED_EPHIDS = auto()
 
 
 class Quotas:
@@ -50,6 +51,8 @@ def _limit(terms: Terms, good: Good) -> Limit:
             return _in(86400, quotas.revocations_per_day)
         case Good.NEW_HIDS:
             return _in(86400, quotas.new_hids_per_day)
+        case Good.RELAYED_EPHIDS:
+            return _in(86400, quotas.relayed_ephids_per_day)
         case Good.RENEWALS:
             return RENEWALS
 

@@ -17,8 +17,7 @@ from apnactl.protocol.ratelimit import RateLimiter
 from apnactl.protocol.tags import MacAlgorithm
 from apnactl.services import hosts, subscribers
 from apnactl.services.answers import DeclinedError, answer
-from apnactl.services.authority import own_descriptor
-from apnactl.services.context import Context
+from apnactl.services.provider import Provider
 from apnactl.services.quotas import Good, Quotas
 from apnactl.services.radius import Accepted
 from apnactl.store.records import Host, Occupant, Place, RegistryKey, Subscriber
@@ -41,20 +40,20 @@ Identify = Callable[[Now], Subscriber | None]
 class Registry:
     def __init__(
         self,
-        context: Context,
+        provider: Provider,
         router_address: int,
         now: Callable[[], Now],
         check_password: CheckPassword | None = None,
     ) -> None:
-        self._context = context
-        self._store = context.store
+        self._provider = provider
+        self._store = provider.store
         self._router_address = router_address
         self._now = now
         self._check_password = check_password
         self._handshakes: Pending[RegistrySide] = Pending(MAX_HANDSHAKES, HANDSHAKE_TIMEOUT)
         self._per_address = RateLimiter(*HANDSHAKES_PER_ADDRESS)
         self._wrong_passwords = RateLimiter(*WRONG_PASSWORDS_PER_ADDRESS)
-        self._quotas = Quotas(context.store)
+        self._quotas = Quotas(provider.store)
         self._checks = Background()
         self._being_checked: set[RegistrySide] = set()
 
@@ -151,39 +150,37 @@ class Registry:
                 else self._replace_hid(subscriber.name, place, now)
             )
 
-        lease = self._context.lease(host, now.unix)
+        offer = self._provider.lease(host, now.unix)
         log.info(
             "subscriber %r bootstrapped with %s HID", host.subscriber, "its" if kept else "a new"
         )
-        own = own_descriptor(self._store)
         return Grant(
             hid_kept=kept is not None,
             k_ha=host.k_ha,
             mac_algorithm=host.mac_algorithm,
-            max_packet=own.max_packet,
+            max_packet=offer.max_packet,
             unix=now.unix,
-            aid=own.aid,
+            aid=offer.aid,
             router=self._router_address,
-            lease=lease,
+            lease=offer.lease,
             is_behind_nat=place.is_behind_nat,
         )
 
     def _keepable(self, subscriber: Subscriber, address: int, now: Now) -> Host | None:
         """A host that restarts keeps its HID, so that its published EphIDs stay valid."""
         host = hosts.of(self._store, subscriber)
-        if host is None or host.address != address:
-            return None
-        max_age = self._context.terms_of(subscriber.name).lifetimes.hid
-        return host if now.unix - host.created < max_age else None
+        if host and host.address == address and self._provider.may_keep_hid(host, now.unix):
+            return host
+        return None
 
     def _replace_hid(self, name: str, place: Place, now: Now) -> Host:
         occupant = self._store.get(Occupant, place.address, 0)
         if occupant and self._store.require(Host, occupant.hid).subscriber is None:
             raise DeclinedError(Status.REFUSED)  # it would evict the AS's own services
-        self._quotas.spend(name, self._context.terms_of(name), Good.NEW_HIDS, 1, now)
+        self._quotas.spend(name, self._provider.terms_of(name), Good.NEW_HIDS, 1, now)
         subscriber = self._store.require(Subscriber, name)
         if old := hosts.of(self._store, subscriber):
             hosts.retire(self._store, old.hid, now.unix)
-        host = self._context.admit(name, place, now.unix)
+        host = self._provider.admit(name, place, now.unix)
         self._store.put(replace(subscriber, hid=host.hid))
         return host

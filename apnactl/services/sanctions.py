@@ -1,4 +1,4 @@
-"""Strikes, and the ladder that they climb: slower issuance, a new HID, a call for an operator."""
+"""Strikes, and the ladder they climb: slower issuance, a new HID, an operator, suspension."""
 
 import logging
 from typing import Literal
@@ -6,7 +6,7 @@ from typing import Literal
 from apnactl.policy import MAX_STRIKES, Sanctions, Terms
 from apnactl.protocol.limits import EVIDENCE_MAX_AGE, EVIDENCE_MAX_LEAD
 from apnactl.protocol.ratelimit import Limit
-from apnactl.services import audit, hosts
+from apnactl.services import audit, hosts, subscribers
 from apnactl.services.audit import Act
 from apnactl.services.metrics import SANCTIONS
 from apnactl.store.records import Report, Standing, Strike, Subscriber
@@ -49,6 +49,8 @@ def strike(store: Store, name: str, new: Strike) -> None:
         store.put(Standing(name, known, len(unpunished), new.time + known_for))
         if len(counted) >= rules.report_after:
             report(store, "strikes", name, len(counted), terms, new.time)
+        if 0 < rules.suspend_after <= len(counted) and not subscriber.suspended:
+            _suspend(store, subscriber, Act.of_the_daemon(f"{len(counted)} strikes", new.time))
     SANCTIONS.labels("strike").inc()
 
 
@@ -62,6 +64,13 @@ def report(store: Store, cause: Cause, subject: str, count: int, terms: Terms, u
 
 def _ases(strikes: list[Strike]) -> int:
     return len({strike.aid for strike in strikes})
+
+
+def _suspend(store: Store, subscriber: Subscriber, act: Act) -> None:
+    store.put(subscribers.with_suspension(store, subscriber, suspended=True))
+    audit.record(store, act, "suspend", subscriber.name)
+    log.warning("subscriber %r is suspended after %s", subscriber.name, act.reason)
+    SANCTIONS.labels("suspension").inc()
 
 
 def _replace_hid(store: Store, subscriber: Subscriber, strikes: list[Strike]) -> None:

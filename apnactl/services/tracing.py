@@ -61,6 +61,6 @@ def _open(store: Store, ephid: bytes) -> Contents:
         with suppress(ProtocolError):
             return EphidCipher(key.k_a, key.slot).open(ephid)
     raise UserError(
-        f"this AS did not issue the EphID {ephid.hex()}, or deleted its key when retention ended",
+        f"the EphID {ephid.hex()} was not issued here, or its retention has ended",
         "Ask the AS whose AID goes with it, which alone can read it",
     )

@@ -1,11 +1,11 @@
-"""Everything that an AS stores. Times are Unix seconds, and IPv4 addresses are integers."""
+"""All that an AS or access point stores. Times are Unix seconds, and IPv4 addresses integers."""
 
 from typing import ClassVar, Literal, NamedTuple
 
 import msgspec
 
 from apnactl.policy import DEFAULT_CLASS
-from apnactl.protocol.ephid import HID_BITS
+from apnactl.protocol.ephid import HID_BITS, Kind
 from apnactl.protocol.identity import StoredCredential
 from apnactl.protocol.limits import EVIDENCE_MAX_AGE
 
@@ -340,6 +340,37 @@ class BlockedPair(Record, frozen=True):
     @property
     def delete_at(self) -> int:
         return self.expires
+
+
+class Upstream(Record, frozen=True):
+    """An access point's enrolment with one provider."""
+
+    KIND = "upstream"
+    KEY = ("registry_key",)
+    registry_key: bytes
+    address: str
+    port: int
+    login: bytes
+    key: bytes
+    aid: int
+
+
+class EphidInfo(Record, frozen=True):
+    """The paper's `EphID_info`: what an access point knows of an EphID that it cannot open."""
+
+    KIND = "ephid-info"
+    KEY = ("ephid",)
+    ephid: bytes
+    kind: Kind
+    hid: int  # of the client
+    expires: int
+    aid: int
+    via: bytes  # the fingerprint of the access point's own HID, to which it was issued
+    keep_until: int
+
+    @property
+    def delete_at(self) -> int:
+        return self.keep_until
 
 
 class AuditEntry(Record, frozen=True):

@@ -101,5 +101,5 @@ def test_an_import_that_is_interrupted_is_all_or_nothing(sh, monkeypatch, part, 
 @pytest.mark.parametrize("command", ["subscriber export", "as backup"])
 @pytest.mark.parametrize("file", ["state/root.key", "as.toml"])
 def test_no_output_replaces_the_as_s_own_files(sh, command, file):
-    with pytest.raises(UserError, match="the AS's own files"):
+    with pytest.raises(UserError, match="the daemon's own files"):
         sh(*command.split(), sh.directory / file)

@@ -72,7 +72,7 @@ def test_only_the_source_as_traces_an_ephid_and_every_attempt_is_audited(lab, so
     traced = report(lab["router-a"], "ephid", "trace", ephid.upper(), "--reason", reason)
     assert (traced["subscriber"], traced["address"]) == ("client", "198.51.100.10")
     foreign = probes.apnactl(lab["router-b"], "ephid", "trace", ephid, "--reason", reason)
-    assert_explained(foreign, "did not issue")
+    assert_explained(foreign, "not issued here")
     for router in (lab["router-a"], lab["router-b"]):
         entry = report(router, "as", "audit")[-1]
         assert (entry["action"], entry["subject"], entry["reason"]) == ("trace", ephid, reason)

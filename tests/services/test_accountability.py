@@ -46,12 +46,12 @@ def test_it_is_on_disk_before_the_router_is_asked(s):
 def test_a_notice_is_sent_three_times_or_until_it_is_answered(s):
     s.send()
     for _ in range(5):
-        s.isp.ms.repeat_notices(s.isp.now)
+        s.isp.ms.link.repeat_notices(s.isp.now)
     assert len(s.isp.sent) == 3
     s.isp.sent.clear()
     s.send(s.request(s.evidence(s.alice.issue()[0].sender)))
     s.alice.tell(s.alice.read().reply(DONE, 0))
-    s.isp.ms.repeat_notices(s.isp.now)
+    s.isp.ms.link.repeat_notices(s.isp.now)
     assert s.isp.sent == []
 
 

@@ -49,11 +49,11 @@ class Isp:
 
     def start(self, host_slots=1024, check_password=None):
         """As a new process would, with nothing but the store."""
-        self.context = Context.create(self.store, host_slots, lambda record: self.has_room(record))
+        self.context = Context(self.store, host_slots, lambda record: self.has_room(record))
         self.services = ServiceHost(self.context, int(IPv4Address(SERVICE_ADDRESS)), self.now.unix)
         self.registry = Registry(self.context, 7, lambda: self.now, check_password)
         self.ms = ManagementService(self.context, self.services, self.sent.append)
-        self.aa = AccountabilityAgent(self.context, self.ms.notify)
+        self.aa = AccountabilityAgent(self.context, self.ms.link.notify)
 
     @property
     def now(self):

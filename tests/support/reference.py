@@ -5,6 +5,8 @@ from pathlib import Path
 
 import typer.main
 
+from apnactl.ap import config as ap_config
+from apnactl.ap import daemon as ap_daemon
 from apnactl.cli.main import app
 from apnactl.host import config as host_config
 from apnactl.host import daemon as host_daemon
@@ -73,6 +75,7 @@ def all_metrics():
         *router_metrics.READINGS,
         *store_metrics.READINGS,
         *host_daemon.READINGS,
+        ap_daemon.PROVIDERS,
     ):
         yield (
             it.name,
@@ -86,6 +89,7 @@ def configurations():
     for title, kind, template in (
         ("an AS", as_config.AsConfig, as_config.TEMPLATE),
         ("a host or gateway", host_config.HostConfig, host_config.TEMPLATE),
+        ("an access point", ap_config.ApConfig, ap_config.TEMPLATE),
     ):
         places = {
             "state_dir": f'"/var/lib/apnactl/{kind.COMMAND}"',

@@ -8,7 +8,7 @@ from apnactl.errors import UserError
 from apnactl.isp import config as as_config
 from apnactl.isp import state
 from apnactl.isp.config import AsConfig
-from apnactl.isp.operator.desk import Desk, Row, act
+from apnactl.isp.operator.desk import AsDesk, Row, act
 from apnactl.protocol.crypto import SignatureKey
 from apnactl.services import audit, ephid_keys
 from apnactl.services.authority import own_descriptor
@@ -19,7 +19,7 @@ from apnactl.system import config, files
 from apnactl.system.clock import iso
 
 
-def save(desk: Desk, path: Path) -> Row:
+def save(desk: AsDesk, path: Path) -> Row:
     root, text = state.root_key(desk.config), config.read_text(desk.config_path)
     contents = backup.Contents(int(time.time()), text, root.secret if root else None)
     with files.replacing(desk.check_output(path)) as file:

@@ -5,13 +5,13 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Generic, TypeVar
 
 from apnactl.errors import UserError
-from apnactl.isp import config as as_config
 from apnactl.isp import state
-from apnactl.isp.config import AsConfig
+from apnactl.isp.config import AsConfig, ProviderConfig
 from apnactl.router.datapath import Pins
 from apnactl.services import imports
 from apnactl.services.audit import Act
@@ -20,10 +20,14 @@ from apnactl.system import admin
 
 Row = dict[str, object]
 
+C = TypeVar("C", bound=ProviderConfig, covariant=True)
+Loaded = TypeVar("Loaded", bound=ProviderConfig)
 
-class Desk(NamedTuple):
+
+@dataclass(frozen=True)
+class DeskOf(Generic[C]):
     config_path: Path
-    config: AsConfig
+    config: C
     store: Store
 
     def ask_daemon(self, command: str, **arguments: object) -> Any:
@@ -34,7 +38,7 @@ class Desk(NamedTuple):
             self.config.state_dir.resolve() in path.resolve().parents
             or path.resolve() == self.config_path.resolve()
         ):
-            raise UserError(f"{path} is among the AS's own files", "Choose a place elsewhere")
+            raise UserError(f"{path} is among the daemon's own files", "Choose a place elsewhere")
         return path
 
     def tell_daemon(self) -> None:
@@ -61,13 +65,16 @@ class Desk(NamedTuple):
             )
 
 
+Desk = DeskOf[ProviderConfig]  # of an AS or an access point
+AsDesk = DeskOf[AsConfig]
+
+
 @contextmanager
-def opened(config_path: Path) -> Iterator[Desk]:
-    config = as_config.load(config_path)
+def opened(config_path: Path, config: Loaded) -> Iterator[DeskOf[Loaded]]:
     with state.open_store(config) as store:
         for _ in imports.apply_pending(store, time.time()):  # one may have been interrupted
             pass
-        yield Desk(config_path, config, store)
+        yield DeskOf(config_path, config, store)
 
 
 def act(reason: str) -> Act:

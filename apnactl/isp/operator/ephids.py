@@ -7,12 +7,13 @@ from pathlib import Path
 from apnactl.capture.files import CutShortError, read_frames
 from apnactl.capture.packets import Seen, find_apna
 from apnactl.errors import UserError
-from apnactl.isp.operator.desk import Desk, Row, act
+from apnactl.isp.operator.desk import AsDesk, Desk, Row, act
 from apnactl.protocol.ephid import WELL_KNOWN_AA
-from apnactl.protocol.packet import Address, dotted
+from apnactl.protocol.packet import dotted
 from apnactl.protocol.shutoff import ANY_EPHID
 from apnactl.services import audit, tracing
-from apnactl.store.records import BlockedPair, Revocation
+from apnactl.services.authority import own_descriptor
+from apnactl.store.records import BlockedPair, Revocation, Upstream
 from apnactl.system import admin
 from apnactl.system.clock import iso
 
@@ -36,19 +37,18 @@ def trace(desk: Desk, ephid: bytes, reason: str) -> Row:
 
 def trace_capture(desk: Desk, path: Path, reason: str) -> list[Row]:
     """Every EphID of this AS in it, with how many packets it sent there."""
-    aid, sent = int(desk.config.aid), dict[bytes, int]()
+    aids, sent = _own_aids(desk), dict[bytes, int]()
     for packet in filter(None, (seen.packet for seen in _packets_in(path))):
-        for end in {packet.source, packet.destination} - {Address(aid, WELL_KNOWN_AA)}:
-            if end.aid == aid:
+        for end in {packet.source, packet.destination}:
+            if end.aid in aids and end.ephid != WELL_KNOWN_AA:
                 sent[end.ephid] = sent.get(end.ephid, 0) + (end == packet.source)
         if len(sent) > MAX_TRACED_AT_ONCE:
             raise UserError(
                 f"{path} has over {MAX_TRACED_AT_ONCE} EphIDs of this AS", "Filter it first"
             )
     if not sent:
-        raise UserError(
-            f"{path} has no packet from or to AS {desk.config.aid}", "See `apnactl decode`"
-        )
+        named = " or ".join(map(dotted, aids))
+        raise UserError(f"{path} has no packet from or to AS {named}", "See `apnactl decode`")
 
     def row(ephid: bytes) -> Row:
         try:
@@ -69,7 +69,7 @@ def revoke(desk: Desk, ephid: bytes, reason: str) -> Row:
     return _describe(revocation)
 
 
-def shut_off(desk: Desk, capture: Path, ephid: bytes | None, reason: str) -> Row:
+def shut_off(desk: AsDesk, capture: Path, ephid: bytes | None, reason: str) -> Row:
     """The evidence is the source's last whole packet in the capture."""
     latest = {
         packet.source: packet
@@ -103,6 +103,10 @@ def blocked_pairs(desk: Desk) -> list[Row]:
         }
         for pair in sorted(desk.store.scan(BlockedPair), key=lambda pair: pair.time)
     ]
+
+
+def _own_aids(desk: Desk) -> list[int]:
+    return [it.aid for it in desk.store.scan(Upstream)] or [own_descriptor(desk.store).aid]
 
 
 def _packets_in(path: Path) -> Iterator[Seen]:

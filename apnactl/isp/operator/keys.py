@@ -8,7 +8,7 @@ from pathlib import Path
 from apnactl.errors import ProtocolError, UserError
 from apnactl.isp import state
 from apnactl.isp.operator import peers
-from apnactl.isp.operator.desk import Desk, Row, act
+from apnactl.isp.operator.desk import AsDesk, Row, act
 from apnactl.protocol import armour
 from apnactl.protocol.crypto import SignatureKey, new_secret
 from apnactl.protocol.descriptor import Descriptor
@@ -20,7 +20,7 @@ from apnactl.system.clock import iso
 _DRAFT_PREFIX = "v=apna1-draft "
 
 
-def rotate(desk: Desk, reason: str, leaked: Collection[str], only: str | None) -> Row:
+def rotate(desk: AsDesk, reason: str, leaked: Collection[str], only: str | None) -> Row:
     """Without the root key, the new key set is only drafted."""
     store, unix, draft = desk.store, time.time(), None
     root = SignatureKey.generate() if "root" in leaked else state.root_key(desk.config)
@@ -60,7 +60,7 @@ def sign(text: str, key_file: Path) -> Row:
     return peers.describe(signed) | {"descriptor": signed.to_text()}
 
 
-def install(desk: Desk, text: str) -> Row:
+def install(desk: AsDesk, text: str) -> Row:
     signed = peers.read(text, "`apnactl as root sign`")
     with desk.store.transaction():
         authority.install(desk.store, signed, time.time())
@@ -69,7 +69,7 @@ def install(desk: Desk, text: str) -> Row:
     return peers.describe(signed)
 
 
-def _conclude(desk: Desk, *, after_leak: bool) -> None:
+def _conclude(desk: AsDesk, *, after_leak: bool) -> None:
     """After a leak each host must bootstrap again, which it does by itself."""
     if not after_leak:
         desk.tell_daemon()

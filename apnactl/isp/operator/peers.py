@@ -4,14 +4,14 @@ import time
 
 from apnactl.errors import ProtocolError, UserError
 from apnactl.isp import state
-from apnactl.isp.operator.desk import Desk, Row
+from apnactl.isp.operator.desk import AsDesk, Row
 from apnactl.protocol.descriptor import Descriptor
 from apnactl.protocol.packet import dotted
 from apnactl.services import peers
 from apnactl.system.clock import iso
 
 
-def own(desk: Desk) -> Row:
+def own(desk: AsDesk) -> Row:
     descriptor = state.current_descriptor(desk.config, desk.store)
     return describe(descriptor) | {"descriptor": descriptor.to_text()}
 
@@ -23,19 +23,19 @@ def read(text: str, printed_by: str) -> Descriptor:
         raise UserError(str(error), f"Give a file with the whole output of {printed_by}") from None
 
 
-def trust(desk: Desk, text: str) -> Row:
+def trust(desk: AsDesk, text: str) -> Row:
     descriptor = read(text, "the peer's `apnactl as descriptor`")
     peers.trust(desk.store, descriptor, time.time())
     desk.tell_daemon()
     return describe(descriptor)
 
 
-def distrust(desk: Desk, aid: int) -> None:
+def distrust(desk: AsDesk, aid: int) -> None:
     peers.distrust(desk.store, aid)
     desk.require_in_force()
 
 
-def trusted(desk: Desk) -> list[Row]:
+def trusted(desk: AsDesk) -> list[Row]:
     return list(map(describe, peers.trusted(desk.store)))
 
 

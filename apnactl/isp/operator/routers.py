@@ -12,7 +12,7 @@ from pyroute2 import AsyncIPRoute
 from apnactl.errors import UserError
 from apnactl.isp import state
 from apnactl.isp.config import AsConfig
-from apnactl.isp.operator.desk import Desk, Row
+from apnactl.isp.operator.desk import AsDesk, Row
 from apnactl.router import router
 from apnactl.router.datapath import Datapath
 from apnactl.system import privileges
@@ -29,12 +29,14 @@ def require_privileges() -> None:
     )
 
 
-def reload(desk: Desk) -> Row:
+def reload(desk: AsDesk) -> Row:
     """The daemon is told only once the new program has loaded here, with the whole store in it."""
-    from apnactl.isp.daemon import password_check  # its imports would slow the other commands
+    from apnactl.isp.registry_socket import (
+        password_check,
+    )  # its imports would slow the other commands
 
     before = desk.ask_daemon("status")["program"]
-    password_check(desk.config)
+    password_check(desk.config, desk.config.aid)
     state.check_ports(desk.config)
     state.current_descriptor(desk.config, desk.store)
     _with_netlink(lambda netlink: router.rehearse(netlink, desk.config.router_plan, desk.store))

@@ -1,0 +1,1 @@
+"""Access points: devices that share one connection to an AS among several hosts."""

@@ -1,0 +1,83 @@
+"""The configuration of an access point."""
+
+import tomllib
+from contextlib import suppress
+from ipaddress import IPv4Address
+from pathlib import Path
+from typing import Literal
+
+from apnactl.errors import UserError
+from apnactl.isp.config import ProviderConfig
+from apnactl.system import config
+from apnactl.system.config import Duration, InterfaceName
+
+STATE_DIR = Path("/var/lib/apnactl/ap")
+RUN_DIR = Path("/run/apnactl/ap")
+
+TEMPLATE = """\
+# An APNA access point. Restart `apnactl ap run` after a change.
+# Commented keys show their defaults, or an example if they are indented.
+
+# "nat", for one subscriber with clients of its own, or "bridge".
+mode = "nat"
+
+# The ports that face the clients.
+inside = [{inside}]
+
+# The store and the control socket.
+state_dir = {state_dir}
+run_dir = {run_dir}
+
+# Where /metrics and /healthz are served, and whether logs are "text" or "json".
+# metrics = "127.0.0.1:9754"
+# log_format = "text"
+
+# Only for a bridge: the port that faces the AS, and the name of the bridge device.
+#   outside = "eth0"
+# bridge = "apna-br"
+
+# The rest is only for NAT mode. This machine's address towards its clients:
+inside_address = {inside_address}
+# registry_port = 9755
+
+# How packets travel to the providers: "gre" or "udp".
+# encapsulation = "gre"
+
+# How long a provider may be silent before its clients are moved to another.
+# failover_after = "15s"
+
+# RADIUS servers that check clients' passwords, in the order in which they are tried.
+#   radius.servers = ["192.0.2.60:1812", "192.0.2.61:1812"]
+#   radius.secret_file = "/etc/apnactl/radius.secret"
+"""
+
+
+class ApConfig(ProviderConfig, frozen=True, kw_only=True):
+    COMMAND = "ap"
+
+    mode: Literal["nat", "bridge"]
+    state_dir: Path = STATE_DIR
+    run_dir: Path = RUN_DIR
+    outside: InterfaceName | None = None
+    bridge: InterfaceName = "apna-br"
+    inside_address: IPv4Address = IPv4Address(0)
+    encapsulation: Literal["gre", "udp"] = "gre"
+    failover_after: Duration = Duration(15)
+
+    def __post_init__(self) -> None:
+        if self.mode == "nat" and self.inside_address.is_unspecified:
+            raise ValueError("NAT mode needs an inside_address")
+        if self.mode == "bridge" and self.outside in (None, *self.inside):
+            raise ValueError("a bridge needs an outside port that is not also inside")
+
+
+def is_at(path: Path) -> bool:
+    """No other configuration has a mode."""
+    with suppress(UserError, tomllib.TOMLDecodeError, RecursionError):
+        return "mode" in tomllib.loads(config.read_text(path))
+    return False
+
+
+def load(path: Path) -> ApConfig:
+    remedy = "Create it with `apnactl ap join`, or name it with --config"
+    return config.load(path, ApConfig, remedy)

@@ -1,0 +1,83 @@
+"""Enrolling an access point with a provider, and leaving one."""
+
+from ipaddress import IPv4Address
+from pathlib import Path
+from typing import NamedTuple
+
+from apnactl.ap import config as ap_config
+from apnactl.ap.config import RUN_DIR, STATE_DIR, TEMPLATE, ApConfig
+from apnactl.errors import UserError
+from apnactl.host.join import accept
+from apnactl.isp import state
+from apnactl.isp.init import address_of
+from apnactl.protocol.crypto import new_secret
+from apnactl.protocol.invitation import Invitation
+from apnactl.store.records import AppliedPolicy, RegistryKey, Upstream
+from apnactl.store.store import Store
+from apnactl.system import config, files, links
+from apnactl.system.config import quoted
+from apnactl.system.shipped import shipped
+
+MAX_PROVIDERS = 8
+
+
+class Choices(NamedTuple):
+    inside: list[str]
+    inside_address: IPv4Address | None
+    state_dir: Path | None
+    run_dir: Path | None
+
+
+def join(path: Path, invitation: Invitation, login: bytes, choices: Choices) -> int:
+    """Returns the provider's AID. The first provider brings the configuration and the store."""
+    if path.exists() and any(choices):
+        raise UserError(f"{path} exists", "Give only the invitation, and edit the file if need be")
+    text = config.read_text(path) if path.exists() else _first_configuration(choices)
+    settings = config.parse(text, path, ApConfig)
+    if settings.mode != "nat":
+        raise UserError("a bridge joins no AS", "Have each of its clients run `apnactl host join`")
+    if not state.exists(settings):
+        state.create(settings, None, _found)
+    with settings.lock(), state.open_store(settings) as store:
+        if store.count(Upstream) >= MAX_PROVIDERS:
+            raise UserError(f"there are {MAX_PROVIDERS} providers", "See `apnactl ap leave`")
+        registry, key, grant = accept(invitation, login, settings.state_dir)
+        store.put(
+            Upstream(registry.key, registry.address, registry.port, login, key.secret, grant.aid)
+        )
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        files.write_atomically(path, text.encode(), 0o644)
+    return grant.aid
+
+
+def leave(path: Path, registry: IPv4Address) -> None:
+    settings = ap_config.load(path)
+    with settings.lock(), state.open_store(settings) as store:
+        known = list(store.scan(Upstream))
+        leaving = [it for it in known if it.address == str(registry)]
+        if not leaving or leaving == known:
+            raise UserError(
+                f"{registry} is the registry of {'the only' if leaving else 'no'} provider",
+                f"Keep at least one of: {', '.join(it.address for it in known)}",
+            )
+        for upstream in leaving:
+            store.delete(Upstream, upstream.registry_key)
+
+
+def _first_configuration(choices: Choices) -> str:
+    if not choices.inside:
+        raise UserError("an access point needs a port that faces its clients", "Give --inside")
+    for interface in choices.inside:
+        links.index_of(interface)
+    return TEMPLATE.format(
+        inside=", ".join(map(quoted, choices.inside)),
+        inside_address=quoted(choices.inside_address or address_of(choices.inside[0])),
+        state_dir=quoted((choices.state_dir or STATE_DIR).absolute()),
+        run_dir=quoted((choices.run_dir or RUN_DIR).absolute()),
+    )
+
+
+def _found(store: Store) -> None:
+    policy = (shipped("policies") / "access-point.toml").read_text()
+    store.put(RegistryKey(new_secret()), AppliedPolicy(policy))

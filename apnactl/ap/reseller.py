@@ -1,0 +1,81 @@
+"""An access point as its clients' provider. Each client is served by one supplier at a time."""
+
+import secrets
+from collections.abc import Iterable
+
+from apnactl.ap.supplier import Supplier
+from apnactl.protocol.clock import Now, unix_time, wire_time
+from apnactl.protocol.control import Status
+from apnactl.protocol.ephid import EPHID_SIZE, Kind
+from apnactl.services.answers import DeclinedError
+from apnactl.services.issuer import InForce
+from apnactl.services.provider import Offer, Provider
+from apnactl.store.records import EphidInfo, Host
+from apnactl.store.store import Store
+from apnactl.system.clock import system_now
+
+MAX_CLIENTS = 1 << 16
+
+
+class Reseller(Provider):
+    def __init__(self, store: Store, suppliers: list[Supplier], in_force: InForce) -> None:
+        super().__init__(store, MAX_CLIENTS, in_force)
+        self.suppliers = suppliers
+        self._turn = 0
+
+    def now(self) -> Now:
+        """By a supplier's clock, since a small device may have none of its own."""
+        for supplier in self.suppliers:
+            if supplier.via:
+                return supplier.membership.now()
+        return system_now()
+
+    def supplier_of(self, host: Host) -> Supplier | None:
+        """That of its lease, unless we have since lost our own HID there."""
+        leased = self.store.get(EphidInfo, host.control_ephid)
+        return next((it for it in self.suppliers if leased and it.via == leased.via), None)
+
+    def note(
+        self, host: Host, supplier: Supplier, issued: Iterable[tuple[bytes, Kind, int]]
+    ) -> None:
+        """Each EphID, with its kind and expiry, is on disk before a client learns of it."""
+        retention, hid = self.store.policy.longest_retention, host.hid
+        listed = [
+            EphidInfo(ephid, kind, hid, end, supplier.aid, supplier.via, end + retention)
+            for ephid, kind, end in issued
+        ]
+        self.store.put(*listed)
+        for info in listed[-1:]:
+            self.require_in_force(info)
+
+    def may_keep_hid(self, host: Host, unix: float) -> bool:
+        """A new HID is how a client learns that all its EphIDs have ended with our own."""
+        leased = self.store.get(EphidInfo, host.control_ephid)
+        has_ended = leased and any(
+            it.aid == leased.aid and it.via not in (b"", leased.via) for it in self.suppliers
+        )
+        is_served = self.supplier_of(host) is not None
+        return (is_served or not has_ended) and super().may_keep_hid(host, unix)
+
+    def must_bootstrap(self, host: Host, unix: float) -> bool:
+        return self.must_move(host) or super().must_bootstrap(host, unix)
+
+    def must_move(self, host: Host) -> bool:
+        current = self.supplier_of(host)
+        return not (current and current.is_up) and any(it.is_up for it in self.suppliers)
+
+    def _offer(self, host: Host, expires: int, unix: float) -> Offer:
+        supplier = self._next_supplier() if self.must_move(host) else self.supplier_of(host)
+        if supplier is None:
+            raise DeclinedError(Status.TRY_LATER)
+        theirs, control_ephid = supplier.membership.lease, secrets.token_bytes(EPHID_SIZE)
+        self.note(host, supplier, [(control_ephid, Kind.CONTROL, expires)])
+        # So that the client renews while the certificate of the supplier's DNS service holds.
+        renew_by = wire_time(min(expires, unix_time(theirs.dns.expires, unix)))
+        lease = theirs._replace(control_ephid=control_ephid, expires=renew_by)
+        return Offer(supplier.aid, supplier.membership.grant.max_packet, lease)
+
+    def _next_supplier(self) -> Supplier:
+        up = [it for it in self.suppliers if it.is_up]
+        self._turn += 1
+        return up[self._turn % len(up)]

@@ -1,0 +1,98 @@
+"""One provider of an access point, to which it is a host like any other."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from contextlib import closing
+from typing import NoReturn
+
+from apnactl.ap.config import ApConfig
+from apnactl.errors import UserError
+from apnactl.host.directory import Directory
+from apnactl.host.membership import Membership, enter
+from apnactl.host.state import Registry
+from apnactl.host.uplink import Uplink
+from apnactl.protocol.clock import NEVER
+from apnactl.protocol.control import Notice, Op
+from apnactl.protocol.crypto import ExchangeKey
+from apnactl.protocol.limits import RETRY_INTERVAL
+from apnactl.store.records import Upstream
+from apnactl.system.clock import monotonic
+
+log = logging.getLogger(__name__)
+
+_PROBES_BEFORE_FAILOVER = 5
+
+
+class Supplier:
+    """`membership` and `directory` are there once `via` is not empty."""
+
+    membership: Membership
+    directory: Directory
+
+    def __init__(self, config: ApConfig, upstream: Upstream) -> None:
+        self.upstream = upstream
+        self.via = b""  # the fingerprint of our HID there
+        self.was_tried = asyncio.Event()
+        self._config = config
+        self._answered_at = -NEVER
+        self._problem: str | None = "it has not answered yet"
+
+    @property
+    def aid(self) -> int:
+        return self.membership.grant.aid if self.via else self.upstream.aid
+
+    @property
+    def is_up(self) -> bool:
+        return monotonic() - self._answered_at < self._config.failover_after
+
+    @property
+    def problem(self) -> str | None:
+        cause = self._problem or self.membership.problem
+        return cause and f"the provider at {self.upstream.address}: {cause}"
+
+    async def run(
+        self,
+        on_packet: Callable[["Supplier", bytes], None],
+        on_notice: Callable[["Supplier", Notice], None],
+    ) -> None:
+        with closing(Uplink(in_udp=self._config.encapsulation == "udp", tun="")) as uplink:
+            self.membership = await self._enter(uplink)
+            self.directory = Directory(self.membership)
+            self.membership.on_notice = lambda notice: on_notice(self, notice)
+            self.membership.on_bootstrap = lambda _: self._admitted()
+            self._admitted()
+            with uplink.reading(lambda received: on_packet(self, received)):
+                self.was_tried.set()
+                async with asyncio.TaskGroup() as tasks:
+                    tasks.create_task(self.membership.maintain())
+                    await self._probe()
+
+    async def _enter(self, uplink: Uplink) -> Membership:
+        """Other providers, and the clients' records, must be of use while this one is down."""
+        at, key = self.upstream, ExchangeKey(self.upstream.key)
+        registry = Registry(at.address, at.port, at.registry_key, at.login)
+        while True:
+            try:
+                return Membership(registry, key, uplink, await enter(registry, key, uplink))
+            except UserError as error:
+                if self._problem != error.cause:
+                    log.warning("%s", error)
+                self._problem = error.cause
+            self.was_tried.set()
+            await asyncio.sleep(RETRY_INTERVAL)
+
+    def _admitted(self) -> None:
+        self.via = self.membership.hid_fingerprint
+        self._answered_at, self._problem = monotonic(), None
+
+    async def _probe(self) -> NoReturn:
+        """An unanswered request also makes the membership bootstrap again."""
+        while True:
+            await asyncio.sleep(self._config.failover_after / _PROBES_BEFORE_FAILOVER)
+            try:
+                await self.membership.request(Op.DESCRIPTOR, self.aid.to_bytes(4))
+            except UserError as error:
+                self._problem = error.cause
+            else:
+                self._answered_at, self._problem = monotonic(), None

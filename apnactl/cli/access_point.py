@@ -1,0 +1,118 @@
+"""`apnactl ap`."""
+
+from enum import StrEnum
+from ipaddress import IPv4Address
+from typing import Annotated, Any
+
+import typer
+
+from apnactl.cli.common import (
+    Config,
+    Json,
+    RunDir,
+    StateDir,
+    group,
+    ipv4_address,
+    note,
+    show,
+    show_status,
+)
+from apnactl.cli.invitations import InvitationText, PasswordFile, User, credentials
+from apnactl.defaults import AP_CONFIG
+from apnactl.errors import UserError
+
+app = group("Share one connection. In NAT mode, `subscriber`, `ephid` and `policy` work on it.")
+
+Inside = Annotated[list[str] | None, typer.Option(metavar="IF", help="A port that faces clients.")]
+
+
+class Mode(StrEnum):
+    NAT = "nat"
+    BRIDGE = "bridge"
+
+
+@app.command()
+def join(
+    invitation: InvitationText,
+    inside: Inside = None,
+    inside_address: Annotated[
+        IPv4Address | None,
+        typer.Option(
+            parser=ipv4_address,
+            metavar="IP",
+            help="The address that clients send to. By default, that of the first inside port.",
+        ),
+    ] = None,
+    user: User = None,
+    password_file: PasswordFile = None,
+    state_dir: StateDir = None,
+    run_dir: RunDir = None,
+    config: Config = AP_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Enrol with a provider, for NAT mode. Run it again, with no option, to add another."""
+    from apnactl.ap.join import Choices, join
+    from apnactl.protocol.packet import dotted
+
+    choices = Choices(inside or [], inside_address, state_dir, run_dir)
+    aid = dotted(join(config, *credentials(invitation, user, password_file), choices))
+    show({"aid": aid, "config": str(config)}, as_json, f"Joined AS {aid}.")
+    note("Start it with `apnactl ap run`, and invite clients with `apnactl subscriber add`.")
+
+
+@app.command()
+def leave(
+    registry: Annotated[
+        IPv4Address,
+        typer.Argument(parser=ipv4_address, metavar="IP", help="As `ap status` lists it."),
+    ],
+    config: Config = AP_CONFIG,
+) -> None:
+    """Forget the provider with this registry, while the access point is stopped."""
+    from apnactl.ap.join import leave
+
+    leave(config, registry)
+
+
+@app.command()
+def run(
+    mode: Annotated[Mode | None, typer.Option(help="In place of the configuration's.")] = None,
+    inside: Inside = None,
+    outside: Annotated[
+        str | None, typer.Option(metavar="IF", help="A bridge's port that faces the AS.")
+    ] = None,
+    config: Config = AP_CONFIG,
+) -> None:
+    """Run the access point in the foreground. A bridge needs no file if its ports are given."""
+    from msgspec.structs import asdict
+
+    from apnactl.ap import bridge
+    from apnactl.ap import config as ap_config
+    from apnactl.ap import daemon as nat
+    from apnactl.system import daemon, privileges
+    from apnactl.system.privileges import Capability
+
+    given: dict[str, Any] = {
+        "mode": mode and mode.value,
+        "inside": tuple(inside or ()),
+        "outside": outside,
+    }
+    needs_file = config.exists() or not (mode is Mode.BRIDGE and inside)
+    values = asdict(ap_config.load(config)) if needs_file else {}
+    try:
+        settings = ap_config.ApConfig(**values | {key: it for key, it in given.items() if it})
+    except ValueError as error:
+        raise UserError(str(error), "Correct the options or the configuration") from None
+    is_nat = settings.mode == "nat"
+    privileges.require("an access point", Capability.NET_RAW if is_nat else Capability.NET_ADMIN)
+    daemon.run(lambda: (nat if is_nat else bridge).run(settings), settings.log_format)
+
+
+@app.command()
+def status(config: Config = AP_CONFIG, as_json: Json = False) -> None:
+    """Show what the access point is doing. Exit with 1 unless all is well."""
+    from apnactl.ap import config as ap_config
+    from apnactl.system import admin
+
+    run_dir = ap_config.load(config).run_dir if config.exists() else ap_config.RUN_DIR
+    show_status(admin.call(run_dir / "ap.sock", "status"), as_json)
