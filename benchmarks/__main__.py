@@ -5,7 +5,7 @@ import typer
 
 from apnactl.cli.common import Json, group, note, show
 from apnactl.errors import UserError
-from benchmarks import roster, router, shutoff
+from benchmarks import roster, router, shutoff, tunnel
 from benchmarks.rows import Row
 
 app = group("Time one part beside its baseline. A speedup above 1 means that we are ahead.")
@@ -17,6 +17,12 @@ Quick = Annotated[bool, typer.Option("--quick", help="Take fewer samples.")]
 def time_router(as_json: Json = False, quick: Quick = False) -> None:
     """The XDP program with all checks on, beside the paper's router on this CPU."""
     _show(router.measure(rounds=10 if quick else 50), as_json)
+
+
+@app.command("tunnel")
+def time_tunnel(as_json: Json = False, quick: Quick = False) -> None:
+    """A TCP stream through an access point, beside one without it."""
+    _show(tunnel.measure(rounds=2 if quick else 5), as_json)
 
 
 @app.command("shutoff")

@@ -32,7 +32,7 @@ from apnactl.protocol.descriptor import UnknownIssuerError
 from apnactl.protocol.early import EarlyDataGuard
 from apnactl.protocol.endpoint import Endpoint
 from apnactl.protocol.icmp import Icmp
-from apnactl.protocol.initiator import Call
+from apnactl.protocol.initiator import Call, Initiator
 from apnactl.protocol.packet import Address, Packet, PacketType, dotted
 from apnactl.protocol.responder import Responder
 from apnactl.protocol.shutoff import ANY_EPHID, AaOp, ShutoffRequest
@@ -250,6 +250,8 @@ class Agent:
         self.publications.register_again()
         if upset is not Upset.NOTHING:
             self._stop_using(None)
-        if upset is Upset.HID:
-            for connection in self._endpoint.connections:
+        for connection in self._endpoint.connections:
+            if upset is Upset.HID:
                 connection.abandon(Ending.CLOSED, self.membership.now())
+            elif upset is Upset.AS and isinstance(connection, Initiator):
+                connection.move(self.membership.now())

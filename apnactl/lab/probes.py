@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from apnactl.ap import config as ap_config
 from apnactl.errors import ProtocolError
 from apnactl.isp import config as as_config
 from apnactl.isp.state import open_store
@@ -82,7 +83,8 @@ def inject(node: LabNode, packet: bytes, to: str) -> None:
 
 def keys_of(subscriber: str, router: LabNode) -> HostKeys:
     """With these, a probe can act as that host's own, dishonest software."""
-    with open_store(as_config.load(router.config)) as store:
+    load = ap_config.load if router.role == "ap" else as_config.load
+    with open_store(load(router.config)) as store:
         host = hosts.of(store, subscribers.find(store, subscriber))
     if host is None:
         raise LookupError(f"{subscriber} has no host")

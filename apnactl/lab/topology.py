@@ -163,7 +163,7 @@ class Topology(Section, frozen=True):
                 if far.node not in reached and self.nodes[far.node].role in FORWARDING:
                     reached.add(far.node)
                     queue.append((far.node, gateway or far.address.ip))
-                elif far.node in self.nodes[node].providers:  # its registry is at its first port
+                elif far.node in self.having("ap"):  # which forwards nothing, but has a registry
                     registry = self.addresses(far.node)[self.nodes[far.node].inside[0]]
                     gateways.setdefault(registry.network, gateway or far.address.ip)
         return {

@@ -38,6 +38,7 @@ class Initiator(Connection):
         self._spare_identity = call.spare_identity
         # Data in an INIT would be tied to its EphID.
         self._may_send_early = call.early_data and terms.supply is None
+        self._must_move = False
         self._token = NO_TOKEN
         self._attempts: dict[int, OutgoingHandshake] = {}
         self._retry_interval = limits.RETRY_INTERVAL
@@ -78,9 +79,16 @@ class Initiator(Connection):
             self._ping_at = min(self._ping_at, now.monotonic + limits.RETRY_INTERVAL)
             self.reschedule()
 
+    def move(self, now: Now) -> None:
+        """To a new EphID, since the AS of the present one may be out of reach."""
+        self._must_move = True
+        self._handshake_at = now.monotonic + limits.RETRY_INTERVAL  # for new ones to be fetched
+        self.reschedule()
+
     def _send_init(self, now: Now) -> None:
-        if seconds_until(self.local.certificate.expires, now.unix) < limits.REJECT_AFTER:
-            self.local = self._spare_identity() or self.local
+        is_old = seconds_until(self.local.certificate.expires, now.unix) < limits.REJECT_AFTER
+        if (is_old or self._must_move) and (spare := self._spare_identity()):
+            self.local, self._must_move = spare, False
         self._drop_attempts(started_by=now.monotonic - limits.ATTEMPT_LIFETIME)
         self._ping_at = self._ping_lost_at = NEVER
         self._give_up_at = min(self._give_up_at, now.monotonic + limits.RESUME_TIMEOUT)

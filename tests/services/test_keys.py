@@ -170,7 +170,7 @@ def test_after_retention_the_binding_and_the_key_are_gone_from_the_files(isp):
         traced(isp, ephid)
     isp.time = 38 * DAY
     tidy(isp)
-    with pytest.raises(UserError, match="deleted its key when retention ended"):
+    with pytest.raises(UserError, match="its retention has ended"):
         traced(isp, ephid)
     assert left_in_files() == [False] * 4
 

@@ -281,3 +281,10 @@ def saved(capture, path):
         for frame in capture.frames:
             writer.write(0, frame, len(frame), "")
     return str(path)
+
+
+def link(a, b):
+    """For a topology. Each end is "node interface address", or at a bridge has no address."""
+    ends = (dict(zip(("node", "interface", "address"), it.split(), strict=False)) for it in (a, b))
+    a, b = (", ".join(f'{key} = "{value}"' for key, value in end.items()) for end in ends)
+    return f"[[links]]\na = {{ {a} }}\nb = {{ {b} }}\n"

@@ -64,7 +64,7 @@ def test_a_file_reads_the_same_however_it_was_saved(load, encoding, newline):
             "must differ from the aid",
         ),
         (AS.replace('["in"]', '"in"'), AsConfig, "inside: Expected `array`"),
-        ("", AsConfig, "'aid' is missing.*the right file"),
+        ("", AsConfig, "'inside' is missing.*the right file"),
         (b"# Z\xfcrich", AsConfig, "not UTF-8"),
         ("a = " + "[" * 5000, AsConfig, "not valid TOML"),
         ("#" * (2 << 20), AsConfig, "larger than 1 MiB"),
