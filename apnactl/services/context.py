@@ -13,7 +13,7 @@ from apnactl.services.authority import own_descriptor
 from apnactl.services.issuer import InForce, Issuer
 from apnactl.services.provider import Offer, Provider
 from apnactl.store.records import BlockedPair, Host, Revocation, Services
-from apnactl.store.store import Store
+from apnactl.store.store import MAX_BATCH, Store
 
 log = logging.getLogger(__name__)
 
@@ -55,6 +55,8 @@ class Context(Provider):
                 retired = [max(owned, key=lambda hid: len(owned[hid]))]
                 log.warning("the table of revocations is full, so the HID with most is retired")
                 hosts.retire(self.store, retired[0], unix)
-            for hid in retired:
-                for ephid in owned[hid]:
+        ephids = [ephid for hid in retired for ephid in owned[hid]]
+        for first in range(0, len(ephids), MAX_BATCH):
+            with self.store.transaction():
+                for ephid in ephids[first : first + MAX_BATCH]:
                     self.store.delete(Revocation, ephid)

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from apnactl.services import audit, subscribers
 from apnactl.services.audit import Act
 from apnactl.store.records import Change, CommittedImport, ImportBatch, Subscriber
-from apnactl.store.store import MAX_BATCH, Store
+from apnactl.store.store import Store
 
 _ABANDONED_AFTER = 86400 * 10**9
 
@@ -21,11 +21,10 @@ def commit(store: Store, changes: list[Change], source: str, act: Act) -> None:
     for old in [it for it in store.scan(ImportBatch) if it.started < started - _ABANDONED_AFTER]:
         store.delete(ImportBatch, *old.key_fields)
     ordered = sorted(changes, key=lambda change: store.place_of(Subscriber, change.name))
-    starts = range(0, len(ordered), MAX_BATCH)
+    size = store.max_batch
+    starts = range(0, len(ordered), size)
     for number, first in enumerate(starts):
-        store.put(
-            ImportBatch(started, number, ordered[first : first + MAX_BATCH], act.user, act.reason)
-        )
+        store.put(ImportBatch(started, number, ordered[first : first + size], act.user, act.reason))
     with store.transaction():
         audit.record(store, act, "import", f"{len(changes)} subscribers from {source}")
         if changes:

@@ -1,19 +1,22 @@
 """The SQLite engine: keys and opaque values, with revisions."""
 
+import json
+import math
 import os
 import sqlite3
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
-from apnactl.errors import UserError
+from apnactl.store.engine import MAX_BATCH, Row, StoreError
 from apnactl.store.metrics import COMMITS, ERRORS
 from apnactl.system.files import refuse_newer_format
 
 FORMAT = 1
 
-# A deleted row keeps its value until `compact`, so that followers can see what went.
+# A deleted row keeps its value until `tidy`, so that followers can see what went.
 _SCHEMA = f"""
 PRAGMA journal_mode = WAL;
 BEGIN;
@@ -33,21 +36,19 @@ _LIVE_WITH_PREFIX = "FROM records WHERE key >= ?1 AND key < ?1 || char(127) AND 
 _BURY = "REPLACE INTO records (key, value, deleted) SELECT key, value, 1 FROM records WHERE"
 _BUSY_TIMEOUT = 10
 
-
-class StoreError(UserError):
-    pass
-
-
-class Row(NamedTuple):
-    revision: int
-    key: str
-    value: bytes
-    deleted: bool
+CHANGES = """
+SELECT revision, key, value, deleted FROM records WHERE revision > ?
+AND substr(key, 1, instr(key, '/') - 1) IN (SELECT value FROM json_each(?))
+"""
+LATEST = "SELECT coalesce(max(revision), 0) FROM records"
 
 
 class SqliteEngine:
+    max_batch = MAX_BATCH
+
     def __init__(self, path: Path) -> None:
         self._path = path
+        self._owes_scrub = True
         with self._explained():
             self._db = sqlite3.connect(
                 f"{path.absolute().as_uri()}?mode=rw", _BUSY_TIMEOUT, isolation_level=None, uri=True
@@ -113,21 +114,48 @@ class SqliteEngine:
     def delete(self, key: str) -> None:
         self._execute(f"{_BURY} key = ? AND NOT deleted", key)
 
-    def expire(self, unix: float) -> None:
-        self._execute(f"{_BURY} expires <= ?", unix)
-
-    def changes(self, after: int) -> Iterator[Row]:
-        """The latest state of each key that changed after this revision, oldest first."""
-        query = "SELECT revision, key, value, deleted FROM records WHERE revision > ? ORDER BY 1"
+    def changes(self, after: int, kinds: Collection[str]) -> Iterator[Row]:
+        latest = self._execute(LATEST)[0][0]
         with self._explained():
-            yield from map(Row._make, self._db.execute(query, (after,)))
+            for row in self._db.execute(f"{CHANGES} ORDER BY 1", (after, json.dumps([*kinds]))):
+                after = row[0]
+                yield Row._make(row)
+        if latest > after:
+            yield Row(latest)
 
-    def compact(self, up_to: int) -> bool:
-        """Whether there was anything to forget."""
-        query = "DELETE FROM records WHERE deleted AND revision <= ? RETURNING 1"
-        return bool(self._execute(query, up_to))
+    def tidy(self, unix: float, followed_up_to: int) -> None:
+        with self.transaction():
+            query = "DELETE FROM records WHERE deleted AND revision <= ? RETURNING 1"
+            self._owes_scrub |= bool(self._execute(query, followed_up_to))
+            self._execute(f"{_BURY} expires <= ?", unix)
+        if self._owes_scrub:
+            self._owes_scrub = not self._scrub()
 
-    def scrub(self) -> bool:
+    # One machine has one router, which reads this very file: there is nobody to wait for.
+
+    @property
+    def in_touch_at(self) -> float:
+        return time.monotonic()
+
+    def on_change(self, callback: Callable[[], object] | None) -> None:
+        pass
+
+    def refresh(self) -> None:
+        pass
+
+    def position(self, revision: int | None = None) -> int:
+        return 0
+
+    def announce(self, name: str, note: bytes, ttl: int) -> float:
+        return math.inf
+
+    def withdraw(self, name: str) -> None:
+        pass
+
+    def announcements(self) -> dict[str, bytes]:
+        return {}
+
+    def _scrub(self) -> bool:
         """Empties the write-ahead log, which has copies of what was deleted, unless it is read."""
         self._execute("PRAGMA busy_timeout = 0")
         try:

@@ -1,7 +1,8 @@
 """Typed records on top of an engine, which sees only ciphertext."""
 
 import hmac
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from typing import NamedTuple, TypeVar
 
@@ -12,26 +13,28 @@ from apnactl import policy
 from apnactl.errors import ProtocolError
 from apnactl.policy import Policy
 from apnactl.protocol import crypto
+from apnactl.store.engine import MAX_BATCH as MAX_BATCH
+from apnactl.store.engine import Engine, StoreError
 from apnactl.store.records import AppliedPolicy, Record
-from apnactl.store.sqlite import SqliteEngine, StoreError
 
-MAX_BATCH = 1000  # records in one transaction, which holds up all other writers
+_FILL_BYTES = 1 << 19  # with one more record, still within a request to etcd
+_POLL_FIRST, _POLL_LAST = 0.001, 0.02
 
 R = TypeVar("R", bound=Record)
 
 
 class Event(NamedTuple):
     revision: int
-    record: Record | None  # None if it is of a kind that was not asked for
+    record: Record | None  # None if only the revision moves on, past kinds that were not asked for
     deleted: bool
 
 
 class Store:
-    def __init__(self, engine: SqliteEngine, infrastructure_key: bytes) -> None:
+    def __init__(self, engine: Engine, infrastructure_key: bytes) -> None:
         self._engine = engine
-        self._owes_scrub = True
         self._sealing_key = AESGCM(crypto.kdf(infrastructure_key, crypto.label("store seal"), 32))
         self._naming_key = crypto.kdf(infrastructure_key, crypto.label("store name"), 32)
+        self._announcing_key = crypto.kdf(infrastructure_key, crypto.label("store announce"), 32)
 
     def close(self) -> None:
         self._engine.close()
@@ -42,6 +45,11 @@ class Store:
     @property
     def size(self) -> int:
         return self._engine.size
+
+    @property
+    def max_batch(self) -> int:
+        """How many subscribers one transaction can change, with the records that go with them."""
+        return self._engine.max_batch
 
     @property
     def in_transaction(self) -> bool:
@@ -87,11 +95,19 @@ class Store:
     def put(self, *records: Record) -> None:
         with self.transaction():
             for record in records:
-                key = self._key(type(record), record.key_fields)
-                sealed = crypto.seal(
-                    self._sealing_key, msgspec.msgpack.encode(record), key.encode()
-                )
-                self._engine.put(key, sealed, record.delete_at)
+                self._engine.put(*self._sealed(record))
+
+    def fill(self, records: Iterable[Record]) -> None:
+        """Puts any number of records, in as many transactions as they need."""
+        rows = map(self._sealed, records)
+        while first := next(rows, None):
+            batch, size = [first], len(first[1])
+            while len(batch) < MAX_BATCH and size < _FILL_BYTES and (row := next(rows, None)):
+                batch.append(row)
+                size += len(row[1])
+            with self.transaction():
+                for row in batch:
+                    self._engine.put(*row)
 
     def delete(self, kind: type[Record], *key_fields: object) -> None:
         self._engine.delete(self._key(kind, key_fields))
@@ -99,19 +115,78 @@ class Store:
     def changes(self, after: int, kinds: Iterable[type[Record]]) -> Iterator[Event]:
         """What a follower at this revision has yet to see. From 0, that is everything."""
         wanted = {kind.KIND: kind for kind in kinds}
-        for row in self._engine.changes(after):
+        for row in self._engine.changes(after, wanted):
             kind = wanted.get(row.key.partition("/")[0])
             record = self._open(kind, row.key, row.value) if kind else None
             yield Event(row.revision, record, bool(row.deleted))
 
     def tidy(self, unix: float, followed_up_to: int) -> None:
         """Deletes the records whose time is up, and forgets deletions that were followed."""
-        with self.transaction():
-            forgotten = self._engine.compact(followed_up_to)
-            self._engine.expire(unix)
-        self._owes_scrub |= forgotten
-        if self._owes_scrub:
-            self._owes_scrub = not self._engine.scrub()
+        self._engine.tidy(unix, followed_up_to)
+
+    @property
+    def in_touch_at(self) -> float:
+        """Reads from now on see all that was committed before this monotonic time."""
+        return self._engine.in_touch_at
+
+    def on_change(self, callback: Callable[[], object] | None) -> None:
+        """Has it called, from another thread, when there is more in `changes`."""
+        self._engine.on_change(callback)
+
+    def refresh(self) -> None:
+        """Reads after it see all that any machine committed before it."""
+        self._engine.refresh()
+
+    def announce(self, name: str, revision: int, ttl: int) -> float:
+        """Says that this router is live, and has applied all of `changes` up to this revision.
+
+        Returns the monotonic time until which others wait for it. A router that was not live
+        may have missed what they acknowledged: it follows `changes` once more before it forwards.
+        """
+        position = self._engine.position(revision).to_bytes(8)
+        return self._engine.announce(name, position + self._signature(name, position), ttl)
+
+    def withdraw(self, name: str) -> None:
+        """For a router that has stopped forwarding."""
+        self._engine.withdraw(name)
+
+    def routers(self) -> dict[str, bool]:
+        """The live ones, and whether each has all that this process has committed or seen."""
+        return self._have_reached(self._engine.position())
+
+    def wait_until_followed(
+        self,
+        timeout: float,
+        besides: str | None = None,
+        meanwhile: Callable[[], object] = lambda: None,
+    ) -> bool:
+        """Whether every other live router came to have all that this process committed or saw.
+
+        A router follows and announces `meanwhile`, or two of them could wait for each other.
+        """
+        position, deadline, pause = self._engine.position(), time.monotonic() + timeout, _POLL_FIRST
+        while not all(has for name, has in self._have_reached(position).items() if name != besides):
+            if time.monotonic() >= deadline:
+                return False
+            meanwhile()
+            time.sleep(pause)
+            pause = min(2 * pause, _POLL_LAST)
+        return True
+
+    def _have_reached(self, position: int) -> dict[str, bool]:
+        return {
+            name: hmac.compare_digest(note[8:], self._signature(name, note[:8]))
+            and int.from_bytes(note[:8]) >= position
+            for name, note in self._engine.announcements().items()
+        }
+
+    def _signature(self, name: str, position: bytes) -> bytes:
+        return hmac.digest(self._announcing_key, position + name.encode(), "sha256")
+
+    def _sealed(self, record: Record) -> tuple[str, bytes, int | None]:
+        key = self._key(type(record), record.key_fields)
+        sealed = crypto.seal(self._sealing_key, msgspec.msgpack.encode(record), key.encode())
+        return key, sealed, record.delete_at
 
     def _key(self, kind: type[Record], fields: tuple[object, ...]) -> str:
         key = kind.key_for(*fields)

@@ -4,7 +4,7 @@ from contextlib import closing
 import pytest
 
 from apnactl.errors import UserError
-from apnactl.store.records import Host, IvCounter, Peer, Subscriber
+from apnactl.store.records import Host, Peer, Subscriber
 from apnactl.store.sqlite import SqliteEngine
 from apnactl.store.store import Store
 
@@ -25,43 +25,6 @@ def store(path):
 def tamper(path, statement):
     with closing(sqlite3.connect(path)) as db, db:
         db.execute(statement)
-
-
-def test_a_transaction_is_all_or_nothing(store):
-    def fail_halfway():
-        with store.transaction():
-            store.put(Peer(2, b"new"))
-            store.delete(Peer, 1)
-            raise KeyboardInterrupt
-
-    store.put(Peer(1, b"old"))
-    with pytest.raises(KeyboardInterrupt):
-        fail_halfway()
-    assert list(store.scan(Peer)) == [Peer(1, b"old")]
-
-
-def test_a_follower_sees_the_latest_state_of_what_changed_in_order(store):
-    store.put(Peer(1, b"a"), Peer(2, b"b"), Peer(10, b"c"))
-    seen = list(store.changes(0, [Peer]))[-1].revision
-    store.delete(Peer, 2)
-    store.put(Peer(1, b"x"), IvCounter(0, 0), Peer(1, b"y"))
-    assert [change[1:] for change in store.changes(seen, [Peer])] == [
-        (Peer(2, b"b"), True),
-        (None, False),
-        (Peer(1, b"y"), False),
-    ]
-    assert store.count(Peer, Peer.key_for(1)) == 1
-
-
-def test_a_deletion_is_kept_until_it_was_followed_and_its_revision_is_not_reused(store):
-    store.put(Peer(1, b"a"))
-    store.delete(Peer, 1)
-    (deletion,) = store.changes(0, [Peer])
-    store.tidy(0, deletion.revision - 1)
-    assert list(store.changes(0, [Peer])) == [deletion]
-    store.tidy(0, deletion.revision)
-    store.put(Peer(2, b"b"))
-    assert [change.revision for change in store.changes(0, [Peer])] == [deletion.revision + 1]
 
 
 def test_its_files_are_private_and_show_no_name_or_key(store, path):

@@ -1,0 +1,181 @@
+"""A daemon's own copy of the records, on disk and still sealed.
+
+It numbers its rows itself: etcd gives a whole transaction one revision, and a follower must be
+able to stop after any row. One thread writes, and another reads.
+"""
+
+import json
+import sqlite3
+import tempfile
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from apnactl.store.engine import Row, StoreError
+from apnactl.store.etcd.remote import Entry
+from apnactl.store.metrics import ERRORS
+from apnactl.store.sqlite import CHANGES, LATEST
+
+_SCHEMA = """
+PRAGMA journal_mode = WAL;
+PRAGMA journal_size_limit = 16777216;
+PRAGMA synchronous = OFF;
+PRAGMA secure_delete = ON;
+CREATE TABLE records (
+    revision INTEGER PRIMARY KEY AUTOINCREMENT,
+    key TEXT UNIQUE,
+    value BLOB NOT NULL,
+    expires INTEGER,
+    deleted INTEGER NOT NULL DEFAULT 0
+);
+CREATE INDEX expiring ON records (expires) WHERE expires IS NOT NULL;
+CREATE INDEX tombstones ON records (revision) WHERE deleted;
+CREATE TABLE positions (revision INTEGER PRIMARY KEY, position INTEGER NOT NULL);
+"""
+_PUT = "REPLACE INTO records (key, value, expires) VALUES (?, ?, ?)"
+_BURY = """
+REPLACE INTO records (key, value, deleted)
+SELECT key, value, 1 FROM records WHERE key = ? AND NOT deleted
+"""
+_LIVE = "FROM records WHERE key >= ? AND key < ? AND NOT deleted"
+_PAST_ALL = "\u0100"  # keys are Latin-1
+_PAGE = 1000
+_POSITIONS_KEPT = 100_000  # revisions; a follower further behind announces that it has nothing
+
+
+class Replica:
+    def __init__(self, directory: Path | None) -> None:
+        self._forgotten = 0
+        # The files lose their names once they are open, so that no crash leaves them behind.
+        with _explained(), tempfile.TemporaryDirectory(prefix=".replica-", dir=directory) as home:
+            self._writer, self._reader = (
+                sqlite3.connect(Path(home, "db"), isolation_level=None, check_same_thread=False)
+                for _ in range(2)
+            )
+            self._writer.executescript(_SCHEMA)
+            self._read(LATEST)
+
+    def close(self) -> None:
+        self._reader.close()
+        self._writer.close()
+
+    def apply(self, changes: Iterable[Entry | str], position: int) -> None:
+        """A bare key is deleted."""
+        with self._writing():
+            for change in changes:
+                if isinstance(change, str):
+                    self._writer.execute(_BURY, (change,))
+                else:
+                    self._writer.execute(_PUT, change)
+            self._mark(position)
+
+    def load(self, pages: Iterable[list[Entry]], position: int) -> None:
+        """For the first time. Nobody reads yet, so the log need not hold it all at once."""
+        for page in pages:
+            with self._writing():
+                self._writer.executemany(_PUT, page)
+        self.apply([], position)
+
+    def reload(self, pages: Iterable[list[Entry]], position: int) -> None:
+        """Followers see only what differs, and readers see none of it until the end."""
+        with self._writing():
+            start = ""
+            for page in pages:
+                self._replace(start, start := page[-1][0] + "\1", page)
+            self._replace(start, _PAST_ALL, [])
+            self._mark(position)
+
+    def forget(self, up_to: int) -> None:
+        """The writer removes those deletions when it next writes."""
+        self._forgotten = max(self._forgotten, min(up_to, self._read(LATEST)[0][0]))
+
+    @contextmanager
+    def snapshot(self) -> Iterator[None]:
+        self._read("BEGIN")
+        try:
+            yield
+        finally:
+            self._read("ROLLBACK")
+
+    def get(self, key: str) -> bytes | None:
+        rows = self._read("SELECT value FROM records WHERE key = ? AND NOT deleted", key)
+        return rows[0][0] if rows else None
+
+    def scan(self, prefix: str) -> Iterator[tuple[str, bytes]]:
+        """In pages, because an open cursor would hold every other read in the past."""
+        query, start = f"SELECT key, value {_LIVE} ORDER BY key LIMIT {_PAGE}", prefix
+        while True:
+            yield from (page := self._read(query, start, prefix + _PAST_ALL))
+            if len(page) < _PAGE:
+                return
+            start = page[-1][0] + "\1"
+
+    def count(self, prefix: str) -> int:
+        return int(self._read(f"SELECT count(*) {_LIVE}", prefix, prefix + _PAST_ALL)[0][0])
+
+    def expired(self, unix: float, limit: int) -> list[str]:
+        query = "SELECT key FROM records WHERE expires <= ? LIMIT ?"
+        return [key for (key,) in self._read(query, unix, limit)]
+
+    def changes(self, after: int, kinds: Collection[str]) -> Iterator[Row]:
+        query = f"{CHANGES} AND NOT (deleted AND revision <= ?) ORDER BY 1 LIMIT {_PAGE}"
+        while True:
+            latest = self._read(LATEST)[0][0]
+            page = self._read(query, after, json.dumps([*kinds]), self._forgotten)
+            yield from map(Row._make, page)
+            after = page[-1][0] if page else after
+            if len(page) < _PAGE:
+                break
+        if latest > after:
+            yield Row(latest)
+
+    def position(self, revision: int) -> int:
+        """The revision of etcd that a follower at this one has all of."""
+        query = "SELECT position FROM positions WHERE revision <= ? ORDER BY revision DESC LIMIT 1"
+        rows = self._read(query, revision)
+        return rows[0][0] if rows else 0
+
+    def _replace(self, start: str, end: str, page: list[Entry]) -> None:
+        query = f"SELECT key, value, expires {_LIVE}"
+        held = {entry[0]: entry for entry in self._writer.execute(query, (start, end))}
+        changed = [entry for entry in page if held.pop(entry[0], None) != entry]
+        self._writer.executemany(_BURY, ((key,) for key in held))
+        self._writer.executemany(_PUT, changed)
+
+    def _mark(self, position: int) -> None:
+        """A row without a key takes a revision, so that each position has one of its own."""
+        execute = self._writer.execute
+        execute("DELETE FROM records WHERE deleted AND revision <= ?", (self._forgotten,))
+        execute("DELETE FROM records WHERE key IS NULL")
+        revision = execute(_PUT, (None, b"", None)).lastrowid
+        execute("INSERT INTO positions VALUES (?, ?)", (revision, position))
+        execute("DELETE FROM positions WHERE revision < ? - ?", (revision, _POSITIONS_KEPT))
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        with _explained(), self._writer:
+            self._writer.execute("BEGIN IMMEDIATE")
+            yield
+
+    def _read(self, statement: str, *parameters: object) -> list[Any]:
+        try:
+            return self._reader.execute(statement, parameters).fetchall()
+        except sqlite3.Error as error:
+            raise _failure(error) from None
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except (sqlite3.Error, OSError) as error:
+        raise _failure(error) from None
+
+
+def _failure(error: Exception) -> StoreError:
+    ERRORS.inc()
+    return StoreError(
+        f"this machine's copy of the store failed: {error}",
+        "Check the state directory and the free space on its disk",
+    )

@@ -1,0 +1,78 @@
+"""A real etcd on loopback."""
+
+import secrets
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from apnactl.lab.etcd import EtcdCluster
+from apnactl.lab.waiting import eventually
+from apnactl.store.etcd.client import Client
+from apnactl.store.etcd.engine import EtcdEngine
+from apnactl.store.store import Store
+
+KEY = bytes(32)
+
+
+class Etcd:
+    def __init__(self, directory, members, options):
+        with socket.socket() as one, socket.socket() as other:
+            for each in (one, other):
+                each.bind(("127.0.0.1", 0))
+            ports = one.getsockname()[1], other.getsockname()[1]
+        addresses = {f"m{n}": f"127.0.0.{n + 1}" for n in range(members)}
+        self.cluster = EtcdCluster(directory, addresses, *ports)
+        self.cluster.make_certificates()
+        self.processes = {}
+        self._options = options
+
+    def start(self, *names):
+        names = names or self.cluster.members
+        for name in names:
+            command = self.cluster.command(name, str(Path(sys.executable).with_name("etcd")))
+            with (self.cluster.directory / f"{name}.log").open("a") as log:
+                self.processes[name] = subprocess.Popen([*command, *self._options], stderr=log)
+        eventually(lambda: all(map(self.cluster.is_ready, names)))
+
+    def kill(self, *names):
+        for name in names or list(self.processes):
+            process = self.processes.pop(name)
+            process.kill()
+            process.wait()
+
+    def leader(self):
+        return eventually(lambda: next(filter(self.cluster.is_leader, self.processes), None))
+
+
+@contextmanager
+def running(directory, *options, members=1):
+    etcd = Etcd(directory, members, options)
+    try:
+        etcd.start()
+        yield etcd
+    finally:
+        etcd.kill()
+
+
+class Site(ExitStack):
+    """One AS's place in an etcd. What is opened on it is closed with it."""
+
+    def __init__(self, etcd):
+        super().__init__()
+        self.etcd = etcd
+        self.settings = etcd.cluster.settings(f"/{secrets.token_hex(4)}/")
+
+    def engine(self, *, replicated=True, **changes):
+        engine = EtcdEngine(replace(self.settings, **changes), replicated=replicated)
+        return self.enter_context(closing(engine))
+
+    def store(self, **options):
+        return Store(self.engine(**options), KEY)
+
+    def client(self):
+        """As someone who has etcd's certificate and not the store's key."""
+        return self.enter_context(closing(Client(self.settings)))
