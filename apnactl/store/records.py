@@ -4,6 +4,7 @@ from typing import ClassVar, Literal, NamedTuple
 
 import msgspec
 
+from apnactl.defaults import ROLES
 from apnactl.policy import DEFAULT_CLASS
 from apnactl.protocol.ephid import HID_BITS, Kind
 from apnactl.protocol.identity import StoredCredential
@@ -125,6 +126,9 @@ class Subscriber(Record, frozen=True):
     host_key: bytes | None = None
     password_checked: int | None = None  # if that is how its host last got in
     hid: int | None = None
+    new_hids_until: float = 0  # up to when its quota of them is spent
+    served_by: int = 0  # the machine whose MS counts its other quotas
+    moved: float = 0  # when that took over from another
 
 
 class Strike(NamedTuple):
@@ -304,11 +308,14 @@ class RetiredKey(Record, frozen=True):
 
 
 class Services(Record, frozen=True):
-    """The host that the MS and the AA run as. It receives for the well-known AA EphID."""
+    """One machine of the AS, and the host that its services run as."""
 
     KIND = "services"
+    KEY = ("address",)
     hid: int
     credentials: dict[str, list[StoredCredential]]  # by service, newest first
+    address: int = 0  # its inside address
+    roles: tuple[str, ...] = ROLES
 
 
 class Revocation(Record, frozen=True):
@@ -353,6 +360,7 @@ class Upstream(Record, frozen=True):
     login: bytes
     key: bytes
     aid: int
+    others: tuple[str, ...] = ()  # addresses of further registries
 
 
 class EphidInfo(Record, frozen=True):

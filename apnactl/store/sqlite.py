@@ -64,6 +64,20 @@ class SqliteEngine:
             engine._db.executescript(_SCHEMA)
         return engine
 
+    @property
+    def is_frozen(self) -> bool:
+        return bool(self._execute("SELECT 1 FROM sqlite_schema WHERE name = 'frozen'"))
+
+    def freeze(self) -> None:
+        """No process can write from now on, whether or not it has the store open."""
+        self._execute(
+            "CREATE TRIGGER IF NOT EXISTS frozen BEFORE INSERT ON records "
+            "BEGIN SELECT RAISE(ABORT, 'it is being moved to etcd'); END"
+        )
+
+    def thaw(self) -> None:
+        self._execute("DROP TRIGGER IF EXISTS frozen")
+
     def close(self) -> None:
         self._db.close()
 

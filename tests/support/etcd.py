@@ -66,8 +66,10 @@ class Site(ExitStack):
         self.etcd = etcd
         self.settings = etcd.cluster.settings(f"/{secrets.token_hex(4)}/")
 
-    def engine(self, *, replicated=True, **changes):
-        engine = EtcdEngine(replace(self.settings, **changes), replicated=replicated)
+    def engine(self, *, replicated=True, replica_dir=None, **changes):
+        engine = EtcdEngine(
+            replace(self.settings, **changes), replicated=replicated, replica_dir=replica_dir
+        )
         return self.enter_context(closing(engine))
 
     def store(self, **options):

@@ -84,6 +84,7 @@ class Replica:
             for page in pages:
                 self._replace(start, start := page[-1][0] + "\1", page)
             self._replace(start, _PAST_ALL, [])
+            self._writer.execute("DELETE FROM positions")  # etcd may be counting anew
             self._mark(position)
 
     def forget(self, up_to: int) -> None:
