@@ -2,7 +2,8 @@
 
 import socket
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from itertools import islice
 from typing import Any
 
 from pyroute2 import AsyncIPRoute
@@ -13,11 +14,12 @@ from apnactl.isp.config import AsConfig
 from apnactl.protocol.packet import dotted
 from apnactl.router import features, neighbours, ports, router
 from apnactl.services import authority, ephid_keys
-from apnactl.store.records import Peer
+from apnactl.store.records import Host, Peer
 from apnactl.store.store import Store
 from apnactl.system import links
 from apnactl.system.clock import iso
 
+_SAMPLE = 200  # hosts whose routes are looked up
 _OVERDUE = 60  # seconds that the daemon has to do what is due
 
 
@@ -25,7 +27,7 @@ async def check(found: Findings, config: AsConfig) -> None:
     async with AsyncIPRoute() as netlink:
         present = await ports.all_links(netlink)
         for name in config.router_plan.ports:
-            with found.trying(f"port {name}", "up, in native mode, with room for every packet"):
+            with found.trying(f"port {name}", _sound_port(name, present.get(name))):
                 links.index_of(name)
                 await _check_port(found, config, name, present[name])
         with found.trying("addresses", "the AID and the inside address are this machine's"):
@@ -34,17 +36,28 @@ async def check(found: Findings, config: AsConfig) -> None:
             if str(config.aid) not in await health.local_addresses(netlink):
                 remedy = "Add it to the loopback, so that transit's ICMP errors arrive"
                 found.warn("addresses", f"no interface has the AID {config.aid}", remedy)
+        with found.trying("listeners", "the daemon has its addresses, or can take them"):
+            await health.check_listeners(netlink, config)
         with ExitStack() as stack:
             with found.trying("store", "it opens"):
                 store = stack.enter_context(state.open_store(config))
             if found[-1].result == "ok":
                 _check_keys(found, store)
                 await _check_peers(found, netlink, config, store)
+                await _check_hosts(found, netlink, config, store)
+
+
+def _sound_port(name: str, link: Any) -> str:
+    mode = "in native mode" if link and ports.program_id(link) else "with no program attached"
+    with suppress(OSError):  # the check itself reports a port that is missing
+        if links.strips_vlan_tags(name):
+            return f"up, {mode}; VLAN offload is on, so a tag may not be seen"
+    return f"up, {mode}, with room for every packet"
 
 
 async def _check_port(found: Findings, config: AsConfig, name: str, link: Any) -> None:
     check = f"port {name}"
-    with ports.Attached() as attached:
+    with ports.Attached(config.aid) as attached:
         attached.check_usable(link)
     if problem := router.port_problem(config.router_plan, name, link):
         found.fail(check, problem, "Mend that with `ip link set`")
@@ -71,8 +84,6 @@ async def _check_port(found: Findings, config: AsConfig, name: str, link: Any) -
     if links.strips_vlan_tags(name) and not is_veth:
         detail = "VLAN offload is on, so frames of any VLAN count as this port's"
         found.warn(check, detail, f"Run `ethtool -K {name} rxvlan off` to have them dropped")
-    elif links.strips_vlan_tags(name):
-        found.ok(check, "up, in native mode; VLAN offload is on, so a tag may not be seen")
 
 
 def _check_keys(found: Findings, store: Store) -> None:
@@ -97,12 +108,11 @@ async def _check_peers(
         found.warn("peers", "no other AS is trusted", "Run `apnactl as trust add`")
     for peer in peers:
         check, hop = f"peer {dotted(peer.aid)}", await neighbours.next_hop_to(netlink, peer.aid)
-        if hop is None:
-            found.fail(check, "there is no route to it", "Add one by an outside port")
-        elif (device := socket.if_indextoname(hop[0])) not in config.outside:
-            remedy = "Route it by one directly, and not by a VLAN or bridge on it"
-            found.fail(check, f"its route leads by {device}, which is no outside port", remedy)
-        elif not neighbours.is_resolved(known.get(hop, 0)):
+        if problem := health.route_problem(hop, config.outside, "outside"):
+            found.fail(check, problem, "Route it by an outside port, not a VLAN or bridge on one")
+            continue
+        assert hop
+        if not neighbours.is_resolved(known.get(hop, 0)):
             found.warn(
                 check,
                 f"its next hop {hop[1]} is not resolved",
@@ -115,4 +125,17 @@ async def _check_peers(
                 "Check that it trusts this AS",
             )
         else:
-            found.ok(check, f"routed by {hop[1]} on {device}")
+            found.ok(check, f"routed by {hop[1]} on {socket.if_indextoname(hop[0])}")
+
+
+async def _check_hosts(
+    found: Findings, netlink: AsyncIPRoute, config: AsConfig, store: Store
+) -> None:
+    """HIDs are random, so the first are a fair sample. An address would name a subscriber."""
+    sample = list(islice((it.address for it in store.scan(Host) if it.subscriber), _SAMPLE))
+    hops = [await neighbours.next_hop_to(netlink, address) for address in sample]
+    if lost := sum(bool(health.route_problem(hop, config.inside, "inside")) for hop in hops):
+        detail = f"{lost} of {len(sample)} sampled have no route by an inside port"
+        found.fail("hosts", detail, "Add routes to the hosts' networks")
+    else:
+        found.ok("hosts", f"{len(sample)} sampled, and each is routed by an inside port")

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from apnactl.ap import config as ap_config
 from apnactl.doctor import autonomous_system, machine
-from apnactl.doctor.findings import Findings
+from apnactl.doctor.findings import Finding, Findings
 from apnactl.errors import UserError
 from apnactl.host import config as host_config
 from apnactl.host import daemon as host_daemon
@@ -64,7 +64,9 @@ def write_bundle(
     }
     # The daemon's own problems may hold a host's names.
     findings = [
-        it._asdict() for it in found if it.check != "daemon" or isinstance(settings, AsConfig)
+        _without_values(it)._asdict()
+        for it in found
+        if it.check != "daemon" or isinstance(settings, AsConfig)
     ]
     parts = {
         "doctor.json": json.dumps(findings, indent=2),
@@ -82,6 +84,13 @@ def write_bundle(
             entry = tarfile.TarInfo(f"apnactl-support/{name}")
             entry.size, entry.mtime = len(text.encode()), int(time.time())
             bundle.addfile(entry, io.BytesIO(text.encode()))
+
+
+def _without_values(finding: Finding) -> Finding:
+    """An error in the configuration quotes the value, which may be a misplaced secret."""
+    if finding.check == "configuration" and finding.result != "ok":
+        return finding._replace(detail="it does not load", remedy="`apnactl doctor` says why")
+    return finding
 
 
 def _safe_part(document: dict[str, object]) -> str:
@@ -110,3 +119,6 @@ def _check_daemon(found: Findings, settings: InstanceConfig) -> None:
             found.warn(
                 "clock", f"it is {skew:+d} s from the AS's, too far to publish names", "Run NTP"
             )
+    if isinstance(settings, host_config.HostConfig):
+        with found.trying("round trip", "the AS answers"):
+            admin.call(settings.admin_socket, "round_trip")

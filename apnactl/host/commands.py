@@ -1,13 +1,18 @@
 """What `apnactl host` can ask of a running agent."""
 
+import socket
 import time
+from contextlib import suppress
 from ipaddress import ip_address
 
 from apnactl.errors import ProtocolError, UserError
 from apnactl.host import names
 from apnactl.host.agent import Agent
 from apnactl.host.flows import PROTOCOL_NAMES, Ends, Flow
+from apnactl.host.membership import DeclinedError
 from apnactl.protocol.certificate import Certificate
+from apnactl.protocol.control import Op
+from apnactl.protocol.encapsulation import GRE_IN_UDP_PORT
 from apnactl.protocol.icmp import Meaning
 from apnactl.protocol.ipv4 import TCP
 from apnactl.protocol.packet import dotted
@@ -26,6 +31,7 @@ class Commands:
     def table(self) -> admin.Commands:
         return {
             "status": self.status,
+            "round_trip": self.round_trip,
             "flows": self.flows,
             "shutoff": self.shutoff,
             "flow": self.flow,
@@ -43,7 +49,22 @@ class Commands:
     def problems(self) -> list[str]:
         agent = self._agent
         found = (part.problem for part in (agent.membership, *agent.pools.all, agent.publications))
-        return list(dict.fromkeys(problem for problem in found if problem))
+        return list(dict.fromkeys(filter(None, (self._link_problem(), *found))))
+
+    def _link_problem(self) -> str | None:
+        membership = self._agent.membership
+        router = dotted(membership.grant.router)
+        # Tied to a device, Linux takes any address to be on its link. Untied, any device will do.
+        if not (_has_route(router, membership.device) and _has_route(router, "")):
+            return f"there is no route to the router {router}"
+        if error := membership.send_error():
+            return f"cannot send to the router {router}: {error}"
+        return None
+
+    async def round_trip(self) -> None:
+        membership = self._agent.membership
+        with suppress(DeclinedError):  # an answer all the same
+            await membership.request(Op.DESCRIPTOR, membership.grant.aid.to_bytes(4))
 
     def status(self) -> Row:
         agent = self._agent
@@ -149,6 +170,14 @@ class Commands:
             "peer_aid": dotted(session.peer.address.aid),
             "peer_ephid": session.peer.address.ephid.hex(),
         }
+
+
+def _has_route(address: str, device: str) -> bool:
+    with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
+        probe.connect((address, GRE_IN_UDP_PORT))  # which sends nothing
+        return True
+    return False
 
 
 def _named(rows: list[Row], name: str) -> Row:

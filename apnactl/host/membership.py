@@ -4,13 +4,14 @@ import asyncio
 import contextlib
 import logging
 import secrets
+from collections import deque
 from collections.abc import Callable
 from enum import Enum, auto
 from typing import NoReturn
 
 from apnactl.errors import ProtocolError, UserError
 from apnactl.host import metrics
-from apnactl.host.bootstrap import MAX_CLOCK_DELAY, Admission, bootstrap, clock_offset
+from apnactl.host.bootstrap import MAX_CLOCK_DELAY, Admission, RefusedError, bootstrap, clock_offset
 from apnactl.host.state import Registry
 from apnactl.host.uplink import Uplink
 from apnactl.protocol.certificate import PrivateKeys
@@ -46,11 +47,22 @@ _ATTEMPTS = 3
 _SUSPICIOUS_SILENCE = 2.0
 _KEEP_NAT_OPEN = 20.0
 _CLOCK_STEP = 30.0
+_CHECK_ROUTER_EVERY = 10.0  # while we answer calls, if there is another to turn to
+_REMEMBERED_NOTICES = 256
 
 
 async def enter(registry: Registry, host_key: ExchangeKey, uplink: Uplink) -> Admission:
-    await uplink.find_device(registry.address)
-    return await bootstrap(registry, host_key, uplink=uplink)
+    """At the first of the AS's registries that can take us."""
+    failures = []
+    for candidate in registry.in_turn():
+        try:
+            await uplink.find_device(candidate.address)
+            return await bootstrap(candidate, host_key, uplink=uplink)
+        except RefusedError:
+            raise
+        except UserError as error:
+            failures.append(error)
+    raise failures[0]
 
 
 class DeclinedError(UserError):
@@ -70,18 +82,18 @@ class Upset(Enum):
 
 
 class Membership:
-    def __init__(
-        self, registry: Registry, host_key: ExchangeKey, uplink: Uplink, admission: Admission
-    ) -> None:
+    def __init__(self, host_key: ExchangeKey, uplink: Uplink, admission: Admission) -> None:
         self.problem: str | None = None
         self.on_bootstrap: Callable[[Upset], None] = lambda _: None
         self.on_notice: Callable[[Notice], None] = lambda _: None
-        self._registry = registry
+        self._notices: deque[int] = deque(maxlen=_REMEMBERED_NOTICES)  # their ids
         self._host_key = host_key
         self._uplink = uplink
         self._replies: dict[int, asyncio.Future[Message]] = {}
         self._lost_touch = asyncio.Event()
         self._calling_since = NEVER  # with nothing heard
+        self._send_error: str | None = None  # of the last packet
+        self._check_at = -NEVER
         self._checks = Background()
         self._adopt(admission)
 
@@ -106,12 +118,28 @@ class Membership:
             self._calling_since = min(self._calling_since, monotonic())
             if monotonic() - self._calling_since > _SUSPICIOUS_SILENCE:
                 self._suspect()
+        elif packet[1] == PacketType.RESP and self.registry.others and monotonic() > self._check_at:
+            self._check_at = monotonic() + _CHECK_ROUTER_EVERY
+            self._suspect()  # calls can come in by one router while ours is dead
         try:
             self._uplink.send(packet)
-        except OSError:  # no route or no buffer: a loss like any other
+        except OSError as error:  # no route or no buffer: a loss like any other
+            self._send_error = error.strerror
             metrics.UNSENT.inc()
         else:
+            self._send_error = None
             metrics.SENT.inc()
+
+    @property
+    def device(self) -> str:
+        return self._uplink.device
+
+    def send_error(self) -> str | None:
+        """A failure is tried again, or an idle host would report it long after it was mended."""
+        if self._send_error:
+            aid = self.grant.aid.to_bytes(4)
+            self._send(Message(Op.DESCRIPTOR, secrets.randbits(32), self.now().unix, aid))
+        return self._send_error
 
     def accept(self, received: bytes) -> Packet:
         """A packet that came around the router must provoke nothing, or it would unmask us."""
@@ -130,7 +158,10 @@ class Membership:
             if waiting and not waiting.done():
                 waiting.set_result(message)
         elif message.op == Op.NOTICE:
-            self._send(message.reply(Status.DONE, self.now().unix))
+            self._send(message.reply(Status.DONE, self.now().unix), packet.source)
+            if message.id in self._notices:
+                return
+            self._notices.append(message.id)
             notice = Notice.decode(message.body)
             if notice.reason == NoticeReason.BOOTSTRAP:
                 self._lost_touch.set()
@@ -222,7 +253,7 @@ class Membership:
 
     async def _bootstrap_again(self) -> None:
         k_ha, aid, offset = self.grant.k_ha, self.grant.aid, self._clock_offset
-        self._adopt(await enter(self._registry, self._host_key, self._uplink))
+        self._adopt(await enter(self.registry, self._host_key, self._uplink))
         self._lost_touch.clear()
         log.info("bootstrapped again")
         if self.grant.k_ha != k_ha:
@@ -238,9 +269,9 @@ class Membership:
             self.on_bootstrap(Upset.NOTHING)
 
     def _adopt(self, admission: Admission) -> None:
-        self.grant, self._clock_offset = admission
+        self.registry, self.grant, self._clock_offset = admission
         self._uplink.aim(
-            dotted(self.grant.router), self._registry.port if self.grant.is_behind_nat else None
+            dotted(self.grant.router), self.registry.port if self.grant.is_behind_nat else None
         )
         self._keys = HostKeys.derive(self.grant.k_ha, self.grant.mac_algorithm)
         self._channel = Channel(self.grant.k_ha, at_host=True)
@@ -253,7 +284,7 @@ class Membership:
         half_life = seconds_until(lease.expires, now.unix) / 2
         self._renew_at = now.monotonic + max(half_life, RETRY_INTERVAL)
 
-    def _send(self, message: Message) -> None:
-        to = self.lease.ms.address
+    def _send(self, message: Message, to: Address | None = None) -> None:
+        to = to or self.lease.ms.address
         payload = self._channel.seal(message, self._control.address, to)
         self.transmit(self._control.packet(PacketType.CTRL, to, payload, message.unix))

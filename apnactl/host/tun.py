@@ -43,7 +43,10 @@ class Tun:
 
 
 @contextlib.asynccontextmanager
-async def open_tun(name: str, addresses: AddressPlan, mtu: int = MTU) -> AsyncIterator[Tun]:
+async def open_tun(
+    name: str, addresses: AddressPlan, mtu: int = MTU, key: str = "addresses"
+) -> AsyncIterator[Tun]:
+    """`key` is where the configuration has the addresses."""
     with contextlib.ExitStack() as stack:
         try:
             fd = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
@@ -58,7 +61,7 @@ async def open_tun(name: str, addresses: AddressPlan, mtu: int = MTU) -> AsyncIt
         async with AsyncIPRoute() as netlink:
             index = links.index_of(name)
             for address in addresses.interfaces:
-                await _refuse_overlap(netlink, address)
+                await refuse_overlap(netlink, address, key)
                 prefix = address.network.prefixlen
                 await netlink.addr("add", index=index, address=str(address.ip), prefixlen=prefix)
             await netlink.link("set", index=index, mtu=mtu, txqlen=_QUEUE_LENGTH, state="up")
@@ -73,13 +76,20 @@ async def fence(addresses: AddressPlan) -> None:
             await netlink.route("replace", dst=network, type="unreachable", priority=_FENCE_METRIC)
 
 
-async def _refuse_overlap(netlink: AsyncIPRoute, wanted: IPv4Interface | IPv6Interface) -> None:
+async def refuse_overlap(
+    netlink: AsyncIPRoute,
+    wanted: IPv4Interface | IPv6Interface,
+    key: str,
+    but_on: str | None = None,
+) -> None:
     for entry in [entry async for entry in await netlink.addr("dump")]:
         used = ip_interface(f"{entry.get('address')}/{entry['prefixlen']}")
         if used.version == wanted.version and (
             used.ip in wanted.network or wanted.ip in used.network
         ):
+            if (device := socket.if_indextoname(entry["index"])) == but_on:
+                continue
             raise UserError(
-                f"{wanted.network} overlaps {used} on {socket.if_indextoname(entry['index'])}",
-                "Change `addresses` in the configuration to a range that this machine does not use",
+                f"{wanted.network} overlaps {used} on {device}",
+                f"Change `{key}` in the configuration to a range that this machine does not use",
             )

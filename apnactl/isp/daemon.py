@@ -1,34 +1,41 @@
-"""`apnactl as run`: the router and the services over one store."""
+"""`apnactl as run`: one machine's router and services, over the AS's store."""
 
 import asyncio
 import itertools
 import logging
 import os
 import signal
-import socket
 import time
 from collections.abc import Collection
 from contextlib import AsyncExitStack, closing, suppress
 
-from pyroute2 import AsyncIPRoute
-
 from apnactl.errors import UserError
-from apnactl.isp import dns_service, health, rotation, sockets, state
+from apnactl.isp import dns_service, health, rotation, state
 from apnactl.isp import metrics as store_metrics
+from apnactl.isp.border import Border
+from apnactl.isp.cluster import ClusterMachine
 from apnactl.isp.config import AsConfig
 from apnactl.isp.envoy import Envoy
 from apnactl.isp.registry_socket import RegistrySocket, password_check
-from apnactl.router import metrics as router_metrics
-from apnactl.router import neighbours
-from apnactl.router.router import Router
-from apnactl.router.service_link import ServiceSocket
+from apnactl.isp.sockets import ServicePort
+from apnactl.protocol.packet import dotted
 from apnactl.services import hosts, imports
 from apnactl.services.context import Context
 from apnactl.services.dispatch import Dispatcher
-from apnactl.services.guessing import Guessing
+from apnactl.services.machine import Machine
 from apnactl.services.registry import Registry
 from apnactl.services.service_host import ServiceHost
-from apnactl.store.records import BlockedPair, Host, Report, Revocation, Subscriber
+from apnactl.store.records import (
+    BlockedPair,
+    Host,
+    Peer,
+    Place,
+    Record,
+    Report,
+    Revocation,
+    Services,
+    Subscriber,
+)
 from apnactl.store.store import Store
 from apnactl.system import admin, daemon, files, metrics
 from apnactl.system.clock import Alarm, ClockWatch, system_now
@@ -41,87 +48,74 @@ _CLOCK_MARGIN = 10  # an entry stays until the kernel, too, is sure that its Eph
 
 
 async def run(config: AsConfig, roles: Collection[str]) -> None:
+    # Some send it to mean a reload, which is safe only after the checks of `router reload`.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    if "router" not in roles and not config.etcd:
+        raise UserError("an AS on one machine must be its own router", "Add that role, or `etcd`")
     async with AsyncExitStack() as stack:
-        store = stack.enter_context(state.open_store(config))
+        store = stack.enter_context(state.open_store(config, to_follow=True))
         stack.enter_context(config.lock())
-        netlink = await stack.enter_async_context(AsyncIPRoute())
-        running = AsDaemon(config, roles, store, netlink)
+        running = AsDaemon(config, roles, store)
         await running.start(stack)
         await running.do_chores()
 
 
 class AsDaemon:
-    _router: Router
     _dispatcher: Dispatcher
     _envoy: Envoy
 
-    def __init__(
-        self, config: AsConfig, roles: Collection[str], store: Store, netlink: AsyncIPRoute
-    ) -> None:
+    def __init__(self, config: AsConfig, roles: Collection[str], store: Store) -> None:
+        place = Place(int(config.inside_address), config.service_port)
         self._config = config
         self._roles = roles
         self._store = store
-        self._netlink = netlink
+        self._cluster = ClusterMachine(store, place, roles) if config.etcd else None
+        self._machine = self._cluster or Machine(store, place, roles)
+        self._border: Border | None = None
+        self._port: ServicePort | None = None
         self._clock = ClockWatch(system_now())
-        self._interfaces = socket.if_nameindex()
-        self._tending = asyncio.Lock()
         self._must_restart = False
         self._trouble: str | None = "the daemon is starting"
-        self._port_problems: list[str] = []
         self._key_problems: list[str] = []
 
     async def start(self, stack: AsyncExitStack) -> None:
         """What can fail for a mistake in the configuration comes before the ports are touched."""
-        config, store = self._config, self._store
+        config, store, roles = self._config, self._store, self._roles
         check_password = password_check(config, config.aid)
-        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._reload)
-        state.check_ports(config)
+        if "router" in roles:
+            state.check_ports(config)
         await stack.enter_async_context(metrics.serving(config.metrics, self._problems))
-        serves_hosts = "rs" in self._roles
-        listener = stack.enter_context(closing(RegistrySocket(config))) if serves_hosts else None
-        serves_dns = "dns" in self._roles
+        listener = stack.enter_context(closing(RegistrySocket(config))) if "rs" in roles else None
+        self._port = stack.enter_context(closing(ServicePort(config))) if config.etcd else None
+        serves_dns = "dns" in roles
         dns = await stack.enter_async_context(dns_service.serving(config)) if serves_dns else None
         files.private_directory(config.run_dir)
         state.current_descriptor(config, store)
         store.tidy(time.time() - _CLOCK_MARGIN, followed_up_to=0)
 
-        self._router = router = await Router.install(self._netlink, config.router_plan, store)
-        metrics.watch(router, router_metrics.READINGS)
+        self._border = await Border.start(config, store, stack) if "router" in roles else None
         metrics.watch(store, store_metrics.READINGS)
-
-        context = Context(store, config.tables.hosts, router.follower.in_force)
-        service_host = ServiceHost(context, int(config.service_link.address), time.time())
-        link = stack.enter_context(closing(ServiceSocket(config.router_plan)))
-        alarm = Alarm(lambda: self._dispatcher.endpoint.run_timers(system_now()))
-        self._dispatcher = Dispatcher(
-            context,
-            service_host,
-            self._roles,
-            link.send,
-            alarm.set,
-            encrypted_icmp=config.icmp == "encrypted",
-        )
+        if self._cluster:
+            await self._join(self._cluster, stack)
+        context = Context(store, config.tables.hosts, self._in_force, self._machine)
+        self._start_services(context, stack)
         if dns:
             self._dispatcher.serve_dns(dns)
-        self._envoy = Envoy(store, self._dispatcher.endpoint, service_host)
-        stack.enter_context(sockets.serving_errors(router.datapath, self._dispatcher.reporter))
-        stack.enter_context(sockets.watching_guesses(router.datapath, Guessing(context)))
-        stack.enter_context(sockets.serving_apna(link, self._dispatcher))
         if listener:
-            registry = Registry(context, int(config.inside_address), system_now, check_password)
-            stack.enter_context(listener.serving(registry))
+            stack.enter_context(listener.serving(Registry(context, system_now, check_password)))
 
-        await self._sync()
+        await self._refresh()
         self._trouble = None
         commands: admin.Commands = {
             "status": self._status,
             "sync": self._sync,
             "announce": self._announce,
             "shutoff": self._envoy.shut_off,
+            "listeners": lambda: health.listeners(config, roles),
             "reload": self._reload,
         }
         await stack.enter_async_context(admin.serving(config.admin_socket, commands))
-        daemon.announce_ready(f"AS {config.aid} is ready, with the roles {', '.join(self._roles)}")
+        daemon.announce_ready(f"AS {config.aid} is ready, with the roles {', '.join(roles)}")
 
     async def do_chores(self) -> None:
         for second in itertools.count(1):
@@ -129,9 +123,8 @@ class AsDaemon:
                 await asyncio.sleep(_TICK)
                 if self._must_restart:
                     raise daemon.RestartError
-                await neighbours.resolve_missing(
-                    self._netlink, self._router.datapath.maps["unresolved"]
-                )
+                if self._border:
+                    await self._border.every_tick()
             try:
                 await self._chores(second)
                 self._trouble = None
@@ -140,13 +133,45 @@ class AsDaemon:
                     log.error("%s", error)
                 self._trouble = str(error)
 
+    async def _join(self, cluster: ClusterMachine, stack: AsyncExitStack) -> None:
+        if self._border:
+            cluster.follow = self._border.follow
+        stack.enter_context(cluster.following())
+        self._look_around(cluster)
+        await cluster.until_others_have_followed()  # or no EphID could be issued
+
+    def _look_around(self, cluster: ClusterMachine) -> None:
+        cluster.every_second()
+        if self._border:
+            self._border.follower.live = cluster.live
+        elif self._port and (routers := [it.address for it in cluster.having("router")]):
+            self._port.router = self._port.router if self._port.router in routers else routers[0]
+
+    def _start_services(self, context: Context, stack: AsyncExitStack) -> None:
+        service_host = ServiceHost(context, time.time())
+        link = self._border.link if self._border else self._port
+        assert link is not None
+        alarm = Alarm(lambda: self._dispatcher.endpoint.run_timers(system_now()))
+        encrypted = self._config.icmp == "encrypted"
+        self._dispatcher = Dispatcher(
+            context, service_host, self._roles, link.send, alarm.set, encrypted_icmp=encrypted
+        )
+        self._envoy = Envoy(self._store, self._dispatcher.endpoint, service_host)
+        if self._border:
+            self._border.serve(context, self._dispatcher, stack)
+        if self._port:
+            stack.enter_context(self._port.serving(self._dispatcher))
+
+    def _in_force(self, record: Record) -> bool:
+        return self._border is None or self._border.follower.in_force(record)
+
     async def _chores(self, second: int) -> None:
-        follower, store = self._router.follower, self._store
+        store = self._store
         self._clock.observe(system_now())
-        follower.set_clock(time.time())
-        if self._port_problems or socket.if_nameindex() != self._interfaces:
-            await self._tend_ports()
-        follower.catch_up(time.time())
+        if self._border:
+            await self._border.every_second()
+        if self._cluster:
+            self._look_around(self._cluster)
         self._dispatcher.every_second(system_now())
         next(imports.apply_pending(store, time.time()), None)  # if one was interrupted
         past = self._clock.certainly_past
@@ -155,28 +180,26 @@ class AsDaemon:
         hosts.sweep(store, second % (1 << hosts.SWEEP_BITS), past)
         if second % min(_SLOW_CHORES_EVERY, store.policy.keys.refresh_peers) == 0:
             self._envoy.refresh_descriptors()
-            await self._sync()
-            store.tidy(past - _CLOCK_MARGIN, follower.revision)
+            await self._refresh()
+            store.tidy(past - _CLOCK_MARGIN, self._followed)
+
+    @property
+    def _followed(self) -> int:
+        if self._border:
+            return self._border.follower.revision
+        return (self._cluster and self._cluster.follow()) or 0
+
+    async def _refresh(self) -> None:
+        self._dispatcher.refresh(system_now())
+        if self._border:
+            await self._border.sync()
 
     async def _sync(self) -> int:
         """Puts what a command has stored in force. Returns how many records found no room."""
-        follower = self._router.follower
-        self._dispatcher.refresh(system_now())
-        follower.catch_up(time.time())
-        await self._tend_ports()
-        await neighbours.confirm(
-            self._netlink, self._router.datapath.maps["used_hops"], list(follower.peers)
-        )
-        return follower.backlog
-
-    async def _tend_ports(self) -> None:
-        self._interfaces = socket.if_nameindex()
-        async with self._tending:
-            problems = await self._router.tend_ports(self._netlink)
-        problems += await health.address_problems(self._netlink, self._config)
-        for problem in set(problems) - set(self._port_problems):
-            log.warning("%s", problem)
-        self._port_problems = problems
+        if self._cluster:
+            await self._cluster.until_others_have_followed()
+        await self._refresh()
+        return self._border.follower.backlog if self._border else 0
 
     def _reload(self) -> int:
         log.info("reloading")
@@ -187,38 +210,36 @@ class AsDaemon:
         self._dispatcher.announce_revocation(hid, bytes.fromhex(ephid), system_now())
 
     def _problems(self) -> list[str]:
+        problems = [it for part in (self._cluster, self._border) if part for it in part.problems]
         if self._trouble:
-            return [self._trouble]
-        problems = self._port_problems + self._key_problems
+            return [self._trouble, *problems]
+        problems += self._key_problems
         if step := self._clock.recent_step:
             problems.append(
                 f"the clock stepped by {step:+.0f} s: if it is wrong, peers drop our packets"
             )
-        if backlog := self._router.follower.backlog:
-            problems.append(f"{backlog} records are not in force: a table is full")
         with suppress(UserError):  # the next round of chores reports it
             problems += health.expiring_descriptors(self._store)
         return problems
 
     async def _status(self) -> dict[str, object]:
-        await self._tend_ports()
-        packets: dict[str, dict[str, int]] = {"egress": {}, "ingress": {}}
-        for (direction, verdict), count in self._router.datapath.counters().items():
-            if count or verdict == "forwarded":
-                packets[direction][verdict] = count
+        router = await self._border.status() if self._border else {}
+        count = self._store.count
         return {
             "aid": str(self._config.aid),
             "asn": self._config.asn,
             "roles": list(self._roles),
+            "store": "etcd" if self._cluster else "sqlite",
+            "machines": list(map(dotted, sorted(self._machine.live))),
             "inside": self._config.inside,
             "outside": self._config.outside,
-            "program": min(program.id for program in self._router.datapath.programs.values()),
-            "peers": len(self._router.follower.peers),
-            "subscribers": self._store.count(Subscriber),
-            "hosts": self._store.count(Host) - 1,  # less the services' own
-            "revoked_ephids": self._store.count(Revocation),
-            "blocked_pairs": self._store.count(BlockedPair),
-            "reports": self._store.count(Report),
-            "packets": packets,
+            "program": router.get("program"),
+            "peers": count(Peer),
+            "subscribers": count(Subscriber),
+            "hosts": count(Host) - count(Services),
+            "revoked_ephids": count(Revocation),
+            "blocked_pairs": count(BlockedPair),
+            "reports": count(Report),
+            "packets": router.get("packets", {}),
             "problems": self._problems(),
         }

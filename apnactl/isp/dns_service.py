@@ -6,11 +6,12 @@ from functools import partial
 
 import dns.opcode
 import dns.rcode
+from pyroute2 import AsyncIPRoute
 
 from apnactl.errors import ProtocolError
 from apnactl.host.addresses import AddressPlan
 from apnactl.host.flows import Flow
-from apnactl.host.tun import open_tun
+from apnactl.host.tun import open_tun, refuse_overlap
 from apnactl.host.tunnel import Target, Tunnel
 from apnactl.isp.config import AsConfig, Dns
 from apnactl.naming import transport
@@ -22,6 +23,7 @@ from apnactl.system import daemon
 from apnactl.system.clock import Alarm, system_now
 from apnactl.system.config import ListenAddress
 
+_ADDRESSES_KEY = "dns.addresses"
 _PORT = 53
 _LOCAL_PORT = 9753  # the machine may have a server of its own on port 53
 
@@ -42,11 +44,16 @@ class _OnlyDns:
         """No program of ours waits on these flows."""
 
 
+async def check_addresses(netlink: AsyncIPRoute, config: AsConfig, own_device: str | None) -> None:
+    for address in AddressPlan(config.dns.addresses).interfaces:
+        await refuse_overlap(netlink, address, _ADDRESSES_KEY, but_on=own_device)
+
+
 @asynccontextmanager
 async def serving(config: AsConfig) -> AsyncIterator[Tunnel]:
     name, addresses = config.service_link.dns_device, AddressPlan(config.dns.addresses)
     async with AsyncExitStack() as stack:
-        tun = await stack.enter_async_context(open_tun(name, addresses))
+        tun = await stack.enter_async_context(open_tun(name, addresses, key=_ADDRESSES_KEY))
         alarm = Alarm(lambda: tunnel.run_timers(system_now()))
         tunnel: Tunnel = Tunnel(addresses, tun.write, _OnlyDns(addresses.own), alarm.set)
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
+from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Self
 
@@ -55,6 +56,12 @@ class Datapath:
     def __exit__(self, *_: object) -> None:
         for handle in (*self.programs.values(), *self.maps.values()):
             handle.close()
+
+    @property
+    def aid(self) -> IPv4Address:
+        """Of the AS that it routes for."""
+        settings = self.maps["settings"].get(layout.index(0)) or b""
+        return IPv4Address(layout.SETTINGS.unpack(settings.ljust(layout.SETTINGS.size))["aid"])
 
     def counters(self, field: str = "packets") -> dict[tuple[str, str], int]:
         """By direction and verdict, summed over the CPUs."""

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections import Counter
+from collections.abc import Collection
 from typing import Any
 
 from apnactl import policy
@@ -16,6 +17,7 @@ from apnactl.router import aes, layout
 from apnactl.router.datapath import Datapath
 from apnactl.router.layout import Side
 from apnactl.router.peering import next_change, peer_entries
+from apnactl.router.plan import RouterPlan
 from apnactl.store.records import (
     AppliedPolicy,
     Authority,
@@ -23,6 +25,7 @@ from apnactl.store.records import (
     EphidKey,
     Host,
     Peer,
+    Place,
     Record,
     Revocation,
     Services,
@@ -39,14 +42,15 @@ _FIRST = layout.index(0)
 
 
 class Follower:
-    def __init__(
-        self, store: Store, datapath: Datapath, inside_address: int, registry_port: int
-    ) -> None:
+    def __init__(self, store: Store, datapath: Datapath, plan: RouterPlan) -> None:
         self.revision = 0
         self.entries: Counter[str] = Counter()  # by table
         self.in_sync_at = time.monotonic()
         self.peers: dict[int, Descriptor] = {}
+        self.live: Collection[int] = ()  # the AS's machines, by their inside addresses
         self._store = store
+        self._plan = plan
+        self._agents: dict[int, int] = {}  # the HID of each machine's AA
         self._maps = datapath.maps
         self._unplaced: dict[tuple[object, ...], Record] = {}  # their table had no room
         self._unplaced_peers = 0
@@ -55,8 +59,8 @@ class Follower:
         self._clock_offset = 0
         self._applied = AppliedPolicy("")
         self._settings: dict[str, object] = {
-            "inside_address": inside_address,
-            "registry_port": registry_port,
+            "inside_address": int(plan.inside_address),
+            "registry_port": plan.registry_port,
         }
         tables = layout.AES_TABLES.pack(mix=aes.mix_tables(), sbox=aes.sbox())
         self._maps["aes_tables"].put(_FIRST, tables)
@@ -67,7 +71,7 @@ class Follower:
         return len(self._unplaced) + self._unplaced_peers
 
     def catch_up(self, unix: float) -> None:
-        made_room = False
+        made_room, in_touch_at = False, self._store.in_touch_at
         for revision, record, deleted in self._store.changes(self.revision, _FOLLOWED):
             if record:
                 self._follow(record, deleted)
@@ -76,7 +80,11 @@ class Follower:
         if made_room:
             for record in list(self._unplaced.values()):
                 self._follow(record, deleted=False)
-        self.in_sync_at = time.monotonic()
+        self.in_sync_at = in_touch_at
+        if grace := self._plan.forward_without_store:
+            until = unix - (time.monotonic() - in_touch_at) + grace
+            self._change_settings(forward_until=wire_time(until))
+        self._choose_agent()
         self._follow_policy(unix)
         if not self._peers_installed_at <= unix < self._peers_change_at:  # clocks also step back
             self._install_peers(unix)
@@ -95,6 +103,11 @@ class Follower:
 
     def set_ports(self, sides: dict[int, Side], lookup_ifindex: int) -> None:
         self._change_settings(ports=layout.port_lists(sides), lookup_ifindex=lookup_ifindex)
+
+    def _choose_agent(self) -> None:
+        own = int(self._plan.inside_address)
+        best = min(self._agents, key=lambda it: (it != own, it not in self.live, it), default=None)
+        self._change_settings(aa_hid=0 if best is None else self._agents[best])
 
     def _follow_policy(self, unix: float) -> None:
         """EphIDs that an earlier policy gave a longer life stay valid."""
@@ -134,7 +147,9 @@ class Follower:
             case AppliedPolicy():
                 self._applied = record
             case Services():
-                self._change_settings(aa_hid=record.hid)
+                self._agents.pop(record.address, None)
+                if "aa" in record.roles and not deleted:
+                    self._agents[record.address] = record.hid
             case Authority():
                 aid = Descriptor.decode(record.descriptor).aid
                 self._change_settings(aid=aid, replay_key=record.replay_key)
@@ -189,13 +204,16 @@ class Follower:
         if deleted:
             return table.put(slot, layout.HOST.pack())
         keys = HostKeys.derive(host.k_ha, host.mac_algorithm)
+        place = host.place
+        if host.subscriber is None and host.address == int(self._plan.inside_address):
+            place = Place(int(self._plan.service_link.address))  # this machine's own services
         entry = layout.HOST.pack(
             mac_key=keys.mac,
             down_key=keys.down,
             hid=host.hid,
             lease_end=wire_time(host.created - _LONG_AGO if host.suspended else host.lease_end),
-            address=host.address,
-            udp_port=host.udp_port,
+            address=place.address,
+            udp_port=place.udp_port,
             has_revocations=host.hid in self._revoked,
             is_behind_nat=host.is_behind_nat,
         )

@@ -40,15 +40,16 @@ class Layout:
 SETTINGS = Layout(
     clock_offset="q",
     replay_key="16s",
-    aid="!I",
+    aid="!I",  # it must stay here: every version reads it to tell whose program this is
     inside_address="!I",
     aa_hid="I",
     lookup_ifindex="I",
     egress_window="I",
     ingress_window="I",
     max_lifetime="I",
+    forward_until="I",
     registry_port="!H",
-    unused="H",
+    unused="6s",
     ports=f"{2 * MAX_PORTS * 4}s",
 )
 AES_TABLES = Layout(mix="4096s", sbox="256s")

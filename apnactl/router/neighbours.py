@@ -23,13 +23,9 @@ async def resolve_missing(netlink: AsyncIPRoute, unresolved: bpf.Map) -> None:
     await _ask_for(netlink, _drain(unresolved))
 
 
-async def confirm(netlink: AsyncIPRoute, used: bpf.Map, peers: Iterable[int]) -> None:
+async def confirm(netlink: AsyncIPRoute, used: bpf.Map, to_peers: Iterable[Hop | None]) -> None:
     """So that a next hop with a new address is noticed, and a peer's first packet finds one."""
-    hops = _drain(used)
-    for peer in peers:
-        if hop := await next_hop_to(netlink, peer):
-            hops.add(hop)
-    await _ask_for(netlink, hops)
+    await _ask_for(netlink, _drain(used) | set(filter(None, to_peers)))
 
 
 async def next_hop_to(netlink: AsyncIPRoute, address: int) -> Hop | None:

@@ -60,6 +60,7 @@ class RouterPlan(NamedTuple):
     max_packet: int
     sizes: TableSizes
     run_dir: Path
+    forward_without_store: int | None = None  # seconds; None if no other machine writes to it
 
     @property
     def all_ports(self) -> dict[str, Side]:

@@ -5,6 +5,7 @@ import os
 import socket
 from collections.abc import Iterable
 from contextlib import AsyncExitStack, ExitStack, suppress
+from ipaddress import IPv4Address
 from typing import Any
 
 from pyroute2 import AsyncIPRoute, NetlinkError
@@ -29,11 +30,13 @@ def program_id(link: Any) -> int | None:
 
 
 class Attached(ExitStack):
-    """The programs on links. Those of the datapaths given are found without CAP_SYS_ADMIN."""
+    """The programs on links. Those of the datapath given are found without CAP_SYS_ADMIN."""
 
-    def __init__(self, *datapaths: Datapath | None) -> None:
+    def __init__(self, aid: IPv4Address, datapath: Datapath | None = None) -> None:
         super().__init__()
-        self._known = {it.id: it for path in datapaths if path for it in path.programs.values()}
+        self._aid = aid
+        self._known = {it.id: it for it in datapath.programs.values()} if datapath else {}
+        self._owners = dict.fromkeys(self._known, datapath.aid) if datapath else {}
 
     def on(self, link: Any) -> bpf.Program | None:
         found = program_id(link)
@@ -49,8 +52,22 @@ class Attached(ExitStack):
         return self._known[found] if found else None
 
     def ours_on(self, link: Any) -> bpf.Program | None:
+        return self.on(link) if self._owner(link) == self._aid else None
+
+    def other_router_on(self, link: Any) -> str | None:
+        if (owner := self._owner(link)) in (None, self._aid):
+            return None
+        return f"{link.get('ifname')} runs the router of AS {owner}"
+
+    def _owner(self, link: Any) -> IPv4Address | None:
+        """Every router's programs have the same names, so only their settings tell."""
         program = self.on(link)
-        return program if program and program.name in PROGRAMS.values() else None
+        if not program or program.name not in PROGRAMS.values():
+            return None
+        if program.id not in self._owners:
+            with Datapath.of([bpf.Program.with_id(program.id)]) as datapath:
+                self._owners[program.id] = datapath.aid
+        return self._owners[program.id]
 
     def runs(self, link: Any, datapath: Datapath | None) -> bool:
         """Whether its program uses that datapath's tables."""
@@ -61,6 +78,8 @@ class Attached(ExitStack):
 
     def check_usable(self, link: Any) -> None:
         name, program = link.get("ifname"), self.on(link)
+        if other := self.other_router_on(link):
+            raise UserError(other, "Choose another interface, or detach with that AS's `aid`")
         if program and not self.ours_on(link):
             raise UserError(
                 f"{name} already runs the XDP program {program.name!r} (id {program.id})",
@@ -69,7 +88,7 @@ class Attached(ExitStack):
         if master := link.get("master"):
             raise UserError(
                 f"{name} is part of {socket.if_indextoname(master)}, through which its routes lead",
-                "Take it out of a bridge, or name a bond itself",
+                "Take it out of the bridge or bond",
             )
 
 

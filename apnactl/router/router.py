@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from pyroute2 import AsyncIPRoute
+from pyroute2 import AsyncIPRoute, NetlinkError
 
 from apnactl.errors import UserError
 from apnactl.protocol.encapsulation import MAX_OVERHEAD
@@ -40,7 +40,7 @@ class Router:
         pins = Pins(plan.run_dir)
         with ExitStack() as handles:
             previous = await find(netlink, plan)
-            attached = handles.enter_context(Attached(previous and handles.enter_context(previous)))
+            attached = _attached(handles, plan, previous)
             router = cls(plan, *await _prepare(netlink, plan, store, attached, previous, "staged"))
             await service_link.ensure(netlink, plan)
             links = await all_links(netlink)
@@ -49,12 +49,14 @@ class Router:
                 if name not in plan.all_ports and attached.runs(link, previous):
                     await ports.detach(netlink, attached, link)
         pins.commit()
+        # Only now, since the earlier program looked up its routes by way of its own link.
+        await service_link.remove(netlink, plan, but=plan.service_link.name)
         return router
 
     async def tend_ports(self, netlink: AsyncIPRoute) -> list[str]:
         """Takes up ports that have appeared or lost the program. Returns what is wrong."""
         links, problems = await all_links(netlink), []
-        with Attached(self.datapath) as attached:
+        with Attached(self.plan.aid, self.datapath) as attached:
             for link, program in self._wire(links):
                 if ports.program_id(link) != program.id:
                     try:
@@ -63,6 +65,10 @@ class Router:
                         log.info("attached to %s", link.get("ifname"))
                     except UserError as error:
                         problems.append(str(error))
+        try:
+            await service_link.tend(netlink, self.plan, links.get(self.plan.service_link.name))
+        except (OSError, NetlinkError) as error:
+            problems.append(f"cannot set up {self.plan.service_link.name}: {error}")
         self.port_drops.clear()
         for name, side in self.plan.all_ports.items():
             problems += filter(None, [port_problem(self.plan, name, links.get(name))])
@@ -102,7 +108,12 @@ async def find(netlink: AsyncIPRoute, plan: RouterPlan) -> Datapath | None:
     links = [link for name, link in (await all_links(netlink)).items() if name in plan.all_ports]
     with ExitStack() as handles:
         pinned = Pins(plan.run_dir).current()
-        attached = handles.enter_context(Attached(pinned and handles.enter_context(pinned)))
+        attached = _attached(handles, plan, pinned)
+        if pinned and pinned.aid != plan.aid:
+            raise UserError(
+                f"{plan.run_dir} holds the router of AS {pinned.aid}",
+                "Choose another `run_dir`, or detach with that AS's `aid`",
+            )
         ids = {program.id for link in links if (program := attached.ours_on(link))}
         if not ids or any(attached.runs(link, pinned) for link in links):
             return Pins(plan.run_dir).current()
@@ -114,14 +125,16 @@ async def rehearse(netlink: AsyncIPRoute, plan: RouterPlan, store: Store) -> Non
     with ExitStack() as handles:
         handles.callback(Pins(plan.run_dir).discard, "trial")
         previous = await find(netlink, plan)
-        attached = handles.enter_context(Attached(previous and handles.enter_context(previous)))
+        attached = _attached(handles, plan, previous)
         handles.enter_context((await _prepare(netlink, plan, store, attached, None, "trial"))[0])
 
 
 async def remove(netlink: AsyncIPRoute, plan: RouterPlan) -> list[str]:
     """Returns the interfaces that had the program."""
-    pair, previous = await service_link.find(netlink, plan), await find(netlink, plan)
-    with previous or ExitStack(), Attached(previous) as attached:
+    previous = await find(netlink, plan)
+    for other in await others_on_ports(netlink, plan, previous):
+        log.warning("%s, which is left alone", other)
+    with previous or ExitStack(), Attached(plan.aid, previous) as attached:
         had = {
             name: link
             for name, link in (await all_links(netlink)).items()
@@ -129,10 +142,22 @@ async def remove(netlink: AsyncIPRoute, plan: RouterPlan) -> list[str]:
         }
         for link in had.values():
             await ports.detach(netlink, attached, link)
-    if pair:
-        await netlink.link("del", index=pair["index"])
+    await service_link.remove(netlink, plan)
     Pins(plan.run_dir).remove()
     return list(had)
+
+
+async def others_on_ports(
+    netlink: AsyncIPRoute, plan: RouterPlan, own: Datapath | None = None
+) -> list[str]:
+    """Names the routers of other ASes that have ports of this plan."""
+    links = [link for name, link in (await all_links(netlink)).items() if name in plan.all_ports]
+    with Attached(plan.aid, own) as attached:
+        return list(filter(None, map(attached.other_router_on, links)))
+
+
+def _attached(handles: ExitStack, plan: RouterPlan, datapath: Datapath | None) -> Attached:
+    return handles.enter_context(Attached(plan.aid, datapath and handles.enter_context(datapath)))
 
 
 async def _prepare(
@@ -148,7 +173,7 @@ async def _prepare(
             attached.check_usable(link)
     await service_link.find(netlink, plan)  # it may be another router's, and so may the ports
     datapath = Pins(plan.run_dir).stage(plan, previous, name)
-    follower = Follower(store, datapath, int(plan.inside_address), plan.registry_port)
+    follower = Follower(store, datapath, plan)
     follower.set_clock(time.time())
     follower.catch_up(time.time())
     if follower.backlog:

@@ -16,6 +16,7 @@ from apnactl.router.plan import RouterPlan
 from apnactl.system import links
 
 _ETHERTYPE_IPV4 = 0x0800
+_UP = 0x1
 # Neither end has this address, so Linux's own IP stack ignores the frames that carry it.
 _NOBODY = "02:61:70:6e:61:00"
 
@@ -26,9 +27,7 @@ async def find(netlink: AsyncIPRoute, plan: RouterPlan) -> Any:
     for link in [link async for link in await netlink.link("dump")]:
         if link.get("ifname") != name:
             continue
-        # It has no alias yet if a daemon was killed while making it.
-        is_veth = link.get(("linkinfo", "kind")) == "veth"
-        if not is_veth or link.get("ifalias") not in (_alias(plan), None):
+        if not _is_ours(link, plan):
             raise UserError(
                 f"the interface {name} belongs to something else",
                 "Give `service_link` another name and address in the configuration",
@@ -44,13 +43,37 @@ async def ensure(netlink: AsyncIPRoute, plan: RouterPlan) -> None:
     index = links.index_of(name)
     await netlink.link("set", index=index, ifalias=_alias(plan))
     links.accept_redirected_frames(far_end)
-    # The kernel looks up routes only for an interface that forwards. With this one standing in
-    # for all ports, the operator need not turn on forwarding for plain IP.
-    links.forwarding(name).write_text("1")
     for end in (far_end, name):
         links.set_ipv6(end, enabled=False)
         mtu = plan.max_packet + encapsulation.MAX_OVERHEAD
         await netlink.link("set", index=links.index_of(end), mtu=mtu, state="up")
+    await _route(netlink, plan, index)
+
+
+async def tend(netlink: AsyncIPRoute, plan: RouterPlan, link: Any) -> None:
+    """Linux forgets the route when the link goes down, and the flag when `ip_forward` goes off."""
+    if link and link["flags"] & _UP and _is_ours(link, plan):
+        await _route(netlink, plan, link["index"])
+
+
+async def remove(netlink: AsyncIPRoute, plan: RouterPlan, but: str | None = None) -> None:
+    """This AS's pairs, under whatever names its configuration has given them."""
+    for link in [link async for link in await netlink.link("dump")]:
+        if link.get("ifname") != but and _is_ours(link, plan):
+            await netlink.link("del", index=link["index"])
+
+
+def _is_ours(link: Any, plan: RouterPlan) -> bool:
+    alias = link.get("ifalias")
+    # It has no alias yet if a daemon was killed while making it.
+    is_half_made = alias is None and link.get("ifname") == plan.service_link.name
+    return link.get(("linkinfo", "kind")) == "veth" and (alias == _alias(plan) or is_half_made)
+
+
+async def _route(netlink: AsyncIPRoute, plan: RouterPlan, index: int) -> None:
+    # The kernel looks up routes only for an interface that forwards. With this one standing in
+    # for all ports, the operator need not turn on forwarding for plain IP.
+    links.forwarding(plan.service_link.name).write_text("1")
     address = str(plan.service_link.address)
     await netlink.route("replace", dst=f"{address}/32", oif=index, scope="link")
     await netlink.neigh("replace", ifindex=index, dst=address, lladdr=_NOBODY)

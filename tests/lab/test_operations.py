@@ -1,6 +1,7 @@
 """Looking into a running router, upgrading it, and links that misbehave."""
 
 import json
+import os
 import signal
 import socket
 import subprocess
@@ -22,9 +23,11 @@ from apnactl.system import links
 from tests.support.labs import (
     ask,
     assert_explained,
+    assert_flowing,
     configured,
     connects,
     metric,
+    nft,
     restart,
     set_link,
     streaming,
@@ -57,8 +60,22 @@ def findings(node, *options):
         it for it in json.loads(done.stdout) if it["result"] != "ok" and it["check"] != "clock"
     ]
     assert all(it["remedy"] for it in found)
+    fine = {it["check"] for it in json.loads(done.stdout) if it["result"] == "ok"}
+    assert not fine & {it["check"] for it in found}
     assert done.returncode == any(it["result"] == "failure" for it in found)
     return [f"{it['check']}: {it['detail']}" for it in found]
+
+
+@contextmanager
+def edited(node, *lines):
+    """The file has these keys meanwhile, and the daemon is not told."""
+    before, keys = node.config.read_text(), tuple(line.partition("=")[0] for line in lines)
+    kept = [line for line in before.splitlines() if not line.startswith(keys)]
+    node.config.write_text("\n".join([*kept, *lines]))
+    try:
+        yield
+    finally:
+        node.config.write_text(before)
 
 
 def test_a_reload_and_a_restart_onto_other_tables_lose_no_packet_revocation_or_counter(
@@ -166,16 +183,132 @@ def test_doctor_names_what_is_wrong_and_a_frame_lost_on_the_way_out_is_counted(l
     set_link(router, "inside", mtu=1400)
     with router.entered(), IPRoute() as netlink:
         netlink.route("replace", dst="203.0.113.5/32", gateway="203.0.113.10")
+        netlink.route("add", dst="198.51.100.10/32", type="unreachable")
         found = findings(router)
+        netlink.route("del", dst="198.51.100.10/32", type="unreachable")
         netlink.route("replace", dst="203.0.113.5/32", gateway="203.0.113.2")
     set_link(router, "inside", mtu=1500)
     with lab["transit"].entered():
         links.accept_redirected_frames("to-a")
-    assert found[:3] == [
+    assert found[:4] == [
         "port inside: inside has MTU 1400: raise it to 1500, or lower max_packet",
         "port outside: frames that XDP sends out of it are lost",
         "peer 203.0.113.5: its route leads by dns, which is no outside port",
+        "hosts: 1 of 1 sampled have no route by an inside port",
     ]
+
+
+def test_addresses_that_cannot_be_had_stop_a_reload_before_the_daemon_is_told(lab, sockets):
+    router = lab["router-a"]
+    program = ask(router, "status")["program"]
+    sockets.on("router-a").bind(("198.51.100.1", 9999))
+    for line, phrase in (
+        ('metrics = "198.51.100.77:9754"', "cannot serve metrics"),
+        ("registry_port = 9999", "cannot listen on 198.51.100.1:9999"),
+        ('dns.addresses = "198.51.100.0/24"', "`dns.addresses`"),
+    ):
+        with edited(router, line):
+            assert_explained(apnactl(router, "router", "reload"), phrase)
+    with edited(router, "registry_port = 9999"):
+        assert findings(router)[0].startswith("listeners: cannot listen")
+    assert ask(router, "status")["program"] == program
+
+
+def test_a_hangup_neither_reloads_nor_ends_the_daemon(lab):
+    router = lab["router-a"]
+    program, (pid,) = ask(router, "status")["program"], router.pids
+    os.kill(pid, signal.SIGHUP)
+    assert ask(router, "status")["program"] == program
+    assert "reloading" not in router.log.read_text().rpartition("is ready")[2]
+
+
+def test_the_router_outlasts_ip_forward_going_off_and_its_service_link_bouncing(lab, sockets):
+    router, switch = lab["router-a"], Path("/proc/sys/net/ipv4/ip_forward")
+    with router.entered():
+        before = switch.read_text()
+        for value in "10":
+            switch.write_text(value)
+        assert ask(router, "status")["problems"] == []
+        assert links.forwarding("apna-svc").read_text() == "1\n"
+        switch.write_text(before)
+    for state in ("down", "up"):
+        set_link(router, "apna-svc", state=state)
+    eventually(lambda: not ask(router, "status")["problems"])
+    with router.entered(), IPRoute() as netlink:
+        (route,) = netlink.route("get", dst="169.254.97.54")
+        assert route.get("oif") == links.index_of("apna-svc")
+        assert [it.get("lladdr") for it in netlink.get_neighbours(dst="169.254.97.54")] == [
+            "02:61:70:6e:61:00"
+        ]
+    ask(lab["client"], "round_trip")
+    assert_flowing(sockets.udp())
+
+
+def test_a_peer_with_no_route_is_a_problem(lab):
+    router, problem = lab["router-a"], "peer 203.0.113.5: there is no route to it"
+    with router.entered(), IPRoute() as netlink:
+        netlink.route("replace", dst="203.0.113.5/32", type="unreachable")
+        ask(router, "sync")  # as it does by itself every 10 s
+        health = probes.http_get(router, "/healthz")
+        netlink.route("replace", dst="203.0.113.5/32", gateway="203.0.113.2")
+    assert health == (503, f"{problem}\n")
+    assert ask(router, "status")["problems"] == []
+
+
+def test_a_host_that_cannot_reach_its_router_says_so(lab):
+    client = lab["client"]
+    set_link(client, "eth0", state="down")
+    done = apnactl(client, "host", "status", "--json")
+    set_link(client, "eth0", state="up")
+    assert done.returncode == 1
+    assert json.loads(done.stdout)["problems"][0] == "there is no route to the router 198.51.100.1"
+
+    nft(client, "table ip t { chain c { type filter hook output priority 0; oif eth0 drop; }; }")
+    found, problems = findings(client), ask(client, "status")["problems"]
+    nft(client, "")
+    assert "round trip: the AS's management service does not answer" in found
+    assert "cannot send to the router" in problems[0]
+    eventually(lambda: not ask(client, "status")["problems"])
+
+
+def test_a_bundle_does_not_quote_a_bad_value(lab, tmp_path):
+    router, file = lab["router-a"], tmp_path / "bundle.tgz"
+    with edited(router, 'radius.servers = ["hunter2@192.0.2.1:1812"]'):
+        assert findings(router, f"--bundle={file}")[0].startswith("configuration: ")
+    with tarfile.open(file) as bundle:
+        text = b"".join(bundle.extractfile(member).read() for member in bundle)
+    assert b"it does not load" in text
+    assert b"hunter2" not in text
+
+
+def test_a_second_router_names_the_first_and_leaves_it_its_ports(lab, tmp_path):
+    router, file = lab["router-a"], tmp_path / "as.toml"
+
+    def second(*arguments):
+        return apnactl(router, *arguments, f"--config={file}")
+
+    def programs():
+        with router.entered(), IPRoute() as netlink:
+            return {it.get("ifname"): it.get(("xdp", "prog_id")) for it in netlink.get_links()}
+
+    before, named = programs(), "runs the router of AS 203.0.113.1"
+    ports = "--inside=inside", "--outside=outside"
+    places = [f"--{key}-dir={tmp_path / key}" for key in ("state", "run")]
+    assert second("as", "init", "--aid=203.0.113.9", "--asn=1", *ports, *places).returncode == 0
+    file.write_text(
+        f"""{file.read_text()}
+        metrics = "127.0.0.1:9001"
+        registry_port = 9002
+        dns.addresses = "169.254.128.0/19"
+        service_link = {{ name = "second", address = "169.254.97.55" }}
+        """
+    )
+    assert_explained(second("as", "run"), named)
+    assert_explained(second("router", "maps", "settings"), named)
+    assert named in second("router", "detach").stderr
+    file.write_text(file.read_text().replace(str(tmp_path / "run"), str(router.run_dir)))
+    assert_explained(second("router", "detach"), "holds the router of AS 203.0.113.1")
+    assert programs() == before
 
 
 def test_logs_can_be_json_with_one_line_for_each_event(lab):
@@ -273,12 +406,20 @@ def test_detach_removes_all_that_was_added_and_nothing_else(lab):
         "--outside=to-a",
         *places,
     )
+    rows = json.loads(apnactl(transit, "doctor", "--json").stdout)
+    assert not [it for it in rows if "in native mode" in it["detail"]]
     with transit.spawn("as", "run", stderr=subprocess.PIPE) as daemon:
-        assert "is ready" in daemon.stderr.readline()
-        assert all(now != then for now, then in zip(picture(), before, strict=True))
-        daemon.terminate()
+        try:
+            assert "is ready" in daemon.stderr.readline()
+            assert all(now != then for now, then in zip(picture(), before, strict=True))
+            # The daemon's own socket is in the way of this address, but only until it reloads.
+            with edited(transit, 'service_link.name = "renamed"', 'metrics = "0.0.0.0:9754"'):
+                report(transit, "router", "reload")
+            assert "apna-svc" not in dict(picture()[0])
+        finally:
+            daemon.terminate()
     assert sorted(report(transit, "router", "detach")["detached_from"]) == [
-        "apna-svc",
+        "renamed",
         "to-a",
         "to-b",
     ]

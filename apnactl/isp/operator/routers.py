@@ -31,15 +31,19 @@ def require_privileges() -> None:
 
 def reload(desk: AsDesk) -> Row:
     """The daemon is told only once the new program has loaded here, with the whole store in it."""
-    from apnactl.isp.registry_socket import (
-        password_check,
-    )  # its imports would slow the other commands
+    # Their imports would slow the other commands.
+    from apnactl.isp import health
+    from apnactl.isp.registry_socket import password_check
 
     before = desk.ask_daemon("status")["program"]
     password_check(desk.config, desk.config.aid)
     state.check_ports(desk.config)
+    _with_netlink(lambda netlink: health.check_listeners(netlink, desk.config))
     state.current_descriptor(desk.config, desk.store)
-    _with_netlink(lambda netlink: router.rehearse(netlink, desk.config.router_plan, desk.store))
+    if before is None:
+        raise UserError("this machine is no router", "Restart its daemon")
+    with state.open_store(desk.config, to_follow=True) as store:
+        _with_netlink(lambda netlink: router.rehearse(netlink, desk.config.router_plan, store))
     process = Path(f"/proc/{desk.ask_daemon('reload')}/exe")  # which a dead one does not have
     deadline = time.monotonic() + _RELOAD_TIMEOUT
     while time.monotonic() < deadline and process.exists():
@@ -60,6 +64,8 @@ def detach(config: AsConfig) -> list[str]:
 def running(config: AsConfig) -> Datapath:
     found = _with_netlink(lambda netlink: router.find(netlink, config.router_plan))
     if found is None:
+        for other in _with_netlink(lambda it: router.others_on_ports(it, config.router_plan)):
+            raise UserError(other, "Name that AS's configuration with --config")
         raise UserError("the router's program is not loaded", "Start it with `apnactl as run`")
     return found
 
