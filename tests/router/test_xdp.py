@@ -1,6 +1,8 @@
 """The real program in the kernel: a frame goes in, and a verdict and a whole frame come out."""
 
 import itertools
+import platform
+import re
 from dataclasses import replace
 from ipaddress import IPv4Address
 
@@ -14,6 +16,7 @@ from apnactl.protocol.ephid import WELL_KNOWN_AA, Contents, EphidCipher, Kind
 from apnactl.protocol.packet import Address, PacketType
 from apnactl.protocol.shutoff import ANY_EPHID
 from apnactl.router import layout
+from apnactl.router.datapath import Pins
 from apnactl.router.layout import Side
 from apnactl.store.records import EphidKey, Services
 from apnactl.system import links
@@ -272,6 +275,7 @@ def test_case(w, name):
 def test_the_table_reaches_every_verdict():
     assert {verdict for verdict, _ in CASES.values()} ^ set(layout.verdicts()) == {
         "pass",
+        "out_of_sync",  # for which a router needs etcd, and to lose it
         "internal_error",  # only a map or helper that fails leads there
     }
 
@@ -412,5 +416,10 @@ def test_bytes_are_counted_as_they_arrived(w):
 
 
 def test_the_verifier_has_room_to_spare(w):
-    for program in w.router.datapath.programs.values():
-        assert 1000 < program.verified_instructions < 100_000  # its limit is a million
+    # Its limit is a million. That of 6.1 and 6.12 walks some 25 times as many as a newer one.
+    kernel = tuple(map(int, re.findall(r"\d+", platform.release())[:2]))
+    budget = 30_000 if kernel >= (7, 3) else 500_000
+    plan = w.bed.config.router_plan._replace(ports={"inside": Side.BOTH})  # so all three load
+    with Pins(plan.run_dir).stage(plan, None, "trial") as datapath:
+        for side in Side:
+            assert 1000 < datapath.programs[side].verified_instructions < budget
