@@ -3,7 +3,8 @@
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
@@ -26,7 +27,7 @@ class Feed:
         self.in_touch_at = time.monotonic()
         self.size = int(client.call("Status", {}).dbSize)
         self.last_commit, self.position = remote.head()
-        replica.load(remote.pages("", self.position), self.position)
+        replica.load(self._pages(self.position), self.position)
         self._moved, self._stopping = threading.Condition(), threading.Event()
         self._moved_at, self._must_reload = time.monotonic(), False
         self._watch: Any = None
@@ -119,11 +120,20 @@ class Feed:
                     log.error("%s", error)
             self._stopping.wait(_PAUSE / 5)
 
+    def _pages(self, revision: int) -> Iterator[list[Entry]]:
+        """etcd finds the next one while this one is stored."""
+        pages = self._remote.pages("", revision)
+        with ThreadPoolExecutor(1, "etcd_pages") as fetcher:
+            coming = fetcher.submit(lambda: next(pages, None))
+            while page := coming.result():
+                coming = fetcher.submit(lambda: next(pages, None))
+                yield page
+
     def _reload(self) -> None:
         log.info("reading all of the store from etcd again")
         head = self._remote.head(background=True)
         self.last_commit = head.last_commit
-        self._replica.reload(self._remote.pages("", head.revision), head.revision)
+        self._replica.reload(self._pages(head.revision), head.revision)
         self._advance(head.revision, reloaded=True)
 
     def _read_watch(self) -> None:
