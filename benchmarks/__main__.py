@@ -5,7 +5,7 @@ import typer
 
 from apnactl.cli.common import Json, group, note, show
 from apnactl.errors import UserError
-from benchmarks import roster, router, shutoff, tunnel
+from benchmarks import roster, router, scale, shutoff, tunnel
 from benchmarks.rows import Row
 
 app = group("Time one part beside its baseline. A speedup above 1 means that we are ahead.")
@@ -29,6 +29,12 @@ def time_tunnel(as_json: Json = False, quick: Quick = False) -> None:
 def time_shutoff(as_json: Json = False, quick: Quick = False) -> None:
     """From a request to the flow's last packet under a flood, beside a round trip."""
     _show(shutoff.measure(requests=15 if quick else 50), as_json)
+
+
+@app.command("scale")
+def time_scale(as_json: Json = False, quick: Quick = False) -> None:
+    """Cold start, memory, size and bootstraps with the paper's hosts, on etcd beside SQLite."""
+    _show(scale.measure(hosts=30_000 if quick else scale.PAPERS_HOSTS), as_json)
 
 
 @app.command("import")

@@ -9,15 +9,17 @@ from typing import Any
 from apnactl.lab import setup, topology
 from apnactl.lab.lab import Lab
 from apnactl.lab.node import LabNode
-from apnactl.system import admin
+from apnactl.system import admin, config
+from apnactl.system.shipped import shipped
 
 NAME = "server.apna.test"
 
 
 @contextmanager
-def running(name: str = "two-as") -> Iterator[Lab]:
+def running(name: str = "two-as", extra: str = "") -> Iterator[Lab]:
     lab = Lab(f"bench-{secrets.token_hex(3)}")
-    setup.up(lab, topology.load(name))
+    path = shipped("apnactl") / f"lab/topologies/{name}.toml"
+    setup.up(lab, config.parse(path.read_text() + extra, path, topology.Topology))
     try:
         yield lab
     finally:

@@ -74,6 +74,7 @@ INLINE enum verdict egress(const struct packet *p)
     struct contents source;
 
     CHECK(check_form(p));
+    CHECK(check_in_sync(p));
     if (p->apna->src_aid != p->settings->aid)
         return WRONG_SOURCE_AID;
     CHECK(check_time(p, p->settings->egress_window));

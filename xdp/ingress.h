@@ -55,6 +55,7 @@ INLINE enum verdict deliver(const struct packet *p, u32 sender_kind)
 INLINE enum verdict ingress(const struct packet *p)
 {
     CHECK(check_form(p));
+    CHECK(check_in_sync(p));
     if (p->apna->dst_aid != p->settings->aid)
         return WRONG_DESTINATION_AID;
     if (p->apna->src_aid == p->settings->aid)

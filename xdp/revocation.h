@@ -4,6 +4,14 @@
 #include "tables.h"
 #include "verdict.h"
 
+/* Other machines of this AS go on taking shutoffs while this one is cut off, or its daemon dead. */
+INLINE enum verdict check_in_sync(const struct packet *p)
+{
+    u32 until = p->settings->forward_until;
+
+    return until && has_passed(until, p->now) ? OUT_OF_SYNC : OK;
+}
+
 INLINE enum verdict check_not_revoked(const struct host *holder, const struct ephid *ephid)
 {
     struct ephid key = *ephid;

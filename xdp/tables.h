@@ -18,8 +18,9 @@ struct settings {
     u32 egress_window;
     u32 ingress_window;
     u32 max_lifetime;
+    u32 forward_until;    /* after which the tables may lack a shutoff; 0 if they never can */
     __be16 registry_port; /* hosts behind a NAT send their packets there too */
-    u16 unused;
+    u16 unused[3];
     u32 ports[2][MAX_PORTS]; /* each side's interfaces, and then zeros */
 };
 

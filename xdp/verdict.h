@@ -31,6 +31,7 @@ enum verdict {
     NO_NEIGHBOUR,
     WRONG_PORT,
     INTERNAL_ERROR,
+    OUT_OF_SYNC,
 };
 
 /* A check returns OK or its reason to drop. A packet that passes them all is forwarded. */

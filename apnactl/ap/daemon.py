@@ -57,7 +57,7 @@ async def run(config: ApConfig) -> None:
         for supplier in reseller.suppliers:
             await supplier.was_tried.wait()
         running.ledger.start(reseller.now().unix)
-        registry = Registry(reseller, int(config.inside_address), reseller.now, check_password)
+        registry = Registry(reseller, reseller.now, check_password)
         downlink.serve(registry, relay.from_client)
         commands: admin.Commands = {
             "status": running.status,
@@ -75,7 +75,7 @@ class AccessPoint:
         if not suppliers:
             raise UserError("this access point has no provider", "Run `apnactl ap join`")
         self.ledger = Ledger(store)
-        self.reseller = Reseller(store, suppliers, self.ledger.in_force)
+        self.reseller = Reseller(store, suppliers, self.ledger.in_force, int(config.inside_address))
         self.relay = Relay(self.reseller, self.ledger, downlink.send)
         self._store = store
         self._trouble: str | None = None

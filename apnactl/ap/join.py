@@ -42,9 +42,8 @@ def join(path: Path, invitation: Invitation, login: bytes, choices: Choices) -> 
         if store.count(Upstream) >= MAX_PROVIDERS:
             raise UserError(f"there are {MAX_PROVIDERS} providers", "See `apnactl ap leave`")
         registry, key, grant = accept(invitation, login, settings.state_dir)
-        store.put(
-            Upstream(registry.key, registry.address, registry.port, login, key.secret, grant.aid)
-        )
+        place = registry.key, registry.address, registry.port
+        store.put(Upstream(*place, login, key.secret, grant.aid, registry.others))
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         files.write_atomically(path, text.encode(), 0o644)

@@ -18,9 +18,12 @@ MAX_CLIENTS = 1 << 16
 
 
 class Reseller(Provider):
-    def __init__(self, store: Store, suppliers: list[Supplier], in_force: InForce) -> None:
+    def __init__(
+        self, store: Store, suppliers: list[Supplier], in_force: InForce, address: int
+    ) -> None:
         super().__init__(store, MAX_CLIENTS, in_force)
         self.suppliers = suppliers
+        self._address = address
         self._turn = 0
 
     def now(self) -> Now:
@@ -73,7 +76,7 @@ class Reseller(Provider):
         # So that the client renews while the certificate of the supplier's DNS service holds.
         renew_by = wire_time(min(expires, unix_time(theirs.dns.expires, unix)))
         lease = theirs._replace(control_ephid=control_ephid, expires=renew_by)
-        return Offer(supplier.aid, supplier.membership.grant.max_packet, lease)
+        return Offer(supplier.aid, supplier.membership.grant.max_packet, lease, self._address)
 
     def _next_supplier(self) -> Supplier:
         up = [it for it in self.suppliers if it.is_up]

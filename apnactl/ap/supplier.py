@@ -71,10 +71,10 @@ class Supplier:
     async def _enter(self, uplink: Uplink) -> Membership:
         """Other providers, and the clients' records, must be of use while this one is down."""
         at, key = self.upstream, ExchangeKey(self.upstream.key)
-        registry = Registry(at.address, at.port, at.registry_key, at.login)
+        registry = Registry(at.address, at.port, at.registry_key, at.login, at.others)
         while True:
             try:
-                return Membership(registry, key, uplink, await enter(registry, key, uplink))
+                return Membership(key, uplink, await enter(registry, key, uplink))
             except UserError as error:
                 if self._problem != error.cause:
                     log.warning("%s", error)

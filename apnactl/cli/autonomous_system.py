@@ -23,9 +23,7 @@ from apnactl.cli.common import (
     show,
     show_status,
 )
-from apnactl.defaults import AS_CONFIG
-
-ROLES = ("router", "rs", "ms", "aa", "dns")
+from apnactl.defaults import AS_CONFIG, ROLES
 
 app = group("Run an AS: its border router, registry, management service and accountability agent.")
 app.add_typer(trust.app, name="trust")
@@ -74,15 +72,16 @@ def run(
 ) -> None:
     """Run the daemon in the foreground. The router goes on forwarding when it stops."""
     roles = role.split(",")
-    if "router" not in roles or not set(roles) <= set(ROLES):
-        raise typer.BadParameter("give router, and any of rs, ms, aa and dns", param_hint="--role")
+    if not set(roles) <= set(ROLES):
+        raise typer.BadParameter("give any of router, rs, ms, aa and dns", param_hint="--role")
 
     from apnactl.isp import config as as_config
     from apnactl.isp import daemon as as_daemon
     from apnactl.isp.operator import routers
     from apnactl.system import daemon
 
-    routers.require_privileges()
+    if "router" in roles:
+        routers.require_privileges()
     settings = as_config.load(config)
     daemon.run(lambda: as_daemon.run(settings, roles), settings.log_format)
 
@@ -181,6 +180,14 @@ def backup(file: Path, config: Config = AS_CONFIG, as_json: Json = False) -> Non
 
     with as_desk_at(config) as desk:
         show(backups.save(desk, file), as_json)
+
+
+@app.command()
+def move_store(config: Config = AS_CONFIG, as_json: Json = False) -> None:
+    """Move all state from SQLite to the etcd in the configuration, even while the daemon runs."""
+    from apnactl.isp.operator import backups
+
+    show(backups.move_store(config), as_json)
 
 
 @app.command()

@@ -30,6 +30,7 @@ class RefusedError(UserError):
 
 
 class Admission(NamedTuple):
+    registry: Registry
     grant: Grant
     clock_offset: float  # the AS's time less our monotonic clock
 
@@ -53,7 +54,7 @@ async def bootstrap(
         grant, sent, received = await _converse(registry, host_key, request, uplink)
         if received - sent <= MAX_CLOCK_DELAY:
             break
-    return Admission(grant, clock_offset(grant.unix, sent, received))
+    return Admission(registry.knowing(grant), grant, clock_offset(grant.unix, sent, received))
 
 
 async def _converse(

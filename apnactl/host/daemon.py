@@ -52,10 +52,11 @@ async def run(config: HostConfig) -> None:
         stack.enter_context(closing(uplink))
 
         key = ExchangeKey(state.key)
-        membership = Membership(
-            state.registry, key, uplink, await enter(state.registry, key, uplink)
-        )
+        membership = Membership(key, uplink, await enter(state.registry, key, uplink))
         save = partial(files.save, host_state.path_of(config), state)
+        if membership.registry != state.registry:
+            state.registry = membership.registry
+            save()
         agent = Agent(config, state, save, membership, addresses, tun.write)
         stack.enter_context(uplink.reading(agent.from_router))
         stack.enter_context(daemon.reading(tun.fd, tun.read, agent.from_program))

@@ -59,7 +59,8 @@ def accept(
 ) -> tuple[Registry, ExchangeKey, Grant]:
     address, port, registry_key, token = invitation
     registry, key = Registry(dotted(address), port, registry_key, login), _key_for(state_dir, token)
-    return registry, key, asyncio.run(bootstrap(registry, key, token=token)).grant
+    admission = asyncio.run(bootstrap(registry, key, token=token))
+    return admission.registry, key, admission.grant
 
 
 def _key_for(state_dir: Path, token: bytes) -> ExchangeKey:

@@ -1,11 +1,15 @@
 """What a host keeps across restarts. The keys of EphIDs that send are never among it."""
 
 from pathlib import Path
+from typing import Self
 
 import msgspec
+from msgspec.structs import replace
 
 from apnactl.host.config import HostConfig
+from apnactl.protocol.bootstrap import MAX_OTHER_REGISTRIES, Grant
 from apnactl.protocol.identity import StoredCredential
+from apnactl.protocol.packet import dotted
 from apnactl.system import files
 
 
@@ -14,6 +18,19 @@ class Registry(msgspec.Struct, frozen=True):
     port: int
     key: files.Key
     login: bytes = b""  # a user name, a zero byte and a password; or none for an enrolled key
+    others: tuple[str, ...] = ()  # the addresses of further registries of its AS
+
+    def knowing(self, grant: Grant) -> Self:
+        """One that was down at the time of this grant may be the only one up later."""
+        named = (*map(dotted, grant.other_registries), *self.others)
+        others = [it for it in dict.fromkeys(named) if it != self.address]
+        return replace(self, others=tuple(others[:MAX_OTHER_REGISTRIES]))
+
+    def in_turn(self) -> list[Self]:
+        every = (self.address, *self.others)
+        return [
+            replace(self, address=it, others=tuple(o for o in every if o != it)) for it in every
+        ]
 
 
 class Publication(msgspec.Struct, frozen=True):

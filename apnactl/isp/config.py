@@ -6,16 +6,19 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
+from apnactl.protocol.encapsulation import GRE_IN_UDP_PORT
 from apnactl.protocol.limits import DEFAULT_MAX_PACKET, MIN_PATH_PACKET
 from apnactl.router.layout import MAX_LENGTH, MAX_PORTS, Side
 from apnactl.router.plan import RouterPlan, ServiceLink, TableSizes
 from apnactl.services.authority import Profile
+from apnactl.store.etcd.settings import EtcdSettings
 from apnactl.system import config
-from apnactl.system.config import InterfaceName, ListenAddress, Port, Section
+from apnactl.system.config import Duration, InterfaceName, ListenAddress, Port, Section
 from apnactl.system.instance import InstanceConfig
 
 STATE_DIR = Path("/var/lib/apnactl/as")
 RUN_DIR = Path("/run/apnactl/as")
+_SHORTEST_GRACE = 5
 
 # The services take one inside port.
 Interfaces = Annotated[tuple[InterfaceName, ...], Meta(min_length=1, max_length=MAX_PORTS - 1)]
@@ -63,6 +66,17 @@ run_dir = {run_dir}
 # RADIUS servers that check subscribers' passwords, in the order in which they are tried.
 #   radius.servers = ["192.0.2.60:1812", "192.0.2.61:1812"]
 #   radius.secret_file = "/etc/apnactl/radius.secret"
+
+# For an AS on several machines: the store, in place of SQLite. See `apnactl as move-store`.
+#   etcd.endpoints = ["https://192.0.2.70:2379", "https://192.0.2.71:2379"]
+#   etcd.ca_file = "/etc/apnactl/etcd-ca.crt"
+#   etcd.cert_file = "/etc/apnactl/etcd.crt"
+#   etcd.key_file = "/etc/apnactl/etcd.key"
+#   etcd.prefix = "/apna/"
+# How long this router then goes on forwarding when it has lost the store, or its daemon.
+# forward_without_store = "1m"
+# The UDP port at which the other machines' routers deliver to this one's services.
+# service_port = 9756
 
 # How many entries the router's tables hold.
 # tables.hosts = 65536
@@ -113,6 +127,9 @@ class AsConfig(ProviderConfig, frozen=True, kw_only=True):
     max_packet: Annotated[int, Meta(ge=MIN_PATH_PACKET, le=MAX_LENGTH)] = DEFAULT_MAX_PACKET
     icmp: Literal["clear", "encrypted"] = "clear"
     dns: Dns = Dns()
+    etcd: EtcdSettings | None = None
+    forward_without_store: Duration = Duration(60)
+    service_port: Port = 9756
     tables: TableSizes = TableSizes()
     service_link: ServiceLink = ServiceLink()
 
@@ -121,6 +138,10 @@ class AsConfig(ProviderConfig, frozen=True, kw_only=True):
             raise ValueError(
                 f"{both.pop()} faces both ways, so inside_address must differ from the aid"
             )
+        if self.forward_without_store < _SHORTEST_GRACE:
+            raise ValueError("forward_without_store must be at least 5s, to outlast an election")
+        if self.service_port in (self.registry_port, GRE_IN_UDP_PORT):
+            raise ValueError("service_port must differ from the registry's port and from 4754")
         if self.aid.is_unspecified or self.aid.is_multicast or self.aid.is_loopback:
             raise ValueError(f"the aid {self.aid} is not an address that other ASes can send to")
 
@@ -141,6 +162,7 @@ class AsConfig(ProviderConfig, frozen=True, kw_only=True):
             max_packet=self.max_packet,
             sizes=self.tables,
             run_dir=self.run_dir,
+            forward_without_store=self.forward_without_store if self.etcd else None,
         )
 
 

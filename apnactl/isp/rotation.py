@@ -22,6 +22,8 @@ def rotate_what_is_due(config: AsConfig, store: Store, unix: float) -> list[str]
         try:
             if unix >= due_at(store):
                 with store.transaction():
+                    if unix < due_at(store):  # another machine was first
+                        continue
                     rotate()
                     audit.record(store, Act.of_the_daemon("it was due", unix), "rotate-keys", what)
                 log.info("made a new %s", what)

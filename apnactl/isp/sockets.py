@@ -1,12 +1,16 @@
 """The sockets at which the services listen."""
 
 import contextlib
+import socket
 from collections.abc import Callable, Iterator
 from functools import partial
 
 from apnactl.errors import ProtocolError
+from apnactl.isp.config import AsConfig
+from apnactl.isp.registry_socket import listening
 from apnactl.protocol import encapsulation, ipv4
 from apnactl.protocol.icmp import Icmp
+from apnactl.protocol.packet import dotted
 from apnactl.router import errors
 from apnactl.router.datapath import Datapath
 from apnactl.router.ring import Ring
@@ -30,6 +34,32 @@ def serving_apna(
             DROPPED.inc()
 
     return daemon.reading(link.fileno(), link.receive, handle)
+
+
+class ServicePort:
+    """Between the services and the routers of other machines."""
+
+    def __init__(self, config: AsConfig) -> None:
+        self.router = 0
+        self._socket = listening(config, socket.SOCK_DGRAM, 0, config.service_port)
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def send(self, packet: bytes) -> None:
+        with contextlib.suppress(OSError):  # as on any link, a packet can be lost
+            if self.router:
+                to = dotted(self.router), encapsulation.GRE_IN_UDP_PORT
+                self._socket.sendto(encapsulation.GRE_HEADER + packet, to)
+
+    def serving(self, dispatcher: Dispatcher) -> contextlib.AbstractContextManager[None]:
+        def handle(received: bytes) -> None:
+            try:
+                dispatcher.receive(encapsulation.strip_gre(received), system_now())
+            except ProtocolError:
+                DROPPED.inc()
+
+        return daemon.reading(self._socket.fileno(), partial(self._socket.recv, 0xFFFF), handle)
 
 
 @contextlib.contextmanager

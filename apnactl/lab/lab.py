@@ -26,6 +26,7 @@ ROOT = Path("/run/apnactl/labs")
 class _NodeEntry(msgspec.Struct):
     role: str
     addresses: dict[str, str]
+    roles: tuple[str, ...] = ()
 
 
 class _Inventory(files.Versioned):
@@ -51,8 +52,19 @@ class Lab:
         if not self.is_up:
             return {}
         entries = files.restore(self._inventory, _Inventory, "Try again").nodes
+        etcd = {
+            k: next(iter(it.addresses.values())) for k, it in entries.items() if it.role == "etcd"
+        }
         return {
-            name: LabNode(name, node.role, self.netns(name), node.addresses, self.directory / name)
+            name: LabNode(
+                name,
+                node.role,
+                self.netns(name),
+                node.addresses,
+                self.directory / name,
+                node.roles,
+                etcd,
+            )
             for name, node in entries.items()
         }
 
@@ -87,7 +99,9 @@ class Lab:
             if (namespaces.DIRECTORY / netns).exists():
                 raise UserError(f"the namespace {netns} exists", "Choose another lab with --name")
         entries = {
-            name: _NodeEntry(node.role, {k: str(v.ip) for k, v in topology.addresses(name).items()})
+            name: _NodeEntry(
+                node.role, {k: str(v.ip) for k, v in topology.addresses(name).items()}, node.roles
+            )
             for name, node in topology.nodes.items()
         }
         self.directory.mkdir(parents=True, exist_ok=True)

@@ -1,12 +1,14 @@
 """One machine of a lab: its namespace, its files and its daemon."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
-from collections.abc import Sequence
+import sysconfig
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -17,6 +19,7 @@ from apnactl.system import admin, libc
 from apnactl.system.processes import become
 
 if TYPE_CHECKING:
+    from apnactl.lab.etcd import EtcdCluster
     from apnactl.lab.knot import Knot
 
 APNACTL = (sys.executable, "-P", "-m", "apnactl")
@@ -33,6 +36,8 @@ class LabNode:
     netns: str
     addresses: dict[str, str]
     directory: Path
+    roles: tuple[str, ...] = ()
+    etcd_members: Mapping[str, str] = field(default_factory=dict, compare=False)
 
     @property
     def config(self) -> Path:
@@ -58,6 +63,12 @@ class LabNode:
         return Knot(self.directory)
 
     @property
+    def etcd(self) -> "EtcdCluster":
+        from apnactl.lab.etcd import EtcdCluster
+
+        return EtcdCluster(self.directory.parent / "_etcd", self.etcd_members)
+
+    @property
     def pids(self) -> list[int]:
         with suppress(FileNotFoundError, ValueError):
             pid = int((self.directory / "pid").read_text())
@@ -76,8 +87,7 @@ class LabNode:
         self._require_daemon()
         if self.pids:
             return
-        own = [*APNACTL, "ap" if self.role == "bridge" else self.role, "run"]
-        command = self.knot.command if self.role == "dns" else own
+        command = self._command()
         with self.log.open("a") as log:
             daemon = self._spawn(command, cwd="/", stdin=subprocess.DEVNULL, stdout=log, stderr=log)
         (self.directory / "pid").write_text(str(daemon.pid))
@@ -117,6 +127,14 @@ class LabNode:
         environment["PATH"] = os.pathsep.join([str(commands), *os.get_exec_path()])
         become(command, environment)
 
+    def _command(self) -> list[str]:
+        if self.role == "dns":
+            return self.knot.command
+        if self.role == "etcd":
+            return self.etcd.command(self.name, _etcd_program())
+        options = [f"--role={','.join(self.roles)}"] if self.roles else []
+        return [*APNACTL, "ap" if self.role == "bridge" else self.role, "run", *options]
+
     def _spawn(self, command: list[str], **options: Any) -> subprocess.Popen[str]:
         with self.entered():
             environment = self._environment()
@@ -128,6 +146,9 @@ class LabNode:
         if self.role == "dns":
             with self.entered():
                 return self.knot.is_ready()
+        if self.role == "etcd":
+            with self.entered():
+                return self.etcd.is_ready(self.name)
         with suppress(admin.NotRunningError):
             return bool(admin.call(self.run_dir / f"{_SOCKETS[self.role]}.sock", "status"))
         return False
@@ -140,5 +161,12 @@ class LabNode:
         return kept | {"APNACTL_CONFIG": str(self.config)}
 
     def _require_daemon(self) -> None:
-        if self.role not in (*_SOCKETS, "dns"):
+        if self.role not in (*_SOCKETS, "dns", "etcd"):
             raise UserError(f"{self.name} runs no daemon", "Name an AS, an access point or a host")
+
+
+def _etcd_program() -> str:
+    path = os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()])
+    if found := shutil.which("etcd", path=path):
+        return found
+    raise UserError("etcd is not installed", "Run `scripts/setup --tests`")

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import socket
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from apnactl.host.config import RESOLVER
+from apnactl.isp.config import TEMPLATE as AS_TEMPLATE
 from apnactl.lab import knot, namespaces, network
 from apnactl.lab.lab import Lab
 from apnactl.lab.node import LabNode
@@ -18,6 +20,7 @@ from apnactl.lab.topology import Topology
 from apnactl.system.config import quoted
 
 _NSSWITCH = Path("/etc/nsswitch.conf")
+_TLS_FILES = ("ca", "cert", "key")
 
 
 class Command(NamedTuple):
@@ -50,7 +53,9 @@ class _Setup:
         self._nodes = lab.nodes
         self._topology = topology
         self._observer = observer
-        self._ases = [self._nodes[name] for name in topology.having("as")]
+        self._ases = [
+            self._nodes[names[0]] for names in topology.ases()
+        ]  # the first machine of each
         self._hosts = [self._nodes[name] for name in topology.having("host", "gateway")]
         # Without Knot, names are mapped by hand.
         servers = topology.having("dns") if knot.executable() else ()
@@ -62,8 +67,12 @@ class _Setup:
         if self._dns:
             self._dns.knot.configure(next(iter(self._dns.addresses.values())))
             self._dns.start()
+        members = self._start_etcd()
         self._together(map(self._as_init, self._ases))
-        self._start(self._ases)
+        for node in members:
+            node.wait_until_ready()
+        machines = [it for names in self._topology.ases() for it in self._share_store(names)]
+        self._start(machines)
         bridges = [self._bridge(name) for name in self._topology.having("bridge")]
 
         # While the routers compile.
@@ -80,7 +89,7 @@ class _Setup:
             self._dns.wait_until_ready()
             with self._dns.entered():
                 self._anchor = self._dns.knot.complete_chain()
-        for node in (*self._ases, *bridges):
+        for node in (*machines, *bridges):
             node.wait_until_ready()
 
         for number, names in enumerate(generations):
@@ -112,6 +121,45 @@ class _Setup:
         options += [f"--inside={port}" for port in plan.inside]
         options += [f"--outside={port}" for port in plan.outside]
         return Command(node, ["as", "init", *options, *_places(node)])
+
+    def _start_etcd(self) -> list[LabNode]:
+        members = [self._nodes[name] for name in self._topology.having("etcd")]
+        if members:
+            members[0].etcd.make_certificates()
+        for node in members:
+            node.start()
+        return members
+
+    def _share_store(self, names: list[str]) -> list[LabNode]:
+        """The first machine's store goes to etcd, and the others get its keys."""
+        first, *others = machines = [self._nodes[name] for name in names]
+        if not self._topology.nodes[first.name].etcd:
+            return machines
+        etcd = first.etcd.settings()
+        lines = [f"etcd.endpoints = [{', '.join(map(quoted, etcd.endpoints))}]\n"]
+        lines += [f"etcd.{it}_file = {quoted(getattr(etcd, f'{it}_file'))}\n" for it in _TLS_FILES]
+        for node in others:
+            node.config.write_text(self._further_machine(node))
+            (node.directory / "state").mkdir(0o700)
+            for key in first.directory.glob("state/*.key"):
+                shutil.copy(key, node.directory / "state")
+        for node in machines:
+            with node.config.open("a") as config:
+                config.writelines(lines)
+        self._together([Command(first, ["as", "move-store"])])
+        return machines
+
+    def _further_machine(self, node: LabNode) -> str:
+        plan = self._topology.nodes[node.name]
+        return AS_TEMPLATE.format(
+            aid=quoted(plan.aid),
+            asn=plan.asn,
+            inside=", ".join(map(quoted, plan.inside)),
+            outside=", ".join(map(quoted, plan.outside)),
+            inside_address=quoted(node.addresses[plan.inside[0]]),
+            state_dir=quoted(node.directory / "state"),
+            run_dir=quoted(node.run_dir),
+        )
 
     def _bridge(self, name: str) -> LabNode:
         node, plan = self._nodes[name], self._topology.nodes[name]

@@ -23,7 +23,8 @@ from apnactl.router.plan import TableSizes
 from apnactl.router.router import Router
 from apnactl.services import authority, peers
 from apnactl.services.context import Context
-from apnactl.store.records import Authority
+from apnactl.services.machine import Machine
+from apnactl.store.records import Authority, Place
 from apnactl.store.sqlite import SqliteEngine
 from apnactl.store.store import Store
 from apnactl.system import links
@@ -115,7 +116,8 @@ def router_bed(tables: TableSizes | None = None) -> Iterator[RouterBed]:
         stack.callback(Pins(config.run_dir).remove)
         router = install(config, store)
         stack.enter_context(router.datapath)
-        context = Context(store, config.tables.hosts, router.follower.in_force)
+        machine = Machine(store, Place(int(config.inside_address)))
+        context = Context(store, config.tables.hosts, router.follower.in_force, machine)
         yield RouterBed(config, router, context)
 
 

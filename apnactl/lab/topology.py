@@ -1,6 +1,6 @@
 """What a lab is made of."""
 
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator
 from graphlib import CycleError, TopologicalSorter
 from ipaddress import IPv4Address, IPv4Interface, IPv4Network
@@ -17,7 +17,8 @@ NAME_PATTERN = r"\A[a-z0-9][a-z0-9-]{0,31}\Z"
 _SHIPPED = Path(__file__).with_name("topologies")
 # For each role: the keys that it needs, and those that it may have too.
 _KEYS: dict[str, tuple[set[str], set[str]]] = {
-    "as": ({"aid", "asn", "inside", "outside"}, {"policy", "config"}),
+    "as": ({"aid", "asn", "inside", "outside"}, {"policy", "config", "roles", "etcd"}),
+    "etcd": (set(), set()),
     "host": ({"subscriber_of"}, {"subscriber_class", "publish", "config"}),
     "gateway": ({"subscriber_of"}, {"subscriber_class", "publish", "config"}),
     "ap": ({"subscriber_of", "inside"}, {"subscriber_class", "also_of", "policy", "config"}),
@@ -28,7 +29,7 @@ _KEYS: dict[str, tuple[set[str], set[str]]] = {
 }
 
 Name = Annotated[str, Meta(pattern=NAME_PATTERN)]
-Role = Literal["as", "host", "gateway", "ap", "bridge", "plain", "transit", "dns"]
+Role = Literal["as", "host", "gateway", "ap", "bridge", "plain", "transit", "dns", "etcd"]
 FORWARDING = ("as", "transit")  # the roles that route plain IP
 
 
@@ -38,6 +39,8 @@ class Node(Section, frozen=True):
     asn: int | None = None
     inside: tuple[InterfaceName, ...] = ()
     outside: tuple[InterfaceName, ...] = ()
+    roles: tuple[str, ...] = ()  # all, if none
+    etcd: tuple[Name, ...] = ()  # nodes with the same members and AID are machines of one AS
     policy: Path | None = None
     subscriber_of: Name | None = None
     also_of: tuple[Name, ...] = ()  # further providers
@@ -96,7 +99,7 @@ class Topology(Section, frozen=True):
         _refuse_repeats("address", [end.address.ip for end in ends if end.address])
         direct = [link.a.address for link in self.links if link.a.address and link.b.address]
         _refuse_repeats("subnet", [address.network for address in direct])
-        _refuse_repeats("aid", [node.aid for node in self.nodes.values() if node.aid])
+        _refuse_repeats("aid", [self.nodes[names[0]].aid for names in self.ases()])
         _refuse_repeats("name", [name for node in self.nodes.values() for name in node.publish])
         for name, node in self.nodes.items():
             if unlinked := {*node.inside, *node.outside} - {*self.interfaces(name)}:
@@ -104,6 +107,9 @@ class Topology(Section, frozen=True):
         self._check_attachments()
 
     def _check_attachments(self) -> None:
+        for name, node in self.nodes.items():
+            if node.etcd and set(node.etcd) != self.having("etcd").keys():
+                raise ValueError(f"the etcd of {name} must be all the nodes of role 'etcd'")
         if len(self.having("dns")) > 1:
             raise ValueError("there can be only one node of role 'dns'")
         for name, node in self.having("plain").items():
@@ -123,6 +129,13 @@ class Topology(Section, frozen=True):
 
     def having(self, *roles: Role) -> dict[str, Node]:
         return {name: node for name, node in self.nodes.items() if node.role in roles}
+
+    def ases(self) -> list[list[str]]:
+        """The machines of each."""
+        found = defaultdict(list)
+        for name, node in self.having("as").items():
+            found[node.aid if node.etcd else name].append(name)
+        return list(found.values())
 
     def generations(self) -> list[list[str]]:
         """The subscribers, each in a later list than its providers."""

@@ -7,10 +7,12 @@ from typing import NamedTuple, Self
 from apnactl.errors import ProtocolError
 from apnactl.protocol import noise
 from apnactl.protocol.clock import wire_time
-from apnactl.protocol.control import Lease, Status
+from apnactl.protocol.control import LEASE_SIZE, Lease, Status
 from apnactl.protocol.crypto import ExchangeKey, label
 from apnactl.protocol.packet import VERSION
 from apnactl.protocol.reader import Reader
+
+MAX_OTHER_REGISTRIES = 3
 
 _PROLOGUE = label("bootstrap")
 _FLAG = 0x01  # "give me a new HID" in step 3, and "the HID was kept" in step 4
@@ -60,6 +62,7 @@ class Grant(NamedTuple):
     router: int
     lease: Lease
     is_behind_nat: bool = False
+    other_registries: tuple[int, ...] = ()  # with the same key and port
 
     def encode(self) -> bytes:
         flags = _FLAG * self.hid_kept | _BEHIND_NAT * self.is_behind_nat
@@ -67,15 +70,18 @@ class Grant(NamedTuple):
             flags, self.k_ha, self.mac_algorithm, self.max_packet,
             wire_time(self.unix), int(self.unix % 1 * 1000), self.aid, self.router,
         )  # fmt: skip
-        return head + self.lease.encode()
+        return head + self.lease.encode() + b"".join(it.to_bytes(4) for it in self.other_registries)
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
         reader = Reader(data, "bootstrap grant")
         flags, k_ha, algorithm, max_packet, seconds, millis, aid, router = reader.unpack(_GRANT)
-        unix, lease = seconds + millis / 1000, Lease.decode(reader.rest())
+        unix, lease = seconds + millis / 1000, Lease.decode(reader.take(LEASE_SIZE))
+        others = tuple(
+            map(int.from_bytes, reader.chunks(4)[:MAX_OTHER_REGISTRIES] if reader.remaining else ())
+        )
         kept, behind_nat = bool(flags & _FLAG), bool(flags & _BEHIND_NAT)
-        return cls(kept, k_ha, algorithm, max_packet, unix, aid, router, lease, behind_nat)
+        return cls(kept, k_ha, algorithm, max_packet, unix, aid, router, lease, behind_nat, others)
 
 
 def step_of(datagram: bytes) -> int:

@@ -17,6 +17,7 @@ from apnactl.protocol.reader import Reader
 MAX_ISSUE_COUNT = 6
 MAX_BARE_COUNT = 64
 MAX_REVOKE_COUNT = 64
+LEASE_SIZE = EPHID_SIZE + 4 + 2 * CERTIFICATE_SIZE
 
 _REPLY = 0x80
 _HEAD = Struct("!BBHII")

@@ -32,6 +32,7 @@ class _Command(IntEnum):
     MAP_GET_FD_BY_ID = 14
     OBJ_GET_INFO_BY_FD = 15
     MAP_LOOKUP_BATCH = 24
+    MAP_UPDATE_BATCH = 26
 
 
 _Buffer = ctypes.Array[ctypes.c_char]
@@ -103,6 +104,24 @@ class Map(_Object):
         if len(value) != self._value_size:
             raise ValueError(f"the map's values have {self._value_size} bytes, not {len(value)}")
         return self._element(_Command.MAP_UPDATE_ELEM, key, _buffer(value))
+
+    def put_many(self, entries: dict[bytes, bytes]) -> None:
+        """For an array, which is never full."""
+        keys, values = b"".join(entries), b"".join(entries.values())
+        count = len(entries)
+        if (len(keys), len(values)) != (count * self._key_size, count * self._value_size):
+            raise ValueError(f"these are not keys and values of the map {self.name}")
+        if count:
+            _call(
+                _Command.MAP_UPDATE_BATCH,
+                "4Q2I",
+                0,
+                0,
+                _buffer(keys),
+                _buffer(values),
+                count,
+                self.fd,
+            )
 
     def delete(self, key: bytes) -> bool:
         """False if it was not there."""

@@ -4,7 +4,6 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Collection
-from typing import Any
 
 from apnactl import policy
 from apnactl.errors import ProtocolError
@@ -12,9 +11,9 @@ from apnactl.protocol.clock import wire_time
 from apnactl.protocol.descriptor import Descriptor
 from apnactl.protocol.ephid import EphidCipher
 from apnactl.protocol.packet import dotted
-from apnactl.protocol.tags import HostKeys
 from apnactl.router import aes, layout
 from apnactl.router.datapath import Datapath
+from apnactl.router.host_table import HostTable
 from apnactl.router.layout import Side
 from apnactl.router.peering import next_change, peer_entries
 from apnactl.router.plan import RouterPlan
@@ -25,7 +24,6 @@ from apnactl.store.records import (
     EphidKey,
     Host,
     Peer,
-    Place,
     Record,
     Revocation,
     Services,
@@ -36,7 +34,6 @@ log = logging.getLogger(__name__)
 
 _FOLLOWED = (AppliedPolicy, Authority, Services, EphidKey, Host, Revocation, BlockedPair, Peer)
 _CLOCK_TOLERANCE = 10_000_000  # nanoseconds
-_LONG_AGO = 365 * 86400  # further than any clock is wrong
 _PRESENT = b"\1"
 _FIRST = layout.index(0)
 
@@ -54,7 +51,7 @@ class Follower:
         self._maps = datapath.maps
         self._unplaced: dict[tuple[object, ...], Record] = {}  # their table had no room
         self._unplaced_peers = 0
-        self._revoked: dict[int, set[bytes]] = {}  # by HID
+        self._hosts = HostTable(self._maps["host_info"], plan)
         self._peers_installed_at = self._peers_change_at = 0.0
         self._clock_offset = 0
         self._applied = AppliedPolicy("")
@@ -80,6 +77,8 @@ class Follower:
         if made_room:
             for record in list(self._unplaced.values()):
                 self._follow(record, deleted=False)
+        self._hosts.flush()
+        self.entries["host_info"] = self._hosts.entries
         self.in_sync_at = in_touch_at
         if grace := self._plan.forward_without_store:
             until = unix - (time.monotonic() - in_touch_at) + grace
@@ -120,18 +119,18 @@ class Follower:
         )
 
     def _follow(self, record: Record, deleted: bool) -> None:
-        name = (record.KIND, *record.key_fields)
-        if self._apply(record, deleted):
-            self._unplaced.pop(name, None)
-        else:
+        if not self._apply(record, deleted):
             if not self._unplaced:
                 log.error("no room for a %s in its table: raise its size in `tables`", record.KIND)
-            self._unplaced[name] = record
+            self._unplaced[record.KIND, *record.key_fields] = record
+        elif self._unplaced:
+            self._unplaced.pop((record.KIND, *record.key_fields), None)
 
     def _apply(self, record: Record, deleted: bool) -> bool:
+        if isinstance(record, Host):
+            return self._hosts.apply(record, deleted)
+        self._hosts.flush()  # a retired host must be gone before its revocations are
         match record:
-            case Host():
-                return self._apply_host(record, deleted)
             case Revocation():
                 return self._apply_revocation(record, deleted)
             case BlockedPair():
@@ -177,47 +176,8 @@ class Follower:
     def _apply_revocation(self, revocation: Revocation, deleted: bool) -> bool:
         if not self._apply_to_set("revoked_ids", revocation.ephid, deleted):
             return False
-        hid = revocation.hid
-        revoked = self._revoked.pop(hid, set())
-        if deleted:
-            revoked.discard(revocation.ephid)
-        else:
-            revoked.add(revocation.ephid)
-        if revoked:
-            self._revoked[hid] = revoked
-        slot, entry = self._slot_of(hid)
-        if entry["hid"] == hid:
-            entry["has_revocations"] = bool(revoked)
-            self._maps["host_info"].put(slot, layout.HOST.pack(**entry))
+        self._hosts.note_revocation(revocation.hid, revocation.ephid, deleted)
         return True
-
-    def _slot_of(self, hid: int) -> tuple[bytes, dict[str, Any]]:
-        table = self._maps["host_info"]
-        slot = layout.index(hid % table.capacity)
-        return slot, layout.HOST.unpack(table.get(slot) or b"")
-
-    def _apply_host(self, host: Host, deleted: bool) -> bool:
-        table, (slot, occupant) = self._maps["host_info"], self._slot_of(host.hid)
-        if occupant["hid"] not in (0, host.hid):  # only after the table was made smaller
-            return deleted
-        self.entries["host_info"] += (not deleted) - bool(occupant["hid"])
-        if deleted:
-            return table.put(slot, layout.HOST.pack())
-        keys = HostKeys.derive(host.k_ha, host.mac_algorithm)
-        place = host.place
-        if host.subscriber is None and host.address == int(self._plan.inside_address):
-            place = Place(int(self._plan.service_link.address))  # this machine's own services
-        entry = layout.HOST.pack(
-            mac_key=keys.mac,
-            down_key=keys.down,
-            hid=host.hid,
-            lease_end=wire_time(host.created - _LONG_AGO if host.suspended else host.lease_end),
-            address=place.address,
-            udp_port=place.udp_port,
-            has_revocations=host.hid in self._revoked,
-            is_behind_nat=host.is_behind_nat,
-        )
-        return table.put(slot, entry)
 
     def _install_peers(self, unix: float) -> None:
         authority = self._store.require(Authority)

@@ -22,12 +22,13 @@ class Layout:
         self.size = sum(field.size for field in self.fields.values())
 
     def pack(self, **values: object) -> bytes:
-        if unknown := values.keys() - self.fields.keys():
-            raise TypeError(f"the struct has no field {unknown.pop()}")
-        return b"".join(
-            field.pack(values[name]) if name in values else bytes(field.size)
+        parts = [
+            field.pack(values.pop(name)) if name in values else bytes(field.size)
             for name, field in self.fields.items()
-        )
+        ]
+        if values:
+            raise TypeError(f"the struct has no field {values.popitem()[0]}")
+        return b"".join(parts)
 
     def unpack(self, data: bytes, offset: int = 0) -> dict[str, Any]:
         values = {}

@@ -38,6 +38,7 @@ class Issuer:
         self._in_force = in_force
         self._key: EphidKey | None = None
         self._ivs: Iterator[int] = iter(())
+        self._leased_up_to: dict[bytes, int] = {}
 
     def ephid(self, kind: Kind, hid: int, expires: int) -> bytes:
         return self.ephids(kind, hid, expires, 1)[0]
@@ -83,9 +84,11 @@ class Issuer:
     def _lease(self, key: EphidKey) -> Iterator[int]:
         """On disk before its first use, and abandoned on restart, so no IV is ever used twice."""
         with self._store.transaction():
-            first = self._store.require(IvCounter, key.generation).next
+            stored = self._store.require(IvCounter, key.generation).next
+            first = max(stored, self._leased_up_to.get(key.k_a, 0))  # if the store was rolled back
             if first + IV_LEASE > 1 << COUNTER_BITS:
                 raise UserError("the EphID key has no IVs left", "Run `apnactl as rotate-keys`")
             self._store.put(IvCounter(key.generation, first + IV_LEASE))
+        self._leased_up_to = {key.k_a: first + IV_LEASE}
         ivs = map(_cipher(key.k_a, key.slot).iv, range(first, first + IV_LEASE))
         return filter(None, ivs)  # 0 marks special EphIDs

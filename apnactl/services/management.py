@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from apnactl.errors import ProtocolError
 from apnactl.protocol.clock import Now, has_passed, wire_time
 from apnactl.protocol.control import Op, Status
 from apnactl.protocol.ephid import Kind
@@ -38,6 +39,8 @@ class ManagementService:
     def receive(self, packet: Packet, now: Now) -> None:
         local = self._service_host.identity_at("ms", packet.destination.ephid)
         if call := self.link.take(packet, local.sender, now):
+            if not self._context.serves(call.host):
+                raise ProtocolError("the host's lease names another machine's MS")
             operation = self._operations.get(call.request.op, _unknown)
             status, body = answer("ms", lambda: operation(call.host, call.request.body, now))
             self.link.reply(call, status, body, now)
@@ -64,6 +67,8 @@ class ManagementService:
     def _revoke(self, host: Host, body: bytes, now: Now) -> bytes:
         for revocation in self._vetting.revoke(host, body, now):
             self._context.enforce(revocation)
+        if not self._context.machine.others_have_followed():
+            raise DeclinedError(Status.TRY_LATER)
         return b""
 
     def _renew(self, host: Host, _: bytes, now: Now) -> bytes:

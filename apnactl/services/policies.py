@@ -48,7 +48,7 @@ def check(store: Store, text: str, path: Path) -> list[Difference]:
 def apply(store: Store, text: str, path: Path, act: Act) -> list[Difference]:
     changed = check(store, text, path)
     with store.transaction():
-        has_issued = store.get(Services) is not None
+        has_issued = store.count(Services) > 0
         store.put(AppliedPolicy(text, store.latest_expiry(act.unix) if has_issued else 0))
         if changed:
             digest = sha256(text.encode()).hexdigest()[:16]

@@ -1,6 +1,7 @@
 """An AS or an access point, as the registry and the management service work with either."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -19,6 +20,8 @@ class Offer(NamedTuple):
     aid: int
     max_packet: int
     lease: Lease
+    router: int
+    other_registries: Sequence[int] = ()
 
 
 class Provider(ABC):

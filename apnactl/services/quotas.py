@@ -2,15 +2,20 @@
 
 from enum import Enum, auto
 
+from msgspec.structs import replace
+
 from apnactl.policy import Terms
 from apnactl.protocol.clock import Now
 from apnactl.protocol.control import MAX_BARE_COUNT, MAX_ISSUE_COUNT, Status
 from apnactl.protocol.ratelimit import Buckets, Limit
 from apnactl.services import sanctions
 from apnactl.services.answers import DeclinedError
+from apnactl.store.records import Subscriber
 from apnactl.store.store import Store
 
 RENEWALS = Limit(1, 10)  # since each is a write to disk
+
+_DAY = 86400
 
 
 class Good(Enum):
@@ -19,7 +24,6 @@ class Good(Enum):
     SERVER_EPHIDS = auto()
     REVOCATIONS = auto()
     RENEWALS = auto()
-    NEW_HIDS = auto()
     RELAYED_EPHIDS = auto()
 
 
@@ -34,8 +38,20 @@ class Quotas:
             strikes = sanctions.strikes_of(self._store, subscriber, terms.sanctions, now.unix)
             batch = MAX_ISSUE_COUNT if good is Good.DATA_EPHIDS else MAX_BARE_COUNT
             limit = sanctions.slowed(limit, len(strikes), terms.sanctions, batch)
+        known = self._store.get(Subscriber, subscriber)
+        if known and known.moved:  # the MS that it left may have given it all that it had saved
+            limit = Limit(limit.rate, min(limit.burst, limit.rate * abs(now.unix - known.moved)))
         if not self._buckets[good].take(subscriber, limit, now.monotonic, count):
             raise DeclinedError(Status.TRY_LATER)
+
+
+def after_new_hid(subscriber: Subscriber, terms: Terms, unix: float) -> Subscriber:
+    """This quota is in the store, since a host may go to any registry."""
+    spent_until = min(max(subscriber.new_hids_until, unix), unix + _DAY)
+    spent_until += _DAY / terms.quotas.new_hids_per_day
+    if round(spent_until - unix) > _DAY:
+        raise DeclinedError(Status.TRY_LATER)
+    return replace(subscriber, new_hids_until=spent_until)
 
 
 def _limit(terms: Terms, good: Good) -> Limit:
@@ -48,11 +64,9 @@ def _limit(terms: Terms, good: Good) -> Limit:
         case Good.SERVER_EPHIDS:
             return _in(3600, quotas.server_ephids_per_hour)
         case Good.REVOCATIONS:
-            return _in(86400, quotas.revocations_per_day)
-        case Good.NEW_HIDS:
-            return _in(86400, quotas.new_hids_per_day)
+            return _in(_DAY, quotas.revocations_per_day)
         case Good.RELAYED_EPHIDS:
-            return _in(86400, quotas.relayed_ephids_per_day)
+            return _in(_DAY, quotas.relayed_ephids_per_day)
         case Good.RENEWALS:
             return RENEWALS
 

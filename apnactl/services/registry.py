@@ -18,7 +18,7 @@ from apnactl.protocol.tags import MacAlgorithm
 from apnactl.services import hosts, subscribers
 from apnactl.services.answers import DeclinedError, answer
 from apnactl.services.provider import Provider
-from apnactl.services.quotas import Good, Quotas
+from apnactl.services.quotas import after_new_hid
 from apnactl.services.radius import Accepted
 from apnactl.store.records import Host, Occupant, Place, RegistryKey, Subscriber
 from apnactl.system.daemon import Background
@@ -41,19 +41,16 @@ class Registry:
     def __init__(
         self,
         provider: Provider,
-        router_address: int,
         now: Callable[[], Now],
         check_password: CheckPassword | None = None,
     ) -> None:
         self._provider = provider
         self._store = provider.store
-        self._router_address = router_address
         self._now = now
         self._check_password = check_password
         self._handshakes: Pending[RegistrySide] = Pending(MAX_HANDSHAKES, HANDSHAKE_TIMEOUT)
         self._per_address = RateLimiter(*HANDSHAKES_PER_ADDRESS)
         self._wrong_passwords = RateLimiter(*WRONG_PASSWORDS_PER_ADDRESS)
-        self._quotas = Quotas(provider.store)
         self._checks = Background()
         self._being_checked: set[RegistrySide] = set()
 
@@ -161,9 +158,10 @@ class Registry:
             max_packet=offer.max_packet,
             unix=now.unix,
             aid=offer.aid,
-            router=self._router_address,
+            router=offer.router,
             lease=offer.lease,
             is_behind_nat=place.is_behind_nat,
+            other_registries=tuple(offer.other_registries),
         )
 
     def _keepable(self, subscriber: Subscriber, address: int, now: Now) -> Host | None:
@@ -177,8 +175,8 @@ class Registry:
         occupant = self._store.get(Occupant, place.address, 0)
         if occupant and self._store.require(Host, occupant.hid).subscriber is None:
             raise DeclinedError(Status.REFUSED)  # it would evict the AS's own services
-        self._quotas.spend(name, self._provider.terms_of(name), Good.NEW_HIDS, 1, now)
-        subscriber = self._store.require(Subscriber, name)
+        terms = self._provider.terms_of(name)
+        subscriber = after_new_hid(self._store.require(Subscriber, name), terms, now.unix)
         if old := hosts.of(self._store, subscriber):
             hosts.retire(self._store, old.hid, now.unix)
         host = self._provider.admit(name, place, now.unix)

@@ -12,7 +12,7 @@ from apnactl.protocol.tags import HostKeys, has_valid_hop_tag
 from apnactl.services import hosts
 from apnactl.services.authority import own_descriptor
 from apnactl.services.context import Context
-from apnactl.store.records import Host, Place, Services
+from apnactl.store.records import Host, Services
 
 SERVICES = ("ms", "aa", "dns", "icmp", "envoy")
 
@@ -22,9 +22,9 @@ class ServiceHost:
     _keys: HostKeys
     _identities: dict[str, list[Identity]]
 
-    def __init__(self, context: Context, address: int, unix: float) -> None:
+    def __init__(self, context: Context, unix: float) -> None:
         self._context = context
-        self._address = address
+        self._place, self._roles = context.machine.place, context.machine.roles
         self._enrol(unix)
         self.renew(unix)
 
@@ -73,21 +73,33 @@ class ServiceHost:
             for name, identities in renewed.items()
         }
         host = self._host = replace(self._host, lease_end=max(expires, self._host.lease_end))
-        store.put(host, Services(host.hid, stored))
+        store.put(host, Services(host.hid, stored, self._place.address, self._roles))
+        self._forget_lost_machines(unix)
         self._context.in_force(host)
         self._identities = renewed
+
+    def _forget_lost_machines(self, unix: float) -> None:
+        store = self._context.store
+        with store.transaction():
+            for other in list(store.scan(Services)):
+                host = store.get(Host, other.hid)
+                if host is None or host.lease_end < unix:
+                    hosts.retire(store, other.hid, unix)
+                    store.delete(Services, other.address)
 
     def _enrol(self, unix: float) -> None:
         store = self._context.store
         with store.transaction():
-            record = store.get(Services)
+            record = store.get(Services, self._place.address)
             host = store.get(Host, record.hid) if record else None
-            if record is None or host is None or host.address != self._address:
+            if record is None or host is None or host.place != self._place:
                 if host:
                     hosts.retire(store, host.hid, unix)
-                host = self._context.admit(None, Place(self._address), unix)
-                record = Services(host.hid, {})
-                store.put(record)
+                host = self._context.admit(None, self._place, unix)
+                record = Services(host.hid, {}, self._place.address, ())
+            if record.credentials and record.roles != self._roles:
+                record = replace(record, roles=self._roles)
+            store.put(record)
         self._host = host
         self._keys = HostKeys.derive(host.k_ha, host.mac_algorithm)
         self._identities = {

@@ -70,7 +70,7 @@ def test_the_next_holder_of_an_address_inherits_nothing(isp):
 
 def test_nobody_can_evict_the_services_by_taking_their_address(isp):
     assert Customer(isp, SERVICE_ADDRESS).bootstrap(isp.invite("mallory")) == Status.REFUSED
-    assert isp.store.get(Host, isp.store.get(Services).hid)
+    assert isp.store.get(Host, next(isp.store.scan(Services)).hid)
 
 
 def test_a_retry_gets_the_same_bytes_and_a_replay_changes_nothing(isp):

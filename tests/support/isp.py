@@ -25,10 +25,11 @@ from apnactl.services.accountability import AccountabilityAgent
 from apnactl.services.audit import Act
 from apnactl.services.context import Context
 from apnactl.services.issuer import open_ephid
+from apnactl.services.machine import Machine
 from apnactl.services.management import ManagementService
 from apnactl.services.registry import Registry
 from apnactl.services.service_host import ServiceHost
-from apnactl.store.records import RegistryKey
+from apnactl.store.records import Place, RegistryKey
 from apnactl.store.sqlite import SqliteEngine
 from apnactl.store.store import Store
 from tests.support.memory import EPOCH
@@ -49,9 +50,12 @@ class Isp:
 
     def start(self, host_slots=1024, check_password=None):
         """As a new process would, with nothing but the store."""
-        self.context = Context(self.store, host_slots, lambda record: self.has_room(record))
-        self.services = ServiceHost(self.context, int(IPv4Address(SERVICE_ADDRESS)), self.now.unix)
-        self.registry = Registry(self.context, 7, lambda: self.now, check_password)
+        machine = Machine(self.store, Place(int(IPv4Address(SERVICE_ADDRESS))))
+        self.context = Context(
+            self.store, host_slots, lambda record: self.has_room(record), machine
+        )
+        self.services = ServiceHost(self.context, self.now.unix)
+        self.registry = Registry(self.context, lambda: self.now, check_password)
         self.ms = ManagementService(self.context, self.services, self.sent.append)
         self.aa = AccountabilityAgent(self.context, self.ms.link.notify)
 

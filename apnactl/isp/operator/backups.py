@@ -1,4 +1,4 @@
-"""Saving all of an AS in one file, and bringing it back."""
+"""Saving all of an AS in one file, bringing it back, and moving it to etcd."""
 
 import time
 from contextlib import suppress
@@ -15,7 +15,7 @@ from apnactl.services.authority import own_descriptor
 from apnactl.store import backup
 from apnactl.store.records import AuditHead, RegistryKey, Services
 from apnactl.store.store import Store
-from apnactl.system import config, files
+from apnactl.system import admin, config, files
 from apnactl.system.clock import iso
 
 
@@ -39,7 +39,7 @@ def restore(config_path: Path, path: Path, *, replace: bool) -> Row:
     with suppress(UserError), state.open_store(settings) as present:  # if there is one that opens
         if head := present.get(AuditHead):
             subject += f", over a log that ended with entry {head.number}, {head.hash.hex()}"
-        if present.get(Services):  # it has run, and is not merely fresh from `as init`
+        if present.count(Services):  # it has run, and is not merely fresh from `as init`
             lasting, root = _lasting_keys(present), state.root_key(settings)
 
     def fill(store: Store) -> None:
@@ -63,6 +63,17 @@ def restore(config_path: Path, path: Path, *, replace: bool) -> Row:
         "backup_of": iso(contents.created),
         "old_files": set_aside and str(set_aside),
     }
+
+
+def move_store(config_path: Path) -> Row:
+    """A running daemon can store nothing meanwhile, and then starts anew on etcd."""
+    settings = as_config.load(config_path)
+    if settings.etcd is None:
+        raise UserError(f"{config_path} names no etcd", "Add the keys `etcd.*` to it")
+    set_aside = state.move_to_etcd(settings, settings.etcd)
+    with suppress(admin.NotRunningError):
+        admin.call(settings.admin_socket, "reload")
+    return {"prefix": settings.etcd.prefix, "old_files": str(set_aside)}
 
 
 def _lasting_keys(store: Store) -> tuple[bytes, bytes]:

@@ -51,9 +51,10 @@ class DeskOf(Generic[C]):
         try:
             self._sync()
         except admin.NotRunningError:
-            if Pins(self.config.run_dir).exist:
+            is_shared = isinstance(self.config, AsConfig) and self.config.etcd
+            if is_shared or Pins(self.config.run_dir).exist:
                 raise UserError(
-                    "the change is stored, but not in force while the daemon is down",
+                    "the change is stored, but may not be in force while the daemon is down",
                     "Start it with `apnactl as run`",
                 ) from None
 

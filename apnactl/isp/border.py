@@ -1,0 +1,111 @@
+"""The router's part of the AS's daemon."""
+
+import asyncio
+import logging
+import socket
+import time
+from contextlib import AsyncExitStack, closing
+from typing import Self
+
+from pyroute2 import AsyncIPRoute
+
+from apnactl.isp import health, sockets
+from apnactl.isp.config import AsConfig
+from apnactl.router import metrics as router_metrics
+from apnactl.router import neighbours
+from apnactl.router.router import Router
+from apnactl.router.service_link import ServiceSocket
+from apnactl.services.context import Context
+from apnactl.services.dispatch import Dispatcher
+from apnactl.services.guessing import Guessing
+from apnactl.store.store import Store
+from apnactl.system import metrics
+
+log = logging.getLogger(__name__)
+
+
+class Border:
+    def __init__(
+        self, config: AsConfig, netlink: AsyncIPRoute, router: Router, link: ServiceSocket
+    ) -> None:
+        self.follower = router.follower
+        self.link = link
+        self._config = config
+        self._netlink = netlink
+        self._router = router
+        self._interfaces = socket.if_nameindex()
+        self._tending = asyncio.Lock()
+        self._port_problems: list[str] = []
+        self._peer_problems: list[str] = []
+
+    @classmethod
+    async def start(cls, config: AsConfig, store: Store, stack: AsyncExitStack) -> Self:
+        netlink = await stack.enter_async_context(AsyncIPRoute())
+        router = await Router.install(netlink, config.router_plan, store)
+        metrics.watch(router, router_metrics.READINGS)
+        link = stack.enter_context(closing(ServiceSocket(config.router_plan)))
+        return cls(config, netlink, router, link)
+
+    def serve(self, context: Context, dispatcher: Dispatcher, stack: AsyncExitStack) -> None:
+        datapath = self._router.datapath
+        stack.enter_context(sockets.serving_errors(datapath, dispatcher.reporter))
+        stack.enter_context(sockets.watching_guesses(datapath, Guessing(context)))
+        stack.enter_context(sockets.serving_apna(self.link, dispatcher))
+
+    def follow(self) -> int | None:
+        """Returns the revision that is in force, unless a table lacks room for some of it."""
+        self.follower.catch_up(time.time())
+        return None if self.follower.backlog else self.follower.revision
+
+    async def every_tick(self) -> None:
+        await neighbours.resolve_missing(self._netlink, self._router.datapath.maps["unresolved"])
+
+    async def every_second(self) -> None:
+        self.follower.set_clock(time.time())
+        if self._port_problems or socket.if_nameindex() != self._interfaces:
+            await self._tend_ports()
+        self.follow()
+
+    async def sync(self) -> None:
+        self.follow()
+        await self._tend_ports()
+        hops = await self._route_peers()
+        await neighbours.confirm(self._netlink, self._router.datapath.maps["used_hops"], hops)
+
+    @property
+    def problems(self) -> list[str]:
+        problems = self._port_problems + self._peer_problems
+        if backlog := self.follower.backlog:
+            problems.append(f"{backlog} records are not in force: a table is full")
+        grace = self._config.router_plan.forward_without_store
+        if grace and time.monotonic() - self.follower.in_sync_at > grace:
+            problems.append(f"the router has stopped, after {grace} without the store")
+        return problems
+
+    async def status(self) -> dict[str, object]:
+        await self._tend_ports()
+        await self._route_peers()
+        packets: dict[str, dict[str, int]] = {"egress": {}, "ingress": {}}
+        for (direction, verdict), count in self._router.datapath.counters().items():
+            if count or verdict == "forwarded":
+                packets[direction][verdict] = count
+        program = min(program.id for program in self._router.datapath.programs.values())
+        return {"program": program, "packets": packets}
+
+    async def _route_peers(self) -> list[neighbours.Hop | None]:
+        peers = list(self._router.follower.peers)
+        hops = {aid: await neighbours.next_hop_to(self._netlink, aid) for aid in peers}
+        problems = health.unrouted_peers(self._config, hops)
+        for problem in set(problems) - set(self._peer_problems):
+            log.warning("%s", problem)
+        self._peer_problems = problems
+        return list(hops.values())
+
+    async def _tend_ports(self) -> None:
+        self._interfaces = socket.if_nameindex()
+        async with self._tending:
+            problems = await self._router.tend_ports(self._netlink)
+        problems += await health.address_problems(self._netlink, self._config)
+        for problem in set(problems) - set(self._port_problems):
+            log.warning("%s", problem)
+        self._port_problems = problems

@@ -1,0 +1,66 @@
+"""The router's array of hosts. Writes are gathered, as a cold start makes a million of them."""
+
+from array import array
+
+from apnactl.protocol.clock import wire_time
+from apnactl.protocol.tags import HostKeys
+from apnactl.router import bpf, layout
+from apnactl.router.plan import RouterPlan
+from apnactl.store.records import Host, Place
+
+_BATCH = 4096
+_LONG_AGO = 365 * 86400  # further than any clock is wrong
+
+
+class HostTable:
+    def __init__(self, table: bpf.Map, plan: RouterPlan) -> None:
+        self.entries = 0
+        self._table = table
+        self._own_address = int(plan.inside_address)
+        self._own_services = Place(int(plan.service_link.address))
+        self._occupants = array("I", bytes(4 * table.capacity))  # each slot's HID
+        self._revoked: dict[int, set[bytes]] = {}  # by HID
+        self._unwritten: dict[bytes, bytes] = {}
+
+    def apply(self, host: Host, deleted: bool) -> bool:
+        """False if another has its slot, which happens only after the table was made smaller."""
+        slot = host.hid % len(self._occupants)
+        if (occupant := self._occupants[slot]) not in (0, host.hid):
+            return deleted
+        self.entries += (not deleted) - bool(occupant)
+        self._occupants[slot] = 0 if deleted else host.hid
+        self._unwritten[layout.index(slot)] = layout.HOST.pack() if deleted else self._entry(host)
+        if len(self._unwritten) >= _BATCH:
+            self.flush()
+        return True
+
+    def note_revocation(self, hid: int, ephid: bytes, deleted: bool) -> None:
+        """The program looks for revocations only of hosts that have some."""
+        revoked = self._revoked.pop(hid, set())
+        (revoked.discard if deleted else revoked.add)(ephid)
+        if revoked:
+            self._revoked[hid] = revoked
+        if self._occupants[slot := hid % len(self._occupants)] == hid:
+            self.flush()
+            entry = layout.HOST.unpack(self._table.get(layout.index(slot)) or b"")
+            entry["has_revocations"] = bool(revoked)
+            self._table.put(layout.index(slot), layout.HOST.pack(**entry))
+
+    def flush(self) -> None:
+        self._table.put_many(self._unwritten)
+        self._unwritten.clear()
+
+    def _entry(self, host: Host) -> bytes:
+        keys = HostKeys.derive(host.k_ha, host.mac_algorithm)
+        is_own = host.subscriber is None and host.address == self._own_address
+        place = self._own_services if is_own else host
+        return layout.HOST.pack(
+            mac_key=keys.mac,
+            down_key=keys.down,
+            hid=host.hid,
+            lease_end=wire_time(host.created - _LONG_AGO if host.suspended else host.lease_end),
+            address=place.address,
+            udp_port=place.udp_port,
+            has_revocations=host.hid in self._revoked,
+            is_behind_nat=host.is_behind_nat,
+        )

@@ -1,0 +1,161 @@
+"""An AS with as many hosts as the paper's, on SQLite and on etcd."""
+
+import os
+import re
+import secrets
+import sqlite3
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from ipaddress import IPv4Address, IPv4Network
+from pathlib import Path
+
+from pyroute2 import IPRoute
+
+from apnactl.cli.common import note
+from apnactl.errors import UserError
+from apnactl.isp import config as as_config
+from apnactl.isp.state import open_store
+from apnactl.lab import probes
+from apnactl.lab.node import LabNode
+from apnactl.lab.waiting import eventually
+from apnactl.protocol.bootstrap import Grant, HostSide, Method, Request
+from apnactl.protocol.crypto import ExchangeKey, kdf
+from apnactl.protocol.tags import MacAlgorithm
+from apnactl.store.records import (
+    Binding,
+    Host,
+    Login,
+    Occupant,
+    Record,
+    RegistryKey,
+    Subscriber,
+)
+from apnactl.store.store import Store
+from apnactl.system.config import quoted
+from benchmarks.labs import running
+from benchmarks.rows import Row
+
+PAPERS_HOSTS = 1_266_598
+
+_SLOTS = 1 << 21
+_BOOTSTRAPS = 1000
+_ADDRESSES = IPv4Network("100.64.0.0/10")
+_ETCD = """
+[nodes.etcd]
+role = "etcd"
+[[links]]
+a = { node = "etcd", interface = "eth0", address = "192.0.2.2/30" }
+b = { node = "router-a", interface = "etcd", address = "192.0.2.1/30" }
+"""
+
+
+def measure(hosts: int) -> list[Row]:
+    """SQLite is the baseline of etcd, and a bare read of the hosts' rows that of its cold start."""
+    os.environ["ETCD_QUOTA_BACKEND_BYTES"] = str(8 << 30)
+    with running(extra=_ETCD) as lab:
+        router = lab["router-a"]
+        for node in ("client", "server", "router-b", "router-a"):
+            lab[node].stop()
+        _route_hosts(lab["client"], router)
+        _configure(router, f"tables.hosts = {_SLOTS}")
+        with open_store(as_config.load(router.config)) as store:
+            _fill(store, hosts, int(IPv4Address(router.addresses["inside"])))
+        bare, sqlite = _bare_read(router), _figures(router, lab["client"])
+        tls = lab["etcd"].etcd.settings()
+        _configure(router, f"etcd.endpoints = [{quoted(tls.endpoints[0])}]")
+        for key in ("ca_file", "cert_file", "key_file"):
+            _configure(router, f"etcd.{key} = {quoted(getattr(tls, key))}")
+        probes.report(router, "as", "move-store")
+        etcd = _figures(router, lab["client"])
+    return [
+        Row("cold-start/sqlite", "s", sqlite["cold-start", "s"], bare),
+        *(Row(f"{case}/etcd", unit, etcd[case, unit], it) for (case, unit), it in sqlite.items()),
+    ]
+
+
+def _configure(router: LabNode, line: str) -> None:
+    router.config.write_text(f"{router.config.read_text()}\n{line}")
+
+
+def _key_of(number: int) -> ExchangeKey:
+    return ExchangeKey(kdf(bytes(32), number.to_bytes(4), 32))
+
+
+def _fill(store: Store, hosts: int, machine: int) -> None:
+    """With the five records that each enrolled host has."""
+    now, taken = int(time.time()), {host.hid % _SLOTS for host in store.scan(Host)}
+
+    def records() -> Iterator[Record]:
+        for number in range(hosts):
+            hid, name, address = _SLOTS + number, f"customer-{number}", int(_ADDRESSES[number])
+            key = _key_of(number).public if number < _BOOTSTRAPS else secrets.token_bytes(32)
+            hid += hosts * (number in taken)
+            yield Subscriber(name, now, token_used=True, host_key=key, hid=hid, served_by=machine)
+            yield Login(key, name)
+            yield Host(hid, name, key, MacAlgorithm.SIPHASH, address, now, now + 86400, 0, key[:16])
+            yield Binding(hid, name, address, now)
+            yield Occupant(address, 0, hid)
+
+    with store.transaction():
+        store.fill(records())
+
+
+def _bare_read(router: LabNode) -> float:
+    with closing(sqlite3.connect(router.directory / "state/store.db")) as database:
+        started = time.monotonic()
+        for _ in database.execute("SELECT value FROM records WHERE key GLOB 'host/*'"):
+            pass
+        return time.monotonic() - started
+
+
+def _figures(router: LabNode, client: LabNode) -> dict[tuple[str, str], float]:
+    probes.report(router, "router", "detach")
+    started = time.monotonic()
+    router.start()
+    eventually(lambda: not router.pids or (router.run_dir / "as.sock").exists(), 1800)
+    cold_start = time.monotonic() - started
+    if not router.pids:
+        raise router.failure("the daemon did not start", router.log.read_text())
+    status = Path(f"/proc/{router.pids[0]}/status").read_text()
+    (peak,) = re.findall(r"VmHWM:\s+(\d+)", status)
+    config = as_config.load(router.config)
+    with router.entered(), open_store(config) as store:
+        key = ExchangeKey(store.require(RegistryKey).secret).public
+        registry = str(config.inside_address), config.registry_port
+        figures = {
+            ("cold-start", "s"): cold_start,
+            ("memory", "MB"): int(peak) / 1000,
+            ("store", "MB"): store.size / 1e6,
+            ("bootstraps", "1/s"): _bootstraps(client, registry, key),
+        }
+    router.stop()
+    note(", ".join(f"{case}: {it:.1f} {unit}" for (case, unit), it in figures.items()))
+    return figures
+
+
+def _bootstraps(client: LabNode, registry: tuple[str, int], key: bytes) -> float:
+    """Of hosts that come back, a few at a time, each from its own address."""
+    request = Request(Method.ENROLLED_KEY, b"", 0, (MacAlgorithm.SIPHASH,))
+
+    def bootstrap(number: int) -> None:
+        side = HostSide(_key_of(number), key)
+        with probes.socket_on(client) as link:
+            link.bind((str(_ADDRESSES[number]), 0))
+            link.sendto(side.step1, registry)
+            link.sendto(side.step3(link.recv(2048), request), registry)
+            if not isinstance(side.finish(link.recv(2048)), Grant):
+                raise UserError("a bootstrap was not granted", "See the registry's log")
+
+    started = time.monotonic()
+    with ThreadPoolExecutor(4) as threads:
+        list(threads.map(bootstrap, range(_BOOTSTRAPS)))
+    return _BOOTSTRAPS / (time.monotonic() - started)
+
+
+def _route_hosts(client: LabNode, router: LabNode) -> None:
+    with client.entered(), IPRoute() as netlink:
+        netlink.route("add", dst=str(_ADDRESSES), type="local", oif=1, table=255, scope="host")
+    with router.entered(), IPRoute() as netlink:
+        netlink.route("add", dst=str(_ADDRESSES), gateway=client.addresses["eth0"])

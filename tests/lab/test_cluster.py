@@ -1,0 +1,244 @@
+"""One AS on two machines, with its store on three members of etcd."""
+
+import dataclasses
+import socket
+import time
+from contextlib import contextmanager, suppress
+
+import pytest
+from pyroute2 import IPRoute
+
+from apnactl.errors import UserError
+from apnactl.isp import config as as_config
+from apnactl.isp.operator import routers
+from apnactl.lab import probes
+from apnactl.lab.probes import Capture, apnactl, report
+from apnactl.lab.waiting import eventually
+from apnactl.router import layout
+from tests.support.labs import (
+    Sockets,
+    ask,
+    assert_carries_a_stream,
+    assert_explained,
+    assert_flowing,
+    connects,
+    metric,
+    nft,
+    restart,
+    running,
+    saved,
+    streaming,
+    topology_text,
+    with_keys,
+)
+
+GRACE = 10
+AID = "203.0.113.1"
+OUTSIDE = {"router-a": AID, "router-a2": "203.0.113.17"}
+MEMBERS = ("etcd-1", "etcd-2", "etcd-3")
+_CONFIG = f"""config = 'forward_without_store = "{GRACE}s"'"""
+
+
+@pytest.fixture(scope="module")
+def lab():
+    with running(with_keys(topology_text("cluster"), router_a=_CONFIG, router_a2=_CONFIG)) as up:
+        lenient = "sanctions.halve_rate_every = 1024"
+        assert apnactl(up["router-a2"], "policy", "apply", "-", stdin=lenient).returncode == 0
+        yield up
+
+
+@pytest.fixture
+def sockets(lab):
+    with Sockets(lab) as opened:
+        yield opened
+
+
+def enter_by(lab, router):
+    """What the AS's routing protocol would do."""
+    with lab["transit"].entered(), IPRoute() as netlink:
+        way = {"oif": socket.if_nametoindex("to-a")} if router == "router-a" else {}
+        netlink.route("replace", dst=f"{AID}/32", **way or {"gateway": OUTSIDE[router]})
+
+
+def tables(node, *names):
+    with node.entered(), routers.running(as_config.load(node.config)) as datapath:
+        return [dict(datapath.maps[name].items()) for name in names]
+
+
+def is_healthy(node):
+    with suppress(OSError):
+        return probes.http_get(node, "/healthz")[0] == 200
+
+
+def arrives(near, far):
+    far.settimeout(0.2)
+    near.send(message := str(time.monotonic()).encode())
+    with suppress(TimeoutError):
+        while far.recv(64) != message:
+            pass
+        return True
+
+
+def shut_off_a_flow(sockets):
+    """Its EphID, once that is acknowledged."""
+    near, far = sockets.udp()
+    ephid = bytes.fromhex(sockets.flow_of("client", near)["local_ephid"])
+    flow_id = sockets.flow_of("server", far)["id"]
+
+    def acknowledged():
+        with suppress(UserError):
+            return ask(sockets.lab["server"], "shutoff", flow_id=flow_id)
+
+    eventually(acknowledged, 30)
+    return ephid
+
+
+@contextmanager
+def killed(node):
+    node.stop(kill=True)
+    yield
+    node.start()
+    node.wait_until_ready()
+
+
+@contextmanager
+def cut_off(node):
+    """From every member of etcd."""
+    drop = "tcp sport {2379, 2380} drop; tcp dport {2379, 2380} drop;"
+    chains = (
+        f"chain {it} {{ type filter hook {it} priority 0; {drop} }};" for it in ("input", "output")
+    )
+    nft(node, f"table ip cut {{ {' '.join(chains)} }}")
+    yield
+    nft(node, "")
+
+
+def test_flows_survive_asymmetric_routes_and_either_aa_stops_them_at_both_routers(lab, sockets):
+    lasting = sockets.udp()
+    with streaming(*reversed(lasting)):
+        enter_by(lab, "router-a2")
+        assert_carries_a_stream(*sockets.tcp())
+        ephid = shut_off_a_flow(sockets)
+    assert probes.verdicts(lab["router-a2"], "ingress")["forwarded"] > 500
+    assert metric(lab["router-a2"], 'apna_shutoffs_total{effect="revoked"}') == 1
+    for name in OUTSIDE:
+        assert ephid in tables(lab[name], "revoked_ids")[0]
+        assert report(lab[name], "subscriber", "show", "client")["strikes"] == 1
+    (told,) = eventually(lambda: ask(lab["client"], "status")["recent_shutoffs"])
+    assert told["ephid"] == ephid.hex()
+
+
+def test_the_answer_to_one_machines_services_may_come_in_by_another(lab, sockets, tmp_path):
+    enter_by(lab, "router-a2")
+    with Capture(lab["client"], "eth0") as capture:
+        near, far = sockets.udp()
+        assert_flowing((near, far))
+    source = sockets.flow_of("client", near)["peer_ephid"]
+    evidence = saved(capture, tmp_path / "evidence")
+    report(lab["router-a"], "as", "shutoff", evidence, f"--ephid={source}")
+    assert source in str(report(lab["router-b"], "ephid", "revoked", "--pairs"))
+
+
+def test_an_operators_act_is_in_force_on_every_router_when_the_command_returns(lab, sockets):
+    enter_by(lab, "router-a")
+    pair = sockets.udp()
+    report(lab["router-a2"], "subscriber", "suspend", "client")
+    assert not arrives(*pair)
+    report(lab["router-a2"], "subscriber", "resume", "client")
+    assert arrives(*pair)
+
+
+def test_a_router_without_the_store_forwards_for_its_time_and_says_so(lab, sockets):
+    router = lab["router-a2"]
+    enter_by(lab, router.name)
+    inward = tuple(reversed(sockets.udp()))
+    with cut_off(router):
+        eventually(lambda: "out of reach" in probes.http_get(router, "/healthz")[1], GRACE)
+        forwarded = probes.verdicts(router, "ingress")["forwarded"]
+        eventually(lambda: not arrives(*inward), 2 * GRACE)
+        verdicts = probes.verdicts(router, "ingress")
+        assert (verdicts["forwarded"] > forwarded, verdicts["out_of_sync"] > 0) == (True, True)
+        eventually(lambda: "has stopped" in probes.http_get(router, "/healthz")[1])
+    eventually(lambda: is_healthy(router) and arrives(*inward), 30)
+
+
+@pytest.mark.timeout(400)
+def test_no_fault_loses_a_shutoff_or_repeats_an_iv(lab, sockets):
+    lasting, acknowledged = sockets.tcp(), []
+    for end in lasting:
+        end.settimeout(60)
+
+    def leader():
+        with lab["core"].entered():
+            return next(filter(lab[MEMBERS[0]].etcd.is_leader, MEMBERS), None)
+
+    def router_of_client():
+        return ask(lab["client"], "status")["router"]
+
+    def endure(fault, victim):
+        with fault(lab[victim]):
+            for _ in range(3):
+                acknowledged.append(ephid := shut_off_a_flow(sockets))
+                for name in OUTSIDE:
+                    revoked, settings = tables(lab[name], "revoked_ids", "settings")
+                    until = layout.SETTINGS.unpack(*settings.values())["forward_until"]
+                    assert ephid in revoked or (name == victim and 0 < until <= time.time() + GRACE)
+            if victim == "router-a":  # the host's own registry, MS and router
+                eventually(lambda: connects(sockets) and router_of_client() == "198.51.100.5", 60)
+            assert_flowing(lasting)
+        eventually(lambda: all(is_healthy(lab[name]) for name in OUTSIDE), 30)
+
+    enter_by(lab, "router-a")
+    for fault in (killed, cut_off):
+        endure(fault, "router-a2")
+        first = eventually(leader)
+        for member in (first, *(it for it in MEMBERS if it != first)):
+            endure(fault, member)
+            lab[member].wait_until_ready()
+    enter_by(lab, "router-a2")
+    endure(killed, "router-a")
+    endure(cut_off, "router-a")
+
+    assert len({ephid[8:12] for ephid in acknowledged}) == len(acknowledged) == 30
+    names = "revoked_ids", "blocked_pairs", "ephid_keys", "peers", "peer_keys", "host_info"
+    first, second = (tables(lab[name], *names) for name in OUTSIDE)
+    assert first[:-1] == second[:-1]
+    assert set(acknowledged) <= first[0].keys()
+    # Each delivers to its own services by its service link, and to the other's by its address.
+    assert sum(first[-1][slot] != second[-1][slot] for slot in first[-1]) == 2
+
+
+def test_a_management_service_can_run_on_a_machine_that_is_no_router(lab, sockets):
+    enter_by(lab, "router-a")
+    router = dataclasses.replace(lab["router-a"], roles=("router", "rs", "aa", "dns"))
+    service = dataclasses.replace(lab["router-a2"], roles=("ms",))
+    service.stop()
+    report(service, "router", "detach")
+    restart(service, router)
+    restart(lab["client"])
+    assert_flowing(*(sockets.udp() for _ in range(10)))
+    assert metric(service, "apna_ephids_issued_total") > 40
+    assert metric(router, 'apna_service_requests_total{service="ms",status="done"}') == 0
+
+
+def test_a_running_as_moves_to_etcd_and_its_backup_restores_into_either(lab, sockets, tmp_path):
+    node, sqlite = lab["router-b"], lab["router-b"].config.read_text()
+    etcd = [it for it in lab["router-a"].config.read_text().splitlines() if it.startswith("etcd.")]
+    node.config.write_text(shared := "\n".join([sqlite, *etcd, ""]))
+    assert_explained(apnactl(node, "subscriber", "list"), "still in SQLite")
+    assert_explained(apnactl(node, "as", "move-store"), "etcd has records under /apna/")
+    node.config.write_text(f'{shared}etcd.prefix = "/b/"')
+    with streaming(*sockets.udp()):
+        report(node, "as", "move-store")
+        eventually(lambda: is_healthy(node) and ask(node, "status")["store"] == "etcd", 60)
+    assert_flowing(sockets.tcp())
+    assert report(node, "ephid", "revoked", "--pairs")
+    report(node, "as", "backup", backup := str(tmp_path / "backup"))
+    assert_explained(apnactl(node, "as", "restore", backup), "already running")
+    for name, text in (("sqlite", sqlite), ("etcd", f'{shared}etcd.prefix = "/restored/"')):
+        (config := tmp_path / f"{name}.toml").write_text(
+            text.replace(str(node.directory), str(tmp_path / name))
+        )
+        report(node, "as", "restore", backup, f"--config={config}")
+        listed = report(node, "subscriber", "list", f"--config={config}")
+        assert listed == report(node, "subscriber", "list") != []
