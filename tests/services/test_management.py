@@ -168,3 +168,27 @@ def test_only_its_holder_has_a_one_time_ephid_certified(isp, alice):
     lasting = alice.issue()[0].address.ephid
     assert bob.ask(Op.CERTIFY, ephid + keys).status == Status.REFUSED
     assert alice.ask(Op.CERTIFY, lasting + keys).status == Status.REFUSED
+
+
+def test_an_issuer_repeats_no_iv_of_its_own_after_the_store_is_rolled_back(isp, monkeypatch):
+    monkeypatch.setattr(issuer, "IV_LEASE", 4)
+    one, counter = issuer.Issuer(isp.store, lambda _: True), isp.store.get(IvCounter, 0)
+    first = one.ephids(Kind.DATA, 1, EPOCH, 8)
+    isp.store.put(counter)
+    assert len({*first, *one.ephids(Kind.DATA, 1, EPOCH, 8)}) == 16
+
+
+def test_quotas_hold_for_a_host_that_goes_from_machine_to_machine(isp):
+    isp.apply("quotas = { ephids_at_once = 6, ephids_per_second = 1, new_hids_per_day = 1 }")
+    alice, first_ms = isp.customer(), isp.ms
+    assert len(alice.issue(count=6)) == 6
+    first_grant = alice.grant
+    isp.start(address="169.254.0.2")
+    assert alice.bootstrap(wants_new_hid=True) == Status.TRY_LATER
+    assert alice.bootstrap().hid_kept
+    assert alice.issue() == Status.TRY_LATER
+    isp.time += 2
+    assert (len(alice.issue(count=2)), alice.issue()) == (2, Status.TRY_LATER)
+    alice.grant, isp.ms = first_grant, first_ms
+    with pytest.raises(ProtocolError, match="another machine's MS"):
+        alice.issue()

@@ -48,9 +48,9 @@ class Isp:
         authority.found(self.store, authority.Profile(AID, 64496, False, 1468), self.root, EPOCH)
         self.start()
 
-    def start(self, host_slots=1024, check_password=None):
+    def start(self, host_slots=1024, check_password=None, address=SERVICE_ADDRESS):
         """As a new process would, with nothing but the store."""
-        machine = Machine(self.store, Place(int(IPv4Address(SERVICE_ADDRESS))))
+        machine = Machine(self.store, Place(int(IPv4Address(address))))
         self.context = Context(
             self.store, host_slots, lambda record: self.has_room(record), machine
         )
