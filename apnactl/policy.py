@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 from ipaddress import IPv4Address
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta
@@ -115,6 +115,7 @@ class Terms(Section, frozen=True):
     """What a class of subscribers can differ in."""
 
     retention: Duration = _duration("180d")
+    packet_mac: Literal["siphash", "umac"] = "siphash"
     lifetimes: Lifetimes = Lifetimes()
     quotas: Quotas = Quotas()
     sanctions: Sanctions = Sanctions()

@@ -9,8 +9,8 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.cmac import CMAC
 
 from apnactl.errors import UserError
+from apnactl.protocol.aes import expand_key
 from apnactl.protocol.ephid import EphidCipher
-from apnactl.router.aes import expand_key
 
 _OUTER_LENGTH = 38
 _MAC_SIZE = 8

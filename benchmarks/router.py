@@ -139,6 +139,7 @@ class _Bench:
         for number, host in enumerate(hosts):
             context.store.put(replace(host, lease_end=self._expires))
             mac_key = HostKeys.derive(host.k_ha).mac
+            assert isinstance(mac_key, bytes)
             self._paper.add_host(host.hid, mac_key)
             if number % HOSTS_PER_REVOCATION == 0:
                 revoked = self._sender(host.hid, mac_key).address.ephid

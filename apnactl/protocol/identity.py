@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 from apnactl.protocol.certificate import Certificate, PrivateKeys
 from apnactl.protocol.clock import wire_time
 from apnactl.protocol.packet import HOPS, Address, Packet, PacketType
-from apnactl.protocol.tags import with_mac
+from apnactl.protocol.tags import MacKey, with_mac
 
 _STAMP = Struct("!II")
 
@@ -16,10 +16,11 @@ class Sender:
     """Builds the packets of one source EphID.
 
     Its counter starts at random and its clock is off by a random fraction of a second, so that
-    neither ties this EphID to the host's others.
+    neither ties this EphID to the host's others. The two are UMAC's nonce, so an EphID that sends
+    must have only one of these.
     """
 
-    def __init__(self, address: Address, mac_key: bytes) -> None:
+    def __init__(self, address: Address, mac_key: MacKey) -> None:
         self.address = address
         self._mac_key = mac_key
         self._ctr = secrets.randbits(32)
@@ -63,7 +64,7 @@ class Identity(NamedTuple):
     sender: Sender
 
     @classmethod
-    def of(cls, credential: Credential, mac_key: bytes) -> Self:
+    def of(cls, credential: Credential, mac_key: MacKey) -> Self:
         return cls(*credential, Sender(credential.certificate.address, mac_key))
 
     @property

@@ -7,25 +7,31 @@ from typing import Self
 
 from apnactl.protocol.crypto import ExchangeKey, kdf, label, siphash
 from apnactl.protocol.packet import HEADER_SIZE
+from apnactl.protocol.umac import Umac
 
 _HOPS, _TIME, _MAC, _HOP_TAG = 6, 8, 56, 64  # offsets in the header
+_TIME_AND_CTR, _SOURCE_IV = slice(8, 16), slice(32, 36)
+
+MacKey = bytes | Umac  # SipHash needs no schedule
 
 
 class MacAlgorithm(IntEnum):
     SIPHASH = 1
+    UMAC = 2
 
 
 @dataclass(frozen=True)
 class HostKeys:
     """What a host and its AS each derive from their shared secret, k_HA."""
 
-    mac: bytes = field(repr=False)
+    mac: MacKey = field(repr=False)
     down: bytes = field(repr=False)
 
     @classmethod
     def derive(cls, k_ha: bytes, mac_algorithm: int = MacAlgorithm.SIPHASH) -> Self:
+        key = kdf(k_ha, label("mac") + mac_algorithm.to_bytes(2), 16)
         return cls(
-            mac=kdf(k_ha, label("mac") + mac_algorithm.to_bytes(2), 16),
+            mac=Umac(key) if mac_algorithm == MacAlgorithm.UMAC else key,
             down=kdf(k_ha, label("down"), 16),
         )
 
@@ -42,16 +48,18 @@ def keysel(source_key_id: int, destination_key_id: int) -> int:
     return source_key_id % 16 << 4 | destination_key_id % 16
 
 
-def _mac(key: bytes, packet: bytes) -> bytes:
+def _mac(key: MacKey, packet: bytes) -> bytes:
     covered = packet[:_HOPS], bytes(2), packet[_TIME:_MAC], bytes(16), packet[HEADER_SIZE:]
+    if isinstance(key, Umac):
+        return key.tag(packet[_SOURCE_IV] + packet[_TIME_AND_CTR], b"".join(covered))
     return siphash(key, b"".join(covered))
 
 
-def with_mac(key: bytes, packet: bytes) -> bytes:
+def with_mac(key: MacKey, packet: bytes) -> bytes:
     return packet[:_MAC] + _mac(key, packet) + packet[_HOP_TAG:]
 
 
-def has_valid_mac(key: bytes, packet: bytes) -> bool:
+def has_valid_mac(key: MacKey, packet: bytes) -> bool:
     return compare_digest(_mac(key, packet), packet[_MAC:_HOP_TAG])
 
 

@@ -7,11 +7,12 @@ from collections.abc import Collection
 
 from apnactl import policy
 from apnactl.errors import ProtocolError
+from apnactl.protocol import aes
 from apnactl.protocol.clock import wire_time
 from apnactl.protocol.descriptor import Descriptor
 from apnactl.protocol.ephid import EphidCipher
 from apnactl.protocol.packet import dotted
-from apnactl.router import aes, layout
+from apnactl.router import layout
 from apnactl.router.datapath import Datapath
 from apnactl.router.host_table import HostTable
 from apnactl.router.layout import Side

@@ -3,7 +3,7 @@
 from array import array
 
 from apnactl.protocol.clock import wire_time
-from apnactl.protocol.tags import HostKeys
+from apnactl.protocol.tags import HostKeys, MacAlgorithm
 from apnactl.router import bpf, layout
 from apnactl.router.plan import RouterPlan
 from apnactl.store.records import Host, Place
@@ -24,6 +24,8 @@ class HostTable:
 
     def apply(self, host: Host, deleted: bool) -> bool:
         """False if another has its slot, which happens only after the table was made smaller."""
+        if host.mac_algorithm != MacAlgorithm.SIPHASH:
+            return deleted
         slot = host.hid % len(self._occupants)
         if (occupant := self._occupants[slot]) not in (0, host.hid):
             return deleted

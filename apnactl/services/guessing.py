@@ -27,7 +27,9 @@ class Guessing:
         store = self._context.store
         occupant = store.get(Occupant, *source) or store.get(Occupant, source[0], 0)
         host = store.get(Host, occupant.hid) if occupant else None
-        if host and host.subscriber and has_valid_mac(HostKeys.derive(host.k_ha).mac, data):
+        if host is None or host.subscriber is None:
+            return
+        if has_valid_mac(HostKeys.derive(host.k_ha, host.mac_algorithm).mac, data):
             self._count("guessing", host.subscriber, Packet.decode(data), weight, now)
 
     def from_outside(self, data: bytes, weight: int, now: Now) -> None:

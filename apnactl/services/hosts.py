@@ -24,7 +24,14 @@ def of(store: Store, subscriber: Subscriber) -> Host | None:
     return host if host and host.subscriber == subscriber.name else None  # HIDs are reused
 
 
-def admit(store: Store, slots: int, subscriber: str | None, place: Place, unix: float) -> Host:
+def admit(
+    store: Store,
+    slots: int,
+    subscriber: str | None,
+    place: Place,
+    unix: float,
+    algorithm: MacAlgorithm = MacAlgorithm.SIPHASH,
+) -> Host:
     """A new HID with a new key. Whoever held the place loses it.
 
     `slots` is the size of the routers' host array, which an HID's low bits index.
@@ -32,7 +39,7 @@ def admit(store: Store, slots: int, subscriber: str | None, place: Place, unix: 
     with store.transaction():
         _vacate(store, place, unix)
         hid, created = _unused_hid(store, slots, unix), int(unix)
-        algorithm, lease_end = MacAlgorithm.SIPHASH, created + _FIRST_LEASE
+        lease_end = created + _FIRST_LEASE
         host = Host(hid, subscriber, new_secret(), algorithm, place.address, created, lease_end)
         host = replace(host, **place._asdict())
         store.put(

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from apnactl.errors import UserError
 from apnactl.policy import Terms
 from apnactl.protocol.control import Lease, Status
+from apnactl.protocol.tags import MacAlgorithm
 from apnactl.services import hosts
 from apnactl.services.answers import DeclinedError
 from apnactl.services.issuer import InForce
@@ -34,8 +35,14 @@ class Provider(ABC):
         subscriber, policy = self.store.get(Subscriber, name), self.store.policy
         return policy.terms(subscriber.class_name) if subscriber else policy
 
-    def admit(self, subscriber: str | None, place: Place, unix: float) -> Host:
-        return hosts.admit(self.store, self._host_slots, subscriber, place, unix)
+    def admit(
+        self,
+        subscriber: str | None,
+        place: Place,
+        unix: float,
+        algorithm: MacAlgorithm = MacAlgorithm.SIPHASH,
+    ) -> Host:
+        return hosts.admit(self.store, self._host_slots, subscriber, place, unix, algorithm)
 
     def lease(self, host: Host, unix: float) -> Offer:
         """It is in force when this returns."""

@@ -140,13 +140,14 @@ class Registry:
             if subscriber is None or subscriber.suspended:
                 raise DeclinedError(Status.REFUSED)
             same_host = subscriber.host_key == host_key and not request.wants_new_hid
-            kept = self._keepable(subscriber, place.address, now) if same_host else None
+            kept = self._keepable(subscriber, request, place, now) if same_host else None
             host = (
                 hosts.move(self._store, kept, place, now.unix)
                 if kept
-                else self._replace_hid(subscriber.name, place, now)
+                else self._replace_hid(subscriber.name, request, place, now)
             )
 
+        host = self._with_usable_mac(host)
         offer = self._provider.lease(host, now.unix)
         log.info(
             "subscriber %r bootstrapped with %s HID", host.subscriber, "its" if kept else "a new"
@@ -164,14 +165,28 @@ class Registry:
             other_registries=tuple(offer.other_registries),
         )
 
-    def _keepable(self, subscriber: Subscriber, address: int, now: Now) -> Host | None:
+    def _keepable(
+        self, subscriber: Subscriber, request: Request, place: Place, now: Now
+    ) -> Host | None:
         """A host that restarts keeps its HID, so that its published EphIDs stay valid."""
         host = hosts.of(self._store, subscriber)
-        if host and host.address == address and self._provider.may_keep_hid(host, now.unix):
-            return host
+        if host and host.address == place.address and host.mac_algorithm in request.mac_algorithms:
+            return host if self._provider.may_keep_hid(host, now.unix) else None
         return None
 
-    def _replace_hid(self, name: str, place: Place, now: Now) -> Host:
+    def _with_usable_mac(self, host: Host) -> Host:
+        """SipHash, if a router has no room for a UMAC key that the host was not yet told of."""
+        is_settled = host.mac_algorithm == MacAlgorithm.SIPHASH or host.control_ephid
+        if is_settled or self._provider.in_force(host):
+            return host
+        log.warning("subscriber %r gets SipHash: raise `tables.umac_hosts`", host.subscriber)
+        with self._store.transaction():
+            if self._store.get(Host, host.hid) != host:
+                raise DeclinedError(Status.TRY_LATER)
+            self._store.put(host := replace(host, mac_algorithm=MacAlgorithm.SIPHASH))
+        return host
+
+    def _replace_hid(self, name: str, request: Request, place: Place, now: Now) -> Host:
         occupant = self._store.get(Occupant, place.address, 0)
         if occupant and self._store.require(Host, occupant.hid).subscriber is None:
             raise DeclinedError(Status.REFUSED)  # it would evict the AS's own services
@@ -179,6 +194,8 @@ class Registry:
         subscriber = after_new_hid(self._store.require(Subscriber, name), terms, now.unix)
         if old := hosts.of(self._store, subscriber):
             hosts.retire(self._store, old.hid, now.unix)
-        host = self._provider.admit(name, place, now.unix)
+        wanted = MacAlgorithm[terms.packet_mac.upper()]
+        algorithm = wanted if wanted in request.mac_algorithms else MacAlgorithm.SIPHASH
+        host = self._provider.admit(name, place, now.unix, algorithm)
         self._store.put(replace(subscriber, hid=host.hid))
         return host

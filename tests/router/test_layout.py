@@ -2,7 +2,8 @@
 
 import pytest
 
-from apnactl.router import aes, layout
+from apnactl.protocol import aes
+from apnactl.router import layout
 from apnactl.router.compiler import compile_text, router_source
 from apnactl.router.plan import TableSizes
 

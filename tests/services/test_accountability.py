@@ -6,12 +6,14 @@ from apnactl.protocol.icmp import Icmp, Meaning
 from apnactl.protocol.identity import Credential, Sender
 from apnactl.protocol.packet import Address
 from apnactl.protocol.shutoff import ANY_EPHID, AaOp
+from apnactl.protocol.tags import HostKeys
 from apnactl.services import accountability, peers
 from apnactl.services.authority import own_descriptor
 from apnactl.store.records import BlockedPair, Host, Revocation, Standing
 from apnactl.store.sqlite import SqliteEngine
 from apnactl.store.store import Store
 from tests.support.memory import EPOCH, Certifier
+from tests.support.scene import Scene
 
 DONE, REFUSED, TRY_LATER = Status.DONE, Status.REFUSED, Status.TRY_LATER
 
@@ -22,6 +24,19 @@ def test_the_recipient_has_the_ephid_revoked_and_the_sender_is_told_once(s):
     notice = s.alice.read()
     assert Notice.decode(notice.body) == (1, s.revoked[0], s.victim.certificate.address, b"")
     assert s.isp.sent == []
+
+
+@pytest.mark.parametrize("has_left", [False, True])
+def test_evidence_is_held_to_umac_if_that_is_what_the_host_was_given(isp, has_left):
+    isp.apply('packet_mac = "umac"')
+    s = Scene(isp)
+    evidence = s.evidence()
+    under_siphash = s.evidence(Sender(s.source.address, HostKeys.derive(s.alice.grant.k_ha).mac))
+    if has_left:
+        s.alice.bootstrap(wants_new_hid=True)
+    for forged in (under_siphash, evidence._replace(payload=b"invented")):
+        assert s.send(s.request(forged)) == REFUSED
+    assert s.send(s.request(evidence)) == DONE
 
 
 def test_the_recipients_aa_may_ask_too(s):

@@ -5,12 +5,15 @@ import pytest
 from apnactl.errors import ProtocolError, UserError
 from apnactl.protocol.bootstrap import Grant
 from apnactl.protocol.control import Op, Status
+from apnactl.protocol.tags import MacAlgorithm
 from apnactl.services import hosts, subscribers
 from apnactl.services.radius import Radius
 from apnactl.services.registry import HANDSHAKES_PER_ADDRESS
 from apnactl.store.records import Host, Services, Subscriber
 from tests.support.freeradius import SECRET, freeradius
 from tests.support.isp import SERVICE_ADDRESS, Customer
+
+SIPHASH, UMAC = MacAlgorithm
 
 
 def test_an_invitation_enrols_one_key_and_stays_valid_for_it_alone(isp):
@@ -96,6 +99,28 @@ def test_step_three_must_come_from_where_step_one_did(isp):
 @pytest.mark.parametrize("options", [{"mac_algorithms": (2,)}, {"method": 2}, {"method": 99}])
 def test_what_the_registry_cannot_do_is_refused(isp, options):
     assert isp.customer().bootstrap(**options) == Status.REFUSED
+
+
+def test_the_class_chooses_the_mac_among_those_offered_for_the_life_of_an_hid(isp):
+    isp.apply('classes.bulk.packet_mac = "umac"')
+    plain, bulk = isp.customer(), isp.customer("bob", "198.51.100.11", class_name="bulk")
+    assert (plain.grant.mac_algorithm, bulk.grant.mac_algorithm) == (SIPHASH, UMAC)
+    older = bulk.bootstrap(mac_algorithms=(SIPHASH,))
+    assert (older.hid_kept, older.mac_algorithm) == (False, SIPHASH)
+
+    isp.apply('packet_mac = "umac"', "[classes.bulk]")
+    assert plain.bootstrap().mac_algorithm == SIPHASH
+    assert plain.bootstrap(wants_new_hid=True).mac_algorithm == UMAC
+
+
+def test_without_room_for_umac_a_new_host_gets_siphash_and_an_old_one_waits(isp):
+    isp.apply('packet_mac = "umac"')
+    alice = isp.customer()
+    isp.has_room = lambda record: getattr(record, "mac_algorithm", None) != UMAC
+    bob = isp.customer("bob", "198.51.100.11")
+    assert bob.grant.mac_algorithm == isp.store.get(Host, bob.hid).mac_algorithm == SIPHASH
+    assert alice.bootstrap() == Status.TRY_LATER
+    assert isp.store.get(Host, alice.hid).mac_algorithm == UMAC
 
 
 def test_no_grant_is_given_before_the_router_has_the_host(isp):

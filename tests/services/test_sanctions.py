@@ -141,8 +141,10 @@ def test_one_time_ephids_earn_one_strike_a_minute_from_each_as(s):
     assert (strikes(s), len(s.revoked)) == (2, 10)
 
 
-def test_only_who_is_proved_to_try_many_ephids_is_reported(s):
-    s.isp.apply("sanctions.report_guesses_after = 30")
+@pytest.mark.parametrize("mac", ["siphash", "umac"])
+def test_only_who_is_proved_to_try_many_ephids_is_reported(s, mac):
+    s.isp.apply("sanctions.report_guesses_after = 30", f'packet_mac = "{mac}"')
+    s.alice.bootstrap(wants_new_hid=True)
     guessing, address = Guessing(s.isp.context), s.isp.store.get(Host, s.alice.hid).place.occupies
     stale = s.forged_by_alice(b"\1" * 16)
     for _ in range(50):

@@ -112,6 +112,10 @@ class Customer:
     def hid(self):
         return open_ephid(self.isp.store, self.grant.lease.control_ephid).hid
 
+    @property
+    def mac_key(self):
+        return HostKeys.derive(self.grant.k_ha, self.grant.mac_algorithm).mac
+
     def tell(self, message, source=None):
         ends = source or Address(AID, self.grant.lease.control_ephid), self.grant.lease.ms.address
         packet = Packet(PacketType.CTRL, *ends, self.channel.seal(message, *ends), 0, 0)
@@ -133,4 +137,4 @@ class Customer:
         if reply.status != Status.DONE:
             return reply.status
         credentials = map(Credential, decode_certificates(reply.body), keys)
-        return [Identity.of(it, HostKeys.derive(self.grant.k_ha).mac) for it in credentials]
+        return [Identity.of(it, self.mac_key) for it in credentials]

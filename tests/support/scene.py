@@ -4,7 +4,6 @@ from apnactl.protocol.ephid import Kind
 from apnactl.protocol.identity import Sender
 from apnactl.protocol.packet import Address, Packet, PacketType
 from apnactl.protocol.shutoff import AaOp, ShutoffRequest
-from apnactl.protocol.tags import HostKeys
 from apnactl.services import peers
 from apnactl.store.records import Revocation
 from tests.support.memory import EPOCH, Certifier
@@ -35,7 +34,7 @@ class Scene:
         return self.isp.aa.handle(AaOp.SHUTOFF, data, caller or self.caller, self.isp.now)[0]
 
     def forged_by_alice(self, ephid):
-        return Sender(Address(1, ephid), HostKeys.derive(self.alice.grant.k_ha).mac)
+        return Sender(Address(1, ephid), self.alice.mac_key)
 
     @property
     def revoked(self):

@@ -1,4 +1,4 @@
-"""The tables and key schedule of AES-128, for `xdp/aes.h`. No library exposes them."""
+"""The tables and key schedule of AES-128, for the C code. No library exposes them."""
 
 from functools import cache, reduce
 from operator import xor
