@@ -1,7 +1,7 @@
 /* AES-128 encryption of one block, by table look-ups, since BPF has no AES instructions.
  * BCC has no constant data either, so the tables and the expanded keys come from maps. */
 #pragma once
-#include "wire.h"
+#include "compiler.h"
 
 #define AES_ROUNDS 10
 

@@ -5,6 +5,7 @@
 #include "forward.h"
 #include "ingress.h"
 #include "kinds.h"
+#include "mac.h"
 #include "replay.h"
 #include "revocation.h"
 #include "tags.h"

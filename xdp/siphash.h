@@ -1,6 +1,6 @@
 /* SipHash-2-4, fed one 64-bit word at a time. */
 #pragma once
-#include "wire.h"
+#include "compiler.h"
 
 struct siphash_key {
     u64 k0, k1;

@@ -2,6 +2,7 @@
 #pragma once
 #include "aes.h"
 #include "siphash.h"
+#include "umac.h"
 #include "wire.h"
 
 #define MAX_PORTS 32 /* on each side */
@@ -30,6 +31,7 @@ struct ephid_key {
     u32 serial; /* differs for each key that a slot ever holds, and is 0 for none */
 };
 
+/* One line of the CPU's cache. */
 struct host {
     struct siphash_key mac_key;
     struct siphash_key down_key;
@@ -39,6 +41,8 @@ struct host {
     __be16 udp_port;    /* 0 for plain GRE */
     u8 has_revocations; /* if not, its packets are spared a look-up in `revoked_ids` */
     u8 is_behind_nat;
+    u32 umac_slot; /* one more than its index in `umac_keys`; 0 if it uses `mac_key` */
+    u32 unused[3];
 };
 
 struct pair {
@@ -72,7 +76,10 @@ struct peer_key {
 BPF_ARRAY(settings, struct settings, 1);
 BPF_ARRAY(aes_tables, struct aes_tables, 1);
 BPF_ARRAY(ephid_keys, struct ephid_key, 4);
-BPF_ARRAY(host_info, struct host, MAX_HOSTS); /* indexed by the low bits of the HID */
+/* Indexed by the low bits of the HID. An array that can be mapped begins on a page, so no entry
+ * straddles two lines. */
+BPF_F_TABLE("array", u32, struct host, host_info, MAX_HOSTS, BPF_F_MMAPABLE);
+BPF_ARRAY(umac_keys, struct umac_key, MAX_UMAC_HOSTS);
 /* Never LRU maps: an entry that was evicted would let a flow that was shut off go on. */
 BPF_HASH(revoked_ids, struct ephid, u8, MAX_REVOCATIONS);
 BPF_HASH(blocked_pairs, struct pair, u8, MAX_BLOCKED_PAIRS);

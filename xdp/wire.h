@@ -1,12 +1,6 @@
 /* What packets look like. */
 #pragma once
-
-_Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "AES and SipHash read words in place");
-
-/* BCC has no calls between BPF functions. */
-#define INLINE static inline __attribute__((always_inline))
-/* The compiler must take this variable as it is, and not work it out another way. */
-#define OPAQUE(variable) asm volatile("" : "+r"(variable))
+#include "compiler.h"
 
 #define ETHERTYPE_IPV4 0x0800
 #define ETHERTYPE_VLAN 0x8100

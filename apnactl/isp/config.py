@@ -80,6 +80,7 @@ run_dir = {run_dir}
 
 # How many entries the router's tables hold.
 # tables.hosts = 65536
+# tables.umac_hosts = 1024
 # tables.revocations = 131072
 # tables.blocked_pairs = 65536
 # tables.peers = 1024

@@ -64,7 +64,9 @@ def compile_router(defines: dict[str, int], inherited: dict[str, Path]) -> Any:
 def compile_text(source: str, defines: dict[str, int]) -> Any:
     os.environ["BCC_KERNEL_SOURCE"] = str(shipped("xdp") / "stub")
     flags = [f"-D{name}={value}" for name, value in defines.items()]
-    return import_bcc().BPF(text=source.encode(), cflags=[*flags, "-Wall", "-fno-strict-aliasing"])
+    return import_bcc().BPF(
+        text=source.encode(), cflags=[*flags, "-DFOR_BPF", "-Wall", "-fno-strict-aliasing"]
+    )
 
 
 def _held_open(directory: str) -> Path:

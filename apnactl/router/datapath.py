@@ -20,8 +20,8 @@ from apnactl.system import libc
 PROGRAMS = {side: f"apna_{side.name.lower()}" for side in Side}
 _MAPS = (
     "aes_tables", "blocked_pairs", "complaints", "ephid_keys", "host_info", "peer_keys", "peers",
-    "replay_filter", "revoked_ids", "settings", "suspects", "unresolved", "used_hops", "verdicts",
-    "watch", "watched",
+    "replay_filter", "revoked_ids", "settings", "suspects", "umac_keys", "unresolved", "used_hops",
+    "verdicts", "watch", "watched",
 )  # fmt: skip
 
 

@@ -18,6 +18,7 @@ from apnactl.router.host_table import HostTable
 from apnactl.router.layout import Side
 from apnactl.router.peering import next_change, peer_entries
 from apnactl.router.plan import RouterPlan
+from apnactl.router.umac_table import UmacTable
 from apnactl.store.records import (
     AppliedPolicy,
     Authority,
@@ -52,7 +53,8 @@ class Follower:
         self._maps = datapath.maps
         self._unplaced: dict[tuple[object, ...], Record] = {}  # their table had no room
         self._unplaced_peers = 0
-        self._hosts = HostTable(self._maps["host_info"], plan)
+        self._umac_keys = UmacTable(self._maps["umac_keys"])
+        self._hosts = HostTable(self._maps["host_info"], self._umac_keys, plan)
         self._peers_installed_at = self._peers_change_at = 0.0
         self._clock_offset = 0
         self._applied = AppliedPolicy("")
@@ -80,6 +82,7 @@ class Follower:
                 self._follow(record, deleted=False)
         self._hosts.flush()
         self.entries["host_info"] = self._hosts.entries
+        self.entries["umac_keys"] = len(self._umac_keys)
         self.in_sync_at = in_touch_at
         if grace := self._plan.forward_without_store:
             until = unix - (time.monotonic() - in_touch_at) + grace

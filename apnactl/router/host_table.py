@@ -3,9 +3,11 @@
 from array import array
 
 from apnactl.protocol.clock import wire_time
-from apnactl.protocol.tags import HostKeys, MacAlgorithm
+from apnactl.protocol.tags import HostKeys
+from apnactl.protocol.umac import Umac
 from apnactl.router import bpf, layout
 from apnactl.router.plan import RouterPlan
+from apnactl.router.umac_table import UmacTable
 from apnactl.store.records import Host, Place
 
 _BATCH = 4096
@@ -13,9 +15,10 @@ _LONG_AGO = 365 * 86400  # further than any clock is wrong
 
 
 class HostTable:
-    def __init__(self, table: bpf.Map, plan: RouterPlan) -> None:
+    def __init__(self, table: bpf.Map, umac_keys: UmacTable, plan: RouterPlan) -> None:
         self.entries = 0
         self._table = table
+        self._umac_keys = umac_keys
         self._own_address = int(plan.inside_address)
         self._own_services = Place(int(plan.service_link.address))
         self._occupants = array("I", bytes(4 * table.capacity))  # each slot's HID
@@ -23,15 +26,22 @@ class HostTable:
         self._unwritten: dict[bytes, bytes] = {}
 
     def apply(self, host: Host, deleted: bool) -> bool:
-        """False if another has its slot, which happens only after the table was made smaller."""
-        if host.mac_algorithm != MacAlgorithm.SIPHASH:
-            return deleted
+        """False if its UMAC key finds no room, or if the table has shrunk and its slot is taken."""
         slot = host.hid % len(self._occupants)
         if (occupant := self._occupants[slot]) not in (0, host.hid):
             return deleted
+        keys = None if deleted else HostKeys.derive(host.k_ha, host.mac_algorithm)
+        umac = keys.mac if keys and isinstance(keys.mac, Umac) else None
+        if umac and not self._umac_keys.put(host.hid, umac):
+            return False
         self.entries += (not deleted) - bool(occupant)
         self._occupants[slot] = 0 if deleted else host.hid
-        self._unwritten[layout.index(slot)] = layout.HOST.pack() if deleted else self._entry(host)
+        self._unwritten[layout.index(slot)] = (
+            self._entry(host, keys) if keys else layout.HOST.pack()
+        )
+        if not umac and self._umac_keys.slot_of(host.hid):
+            self.flush()
+            self._umac_keys.remove(host.hid)
         if len(self._unwritten) >= _BATCH:
             self.flush()
         return True
@@ -52,12 +62,13 @@ class HostTable:
         self._table.put_many(self._unwritten)
         self._unwritten.clear()
 
-    def _entry(self, host: Host) -> bytes:
-        keys = HostKeys.derive(host.k_ha, host.mac_algorithm)
+    def _entry(self, host: Host, keys: HostKeys) -> bytes:
+        is_umac = isinstance(keys.mac, Umac)
         is_own = host.subscriber is None and host.address == self._own_address
         place = self._own_services if is_own else host
         return layout.HOST.pack(
-            mac_key=keys.mac,
+            mac_key=b"" if is_umac else keys.mac,
+            umac_slot=self._umac_keys.slot_of(host.hid) if is_umac else 0,
             down_key=keys.down,
             hid=host.hid,
             lease_end=wire_time(host.created - _LONG_AGO if host.suspended else host.lease_end),

@@ -27,6 +27,7 @@ def _host(_: bytes, value: bytes) -> Row | None:
         "address": dotted(host["address"]),
         "udp_port": host["udp_port"] or None,
         "behind_nat": bool(host["is_behind_nat"]),
+        "mac": "umac" if host["umac_slot"] else "siphash",
         "lease_ends": iso(host["lease_end"]),
         "has_revocations": bool(host["has_revocations"]),
     }

@@ -64,7 +64,10 @@ HOST = Layout(
     udp_port="!H",
     has_revocations="B",
     is_behind_nat="B",
+    umac_slot="I",
+    unused="12s",
 )
+UMAC_KEY = Layout(nh="1040s", point="16s", factors="64s", mask="8s", pad="176s")
 PAIR = Layout(source="16s", destination="16s", destination_aid="!I", unused="I")
 PEER = Layout(key="16s", not_after="I", max_length="H", keysel="B", prefers_udp="B")
 PEER_KEY_ID = Layout(aid="!I", keysel="I")

@@ -7,6 +7,7 @@ from apnactl.system.metrics import Reading
 
 _TABLES = {
     "hosts": "host_info",
+    "umac_hosts": "umac_keys",
     "revocations": "revoked_ids",
     "blocked_pairs": "blocked_pairs",
     "peers": "peers",

@@ -14,6 +14,7 @@ Size = Annotated[int, Meta(ge=1, le=1 << 26)]
 
 class TableSizes(Section, frozen=True):
     hosts: Size = 1 << 16
+    umac_hosts: Annotated[int, Meta(ge=1, le=1 << 21)] = 1 << 10
     revocations: Size = 1 << 17
     blocked_pairs: Size = 1 << 16
     peers: Annotated[int, Meta(ge=1, le=1 << 17)] = 1 << 10
@@ -27,6 +28,7 @@ class TableSizes(Section, frozen=True):
     def defines(self) -> dict[str, int]:
         return {
             "MAX_HOSTS": self.hosts,
+            "MAX_UMAC_HOSTS": self.umac_hosts,
             "MAX_REVOCATIONS": self.revocations,
             "MAX_BLOCKED_PAIRS": self.blocked_pairs,
             "MAX_PEERS": self.peers,

@@ -1,5 +1,6 @@
 """Tables that fill, programs that are replaced, and ports that belong to others."""
 
+import random
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ from pyroute2 import IPRoute
 from apnactl.errors import UserError
 from apnactl.isp.operator.routers import detach
 from apnactl.lab.testbed import AID, INSIDE_ADDRESS, install, router_bed
+from apnactl.protocol.tags import MacAlgorithm
 from apnactl.router.compiler import compile_text
 from apnactl.router.datapath import Pins
 from apnactl.router.layout import Side
@@ -17,9 +19,9 @@ from apnactl.services import hosts, peers, policies
 from apnactl.services.audit import Act
 from apnactl.store.records import Revocation, Services
 from apnactl.system import links
-from tests.support.world import GRE_PEER, World
+from tests.support.world import GRE_PEER, Station, World
 
-SMALL = TableSizes(hosts=16, revocations=4, blocked_pairs=4, peers=4, replay_sets=64)
+SMALL = TableSizes(hosts=16, umac_hosts=2, revocations=4, blocked_pairs=4, peers=4, replay_sets=64)
 
 
 @pytest.fixture
@@ -52,6 +54,50 @@ def test_a_full_table_evicts_nothing_and_owns_up(w):
     w.store.delete(Revocation, records[0].ephid)
     assert w.router.follower.in_force(records[4])
     assert [w.verdict(w.egress(station)) for station in stations] == ["forwarded"] + ["revoked"] * 4
+
+
+def test_a_full_table_of_umac_keys_keeps_out_only_umac_and_only_until_one_leaves(w):
+    stations = [*(w.station(mac=MacAlgorithm.UMAC) for _ in range(3)), w.station()]
+
+    def passing():
+        return [w.verdict(w.egress(station)) == "forwarded" for station in stations]
+
+    assert passing() == [True, True, False, True]
+    assert not w.router.follower.in_force(stations[2].host)
+    w.retired(stations[0])
+    assert passing() == [False, True, True, True]
+    with pytest.raises(UserError, match="1 of the store's records do not fit"):
+        restart(w, tables=replace(SMALL, umac_hosts=1))
+    restart(w)
+    assert passing() == [False, True, True, True]
+
+
+def test_the_table_of_umac_keys_follows_the_store_through_any_changes(w):
+    chance, maps, stations = random.Random(2), w.router.datapath.maps, []
+    for _ in range(120):
+        chosen = stations.pop(chance.randrange(len(stations))) if stations else None
+        action = chance.choice(["admit", "admit", "retire", "renew", "fall back"])
+        if chosen and (action == "retire" or len(stations) > 5):
+            w.retired(chosen)
+        elif chosen:
+            algorithm = MacAlgorithm.SIPHASH if action == "fall back" else chosen.host.mac_algorithm
+            host = replace(
+                chosen.host, lease_end=chosen.host.lease_end + 1, mac_algorithm=algorithm
+            )
+            w.put(host)
+            stations.append(Station(host, chosen.address))
+        if action == "admit":
+            stations.append(w.station(mac=MacAlgorithm.UMAC))
+
+        placed = [it for it in stations if w.router.follower.in_force(it.host)]
+        wanted = {
+            it.keys.mac.subkeys for it in placed if it.host.mac_algorithm == MacAlgorithm.UMAC
+        }
+        assert {w.verdict(w.egress(it)) for it in placed} <= {"forwarded"}
+        assert w.router.follower.entries["umac_keys"] == len(wanted)
+        assert wanted <= {value for _, value in maps["umac_keys"].items()}
+        if chosen and action == "retire" and chosen.host.mac_algorithm == MacAlgorithm.UMAC:
+            assert chosen.keys.mac.subkeys not in dict(maps["umac_keys"].items()).values()
 
 
 def test_a_revocation_outlasts_the_renewal_of_its_hosts_lease(w):

@@ -2,6 +2,7 @@
 
 import itertools
 import platform
+import random
 import re
 from dataclasses import replace
 from ipaddress import IPv4Address
@@ -15,14 +16,17 @@ from apnactl.lab.testbed import AID, FIRST_HOST, INSIDE, INSIDE_ADDRESS, OUTSIDE
 from apnactl.protocol.ephid import WELL_KNOWN_AA, Contents, EphidCipher, Kind
 from apnactl.protocol.packet import Address, PacketType
 from apnactl.protocol.shutoff import ANY_EPHID
+from apnactl.protocol.tags import HostKeys, MacAlgorithm
 from apnactl.router import layout
 from apnactl.router.datapath import Pins
 from apnactl.router.layout import Side
 from apnactl.store.records import EphidKey, Services
 from apnactl.system import links
-from tests.support.world import GRE_PEER, REDIRECT, UDP_PEER, Case, Station, World
+from tests.support.umac import EDGES, chunk_hashing_to
+from tests.support.world import DROP, GRE_PEER, REDIRECT, UDP_PEER, Case, Station, World
 
 IP, GRE, APNA = 14, 34, 38  # offsets in a frame with plain GRE
+SIPHASH, UMAC = MacAlgorithm
 WEEK = 7 * 86400
 STRANGER = GRE_PEER + 50
 ECHO = {"type": PacketType.ICMP, "payload": b"\x08" + bytes(79)}
@@ -80,6 +84,11 @@ def slot_mate(w):
     station = w.station()
     ephid = w.bed.context.issuer.ephid(Kind.DATA, station.host.hid ^ 1 << 27, w.now + 9)
     return with_ephid(station, ephid)
+
+
+def with_the_other_algorithm(w):
+    station = w.station(mac=UMAC)
+    return w.egress(station, key=HostKeys.derive(station.host.k_ha, SIPHASH).mac)
 
 
 def the_aa(w):
@@ -180,6 +189,12 @@ CASES = {
     "from the slot's other HID": ("unknown_host", lambda w: w.egress(slot_mate(w))),
     "from another address": ("wrong_address", lambda w: w.egress(outer={"source": FIRST_HOST - 1})),
     "a stolen EphID": ("bad_mac", lambda w: w.egress(key=w.station().keys.mac)),
+    "with UMAC": ("forwarded", lambda w: w.egress(w.station(mac=UMAC), udp=True, hops=7, keysel=9)),
+    "another host's UMAC": (
+        "bad_mac",
+        lambda w: w.egress(w.station(mac=UMAC), key=w.station(mac=UMAC).keys.mac),
+    ),
+    "its own key of the other algorithm": ("bad_mac", with_the_other_algorithm),
     "from a revoked EphID": ("revoked", lambda w: w.egress(w.revoked(w.station()))),
     "from its sibling": ("forwarded", lambda w: w.egress(w.another_ephid(w.revoked(w.station())))),
     "the MAC comes before expiry": (
@@ -317,16 +332,43 @@ def test_every_kind_with_every_type(w):
             expect(w.egress(station, neighbour, type=number), allowed and not both_control)
 
 
-def test_the_mac_is_right_at_every_length(w):
-    sender = w.station()
-    for length in range(1405):
-        payload = bytes((length + at) % 251 for at in range(length))
-        assert w.verdict(w.egress(sender, payload=payload)) == "forwarded", length
+@pytest.mark.parametrize("mac", MacAlgorithm)
+def test_the_mac_is_right_at_every_length(w, mac):
+    sender, chance = w.station(mac=mac), random.Random(1)
+    for length in (*range(1405), *range(1940, 2010), *range(2965, 3035), *range(3350, 3385)):
+        verdict = w.verdict(w.egress(sender, payload=chance.randbytes(length)))
+        assert verdict == ("forwarded" if length <= 1404 else "too_big"), (
+            length
+        )  # comes after the MAC
 
 
-@pytest.mark.parametrize("length", [1, 31, 32, 39, 1404, 3384])
-def test_the_mac_covers_every_byte_that_cannot_change(w, length):
-    case = w.egress(payload=bytes(length))
+@pytest.mark.parametrize("which", [0, 1])
+@pytest.mark.parametrize("value", EDGES)
+def test_umac_is_right_at_the_edges_of_its_polynomial(w, value, which):
+    sender = w.station(mac=UMAC)
+    chunk = chunk_hashing_to(value, sender.keys.mac, which)
+    for after in (b"", b"x", chunk):
+        assert w.verdict(w.egress(sender, payload=bytes(1024 - 72) + chunk + after)) == "too_big"
+
+
+def test_a_remembered_pad_serves_only_its_own_nonce(w):
+    sender = w.station(mac=UMAC)
+    for lead, ctr in ((0, 8), (0, 9), (1, 9), (1, 8), (1, 10), (1, 10 + 2**8), (1, 10 + 2**31)):
+        assert w.verdict(w.egress(sender, lead=lead, ctr=ctr)) == "forwarded"
+
+
+@pytest.mark.parametrize("mac", MacAlgorithm)
+def test_checking_the_mac_leaves_a_dropped_packet_as_it_came(w, mac):
+    case = w.egress(w.station(mac=mac), key=bytes(16), hops=7, keysel=9, hop_tag=b"x" * 8)
+    assert w.run(case) == (DROP, {("egress", "bad_mac"): 1}, case.frame)
+
+
+@pytest.mark.parametrize(
+    ("mac", "length"),
+    [*((SIPHASH, it) for it in (1, 31, 32, 39, 1404, 3384)), *((UMAC, it) for it in (1, 55, 1404))],
+)
+def test_the_mac_covers_every_byte_that_cannot_change(w, mac, length):
+    case = w.egress(w.station(mac=mac), payload=bytes(length))
     mutable = {6, 7, *range(64, 72)}
     for at in set(range(72 + length)) - mutable:
         verdict = w.verdict(flipped(case, APNA + at))
@@ -418,7 +460,7 @@ def test_bytes_are_counted_as_they_arrived(w):
 def test_the_verifier_has_room_to_spare(w):
     # Its limit is a million. That of 6.1 and 6.12 walks some 25 times as many as a newer one.
     kernel = tuple(map(int, re.findall(r"\d+", platform.release())[:2]))
-    budget = 30_000 if kernel >= (7, 3) else 500_000
+    budget = 60_000 if kernel >= (7, 3) else 500_000
     plan = w.bed.config.router_plan._replace(ports={"inside": Side.BOTH})  # so all three load
     with Pins(plan.run_dir).stage(plan, None, "trial") as datapath:
         for side in Side:

@@ -4,6 +4,7 @@ import itertools
 import secrets
 import time
 from dataclasses import dataclass
+from functools import cached_property
 
 from msgspec.structs import replace
 
@@ -11,7 +12,7 @@ from apnactl.lab.testbed import AID, FIRST_HOST, FIRST_PEER, INSIDE, INSIDE_ADDR
 from apnactl.protocol.encapsulation import encapsulate
 from apnactl.protocol.ephid import Kind
 from apnactl.protocol.packet import Address, Packet, PacketType
-from apnactl.protocol.tags import HostKeys, with_hop_tag, with_mac
+from apnactl.protocol.tags import HostKeys, MacAlgorithm, with_hop_tag, with_mac
 from apnactl.router.layout import Side
 from apnactl.services import hosts
 from apnactl.store.records import BlockedPair, Host, Place, Revocation
@@ -32,9 +33,9 @@ class Station:
     host: Host
     address: Address
 
-    @property
+    @cached_property
     def keys(self):
-        return HostKeys.derive(self.host.k_ha)
+        return HostKeys.derive(self.host.k_ha, self.host.mac_algorithm)
 
 
 def udp_ports(packet, destination_port):
@@ -62,10 +63,17 @@ class World:
         self.router.follower.catch_up(self.now)
 
     def station(
-        self, kind=Kind.DATA, expires_in=900, lease=3600, udp_port=0, address=None, nat=False
+        self,
+        kind=Kind.DATA,
+        expires_in=900,
+        lease=3600,
+        udp_port=0,
+        address=None,
+        nat=False,
+        mac=MacAlgorithm.SIPHASH,
     ):
         host = self.bed.context.admit(
-            "someone", Place(address or next(self._addresses), udp_port, nat), self.now
+            "someone", Place(address or next(self._addresses), udp_port, nat), self.now, mac
         )
         host = replace(host, lease_end=self.now + lease)
         self.put(host)

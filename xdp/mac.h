@@ -1,0 +1,198 @@
+/* The packet MAC, which proves the sender to us.
+ *
+ * Both algorithms read the packet's odd end first. After their loops, the verifier would have to
+ * follow that code once for every possible length. */
+#pragma once
+#include "cache.h"
+#include "parse.h"
+#include "siphash.h"
+#include "tables.h"
+#include "tags.h"
+#include "umac.h"
+#include "verdict.h"
+
+#define STRIDE      4     /* words for each check of the packet's end */
+#define RECENT_PADS 16384 /* on each CPU */
+
+/* Two packets whose counters differ in the last bit take their pads from one AES block. */
+struct pads {
+    u64 hid_and_iv;
+    u64 time_and_ctr;
+    u64 of[2];
+};
+
+BPF_PERCPU_ARRAY(recent_pads, struct cache_page, CACHE_PAGES(struct pads, RECENT_PADS));
+
+/* `reserved` is 0, but the verifier cannot tell, so it keeps this pointer apart. If the others
+ * shared its bounds, Linux 6.1 would follow the rest of the program once for each length. */
+INLINE const void *cursor_at(const struct packet *p, u32 offset)
+{
+    return (void *)p->apna + offset + (*(volatile u8 *)&p->apna->reserved & 1);
+}
+
+/* `tail` holds the last `length % 8` bytes. */
+INLINE u64 siphash_of(const struct packet *p, const struct siphash_key *key, u64 length, u64 tail)
+{
+    struct siphash hash = siphash_begin(key);
+    const u64 *word = cursor_at(p, 0);
+
+#pragma nounroll
+    for (u64 done = 0; done < APNA_MAX_LENGTH; done += 8 * STRIDE) {
+        OPAQUE(word);
+        if ((void *)(word + STRIDE) > p->end)
+            break;
+#pragma unroll
+        for (int i = 0; i < STRIDE; i++)
+            siphash_add(&hash, *word++);
+    }
+#pragma unroll
+    for (int i = 1; i < STRIDE && (void *)(word + 1) <= p->end; i++)
+        siphash_add(&hash, *word++);
+    return siphash_end(&hash, tail, length);
+}
+
+/* Of the bytes after the last whole block, if there are any, with zeros to make one more. */
+INLINE struct umac_sums nh_of_end(const struct packet *p, const struct umac_key *key, u64 length,
+                                  u64 tail)
+{
+    struct umac_sums nh = {};
+    u64 start = length & -UMAC_BLOCK, block[UMAC_BLOCK / 8] = {tail};
+    const u64 *word = (void *)p->apna + start;
+
+    OPAQUE(word);
+#pragma unroll
+    for (int i = 0; i < 3 && (void *)(word + i + 1) <= p->end; i++) {
+        block[i] = word[i];
+        block[i + 1] = tail;
+    }
+    if (length % UMAC_BLOCK)
+        umac_add_block(&nh, (void *)key->nh + start % UMAC_CHUNK, (u32 *)block);
+    return nh;
+}
+
+INLINE u64 uhash_of(const struct packet *p, const struct umac_key *key, u64 length, u64 tail)
+{
+    struct umac_sums end = nh_of_end(p, key, length, tail), nh;
+    volatile struct umac_sums polynomial; /* out of the way of the inner loop */
+    const void *block = cursor_at(p, 0);
+
+    polynomial.of[0] = polynomial.of[1] = 1;
+#pragma nounroll
+    for (u64 done = 0; done < APNA_MAX_LENGTH; done += UMAC_CHUNK) {
+        nh = (struct umac_sums){};
+#pragma nounroll
+        for (u64 offset = 0; offset < UMAC_CHUNK; offset += UMAC_BLOCK) {
+            OPAQUE(block);
+            if (block + UMAC_BLOCK > p->end)
+                goto last_chunk;
+            umac_add_block(&nh, (void *)key->nh + offset, block);
+            block += UMAC_BLOCK;
+        }
+        if (block + 1 > p->end)
+            break;
+#pragma unroll
+        for (int i = 0; i < 2; i++)
+            polynomial.of[i] =
+                umac_add_chunk(polynomial.of[i], key->point[i], nh.of[i] + 8 * UMAC_CHUNK);
+    }
+last_chunk:;
+    u64 hash = 0;
+
+#pragma unroll
+    for (int i = 0; i < 2; i++) {
+        u64 value = nh.of[i] + end.of[i] + 8 * ((length - 1) % UMAC_CHUNK + 1);
+
+        if (length > UMAC_CHUNK)
+            value = umac_add_chunk(polynomial.of[i], key->point[i], value);
+        hash = hash << 32 | umac_end(key, i, value);
+    }
+    return __builtin_bswap64(hash);
+}
+
+/* The nonce is the source EphID's IV, the time and the counter. */
+INLINE enum verdict find_pad(const struct packet *p, u32 hid, const struct umac_key *key, u64 *pad)
+{
+    const struct apna *apna = p->apna;
+    u64 hid_and_iv = (u64)hid << 32 | apna->src_ephid.iv;
+    u64 time_and_ctr = *(u64 *)&apna->time & ~__builtin_bswap64(1);
+    u64 place = apna->src_ephid.tag;
+    u32 number = PAGE_OF(struct pads, RECENT_PADS, place);
+    struct cache_page *page = recent_pads.lookup(&number);
+
+    if (!page)
+        return INTERNAL_ERROR;
+
+    struct pads *pads = ENTRY_IN(page, struct pads, place);
+
+    if (pads->hid_and_iv != hid_and_iv || pads->time_and_ctr != time_and_ctr) {
+        u32 first = 0;
+        const struct aes_tables *tables = aes_tables.lookup(&first);
+        struct aes_block block = {{apna->src_ephid.iv, apna->time, time_and_ctr >> 32}};
+
+        if (!tables)
+            return INTERNAL_ERROR;
+        pads->hid_and_iv = hid_and_iv;
+        pads->time_and_ctr = time_and_ctr;
+        block = aes_encrypt(tables, &key->pad, block);
+        pads->of[0] = block.column[1] << 32 | block.column[0];
+        pads->of[1] = block.column[3] << 32 | block.column[2];
+    }
+    *pad = pads->of[apna->ctr >> 24 & 1];
+    return OK;
+}
+
+INLINE enum verdict compute_mac(const struct packet *p, const struct host *host, u64 *mac)
+{
+    u64 length = bpf_ntohs(p->apna->length);
+    u64 payload = length - sizeof(struct apna); /* huge if the length is too short */
+
+    OPAQUE(payload); /* or the compiler checks a copy, and older verifiers see no bound */
+    if (payload > APNA_MAX_LENGTH - sizeof(struct apna))
+        return MALFORMED;
+    length = sizeof(struct apna) + payload;
+
+    const u64 *last = (void *)p->apna + length - 8;
+
+    OPAQUE(last); /* or the compiler checks one pointer and reads through another */
+    if ((void *)(last + 1) > p->end)
+        return MALFORMED;
+    u64 tail = *last >> 1 >> (63 - 8 * (length % 8));
+
+    if (!host->umac_slot) {
+        *mac = siphash_of(p, &host->mac_key, length, tail);
+        return OK;
+    }
+
+    u32 index = host->umac_slot - 1;
+    const struct umac_key *key = umac_keys.lookup(&index);
+
+    if (!key)
+        return INTERNAL_ERROR;
+    *mac = uhash_of(p, key, length, tail);
+
+    u64 pad;
+
+    CHECK(find_pad(p, host->hid, key, &pad));
+    *mac ^= pad;
+    return OK;
+}
+
+/* The fields that the MAC takes as zero are made so meanwhile. A sample shows them as they came. */
+INLINE enum verdict check_mac(const struct packet *p, const struct host *host)
+{
+    struct apna *apna = p->apna;
+    u64 *start = (u64 *)apna;
+    volatile u64 first_word = *start, claimed = apna->mac, hop_tag = apna->hop_tag;
+    u64 mac;
+
+    *start &= ~(HOPS_BYTE | KEYSEL_BYTE);
+    apna->mac = apna->hop_tag = 0;
+
+    enum verdict verdict = compute_mac(p, host, &mac);
+
+    *start = first_word;
+    apna->mac = claimed;
+    apna->hop_tag = hop_tag;
+    CHECK(verdict);
+    return mac == claimed ? OK : BAD_MAC;
+}
