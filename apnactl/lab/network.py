@@ -41,6 +41,10 @@ def _configure(netlink: IPRoute, topology: Topology, node: str) -> None:
     loopback, addresses = links.index_of("lo"), topology.addresses(node)
     forwards = topology.nodes[node].role in FORWARDING
     Path("/proc/sys/net/ipv4/ip_forward").write_text(str(int(forwards)))
+    for family in ("ipv4/icmp_ratemask", "ipv6/icmp/ratemask"):
+        # Or whether an error arrives would depend on what ran just before, even in another lab.
+        if (limited_types := Path("/proc/sys/net", family)).exists():
+            limited_types.write_text("0")
     netlink.link("set", index=loopback, state="up")
     for interface in topology.interfaces(node):
         index = links.index_of(interface)

@@ -39,6 +39,7 @@ def test_a_policy_takes_effect_with_no_restart_and_no_packet_lost(lab, sockets):
 
 def test_suspension_and_resumption_are_in_force_when_the_command_returns(lab, sockets):
     router, (near, far) = lab["router-a"], sockets.udp()
+    assert_flowing((near, far))
     before = verdicts(router, "egress")["unknown_host"]
     assert (
         report(router, "subscriber", "suspend", "client", "--reason=unpaid")["state"] == "suspended"

@@ -4,13 +4,15 @@ import random
 import socket
 import time
 
-import pytest
-
 from apnactl.lab import probes
 from apnactl.lab.probes import Capture, report, verdicts
 from apnactl.lab.waiting import eventually
+from apnactl.protocol.bootstrap import HostSide, step_of
+from apnactl.protocol.crypto import ExchangeKey
 from apnactl.protocol.identity import Sender
-from apnactl.protocol.packet import PacketType
+from apnactl.protocol.invitation import Invitation
+from apnactl.protocol.ipv4 import UDP
+from apnactl.protocol.packet import PacketType, dotted
 from tests.support.labs import assert_flowing, metric
 
 
@@ -85,9 +87,14 @@ def test_a_host_cannot_be_reached_around_its_router(lab, sockets):
     assert [packet.type for packet in lan.packets if packet.type != PacketType.DATA] == [init.type]
 
 
-def test_the_registry_does_not_listen_towards_the_outside(lab, sockets):
-    outsider = sockets.on("transit")
-    outsider.connect((lab["router-a"].addresses["inside"], 9755))
-    outsider.send(b"\1\1")
-    with pytest.raises(ConnectionRefusedError):
-        outsider.recv(64)
+def test_the_registry_does_not_answer_the_outside(lab, sockets):
+    router, outsider, insider = lab["router-a"], sockets.on("transit"), sockets.on("client")
+    key = Invitation.from_text(report(router, "subscriber", "add", "x")["invitation"]).registry_key
+    with Capture(router, "outside") as port:
+        for sender in (outsider, insider):  # it reads them in this order
+            step1 = HostSide(ExchangeKey.generate(), key).step1
+            sender.sendto(step1, (router.addresses["inside"], 9755))
+            eventually(lambda: any(it.protocol == UDP for it in port.datagrams))
+        assert step_of(insider.recv(2048)) == 2
+    datagrams = [it for it in port.datagrams if it.protocol == UDP]
+    assert [dotted(it.destination) for it in datagrams] == [router.addresses["inside"]]

@@ -17,7 +17,15 @@ from apnactl.protocol.invitation import Invitation
 from apnactl.router import compiler
 from apnactl.system import links
 from apnactl.system.shipped import shipped
-from tests.support.labs import assert_explained, assert_flowing, cli, configured, metric, set_link
+from tests.support.labs import (
+    assert_explained,
+    assert_flowing,
+    cli,
+    configured,
+    metric,
+    restart,
+    set_link,
+)
 
 AS_INIT = ("as", "init", "--aid=203.0.113.2", "--asn=64500", "--inside=to-a", "--outside=to-b")
 
@@ -57,6 +65,7 @@ def test_trust_takes_effect_at_once_and_reads_a_descriptor_as_windows_saves_it(
     lab, sockets, tmp_path
 ):
     router, (near, far), file = lab["router-a"], sockets.udp(), tmp_path / "peer.txt"
+    assert_flowing((near, far))
     report(router, "as", "trust", "remove", "203.0.113.5")
     assert report(router, "as", "trust", "list") == []
     near.send(b"lost")
@@ -176,7 +185,7 @@ def test_a_wrong_invitation(lab, places, invitation, tmp_path):
 
 def test_a_used_invitation(lab, places, invitation, tmp_path):
     def join(*options):
-        return apnactl(lab["router-a"], "host", "join", str(file), *options)
+        return apnactl(lab["client"], "host", "join", str(file), *options)
 
     file = tmp_path / "invitation"
     file.write_text(invitation)
@@ -184,6 +193,7 @@ def test_a_used_invitation(lab, places, invitation, tmp_path):
     assert_explained(join(*places, "--state-dir=/elsewhere"), "has another state_dir")
     others = [f"{option}-2" for option in places]
     assert_explained(join(*others), "already used", "new invitation")
+    restart(lab["client"])  # the newcomer took its address
 
 
 @pytest.mark.parametrize(
@@ -233,7 +243,7 @@ def test_mistakes_on_a_host(lab):
     [
         "ephid trace 00 --reason x",
         f"ephid trace {'0' * 32}",
-        "as run --role ms",
+        "as run --role ms,cook",
         "as init --aid nowhere --asn 1 --inside a --outside b",
         "host publish a --port 70000",
         "host map a.test",

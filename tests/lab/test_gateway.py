@@ -6,7 +6,6 @@ import pytest
 from pyroute2 import IPRoute
 
 from apnactl.lab.probes import Capture, apnactl, report
-from apnactl.lab.waiting import eventually
 from apnactl.system import links
 from tests.support.labs import (
     NAME,
@@ -117,10 +116,11 @@ def test_a_lan_that_has_ipv6_uses_it(lab, sockets):
 
 @pytest.mark.timeout(300)
 def test_ten_thousand_flows_work_and_at_the_limit_only_new_ones_are_refused(lab, sockets):
+    quota = "quotas.ephids_per_second = 2000"  # or the first flows could expire before the last
+    assert apnactl(lab["router-a"], "policy", "apply", "-", stdin=quota).returncode == 0
     with configured(lab["gateway-a"], "max_flows = 10000"):
         sinks = [sockets.listener(socket.SOCK_DGRAM) for _ in range(100)]
         sources, address = [sockets.on("client") for _ in range(100)], sockets.address()
-        eventually(lambda: ask(lab["gateway-a"], "status")["flows"] == 0, 30)  # the look-up's
 
         def echo_on_each():
             for row, sink in enumerate(sinks):

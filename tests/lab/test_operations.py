@@ -322,6 +322,7 @@ def test_logs_can_be_json_with_one_line_for_each_event(lab):
 
 def test_a_next_hop_with_a_new_mac_address_is_found_again(lab, sockets):
     (near, far), server = sockets.udp(), lab["server"]
+    assert_flowing((near, far))  # a caller that has never had an answer soon gives up
     set_link(server, "eth0", address="02:00:00:00:99:99")
     far.settimeout(0.2)
 

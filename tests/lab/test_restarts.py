@@ -85,7 +85,7 @@ def test_nothing_is_acknowledged_while_the_daemon_is_down(lab, sockets):
     )
     assert_flowing((near, far))
     revoking = probes.apnactl(router, "ephid", "revoke", flow["peer_ephid"])
-    assert_explained(revoking, "stored, but not in force")
+    assert_explained(revoking, "stored, but may not be in force")
     lab_command(lab, "start", "router-a")
     assert is_dropped_as_revoked(lab, flow["peer_ephid"])
 

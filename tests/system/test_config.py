@@ -1,4 +1,5 @@
 import re
+from typing import get_args
 
 import msgspec
 import pytest
@@ -110,8 +111,9 @@ def test_the_shipped_policy_states_every_default():
 
 def keys_of(kind):
     for field in msgspec.structs.fields(kind):
-        if isinstance(field.default, config.Section):
-            yield from (f"{field.name}.{key}" for key in keys_of(field.type))
+        inner = get_args(field.type)[0] if field.default is None else field.type
+        if isinstance(inner, type) and issubclass(inner, config.Section):
+            yield from (f"{field.name}.{key}" for key in keys_of(inner))
         else:
             yield field.name
 
