@@ -24,7 +24,7 @@ from apnactl.protocol.schedule import Schedule, Wake
 MTU = 1380  # 1492 bytes on the wire at most, which fits PPPoE
 
 _WIRE_PORTS = range(1024, 65536)
-_EXTRA_FOR_LOOKUPS = 8192  # which must work at the limit too
+_MAX_LOOKUPS = 8192  # apart from other flows, so that neither crowds out the other
 _KEPT_FOR_IPV6 = 2048  # bytes of a flow's first segments
 _INCOMING_SHARE = 7 / 8  # so that callers cannot keep our own programs from calling
 _REFUSALS_PER_CALLER = (100, 200)  # per second, and at once
@@ -64,6 +64,7 @@ class Tunnel:
         self._write = write
         self._switch = switch
         self._max_flows = max_flows
+        self._lookups: set[Flow] = set()
         self._expiry: Schedule[Flow] = Schedule(wake)
         self._reassembler = IpReassembler()
         self._caller_address: dict[Connection, int] = {}
@@ -169,13 +170,18 @@ class Tunnel:
             self._refuse(datagram)
             return
         flow = Flow(ends, outgoing=True, monotonic=now.monotonic)
-        if len(self.flows) >= self._max_flows + (_EXTRA_FOR_LOOKUPS if is_lookup else 0):
+        if len(self._lookups) >= _MAX_LOOKUPS if is_lookup else self._is_full():
             self._switch.report(flow, f"the limit of {self._max_flows} flows is reached")
             self._refuse(datagram)
             return
         self.flows.add(flow)
+        if is_lookup:
+            self._lookups.add(flow)
         self._send(flow, datagram, header, now)
         self._switch.dial(flow, now)
+
+    def _is_full(self) -> bool:
+        return len(self.flows) - len(self._lookups) >= self._max_flows
 
     def _open_incoming(
         self, connection: Responder, protocol: int, header: Header, now: Now
@@ -189,7 +195,7 @@ class Tunnel:
         )
         if (
             caller is None
-            or len(self.flows) >= self._max_flows
+            or self._is_full()
             or self.flows.incoming >= _INCOMING_SHARE * self._max_flows
             or len(self.flows.on(connection)) >= MAX_FLOWS_PER_CONNECTION
         ):
@@ -286,6 +292,7 @@ class Tunnel:
 
     def _remove(self, flow: Flow, now: Now) -> None:
         self.flows.remove(flow)
+        self._lookups.discard(flow)
         self._expiry.remove(flow)
         if flow.outgoing and flow.connection and not self.flows.on(flow.connection):
             flow.connection.close(now)

@@ -197,6 +197,13 @@ def test_a_full_table_refuses_new_flows_and_keeps_the_old(net):
     assert ([it.protocol for it in net.near.written], len(net.far.written)) == ([ICMP], 2)
 
 
+def test_look_ups_take_no_room_from_other_flows_and_work_at_the_limit(net):
+    net.near, to_dns = Machine(net, max_flows=1), (PLAN.own, PLAN.dns_service)
+    for port, ends in enumerate((to_dns, OUT, to_dns, OUT), 40000):
+        net.near.send(UDP, ends, port, 53, b"")
+    assert [flow.ends.port for flow in net.near.flows] == [40000, 40001, 40002]
+
+
 def test_one_connection_can_open_only_so_many_flows(net):
     net.near.send(UDP, OUT, 40000, 53, b"")
     for port in range(2000):
