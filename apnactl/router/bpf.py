@@ -1,4 +1,4 @@
-"""The few bpf(2) commands that work on pinned objects, which need no BCC."""
+"""The few bpf(2) commands that we use, which need no BCC."""
 
 import ctypes
 import errno
@@ -16,15 +16,18 @@ from apnactl.system import libc
 _SYSCALL = {"x86_64": 321}.get(platform.machine(), 280)  # the generic table, as on arm64
 _MAP_INFO = "5I4x16s"
 _PERCPU_ARRAY = 6
+_XDP = 6
 _BATCH = 4096
 _MAX_MAPS = 64  # that one program can use
 
 
 class _Command(IntEnum):
+    MAP_CREATE = 0
     MAP_LOOKUP_ELEM = 1
     MAP_UPDATE_ELEM = 2
     MAP_DELETE_ELEM = 3
     MAP_GET_NEXT_KEY = 4
+    PROG_LOAD = 5
     OBJ_PIN = 6
     OBJ_GET = 7
     PROG_TEST_RUN = 10
@@ -78,6 +81,15 @@ class _Object:
         return info.raw
 
 
+class MapKind(NamedTuple):
+    type: int
+    key_size: int
+    value_size: int
+    capacity: int
+    flags: int
+    name: str
+
+
 class Map(_Object):
     def __init__(self, fd: int) -> None:
         super().__init__(fd)
@@ -93,6 +105,16 @@ class Map(_Object):
     @classmethod
     def with_id(cls, map_id: int) -> Self:
         return cls(_call(_Command.MAP_GET_FD_BY_ID, "I", map_id)[0])
+
+    @classmethod
+    def create(cls, kind: MapKind) -> Self:
+        name = struct.unpack("4I", kind.name.encode().ljust(16, b"\0"))
+        return cls(_call(_Command.MAP_CREATE, "5I8x4I", *kind[:-1], *name)[0])
+
+    @property
+    def kind(self) -> MapKind:
+        layout = "I4x4I"
+        return MapKind._make((*struct.unpack(layout, self._info(layout)), self.name))
 
     def get(self, key: bytes) -> bytes | None:
         """A per-CPU value is those of all CPUs, one after another."""
@@ -176,6 +198,12 @@ class Program(_Object):
     @classmethod
     def with_id(cls, program_id: int) -> Self:
         return cls(_call(_Command.PROG_GET_FD_BY_ID, "I", program_id)[0])
+
+    @classmethod
+    def load_xdp(cls, name: str, code: bytes, licence: bytes) -> Self:
+        words = struct.unpack("4I", name.encode()[:15].ljust(16, b"\0"))
+        fields = _XDP, len(code) // 8, _buffer(code), _buffer(licence)
+        return cls(_call(_Command.PROG_LOAD, "2I2Q24x4I", *fields, *words)[0])
 
     @property
     def id(self) -> int:

@@ -3,6 +3,7 @@
 This runs as a short-lived process, because LLVM would leave over 100 MB in the daemon.
 """
 
+import ctypes
 import importlib.machinery
 import importlib.util
 import json
@@ -10,11 +11,13 @@ import os
 import re
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from apnactl.router import bpf
+from apnactl.router import bpf, compiled
+from apnactl.router.compiled import Cache, Compiled
 from apnactl.system.shipped import shipped
 
 NO_BCC = 3  # exit status
@@ -69,6 +72,37 @@ def compile_text(source: str, defines: dict[str, int]) -> Any:
     )
 
 
+def _inputs(job: dict[str, Any]) -> Iterator[object]:
+    """All that the instructions and the maps depend on."""
+    yield router_source(), job["defines"], job["programs"], sorted(job["maps"] + job["inherit"])
+    yield import_bcc().__version__, os.uname().release, os.cpu_count()
+    # A distribution can patch BCC or LLVM and keep their versions.
+    libraries = re.findall(r"/.*/lib(?:bcc|LLVM|clang).*", Path("/proc/self/maps").read_text())
+    yield [(it, Path(it).stat().st_mtime_ns) for it in sorted(set(libraries))]
+    own = Path(__file__), Path(compiled.__file__), *sorted(shipped("xdp").glob("stub/**/*.h"))
+    yield [path.read_bytes() for path in own]
+
+
+def _load(job: dict[str, Any], inherited: dict[str, Path]) -> dict[str, int]:
+    """Returns the file descriptors of the programs and the maps."""
+    kept = Cache(Path(os.environ.get(compiled.VARIABLE) or job["cache"]), _inputs(job))
+    if earlier := kept.get():
+        with suppress(OSError):  # BCC will say why
+            return earlier.load(inherited)
+    module, lib = compile_router(job["defines"], inherited), import_bcc().lib
+    programs = {name: module.load_func(name, module.XDP).fd for name in job["programs"]}
+    maps = {name: module[name].map_fd for name in job["maps"] + job["inherit"]}
+    code = {
+        name: ctypes.string_at(
+            lib.bpf_function_start(module.module, name.encode()),
+            lib.bpf_function_size(module.module, name.encode()),
+        )
+        for name in programs
+    }
+    kept.put(Compiled.of(lib.bpf_module_license(module.module), code, maps))
+    return programs | maps
+
+
 def _held_open(directory: str) -> Path:
     """A name that needs no quoting in C. And if our daemon is killed and its successor makes the
     directory anew, we do not write into that one."""
@@ -85,11 +119,9 @@ def main() -> None:
         print(error, file=sys.stderr)
         sys.exit(NO_BCC)
     try:
-        module = compile_router(job["defines"], inherited)
-        for name in job["programs"]:
-            bpf.pin(module.load_func(name, module.XDP).fd, directory / name)
-        for name in job["maps"]:
-            bpf.pin(module[name].map_fd, directory / name)
+        loaded = _load(job, inherited)
+        for name in job["programs"] + job["maps"]:
+            bpf.pin(loaded[name], directory / name)
     except Exception as error:  # noqa: BLE001 - BCC raises nothing more specific
         sys.exit(str(error))
 

@@ -111,6 +111,7 @@ class Pins:
         has_shared_port = Side.BOTH in plan.ports.values()
         _compile(
             directory=os.fspath(staged),
+            cache=os.fspath(self._root.with_name("compiled")),
             defines=plan.sizes.defines | {"HAS_SHARED_PORT": int(has_shared_port)},
             programs=[
                 it for side, it in PROGRAMS.items() if has_shared_port or side is not Side.BOTH

@@ -1,0 +1,94 @@
+"""What BCC made of the XDP program, kept so that the next start need not compile it again."""
+
+import hashlib
+import os
+import struct
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Self
+
+import msgspec
+
+from apnactl.router import bpf
+
+VARIABLE = "APNACTL_CACHE"  # a directory for several routers to share
+
+_KEPT = 32
+_SUFFIX = ".compiled"
+_INSTRUCTION = struct.Struct("=BBhi")
+_LOAD_64_BITS, _OF_MAP_FD = 0x18, 0x10  # the opcode, and the source register's half of a byte
+
+
+class Compiled(msgspec.Struct):
+    """Maps go by the file descriptors that the instructions were written with."""
+
+    licence: bytes
+    code: dict[str, bytes]
+    maps: dict[int, bpf.MapKind]
+    names: dict[str, int]
+
+    @classmethod
+    def of(cls, licence: bytes, code: dict[str, bytes], names: dict[str, int]) -> Self:
+        used = {fd for it in code.values() for _, fd in _map_references(it)}
+        return cls(licence, code, {fd: bpf.Map(fd).kind for fd in {*used, *names.values()}}, names)
+
+    def load(self, inherited: Mapping[str, Path]) -> dict[str, int]:
+        """Returns programs and named maps. All maps are new, except the inherited pins."""
+        pins = {self.names[name]: path for name, path in inherited.items()}
+        fds = {
+            old: (bpf.Map.pinned_at(pins[old]) if old in pins else bpf.Map.create(kind)).fd
+            for old, kind in self.maps.items()
+        }
+        loaded = {name: fds[old] for name, old in self.names.items()}
+        for name, original in self.code.items():
+            code = bytearray(original)
+            for at, old in _map_references(original):
+                struct.pack_into("=i", code, at + 4, fds[old])
+            loaded[name] = bpf.Program.load_xdp(name, bytes(code), self.licence).fd
+        return loaded
+
+
+def _map_references(code: bytes) -> Iterator[tuple[int, int]]:
+    for number, (opcode, registers, _, value) in enumerate(_INSTRUCTION.iter_unpack(code)):
+        if opcode == _LOAD_64_BITS and registers & 0xF0 == _OF_MAP_FD:
+            yield number * _INSTRUCTION.size, value
+
+
+class Cache:
+    """One entry, named after all that it was made from. If it cannot be used, BCC compiles."""
+
+    def __init__(self, directory: Path, inputs: Iterable[object]) -> None:
+        self._directory = directory
+        self._name = hashlib.sha256(repr(list(inputs)).encode()).hexdigest() + _SUFFIX
+
+    def get(self) -> Compiled | None:
+        with suppress(OSError, msgspec.DecodeError), self._opened() as directory:
+            content = (directory / self._name).read_bytes()
+            if hashlib.sha256(content[32:]).digest() == content[:32]:
+                return msgspec.msgpack.decode(content[32:], type=Compiled)
+        return None
+
+    def put(self, compiled: Compiled) -> None:
+        content = msgspec.msgpack.encode(compiled)
+        with suppress(OSError), self._opened() as directory:
+            draft = directory / f"{os.getpid()}{_SUFFIX}"  # routers may start at the same time
+            draft.touch(0o600)
+            draft.write_bytes(hashlib.sha256(content).digest() + content)
+            draft.replace(directory / self._name)
+            entries = sorted(directory.glob(f"*{_SUFFIX}"), key=lambda it: it.stat().st_mtime)
+            for old in entries[:-_KEPT]:
+                old.unlink()
+
+    @contextmanager
+    def _opened(self) -> Iterator[Path]:
+        """Whoever could write there could choose what the kernel runs."""
+        self._directory.mkdir(0o700, exist_ok=True)
+        fd = os.open(self._directory, os.O_DIRECTORY | os.O_NOFOLLOW)
+        try:
+            status = os.fstat(fd)
+            if status.st_uid != 0 or status.st_mode & 0o022:
+                raise PermissionError
+            yield Path(f"/proc/self/fd/{fd}")  # the one that was checked, even if it is moved
+        finally:
+            os.close(fd)
