@@ -1,5 +1,7 @@
 """`apnactl`."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -105,6 +107,7 @@ def doctor(
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # collecting every module at exit would take a sixth of a command
     for number in (signal.SIGTERM, signal.SIGHUP):  # as for Ctrl-C, clean-up runs
         if signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, lambda received, _: sys.exit(128 + received))

@@ -5,17 +5,19 @@ import contextlib
 import socket
 from collections.abc import Callable
 from ipaddress import IPv4Address
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from apnactl.errors import ProtocolError, UserError
 from apnactl.host.state import Registry
-from apnactl.host.uplink import Uplink
 from apnactl.protocol.bootstrap import Grant, HostSide, Method, Request
 from apnactl.protocol.control import Status
 from apnactl.protocol.crypto import ExchangeKey
 from apnactl.protocol.limits import RETRY_INTERVAL
 from apnactl.protocol.tags import MacAlgorithm
 from apnactl.system.clock import monotonic
+
+if TYPE_CHECKING:  # its imports would double the time of `host join`
+    from apnactl.host.uplink import Uplink
 
 ATTEMPTS = 4  # of each step
 PASSWORD_ATTEMPTS = 12  # the registry may have to try several RADIUS servers
@@ -43,7 +45,7 @@ async def bootstrap(
     registry: Registry,
     host_key: ExchangeKey,
     token: bytes = b"",
-    uplink: Uplink | None = None,
+    uplink: "Uplink | None" = None,
 ) -> Admission:
     method = (
         Method.PASSWORD if registry.login else Method.INVITATION if token else Method.ENROLLED_KEY
@@ -58,7 +60,7 @@ async def bootstrap(
 
 
 async def _converse(
-    registry: Registry, host_key: ExchangeKey, request: Request, uplink: Uplink | None
+    registry: Registry, host_key: ExchangeKey, request: Request, uplink: "Uplink | None"
 ) -> tuple[Grant, float, float]:
     where = f"the registry at {registry.address}:{registry.port}"
     side = HostSide(host_key, registry.key)
