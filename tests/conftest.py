@@ -1,11 +1,38 @@
 import os
+import tempfile
 
 import pytest
 from hypothesis import settings
 
+from apnactl.router import compiled
+
 # The same examples on every run, and no verdict that depends on the machine's speed.
 settings.register_profile("steady", derandomize=True, deadline=None, database=None)
 settings.load_profile("steady")
+
+# The long files are handed out first, so that no worker begins one as the others finish.
+_FIRST = (
+    "tests/deploy/",
+    "tests/lab/test_cluster",
+    "tests/test_demo",
+    "tests/lab/",
+    "tests/dashboards/",
+    "tests/store/",
+    "tests/router/",
+    "",
+)
+
+
+def pytest_configure(config):
+    """Each run compiles each variant of the router anew, but only once. Workers inherit this."""
+    if compiled.VARIABLE not in os.environ:
+        directory = tempfile.TemporaryDirectory(prefix="apnactl-compiled-")
+        config.add_cleanup(directory.cleanup)
+        os.environ[compiled.VARIABLE] = directory.name
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: [*map(item.nodeid.startswith, _FIRST)].index(True))
 
 
 def pytest_sessionstart():

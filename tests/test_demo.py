@@ -12,14 +12,19 @@ import pytest
 
 from apnactl.lab.node import APNACTL
 from apnactl.lab.waiting import eventually
+from apnactl.router import compiled
 from tests.support.labs import traces
 
 CHECKOUT = Path(__file__).parent.parent
 
 
+def as_a_user():
+    ours = "PYTHONPATH", "PYTHONDONTWRITEBYTECODE", compiled.VARIABLE
+    return {key: value for key, value in os.environ.items() if key not in ours}
+
+
 def run(*command, cwd):
-    environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
-    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
+    done = subprocess.run(command, cwd=cwd, env=as_a_user(), capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
@@ -52,13 +57,20 @@ def wheel_of(repository):
 
 
 @pytest.mark.timeout(600)
-@pytest.mark.parametrize(
-    "source", [wheel_of, lambda it: f"git+{it.as_uri()}"], ids=["wheel", "git"]
-)
-def test_the_demo_passes(repository, tmp_path, source):
-    run(sys.executable, "-m", "venv", "venv", cwd=tmp_path)
-    run("venv/bin/pip", "install", source(repository), cwd=tmp_path)
+def test_the_demo_passes_when_installed_from_git_which_gives_what_the_wheel_has(
+    repository, tmp_path
+):
+    wheel = zipfile.ZipFile(wheel_of(repository))
+    run(sys.executable, "-m", "venv", "--without-pip", "venv", cwd=tmp_path)
+    pip = sys.executable, "-m", "pip", "--python", "venv/bin/python"
+    run(*pip, "install", "--no-compile", f"git+{repository.as_uri()}", cwd=tmp_path)
     shutil.rmtree(repository)
+    (site,) = tmp_path.glob("venv/lib/*/site-packages")
+    installed = {str(it.relative_to(site)) for it in site.glob("apnactl/**/*") if it.is_file()}
+    assert installed <= set(wheel.namelist())
+    for name in wheel.namelist():
+        assert name.endswith("/RECORD") or (site / name).read_bytes() == wheel.read(name), name
+
     story = run("venv/bin/apnactl", "demo", cwd=tmp_path)
     assert [line[:2] for line in story.splitlines() if line[:1].isdigit()] == [
         f"{step}." for step in range(1, 7)
@@ -76,7 +88,10 @@ def test_an_interrupted_demo_leaves_nothing(how, cue):
 
     before = traces("apna-demo")
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen([*APNACTL, "demo"], preexec_fn=as_in_a_terminal, **pipes) as demo:
+    environment = as_a_user() if cue == "router compiles" else None
+    with subprocess.Popen(
+        [*APNACTL, "demo"], env=environment, preexec_fn=as_in_a_terminal, **pipes
+    ) as demo:
         if cue == "router compiles":
             eventually(
                 lambda: any("/bpf " in str(t) for t in traces("apna-demo") if t not in before), 60

@@ -114,7 +114,6 @@ def test_a_lan_that_has_ipv6_uses_it(lab, sockets):
         assert_carries_datagrams(*sockets.udp(family=socket.AF_INET6), sizes=[8000])
 
 
-@pytest.mark.timeout(300)
 def test_ten_thousand_flows_work_and_at_the_limit_only_new_ones_are_refused(lab, sockets):
     quota = "quotas.ephids_per_second = 2000"  # or the first flows could expire before the last
     assert apnactl(lab["router-a"], "policy", "apply", "-", stdin=quota).returncode == 0
