@@ -21,8 +21,8 @@ def time_router(as_json: Json = False, quick: Quick = False) -> None:
 
 @app.command("tunnel")
 def time_tunnel(as_json: Json = False, quick: Quick = False) -> None:
-    """A TCP stream through an access point, beside one without it."""
-    _show(tunnel.measure(rounds=2 if quick else 5), as_json)
+    """TCP's rate, round trip and connection time through the agents, beside wireguard-go."""
+    _show(tunnel.measure(rounds=2 if quick else 7, variants=not quick), as_json)
 
 
 @app.command("shutoff")

@@ -2,8 +2,10 @@
 
 import multiprocessing
 import secrets
-from collections.abc import Callable, Iterator
+import sysconfig
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from apnactl.lab import setup, topology
@@ -16,14 +18,25 @@ NAME = "server.apna.test"
 
 
 @contextmanager
-def running(name: str = "two-as", extra: str = "") -> Iterator[Lab]:
+def running(
+    name: str = "two-as", extra: str = "", by_role: Mapping[str, str] = {}
+) -> Iterator[Lab]:
+    """`by_role` has a line to add to each node of a role."""
     lab = Lab(f"bench-{secrets.token_hex(3)}")
     path = shipped("apnactl") / f"lab/topologies/{name}.toml"
-    setup.up(lab, config.parse(path.read_text() + extra, path, topology.Topology))
+    text = path.read_text() + extra
+    for role, line in by_role.items():
+        text = text.replace(f'role = "{role}"', f'role = "{role}"\n{line}')
+    setup.up(lab, config.parse(text, path, topology.Topology))
     try:
         yield lab
     finally:
         lab.down()
+
+
+def program(name: str) -> str:
+    """One that `scripts/setup --tests` has unpacked."""
+    return str(Path(sysconfig.get_path("scripts"), name))
 
 
 def ask(node: LabNode, command: str, **arguments: object) -> Any:

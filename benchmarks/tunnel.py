@@ -1,41 +1,90 @@
-"""What a program gets from the host agent."""
+"""What a program gets from the host agent, beside what it gets from `wireguard-go`."""
 
-import json
-import subprocess
-import sysconfig
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
+from statistics import median
+from unittest.mock import patch
 
-from apnactl.errors import UserError
 from apnactl.lab.lab import Lab
+from benchmarks import traffic
 from benchmarks.labs import NAME, ask, running
 from benchmarks.rows import Row
+from benchmarks.wireguard import SERVER, WireGuard
+
+_SECONDS = 2  # of each stream
+_ROUND_TRIPS = 500  # in each round
+_CONNECTS = 20
+_PAUSE = 0.03  # between them, since WireGuard ignores handshakes that come sooner
+_IDLE = 5  # seconds
+
+Sampler = Callable[[], list[float]]
 
 
-def measure(rounds: int) -> list[Row]:
-    with running() as direct, running("access-point") as shared:
-        labs = {
-            lab: ask(lab["client"], "resolve", name=NAME)["address"] for lab in (shared, direct)
-        }
-        samples = [[_stream(*it) for it in labs.items()] for _ in range(rounds)]
-    through_ap, without = map(max, zip(*samples, strict=True))
-    return [Row("tunnel/through-ap", "Mbit/s", through_ap, without)]
+def measure(rounds: int, *, variants: bool) -> list[Row]:
+    def row(case: str, unit: str, ours: Sampler, theirs: Sampler) -> Row:
+        """The two sides take turns, so that both meet the same disturbances."""
+        turns = [(ours(), theirs()) for _ in range(rounds)]
+        apna, baseline = (median(it for turn in turns for it in turn[side]) for side in (0, 1))
+        return Row(case, unit, apna, baseline)
+
+    with ExitStack() as stack:
+        lab, shared = stack.enter_context(running()), stack.enter_context(running("access-point"))
+        wireguard, ours = WireGuard(lab, stack), _server_of(lab)
+        stack.enter_context(traffic.answering(lab))
+        rtt = partial(traffic.round_trips, lab, count=_ROUND_TRIPS)
+        handshakes = partial(_connects, lab, SERVER, wireguard.forget_session)
+        rows = [
+            row("rtt", "us", partial(rtt, ours), partial(rtt, SERVER)),
+            row("connect", "us", partial(_connects, lab, ours), handshakes),
+            row("tcp", "Mbit/s", _streams(lab), _streams(lab, SERVER)),
+            row("tunnel/through-ap", "Mbit/s", _streams(shared), _streams(lab)),
+        ]
+        if not variants:
+            return rows
+        for name in ("in-udp", "umac", "python"):
+            with _variant(name) as other:
+                rows.append(row(f"tcp/{name}", "Mbit/s", _streams(other), _streams(lab, SERVER)))
+        return [*rows, _idle(lab["client"].pids[0], wireguard.client_pid)]
 
 
-def _stream(lab: Lab, address: str, seconds: int = 3) -> float:
-    """The rate at which the server received one TCP stream."""
-    iperf3 = Path(sysconfig.get_path("scripts"), "iperf3")
-    with lab["server"].entered():
-        server = subprocess.Popen(
-            [iperf3, "-s1", "--forceflush"], stdout=subprocess.PIPE, text=True
-        )
-    with server:
-        try:
-            next(line for line in server.stdout or () if "listening" in line)
-            with lab["client"].entered():
-                options = ["-c", address, "-t", str(seconds), "--json"]
-                done = subprocess.run([iperf3, *options], capture_output=True, timeout=60)
-        finally:
-            server.kill()
-    if "error" in (result := json.loads(done.stdout)):
-        raise UserError(f"iperf3 failed: {result['error']}", "See the lab's logs")
-    return float(result["end"]["sum_received"]["bits_per_second"]) / 1e6
+@contextmanager
+def _variant(name: str) -> Iterator[Lab]:
+    keys = {
+        "in-udp": {"host": """config = 'encapsulation = "udp"'"""},
+        "umac": {"as": f'policy = "{Path(__file__).with_name("umac.toml")}"'},
+    }
+    environment = {"APNACTL_PURE_PYTHON": "1"} if name == "python" else {}
+    with patch.dict(os.environ, environment), running(by_role=keys.get(name, {})) as lab:
+        yield lab
+
+
+def _server_of(lab: Lab) -> str:
+    return str(ask(lab["client"], "resolve", name=NAME)["address"])
+
+
+def _streams(lab: Lab, address: str | None = None) -> Sampler:
+    return lambda: [traffic.stream(lab, address or _server_of(lab), _SECONDS)]
+
+
+def _connects(lab: Lab, address: str, before: Callable[[], None] = lambda: None) -> list[float]:
+    times = []
+    for _ in range(_CONNECTS):
+        before()
+        time.sleep(_PAUSE)
+        times.append(traffic.first_byte(lab, address))
+    return times
+
+
+def _idle(*pids: int) -> Row:
+    def microseconds(pid: int) -> float:
+        threads = Path(f"/proc/{pid}/task").glob("*/schedstat")
+        return sum(int(it.read_text().split()[0]) for it in threads) / 1000
+
+    before = list(map(microseconds, pids))
+    time.sleep(_IDLE)
+    ours, theirs = (microseconds(pid) - then for pid, then in zip(pids, before, strict=True))
+    return Row("idle", "us", ours, theirs)

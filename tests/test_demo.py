@@ -53,7 +53,15 @@ def wheel_of(repository):
         files = [path for path in (repository / directory).rglob("*") if path.is_file()]
         assert files
         assert {f"apnactl/shipped/{path.relative_to(repository)}" for path in files} <= names
+    assert any(name.startswith("apnactl/native/twins.") and ".so" in name for name in names)
     return wheel
+
+
+def test_without_a_compiler_the_package_still_builds(repository, monkeypatch):
+    monkeypatch.setenv("CC", "no-such-compiler")
+    run(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", "../dist", cwd=repository)
+    (wheel,) = repository.parent.glob("dist/*-py3-none-any.whl")
+    assert not any(name.endswith(".so") for name in zipfile.ZipFile(wheel).namelist())
 
 
 @pytest.mark.timeout(600)

@@ -2,15 +2,15 @@
 
 import socket
 from contextlib import ExitStack, closing
-from functools import partial
 
 from apnactl.ap.config import ApConfig
 from apnactl.ap.ledger import Client
 from apnactl.isp.registry_socket import RegistrySocket, Relay, listening
 from apnactl.protocol import ipv4
 from apnactl.protocol.encapsulation import GRE_HEADER, GRE_IN_UDP_PORT
-from apnactl.services.registry import Registry, Source
-from apnactl.system import daemon
+from apnactl.protocol.runs import Run
+from apnactl.services.registry import Registry
+from apnactl.system import datagrams
 
 
 class Downlink:
@@ -21,21 +21,13 @@ class Downlink:
         self._gre = stack.enter_context(listening(config, socket.SOCK_RAW, ipv4.GRE, 0))
 
     def serve(self, registry: Registry, relay: Relay) -> None:
-        def in_udp(received: tuple[bytes, Source]) -> None:
-            relay(*received)
-
-        def in_gre(received: tuple[bytes, Source]) -> None:
-            datagram, source = received
-            relay(datagram[(datagram[0] & 0x0F) * 4 :], source)
-
         self._stack.enter_context(self._registry.serving(registry, relay))
-        for link, handle in ((self._udp, in_udp), (self._gre, in_gre)):
-            read = partial(link.recvfrom, 0xFFFF)
-            self._stack.enter_context(daemon.reading(link.fileno(), read, handle))
+        for link in (self._udp, self._gre):
+            self._stack.enter_context(datagrams.reading(link, relay))
 
-    def send(self, packet: bytes, client: Client) -> None:
+    def send(self, run: Run, client: Client) -> None:
         if client.host.is_behind_nat:
             link = self._registry.socket
         else:
             link = self._udp if client.host.udp_port else self._gre
-        link.sendto(GRE_HEADER + packet, client.address)
+        datagrams.send(link, GRE_HEADER, run, client.address)

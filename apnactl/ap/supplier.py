@@ -53,7 +53,7 @@ class Supplier:
 
     async def run(
         self,
-        on_packet: Callable[["Supplier", bytes], None],
+        on_packet: Callable[["Supplier", list[bytes]], None],
         on_notice: Callable[["Supplier", Notice], None],
     ) -> None:
         with closing(Uplink(in_udp=self._config.encapsulation == "udp", tun="")) as uplink:

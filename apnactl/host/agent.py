@@ -23,7 +23,7 @@ from apnactl.host.publications import Publications
 from apnactl.host.registrar import Registrar
 from apnactl.host.rules import Rules
 from apnactl.host.state import HostState
-from apnactl.host.tunnel import Target, Tunnel
+from apnactl.host.tunnel import Target, Tunnel, Write
 from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.clock import Now
 from apnactl.protocol.connection import Connection, Ending
@@ -35,6 +35,7 @@ from apnactl.protocol.icmp import Icmp
 from apnactl.protocol.initiator import Call, Initiator
 from apnactl.protocol.packet import Address, Packet, PacketType, dotted
 from apnactl.protocol.responder import Responder
+from apnactl.protocol.runs import Run, find_runs
 from apnactl.protocol.shutoff import ANY_EPHID, AaOp, ShutoffRequest
 from apnactl.system.clock import Alarm, iso
 from apnactl.system.daemon import Background
@@ -54,7 +55,7 @@ class Agent:
         save: Callable[[], None],
         membership: Membership,
         addresses: AddressPlan,
-        write: Callable[[bytes], None],
+        write: Write,
     ) -> None:
         self.membership = membership
         self.addresses = addresses
@@ -89,28 +90,18 @@ class Agent:
         if self.pools.onetime is not None:
             self.pools.onetime.on_stocked = lambda: self._endpoint.resupplied(membership.now())
 
-    def from_program(self, packet: bytes) -> None:
-        now = self.membership.now()
+    def from_program(self, read: tuple[bytes, int]) -> None:
+        (packet, piece_size), now = read, self.membership.now()
         self._alarm.catch_up(now.monotonic)
         with contextlib.suppress(ProtocolError):  # only TCP, UDP and ICMP are carried
-            self.tunnel.from_program(packet, now)
+            self.tunnel.from_program(packet, now, piece_size)
 
-    def from_router(self, received: bytes) -> None:
-        try:
-            packet = self.membership.accept(received)
-            if packet.type == PacketType.CTRL:
-                self.membership.receive_control(packet)
-            elif not self._answers_probe(packet):
-                self._endpoint.receive(packet, self.membership.now())
-        except UnknownIssuerError:
-            if len(self._held) < MAX_HELD_PACKETS:
-                self._held.start(self._receive_with_descriptor(packet))
-            else:
-                metrics.REJECTED.inc()
-        except ProtocolError:
-            metrics.REJECTED.inc()
-        else:
-            metrics.ACCEPTED.inc()
+    def from_router(self, received: list[bytes]) -> None:
+        runs = find_runs(received)
+        for run in runs:
+            self._take_run(run)
+        if malformed := len(received) - sum(map(len, runs)):
+            metrics.REJECTED.inc(malformed)
 
     def dial(self, flow: Flow, now: Now) -> None:
         # The program is sought at once, while its socket is still open.
@@ -173,6 +164,30 @@ class Agent:
 
     def is_lookup(self, flow: Flow) -> bool:
         return self.addresses.v4(flow.ends.peer_address) in self.addresses.resolvers
+
+    def _take_run(self, run: Run) -> None:
+        try:
+            packet, taken = self.membership.accept(run), 1
+            if len(run) > 1:
+                taken = self._endpoint.receive_run(packet, run, self.membership.now())
+                metrics.REJECTED.inc(len(run) - taken)
+            elif packet.type == PacketType.CTRL:
+                self.membership.receive_control(packet)
+            elif not self._answers_probe(packet):
+                self._endpoint.receive(packet, self.membership.now())
+        except UnknownIssuerError:
+            if len(self._held) < MAX_HELD_PACKETS:
+                self._held.start(self._receive_with_descriptor(packet))
+            else:
+                metrics.REJECTED.inc()
+        except ProtocolError:
+            if len(run) == 1:
+                metrics.REJECTED.inc()
+            else:  # one bad packet must not cost those around it
+                for alone in run:
+                    self._take_run([alone])
+        else:
+            metrics.ACCEPTED.inc(taken)
 
     def _answers_probe(self, packet: Packet) -> bool:
         return packet.type == PacketType.ICMP and self.echoes.receive(

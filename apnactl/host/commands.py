@@ -5,6 +5,7 @@ import time
 from contextlib import suppress
 from ipaddress import ip_address
 
+from apnactl import native
 from apnactl.errors import ProtocolError, UserError
 from apnactl.host import names
 from apnactl.host.agent import Agent
@@ -74,6 +75,7 @@ class Commands:
             "behind_nat": agent.membership.grant.is_behind_nat,
             "lease_ends": iso(agent.membership.lease.expires),
             "clock_skew_seconds": round(time.time() - agent.membership.now().unix),
+            "data_path": native.LANGUAGE,
             "spare_ephids": len(agent.pools.data),
             "flows": len(agent.tunnel.flows),
             "published": [row["name"] for row in agent.publications.describe()],

@@ -55,7 +55,7 @@ class Echoes:
         packet = local.sender.packet(PacketType.ICMP, target.address, request.encode(), unix, hops)
         self._probes[local.address] = _Probe(target.address, request, monotonic(), outcome)
         try:
-            self._membership.transmit(packet)
+            self._membership.transmit([packet])
             await asyncio.wait([outcome], timeout=patience)
         finally:
             self._probes.pop(local.address, None)

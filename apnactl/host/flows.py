@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from enum import StrEnum
 from typing import NamedTuple
 
-from apnactl.host.segments import ACK, FIN, RST, SYN, Disguise
+from apnactl.host.segments import Disguise
 from apnactl.protocol.connection import Connection
+from apnactl.protocol.frames import Frame
 from apnactl.protocol.ipv4 import ICMP, TCP, UDP, Datagram
+from apnactl.protocol.offload import ACK, FIN, RST, SYN
 
 PROTOCOL_NAMES = {ICMP: "icmp", TCP: "tcp", UDP: "udp"}
 MAX_FLOWS_PER_CONNECTION = 1024
@@ -48,7 +50,7 @@ class Flow:
         self.last_active = monotonic
         self.program: str | None = None
         # What an incoming flow has delivered by IPv4, while it may yet have to try IPv6.
-        self.unanswered: list[bytes] | None = None
+        self.unanswered: list[Frame] | None = None
         address_sum = ends.address + ends.peer_address
         self.disguise = Disguise(ends.protocol, address_sum, ends.port, 0, secrets.randbits(32))
         self._finished: set[bool] = set()  # the directions that have had a FIN

@@ -30,14 +30,14 @@ from apnactl.protocol.control import (
     decode_certificates,
 )
 from apnactl.protocol.crypto import ExchangeKey, kdf, label
-from apnactl.protocol.encapsulation import strip_gre
 from apnactl.protocol.ephid import EPHID_SIZE, Kind
 from apnactl.protocol.identity import Credential, Identity, Sender
 from apnactl.protocol.limits import MAX_RETRY_INTERVAL, RETRY_INTERVAL
 from apnactl.protocol.onetime import OneTimeEphid
 from apnactl.protocol.packet import Address, Packet, PacketType, dotted
 from apnactl.protocol.reader import Reader
-from apnactl.protocol.tags import HostKeys, has_valid_hop_tag
+from apnactl.protocol.runs import Run
+from apnactl.protocol.tags import HostKeys, have_valid_hop_tags
 from apnactl.system.clock import monotonic
 from apnactl.system.daemon import Background
 
@@ -113,22 +113,22 @@ class Membership:
     def sender(self, ephid: bytes) -> Sender:
         return Sender(Address(self.grant.aid, ephid), self._keys.mac)
 
-    def transmit(self, packet: bytes) -> None:
-        if packet[1] == PacketType.INIT:
+    def transmit(self, run: Run) -> None:
+        if (kind := run[0][1]) == PacketType.INIT:
             self._calling_since = min(self._calling_since, monotonic())
             if monotonic() - self._calling_since > _SUSPICIOUS_SILENCE:
                 self._suspect()
-        elif packet[1] == PacketType.RESP and self.registry.others and monotonic() > self._check_at:
+        elif kind == PacketType.RESP and self.registry.others and monotonic() > self._check_at:
             self._check_at = monotonic() + _CHECK_ROUTER_EVERY
             self._suspect()  # calls can come in by one router while ours is dead
         try:
-            self._uplink.send(packet)
+            self._uplink.send(run)
         except OSError as error:  # no route or no buffer: a loss like any other
             self._send_error = error.strerror
-            metrics.UNSENT.inc()
+            metrics.UNSENT.inc(len(run))
         else:
             self._send_error = None
-            metrics.SENT.inc()
+            metrics.SENT.inc(len(run))
 
     @property
     def device(self) -> str:
@@ -141,12 +141,14 @@ class Membership:
             self._send(Message(Op.DESCRIPTOR, secrets.randbits(32), self.now().unix, aid))
         return self._send_error
 
-    def accept(self, received: bytes) -> Packet:
-        """A packet that came around the router must provoke nothing, or it would unmask us."""
-        data = strip_gre(received)
-        if not has_valid_hop_tag(self._keys.down, data):
+    def accept(self, run: Run) -> Packet:
+        """Returns the first packet.
+
+        One that came around the router must provoke nothing, or it would unmask us.
+        """
+        if not have_valid_hop_tags(self._keys.down, run):
             raise ProtocolError("the packet did not come through our router")
-        self._calling_since, packet = NEVER, Packet.decode(data)
+        self._calling_since, packet = NEVER, Packet.decode(run[0])
         if abs(seconds_until(packet.time, self.now().unix)) > _CLOCK_STEP:  # yet the router took it
             self._suspect()
         return packet
@@ -287,4 +289,4 @@ class Membership:
     def _send(self, message: Message, to: Address | None = None) -> None:
         to = to or self.lease.ms.address
         payload = self._channel.seal(message, self._control.address, to)
-        self.transmit(self._control.packet(PacketType.CTRL, to, payload, message.unix))
+        self.transmit([self._control.packet(PacketType.CTRL, to, payload, message.unix)])

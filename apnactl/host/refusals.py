@@ -3,9 +3,10 @@
 from struct import Struct
 
 from apnactl.host import ip
-from apnactl.host.segments import ACK, FIN, RST, SYN, read_header
+from apnactl.host.segments import read_header
 from apnactl.protocol import ipv4
 from apnactl.protocol.ipv4 import Datagram
+from apnactl.protocol.offload import ACK, FIN, RST, SYN
 
 _TCP = Struct("!HHIIBBHHH")
 _QUOTED = 8  # bytes of the segment

@@ -28,15 +28,15 @@ class Rules:
         self._asked: Pending[bool] = Pending(4096, _RETRY_AFTER)
         self._requests = Background()
 
-    def count(self, flow: Flow, size: int, now: Now) -> None:
+    def count(self, flow: Flow, packets: int, size: int, now: Now) -> None:
         connection = flow.connection
-        if flow.outgoing or connection is None or self._is_within_rules(flow, size, now):
+        if flow.outgoing or connection is None or self._is_within_rules(flow, packets, size, now):
             return
         if not self._asked.get(connection, now.monotonic) and len(self._requests) < MAX_REQUESTS:
             self._asked.add(connection, True, now.monotonic)
             self._requests.start(self._request(connection, flow))
 
-    def _is_within_rules(self, flow: Flow, size: int, now: Now) -> bool:
+    def _is_within_rules(self, flow: Flow, packets: int, size: int, now: Now) -> bool:
         return all(
             self._buckets.take(
                 (flow.id, number, unit), Limit(rate, rate * rule.over), now.monotonic, cost
@@ -44,7 +44,7 @@ class Rules:
             for number, rule in enumerate(self._rules)
             if not rule.ports or flow.ends.port in rule.ports
             for unit, rate, cost in (
-                (0, rule.packets_per_second, 1),
+                (0, rule.packets_per_second, packets),
                 (1, rule.bytes_per_second, size),
             )
             if rate

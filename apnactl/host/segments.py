@@ -11,9 +11,7 @@ from typing import NamedTuple
 from apnactl.errors import ProtocolError
 from apnactl.host.ip import ECHO, ECHO_REPLY
 from apnactl.protocol.ipv4 import ICMP, TCP, UDP, word_sum
-
-FIN, SYN, RST, ACK = 0x01, 0x02, 0x04, 0x10
-TCP_HEADER_SIZE = 20
+from apnactl.protocol.offload import ACK, SYN, TCP_HEADER_SIZE
 
 _UDP_HEADER_SIZE = 8
 _CHECKSUM_AT = {TCP: 16, UDP: 6}

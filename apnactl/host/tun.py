@@ -12,7 +12,7 @@ from ipaddress import IPv4Interface, IPv6Interface, ip_interface
 from pyroute2 import AsyncIPRoute
 
 from apnactl.errors import UserError
-from apnactl.host import ip
+from apnactl.host import ip, offloads
 from apnactl.host.addresses import AddressPlan
 from apnactl.host.tunnel import MTU
 from apnactl.system import links
@@ -20,7 +20,10 @@ from apnactl.system import links
 _QUEUE_LENGTH = 4096  # packets, for a burst of new flows
 _FENCE_METRIC = 4096  # behind the device's own routes
 _TUNSETIFF = 0x400454CA
-_FLAGS = 0x0001 | 0x1000 | 0x8000  # a TUN, with no packet information, that does not exist yet
+_TUNSETOFFLOAD = 0x400454D0
+_FLAGS = 0x0001 | 0x1000 | 0x4000 | 0x8000  # a new TUN, whose only header is that of offloads
+_OFFLOADS = 0x01 | 0x02 | 0x04  # checksums, and cutting TCP in either IP version
+_LARGEST_READ = 0x10000 + 64
 
 
 class Tun:
@@ -28,18 +31,24 @@ class Tun:
         self.fd = fd
         self._mtu = mtu
 
-    def read(self) -> bytes:
+    def read(self) -> tuple[bytes, int]:
+        """A packet and its piece size."""
         try:
-            return os.read(self.fd, 0xFFFF)
+            return offloads.unwrap(os.read(self.fd, _LARGEST_READ))
         except OSError as error:
             if error.errno in (errno.EBADFD, errno.EFAULT):
                 raise UserError("the TUN device was removed", "Start the agent again") from None
             raise
 
-    def write(self, packet: bytes) -> None:
-        with contextlib.suppress(OSError):  # the device is down: a loss like any other
-            for piece in ip.split(packet, self._mtu):
-                os.write(self.fd, piece)
+    def write(self, packet: bytes, piece_size: int = 0) -> None:
+        try:
+            if piece_size:
+                os.writev(self.fd, offloads.wrap_long(packet, piece_size))
+            else:
+                for fragment in ip.split(packet, self._mtu):
+                    os.write(self.fd, offloads.PLAIN + fragment)
+        except OSError:
+            pass  # the device is down: a loss like any other
 
 
 @contextlib.asynccontextmanager
@@ -52,6 +61,7 @@ async def open_tun(
             fd = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
             stack.callback(os.close, fd)
             fcntl.ioctl(fd, _TUNSETIFF, struct.pack("16sH22x", name.encode(), _FLAGS))
+            fcntl.ioctl(fd, _TUNSETOFFLOAD, _OFFLOADS)
         except OSError as error:
             raise UserError(
                 f"cannot create the TUN device {name}: {error.strerror}",

@@ -11,12 +11,13 @@ from apnactl.host.flows import MAX_FLOWS_PER_CONNECTION, Ends, Flow, FlowTable, 
 from apnactl.host.inner_errors import InnerError, is_error
 from apnactl.host.reassembly import IpReassembler
 from apnactl.host.refusals import refusal
-from apnactl.host.segments import ACK, RST, SYN, Header, read_header
+from apnactl.host.segments import Header, read_header
 from apnactl.protocol.clock import Now
 from apnactl.protocol.connection import Connection, Ending
 from apnactl.protocol.frames import Frame, FrameType
 from apnactl.protocol.ipv4 import ICMP, MAX_PAYLOAD, TCP, UDP, Datagram
 from apnactl.protocol.limits import MAX_QUEUED_FRAMES
+from apnactl.protocol.offload import ACK, RST, SYN
 from apnactl.protocol.ratelimit import RateLimiter
 from apnactl.protocol.responder import Responder
 from apnactl.protocol.schedule import Schedule, Wake
@@ -28,6 +29,12 @@ _MAX_LOOKUPS = 8192  # apart from other flows, so that neither crowds out the ot
 _KEPT_FOR_IPV6 = 2048  # bytes of a flow's first segments
 _INCOMING_SHARE = 7 / 8  # so that callers cannot keep our own programs from calling
 _REFUSALS_PER_CALLER = (100, 200)  # per second, and at once
+
+Meter = Callable[[Flow, int, int, Now], None]  # sees the packets and bytes that each flow receives
+
+
+class Write(Protocol):
+    def __call__(self, packet: bytes, piece_size: int = 0, /) -> None: ...
 
 
 class Target(NamedTuple):
@@ -53,13 +60,13 @@ class Tunnel:
     def __init__(
         self,
         addresses: AddressPlan,
-        write: Callable[[bytes], None],
+        write: Write,
         switch: Switch,
         wake: Wake,
         max_flows: int = 16384,
     ) -> None:
         self.flows = FlowTable()
-        self.meter: Callable[[Flow, int, Now], None] | None = None  # sees what each flow receives
+        self.meter: Meter | None = None
         self._addresses = addresses
         self._write = write
         self._switch = switch
@@ -74,8 +81,10 @@ class Tunnel:
     def is_own(self, address: int) -> bool:
         return self._addresses.v4(address) == self._addresses.own
 
-    def from_program(self, packet: bytes, now: Now) -> None:
+    def from_program(self, packet: bytes, now: Now, piece_size: int = 0) -> None:
         datagram: Datagram | None = ip.decode(packet)
+        if datagram and piece_size:
+            datagram = datagram._replace(piece_size=piece_size)
         if datagram and datagram.is_fragment:
             datagram = self._reassembler.add(datagram, now.monotonic)
         if datagram is None:
@@ -143,9 +152,11 @@ class Tunnel:
                 self._turn_away(connection, InnerError.refusing(protocol, segment), now)
         if flow is None:
             raise ProtocolError("the segment belongs to no flow, and can open none")
-        self._deliver(flow, connection, segment, now)
+        self._deliver(flow, connection, frame, header, now)
         if self.meter:
-            self.meter(flow, len(segment), now)
+            data = len(segment) - header.size
+            count = -(-data // frame.piece_size) if frame.piece_size else 1
+            self.meter(flow, count, data + count * header.size, now)
 
     def connection_ended(self, connection: Connection, why: Ending, now: Now) -> None:
         for flow in list(self.flows.on(connection).values()):
@@ -232,18 +243,21 @@ class Tunnel:
             protocol, self._addresses.v6(address), port, self._addresses.v6(caller), peer_port
         )
         flow = self._add_incoming(ends, connection, refused.disguise.wire_port, now)
-        for segment in refused.unanswered:
-            self._deliver(flow, connection, segment, now)
+        for frame in refused.unanswered:
+            self._deliver(flow, connection, frame, read_header(protocol, frame.body), now)
         return True
 
-    def _deliver(self, flow: Flow, connection: Connection, segment: bytes, now: Now) -> None:
-        header = read_header(flow.ends.protocol, segment)
+    def _deliver(
+        self, flow: Flow, connection: Connection, frame: Frame, header: Header, now: Now
+    ) -> None:
         self._observe(flow, header, now, from_program=False)
-        if flow.unanswered is not None and sum(map(len, flow.unanswered)) < _KEPT_FOR_IPV6:
-            flow.unanswered.append(segment)
-        segment = flow.disguise.take_off(segment, header, _max_segment(flow, connection))
+        if (kept := flow.unanswered) is not None and sum(
+            len(it.body) for it in kept
+        ) < _KEPT_FOR_IPV6:
+            kept.extend(() if frame.piece_size else (frame,))
+        segment = flow.disguise.take_off(frame.body, header, _max_segment(flow, connection))
         protocol, address, _, peer_address, _ = flow.ends
-        self._write(ip.encode(Datagram(peer_address, address, protocol, segment)))
+        self._write(ip.encode(Datagram(peer_address, address, protocol, segment)), frame.piece_size)
 
     def _send_error(self, icmp: bytes, now: Now) -> None:
         error, quoted = InnerError.from_program(icmp)
@@ -276,9 +290,13 @@ class Tunnel:
     def _send(self, flow: Flow, datagram: Datagram, header: Header, now: Now) -> None:
         self._observe(flow, header, now, from_program=True)
         flow.last_sent, flow.unanswered = datagram, None
+        if datagram.piece_size:  # or each flow could hold on to 64 kB
+            flow.last_sent = Datagram(*datagram[:3], datagram.payload[: header.size])
         if connection := flow.connection:
             segment = flow.disguise.put_on(datagram.payload, header, _max_segment(flow, connection))
-            connection.send(Frame(FrameType.IP, datagram.protocol, segment), now)
+            connection.send(
+                Frame(FrameType.IP, datagram.protocol, segment, datagram.piece_size), now
+            )
         elif len(flow.waiting) < MAX_QUEUED_FRAMES:
             flow.waiting.append(datagram)
 

@@ -3,13 +3,13 @@
 import contextlib
 import socket
 from collections.abc import Callable, Iterator
-from functools import partial
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 
 from apnactl.protocol import ipv4
 from apnactl.protocol.encapsulation import GRE_HEADER, GRE_IN_UDP_PORT
-from apnactl.system import daemon, links
+from apnactl.protocol.runs import Run
+from apnactl.system import datagrams, links
 
 _IP_MTU_DISCOVER, _ALWAYS_DONT_FRAGMENT = 10, 3
 _TTL = 64
@@ -55,20 +55,15 @@ class Uplink:
         for opened in filter(None, (self._udp, self._gre)):
             opened.close()
 
-    def send(self, packet: bytes) -> None:
-        self._way[0].sendto(GRE_HEADER + packet, self._way[1])
+    def send(self, run: Run) -> None:
+        datagrams.send(self._way[0], GRE_HEADER, run, self._way[1])
 
     @contextlib.contextmanager
-    def reading(self, handle: Callable[[bytes], None]) -> Iterator[None]:
+    def reading(self, handle: Callable[[list[bytes]], None]) -> Iterator[None]:
         """`handle` gets GRE. Its outer source does not matter: the hop tag is the proof."""
         with contextlib.ExitStack() as stack:
-            stack.enter_context(
-                daemon.reading(self._udp.fileno(), partial(self._udp.recv, 0xFFFF), handle)
-            )
-            if gre := self._gre:
-                stack.enter_context(
-                    daemon.reading(gre.fileno(), partial(_past_ip_header, gre), handle)
-                )
+            for link in filter(None, (self._udp, self._gre)):
+                stack.enter_context(datagrams.reading(link, lambda received, _: handle(received)))
             yield
 
 
@@ -78,8 +73,3 @@ def _opened(kind: int, protocol: int) -> socket.socket:
     opened.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, _TTL)
     links.enlarge_receive_buffer(opened)
     return opened
-
-
-def _past_ip_header(raw: socket.socket) -> bytes:
-    datagram = raw.recv(0xFFFF)
-    return datagram[(datagram[0] & 0x0F) * 4 :]

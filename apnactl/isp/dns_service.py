@@ -57,9 +57,9 @@ async def serving(config: AsConfig) -> AsyncIterator[Tunnel]:
         alarm = Alarm(lambda: tunnel.run_timers(system_now()))
         tunnel: Tunnel = Tunnel(addresses, tun.write, _OnlyDns(addresses.own), alarm.set)
 
-        def from_relay(packet: bytes) -> None:
+        def from_relay(read: tuple[bytes, int]) -> None:
             with suppress(ProtocolError):
-                tunnel.from_program(packet, system_now())
+                tunnel.from_program(read[0], system_now(), read[1])
 
         stack.enter_context(daemon.reading(tun.fd, tun.read, from_relay))
         listen = ListenAddress(f"{dotted(addresses.own)}:{_LOCAL_PORT}")

@@ -18,7 +18,7 @@ from apnactl.system.config import read_text
 
 _IP_PKTINFO, _IP_FREEBIND = 8, 15
 
-Relay = Callable[[bytes, Source], None]
+Relay = Callable[[list[bytes], Source], None]
 
 
 def password_check(config: ProviderConfig, identifier: IPv4Address) -> CheckPassword | None:
@@ -61,7 +61,7 @@ class RegistrySocket:
             datagram, ((_, _, arrival),), _, source = received
             try:
                 if relay and datagram.startswith(GRE_HEADER):
-                    relay(datagram, source)
+                    relay([datagram], source)
                 elif self._is_inside(int.from_bytes(arrival[:4], sys.byteorder)):
                     registry.receive(datagram, source, lambda reply: self._send(reply, source))
             except ProtocolError:

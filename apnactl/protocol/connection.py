@@ -7,14 +7,22 @@ from enum import StrEnum
 from typing import NamedTuple, Protocol
 
 from apnactl.errors import ProtocolError
-from apnactl.protocol import fragments, limits
+from apnactl.protocol import fragments, limits, offload
 from apnactl.protocol.clock import NEVER, Now
-from apnactl.protocol.frames import FRAME_HEADER_SIZE, ID_SIZE, Frame, FrameType, encode_frames
+from apnactl.protocol.frames import (
+    FRAME_HEADER_SIZE,
+    ID_SIZE,
+    Frame,
+    FrameType,
+    decode_frames,
+    encode_frames,
+)
 from apnactl.protocol.icmp import Icmp, Meaning
 from apnactl.protocol.identity import Credential
 from apnactl.protocol.onetime import OneTimeEnds, Supply
 from apnactl.protocol.packet import Address, Packet, PacketType
 from apnactl.protocol.path import PathMtu
+from apnactl.protocol.runs import Run
 from apnactl.protocol.session import DATA_OVERHEAD, Session
 from apnactl.protocol.switchboard import Switchboard
 from apnactl.protocol.tokens import TOKEN_KEY_SIZE, TokenKey
@@ -76,20 +84,21 @@ class Connection(ABC):
         """Like a network, a connection may lose the frame."""
         if self.ended:
             return
+        if frame.piece_size:
+            self._send_run(offload.cut(frame.body, frame.piece_size), now)
+            return
         session = self.session
         if session is None or not self._may_send(session, frame, now):
             self._hold(frame)
             return
         size = _OVERHEAD + len(frame.body)
-        if size > limits.MIN_PATH_PACKET and (probe := self.path.probe(now.monotonic)):
-            self._signal([Frame(FrameType.PING, 0, probe.id)], now, padded_to=probe.size)
-        if size > self.path.size:
+        if not self._fits_path(size, now):
             for piece in fragments.split(frame, next(self._frame_ids) & 0xFFFFFFFF):
                 self.send(piece, now)
         elif self._onetime.supply is not None and session.peer_tokens:
             self._send_once(session, frame, now)
         else:
-            self._transmit(session.packet(session.seal(frame.encode()), now), now)
+            self._transmit(session.run([frame.encode()], now), now)
 
     def flush(self, now: Now) -> None:
         waiting, self._queue = self._queue, deque()
@@ -116,6 +125,20 @@ class Connection(ABC):
         # Not DATA_OT, since nothing is gained by shutting off an EphID that is spent.
         self.last_received = (packet, session.local.credential)
         self._take(session, frames, now)
+
+    def receive_run(self, first: Packet, run: Run, index: int, now: Now) -> int:
+        """Returns how many packets were taken. After a ProtocolError, each can be tried alone."""
+        session = self._sessions.get(index)
+        if session is None:
+            raise ProtocolError("the packets do not fit the state of their session")
+        opened, refused = session.open_run(first, run, now), 0
+        self.last_received = (first, session.local.credential)
+        for frames, piece_size in offload.join(opened):
+            try:
+                self._take(session, decode_frames(frames, piece_size), now)
+            except ProtocolError:  # the other flows of the run must not suffer
+                refused += 1
+        return len(run) - refused
 
     def receive_once(self, packet: Packet, session: Session, n: int, now: Now) -> None:
         self._onetime.check_ends(session, packet)
@@ -146,6 +169,10 @@ class Connection(ABC):
         """The peer has sent authentic DATA in this session."""
 
     @abstractmethod
+    def _is_steady(self) -> bool:
+        """Whether the session has left the start, at which each packet is counted or kept."""
+
+    @abstractmethod
     def _unreachable(self, now: Now) -> None: ...
 
     @abstractmethod
@@ -167,9 +194,29 @@ class Connection(ABC):
         if len(self._queue) < limits.MAX_QUEUED_FRAMES:
             self._queue.append(frame)
 
+    def _fits_path(self, size: int, now: Now) -> bool:
+        """A large packet is also the occasion to probe."""
+        if size > limits.MIN_PATH_PACKET and (probe := self.path.probe(now.monotonic)):
+            self._signal([Frame(FrameType.PING, 0, probe.id)], now, padded_to=probe.size)
+        return size <= self.path.size
+
+    def _send_run(self, frames: list[bytes], now: Now) -> None:
+        session = self.session
+        if (
+            session
+            and self._is_steady()
+            and session.can_send(now, len(frames))
+            and self._onetime.supply is None
+            and self._fits_path(DATA_OVERHEAD + len(frames[0]), now)
+        ):
+            self._transmit(session.run(frames, now), now)
+        else:
+            for frame in decode_frames(b"".join(frames)):
+                self.send(frame, now)
+
     def _send_once(self, session: Session, frame: Frame, now: Now) -> None:
         if packet := self._onetime.packet(session, frame.encode(), now):
-            self._transmit(packet, now)
+            self._transmit([packet], now)
         else:
             self._hold(frame)
             self._board.starved.add(self)
@@ -179,15 +226,15 @@ class Connection(ABC):
         session = self.session
         if session and session.can_send(now) and not self.ended:
             padded = encode_frames(frames).ljust(padded_to - DATA_OVERHEAD, b"\0")
-            self._transmit(session.packet(session.seal(padded), now), now)
+            self._transmit(session.run([padded], now), now)
 
     def _offer_tokens(self, session: Session, now: Now) -> None:
         key = Frame(FrameType.TOKEN_KEY, 0, self._board.onetime.open(self, session))
         self._signal([*self._onetime.offer(), key], now)
 
-    def _transmit(self, packet: bytes, now: Now) -> None:
+    def _transmit(self, run: Run, now: Now) -> None:
         self._last_sent = now.monotonic
-        self._board.transmit(packet)
+        self._board.transmit_run(run)
 
     def _take(self, session: Session, frames: list[Frame], now: Now) -> None:
         self.binding = self.binding or session.handshake_hash

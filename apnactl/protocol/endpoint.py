@@ -17,6 +17,7 @@ from apnactl.protocol.onetime import Supply
 from apnactl.protocol.packet import HEADER_SIZE, Address, Packet, PacketType
 from apnactl.protocol.ratelimit import RateLimiter
 from apnactl.protocol.responder import Listener, Responder
+from apnactl.protocol.runs import Run
 from apnactl.protocol.schedule import Wake
 from apnactl.protocol.switchboard import Switchboard
 from apnactl.protocol.tokens import TOKEN_SIZE
@@ -24,12 +25,12 @@ from apnactl.protocol.tokens import TOKEN_SIZE
 
 class Endpoint:
     def __init__(
-        self, transmit: Callable[[bytes], None], descriptors: Descriptors, wake: Wake
+        self, transmit_run: Callable[[Run], None], descriptors: Descriptors, wake: Wake
     ) -> None:
         self.listeners: dict[bytes, Listener] = {}  # by EphID; no other EphID answers an INIT
         self.max_packet = limits.MIN_PATH_PACKET  # the largest that our own AS takes
         self.early_data: EarlyDataGuard | None = None  # without one, none is taken
-        self._board: Switchboard[Connection] = Switchboard(transmit, descriptors, wake)
+        self._board: Switchboard[Connection] = Switchboard(transmit_run, descriptors, wake)
         self._handshakes_per_ephid = RateLimiter(*limits.HANDSHAKES_PER_EPHID)
         self._handshakes_per_aid = RateLimiter(*limits.HANDSHAKES_PER_AID)
         self._errors = RateLimiter(*limits.ERRORS_PER_AID)
@@ -81,6 +82,13 @@ class Endpoint:
             return self._answer_echo(message, packet, now)
         raise ProtocolError("the packet belongs to no session")
 
+    def receive_run(self, first: Packet, run: Run, now: Now) -> int:
+        """Returns how many packets were taken. After a ProtocolError, each can be tried alone."""
+        index = int.from_bytes(first.payload[:INDEX_SIZE])
+        if connection := self._board.by_index.get((first.destination.ephid, index)):
+            return connection.receive_run(first, run, index, now)
+        raise ProtocolError("the packets belong to no session")
+
     def receive_error(self, error: Icmp, from_aid: int, sent_to: Address, now: Now) -> None:
         if error.quoted[0] != sent_to or not self._errors.take(from_aid, now.monotonic):
             raise ProtocolError("the ICMP error is about another EphID, or is one too many")
@@ -95,7 +103,8 @@ class Endpoint:
         if not self._echoes.take(packet.source, now.monotonic):
             raise ProtocolError("the source sends too many echoes")
         reply = echo._replace(meaning=Meaning.ECHO_REPLY).encode()
-        self._board.transmit(local.sender.packet(PacketType.ICMP, packet.source, reply, now.unix))
+        answer = local.sender.packet(PacketType.ICMP, packet.source, reply, now.unix)
+        self._board.transmit_run([answer])
 
     def _listening_at(self, called: Address) -> tuple[Listener, Identity]:
         listener = self.listeners.get(called.ephid)

@@ -31,6 +31,9 @@ class Frame(NamedTuple):
     type: int
     arg: int = 0
     body: bytes = b""
+    # If not 0, the body is one long TCP segment whose checksum does not count. It stands for a
+    # run of frames with this much data each.
+    piece_size: int = 0
 
     def encode(self) -> bytes:
         return _HEADER.pack(self.type, self.arg, len(self.body)) + self.body
@@ -40,7 +43,7 @@ def encode_frames(frames: Iterable[Frame]) -> bytes:
     return b"".join(frame.encode() for frame in frames)
 
 
-def decode_frames(data: bytes) -> list[Frame]:
+def decode_frames(data: bytes, piece_size: int = 0) -> list[Frame]:
     """All frames or none: one that overruns the packet voids it."""
     frames = []
     offset = 0
@@ -52,5 +55,5 @@ def decode_frames(data: bytes) -> list[Frame]:
         offset = start + length
         if offset > len(data):
             raise ProtocolError("a frame overruns the packet")
-        frames.append(Frame(kind, arg, data[start:offset]))
+        frames.append(Frame(kind, arg, data[start:offset], piece_size))
     return frames

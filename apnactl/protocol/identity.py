@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 from apnactl.protocol.certificate import Certificate, PrivateKeys
 from apnactl.protocol.clock import wire_time
 from apnactl.protocol.packet import HOPS, Address, Packet, PacketType
-from apnactl.protocol.tags import MacKey, with_mac
+from apnactl.protocol.tags import MacKey, signed_run
 
 _STAMP = Struct("!II")
 
@@ -29,14 +29,14 @@ class Sender:
     def packet(
         self, kind: PacketType, destination: Address, payload: bytes, unix: float, hops: int = HOPS
     ) -> bytes:
-        packet = Packet(kind, self.address, destination, payload, 0, 0, hops=hops)
-        return self.stamped(packet.encode(), unix)
+        header = Packet(kind, self.address, destination, b"", 0, 0, hops=hops).encode()
+        return self.run(header, [payload], unix)[0]
 
-    def stamped(self, packet: bytes, unix: float) -> bytes:
-        """With our own time, counter and MAC, so that nobody else chooses the MAC's nonce."""
-        self._ctr = (self._ctr + 1) & 0xFFFFFFFF
+    def run(self, header: bytes, payloads: list[bytes], unix: float) -> list[bytes]:
+        """With our own time, counters and MACs, so that nobody else chooses a MAC's nonce."""
         stamp = _STAMP.pack(wire_time(unix + self._skew), self._ctr)
-        return with_mac(self._mac_key, packet[:8] + stamp + packet[16:])
+        self._ctr = (self._ctr + len(payloads)) & 0xFFFFFFFF
+        return signed_run(self._mac_key, header[:8] + stamp + header[16:], payloads)
 
 
 class StoredCredential(NamedTuple):

@@ -17,6 +17,7 @@ from apnactl.protocol.frames import ID_SIZE, Frame, FrameType
 from apnactl.protocol.handshake import INIT_SIZE, NO_TOKEN, OutgoingHandshake
 from apnactl.protocol.identity import Identity
 from apnactl.protocol.packet import HEADER_SIZE, Address, Packet, PacketType
+from apnactl.protocol.runs import Run
 from apnactl.protocol.session import Session
 from apnactl.protocol.switchboard import Switchboard
 
@@ -64,7 +65,7 @@ class Initiator(Connection):
             self._ping_at = now.monotonic + limits.RETRY_INTERVAL
             if self.session and self._unconfirmed:
                 # The same n again, so the peer's window removes it if it did arrive.
-                self._transmit(self.session.packet(self._unconfirmed, now), now)
+                self._transmit([self.session.packet(self._unconfirmed, now)], now)
             self._prompt(now)
 
     def receive(self, packet: Packet, index: int, now: Now) -> None:
@@ -108,7 +109,7 @@ class Initiator(Connection):
         init = self.local.sender.packet(
             PacketType.INIT, self.target.address, attempt.payload, now.unix
         )
-        super()._transmit(init, now)
+        super()._transmit([init], now)
 
     def _early(self) -> list[Frame]:
         """Only the first INIT has any, since a second would look new to the responder."""
@@ -147,6 +148,9 @@ class Initiator(Connection):
     def _may_send(self, session: Session, frame: Frame, now: Now) -> bool:
         return session.can_send(now) and not self._awaits_tokens(session)
 
+    def _is_steady(self) -> bool:
+        return self.session is not None and self.session.sent > 0
+
     def _awaits_tokens(self, session: Session) -> bool:
         return self._onetime.supply is not None and session.peer_tokens is None
 
@@ -154,15 +158,15 @@ class Initiator(Connection):
         tried = ((it.local.address, it.target.address) for it in self._attempts.values())
         return (source, destination) in tried or super()._uses(source, destination)
 
-    def _transmit(self, packet: bytes, now: Now) -> None:
+    def _transmit(self, run: Run, now: Now) -> None:
         if self.session:
             if self.session.sent == 1:
-                self._unconfirmed = packet[HEADER_SIZE:]
+                self._unconfirmed = run[0][HEADER_SIZE:]
             self._rekey_if_worn(self.session, now)
         if self._ping_at == NEVER and not self._attempts:
             self._ping_at = now.monotonic + limits.PING_AFTER
             self.reschedule()
-        super()._transmit(packet, now)
+        super()._transmit(run, now)
 
     def _heard(self, session: Session, now: Now) -> None:
         if session is self.session and not (self._awaits_pong or self._awaits_tokens(session)):

@@ -4,6 +4,7 @@ from struct import Struct
 from typing import NamedTuple, Self
 
 from apnactl.errors import ProtocolError
+from apnactl.native import has_twin
 
 ICMP, TCP, UDP, GRE = 1, 6, 17, 47
 
@@ -16,6 +17,7 @@ _MORE_FRAGMENTS = 0x2000
 _OFFSET_MASK = 0x1FFF
 
 
+@has_twin
 def word_sum(data: bytes | bytearray) -> int:
     """The one's-complement sum of 16-bit words, which is their value modulo 2^16 - 1."""
     return (int.from_bytes(data) << 8 * (len(data) & 1)) % 0xFFFF
@@ -33,6 +35,7 @@ class Datagram(NamedTuple):
     ttl: int = 64
     id: int = 0
     flags_and_offset: int = _DONT_FRAGMENT
+    piece_size: int = 0  # as in a frame
 
     @property
     def offset(self) -> int:

@@ -14,6 +14,7 @@ from apnactl.protocol.handshake import NO_TOKEN, IncomingHandshake
 from apnactl.protocol.identity import Credential, Identity
 from apnactl.protocol.onetime import Supply
 from apnactl.protocol.packet import HEADER_SIZE, Address, PacketType
+from apnactl.protocol.runs import Run
 from apnactl.protocol.session import DATA_OVERHEAD, Session
 from apnactl.protocol.switchboard import Switchboard
 
@@ -73,7 +74,7 @@ class Responder(Connection):
         self.reschedule()
         self._called = handshake.called.certificate.address
         resp = local.sender.packet(PacketType.RESP, session.peer.address, payload, now.unix)
-        self._transmit(resp, now)
+        self._transmit([resp], now)
         if handshake.early:
             self.session, self.binding = session, session.handshake_hash
             self.last_received = (handshake.init, handshake.called)
@@ -95,9 +96,12 @@ class Responder(Connection):
         size = DATA_OVERHEAD + len(frame.encode())
         return not self._queue and size <= min(self._allowance, limits.MIN_PATH_PACKET)
 
-    def _transmit(self, packet: bytes, now: Now) -> None:
-        self._allowance -= len(packet)
-        super()._transmit(packet, now)
+    def _is_steady(self) -> bool:
+        return self._allowance == NEVER
+
+    def _transmit(self, run: Run, now: Now) -> None:
+        self._allowance -= len(run[0])  # until it is steady, runs are of one
+        super()._transmit(run, now)
 
     def _heard(self, session: Session, now: Now) -> None:
         # An INIT can be a replay. Only DATA proves that the initiator has the new keys.

@@ -12,10 +12,12 @@ from apnactl.protocol.identity import Identity
 from apnactl.protocol.noise import Transport
 from apnactl.protocol.packet import HEADER_SIZE, Address, Packet, PacketType, associated_data
 from apnactl.protocol.replay import ReplayWindow
+from apnactl.protocol.runs import Run
 from apnactl.protocol.tokens import TOKEN_SIZE, TokenKey
 
 _PREFIX = Struct("!II")
-DATA_OVERHEAD = HEADER_SIZE + _PREFIX.size + TAG_SIZE
+_SEALED = HEADER_SIZE + _PREFIX.size
+DATA_OVERHEAD = _SEALED + TAG_SIZE
 
 
 class Session:
@@ -36,6 +38,7 @@ class Session:
         self._peer_index = peer_index
         self._transport = transport
         self._window = ReplayWindow()
+        self._header = Packet(PacketType.DATA, local.address, peer.address, b"", 0, 0).encode()
         self._outgoing = associated_data(PacketType.DATA, local.address, peer.address)
         self._incoming = associated_data(PacketType.DATA, peer.address, local.address)
 
@@ -61,8 +64,8 @@ class Session:
     def is_worn(self) -> bool:
         return max(self.sent, self._window.highest + 1) >= limits.REKEY_AFTER_PACKETS
 
-    def can_send(self, now: Now) -> bool:
-        return now.monotonic < self.ends and self.sent < limits.REJECT_AFTER_PACKETS
+    def can_send(self, now: Now, count: int = 1) -> bool:
+        return now.monotonic < self.ends and self.sent + count <= limits.REJECT_AFTER_PACKETS
 
     def seal(self, frames: bytes) -> bytes:
         """The payload of the next DATA packet."""
@@ -80,26 +83,46 @@ class Session:
         return token + self._transport.send.encrypt(n, frames, associated)
 
     def packet(self, payload: bytes, now: Now) -> bytes:
-        return self.local.sender.packet(PacketType.DATA, self.peer.address, payload, now.unix)
+        return self.local.sender.run(self._header, [payload], now.unix)[0]
+
+    def run(self, packets: list[bytes], now: Now) -> Run:
+        """Takes each packet's frames."""
+        return self.local.sender.run(self._header, list(map(self.seal, packets)), now.unix)
 
     def open(self, packet: Packet, now: Now) -> list[Frame]:
-        if (packet.source, packet.destination) != (self.peer.address, self.local.address):
-            raise ProtocolError("the packet's EphIDs are not its session's")
-        if len(packet.payload) < _PREFIX.size + TAG_SIZE:
-            raise ProtocolError("the DATA packet is cut short")
-        _, n = _PREFIX.unpack_from(packet.payload)
-        return self._decrypt(packet.payload, n, self._incoming, now)
+        return self._decrypt(packet.payload, self._number_of(packet), self._incoming, now)
+
+    def open_run(self, first: Packet, run: Run, now: Now) -> list[bytes]:
+        """Each packet's frames. If one packet is refused, then all are and nothing has changed."""
+        start, decrypt = self._number_of(first), self._transport.receive.decrypt
+        self._check(start, len(run), now)
+        opened = [
+            decrypt(n, packet[_SEALED:], self._incoming + packet[HEADER_SIZE:_SEALED])
+            for n, packet in enumerate(run, start)
+        ]
+        self._window.record(start, len(run))
+        return opened
 
     def open_once(self, packet: Packet, n: int, now: Now) -> list[Frame]:
         associated = associated_data(PacketType.DATA_OT, packet.source, packet.destination)
         return self._decrypt(packet.payload, n, associated, now)
 
+    def _number_of(self, packet: Packet) -> int:
+        if (packet.source, packet.destination) != (self.peer.address, self.local.address):
+            raise ProtocolError("the packet's EphIDs are not its session's")
+        if len(packet.payload) < _PREFIX.size + TAG_SIZE:
+            raise ProtocolError("the DATA packet is cut short")
+        return int(_PREFIX.unpack_from(packet.payload)[1])
+
+    def _check(self, n: int, count: int, now: Now) -> None:
+        if now.monotonic >= self.ends or n + count > limits.REJECT_AFTER_PACKETS:
+            raise ProtocolError("the session's keys are too old")
+        if not self._window.is_fresh(n, count):
+            raise ProtocolError("the packet was seen before")
+
     def _decrypt(self, payload: bytes, n: int, associated: bytes, now: Now) -> list[Frame]:
         prefix, ciphertext = payload[:TOKEN_SIZE], payload[TOKEN_SIZE:]  # or the index and n
-        if now.monotonic >= self.ends or n >= limits.REJECT_AFTER_PACKETS:
-            raise ProtocolError("the session's keys are too old")
-        if not self._window.is_fresh(n):
-            raise ProtocolError("the packet was seen before")
+        self._check(n, 1, now)
         frames = self._transport.receive.decrypt(n, ciphertext, associated + prefix)
         self._window.record(n)
         return decode_frames(frames)

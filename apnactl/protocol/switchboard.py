@@ -10,6 +10,7 @@ from apnactl.protocol.fragments import Reassembler
 from apnactl.protocol.identity import Identity
 from apnactl.protocol.onetime import TokenTable
 from apnactl.protocol.packet import Address
+from apnactl.protocol.runs import Run
 from apnactl.protocol.schedule import Schedule, Wake
 
 C = TypeVar("C")
@@ -17,9 +18,9 @@ C = TypeVar("C")
 
 class Switchboard(Generic[C]):
     def __init__(
-        self, transmit: Callable[[bytes], None], descriptors: Descriptors, wake: Wake
+        self, transmit_run: Callable[[Run], None], descriptors: Descriptors, wake: Wake
     ) -> None:
-        self.transmit = transmit
+        self.transmit_run = transmit_run
         self.descriptors = descriptors
         self.timers: Schedule[C] = Schedule(wake)
         self.reassembler = Reassembler()

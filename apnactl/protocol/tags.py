@@ -3,14 +3,17 @@
 from dataclasses import dataclass, field
 from enum import IntEnum
 from hmac import compare_digest
+from struct import Struct
 from typing import Self
 
+from apnactl.native import has_twin
 from apnactl.protocol.crypto import ExchangeKey, kdf, label, siphash
 from apnactl.protocol.packet import HEADER_SIZE
 from apnactl.protocol.umac import Umac
 
 _HOPS, _TIME, _MAC, _HOP_TAG = 6, 8, 56, 64  # offsets in the header
 _TIME_AND_CTR, _SOURCE_IV = slice(8, 16), slice(32, 36)
+_COUNTED = Struct("!2sH8sI56s")  # the header, around its length and its counter
 
 MacKey = bytes | Umac  # SipHash needs no schedule
 
@@ -60,7 +63,22 @@ def with_mac(key: MacKey, packet: bytes) -> bytes:
 
 
 def has_valid_mac(key: MacKey, packet: bytes) -> bool:
-    return compare_digest(_mac(key, packet), packet[_MAC:_HOP_TAG])
+    return len(packet) >= HEADER_SIZE and have_valid_macs(key, [packet])
+
+
+@has_twin
+def have_valid_macs(key: MacKey, packets: list[bytes]) -> bool:
+    return all(compare_digest(_mac(key, it), it[_MAC:_HOP_TAG]) for it in packets)
+
+
+@has_twin
+def signed_run(key: MacKey, header: bytes, payloads: list[bytes]) -> list[bytes]:
+    """Each packet gets the header with its own length and MAC, and with the next counter."""
+    kind, _, middle, ctr, rest = _COUNTED.unpack(header)
+    return [
+        with_mac(key, _COUNTED.pack(kind, HEADER_SIZE + len(it), middle, n % 2**32, rest) + it)
+        for n, it in enumerate(payloads, ctr)
+    ]
 
 
 def _hop_tag(key: bytes, packet: bytes) -> bytes:
@@ -72,4 +90,14 @@ def with_hop_tag(key: bytes, packet: bytes) -> bytes:
 
 
 def has_valid_hop_tag(key: bytes, packet: bytes) -> bool:
-    return compare_digest(_hop_tag(key, packet), packet[_HOP_TAG:HEADER_SIZE])
+    return len(packet) >= HEADER_SIZE and have_valid_hop_tags(key, [packet])
+
+
+@has_twin
+def with_hop_tags(key: bytes, packets: list[bytes]) -> list[bytes]:
+    return [with_hop_tag(key, it) for it in packets]
+
+
+@has_twin
+def have_valid_hop_tags(key: bytes, packets: list[bytes]) -> bool:
+    return all(compare_digest(_hop_tag(key, it), it[_HOP_TAG:HEADER_SIZE]) for it in packets)

@@ -48,7 +48,7 @@ class Umac:
         masks = unpack("!2I", derived(4, 8))
 
         self.subkeys = SUBKEYS.pack(*nh_key, *points, *factors, *masks, expand_key(pad_key))
-        self._pad = _aes(pad_key)
+        self.pads = _aes(pad_key).update  # from nonces, each in a whole block
         self._hashes = [
             _Hash(self.subkeys[16 * n :][:_CHUNK], points[n], factors[4 * n :][:4], masks[n])
             for n in range(2)
@@ -58,7 +58,7 @@ class Umac:
         if not 1 <= len(nonce) <= 16 or len(message) > MAX_MESSAGE:
             raise ValueError("UMAC takes a nonce of 1 to 16 bytes, and here at most 16 MiB")
         half = nonce[-1] & 1  # two nonces share one AES block
-        block = self._pad.update((nonce[:-1] + bytes([nonce[-1] ^ half])).ljust(16, b"\0"))
+        block = self.pads((nonce[:-1] + bytes([nonce[-1] ^ half])).ljust(16, b"\0"))
         first, second = (it.of(message) for it in self._hashes)
         return ((first << 32 | second) ^ int.from_bytes(block[8 * half :][:8])).to_bytes(8)
 

@@ -12,6 +12,7 @@ from apnactl.protocol.ephid import WELL_KNOWN_AA
 from apnactl.protocol.identity import Credential
 from apnactl.protocol.packet import Address, PacketType
 from apnactl.protocol.responder import Listener
+from apnactl.protocol.runs import one_by_one
 from apnactl.protocol.schedule import Wake
 from apnactl.protocol.shutoff import ANY_EPHID
 from apnactl.services import peers
@@ -35,7 +36,7 @@ class Dispatcher:
         encrypted_icmp: bool,
     ) -> None:
         descriptors = partial(peers.descriptor_of, context.store)
-        self.endpoint = Endpoint(transmit, descriptors, wake)
+        self.endpoint = Endpoint(one_by_one(transmit), descriptors, wake)
         self.reporter = Reporter(
             service_host, self.endpoint, descriptors, transmit, encrypted=encrypted_icmp
         )

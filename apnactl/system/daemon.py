@@ -17,8 +17,6 @@ from apnactl.system.processes import become
 
 log = logging.getLogger(__name__)
 
-_BATCH = 64  # reads from one descriptor before the others get a turn
-
 T = TypeVar("T")
 
 
@@ -60,8 +58,10 @@ def run(main: Callable[[], Coroutine[Any, Any, None]], log_format: str) -> None:
 
 
 @contextlib.contextmanager
-def reading(fd: int, read: Callable[[], T], handle: Callable[[T], None]) -> Iterator[None]:
-    """Hands on whatever arrives at a non-blocking descriptor.
+def reading(
+    fd: int, read: Callable[[], T], handle: Callable[[T], None], reads: int = 64
+) -> Iterator[None]:
+    """Hands on whatever arrives at a non-blocking descriptor. After `reads`, others get a turn.
 
     The event loop logs an exception from `handle` and goes on, so no packet stops a daemon.
     A UserError from `read` means that the descriptor is dead, and is raised from the block.
@@ -70,7 +70,7 @@ def reading(fd: int, read: Callable[[], T], handle: Callable[[T], None]) -> Iter
     fatal: list[UserError] = []
 
     def readable() -> None:
-        for _ in range(_BATCH):
+        for _ in range(reads):
             try:
                 item = read()
             except BlockingIOError:

@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 
 from apnactl.errors import ProtocolError
 from apnactl.host.reassembly import IpReassembler
-from apnactl.host.segments import ACK, SYN, Disguise, read_header
+from apnactl.host.segments import Disguise, read_header
 from apnactl.protocol.ipv4 import TCP, UDP, Datagram
+from apnactl.protocol.offload import ACK, SYN
 from tests.support.segments import tcp, timestamps, udp
 
 words, ports = st.integers(0, 2**32 - 1), st.integers(1, 65535)

@@ -11,8 +11,10 @@ from apnactl.isp.state import open_store
 from apnactl.lab import probes
 from apnactl.lab.probes import Capture, apnactl, report
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.tags import has_valid_mac, with_mac
+from apnactl.protocol.encapsulation import GRE_HEADER, GRE_IN_UDP_PORT
+from apnactl.protocol.tags import has_valid_mac, signed_run, with_mac
 from apnactl.store.records import EphidInfo
+from apnactl.system import datagrams
 from apnactl.system.shipped import shipped
 from tests.support.labs import (
     NAME,
@@ -141,6 +143,28 @@ def test_a_guest_gets_no_foreign_altered_stale_or_repeated_packet_past_it(lab, s
     eventually(lambda: probes.verdicts(lab["ap"], "egress")["malformed"])
     assert set(probes.verdicts(lab["router-a"], "egress") - upstream) <= {"forwarded"}
     assert_flowing((near, far))
+
+
+def test_a_forgery_in_a_run_costs_only_itself(lab, sockets):
+    near, _ = sockets.udp("guest")
+    with Capture(lab["guest"], "eth0") as capture:
+        near.send(b"model")
+        own = bytes.fromhex(ephid_of(sockets, "guest", near))
+    model = [it for it in capture.packets if it.source.ephid == own][-1]
+    header = model._replace(ctr=(model.ctr + 9) % 2**32, time=int(time.time())).encode()[:72]
+    run = signed_run(
+        probes.keys_of("guest", lab["ap"]).mac, header, [n.to_bytes(8) for n in range(3)]
+    )
+    run[1] = run[1][:56] + bytes(8) + run[1][64:]
+    before = probes.verdicts(lab["ap"], "egress")
+    with Capture(lab["transit"], "to-a") as transit:
+        datagrams.send(sockets.on("guest"), GRE_HEADER, run, (REGISTRY, GRE_IN_UDP_PORT))
+        eventually(lambda: run[2][72:] in (it.payload for it in transit.packets))
+    assert [it.payload for it in transit.packets if len(it.payload) == 8] == [
+        run[0][72:],
+        run[2][72:],
+    ]
+    assert (probes.verdicts(lab["ap"], "egress") - before)["bad_mac"] == 1
 
 
 def test_a_notice_reaches_the_client_through_two_access_points(lab, sockets):

@@ -16,9 +16,11 @@ from apnactl.protocol.packet import PacketType
 from tests.support.labs import (
     NAME,
     TWO_AS,
+    ask,
     assert_carries_a_stream,
     assert_carries_datagrams,
     assert_flowing,
+    restart,
     run_on,
     running,
     tool,
@@ -59,6 +61,29 @@ def lab(protocol):
 @pytest.mark.parametrize("client", ["client", "neighbour"])
 def test_tcp_carries_megabytes_each_way_with_a_half_close(sockets, client):
     assert_carries_a_stream(*sockets.tcp(client), size=3 << 20)
+
+
+def test_linux_and_the_agents_exchange_long_segments_and_the_wire_sees_none(lab, sockets):
+    pair = sockets.tcp()
+    with (
+        Capture(lab["client"], "apna0") as sent,
+        Capture(lab["transit"], "to-a") as transit,
+        Capture(lab["server"], "apna0") as delivered,
+    ):
+        assert_carries_a_stream(*pair, size=2 << 20)
+    own = IPv4Address(pair[0].getsockname()[0]).packed
+    assert max(len(it) for it in sent.frames if it[12:16] == own) > 4000
+    assert max(len(it) for it in delivered.frames if it[16:20] == own) > 2000
+    assert max(map(len, transit.frames)) <= 1514
+
+
+def test_a_host_without_the_extension_talks_to_one_with_it(lab, sockets, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setenv("APNACTL_PURE_PYTHON", "1")
+        restart(lab["neighbour"])
+    paths = [ask(lab[it], "status")["data_path"] for it in ("neighbour", "server")]
+    assert paths == ["python", "c"]
+    assert_carries_a_stream(*sockets.tcp("neighbour"))
 
 
 def test_traffic_inside_one_as_goes_through_its_router_and_no_further(lab, sockets):

@@ -80,5 +80,8 @@ def test_no_nonce_is_used_twice_though_the_clock_steps_back_and_a_client_repeats
     sender = Sender(SOURCE, Umac(KEY))
     sender._ctr = 2**32 - 3
     relayed = sender.packet(PacketType.DATA, TARGET, b"", 1e9)
-    sent = [relayed, *(sender.stamped(relayed, 1e9 - n % 2) for n in range(9))]
+    sent = [
+        relayed,
+        *(it for n in range(3) for it in sender.run(relayed[:72], [relayed[72:]] * 3, 1e9 - n % 2)),
+    ]
     assert len({packet[8:16] for packet in sent}) == len(sent)

@@ -75,7 +75,7 @@ class Network:
         return Now(self.time, EPOCH + self.time)
 
     def endpoint(self):
-        endpoint = Endpoint(self._in_flight.append, self.descriptors.get, lambda _: None)
+        endpoint = Endpoint(self._in_flight.extend, self.descriptors.get, lambda _: None)
         endpoint.max_packet = 1468
         return endpoint
 
@@ -107,6 +107,11 @@ class Network:
                 self.time = end
                 return
         raise AssertionError("the timers never come to rest")
+
+    def intercept(self):
+        packets = list(self._in_flight)
+        self._in_flight.clear()
+        return packets
 
     def times_of(self, kind, aid=1):
         return [time for time, p in self.sent if (p.type, p.source.aid) == (kind, aid)]

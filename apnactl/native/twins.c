@@ -1,0 +1,28 @@
+/* The extension module. Each function does just what the Python function of its name does. */
+#include "datagrams.h"
+#include "offload.h"
+#include "runs.h"
+#include "tags.h"
+
+#define TWIN(name) {#name, name, METH_VARARGS}
+
+static PyMethodDef functions[] = {
+    {"word_sum", word_sum, METH_O},
+    TWIN(cut),
+    TWIN(join),
+    TWIN(find_runs),
+    TWIN(signed_run),
+    TWIN(have_valid_macs),
+    TWIN(with_hop_tags),
+    TWIN(have_valid_hop_tags),
+    TWIN(send_batch),
+    TWIN(receive_batch),
+    {NULL},
+};
+
+static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "twins", .m_methods = functions};
+
+PyMODINIT_FUNC PyInit_twins(void)
+{
+    return PyModule_Create(&module);
+}

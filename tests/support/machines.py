@@ -1,0 +1,58 @@
+"""Two tunnels joined in memory."""
+
+from ipaddress import IPv4Network, IPv6Network
+
+from apnactl.host import ip
+from apnactl.host.addresses import AddressPlan
+from apnactl.host.tunnel import Target, Tunnel
+from apnactl.protocol.ephid import Kind
+from apnactl.protocol.initiator import Call
+from apnactl.protocol.ipv4 import TCP, Datagram
+from tests.support.memory import Network
+from tests.support.segments import tcp, udp
+
+NETWORKS = IPv4Network("198.18.0.0/24"), IPv6Network("fd00::/96")
+PLAN = AddressPlan(*NETWORKS)
+OUT = (PLAN.own, PLAN.for_names[0])
+CLOSED_PORT = 23
+
+
+class Machine:
+    def __init__(self, network, **options):
+        self.network, self.written, self.reports = network, [], []
+        self.tunnel = Tunnel(AddressPlan(*NETWORKS), self.write, self, lambda _: None, **options)
+        network.timers.append(self.tunnel.run_timers)
+
+    def write(self, packet, piece_size=0):
+        self.written.append(ip.decode(packet)._replace(piece_size=piece_size))
+
+    def dial(self, flow, now):
+        call = Call(self.network.a.identity(Kind.DATA), self.network.published.certificate)
+        self.tunnel.connected(flow, self.network.client.connect(call, self.tunnel, now), now)
+
+    def target(self, connection, protocol, port):
+        return None if port == CLOSED_PORT else Target(None, port)
+
+    def report(self, flow, why):
+        self.reports.append(why)
+
+    def send(self, protocol, ends, *fields, **options):
+        segment = (tcp if protocol == TCP else udp)(ends, *fields, **options)
+        self.tunnel.from_program(ip.encode(Datagram(*ends, protocol, segment)), self.network.now)
+        self.network.run()
+
+    def reply(self, *fields):
+        last = self.written[-1]
+        ports = int.from_bytes(last.payload[2:4]), int.from_bytes(last.payload[:2])
+        self.send(last.protocol, (last.destination, last.source), *ports, *fields)
+
+    @property
+    def flows(self):
+        return list(self.tunnel.flows)
+
+
+def two_machines():
+    network = Network()
+    network.near, network.far = Machine(network), Machine(network)
+    network.listen(network.far.tunnel)
+    return network
