@@ -18,52 +18,59 @@ struct aes_block {
     u64 column[4]; /* 32 bits each, kept wide because BPF pays to narrow a register */
 };
 
+/* The state is kept in memory, where BPF gets at a byte with one instruction and not three. */
+union aes_state {
+    u32 column[4];
+    u8 byte[4][4];
+};
+
 /* ShiftRows: the byte that moves into this row of this column. */
-INLINE u64 shifted(const struct aes_block *block, int column, int row)
+INLINE u64 shifted(const volatile union aes_state *state, int column, int row)
 {
-    return block->column[(column + row) % 4] >> 8 * row & 0xff;
+    return state->byte[(column + row) % 4][row];
 }
 
-INLINE struct aes_block aes_round(const struct aes_tables *tables, const u32 *round_key,
-                                  struct aes_block block)
+INLINE void aes_round(const struct aes_tables *tables, const u32 *round_key,
+                      volatile union aes_state *state)
 {
-    struct aes_block next;
+    u64 next[4];
 
 #pragma unroll
     for (int column = 0; column < 4; column++) {
-        u64 sum = round_key[column];
-
+        next[column] = round_key[column];
+        OPAQUE(next[column]);
 #pragma unroll
         for (int row = 0; row < 4; row++) {
-            const u32 *entry = &tables->mix[0][shifted(&block, column, row)];
+            const u32 *entry = &tables->mix[0][shifted(state, column, row)];
 
             /* Left alone, the compiler keeps a pointer to each table and runs out of registers. */
             OPAQUE(entry);
-            sum ^= entry[256 * row];
-            OPAQUE(sum);
+            next[column] ^= entry[256 * row];
+            OPAQUE(next[column]);
         }
-        next.column[column] = sum;
     }
-    return next;
+#pragma unroll
+    for (int column = 0; column < 4; column++)
+        state->column[column] = next[column];
 }
 
 INLINE struct aes_block aes_encrypt(const struct aes_tables *tables, const struct aes_key *key,
                                     struct aes_block block)
 {
-    struct aes_block last;
+    volatile union aes_state state;
 
 #pragma unroll
     for (int column = 0; column < 4; column++)
-        block.column[column] ^= key->rounds[0][column];
+        state.column[column] = block.column[column] ^ key->rounds[0][column];
 #pragma nounroll
     for (int round = 1; round < AES_ROUNDS; round++)
-        block = aes_round(tables, key->rounds[round], block);
+        aes_round(tables, key->rounds[round], &state);
 #pragma unroll
     for (int column = 0; column < 4; column++) {
-        last.column[column] = key->rounds[AES_ROUNDS][column];
+        block.column[column] = key->rounds[AES_ROUNDS][column];
 #pragma unroll
         for (int row = 0; row < 4; row++)
-            last.column[column] ^= (u64)tables->sbox[shifted(&block, column, row)] << 8 * row;
+            block.column[column] ^= (u64)tables->sbox[shifted(&state, column, row)] << 8 * row;
     }
-    return last;
+    return block;
 }

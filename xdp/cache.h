@@ -1,4 +1,4 @@
-/* Tables in which each CPU remembers what it has worked out. Nobody else reads or writes them.
+/* How a CPU's own tables of small entries are laid out.
  *
  * A per-CPU array keeps a pointer to each element, which would be one more miss in the CPU's cache.
  * So the elements are pages of entries, as large as Linux allows. */

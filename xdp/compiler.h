@@ -9,6 +9,16 @@ _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "ciphers and hashes re
 /* The compiler must take this variable as it is, and not work it out another way. */
 #define OPAQUE(variable) asm volatile("" : "+r"(variable))
 
+#define CPU_CACHE_LINE 64
+
+/* BPF has no instruction for this. But loads that follow each other wait for memory together. */
+INLINE void prefetch(const void *start, int size)
+{
+#pragma unroll
+    for (int at = 0; at < size; at += CPU_CACHE_LINE)
+        (void)*(const volatile u8 *)(start + at);
+}
+
 /* The sum modulo 2^32. BPF has an instruction for it, but BCC compiles for a version without, and
  * would spend three. So the assembler finds the 32-bit names of the registers that were chosen. */
 INLINE u64 add32(u64 a, u64 b)

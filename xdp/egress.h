@@ -18,9 +18,10 @@ INLINE bool comes_from(const struct packet *p, const struct host *host)
     return host->address == p->ip->source;
 }
 
-INLINE enum verdict check_sender(const struct packet *p, struct contents *source)
+INLINE enum verdict check_sender(const struct packet *p, struct recent *recent,
+                                 struct contents *source)
 {
-    CHECK(open_ephid(p, &p->apna->src_ephid, source));
+    CHECK(open_ephid(p, recent, &p->apna->src_ephid, source));
 
     const struct host *host = live_host(p, source->hid);
 
@@ -28,7 +29,7 @@ INLINE enum verdict check_sender(const struct packet *p, struct contents *source
         return UNKNOWN_HOST;
     if (!comes_from(p, host))
         return WRONG_ADDRESS;
-    CHECK(check_mac(p, host));
+    CHECK(check_mac(p, host, recent));
     if (has_passed(source->expires, p->now))
         return EXPIRED;
     CHECK(check_type(p, types_sent_by(source->kind)));
@@ -61,8 +62,7 @@ INLINE enum verdict send_to_peer(const struct packet *p)
         complain(p, MEANS_TOO_BIG, peer->max_length);
         return TOO_BIG;
     }
-    p->apna->keysel = peer->keysel;
-    p->apna->hop_tag = hop_tag(&peer->key, p->apna);
+    write_hop_tag(p->apna, &peer->key, peer->keysel);
 
     __be16 udp_port = peer->prefers_udp ? bpf_htons(GRE_IN_UDP_PORT) : 0;
     struct leg leg = {OUTSIDE, p->settings->aid, aid, udp_port, .ttl = p->apna->hops};
@@ -79,9 +79,18 @@ INLINE enum verdict egress(const struct packet *p)
     if (p->apna->src_aid != p->settings->aid)
         return WRONG_SOURCE_AID;
     CHECK(check_time(p, p->settings->egress_window));
-    CHECK(check_sender(p, &source));
-    CHECK(check_not_replayed(p));
+
+    struct recent *recent = recent_of(&p->apna->src_ephid, EGRESS);
+
+    if (!recent)
+        return INTERNAL_ERROR;
+    prefetch_replay_set(recent);
+    CHECK(check_sender(p, recent, &source));
+    CHECK(check_not_replayed(p, recent));
 
     p->apna->hops = hop_limit(p);
-    return p->apna->dst_aid == p->settings->aid ? deliver(p, source.kind) : send_to_peer(p);
+    if (p->apna->dst_aid != p->settings->aid)
+        return send_to_peer(p);
+    recent = recent_of(&p->apna->dst_ephid, INGRESS);
+    return recent ? deliver(p, recent, source.kind) : INTERNAL_ERROR;
 }

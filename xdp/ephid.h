@@ -2,29 +2,14 @@
 #pragma once
 #include "aes.h"
 #include "parse.h"
+#include "recent.h"
 #include "tables.h"
 #include "verdict.h"
 
-#define HID_BITS      28
-#define OPENED_EPHIDS 16384 /* on each CPU */
-#define EXPIRY_SLACK  600   /* seconds beyond the longest lifetime, for rounding */
+#define HID_BITS     28
+#define EXPIRY_SLACK 600 /* seconds beyond the longest lifetime, for rounding */
 
 enum kind { KIND_CONTROL = 1, KIND_DATA, KIND_RECEIVE, KIND_SERVE, KIND_SERVICE, KIND_ONETIME };
-
-struct contents {
-    u32 kind;
-    u32 hid;
-    u32 expires;
-};
-
-/* The result of the AES and nothing else: expiry, revocation and host are checked each time. */
-struct opened {
-    struct ephid ephid;
-    struct contents contents;
-    u32 key_serial;
-};
-
-BPF_PERCPU_ARRAY(opened_ephids, struct opened, OPENED_EPHIDS);
 
 INLINE bool is_same_ephid(const struct ephid *a, const struct ephid *b)
 {
@@ -58,22 +43,29 @@ INLINE enum verdict decrypt_ephid(const struct ephid_key *key, const struct ephi
     return OK;
 }
 
-INLINE enum verdict open_ephid(const struct packet *p, const struct ephid *ephid,
-                               struct contents *contents)
+INLINE bool holds(const struct opened *entry, const struct ephid_key *key,
+                  const struct ephid *ephid)
 {
-    u32 slot = bpf_ntohl(ephid->iv) >> 30;
-    u32 place = bpf_ntohl(ephid->iv) % OPENED_EPHIDS;
-    const struct ephid_key *key = ephid_keys.lookup(&slot);
-    struct opened *cached = opened_ephids.lookup(&place);
+    return is_same_ephid(&entry->ephid, ephid) && entry->key_serial == key->serial;
+}
 
-    if (!key || !cached || !key->serial || !ephid->iv)
+INLINE enum verdict open_ephid(const struct packet *p, struct recent *cached,
+                               const struct ephid *ephid, struct contents *contents)
+{
+    u32 slot = (u8)ephid->iv >> 6;
+    const struct ephid_key *key = ephid_keys.lookup(&slot);
+
+    if (!key || !key->serial || !ephid->iv)
         return BAD_EPHID;
-    if (cached->key_serial != key->serial || !is_same_ephid(&cached->ephid, ephid)) {
-        CHECK(decrypt_ephid(key, ephid, &cached->contents));
-        cached->ephid = *ephid;
-        cached->key_serial = key->serial;
+    if (holds(&cached->newer, key, ephid)) {
+        *contents = cached->newer.contents;
+    } else if (holds(&cached->older, key, ephid)) {
+        *contents = cached->older.contents;
+    } else { /* only a genuine one pushes another out */
+        CHECK(decrypt_ephid(key, ephid, contents));
+        cached->older = cached->newer;
+        cached->newer = (struct opened){*ephid, *contents, key->serial};
     }
-    *contents = cached->contents;
 
     /* We never issued this, so its tag was a lucky guess. */
     if (seconds_until(contents->expires, p->now) > (s32)(p->settings->max_lifetime + EXPIRY_SLACK))

@@ -4,10 +4,11 @@
 #include "route.h"
 #include "verdict.h"
 
+/* From the fields, since reading back what was just written in other widths would stall the CPU. */
 INLINE u16 ipv4_checksum(const struct ipv4 *ip)
 {
-    const u32 *word = (const u32 *)ip;
-    u64 sum = (u64)word[0] + word[1] + word[2] + word[3] + word[4];
+    u64 sum = (u64)ip->version_and_length + ip->length + ip->fragment + ip->ttl +
+              ((u64)ip->protocol << 8) + ip->source + ip->destination;
 
 #pragma unroll
     for (int fold = 0; fold < 3; fold++)

@@ -8,10 +8,11 @@
 #include "revocation.h"
 #include "tags.h"
 
-INLINE enum verdict open_destination(const struct packet *p, struct contents *destination)
+INLINE enum verdict open_destination(const struct packet *p, struct recent *recent,
+                                     struct contents *destination)
 {
     if (!is_well_known_aa(&p->apna->dst_ephid))
-        return open_ephid(p, &p->apna->dst_ephid, destination);
+        return open_ephid(p, recent, &p->apna->dst_ephid, destination);
     *destination = (struct contents){KIND_RECEIVE, p->settings->aa_hid, .expires = p->now + 1};
     return OK;
 }
@@ -25,11 +26,11 @@ INLINE enum verdict check_recipient(const struct packet *p, const struct content
     return host ? check_not_revoked(host, &p->apna->dst_ephid) : UNKNOWN_HOST;
 }
 
-INLINE enum verdict deliver(const struct packet *p, u32 sender_kind)
+INLINE enum verdict deliver(const struct packet *p, struct recent *recent, u32 sender_kind)
 {
     struct contents destination;
 
-    CHECK(open_destination(p, &destination));
+    CHECK(open_destination(p, recent, &destination));
 
     const struct host *host = live_host(p, destination.hid);
     enum verdict verdict = check_recipient(p, &destination, host, sender_kind);
@@ -39,9 +40,7 @@ INLINE enum verdict deliver(const struct packet *p, u32 sender_kind)
     if (verdict == EXPIRED || (verdict != OK && is_public))
         complain(p, MEANS_UNREACHABLE, 0);
     CHECK(verdict);
-
-    p->apna->keysel = 0;
-    p->apna->hop_tag = hop_tag(&host->down_key, p->apna);
+    write_hop_tag(p->apna, &host->down_key, 0);
 
     struct leg leg = {INSIDE, p->settings->inside_address, host->address, host->udp_port,
                       .ttl = APNA_HOPS};
@@ -63,6 +62,11 @@ INLINE enum verdict ingress(const struct packet *p)
     CHECK(check_type(p, ALL & ~ONLY(CTRL)));
     CHECK(check_time(p, p->settings->ingress_window));
     CHECK(check_hop_tag(p));
-    CHECK(check_not_replayed(p));
-    return deliver(p, 0);
+
+    struct recent *recent = recent_of(&p->apna->dst_ephid, INGRESS);
+
+    if (!recent)
+        return INTERNAL_ERROR;
+    CHECK(check_not_replayed(p, recent));
+    return deliver(p, recent, 0);
 }

@@ -3,25 +3,15 @@
  * Both algorithms read the packet's odd end first. After their loops, the verifier would have to
  * follow that code once for every possible length. */
 #pragma once
-#include "cache.h"
 #include "parse.h"
+#include "recent.h"
 #include "siphash.h"
 #include "tables.h"
 #include "tags.h"
 #include "umac.h"
 #include "verdict.h"
 
-#define STRIDE      4     /* words for each check of the packet's end */
-#define RECENT_PADS 16384 /* on each CPU */
-
-/* Two packets whose counters differ in the last bit take their pads from one AES block. */
-struct pads {
-    u64 hid_and_iv;
-    u64 time_and_ctr;
-    u64 of[2];
-};
-
-BPF_PERCPU_ARRAY(recent_pads, struct cache_page, CACHE_PAGES(struct pads, RECENT_PADS));
+#define STRIDE 4 /* words or blocks in one turn of a loop */
 
 /* `reserved` is 0, but the verifier cannot tell, so it keeps this pointer apart. If the others
  * shared its bounds, Linux 6.1 would follow the rest of the program once for each length. */
@@ -81,12 +71,18 @@ INLINE u64 uhash_of(const struct packet *p, const struct umac_key *key, u64 leng
     for (u64 done = 0; done < APNA_MAX_LENGTH; done += UMAC_CHUNK) {
         nh = (struct umac_sums){};
 #pragma nounroll
-        for (u64 offset = 0; offset < UMAC_CHUNK; offset += UMAC_BLOCK) {
+        for (u64 offset = 0; offset < UMAC_CHUNK; offset += STRIDE * UMAC_BLOCK) {
+            const void *part = (void *)key->nh + offset;
+
             OPAQUE(block);
-            if (block + UMAC_BLOCK > p->end)
-                goto last_chunk;
-            umac_add_block(&nh, (void *)key->nh + offset, block);
-            block += UMAC_BLOCK;
+            OPAQUE(part);
+#pragma unroll
+            for (int at = 0; at < STRIDE * UMAC_BLOCK; at += UMAC_BLOCK) {
+                if (block + at + UMAC_BLOCK > p->end)
+                    goto last_chunk;
+                umac_add_block(&nh, part + at, block + at);
+            }
+            block += STRIDE * UMAC_BLOCK;
         }
         if (block + 1 > p->end)
             break;
@@ -109,47 +105,56 @@ last_chunk:;
     return __builtin_bswap64(hash);
 }
 
-/* The nonce is the source EphID's IV, the time and the counter. */
-INLINE enum verdict find_pad(const struct packet *p, u32 hid, const struct umac_key *key, u64 *pad)
+/* The nonce is the source EphID's IV, the time and the counter. Two nonces that differ in the last
+ * bit take their pads from one AES block. */
+INLINE enum verdict find_pad(const struct apna *apna, u32 hid, const struct umac_key *key,
+                             struct spare_pad *spare, u64 *pad)
 {
-    const struct apna *apna = p->apna;
-    u64 hid_and_iv = (u64)hid << 32 | apna->src_ephid.iv;
-    u64 time_and_ctr = *(u64 *)&apna->time & ~__builtin_bswap64(1);
-    u64 place = apna->src_ephid.tag;
-    u32 number = PAGE_OF(struct pads, RECENT_PADS, place);
-    struct cache_page *page = recent_pads.lookup(&number);
+    const u64 last_bit = 1ull << 56;
+    u64 hid_and_iv = (u64)hid << 32 | apna->src_ephid.iv, time_and_ctr = *(u64 *)&apna->time;
 
-    if (!page)
+    *pad = spare->pad;
+    if (spare->hid_and_iv == hid_and_iv && spare->time_and_ctr == time_and_ctr)
+        return OK;
+
+    u32 first = 0;
+    const struct aes_tables *tables = aes_tables.lookup(&first);
+    struct aes_block block = {{apna->src_ephid.iv, apna->time, (time_and_ctr & ~last_bit) >> 32}};
+
+    if (!tables)
         return INTERNAL_ERROR;
+    spare->hid_and_iv = hid_and_iv;
+    spare->time_and_ctr = time_and_ctr ^ last_bit;
+    block = aes_encrypt(tables, &key->pad, block);
 
-    struct pads *pads = ENTRY_IN(page, struct pads, place);
+    u64 even = block.column[1] << 32 | block.column[0],
+        odd = block.column[3] << 32 | block.column[2];
 
-    if (pads->hid_and_iv != hid_and_iv || pads->time_and_ctr != time_and_ctr) {
-        u32 first = 0;
-        const struct aes_tables *tables = aes_tables.lookup(&first);
-        struct aes_block block = {{apna->src_ephid.iv, apna->time, time_and_ctr >> 32}};
-
-        if (!tables)
-            return INTERNAL_ERROR;
-        pads->hid_and_iv = hid_and_iv;
-        pads->time_and_ctr = time_and_ctr;
-        block = aes_encrypt(tables, &key->pad, block);
-        pads->of[0] = block.column[1] << 32 | block.column[0];
-        pads->of[1] = block.column[3] << 32 | block.column[2];
-    }
-    *pad = pads->of[apna->ctr >> 24 & 1];
+    *pad = spare->time_and_ctr & last_bit ? even : odd;
+    spare->pad = even ^ odd ^ *pad;
     return OK;
 }
 
-INLINE enum verdict compute_mac(const struct packet *p, const struct host *host, u64 *mac)
+/* The keys of a thousand hosts are more than a core's own caches hold. */
+INLINE void prefetch_umac_key(const struct umac_key *key, u64 length)
+{
+    const void *nh = key->nh;
+
+    prefetch(nh + UMAC_CHUNK, sizeof(*key) - UMAC_CHUNK);
+    prefetch(nh, 256);
+    if (length > 256)
+        prefetch(nh + 256, 256);
+    if (length > 512)
+        prefetch(nh + 512, 512);
+}
+
+INLINE enum verdict compute_mac(const struct packet *p, const struct host *host,
+                                struct recent *recent, u64 *mac)
 {
     u64 length = bpf_ntohs(p->apna->length);
-    u64 payload = length - sizeof(struct apna); /* huge if the length is too short */
 
-    OPAQUE(payload); /* or the compiler checks a copy, and older verifiers see no bound */
-    if (payload > APNA_MAX_LENGTH - sizeof(struct apna))
-        return MALFORMED;
-    length = sizeof(struct apna) + payload;
+    OPAQUE(length);
+    length %= 4096; /* it was checked, but older verifiers forget a bound that is only compared */
 
     const u64 *last = (void *)p->apna + length - 8;
 
@@ -168,17 +173,19 @@ INLINE enum verdict compute_mac(const struct packet *p, const struct host *host,
 
     if (!key)
         return INTERNAL_ERROR;
+    prefetch_umac_key(key, length);
     *mac = uhash_of(p, key, length, tail);
 
     u64 pad;
 
-    CHECK(find_pad(p, host->hid, key, &pad));
+    CHECK(find_pad(p->apna, host->hid, key, &recent->spare, &pad));
     *mac ^= pad;
     return OK;
 }
 
 /* The fields that the MAC takes as zero are made so meanwhile. A sample shows them as they came. */
-INLINE enum verdict check_mac(const struct packet *p, const struct host *host)
+INLINE enum verdict check_mac(const struct packet *p, const struct host *host,
+                              struct recent *recent)
 {
     struct apna *apna = p->apna;
     u64 *start = (u64 *)apna;
@@ -188,7 +195,7 @@ INLINE enum verdict check_mac(const struct packet *p, const struct host *host)
     *start &= ~(HOPS_BYTE | KEYSEL_BYTE);
     apna->mac = apna->hop_tag = 0;
 
-    enum verdict verdict = compute_mac(p, host, &mac);
+    enum verdict verdict = compute_mac(p, host, recent, &mac);
 
     *start = first_word;
     apna->mac = claimed;

@@ -8,6 +8,7 @@
  * or in a race between CPUs, the filter lets a copy through rather than drop an original. */
 #pragma once
 #include "parse.h"
+#include "recent.h"
 #include "siphash.h"
 #include "verdict.h"
 
@@ -18,24 +19,42 @@ struct replay_set {
     u64 runs[REPLAY_WAYS]; /* newest first, each a fingerprint above RUN_LENGTH bits */
 };
 
-BPF_ARRAY(replay_filter, struct replay_set, REPLAY_SETS);
+/* It can be mapped only so that each set is one line of the CPU's cache. */
+BPF_F_TABLE("array", u32, struct replay_set, replay_filter, REPLAY_SETS, BPF_F_MMAPABLE);
 
 /* It is keyed, so that nobody can aim packets at a set to flush it. */
-INLINE u64 hash_of_run(const struct packet *p)
+INLINE u64 hash_of_run(const struct packet *p, struct hashed_run *latest)
 {
     const u64 *ephid = (const u64 *)&p->apna->src_ephid;
-    struct siphash hash = siphash_begin(&p->settings->replay_key);
+    u64 aid_and_time = (u64)p->apna->src_aid << 32 | p->apna->time;
+    u64 number = bpf_ntohl(p->apna->ctr) / RUN_LENGTH, *word = latest->words;
 
-    siphash_add(&hash, ephid[0]);
-    siphash_add(&hash, ephid[1]);
-    siphash_add(&hash, (u64)p->apna->src_aid << 32 | p->apna->time);
-    return siphash_end(&hash, bpf_ntohl(p->apna->ctr) / RUN_LENGTH, 28);
+    if ((word[0] ^ ephid[0]) | (word[1] ^ ephid[1]) | (word[2] ^ aid_and_time) |
+        (word[3] ^ number)) {
+        struct siphash hash = siphash_begin(&p->settings->replay_key);
+
+        siphash_add(&hash, word[0] = ephid[0]);
+        siphash_add(&hash, word[1] = ephid[1]);
+        siphash_add(&hash, word[2] = aid_and_time);
+        latest->hash = siphash_end(&hash, word[3] = number, 28);
+    }
+    return latest->hash;
+}
+
+/* Most packets belong to the same run as the one before, so its set can be fetched early. */
+INLINE void prefetch_replay_set(const struct recent *recent)
+{
+    u32 index = recent->run.hash % REPLAY_SETS;
+    const struct replay_set *set = replay_filter.lookup(&index);
+
+    if (set)
+        prefetch(set, sizeof(*set));
 }
 
 /* Only for authentic packets, or a forgery could shut out the packet that it imitates. */
-INLINE enum verdict check_not_replayed(const struct packet *p)
+INLINE enum verdict check_not_replayed(const struct packet *p, struct recent *recent)
 {
-    u64 hash = hash_of_run(p);
+    u64 hash = hash_of_run(p, &recent->run);
     u64 fingerprint = hash >> RUN_LENGTH;
     u64 bit = 1 << bpf_ntohl(p->apna->ctr) % RUN_LENGTH;
     u32 index = hash % REPLAY_SETS;

@@ -1,12 +1,13 @@
 /* Finding the next hop, in Linux's own routing and neighbour tables. */
 #pragma once
+#include "cache.h"
 #include "complaint.h"
 #include "parse.h"
 #include "tables.h"
 #include "verdict.h"
 
-#define AF_INET          2
-#define RECENT_HOPS_BITS 13
+#define AF_INET     2
+#define RECENT_HOPS 8192 /* on each CPU */
 
 /* The packet's next stretch over IPv4. */
 struct leg {
@@ -34,7 +35,7 @@ struct neighbour {
     __be32 address;
 };
 
-BPF_PERCPU_ARRAY(recent_hops, struct next_hop, 1 << RECENT_HOPS_BITS);
+BPF_PERCPU_ARRAY(recent_hops, struct cache_page, CACHE_PAGES(struct next_hop, RECENT_HOPS));
 /* Next hops without a link-layer address. XDP cannot send ARP, so the daemon has them resolved. */
 BPF_HASH(unresolved, struct neighbour, u8, 1024);
 /* Those that were used. Linux would never ask whether their address still holds. */
@@ -97,11 +98,16 @@ INLINE enum verdict find_next_hop(const struct packet *p, const struct leg *leg,
                                   u16 length, const struct next_hop **found)
 {
     u64 key = (u64)bpf_ntohl(leg->destination) << 32 | (u32)source_port << 16 | leg->udp_port;
-    u32 place = key * 0x9e3779b97f4a7c15 >> (64 - RECENT_HOPS_BITS); /* Fibonacci hashing */
-    struct next_hop *hop = recent_hops.lookup(&place);
+    u64 place = key * 0x9e3779b97f4a7c15 / (-1ull / RECENT_HOPS + 1); /* Fibonacci hashing */
+    u32 number = PAGE_OF(struct next_hop, RECENT_HOPS, place);
+    struct cache_page *page = recent_hops.lookup(&number);
 
-    if (!hop)
+    if (!page)
         return INTERNAL_ERROR;
+
+    struct next_hop *hop = ENTRY_IN(page, struct next_hop, place);
+
+    OPAQUE(hop);
     *found = hop;
     if (hop->destination_and_ports == key && hop->second == p->now && hop->side == leg->side &&
         hop->length >= length)

@@ -17,10 +17,20 @@ INLINE u64 hop_tag(const struct siphash_key *key, const struct apna *apna)
     struct siphash hash = siphash_begin(key);
 
     siphash_add(&hash, word[0] & ~HOPS_BYTE);
-#pragma unroll
+#pragma nounroll /* unrolled, it would overflow the CPU's cache of decoded instructions */
     for (int i = 1; i < TAGGED_WORDS; i++)
         siphash_add(&hash, word[i]);
     return siphash_end(&hash, 0, 8 * TAGGED_WORDS);
+}
+
+/* The whole first word is written, as the CPU would stall on reading it after a narrower write. */
+INLINE void write_hop_tag(struct apna *apna, const struct siphash_key *key, u64 keysel)
+{
+    u64 *start = (u64 *)apna, word = (*start & ~KEYSEL_BYTE) | keysel << 56;
+
+    OPAQUE(word);
+    *start = word;
+    apna->hop_tag = hop_tag(key, apna);
 }
 
 INLINE enum verdict check_hop_tag(const struct packet *p)

@@ -36,7 +36,7 @@ INLINE void umac_add_block(struct umac_sums *nh, const u32 *key, const u32 *bloc
         nh->of[0] += add32(key[i], left) * add32(shared, right);
         nh->of[1] += add32(left, shared) * add32(key[i + 8], right);
         /* Left alone, the compiler loads the whole block first and runs out of registers. */
-        asm volatile("" : "+r"(nh->of[0]), "+r"(nh->of[1]), "+r"(block));
+        asm volatile("" : "+r"(nh->of[0]), "+r"(nh->of[1]) : : "memory");
     }
 }
 

@@ -416,6 +416,27 @@ def test_the_cache_saves_no_check(w):
     assert w.verdict(w.egress(brief), at=w.now + 2) == "expired"
 
 
+def test_ephids_that_share_a_place_in_the_caches_are_kept_apart(w):
+    cipher, stations = EphidCipher(w.store.get(EphidKey, 0).k_a, 0), []
+    for station in (w.station(mac=UMAC), w.station(mac=UMAC), w.station()):
+        contents = Contents(Kind.DATA, station.host.hid, w.now + 9)
+        ephids = (cipher.seal(contents, iv) for iv in itertools.count(1))
+        stations.append(with_ephid(station, next(it for it in ephids if it[12] | it[13] & 31 == 0)))
+    for ctr, number in enumerate([0, 1, 0, 2, 0, 1, 2, 1, 1]):  # in pairs, which share a pad
+        assert w.verdict(w.ingress(stations[number])) == "forwarded"
+        assert w.verdict(w.egress(stations[number], ctr=ctr)) == "forwarded"
+
+
+def test_packets_that_differ_in_any_part_of_their_run_are_no_copies(w):
+    to, origin = w.station(), Address(GRE_PEER, bytes(16))
+    others = [origin._replace(ephid=it) for it in (b"x" + bytes(15), bytes(8) + b"x" + bytes(7))]
+    changes = [{"origin": it} for it in (*others, origin._replace(aid=UDP_PEER))]
+    first = seen_before(w, w.ingress(to, origin, ctr=0))
+    for change in (*changes, {"lead": 1}, {"ctr": 16}):
+        assert w.verdict(w.ingress(to, **{"origin": origin, "ctr": 0} | change)) == "forwarded"
+        assert w.verdict(first) == "replay"
+
+
 def test_a_slots_old_key_does_not_live_on_in_the_cache(w):
     w.put(EphidKey(slot=1, generation=1, k_a=b"a" * 32))
     station = sealed(w, 1 << 30 | 5, slot=1, k_a=b"a" * 32)
