@@ -16,7 +16,7 @@ Quick = Annotated[bool, typer.Option("--quick", help="Take fewer samples.")]
 @app.command("router")
 def time_router(as_json: Json = False, quick: Quick = False) -> None:
     """The XDP program with all checks on, beside the paper's router on this CPU."""
-    _show(router.measure(rounds=10 if quick else 50), as_json)
+    _show(router.measure(quick=quick), as_json)
 
 
 @app.command("tunnel")

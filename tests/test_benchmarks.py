@@ -1,40 +1,73 @@
 """That the benchmark measures real work. How fast is not for a test to say."""
 
+import os
 import time
 
 import pytest
 
 from apnactl.errors import UserError
 from apnactl.protocol.ephid import Contents, EphidCipher, Kind
-from benchmarks import router
-from benchmarks.paper_router import PaperRouter, paper_frame
+from apnactl.router import layout
+from benchmarks.router import cores, floods, links, rig, scale, sizes, traffic
+from benchmarks.router.paper import PaperRouter, paper_frame
+
+PATHS = "egress/siphash", "egress/umac", "ingress"
 
 
-@pytest.fixture(autouse=True)
-def _briefly(monkeypatch):
-    monkeypatch.setattr(router, "FLOWS", 32)
-    monkeypatch.setattr(router, "PASSES", 1)
+@pytest.fixture(scope="module")
+def bench():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(rig, "FLOWS", 32)
+        patch.setattr(rig, "SIZES", (128, 1514))
+        with rig.rig() as made:
+            yield made
 
 
-def test_every_case_is_reported_beside_its_baseline():
-    rows = {row.case: row.as_dict() for row in router.measure(rounds=1)}
-    for path in ("egress/siphash", "ingress", "new-ephid/egress/siphash", "new-ephid/ingress"):
-        for size in (128, 256, 512, 1024, 1514):
-            row = rows[f"{path}/{size}"]
-            assert list(row) == ["case", "unit", "apna", "baseline", "speedup"]
-            assert row["speedup"] == pytest.approx(row["baseline"] / row["apna"], abs=0.01)
+def cases(rows):
+    for row in (it.as_dict() for it in rows):
+        assert list(row) == ["case", "unit", "apna", "baseline", "speedup"]
+        assert min(row["apna"], row["baseline"]) > 0
+    return {row.case for row in rows}
 
 
-def test_a_run_in_which_packets_are_dropped_is_no_result(monkeypatch):
-    monkeypatch.setattr(router, "with_hop_tag", lambda key, packet: packet)
-    with pytest.raises(UserError, match="forwarded 0 of 64"):
-        router.measure(rounds=1)
+def test_every_size_is_reported_though_its_frames_are_used_again(bench):
+    names = [variant + path for variant in ("", "new-ephid/") for path in PATHS]
+    assert cases(sizes.measure(bench, 2)) == {f"{it}/{n}" for it in names for n in rig.SIZES}
+
+
+def test_frames_go_round_real_links_through_the_router_and_through_linux(bench):
+    assert {"forward/128", "forward/bare-redirect/1514"} <= cases(links.measure(bench, 1))
+
+
+def test_each_flood_meets_its_verdict_and_no_good_packet_beside_it_is_lost(bench):
+    assert "beside-flood/egress/umac/1514/bad_mac" in cases(floods.measure(bench, 1))
+
+
+def test_two_cores_lose_no_packet(bench):
+    expected = PATHS if len(os.sched_getaffinity(0)) > 1 else ()
+    assert cases(cores.measure(bench, 1)) == {f"two-cores/{it}/128" for it in expected}
+
+
+def test_a_run_in_which_packets_are_dropped_is_no_result(bench, monkeypatch):
+    monkeypatch.setattr(traffic, "with_hop_tag", lambda key, packet: packet)
+    with pytest.raises(UserError, match=r"counted .*'bad_hop_tag'\): 288"):
+        sizes.measure(bench, 1)
+
+
+def test_a_large_table_holds_all_its_hosts(bench):
+    table, flow = bench.datapath.maps["host_info"], bench.traffic.flows[1][0]
+    before = dict(table.items())
+    hids = [it.host.hid for flows in bench.traffic.flows.values() for it in flows]
+    scale.add_silent_hosts(table, 60_000, hids, 0)
+    held = {layout.HOST.unpack(entry)["hid"] for _, entry in table.items()}
+    assert held == {0, *range(1, 60_001), *hids}
+    assert table.get(layout.index(flow.host.hid)) == before[layout.index(flow.host.hid)]
 
 
 @pytest.mark.parametrize("length", [126, 128, 1514])
 def test_the_baseline_makes_each_of_the_papers_checks(length):
     cipher, key, later = EphidCipher(bytes(32), 0), bytes(range(16)), int(time.time()) + 600
-    paper = PaperRouter(cipher)
+    paper = PaperRouter(cipher, 16, 16)
     paper.add_host(7, key)
     good, expired, unknown, revoked = (
         cipher.seal(Contents(Kind.DATA, hid, expires), iv)

@@ -128,7 +128,7 @@ class Map(_Object):
         return self._element(_Command.MAP_UPDATE_ELEM, key, _buffer(value))
 
     def put_many(self, entries: dict[bytes, bytes]) -> None:
-        """For an array, which is never full."""
+        """For a map that has room for them, as an array always does."""
         keys, values = b"".join(entries), b"".join(entries.values())
         count = len(entries)
         if (len(keys), len(values)) != (count * self._key_size, count * self._value_size):

@@ -1,8 +1,9 @@
-"""Builds `paper_router.c`, and makes the frames that it takes."""
+"""Builds `paper.c`, and makes the frames that it takes."""
 
 import ctypes
 import subprocess
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
@@ -17,7 +18,8 @@ _MAC_SIZE = 8
 
 
 class PaperRouter:
-    def __init__(self, cipher: EphidCipher) -> None:
+    def __init__(self, cipher: EphidCipher, hosts: int, revocations: int) -> None:
+        """Both sizes are powers of two."""
         with tempfile.TemporaryDirectory() as directory:
             source, library = Path(__file__).with_suffix(".c"), Path(directory, "paper_router.so")
             command = ["gcc", "-O3", "-march=native", "-Wall", "-shared", "-fPIC"]
@@ -28,6 +30,10 @@ class PaperRouter:
                 cause = f"the baseline does not compile: {built.stderr.strip()[:300]}"
                 raise UserError(cause, "Run it on an x86-64 CPU with AES-NI")
             self._library = ctypes.CDLL(str(library))
+        self._library.make_tables.restype = ctypes.c_size_t
+        self.memory: int = self._library.make_tables(hosts, 2 * revocations)  # for short probes
+        if not self.memory:
+            raise UserError("the baseline's tables do not fit in memory", "Use --quick")
         self._library.set_ephid_keys(expand_key(cipher.k_enc), expand_key(cipher.k_tag))
 
     def add_host(self, hid: int, key: bytes) -> None:
@@ -38,6 +44,25 @@ class PaperRouter:
 
     def revoke(self, ephid: bytes) -> None:
         self._library.revoke_ephid(ephid)
+
+    def time(
+        self,
+        warm_up: list[bytes],
+        frames: list[bytes],
+        passes: int,
+        beforehand: Callable[[], object] = tuple,
+    ) -> float:
+        """Nanoseconds for each frame, all of which must pass."""
+        beforehand()
+        self.forward(warm_up)
+        passed, nanoseconds = map(
+            sum, zip(*(self.forward(frames) for _ in range(passes)), strict=True)
+        )
+        if passed != passes * len(frames):
+            raise UserError(
+                f"the baseline forwarded {passed} of {passes * len(frames)}", "Run the tests"
+            )
+        return float(nanoseconds / passed)
 
     def forward(self, frames: list[bytes]) -> tuple[int, int]:
         """How many of these equally long frames passed, and the nanoseconds that all took."""

@@ -5,12 +5,12 @@
  * made beforehand, and no packet is rewritten or routed. */
 #include <stdbool.h>
 #include <stdint.h>
+#include <stdlib.h>
 #include <string.h>
 #include <time.h>
 #include <wmmintrin.h>
 
 #define OUTER_LENGTH 38 /* Ethernet, IPv4 and GRE */
-#define SLOTS        4096
 
 struct schedule {
     __m128i round[11];
@@ -35,8 +35,9 @@ struct revocation {
 };
 
 static struct schedule ephid_encryption, ephid_tag;
-static struct host host_info[SLOTS];
-static struct revocation revoked_ids[SLOTS];
+static struct host *host_info;
+static struct revocation *revoked_ids;
+static uint32_t host_mask, revocation_mask; /* one less than their slots, a power of two */
 
 static inline __m128i load(const void *bytes)
 {
@@ -76,19 +77,19 @@ static inline uint64_t cmac(const struct host *host, const uint8_t *message, siz
 /* Both tables use linear probing, and return the entry or the free slot where it would be. */
 static inline struct host *host_slot(uint32_t hid)
 {
-    uint32_t slot = hid % SLOTS;
+    uint32_t slot = hid & host_mask;
 
     while (host_info[slot].hid && host_info[slot].hid != hid)
-        slot = (slot + 1) % SLOTS;
+        slot = (slot + 1) & host_mask;
     return &host_info[slot];
 }
 
 static inline struct revocation *revocation_slot(const uint8_t *ephid)
 {
-    uint32_t slot = word_at(ephid) % SLOTS;
+    uint32_t slot = word_at(ephid) & revocation_mask;
 
     while (revoked_ids[slot].used && memcmp(revoked_ids[slot].ephid, ephid, 16))
-        slot = (slot + 1) % SLOTS;
+        slot = (slot + 1) & revocation_mask;
     return &revoked_ids[slot];
 }
 
@@ -114,10 +115,22 @@ static inline bool may_leave(const uint8_t *frame, size_t length, uint32_t now)
            cmac(host, frame + covered_from, length - covered_from) == header.mac;
 }
 
+/* Returns the bytes that they take, or 0. */
+size_t make_tables(uint32_t host_slots, uint32_t revocation_slots)
+{
+    free(host_info);
+    free(revoked_ids);
+    host_info = calloc(host_slots, sizeof(*host_info));
+    revoked_ids = calloc(revocation_slots, sizeof(*revoked_ids));
+    host_mask = host_slots - 1;
+    revocation_mask = revocation_slots - 1;
+    if (!host_info || !revoked_ids)
+        return 0;
+    return host_slots * sizeof(*host_info) + revocation_slots * sizeof(*revoked_ids);
+}
+
 void set_ephid_keys(const uint8_t *encryption_schedule, const uint8_t *tag_schedule)
 {
-    memset(host_info, 0, sizeof(host_info));
-    memset(revoked_ids, 0, sizeof(revoked_ids));
     memcpy(&ephid_encryption, encryption_schedule, sizeof(ephid_encryption));
     memcpy(&ephid_tag, tag_schedule, sizeof(ephid_tag));
 }

@@ -1,0 +1,14 @@
+"""The shipped XDP program with all its checks on. docs/benchmarks.md explains each case."""
+
+from benchmarks.router import cores, floods, links, rig, scale, sizes
+from benchmarks.rows import Row
+
+
+def measure(*, quick: bool) -> list[Row]:
+    rounds = 20 if quick else 60
+    with rig.rig() as small:
+        rows = sizes.measure(small, rounds) + links.measure(small, rounds // 4)
+        if quick:
+            return rows
+        rows += cores.measure(small, rounds // 2) + floods.measure(small, rounds // 4)
+    return rows + scale.measure(times=1, rounds=5) + scale.measure(times=10, rounds=5)

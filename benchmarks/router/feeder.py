@@ -1,0 +1,75 @@
+"""Runs an XDP program on a stream of frames in one system call, at the pace of a busy link."""
+
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+from apnactl.router import bpf
+from apnactl.router.compiler import compile_text
+from apnactl.router.layout import DIRECTIONS, Layout, Side, index
+
+IN_FLIGHT = 64  # on links; as many as a driver hands over at once
+
+_MAX_FRAMES = 1 << 16
+_HEADER_WORDS = 14  # they hold Ethernet, IPv4, GRE and APNA
+_PROGRESS = Layout(
+    frames="Q", warm_up="Q", next="Q", started="Q", ended="Q",
+    length="I", entrance="I", exit="I", unused="I",
+)  # fmt: skip
+
+
+class Stream:
+    """Frames that differ only in their headers, and what the router must make of them."""
+
+    def __init__(self, side: Side, warm_up: int, frames: Iterable[tuple[bytes, str]]) -> None:
+        self.side, self.warm_up = side, warm_up
+        self.headers: dict[bytes, bytes] = {}
+        self.expected: Counter[tuple[str, str]] = Counter()
+        for number, (frame, verdict) in enumerate(frames):
+            self.frame, self.headers[index(number)] = frame, frame[: 8 * _HEADER_WORDS]
+            self.expected[DIRECTIONS[side], verdict] += 1
+
+
+class Timing(NamedTuple):
+    frames: int
+    started: int
+    ended: int
+    returned: int  # how often the feeder got a frame
+
+    @property
+    def nanoseconds(self) -> float:
+        """For each frame."""
+        return (self.ended - self.started) / self.frames
+
+
+class Feeder:
+    def __init__(self) -> None:
+        defines = {"HEADER_WORDS": _HEADER_WORDS, "MAX_FRAMES": _MAX_FRAMES, "IN_FLIGHT": IN_FLIGHT}
+        self._module = compile_text(Path(__file__).with_suffix(".c").read_text(), defines)
+        self._prepared, self._progress, self._router = (
+            bpf.Map(self._module[name].map_fd) for name in (b"prepared", b"progress", b"router")
+        )
+        self._feed = self.program("feed")
+
+    def program(self, name: str, kind: str = "XDP") -> bpf.Program:
+        return bpf.Program(self._module.load_func(name.encode(), getattr(self._module, kind)).fd)
+
+    def load(self, stream: Stream, router: bpf.Program, **links: int) -> None:
+        self._stream = stream
+        self._router.put(index(0), index(router.fd))
+        self._prepared.put_many(stream.headers)
+        run = {
+            "frames": len(stream.headers),
+            "warm_up": stream.warm_up,
+            "length": len(stream.frame),
+        }
+        self._progress.put(index(0), _PROGRESS.pack(**run, **links))
+
+    def feed(self) -> Timing:
+        self._feed.run(self._stream.frame, repeat=len(self._stream.headers))
+        return self.timing()
+
+    def timing(self) -> Timing:
+        run = _PROGRESS.unpack(self._progress.get(index(0)) or b"")
+        return Timing(run["frames"] - 1 - run["warm_up"], run["started"], run["ended"], run["next"])

@@ -1,0 +1,111 @@
+"""Hosts behind the router, their flows, and the frames of those."""
+
+import secrets
+import time
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from apnactl.lab.testbed import (
+    AID,
+    FIRST_HOST,
+    FIRST_PEER,
+    INSIDE,
+    INSIDE_ADDRESS,
+    OUTSIDE,
+    RouterBed,
+)
+from apnactl.protocol.encapsulation import encapsulate
+from apnactl.protocol.ephid import EPHID_SIZE, Kind
+from apnactl.protocol.identity import Sender
+from apnactl.protocol.packet import HEADER_SIZE, Address, PacketType
+from apnactl.protocol.tags import HostKeys, MacAlgorithm, MacKey, with_hop_tag
+from apnactl.router.layout import Side
+from apnactl.store.records import Host, Revocation
+from benchmarks.router.feeder import Stream
+
+OUTER_SIZE = 38  # Ethernet, IPv4 and GRE
+HOSTS_PER_REVOCATION = 12  # rounded down from what `scale` has
+
+
+class Path(NamedTuple):
+    name: str
+    side: Side
+    mac: MacAlgorithm
+
+
+SIPHASH = Path("egress/siphash", Side.INSIDE, MacAlgorithm.SIPHASH)
+UMAC = Path("egress/umac", Side.INSIDE, MacAlgorithm.UMAC)
+INGRESS = Path("ingress", Side.OUTSIDE, MacAlgorithm.SIPHASH)
+PATHS = (SIPHASH, UMAC, INGRESS)
+
+
+class Flow(NamedTuple):
+    host: Host
+    mac_key: MacKey
+    local: Sender
+    remote: Sender
+    revoked: bytes | None  # another EphID of its host
+
+
+class Traffic:
+    """All of it bears one time, to which the router's clock is set back before each run."""
+
+    def __init__(self, bed: RouterBed, hids: Sequence[int]) -> None:
+        """Half of the hosts use each MAC, and each has one flow."""
+        self.unix = int(time.time()) + 0.5
+        self.expires = int(self.unix) + 3600
+        self._issuer = bed.context.issuer
+        self._peer_key = bed.add_peer(FIRST_PEER).key_from_it
+        half, now = len(hids) // 2, int(self.unix)
+        self.flows = {
+            mac: [self._flow(hids[first + n], first + n, mac) for n in range(half)]
+            for mac, first in zip(MacAlgorithm, (0, half), strict=True)
+        }
+        everyone = [flow for flows in self.flows.values() for flow in flows]
+        bed.context.store.put(
+            *(flow.host for flow in everyone),
+            *(
+                Revocation(flow.revoked, flow.host.hid, self.expires, now, "operator")
+                for flow in everyone
+                if flow.revoked
+            ),
+        )
+        bed.router.follower.catch_up(now)
+
+    def stream(self, path: Path, size: int, flows: Iterable[Flow], warm_up: int) -> Stream:
+        frames = ((self.frame(path, size, flow), "forwarded") for flow in flows)
+        return Stream(path.side, warm_up, frames)
+
+    def frame(self, path: Path, size: int, flow: Flow, age: int = 0) -> bytes:
+        """The flow's next."""
+        payload, unix = b"\xa5" * (size - OUTER_SIZE - HEADER_SIZE), self.unix - age
+        if path.side is Side.INSIDE:
+            packet = flow.local.packet(PacketType.DATA, flow.remote.address, payload, unix)
+            outer = encapsulate(packet, flow.host.address, INSIDE_ADDRESS)
+            return INSIDE.ethernet_in + outer.encode()
+        packet = flow.remote.packet(PacketType.DATA, flow.local.address, payload, unix)
+        outer = encapsulate(with_hop_tag(self._peer_key, packet), FIRST_PEER, AID)
+        return OUTSIDE.ethernet_in + outer.encode()
+
+    def ephid(self, hid: int, expires: int | None = None) -> bytes:
+        return self._issuer.ephid(Kind.DATA, hid, expires or self.expires)
+
+    def renewed(self, flow: Flow) -> Flow:
+        """With a new EphID at each end."""
+        return with_ephid(flow, self.ephid(flow.host.hid))._replace(remote=remote())
+
+    def _flow(self, hid: int, number: int, mac: MacAlgorithm) -> Flow:
+        k_ha, now = secrets.token_bytes(32), int(self.unix)
+        host = Host(hid, str(number), k_ha, mac, FIRST_HOST + number, now, self.expires)
+        key = HostKeys.derive(k_ha, mac).mac
+        revoked = None if number % HOSTS_PER_REVOCATION else self.ephid(hid)
+        return Flow(host, key, Sender(Address(AID, self.ephid(hid)), key), remote(), revoked)
+
+
+def with_ephid(flow: Flow, ephid: bytes) -> Flow:
+    return flow._replace(local=Sender(Address(AID, ephid), flow.mac_key))
+
+
+def remote(aid: int = FIRST_PEER) -> Sender:
+    """Only its own AS could check its MAC."""
+    return Sender(Address(aid, secrets.token_bytes(EPHID_SIZE)), bytes(16))
