@@ -3,10 +3,8 @@
 It relays a client's public keys and never has the private ones, so it cannot read their sessions.
 """
 
-import logging
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Literal
 
 from apnactl.ap.reseller import Reseller
 from apnactl.ap.supplier import Supplier
@@ -16,21 +14,17 @@ from apnactl.protocol.clock import Now, unix_time
 from apnactl.protocol.control import Notice, NoticeReason, Op, Status, decode_certificates
 from apnactl.protocol.ephid import EPHID_SIZE, Kind
 from apnactl.protocol.identity import Sender
-from apnactl.protocol.packet import Address, Packet, dotted
-from apnactl.protocol.ratelimit import RateLimiter
+from apnactl.protocol.packet import Address, Packet
 from apnactl.protocol.reader import Reader
 from apnactl.protocol.shutoff import ANY_EPHID
 from apnactl.services import sanctions
-from apnactl.services.accountability import ONETIME_STRIKES
 from apnactl.services.answers import DeclinedError, answer_later
 from apnactl.services.control_link import Call, ControlLink
-from apnactl.services.metrics import ISSUED, SHUTOFFS
+from apnactl.services.metrics import ISSUED
 from apnactl.services.quotas import Good
 from apnactl.services.vetting import Vetting
-from apnactl.store.records import Binding, BlockedPair, EphidInfo, Host, Revocation, Strike
+from apnactl.store.records import EphidInfo, Host, Revocation
 from apnactl.system.daemon import Background
-
-log = logging.getLogger(__name__)
 
 MAX_OPEN_REQUESTS = 16  # of one client
 
@@ -46,7 +40,6 @@ class Broker:
         self._vetting = Vetting(reseller)
         self._open: defaultdict[int, set[int]] = defaultdict(set)  # message ids by HID
         self._requests = Background()
-        self._onetime_strikes = RateLimiter(*ONETIME_STRIKES)
 
     def receive(self, packet: Packet, now: Now) -> None:
         if call := self.link.take(packet, Sender(packet.destination, _NO_MAC_KEY), now):
@@ -55,27 +48,6 @@ class Broker:
                 open_ids.add(call.request.id)
                 self._requests.start(self._serve(call, now))
 
-    def take_notice(self, supplier: Supplier, notice: Notice) -> None:
-        """The supplier knows only that the EphID is ours."""
-        now, listed = self._reseller.now(), self._store.get(EphidInfo, notice.own_ephid)
-        if listed is None or listed.via != supplier.via:
-            return
-        ephid, peer, time = listed.ephid, notice.peer, int(now.unix)
-        record: Revocation | BlockedPair
-        if notice.reason == NoticeReason.REVOKED:
-            cause: Literal["shutoff", "operator"] = "shutoff" if peer.aid else "operator"
-            record = Revocation(ephid, listed.hid, listed.expires, time, cause, peer.aid or None)
-        elif notice.reason == NoticeReason.PAIR_BLOCKED:
-            record = BlockedPair(ephid, *peer, listed.expires, time)
-        else:
-            self.link.notify(listed.hid, notice, now)
-            return
-        if self._store.get(type(record), *record.key_fields) is None:  # notices are repeated
-            self._store.put(record)
-            self.link.notify(listed.hid, notice, now)  # first, as a sanction may cut it off
-            self._blame(listed, notice, now)
-            self._reseller.in_force(record)
-
     def announce_revocation(self, hid: int, ephid: str) -> None:
         notice = Notice(NoticeReason.REVOKED, bytes.fromhex(ephid), _NOBODY)
         self.link.notify(hid, notice, self._reseller.now())
@@ -83,19 +55,6 @@ class Broker:
     def move_on(self, host: Host) -> None:
         notice = Notice(NoticeReason.BOOTSTRAP, host.control_ephid, _NOBODY)
         self.link.notify(host.hid, notice, self._reseller.now())
-
-    def _blame(self, listed: EphidInfo, notice: Notice, now: Now) -> None:
-        binding, aid = self._store.get(Binding, listed.hid), notice.peer.aid
-        if not (binding and (name := binding.subscriber)):
-            return
-        by = f"a peer in AS {dotted(aid)}" if aid else "the provider"
-        log.warning("EphID %s of client %r was shut off by %s", listed.ephid.hex(), name, by)
-        SHUTOFFS.labels(NoticeReason(notice.reason).name.lower()).inc()
-        earns_strike = listed.kind is Kind.DATA or (
-            listed.kind is Kind.ONETIME and self._onetime_strikes.take((name, aid), now.monotonic)
-        )
-        if aid and earns_strike:
-            sanctions.strike(self._store, name, Strike(listed.ephid, aid, int(now.unix)))
 
     def _notifier_of(self, host: Host) -> Sender | None:
         leased = self._store.get(EphidInfo, host.control_ephid)
@@ -130,6 +89,8 @@ class Broker:
                 return self._revoke(host, body, now)
             case Op.DESCRIPTOR:
                 return await _descriptor(supplier, Reader(body, "DESCRIPTOR request").integer(4))
+            case Op.STRIKES:
+                return sanctions.listed_after(self._store, host.subscriber, body)
         raise DeclinedError(Status.UNKNOWN_OP)
 
     async def _issue(self, host: Host, supplier: Supplier, body: bytes, now: Now) -> bytes:
@@ -159,7 +120,8 @@ class Broker:
     def _revoke(self, host: Host, body: bytes, now: Now) -> bytes:
         """All that is from or to an EphID passes here, so no supplier need hear of it."""
         for revocation in self._vetting.revoke(host, body, now):
-            self._store.put(revocation)
+            if self._store.get(Revocation, revocation.ephid) is None:  # a shutoff stays on record
+                self._store.put(revocation)
             self._reseller.require_in_force(revocation)
         return b""
 

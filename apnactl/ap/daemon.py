@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack, ExitStack
 
 from msgspec.structs import replace
 
+from apnactl.ap.blame import Blame
 from apnactl.ap.config import ApConfig
 from apnactl.ap.downlink import Downlink
 from apnactl.ap.ledger import Ledger
@@ -48,8 +49,9 @@ async def run(config: ApConfig) -> None:
         metrics.watch(running, READINGS)
         metrics.watch(store, OF_ANY_STORE)
 
+        blame = Blame(reseller, relay.broker.link.notify)
         work = [
-            asyncio.create_task(it.run(relay.from_supplier, relay.broker.take_notice))
+            asyncio.create_task(it.run(relay.from_supplier, blame.take_notice, blame.take_strike))
             for it in reseller.suppliers
         ]
         for task in work:

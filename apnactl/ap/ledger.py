@@ -56,7 +56,9 @@ class Ledger:
                     self.clients[record.hid] = Client(record)
                 case Revocation():
                     (self.revoked.discard if deleted else self.revoked.add)(record.ephid)
-                case EphidInfo() if not deleted:
+                case EphidInfo() if deleted:
+                    self._entries.pop(record.ephid, None)
+                case EphidInfo() if not record.struck:  # so it is new, and has sent nothing
                     self._entries.setdefault(record.ephid, Entry(record))
 
     def in_force(self, _: Record) -> bool:

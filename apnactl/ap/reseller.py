@@ -3,6 +3,8 @@
 import secrets
 from collections.abc import Iterable
 
+from msgspec.structs import replace
+
 from apnactl.ap.supplier import Supplier
 from apnactl.protocol.clock import Now, unix_time, wire_time
 from apnactl.protocol.control import Status
@@ -15,6 +17,7 @@ from apnactl.store.store import Store
 from apnactl.system.clock import system_now
 
 MAX_CLIENTS = 1 << 16
+EARLIER_LEASES = 3  # stay valid, for a client that has missed the answer to each try of a renewal
 
 
 class Reseller(Provider):
@@ -42,11 +45,7 @@ class Reseller(Provider):
         self, host: Host, supplier: Supplier, issued: Iterable[tuple[bytes, Kind, int]]
     ) -> None:
         """Each EphID, with its kind and expiry, is on disk before a client learns of it."""
-        retention, hid = self.store.policy.longest_retention, host.hid
-        listed = [
-            EphidInfo(ephid, kind, hid, end, supplier.aid, supplier.via, end + retention)
-            for ephid, kind, end in issued
-        ]
+        listed = [self._listing(host, supplier, *it) for it in issued]
         self.store.put(*listed)
         for info in listed[-1:]:
             self.require_in_force(info)
@@ -72,11 +71,28 @@ class Reseller(Provider):
         if supplier is None:
             raise DeclinedError(Status.TRY_LATER)
         theirs, control_ephid = supplier.membership.lease, secrets.token_bytes(EPHID_SIZE)
-        self.note(host, supplier, [(control_ephid, Kind.CONTROL, expires)])
+        self._note_lease(self._listing(host, supplier, control_ephid, Kind.CONTROL, expires))
         # So that the client renews while the certificate of the supplier's DNS service holds.
         renew_by = wire_time(min(expires, unix_time(theirs.dns.expires, unix)))
         lease = theirs._replace(control_ephid=control_ephid, expires=renew_by)
         return Offer(supplier.aid, supplier.membership.grant.max_packet, lease, self._address)
+
+    def _note_lease(self, info: EphidInfo) -> None:
+        """No quota counts leases, so each takes the place of an older one."""
+        with self.store.transaction():
+            host = self.store.get(Host, info.hid)
+            last = self.store.get(EphidInfo, host.control_ephid) if host else None
+            earlier = (last.ephid, *last.earlier) if last else ()
+            for ephid in earlier[EARLIER_LEASES:]:
+                self.store.delete(EphidInfo, ephid)
+            self.store.put(replace(info, earlier=earlier[:EARLIER_LEASES]))
+        self.require_in_force(info)
+
+    def _listing(
+        self, host: Host, supplier: Supplier, ephid: bytes, kind: Kind, expires: int
+    ) -> EphidInfo:
+        keep_until = expires + self.store.policy.longest_retention
+        return EphidInfo(ephid, kind, host.hid, expires, supplier.aid, supplier.via, keep_until)
 
     def _next_supplier(self) -> Supplier:
         up = [it for it in self.suppliers if it.is_up]

@@ -7,14 +7,15 @@ from contextlib import closing
 from typing import NoReturn
 
 from apnactl.ap.config import ApConfig
-from apnactl.errors import UserError
+from apnactl.errors import ProtocolError, UserError
 from apnactl.host.directory import Directory
 from apnactl.host.membership import Membership, enter
 from apnactl.host.state import Registry
 from apnactl.host.uplink import Uplink
 from apnactl.protocol.clock import NEVER
-from apnactl.protocol.control import Notice, Op
+from apnactl.protocol.control import MAX_STRIKES_LISTED, Notice, Op, decode_strikes
 from apnactl.protocol.crypto import ExchangeKey
+from apnactl.protocol.ephid import EPHID_SIZE
 from apnactl.protocol.limits import RETRY_INTERVAL
 from apnactl.store.records import Upstream
 from apnactl.system.clock import monotonic
@@ -22,6 +23,8 @@ from apnactl.system.clock import monotonic
 log = logging.getLogger(__name__)
 
 _PROBES_BEFORE_FAILOVER = 5
+
+OnStrike = Callable[["Supplier", bytes, int], None]  # with the EphID, and the AID that complained
 
 
 class Supplier:
@@ -55,6 +58,7 @@ class Supplier:
         self,
         on_packet: Callable[["Supplier", list[bytes]], None],
         on_notice: Callable[["Supplier", Notice], None],
+        on_strike: OnStrike,
     ) -> None:
         with closing(Uplink(in_udp=self._config.encapsulation == "udp", tun="")) as uplink:
             self.membership = await self._enter(uplink)
@@ -66,7 +70,7 @@ class Supplier:
                 self.was_tried.set()
                 async with asyncio.TaskGroup() as tasks:
                     tasks.create_task(self.membership.maintain())
-                    await self._probe()
+                    await self._probe(on_strike)
 
     async def _enter(self, uplink: Uplink) -> Membership:
         """Other providers, and the clients' records, must be of use while this one is down."""
@@ -86,13 +90,20 @@ class Supplier:
         self.via = self.membership.hid_fingerprint
         self._answered_at, self._problem = monotonic(), None
 
-    async def _probe(self) -> NoReturn:
-        """An unanswered request also makes the membership bootstrap again."""
+    async def _probe(self, on_strike: OnStrike) -> NoReturn:
+        """Asks for new strikes. An unanswered request also makes the membership bootstrap again."""
+        latest, has_more = bytes(EPHID_SIZE), False
         while True:
-            await asyncio.sleep(self._config.failover_after / _PROBES_BEFORE_FAILOVER)
+            if not has_more:
+                await asyncio.sleep(self._config.failover_after / _PROBES_BEFORE_FAILOVER)
             try:
-                await self.membership.request(Op.DESCRIPTOR, self.aid.to_bytes(4))
+                strikes = decode_strikes(await self.membership.request(Op.STRIKES, latest))
+                self._answered_at = monotonic()
+                for ephid, aid in strikes:
+                    on_strike(self, ephid, aid)
+                    latest = ephid
+                has_more, self._problem = len(strikes) == MAX_STRIKES_LISTED, None
             except UserError as error:
-                self._problem = error.cause
-            else:
-                self._answered_at, self._problem = monotonic(), None
+                has_more, self._problem = False, error.cause
+            except ProtocolError as error:
+                has_more, self._problem = False, str(error)

@@ -17,11 +17,13 @@ from apnactl.protocol.reader import Reader
 MAX_ISSUE_COUNT = 6
 MAX_BARE_COUNT = 64
 MAX_REVOKE_COUNT = 64
+MAX_STRIKES_LISTED = 48
 LEASE_SIZE = EPHID_SIZE + 4 + 2 * CERTIFICATE_SIZE
 
 _REPLY = 0x80
 _HEAD = Struct("!BBHII")
 _NOTICE = Struct("!B16sI16s")
+_STRIKE = Struct("!16sI")
 
 
 class Op(IntEnum):
@@ -32,6 +34,7 @@ class Op(IntEnum):
     RENEW = 5
     DESCRIPTOR = 6
     NOTICE = 7
+    STRIKES = 8
 
 
 class Status(IntEnum):
@@ -123,6 +126,15 @@ class IssueRequest(NamedTuple):
 def decode_certificates(data: bytes) -> list[Certificate]:
     reader = Reader(data, "list of certificates")
     return [Certificate.decode(chunk) for chunk in reader.chunks(CERTIFICATE_SIZE)]
+
+
+def encode_strikes(strikes: list[tuple[bytes, int]]) -> bytes:
+    """Each is an EphID, and the AID that complained of it."""
+    return b"".join(_STRIKE.pack(*strike) for strike in strikes)
+
+
+def decode_strikes(data: bytes) -> list[tuple[bytes, int]]:
+    return list(map(_STRIKE.unpack, Reader(data, "list of strikes").chunks(_STRIKE.size)))
 
 
 class Lease(NamedTuple):

@@ -8,7 +8,7 @@ from apnactl.protocol.control import Op, Status
 from apnactl.protocol.ephid import Kind
 from apnactl.protocol.packet import Packet
 from apnactl.protocol.reader import Reader
-from apnactl.services import peers
+from apnactl.services import peers, sanctions
 from apnactl.services.answers import DeclinedError, answer
 from apnactl.services.context import Context
 from apnactl.services.control_link import ControlLink
@@ -34,6 +34,7 @@ class ManagementService:
             Op.REVOKE: self._revoke,
             Op.RENEW: self._renew,
             Op.DESCRIPTOR: self._descriptor,
+            Op.STRIKES: self._strikes,
         }
 
     def receive(self, packet: Packet, now: Now) -> None:
@@ -74,6 +75,9 @@ class ManagementService:
     def _renew(self, host: Host, _: bytes, now: Now) -> bytes:
         self._vetting.renew(host, now)
         return self._context.lease(host, now.unix).lease.encode()
+
+    def _strikes(self, host: Host, body: bytes, _: Now) -> bytes:
+        return sanctions.listed_after(self._context.store, host.subscriber, body)
 
     def _descriptor(self, _: Host, body: bytes, now: Now) -> bytes:
         aid = Reader(body, "DESCRIPTOR request").integer(4)

@@ -4,8 +4,11 @@ import logging
 from typing import Literal
 
 from apnactl.policy import MAX_STRIKES, Sanctions, Terms
+from apnactl.protocol.control import MAX_STRIKES_LISTED, encode_strikes
+from apnactl.protocol.ephid import EPHID_SIZE
 from apnactl.protocol.limits import EVIDENCE_MAX_AGE, EVIDENCE_MAX_LEAD
 from apnactl.protocol.ratelimit import Limit
+from apnactl.protocol.reader import Reader
 from apnactl.services import audit, hosts, subscribers
 from apnactl.services.audit import Act
 from apnactl.services.metrics import SANCTIONS
@@ -22,6 +25,15 @@ _REPLAYABLE = EVIDENCE_MAX_AGE + EVIDENCE_MAX_LEAD  # a strike is known for at l
 def strikes_of(store: Store, name: str | None, rules: Sanctions, unix: float) -> list[Strike]:
     standing = store.get(Standing, name)
     return [it for it in standing.strikes if unix < it.time + rules.window] if standing else []
+
+
+def listed_after(store: Store, name: str | None, request: bytes) -> bytes:
+    """The reply to STRIKES. An EphID that has no strike stands for the beginning."""
+    latest = Reader(request, "STRIKES request").take(EPHID_SIZE)
+    standing = store.get(Standing, name)
+    strikes = standing.strikes if standing else []
+    first = next((n for n, it in enumerate(strikes, 1) if it.ephid == latest), 0)
+    return encode_strikes([it[:2] for it in strikes[first : first + MAX_STRIKES_LISTED]])
 
 
 def slowed(limit: Limit, strikes: int, rules: Sanctions, smallest_burst: int) -> Limit:

@@ -375,6 +375,8 @@ class EphidInfo(Record, frozen=True):
     aid: int
     via: bytes  # the fingerprint of the access point's own HID, to which it was issued
     keep_until: int
+    struck: bool = False  # it earns no second strike, even after a pardon
+    earlier: tuple[bytes, ...] = ()  # of a control EphID, those before it that are still kept
 
     @property
     def delete_at(self) -> int:

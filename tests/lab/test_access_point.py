@@ -1,5 +1,6 @@
 """An access point in NAT mode, with another behind it."""
 
+import asyncio
 import socket
 import time
 from contextlib import contextmanager
@@ -7,11 +8,17 @@ from contextlib import contextmanager
 import pytest
 
 from apnactl.ap import config as ap_config
+from apnactl.host import config as host_config
+from apnactl.host import state as host_state
+from apnactl.host.bootstrap import bootstrap
 from apnactl.isp.state import open_store
 from apnactl.lab import probes
 from apnactl.lab.probes import Capture, apnactl, report
 from apnactl.lab.waiting import eventually
+from apnactl.protocol.crypto import ExchangeKey
 from apnactl.protocol.encapsulation import GRE_HEADER, GRE_IN_UDP_PORT
+from apnactl.protocol.ephid import Kind
+from apnactl.protocol.packet import PacketType
 from apnactl.protocol.tags import has_valid_mac, signed_run, with_mac
 from apnactl.store.records import EphidInfo
 from apnactl.system import datagrams
@@ -198,6 +205,22 @@ def test_a_guest_is_suspended_before_its_strikes_slow_down_the_others(lab, socke
     assert_flowing(survivor)
 
 
+def strikes(lab, name):
+    return report(lab["ap"], "subscriber", "show", name)["strikes"]
+
+
+def test_a_guest_cannot_dodge_a_strike_by_revoking_its_ephid_first(lab, sockets):
+    with Capture(lab["server"], "eth0") as capture:
+        ephid = ephid_of(sockets, "guest", sockets.udp("guest")[0])
+    evidence = next(it for it in capture.packets if it.source.ephid.hex() == ephid)
+    report(lab["guest"], "host", "revoke", ephid)
+    ask(lab["router-b"], "shutoff", evidence=evidence.encode().hex())
+    eventually(lambda: strikes(lab, "guest") == 1)
+    causes = {it["ephid"]: it["cause"] for it in report(lab["ap"], "ephid", "revoked")}
+    assert causes[ephid] == "shutoff"
+    report(lab["ap"], "subscriber", "pardon", "guest")
+
+
 def test_a_client_can_serve_and_shut_others_off(lab, sockets):
     report(lab["guest"], "host", "publish", "guest.apna.test")
     far = sockets.on("guest")
@@ -260,6 +283,32 @@ def test_flows_clients_and_records_outlive_sigkill(lab, sockets):
     with open_store(ap_config.load(lab["ap"].config)) as store:
         assert before <= set(store.scan(EphidInfo))
     assert eventually(lambda: connects(sockets, client="guest"))
+
+
+def test_strikes_that_come_while_it_is_down_reach_the_guest_and_pardoned_ones_do_not(lab, sockets):
+    near, far = sockets.udp("guest")
+    ephid, flow = ephid_of(sockets, "guest", near), sockets.flow_of("server", far)
+    lab["ap"].stop()
+    with Capture(lab["ap"], "eth0") as capture:
+        ask(lab["server"], "shutoff", flow_id=flow["id"])
+        eventually(lambda: sum(it.type == PacketType.CTRL for it in capture.packets) >= 3)
+    restart(lab["ap"])
+    eventually(lambda: ephid in str(ask(lab["guest"], "status")["recent_shutoffs"]))
+    assert f"EphID {ephid} of client 'guest' was shut off" in lab["ap"].log.read_text()
+    assert (strikes(lab, "guest"), strikes(lab, "inner")) == (1, 1)
+
+
+def test_a_guest_that_bootstraps_again_and_again_fills_no_store(lab, sockets):
+    enrolled = host_state.load(host_config.load(lab["guest"].config))
+    lab["guest"].stop()
+    with lab["guest"].entered():
+        for _ in range(8):
+            asyncio.run(bootstrap(enrolled.registry, ExchangeKey(enrolled.key)))
+    restart(lab["guest"])
+    assert_flowing(sockets.udp("guest"))
+    hid = report(lab["ap"], "subscriber", "show", "guest")["hid"]
+    with open_store(ap_config.load(lab["ap"].config)) as store:
+        assert sum((it.hid, it.kind) == (hid, Kind.CONTROL) for it in store.scan(EphidInfo)) == 4
 
 
 def arrives(near, far):

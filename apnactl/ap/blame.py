@@ -1,0 +1,90 @@
+"""A supplier knows only that an EphID is ours. This passes the blame on to the client."""
+
+import logging
+from typing import Literal
+
+from msgspec.structs import replace
+
+from apnactl.ap.reseller import Reseller
+from apnactl.ap.supplier import Supplier
+from apnactl.protocol.clock import Now
+from apnactl.protocol.control import Notice, NoticeReason
+from apnactl.protocol.ephid import Kind
+from apnactl.protocol.packet import Address, dotted
+from apnactl.protocol.ratelimit import RateLimiter
+from apnactl.protocol.shutoff import ANY_EPHID
+from apnactl.services import sanctions
+from apnactl.services.accountability import ONETIME_STRIKES, Notify
+from apnactl.services.metrics import SHUTOFFS
+from apnactl.store.records import Binding, BlockedPair, EphidInfo, Revocation, Strike
+
+log = logging.getLogger(__name__)
+
+
+class Blame:
+    def __init__(self, reseller: Reseller, notify: Notify) -> None:
+        self._reseller = reseller
+        self._store = reseller.store
+        self._notify = notify
+        self._onetime_strikes = RateLimiter(*ONETIME_STRIKES)
+
+    def take_notice(self, supplier: Supplier, notice: Notice) -> None:
+        now, listed = self._reseller.now(), self._store.get(EphidInfo, notice.own_ephid)
+        if listed is None or listed.via != supplier.via:
+            return
+        if notice.reason not in (NoticeReason.REVOKED, NoticeReason.PAIR_BLOCKED):
+            self._notify(listed.hid, notice, now)
+            return
+        self._shut_off(listed, notice, now)  # first, as a sanction may cut the client off
+        if (aid := notice.peer.aid) and not listed.struck and self._earns_strike(listed, aid, now):
+            self._strike(listed, aid, now)
+        self._reseller.in_force(listed)
+
+    def take_strike(self, supplier: Supplier, ephid: bytes, aid: int) -> None:
+        """A notice can be lost, and not every strike has one. Yet each must be some client's."""
+        now, listed = self._reseller.now(), self._store.get(EphidInfo, ephid)
+        if listed is None or listed.struck or listed.aid != supplier.aid:
+            return
+        if listed.kind in (Kind.DATA, Kind.ONETIME) and now.unix < listed.expires:
+            notice = Notice(NoticeReason.REVOKED, ephid, Address(aid, ANY_EPHID))
+            self._shut_off(listed, notice, now)
+        else:
+            name = self._client_of(listed)
+            log.warning("EphID %s of client %r was blamed by AS %s", ephid.hex(), name, dotted(aid))
+        self._strike(listed, aid, now)
+        self._reseller.in_force(listed)
+
+    def _shut_off(self, listed: EphidInfo, notice: Notice, now: Now) -> None:
+        ephid, peer, time = listed.ephid, notice.peer, int(now.unix)
+        record: Revocation | BlockedPair
+        if notice.reason == NoticeReason.REVOKED:
+            cause: Literal["shutoff", "operator"] = "shutoff" if peer.aid else "operator"
+            record = Revocation(ephid, listed.hid, listed.expires, time, cause, peer.aid or None)
+        else:
+            record = BlockedPair(ephid, *peer, listed.expires, time)
+        known = self._store.get(type(record), *record.key_fields)
+        if known and not (isinstance(known, Revocation) and known.cause == "host"):
+            return  # notices are repeated
+        self._store.put(record)
+        self._notify(listed.hid, notice, now)
+        by = f"a peer in AS {dotted(peer.aid)}" if peer.aid else "the provider"
+        log.warning(
+            "EphID %s of client %r was shut off by %s", ephid.hex(), self._client_of(listed), by
+        )
+        SHUTOFFS.labels(NoticeReason(notice.reason).name.lower()).inc()
+
+    def _earns_strike(self, listed: EphidInfo, aid: int, now: Now) -> bool:
+        """Only the supplier has seen the evidence against a server, so that waits for its word."""
+        if listed.kind is Kind.ONETIME:
+            return self._onetime_strikes.take((self._client_of(listed), aid), now.monotonic)
+        return listed.kind is Kind.DATA
+
+    def _strike(self, listed: EphidInfo, aid: int, now: Now) -> None:
+        with self._store.transaction():
+            self._store.put(replace(listed, struck=True))
+            if name := self._client_of(listed):
+                sanctions.strike(self._store, name, Strike(listed.ephid, aid, int(now.unix)))
+
+    def _client_of(self, listed: EphidInfo) -> str | None:
+        binding = self._store.get(Binding, listed.hid)
+        return binding.subscriber if binding else None
