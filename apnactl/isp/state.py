@@ -167,7 +167,8 @@ def exists(config: ProviderConfig) -> bool:
 
 
 def _store_key(config: ProviderConfig) -> bytes:
-    remedy = "Run `apnactl as init`, or correct `state_dir` in the configuration"
+    first_step = "as init" if isinstance(config, AsConfig) else "ap join"
+    remedy = f"Run `apnactl {first_step}`, or correct `state_dir` in the configuration"
     if _etcd_of(config):
         remedy = "Copy it from another machine of the AS"
     return files.restore(config.state_dir / _STORE_KEY, _KeyFile, remedy).key

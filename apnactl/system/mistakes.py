@@ -7,7 +7,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple, get_args, get_origin
+from types import UnionType
+from typing import Annotated, Any, Literal, NamedTuple, Union, get_args, get_origin
 
 import msgspec
 
@@ -65,7 +66,8 @@ def refuse(found: list[Mistake], text: str, path: Path) -> None:
 
 
 def _in_parts(value: Any, kind: Any, convert: Convert, key: Key) -> Iterator[Mistake]:
-    kind = get_args(kind)[0] if get_origin(kind) is Annotated else kind
+    while get_origin(kind) in (Annotated, Union, UnionType):  # the unions are all `X | None`
+        kind = get_args(kind)[0]
     origin, arguments = get_origin(kind), get_args(kind)
     if origin is Literal and value not in arguments:
         choices = ", ".join(map(repr, arguments))

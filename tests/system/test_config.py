@@ -20,6 +20,12 @@ inside = ["in"]
 outside = ["out"]
 inside_address = "198.51.100.1"
 """
+ETCD = """[etcd]
+endpoints = ["https://192.0.2.70:2379"]
+ca_file = "ca.crt"
+cert_file = "etcd.crt"
+key_file = "etcd.key"
+"""
 TOPOLOGY = (shipped("apnactl") / "lab/topologies/two-as.toml").read_text()
 
 
@@ -47,6 +53,7 @@ def test_a_file_reads_the_same_however_it_was_saved(load, encoding, newline):
             AsConfig,
             "unknown key 'max_paket'.*nearest known key is 'max_packet'",
         ),
+        (AS + ETCD + 'prefx = "/b/"', AsConfig, "line 11: unknown key 'etcd.prefx'.*'etcd.prefix'"),
         (AS + "[tables]\nHOST = 1", AsConfig, "'tables.HOST'.*'tables.hosts'"),
         (
             AS + "tables.hosts = 100",
