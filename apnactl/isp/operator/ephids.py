@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
 from apnactl.capture.files import CutShortError, read_frames
@@ -57,8 +58,11 @@ def trace_capture(desk: Desk, path: Path, reason: str) -> list[Row]:
             name, problem = None, error.cause
         return {"ephid": ephid.hex(), "subscriber": name, "sent": sent[ephid], "problem": problem}
 
-    with desk.store.transaction():
-        return list(map(row, sent))
+    rows, left = list[Row](), iter(sent)
+    while batch := list(islice(left, desk.store.max_batch)):  # each has an entry in the audit log
+        with desk.store.transaction():
+            rows += map(row, batch)
+    return rows
 
 
 def revoke(desk: Desk, ephid: bytes, reason: str) -> Row:
