@@ -5,12 +5,14 @@ import contextlib
 import time
 from collections.abc import Callable, Collection, Iterator
 from ipaddress import IPv4Address
+from pathlib import Path
 
 from apnactl.errors import UserError
+from apnactl.isp.iv_witness import IvWitness
 from apnactl.protocol.clock import NEVER
 from apnactl.protocol.packet import dotted
 from apnactl.services.machine import Machine
-from apnactl.store.records import Place
+from apnactl.store.records import EphidKey, Place
 from apnactl.store.store import Store
 
 LIVE_FOR = 6  # seconds after its last announcement, for which the others wait for a machine
@@ -20,11 +22,12 @@ _OUT_OF_TOUCH = 3.0
 
 
 class ClusterMachine(Machine):
-    def __init__(self, store: Store, place: Place, roles: Collection[str]) -> None:
+    def __init__(self, store: Store, place: Place, roles: Collection[str], state_dir: Path) -> None:
         super().__init__(store, place, roles)
         # Applies the store's changes, and returns the revision up to which all is in force.
         self.follow: Callable[[], int | None] = self._skip_changes
         self._name = dotted(place.address)
+        self._witness = IvWitness(store, state_dir)
         self._revision = 0
         self._announced = 0
         self._live_until = -NEVER
@@ -34,6 +37,8 @@ class ClusterMachine(Machine):
     def problems(self) -> list[str]:
         if (silence := time.monotonic() - self._store.in_touch_at) > _OUT_OF_TOUCH:
             return [f"etcd has been out of reach for {silence:.0f} s"]
+        if self._store.is_full:
+            return ["etcd has reached its quota (alarm NOSPACE): no host can join or be shut off"]
         return []
 
     @contextlib.contextmanager
@@ -62,6 +67,9 @@ class ClusterMachine(Machine):
             announced = (it for it in self._store.routers() if _is_address(it))
             self.live = {self.place.address, *(int(IPv4Address(it)) for it in announced)}
 
+    def note_ivs(self, key: EphidKey, counter: int) -> None:
+        self._witness.note(key, counter)
+
     def others_have_followed(self) -> bool:
         """While a machine is dead but still counts as live, only one request a second waits."""
         patience = _PATIENCE if time.monotonic() > self._impatient_until else 0
@@ -84,6 +92,8 @@ class ClusterMachine(Machine):
             await asyncio.sleep(0.05)
 
     def _keep_up(self, *, anyway: bool = False) -> None:
+        with contextlib.suppress(UserError):  # a router follows even if it cannot write
+            self._witness.look()
         revision = self.follow() or self._announced
         if anyway or revision != self._announced:
             was_live = time.monotonic() < self._live_until

@@ -69,7 +69,9 @@ class AsDaemon:
         self._config = config
         self._roles = roles
         self._store = store
-        self._cluster = ClusterMachine(store, place, roles) if config.etcd else None
+        self._cluster = (
+            ClusterMachine(store, place, roles, config.state_dir) if config.etcd else None
+        )
         self._machine = self._cluster or Machine(store, place, roles)
         self._border: Border | None = None
         self._port: ServicePort | None = None

@@ -26,7 +26,9 @@ class Context(Provider):
     def __init__(self, store: Store, host_slots: int, in_force: InForce, machine: Machine) -> None:
         super().__init__(store, host_slots, in_force)
         self.machine = machine
-        self.issuer = Issuer(store, lambda key: in_force(key) and machine.others_have_followed())
+        self.issuer = Issuer(
+            store, lambda key: in_force(key) and machine.others_have_followed(), machine.note_ivs
+        )
 
     def serves(self, host: Host) -> bool:
         """Only one MS at a time does, which can so keep the host's quotas in its memory."""

@@ -18,6 +18,7 @@ from apnactl.store.store import Store
 IV_LEASE = 1 << 16
 
 InForce = Callable[[Record], bool]  # returns once the routers have a stored record, or cannot
+Witness = Callable[[EphidKey, int], None]  # raises if it has seen a higher counter of IVs
 
 _cipher = lru_cache(maxsize=8)(EphidCipher)
 _signature_key = lru_cache(maxsize=8)(SignatureKey)
@@ -33,7 +34,8 @@ def open_ephid(store: Store, ephid: bytes) -> Contents:
 
 
 class Issuer:
-    def __init__(self, store: Store, in_force: InForce) -> None:
+    def __init__(self, store: Store, in_force: InForce, witness: Witness = lambda *_: None) -> None:
+        self._witness = witness
         self._store = store
         self._in_force = in_force
         self._key: EphidKey | None = None
@@ -85,10 +87,12 @@ class Issuer:
         """On disk before its first use, and abandoned on restart, so no IV is ever used twice."""
         with self._store.transaction():
             stored = self._store.require(IvCounter, key.generation).next
+            self._witness(key, stored)
             first = max(stored, self._leased_up_to.get(key.k_a, 0))  # if the store was rolled back
             if first + IV_LEASE > 1 << COUNTER_BITS:
                 raise UserError("the EphID key has no IVs left", "Run `apnactl as rotate-keys`")
             self._store.put(IvCounter(key.generation, first + IV_LEASE))
+        self._witness(key, first + IV_LEASE)
         self._leased_up_to = {key.k_a: first + IV_LEASE}
         ivs = map(_cipher(key.k_a, key.slot).iv, range(first, first + IV_LEASE))
         return filter(None, ivs)  # 0 marks special EphIDs

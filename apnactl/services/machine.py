@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from apnactl.defaults import ROLES
-from apnactl.store.records import Place, Services
+from apnactl.store.records import EphidKey, Place, Services
 from apnactl.store.store import Store
 
 
@@ -25,6 +25,9 @@ class Machine:
         if role not in self.roles and (able := self.having(role)):
             return max(able, key=lambda it: hash((it.address, hid)))
         return self._store.require(Services, self.place.address)
+
+    def note_ivs(self, key: EphidKey, counter: int) -> None:
+        """Raises if the store has forgotten a lease, which its own file never does."""
 
     def others_have_followed(self) -> bool:
         """Whether every other live router acts on all that this process has stored or seen."""

@@ -29,6 +29,9 @@ class Engine(Protocol):
     def size(self) -> int: ...
 
     @property
+    def is_full(self) -> bool: ...
+
+    @property
     def in_transaction(self) -> bool: ...
 
     @property

@@ -148,6 +148,10 @@ class SqliteEngine:
     # One machine has one router, which reads this very file: there is nobody to wait for.
 
     @property
+    def is_full(self) -> bool:
+        return False
+
+    @property
     def in_touch_at(self) -> float:
         return time.monotonic()
 

@@ -47,6 +47,11 @@ class Store:
         return self._engine.size
 
     @property
+    def is_full(self) -> bool:
+        """Whether it is known to refuse writes until an operator makes room."""
+        return self._engine.is_full
+
+    @property
     def max_batch(self) -> int:
         """How many subscribers one transaction can change, with the records that go with them."""
         return self._engine.max_batch

@@ -11,10 +11,13 @@ from pyroute2 import IPRoute
 from apnactl.errors import UserError
 from apnactl.isp import config as as_config
 from apnactl.isp.operator import routers
+from apnactl.isp.state import open_store
 from apnactl.lab import probes
 from apnactl.lab.probes import Capture, apnactl, report
 from apnactl.lab.waiting import eventually
+from apnactl.protocol.certificate import Certificate
 from apnactl.router import layout
+from apnactl.store.records import Host, Services
 from tests.support.labs import (
     Sockets,
     ask,
@@ -63,6 +66,14 @@ def enter_by(lab, router):
 def tables(node, *names):
     with node.entered(), routers.running(as_config.load(node.config)) as datapath:
         return [dict(datapath.maps[name].items()) for name in names]
+
+
+def stored_ephids(node):
+    """Those of services and leases. They take a daemon's first IVs, which a fault would repeat."""
+    with node.entered(), open_store(as_config.load(node.config)) as store:
+        held = (it for machine in store.scan(Services) for it in machine.credentials.values())
+        found = {Certificate.decode(it.certificate).address.ephid for each in held for it in each}
+        return found | {it.control_ephid for it in store.scan(Host) if it.control_ephid}
 
 
 def is_healthy(node):
@@ -164,7 +175,7 @@ def test_a_router_without_the_store_forwards_for_its_time_and_says_so(lab, socke
 
 @pytest.mark.timeout(400)
 def test_no_fault_loses_a_shutoff_or_repeats_an_iv(lab, sockets):
-    lasting, acknowledged = sockets.tcp(), []
+    lasting, acknowledged, issued = sockets.tcp(), [], set()
     for end in lasting:
         end.settimeout(60)
 
@@ -187,6 +198,7 @@ def test_no_fault_loses_a_shutoff_or_repeats_an_iv(lab, sockets):
                 eventually(lambda: connects(sockets) and router_of_client() == "198.51.100.5", 60)
             assert_flowing(lasting)
         eventually(lambda: all(is_healthy(lab[name]) for name in OUTSIDE), 30)
+        issued.update(stored_ephids(lab["router-a"]), acknowledged)
 
     enter_by(lab, "router-a")
     for fault in (killed, cut_off):
@@ -199,7 +211,7 @@ def test_no_fault_loses_a_shutoff_or_repeats_an_iv(lab, sockets):
     endure(killed, "router-a")
     endure(cut_off, "router-a")
 
-    assert len({ephid[8:12] for ephid in acknowledged}) == len(acknowledged) == 30
+    assert len({ephid[8:12] for ephid in issued}) == len(issued) > len(set(acknowledged)) == 30
     names = "revoked_ids", "blocked_pairs", "ephid_keys", "peers", "peer_keys", "host_info"
     first, second = (tables(lab[name], *names) for name in OUTSIDE)
     assert first[:-1] == second[:-1]

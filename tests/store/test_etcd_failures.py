@@ -11,8 +11,14 @@ import pytest
 
 from apnactl.errors import UserError
 from apnactl.lab.waiting import eventually
+from apnactl.store.etcd.client import UnreachableError
 from apnactl.store.records import EphidKey, IvCounter, Peer
-from tests.support.etcd import Site, running
+from apnactl.store.store import Store
+from tests.support.etcd import KEY, Site, running, without_watch
+
+
+def unreachable(*_, **__):
+    raise UnreachableError("this machine is cut off", "Wait")
 
 
 def succeeds(action):
@@ -65,6 +71,22 @@ def test_a_replica_follows_an_etcd_that_went_back_in_time(tmp_path):
         succeeds(lambda: store.put(Peer(2, b"")))
         assert list(store.scan(Peer)) == [Peer(2, b"")]
         assert next(store.changes(0, [Peer]))[1:] == (Peer(1, bytes(9)), True)
+
+
+@pytest.mark.parametrize("commits", [2, 9])
+def test_a_replica_notices_another_history_that_has_as_many_revisions(tmp_path, commits):
+    with running(tmp_path) as etcd, Site(etcd) as site:
+        (store := Store(engine := site.engine(), KEY)).put(Peer(1, b"lost"))
+        with without_watch(engine), pytest.MonkeyPatch.context() as cut:  # after a second commit
+            cut.setattr(engine._client, "_send", unreachable)
+            etcd.kill()
+            shutil.rmtree(tmp_path / "data-m0")
+            etcd.start()
+            other = site.store(replicated=False)
+            for n in range(commits):
+                other.put(Peer(10 + n, b""))
+        succeeds(store.refresh)
+        assert [peer.aid for peer in store.scan(Peer)] == list(range(10, 10 + commits))
 
 
 _LEASING = """

@@ -1,37 +1,22 @@
 """At each limit that etcd documents."""
 
 import os
-import threading
-from contextlib import contextmanager
 
 import pytest
+from aetcd import rpc
 
 from apnactl.errors import UserError
+from apnactl.isp.cluster import ClusterMachine
 from apnactl.lab.waiting import eventually
 from apnactl.store.etcd import client as etcd_client
 from apnactl.store.etcd import engine as etcd_engine
 from apnactl.store.etcd import remote
 from apnactl.store.etcd.client import TooLargeError
-from apnactl.store.records import Host, Peer, Subscriber
+from apnactl.store.records import Host, Peer, Place, Subscriber
 from apnactl.store.store import Store
-from tests.support.etcd import KEY, Site, running
+from tests.support.etcd import KEY, Site, running, without_watch
 
 REQUEST = 3 << 19
-
-
-@contextmanager
-def without_watch(engine):
-    """Holds the thread that reads the watch, and cancels the watch."""
-    held, released = threading.Event(), threading.Event()
-    engine.on_change(lambda: (held.set(), released.wait()))
-    try:
-        engine.put("other/", b"", None)
-        assert held.wait(5)
-        engine._feed._cancel()
-        yield
-    finally:
-        engine.on_change(None)
-        released.set()
 
 
 @pytest.fixture
@@ -124,7 +109,7 @@ def test_a_snapshot_that_is_compacted_away_is_explained(site):
             reader.get(Peer, 1)
 
 
-def test_a_full_etcd_is_explained_and_still_read(tmp_path):
+def test_a_full_etcd_is_explained_still_read_and_used_again_after_the_remedy(tmp_path):
     with running(tmp_path, "--quota-backend-bytes=1000000") as etcd, Site(etcd) as site:
         store = site.store()
         store.put(Peer(1, b"kept"))
@@ -134,3 +119,20 @@ def test_a_full_etcd_is_explained_and_still_read(tmp_path):
             store.put(Peer(3, b""))
         store.refresh()
         assert store.get(Peer, 1) == site.store().get(Peer, 1) == Peer(1, b"kept")
+        machine = ClusterMachine(store, Place(1), (), tmp_path)
+        eventually(lambda: "NOSPACE" in str(machine.problems))
+
+        client = site.client()
+        revision = client.call("Status", {}).header.revision
+        client.call("Compact", {"revision": revision, "physical": True})
+        maintenance = rpc.MaintenanceStub(client._channels[0])
+        maintenance.Defragment(rpc.DefragmentRequest())
+        for it in maintenance.Alarm(rpc.AlarmRequest()).alarms:
+            maintenance.Alarm(
+                rpc.AlarmRequest(action="DEACTIVATE", memberID=it.memberID, alarm=it.alarm)
+            )
+        store.put(Peer(3, b"new"))
+        assert site.store().get(Peer, 3) == Peer(3, b"new")
+        eventually(lambda: not machine.problems)
+        machine.every_second()
+        assert store.routers() == {"0.0.0.1": True}

@@ -4,6 +4,7 @@ import secrets
 import socket
 import subprocess
 import sys
+import threading
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
@@ -56,6 +57,21 @@ def running(directory, *options, members=1):
         yield etcd
     finally:
         etcd.kill()
+
+
+@contextmanager
+def without_watch(engine):
+    """Holds the thread that reads the watch, and cancels the watch."""
+    held, released = threading.Event(), threading.Event()
+    engine.on_change(lambda: (held.set(), released.wait()))
+    try:
+        engine.put("other/", b"", None)
+        assert held.wait(5)
+        engine._feed._cancel()
+        yield
+    finally:
+        engine.on_change(None)
+        released.set()
 
 
 class Site(ExitStack):

@@ -69,7 +69,7 @@ _REFUSALS: dict[str, tuple[type[StoreError], str, str]] = {
     "database space exceeded": (
         StoreError,
         "etcd has reached its quota and takes no writes (alarm NOSPACE)",
-        "Raise its --quota-backend-bytes or run `etcdctl compact`, "
+        "Raise its --quota-backend-bytes or run `etcdctl compact REVISION`, "
         "then `etcdctl defrag --cluster` and `etcdctl alarm disarm`",
     ),
     "required revision": (

@@ -98,6 +98,10 @@ class EtcdEngine:
         return self._feed.size if self._feed else int(self._client.call("Status", {}).dbSize)
 
     @property
+    def is_full(self) -> bool:
+        return bool(self._feed and self._feed.is_full)
+
+    @property
     def in_transaction(self) -> bool:
         return self._pending is not None or self._in_snapshot
 
@@ -175,11 +179,11 @@ class EtcdEngine:
         """After it, reads see every commit, and no other comes."""
         if self.in_transaction:
             raise RuntimeError("what is written must not rest on a snapshot")
-        known = self._feed.position if self._feed else 0
+        known = self._feed.known if self._feed else None
         head = self._lock.acquire()
         try:
-            if self._feed:
-                self._feed.check(known, head.revision)
+            if self._feed and known:
+                self._feed.check(known, head)
                 self._feed.reach(head.last_commit)
         except BaseException:
             self._lock.abandon()

@@ -9,8 +9,15 @@ from contextlib import suppress
 from typing import Any
 
 from apnactl.errors import UserError
-from apnactl.store.etcd.client import PATIENCE, Client, TooLargeError, UnreachableError, under
-from apnactl.store.etcd.remote import Entry, Remote
+from apnactl.store.etcd.client import (
+    PATIENCE,
+    Client,
+    RevisionGoneError,
+    TooLargeError,
+    UnreachableError,
+    under,
+)
+from apnactl.store.etcd.remote import Entry, Head, Remote
 from apnactl.store.etcd.replica import Replica
 
 log = logging.getLogger(__name__)
@@ -25,8 +32,9 @@ class Feed:
         self._client, self._remote, self._replica = client, remote, replica
         self.on_change: Callable[[], object] | None = None
         self.in_touch_at = time.monotonic()
-        self.size = int(client.call("Status", {}).dbSize)
-        self.last_commit, self.position = remote.head()
+        self._measure()
+        self.known = remote.head()  # as of the replica
+        self.last_commit = self.known.last_commit
         replica.load(self._pages(self.position), self.position)
         self._moved, self._stopping = threading.Condition(), threading.Event()
         self._moved_at, self._must_reload = time.monotonic(), False
@@ -39,6 +47,10 @@ class Feed:
         ]
         for thread in self._threads:
             thread.start()
+
+    @property
+    def position(self) -> int:
+        return self.known.revision
 
     def stop(self) -> None:
         """The threads end when the client is closed."""
@@ -64,17 +76,16 @@ class Feed:
         error = UnreachableError("this machine is still catching up with etcd", "Try again")
         raise self._client.lost(error)
 
-    def check(self, known: int, revision: int) -> None:
-        """Takes the position before a request, and etcd's revision in the answer."""
-        if revision < known and not self._must_reload:
-            log.warning("etcd has gone back in time, as it does when a snapshot is restored")
-            self._must_reload = True
-            self._cancel()
+    def check(self, known: Head, head: Head) -> None:
+        """Takes what was known before a request, and etcd's answer."""
+        is_another = head.last_commit <= known.revision and head.stamp != known.stamp
+        if (is_another or head.revision < known.revision) and not self._must_reload:
+            self._start_over()
 
     def refresh(self, *, background: bool = False) -> None:
-        asked, known = time.monotonic(), self.position
+        asked, known = time.monotonic(), self.known
         head = self._remote.head(background=background)
-        self.check(known, head.revision)
+        self.check(known, head)
         self.reach(head.last_commit)
         self.in_touch_at = max(self.in_touch_at, asked)
 
@@ -85,7 +96,7 @@ class Feed:
             try:
                 self.refresh(background=True)
                 self._client.outage = None
-                self.size = int(self._client.call("Status", {}, background=True).dbSize)
+                self._measure()
             except UserError as error:
                 if not troubled and not self._stopping.is_set():
                     log.warning("%s", error)
@@ -99,6 +110,16 @@ class Feed:
                     self._cancel()
                 pause, troubled = _PULSE, False
 
+    def _start_over(self) -> None:
+        log.warning("etcd has gone back in time, as it does when a snapshot is restored")
+        self._must_reload = True
+        self._cancel()
+
+    def _measure(self) -> None:
+        status = self._client.call("Status", {}, background=True)
+        self.size = int(status.dbSize)
+        self.is_full = any("NOSPACE" in alarm for alarm in status.errors)
+
     def _cancel(self) -> None:
         if watch := self._watch:
             watch.cancel()
@@ -110,7 +131,7 @@ class Feed:
                 if self._must_reload:
                     self._reload()
                 self._read_watch()
-            except TooLargeError:
+            except (TooLargeError, RevisionGoneError):
                 self._must_reload = True
             except UnreachableError:  # the pulse reports it
                 with suppress(UserError):
@@ -134,9 +155,12 @@ class Feed:
         head = self._remote.head(background=True)
         self.last_commit = head.last_commit
         self._replica.reload(self._pages(head.revision), head.revision)
-        self._advance(head.revision, reloaded=True)
+        self._advance(head, reloaded=True)
 
     def _read_watch(self) -> None:
+        if self._remote.head(revision=self.position, background=True).stamp != self.known.stamp:
+            self._start_over()
+            return
         # One revision early: etcd lets a watch start at a compaction, but omits its deletions.
         request = under(self._remote.data) | {"start_revision": self.position}
         self._member, self._moved_at = self._client.member, time.monotonic()
@@ -157,21 +181,21 @@ class Feed:
         """etcd never divides a revision between two responses."""
         if not events:
             return
-        last_commit, position = self.last_commit, events[-1].kv.mod_revision
+        head = self.known._replace(revision=events[-1].kv.mod_revision)
         changes: list[Entry | str] = []
         for event in events:
             if event.kv.key.startswith(self._remote.records):
                 entry = self._remote.entry(event.kv)
                 changes.append(entry[0] if event.type == event.DELETE else entry)
             elif event.kv.key == self._remote.head_key:
-                last_commit = event.kv.mod_revision
-        self.last_commit = last_commit  # first, so that it covers whatever a reader has seen
-        self._replica.apply(changes, position)
-        self._advance(position)
+                head = Head(event.kv.mod_revision, head.revision, event.kv.value)
+        self.last_commit = head.last_commit  # first, so that it covers whatever a reader has seen
+        self._replica.apply(changes, head.revision)
+        self._advance(head)
 
-    def _advance(self, position: int, *, reloaded: bool = False) -> None:
+    def _advance(self, head: Head, *, reloaded: bool = False) -> None:
         with self._moved:
-            self.position = position
+            self.known = head
             if reloaded:
                 self._must_reload = False
             self._moved_at = time.monotonic()

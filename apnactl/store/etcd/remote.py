@@ -1,5 +1,6 @@
 """The records as etcd holds them, and reads that go straight there."""
 
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
@@ -21,6 +22,7 @@ _NEVER = bytes(8)
 class Head(NamedTuple):
     last_commit: int  # 0 if there was none
     revision: int  # of all of etcd
+    stamp: bytes = b""  # of that commit, since a restored etcd gives its revisions out again
 
 
 class Remote:
@@ -31,20 +33,22 @@ class Remote:
         self.records = self.data + b"records/"
         self._revision = 0  # the latest
 
-    def head(self, *, background: bool = False) -> Head:
+    def head(self, *, revision: int = 0, background: bool = False) -> Head:
         """Only a member with a quorum behind it answers."""
         return self.head_in(
-            self._client.call("Range", {"key": self.head_key}, background=background)
+            self._client.call(
+                "Range", {"key": self.head_key, "revision": revision}, background=background
+            )
         )
 
     def head_in(self, response: Any) -> Head:
         for found in response.kvs:
-            if found.value != b"%d" % FORMAT:
+            if found.value.partition(b" ")[0] != b"%d" % FORMAT:
                 raise UserError(
                     f"the store in etcd does not have format {FORMAT}",
                     "Upgrade apnactl, or correct `prefix`",
                 )
-            return Head(found.mod_revision, response.header.revision)
+            return Head(found.mod_revision, response.header.revision, found.value)
         return Head(0, response.header.revision)
 
     def writing(self, key: str, value: bytes | None, expires: int | None) -> Message:
@@ -54,7 +58,8 @@ class Remote:
         return {"request_put": {"key": self._path(key), "value": stamp + value}}
 
     def moving_head(self) -> Message:
-        return {"request_put": {"key": self.head_key, "value": b"%d" % FORMAT}}
+        value = f"{FORMAT} {secrets.token_hex(8)}".encode()
+        return {"request_put": {"key": self.head_key, "value": value}}
 
     def entry(self, found: Any) -> Entry:
         """Any bytes make one, so that what a stranger wrote fails only when it is unsealed."""
