@@ -11,6 +11,7 @@ from apnactl.errors import UserError
 from apnactl.isp.iv_witness import IvWitness
 from apnactl.protocol.clock import NEVER
 from apnactl.protocol.packet import dotted
+from apnactl.services import ephid_keys
 from apnactl.services.machine import Machine
 from apnactl.store.records import EphidKey, Place
 from apnactl.store.store import Store
@@ -28,6 +29,7 @@ class ClusterMachine(Machine):
         self.follow: Callable[[], int | None] = self._skip_changes
         self._name = dotted(place.address)
         self._witness = IvWitness(store, state_dir)
+        self._followed_key: EphidKey | None = None
         self._revision = 0
         self._announced = 0
         self._live_until = -NEVER
@@ -70,6 +72,10 @@ class ClusterMachine(Machine):
     def note_ivs(self, key: EphidKey, counter: int) -> None:
         self._witness.note(key, counter)
 
+    def others_have(self, key: EphidKey) -> bool:
+        """A start must not fail because another router is late with some later change."""
+        return key == self._followed_key or self.others_have_followed()
+
     def others_have_followed(self) -> bool:
         """While a machine is dead but still counts as live, only one request a second waits."""
         patience = _PATIENCE if time.monotonic() > self._impatient_until else 0
@@ -82,7 +88,7 @@ class ClusterMachine(Machine):
 
     async def until_others_have_followed(self) -> None:
         self._store.refresh()
-        deadline = time.monotonic() + LIVE_FOR + 3
+        deadline, key = time.monotonic() + LIVE_FOR + 3, ephid_keys.current(self._store)
         while not self.others_have_followed():
             if time.monotonic() > deadline:
                 raise UserError(
@@ -90,6 +96,7 @@ class ClusterMachine(Machine):
                     "See `apnactl as status` on each",
                 )
             await asyncio.sleep(0.05)
+        self._followed_key = key
 
     def _keep_up(self, *, anyway: bool = False) -> None:
         with contextlib.suppress(UserError):  # a router follows even if it cannot write

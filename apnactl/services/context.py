@@ -27,7 +27,7 @@ class Context(Provider):
         super().__init__(store, host_slots, in_force)
         self.machine = machine
         self.issuer = Issuer(
-            store, lambda key: in_force(key) and machine.others_have_followed(), machine.note_ivs
+            store, lambda key: in_force(key) and machine.others_have(key), machine.note_ivs
         )
 
     def serves(self, host: Host) -> bool:

@@ -29,6 +29,9 @@ class Machine:
     def note_ivs(self, key: EphidKey, counter: int) -> None:
         """Raises if the store has forgotten a lease, which its own file never does."""
 
+    def others_have(self, key: EphidKey) -> bool:
+        return self.others_have_followed()
+
     def others_have_followed(self) -> bool:
         """Whether every other live router acts on all that this process has stored or seen."""
         return True

@@ -1,5 +1,6 @@
-"""Machines of one AS, whose etcd is given older records again."""
+"""Machines of one AS that issue EphIDs, also when etcd is given older records again."""
 
+import asyncio
 import time
 
 import pytest
@@ -12,7 +13,7 @@ from apnactl.services import authority, ephid_keys
 from apnactl.services.context import Context
 from apnactl.services.issuer import open_ephid
 from apnactl.store.etcd.client import under
-from apnactl.store.records import AuditEntry, Place
+from apnactl.store.records import AuditEntry, Peer, Place
 
 
 class Daemon:
@@ -68,3 +69,15 @@ def test_a_key_that_was_replaced_is_not_issued_under_again(site, tmp_path, roll_
     roll_back()
     daemon.look()
     assert ephid_keys.current(daemon.store).k_a not in {key.k_a for key in keys}
+
+
+@pytest.mark.usefixtures("roll_back")
+def test_issuing_waits_for_other_routers_to_have_the_key_and_for_nothing_later(site, tmp_path):
+    daemon, slow = Daemon(site, tmp_path), site.store()
+    slow.announce("0.0.0.2", max(event.revision for event in slow.changes(0, [])), 30)
+    asyncio.run(daemon.machine.until_others_have_followed())
+    daemon.store.put(Peer(1, b""))
+    assert key_slot(daemon.issue()) == 0
+    ephid_keys.rotate(daemon.store, time.time())
+    with pytest.raises(UserError, match="lacks the new EphID key"):
+        daemon.issue()
