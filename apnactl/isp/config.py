@@ -2,10 +2,11 @@
 
 from ipaddress import IPv4Address, IPv4Network
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 
+from apnactl.errors import UserError
 from apnactl.protocol.encapsulation import GRE_IN_UDP_PORT
 from apnactl.protocol.limits import DEFAULT_MAX_PACKET, MIN_PATH_PACKET
 from apnactl.router.layout import MAX_LENGTH, MAX_PORTS, Side
@@ -145,6 +146,12 @@ class AsConfig(ProviderConfig, frozen=True, kw_only=True):
             raise ValueError("service_port must differ from the registry's port and from 4754")
         if self.aid.is_unspecified or self.aid.is_multicast or self.aid.is_loopback:
             raise ValueError(f"the aid {self.aid} is not an address that other ASes can send to")
+
+    @classmethod
+    def completed(cls, document: dict[str, Any]) -> dict[str, Any]:
+        if "mode" in document and "aid" not in document:
+            raise UserError("this command is not for an access point", "See `apnactl ap --help`")
+        return document
 
     @property
     def profile(self) -> Profile:

@@ -334,6 +334,6 @@ def test_wrong_use_is_explained(lab):
     ap = lab["ap"]
     assert_explained(apnactl(ap, "ap", "run"), "already running")
     assert_explained(apnactl(ap, "ap", "run", "--mode=bridge"), "needs an outside port")
-    assert apnactl(ap, "as", "descriptor").returncode == 1
+    assert_explained(apnactl(ap, "as", "descriptor"), "not for an access point")
     assert apnactl(ap, "doctor").returncode == 0
     assert apnactl(lab["client"], "ping", "-c1", NAME).returncode == 0
