@@ -13,7 +13,7 @@ from apnactl.protocol.clock import NEVER
 from apnactl.protocol.packet import dotted
 from apnactl.services import ephid_keys
 from apnactl.services.machine import Machine
-from apnactl.store.records import EphidKey, Place
+from apnactl.store.records import EphidKey, Place, Record
 from apnactl.store.store import Store
 
 LIVE_FOR = 6  # seconds after its last announcement, for which the others wait for a machine
@@ -72,7 +72,7 @@ class ClusterMachine(Machine):
     def note_ivs(self, key: EphidKey, counter: int) -> None:
         self._witness.note(key, counter)
 
-    def others_have(self, key: EphidKey) -> bool:
+    def others_have(self, key: Record) -> bool:
         """A start must not fail because another router is late with some later change."""
         return key == self._followed_key or self.others_have_followed()
 

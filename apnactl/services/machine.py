@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from apnactl.defaults import ROLES
-from apnactl.store.records import EphidKey, Place, Services
+from apnactl.store.records import EphidKey, Place, Record, Services
 from apnactl.store.store import Store
 
 
@@ -29,7 +29,7 @@ class Machine:
     def note_ivs(self, key: EphidKey, counter: int) -> None:
         """Raises if the store has forgotten a lease, which its own file never does."""
 
-    def others_have(self, key: EphidKey) -> bool:
+    def others_have(self, key: Record) -> bool:
         return self.others_have_followed()
 
     def others_have_followed(self) -> bool:
