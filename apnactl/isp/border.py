@@ -34,7 +34,7 @@ class Border:
         self._netlink = netlink
         self._router = router
         self._interfaces = socket.if_nameindex()
-        self._tending = asyncio.Lock()
+        self._netlink_turn = asyncio.Lock()  # Linux refuses a socket a second dump at once
         self._port_problems: list[str] = []
         self._peer_problems: list[str] = []
 
@@ -58,7 +58,9 @@ class Border:
         return None if self.follower.backlog else self.follower.revision
 
     async def every_tick(self) -> None:
-        await neighbours.resolve_missing(self._netlink, self._router.datapath.maps["unresolved"])
+        unresolved = self._router.datapath.maps["unresolved"]
+        async with self._netlink_turn:
+            await neighbours.resolve_missing(self._netlink, unresolved)
 
     async def every_second(self) -> None:
         self.follower.set_clock(time.time())
@@ -70,7 +72,8 @@ class Border:
         self.follow()
         await self._tend_ports()
         hops = await self._route_peers()
-        await neighbours.confirm(self._netlink, self._router.datapath.maps["used_hops"], hops)
+        async with self._netlink_turn:
+            await neighbours.confirm(self._netlink, self._router.datapath.maps["used_hops"], hops)
 
     @property
     def problems(self) -> list[str]:
@@ -94,7 +97,8 @@ class Border:
 
     async def _route_peers(self) -> list[neighbours.Hop | None]:
         peers = list(self._router.follower.peers)
-        hops = {aid: await neighbours.next_hop_to(self._netlink, aid) for aid in peers}
+        async with self._netlink_turn:
+            hops = {aid: await neighbours.next_hop_to(self._netlink, aid) for aid in peers}
         problems = health.unrouted_peers(self._config, hops)
         for problem in set(problems) - set(self._peer_problems):
             log.warning("%s", problem)
@@ -103,9 +107,9 @@ class Border:
 
     async def _tend_ports(self) -> None:
         self._interfaces = socket.if_nameindex()
-        async with self._tending:
+        async with self._netlink_turn:
             problems = await self._router.tend_ports(self._netlink)
-        problems += await health.address_problems(self._netlink, self._config)
+            problems += await health.address_problems(self._netlink, self._config)
         for problem in set(problems) - set(self._port_problems):
             log.warning("%s", problem)
         self._port_problems = problems

@@ -7,7 +7,9 @@ import socket
 import subprocess
 import tarfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from pyroute2 import IPRoute
@@ -212,6 +214,12 @@ def test_addresses_that_cannot_be_had_stop_a_reload_before_the_daemon_is_told(la
     with edited(router, "registry_port = 9999"):
         assert findings(router)[0].startswith("listeners: cannot listen")
     assert ask(router, "status")["program"] == program
+
+
+def test_commands_that_come_at_once_are_all_answered(lab):
+    with ThreadPoolExecutor(8) as threads:
+        answers = list(threads.map(partial(ask, lab["router-a"]), ["sync", "status"] * 40))
+    assert [it["problems"] for it in answers[1::2]] == [[]] * 40
 
 
 def test_a_hangup_neither_reloads_nor_ends_the_daemon(lab):
