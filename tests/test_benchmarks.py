@@ -1,5 +1,6 @@
 """That the benchmark measures real work. How fast is not for a test to say."""
 
+import math
 import os
 import time
 
@@ -43,7 +44,8 @@ def test_each_flood_meets_its_verdict_and_no_good_packet_beside_it_is_lost(bench
     assert "beside-flood/egress/umac/1514/bad_mac" in cases(floods.measure(bench, 1))
 
 
-def test_two_cores_lose_no_packet(bench):
+def test_two_cores_lose_no_packet(bench, monkeypatch):
+    monkeypatch.setattr(cores, "_LEAST_OVERLAP", -math.inf)  # other tests have the cores too
     expected = PATHS if len(os.sched_getaffinity(0)) > 1 else ()
     assert cases(cores.measure(bench, 1)) == {f"two-cores/{it}/128" for it in expected}
 

@@ -5,12 +5,16 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
+from pyroute2 import IPRoute
+
 from apnactl.router import bpf
 from apnactl.router.compiler import compile_text
 from apnactl.router.layout import DIRECTIONS, Layout, Side, index
+from apnactl.system.links import index_of
 
 IN_FLIGHT = 64  # on links; as many as a driver hands over at once
 
+_DRV_MODE = 1 << 2
 _MAX_FRAMES = 1 << 16
 _HEADER_WORDS = 14  # they hold Ethernet, IPv4, GRE and APNA
 _PROGRESS = Layout(
@@ -44,6 +48,8 @@ class Timing(NamedTuple):
 
 
 class Feeder:
+    """It leaves a veth in the calling thread's namespace, which must be the test bed's."""
+
     def __init__(self) -> None:
         defines = {"HEADER_WORDS": _HEADER_WORDS, "MAX_FRAMES": _MAX_FRAMES, "IN_FLIGHT": IN_FLIGHT}
         self._module = compile_text(Path(__file__).with_suffix(".c").read_text(), defines)
@@ -51,6 +57,11 @@ class Feeder:
             bpf.Map(self._module[name].map_fd) for name in (b"prepared", b"progress", b"router")
         )
         self._feed = self.program("feed")
+        # Linux patches its XDP dispatcher around each run of a program that is attached nowhere,
+        # which takes longer than the run and lets only one begin at a time. This link stays down.
+        with IPRoute() as netlink:
+            netlink.link("add", ifname=(link := f"feed{self._feed.id}"), kind="veth")
+        attach(link, self._feed)
 
     def program(self, name: str, kind: str = "XDP") -> bpf.Program:
         return bpf.Program(self._module.load_func(name.encode(), getattr(self._module, kind)).fd)
@@ -73,3 +84,9 @@ class Feeder:
     def timing(self) -> Timing:
         run = _PROGRESS.unpack(self._progress.get(index(0)) or b"")
         return Timing(run["frames"] - 1 - run["warm_up"], run["started"], run["ended"], run["next"])
+
+
+def attach(link: str, program: bpf.Program) -> None:
+    attributes = [("IFLA_XDP_FD", program.fd), ("IFLA_XDP_FLAGS", _DRV_MODE)]
+    with IPRoute() as netlink:
+        netlink.link("set", index=index_of(link), xdp={"attrs": attributes})

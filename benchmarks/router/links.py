@@ -11,8 +11,6 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
-from pyroute2 import IPRoute
-
 from apnactl.errors import UserError
 from apnactl.lab.testbed import FIRST_HOST, FIRST_PEER, INSIDE
 from apnactl.protocol import ipv4
@@ -20,16 +18,15 @@ from apnactl.router import bpf
 from apnactl.router.layout import Side
 from apnactl.system.links import index_of
 from benchmarks.router import rig
-from benchmarks.router.feeder import IN_FLIGHT, Stream
+from benchmarks.router.feeder import IN_FLIGHT, Stream, attach
 from benchmarks.router.traffic import INGRESS, SIPHASH, UMAC
 from benchmarks.rows import Row
 
 PASSES = 4
 
-_CASES = {"forward": SIPHASH, "forward/umac": UMAC, "forward/ingress": INGRESS}
+_CASES = {"forward": UMAC, "forward/siphash": SIPHASH, "forward/ingress": INGRESS}
 _PORTS = {Side.INSIDE: ("inside", "outside"), Side.OUTSIDE: ("outside", "inside")}
-_DRV_MODE = 1 << 2
-_POLL, _PATIENCE = 0.02, 10  # seconds
+_POLL, _PATIENCE = 0.01, 10  # seconds
 
 
 def measure(bench: rig.Rig, rounds: int) -> list[Row]:
@@ -45,7 +42,7 @@ def measure(bench: rig.Rig, rounds: int) -> list[Row]:
 
     Path("/proc/sys/net/ipv4/ip_forward").write_text("1")  # of the test bed's namespace
     for end in ("inside-far", "outside-far"):
-        _attach(end, bench.feeder.program("circulate"))
+        attach(end, bench.feeder.program("circulate"))
     took = rig.best(rounds, runs)
     return [
         Row(f"{case}/{size}", "ns/packet", took[f"{case}/{size}"], took[f"linux/{size}"])
@@ -82,13 +79,7 @@ def _time(bench: rig.Rig, stream: Stream, stand_in: str | None = None) -> float:
 @contextmanager
 def _in_place_of(router: bpf.Program, port: str, program: bpf.Program | None) -> Iterator[None]:
     if program:
-        _attach(port, program)
+        attach(port, program)
     yield
     if program:
-        _attach(port, router)
-
-
-def _attach(link: str, program: bpf.Program) -> None:
-    attributes = [("IFLA_XDP_FD", program.fd), ("IFLA_XDP_FLAGS", _DRV_MODE)]
-    with IPRoute() as netlink:
-        netlink.link("set", index=index_of(link), xdp={"attrs": attributes})
+        attach(port, router)

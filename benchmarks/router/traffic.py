@@ -24,7 +24,7 @@ from apnactl.store.records import Host, Revocation
 from benchmarks.router.feeder import Stream
 
 OUTER_SIZE = 38  # Ethernet, IPv4 and GRE
-HOSTS_PER_REVOCATION = 12  # rounded down from what `scale` has
+HOSTS_PER_REVOCATION = 12  # about what `scale` has
 
 
 class Path(NamedTuple):
