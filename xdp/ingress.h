@@ -61,12 +61,13 @@ INLINE enum verdict ingress(const struct packet *p)
         return WRONG_SOURCE_AID;
     CHECK(check_type(p, ALL & ~ONLY(CTRL)));
     CHECK(check_time(p, p->settings->ingress_window));
-    CHECK(check_hop_tag(p));
 
     struct recent *recent = recent_of(&p->apna->dst_ephid, INGRESS);
 
     if (!recent)
         return INTERNAL_ERROR;
+    prefetch(recent, sizeof(*recent));
+    CHECK(check_hop_tag(p));
     CHECK(check_not_replayed(p, recent));
     return deliver(p, recent, 0);
 }

@@ -5,10 +5,10 @@ from benchmarks.rows import Row
 
 
 def measure(*, quick: bool) -> list[Row]:
-    rounds = 20 if quick else 60
+    rounds = 20 if quick else 50
     with rig.rig() as small:
-        rows = sizes.measure(small, rounds) + links.measure(small, rounds // 4)
+        rows = sizes.measure(small, rounds) + links.measure(small, rounds * 3 // 4)
         if quick:
             return rows
-        rows += cores.measure(small, rounds // 2) + floods.measure(small, rounds // 4)
-    return rows + scale.measure(times=1, rounds=5) + scale.measure(times=10, rounds=5)
+        rows += cores.measure(small, rounds) + floods.measure(small, rounds // 2)
+    return rows + scale.measure(times=1, rounds=12) + scale.measure(times=10, rounds=12)

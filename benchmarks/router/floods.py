@@ -67,7 +67,20 @@ def measure(bench: rig.Rig, rounds: int) -> list[Row]:
             case, rate = f"{path.name}/{size}/{verdict}", 1e9 / (2 * took[f"beside {verdict}"])
             rows.append(Row(f"flood/{case}", "ns/packet", took[verdict], took["good"]))
             rows.append(Row(f"beside-flood/{case}", "packets/s", rate, 1e9 / took["good"]))
-    return sorted(rows, key=lambda row: row.unit)
+    return [_harness(bench, rounds), *sorted(rows, key=lambda row: row.unit)]
+
+
+def _harness(bench: rig.Rig, rounds: int) -> Row:
+    """The part of every figure that is the feeder's: here it calls a program that does nothing."""
+    flows = bench.traffic.flows[INGRESS.mac]
+    stream = bench.traffic.stream(INGRESS, rig.SIZES[0], flows * (1 + PASSES), len(flows))
+
+    def alone() -> float:
+        bench.feeder.load(stream, bench.feeder.program("pass_to_linux"))
+        return bench.feeder.feed().nanoseconds
+
+    took = rig.best(rounds, {"alone": alone, "good": partial(bench.time, stream)})
+    return Row("feeder-alone", "ns/packet", took["alone"], took["good"])
 
 
 def _bad_frames(traffic: Traffic, flood: _Flood, seen: list[tuple[bytes, str]]) -> Iterator[bytes]:

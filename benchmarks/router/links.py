@@ -6,8 +6,6 @@ the router gets the next headers at the link's far end, and comes in again as fr
 
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -30,15 +28,20 @@ _POLL, _PATIENCE = 0.01, 10  # seconds
 
 
 def measure(bench: rig.Rig, rounds: int) -> list[Row]:
-    traffic, runs = bench.traffic, dict[str, Callable[[], float]]()
-    for size in rig.SIZES:
-        for case, path in _CASES.items():
-            flows = traffic.flows[path.mac]
-            stream = traffic.stream(path, size, flows * (1 + PASSES), len(flows))
-            runs[f"{case}/{size}"] = partial(_time, bench, stream)
-        plain = _plain_ip(size, len(traffic.flows[SIPHASH.mac]))
-        runs[f"linux/{size}"] = partial(_time, bench, plain, "pass_to_linux")
-        runs[f"forward/bare-redirect/{size}"] = partial(_time, bench, plain, "redirect")
+    traffic, routers = bench.traffic, bench.datapath.programs
+    groups: dict[str, tuple[bpf.Program, list[Stream]]] = {}
+    for case, path in _CASES.items():
+        flows = traffic.flows[path.mac]
+        streams = [traffic.stream(path, it, flows * (1 + PASSES), len(flows)) for it in rig.SIZES]
+        groups[case] = routers[path.side], streams
+    plain = [_plain_ip(size, len(flows)) for size in rig.SIZES]
+    groups["forward/bare-redirect"] = bench.feeder.program("redirect"), plain
+    groups["linux"] = bench.feeder.program("pass_to_linux"), plain
+    runs = {
+        f"{case}/{len(stream.frame)}": partial(_time, bench, program, stream)
+        for case, (program, streams) in groups.items()
+        for stream in streams
+    }
 
     Path("/proc/sys/net/ipv4/ip_forward").write_text("1")  # of the test bed's namespace
     for end in ("inside-far", "outside-far"):
@@ -46,8 +49,9 @@ def measure(bench: rig.Rig, rounds: int) -> list[Row]:
     took = rig.best(rounds, runs)
     return [
         Row(f"{case}/{size}", "ns/packet", took[f"{case}/{size}"], took[f"linux/{size}"])
-        for case in (*_CASES, "forward/bare-redirect")
+        for case in groups
         for size in rig.SIZES
+        if case != "linux"
     ]
 
 
@@ -58,15 +62,14 @@ def _plain_ip(size: int, flows: int) -> Stream:
     return Stream(Side.INSIDE, flows, frames * (1 + PASSES))
 
 
-def _time(bench: rig.Rig, stream: Stream, stand_in: str | None = None) -> float:
+def _time(bench: rig.Rig, program: bpf.Program, stream: Stream) -> float:
     """Every frame must come back, and the router must have counted just those that it was given."""
     feeder, (port, other) = bench.feeder, _PORTS[stream.side]
-    router, wanted = bench.datapath.programs[stream.side], len(stream.headers) + IN_FLIGHT
-    with (
-        _in_place_of(router, port, feeder.program(stand_in) if stand_in else None),
-        bench.expecting(Counter() if stand_in else stream.expected),
-    ):
-        feeder.load(stream, router, entrance=index_of(f"{port}-far"), exit=index_of(other))
+    is_router = program is bench.datapath.programs[stream.side]
+    wanted = len(stream.headers) + IN_FLIGHT
+    attach(port, program)
+    with bench.expecting(stream.expected if is_router else Counter()):
+        feeder.load(stream, program, entrance=index_of(f"{port}-far"), exit=index_of(other))
         feeder.program("seed", "SCHED_CLS").run(stream.frame)
         deadline = time.monotonic() + _PATIENCE
         while (timing := feeder.timing()).returned < wanted and time.monotonic() < deadline:
@@ -74,12 +77,3 @@ def _time(bench: rig.Rig, stream: Stream, stand_in: str | None = None) -> float:
     if timing.returned != wanted:
         raise UserError(f"{timing.returned} of {wanted} frames came back", "Run the tests")
     return timing.nanoseconds
-
-
-@contextmanager
-def _in_place_of(router: bpf.Program, port: str, program: bpf.Program | None) -> Iterator[None]:
-    if program:
-        attach(port, program)
-    yield
-    if program:
-        attach(port, router)
