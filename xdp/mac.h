@@ -11,7 +11,8 @@
 #include "umac.h"
 #include "verdict.h"
 
-#define STRIDE 4 /* words or blocks in one turn of a loop */
+#define STRIDE      4 /* words or blocks in one turn of a loop */
+#define UMAC_STRIDE (STRIDE * UMAC_BLOCK)
 
 /* `reserved` is 0, but the verifier cannot tell, so it keeps this pointer apart. If the others
  * shared its bounds, Linux 6.1 would follow the rest of the program once for each length. */
@@ -41,7 +42,7 @@ INLINE u64 siphash_of(const struct packet *p, const struct siphash_key *key, u64
     return siphash_end(&hash, tail, length);
 }
 
-/* Of the bytes after the last whole block, if there are any, with zeros to make one more. */
+/* Of the bytes after the last whole stride, with zeros up to the end of a block. */
 INLINE struct umac_sums nh_of_end(const struct packet *p, const struct umac_key *key, u64 length,
                                   u64 tail)
 {
@@ -57,6 +58,16 @@ INLINE struct umac_sums nh_of_end(const struct packet *p, const struct umac_key 
     }
     if (length % UMAC_BLOCK)
         umac_add_block(&nh, (void *)key->nh + start % UMAC_CHUNK, (u32 *)block);
+
+    start = length & -UMAC_STRIDE;
+
+    const void *whole = (void *)p->apna + start, *part = (void *)key->nh + start % UMAC_CHUNK;
+
+    OPAQUE(whole);
+#pragma unroll
+    for (int at = 0; at < UMAC_STRIDE - UMAC_BLOCK && whole + at + UMAC_BLOCK <= p->end;
+         at += UMAC_BLOCK)
+        umac_add_block(&nh, part + at, whole + at);
     return nh;
 }
 
@@ -71,18 +82,15 @@ INLINE u64 uhash_of(const struct packet *p, const struct umac_key *key, u64 leng
     for (u64 done = 0; done < APNA_MAX_LENGTH; done += UMAC_CHUNK) {
         nh = (struct umac_sums){};
 #pragma nounroll
-        for (u64 offset = 0; offset < UMAC_CHUNK; offset += STRIDE * UMAC_BLOCK) {
+        for (u64 offset = 0; offset < UMAC_CHUNK; offset += UMAC_STRIDE) {
             const void *part = (void *)key->nh + offset;
 
             OPAQUE(block);
             OPAQUE(part);
-#pragma unroll
-            for (int at = 0; at < STRIDE * UMAC_BLOCK; at += UMAC_BLOCK) {
-                if (block + at + UMAC_BLOCK > p->end)
-                    goto last_chunk;
-                umac_add_block(&nh, part + at, block + at);
-            }
-            block += STRIDE * UMAC_BLOCK;
+            if (block + UMAC_STRIDE > p->end)
+                goto last_chunk;
+            umac_add_blocks(&nh, part, block, STRIDE);
+            block += UMAC_STRIDE;
         }
         if (block + 1 > p->end)
             break;

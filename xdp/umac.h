@@ -26,18 +26,31 @@ struct umac_sums {
     u64 of[2];
 };
 
-/* `key` is the part of `nh` at the block's offset in its chunk. */
-INLINE void umac_add_block(struct umac_sums *nh, const u32 *key, const u32 *block)
+/* `key` is the part of `nh` at the first block's offset in its chunk. `count` must be a constant.
+ */
+INLINE void umac_add_blocks(struct umac_sums *nh, const u32 *key, const u32 *words, int count)
 {
 #pragma unroll
-    for (int i = 0; i < 4; i++) {
-        u64 left = block[i], right = block[i + 4], shared = key[i + 4];
+    for (int lane = 0; lane < 4; lane++) {
+        u64 outer = key[lane]; /* the second hash's in one block, and the first's in the next */
 
-        nh->of[0] += add32(key[i], left) * add32(shared, right);
-        nh->of[1] += add32(left, shared) * add32(key[i + 8], right);
-        /* Left alone, the compiler loads the whole block first and runs out of registers. */
-        asm volatile("" : "+r"(nh->of[0]), "+r"(nh->of[1]) : : "memory");
+#pragma unroll
+        for (int i = lane; i < 8 * count; i += 8) {
+            u64 left = words[i], right = words[i + 4], inner = key[i + 4];
+            u64 first = add32(outer, left), second = add32(left, inner);
+
+            nh->of[0] += first * add32(inner, right);
+            outer = key[i + 8];
+            nh->of[1] += second * add32(right, outer);
+            /* Left alone, the compiler loads all the words first and runs out of registers. */
+            asm volatile("" : "+r"(nh->of[0]), "+r"(nh->of[1]) : : "memory");
+        }
     }
+}
+
+INLINE void umac_add_block(struct umac_sums *nh, const u32 *key, const u32 *block)
+{
+    umac_add_blocks(nh, key, block, 1);
 }
 
 /* Modulo the prime, for a sum of less than twice that. A branch on the carry would tell of the key.
