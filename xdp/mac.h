@@ -16,16 +16,16 @@
 
 /* `reserved` is 0, but the verifier cannot tell, so it keeps this pointer apart. If the others
  * shared its bounds, Linux 6.1 would follow the rest of the program once for each length. */
-INLINE const void *cursor_at(const struct packet *p, u32 offset)
+INLINE const void *cursor_of(const struct packet *p)
 {
-    return (void *)p->apna + offset + (*(volatile u8 *)&p->apna->reserved & 1);
+    return (void *)p->apna + (*(volatile u8 *)&p->apna->reserved & 1);
 }
 
 /* `tail` holds the last `length % 8` bytes. */
 INLINE u64 siphash_of(const struct packet *p, const struct siphash_key *key, u64 length, u64 tail)
 {
     struct siphash hash = siphash_begin(key);
-    const u64 *word = cursor_at(p, 0);
+    const u64 *word = cursor_of(p);
 
 #pragma nounroll
     for (u64 done = 0; done < APNA_MAX_LENGTH; done += 8 * STRIDE) {
@@ -75,7 +75,7 @@ INLINE u64 uhash_of(const struct packet *p, const struct umac_key *key, u64 leng
 {
     struct umac_sums end = nh_of_end(p, key, length, tail), nh;
     volatile struct umac_sums polynomial; /* out of the way of the inner loop */
-    const void *block = cursor_at(p, 0);
+    const void *block = cursor_of(p);
 
     polynomial.of[0] = polynomial.of[1] = 1;
 #pragma nounroll
@@ -135,8 +135,8 @@ INLINE enum verdict find_pad(const struct apna *apna, u32 hid, const struct umac
     spare->time_and_ctr = time_and_ctr ^ last_bit;
     block = aes_encrypt(tables, &key->pad, block);
 
-    u64 even = block.column[1] << 32 | block.column[0],
-        odd = block.column[3] << 32 | block.column[2];
+    u64 even = block.column[1] << 32 | block.column[0];
+    u64 odd = block.column[3] << 32 | block.column[2];
 
     *pad = spare->time_and_ctr & last_bit ? even : odd;
     spare->pad = even ^ odd ^ *pad;
