@@ -14,6 +14,7 @@ from apnactl.host.config import HostConfig
 from apnactl.host.dialler import Dialler
 from apnactl.host.directory import Directory
 from apnactl.host.echoes import Echoes
+from apnactl.host.express import Express
 from apnactl.host.flows import PROTOCOL_NAMES, Flow
 from apnactl.host.lookup import Lookup
 from apnactl.host.membership import Membership, Upset
@@ -75,6 +76,7 @@ class Agent:
         self._endpoint.early_data = EarlyDataGuard(membership.now()) if config.early_data else None
         expiry = Alarm(lambda: self.tunnel.run_timers(membership.now()))
         self.tunnel: Tunnel = Tunnel(addresses, write, self, expiry.set, config.max_flows)
+        self._express = Express(self.tunnel, self._endpoint, membership.transmit, write)
         self._dialler = Dialler(config, membership, self.pools, self._endpoint, self.tunnel)
         registrar = Registrar(config.dns, self.lookup.local_service)
         self.publications = Publications(
@@ -90,20 +92,37 @@ class Agent:
         if self.pools.onetime is not None:
             self.pools.onetime.on_stocked = lambda: self._endpoint.resupplied(membership.now())
 
-    def from_program(self, read: tuple[bytes, int]) -> None:
+    def from_program(self, read: tuple[bytes, int]) -> bool:
+        """Like `from_router`, it returns True if it has set no timer and started no task."""
         (packet, piece_size), now = read, self.membership.now()
+        if not piece_size and self._express.send(packet, now):
+            return True
         self._alarm.catch_up(now.monotonic)
         with contextlib.suppress(ProtocolError):  # only TCP, UDP and ICMP are carried
             self.tunnel.from_program(packet, now, piece_size)
+        return False
 
-    def from_router(self, received: list[bytes]) -> None:
-        runs = find_runs(received)
+    def from_router(self, received: list[bytes]) -> bool:
+        runs, hurried = find_runs(received), 0
         for run in runs:
-            self._take_run(run)
-        if malformed := len(received) - sum(map(len, runs)):
-            metrics.REJECTED.inc(malformed)
+            if (
+                len(run) == 1
+                and self.membership.came_through_router(run)
+                and self._express.receive(run[0], self.membership.now())
+            ):
+                hurried += 1
+            else:
+                self._take_run(run)
+        metrics.ACCEPTED.inc(hurried)
+        if hurried == len(received):
+            return True
+        metrics.REJECTED.inc(len(received) - sum(map(len, runs)))
+        return False
 
     def dial(self, flow: Flow, now: Now) -> None:
+        target = self._certificate_at_hand(flow)
+        if target and self._dialler.connect_at_once(flow, target):
+            return
         # The program is sought at once, while its socket is still open.
         group = None if self.is_lookup(flow) else self._dialler.group_of(flow)
         self._dialling.start(self._connect(flow, group))
@@ -201,6 +220,13 @@ class Agent:
             await self._dialler.connect(flow, target, group, is_ours=self.is_lookup(flow))
         except UserError as error:
             self.tunnel.end(flow, error.cause, self.membership.now())
+
+    def _certificate_at_hand(self, flow: Flow) -> Certificate | None:
+        name = self.names.name_at(self.addresses.v4(flow.ends.peer_address))
+        if name and (known := self.lookup.at_hand(name)) and self.directory.is_valid(known):
+            self.names.address_of(name)  # it is still in use
+            return known
+        return None
 
     async def _certificate_at(self, address: int) -> Certificate:
         if address == self.addresses.dns_service:

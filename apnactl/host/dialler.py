@@ -39,6 +39,7 @@ class Dialler:
         self._endpoint = endpoint
         self._tunnel = tunnel
         self._programs = Programs()
+        self._expects_groups = config.granularity != "flow"
         self._search_time = RateLimiter(*_SEARCH_BUDGET)
         self._identities: dict[Hashable, tuple[Identity, float]] = {}  # with when to replace each
         self._connections: dict[tuple[Hashable, bytes], Initiator] = {}
@@ -54,10 +55,28 @@ class Dialler:
             self._search_time.charge(None, started, (monotonic() - started) * 1e6)
         flow.program = str(program) if program else None
         if program and program.application:
+            self._expects_groups = True
             return program.application
         if granularity == "host":
             return flow.ends.address if self._is_from_lan(flow) else "host"
         return program.executable if program and shares else None
+
+    def connect_at_once(self, flow: Flow, target: Certificate) -> bool:
+        """Sends the INIT first, and seeks the flow's program while that travels.
+
+        It bets that the flow belongs to no group, until it has met the first of `host exec`.
+        """
+        if self._expects_groups or self._config.early_data:
+            return False
+        if (spare := self._pools.data.take()) is None:
+            return False
+        connection = self._open(Call(spare, target, self._pools.data.take))
+        connection.run_timers(now := self._now())
+        if connection.ended or self.group_of(flow) is not None:
+            connection.abandon(Ending.CLOSED, now)
+            return False
+        self._tunnel.connected(flow, connection, now)
+        return True
 
     async def connect(
         self, flow: Flow, target: Certificate, group: Hashable | None, *, is_ours: bool

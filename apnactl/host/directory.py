@@ -3,12 +3,13 @@
 import asyncio
 import contextlib
 from collections import OrderedDict
+from functools import lru_cache
 
 from apnactl.errors import ProtocolError, UserError
 from apnactl.host.membership import DeclinedError, Membership
 from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.control import Op
-from apnactl.protocol.descriptor import Descriptor, UnknownIssuerError, verify_certificate
+from apnactl.protocol.descriptor import Descriptor, UnknownIssuerError, issuer_of
 from apnactl.protocol.packet import dotted
 from apnactl.protocol.ratelimit import RateLimiter
 from apnactl.system.clock import monotonic
@@ -17,6 +18,10 @@ from apnactl.system.daemon import Background
 MAX_DESCRIPTORS = 4096
 REFRESH_AFTER = 3600.0
 FETCHES_PER_AID = (1, 4)  # per second, and at once
+
+# Only of certificates that we call. For one in a handshake, the time saved would tell the peer
+# that it has met this host before.
+_check_signature = lru_cache(1024)(Certificate.check_signature)
 
 
 class Directory:
@@ -47,12 +52,23 @@ class Directory:
     async def verify(self, certificate: Certificate) -> None:
         try:
             try:
-                verify_certificate(certificate, self.get, self._membership.now().unix)
+                self._verify(certificate)
             except UnknownIssuerError as unknown:
                 await self.fetch(unknown.aid)
-                verify_certificate(certificate, self.get, self._membership.now().unix)
+                self._verify(certificate)
         except ProtocolError as error:
             raise UserError(str(error), "Get the server's current certificate") from None
+
+    def is_valid(self, certificate: Certificate) -> bool:
+        """By what is known now."""
+        try:
+            self._verify(certificate)
+        except ProtocolError:
+            return False
+        return True
+
+    def _verify(self, certificate: Certificate) -> None:
+        _check_signature(certificate, issuer_of(certificate, self.get, self._membership.now().unix))
 
     async def _refresh(self, aid: int) -> None:
         with contextlib.suppress(UserError):

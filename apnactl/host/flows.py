@@ -46,12 +46,12 @@ class Flow:
         self.state = State.OPENING if ends.protocol == TCP else State.OPEN
         self.connection: Connection | None = None  # None while an outgoing one is being made
         self.waiting: list[Datagram] = []  # for that connection
-        self.last_sent: Datagram | None = None  # what a reset would answer
+        self.last_sent: bytes | None = None  # the start of the segment that a reset would answer
         self.last_active = monotonic
         self.program: str | None = None
         # What an incoming flow has delivered by IPv4, while it may yet have to try IPv6.
         self.unanswered: list[Frame] | None = None
-        address_sum = ends.address + ends.peer_address
+        address_sum = (ends.address + ends.peer_address) % 0xFFFF
         self.disguise = Disguise(ends.protocol, address_sum, ends.port, 0, secrets.randbits(32))
         self._finished: set[bool] = set()  # the directions that have had a FIN
 
@@ -79,7 +79,7 @@ class Flow:
 class FlowTable:
     def __init__(self) -> None:
         self.incoming = 0
-        self._by_ends: dict[Ends, Flow] = {}
+        self._by_ends: dict[tuple[int, ...], Flow] = {}
         self._by_connection: dict[Connection, dict[tuple[int, int, int], Flow]] = {}
 
     def __len__(self) -> int:
@@ -91,7 +91,7 @@ class FlowTable:
     def __contains__(self, flow: Flow) -> bool:
         return self._by_ends.get(flow.ends) is flow
 
-    def local(self, ends: Ends) -> Flow | None:
+    def local(self, ends: tuple[int, ...]) -> Flow | None:
         return self._by_ends.get(ends)
 
     def on(self, connection: Connection) -> dict[tuple[int, int, int], Flow]:

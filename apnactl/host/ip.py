@@ -69,12 +69,15 @@ def decode(packet: bytes, *, partial: bool = False) -> Datagram:
 
 
 def encode(datagram: Datagram) -> bytes:
+    return packet(*datagram[:4])
+
+
+def packet(source: int, destination: int, protocol: int, payload: bytes) -> bytes:
     """ICMP gets its checksum here. Linux may fragment the result on its way to a LAN."""
-    source, destination, protocol, payload, *_ = datagram
     if not is_v6(source):
         if protocol == ICMP:
             payload = _with_checksum(payload, 2, 0)
-        return Datagram(source, destination, protocol, payload, 64, next(_ids) & 0xFFFF, 0).encode()
+        return ipv4.encode(source, destination, protocol, payload, 64, next(_ids) & 0xFFFF, 0)
     if protocol == ICMP:
         protocol, payload = _ICMPV6, _V6_ICMP_OF[payload[:2]] + payload[2:]
     pseudo_header = source + destination + protocol + len(payload)

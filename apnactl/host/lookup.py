@@ -58,12 +58,15 @@ class Lookup:
             return mapped
         if any(lies_in(name, domain) for domain in self._local_domains):
             return None
-        known = self._known.get(name)
-        if known and self._now().monotonic < known.fresh_until and self._is_current(known):
+        if known := self._fresh(name):
             return known.certificate
         if name not in self._asking:
             self._asking[name] = asyncio.create_task(self._refresh(name))
         return await asyncio.shield(self._asking[name])
+
+    def at_hand(self, name: str) -> Certificate | None:
+        """What `find` would return without asking anyone, if that is a certificate."""
+        return self._names.mapped(name) or (it.certificate if (it := self._fresh(name)) else None)
 
     async def require(self, name: str) -> Certificate:
         certificate = await self.find(name)
@@ -77,6 +80,11 @@ class Lookup:
         """Its server did not answer, and may have a new certificate."""
         if name in self._known:
             self._known[name] = self._known[name]._replace(fresh_until=0)
+
+    def _fresh(self, name: str) -> _Known | None:
+        known = self._known.get(name)
+        is_fresh = known and self._now().monotonic < known.fresh_until and self._is_current(known)
+        return known if is_fresh else None
 
     def _is_current(self, known: _Known) -> bool:
         if known.certificate:

@@ -114,13 +114,6 @@ class Membership:
         return Sender(Address(self.grant.aid, ephid), self._keys.mac)
 
     def transmit(self, run: Run) -> None:
-        if (kind := run[0][1]) == PacketType.INIT:
-            self._calling_since = min(self._calling_since, monotonic())
-            if monotonic() - self._calling_since > _SUSPICIOUS_SILENCE:
-                self._suspect()
-        elif kind == PacketType.RESP and self.registry.others and monotonic() > self._check_at:
-            self._check_at = monotonic() + _CHECK_ROUTER_EVERY
-            self._suspect()  # calls can come in by one router while ours is dead
         try:
             self._uplink.send(run)
         except OSError as error:  # no route or no buffer: a loss like any other
@@ -129,6 +122,13 @@ class Membership:
         else:
             self._send_error = None
             metrics.SENT.inc(len(run))
+        if (kind := run[0][1]) == PacketType.INIT:
+            self._calling_since = min(self._calling_since, monotonic())
+            if monotonic() - self._calling_since > _SUSPICIOUS_SILENCE:
+                self._suspect()
+        elif kind == PacketType.RESP and self.registry.others and monotonic() > self._check_at:
+            self._check_at = monotonic() + _CHECK_ROUTER_EVERY
+            self._suspect()  # calls can come in by one router while ours is dead
 
     @property
     def device(self) -> str:
@@ -141,12 +141,13 @@ class Membership:
             self._send(Message(Op.DESCRIPTOR, secrets.randbits(32), self.now().unix, aid))
         return self._send_error
 
-    def accept(self, run: Run) -> Packet:
-        """Returns the first packet.
+    def came_through_router(self, run: Run) -> bool:
+        """A packet that came around it must provoke nothing, or it would unmask us."""
+        return have_valid_hop_tags(self._keys.down, run)
 
-        One that came around the router must provoke nothing, or it would unmask us.
-        """
-        if not have_valid_hop_tags(self._keys.down, run):
+    def accept(self, run: Run) -> Packet:
+        """Returns the first packet."""
+        if not self.came_through_router(run):
             raise ProtocolError("the packet did not come through our router")
         self._calling_since, packet = NEVER, Packet.decode(run[0])
         if abs(seconds_until(packet.time, self.now().unix)) > _CLOCK_STEP:  # yet the router took it

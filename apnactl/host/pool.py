@@ -42,7 +42,8 @@ class Pool(Generic[T]):
     def take(self) -> T | None:
         """At random, so that the order of use does not show the order of issue."""
         self._discard_stale()
-        self._taken.set()
+        if len(self._spares) - 1 <= self._refill_at:
+            self._taken.set()
         return self._spares.pop(secrets.randbelow(len(self._spares)))[0] if self._spares else None
 
     async def acquire(self) -> T:

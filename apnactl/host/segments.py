@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from apnactl.errors import ProtocolError
 from apnactl.host.ip import ECHO, ECHO_REPLY
+from apnactl.native import has_twin
 from apnactl.protocol.ipv4 import ICMP, TCP, UDP, word_sum
 from apnactl.protocol.offload import ACK, SYN, TCP_HEADER_SIZE
 
@@ -17,6 +18,7 @@ _UDP_HEADER_SIZE = 8
 _CHECKSUM_AT = {TCP: 16, UDP: 6}
 _PORTS = Struct("!HH")
 _U16, _U32 = Struct("!H"), Struct("!I")
+_SOURCE, _DESTINATION = 0, 2  # where the ports stand
 _END, _NOP, _MSS, _TIMESTAMPS = 0, 1, 2, 8
 
 
@@ -68,41 +70,47 @@ class Disguise(NamedTuple):
     wire_port: int
     clock_offset: int
 
-    def put_on(self, segment: bytes, header: Header, max_segment: int) -> bytes:
+    def put_on(self, segment: bytes, max_segment: int) -> bytes:
         if self.protocol == ICMP:
-            return with_ports(ICMP, segment, self.wire_port, header.destination_port)
-        new = bytearray(segment[: header.size])
-        _U16.pack_into(new, 0, self.wire_port)
-        self._rewrite_options(new, max_segment, sent=self.clock_offset, echoed=0)
-        return self._finish(segment, new, -self.address_sum)
+            return with_ports(ICMP, segment, self.wire_port, ports_of(ICMP, segment)[1])
+        changes = _SOURCE, self.wire_port, self.clock_offset, 0, max_segment, -self.address_sum
+        return rewritten(self.protocol, segment, *changes)
 
-    def take_off(self, segment: bytes, header: Header, max_segment: int) -> bytes:
+    def take_off(self, segment: bytes, max_segment: int) -> bytes:
         if self.protocol == ICMP:
-            return with_ports(ICMP, segment, header.source_port, self.port)
-        new = bytearray(segment[: header.size])
-        _U16.pack_into(new, 2, self.port)
-        echoed = -self.clock_offset if header.flags & ACK else 0
-        self._rewrite_options(new, max_segment, sent=0, echoed=echoed)
-        return self._finish(segment, new, self.address_sum)
+            return with_ports(ICMP, segment, ports_of(ICMP, segment)[0], self.port)
+        changes = _DESTINATION, self.port, 0, -self.clock_offset, max_segment, self.address_sum
+        return rewritten(self.protocol, segment, *changes)
 
-    def _rewrite_options(self, header: bytearray, max_segment: int, sent: int, echoed: int) -> None:
-        for kind, at, size in _options(header):
-            if (kind, size) == (_TIMESTAMPS, 8):
-                _add(header, at, sent)
-                _add(header, at + 4, echoed)
-            elif (kind, size) == (_MSS, 2):
-                (mss,) = _U16.unpack_from(header, at)
-                _U16.pack_into(header, at, min(mss, max_segment - TCP_HEADER_SIZE))
 
-    def _finish(self, segment: bytes, header: bytearray, added_to_sum: int) -> bytes:
-        """The checksum is updated and not computed anew, so a damaged segment stays damaged."""
-        at = _CHECKSUM_AT[self.protocol]
-        (check,) = _U16.unpack_from(header, at)
-        if check or self.protocol == TCP:  # in UDP, 0 means that there is none
-            added_to_sum += word_sum(header) - word_sum(segment[: len(header)])
-            check = (check - added_to_sum) % 0xFFFF
-            _U16.pack_into(header, at, check or (0xFFFF if self.protocol == UDP else 0))
-        return bytes(header) + segment[len(header) :]
+@has_twin
+def rewritten(
+    protocol: int,
+    segment: bytes,
+    port_at: int,
+    port: int,
+    added_to_sent: int,
+    added_to_echoed: int,
+    max_segment: int,
+    added_to_sum: int,
+) -> bytes:
+    """The checksum is updated and not computed anew, so a damaged segment stays damaged."""
+    _, _, flags, size = read_header(protocol, segment)
+    header = bytearray(segment[:size])
+    _U16.pack_into(header, port_at, port)
+    for kind, at, length in _options(header):
+        if (kind, length) == (_TIMESTAMPS, 8):
+            _add(header, at, added_to_sent)
+            _add(header, at + 4, added_to_echoed if flags & ACK else 0)
+        elif (kind, length) == (_MSS, 2):
+            (mss,) = _U16.unpack_from(header, at)
+            _U16.pack_into(header, at, min(mss, max_segment - TCP_HEADER_SIZE))
+
+    (check,) = _U16.unpack_from(header, at := _CHECKSUM_AT[protocol])
+    if check or protocol == TCP:  # in UDP, 0 means that there is none
+        check = (check - added_to_sum - word_sum(header) + word_sum(segment[:size])) % 0xFFFF
+        _U16.pack_into(header, at, check or (0xFFFF if protocol == UDP else 0))
+    return bytes(header) + segment[size:]
 
 
 def _add(header: bytearray, at: int, amount: int) -> None:

@@ -125,7 +125,8 @@ class Tunnel:
         if flow.state is not State.CLOSED or shut_off:
             self._switch.report(flow, why)
         if flow.state is not State.CLOSED and flow.last_sent:
-            self._refuse(flow.last_sent)
+            protocol, address, _, peer_address, _ = flow.ends
+            self._refuse(Datagram(address, peer_address, protocol, flow.last_sent))
         if shut_off and flow.outgoing and flow.ends.protocol != TCP:
             # Kept while the program goes on sending, or it would get a new EphID unasked.
             flow.state = State.SHUT_OFF
@@ -255,9 +256,9 @@ class Tunnel:
             len(it.body) for it in kept
         ) < _KEPT_FOR_IPV6:
             kept.extend(() if frame.piece_size else (frame,))
-        segment = flow.disguise.take_off(frame.body, header, _max_segment(flow, connection))
+        segment = flow.disguise.take_off(frame.body, _max_segment(flow, connection))
         protocol, address, _, peer_address, _ = flow.ends
-        self._write(ip.encode(Datagram(peer_address, address, protocol, segment)), frame.piece_size)
+        self._write(ip.packet(peer_address, address, protocol, segment), frame.piece_size)
 
     def _send_error(self, icmp: bytes, now: Now) -> None:
         error, quoted = InnerError.from_program(icmp)
@@ -289,11 +290,9 @@ class Tunnel:
 
     def _send(self, flow: Flow, datagram: Datagram, header: Header, now: Now) -> None:
         self._observe(flow, header, now, from_program=True)
-        flow.last_sent, flow.unanswered = datagram, None
-        if datagram.piece_size:  # or each flow could hold on to 64 kB
-            flow.last_sent = Datagram(*datagram[:3], datagram.payload[: header.size])
+        flow.last_sent, flow.unanswered = datagram.payload[:MTU], None
         if connection := flow.connection:
-            segment = flow.disguise.put_on(datagram.payload, header, _max_segment(flow, connection))
+            segment = flow.disguise.put_on(datagram.payload, _max_segment(flow, connection))
             connection.send(
                 Frame(FrameType.IP, datagram.protocol, segment, datagram.piece_size), now
             )

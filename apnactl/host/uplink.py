@@ -56,10 +56,11 @@ class Uplink:
             opened.close()
 
     def send(self, run: Run) -> None:
-        datagrams.send(self._way[0], GRE_HEADER, run, self._way[1])
+        link, router = self._way
+        datagrams.send(link, GRE_HEADER, run, router)
 
     @contextlib.contextmanager
-    def reading(self, handle: Callable[[list[bytes]], None]) -> Iterator[None]:
+    def reading(self, handle: Callable[[list[bytes]], bool | None]) -> Iterator[None]:
         """`handle` gets GRE. Its outer source does not matter: the hop tag is the proof."""
         with contextlib.ExitStack() as stack:
             for link in filter(None, (self._udp, self._gre)):

@@ -2,6 +2,7 @@
 #include "datagrams.h"
 #include "offload.h"
 #include "runs.h"
+#include "segments.h"
 #include "tags.h"
 
 #define TWIN(name) {#name, name, METH_VARARGS}
@@ -11,6 +12,7 @@ static PyMethodDef functions[] = {
     TWIN(cut),
     TWIN(join),
     TWIN(find_runs),
+    TWIN(rewritten),
     TWIN(signed_run),
     TWIN(have_valid_macs),
     TWIN(with_hop_tags),

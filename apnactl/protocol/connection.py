@@ -124,6 +124,7 @@ class Connection(ABC):
         frames = session.open(packet, now)
         # Not DATA_OT, since nothing is gained by shutting off an EphID that is spent.
         self.last_received = (packet, session.local.credential)
+        session.may_hurry_in_until = min(now.monotonic + limits.HURRY_FOR, session.ends)
         self._take(session, frames, now)
 
     def receive_run(self, first: Packet, run: Run, index: int, now: Now) -> int:
@@ -235,6 +236,9 @@ class Connection(ABC):
     def _transmit(self, run: Run, now: Now) -> None:
         self._last_sent = now.monotonic
         self._board.transmit_run(run)
+        session = self.session
+        if session and self._is_steady() and self._onetime.supply is None and not session.is_worn:
+            session.may_hurry_out_until = min(now.monotonic + limits.HURRY_FOR, session.ends)
 
     def _take(self, session: Session, frames: list[Frame], now: Now) -> None:
         self.binding = self.binding or session.handshake_hash

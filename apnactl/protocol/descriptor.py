@@ -112,11 +112,15 @@ Descriptors = Callable[[int], Descriptor | None]
 
 
 def verify_certificate(certificate: Certificate, descriptors: Descriptors, unix: float) -> None:
+    certificate.check_signature(issuer_of(certificate, descriptors, unix))
+
+
+def issuer_of(certificate: Certificate, descriptors: Descriptors, unix: float) -> bytes:
+    """The key that must have signed it, if both are still good."""
     if has_passed(certificate.expires, unix):
         raise ProtocolError("the certificate has expired")
     descriptor = descriptors(certificate.address.aid)
     for key_set in descriptor.accepted_key_sets(unix) if descriptor else ():
         if key_set.id == certificate.key_id:
-            certificate.check_signature(key_set.signing_key)
-            return
+            return key_set.signing_key
     raise UnknownIssuerError(certificate.address.aid)

@@ -27,6 +27,19 @@ def checksum(data: bytes) -> int:
     return -word_sum(data) % 0xFFFF
 
 
+def encode(
+    source: int, destination: int, protocol: int, payload: bytes, ttl: int, ident: int, place: int
+) -> bytes:
+    length = HEADER_SIZE + len(payload)
+    check = (
+        -(0x4500 + length + ident + place + (ttl << 8) + protocol + source + destination) % 0xFFFF
+    )
+    return (
+        _HEADER.pack(0x45, 0, length, ident, place, ttl, protocol, check, source, destination)
+        + payload
+    )
+
+
 class Datagram(NamedTuple):
     source: int
     destination: int
@@ -50,11 +63,7 @@ class Datagram(NamedTuple):
         return bool(self.flags_and_offset & (_MORE_FRAGMENTS | _OFFSET_MASK))
 
     def encode(self) -> bytes:
-        length = HEADER_SIZE + len(self.payload)
-        before = 0x45, 0, length, self.id, self.flags_and_offset, self.ttl, self.protocol
-        after = self.source, self.destination
-        check = checksum(_HEADER.pack(*before, 0, *after))
-        return _HEADER.pack(*before, check, *after) + self.payload
+        return encode(*self[:7])
 
     @classmethod
     def decode(cls, data: bytes, *, partial: bool = False) -> Self:

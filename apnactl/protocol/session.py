@@ -5,7 +5,7 @@ from struct import Struct
 from apnactl.errors import ProtocolError
 from apnactl.protocol import limits
 from apnactl.protocol.certificate import Certificate
-from apnactl.protocol.clock import Now, seconds_until
+from apnactl.protocol.clock import NEVER, Now, seconds_until
 from apnactl.protocol.crypto import TAG_SIZE
 from apnactl.protocol.frames import Frame, decode_frames
 from apnactl.protocol.identity import Identity
@@ -35,9 +35,11 @@ class Session:
         self.peer = peer
         self.sent = 0
         self.peer_tokens: TokenKey | None = None  # once the peer takes DATA_OT
+        # Until then, small DATA packets may skip their connection, whose timers are set.
+        self.may_hurry_out_until = self.may_hurry_in_until = -NEVER
         self._peer_index = peer_index
         self._transport = transport
-        self._window = ReplayWindow()
+        self.window = ReplayWindow()
         self._header = Packet(PacketType.DATA, local.address, peer.address, b"", 0, 0).encode()
         self._outgoing = associated_data(PacketType.DATA, local.address, peer.address)
         self._incoming = associated_data(PacketType.DATA, peer.address, local.address)
@@ -58,11 +60,11 @@ class Session:
 
     @property
     def highest_received(self) -> int:
-        return self._window.highest
+        return self.window.highest
 
     @property
     def is_worn(self) -> bool:
-        return max(self.sent, self._window.highest + 1) >= limits.REKEY_AFTER_PACKETS
+        return max(self.sent, self.window.highest + 1) >= limits.REKEY_AFTER_PACKETS
 
     def can_send(self, now: Now, count: int = 1) -> bool:
         return now.monotonic < self.ends and self.sent + count <= limits.REJECT_AFTER_PACKETS
@@ -87,7 +89,7 @@ class Session:
 
     def run(self, packets: list[bytes], now: Now) -> Run:
         """Takes each packet's frames."""
-        return self.local.sender.run(self._header, list(map(self.seal, packets)), now.unix)
+        return self.local.sender.run(self._header, [*map(self.seal, packets)], now.unix)
 
     def open(self, packet: Packet, now: Now) -> list[Frame]:
         return self._decrypt(packet.payload, self._number_of(packet), self._incoming, now)
@@ -100,8 +102,25 @@ class Session:
             decrypt(n, packet[_SEALED:], self._incoming + packet[HEADER_SIZE:_SEALED])
             for n, packet in enumerate(run, start)
         ]
-        self._window.record(start, len(run))
+        self.window.record(start, len(run))
         return opened
+
+    def peek(self, packet: bytes) -> tuple[int, bytes]:
+        """The number and frames of a fresh DATA packet, or no frames. The caller records it."""
+        prefix = packet[HEADER_SIZE:_SEALED]
+        n = int.from_bytes(prefix[4:])
+        if (
+            packet[:2] + packet[16:56] == self._incoming
+            and n < limits.REKEY_AFTER_PACKETS
+            and self.window.is_fresh(n)
+        ):
+            try:
+                return n, self._transport.receive.decrypt(
+                    n, packet[_SEALED:], self._incoming + prefix
+                )
+            except ProtocolError:
+                pass
+        return n, b""
 
     def open_once(self, packet: Packet, n: int, now: Now) -> list[Frame]:
         associated = associated_data(PacketType.DATA_OT, packet.source, packet.destination)
@@ -117,12 +136,12 @@ class Session:
     def _check(self, n: int, count: int, now: Now) -> None:
         if now.monotonic >= self.ends or n + count > limits.REJECT_AFTER_PACKETS:
             raise ProtocolError("the session's keys are too old")
-        if not self._window.is_fresh(n, count):
+        if not self.window.is_fresh(n, count):
             raise ProtocolError("the packet was seen before")
 
     def _decrypt(self, payload: bytes, n: int, associated: bytes, now: Now) -> list[Frame]:
         prefix, ciphertext = payload[:TOKEN_SIZE], payload[TOKEN_SIZE:]  # or the index and n
         self._check(n, 1, now)
         frames = self._transport.receive.decrypt(n, ciphertext, associated + prefix)
-        self._window.record(n)
+        self.window.record(n)
         return decode_frames(frames)

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 from apnactl.errors import UserError
 from apnactl.system import logs
 from apnactl.system.processes import become
+from apnactl.system.selector import EventLoop
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +47,8 @@ def run(main: Callable[[], Coroutine[Any, Any, None]], log_format: str) -> None:
 
     logs.configure(log_format)
     try:
-        asyncio.run(until_signalled())
+        with asyncio.Runner(loop_factory=EventLoop) as runner:
+            runner.run(until_signalled())
     except RestartError:
         _tell_systemd("RELOADING=1")
         become([sys.executable, *sys.orig_argv[1:]], os.environ)
@@ -59,7 +61,7 @@ def run(main: Callable[[], Coroutine[Any, Any, None]], log_format: str) -> None:
 
 @contextlib.contextmanager
 def reading(
-    fd: int, read: Callable[[], T], handle: Callable[[T], None], reads: int = 64
+    fd: int, read: Callable[[], T], handle: Callable[[T], object], reads: int = 64
 ) -> Iterator[None]:
     """Hands on whatever arrives at a non-blocking descriptor. After `reads`, others get a turn.
 
@@ -95,6 +97,32 @@ def reading(
         raise
     finally:
         loop.remove_reader(fd)
+
+
+@contextlib.contextmanager
+def reading_eagerly(
+    fd: int, read: Callable[[], T], handle: Callable[[T], bool | None]
+) -> Iterator[None]:
+    """As `reading`, but sooner. `handle` returns True if it has given the loop nothing to do."""
+    loop = asyncio.get_running_loop()
+    eager = loop.selector.eager if isinstance(loop, EventLoop) else {}
+
+    def serve() -> bool:
+        try:
+            item = read()
+        except OSError:
+            return False
+        except UserError:
+            del eager[fd]  # so that `reading` meets it
+            return False
+        return bool(handle(item))
+
+    with reading(fd, read, handle, reads=1):
+        eager[fd] = serve
+        try:
+            yield
+        finally:
+            eager.pop(fd, None)
 
 
 class Background:

@@ -3,6 +3,7 @@
 import errno
 import socket
 import sys
+import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from functools import partial
@@ -16,21 +17,25 @@ BATCH = 64  # messages in one call, which is also the most that Linux cuts a UDP
 
 _UDP_SEGMENT, _UDP_GRO = 103, 104
 _LARGEST = 0xFFFF - 28
+_FULL_SIZE = 1200
+_GATHER_FOR = 0.0002  # seconds
 
 
 def reading(
-    link: socket.socket, handle: Callable[[list[bytes], Source], None]
+    link: socket.socket, handle: Callable[[list[bytes], Source], bool | None]
 ) -> AbstractContextManager[None]:
-    """Hands on what one sender has waiting, without IP headers."""
+    """Hands on what one sender has waiting, without IP headers, as `reading_eagerly` does."""
 
-    def each_sender(batch: list[tuple[Source, list[bytes]]]) -> None:
+    def each_sender(batch: list[tuple[Source, list[bytes]]]) -> bool:
+        is_quiet = True
         for source, received in batch:
-            handle(received, source)
+            is_quiet &= bool(handle(received, source))
+        return is_quiet
 
     if not _is_raw(link):
         link.setsockopt(socket.IPPROTO_UDP, _UDP_GRO, 1)
-    receive = partial(receive_batch, link.fileno(), _is_raw(link))
-    return daemon.reading(link.fileno(), receive, each_sender, reads=1)
+    receive = partial(_gather, link.fileno(), _is_raw(link))
+    return daemon.reading_eagerly(link.fileno(), receive, each_sender)
 
 
 def send(link: socket.socket, prefix: bytes, bodies: list[bytes], to: Source) -> None:
@@ -39,6 +44,19 @@ def send(link: socket.socket, prefix: bytes, bodies: list[bytes], to: Source) ->
         link.sendto(prefix + bodies[0], to)
     elif _is_raw(link) or not _send_coalesced(link, prefix, bodies, to):
         send_batch(link.fileno(), prefix, bodies, to)
+
+
+def _gather(fd: int, is_raw: bool) -> list[tuple[Source, list[bytes]]]:
+    """In the middle of a burst it waits once for more, as a NIC holds back its interrupt."""
+    batch = receive_batch(fd, is_raw)
+    source, received = batch[-1]
+    if 1 < len(received) < BATCH // 2 and len(received[-1]) >= _FULL_SIZE:
+        time.sleep(_GATHER_FOR)
+        with suppress(BlockingIOError):
+            more = receive_batch(fd, is_raw)
+            received += more.pop(0)[1] if more[0][0] == source else ()
+            batch += more
+    return batch
 
 
 def _is_raw(link: socket.socket) -> bool:

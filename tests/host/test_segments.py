@@ -16,11 +16,11 @@ addresses = st.tuples(words, words)
 
 
 def put_on(disguise, segment, max_segment=1368):
-    return disguise.put_on(segment, read_header(disguise.protocol, segment), max_segment)
+    return disguise.put_on(segment, max_segment)
 
 
 def take_off(disguise, segment, max_segment=1368):
-    return disguise.take_off(segment, read_header(disguise.protocol, segment), max_segment)
+    return disguise.take_off(segment, max_segment)
 
 
 @given(addresses, ports, ports, words, words, words, st.integers(0, 3), st.binary(max_size=9))

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from apnactl import native
+from apnactl.host.segments import rewritten
 from apnactl.protocol import offload, runs, tags
 from apnactl.protocol.encapsulation import GRE_HEADER
 from apnactl.protocol.offload import ACK, FIN, PSH
@@ -72,7 +73,7 @@ counters = st.sampled_from([0, 1, 2**32 - 2])
 def test_the_extension_is_built_and_every_function_of_it_has_a_reference():
     assert native.LANGUAGE == "c"
     assert {it for it in dir(native.TWINS) if it[0] != "_"} == set(native.REFERENCES)
-    assert (offload.cut, runs.find_runs) == (native.TWINS.cut, native.TWINS.find_runs)
+    assert (rewritten, runs.find_runs) == (native.TWINS.rewritten, native.TWINS.find_runs)
 
 
 def test_without_it_the_references_run(monkeypatch):
@@ -91,6 +92,30 @@ def test_word_sum(data):
 @given(segments | filled(0, 80), st.integers(-1, 1500))
 def test_cut(segment, size):
     both("cut", segment, size)
+
+
+options = st.lists(
+    st.sampled_from(
+        [b"\0", b"\1", b"\2\4\5\xb4", timestamps(2**32 - 1, 0, 0), b"\x08\x0a", b"\3\1"]
+    ),
+    max_size=4,
+).map(b"".join)
+headers = st.builds(
+    tcp, st.just((0, 0)), st.just(1), st.just(2), st.sampled_from([0, ACK]), options
+)
+offsets = st.integers(-(2**32), 2**32)
+
+
+@many
+@given(
+    st.sampled_from([6, 17]),
+    headers | filled(0, 70),
+    st.sampled_from([0, 2]),
+    st.integers(0, 65535),
+    st.tuples(offsets, offsets, st.integers(1100, 1500), st.integers(-65534, 65534)),
+)
+def test_rewritten(protocol, segment, port_at, port, changes):
+    both("rewritten", protocol, segment, port_at, port, *changes)
 
 
 @st.composite
