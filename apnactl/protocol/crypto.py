@@ -1,12 +1,14 @@
 """The primitives, each taken from a library and given the protocol's conventions."""
 
 import secrets
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Self
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.hmac import HMAC
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from nacl import bindings
 from nacl.exceptions import CryptoError
@@ -18,6 +20,8 @@ KEY_SIZE = 32
 SIGNATURE_SIZE = 64
 TAG_SIZE = 16
 NONCE_SIZE = 12
+
+_UNSALTED = HMAC(bytes(KEY_SIZE), SHA256())
 
 
 def new_secret() -> bytes:
@@ -31,6 +35,18 @@ def label(name: str) -> bytes:
 
 def kdf(key: bytes, info: bytes, length: int, salt: bytes | None = None) -> bytes:
     return HKDF(SHA256(), length, salt, info).derive(key)
+
+
+def kdf_each(key: bytes, infos: Iterable[bytes]) -> list[bytes]:
+    """As `kdf` with 32 bytes for each, at a third of the cost, since they share all but one step."""
+    extract = _UNSALTED.copy()
+    extract.update(key)
+    keyed, derived = HMAC(extract.finalize(), SHA256()), []
+    for info in infos:
+        expand = keyed.copy()
+        expand.update(info + b"\1")
+        derived.append(expand.finalize())
+    return derived
 
 
 def siphash(key: bytes, message: bytes) -> bytes:

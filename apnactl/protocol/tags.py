@@ -7,13 +7,14 @@ from struct import Struct
 from typing import Self
 
 from apnactl.native import has_twin
-from apnactl.protocol.crypto import ExchangeKey, kdf, label, siphash
+from apnactl.protocol.crypto import ExchangeKey, kdf, kdf_each, label, siphash
 from apnactl.protocol.packet import HEADER_SIZE
 from apnactl.protocol.umac import Umac
 
 _HOPS, _TIME, _MAC, _HOP_TAG = 6, 8, 56, 64  # offsets in the header
 _TIME_AND_CTR, _SOURCE_IV = slice(8, 16), slice(32, 36)
 _COUNTED = Struct("!2sH8sI56s")  # the header, around its length and its counter
+_MAC_LABEL, _DOWN_LABEL = label("mac"), label("down")
 
 MacKey = bytes | Umac  # SipHash needs no schedule
 
@@ -32,11 +33,8 @@ class HostKeys:
 
     @classmethod
     def derive(cls, k_ha: bytes, mac_algorithm: int = MacAlgorithm.SIPHASH) -> Self:
-        key = kdf(k_ha, label("mac") + mac_algorithm.to_bytes(2), 16)
-        return cls(
-            mac=Umac(key) if mac_algorithm == MacAlgorithm.UMAC else key,
-            down=kdf(k_ha, label("down"), 16),
-        )
+        mac, down = kdf_each(k_ha, (_MAC_LABEL + mac_algorithm.to_bytes(2), _DOWN_LABEL))
+        return cls(Umac(mac[:16]) if mac_algorithm == MacAlgorithm.UMAC else mac[:16], down[:16])
 
 
 def pair_key(own: ExchangeKey, own_aid: int, peer: bytes, peer_aid: int, *, sending: bool) -> bytes:
