@@ -8,14 +8,14 @@ from collections.abc import Callable, Hashable
 from ipaddress import ip_address
 
 from apnactl.errors import ProtocolError, UserError
-from apnactl.host import aa_client, metrics
+from apnactl.host import aa_client, metrics, offloads
 from apnactl.host.addresses import AddressPlan
 from apnactl.host.config import HostConfig
 from apnactl.host.dialler import Dialler
 from apnactl.host.directory import Directory
 from apnactl.host.echoes import Echoes
-from apnactl.host.express import Express
 from apnactl.host.flows import PROTOCOL_NAMES, Flow
+from apnactl.host.lanes import hurry_in, hurry_out
 from apnactl.host.lookup import Lookup
 from apnactl.host.membership import Membership, Upset
 from apnactl.host.names import Names
@@ -38,7 +38,7 @@ from apnactl.protocol.packet import Address, Packet, PacketType, dotted
 from apnactl.protocol.responder import Responder
 from apnactl.protocol.runs import Run, find_runs
 from apnactl.protocol.shutoff import ANY_EPHID, AaOp, ShutoffRequest
-from apnactl.system.clock import Alarm, iso
+from apnactl.system.clock import Alarm, iso, monotonic
 from apnactl.system.daemon import Background
 
 log = logging.getLogger(__name__)
@@ -76,7 +76,7 @@ class Agent:
         self._endpoint.early_data = EarlyDataGuard(membership.now()) if config.early_data else None
         expiry = Alarm(lambda: self.tunnel.run_timers(membership.now()))
         self.tunnel: Tunnel = Tunnel(addresses, write, self, expiry.set, config.max_flows)
-        self._express = Express(self.tunnel, self._endpoint, membership.transmit, write)
+        self._write = write
         self._dialler = Dialler(config, membership, self.pools, self._endpoint, self.tunnel)
         registrar = Registrar(config.dns, self.lookup.local_service)
         self.publications = Publications(
@@ -92,31 +92,34 @@ class Agent:
         if self.pools.onetime is not None:
             self.pools.onetime.on_stocked = lambda: self._endpoint.resupplied(membership.now())
 
-    def from_program(self, read: tuple[bytes, int]) -> bool:
+    def from_program(self, read: bytes) -> bool:
         """Like `from_router`, it returns True if it has set no timer and started no task."""
-        (packet, piece_size), now = read, self.membership.now()
-        if not piece_size and self._express.send(packet, now):
+        lanes, ticks = self.tunnel.lanes, monotonic()
+        if ticks < lanes.close_at and (  # which a suspend can have passed
+            hurried := hurry_out(lanes.outgoing, read, ticks + self.membership.clock_offset)
+        ):
+            self.membership.transmit([hurried])
             return True
+        (packet, piece_size), now = offloads.unwrap(read), self.membership.now()
         self._alarm.catch_up(now.monotonic)
         with contextlib.suppress(ProtocolError):  # only TCP, UDP and ICMP are carried
             self.tunnel.from_program(packet, now, piece_size)
         return False
 
     def from_router(self, received: list[bytes]) -> bool:
-        runs, hurried = find_runs(received), 0
-        for run in runs:
-            if (
-                len(run) == 1
-                and self.membership.came_through_router(run)
-                and self._express.receive(run[0], self.membership.now())
-            ):
-                hurried += 1
-            else:
-                self._take_run(run)
-        metrics.ACCEPTED.inc(hurried)
-        if hurried == len(received):
+        lanes, taken = self.tunnel.lanes, 0
+        for datagram in received if monotonic() < lanes.close_at else ():
+            if not (hurried := hurry_in(lanes.incoming, datagram, self.membership.keys.down)):
+                break
+            self._write(hurried)
+            taken += 1
+        metrics.ACCEPTED.inc(taken)
+        if taken == len(received):
             return True
-        metrics.REJECTED.inc(len(received) - sum(map(len, runs)))
+        runs = find_runs(received[taken:])
+        for run in runs:
+            self._take_run(run)
+        metrics.REJECTED.inc(len(received) - taken - sum(map(len, runs)))
         return False
 
     def dial(self, flow: Flow, now: Now) -> None:

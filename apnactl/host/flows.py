@@ -79,7 +79,7 @@ class Flow:
 class FlowTable:
     def __init__(self) -> None:
         self.incoming = 0
-        self._by_ends: dict[tuple[int, ...], Flow] = {}
+        self._by_ends: dict[Ends, Flow] = {}
         self._by_connection: dict[Connection, dict[tuple[int, int, int], Flow]] = {}
 
     def __len__(self) -> int:
@@ -91,7 +91,7 @@ class FlowTable:
     def __contains__(self, flow: Flow) -> bool:
         return self._by_ends.get(flow.ends) is flow
 
-    def local(self, ends: tuple[int, ...]) -> Flow | None:
+    def local(self, ends: Ends) -> Flow | None:
         return self._by_ends.get(ends)
 
     def on(self, connection: Connection) -> dict[tuple[int, int, int], Flow]:

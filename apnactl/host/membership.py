@@ -100,7 +100,7 @@ class Membership:
     def now(self) -> Now:
         """By the AS's clock. The machine's own can be wrong, and its error would link flows."""
         ticks = monotonic()
-        return Now(ticks, ticks + self._clock_offset)
+        return Now(ticks, ticks + self.clock_offset)
 
     @property
     def hid_fingerprint(self) -> bytes:
@@ -108,10 +108,10 @@ class Membership:
         return kdf(self.grant.k_ha, label("fingerprint") + self.grant.aid.to_bytes(4), 8)
 
     def identity(self, credential: Credential) -> Identity:
-        return Identity.of(credential, self._keys.mac)
+        return Identity.of(credential, self.keys.mac)
 
     def sender(self, ephid: bytes) -> Sender:
-        return Sender(Address(self.grant.aid, ephid), self._keys.mac)
+        return Sender(Address(self.grant.aid, ephid), self.keys.mac)
 
     def transmit(self, run: Run) -> None:
         try:
@@ -141,13 +141,12 @@ class Membership:
             self._send(Message(Op.DESCRIPTOR, secrets.randbits(32), self.now().unix, aid))
         return self._send_error
 
-    def came_through_router(self, run: Run) -> bool:
-        """A packet that came around it must provoke nothing, or it would unmask us."""
-        return have_valid_hop_tags(self._keys.down, run)
-
     def accept(self, run: Run) -> Packet:
-        """Returns the first packet."""
-        if not self.came_through_router(run):
+        """Returns the first packet.
+
+        One that came around the router must provoke nothing, or it would unmask us.
+        """
+        if not have_valid_hop_tags(self.keys.down, run):
             raise ProtocolError("the packet did not come through our router")
         self._calling_since, packet = NEVER, Packet.decode(run[0])
         if abs(seconds_until(packet.time, self.now().unix)) > _CLOCK_STEP:  # yet the router took it
@@ -188,7 +187,7 @@ class Membership:
 
         reply, received = waiting.result(), monotonic()
         if received - sent <= MAX_CLOCK_DELAY:
-            self._clock_offset = clock_offset(reply.unix, sent, received)
+            self.clock_offset = clock_offset(reply.unix, sent, received)
         if reply.status != Status.DONE:
             raise DeclinedError(op, reply.status)
         return reply.body
@@ -204,7 +203,7 @@ class Membership:
         raise UserError("the AS's certificates are not those that were asked for", "Try again")
 
     async def issue_bare(self) -> list[OneTimeEphid]:
-        mac_key, reply = self._keys.mac, await self.request(Op.ISSUE_BARE, bytes([MAX_BARE_COUNT]))
+        mac_key, reply = self.keys.mac, await self.request(Op.ISSUE_BARE, bytes([MAX_BARE_COUNT]))
         if len(reply) != 4 + MAX_BARE_COUNT * EPHID_SIZE:
             raise UserError("the AS's EphIDs are not those that were asked for", "Try again")
         reader = Reader(reply, "list of EphIDs")
@@ -255,7 +254,7 @@ class Membership:
             self._checks.start(check())
 
     async def _bootstrap_again(self) -> None:
-        k_ha, aid, offset = self.grant.k_ha, self.grant.aid, self._clock_offset
+        k_ha, aid, offset = self.grant.k_ha, self.grant.aid, self.clock_offset
         self._adopt(await enter(self.registry, self._host_key, self._uplink))
         self._lost_touch.clear()
         log.info("bootstrapped again")
@@ -265,18 +264,18 @@ class Membership:
         elif self.grant.aid != aid:
             log.warning("this host now gets its EphIDs from AS %s", dotted(self.grant.aid))
             self.on_bootstrap(Upset.AS)
-        elif abs(step := self._clock_offset - offset) > _CLOCK_STEP:
+        elif abs(step := self.clock_offset - offset) > _CLOCK_STEP:
             log.warning("the AS's clock stepped by %+.0f s", step)
             self.on_bootstrap(Upset.CLOCK)
         else:
             self.on_bootstrap(Upset.NOTHING)
 
     def _adopt(self, admission: Admission) -> None:
-        self.registry, self.grant, self._clock_offset = admission
+        self.registry, self.grant, self.clock_offset = admission
         self._uplink.aim(
             dotted(self.grant.router), self.registry.port if self.grant.is_behind_nat else None
         )
-        self._keys = HostKeys.derive(self.grant.k_ha, self.grant.mac_algorithm)
+        self.keys = HostKeys.derive(self.grant.k_ha, self.grant.mac_algorithm)
         self._channel = Channel(self.grant.k_ha, at_host=True)
         self._take_lease(self.grant.lease)
 

@@ -31,10 +31,10 @@ class Tun:
         self.fd = fd
         self._mtu = mtu
 
-    def read(self) -> tuple[bytes, int]:
-        """A packet and its piece size."""
+    def read(self) -> bytes:
+        """For `offloads.unwrap`."""
         try:
-            return offloads.unwrap(os.read(self.fd, _LARGEST_READ))
+            return os.read(self.fd, _LARGEST_READ)
         except OSError as error:
             if error.errno in (errno.EBADFD, errno.EFAULT):
                 raise UserError("the TUN device was removed", "Start the agent again") from None
@@ -44,6 +44,8 @@ class Tun:
         try:
             if piece_size:
                 os.writev(self.fd, offloads.wrap_long(packet, piece_size))
+            elif len(packet) <= self._mtu:
+                os.write(self.fd, offloads.PLAIN + packet)
             else:
                 for fragment in ip.split(packet, self._mtu):
                     os.write(self.fd, offloads.PLAIN + fragment)

@@ -9,6 +9,7 @@ from apnactl.host import ip
 from apnactl.host.addresses import AddressPlan
 from apnactl.host.flows import MAX_FLOWS_PER_CONNECTION, Ends, Flow, FlowTable, State
 from apnactl.host.inner_errors import InnerError, is_error
+from apnactl.host.lanes import Lanes
 from apnactl.host.reassembly import IpReassembler
 from apnactl.host.refusals import refusal
 from apnactl.host.segments import Header, read_header
@@ -66,6 +67,7 @@ class Tunnel:
         max_flows: int = 16384,
     ) -> None:
         self.flows = FlowTable()
+        self.lanes = Lanes(wake)
         self.meter: Meter | None = None
         self._addresses = addresses
         self._write = write
@@ -130,6 +132,7 @@ class Tunnel:
         if shut_off and flow.outgoing and flow.ends.protocol != TCP:
             # Kept while the program goes on sending, or it would get a new EphID unasked.
             flow.state = State.SHUT_OFF
+            self.lanes.close(flow)
         else:
             self._remove(flow, now)
 
@@ -158,6 +161,8 @@ class Tunnel:
             data = len(segment) - header.size
             count = -(-data // frame.piece_size) if frame.piece_size else 1
             self.meter(flow, count, data + count * header.size, now)
+        else:
+            self.lanes.open(flow, now, outgoing=False)
 
     def connection_ended(self, connection: Connection, why: Ending, now: Now) -> None:
         for flow in list(self.flows.on(connection).values()):
@@ -173,7 +178,7 @@ class Tunnel:
                 self.end(flow, "it was idle for too long", now)
             else:
                 self._remove(flow, now)
-        return self._expiry.next_deadline
+        return min(self._expiry.next_deadline, self.lanes.run_timers(now))
 
     def _open_outgoing(self, ends: Ends, datagram: Datagram, header: Header, now: Now) -> None:
         peer = self._addresses.v4(ends.peer_address)
@@ -296,12 +301,15 @@ class Tunnel:
             connection.send(
                 Frame(FrameType.IP, datagram.protocol, segment, datagram.piece_size), now
             )
+            self.lanes.open(flow, now, outgoing=True)
         elif len(flow.waiting) < MAX_QUEUED_FRAMES:
             flow.waiting.append(datagram)
 
     def _observe(self, flow: Flow, header: Header, now: Now, *, from_program: bool) -> None:
         flow.observe(header.flags, now.monotonic, from_program=from_program)
         self._expiry.add(flow, flow.expires)
+        if flow.state is State.CLOSED:
+            self.lanes.close(flow)
 
     def _refuse(self, datagram: Datagram) -> None:
         if answer := refusal(datagram):
@@ -309,6 +317,7 @@ class Tunnel:
 
     def _remove(self, flow: Flow, now: Now) -> None:
         self.flows.remove(flow)
+        self.lanes.close(flow)
         self._lookups.discard(flow)
         self._expiry.remove(flow)
         if flow.outgoing and flow.connection and not self.flows.on(flow.connection):

@@ -9,6 +9,7 @@ import dns.rcode
 from pyroute2 import AsyncIPRoute
 
 from apnactl.errors import ProtocolError
+from apnactl.host import offloads
 from apnactl.host.addresses import AddressPlan
 from apnactl.host.flows import Flow
 from apnactl.host.tun import open_tun, refuse_overlap
@@ -57,9 +58,10 @@ async def serving(config: AsConfig) -> AsyncIterator[Tunnel]:
         alarm = Alarm(lambda: tunnel.run_timers(system_now()))
         tunnel: Tunnel = Tunnel(addresses, tun.write, _OnlyDns(addresses.own), alarm.set)
 
-        def from_relay(read: tuple[bytes, int]) -> None:
+        def from_relay(read: bytes) -> None:
+            packet, piece_size = offloads.unwrap(read)
             with suppress(ProtocolError):
-                tunnel.from_program(read[0], system_now(), read[1])
+                tunnel.from_program(packet, system_now(), piece_size)
 
         stack.enter_context(daemon.reading(tun.fd, tun.read, from_relay))
         listen = ListenAddress(f"{dotted(addresses.own)}:{_LOCAL_PORT}")

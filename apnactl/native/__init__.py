@@ -1,7 +1,7 @@
 """C twins of the few functions that a host runs for each packet or byte of a stream.
 
 The Python function is the definition, and is what runs if no compiler was there at installation.
-The twins keep no state, so flows, counters and session keys live in Python alone.
+The twins keep no state: flows, counters and keys are Python objects, which they are handed.
 """
 
 import importlib

@@ -3,6 +3,7 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 #include <arpa/inet.h>
+#include <linux/types.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
@@ -13,8 +14,8 @@
 
 /* What the router's headers expect of the kernel's. */
 typedef uint8_t u8;
-typedef uint16_t u16, __be16;
-typedef uint32_t u32, __be32;
+typedef uint16_t u16;
+typedef uint32_t u32;
 typedef uint64_t u64;
 typedef int32_t s32;
 
@@ -31,6 +32,11 @@ struct bytes {
 static struct bytes bytes_of(PyObject *object)
 {
     return (struct bytes){(u8 *)PyBytes_AS_STRING(object), PyBytes_GET_SIZE(object)};
+}
+
+static struct bytes after(struct bytes bytes, size_t skipped)
+{
+    return (struct bytes){bytes.data + skipped, bytes.size - skipped};
 }
 
 static struct bytes item(PyObject *list, Py_ssize_t at)

@@ -82,7 +82,7 @@ static PyObject *cut(PyObject *module, PyObject *arguments)
 
 static struct bytes segment_in(struct bytes frame)
 {
-    return (struct bytes){frame.data + FRAME_HEADER, frame.size - FRAME_HEADER};
+    return after(frame, FRAME_HEADER);
 }
 
 static bool is_plain_data(struct bytes frames)

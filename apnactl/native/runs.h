@@ -43,7 +43,7 @@ static PyObject *find_runs(PyObject *module, PyObject *arguments)
 
         if (!is_well_formed(datagram))
             continue;
-        struct bytes packet = {datagram.data + GRE_HEADER, datagram.size - GRE_HEADER};
+        struct bytes packet = after(datagram, GRE_HEADER);
 
         if (!run || last.size != item(run, 0).size || !follows(last, packet))
             run = append(runs, PyList_New(0));

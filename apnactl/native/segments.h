@@ -28,34 +28,54 @@ static void rewrite_options(struct bytes header, u32 sent, u32 echoed, u16 large
     }
 }
 
-static PyObject *rewritten(PyObject *module, PyObject *arguments)
+struct changes {
+    int port_at;
+    u16 port;
+    u32 added_to_sent, added_to_echoed;
+    u16 max_segment;
+    int added_to_sum;
+};
+
+/* 0 if the segment is shorter than that. */
+static size_t size_of_header(int protocol, struct bytes segment)
 {
-    int protocol, port_at, added_to_sum;
-    u16 port, max_segment;
-    u32 sent, echoed;
-    PyObject *old;
+    if (protocol != IPPROTO_TCP)
+        return segment.size < UDP_HEADER ? 0 : UDP_HEADER;
+    size_t size = segment.size > OFFSET ? (segment.data[OFFSET] >> 4) * 4 : 0;
 
-    if (!PyArg_ParseTuple(arguments, "iSiHIIHi", &protocol, &old, &port_at, &port, &sent, &echoed,
-                          &max_segment, &added_to_sum))
-        return NULL;
-    struct bytes segment = bytes_of(old);
+    return size < TCP_HEADER || size > segment.size ? 0 : size;
+}
+
+static void rewrite(int protocol, struct bytes segment, struct changes changes)
+{
     bool is_tcp = protocol == IPPROTO_TCP;
-    size_t size = is_tcp && segment.size > OFFSET ? (segment.data[OFFSET] >> 4) * 4 : UDP_HEADER;
-
-    if (size > segment.size || (is_tcp && size < TCP_HEADER) || port_at & ~2)
-        return refuse("the segment is shorter than its header");
-    PyObject *new = PyBytes_FromStringAndSize((char *)segment.data, segment.size);
-
-    if (!new)
-        return NULL;
-    struct bytes header = {bytes_of(new).data, size};
+    struct bytes header = {segment.data, size_of_header(protocol, segment)};
     u8 *field = header.data + (is_tcp ? CHECK : UDP_CHECK);
     int64_t check = read_number(field, 2) + sum_of(header);
 
-    write_number(header.data + port_at, 2, port);
-    rewrite_options(header, sent, echoed, max_segment - TCP_HEADER);
-    check = ((check - added_to_sum - sum_of(header)) % 0xffff + 0xffff) % 0xffff;
+    write_number(header.data + changes.port_at, 2, changes.port);
+    rewrite_options(header, changes.added_to_sent, changes.added_to_echoed,
+                    changes.max_segment - TCP_HEADER);
+    check = ((check - changes.added_to_sum - sum_of(header)) % 0xffff + 0xffff) % 0xffff;
     if (is_tcp || read_number(field, 2))
         write_number(field, 2, check || is_tcp ? check : 0xffff);
+}
+
+static PyObject *rewritten(PyObject *module, PyObject *arguments)
+{
+    struct changes changes;
+    PyObject *old;
+    int protocol;
+
+    if (!PyArg_ParseTuple(arguments, "iSiHIIHi", &protocol, &old, &changes.port_at, &changes.port,
+                          &changes.added_to_sent, &changes.added_to_echoed, &changes.max_segment,
+                          &changes.added_to_sum))
+        return NULL;
+    if (!size_of_header(protocol, bytes_of(old)) || changes.port_at & ~2)
+        return refuse("the segment is shorter than its header");
+    PyObject *new = PyBytes_FromStringAndSize((char *)bytes_of(old).data, bytes_of(old).size);
+
+    if (new)
+        rewrite(protocol, bytes_of(new), changes);
     return new;
 }

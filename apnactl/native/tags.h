@@ -64,11 +64,10 @@ static bool begin_signing(struct signer *signer, PyObject *key, PyObject *packet
            refuse("this is no UMAC key");
 }
 
-static PyObject *end_signing(struct signer *signer, PyObject *result)
+static void end_signing(struct signer *signer)
 {
     Py_XDECREF(signer->subkeys);
     Py_XDECREF(signer->pads);
-    return unless_failed(result);
 }
 
 static u64 mac_of(const struct signer *signer, PyObject *packets, Py_ssize_t at)
@@ -108,10 +107,21 @@ static bool holds(const u8 *at, u64 tag)
     return found == tag;
 }
 
+/* Only for packets that nobody else has seen yet. */
+static bool sign(PyObject *key, PyObject *run)
+{
+    struct signer signer = {0};
+    bool can_sign = list_of_packets(run, &run) && begin_signing(&signer, key, run);
+
+    for (Py_ssize_t at = 0; can_sign && at < PyList_GET_SIZE(run); at++)
+        memcpy(item(run, at).data + AT(mac), &(u64){mac_of(&signer, run, at)}, TAG);
+    end_signing(&signer);
+    return can_sign;
+}
+
 static PyObject *signed_run(PyObject *module, PyObject *arguments)
 {
     PyObject *key, *header, *payloads;
-    struct signer signer = {0};
 
     if (!PyArg_ParseTuple(arguments, "OSO&", &key, &header, list_of_bytes, &payloads))
         return NULL;
@@ -127,10 +137,9 @@ static PyObject *signed_run(PyObject *module, PyObject *arguments)
         write_number(packet + AT(length), 2, item(run, at).size);
         write_number(packet + AT(ctr), 4, read_number(packet + AT(ctr), 4) + at);
     }
-    if (run && list_of_packets(run, &run) && begin_signing(&signer, key, run))
-        for (Py_ssize_t at = 0; at < PyList_GET_SIZE(run); at++)
-            memcpy(item(run, at).data + AT(mac), &(u64){mac_of(&signer, run, at)}, TAG);
-    return end_signing(&signer, run);
+    if (run)
+        sign(key, run);
+    return unless_failed(run);
 }
 
 static PyObject *have_valid_macs(PyObject *module, PyObject *arguments)
@@ -144,7 +153,8 @@ static PyObject *have_valid_macs(PyObject *module, PyObject *arguments)
 
     for (Py_ssize_t at = 0; valid && at < PyList_GET_SIZE(packets); at++)
         valid = holds(item(packets, at).data + AT(mac), mac_of(&signer, packets, at));
-    return end_signing(&signer, PyBool_FromLong(valid));
+    end_signing(&signer);
+    return unless_failed(PyBool_FromLong(valid));
 }
 
 static PyObject *with_hop_tags(PyObject *module, PyObject *arguments)

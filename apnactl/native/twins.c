@@ -1,5 +1,6 @@
 /* The extension module. Each function does just what the Python function of its name does. */
 #include "datagrams.h"
+#include "lanes.h"
 #include "offload.h"
 #include "runs.h"
 #include "segments.h"
@@ -17,6 +18,8 @@ static PyMethodDef functions[] = {
     TWIN(have_valid_macs),
     TWIN(with_hop_tags),
     TWIN(have_valid_hop_tags),
+    TWIN(hurry_out),
+    TWIN(hurry_in),
     TWIN(send_batch),
     TWIN(receive_batch),
     {NULL},

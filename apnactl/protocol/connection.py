@@ -80,6 +80,12 @@ class Connection(ABC):
         """The longest that is expected to go in one packet."""
         return self.path.limit - _OVERHEAD
 
+    @property
+    def steady_session(self) -> Session | None:
+        """The one that we send in, if its packets need no care of their own."""
+        is_plain = self._is_steady() and self._onetime.supply is None and not self.ended
+        return self.session if is_plain else None
+
     def send(self, frame: Frame, now: Now) -> None:
         """Like a network, a connection may lose the frame."""
         if self.ended:
@@ -124,7 +130,6 @@ class Connection(ABC):
         frames = session.open(packet, now)
         # Not DATA_OT, since nothing is gained by shutting off an EphID that is spent.
         self.last_received = (packet, session.local.credential)
-        session.may_hurry_in_until = min(now.monotonic + limits.HURRY_FOR, session.ends)
         self._take(session, frames, now)
 
     def receive_run(self, first: Packet, run: Run, index: int, now: Now) -> int:
@@ -202,12 +207,10 @@ class Connection(ABC):
         return size <= self.path.size
 
     def _send_run(self, frames: list[bytes], now: Now) -> None:
-        session = self.session
+        session = self.steady_session
         if (
             session
-            and self._is_steady()
             and session.can_send(now, len(frames))
-            and self._onetime.supply is None
             and self._fits_path(DATA_OVERHEAD + len(frames[0]), now)
         ):
             self._transmit(session.run(frames, now), now)
@@ -236,9 +239,6 @@ class Connection(ABC):
     def _transmit(self, run: Run, now: Now) -> None:
         self._last_sent = now.monotonic
         self._board.transmit_run(run)
-        session = self.session
-        if session and self._is_steady() and self._onetime.supply is None and not session.is_worn:
-            session.may_hurry_out_until = min(now.monotonic + limits.HURRY_FOR, session.ends)
 
     def _take(self, session: Session, frames: list[Frame], now: Now) -> None:
         self.binding = self.binding or session.handshake_hash

@@ -38,7 +38,7 @@ def kdf(key: bytes, info: bytes, length: int, salt: bytes | None = None) -> byte
 
 
 def kdf_each(key: bytes, infos: Iterable[bytes]) -> list[bytes]:
-    """As `kdf` with 32 bytes for each, at a third of the cost, since they share all but one step."""
+    """As `kdf` with 32 bytes for each, but faster, since they share all but one step."""
     extract = _UNSALTED.copy()
     extract.update(key)
     keyed, derived = HMAC(extract.finalize(), SHA256()), []

@@ -82,17 +82,11 @@ class Endpoint:
             return self._answer_echo(message, packet, now)
         raise ProtocolError("the packet belongs to no session")
 
-    def connection_of(self, packet: bytes) -> Connection | None:
-        """If the packet is DATA, which is for the caller to find out."""
-        index = int.from_bytes(packet[HEADER_SIZE : HEADER_SIZE + INDEX_SIZE])
-        return self._board.by_index.get((packet[40:56], index))
-
     def receive_run(self, first: Packet, run: Run, now: Now) -> int:
         """Returns how many packets were taken. After a ProtocolError, each can be tried alone."""
-        if connection := self.connection_of(run[0]):
-            return connection.receive_run(
-                first, run, int.from_bytes(first.payload[:INDEX_SIZE]), now
-            )
+        index = int.from_bytes(first.payload[:INDEX_SIZE])
+        if connection := self._board.by_index.get((first.destination.ephid, index)):
+            return connection.receive_run(first, run, index, now)
         raise ProtocolError("the packets belong to no session")
 
     def receive_error(self, error: Icmp, from_aid: int, sent_to: Address, now: Now) -> None:

@@ -22,9 +22,9 @@ class Sender:
 
     def __init__(self, address: Address, mac_key: MacKey) -> None:
         self.address = address
-        self._mac_key = mac_key
-        self._ctr = secrets.randbits(32)
-        self._skew = secrets.randbelow(1001) / 1000 - 0.5
+        self.mac_key = mac_key
+        self.ctr = secrets.randbits(32)
+        self.skew = secrets.randbelow(1001) / 1000 - 0.5
 
     def packet(
         self, kind: PacketType, destination: Address, payload: bytes, unix: float, hops: int = HOPS
@@ -34,9 +34,9 @@ class Sender:
 
     def run(self, header: bytes, payloads: list[bytes], unix: float) -> list[bytes]:
         """With our own time, counters and MACs, so that nobody else chooses a MAC's nonce."""
-        stamp = _STAMP.pack(wire_time(unix + self._skew), self._ctr)
-        self._ctr = (self._ctr + len(payloads)) & 0xFFFFFFFF
-        return signed_run(self._mac_key, header[:8] + stamp + header[16:], payloads)
+        stamp = _STAMP.pack(wire_time(unix + self.skew), self.ctr)
+        self.ctr = (self.ctr + len(payloads)) & 0xFFFFFFFF
+        return signed_run(self.mac_key, header[:8] + stamp + header[16:], payloads)
 
 
 class StoredCredential(NamedTuple):

@@ -21,7 +21,6 @@ REJECT_AFTER_PACKETS = 2**28
 PING_AFTER = 10.0
 PING_TIMEOUT = 5.0
 REPLAY_WINDOW = 2048
-HURRY_FOR = 0.25  # so timers and evidence are at most this far behind
 
 # Early data
 EARLY_DATA_WINDOW = 10

@@ -22,13 +22,13 @@ class CipherKey:
     """One direction's key. The caller counts `n`, and never encrypts twice with one value."""
 
     def __init__(self, key: bytes) -> None:
-        self._key = AESGCM(key)
+        self.aead = AESGCM(key)
 
     def encrypt(self, n: int, plaintext: bytes, associated: bytes = b"") -> bytes:
-        return self._key.encrypt(n.to_bytes(NONCE_SIZE), plaintext, associated)
+        return self.aead.encrypt(n.to_bytes(NONCE_SIZE), plaintext, associated)
 
     def decrypt(self, n: int, ciphertext: bytes, associated: bytes = b"") -> bytes:
-        return decrypt(self._key, n.to_bytes(NONCE_SIZE), ciphertext, associated)
+        return decrypt(self.aead, n.to_bytes(NONCE_SIZE), ciphertext, associated)
 
 
 class Transport(NamedTuple):

@@ -1,11 +1,12 @@
 """One handshake's worth of keys, and the DATA packets under them."""
 
+from collections.abc import Callable
 from struct import Struct
 
 from apnactl.errors import ProtocolError
 from apnactl.protocol import limits
 from apnactl.protocol.certificate import Certificate
-from apnactl.protocol.clock import NEVER, Now, seconds_until
+from apnactl.protocol.clock import Now, seconds_until
 from apnactl.protocol.crypto import TAG_SIZE
 from apnactl.protocol.frames import Frame, decode_frames
 from apnactl.protocol.identity import Identity
@@ -18,6 +19,8 @@ from apnactl.protocol.tokens import TOKEN_SIZE, TokenKey
 _PREFIX = Struct("!II")
 _SEALED = HEADER_SIZE + _PREFIX.size
 DATA_OVERHEAD = _SEALED + TAG_SIZE
+
+Cipher = Callable[[bytes, bytes, bytes], bytes]  # of a nonce, a text and associated data
 
 
 class Session:
@@ -35,8 +38,6 @@ class Session:
         self.peer = peer
         self.sent = 0
         self.peer_tokens: TokenKey | None = None  # once the peer takes DATA_OT
-        # Until then, small DATA packets may skip their connection, whose timers are set.
-        self.may_hurry_out_until = self.may_hurry_in_until = -NEVER
         self._peer_index = peer_index
         self._transport = transport
         self.window = ReplayWindow()
@@ -65,6 +66,16 @@ class Session:
     @property
     def is_worn(self) -> bool:
         return max(self.sent, self.window.highest + 1) >= limits.REKEY_AFTER_PACKETS
+
+    @property
+    def way_out(self) -> tuple[Cipher, bytes, bytes]:
+        """What all its packets are made with: the cipher, associated data, and their start."""
+        start = self._header + self._peer_index.to_bytes(4)
+        return self._transport.send.aead.encrypt, self._outgoing, start
+
+    @property
+    def way_in(self) -> tuple[Cipher, bytes]:
+        return self._transport.receive.aead.decrypt, self._incoming
 
     def can_send(self, now: Now, count: int = 1) -> bool:
         return now.monotonic < self.ends and self.sent + count <= limits.REJECT_AFTER_PACKETS
@@ -105,22 +116,11 @@ class Session:
         self.window.record(start, len(run))
         return opened
 
-    def peek(self, packet: bytes) -> tuple[int, bytes]:
-        """The number and frames of a fresh DATA packet, or no frames. The caller records it."""
-        prefix = packet[HEADER_SIZE:_SEALED]
-        n = int.from_bytes(prefix[4:])
-        if (
-            packet[:2] + packet[16:56] == self._incoming
-            and n < limits.REKEY_AFTER_PACKETS
-            and self.window.is_fresh(n)
-        ):
-            try:
-                return n, self._transport.receive.decrypt(
-                    n, packet[_SEALED:], self._incoming + prefix
-                )
-            except ProtocolError:
-                pass
-        return n, b""
+    def peek(self, packet: Packet) -> bytes:
+        """Its frames. The window is left to the caller."""
+        prefix, ciphertext = packet.payload[: _PREFIX.size], packet.payload[_PREFIX.size :]
+        n = self._number_of(packet)
+        return self._transport.receive.decrypt(n, ciphertext, self._incoming + prefix)
 
     def open_once(self, packet: Packet, n: int, now: Now) -> list[Frame]:
         associated = associated_data(PacketType.DATA_OT, packet.source, packet.destination)

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from apnactl import native
-from apnactl.host.segments import rewritten
+from apnactl.host import lanes
 from apnactl.protocol import offload, runs, tags
 from apnactl.protocol.encapsulation import GRE_HEADER
 from apnactl.protocol.offload import ACK, FIN, PSH
@@ -73,7 +73,7 @@ counters = st.sampled_from([0, 1, 2**32 - 2])
 def test_the_extension_is_built_and_every_function_of_it_has_a_reference():
     assert native.LANGUAGE == "c"
     assert {it for it in dir(native.TWINS) if it[0] != "_"} == set(native.REFERENCES)
-    assert (rewritten, runs.find_runs) == (native.TWINS.rewritten, native.TWINS.find_runs)
+    assert (lanes.hurry_in, runs.find_runs) == (native.TWINS.hurry_in, native.TWINS.find_runs)
 
 
 def test_without_it_the_references_run(monkeypatch):

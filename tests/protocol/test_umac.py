@@ -78,7 +78,7 @@ def test_a_packet_has_the_mac_that_the_wire_format_describes():
 
 def test_no_nonce_is_used_twice_though_the_clock_steps_back_and_a_client_repeats_itself():
     sender = Sender(SOURCE, Umac(KEY))
-    sender._ctr = 2**32 - 3
+    sender.ctr = 2**32 - 3
     relayed = sender.packet(PacketType.DATA, TARGET, b"", 1e9)
     sent = [
         relayed,

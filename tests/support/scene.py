@@ -22,7 +22,7 @@ class Scene:
 
     def evidence(self, sender=None, to=None, at=None):
         sender, to = sender or self.source.sender, (to or self.victim).certificate.address
-        sender._skew = 0
+        sender.skew = 0
         unix = EPOCH + (self.isp.time if at is None else at)
         return Packet.decode(sender.packet(PacketType.DATA, to, b"unwanted", unix))
 
