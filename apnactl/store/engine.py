@@ -37,6 +37,10 @@ class Engine(Protocol):
     @property
     def in_touch_at(self) -> float: ...
 
+    @property
+    def version(self) -> object:
+        """It differs from before whenever reads may, unless our own writes are the only cause."""
+
     def close(self) -> None: ...
 
     def transaction(self) -> AbstractContextManager[None]:

@@ -109,6 +109,10 @@ class SqliteEngine:
     def in_transaction(self) -> bool:
         return self._db.in_transaction
 
+    @property
+    def version(self) -> object:
+        return self._execute("PRAGMA data_version")
+
     def get(self, key: str) -> bytes | None:
         rows = self._execute("SELECT value FROM records WHERE key = ? AND NOT deleted", key)
         return rows[0][0] if rows else None

@@ -2,9 +2,9 @@
 
 import hmac
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -17,10 +17,14 @@ from apnactl.store.engine import MAX_BATCH as MAX_BATCH
 from apnactl.store.engine import Engine, StoreError
 from apnactl.store.records import AppliedPolicy, Record
 
+MAX_CACHED = 32768  # records, and what is derived from them
+
+_UNKNOWN = object()
 _FILL_BYTES = 1 << 19  # with one more record, still within a request to etcd
 _POLL_FIRST, _POLL_LAST = 0.001, 0.02
 
 R = TypeVar("R", bound=Record)
+T = TypeVar("T")
 
 
 class Event(NamedTuple):
@@ -35,12 +39,30 @@ class Store:
         self._sealing_key = AESGCM(crypto.kdf(infrastructure_key, crypto.label("store seal"), 32))
         self._naming_key = crypto.kdf(infrastructure_key, crypto.label("store name"), 32)
         self._announcing_key = crypto.kdf(infrastructure_key, crypto.label("store announce"), 32)
+        self._cache: dict[Hashable, Any] = {}
+        self._cached_version: object = None
+        self._uses_cache = False
 
     def close(self) -> None:
         self._engine.close()
 
     def transaction(self) -> AbstractContextManager[None]:
-        return self._engine.transaction()
+        return self._past_the_cache(self._engine.transaction())
+
+    @contextmanager
+    def cached(self) -> Iterator[None]:
+        """Inside it, `get` sees all that was committed before it, and all that we write.
+
+        A record is read once, and then remembered until anything at all changes in the store.
+        """
+        if (version := self._engine.version) != self._cached_version:
+            self._cache.clear()
+            self._cached_version = version
+        before, self._uses_cache = self._uses_cache, not self.in_transaction
+        try:
+            yield
+        finally:
+            self._uses_cache = before
 
     @property
     def size(self) -> int:
@@ -62,7 +84,7 @@ class Store:
 
     def snapshot(self) -> AbstractContextManager[None]:
         """Reads inside it see one moment, and hold up no writer."""
-        return self._engine.snapshot()
+        return self._past_the_cache(self._engine.snapshot())
 
     @property
     def policy(self) -> Policy:
@@ -80,9 +102,19 @@ class Store:
         return self._key(kind, key_fields)
 
     def get(self, kind: type[R], *key_fields: object) -> R | None:
-        key = self._key(kind, key_fields)
-        sealed = self._engine.get(key)
-        return None if sealed is None else self._open(kind, key, sealed)
+        return self.derive(Store._read, kind, key_fields)
+
+    def derive(self, compute: Callable[..., T], *arguments: Hashable) -> T:
+        """`compute(self, *arguments)`, which is cached as a record is. It reads nothing else."""
+        if not self._uses_cache:
+            return compute(self, *arguments)
+        value: T = self._cache.get(entry := (compute, arguments), _UNKNOWN)
+        if value is _UNKNOWN:
+            value = compute(self, *arguments)
+            if len(self._cache) >= MAX_CACHED:
+                self._cache.clear()
+            self._cache[entry] = value
+        return value
 
     def require(self, kind: type[R], *key_fields: object) -> R:
         record = self.get(kind, *key_fields)
@@ -115,6 +147,7 @@ class Store:
                     self._engine.put(*row)
 
     def delete(self, kind: type[Record], *key_fields: object) -> None:
+        self._cache.clear()
         self._engine.delete(self._key(kind, key_fields))
 
     def changes(self, after: int, kinds: Iterable[type[Record]]) -> Iterator[Event]:
@@ -127,6 +160,7 @@ class Store:
 
     def tidy(self, unix: float, followed_up_to: int) -> None:
         """Deletes the records whose time is up, and forgets deletions that were followed."""
+        self._cache.clear()
         self._engine.tidy(unix, followed_up_to)
 
     @property
@@ -177,6 +211,22 @@ class Store:
             time.sleep(pause)
             pause = min(2 * pause, _POLL_LAST)
         return True
+
+    @contextmanager
+    def _past_the_cache(self, block: AbstractContextManager[None]) -> Iterator[None]:
+        """What is written must rest on the latest state, and may yet be rolled back."""
+        self._cache.clear()
+        before, self._uses_cache = self._uses_cache, False
+        try:
+            with block:
+                yield
+        finally:
+            self._uses_cache = before
+
+    def _read(self, kind: type[R], key_fields: tuple[object, ...]) -> R | None:
+        key = self._key(kind, key_fields)
+        sealed = self._engine.get(key)
+        return None if sealed is None else self._open(kind, key, sealed)
 
     def _have_reached(self, position: int) -> dict[str, bool]:
         return {

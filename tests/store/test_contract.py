@@ -186,3 +186,56 @@ def test_a_lone_router_waits_for_nobody(store):
     store.withdraw("r1")
     assert store.wait_until_followed(0)
     assert store.in_touch_at >= before
+
+
+def test_cached_reads_see_what_others_committed_before_them(store, other):
+    def read():
+        store.refresh()
+        with store.cached():
+            return store.get(Peer, 1)
+
+    for peer in (Peer(1, b"a"), Peer(1, b"b")):
+        assert read() != peer
+        other.put(peer)
+        assert read() == peer
+    other.delete(Peer, 1)
+    other.tidy(0, followed_up_to=1 << 40)  # which leaves no trace of the deletion
+    assert read() is None
+
+
+def test_cached_reads_see_our_own_writes_and_nothing_that_was_rolled_back(store):
+    def abandon():
+        with store.transaction():
+            store.put(RestingHid(1, 9))
+            assert store.get(RestingHid, 1).until == 9
+            raise KeyError
+
+    with store.cached():
+        for end in (lambda: store.delete(RestingHid, 1), lambda: store.tidy(6, 0)):
+            store.put(RestingHid(1, 5))
+            with pytest.raises(KeyError):
+                abandon()
+            assert store.get(RestingHid, 1).until == 5
+            end()
+            assert store.get(RestingHid, 1) is None
+
+
+def test_a_transaction_reads_past_the_cache(store, other):
+    store.put(IvCounter(0, 0))
+    with store.cached():
+        assert store.get(IvCounter, 0).next == 0
+        other.put(IvCounter(0, 8))
+        with store.transaction():
+            assert store.get(IvCounter, 0).next == 8
+
+
+@followed
+def test_the_cache_saves_reads_and_is_bounded(store, monkeypatch):
+    monkeypatch.setattr("apnactl.store.store.MAX_CACHED", 4)
+    store.put(*(Peer(aid, b"") for aid in range(5)))
+    with store.cached():
+        first = store.get(Peer, 0)
+        assert store.get(Peer, 0) is first
+        for aid in range(5):
+            store.get(Peer, aid)
+        assert store.get(Peer, 0) is not first

@@ -109,6 +109,10 @@ class EtcdEngine:
     def in_touch_at(self) -> float:
         return self._feed.in_touch_at if self._feed else time.monotonic()
 
+    @property
+    def version(self) -> object:
+        return self._replica.version if self._replica else object()
+
     def get(self, key: str) -> bytes | None:
         if self._pending and key in self._pending:
             return self._pending[key][0]

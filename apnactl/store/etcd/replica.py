@@ -99,6 +99,10 @@ class Replica:
         finally:
             self._read("ROLLBACK")
 
+    @property
+    def version(self) -> object:
+        return self._read("PRAGMA data_version")
+
     def get(self, key: str) -> bytes | None:
         rows = self._read("SELECT value FROM records WHERE key = ? AND NOT deleted", key)
         return rows[0][0] if rows else None
