@@ -60,6 +60,10 @@ run_dir = {run_dir}
 # Addresses for the service's TUN device, which must not be in use on this machine.
 # dns.addresses = "169.254.64.0/19"
 
+# How many processes make certificates. With 1 it is the daemon itself, which is enough for over
+# 10,000 EphIDs a second. With more it starts that many, and each wants a core.
+# ms_workers = 1
+
 # Where /metrics and /healthz are served, and whether logs are "text" or "json".
 # metrics = "127.0.0.1:9754"
 # log_format = "text"
@@ -128,6 +132,7 @@ class AsConfig(ProviderConfig, frozen=True, kw_only=True):
     encapsulation: Literal["gre", "udp"] = "gre"
     max_packet: Annotated[int, Meta(ge=MIN_PATH_PACKET, le=MAX_LENGTH)] = DEFAULT_MAX_PACKET
     icmp: Literal["clear", "encrypted"] = "clear"
+    ms_workers: Annotated[int, Meta(ge=1, le=16)] = 1
     dns: Dns = Dns()
     etcd: EtcdSettings | None = None
     forward_without_store: Duration = Duration(60)

@@ -16,8 +16,10 @@ from apnactl.isp.border import Border
 from apnactl.isp.cluster import ClusterMachine
 from apnactl.isp.config import AsConfig
 from apnactl.isp.envoy import Envoy
+from apnactl.isp.issuance import Issuance
 from apnactl.isp.registry_socket import RegistrySocket, password_check
 from apnactl.isp.sockets import ServicePort
+from apnactl.isp.workers import Workers
 from apnactl.protocol.packet import dotted
 from apnactl.services import hosts, imports
 from apnactl.services.context import Context
@@ -75,6 +77,7 @@ class AsDaemon:
         self._machine = self._cluster or Machine(store, place, roles)
         self._border: Border | None = None
         self._port: ServicePort | None = None
+        self._workers: Workers | None = None
         self._clock = ClockWatch(system_now())
         self._must_restart = False
         self._trouble: str | None = "the daemon is starting"
@@ -158,6 +161,9 @@ class AsDaemon:
         self._dispatcher = Dispatcher(
             context, service_host, self._roles, link.send, alarm.set, encrypted_icmp=encrypted
         )
+        if "ms" in self._roles:
+            self._workers = stack.enter_context(closing(Workers(self._config.ms_workers, link)))
+            stack.enter_context(closing(Issuance(self._dispatcher.reception, self._workers)))
         self._envoy = Envoy(self._store, self._dispatcher.endpoint, service_host)
         if self._border:
             self._border.serve(context, self._dispatcher, stack)
@@ -170,6 +176,8 @@ class AsDaemon:
     async def _chores(self, second: int) -> None:
         store = self._store
         self._clock.observe(system_now())
+        if self._workers:
+            self._workers.every_second()
         if self._border:
             await self._border.every_second()
         if self._cluster:
@@ -212,7 +220,8 @@ class AsDaemon:
         self._dispatcher.announce_revocation(hid, bytes.fromhex(ephid), system_now())
 
     def _problems(self) -> list[str]:
-        problems = [it for part in (self._cluster, self._border) if part for it in part.problems]
+        parts = self._cluster, self._border, self._workers
+        problems = [it for part in parts if part for it in part.problems]
         if self._trouble:
             return [self._trouble, *problems]
         problems += self._key_problems

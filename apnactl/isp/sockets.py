@@ -13,6 +13,7 @@ from apnactl.protocol.icmp import Icmp
 from apnactl.protocol.packet import dotted
 from apnactl.router import errors
 from apnactl.router.datapath import Datapath
+from apnactl.router.outlet import Outlet
 from apnactl.router.ring import Ring
 from apnactl.router.samples import Sample
 from apnactl.router.service_link import ServiceSocket
@@ -23,17 +24,27 @@ from apnactl.services.reporter import Reporter
 from apnactl.system import daemon
 from apnactl.system.clock import system_now
 
+# In seconds. A socket that overflows loses everyone's packets, and the MS's own queue only those
+# of the greedy, so reading comes before answering.
+_DRAIN_FOR = 0.005
+_PROTOCOL, _GRE = slice(9, 10), bytes([ipv4.GRE])  # in the IP header
+_IN_GRE = ipv4.HEADER_SIZE + len(encapsulation.GRE_HEADER)
+
 
 def serving_apna(
     link: ServiceSocket, dispatcher: Dispatcher
 ) -> contextlib.AbstractContextManager[None]:
     def handle(data: bytes) -> None:
+        start = _IN_GRE if data[_PROTOCOL] == _GRE else encapsulation.MAX_OVERHEAD
+        if dispatcher.reception.turns_away(data, start):
+            DROPPED.inc()
+            return
         try:
             dispatcher.receive(encapsulation.decapsulate(ipv4.Datagram.decode(data)), system_now())
         except ProtocolError:
             DROPPED.inc()
 
-    return daemon.reading(link.fileno(), link.receive, handle)
+    return daemon.reading(link.fileno(), link.receive, handle, persist=_DRAIN_FOR)
 
 
 class ServicePort:
@@ -41,25 +52,31 @@ class ServicePort:
 
     def __init__(self, config: AsConfig) -> None:
         self.router = 0
-        self._socket = listening(config, socket.SOCK_DGRAM, 0, config.service_port)
+        self.socket = listening(config, socket.SOCK_DGRAM, 0, config.service_port)
 
     def close(self) -> None:
-        self._socket.close()
+        self.socket.close()
+
+    @property
+    def outlet(self) -> Outlet | None:
+        return Outlet((dotted(self.router), encapsulation.GRE_IN_UDP_PORT)) if self.router else None
 
     def send(self, packet: bytes) -> None:
-        with contextlib.suppress(OSError):  # as on any link, a packet can be lost
-            if self.router:
-                to = dotted(self.router), encapsulation.GRE_IN_UDP_PORT
-                self._socket.sendto(encapsulation.GRE_HEADER + packet, to)
+        if outlet := self.outlet:
+            outlet.send(self.socket, packet)
 
     def serving(self, dispatcher: Dispatcher) -> contextlib.AbstractContextManager[None]:
         def handle(received: bytes) -> None:
+            if dispatcher.reception.turns_away(received, len(encapsulation.GRE_HEADER)):
+                DROPPED.inc()
+                return
             try:
                 dispatcher.receive(encapsulation.strip_gre(received), system_now())
             except ProtocolError:
                 DROPPED.inc()
 
-        return daemon.reading(self._socket.fileno(), partial(self._socket.recv, 0xFFFF), handle)
+        receive = partial(self.socket.recv, 0xFFFF)
+        return daemon.reading(self.socket.fileno(), receive, handle, persist=_DRAIN_FOR)
 
 
 @contextlib.contextmanager

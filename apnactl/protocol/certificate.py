@@ -1,5 +1,7 @@
 """Certificates, by which an AS binds an EphID to its holder's two public keys."""
 
+from collections.abc import Iterable, Iterator
+from operator import add
 from struct import Struct
 from typing import NamedTuple, Self
 
@@ -41,6 +43,22 @@ class PrivateKeys(NamedTuple):
         return cls(ExchangeKey(data[: crypto.KEY_SIZE]), SignatureKey(data[crypto.KEY_SIZE :]))
 
 
+def issue_each(
+    issuer: SignatureKey,
+    key_id: int,
+    kind: Kind,
+    aid: int,
+    expires: int,
+    subjects: Iterable[tuple[bytes, tuple[bytes, bytes]]],
+) -> Iterator[bytes]:
+    """An encoded certificate for each EphID and its holder's keys."""
+    bodies = [
+        _BODY.pack(_VERSION, kind, key_id, 0, aid, ephid, expires, exchange, signing, WELL_KNOWN_AA)
+        for ephid, (exchange, signing) in subjects
+    ]
+    return map(add, bodies, issuer.sign_each("cert", bodies))
+
+
 class Certificate(NamedTuple):
     kind: Kind
     key_id: int
@@ -59,8 +77,8 @@ class Certificate(NamedTuple):
         expires: int,
         keys: PublicKeys,
     ) -> Self:
-        body = _BODY.pack(_VERSION, kind, key_id, 0, *address, expires, *keys, WELL_KNOWN_AA)
-        return cls(kind, key_id, address, expires, keys, body + issuer.sign("cert", body))
+        (encoded,) = issue_each(issuer, key_id, kind, address.aid, expires, [(address.ephid, keys)])
+        return cls(kind, key_id, address, expires, keys, encoded)
 
     @classmethod
     def decode(cls, data: bytes) -> Self:

@@ -1,6 +1,8 @@
 """CTRL: requests and replies between a host and its AS's management service."""
 
+from collections.abc import Sequence
 from enum import IntEnum
+from functools import cache
 from struct import Struct
 from typing import NamedTuple, Self
 
@@ -8,7 +10,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from apnactl.errors import ProtocolError
 from apnactl.protocol import crypto
-from apnactl.protocol.certificate import CERTIFICATE_SIZE, Certificate, PublicKeys
+from apnactl.protocol.certificate import CERTIFICATE_SIZE, Certificate
 from apnactl.protocol.clock import wire_time
 from apnactl.protocol.ephid import EPHID_SIZE, Kind, parse_kind
 from apnactl.protocol.packet import Address, Packet, PacketType, associated_data
@@ -22,6 +24,7 @@ LEASE_SIZE = EPHID_SIZE + 4 + 2 * CERTIFICATE_SIZE
 
 _REPLY = 0x80
 _HEAD = Struct("!BBHII")
+_KEYS = Struct("!32s32s")
 _NOTICE = Struct("!B16sI16s")
 _STRIKE = Struct("!16sI")
 
@@ -68,7 +71,7 @@ class Message(NamedTuple):
     status: int = Status.DONE
 
     def reply(self, status: Status, unix: float, body: bytes = b"") -> "Message":
-        return Message(self.op, self.id, unix, body, is_reply=True, status=status)
+        return Message(self.op, self.id, unix, body, True, status)
 
     def encode(self) -> bytes:
         op = self.op | _REPLY if self.is_reply else self.op
@@ -77,10 +80,11 @@ class Message(NamedTuple):
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
-        reader = Reader(data, "control message")
-        op, status, milliseconds, ident, seconds = reader.unpack(_HEAD)
+        if len(data) < _HEAD.size:
+            raise ProtocolError("the control message is cut short")
+        op, status, milliseconds, ident, seconds = _HEAD.unpack_from(data)
         unix = seconds + milliseconds / 1000
-        return cls(op & ~_REPLY, ident, unix, reader.rest(), bool(op & _REPLY), status)
+        return cls(op & ~_REPLY, ident, unix, data[_HEAD.size :], bool(op & _REPLY), status)
 
 
 class Channel:
@@ -105,7 +109,7 @@ class Channel:
 class IssueRequest(NamedTuple):
     kind: Kind
     lifetime: Lifetime
-    keys: list[PublicKeys]
+    keys: Sequence[tuple[bytes, bytes]]  # as `PublicKeys` has them
 
     def encode(self) -> bytes:
         keys = b"".join(exchange + signature for exchange, signature in self.keys)
@@ -113,14 +117,18 @@ class IssueRequest(NamedTuple):
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
-        reader = Reader(data, "ISSUE request")
-        kind, lifetime, count = reader.take(3)
-        if lifetime > max(Lifetime) or not 1 <= count <= MAX_ISSUE_COUNT:
-            raise ProtocolError("the ISSUE request is out of range")
-        size = crypto.KEY_SIZE
-        keys = [PublicKeys(reader.take(size), reader.take(size)) for _ in range(count)]
-        reader.end()
-        return cls(parse_kind(kind), Lifetime(lifetime), keys)
+        kind, lifetime, count = _issue_head(data[:3])
+        if len(data) != 3 + count * _KEYS.size:
+            raise ProtocolError("the ISSUE request has the wrong length for its count")
+        return cls(kind, lifetime, list(_KEYS.iter_unpack(data[3:])))
+
+
+@cache  # of the 144 that are valid
+def _issue_head(head: bytes) -> tuple[Kind, Lifetime, int]:
+    kind, lifetime, count = Reader(head, "ISSUE request").take(3)
+    if lifetime > max(Lifetime) or not 1 <= count <= MAX_ISSUE_COUNT:
+        raise ProtocolError("the ISSUE request is out of range")
+    return parse_kind(kind), Lifetime(lifetime), count
 
 
 def decode_certificates(data: bytes) -> list[Certificate]:

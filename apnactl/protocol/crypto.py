@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.hmac import HMAC
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from nacl import bindings
 from nacl.exceptions import CryptoError
-from nacl.signing import SigningKey, VerifyKey
+from nacl.signing import VerifyKey
 
 from apnactl.errors import ProtocolError
 
@@ -100,15 +100,18 @@ class SignatureKey:
 
     def __init__(self, secret: bytes) -> None:
         self.secret = secret
-        self._key = SigningKey(secret)
-        self.public = bytes(self._key.verify_key)
+        self.public, self._key = bindings.crypto_sign_seed_keypair(secret)
 
     @classmethod
     def generate(cls) -> Self:
         return cls(new_secret())
 
     def sign(self, purpose: str, message: bytes) -> bytes:
-        return self._key.sign(label(purpose) + message).signature
+        return self.sign_each(purpose, [message])[0]
+
+    def sign_each(self, purpose: str, messages: list[bytes]) -> list[bytes]:
+        prefix = label(purpose)
+        return [bindings.crypto_sign(prefix + it, self._key)[:SIGNATURE_SIZE] for it in messages]
 
 
 def verify(public: bytes, purpose: str, message: bytes, signature: bytes) -> None:

@@ -1,8 +1,11 @@
 """EphIDs: a host's identifier and an expiry time, encrypted so that only their AS can read them."""
 
+from array import array
+from collections.abc import Sequence
 from enum import IntEnum
 from functools import cached_property
 from hmac import compare_digest
+from struct import Struct
 from typing import NamedTuple
 
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
@@ -19,6 +22,12 @@ WELL_KNOWN_AA = (1).to_bytes(EPHID_SIZE)
 _HALF_BITS = COUNTER_BITS // 2
 _HALF_MASK = (1 << _HALF_BITS) - 1
 _FEISTEL_ROUNDS = 10  # as many as FF1 has
+_ROUND_TABLE = Struct(f"!{1 << _HALF_BITS}H")
+
+_EPHID = Struct("!QI4s")  # ciphertext, IV and tag
+# What goes into AES, and the part that is used of what comes out.
+_IV_BLOCK, _KEYSTREAM_BLOCK = Struct("!I12x"), Struct("!Q8x")
+_BODY_BLOCK, _TAG_BLOCK = Struct("!QI4x"), Struct("!4s12x")
 
 
 class Kind(IntEnum):
@@ -57,40 +66,44 @@ class EphidCipher:
         self._encrypt_block = Cipher(algorithms.AES(self.k_enc), modes.ECB()).encryptor().update
         self._tag_block = Cipher(algorithms.AES(self.k_tag), modes.ECB()).encryptor().update
 
-    def iv(self, counter: int) -> int:
+    def ivs(self, counters: range) -> list[int]:
         """Distinct counters give distinct IVs that show nothing of their order."""
-        if not 0 <= counter < 1 << COUNTER_BITS:
+        if counters.start < 0 or counters.stop > 1 << COUNTER_BITS:
             raise OverflowError("the IVs of this key are used up")
-        left, right = counter >> _HALF_BITS, counter & _HALF_MASK
-        for table in self._round_functions:
-            value = table[2 * right] << 8 | table[2 * right + 1]
-            left, right = right, left ^ (value & _HALF_MASK)
-        return self.slot << COUNTER_BITS | left << _HALF_BITS | right
+        left, right = [it >> _HALF_BITS for it in counters], [it & _HALF_MASK for it in counters]
+        for table in self._round_functions:  # one at a time, which then stays in the CPU's cache
+            left, right = right, [a ^ table[b] for a, b in zip(left, right, strict=True)]
+        top = self.slot << COUNTER_BITS
+        return [top | a << _HALF_BITS | b for a, b in zip(left, right, strict=True)]
 
     def seal(self, contents: Contents, iv: int) -> bytes:
-        iv_bytes = iv.to_bytes(4)
+        return self.seal_each(contents, [iv])[0]
+
+    def seal_each(self, contents: Contents, ivs: list[int]) -> list[bytes]:
+        """A call to AES costs far more than a block does, so all EphIDs share two calls."""
         plaintext = contents.kind << 32 + HID_BITS | contents.hid << 32 | contents.expires
-        body = (plaintext ^ self._keystream(iv_bytes)).to_bytes(8) + iv_bytes
-        return body + self._tag(body)
+        keystream = self._encrypt_block(b"".join(map(_IV_BLOCK.pack, ivs)))
+        ciphertexts = [plaintext ^ word for (word,) in _KEYSTREAM_BLOCK.iter_unpack(keystream)]
+        tags = self._tag_block(b"".join(map(_BODY_BLOCK.pack, ciphertexts, ivs)))
+        return list(
+            map(_EPHID.pack, ciphertexts, ivs, [it for (it,) in _TAG_BLOCK.iter_unpack(tags)])
+        )
 
     def open(self, ephid: bytes) -> Contents:
-        body, iv_bytes = ephid[:12], ephid[8:12]
-        if len(ephid) != EPHID_SIZE or not any(iv_bytes):
+        if len(ephid) != EPHID_SIZE or not any(ephid[8:12]):
             raise ProtocolError("this is not an issued EphID")
-        if not compare_digest(self._tag(body), ephid[12:]):
+        ciphertext, iv, tag = _EPHID.unpack(ephid)
+        (expected,) = _TAG_BLOCK.unpack(self._tag_block(_BODY_BLOCK.pack(ciphertext, iv)))
+        if not compare_digest(expected, tag):
             raise ProtocolError("the EphID's tag does not verify")
-        word, expires = divmod(int.from_bytes(ephid[:8]) ^ self._keystream(iv_bytes), 1 << 32)
+        (keystream,) = _KEYSTREAM_BLOCK.unpack(self._encrypt_block(_IV_BLOCK.pack(iv)))
+        word, expires = divmod(ciphertext ^ keystream, 1 << 32)
         kind, hid = divmod(word, 1 << HID_BITS)
         return Contents(parse_kind(kind), hid, expires)
 
-    def _keystream(self, iv: bytes) -> int:
-        return int.from_bytes(self._encrypt_block(iv + bytes(12))[:8])
-
-    def _tag(self, body: bytes) -> bytes:
-        return self._tag_block(body + bytes(4))[:4]
-
     @cached_property
-    def _round_functions(self) -> list[bytes]:
+    def _round_functions(self) -> list[Sequence[int]]:
         """Half an IV is so short that each Feistel round is a table, cut from an AES keystream."""
         keystream = Cipher(algorithms.AES(self._k_iv), modes.CTR(bytes(16))).encryptor()
-        return [keystream.update(bytes(2 << _HALF_BITS)) for _ in range(_FEISTEL_ROUNDS)]
+        cuts = (keystream.update(bytes(_ROUND_TABLE.size)) for _ in range(_FEISTEL_ROUNDS))
+        return [array("H", [it & _HALF_MASK for it in _ROUND_TABLE.unpack(cut)]) for cut in cuts]

@@ -24,13 +24,16 @@ class Buckets:
         return min(limit.burst, tokens + (monotonic - then) * limit.rate)
 
     def take(self, key: Hashable, limit: Limit, monotonic: float, count: int = 1) -> bool:
-        allowed = self.available(key, limit, monotonic) >= count
-        self.charge(key, limit, monotonic, count if allowed else 0)
-        return allowed
+        tokens = self.available(key, limit, monotonic)
+        self._keep(key, tokens - count if tokens >= count else tokens, monotonic)
+        return tokens >= count
 
     def charge(self, key: Hashable, limit: Limit, monotonic: float, cost: float) -> None:
         """For a cost that is known only afterwards. It can leave the key in debt."""
-        self._buckets[key] = (self.available(key, limit, monotonic) - cost, monotonic)
+        self._keep(key, self.available(key, limit, monotonic) - cost, monotonic)
+
+    def _keep(self, key: Hashable, tokens: float, monotonic: float) -> None:
+        self._buckets[key] = (tokens, monotonic)
         self._buckets.move_to_end(key)
         if len(self._buckets) > self._max_keys:
             self._buckets.popitem(last=False)  # the key that has been quiet for longest

@@ -4,7 +4,6 @@ What a machine sends itself never meets its XDP programs. So the services write 
 of this pair, whose other end is an inside port like any other.
 """
 
-import contextlib
 import socket
 from typing import Any
 
@@ -12,6 +11,7 @@ from pyroute2 import AsyncIPRoute
 
 from apnactl.errors import UserError
 from apnactl.protocol import encapsulation
+from apnactl.router.outlet import Outlet
 from apnactl.router.plan import RouterPlan
 from apnactl.system import links
 
@@ -84,25 +84,23 @@ class ServiceSocket:
 
     def __init__(self, plan: RouterPlan) -> None:
         link = plan.service_link
-        self._addresses = int(link.address), int(plan.inside_address)
-        self._to = (link.far_end, _ETHERTYPE_IPV4, 0, 0, bytes.fromhex(_NOBODY.replace(":", "")))
-        self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
-        links.enlarge_receive_buffer(self._socket)
-        self._socket.bind((link.far_end, _ETHERTYPE_IPV4))
+        to = (link.far_end, _ETHERTYPE_IPV4, 0, 0, bytes.fromhex(_NOBODY.replace(":", "")))
+        self.outlet = Outlet(to, (int(link.address), int(plan.inside_address)))
+        self.socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+        links.enlarge_receive_buffer(self.socket)
+        self.socket.bind((link.far_end, _ETHERTYPE_IPV4))
 
     def fileno(self) -> int:
-        return self._socket.fileno()
+        return self.socket.fileno()
 
     def close(self) -> None:
-        self._socket.close()
+        self.socket.close()
 
     def receive(self) -> bytes:
-        return self._socket.recv(0xFFFF)
+        return self.socket.recv(0xFFFF)
 
     def send(self, packet: bytes) -> None:
-        with contextlib.suppress(OSError):  # as on any link, a packet can be lost
-            datagram = encapsulation.encapsulate(packet, *self._addresses)
-            self._socket.sendto(datagram.encode(), self._to)
+        self.outlet.send(self.socket, packet)
 
 
 def _alias(plan: RouterPlan) -> str:

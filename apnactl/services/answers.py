@@ -23,13 +23,18 @@ _FAILURES = (DeclinedError, ProtocolError, UserError)
 
 
 def answer(service: str, handle: Callable[[], T]) -> tuple[Status, T | None]:
-    result, started = None, time.monotonic()
-    try:
-        status, result = Status.DONE, handle()
-    except _FAILURES as failure:
-        status = _status_of(service, failure)
+    started = time.monotonic()
+    status, result = attempt(service, handle)
     count_answer(service, status, time.monotonic() - started)
     return status, result
+
+
+def attempt(service: str, handle: Callable[[], T]) -> tuple[Status, T | None]:
+    """For a caller that counts the answer itself, when it has given it."""
+    try:
+        return Status.DONE, handle()
+    except _FAILURES as failure:
+        return _status_of(service, failure), None
 
 
 async def answer_later(service: str, outcome: Awaitable[T]) -> tuple[Status, T | None]:

@@ -3,7 +3,8 @@
 import secrets
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from apnactl.errors import ProtocolError
 from apnactl.protocol.clock import Now, has_passed
@@ -12,14 +13,25 @@ from apnactl.protocol.ephid import Kind
 from apnactl.protocol.identity import Sender
 from apnactl.protocol.packet import Address, Packet, PacketType
 from apnactl.services.issuer import open_ephid
+from apnactl.services.orders import channel_of
 from apnactl.store.records import Host
 from apnactl.store.store import Store
 
 NOTICE_ATTEMPTS = 3
 MAX_UNANSWERED_NOTICES = 4096
 
+_NOT_LIVE = "the source is not a live control EphID"
 
-class Call(NamedTuple):
+
+def _holder_of(store: Store, ephid: bytes) -> tuple[Host, Channel, int]:
+    kind, hid, expires = open_ephid(store, ephid)
+    host = store.get(Host, hid)
+    if kind is not Kind.CONTROL or not host or host.suspended:
+        raise ProtocolError(_NOT_LIVE)
+    return host, channel_of(host.k_ha), expires
+
+
+class Call(Struct, frozen=True):
     host: Host
     request: Message
     channel: Channel
@@ -47,14 +59,12 @@ class ControlLink:
 
     def take(self, packet: Packet, local: Sender, now: Now) -> Call | None:
         """None if it only acknowledges a notice."""
-        kind, hid, expires = open_ephid(self._store, packet.source.ephid)
-        host = self._store.get(Host, hid)
-        if kind is not Kind.CONTROL or has_passed(expires, now.unix) or not host or host.suspended:
-            raise ProtocolError("the source is not a live control EphID")
-        channel = Channel(host.k_ha, at_host=False)
+        host, channel, expires = self._store.derive(_holder_of, packet.source.ephid)
+        if has_passed(expires, now.unix):
+            raise ProtocolError(_NOT_LIVE)
         request = channel.open(packet)
         if request.is_reply:
-            self._notices.pop((hid, request.id), None)
+            self._notices.pop((host.hid, request.id), None)
             return None
         return Call(host, request, channel, local, packet.source)
 
@@ -81,7 +91,7 @@ class ControlLink:
         if host and host.control_ephid and (local := self._notifier_of(host)):
             message = Message(Op.NOTICE, message_id, now.unix, notice.body)
             to = Address(local.address.aid, host.control_ephid)
-            self._send(Channel(host.k_ha, at_host=False), message, local, to)
+            self._send(channel_of(host.k_ha), message, local, to)
 
     def _send(self, channel: Channel, message: Message, local: Sender, to: Address) -> None:
         payload = channel.seal(message, local.address, to)

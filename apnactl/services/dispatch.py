@@ -19,6 +19,7 @@ from apnactl.services import peers
 from apnactl.services.accountability import MAX_CONNECTION_DURATION, AccountabilityAgent
 from apnactl.services.context import Context
 from apnactl.services.management import ManagementService
+from apnactl.services.reception import Reception
 from apnactl.services.reporter import Reporter
 from apnactl.services.service_host import ServiceHost
 from apnactl.store.records import Authority
@@ -43,6 +44,7 @@ class Dispatcher:
         self._dns: Listener | None = None
         self._service_host = service_host
         self._management = ManagementService(context, service_host, transmit)
+        self.reception = Reception(context.store, self._management)
         self._serves_hosts = "ms" in roles
         self._store = context.store
         if "aa" in roles:
@@ -64,7 +66,7 @@ class Dispatcher:
         if packet.type != PacketType.CTRL:
             self.endpoint.receive(packet, now)
         elif self._serves_hosts:
-            self._management.receive(packet, now)
+            self.reception.admit(packet)
         else:
             raise ProtocolError("the MS is not among this daemon's roles")
 

@@ -1,36 +1,44 @@
 """Making, certifying and opening this AS's EphIDs."""
 
-from collections.abc import Callable, Iterator
-from functools import lru_cache
-from itertools import islice
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain, islice
 
 from apnactl.errors import ProtocolError, UserError
 from apnactl.protocol.certificate import Certificate, PublicKeys
 from apnactl.protocol.clock import wire_time
-from apnactl.protocol.crypto import SignatureKey
-from apnactl.protocol.ephid import COUNTER_BITS, Contents, EphidCipher, Kind, key_slot
+from apnactl.protocol.ephid import COUNTER_BITS, Contents, Kind, key_slot
 from apnactl.protocol.packet import Address
+from apnactl.services import ephid_keys
 from apnactl.services.authority import decode_descriptor
 from apnactl.services.metrics import ISSUED
+from apnactl.services.orders import Order, Signer, cipher_of, signature_key_of
 from apnactl.store.records import Authority, EphidInfo, EphidKey, IvCounter, Record
 from apnactl.store.store import Store
 
 IV_LEASE = 1 << 16
+_IVS_AT_ONCE = 2048  # about a millisecond's work
 
 InForce = Callable[[Record], bool]  # returns once the routers have a stored record, or cannot
 Witness = Callable[[EphidKey, int], None]  # raises if it has seen a higher counter of IVs
-
-_cipher = lru_cache(maxsize=8)(EphidCipher)
-_signature_key = lru_cache(maxsize=8)(SignatureKey)
 
 
 def open_ephid(store: Store, ephid: bytes) -> Contents:
     key = store.get(EphidKey, key_slot(ephid))
     if key:
-        return _cipher(key.k_a, key.slot).open(ephid)
+        return cipher_of(key.k_a, key.slot).open(ephid)
     if listed := store.get(EphidInfo, ephid):  # an access point has a list in place of keys
         return Contents(listed.kind, listed.hid, wire_time(listed.expires))
     raise ProtocolError("the EphID names a key that this AS does not have")
+
+
+def _signer_at(store: Store, second: int) -> Signer:
+    authority = store.require(Authority)
+    descriptor = decode_descriptor(authority.descriptor)
+    key_set = descriptor.current_key_set(second)
+    if key_set is None:
+        raise UserError("no key set of this AS is valid now", "Check the machine's clock")
+    secret = next(secret for secret in authority.key_sets if secret.id == key_set.id)
+    return Signer(descriptor.aid, key_set.id, secret.signing)
 
 
 class Issuer:
@@ -46,42 +54,49 @@ class Issuer:
         return self.ephids(kind, hid, expires, 1)[0]
 
     def ephids(self, kind: Kind, hid: int, expires: int, count: int) -> list[bytes]:
+        key, ivs = self._take_ivs(count)
+        return cipher_of(key.k_a, key.slot).seal_each(Contents(kind, hid, wire_time(expires)), ivs)
+
+    def order(
+        self,
+        kind: Kind,
+        hid: int,
+        expires: int,
+        holders: Sequence[tuple[bytes, bytes]],
+        unix: float,
+    ) -> Order:
+        signer = self._store.derive(_signer_at, int(unix))
+        key, ivs = self._take_ivs(len(holders))
+        return Order(
+            key.k_a, key.slot, ivs, Contents(kind, hid, wire_time(expires)), signer, holders
+        )
+
+    def certify(
+        self, kind: Kind, hid: int, expires: int, keys: PublicKeys, unix: float
+    ) -> Certificate:
+        return Certificate.decode(self.order(kind, hid, expires, [keys], unix).certificates())
+
+    def sign(
+        self, kind: Kind, ephid: bytes, expires: int, keys: PublicKeys, unix: float
+    ) -> Certificate:
+        signer = self._store.derive(_signer_at, int(unix))
+        key, address = signature_key_of(signer.secret), Address(signer.aid, ephid)
+        return Certificate.issue(key, signer.key_id, kind, address, expires, keys)
+
+    def _take_ivs(self, count: int) -> tuple[EphidKey, list[int]]:
         if self._store.in_transaction:
             raise RuntimeError("a lease of IVs must not be part of what may be rolled back")
-        key = self._store.require(EphidKey, self._store.require(Authority).ephid_slot)
+        key = self._store.derive(ephid_keys.current)
         if key != self._key:
             if not self._in_force(key):
                 raise UserError("a router lacks the new EphID key", "See `apnactl as status`")
             self._key, self._ivs = key, iter(())
-        ivs: list[int] = []
-        while len(ivs := ivs + list(islice(self._ivs, count - len(ivs)))) < count:
+        ivs = list(islice(self._ivs, count))
+        while len(ivs) < count:
             self._ivs = self._lease(key)
+            ivs += islice(self._ivs, count - len(ivs))
         ISSUED.inc(count)
-        cipher, contents = _cipher(key.k_a, key.slot), Contents(kind, hid, wire_time(expires))
-        return [cipher.seal(contents, iv) for iv in ivs]
-
-    def certify(
-        self, kind: Kind, hid: int, expires: int, holders: list[PublicKeys], unix: float
-    ) -> list[Certificate]:
-        subjects = list(zip(self.ephids(kind, hid, expires, len(holders)), holders, strict=True))
-        return self.sign(kind, wire_time(expires), subjects, unix)
-
-    def sign(
-        self, kind: Kind, expires: int, subjects: list[tuple[bytes, PublicKeys]], unix: float
-    ) -> list[Certificate]:
-        authority = self._store.require(Authority)
-        descriptor = decode_descriptor(authority.descriptor)
-        key_set = descriptor.current_key_set(unix)
-        if key_set is None:
-            raise UserError("no key set of this AS is valid now", "Check the machine's clock")
-        secret = next(secret for secret in authority.key_sets if secret.id == key_set.id)
-        signer = _signature_key(secret.signing)
-        return [
-            Certificate.issue(
-                signer, key_set.id, kind, Address(descriptor.aid, ephid), expires, keys
-            )
-            for ephid, keys in subjects
-        ]
+        return key, ivs
 
     def _lease(self, key: EphidKey) -> Iterator[int]:
         """On disk before its first use, and abandoned on restart, so no IV is ever used twice."""
@@ -94,5 +109,7 @@ class Issuer:
             self._store.put(IvCounter(key.generation, first + IV_LEASE))
         self._witness(key, first + IV_LEASE)
         self._leased_up_to = {key.k_a: first + IV_LEASE}
-        ivs = map(_cipher(key.k_a, key.slot).iv, range(first, first + IV_LEASE))
+        leased = range(first, first + IV_LEASE)
+        parts = (leased[at : at + _IVS_AT_ONCE] for at in range(0, IV_LEASE, _IVS_AT_ONCE))
+        ivs = chain.from_iterable(map(cipher_of(key.k_a, key.slot).ivs, parts))
         return filter(None, ivs)  # 0 marks special EphIDs

@@ -1,5 +1,6 @@
 """The management service (MS), which issues EphIDs to hosts and passes notices on to them."""
 
+import time
 from collections.abc import Callable
 
 from apnactl.errors import ProtocolError
@@ -9,9 +10,11 @@ from apnactl.protocol.ephid import Kind
 from apnactl.protocol.packet import Packet
 from apnactl.protocol.reader import Reader
 from apnactl.services import peers, sanctions
-from apnactl.services.answers import DeclinedError, answer
+from apnactl.services.answers import DeclinedError, attempt
 from apnactl.services.context import Context
 from apnactl.services.control_link import ControlLink
+from apnactl.services.metrics import count_answer
+from apnactl.services.orders import Approved, Order
 from apnactl.services.service_host import ServiceHost
 from apnactl.services.vetting import Vetting
 from apnactl.store.records import Host
@@ -27,7 +30,7 @@ class ManagementService:
         self._context = context
         self._service_host = service_host
         self._vetting = Vetting(context)
-        self._operations: dict[int, Callable[[Host, bytes, Now], bytes]] = {
+        self._operations: dict[int, Callable[[Host, bytes, Now], bytes | Order]] = {
             Op.ISSUE: self._issue,
             Op.ISSUE_BARE: self._issue_bare,
             Op.CERTIFY: self._certify,
@@ -37,21 +40,28 @@ class ManagementService:
             Op.STRIKES: self._strikes,
         }
 
-    def receive(self, packet: Packet, now: Now) -> None:
+    def receive(self, packet: Packet, now: Now) -> Approved | None:
+        """Answers it, unless it is granted certificates, which are left to the caller."""
         local = self._service_host.identity_at("ms", packet.destination.ephid)
-        if call := self.link.take(packet, local.sender, now):
-            if not self._context.serves(call.host):
-                raise ProtocolError("the host's lease names another machine's MS")
-            operation = self._operations.get(call.request.op, _unknown)
-            status, body = answer("ms", lambda: operation(call.host, call.request.body, now))
-            self.link.reply(call, status, body, now)
+        call = self.link.take(packet, local.sender, now)
+        if call is None:
+            return None
+        if not self._context.serves(call.host):
+            raise ProtocolError("the host's lease names another machine's MS")
+        operation, started = self._operations.get(call.request.op, _unknown), time.monotonic()
+        status, result = attempt("ms", lambda: operation(call.host, call.request.body, now))
+        if isinstance(result, Order):
+            mac_key, ends = self._service_host.mac_key, (call.caller, local.address)
+            return Approved(result, call.request.id, call.host.k_ha, *ends, mac_key, started)
+        count_answer("ms", status, time.monotonic() - started)
+        self.link.reply(call, status, result, now)
+        return None
 
-    def _issue(self, host: Host, body: bytes, now: Now) -> bytes:
+    def _issue(self, host: Host, body: bytes, now: Now) -> Order:
         kind, lifetime, keys = self._vetting.issue(host, body, now)
         lifetimes = self._context.terms_of(host.subscriber).lifetimes
         expires = lifetimes.expiry(lifetimes.of(lifetime), now.unix)
-        certificates = self._context.issuer.certify(kind, host.hid, expires, keys, now.unix)
-        return b"".join(certificate.encoded for certificate in certificates)
+        return self._context.issuer.order(kind, host.hid, expires, keys, now.unix)
 
     def _issue_bare(self, host: Host, body: bytes, now: Now) -> bytes:
         count = self._vetting.issue_bare(host, body, now)
@@ -62,8 +72,7 @@ class ManagementService:
 
     def _certify(self, host: Host, body: bytes, now: Now) -> bytes:
         ephid, keys, expires = self._vetting.certify(host, body, now)
-        (signed,) = self._context.issuer.sign(Kind.ONETIME, expires, [(ephid, keys)], now.unix)
-        return signed.encoded
+        return self._context.issuer.sign(Kind.ONETIME, ephid, expires, keys, now.unix).encoded
 
     def _revoke(self, host: Host, body: bytes, now: Now) -> bytes:
         for revocation in self._vetting.revoke(host, body, now):

@@ -1,6 +1,6 @@
 """What the services count."""
 
-from prometheus_client import Counter, Histogram
+from prometheus_client import Counter, Gauge, Histogram
 
 from apnactl.protocol.control import Status
 from apnactl.system.metrics import LATENCY_BUCKETS, REGISTRY
@@ -23,10 +23,14 @@ for _effect in ("revoked", "pair_blocked"):
     SHUTOFFS.labels(_effect)
 DROPPED = Counter(
     "apna_service_dropped_packets",
-    "Packets for a service that were malformed, not authentic or over a rate limit.",
+    "Packets for a service that were malformed, not authentic, or over a limit.",
     registry=REGISTRY,
 )
 ISSUED = Counter("apna_ephids_issued", "EphIDs issued.", registry=REGISTRY)
+WAITING = Gauge("apna_ms_waiting_requests", "Requests in the MS's queue.", registry=REGISTRY)
+LOST_WORKERS = Counter(
+    "apna_ms_lost_workers", "Workers of the MS that died or hung.", registry=REGISTRY
+)
 SANCTIONS = Counter("apna_sanctions", "Steps taken against senders.", ("step",), registry=REGISTRY)
 for _step in ("strike", "new_hid", "report", "suspension"):
     SANCTIONS.labels(_step)

@@ -25,6 +25,11 @@ class Offer(NamedTuple):
     other_registries: Sequence[int] = ()
 
 
+def terms_of(store: Store, name: str | None) -> Terms:
+    subscriber, policy = store.get(Subscriber, name), store.policy
+    return policy.terms(subscriber.class_name) if subscriber else policy
+
+
 class Provider(ABC):
     def __init__(self, store: Store, host_slots: int, in_force: InForce) -> None:
         self.store = store
@@ -32,8 +37,7 @@ class Provider(ABC):
         self._host_slots = host_slots
 
     def terms_of(self, name: str | None) -> Terms:
-        subscriber, policy = self.store.get(Subscriber, name), self.store.policy
-        return policy.terms(subscriber.class_name) if subscriber else policy
+        return self.store.derive(terms_of, name)
 
     def admit(
         self,

@@ -1,6 +1,6 @@
 """What each subscriber may still ask for. A new HID changes nothing of that."""
 
-from enum import Enum, auto
+from enum import IntEnum, auto
 
 from msgspec.structs import replace
 
@@ -10,7 +10,8 @@ from apnactl.protocol.control import MAX_BARE_COUNT, MAX_ISSUE_COUNT, Status
 from apnactl.protocol.ratelimit import Buckets, Limit
 from apnactl.services import sanctions
 from apnactl.services.answers import DeclinedError
-from apnactl.store.records import Subscriber
+from apnactl.services.provider import terms_of
+from apnactl.store.records import Standing, Subscriber
 from apnactl.store.store import Store
 
 RENEWALS = Limit(1, 10)  # since each is a write to disk
@@ -18,7 +19,7 @@ RENEWALS = Limit(1, 10)  # since each is a write to disk
 _DAY = 86400
 
 
-class Good(Enum):
+class Good(IntEnum):
     DATA_EPHIDS = auto()
     ONETIME_EPHIDS = auto()
     SERVER_EPHIDS = auto()
@@ -27,22 +28,34 @@ class Good(Enum):
     RELAYED_EPHIDS = auto()
 
 
+# What strikes slow down, with the largest request, which must stay possible.
+_SLOWED = {Good.DATA_EPHIDS: MAX_ISSUE_COUNT, Good.ONETIME_EPHIDS: MAX_BARE_COUNT}
+
+
 class Quotas:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._buckets = {good: Buckets() for good in Good}
 
-    def spend(self, subscriber: str | None, terms: Terms, good: Good, count: int, now: Now) -> None:
-        limit = _limit(terms, good)
-        if good in (Good.DATA_EPHIDS, Good.ONETIME_EPHIDS):
+    def spend(self, subscriber: str | None, good: Good, count: int, now: Now) -> None:
+        limit, terms, has_strikes, moved = self._store.derive(_allowance, subscriber, good)
+        if has_strikes:
             strikes = sanctions.strikes_of(self._store, subscriber, terms.sanctions, now.unix)
-            batch = MAX_ISSUE_COUNT if good is Good.DATA_EPHIDS else MAX_BARE_COUNT
-            limit = sanctions.slowed(limit, len(strikes), terms.sanctions, batch)
-        known = self._store.get(Subscriber, subscriber)
-        if known and known.moved:  # the MS that it left may have given it all that it had saved
-            limit = Limit(limit.rate, min(limit.burst, limit.rate * abs(now.unix - known.moved)))
+            limit = sanctions.slowed(limit, len(strikes), terms.sanctions, _SLOWED[good])
+        if moved:  # the MS that it left may have given it all that it had saved
+            limit = Limit(limit.rate, min(limit.burst, limit.rate * abs(now.unix - moved)))
         if not self._buckets[good].take(subscriber, limit, now.monotonic, count):
             raise DeclinedError(Status.TRY_LATER)
+
+
+def _allowance(store: Store, name: str | None, good: Good) -> tuple[Limit, Terms, bool, float]:
+    """All that does not depend on the time."""
+    terms, known = terms_of(store, name), store.get(Subscriber, name)
+    limit = _limit(terms, good)
+    if good in _SLOWED:
+        limit = sanctions.slowed(limit, 0, terms.sanctions, _SLOWED[good])
+    has_strikes = good in _SLOWED and store.get(Standing, name) is not None
+    return limit, terms, has_strikes, known.moved if known else 0
 
 
 def after_new_hid(subscriber: Subscriber, terms: Terms, unix: float) -> Subscriber:

@@ -28,6 +28,11 @@ class ServiceHost:
         self._enrol(unix)
         self.renew(unix)
 
+    @property
+    def mac_key(self) -> bytes:
+        assert isinstance(self._keys.mac, bytes), "services use SipHash"
+        return self._keys.mac
+
     def identity(self, service: str) -> Identity:
         return self._identities[service][0]
 
@@ -65,7 +70,7 @@ class ServiceHost:
         renewed = {}
         for name, known in self._identities.items():
             keys = PrivateKeys.generate()
-            (issued,) = issuer.certify(Kind.SERVICE, self._host.hid, expires, [keys.public], unix)
+            issued = issuer.certify(Kind.SERVICE, self._host.hid, expires, keys.public, unix)
             valid = [old for old in known if not has_passed(old.certificate.expires, unix)]
             renewed[name] = [Identity.of(Credential(issued, keys), self._keys.mac), *valid]
         stored = {

@@ -75,8 +75,7 @@ class Vetting:
             raise DeclinedError(Status.REFUSED)
 
     def spend(self, host: Host, good: Good, count: int, now: Now) -> None:
-        terms = self._provider.terms_of(host.subscriber)
-        self._quotas.spend(host.subscriber, terms, good, count, now)
+        self._quotas.spend(host.subscriber, good, count, now)
 
     def _open_own(self, host: Host, ephid: bytes) -> Contents:
         with suppress(ProtocolError):

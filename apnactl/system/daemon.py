@@ -8,6 +8,7 @@ import re
 import signal
 import socket
 import sys
+import time
 from collections.abc import Callable, Coroutine, Iterator
 from typing import Any, TypeVar
 
@@ -59,12 +60,24 @@ def run(main: Callable[[], Coroutine[Any, Any, None]], log_format: str) -> None:
         sys.exit(1)
 
 
+def _turn(reads: int, seconds: float) -> Iterator[int]:
+    until = time.monotonic() + seconds
+    yield from range(reads)
+    while time.monotonic() < until:
+        yield from range(reads)
+
+
 @contextlib.contextmanager
 def reading(
-    fd: int, read: Callable[[], T], handle: Callable[[T], object], reads: int = 64
+    fd: int,
+    read: Callable[[], T],
+    handle: Callable[[T], object],
+    reads: int = 64,
+    persist: float = 0,
 ) -> Iterator[None]:
     """Hands on whatever arrives at a non-blocking descriptor. After `reads`, others get a turn.
 
+    That is put off until `persist` seconds have passed.
     The event loop logs an exception from `handle` and goes on, so no packet stops a daemon.
     A UserError from `read` means that the descriptor is dead, and is raised from the block.
     """
@@ -72,7 +85,7 @@ def reading(
     fatal: list[UserError] = []
 
     def readable() -> None:
-        for _ in range(reads):
+        for _ in _turn(reads, persist):
             try:
                 item = read()
             except BlockingIOError:

@@ -10,6 +10,7 @@ MS_BIND = 0x1000
 MS_REC = 0x4000
 MS_SLAVE = 0x80000
 _MNT_DETACH = 2
+_PR_SET_PDEATHSIG = 1
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -34,6 +35,10 @@ def mount(
 
 def unmount(target: Path) -> None:
     _checked(_libc.umount2(bytes(target), _MNT_DETACH), target)
+
+
+def signal_when_parent_dies(number: int) -> None:
+    _checked(_libc.prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(number)))
 
 
 def unshare(flags: int) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from apnactl.lab import namespaces
 from apnactl.lab.waiting import eventually
 from tests.deploy.machines import ROOT, at_once, booted, cable
-from tests.support.labs import assert_flowing, streaming
+from tests.support.labs import assert_flowing, children, streaming
 
 PAGE = "Hello over APNA\n"
 FETCH = "curl -sS --max-time 15 http://www.example.org:8080/"
@@ -64,11 +64,14 @@ def test_the_guide_leads_to_two_monitored_ases_and_back():
         check_that_the_router_restarts(a, alice, bob)
 
         alice.run("""echo 'group = "nogroup"' >> /etc/apnactl/host.toml""")
+        a.run("echo 'ms_workers = 2' >> /etc/apnactl/as.toml")
         program = status(a)["program"]
         guide.follow_through("Upgrade")
         assert status(a)["program"] != program
         check_that_the_agent_serves_other_users(alice)
         check_the_gateway(alice, laptop)
+        assert len(children(a.main_pid("apnactl-as"))) == 2
+        assert "lacks a worker" not in a.run("cat /run/units/apnactl-as.service.log")
         for router in (a, b):
             check_prometheus(router)
 

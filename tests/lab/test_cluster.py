@@ -24,6 +24,7 @@ from tests.support.labs import (
     assert_carries_a_stream,
     assert_explained,
     assert_flowing,
+    children,
     connects,
     metric,
     nft,
@@ -226,10 +227,12 @@ def test_a_management_service_can_run_on_a_machine_that_is_no_router(lab, socket
     service = dataclasses.replace(lab["router-a2"], roles=("ms",))
     service.stop()
     report(service, "router", "detach")
+    service.config.write_text(f"{service.config.read_text()}\nms_workers = 2\n")
     restart(service, router)
     restart(lab["client"])
     assert_flowing(*(sockets.udp() for _ in range(10)))
     assert metric(service, "apna_ephids_issued_total") > 40
+    assert len(children(service.pids[0])) == 2
     assert metric(router, 'apna_service_requests_total{service="ms",status="done"}') == 0
 
 

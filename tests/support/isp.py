@@ -27,6 +27,7 @@ from apnactl.services.context import Context
 from apnactl.services.issuer import open_ephid
 from apnactl.services.machine import Machine
 from apnactl.services.management import ManagementService
+from apnactl.services.orders import replies_to
 from apnactl.services.registry import Registry
 from apnactl.services.service_host import ServiceHost
 from apnactl.store.records import Place, RegistryKey
@@ -116,10 +117,16 @@ class Customer:
     def mac_key(self):
         return HostKeys.derive(self.grant.k_ha, self.grant.mac_algorithm).mac
 
-    def tell(self, message, source=None):
+    def packet(self, message, source=None):
         ends = source or Address(AID, self.grant.lease.control_ephid), self.grant.lease.ms.address
-        packet = Packet(PacketType.CTRL, *ends, self.channel.seal(message, *ends), 0, 0)
-        self.isp.ms.receive(packet, self.isp.now)
+        return Packet(PacketType.CTRL, *ends, self.channel.seal(message, *ends), 0, 0)
+
+    def tell(self, message, source=None):
+        ms, now = self.isp.ms, self.isp.now
+        with self.isp.store.cached():
+            approved = ms.receive(self.packet(message, source), now)
+        if approved:
+            self.isp.sent += replies_to([approved], now.unix)
 
     def read(self):
         return self.channel.open(Packet.decode(self.isp.sent.pop()))

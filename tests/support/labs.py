@@ -144,6 +144,10 @@ def set_link(node, interface, **settings):
         netlink.link("set", index=socket.if_nametoindex(interface), **settings)
 
 
+def children(pid):
+    return set(map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split()))
+
+
 def metric(node, name):
     lines = probes.http_get(node, "/metrics")[1].splitlines()
     (value,) = (float(line.split()[-1]) for line in lines if line.startswith(f"{name} "))
