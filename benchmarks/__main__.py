@@ -5,7 +5,7 @@ import typer
 
 from apnactl.cli.common import Json, group, note, show
 from apnactl.errors import UserError
-from benchmarks import roster, router, scale, shutoff, tunnel
+from benchmarks import ms, roster, router, scale, shutoff, tunnel
 from benchmarks.rows import Row
 
 app = group("Time one part beside its baseline. A speedup above 1 means that we are ahead.")
@@ -17,6 +17,12 @@ Quick = Annotated[bool, typer.Option("--quick", help="Take fewer samples.")]
 def time_router(as_json: Json = False, quick: Quick = False) -> None:
     """The XDP program with all checks on, beside the paper's router on this CPU."""
     _show(router.measure(quick=quick), as_json)
+
+
+@app.command("ms")
+def time_issuance(as_json: Json = False, quick: Quick = False) -> None:
+    """Certified EphIDs from a running AS, beside a bare loop of Ed25519 signatures."""
+    _show(ms.measure(rounds=1 if quick else 3), as_json)
 
 
 @app.command("tunnel")

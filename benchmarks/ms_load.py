@@ -1,0 +1,89 @@
+"""Sends a crowd's requests and gathers the replies, with as little work as possible meanwhile."""
+
+import socket
+import struct
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
+
+from apnactl.errors import UserError
+from apnactl.lab import probes
+from apnactl.system import links
+from benchmarks.ms_hosts import Crowd, Request
+
+WINDOW = 256  # open requests that keep the service busy
+
+_PATIENCE = 5
+_NAP = 0.002  # a sleeper would have to be woken for each reply, at the service's cost
+_SO_TIMESTAMPNS = 35
+
+
+class Run(NamedTuple):
+    requests: list[Request]
+    sent: list[float]
+    replies: list[bytes]
+    arrived: list[float]  # by the kernel's stamp
+
+
+class Load:
+    def __init__(self, crowd: Crowd) -> None:
+        self._to = str(crowd.router_address), 0
+        self._out = probes.socket_on(crowd.node, socket.SOCK_RAW, socket.IPPROTO_RAW)
+        self._in = probes.socket_on(crowd.node)
+        self._out.setblocking(True)
+        self._in.setblocking(False)
+        links.enlarge_receive_buffer(self._in, 64 << 20)
+        self._in.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+        self._in.bind(("", 0))
+        self.port: int = self._in.getsockname()[1]
+
+    def close(self) -> None:
+        self._out.close()
+        self._in.close()
+
+    def saturate(self, requests: Iterable[Request]) -> Run:
+        """As fast as they are answered, which all must be."""
+        run, left = Run([], [], [], []), iter(requests)
+        while True:
+            for request in islice(left, WINDOW - len(run.sent) + len(run.replies)):
+                self._send(run, request)
+            if len(run.replies) >= len(run.sent):
+                return run
+            self._await_replies(run)
+
+    def pace(self, requests: list[Request], offsets: list[float], replies: int) -> Run:
+        """Each at its time, whatever has become of the others. So many must be answered here."""
+        run, started = Run([], [], [], []), time.time()
+        for request, offset in zip(requests, offsets, strict=True):
+            if (early := started + offset - time.time()) > 0:
+                time.sleep(early)
+            self._send(run, request)
+        while len(run.replies) < replies:
+            self._await_replies(run)
+        return run
+
+    def replies(self) -> list[bytes]:
+        """Those that have come so far."""
+        self._gather(run := Run([], [], [], []))
+        return run.replies
+
+    def _await_replies(self, run: Run) -> None:
+        if time.time() > run.sent[-1] + _PATIENCE:
+            raise UserError("a request for EphIDs got no answer", "Run the tests")
+        time.sleep(_NAP)
+        self._gather(run)
+
+    def _send(self, run: Run, request: Request) -> None:
+        run.requests.append(request)
+        run.sent.append(time.time())
+        self._out.sendto(request.datagram, self._to)
+
+    def _gather(self, run: Run) -> None:
+        with suppress(BlockingIOError):
+            while True:
+                reply, ((_, _, stamp),), _, _ = self._in.recvmsg(2048, 64)
+                seconds, nanoseconds = struct.unpack("qq", stamp)
+                run.replies.append(reply)
+                run.arrived.append(seconds + nanoseconds / 1e9)

@@ -1,0 +1,90 @@
+"""One real request to each of the services that share a daemon with the management service."""
+
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+
+import dns.message
+import dns.query
+import dns.rcode
+
+from apnactl.errors import UserError
+from apnactl.host import config as host_config
+from apnactl.host.addresses import AddressPlan
+from apnactl.isp import config as as_config
+from apnactl.isp.state import open_store
+from apnactl.lab import probes
+from apnactl.lab.lab import Lab
+from apnactl.protocol.bootstrap import Grant, HostSide, Method, Request
+from apnactl.protocol.crypto import ExchangeKey
+from apnactl.protocol.packet import dotted
+from apnactl.protocol.tags import MacAlgorithm
+from apnactl.services import subscribers
+from apnactl.store.records import RegistryKey
+from benchmarks.labs import NAME, ask
+from benchmarks.ms_hosts import ADDRESSES
+
+
+class Others:
+    """Each method prepares one request, and returns the call that makes it."""
+
+    def __init__(self, lab: Lab, stack: ExitStack) -> None:
+        self._client, self._router, self._server = lab["client"], lab["router-a"], lab["server"]
+        self._stack = stack
+        self._config = as_config.load(self._router.config)
+        self._store = stack.enter_context(open_store(self._config))
+        self._newcomers = 0
+        self._sink = stack.enter_context(probes.socket_on(self._server))
+        self._sink.bind(("", 0))
+
+    def prepare(self) -> dict[str, Callable[[], object]]:
+        return {
+            "registry": self._bootstrap(),
+            "aa": self._shutoff(),
+            "dns": self._query(),
+            "admin": lambda: ask(self._router, "listeners"),
+            "healthz": lambda: _require(probes.http_get(self._router, "/healthz")[0] == 200),
+        }
+
+    def _bootstrap(self) -> Callable[[], None]:
+        self._newcomers += 1
+        name = subscribers.add(self._store, f"newcomer-{self._newcomers}", time.time()).name
+        token = subscribers.invite(self._store, name, time.time())
+        request = Request(Method.INVITATION, token, 0, (MacAlgorithm.SIPHASH,))
+        key = ExchangeKey(self._store.require(RegistryKey).secret).public
+        side = HostSide(ExchangeKey.generate(), key)
+        link = self._stack.enter_context(probes.socket_on(self._client))
+        link.bind((str(ADDRESSES[-1 - self._newcomers]), 0))
+        link.connect((str(self._config.inside_address), self._config.registry_port))
+
+        def bootstrap() -> None:
+            link.send(side.step1)
+            link.send(side.step3(link.recv(2048), request))
+            _require(isinstance(side.finish(link.recv(2048)), Grant))
+
+        return bootstrap
+
+    def _shutoff(self) -> Callable[[], object]:
+        address = ask(self._client, "resolve", name=NAME)["address"]
+        link = self._stack.enter_context(probes.socket_on(self._client))
+        link.sendto(b"unwanted", (address, self._sink.getsockname()[1]))
+        ports = self._sink.getsockname()[1], self._sink.recvfrom(64)[1][1]
+        flows = ask(self._server, "flows")
+        flow = [it for it in flows if (it["local_port"], it["peer_port"]) == ports][-1]
+        return lambda: ask(self._server, "shutoff", flow_id=flow["id"])
+
+    def _query(self) -> Callable[[], None]:
+        """Straight to the AS's service, past the cache of the host's resolver."""
+        service = dotted(AddressPlan(host_config.load(self._client.config).addresses).dns_service)
+        question = dns.message.make_query("apna.test", "SOA")
+
+        def query() -> None:
+            with self._client.entered():
+                _require(dns.query.udp(question, service, 5).rcode() == dns.rcode.NOERROR)
+
+        return query
+
+
+def _require(succeeded: bool) -> None:
+    if not succeeded:
+        raise UserError("a service failed a request during the benchmark", "Run the tests")
