@@ -9,6 +9,7 @@ from pathlib import Path
 from statistics import median
 from unittest.mock import patch
 
+from apnactl.cli.common import note
 from apnactl.lab.lab import Lab
 from benchmarks import traffic
 from benchmarks.labs import NAME, ask, running
@@ -48,7 +49,8 @@ def measure(rounds: int, *, variants: bool) -> list[Row]:
         for name in ("in-udp", "umac", "python"):
             with _variant(name) as other:
                 rows.append(row(f"tcp/{name}", "Mbit/s", _streams(other), _streams(lab, SERVER)))
-        return [*rows, _idle(lab["client"].pids[0], wireguard.client_pid)]
+        _note_idle_time(lab["client"].pids[0], wireguard.client_pid)
+        return rows
 
 
 @contextmanager
@@ -79,7 +81,9 @@ def _connects(lab: Lab, address: str, before: Callable[[], None] = lambda: None)
     return times
 
 
-def _idle(*pids: int) -> Row:
+def _note_idle_time(*pids: int) -> None:
+    """It is no row, as a ratio to nothing means nothing."""
+
     def microseconds(pid: int) -> float:
         threads = Path(f"/proc/{pid}/task").glob("*/schedstat")
         return sum(int(it.read_text().split()[0]) for it in threads) / 1000
@@ -87,4 +91,4 @@ def _idle(*pids: int) -> Row:
     before = list(map(microseconds, pids))
     time.sleep(_IDLE)
     ours, theirs = (microseconds(pid) - then for pid, then in zip(pids, before, strict=True))
-    return Row("idle", "us", ours, theirs)
+    note(f"In {_IDLE} idle seconds the agent ran for {ours:.0f} us, and wireguard-go {theirs:.0f}.")

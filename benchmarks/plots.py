@@ -1,0 +1,65 @@
+"""Draws each run in docs/figures beside it, as SVG."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from matplotlib import pyplot
+
+FIGURES = Path(__file__).parent.parent / "docs/figures"
+
+_SIZES = (128, 256, 512, 1024, 1514)
+
+Rows = dict[str, dict[str, Any]]
+
+
+def router(rows: Rows) -> Any:
+    figure, (alone, linked) = pyplot.subplots(1, 2, figsize=(9, 3.4), sharey=True)
+    cases = {
+        "egress, SipHash": "egress/siphash",
+        "egress, UMAC": "egress/umac",
+        "ingress": "ingress",
+    }
+    _by_size(alone, rows, cases, "the paper's design")
+    cases = dict(zip(cases, ("forward/siphash", "forward", "forward/ingress"), strict=True))
+    _by_size(linked, rows, cases, "Linux's IP forwarding")
+    alone.set(title="The program alone", ylabel="ns for a packet (less is better)", ylim=0)
+    linked.set(title="Between two veths")
+    return figure
+
+
+def _by_size(axes: Any, rows: Rows, cases: dict[str, str], baseline: str) -> None:
+    for label, case in cases.items():
+        axes.plot(_SIZES, [rows[f"{case}/{size}"]["apna"] for size in _SIZES], "o-", label=label)
+    times = [rows[f"{case}/{size}"]["baseline"] for size in _SIZES]
+    axes.plot(_SIZES, times, "--", color="grey", label=baseline)
+    axes.set(xlabel="frame size in bytes", xticks=_SIZES)
+    axes.legend(frameon=False)
+
+
+def speedups(*prefixes: str) -> Callable[[Rows], Any]:
+    def draw(rows: Rows) -> Any:
+        shown = {case: row["speedup"] for case, row in rows.items() if case.startswith(prefixes)}
+        figure, axes = pyplot.subplots(figsize=(7, 1 + 0.3 * len(shown)))
+        axes.bar_label(axes.barh(list(shown), list(shown.values())), fmt="%.2f", padding=3)
+        axes.axvline(1, linestyle="--", color="grey")
+        axes.invert_yaxis()
+        axes.margins(x=0.1)
+        axes.set(xlabel="speedup over the baseline (more is better)")
+        return figure
+
+    return draw
+
+
+def main() -> None:
+    pyplot.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "apna"})
+    pyplot.rcParams.update({"axes.spines.top": False, "axes.spines.right": False})
+    for name, draw in {"router": router, "ms": speedups("issue/"), "tunnel": speedups("")}.items():
+        rows = json.loads((FIGURES / f"{name}.json").read_text())["rows"]
+        figure = draw({row["case"]: row for row in rows})
+        figure.savefig(FIGURES / f"{name}.svg", bbox_inches="tight", metadata={"Date": None})
+
+
+if __name__ == "__main__":
+    main()
