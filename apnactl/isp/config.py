@@ -60,7 +60,7 @@ run_dir = {run_dir}
 # Addresses for the service's TUN device, which must not be in use on this machine.
 # dns.addresses = "169.254.64.0/19"
 
-# How many processes make certificates. With 1 it is the daemon itself, which is enough for over
+# How many processes make certificates. With 1 it is the daemon itself, which is enough for about
 # 10,000 EphIDs a second. With more it starts that many, and each wants a core.
 # ms_workers = 1
 
