@@ -23,7 +23,7 @@ def router(rows: Rows) -> Any:
     }
     _by_size(alone, rows, cases, "the paper's design")
     cases = dict(zip(cases, ("forward/siphash", "forward", "forward/ingress"), strict=True))
-    _by_size(linked, rows, cases, "Linux's IP forwarding")
+    _by_size(linked, rows, cases, "plain IP")
     alone.set(title="The program alone", ylabel="ns for a packet (less is better)", ylim=0)
     linked.set(title="Between two veths")
     return figure
@@ -34,7 +34,7 @@ def _by_size(axes: Any, rows: Rows, cases: dict[str, str], baseline: str) -> Non
         axes.plot(_SIZES, [rows[f"{case}/{size}"]["apna"] for size in _SIZES], "o-", label=label)
     times = [rows[f"{case}/{size}"]["baseline"] for size in _SIZES]
     axes.plot(_SIZES, times, "--", color="grey", label=baseline)
-    axes.set(xlabel="frame size in bytes", xticks=_SIZES)
+    axes.set(xlabel="frame size in bytes", xticks=[128, 512, 1024, 1514])
     axes.legend(frameon=False)
 
 
