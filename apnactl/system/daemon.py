@@ -114,7 +114,7 @@ def reading(
 
 @contextlib.contextmanager
 def reading_eagerly(
-    fd: int, read: Callable[[], T], handle: Callable[[T], bool | None]
+    fd: int, read: Callable[[], T], handle: Callable[[T], bool | None], reads: int = 64
 ) -> Iterator[None]:
     """As `reading`, but sooner. `handle` returns True if it has given the loop nothing to do."""
     loop = asyncio.get_running_loop()
@@ -130,7 +130,7 @@ def reading_eagerly(
             return False
         return bool(handle(item))
 
-    with reading(fd, read, handle, reads=1):
+    with reading(fd, read, handle, reads):
         eager[fd] = serve
         try:
             yield

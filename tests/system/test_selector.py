@@ -4,7 +4,7 @@ import socket
 import pytest
 
 from apnactl.errors import UserError
-from apnactl.system import daemon
+from apnactl.system import daemon, datagrams
 from apnactl.system.selector import EventLoop
 
 
@@ -29,6 +29,30 @@ def test_an_endless_stream_starves_neither_timers_nor_other_descriptors():
             return await asyncio.to_thread(lambda: "woken through a descriptor")
 
     assert run(scene) == "woken through a descriptor"
+
+
+def test_a_descriptor_that_gives_one_packet_at_a_time_keeps_up_with_a_batched_one():
+    async def scene(near, far):
+        batched, single, done = [], [], asyncio.get_running_loop().create_future()
+
+        def take_batch(received, _):
+            batched.extend(received)
+            if len(batched) == 2 * datagrams.BATCH:
+                done.set_result(len(single))
+
+        with socket.socket(type=socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as link:
+            link.bind(("127.0.0.1", 0))
+            for _ in range(2 * datagrams.BATCH):
+                link.sendto(b"in", link.getsockname())
+            for _ in range(datagrams.BATCH - 1):
+                far.send(b"out")
+            with (
+                datagrams.reading(link, take_batch),
+                daemon.reading_eagerly(near.fileno(), lambda: near.recv(9), single.append),
+            ):
+                return await done
+
+    assert run(scene) == datagrams.BATCH
 
 
 def test_work_that_a_packet_starts_is_done_and_a_fault_stops_nothing(caplog):
