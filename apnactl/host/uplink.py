@@ -73,4 +73,5 @@ def _opened(kind: int, protocol: int) -> socket.socket:
     opened.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _ALWAYS_DONT_FRAGMENT)
     opened.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, _TTL)
     links.enlarge_receive_buffer(opened)
+    links.enlarge_send_buffer(opened)
     return opened

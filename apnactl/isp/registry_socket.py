@@ -33,6 +33,7 @@ def listening(config: ProviderConfig, kind: int, protocol: int, port: int) -> so
     try:
         listener.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)  # the address may come later
         links.enlarge_receive_buffer(listener)
+        links.enlarge_send_buffer(listener)
         listener.bind((str(config.inside_address), port))
     except OSError as error:
         listener.close()

@@ -11,7 +11,7 @@ from typing import Any
 from apnactl.errors import UserError
 
 _IPV6 = Path("/proc/sys/net/ipv6/conf")
-_SO_RCVBUFFORCE = 33
+_SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 _SIOCETHTOOL = 0x8946
 _ETHTOOL_GFLAGS, _ETHTOOL_SGRO = 0x25, 0x2C
 _FLAG_RXVLAN = 1 << 8
@@ -74,3 +74,10 @@ def enlarge_receive_buffer(receiver: socket.socket, size: int = 4 << 20) -> None
     receiver.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, size)
     with contextlib.suppress(PermissionError):  # past the machine's limit, if we may
         receiver.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, size)
+
+
+def enlarge_send_buffer(sender: socket.socket, size: int = 1 << 20) -> None:
+    """To about a device's queue. The default is full after two long TCP segments."""
+    sender.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, size)
+    with contextlib.suppress(PermissionError):
+        sender.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, size)

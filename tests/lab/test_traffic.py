@@ -13,6 +13,7 @@ from apnactl.lab.probes import Capture, report, verdicts
 from apnactl.lab.waiting import eventually
 from apnactl.protocol.ipv4 import GRE, UDP
 from apnactl.protocol.packet import PacketType
+from apnactl.system import links
 from tests.support.labs import (
     NAME,
     TWO_AS,
@@ -75,6 +76,21 @@ def test_linux_and_the_agents_exchange_long_segments_and_the_wire_sees_none(lab,
     assert max(len(it) for it in sent.frames if it[12:16] == own) > 4000
     assert max(len(it) for it in delivered.frames if it[16:20] == own) > 2000
     assert max(map(len, transit.frames)) <= 1514
+
+
+def test_a_burst_waits_for_a_slow_link_and_is_not_lost(lab, sockets):
+    near, far = sockets.udp()
+    links.enlarge_receive_buffer(far)
+    with lab["client"].entered(), IPRoute() as netlink:
+        queue = "tbf", socket.if_nametoindex("eth0"), 0x10000
+        netlink.tc("add", *queue, rate="20mbit", burst=4000, limit=1 << 20)
+        try:
+            burst = [number.to_bytes(1000) for number in range(400)]
+            for datagram in burst:
+                near.send(datagram)
+            assert sorted(far.recv(1000) for _ in burst) == burst
+        finally:
+            netlink.tc("del", *queue, rate="20mbit", burst=4000, limit=1 << 20)
 
 
 def test_a_host_without_the_extension_talks_to_one_with_it(lab, sockets, monkeypatch):
