@@ -154,6 +154,7 @@ class Store:
         """What a follower at this revision has yet to see. From 0, that is everything."""
         wanted = {kind.KIND: kind for kind in kinds}
         for row in self._engine.changes(after, wanted):
+            self._cache.clear()  # what a follower reads next must not be older than this
             kind = wanted.get(row.key.partition("/")[0])
             record = self._open(kind, row.key, row.value) if kind else None
             yield Event(row.revision, record, bool(row.deleted))
@@ -174,6 +175,7 @@ class Store:
 
     def refresh(self) -> None:
         """Reads after it see all that any machine committed before it."""
+        self._cache.clear()
         self._engine.refresh()
 
     def announce(self, name: str, revision: int, ttl: int) -> float:

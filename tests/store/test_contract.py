@@ -7,6 +7,7 @@ from contextlib import closing
 
 import pytest
 
+from apnactl.lab.waiting import eventually
 from apnactl.services import imports
 from apnactl.services.audit import Act
 from apnactl.store import backup
@@ -218,6 +219,23 @@ def test_cached_reads_see_our_own_writes_and_nothing_that_was_rolled_back(store)
             assert store.get(RestingHid, 1).until == 5
             end()
             assert store.get(RestingHid, 1) is None
+
+
+@followed
+def test_a_follower_reads_nothing_older_than_the_change_that_it_was_given(store, other):
+    with store.cached():
+        assert store.get(Peer, 1) is None
+        other.put(Peer(1, b"a"))
+        eventually(lambda: events(store))
+        assert store.get(Peer, 1) == Peer(1, b"a")
+
+
+def test_a_refresh_empties_the_cache(store, other):
+    with store.cached():
+        assert store.get(Peer, 1) is None
+        other.put(Peer(1, b"a"))
+        store.refresh()
+        assert store.get(Peer, 1) == Peer(1, b"a")
 
 
 def test_a_transaction_reads_past_the_cache(store, other):
