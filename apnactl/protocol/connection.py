@@ -143,7 +143,8 @@ class Connection(ABC):
             try:
                 self._take(session, decode_frames(frames, piece_size), now)
             except ProtocolError:  # the other flows of the run must not suffer
-                refused += 1
+                body = frames[FRAME_HEADER_SIZE:]
+                refused += len(offload.cut(body, piece_size)) if piece_size else 1
         return len(run) - refused
 
     def receive_once(self, packet: Packet, session: Session, n: int, now: Now) -> None:
