@@ -86,6 +86,11 @@ async def _converse(
         return outcome, sent, monotonic()
     if outcome == Status.TRY_LATER:
         raise UserError(f"{where} cannot take this host now", "Try later, or ask the AS's operator")
+    if outcome == Status.OWN_ADDRESS:
+        raise RefusedError(
+            f"{where} sees this host at an address of the AS's own services",
+            "Run the host on another machine, or in a network namespace of its own",
+        )
     if registry.login:
         remedy = "Join again with the right ones, or ask the AS's operator"
         raise RefusedError(f"{where} refused the user name and password", remedy)

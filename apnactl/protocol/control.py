@@ -46,6 +46,7 @@ class Status(IntEnum):
     REFUSED = 2
     TRY_LATER = 3
     UNKNOWN_OP = 4
+    OWN_ADDRESS = 5  # only from a registry: the host has an address of the AS's services
 
 
 class Lifetime(IntEnum):

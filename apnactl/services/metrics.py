@@ -39,6 +39,7 @@ _ANSWERED = {
     (service, status): _REQUESTS.labels(service, status.name.lower())
     for service in ("rs", "ms", "aa")
     for status in Status
+    if status is not Status.OWN_ADDRESS or service == "rs"
 }
 
 

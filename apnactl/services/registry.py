@@ -189,7 +189,7 @@ class Registry:
     def _replace_hid(self, name: str, request: Request, place: Place, now: Now) -> Host:
         occupant = self._store.get(Occupant, place.address, 0)
         if occupant and self._store.require(Host, occupant.hid).subscriber is None:
-            raise DeclinedError(Status.REFUSED)  # it would evict the AS's own services
+            raise DeclinedError(Status.OWN_ADDRESS)  # it would evict the AS's own services
         terms = self._provider.terms_of(name)
         subscriber = after_new_hid(self._store.require(Subscriber, name), terms, now.unix)
         if old := hosts.of(self._store, subscriber):

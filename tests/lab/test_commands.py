@@ -183,6 +183,11 @@ def test_a_wrong_invitation(lab, places, invitation, tmp_path):
     assert not (tmp_path / "config").exists()
 
 
+def test_joining_on_the_routers_own_machine(lab, places, invitation):
+    done = apnactl(lab["router-a"], "host", "join", invitation, *places)
+    assert_explained(done, "address of the AS's own services", "another machine")
+
+
 def test_a_used_invitation(lab, places, invitation, tmp_path):
     def join(*options):
         return apnactl(lab["client"], "host", "join", str(file), *options)

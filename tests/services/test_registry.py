@@ -72,7 +72,9 @@ def test_the_next_holder_of_an_address_inherits_nothing(isp):
 
 
 def test_nobody_can_evict_the_services_by_taking_their_address(isp):
-    assert Customer(isp, SERVICE_ADDRESS).bootstrap(isp.invite("mallory")) == Status.REFUSED
+    mallory = Customer(isp, SERVICE_ADDRESS)
+    assert mallory.bootstrap(bytes(18)) == Status.REFUSED  # a stranger learns nothing
+    assert mallory.bootstrap(isp.invite("mallory")) == Status.OWN_ADDRESS
     assert isp.store.get(Host, next(isp.store.scan(Services)).hid)
 
 
