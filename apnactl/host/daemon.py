@@ -59,7 +59,9 @@ async def run(config: HostConfig) -> None:
             save()
         agent = Agent(config, state, save, membership, addresses, tun.write)
         stack.enter_context(uplink.reading(agent.from_router))
-        stack.enter_context(daemon.reading_eagerly(tun.fd, tun.read, agent.from_program))
+        stack.enter_context(
+            daemon.reading_eagerly(tun.fd, tun.read, agent.from_program, tun.weight)
+        )
         stack.callback(agent.close_connections)
 
         commands = Commands(agent)

@@ -40,6 +40,11 @@ class Tun:
                 raise UserError("the TUN device was removed", "Start the agent again") from None
             raise
 
+    @staticmethod
+    def weight(read: bytes) -> int:
+        """Roughly its packets on the wire. A long segment is a whole turn of the event loop."""
+        return 1 + len(read) // 1000
+
     def write(self, packet: bytes, piece_size: int = 0) -> None:
         try:
             if piece_size:

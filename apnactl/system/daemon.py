@@ -60,13 +60,6 @@ def run(main: Callable[[], Coroutine[Any, Any, None]], log_format: str) -> None:
         sys.exit(1)
 
 
-def _turn(reads: int, seconds: float) -> Iterator[int]:
-    until = time.monotonic() + seconds
-    yield from range(reads)
-    while time.monotonic() < until:
-        yield from range(reads)
-
-
 @contextlib.contextmanager
 def reading(
     fd: int,
@@ -74,10 +67,11 @@ def reading(
     handle: Callable[[T], object],
     reads: int = 64,
     persist: float = 0,
+    weight: Callable[[T], int] = lambda _: 1,
 ) -> Iterator[None]:
     """Hands on whatever arrives at a non-blocking descriptor. After `reads`, others get a turn.
 
-    That is put off until `persist` seconds have passed.
+    A read counts `weight` times, and the turn lasts for at least `persist` seconds.
     The event loop logs an exception from `handle` and goes on, so no packet stops a daemon.
     A UserError from `read` means that the descriptor is dead, and is raised from the block.
     """
@@ -85,7 +79,8 @@ def reading(
     fatal: list[UserError] = []
 
     def readable() -> None:
-        for _ in _turn(reads, persist):
+        left, until = reads, time.monotonic() + persist
+        while left > 0 or time.monotonic() < until:
             try:
                 item = read()
             except BlockingIOError:
@@ -100,6 +95,7 @@ def reading(
                     task.cancel()
                 return
             handle(item)
+            left -= weight(item)
 
     loop.add_reader(fd, readable)
     try:
@@ -114,7 +110,10 @@ def reading(
 
 @contextlib.contextmanager
 def reading_eagerly(
-    fd: int, read: Callable[[], T], handle: Callable[[T], bool | None], reads: int = 64
+    fd: int,
+    read: Callable[[], T],
+    handle: Callable[[T], bool | None],
+    weight: Callable[[T], int] = lambda _: 1,
 ) -> Iterator[None]:
     """As `reading`, but sooner. `handle` returns True if it has given the loop nothing to do."""
     loop = asyncio.get_running_loop()
@@ -130,7 +129,7 @@ def reading_eagerly(
             return False
         return bool(handle(item))
 
-    with reading(fd, read, handle, reads):
+    with reading(fd, read, handle, weight=weight):
         eager[fd] = serve
         try:
             yield

@@ -35,7 +35,7 @@ def reading(
     if not _is_raw(link):
         link.setsockopt(socket.IPPROTO_UDP, _UDP_GRO, 1)
     receive = partial(_gather, link.fileno(), _is_raw(link))
-    return daemon.reading_eagerly(link.fileno(), receive, each_sender, reads=1)  # of a batch
+    return daemon.reading_eagerly(link.fileno(), receive, each_sender, weight=lambda _: BATCH)
 
 
 def send(link: socket.socket, prefix: bytes, bodies: list[bytes], to: Source) -> None:

@@ -4,6 +4,7 @@ import socket
 import pytest
 
 from apnactl.errors import UserError
+from apnactl.host.tun import Tun
 from apnactl.system import daemon, datagrams
 from apnactl.system.selector import EventLoop
 
@@ -31,8 +32,9 @@ def test_an_endless_stream_starves_neither_timers_nor_other_descriptors():
     assert run(scene) == "woken through a descriptor"
 
 
-def test_a_descriptor_that_gives_one_packet_at_a_time_keeps_up_with_a_batched_one():
-    async def scene(near, far):
+@pytest.mark.parametrize(("size", "reads"), [(100, 64), (15_500, 4)])
+def test_the_tun_device_and_a_socket_get_turns_of_about_as_many_packets(size, reads):
+    async def scene(near, _):
         batched, single, done = [], [], asyncio.get_running_loop().create_future()
 
         def take_batch(received, _):
@@ -44,15 +46,15 @@ def test_a_descriptor_that_gives_one_packet_at_a_time_keeps_up_with_a_batched_on
             link.bind(("127.0.0.1", 0))
             for _ in range(2 * datagrams.BATCH):
                 link.sendto(b"in", link.getsockname())
-            for _ in range(datagrams.BATCH - 1):
-                far.send(b"out")
             with (
                 datagrams.reading(link, take_batch),
-                daemon.reading_eagerly(near.fileno(), lambda: near.recv(9), single.append),
+                daemon.reading_eagerly(
+                    near.fileno(), lambda: bytes(size), single.append, Tun.weight
+                ),
             ):
                 return await done
 
-    assert run(scene) == datagrams.BATCH
+    assert run(scene) in (reads, 2 * reads)  # whichever comes first in the second turn
 
 
 def test_work_that_a_packet_starts_is_done_and_a_fault_stops_nothing(caplog):
