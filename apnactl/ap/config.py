@@ -1,6 +1,5 @@
 """The configuration of an access point."""
 
-import tomllib
 from contextlib import suppress
 from ipaddress import IPv4Address
 from pathlib import Path
@@ -73,8 +72,8 @@ class ApConfig(ProviderConfig, frozen=True, kw_only=True):
 
 def is_at(path: Path) -> bool:
     """No other configuration has a mode."""
-    with suppress(UserError, tomllib.TOMLDecodeError, RecursionError):
-        return "mode" in tomllib.loads(config.read_text(path))
+    with suppress(UserError):
+        return "mode" in config.untyped(config.read_text(path), path)
     return False
 
 

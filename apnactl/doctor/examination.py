@@ -6,7 +6,6 @@ import json
 import platform
 import tarfile
 import time
-import tomllib
 from contextlib import closing, suppress
 from http.client import HTTPConnection
 from importlib.metadata import distributions
@@ -73,7 +72,7 @@ def write_bundle(
         "versions.json": json.dumps(versions, indent=2),
     }
     if path and settings:
-        parts["configuration.json"] = _safe_part(tomllib.loads(config.read_text(path)))
+        parts["configuration.json"] = _safe_part(config.untyped(config.read_text(path), path))
         with suppress(UserError, OSError):
             parts["status.json"] = _safe_part(admin.call(settings.admin_socket, "status"))
             with closing(HTTPConnection(*settings.metrics.pair, timeout=10)) as client:
@@ -100,9 +99,8 @@ def _safe_part(document: dict[str, object]) -> str:
 def _load(path: Path) -> InstanceConfig:
     if ap_config.is_at(path):
         return ap_config.load(path)
-    with suppress(tomllib.TOMLDecodeError):
-        if {"aid", "asn", "outside"} & tomllib.loads(config.read_text(path)).keys():
-            return as_config.load(path)
+    if {"aid", "asn", "outside"} & config.untyped(config.read_text(path), path).keys():
+        return as_config.load(path)
     return host_config.load(path)
 
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 
 from apnactl.errors import ProtocolError
+from apnactl.host.ip import is_v6
+from apnactl.protocol import ipv4
 from apnactl.protocol.ipv4 import Datagram
 from apnactl.protocol.limits import REASSEMBLY_TIMEOUT
 from apnactl.protocol.pending import Pending
@@ -34,9 +36,9 @@ class IpReassembler:
             return None
 
         self._partial.discard(key)
-        payload = b""
+        payload, largest = b"", MAX_PAYLOAD if is_v6(fragment.source) else ipv4.MAX_PAYLOAD
         for offset, piece in sorted(partial.pieces.items()):
-            if offset != len(payload) or offset + len(piece) > MAX_PAYLOAD:
+            if offset != len(payload) or offset + len(piece) > largest:
                 raise ProtocolError("the IP fragments overlap or are too long")
             payload += piece
         return Datagram(fragment.source, fragment.destination, fragment.protocol, payload)

@@ -3,6 +3,7 @@
 import gzip
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import BinaryIO
@@ -48,18 +49,25 @@ def read_contents(path: Path) -> Contents:
     """All of the file is checked first."""
     for _ in read_records(path):
         pass
-    return msgspec.msgpack.decode(next(_pieces(path)), type=Contents)
+    with _explained(path):
+        return msgspec.msgpack.decode(next(_pieces(path)), type=Contents)
 
 
 def read_records(path: Path) -> Iterator[list[Record]]:
-    try:
+    with _explained(path):
         pieces = _pieces(path)
         found = msgspec.msgpack.decode(next(pieces, b""), type=files.Versioned).format
         files.refuse_newer_format(path, found, files.FORMAT)
         for piece in pieces:
             name, batch = msgspec.msgpack.decode(piece, type=tuple[str, list[msgspec.Raw]])
             yield [msgspec.msgpack.decode(raw, type=KINDS[name]) for raw in batch]
-    except (gzip.BadGzipFile, zlib.error, EOFError, KeyError, msgspec.DecodeError):
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (gzip.BadGzipFile, zlib.error, EOFError, KeyError, RecursionError, msgspec.DecodeError):
         raise UserError(
             f"{path} is damaged, or is no backup", "Give a file that `apnactl as backup` wrote"
         ) from None

@@ -15,6 +15,7 @@ from apnactl.errors import UserError
 from apnactl.system import mistakes
 
 MAX_FILE_SIZE = 1 << 20
+MAX_DEPTH = 32
 
 Port = Annotated[int, msgspec.Meta(ge=1, le=65535)]
 InterfaceName = Annotated[str, msgspec.Meta(pattern=r"\A[^\s/:]{1,15}\Z")]
@@ -113,9 +114,30 @@ def parse(text: str, path: Path, kind: type[S]) -> S:
         return Duration.parse(value) if wanted is Duration else wanted(value)
 
     convert = partial(msgspec.convert, dec_hook=from_string)
-    try:
-        document = kind.completed(tomllib.loads(text))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise UserError(f"{path} is not valid TOML: {error}", "Correct that line") from None
+    document = kind.completed(untyped(text, path))
     mistakes.refuse(list(mistakes.find(document, kind, convert)), text, path)
     return msgspec.convert(document, kind, dec_hook=from_string)
+
+
+def untyped(text: str, path: Path) -> dict[str, Any]:
+    """What it returns can be walked and printed, which is not so for all that `tomllib` takes."""
+    try:
+        document = tomllib.loads(text)
+        is_tame = _is_tame(document, MAX_DEPTH)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise UserError(f"{path} is not valid TOML: {error}", "Correct that line") from None
+    except ValueError:  # Python's own limit on the digits of a number
+        is_tame = False
+    if not is_tame:
+        raise UserError(
+            f"{path} has a number of over 64 bits, or is nested more than {MAX_DEPTH} deep",
+            "Check that it is the right file",
+        )
+    return document
+
+
+def _is_tame(value: object, depth: int) -> bool:
+    if isinstance(value, dict | list):
+        items = value.values() if isinstance(value, dict) else value
+        return depth > 0 and all(_is_tame(item, depth - 1) for item in items)
+    return not isinstance(value, int) or value.bit_length() <= 64

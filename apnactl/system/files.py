@@ -72,7 +72,7 @@ def restore(path: Path, kind: type[V], if_missing: str) -> V:
         return msgspec.json.decode(data, type=kind)
     except FileNotFoundError:
         raise UserError(f"{path} does not exist", if_missing) from None
-    except (msgspec.DecodeError, UnicodeError) as error:
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise UserError(f"{path} is damaged: {error}", "Restore it from a backup") from None
 
 

@@ -6,6 +6,7 @@ import tomllib
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from types import UnionType
 from typing import Annotated, Any, Literal, NamedTuple, Union, get_args, get_origin
@@ -15,7 +16,7 @@ import msgspec
 from apnactl.errors import UserError
 
 _MAX_LISTED = 50
-_STATEMENT = re.compile(r"\s*(?:(\[\[?)([^]]+)\]|([^=#]+)=)")
+_STATEMENT = re.compile(r"\s*(?:(\[\[?)([^]=#]+)\]|([^=#]+)=)")
 
 Key = tuple[str | int, ...]
 Convert = Callable[[Any, Any], Any]
@@ -47,17 +48,15 @@ def find(value: Any, kind: Any, convert: Convert, key: Key = ()) -> Iterator[Mis
 def refuse(found: list[Mistake], text: str, path: Path) -> None:
     if not found:
         return
-    lines = _lines_of_keys(text)
+    lines, faulty = _lines_of_keys(text), {it.key for it in found}
 
     def is_inherited(key: Key) -> bool:
-        return key not in lines and any(
-            key[n:] == it.key for it in found for n in range(1, len(key))
-        )
+        return key not in lines and any(key[n:] in faulty for n in range(1, len(key)))
 
     def line_of(key: Key) -> int:
         return next((lines[key[:n]] for n in range(len(key), 0, -1) if key[:n] in lines), 0)
 
-    own = [it for it in found[:_MAX_LISTED] if not is_inherited(it.key)]
+    own = list(islice((it for it in found if not is_inherited(it.key)), _MAX_LISTED))
     *others, (cause, remedy) = (
         (f"{path}{f', line {line}' if line else ''}: {it.cause}", it.remedy)
         for line, _, it in sorted((line_of(it.key), n, it) for n, it in enumerate(own))
