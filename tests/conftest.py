@@ -8,6 +8,7 @@ from apnactl.router import compiled
 
 # The same examples on every run, and no verdict that depends on the machine's speed.
 settings.register_profile("steady", derandomize=True, deadline=None, database=None)
+settings.register_profile("long", max_examples=2000, deadline=None, database=None)
 settings.load_profile("steady")
 
 # The long files are handed out first, so that no worker begins one as the others finish.
