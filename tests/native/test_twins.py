@@ -18,22 +18,12 @@ from apnactl.protocol.packet import Address, Packet, PacketType
 from apnactl.protocol.umac import Umac
 from apnactl.system import datagrams
 from tests.support.segments import tcp, timestamps
+from tests.support.twins import both
 
 KEY = bytes(range(16))
 HEADER = Packet(PacketType.DATA, Address(1, b"s" * 16), Address(2, b"d" * 16), b"", 7, 0).encode()
 
 many = settings(max_examples=200)
-
-
-def both(name, *arguments):
-    outcomes = []
-    for function in (native.REFERENCES[name], getattr(native.TWINS, name)):
-        try:
-            outcomes.append(function(*arguments))
-        except ValueError:
-            outcomes.append(ValueError)
-    assert outcomes[0] == outcomes[1]
-    return outcomes[0]
 
 
 def filled(smallest, largest):

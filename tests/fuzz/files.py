@@ -1,0 +1,193 @@
+"""Targets for the files that people hand to a command."""
+
+import gzip
+import io
+import json
+import re
+import struct
+from contextlib import closing, contextmanager, redirect_stderr, redirect_stdout
+from pathlib import Path
+from tempfile import NamedTemporaryFile, TemporaryDirectory
+
+import msgspec
+
+from apnactl.ap import config as ap
+from apnactl.cli.decode import decode
+from apnactl.host import config as host
+from apnactl.host.state import HostState, Publication, Registry
+from apnactl.isp import config as isp
+from apnactl.isp.operator import roster
+from apnactl.lab import topology as lab
+from apnactl.naming.dnssec import parse_anchor
+from apnactl.naming.records import read_key
+from apnactl.policy import Policy
+from apnactl.store import backup as backups
+from apnactl.store import records
+from apnactl.store.sqlite import SqliteEngine
+from apnactl.store.store import Store
+from apnactl.system import config, files, tables
+from apnactl.system.shipped import shipped
+from tests.capture import samples, specimens
+from tests.fuzz.target import no_refusal, target
+
+
+@contextmanager
+def saved(data):
+    with NamedTemporaryFile() as file:
+        file.write(data)
+        file.flush()
+        yield Path(file.name)
+
+
+def _pcap(link_type, frame):
+    header = struct.pack("<IHH8xII", 0xA1B2C3D4, 2, 4, 65535, link_type)
+    return header + struct.pack("<4I", 1, 2, len(frame), len(frame)) + frame
+
+
+@target(
+    *(specimens.capture([specimens.frame(packet)]) for packet, *_ in specimens.SOUND),
+    gzip.compress(specimens.capture(samples.FRAMES), mtime=0),
+    samples.section(">")
+    + samples.interface((9, b"\x09"), (14, bytes(8)), order=">")
+    + samples.enhanced(samples.FRAMES[-1], order=">"),
+    _pcap(1, samples.FRAMES[-1]),
+    _pcap(101, samples.IN_UDP.encode()),
+)
+def capture(data):
+    with saved(data) as path, redirect_stderr(io.StringIO()):
+        with redirect_stdout(io.StringIO()) as listed:
+            decode(str(path), as_json=True)
+        with redirect_stdout(io.StringIO()) as printed, no_refusal():
+            decode(str(path), as_json=False)
+    numbers = [str(packet["frame"]) for packet in json.loads(listed.getvalue())]
+    assert re.findall(r"(?m)^frame (\d+)$", printed.getvalue()) == numbers
+
+
+def _with_every_key(template):
+    """What `init` or `join` writes, without the explanations and with no key commented out."""
+    text = template.format(
+        aid='"203.0.113.1"', asn=64496, inside='"in"', outside='"out"',
+        inside_address='"198.51.100.1"', state_dir='"state"', run_dir='"run"',
+    )  # fmt: skip
+    return "\n".join(re.findall(r"(?m)^(?:# +)?([\w.]+ = .*)$", text)).encode()
+
+
+@target(_with_every_key(isp.TEMPLATE))
+def as_config(data):
+    with saved(data) as path:
+        loaded = isp.load(path)
+    assert loaded.router_plan.ports.keys() == {*loaded.inside, *loaded.outside}
+
+
+@target(_with_every_key(host.TEMPLATE))
+def host_config(data):
+    with saved(data) as path:
+        host.load(path)
+
+
+@target(_with_every_key(ap.TEMPLATE))
+def ap_config(data):
+    with saved(data) as path:
+        is_ours = ap.is_at(path)
+        ap.load(path)
+    assert is_ours
+
+
+def _without_comments(directory):
+    paths = sorted(directory.glob("*.toml"))
+    return [re.sub(rb"(?m)(^| +)#.*", b"", path.read_bytes()) for path in paths]
+
+
+@target(*_without_comments(shipped("policies")))
+def policy(data):
+    with saved(data) as path:
+        loaded = config.load(path, Policy)
+    loaded.warnings()
+    text = "".join(f"{key} = {json.dumps(value)}\n" for key, value in loaded.settings().items())
+    with no_refusal():
+        assert config.parse(text, path, Policy) == loaded
+
+
+@target(*_without_comments(shipped("apnactl") / "lab/topologies"))
+def topology(data):
+    with saved(data) as path:
+        loaded = lab.load(str(path))
+    for node in loaded.nodes:
+        loaded.routes(node)
+
+
+@target(*(anchor.encode() for anchor in host.ROOT_ANCHORS))
+def trust_anchor(data):
+    parse_anchor(data.decode(errors="replace"))
+
+
+@target(b"hmac-sha256:example.org:c2VjcmV0")
+def tsig_key(data):
+    with saved(data) as path:
+        read_key(path)
+
+
+STATE = HostState(
+    bytes(32),
+    Registry("198.51.100.1", 9755, bytes(32), others=("198.51.100.2",)),
+    {"example.org": Publication([(6, 80)], renew_at=1.5)},
+)
+
+
+@target(msgspec.json.encode(STATE))
+def state_file(data):
+    with saved(data) as path:
+        state = files.restore(path, HostState, "")
+    assert msgspec.json.decode(msgspec.json.encode(state), type=HostState) == state
+
+
+def _unpacked_backup():
+    with TemporaryDirectory() as directory:
+        engine = SqliteEngine.create(Path(directory, "db"))
+        with closing(Store(engine, bytes(32))) as store:
+            store.put(
+                records.Peer(1, b"descriptor"),
+                records.Subscriber("zoë", 1, host_key=b"key"),
+                records.Standing("zoë", [records.Strike(b"ephid", 1, 2)], 0, 3),
+                records.Revocation(b"ephid", 1, 2, 3, "shutoff"),
+                records.Services(1, {"ms": []}),
+            )
+            backups.write(file := io.BytesIO(), store, backups.Contents(1, "asn = 1", bytes(32)))
+    return gzip.decompress(file.getvalue())
+
+
+@target(_unpacked_backup())
+def backup(data):
+    """It is compressed here, or no mutation would get past the checksum."""
+    with saved(gzip.compress(data, 1)) as path:
+        backups.read_contents(path)
+        with no_refusal():  # since a restore relies on that check
+            assert all(it.KIND for batch in backups.read_records(path) for it in batch)
+
+
+@target(gzip.compress(backup.seeds[0], mtime=0))
+def packed_backup(data):
+    with saved(data) as path:
+        backups.read_contents(path)
+
+
+def _table(rows):
+    tables.write_table(file := io.BytesIO(), ("name", "class", "state"), rows)
+    return file.getvalue()
+
+
+TABLE = _table([("zoë", "default", "active"), ('=a, "b"', "", "suspended"), ("c;d", "", "")])
+STATES = {None: "", False: "active", True: "suspended"}
+
+
+@target(
+    TABLE,
+    TABLE.decode("utf-8-sig").encode("utf-16"),
+    TABLE.decode("utf-8-sig").encode("cp1252"),
+    b'sep=;\nSubscribers\nName;Note\n"a" ;\nb;"two\nlines"\n',
+)
+def subscriber_import(data):
+    changes = list(roster._changes_in(data, "a table", Policy()))
+    exported = _table((it.name, it.class_name or "", STATES[it.suspended]) for it in changes)
+    with no_refusal():
+        assert list(roster._changes_in(exported, "an export", Policy())) == changes
