@@ -54,6 +54,7 @@ class _Link(NamedTuple):
 class Denials:
     def __init__(self, zone: Name, validated: list[RRset]) -> None:
         self._zone = zone
+        self.ttl = min((rrset.ttl for rrset in validated), default=0)
         self._hashes: dict[Name, str] = {}
         links = [_Link(rrset.name, rrset[0]) for rrset in validated]
         hashed = [

@@ -101,7 +101,8 @@ class Validator:
             below = self._recall(child) or await self._descend(zone, child, query)
             if below is None:
                 break
-            zone = below
+            if below.name == child:  # or it may be remembered with keys that have since expired
+                zone = below
         return zone
 
     async def _descend(self, zone: _Zone, child: Name, query: Query) -> _Zone | None:
@@ -113,11 +114,11 @@ class Validator:
             if answer.rrset and answer.rrset.rdtype == RdataType.DS:
                 return await self._enter(child, list(answer.rrset), query, answer.rrset.ttl)
             return zone  # no zone begins at an alias
-        absence = self._absence(response, child, RdataType.DS, zone)
+        absence, ttl = self._absence(response, child, RdataType.DS, zone)
         if absence is Absence.NO_NAME:
             return None
         below = _Zone(child, None) if absence is Absence.UNSIGNED_BELOW else zone
-        return self._remember(child, below, MAX_NEGATIVE_CACHE_TIME)
+        return self._remember(child, below, min(ttl, MAX_NEGATIVE_CACHE_TIME))
 
     async def _enter(
         self, name: Name, signers: list[Any], query: Query, ttl: int = MAX_CACHE_TIME
@@ -176,13 +177,16 @@ class Validator:
         validated = [it for it in own if not _is_expanded(it, self._verify(section, it, zone))]
         return Denials(zone.name, validated)
 
-    def _absence(self, response: Message, name: Name, kind: RdataType, zone: _Zone) -> Absence:
+    def _absence(
+        self, response: Message, name: Name, kind: RdataType, zone: _Zone
+    ) -> tuple[Absence, int]:
+        """Also returns for how long the proof holds."""
         denials = self._denials(response, zone)
         absence = denials.absence(name, kind)
         if absence is None:
             why = ", as its zone has too many NSEC3 iterations" if denials.too_costly else ""
             raise BogusError(f"nothing proves that {name} has no {kind.name} record{why}")
-        return absence
+        return absence, denials.ttl
 
     def _recall(self, name: Name) -> _Zone | None:
         zone, until = self._zones.get(name, (None, 0))
