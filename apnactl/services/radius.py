@@ -17,10 +17,14 @@ except ImportError:
 # Attributes go by number and as bytes: by name, pyrad would take "0x41" for hexadecimal.
 _USER_NAME = 1
 _USER_PASSWORD = 2
+_SERVICE_TYPE = 6
 _FILTER_ID = 11
 _CALLING_STATION_ID = 31
 _NAS_IDENTIFIER = 32
 _DICTIONARY = "ATTRIBUTE Message-Authenticator 80 octets"  # which pyrad 2.5 looks up by name
+
+# Login, Framed and Authenticate Only. The rest are for callbacks, or for managing devices.
+_SERVICES = {number.to_bytes(4) for number in (1, 2, 8)}
 
 _MAX_TEXT = 253
 _MAX_PASSWORD = 128
@@ -124,7 +128,8 @@ def _authentic(request: "packet.AuthPacket", reply: "packet.Packet") -> bool:
 
 
 def _verdict(reply: "packet.Packet") -> Accepted | None:
-    if reply.code != packet.AccessAccept:
+    """An acceptance for a service that we do not give is a refusal (RFC 2865, section 5.6)."""
+    if reply.code != packet.AccessAccept or not _SERVICES.issuperset(reply.get(_SERVICE_TYPE, ())):
         return None
     filters = reply.get(_FILTER_ID)
     return Accepted(filters[0].decode(errors="replace") if filters else None)

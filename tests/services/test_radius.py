@@ -83,11 +83,11 @@ def attributes(packet):
     return found
 
 
-def rebuilt(request, code=2, ident=0, mac=lambda right: right):
+def rebuilt(request, code=2, ident=0, mac=lambda right: right, more=b""):
     """A reply with a valid Response Authenticator, the Filter-Id "rebuilt" and `mac`'s choice."""
 
     def unsigned(value):
-        body = (bytes([80, 2 + len(value)]) + value if value else b"") + b"\x0b\x09rebuilt"
+        body = (bytes([80, 2 + len(value)]) + value if value else b"") + b"\x0b\x09rebuilt" + more
         head = bytes([code, request[1] ^ ident]) + (20 + len(body)).to_bytes(2)
         return head + request[4:20] + body
 
@@ -173,6 +173,22 @@ def test_a_wrong_secret_is_an_error_that_reveals_nothing(server):
 def test_a_valid_reply_accepts_unless_it_rejects_or_challenges(relay, code, verdict):
     honest = relay(tamper=lambda request, _: [rebuilt(request, code)])
     assert check(client(honest.address)) == verdict
+
+
+@pytest.mark.parametrize(
+    ("service", "verdict"),
+    [*((it, Accepted("rebuilt")) for it in (1, 2, 8)), *((it, None) for it in (4, 6, 7, 99))],
+)
+def test_an_acceptance_for_another_service_is_a_refusal(relay, service, verdict):
+    attribute = b"\x06\x06" + service.to_bytes(4)
+    honest = relay(tamper=lambda request, _: [rebuilt(request, more=attribute)])
+    assert check(client(honest.address)) == verdict
+
+
+def test_padding_and_a_vendors_attributes_are_ignored(relay):
+    vendors = b"\x1a\x0b" + (9).to_bytes(4) + b"\x0b\x05odd"
+    honest = relay(tamper=lambda request, _: [rebuilt(request, more=vendors) + b"padding"])
+    assert check(client(honest.address, timeout=15)) == Accepted("rebuilt")
 
 
 @pytest.mark.parametrize("fault", INVALID)
