@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import socket
 from collections.abc import Iterable
+from typing import Any
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 
@@ -11,6 +12,8 @@ from apnactl.protocol.packet import dotted
 from apnactl.router import bpf, layout
 
 _NTF_USE = 0x01
+_NTF_EXT_LEARNED = 0x10
+_NTF_EXT_MANAGED = 0x01  # among the extended flags
 _NUD_PROBE = 0x10
 _NUD_KNOWN = 0x02 | 0x04 | 0x08  # reachable, stale or delayed
 _NUD_STATIC = 0x40 | 0x80  # needs no ARP, or was entered by the operator
@@ -36,12 +39,22 @@ async def next_hop_to(netlink: AsyncIPRoute, address: int) -> Hop | None:
 
 
 async def states(netlink: AsyncIPRoute) -> dict[Hop, int]:
-    entries = await netlink.neigh("dump", family=socket.AF_INET)
-    return {(entry["ifindex"], entry.get("dst")): entry["state"] async for entry in entries}
+    return {hop: entry["state"] for hop, entry in (await _entries(netlink)).items()}
 
 
 def is_resolved(state: int) -> bool:
     return bool(state & (_NUD_KNOWN | _NUD_PROBE | _NUD_STATIC))
+
+
+async def _entries(netlink: AsyncIPRoute) -> dict[Hop, Any]:
+    entries = await netlink.neigh("dump", family=socket.AF_INET)
+    return {(entry["ifindex"], entry.get("dst")): entry async for entry in entries}
+
+
+def _is_kept_by_another(entry: Any) -> bool:
+    """By a routing daemon, or by Linux on its behalf. To replace it would clear that flag."""
+    extended = entry.get("NDA_FLAGS_EXT") or 0
+    return bool(entry["flags"] & _NTF_EXT_LEARNED or extended & _NTF_EXT_MANAGED)
 
 
 def _drain(table: bpf.Map) -> set[Hop]:
@@ -53,9 +66,12 @@ def _drain(table: bpf.Map) -> set[Hop]:
 
 async def _ask_for(netlink: AsyncIPRoute, hops: set[Hop]) -> None:
     """A known one is probed, and stays in use meanwhile. Any other is resolved."""
-    known = await states(netlink) if hops else {}
+    known = await _entries(netlink) if hops else {}
     for ifindex, address in hops:
-        state = known.get((ifindex, address), 0)
+        entry = known.get((ifindex, address))
+        if entry and _is_kept_by_another(entry):
+            continue
+        state = entry["state"] if entry else 0
         if not state & (_NUD_STATIC | _NUD_PROBE):
             how = {"state": _NUD_PROBE} if state & _NUD_KNOWN else {"state": 0, "flags": _NTF_USE}
             with contextlib.suppress(NetlinkError):  # the interface is gone
