@@ -100,7 +100,9 @@ class Map(_Object):
         self.capacity: int = capacity
         self.shape = (value_size, capacity)
         self._key_size: int = key_size
-        self._value_size: int = value_size * (_possible_cpus() if kind == _PERCPU_ARRAY else 1)
+        self._value_size: int = value_size
+        if kind == _PERCPU_ARRAY:
+            self._value_size = (value_size + -value_size % 8) * _possible_cpus()
 
     @classmethod
     def with_id(cls, map_id: int) -> Self:
@@ -117,7 +119,7 @@ class Map(_Object):
         return MapKind._make((*struct.unpack(layout, self._info(layout)), self.name))
 
     def get(self, key: bytes) -> bytes | None:
-        """A per-CPU value is those of all CPUs, one after another."""
+        """A per-CPU value is those of all CPUs, one after another, each padded to 8 bytes."""
         value = _buffer(self._value_size)
         return value.raw if self._element(_Command.MAP_LOOKUP_ELEM, key, value) else None
 
