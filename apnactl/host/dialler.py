@@ -38,7 +38,7 @@ class Dialler:
         self._pools = pools
         self._endpoint = endpoint
         self._tunnel = tunnel
-        self._programs = Programs()
+        self._programs = Programs(config.tun)
         self._expects_groups = config.granularity != "flow"
         self._search_time = RateLimiter(*_SEARCH_BUDGET)
         self._identities: dict[Hashable, tuple[Identity, float]] = {}  # with when to replace each

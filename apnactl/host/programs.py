@@ -29,13 +29,14 @@ class Program(NamedTuple):
 
 
 class Programs:
-    def __init__(self) -> None:
+    def __init__(self, device: str) -> None:
+        self._device = device  # Linux finds a socket that is bound to it only if we name it
         self._last_pid = 0
 
     def owner_of(self, ends: Ends) -> Program | None:
         """None if the socket is already closed, or is on another machine."""
         with contextlib.suppress(OSError):
-            if ends.protocol in (TCP, UDP) and (inode := _inode_of(ends)):
+            if ends.protocol in (TCP, UDP) and (inode := _inode_of(ends, self._device)):
                 return self._holder_of(f"socket:[{inode}]")
         return None
 
@@ -47,14 +48,14 @@ class Programs:
         return _describe(self._last_pid) if self._last_pid else None
 
 
-def _inode_of(ends: Ends) -> int:
+def _inode_of(ends: Ends, device: str) -> int:
     size, family = (16, socket.AF_INET6) if is_v6(ends.address) else (4, socket.AF_INET)
     own = ends.port.to_bytes(2), ends.address.to_bytes(size)
     peer = ends.peer_port.to_bytes(2), ends.peer_address.to_bytes(size)
     first, second = (own, peer) if ends.protocol == TCP else (peer, own)  # as Linux has it
     query = _QUERY.pack(
         _QUERY.size, _BY_FAMILY, _REQUEST, 0, 0, family, ends.protocol, 2**32 - 1,
-        first[0], second[0], first[1], second[1], 0, 2**64 - 1,
+        first[0], second[0], first[1], second[1], socket.if_nametoindex(device), 2**64 - 1,
     )  # fmt: skip
     with socket.socket(socket.AF_NETLINK, socket.SOCK_DGRAM, _NETLINK_SOCK_DIAG) as netlink:
         netlink.send(query)
