@@ -37,7 +37,7 @@ FLOOD = 50_000  # requests a second
 SAMPLE = 0.4  # seconds, roughly
 PROBES = 4  # of each other service, in a round
 
-_IDLE = "apna_ms_waiting_requests 0"
+_IDLE = "apna_management_waiting_requests 0"
 _POLICY = """
 sanctions.halve_rate_every = 1000
 classes.unlimited.quotas.ephids_per_second = 1_000_000

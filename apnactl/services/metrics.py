@@ -27,9 +27,11 @@ DROPPED = Counter(
     registry=REGISTRY,
 )
 ISSUED = Counter("apna_ephids_issued", "EphIDs issued.", registry=REGISTRY)
-WAITING = Gauge("apna_ms_waiting_requests", "Requests in the MS's queue.", registry=REGISTRY)
+WAITING = Gauge(
+    "apna_management_waiting_requests", "Requests in the MS's queue.", registry=REGISTRY
+)
 LOST_WORKERS = Counter(
-    "apna_ms_lost_workers", "Workers of the MS that died or hung.", registry=REGISTRY
+    "apna_management_lost_workers", "Workers of the MS that died or hung.", registry=REGISTRY
 )
 SANCTIONS = Counter("apna_sanctions", "Steps taken against senders.", ("step",), registry=REGISTRY)
 for _step in ("strike", "new_hid", "report", "suspension"):

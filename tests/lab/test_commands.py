@@ -25,6 +25,7 @@ from tests.support.labs import (
     metric,
     restart,
     set_link,
+    tool,
 )
 
 AS_INIT = ("as", "init", "--aid=203.0.113.2", "--asn=64500", "--inside=to-a", "--outside=to-b")
@@ -77,6 +78,15 @@ def test_trust_takes_effect_at_once_and_reads_a_descriptor_as_windows_saves_it(
     file.write_text(f"{text[:70]}\r\n{text[70:]}", encoding="utf-16")
     assert report(router, "as", "trust", "add", str(file))["asn"] == 64497
     assert_flowing((near, far))
+
+
+@pytest.mark.parametrize("node", ["router-a", "client"])
+def test_metrics_keep_to_the_format_and_names_that_prometheus_asks_for(lab, node):
+    text = probes.http_get(lab[node], "/metrics")[1]
+    assert "apna_problems" in text
+    command = [tool("promtool"), "check", "metrics"]
+    done = subprocess.run(command, input=text, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
 
 
 def test_every_daemon_serves_metrics_that_name_nobody(lab, sockets):

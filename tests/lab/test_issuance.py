@@ -57,7 +57,7 @@ def test_metrics_add_up_and_a_killed_worker_is_replaced(lab, crowd, load):
     eventually(lambda: metric(router, DONE) == before[1] + 100)
     killed, _ = children(router.pids[0])
     os.kill(killed, signal.SIGKILL)
-    eventually(lambda: metric(router, "apna_ms_lost_workers_total") == 1)
+    eventually(lambda: metric(router, "apna_management_lost_workers_total") == 1)
     assert certified(crowd, load, hosts, 5) == 100
     eventually(lambda: probes.http_get(router, "/healthz") == (200, "ok\n"))
     assert len(children(router.pids[0]) - {killed}) == 2
