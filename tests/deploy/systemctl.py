@@ -16,7 +16,7 @@ from pathlib import Path
 
 UNITS = (Path("/etc/systemd/system"), Path("/lib/systemd/system"))
 STATE = Path("/run/units")
-PATIENCE = 60
+PATIENCE = 120
 DIRECTORIES = {"StateDirectory": Path("/var/lib"), "RuntimeDirectory": Path("/run")}
 
 

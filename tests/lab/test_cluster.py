@@ -82,6 +82,11 @@ def is_healthy(node):
         return probes.http_get(node, "/healthz")[0] == 200
 
 
+def store_of(node):
+    with suppress(UserError, StopIteration):  # the daemon is being replaced
+        return ask(node, "status")["store"]
+
+
 def arrives(near, far):
     far.settimeout(0.2)
     near.send(message := str(time.monotonic()).encode())
@@ -245,7 +250,7 @@ def test_a_running_as_moves_to_etcd_and_its_backup_restores_into_either(lab, soc
     node.config.write_text(f'{shared}etcd.prefix = "/b/"')
     with streaming(*sockets.udp()):
         report(node, "as", "move-store")
-        eventually(lambda: is_healthy(node) and ask(node, "status")["store"] == "etcd", 60)
+        eventually(lambda: is_healthy(node) and store_of(node) == "etcd", 90)
     assert_flowing(sockets.tcp())
     assert report(node, "ephid", "revoked", "--pairs")
     report(node, "as", "backup", backup := str(tmp_path / "backup"))

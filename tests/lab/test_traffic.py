@@ -3,10 +3,11 @@
 import json
 import socket
 import subprocess
+from contextlib import suppress
 from ipaddress import IPv4Address
 
 import pytest
-from pyroute2 import IPRoute
+from pyroute2 import IPRoute, NetlinkError
 
 from apnactl.lab import probes
 from apnactl.lab.probes import Capture, report, verdicts
@@ -202,13 +203,14 @@ def test_plain_ip_passes_to_and_through_the_routers(lab, sockets):
 
 
 def test_traffic_resumes_after_the_neighbour_table_is_flushed(lab, sockets):
-    pair = sockets.tcp()
-    with lab["router-b"].entered(), IPRoute() as netlink:
-        netlink.neigh("del", ifindex=socket.if_nametoindex("inside"), dst="198.51.100.140")
-    before = verdicts(lab["router-b"], "ingress")["no_neighbour"]
-    eventually(
-        lambda: (
-            assert_flowing(pair) or verdicts(lab["router-b"], "ingress")["no_neighbour"] > before
-        )
-    )
+    pair, before = sockets.tcp(), verdicts(lab["router-b"], "ingress")["no_neighbour"]
+
+    def has_dropped():
+        """The entry can come back before a packet misses it."""
+        with lab["router-b"].entered(), IPRoute() as netlink, suppress(NetlinkError):
+            netlink.neigh("del", ifindex=socket.if_nametoindex("inside"), dst="198.51.100.140")
+        assert_flowing(pair)
+        return verdicts(lab["router-b"], "ingress")["no_neighbour"] > before
+
+    eventually(has_dropped)
     assert_flowing(pair)
