@@ -86,7 +86,7 @@ class Follower:
         self.in_sync_at = in_touch_at
         if grace := self._plan.forward_without_store:
             until = unix - (time.monotonic() - in_touch_at) + grace
-            self._change_settings(forward_until=wire_time(until))
+            self._change_settings(forward_until=wire_time(until) or 1)  # 0 is for ever
         self._choose_agent()
         self._follow_policy(unix)
         if not self._peers_installed_at <= unix < self._peers_change_at:  # clocks also step back
