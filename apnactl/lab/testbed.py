@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from ipaddress import IPv4Address
 from pathlib import Path
+from typing import Any
 
 from pyroute2 import AsyncIPRoute, IPRoute, netns
 
@@ -91,7 +92,7 @@ class RouterBed:
 
 
 @contextmanager
-def router_bed(tables: TableSizes | None = None) -> Iterator[RouterBed]:
+def router_bed(tables: TableSizes | None = None, **plan_changes: Any) -> Iterator[RouterBed]:
     """The calling thread stays in the router's namespace, where the kernel looks for routes."""
     name = f"apna-testbed-{secrets.token_hex(3)}"
     with ExitStack() as stack:
@@ -114,17 +115,17 @@ def router_bed(tables: TableSizes | None = None) -> Iterator[RouterBed]:
         state.found(config)
         store = stack.enter_context(state.open_store(config))
         stack.callback(Pins(config.run_dir).remove)
-        router = install(config, store)
+        router = install(config, store, **plan_changes)
         stack.enter_context(router.datapath)
         machine = Machine(store, Place(int(config.inside_address)))
         context = Context(store, config.tables.hosts, router.follower.in_force, machine)
         yield RouterBed(config, router, context)
 
 
-def install(config: AsConfig, store: Store) -> Router:
+def install(config: AsConfig, store: Store, **plan_changes: Any) -> Router:
     async def run() -> Router:
         async with AsyncIPRoute() as netlink:
-            return await Router.install(netlink, config.router_plan, store)
+            return await Router.install(netlink, config.router_plan._replace(**plan_changes), store)
 
     return asyncio.run(run())
 
