@@ -18,7 +18,7 @@ from tests.support.world import GRE_PEER, UDP_PEER, Station, World
 LONG = {"payload": bytes(80)}
 CALL = {"type": PacketType.INIT, **LONG}
 UNREACHABLE = [(Meaning.UNREACHABLE, 0)]
-TRANSIT = 0xCB007102
+TRANSIT, UNROUTED = 0xCB007102, 0xC6336463
 
 
 @pytest.fixture(scope="module")
@@ -51,6 +51,10 @@ CASES = {
         lambda w: w.egress(to=w.remote(UDP_PEER), payload=bytes(1397)),
     ),
     "the MTU towards a host is its secret": ([], lambda w: w.ingress(payload=bytes(1405))),
+    "and so is the lack of a route": (
+        [],
+        lambda w: w.ingress(w.station(address=UNROUTED), **LONG),
+    ),
     "an expired EphID": (UNREACHABLE, lambda w: w.ingress(w.station(expires_in=0), **LONG)),
     "but not for a short packet": (
         [],

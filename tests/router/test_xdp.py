@@ -4,6 +4,7 @@ import itertools
 import platform
 import random
 import re
+import struct
 from dataclasses import replace
 from ipaddress import IPv4Address
 
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 from pyroute2 import IPRoute
 
 from apnactl.lab.testbed import AID, FIRST_HOST, INSIDE, INSIDE_ADDRESS, OUTSIDE, router_bed
+from apnactl.protocol import aes
 from apnactl.protocol.ephid import WELL_KNOWN_AA, Contents, EphidCipher, Kind
 from apnactl.protocol.packet import Address, PacketType
 from apnactl.protocol.shutoff import ANY_EPHID
@@ -77,6 +79,24 @@ def with_ephid(station, ephid):
 def sealed(w, iv, slot=0, k_a=None):
     station, cipher = w.station(), EphidCipher(k_a or w.store.get(EphidKey, 0).k_a, slot)
     return with_ephid(station, cipher.seal(Contents(Kind.DATA, station.host.hid, w.now + 9), iv))
+
+
+def under_round_keys_of_zero(w):
+    """They are what an empty slot holds, so anyone could make this EphID."""
+    mix, sbox, station = aes.mix_tables(), aes.sbox(), w.station()
+
+    def encrypted(block):
+        for is_last in [False] * 9 + [True]:
+            shifted = bytes(block[5 * at % 16] for at in range(16))
+            columns = [0] * 4
+            for at, byte in enumerate(shifted):
+                columns[at // 4] ^= int.from_bytes(mix[at % 4 * 1024 + byte * 4 :][:4])
+            block = shifted.translate(sbox) if is_last else struct.pack("!4I", *columns)
+        return block
+
+    iv, contents = b"\xc0\0\0\1", Kind.DATA << 60 | station.host.hid << 32 | w.now + 9
+    body = (contents ^ int.from_bytes(encrypted(iv + bytes(12))[:8])).to_bytes(8) + iv
+    return with_ephid(station, body + encrypted(body + bytes(4))[:4])
 
 
 def slot_mate(w):
@@ -179,6 +199,7 @@ CASES = {
     "any IV": ("forwarded", lambda w: w.egress(sealed(w, iv=1))),
     "but 0": ("bad_ephid", lambda w: w.egress(sealed(w, iv=0))),
     "a slot with no key": ("bad_ephid", lambda w: w.egress(sealed(w, iv=3 << 30 | 1))),
+    "sealed with that slot's zeros": ("bad_ephid", lambda w: w.egress(under_round_keys_of_zero(w))),
     "from the well-known EphID": ("bad_ephid", lambda w: w.egress(the_aa(w))),
     "the furthest expiry": ("forwarded", lambda w: w.egress(w.station(expires_in=WEEK + 600))),
     "one beyond it": ("bad_ephid", lambda w: w.egress(w.station(expires_in=WEEK + 601))),
@@ -222,6 +243,14 @@ CASES = {
     "from UDP to that host": ("forwarded", lambda w: w.ingress(w.station(udp_port=999), udp=True)),
     "to the AA": ("forwarded", lambda w: w.ingress(the_aa(w), type=PacketType.INIT)),
     "DATA to the AA": ("wrong_kind", lambda w: w.ingress(the_aa(w))),
+    "to one that ends like the AA's": (
+        "bad_ephid",
+        lambda w: w.ingress(with_ephid(the_aa(w), b"\1" + WELL_KNOWN_AA[1:]), type=PacketType.INIT),
+    ),
+    "to one that begins like it": (
+        "bad_ephid",
+        lambda w: w.ingress(with_ephid(the_aa(w), bytes(16)), type=PacketType.INIT),
+    ),
     "8 s old": ("forwarded", lambda w: w.ingress(lead=-8)),
     "8 s ahead": ("forwarded", lambda w: w.ingress(lead=8)),
     "9 s old": ("stale_time", lambda w: w.ingress(lead=-9)),

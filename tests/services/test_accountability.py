@@ -1,7 +1,13 @@
+from types import SimpleNamespace
+
 import pytest
 
+from apnactl.errors import ProtocolError
+from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.control import Notice, Status
-from apnactl.protocol.ephid import Kind
+from apnactl.protocol.crypto import SignatureKey
+from apnactl.protocol.ephid import Contents, EphidCipher, Kind
+from apnactl.protocol.frames import Frame, FrameType
 from apnactl.protocol.icmp import Icmp, Meaning
 from apnactl.protocol.identity import Credential, Sender
 from apnactl.protocol.packet import Address
@@ -9,13 +15,40 @@ from apnactl.protocol.shutoff import ANY_EPHID, AaOp
 from apnactl.protocol.tags import HostKeys
 from apnactl.services import accountability, peers
 from apnactl.services.authority import own_descriptor
-from apnactl.store.records import BlockedPair, Host, Revocation, Standing
+from apnactl.store.records import Authority, BlockedPair, EphidKey, Host, Peer, Revocation, Standing
 from apnactl.store.sqlite import SqliteEngine
 from apnactl.store.store import Store
 from tests.support.memory import EPOCH, Certifier
 from tests.support.scene import Scene
 
 DONE, REFUSED, TRY_LATER = Status.DONE, Status.REFUSED, Status.TRY_LATER
+
+
+def replies(s, frame, has_session=True):
+    sent, session = [], SimpleNamespace(peer=SimpleNamespace(address=s.caller))
+    connection = SimpleNamespace(
+        session=session if has_session else None, send=lambda reply, now: sent.append(reply)
+    )
+    s.isp.aa.frame_received(connection, frame, s.isp.now)
+    return sent
+
+
+def test_only_a_whole_request_in_a_session_is_answered_and_only_so_often(s):
+    unknown = Frame(FrameType.REQUEST, 99, b"abcd")
+    assert replies(s, Frame(FrameType.REPLY, 99, b"abcd")) == []
+    assert replies(s, Frame(FrameType.REQUEST, 99, b"abc")) == []
+    assert replies(s, unknown, has_session=False) == []
+    for _ in range(accountability.REQUESTS_PER_EPHID[1]):
+        assert replies(s, unknown) == [Frame(FrameType.REPLY, Status.UNKNOWN_OP, b"abcd")]
+    with pytest.raises(ProtocolError, match="too often"):
+        replies(s, unknown)
+
+
+def test_a_shutoff_is_acknowledged_only_once_every_router_has_it(s):
+    request = Frame(FrameType.REQUEST, AaOp.SHUTOFF, b"abcd" + s.request().encode())
+    for have_followed, expected in ((False, []), (True, [Frame(FrameType.REPLY, DONE, b"abcd")])):
+        s.isp.context.machine.others_have_followed = lambda it=have_followed: it
+        assert replies(s, request) == expected
 
 
 def test_the_recipient_has_the_ephid_revoked_and_the_sender_is_told_once(s):
@@ -97,6 +130,39 @@ def claiming_another_aid(s):
     return s.request(s.evidence(sender))
 
 
+def from_ephid(s, ephid):
+    return s.request(s.evidence(s.forged_by_alice(ephid)))
+
+
+def with_iv_zero(s):
+    cipher = EphidCipher(s.isp.store.get(EphidKey, 0).k_a, 0)
+    return from_ephid(s, cipher.seal(Contents(Kind.DATA, s.alice.hid, EPOCH + 900), 0))
+
+
+def under_changed_keys(s, descriptor_ends=EPOCH + 9, **key_set):
+    known = s.abroad.descriptor
+    changed = known._replace(
+        not_after=descriptor_ends, key_sets=(known.key_sets[0]._replace(**key_set),)
+    )
+    s.isp.store.put(Peer(2, changed.signed_by(SignatureKey.generate()).encoded))
+    return s.request()
+
+
+def certified_by_us_for_another_as(s):
+    ours = SignatureKey(s.isp.store.get(Authority).key_sets[0].signing)
+    keys, address = s.victim.keys, Address(3, b"v" * 16)
+    victim = Credential(
+        Certificate.issue(ours, 0, Kind.DATA, address, EPOCH + 9, keys.public), keys
+    )
+    return s.request(s.evidence(to=victim), victim)
+
+
+def with_a_certificate_of_version_2(s):
+    body = b"\2" + s.victim.certificate.encoded[1:108]
+    certificate = s.victim.certificate._replace(encoded=body + s.abroad.signer.sign("cert", body))
+    return s.request(signer=Credential(certificate, s.victim.keys))
+
+
 USELESS = {
     "a bystander who saw the packet": lambda s: s.request(signer=s.abroad.credential(Kind.DATA)),
     "one who shows the victim's certificate": lambda s: s.request(
@@ -117,6 +183,16 @@ USELESS = {
     "a receive-only EphID": lambda s: from_a_kind(s, Kind.RECEIVE),
     "a control EphID": lambda s: from_a_kind(s, Kind.CONTROL),
     "an EphID that had expired": lambda s: from_a_kind(s, Kind.DATA, expires=EPOCH),
+    "an EphID with another tag": lambda s: from_ephid(s, s.source.address.ephid[:12] + b"none"),
+    "an EphID whose IV is 0": with_iv_zero,
+    "an HID that nobody has": lambda s: from_ephid(
+        s, s.isp.context.issuer.ephid(Kind.DATA, s.alice.hid ^ 1 << 27, EPOCH + 900)
+    ),
+    "an expired descriptor": lambda s: under_changed_keys(s, descriptor_ends=EPOCH),
+    "an expired key set": lambda s: under_changed_keys(s, not_after=EPOCH),
+    "a key set with another id": lambda s: under_changed_keys(s, id=1),
+    "our signature on another AS's certificate": certified_by_us_for_another_as,
+    "a certificate of an unknown version": with_a_certificate_of_version_2,
     "a request that is cut short": lambda s: s.request().encode()[:-1],
 }
 
@@ -173,6 +249,30 @@ def test_a_server_is_blocked_only_towards_who_asks_and_only_so_often(s):
     assert s.revoked == []
 
 
+def test_a_service_is_blocked_like_a_server_and_earns_no_strike(s):
+    assert s.send(from_a_kind(s, Kind.SERVICE)) == DONE
+    assert (s.isp.store.count(BlockedPair), s.isp.store.count(Standing), s.revoked) == (1, 0, [])
+
+
+def test_one_as_has_only_so_many_one_time_ephids_of_a_host_revoked(s):
+    allowed = accountability.ONETIME_SHUTOFFS[1]
+    statuses = [s.send(from_a_kind(s, Kind.ONETIME)) for _ in range(allowed + 1)]
+    assert statuses == [DONE] * allowed + [TRY_LATER]
+
+
+def test_a_bystanders_request_fails_the_checks_that_need_no_policy(s):
+    request = s.request(signer=s.abroad.credential(Kind.DATA))
+    with pytest.raises(ProtocolError, match="not the packet's recipient"):
+        request.verify(1, {2: s.abroad.descriptor}.get, EPOCH)
+
+
+def test_a_repeated_request_that_finds_no_room_undoes_no_shutoff(s):
+    request = from_a_kind(s, Kind.SERVE)
+    assert s.send(request) == DONE
+    s.isp.has_room = lambda record: False
+    assert (s.send(request), s.isp.store.count(BlockedPair)) == (TRY_LATER, 1)
+
+
 def test_what_the_router_cannot_hold_is_not_acknowledged(s):
     (server,) = s.alice.issue(Kind.SERVE)
     s.isp.has_room = lambda record: False
@@ -209,4 +309,12 @@ def test_a_report_reaches_the_holder_of_a_live_ephid_and_the_answer_never_tells(
     report(s.forged_by_alice(b"\1" * 16))
     s.isp.time = 900
     report(s.source.sender)
+    assert s.isp.sent == []
+
+
+def test_only_an_error_about_a_packet_of_this_as_is_passed_on(s):
+    echo = Icmp(Meaning.ECHO, 0, s.evidence().encode()[:72])
+    foreign = Icmp.error(Meaning.UNREACHABLE, 0, claiming_another_aid(s).evidence.encode())
+    for message in (echo, foreign):
+        assert s.isp.aa.handle(AaOp.REPORT, message.encode(), s.caller, s.isp.now) == (DONE, b"")
     assert s.isp.sent == []

@@ -5,7 +5,7 @@ from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.control import Channel, Lease, Lifetime, Op, Status
 from apnactl.protocol.descriptor import verify_certificate
 from apnactl.protocol.ephid import Kind
-from apnactl.services import issuer, peers
+from apnactl.services import issuer, peers, quotas
 from apnactl.services.authority import own_descriptor
 from apnactl.services.issuer import open_ephid
 from apnactl.store.records import Host, IvCounter, Revocation
@@ -107,6 +107,25 @@ def test_a_host_revokes_only_its_own_ephids_and_only_so_many(isp):
     ]
     assert statuses == [Status.REFUSED, Status.REFUSED, Status.DONE, Status.TRY_LATER]
     assert [(it.ephid, it.cause) for it in isp.store.scan(Revocation)] == [(mine, "host")]
+
+
+def test_a_revocation_names_64_ephids_at_most_and_stores_none_that_has_expired(isp, alice):
+    ephid = alice.issue()[0].address.ephid
+    isp.time = 900
+    statuses = [alice.ask(Op.REVOKE, ephid * count).status for count in (65, 64)]
+    assert (statuses, isp.store.count(Revocation)) == ([Status.MALFORMED, Status.DONE], 0)
+
+
+def test_certifying_spends_the_quota_of_revocations(isp):
+    isp.apply("quotas.revocations_per_day = 1")
+    alice = isp.customer()
+    body = alice.ask(Op.ISSUE_BARE, b"\1").body[4:] + bytes(range(64))
+    assert [alice.ask(Op.CERTIFY, body).status for _ in range(2)] == [Status.DONE, Status.TRY_LATER]
+
+
+def test_a_lease_is_renewed_only_so_often(alice):
+    statuses = [alice.ask(Op.RENEW).status for _ in range(quotas.RENEWALS.burst + 1)]
+    assert statuses[-2:] == [Status.DONE, Status.TRY_LATER]
 
 
 def test_descriptors_are_served_for_this_as_and_those_it_trusts(isp, alice):

@@ -10,7 +10,7 @@ from apnactl.protocol.identity import Sender
 from apnactl.protocol.packet import Address, Packet, PacketType
 from apnactl.services import audit, peers, sanctions, subscribers
 from apnactl.services.guessing import Guessing
-from apnactl.store.records import Host, Report
+from apnactl.store.records import Host, Report, Subscriber
 from tests.support.memory import EPOCH, Certifier
 
 DONE, REFUSED = Status.DONE, Status.REFUSED
@@ -156,3 +156,10 @@ def test_only_who_is_proved_to_try_many_ephids_is_reported(s, mac):
         guess = s.evidence(s.forged_by_alice(secrets.token_bytes(16)))
         guessing.from_inside(guess.encode(), address, 10, s.isp.now)
     assert reports(s) == [("guessing", "alice", 31)]
+
+
+def test_a_subscriber_is_suspended_only_at_the_policys_count_of_strikes(s):
+    s.isp.apply("sanctions.suspend_after = 2")
+    for is_suspended in (False, True):
+        complain(s, 1)
+        assert s.isp.store.get(Subscriber, "alice").suspended == is_suspended

@@ -1,0 +1,57 @@
+"""Which dropped packets the program hands to user space."""
+
+import os
+from contextlib import closing, suppress
+
+import pytest
+
+from apnactl.lab.testbed import AID, router_bed
+from apnactl.protocol.packet import Address
+from apnactl.router import layout
+from apnactl.router.ring import Ring
+from apnactl.router.samples import Sample
+from tests.support.world import Station, World
+
+
+@pytest.fixture(scope="module")
+def w():
+    cpus = os.sched_getaffinity(0)
+    with router_bed() as bed:
+        os.sched_setaffinity(0, {min(cpus)})  # each has allowances of its own
+        yield World(bed)
+        os.sched_setaffinity(0, cpus)
+
+
+def samples(w, ring, cases, repeat=1):
+    """Each call has a second to itself."""
+    w.now += 2
+    found = []
+    for case in cases:
+        w.router.follower.set_clock(w.now + 0.05)
+        w.router.datapath.programs[case.side].run(case.frame, repeat)
+    with closing(Ring(w.router.datapath.maps[ring])) as reader, suppress(BlockingIOError):
+        while True:
+            found.append(Sample.decode(reader.read()))
+    return found
+
+
+def test_only_made_up_ephids_are_suspect_and_a_flood_of_them_is_sampled(w):
+    guess = w.egress(Station(w.station().host, Address(AID, b"\1" * 16)))
+    found = samples(w, "suspects", [w.ingress(key=bytes(16)), guess])
+    assert [it.frame for it in found] == [guess.frame]
+    # About 120 are expected, and the ring has room for 290.
+    assert 32 <= len(samples(w, "suspects", [guess], repeat=500)) < 250
+
+
+def test_a_watch_shows_only_its_verdicts_at_its_rate_until_it_lapses(w):
+    mask = (1 << layout.verdicts().index("malformed")).to_bytes(8, "little")
+    watch = layout.WATCH.pack(verdicts=mask + bytes(8), until=w.now + 6, per_second=3)
+    w.router.datapath.maps["watch"].put(layout.index(0), watch)
+    cut, cut_from_outside, forged = w.egress(), w.ingress(), w.egress(key=bytes(16))
+    for case in (cut, cut_from_outside):
+        case.frame = case.frame[:-1]
+
+    found = samples(w, "watched", [forged, cut_from_outside, cut])
+    assert [it.frame for it in found] == [cut.frame]
+    assert len(samples(w, "watched", [cut], repeat=9)) == 3
+    assert samples(w, "watched", [cut]) == []
