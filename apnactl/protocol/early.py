@@ -11,12 +11,16 @@ class EarlyDataGuard:
         self._remembers_from = now.monotonic + limits.EARLY_DATA_MEMORY
         self._seen: Pending[bool] = Pending(limits.MAX_EARLY_INITS, limits.EARLY_DATA_MEMORY)
 
+    def has_judged(self, ephemeral_key: bytes, now: Now) -> bool:
+        return bool(self._seen.get(ephemeral_key, now.monotonic))
+
     def admits(self, time: int, ephemeral_key: bytes, now: Now) -> bool:
-        if (
-            now.monotonic < self._remembers_from
-            or abs(seconds_until(time, now.unix)) >= limits.EARLY_DATA_WINDOW
-            or self._seen.get(ephemeral_key, now.monotonic)
-            or len(self._seen) >= limits.MAX_EARLY_INITS  # forgetting one would admit its replay
-        ):
+        """What it declines comes again as DATA, so it must not admit a copy of that either."""
+        if self.has_judged(ephemeral_key, now):
             return False
-        return self._seen.add(ephemeral_key, True, now.monotonic)
+        if len(self._seen) >= limits.MAX_EARLY_INITS:  # forgetting one would admit its replay
+            self._remembers_from = now.monotonic + limits.EARLY_DATA_MEMORY
+            return False
+        self._seen.add(ephemeral_key, True, now.monotonic)
+        is_recent = abs(seconds_until(time, now.unix)) < limits.EARLY_DATA_WINDOW
+        return is_recent and now.monotonic >= self._remembers_from

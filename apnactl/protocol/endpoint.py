@@ -7,6 +7,7 @@ from apnactl.protocol import limits
 from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.clock import Now
 from apnactl.protocol.connection import Application, Connection, Terms
+from apnactl.protocol.crypto import KEY_SIZE
 from apnactl.protocol.descriptor import Descriptors
 from apnactl.protocol.early import EarlyDataGuard
 from apnactl.protocol.handshake import INDEX_SIZE, IncomingHandshake
@@ -115,6 +116,9 @@ class Endpoint:
 
     def _receive_init(self, init: Packet, now: Now) -> None:
         listener, local = self._listening_at(init.destination)
+        if self.early_data and self.early_data.has_judged(init.payload[:KEY_SIZE], now):
+            # A second RESP would say that the data was not taken, and have it sent again.
+            raise ProtocolError("the INIT and its early data were seen before")
         if not (
             self._handshakes_per_ephid.take(init.source, now.monotonic)
             and self._handshakes_per_aid.take(init.source.aid, now.monotonic)

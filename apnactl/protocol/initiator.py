@@ -39,6 +39,7 @@ class Initiator(Connection):
         self._spare_identity = call.spare_identity
         # Data in an INIT would be tied to its EphID.
         self._may_send_early = call.early_data and terms.supply is None
+        self._sent_early = 0  # frames at the head of the queue
         self._must_move = False
         self._token = NO_TOKEN
         self._attempts: dict[int, OutgoingHandshake] = {}
@@ -106,6 +107,7 @@ class Initiator(Connection):
             self.abandon(Ending.NO_ANSWER, now)
             return
         self._attempts[index] = attempt
+        self._sent_early += len(attempt.early)
         init = self.local.sender.packet(
             PacketType.INIT, self.target.address, attempt.payload, now.unix
         )
@@ -137,8 +139,10 @@ class Initiator(Connection):
         self._retry_interval = limits.RETRY_INTERVAL
         self._handshake_at = session.rekey_at
         self._ping_at = now.monotonic + limits.RETRY_INTERVAL
-        for _ in attempt.early if early_data_taken else ():
+        # Only the RESP to the INIT that held them can tell that they were not taken.
+        for _ in range(0 if attempt.early and not early_data_taken else self._sent_early):
             self._queue.popleft()
+        self._sent_early = 0
         self.session, self._awaits_pong = session, early_data_taken
         self.flush(now)
         if self._awaits_pong or not session.sent:  # the responder waits for our first DATA

@@ -88,3 +88,25 @@ def test_what_does_not_fit_the_init_follows_in_order(call):
     call.run()
     assert call.at_server.frames == bodies
     assert 800 < len(call.last(INIT).encode()) <= limits.MIN_PATH_PACKET
+
+
+@pytest.mark.parametrize("is_copied", [False, True])
+def test_data_that_was_taken_is_not_sent_again_when_the_resp_is_lost(call, is_copied):
+    start_server(call)
+    call.loses = lambda packet: packet.type == RESP
+    call.dial(early_data=True).say(b"pay")
+    call.loses = lambda packet: False
+    if is_copied:
+        call.deliver(call.last(INIT))
+    call.say(b"next", seconds=5)
+    assert call.at_server.frames == [b"pay", b"next"]
+
+
+@pytest.mark.parametrize("reason", ["just started", "full"])
+def test_data_that_was_declined_is_not_taken_from_a_later_copy(call, monkeypatch, reason):
+    start_server(call, age=19 if reason == "just started" else 20)
+    with monkeypatch.context() as patch:
+        patch.setattr(limits, "MAX_EARLY_INITS", 0 if reason == "full" else 1)
+        call.dial(early_data=True).say(b"pay", seconds=2)
+    call.deliver(call.last(INIT))
+    assert call.at_server.frames == [b"pay"]
