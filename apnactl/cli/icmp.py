@@ -79,6 +79,6 @@ def _describe(probe: dict[str, Any]) -> str:
         "reply": "reply from AS {from} in {rtt_ms} ms",
         "time_exceeded": "{from}  {rtt_ms} ms",
         "unreachable": "unreachable, says AS {from}",
-        "too_big": "too big: the path takes APNA packets of {largest_packet} bytes",
+        "too_big": "too big: the path takes APNA packets of {max_packet} bytes",
         "timeout": "no answer",
     }[probe["result"]].format_map(probe)

@@ -28,7 +28,7 @@ _ETHERNET = 1
 _SEARCHED_PER_SECOND = 10_000  # when we, and not the kernel, must pick out what is wanted
 _LINE = (
     "{time} {interface} {direction} {verdict}  {src_aid} {src_ephid} > {dst_aid} {dst_ephid}"
-    "  {length} bytes from {outer_source}"
+    "  {length} bytes from {outer_src}"
 )
 
 
@@ -125,7 +125,7 @@ def _describe(sample: Sample) -> dict[str, object]:
         "direction": sample.direction,
         "verdict": sample.verdict,
         "length": sample.length,
-        "outer_source": seen and dotted(seen.outer.source),
+        "outer_src": seen and dotted(seen.outer.source),
         "src_aid": packet and dotted(packet.source.aid),
         "src_ephid": packet and packet.source.ephid.hex(),
         "dst_aid": packet and dotted(packet.destination.aid),

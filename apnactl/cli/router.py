@@ -49,7 +49,7 @@ def reload(config: Config = AS_CONFIG, as_json: Json = False) -> None:
     _as_root(config)
     with as_desk_at(config) as desk:
         done = routers.reload(desk)
-    show(done, as_json, f"The router now runs program {done['program']}.")
+    show(done, as_json, f"The router now runs program {done['program_id']}.")
 
 
 @app.command()

@@ -143,7 +143,7 @@ class Agent:
     def note_failure(self, to: str, why: str, program: str | None = None) -> None:
         metrics.FAILURES.inc()
         time = iso(self.membership.now().unix)
-        self.failures.append({"time": time, "program": program, "to": to, "why": why})
+        self.failures.append({"time": time, "program": program, "to": to, "cause": why})
 
     def name_of(self, flow: Flow) -> str | None:
         """The name that was called, by us or by the peer."""
@@ -268,10 +268,11 @@ class Agent:
         now, ephid = self.membership.now(), notice.own_ephid.hex()
         flows = [flow for it in affected for flow in self.tunnel.flows.on(it).values()]
         programs = sorted({name for flow in flows if (name := self.program_of(flow))})
-        by = f"a peer in AS {dotted(notice.peer.aid)}" if notice.peer.aid else "this host's AS"
+        aid = dotted(notice.peer.aid) if notice.peer.aid else None
+        by = f"a peer in AS {aid}" if aid else "this host's AS"
         log.warning("EphID %s was shut off by %s; it was used by %r", ephid, by, programs)
         self.shutoffs.append(
-            {"time": iso(now.unix), "ephid": ephid, "by": by, "programs": programs}
+            {"time": iso(now.unix), "ephid": ephid, "requester_aid": aid, "programs": programs}
         )
         for connection in affected:
             connection.close(now, Ending.SHUT_OFF)

@@ -112,14 +112,14 @@ class Commands:
         target = await self._agent.lookup.require(names.canonical(name))
         outcome = await self._agent.echoes.probe(run, target, size, hops, patience)
         if outcome is None:
-            return {"result": "timeout", "from": None, "rtt_ms": None}
+            return {"result": "timeout", "from": None, "rtt_ms": None, "max_packet": None}
         meaning, parameter, _ = outcome.message
-        row: Row = {
+        return {
             "result": meaning.name.lower().removeprefix("echo_"),
             "from": dotted(parameter if meaning is Meaning.TIME_EXCEEDED else outcome.from_aid),
             "rtt_ms": round(outcome.seconds * 1000, 3),
+            "max_packet": parameter if meaning is Meaning.TOO_BIG else None,
         }
-        return row | {"largest_packet": parameter} if meaning is Meaning.TOO_BIG else row
 
     async def shutoff(self, flow_id: str) -> Row:
         for flow in self._agent.tunnel.flows:

@@ -93,7 +93,7 @@ class Border:
             if count or verdict == "forwarded":
                 packets[direction][verdict] = count
         program = min(program.id for program in self._router.datapath.programs.values())
-        return {"program": program, "packets": packets}
+        return {"program_id": program, "packets": packets}
 
     async def _route_peers(self) -> list[neighbours.Hop | None]:
         peers = list(self._router.follower.peers)

@@ -244,7 +244,7 @@ class AsDaemon:
             "machines": list(map(dotted, sorted(self._machine.live))),
             "inside": self._config.inside,
             "outside": self._config.outside,
-            "program": router.get("program"),
+            "program_id": router.get("program_id"),
             "peers": count(Peer),
             "subscribers": count(Subscriber),
             "hosts": count(Host) - count(Services),

@@ -27,7 +27,7 @@ def _host(_: bytes, value: bytes) -> Row | None:
         "address": dotted(host["address"]),
         "udp_port": host["udp_port"] or None,
         "behind_nat": bool(host["is_behind_nat"]),
-        "mac": "umac" if host["umac_slot"] else "siphash",
+        "packet_mac": "umac" if host["umac_slot"] else "siphash",
         "lease_ends": iso(host["lease_end"]),
         "has_revocations": bool(host["has_revocations"]),
     }
@@ -46,7 +46,7 @@ def _peer(key: bytes, value: bytes) -> Row:
     peer = layout.PEER.unpack(value)
     return {
         "aid": socket.inet_ntoa(key),
-        "keysel": f"{peer['keysel']:02x}",
+        "keysel": peer["keysel"],
         "max_packet": peer["max_length"],
         "encapsulation": "udp" if peer["prefers_udp"] else "gre",
         "expires": iso(peer["not_after"]),
@@ -57,7 +57,7 @@ def _peer_key(key: bytes, value: bytes) -> Row:
     aid, keysel = layout.PEER_KEY_ID.unpack(key).values()
     return {
         "aid": dotted(aid),
-        "keysel": f"{keysel:02x}",
+        "keysel": keysel,
         "expires": iso(layout.PEER_KEY.unpack(value)["not_after"]),
     }
 
@@ -69,9 +69,11 @@ def _ephid_key(key: bytes, value: bytes) -> Row | None:
 
 def _settings(_: bytes, value: bytes) -> Row:
     found: dict[str, Any] = layout.SETTINGS.unpack(value)
-    numbers = ("registry_port", "aa_hid", "egress_window", "ingress_window", "max_lifetime")
-    return {key: dotted(found[key]) for key in ("aid", "inside_address")} | {
-        key: found[key] for key in numbers
+    durations = "egress_window", "ingress_window", "max_lifetime"
+    return {
+        **{key: dotted(found[key]) for key in ("aid", "inside_address")},
+        **{key: found[key] for key in ("registry_port", "aa_hid")},
+        **{f"{key}_seconds": found[key] for key in durations},
     }
 
 

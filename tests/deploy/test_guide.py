@@ -65,9 +65,9 @@ def test_the_guide_leads_to_two_monitored_ases_and_back():
 
         alice.run("""echo 'group = "nogroup"' >> /etc/apnactl/host.toml""")
         a.run("echo 'ms_workers = 2' >> /etc/apnactl/as.toml")
-        program = status(a)["program"]
+        program = status(a)["program_id"]
         guide.follow_through("Upgrade")
-        assert status(a)["program"] != program
+        assert status(a)["program_id"] != program
         check_that_the_agent_serves_other_users(alice)
         check_the_gateway(alice, laptop)
         assert len(children(a.main_pid("apnactl-as"))) == 2

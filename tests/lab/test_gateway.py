@@ -134,7 +134,8 @@ def test_ten_thousand_flows_work_and_at_the_limit_only_new_ones_are_refused(lab,
         with pytest.raises(ConnectionRefusedError):
             sockets.tcp()
         assert (
-            "limit of 10000 flows" in ask(lab["gateway-a"], "status")["recent_failures"][-1]["why"]
+            "limit of 10000 flows"
+            in ask(lab["gateway-a"], "status")["recent_failures"][-1]["cause"]
         )
         echo_on_each()
 

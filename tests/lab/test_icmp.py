@@ -81,10 +81,10 @@ def test_the_ordinary_ping_goes_through_a_session(lab, options):
 
 def test_too_big_comes_back_from_transit_and_from_the_hosts_own_router(lab):
     with narrow_transit(lab):
-        assert probe(lab, "-s1300")["largest_packet"] == 1256
+        assert probe(lab, "-s1300")["max_packet"] == 1256
     set_link(lab["router-a"], "outside", mtu=1400)
     try:
-        eventually(lambda: probe(lab, "-s1388").get("largest_packet") == 1376)
+        eventually(lambda: probe(lab, "-s1388")["max_packet"] == 1376)
     finally:
         set_link(lab["router-a"], "outside", mtu=1500)
 
@@ -119,7 +119,7 @@ def test_unreachable_comes_from_the_far_router_in_clear_or_by_way_of_our_own_as(
             with pytest.raises(ConnectionRefusedError):
                 sockets.tcp(name=name)
     assert (result["result"], result["from"]) == ("unreachable", "203.0.113.5")
-    assert ask(lab["client"], "status")["recent_failures"][-1]["why"] == "the peer is unreachable"
+    assert ask(lab["client"], "status")["recent_failures"][-1]["cause"] == "the peer is unreachable"
     (echo,) = (p for p in transit.packets if p.type == PacketType.ICMP and p.payload[0] == 8)
     coming_back = [p for p in transit.packets if p.source.aid != echo.source.aid]
     assert any(echo.source.ephid in p.encode() for p in coming_back) == (how == "clear")

@@ -84,7 +84,7 @@ def test_a_bad_record_is_refused_with_its_reason_and_hides_the_plain_address(
     response = query(lab["client"], name)
     assert (response.rcode(), response.answer) == (dns.rcode.NXDOMAIN, [])
     assert reason in response.options[0].text
-    assert (last_failure(lab)["to"], reason in last_failure(lab)["why"]) == (name, True)
+    assert (last_failure(lab)["to"], reason in last_failure(lab)["cause"]) == (name, True)
     assert_explained(apnactl(lab["client"], "host", "resolve", name), reason)
 
 
@@ -122,7 +122,7 @@ def test_a_name_admits_only_its_ports_and_answers_from_an_ephid_of_its_own(lab, 
     report(lab["server"], "host", "publish", name, f"--port=udp/{admitted.getsockname()[1]}")
     with pytest.raises(ConnectionRefusedError):
         sockets.calling(other, name=name)
-    assert "does not publish this port" in last_failure(lab)["why"]
+    assert "does not publish this port" in last_failure(lab)["cause"]
     near = sockets.calling(admitted, name=name)
     near.send(b"welcome")
     assert admitted.recv(64) == b"welcome"
@@ -134,7 +134,7 @@ def test_a_name_admits_only_its_ports_and_answers_from_an_ephid_of_its_own(lab, 
         near.recv(64)
     with pytest.raises(ConnectionRefusedError):  # at the address that it had
         sockets.calling(other, name=name)
-    assert last_failure(lab)["why"] == f"{name} has no APNA record"
+    assert last_failure(lab)["cause"] == f"{name} has no APNA record"
     assert resolved(lab["client"], name) == []
 
 

@@ -87,19 +87,19 @@ def test_a_reload_and_a_restart_onto_other_tables_lose_no_packet_revocation_or_c
     ephid = sockets.flow_of("client", sockets.udp()[0])["local_ephid"]
     report(router, "ephid", "revoke", ephid)
     send_junk(lab, 3)
-    programs, text = {ask(router, "status")["program"]}, router.config.read_text()
+    programs, text = {ask(router, "status")["program_id"]}, router.config.read_text()
     with streaming(*sockets.udp()):
         router.config.write_text(f"{text}tables.hosts = 3\n")
         assert_explained(apnactl(router, "router", "reload"), "powers of two")
         router.config.write_text(f"{text}tables.hosts = 131072\n")
-        programs.add(report(router, "router", "reload")["program"])
+        programs.add(report(router, "router", "reload")["program_id"])
         assert (router.pids, metric(router, 'apna_router_table_capacity{table="hosts"}')) == (
             pids,
             131072,
         )
         router.config.write_text(f"{text}tables.revocations = 16\n")
         restart(router, kill=True)
-        programs.add(ask(router, "status")["program"])
+        programs.add(ask(router, "status")["program_id"])
     assert len(programs) == 3
     assert report(router, "router", "maps", "revoked_ids") == [{"ephid": ephid}]
     assert verdicts(router, "egress")["bad_ephid"] == 3
@@ -115,7 +115,7 @@ def test_monitor_shows_and_saves_the_drops_that_were_asked_for(lab, tmp_path):
         for aid in (0xCB007101, 9, 7, 7):
             send_junk(lab, aid=aid)
         shown = [json.loads(line) for line in monitor.stdout]
-    fields = [(it["interface"], it["verdict"], it["src_aid"], it["outer_source"]) for it in shown]
+    fields = [(it["interface"], it["verdict"], it["src_aid"], it["outer_src"]) for it in shown]
     assert fields == [("inside", "wrong_source_aid", "0.0.0.7", "198.51.100.10")] * 2
     with file.open("rb") as saved:
         assert [seen.packet.payload for seen in find_apna(read_frames(saved, ""))] == [b"junk"] * 2
@@ -202,7 +202,7 @@ def test_doctor_names_what_is_wrong_and_a_frame_lost_on_the_way_out_is_counted(l
 
 def test_addresses_that_cannot_be_had_stop_a_reload_before_the_daemon_is_told(lab, sockets):
     router = lab["router-a"]
-    program = ask(router, "status")["program"]
+    program = ask(router, "status")["program_id"]
     sockets.on("router-a").bind(("198.51.100.1", 9999))
     for line, phrase in (
         ('metrics = "198.51.100.77:9754"', "cannot serve metrics"),
@@ -213,7 +213,7 @@ def test_addresses_that_cannot_be_had_stop_a_reload_before_the_daemon_is_told(la
             assert_explained(apnactl(router, "router", "reload"), phrase)
     with edited(router, "registry_port = 9999"):
         assert findings(router)[0].startswith("listeners: cannot listen")
-    assert ask(router, "status")["program"] == program
+    assert ask(router, "status")["program_id"] == program
 
 
 def test_commands_that_come_at_once_are_all_answered(lab):
@@ -224,9 +224,9 @@ def test_commands_that_come_at_once_are_all_answered(lab):
 
 def test_a_hangup_neither_reloads_nor_ends_the_daemon(lab):
     router = lab["router-a"]
-    program, (pid,) = ask(router, "status")["program"], router.pids
+    program, (pid,) = ask(router, "status")["program_id"], router.pids
     os.kill(pid, signal.SIGHUP)
-    assert ask(router, "status")["program"] == program
+    assert ask(router, "status")["program_id"] == program
     assert "reloading" not in router.log.read_text().rpartition("is ready")[2]
 
 

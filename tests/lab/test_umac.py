@@ -16,7 +16,7 @@ from tests.support.labs import (
 
 
 def macs(router):
-    return {it["address"]: it["mac"] for it in report(router, "router", "maps", "host_info")}
+    return {it["address"]: it["packet_mac"] for it in report(router, "router", "maps", "host_info")}
 
 
 def test_it_carries_traffic_outlives_a_reload_and_convicts_a_sender(tmp_path):

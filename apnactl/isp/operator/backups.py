@@ -60,7 +60,7 @@ def restore(config_path: Path, path: Path, *, replace: bool) -> Row:
         files.write_atomically(config_path, contents.configuration.encode(), 0o644)
     return {
         "aid": str(settings.aid),
-        "backup_of": iso(contents.created),
+        "backup_created": iso(contents.created),
         "old_files": set_aside and str(set_aside),
     }
 

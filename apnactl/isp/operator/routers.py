@@ -35,7 +35,7 @@ def reload(desk: AsDesk) -> Row:
     from apnactl.isp import health
     from apnactl.isp.registry_socket import password_check
 
-    before = desk.ask_daemon("status")["program"]
+    before = desk.ask_daemon("status")["program_id"]
     password_check(desk.config, desk.config.aid)
     state.check_ports(desk.config)
     _with_netlink(lambda netlink: health.check_listeners(netlink, desk.config))
@@ -48,8 +48,8 @@ def reload(desk: AsDesk) -> Row:
     deadline = time.monotonic() + _RELOAD_TIMEOUT
     while time.monotonic() < deadline and process.exists():
         with suppress(UserError):
-            if (program := desk.ask_daemon("status")["program"]) != before:
-                return {"program": program}
+            if (program := desk.ask_daemon("status")["program_id"]) != before:
+                return {"program_id": program}
         time.sleep(0.05)
     raise UserError(
         "the daemon did not come back, and the old program is still forwarding", "See its log"

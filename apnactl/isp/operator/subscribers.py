@@ -59,7 +59,7 @@ def show(desk: Desk, name: str) -> Row:
         else "expired"
     )
     return describe(desk, subscriber) | {
-        "invitation": invitation if subscriber.token_hash else None,
+        "invitation_state": invitation if subscriber.token_hash else None,
         "hid": host.hid if host else None,
         "lease_ends": iso(host.lease_end) if host else None,
         "revoked_ephids": sum(entry.hid == subscriber.hid for entry in revoked),
