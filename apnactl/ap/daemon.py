@@ -79,6 +79,7 @@ class AccessPoint:
         self.ledger = Ledger(store)
         self.reseller = Reseller(store, suppliers, self.ledger.in_force, int(config.inside_address))
         self.relay = Relay(self.reseller, self.ledger, downlink.send)
+        self._config = config
         self._store = store
         self._trouble: str | None = None
 
@@ -103,7 +104,7 @@ class AccessPoint:
 
     def problems(self) -> list[str]:
         found = (self._trouble, *(it.problem for it in self.reseller.suppliers))
-        return list(filter(None, found))
+        return [*filter(None, found), *state.lack_of_room(self._config, self._store)]
 
     def status(self) -> dict[str, object]:
         packets: dict[str, dict[str, int]] = {"egress": {}, "ingress": {}}

@@ -39,8 +39,11 @@ async def check(found: Findings, config: AsConfig) -> None:
         with found.trying("listeners", "the daemon has its addresses, or can take them"):
             await health.check_listeners(netlink, config)
         with ExitStack() as stack:
-            with found.trying("store", "it opens"):
+            with found.trying("store", "it opens, and every record is whole"):
                 store = stack.enter_context(state.open_store(config))
+                store.verify()
+                for problem in state.lack_of_room(config, store):
+                    found.fail("store", problem, "Make room")
             if found[-1].result == "ok":
                 _check_keys(found, store)
                 await _check_peers(found, netlink, config, store)

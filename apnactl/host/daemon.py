@@ -56,7 +56,8 @@ async def run(config: HostConfig) -> None:
         save = partial(files.save, host_state.path_of(config), state)
         if membership.registry != state.registry:
             state.registry = membership.registry
-            save()
+            with suppress(OSError):  # a full disk must not keep the host off the network
+                save()
         agent = Agent(config, state, save, membership, addresses, tun.write)
         stack.enter_context(uplink.reading(agent.from_router))
         stack.enter_context(

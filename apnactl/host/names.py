@@ -10,7 +10,7 @@ from pathlib import Path
 
 from apnactl.errors import UserError
 from apnactl.host.addresses import AddressPlan
-from apnactl.host.state import HostState, Mapping
+from apnactl.host.state import HostState, Mapping, change
 from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.ephid import Kind
 from apnactl.protocol.packet import dotted
@@ -80,29 +80,25 @@ class Names:
                 f"{dotted(address)} is taken, or is not for names",
                 f"Choose a free --address from {dotted(self._pool[0])} to {dotted(self._pool[-1])}",
             )
-        self._forget(name)
-        self._mappings[name] = Mapping(certificate.encoded, dotted(address))
+        former = self.address_of(name) if name in self._mappings or name in self._learnt else 0
+        change(self._mappings, name, Mapping(certificate.encoded, dotted(address)), self._save)
+        self._learnt.pop(name, None)
+        self._by_address.pop(former, None)
         self._by_address[address] = name
-        self._save()
         return name
 
     def remove(self, name: str) -> None:
         if (name := canonical(name)) not in self._mappings:
             raise UserError(f"{name} is not mapped", "See `apnactl host map`")
-        self._forget(name)
-        self._save()
+        address = self.address_of(name)
+        change(self._mappings, name, None, self._save)
+        del self._by_address[address]
 
     def describe(self) -> list[dict[str, object]]:
         return [
             describe(name, self.address_of(name), Certificate.decode(mapping.certificate))
             for name, mapping in sorted(self._mappings.items())
         ]
-
-    def _forget(self, name: str) -> None:
-        if name in self._mappings or name in self._learnt:
-            del self._by_address[self.address_of(name)]
-            self._mappings.pop(name, None)
-            self._learnt.pop(name, None)
 
     def _allot(self, name: str) -> int:
         """At random, so that an address which a program kept too long is unlikely to be reused."""
@@ -112,7 +108,7 @@ class Names:
                 raise UserError(
                     "every address for names is taken", "Try later, or widen `addresses`"
                 )
-            self._forget(oldest)
+            del self._by_address[self._learnt.pop(oldest)[0]]
         place = secrets.randbelow(len(self._pool))
         while (address := self._pool[place % len(self._pool)]) in self._by_address:
             place += 1

@@ -17,7 +17,7 @@ from apnactl.host.flows import PROTOCOL_NAMES
 from apnactl.host.membership import Membership
 from apnactl.host.names import canonical
 from apnactl.host.registrar import Registrar
-from apnactl.host.state import HostState, Publication
+from apnactl.host.state import HostState, Publication, change
 from apnactl.host.tunnel import Target
 from apnactl.protocol.clock import NEVER, has_passed, seconds_until, unix_time
 from apnactl.protocol.connection import Application
@@ -88,15 +88,15 @@ class Publications:
             known = self._published.get(name)
             before = known or Publication()
             ports = before.ports if ports is None else ports
-            self._published[name] = replace(before, ports=ports, to=to or before.to)
+            wanted = replace(before, ports=ports, to=to or before.to)
+            change(self._published, name, wanted, self._save)
             try:
                 await self._bring_up(name)
-            except UserError:
+            except (UserError, OSError):
                 if known is None:
                     self._withdraw(name)
                 raise
             finally:
-                self._save()
                 self._changed.set()
         return name
 
@@ -106,7 +106,6 @@ class Publications:
                 held = map(Credential.restore, known.credentials)
                 ephids = b"".join(it.certificate.address.ephid for it in held)
                 self._withdraw(name)
-                self._save()
                 with contextlib.suppress(UserError):  # then its callers time out, and are not told
                     await self._membership.request(Op.REVOKE, ephids)
             elif not self._registrar.zone_of(name):  # else an earlier try may have left its record
@@ -217,7 +216,7 @@ class Publications:
                 connection.announce_successor(self._membership.now())
 
     def _withdraw(self, name: str) -> None:
-        del self._published[name]
+        change(self._published, name, None, self._save)
         if service := self._services.pop(name, None):
             self._listen(service.listener, [])
             for connection in self._callers_of(service.listener):

@@ -1,7 +1,8 @@
 """What a host keeps across restarts. The keys of EphIDs that send are never among it."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeVar
 
 import msgspec
 from msgspec.structs import replace
@@ -11,6 +12,8 @@ from apnactl.protocol.bootstrap import MAX_OTHER_REGISTRIES, Grant
 from apnactl.protocol.identity import StoredCredential
 from apnactl.protocol.packet import dotted
 from apnactl.system import files
+
+T = TypeVar("T")
 
 
 class Registry(msgspec.Struct, frozen=True):
@@ -60,3 +63,18 @@ def path_of(config: HostConfig) -> Path:
 
 def load(config: HostConfig) -> HostState:
     return files.restore(path_of(config), HostState, "Join an AS with `apnactl host join`")
+
+
+def change(table: dict[str, T], name: str, entry: T | None, save: Callable[[], None]) -> None:
+    """Sets or deletes an entry of the state. If that cannot be saved, nothing has changed."""
+    before = dict(table)
+    if entry is None:
+        del table[name]
+    else:
+        table[name] = entry
+    try:
+        save()
+    except OSError:
+        table.clear()
+        table.update(before)
+        raise

@@ -134,6 +134,14 @@ def open_store(config: ProviderConfig, *, to_follow: bool = False) -> Iterator[S
         yield store
 
 
+def lack_of_room(config: ProviderConfig, store: Store) -> list[str]:
+    if not store.is_full:
+        return []
+    if _etcd_of(config):
+        return ["etcd has reached its quota (alarm NOSPACE): no host can join or be shut off"]
+    return [f"the disk of {config.state_dir} is full: no host can join or be shut off"]
+
+
 def root_key(config: AsConfig) -> SignatureKey | None:
     """None if the operator keeps it elsewhere."""
     path = config.state_dir / _ROOT_KEY

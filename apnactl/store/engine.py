@@ -43,6 +43,9 @@ class Engine(Protocol):
 
     def close(self) -> None: ...
 
+    def verify(self) -> None:
+        """Raises if its own structure is damaged."""
+
     def transaction(self) -> AbstractContextManager[None]:
         """Writers take turns. All of it is durable when the block ends, or none of it."""
 

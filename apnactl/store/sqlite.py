@@ -3,10 +3,11 @@
 import json
 import math
 import os
+import shutil
 import sqlite3
 import time
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -35,6 +36,8 @@ COMMIT;
 _LIVE_WITH_PREFIX = "FROM records WHERE key >= ?1 AND key < ?1 || char(127) AND NOT deleted"
 _BURY = "REPLACE INTO records (key, value, deleted) SELECT key, value, 1 FROM records WHERE"
 _BUSY_TIMEOUT = 10
+_LEAST_ROOM = 1 << 20  # bytes
+_DAMAGE = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB
 
 CHANGES = """
 SELECT revision, key, value, deleted FROM records WHERE revision > ?
@@ -81,6 +84,10 @@ class SqliteEngine:
     def close(self) -> None:
         self._db.close()
 
+    def verify(self) -> None:
+        if (finding := self._execute("PRAGMA integrity_check(1)")[0][0]) != "ok":
+            raise self._damage(" ".join(finding.split()))
+
     @contextmanager
     def transaction(self) -> Iterator[None]:
         """All of it is on disk when the block ends, or none of it. One inside another joins it."""
@@ -99,11 +106,14 @@ class SqliteEngine:
 
     @property
     def size(self) -> int:
-        return int(
-            self._execute("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size")[
-                0
-            ][0]
-        )
+        query = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
+        return int(self._execute(query)[0][0])
+
+    @property
+    def is_full(self) -> bool:
+        with suppress(OSError):
+            return shutil.disk_usage(self._path).free < _LEAST_ROOM
+        return False
 
     @property
     def in_transaction(self) -> bool:
@@ -152,10 +162,6 @@ class SqliteEngine:
     # One machine has one router, which reads this very file: there is nobody to wait for.
 
     @property
-    def is_full(self) -> bool:
-        return False
-
-    @property
     def in_touch_at(self) -> float:
         return time.monotonic()
 
@@ -200,7 +206,12 @@ class SqliteEngine:
 
     def _failure(self, error: sqlite3.Error) -> StoreError:
         ERRORS.inc()
+        if getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE:
+            return self._damage(str(error))
         return StoreError(
             f"the store {self._path} failed: {error}",
             "Check the file, its permissions and the free space on its disk",
         )
+
+    def _damage(self, finding: str) -> StoreError:
+        return StoreError(f"the store {self._path} is damaged: {finding}", "Restore a backup")

@@ -2,6 +2,7 @@
 
 import hmac
 import time
+from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple, TypeVar
@@ -15,7 +16,7 @@ from apnactl.policy import Policy
 from apnactl.protocol import crypto
 from apnactl.store.engine import MAX_BATCH as MAX_BATCH
 from apnactl.store.engine import Engine, StoreError
-from apnactl.store.records import AppliedPolicy, Record
+from apnactl.store.records import KINDS, AppliedPolicy, Record
 
 MAX_CACHED = 32768  # records, and what is derived from them
 
@@ -45,6 +46,13 @@ class Store:
 
     def close(self) -> None:
         self._engine.close()
+
+    def verify(self) -> None:
+        """Reads all of it, and raises if anything is damaged."""
+        with self.snapshot():
+            self._engine.verify()
+            for kind in KINDS.values():
+                deque(self.scan(kind), maxlen=0)
 
     def transaction(self) -> AbstractContextManager[None]:
         return self._past_the_cache(self._engine.transaction())

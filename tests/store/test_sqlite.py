@@ -1,3 +1,4 @@
+import random
 import sqlite3
 from contextlib import closing
 
@@ -55,6 +56,26 @@ def test_a_newer_format_is_refused(store, path):
 def test_a_missing_or_damaged_file_is_explained_and_left_alone(path, content):
     if content is not None:
         path.write_bytes(content)
-    with pytest.raises(UserError, match=r"the store .* failed"):
+    with pytest.raises(UserError, match=r"the store .* (failed|is damaged)"):
         SqliteEngine(path).get("x")
     assert (path.read_bytes() if path.exists() else None) == content
+
+
+def test_a_flipped_bit_is_found_or_changes_nothing(store, path):
+    hosts = [Host(hid, "alice", bytes(32), 1, 9, 0, 0) for hid in range(60)]
+    store.put(*hosts)
+    store.close()
+    whole, chance, found = path.read_bytes(), random.Random(1), 0
+    in_use = [at for at, byte in enumerate(whole) if byte]
+    for at in chance.sample(in_use, 1000):
+        flipped = bytearray(whole)
+        flipped[at] ^= 1 << chance.randrange(8)
+        path.write_bytes(flipped)
+        try:
+            with closing(Store(SqliteEngine(path), KEY)) as damaged:
+                damaged.verify()
+                followed = [event.record for event in damaged.changes(0, [Host])]
+                assert followed == [damaged.get(Host, it.hid) for it in hosts] == hosts
+        except UserError:
+            found += 1
+    assert found > 800

@@ -101,6 +101,9 @@ class EtcdEngine:
     def is_full(self) -> bool:
         return bool(self._feed and self._feed.is_full)
 
+    def verify(self) -> None:
+        """etcd has its own checksums."""
+
     @property
     def in_transaction(self) -> bool:
         return self._pending is not None or self._in_snapshot
