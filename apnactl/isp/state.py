@@ -135,10 +135,8 @@ def open_store(config: ProviderConfig, *, to_follow: bool = False) -> Iterator[S
 
 
 def lack_of_room(config: ProviderConfig, store: Store) -> list[str]:
-    if not store.is_full:
+    if _etcd_of(config) or not store.is_full:  # `ClusterMachine` tells of etcd's quota
         return []
-    if _etcd_of(config):
-        return ["etcd has reached its quota (alarm NOSPACE): no host can join or be shut off"]
     return [f"the disk of {config.state_dir} is full: no host can join or be shut off"]
 
 
