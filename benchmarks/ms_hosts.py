@@ -61,12 +61,7 @@ class Crowd:
             services = store.require(Services, int(self.router_address))
         self._cipher = EphidCipher(key.k_a, key.slot)
         self._ms = Certificate.decode(services.credentials["ms"][0].certificate).address
-        with node.entered(), IPRoute() as netlink:
-            netlink.route(
-                "replace", dst=str(ADDRESSES), type="local", oif=1, table=255, scope="host"
-            )
-        with router.entered(), IPRoute() as netlink:
-            netlink.route("replace", dst=str(ADDRESSES), gateway=node.addresses["eth0"])
+        route_addresses(node, router)
 
     def enrol(self, count: int, port: int, class_name: str = DEFAULT_CLASS) -> list[Member]:
         now, slots, members = int(time.time()), self._config.tables.hosts, []
@@ -126,6 +121,13 @@ class Crowd:
         _require(contents == (Kind.DATA, hid, certificate.expires), "an EphID is not its host's")
         _require(ephid[8:12] not in self._ivs, "an IV was used twice")
         self._ivs.add(ephid[8:12])
+
+
+def route_addresses(node: LabNode, router: LabNode) -> None:
+    with node.entered(), IPRoute() as netlink:
+        netlink.route("replace", dst=str(ADDRESSES), type="local", oif=1, table=255, scope="host")
+    with router.entered(), IPRoute() as netlink:
+        netlink.route("replace", dst=str(ADDRESSES), gateway=node.addresses["eth0"])
 
 
 def _require(holds: bool, otherwise: str) -> None:

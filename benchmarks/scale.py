@@ -8,10 +8,8 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from ipaddress import IPv4Address, IPv4Network
+from ipaddress import IPv4Address
 from pathlib import Path
-
-from pyroute2 import IPRoute
 
 from apnactl.cli.common import note
 from apnactl.errors import UserError
@@ -35,13 +33,13 @@ from apnactl.store.records import (
 from apnactl.store.store import Store
 from apnactl.system.config import quoted
 from benchmarks.labs import running
+from benchmarks.ms_hosts import ADDRESSES, route_addresses
 from benchmarks.rows import Row
 
 PAPERS_HOSTS = 1_266_598
 
 _SLOTS = 1 << 21
 _BOOTSTRAPS = 1000
-_ADDRESSES = IPv4Network("100.64.0.0/10")
 _ETCD = """
 [nodes.etcd]
 role = "etcd"
@@ -58,7 +56,7 @@ def measure(hosts: int) -> list[Row]:
         router = lab["router-a"]
         for node in ("client", "server", "router-b", "router-a"):
             lab[node].stop()
-        _route_hosts(lab["client"], router)
+        route_addresses(lab["client"], router)
         _configure(router, f"tables.hosts = {_SLOTS}")
         with open_store(as_config.load(router.config)) as store:
             _fill(store, hosts, int(IPv4Address(router.addresses["inside"])))
@@ -89,7 +87,7 @@ def _fill(store: Store, hosts: int, machine: int) -> None:
 
     def records() -> Iterator[Record]:
         for number in range(hosts):
-            hid, name, address = _SLOTS + number, f"customer-{number}", int(_ADDRESSES[number])
+            hid, name, address = _SLOTS + number, f"customer-{number}", int(ADDRESSES[number])
             key = _key_of(number).public if number < _BOOTSTRAPS else secrets.token_bytes(32)
             hid += hosts * (number in taken)
             yield Subscriber(name, now, token_used=True, host_key=key, hid=hid, served_by=machine)
@@ -142,7 +140,7 @@ def _bootstraps(client: LabNode, registry: tuple[str, int], key: bytes) -> float
     def bootstrap(number: int) -> None:
         side = HostSide(_key_of(number), key)
         with probes.socket_on(client) as link:
-            link.bind((str(_ADDRESSES[number]), 0))
+            link.bind((str(ADDRESSES[number]), 0))
             link.sendto(side.step1, registry)
             link.sendto(side.step3(link.recv(2048), request), registry)
             if not isinstance(side.finish(link.recv(2048)), Grant):
@@ -152,10 +150,3 @@ def _bootstraps(client: LabNode, registry: tuple[str, int], key: bytes) -> float
     with ThreadPoolExecutor(4) as threads:
         list(threads.map(bootstrap, range(_BOOTSTRAPS)))
     return _BOOTSTRAPS / (time.monotonic() - started)
-
-
-def _route_hosts(client: LabNode, router: LabNode) -> None:
-    with client.entered(), IPRoute() as netlink:
-        netlink.route("add", dst=str(_ADDRESSES), type="local", oif=1, table=255, scope="host")
-    with router.entered(), IPRoute() as netlink:
-        netlink.route("add", dst=str(_ADDRESSES), gateway=client.addresses["eth0"])

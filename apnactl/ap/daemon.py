@@ -79,7 +79,6 @@ class AccessPoint:
         self.ledger = Ledger(store)
         self.reseller = Reseller(store, suppliers, self.ledger.in_force, int(config.inside_address))
         self.relay = Relay(self.reseller, self.ledger, downlink.send)
-        self._config = config
         self._store = store
         self._trouble: str | None = None
 
@@ -104,7 +103,7 @@ class AccessPoint:
 
     def problems(self) -> list[str]:
         found = (self._trouble, *(it.problem for it in self.reseller.suppliers))
-        return [*filter(None, found), *state.lack_of_room(self._config, self._store)]
+        return [*filter(None, found), *self._store.problems]
 
     def status(self) -> dict[str, object]:
         packets: dict[str, dict[str, int]] = {"egress": {}, "ingress": {}}

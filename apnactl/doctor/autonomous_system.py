@@ -42,7 +42,7 @@ async def check(found: Findings, config: AsConfig) -> None:
             with found.trying("store", "it opens, and every record is whole"):
                 store = stack.enter_context(state.open_store(config))
                 store.verify()
-                for problem in state.lack_of_room(config, store):
+                for problem in store.problems:
                     found.fail("store", problem, "Make room")
             if found[-1].result == "ok":
                 _check_keys(found, store)

@@ -39,9 +39,7 @@ class ClusterMachine(Machine):
     def problems(self) -> list[str]:
         if (silence := time.monotonic() - self._store.in_touch_at) > _OUT_OF_TOUCH:
             return [f"etcd has been out of reach for {silence:.0f} s"]
-        if self._store.is_full:
-            return ["etcd has reached its quota (alarm NOSPACE): no host can join or be shut off"]
-        return []
+        return super().problems
 
     @contextlib.contextmanager
     def following(self) -> Iterator[None]:

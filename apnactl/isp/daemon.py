@@ -220,9 +220,8 @@ class AsDaemon:
         self._dispatcher.announce_revocation(hid, bytes.fromhex(ephid), system_now())
 
     def _problems(self) -> list[str]:
-        parts = self._cluster, self._border, self._workers
+        parts = self._machine, self._border, self._workers
         problems = [it for part in parts if part for it in part.problems]
-        problems += state.lack_of_room(self._config, self._store)
         if self._trouble:
             return [self._trouble, *problems]
         problems += self._key_problems

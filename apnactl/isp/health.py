@@ -1,13 +1,11 @@
 """What `doctor` shares with the daemon's status and with a reload."""
 
-import os
 import socket
 import time
 from collections.abc import Collection, Mapping
 
 from pyroute2 import AsyncIPRoute
 
-from apnactl.errors import UserError
 from apnactl.isp import dns_service
 from apnactl.isp.config import AsConfig
 from apnactl.isp.registry_socket import RegistrySocket
@@ -17,7 +15,7 @@ from apnactl.router.neighbours import Hop
 from apnactl.services import peers
 from apnactl.services.authority import own_descriptor
 from apnactl.store.store import Store
-from apnactl.system import admin
+from apnactl.system import admin, metrics
 from apnactl.system.clock import iso
 from apnactl.system.config import ListenAddress
 
@@ -95,7 +93,4 @@ def _try_metrics(wanted: ListenAddress, held: ListenAddress | None) -> None:
     try:
         socket.create_server((wanted.host, 0 if is_held else wanted.port)).close()
     except OSError as error:
-        raise UserError(
-            f"cannot serve metrics on {wanted}: {os.strerror(error.errno or 0)}",
-            "Set `metrics` in the configuration to a free address of this machine",
-        ) from None
+        raise metrics.cannot_serve(wanted, error) from None

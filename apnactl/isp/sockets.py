@@ -36,15 +36,26 @@ def serving_apna(
 ) -> contextlib.AbstractContextManager[None]:
     def handle(data: bytes) -> None:
         start = _IN_GRE if data[_PROTOCOL] == _GRE else encapsulation.MAX_OVERHEAD
-        if dispatcher.reception.turns_away(data, start):
-            DROPPED.inc()
-            return
-        try:
-            dispatcher.receive(encapsulation.decapsulate(ipv4.Datagram.decode(data)), system_now())
-        except ProtocolError:
-            DROPPED.inc()
+        _dispatch(dispatcher, data, start, _out_of_ip)
 
     return daemon.reading(link.fileno(), link.receive, handle, persist=_DRAIN_FOR)
+
+
+def _out_of_ip(data: bytes) -> bytes:
+    return encapsulation.decapsulate(ipv4.Datagram.decode(data))
+
+
+def _dispatch(
+    dispatcher: Dispatcher, data: bytes, start: int, unwrap: Callable[[bytes], bytes]
+) -> None:
+    """The APNA packet begins at `start`. It is unwrapped only if it may find room."""
+    if dispatcher.reception.turns_away(data, start):
+        DROPPED.inc()
+        return
+    try:
+        dispatcher.receive(unwrap(data), system_now())
+    except ProtocolError:
+        DROPPED.inc()
 
 
 class ServicePort:
@@ -67,13 +78,7 @@ class ServicePort:
 
     def serving(self, dispatcher: Dispatcher) -> contextlib.AbstractContextManager[None]:
         def handle(received: bytes) -> None:
-            if dispatcher.reception.turns_away(received, len(encapsulation.GRE_HEADER)):
-                DROPPED.inc()
-                return
-            try:
-                dispatcher.receive(encapsulation.strip_gre(received), system_now())
-            except ProtocolError:
-                DROPPED.inc()
+            _dispatch(dispatcher, received, len(encapsulation.GRE_HEADER), encapsulation.strip_gre)
 
         receive = partial(self.socket.recv, 0xFFFF)
         return daemon.reading(self.socket.fileno(), receive, handle, persist=_DRAIN_FOR)

@@ -134,12 +134,6 @@ def open_store(config: ProviderConfig, *, to_follow: bool = False) -> Iterator[S
         yield store
 
 
-def lack_of_room(config: ProviderConfig, store: Store) -> list[str]:
-    if _etcd_of(config) or not store.is_full:  # `ClusterMachine` tells of etcd's quota
-        return []
-    return [f"the disk of {config.state_dir} is full: no host can join or be shut off"]
-
-
 def root_key(config: AsConfig) -> SignatureKey | None:
     """None if the operator keeps it elsewhere."""
     path = config.state_dir / _ROOT_KEY

@@ -1,10 +1,7 @@
 """A real Knot DNS server, with signed zones that take dynamic updates."""
 
 import base64
-import os
 import secrets
-import shutil
-import sysconfig
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -19,6 +16,7 @@ from apnactl.lab.waiting import eventually
 from apnactl.naming.records import read_key
 from apnactl.system import files
 from apnactl.system.config import quoted
+from apnactl.system.processes import find_program
 
 ROOT = "test"  # the zone that hosts trust, and from which the others are delegated
 SIGNED, UNSIGNED, BOGUS = "apna.test", "unsigned.test", "bogus.test"
@@ -64,9 +62,7 @@ zone:
 
 
 def executable() -> str | None:
-    """`scripts/setup` unpacks it beside our own command."""
-    places = [sysconfig.get_path("scripts"), *os.get_exec_path(), "/usr/sbin"]
-    return shutil.which("knotd", path=os.pathsep.join(places))
+    return find_program("knotd", "/usr/sbin")
 
 
 class Knot:

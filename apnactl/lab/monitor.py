@@ -6,12 +6,10 @@ Run as a module, this is the relay. Its arguments are FD:NAMESPACE, one for each
 import json
 import os
 import select
-import shutil
 import signal
 import socket
 import subprocess
 import sys
-import sysconfig
 import threading
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, suppress
@@ -23,6 +21,7 @@ from apnactl.lab.node import LabNode
 from apnactl.lab.waiting import eventually
 from apnactl.system import files
 from apnactl.system.instance import DEFAULT_METRICS
+from apnactl.system.processes import find_program
 from apnactl.system.shipped import shipped
 
 _LOOPBACK = "127.0.0.1"
@@ -38,9 +37,7 @@ class _Record(files.Versioned):
 
 
 def executable() -> str:
-    """`scripts/setup --tests` unpacks it beside our own command."""
-    places = [sysconfig.get_path("scripts"), *os.get_exec_path()]
-    if found := shutil.which("prometheus", path=os.pathsep.join(places)):
+    if found := find_program("prometheus"):
         return found
     raise UserError("Prometheus is not installed", "Install it, or leave out --monitor")
 

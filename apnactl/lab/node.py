@@ -1,11 +1,9 @@
 """One machine of a lab: its namespace, its files and its daemon."""
 
 import os
-import shutil
 import signal
 import subprocess
 import sys
-import sysconfig
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
@@ -16,7 +14,7 @@ from apnactl.errors import UserError
 from apnactl.lab import namespaces
 from apnactl.lab.waiting import eventually
 from apnactl.system import admin, libc
-from apnactl.system.processes import become
+from apnactl.system.processes import become, find_program
 
 if TYPE_CHECKING:
     from apnactl.lab.etcd import EtcdCluster
@@ -166,7 +164,6 @@ class LabNode:
 
 
 def _etcd_program() -> str:
-    path = os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()])
-    if found := shutil.which("etcd", path=path):
+    if found := find_program("etcd"):
         return found
     raise UserError("etcd is not installed", "Run `scripts/setup --tests`")

@@ -23,10 +23,6 @@ def word_sum(data: bytes | bytearray) -> int:
     return (int.from_bytes(data) << 8 * (len(data) & 1)) % 0xFFFF
 
 
-def checksum(data: bytes) -> int:
-    return -word_sum(data) % 0xFFFF
-
-
 def encode(
     source: int, destination: int, protocol: int, payload: bytes, ttl: int, ident: int, place: int
 ) -> bytes:

@@ -54,7 +54,7 @@ class TokenTable(Generic[C]):
 
     def advance(self, session: Session) -> None:
         if window := self.windows.get(session):
-            window.centre_on(session.highest_received)
+            window.centre_on(session.window.highest)
 
     def close(self, session: Session) -> None:
         if window := self.windows.pop(session, None):

@@ -60,10 +60,6 @@ class Session:
         return self._transport.handshake_hash
 
     @property
-    def highest_received(self) -> int:
-        return self.window.highest
-
-    @property
     def is_worn(self) -> bool:
         return max(self.sent, self.window.highest + 1) >= limits.REKEY_AFTER_PACKETS
 

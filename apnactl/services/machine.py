@@ -16,6 +16,10 @@ class Machine:
         self.live = {place.address}  # by inside address
         self._store = store
 
+    @property
+    def problems(self) -> list[str]:
+        return self._store.problems
+
     def having(self, role: str) -> list[Services]:
         known = self._store.scan(Services)
         return [it for it in known if role in it.roles and it.address in self.live]

@@ -110,10 +110,11 @@ class SqliteEngine:
         return int(self._execute(query)[0][0])
 
     @property
-    def is_full(self) -> bool:
+    def lack_of_room(self) -> str | None:
         with suppress(OSError):
-            return shutil.disk_usage(self._path).free < _LEAST_ROOM
-        return False
+            if shutil.disk_usage(self._path).free < _LEAST_ROOM:
+                return f"the disk of {self._path.parent} is full"
+        return None
 
     @property
     def in_transaction(self) -> bool:

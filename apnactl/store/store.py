@@ -77,9 +77,10 @@ class Store:
         return self._engine.size
 
     @property
-    def is_full(self) -> bool:
-        """Whether it is known to refuse writes until an operator makes room."""
-        return self._engine.is_full
+    def problems(self) -> list[str]:
+        """Why it refuses writes until an operator makes room."""
+        lack = self._engine.lack_of_room
+        return [f"{lack}: no host can join or be shut off"] if lack else []
 
     @property
     def max_batch(self) -> int:

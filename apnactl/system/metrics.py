@@ -98,10 +98,14 @@ async def serving(address: ListenAddress, problems: Problems) -> AsyncIterator[N
     try:
         server = await asyncio.start_server(serve, address.host, address.port, limit=_MAX_REQUEST)
     except OSError as error:
-        raise UserError(
-            f"cannot serve metrics on {address}: {os.strerror(error.errno or 0)}",
-            "Set `metrics` in the configuration to a free address of this machine",
-        ) from None
+        raise cannot_serve(address, error) from None
     watch(problems, [PROBLEMS])
     with contextlib.closing(server):
         yield
+
+
+def cannot_serve(address: ListenAddress, error: OSError) -> UserError:
+    return UserError(
+        f"cannot serve metrics on {address}: {os.strerror(error.errno or 0)}",
+        "Set `metrics` in the configuration to a free address of this machine",
+    )

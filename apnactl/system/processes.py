@@ -1,11 +1,19 @@
-"""Handing this process over to another program."""
+"""Finding another program, and handing this process over to it."""
 
 import os
+import shutil
 import signal
+import sysconfig
 from collections.abc import Mapping, Sequence
 from typing import NoReturn
 
 from apnactl.errors import UserError
+
+
+def find_program(name: str, *further_places: str) -> str | None:
+    """First beside our own command, where `scripts/setup` unpacks the lab's peers."""
+    places = [sysconfig.get_path("scripts"), *os.get_exec_path(), *further_places]
+    return shutil.which(name, path=os.pathsep.join(places))
 
 
 def become(command: Sequence[str], environment: Mapping[str, str]) -> NoReturn:

@@ -8,7 +8,7 @@ from apnactl.protocol import limits
 from apnactl.protocol.connection import Ending
 from apnactl.protocol.encapsulation import GRE_HEADER
 from apnactl.protocol.frames import Frame, FrameType
-from apnactl.protocol.ipv4 import TCP, UDP, Datagram, checksum
+from apnactl.protocol.ipv4 import TCP, UDP, Datagram, word_sum
 from apnactl.protocol.offload import ACK, FIN, PSH, RST, SYN
 from apnactl.protocol.packet import Packet
 from apnactl.protocol.tags import with_hop_tag
@@ -89,7 +89,7 @@ def test_both_ways_deliver_the_same_segment(functions, protocol, ends):
     flow.net.deliver(first)
     hurried = flow.into(second.encode(), machine=flow.near)
     assert ip.decode(hurried)[:4] == flow.near.written[-1][:4]
-    assert ends == OUT6 or checksum(hurried[:20]) == 0
+    assert ends == OUT6 or word_sum(hurried[:20]) == 0
 
 
 def test_a_checksum_that_linux_has_only_begun_is_finished(flow):

@@ -4,10 +4,8 @@ import itertools
 import os
 import random
 import secrets
-import shutil
 import socket
 import subprocess
-import sysconfig
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
@@ -22,6 +20,7 @@ from apnactl.lab import namespaces, probes, setup, topology
 from apnactl.lab.lab import ROOT, Lab
 from apnactl.lab.node import APNACTL
 from apnactl.system import admin, config
+from apnactl.system.processes import find_program
 from apnactl.system.shipped import shipped
 
 NAME = "server.apna.test"
@@ -80,10 +79,7 @@ def assert_explained(done, *phrases, status=1):
 
 def tool(name):
     """One that `scripts/setup --tests` unpacks."""
-    found = shutil.which(
-        name,
-        path=os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path(), "/usr/sbin"]),
-    )
+    found = find_program(name, "/usr/sbin")
     assert found, f"{name} is missing: run scripts/setup --tests"
     return found
 

@@ -98,8 +98,9 @@ class EtcdEngine:
         return self._feed.size if self._feed else int(self._client.call("Status", {}).dbSize)
 
     @property
-    def is_full(self) -> bool:
-        return bool(self._feed and self._feed.is_full)
+    def lack_of_room(self) -> str | None:
+        is_full = self._feed and self._feed.is_full
+        return "etcd has reached its quota (alarm NOSPACE)" if is_full else None
 
     def verify(self) -> None:
         """etcd has its own checksums."""
