@@ -2,7 +2,9 @@
 
 import dataclasses
 import socket
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 import pytest
@@ -130,6 +132,26 @@ def cut_off(node):
     nft(node, "")
 
 
+@contextmanager
+def in_use(pair):
+    """A TCP connection carries data both ways meanwhile. It may stall, but must lose none."""
+    stop = threading.Event()
+
+    def talk():
+        while not stop.wait(0.01):
+            assert_flowing(pair)
+
+    for end in pair:
+        end.settimeout(60)
+    with ThreadPoolExecutor() as threads:
+        talked = threads.submit(talk)
+        try:
+            yield
+        finally:
+            stop.set()
+        talked.result()
+
+
 def test_flows_survive_asymmetric_routes_and_either_aa_stops_them_at_both_routers(lab, sockets):
     lasting = sockets.udp()
     with streaming(*reversed(lasting)):
@@ -179,6 +201,28 @@ def test_a_router_without_the_store_forwards_for_its_time_and_says_so(lab, socke
     eventually(lambda: is_healthy(router) and arrives(*inward), 30)
 
 
+def test_a_cold_router_forwards_nothing_until_it_has_every_shutoff(lab, sockets):
+    router = lab["router-a2"]
+
+    def revoked_once_loaded():
+        with suppress(UserError):
+            return tables(router, "revoked_ids")
+
+    enter_by(lab, "router-a")
+    inward = tuple(reversed(sockets.udp()))
+    router.stop()
+    report(router, "router", "detach")
+    missed = shut_off_a_flow(sockets)
+    enter_by(lab, router.name)
+    with cut_off(router):
+        assert_explained(apnactl(router, "as", "run"), "out of reach")
+        assert revoked_once_loaded() is None
+        assert not arrives(*inward)
+    router.start()
+    assert missed in eventually(revoked_once_loaded, 60)[0]
+    eventually(lambda: is_healthy(router) and arrives(*inward), 30)
+
+
 @pytest.mark.timeout(400)
 def test_no_fault_loses_a_shutoff_or_repeats_an_iv(lab, sockets):
     lasting, acknowledged, issued = sockets.tcp(), [], set()
@@ -207,15 +251,16 @@ def test_no_fault_loses_a_shutoff_or_repeats_an_iv(lab, sockets):
         issued.update(stored_ephids(lab["router-a"]), acknowledged)
 
     enter_by(lab, "router-a")
-    for fault in (killed, cut_off):
-        endure(fault, "router-a2")
-        first = eventually(leader)
-        for member in (first, *(it for it in MEMBERS if it != first)):
-            endure(fault, member)
-            lab[member].wait_until_ready()
-    enter_by(lab, "router-a2")
-    endure(killed, "router-a")
-    endure(cut_off, "router-a")
+    with in_use(sockets.tcp()):
+        for fault in (killed, cut_off):
+            endure(fault, "router-a2")
+            first = eventually(leader)
+            for member in (first, *(it for it in MEMBERS if it != first)):
+                endure(fault, member)
+                lab[member].wait_until_ready()
+        enter_by(lab, "router-a2")
+        endure(killed, "router-a")
+        endure(cut_off, "router-a")
 
     assert len({ephid[8:12] for ephid in issued}) == len(issued) > len(set(acknowledged)) == 30
     names = "revoked_ids", "blocked_pairs", "ephid_keys", "peers", "peer_keys", "host_info"
@@ -239,6 +284,31 @@ def test_a_management_service_can_run_on_a_machine_that_is_no_router(lab, socket
     assert metric(service, "apna_ephids_issued_total") > 40
     assert len(children(service.pids[0])) == 2
     assert metric(router, 'apna_service_requests_total{service="ms",status="done"}') == 0
+
+
+@pytest.mark.parametrize("fault", [killed, cut_off])
+def test_hosts_go_on_when_a_machine_that_has_only_services_fails(lab, sockets, fault):
+    enter_by(lab, "router-a")
+    router, client = lab["router-a"], lab["client"]
+    service = dataclasses.replace(lab["router-a2"], roles=("rs", "ms", "aa"))
+    service.stop()
+    report(service, "router", "detach")
+    restart(service, dataclasses.replace(router, roles=("router", "rs", "dns")))
+    restart(client)  # which now gets the other machine's MS, and keeps it
+    restart(router)
+    with in_use(sockets.tcp()):
+        issued = stored_ephids(router)
+        assert metric(router, 'apna_service_requests_total{service="ms",status="done"}') == 0
+        with fault(service):
+            acknowledged = {shut_off_a_flow(sockets) for _ in range(3)}
+            assert acknowledged <= tables(router, "revoked_ids")[0].keys()
+            # Issuing needs no write, so one that is only cut off goes on with it.
+            issuer, count = router if fault is killed else service, "apna_ephids_issued_total"
+            before = metric(issuer, count)
+            eventually(lambda: connects(sockets) and metric(issuer, count) > before + 40, 60)
+        eventually(lambda: is_healthy(service), 30)
+    issued |= stored_ephids(router) | acknowledged
+    assert len({ephid[8:12] for ephid in issued}) == len(issued)
 
 
 def test_a_running_as_moves_to_etcd_and_its_backup_restores_into_either(lab, sockets, tmp_path):
