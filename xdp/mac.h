@@ -143,9 +143,11 @@ INLINE enum verdict find_pad(const struct apna *apna, u32 hid, const struct umac
     return OK;
 }
 
-/* The keys of a thousand hosts are more than a core's own caches hold. */
-INLINE void prefetch_umac_key(const struct umac_key *key, u64 length)
+/* The keys of a thousand hosts are more than a core's own caches hold. The length is read anew, or
+ * Linux 6.12 would follow the hash once for each of its ranges here. */
+INLINE void prefetch_umac_key(const struct packet *p, const struct umac_key *key)
 {
+    u64 length = bpf_ntohs(*(volatile __be16 *)&p->apna->length);
     const void *nh = key->nh;
 
     prefetch(nh + UMAC_CHUNK, sizeof(*key) - UMAC_CHUNK);
@@ -181,7 +183,7 @@ INLINE enum verdict compute_mac(const struct packet *p, const struct host *host,
 
     if (!key)
         return INTERNAL_ERROR;
-    prefetch_umac_key(key, length);
+    prefetch_umac_key(p, key);
     *mac = uhash_of(p, key, length, tail);
 
     u64 pad;
