@@ -91,7 +91,7 @@ class Membership:
         self._uplink = uplink
         self._replies: dict[int, asyncio.Future[Message]] = {}
         self._lost_touch = asyncio.Event()
-        self._calling_since = NEVER  # with nothing heard
+        self._calling_since = NEVER  # with no answer: all else can come in while our router is dead
         self._send_error: str | None = None  # of the last packet
         self._check_at = -NEVER
         self._checks = Background()
@@ -148,7 +148,9 @@ class Membership:
         """
         if not have_valid_hop_tags(self.keys.down, run):
             raise ProtocolError("the packet did not come through our router")
-        self._calling_since, packet = NEVER, Packet.decode(run[0])
+        packet = Packet.decode(run[0])
+        if packet.type == PacketType.RESP:
+            self._calling_since = NEVER
         if abs(seconds_until(packet.time, self.now().unix)) > _CLOCK_STEP:  # yet the router took it
             self._suspect()
         return packet
@@ -156,6 +158,7 @@ class Membership:
     def receive_control(self, packet: Packet) -> None:
         message = self._channel.open(packet)
         if message.is_reply:
+            self._calling_since = NEVER
             waiting = self._replies.get(message.id)
             if waiting and not waiting.done():
                 waiting.set_result(message)

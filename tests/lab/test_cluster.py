@@ -271,6 +271,22 @@ def test_no_fault_loses_a_shutoff_or_repeats_an_iv(lab, sockets):
     assert sum(first[-1][slot] != second[-1][slot] for slot in first[-1]) == 2
 
 
+def test_a_host_leaves_its_dead_router_though_packets_come_in_by_another(lab, sockets):
+    def router_of_client():
+        return ask(lab["client"], "status")["router"]
+
+    enter_by(lab, "router-a2")
+    restart(lab["client"])  # so that it needs no EphIDs, whose lack would also move it
+    before, inward = router_of_client(), tuple(reversed(sockets.udp()))
+    (own,) = (lab[name] for name in OUTSIDE if lab[name].addresses["inside"] == before)
+    enter_by(lab, next(name for name in OUTSIDE if name != own.name))
+    with streaming(*inward), killed(own):
+        report(own, "router", "detach")
+        sockets.calling(sockets.listener(socket.SOCK_DGRAM)).send(b"is anyone there?")
+        eventually(lambda: router_of_client() != before, 30)
+        assert_flowing(sockets.udp())
+
+
 def test_a_management_service_can_run_on_a_machine_that_is_no_router(lab, sockets):
     enter_by(lab, "router-a")
     router = dataclasses.replace(lab["router-a"], roles=("router", "rs", "aa", "dns"))
