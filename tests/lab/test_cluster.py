@@ -2,9 +2,7 @@
 
 import dataclasses
 import socket
-import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 import pytest
@@ -30,6 +28,7 @@ from tests.support.labs import (
     connects,
     metric,
     nft,
+    repeating,
     restart,
     running,
     saved,
@@ -132,24 +131,11 @@ def cut_off(node):
     nft(node, "")
 
 
-@contextmanager
 def in_use(pair):
     """A TCP connection carries data both ways meanwhile. It may stall, but must lose none."""
-    stop = threading.Event()
-
-    def talk():
-        while not stop.wait(0.01):
-            assert_flowing(pair)
-
     for end in pair:
         end.settimeout(60)
-    with ThreadPoolExecutor() as threads:
-        talked = threads.submit(talk)
-        try:
-            yield
-        finally:
-            stop.set()
-        talked.result()
+    return repeating(lambda _: assert_flowing(pair), 0.01)
 
 
 def test_flows_survive_asymmetric_routes_and_either_aa_stops_them_at_both_routers(lab, sockets):

@@ -246,27 +246,34 @@ def traces(name):
 
 
 @contextmanager
-def streaming(near, far):
-    """Numbered datagrams go one way meanwhile, and every one must arrive."""
+def repeating(step, pause):
+    """In a thread meanwhile, with the number of each round. It must never fail."""
     stop = threading.Event()
 
-    def stream():
+    def repeat():
         for number in itertools.count():
-            for part in range(5):
-                near.send(f"{number}.{part}".encode())
-            assert {far.recv(64) for _ in range(5)} == {
-                f"{number}.{it}".encode() for it in range(5)
-            }
-            if stop.wait(0.002):
+            step(number)
+            if stop.wait(pause):
                 return
 
     with ThreadPoolExecutor() as threads:
-        streamed = threads.submit(stream)
+        repeated = threads.submit(repeat)
         try:
             yield
         finally:
             stop.set()
-        streamed.result()
+        repeated.result()
+
+
+def streaming(near, far):
+    """Numbered datagrams go one way meanwhile, and every one must arrive."""
+
+    def burst(number):
+        for part in range(5):
+            near.send(f"{number}.{part}".encode())
+        assert {far.recv(64) for _ in range(5)} == {f"{number}.{it}".encode() for it in range(5)}
+
+    return repeating(burst, 0.002)
 
 
 def connects(sockets, **options):
