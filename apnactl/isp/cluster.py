@@ -39,7 +39,10 @@ class ClusterMachine(Machine):
     def problems(self) -> list[str]:
         if (silence := time.monotonic() - self._store.in_touch_at) > _OUT_OF_TOUCH:
             return [f"etcd has been out of reach for {silence:.0f} s"]
-        return super().problems
+        problems = super().problems
+        if not problems and -NEVER < self._live_until <= time.monotonic():
+            return ["this machine does not count as live, so no shutoff waits for it"]
+        return problems
 
     @contextlib.contextmanager
     def following(self) -> Iterator[None]:

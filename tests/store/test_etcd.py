@@ -8,11 +8,12 @@ import pytest
 from msgspec.structs import replace
 
 from apnactl.errors import UserError
+from apnactl.isp import cluster
 from apnactl.lab.etcd import EtcdCluster
 from apnactl.lab.waiting import eventually
 from apnactl.store.etcd import lock
 from apnactl.store.etcd.client import under
-from apnactl.store.records import Host, Peer, RestingHid, Subscriber
+from apnactl.store.records import Host, Peer, Place, RestingHid, Subscriber
 from apnactl.store.store import Store
 from tests.support.etcd import KEY
 
@@ -187,3 +188,13 @@ def test_mistakes_in_setting_it_up_are_explained(site, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "aetcd", None)
     with pytest.raises(UserError, match=r"apnactl\[etcd\]"):
         site.engine()
+
+
+def test_a_machine_that_nobody_waits_for_is_not_healthy(site, tmp_path, monkeypatch):
+    machine = cluster.ClusterMachine(site.store(), Place(1), (), tmp_path)
+    with monkeypatch.context() as briefly:
+        briefly.setattr(cluster, "LIVE_FOR", 2)
+        machine.every_second()
+    eventually(lambda: "does not count as live" in str(machine.problems))
+    machine.every_second()
+    assert machine.problems == []
