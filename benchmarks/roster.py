@@ -10,7 +10,7 @@ from pathlib import Path
 
 from apnactl.errors import UserError
 from apnactl.isp import config as as_config
-from apnactl.isp import state
+from apnactl.isp import founding, state
 from apnactl.lab.node import APNACTL
 from apnactl.store.records import Subscriber
 from benchmarks.rows import Row
@@ -31,7 +31,7 @@ def measure(rows: int) -> list[Row]:
         lines = (f"{n};customer-{n * 7919 % rows}@example.org;active\r\n" for n in range(rows))
         table.write_text("Id;Name;State\r\n" + "".join(lines))
         path.write_text(_CONFIG)
-        state.found(config := as_config.load(path))
+        founding.establish(config := as_config.load(path))
 
         started = time.monotonic()
         command = [*APNACTL, "subscriber", "import", str(table), f"--config={path}"]

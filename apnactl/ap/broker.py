@@ -19,7 +19,7 @@ from apnactl.protocol.reader import Reader
 from apnactl.protocol.shutoff import ANY_EPHID
 from apnactl.services import sanctions
 from apnactl.services.answers import DeclinedError, answer_later
-from apnactl.services.control_link import Call, ControlLink
+from apnactl.services.control_link import ControlLink, HostRequest
 from apnactl.services.metrics import ISSUED
 from apnactl.services.quotas import Good
 from apnactl.services.vetting import Vetting
@@ -60,7 +60,7 @@ class Broker:
         leased = self._store.get(EphidInfo, host.control_ephid)
         return Sender(Address(leased.aid, ANY_EPHID), _NO_MAC_KEY) if leased else None
 
-    async def _serve(self, call: Call, now: Now) -> None:
+    async def _serve(self, call: HostRequest, now: Now) -> None:
         host, request = call.host, call.request
         try:
             status, body = await answer_later("ms", self._do(host, request.op, request.body, now))
@@ -130,7 +130,9 @@ async def _relayed(supplier: Supplier, op: Op, body: bytes) -> bytes:
     try:
         return await supplier.membership.request(op, body)
     except UserError as error:  # which the supplier's own status reports
-        is_final = isinstance(error, membership.DeclinedError) and error.status == Status.REFUSED
+        is_final = (
+            isinstance(error, membership.RequestFailedError) and error.status == Status.REFUSED
+        )
         raise DeclinedError(Status.REFUSED if is_final else Status.TRY_LATER) from None
 
 

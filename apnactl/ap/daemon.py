@@ -17,9 +17,9 @@ from apnactl.ap.supplier import Supplier
 from apnactl.errors import UserError
 from apnactl.isp import state
 from apnactl.isp.metrics import OF_ANY_STORE
-from apnactl.isp.registry_socket import password_check
+from apnactl.isp.passwords import password_check
 from apnactl.protocol.packet import dotted
-from apnactl.router.metrics import BYTES, PACKETS
+from apnactl.router.metrics import BYTES, PACKETS, by_direction
 from apnactl.services import hosts, imports
 from apnactl.services.registry import Registry
 from apnactl.store.records import Report, Revocation, Subscriber, Upstream
@@ -80,20 +80,15 @@ class AccessPoint:
         self.reseller = Reseller(store, suppliers, self.ledger.in_force, int(config.inside_address))
         self.relay = Relay(self.reseller, self.ledger, downlink.send)
         self._store = store
-        self._trouble: str | None = None
+        self._trouble = daemon.Trouble()
 
     async def do_chores(self) -> None:
         clock = ClockWatch(self.reseller.now())
         for second in itertools.count(1):
             await asyncio.sleep(1)
             clock.observe(self.reseller.now())
-            try:
+            with self._trouble.noted():
                 self._chores(second, clock.certainly_past)
-                self._trouble = None
-            except UserError as error:
-                if str(error) != self._trouble:
-                    log.error("%s", error)
-                self._trouble = str(error)
 
     def sync(self) -> int:
         """Puts what a command has stored in force. No record ever lacks room."""
@@ -102,13 +97,10 @@ class AccessPoint:
         return 0
 
     def problems(self) -> list[str]:
-        found = (self._trouble, *(it.problem for it in self.reseller.suppliers))
+        found = (self._trouble.cause, *(it.problem for it in self.reseller.suppliers))
         return [*filter(None, found), *self._store.problems]
 
     def status(self) -> dict[str, object]:
-        packets: dict[str, dict[str, int]] = {"egress": {}, "ingress": {}}
-        for (direction, verdict), count in self.relay.packets.items():
-            packets[direction][verdict] = count
         return {
             "mode": "nat",
             "providers": [
@@ -119,7 +111,7 @@ class AccessPoint:
             "hosts": len(self.ledger.clients),
             "revoked_ephids": self._store.count(Revocation),
             "reports": self._store.count(Report),
-            "packets": packets,
+            "packets": by_direction(self.relay.packets),
             "problems": self.problems(),
         }
 

@@ -8,13 +8,13 @@ from apnactl.ap import config as ap_config
 from apnactl.ap.config import RUN_DIR, STATE_DIR, TEMPLATE, ApConfig
 from apnactl.errors import UserError
 from apnactl.host.join import accept
-from apnactl.isp import state
+from apnactl.isp import founding, state
 from apnactl.isp.init import address_of
 from apnactl.protocol.crypto import new_secret
 from apnactl.protocol.invitation import Invitation
 from apnactl.store.records import AppliedPolicy, RegistryKey, Upstream
 from apnactl.store.store import Store
-from apnactl.system import config, files, links
+from apnactl.system import config, links
 from apnactl.system.config import quoted
 from apnactl.system.shipped import shipped
 
@@ -37,7 +37,7 @@ def join(path: Path, invitation: Invitation, login: bytes, choices: Choices) -> 
     if settings.mode != "nat":
         raise UserError("a bridge joins no AS", "Have each of its clients run `apnactl host join`")
     if not state.exists(settings):
-        state.create(settings, None, _found)
+        founding.create(settings, None, _establish)
     with settings.lock(), state.open_store(settings) as store:
         if store.count(Upstream) >= MAX_PROVIDERS:
             raise UserError(f"there are {MAX_PROVIDERS} providers", "See `apnactl ap leave`")
@@ -45,8 +45,7 @@ def join(path: Path, invitation: Invitation, login: bytes, choices: Choices) -> 
         place = registry.key, registry.address, registry.port
         store.put(Upstream(*place, login, key.secret, grant.aid, registry.others))
     if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        files.write_atomically(path, text.encode(), 0o644)
+        config.write(path, text)
     return grant.aid
 
 
@@ -77,6 +76,6 @@ def _first_configuration(choices: Choices) -> str:
     )
 
 
-def _found(store: Store) -> None:
+def _establish(store: Store) -> None:
     policy = (shipped("policies") / "access-point.toml").read_text()
     store.put(RegistryKey(new_secret()), AppliedPolicy(policy))

@@ -18,7 +18,7 @@ from apnactl.protocol.packet import HEADER_SIZE, Packet, PacketType
 from apnactl.protocol.runs import Run, find_runs
 from apnactl.protocol.tags import have_valid_macs, with_hop_tags
 from apnactl.services.metrics import DROPPED
-from apnactl.services.registry import Source
+from apnactl.system.datagrams import Source
 
 FORWARDED = "forwarded"
 

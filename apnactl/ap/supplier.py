@@ -10,7 +10,7 @@ from apnactl.ap.config import ApConfig
 from apnactl.errors import ProtocolError, UserError
 from apnactl.host.directory import Directory
 from apnactl.host.membership import Membership, enter
-from apnactl.host.state import Registry
+from apnactl.host.state import RegistryContact
 from apnactl.host.uplink import Uplink
 from apnactl.protocol.clock import NEVER
 from apnactl.protocol.control import MAX_STRIKES_LISTED, Notice, Op, decode_strikes
@@ -75,7 +75,7 @@ class Supplier:
     async def _enter(self, uplink: Uplink) -> Membership:
         """Other providers, and the clients' records, must be of use while this one is down."""
         at, key = self.upstream, ExchangeKey(self.upstream.key)
-        registry = Registry(at.address, at.port, at.registry_key, at.login, at.others)
+        registry = RegistryContact(at.address, at.port, at.registry_key, at.login, at.others)
         while True:
             try:
                 return Membership(key, uplink, await enter(registry, key, uplink))

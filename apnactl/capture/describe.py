@@ -28,7 +28,7 @@ def _meaning(data: bytes) -> str:
 
 
 _TYPES = {kind.value: kind.name for kind in PacketType}
-_MEANINGS = {meaning.value: meaning.name.lower().replace("_", " ") for meaning in Meaning}
+_MEANINGS = {meaning.value: meaning.name.lower() for meaning in Meaning}
 _ERRORS = {Meaning.UNREACHABLE, Meaning.TOO_BIG, Meaning.TIME_EXCEEDED}
 _ECHOES = {Meaning.ECHO, Meaning.ECHO_REPLY}
 

@@ -8,7 +8,6 @@ import typer
 
 from apnactl.cli import keys, trust
 from apnactl.cli.common import (
-    NO_REASON,
     Config,
     Json,
     Reason,
@@ -23,7 +22,7 @@ from apnactl.cli.common import (
     show,
     show_status,
 )
-from apnactl.defaults import AS_CONFIG, ROLES
+from apnactl.defaults import AS_CONFIG, NO_REASON, ROLES
 
 app = group("Run an AS: its border router, registry, management service and accountability agent.")
 app.add_typer(trust.app, name="trust")

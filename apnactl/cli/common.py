@@ -58,7 +58,6 @@ def _reason(text: str) -> str:
 Ephid = Annotated[bytes, typer.Argument(parser=ephid_of, metavar="EPHID")]
 Reason = Annotated[str, typer.Option(parser=_reason, metavar="TEXT", help="For the audit log.")]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")]
-NO_REASON = "none given"
 
 
 def desk_at(config: Path) -> "AbstractContextManager[Desk]":

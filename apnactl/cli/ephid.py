@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from apnactl.cli.common import (
-    NO_REASON,
     Config,
     Ephid,
     Json,
@@ -16,7 +15,7 @@ from apnactl.cli.common import (
     group,
     show,
 )
-from apnactl.defaults import AS_CONFIG
+from apnactl.defaults import AS_CONFIG, NO_REASON
 
 app = group("Trace and revoke this AS's EphIDs.")
 

@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 
 from apnactl.cli.common import (
-    NO_REASON,
     Config,
     Json,
     Reason,
@@ -17,7 +16,7 @@ from apnactl.cli.common import (
     show,
     text_from,
 )
-from apnactl.defaults import AS_CONFIG
+from apnactl.defaults import AS_CONFIG, NO_REASON
 
 root = group("Sign descriptors with a root key that is kept off the router.")
 

@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 
 from apnactl.cli.common import (
-    NO_REASON,
     Config,
     DryRun,
     Json,
@@ -18,7 +17,7 @@ from apnactl.cli.common import (
     show,
     text_of_file,
 )
-from apnactl.defaults import AS_CONFIG
+from apnactl.defaults import AS_CONFIG, NO_REASON
 from apnactl.errors import UserError
 
 app = group("Lifetimes, quotas, sanctions and retention, for each class of subscribers.")

@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from apnactl.cli.common import NO_REASON, Config, DryRun, Json, Reason, desk_at, group, note, show
-from apnactl.defaults import AS_CONFIG
+from apnactl.cli.common import Config, DryRun, Json, Reason, desk_at, group, note, show
+from apnactl.defaults import AS_CONFIG, NO_REASON
 
 app = group("The customers of this AS.")
 

@@ -9,7 +9,7 @@ from typing import Any
 from pyroute2 import AsyncIPRoute
 
 from apnactl.doctor.findings import Findings
-from apnactl.isp import health, state
+from apnactl.isp import health, preflight, state
 from apnactl.isp.config import AsConfig
 from apnactl.protocol.packet import dotted
 from apnactl.router import features, neighbours, ports, router
@@ -37,7 +37,7 @@ async def check(found: Findings, config: AsConfig) -> None:
                 remedy = "Add it to the loopback, so that transit's ICMP errors arrive"
                 found.warn("addresses", f"no interface has the AID {config.aid}", remedy)
         with found.trying("listeners", "the daemon has its addresses, or can take them"):
-            await health.check_listeners(netlink, config)
+            await preflight.check_listeners(netlink, config)
         with ExitStack() as stack:
             with found.trying("store", "it opens, and every record is whole"):
                 store = stack.enter_context(state.open_store(config))

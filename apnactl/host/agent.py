@@ -4,12 +4,13 @@ import asyncio
 import contextlib
 import logging
 from collections import deque
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from ipaddress import ip_address
 
 from apnactl.errors import ProtocolError, UserError
-from apnactl.host import aa_client, metrics, offloads
+from apnactl.host import metrics, virtio
 from apnactl.host.addresses import AddressPlan
+from apnactl.host.auto_shutoff import AutoShutoff
 from apnactl.host.config import HostConfig
 from apnactl.host.dialler import Dialler
 from apnactl.host.directory import Directory
@@ -21,23 +22,22 @@ from apnactl.host.membership import Membership, Upset
 from apnactl.host.names import Names
 from apnactl.host.pool import pools_for
 from apnactl.host.publications import Publications
-from apnactl.host.registrar import Registrar
-from apnactl.host.rules import Rules
+from apnactl.host.shutoffs import Shutoffs
 from apnactl.host.state import HostState
 from apnactl.host.tunnel import Target, Tunnel, Write
+from apnactl.host.zones import Zones
 from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.clock import Now
 from apnactl.protocol.connection import Connection, Ending
-from apnactl.protocol.control import Notice, NoticeReason, Op
+from apnactl.protocol.control import Notice, NoticeReason
 from apnactl.protocol.descriptor import UnknownIssuerError
 from apnactl.protocol.early import EarlyDataGuard
 from apnactl.protocol.endpoint import Endpoint
 from apnactl.protocol.icmp import Icmp
-from apnactl.protocol.initiator import Call, Initiator
+from apnactl.protocol.initiator import Initiator
 from apnactl.protocol.packet import Address, Packet, PacketType, dotted
 from apnactl.protocol.responder import Responder
 from apnactl.protocol.runs import Run, find_runs
-from apnactl.protocol.shutoff import ANY_EPHID, AaOp, ShutoffRequest
 from apnactl.system.clock import Alarm, iso, monotonic
 from apnactl.system.daemon import Background
 
@@ -45,7 +45,7 @@ log = logging.getLogger(__name__)
 
 MAX_HELD_PACKETS = 256  # handshakes that wait for the descriptor of their AS
 HOLD_TIMEOUT = 2.0
-_REMEMBERED = 10  # failures, and shutoffs
+_FAILURES_REMEMBERED = 10
 
 
 class Agent:
@@ -60,8 +60,7 @@ class Agent:
     ) -> None:
         self.membership = membership
         self.addresses = addresses
-        self.failures: deque[dict[str, object]] = deque(maxlen=_REMEMBERED)
-        self.shutoffs: deque[dict[str, object]] = deque(maxlen=_REMEMBERED)
+        self.failures: deque[dict[str, object]] = deque(maxlen=_FAILURES_REMEMBERED)
         self.pools = pools_for(config, membership)
         self.directory = Directory(membership)
         self.names = Names(state, save, addresses, config.run_dir / "names")
@@ -78,13 +77,21 @@ class Agent:
         self.tunnel: Tunnel = Tunnel(addresses, write, self, expiry.set, config.max_flows)
         self._write = write
         self._dialler = Dialler(config, membership, self.pools, self._endpoint, self.tunnel)
-        registrar = Registrar(config.dns, self.lookup.local_service)
+        zones = Zones(config.dns, self.lookup.local_service)
         self.publications = Publications(
-            state, save, membership, self._endpoint, registrar, self.tunnel, self.pools.onetime
+            state, save, membership, self._endpoint, zones, self.tunnel, self.pools.onetime
         )
 
+        self.shutoffs = Shutoffs(
+            membership,
+            self._endpoint,
+            self.directory,
+            self.pools.data,
+            self._stop_using,
+            self._programs_on,
+        )
         if config.auto_shutoff:
-            self.tunnel.meter = Rules(config.auto_shutoff, self.shut_off).count
+            self.tunnel.meter = AutoShutoff(config.auto_shutoff, self.shutoffs.request).count
         self._dialling = Background()
         self._held = Background()
         membership.on_notice = self._take_notice
@@ -100,7 +107,7 @@ class Agent:
         ):
             self.membership.transmit([hurried])
             return True
-        (packet, piece_size), now = offloads.unwrap(read), self.membership.now()
+        (packet, piece_size), now = virtio.unwrap(read), self.membership.now()
         self._alarm.catch_up(now.monotonic)
         with contextlib.suppress(ProtocolError):  # only TCP, UDP and ICMP are carried
             self.tunnel.from_program(packet, now, piece_size)
@@ -155,30 +162,6 @@ class Agent:
         """For a flow from the LAN, that is its machine."""
         is_local = flow.program or self.tunnel.is_own(flow.ends.address)
         return flow.program if is_local else str(ip_address(flow.ends.address))
-
-    async def revoke(self, ephid: bytes) -> None:
-        await self.membership.request(Op.REVOKE, ephid)
-        self._stop_using(ephid)
-        for connection in self._between(ephid, None):
-            connection.abandon(Ending.REVOKED, self.membership.now())
-
-    async def shut_off(self, connection: Connection) -> Address:
-        """Returns the source that was stopped."""
-        if connection.last_received is None:
-            raise UserError("the peer has sent nothing to complain of", "Try again when it has")
-        packet, recipient = connection.last_received
-        request = ShutoffRequest.sign(packet, recipient.certificate, recipient.keys)
-        aid = packet.source.aid
-        descriptor = self.directory.get(aid) or await self.directory.fetch(aid)
-        call = Call(await self.pools.data.acquire(), descriptor.aa_certificate)
-        await aa_client.ask(
-            self._endpoint, call, AaOp.SHUTOFF, request.encode(), self.membership.now
-        )
-        # No CLOSE is sent, which the peer would take as leave to connect again.
-        for ended in [connection, *self._between(packet.destination.ephid, packet.source)]:
-            ended.abandon(Ending.SHUT_OFF, self.membership.now())
-        log.info("shut off EphID %s of AS %s", packet.source.ephid.hex(), dotted(aid))
-        return packet.source
 
     def close_connections(self) -> None:
         for connection in self._endpoint.connections:
@@ -258,37 +241,15 @@ class Agent:
             error, sent_to = Icmp.decode(notice.icmp), Address(self.membership.grant.aid, own)
             if error.is_error and not self.echoes.receive(error, notice.peer.aid, sent_to):
                 self._endpoint.receive_error(error, notice.peer.aid, sent_to, now)
-        elif notice.reason == NoticeReason.REVOKED:
-            self._stop_using(own)
-            self._take_shutoff(notice, self._between(own, None))
-        elif notice.reason == NoticeReason.PAIR_BLOCKED:
-            self._take_shutoff(notice, self._between(own, notice.peer))
+        else:
+            self.shutoffs.take_notice(notice)
 
-    def _take_shutoff(self, notice: Notice, affected: list[Connection]) -> None:
-        now, ephid = self.membership.now(), notice.own_ephid.hex()
-        flows = [flow for it in affected for flow in self.tunnel.flows.on(it).values()]
-        programs = sorted({name for flow in flows if (name := self.program_of(flow))})
-        aid = dotted(notice.peer.aid) if notice.peer.aid else None
-        by = f"a peer in AS {aid}" if aid else "this host's AS"
-        log.warning("EphID %s was shut off by %s; it was used by %r", ephid, by, programs)
-        self.shutoffs.append(
-            {"time": iso(now.unix), "ephid": ephid, "requester_aid": aid, "programs": programs}
-        )
-        for connection in affected:
-            connection.close(now, Ending.SHUT_OFF)
+    def _programs_on(self, connection: Connection) -> Iterator[str]:
+        return filter(None, map(self.program_of, self.tunnel.flows.on(connection).values()))
 
     def _stop_using(self, ephid: bytes | None) -> None:
         for holder in (*self.pools.all, self._dialler, self.publications):
             holder.discard(ephid)
-
-    def _between(self, own_ephid: bytes, peer: Address | None) -> list[Connection]:
-        return [
-            connection
-            for connection in self._endpoint.connections
-            if (session := connection.session)
-            and session.local.address.ephid == own_ephid
-            and peer in (None, session.peer.address, Address(session.peer.address.aid, ANY_EPHID))
-        ]
 
     def _recover(self, upset: Upset) -> None:
         self._endpoint.max_packet = self.membership.grant.max_packet

@@ -8,7 +8,7 @@ from ipaddress import IPv4Address
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from apnactl.errors import ProtocolError, UserError
-from apnactl.host.state import Registry
+from apnactl.host.state import RegistryContact
 from apnactl.protocol.bootstrap import Grant, HostSide, Method, Request
 from apnactl.protocol.control import Status
 from apnactl.protocol.crypto import ExchangeKey
@@ -32,7 +32,7 @@ class RefusedError(UserError):
 
 
 class Admission(NamedTuple):
-    registry: Registry
+    registry: RegistryContact
     grant: Grant
     clock_offset: float  # the AS's time less our monotonic clock
 
@@ -42,7 +42,7 @@ def clock_offset(unix: float, sent: float, received: float) -> float:
 
 
 async def bootstrap(
-    registry: Registry,
+    registry: RegistryContact,
     host_key: ExchangeKey,
     token: bytes = b"",
     uplink: "Uplink | None" = None,
@@ -60,7 +60,7 @@ async def bootstrap(
 
 
 async def _converse(
-    registry: Registry, host_key: ExchangeKey, request: Request, uplink: "Uplink | None"
+    registry: RegistryContact, host_key: ExchangeKey, request: Request, uplink: "Uplink | None"
 ) -> tuple[Grant, float, float]:
     where = f"the registry at {registry.address}:{registry.port}"
     side = HostSide(host_key, registry.key)

@@ -10,7 +10,7 @@ from apnactl.errors import ProtocolError, UserError
 from apnactl.host import names
 from apnactl.host.agent import Agent
 from apnactl.host.flows import PROTOCOL_NAMES, Ends, Flow
-from apnactl.host.membership import DeclinedError
+from apnactl.host.membership import RequestFailedError
 from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.control import Op
 from apnactl.protocol.encapsulation import GRE_IN_UDP_PORT
@@ -64,7 +64,7 @@ class Commands:
 
     async def round_trip(self) -> None:
         membership = self._agent.membership
-        with suppress(DeclinedError):  # an answer all the same
+        with suppress(RequestFailedError):  # an answer all the same
             await membership.request(Op.DESCRIPTOR, membership.grant.aid.to_bytes(4))
 
     def status(self) -> Row:
@@ -80,7 +80,7 @@ class Commands:
             "flows": len(agent.tunnel.flows),
             "published": [row["name"] for row in agent.publications.describe()],
             "recent_failures": list(agent.failures),
-            "recent_shutoffs": list(agent.shutoffs),
+            "recent_shutoffs": list(agent.shutoffs.recent),
             "problems": self.problems(),
         }
 
@@ -102,7 +102,7 @@ class Commands:
         return self._describe(flow, connection.session) | {"binding": connection.binding.hex()}
 
     async def revoke(self, ephid: str) -> None:
-        await self._agent.revoke(bytes.fromhex(ephid))
+        await self._agent.shutoffs.revoke(bytes.fromhex(ephid))
 
     async def resolve(self, name: str) -> Row:
         certificate = await self._agent.lookup.require(name := names.canonical(name))
@@ -124,7 +124,7 @@ class Commands:
     async def shutoff(self, flow_id: str) -> Row:
         for flow in self._agent.tunnel.flows:
             if flow.id == flow_id and flow.connection:
-                source = await self._agent.shut_off(flow.connection)
+                source = await self._agent.shutoffs.request(flow.connection)
                 return {
                     "id": flow.id,
                     "peer_aid": dotted(source.aid),

@@ -85,7 +85,7 @@ class Zone(Section, frozen=True):
     server: ListenAddress | None = None
 
 
-class Dns(Section, frozen=True):
+class DnsSettings(Section, frozen=True):
     listen: tuple[ListenAddress, ...] = (RESOLVER,)
     systemd_resolved: bool = False
     local_domains: tuple[str, ...] = ("home.arpa", "internal", "lan", "local", "localhost")
@@ -123,7 +123,7 @@ class HostConfig(InstanceConfig, frozen=True, kw_only=True):
     max_flows: Annotated[int, Meta(ge=1, le=1 << 20)] = 16384
     auto_shutoff: tuple[ShutoffRule, ...] = ()
     lan: tuple[InterfaceName, ...] = ()
-    dns: Dns = Dns()
+    dns: DnsSettings = DnsSettings()
 
     def __post_init__(self) -> None:
         if not 8 <= self.addresses.prefixlen <= _SMALLEST_PREFIX:

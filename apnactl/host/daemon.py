@@ -5,7 +5,7 @@ from contextlib import AsyncExitStack, closing, suppress
 from functools import partial
 
 from apnactl.errors import UserError
-from apnactl.host import gateway, resolved
+from apnactl.host import gateway, systemd_resolved
 from apnactl.host import state as host_state
 from apnactl.host.addresses import AddressPlan
 from apnactl.host.agent import Agent
@@ -73,7 +73,7 @@ async def run(config: HostConfig) -> None:
             resolver.own.add(address.host)
             await stack.enter_async_context(transport.serving(address, resolver.handle))
         if config.dns.systemd_resolved:
-            await resolved.send_lookups_to(config.dns.listen, config.tun)
+            await systemd_resolved.send_lookups_to(config.dns.listen, config.tun)
         if config.lan:
             await stack.enter_async_context(gateway.serving(config, resolver))
 

@@ -6,7 +6,7 @@ from collections import OrderedDict
 from functools import lru_cache
 
 from apnactl.errors import ProtocolError, UserError
-from apnactl.host.membership import DeclinedError, Membership
+from apnactl.host.membership import Membership, RequestFailedError
 from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.control import Op
 from apnactl.protocol.descriptor import Descriptor, UnknownIssuerError, issuer_of
@@ -81,7 +81,7 @@ class Directory:
             )
             if fetched.aid != aid:
                 raise ProtocolError("the descriptor is that of another AS")
-        except (DeclinedError, ProtocolError):
+        except (RequestFailedError, ProtocolError):
             self._known.pop(aid, None)
             raise UserError(
                 f"this host's AS has no valid descriptor of AS {dotted(aid)}",

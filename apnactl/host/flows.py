@@ -19,7 +19,7 @@ class State(StrEnum):
     OPENING = "opening"
     OPEN = "open"
     CLOSED = "closed"
-    SHUT_OFF = "shut off"
+    SHUT_OFF = "shut_off"
 
 
 # Seconds without a packet. A closed flow lingers for retransmissions, and to be shut off.

@@ -8,7 +8,7 @@ from apnactl.host import config as host_config
 from apnactl.host import state
 from apnactl.host.bootstrap import bootstrap
 from apnactl.host.config import TEMPLATE, HostConfig
-from apnactl.host.state import HostState, Registry
+from apnactl.host.state import HostState, RegistryContact
 from apnactl.protocol.bootstrap import Grant
 from apnactl.protocol.crypto import ExchangeKey, kdf, label, new_secret
 from apnactl.protocol.invitation import Invitation
@@ -39,8 +39,7 @@ def join(
 
     grant = _enrol(settings, invitation, login)
     if is_new:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        files.write_atomically(path, text.encode(), 0o644)
+        config.write(path, text)
     return grant
 
 
@@ -56,9 +55,12 @@ def _enrol(settings: HostConfig, invitation: Invitation, login: bytes) -> Grant:
 
 def accept(
     invitation: Invitation, login: bytes, state_dir: Path
-) -> tuple[Registry, ExchangeKey, Grant]:
+) -> tuple[RegistryContact, ExchangeKey, Grant]:
     address, port, registry_key, token = invitation
-    registry, key = Registry(dotted(address), port, registry_key, login), _key_for(state_dir, token)
+    registry, key = (
+        RegistryContact(dotted(address), port, registry_key, login),
+        _key_for(state_dir, token),
+    )
     admission = asyncio.run(bootstrap(registry, key, token=token))
     return admission.registry, key, admission.grant
 

@@ -9,7 +9,7 @@ from struct import Struct
 from typing import NamedTuple
 
 from apnactl.errors import ProtocolError
-from apnactl.host import ip, offloads
+from apnactl.host import ip, virtio
 from apnactl.host.flows import Flow, State
 from apnactl.host.segments import Disguise
 from apnactl.native import has_twin
@@ -79,7 +79,7 @@ class Lanes:
 @has_twin
 def hurry_out(lanes: dict[bytes, Lane], read: bytes, unix: float) -> bytes | None:
     """From what the TUN device gave to an APNA packet."""
-    packet, piece_size = offloads.unwrap(read)
+    packet, piece_size = virtio.unwrap(read)
     if packet[:1] == b"\x45" and not int.from_bytes(packet[6:8]) & 0x3FFF:  # and no fragment
         lane, segment = lanes.get(packet[9:10] + packet[12:24]), packet[20:]
     elif packet[:1] and packet[0] >> 4 == 6:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from apnactl.errors import UserError
 from apnactl.host.addresses import AddressPlan
-from apnactl.host.config import Dns
+from apnactl.host.config import DnsSettings
 from apnactl.host.directory import Directory
 from apnactl.host.membership import Membership
 from apnactl.host.names import MAX_NAMES, Names, canonical, lies_in
@@ -33,7 +33,7 @@ class _Known(NamedTuple):
 class Lookup:
     def __init__(
         self,
-        settings: Dns,
+        settings: DnsSettings,
         addresses: AddressPlan,
         names: Names,
         membership: Membership,

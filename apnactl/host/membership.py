@@ -12,7 +12,7 @@ from typing import NoReturn
 from apnactl.errors import ProtocolError, UserError
 from apnactl.host import metrics
 from apnactl.host.bootstrap import MAX_CLOCK_DELAY, Admission, RefusedError, bootstrap, clock_offset
-from apnactl.host.state import Registry
+from apnactl.host.state import RegistryContact
 from apnactl.host.uplink import Uplink
 from apnactl.protocol.certificate import PrivateKeys
 from apnactl.protocol.clock import NEVER, Now, seconds_until
@@ -51,7 +51,7 @@ _CHECK_ROUTER_EVERY = 10.0  # while we answer calls, if there is another to turn
 _REMEMBERED_NOTICES = 256
 
 
-async def enter(registry: Registry, host_key: ExchangeKey, uplink: Uplink) -> Admission:
+async def enter(registry: RegistryContact, host_key: ExchangeKey, uplink: Uplink) -> Admission:
     """At the first of the AS's registries that can take us."""
     failures = []
     for candidate in registry.in_turn():
@@ -65,7 +65,7 @@ async def enter(registry: Registry, host_key: ExchangeKey, uplink: Uplink) -> Ad
     raise failures[0]
 
 
-class DeclinedError(UserError):
+class RequestFailedError(UserError):
     def __init__(self, op: Op, status: int) -> None:
         self.status = status
         how = "is over its quota for" if status == Status.TRY_LATER else "was refused"
@@ -192,7 +192,7 @@ class Membership:
         if received - sent <= MAX_CLOCK_DELAY:
             self.clock_offset = clock_offset(reply.unix, sent, received)
         if reply.status != Status.DONE:
-            raise DeclinedError(op, reply.status)
+            raise RequestFailedError(op, reply.status)
         return reply.body
 
     async def issue(self, kind: Kind, lifetime: Lifetime, count: int = 1) -> list[Credential]:
@@ -228,7 +228,7 @@ class Membership:
                     self._take_lease(Lease.decode(await self.request(Op.RENEW)))
                 self.problem, pause = None, RETRY_INTERVAL
             except (UserError, ProtocolError) as error:
-                if isinstance(error, DeclinedError) and error.status == Status.REFUSED:
+                if isinstance(error, RequestFailedError) and error.status == Status.REFUSED:
                     self._lost_touch.set()  # the AS wants to see our password again
                     continue
                 if self.problem != str(error):

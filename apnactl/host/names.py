@@ -10,7 +10,7 @@ from pathlib import Path
 
 from apnactl.errors import UserError
 from apnactl.host.addresses import AddressPlan
-from apnactl.host.state import HostState, Mapping, change
+from apnactl.host.state import HostState, MappedName, change
 from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.ephid import Kind
 from apnactl.protocol.packet import dotted
@@ -81,7 +81,7 @@ class Names:
                 f"Choose a free --address from {dotted(self._pool[0])} to {dotted(self._pool[-1])}",
             )
         former = self.address_of(name) if name in self._mappings or name in self._learnt else 0
-        change(self._mappings, name, Mapping(certificate.encoded, dotted(address)), self._save)
+        change(self._mappings, name, MappedName(certificate.encoded, dotted(address)), self._save)
         self._learnt.pop(name, None)
         self._by_address.pop(former, None)
         self._by_address[address] = name

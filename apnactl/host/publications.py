@@ -16,9 +16,9 @@ from apnactl.errors import UserError
 from apnactl.host.flows import PROTOCOL_NAMES
 from apnactl.host.membership import Membership
 from apnactl.host.names import canonical
-from apnactl.host.registrar import Registrar
 from apnactl.host.state import HostState, Publication, change
 from apnactl.host.tunnel import Target
+from apnactl.host.zones import Zones
 from apnactl.protocol.clock import NEVER, has_passed, seconds_until, unix_time
 from apnactl.protocol.connection import Application
 from apnactl.protocol.control import Lifetime, Op
@@ -50,7 +50,7 @@ class Publications:
         save: Callable[[], None],
         membership: Membership,
         endpoint: Endpoint,
-        registrar: Registrar,
+        zones: Zones,
         application: Application,
         supply: Supply | None,
     ) -> None:
@@ -59,7 +59,7 @@ class Publications:
         self._save = save
         self._membership = membership
         self._endpoint = endpoint
-        self._registrar = registrar
+        self._zones = zones
         self._application = application
         self._supply = supply
         self._services: dict[str, _Service] = {}
@@ -108,9 +108,9 @@ class Publications:
                 self._withdraw(name)
                 with contextlib.suppress(UserError):  # then its callers time out, and are not told
                     await self._membership.request(Op.REVOKE, ephids)
-            elif not self._registrar.zone_of(name):  # else an earlier try may have left its record
+            elif not self._zones.zone_of(name):  # else an earlier try may have left its record
                 raise UserError(f"{name} is not published", "See `apnactl host status`")
-            await self._registrar.register(name, [])
+            await self._zones.register(name, [])
 
     def discard(self, ephid: bytes | None = None) -> None:
         """Has one EphID replaced, or all those that answer."""
@@ -128,7 +128,7 @@ class Publications:
         self._changed.set()
 
     def register_again(self) -> None:
-        self._registrar.forget()
+        self._zones.forget()
         self._changed.set()
 
     async def refresh(self) -> None:
@@ -159,7 +159,7 @@ class Publications:
                 "name": name,
                 "ports": [f"{PROTOCOL_NAMES[p]}/{n}" for p, n in published.ports] or ["all"],
                 "to": published.to,
-                "in_dns": self._registrar.zone_of(name) is not None,
+                "in_dns": self._zones.zone_of(name) is not None,
                 "ephid": certificate.address.ephid.hex(),
                 "expires": iso(certificate.expires),
                 "certificate": certificate.to_text(),
@@ -188,7 +188,7 @@ class Publications:
             life = seconds_until(serving.certificate.expires, now.unix)
             service.serving = self._membership.identity(serving)
             service.renew_serving_at = now.monotonic + life * _RENEW_SERVING_AFTER
-        await self._registrar.register(name, [it.certificate for it in credentials])
+        await self._zones.register(name, [it.certificate for it in credentials])
 
     async def _current_credentials(self, name: str) -> list[Credential]:
         """A successor comes at half-life, and both are then valid, so that no cache goes stale."""

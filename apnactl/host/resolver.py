@@ -19,7 +19,7 @@ from dns.rdatatype import RdataType
 
 from apnactl.errors import UserError
 from apnactl.host.addresses import AddressPlan
-from apnactl.host.config import Dns
+from apnactl.host.config import DnsSettings
 from apnactl.host.lookup import Lookup
 from apnactl.host.names import Names, canonical
 from apnactl.naming import records, transport
@@ -35,7 +35,7 @@ _LEAD_TO_A_HOST = {RdataType.A, RdataType.AAAA, RdataType.HTTPS, RdataType.SVCB,
 class Resolver:
     def __init__(
         self,
-        settings: Dns,
+        settings: DnsSettings,
         addresses: AddressPlan,
         names: Names,
         lookup: Lookup,

@@ -16,7 +16,7 @@ from apnactl.system import files
 T = TypeVar("T")
 
 
-class Registry(msgspec.Struct, frozen=True):
+class RegistryContact(msgspec.Struct, frozen=True):
     address: str
     port: int
     key: files.Key
@@ -45,16 +45,16 @@ class Publication(msgspec.Struct, frozen=True):
     renew_at: float = 0
 
 
-class Mapping(msgspec.Struct, frozen=True):
+class MappedName(msgspec.Struct, frozen=True):
     certificate: bytes
     address: str
 
 
 class HostState(files.Versioned):
     key: files.Key
-    registry: Registry
+    registry: RegistryContact
     publications: dict[str, Publication] = msgspec.field(default_factory=dict)
-    mappings: dict[str, Mapping] = msgspec.field(default_factory=dict)
+    mappings: dict[str, MappedName] = msgspec.field(default_factory=dict)
 
 
 def path_of(config: HostConfig) -> Path:

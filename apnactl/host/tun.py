@@ -12,7 +12,7 @@ from ipaddress import IPv4Interface, IPv6Interface, ip_interface
 from pyroute2 import AsyncIPRoute
 
 from apnactl.errors import UserError
-from apnactl.host import ip, offloads
+from apnactl.host import ip, virtio
 from apnactl.host.addresses import AddressPlan
 from apnactl.host.tunnel import MTU
 from apnactl.system import links
@@ -21,7 +21,7 @@ _QUEUE_LENGTH = 4096  # packets, for a burst of new flows
 _FENCE_METRIC = 4096  # behind the device's own routes
 _TUNSETIFF = 0x400454CA
 _TUNSETOFFLOAD = 0x400454D0
-_FLAGS = 0x0001 | 0x1000 | 0x4000 | 0x8000  # a new TUN, whose only header is that of offloads
+_FLAGS = 0x0001 | 0x1000 | 0x4000 | 0x8000  # a new TUN, whose only header is virtio's
 _OFFLOADS = 0x01 | 0x02 | 0x04  # checksums, and cutting TCP in either IP version
 _LARGEST_READ = 0x10000 + 64
 
@@ -32,7 +32,7 @@ class Tun:
         self._mtu = mtu
 
     def read(self) -> bytes:
-        """For `offloads.unwrap`."""
+        """For `virtio.unwrap`."""
         try:
             return os.read(self.fd, _LARGEST_READ)
         except OSError as error:
@@ -48,12 +48,12 @@ class Tun:
     def write(self, packet: bytes, piece_size: int = 0) -> None:
         try:
             if piece_size:
-                os.writev(self.fd, offloads.wrap_long(packet, piece_size))
+                os.writev(self.fd, virtio.wrap_long(packet, piece_size))
             elif len(packet) <= self._mtu:
-                os.write(self.fd, offloads.PLAIN + packet)
+                os.write(self.fd, virtio.PLAIN + packet)
             else:
                 for fragment in ip.split(packet, self._mtu):
-                    os.write(self.fd, offloads.PLAIN + fragment)
+                    os.write(self.fd, virtio.PLAIN + fragment)
         except OSError:
             pass  # the device is down: a loss like any other
 

@@ -9,13 +9,13 @@ from typing import Self
 
 from pyroute2 import AsyncIPRoute
 
-from apnactl.isp import health, sockets
+from apnactl.isp import drops, health, service_sockets
 from apnactl.isp.config import AsConfig
 from apnactl.router import metrics as router_metrics
 from apnactl.router import neighbours
 from apnactl.router.router import Router
 from apnactl.router.service_link import ServiceSocket
-from apnactl.services.context import Context
+from apnactl.services.as_provider import AsProvider
 from apnactl.services.dispatch import Dispatcher
 from apnactl.services.guessing import Guessing
 from apnactl.store.store import Store
@@ -46,11 +46,11 @@ class Border:
         link = stack.enter_context(closing(ServiceSocket(config.router_plan)))
         return cls(config, netlink, router, link)
 
-    def serve(self, context: Context, dispatcher: Dispatcher, stack: AsyncExitStack) -> None:
+    def serve(self, provider: AsProvider, dispatcher: Dispatcher, stack: AsyncExitStack) -> None:
         datapath = self._router.datapath
-        stack.enter_context(sockets.serving_errors(datapath, dispatcher.reporter))
-        stack.enter_context(sockets.watching_guesses(datapath, Guessing(context)))
-        stack.enter_context(sockets.serving_apna(self.link, dispatcher))
+        stack.enter_context(drops.serving_errors(datapath, dispatcher.reporter))
+        stack.enter_context(drops.watching_guesses(datapath, Guessing(provider)))
+        stack.enter_context(service_sockets.serving_apna(self.link, dispatcher))
 
     def follow(self) -> int | None:
         """Returns the revision that is in force, unless a table lacks room for some of it."""
@@ -88,10 +88,7 @@ class Border:
     async def status(self) -> dict[str, object]:
         await self._tend_ports()
         await self._route_peers()
-        packets: dict[str, dict[str, int]] = {"egress": {}, "ingress": {}}
-        for (direction, verdict), count in self._router.datapath.counters().items():
-            if count or verdict == "forwarded":
-                packets[direction][verdict] = count
+        packets = router_metrics.by_direction(self._router.datapath.counters())
         program = min(program.id for program in self._router.datapath.programs.values())
         return {"program_id": program, "packets": packets}
 

@@ -67,7 +67,7 @@ class ClusterMachine(Machine):
     def every_second(self) -> None:
         with contextlib.suppress(UserError):
             self._keep_up(anyway=True)
-            announced = (it for it in self._store.routers() if _is_address(it))
+            announced = (it for it in self._store.followers.live() if _is_address(it))
             self.live = {self.place.address, *(int(IPv4Address(it)) for it in announced)}
 
     def note_ivs(self, key: EphidKey, counter: int) -> None:
@@ -81,7 +81,7 @@ class ClusterMachine(Machine):
         """While a machine is dead but still counts as live, only one request a second waits."""
         patience = _PATIENCE if time.monotonic() > self._impatient_until else 0
         with contextlib.suppress(UserError):
-            if self._store.wait_until_followed(patience, self._name, self._keep_up):
+            if self._store.followers.wait(patience, self._name, self._keep_up):
                 return True
         if patience:
             self._impatient_until = time.monotonic() + 1
@@ -105,7 +105,7 @@ class ClusterMachine(Machine):
         revision = self.follow() or self._announced
         if anyway or revision != self._announced:
             was_live = time.monotonic() < self._live_until
-            self._live_until = self._store.announce(self._name, revision, LIVE_FOR)
+            self._live_until = self._store.followers.announce(self._name, revision, LIVE_FOR)
             self._announced = revision
             if not was_live:  # nobody waited for us meanwhile
                 self.follow()

@@ -97,13 +97,13 @@ run_dir = {run_dir}
 """
 
 
-class Dns(Section, frozen=True):
+class DnsSettings(Section, frozen=True):
     upstream: tuple[ListenAddress, ...] = ()
     update_server: ListenAddress | None = None
     addresses: IPv4Network = IPv4Network("169.254.64.0/19")
 
 
-class Radius(Section, frozen=True):
+class RadiusSettings(Section, frozen=True):
     servers: tuple[ListenAddress, ...] = ()
     secret_file: Path | None = None
 
@@ -118,7 +118,7 @@ class ProviderConfig(InstanceConfig, frozen=True, kw_only=True):
     inside: Interfaces
     inside_address: IPv4Address
     registry_port: Port = 9755
-    radius: Radius = Radius()
+    radius: RadiusSettings = RadiusSettings()
 
 
 class AsConfig(ProviderConfig, frozen=True, kw_only=True):
@@ -133,7 +133,7 @@ class AsConfig(ProviderConfig, frozen=True, kw_only=True):
     max_packet: Annotated[int, Meta(ge=MIN_PATH_PACKET, le=MAX_LENGTH)] = DEFAULT_MAX_PACKET
     icmp: Literal["clear", "encrypted"] = "clear"
     ms_workers: Annotated[int, Meta(ge=1, le=16)] = 1
-    dns: Dns = Dns()
+    dns: DnsSettings = DnsSettings()
     etcd: EtcdSettings | None = None
     forward_without_store: Duration = Duration(60)
     service_port: Port = 9756

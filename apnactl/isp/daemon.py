@@ -10,19 +10,20 @@ from collections.abc import Collection
 from contextlib import AsyncExitStack, closing, suppress
 
 from apnactl.errors import UserError
-from apnactl.isp import dns_service, health, rotation, state
+from apnactl.isp import dns_service, health, preflight, rotation, state
 from apnactl.isp import metrics as store_metrics
 from apnactl.isp.border import Border
 from apnactl.isp.cluster import ClusterMachine
 from apnactl.isp.config import AsConfig
 from apnactl.isp.envoy import Envoy
 from apnactl.isp.issuance import Issuance
-from apnactl.isp.registry_socket import RegistrySocket, password_check
-from apnactl.isp.sockets import ServicePort
-from apnactl.isp.workers import Workers
+from apnactl.isp.ms_pool import Workers
+from apnactl.isp.passwords import password_check
+from apnactl.isp.registry_socket import RegistrySocket
+from apnactl.isp.service_sockets import ServicePort
 from apnactl.protocol.packet import dotted
 from apnactl.services import hosts, imports
-from apnactl.services.context import Context
+from apnactl.services.as_provider import AsProvider
 from apnactl.services.dispatch import Dispatcher
 from apnactl.services.machine import Machine
 from apnactl.services.registry import Registry
@@ -80,7 +81,7 @@ class AsDaemon:
         self._workers: Workers | None = None
         self._clock = ClockWatch(system_now())
         self._must_restart = False
-        self._trouble: str | None = "the daemon is starting"
+        self._trouble = daemon.Trouble("the daemon is starting")
         self._key_problems: list[str] = []
 
     async def start(self, stack: AsyncExitStack) -> None:
@@ -88,7 +89,7 @@ class AsDaemon:
         config, store, roles = self._config, self._store, self._roles
         check_password = password_check(config, config.aid)
         if "router" in roles:
-            state.check_ports(config)
+            preflight.check_ports(config)
         await stack.enter_async_context(metrics.serving(config.metrics, self._problems))
         listener = stack.enter_context(closing(RegistrySocket(config))) if "rs" in roles else None
         self._port = stack.enter_context(closing(ServicePort(config))) if config.etcd else None
@@ -102,21 +103,21 @@ class AsDaemon:
         metrics.watch(store, store_metrics.READINGS)
         if self._cluster:
             await self._join(self._cluster, stack)
-        context = Context(store, config.tables.hosts, self._in_force, self._machine)
-        self._start_services(context, stack)
+        provider = AsProvider(store, config.tables.hosts, self._in_force, self._machine)
+        self._start_services(provider, stack)
         if dns:
             self._dispatcher.serve_dns(dns)
         if listener:
-            stack.enter_context(listener.serving(Registry(context, system_now, check_password)))
+            stack.enter_context(listener.serving(Registry(provider, system_now, check_password)))
 
         await self._refresh()
-        self._trouble = None
+        self._trouble.cause = None
         commands: admin.Commands = {
             "status": self._status,
             "sync": self._sync,
             "announce": self._announce,
             "shutoff": self._envoy.shut_off,
-            "listeners": lambda: health.listeners(config, roles),
+            "listeners": lambda: preflight.listeners(config, roles),
             "reload": self._reload,
         }
         await stack.enter_async_context(admin.serving(config.admin_socket, commands))
@@ -130,13 +131,8 @@ class AsDaemon:
                     raise daemon.RestartError
                 if self._border:
                     await self._border.every_tick()
-            try:
+            with self._trouble.noted():
                 await self._chores(second)
-                self._trouble = None
-            except UserError as error:
-                if str(error) != self._trouble:
-                    log.error("%s", error)
-                self._trouble = str(error)
 
     async def _join(self, cluster: ClusterMachine, stack: AsyncExitStack) -> None:
         if self._border:
@@ -152,21 +148,21 @@ class AsDaemon:
         elif self._port and (routers := [it.address for it in cluster.having("router")]):
             self._port.router = self._port.router if self._port.router in routers else routers[0]
 
-    def _start_services(self, context: Context, stack: AsyncExitStack) -> None:
-        service_host = ServiceHost(context, time.time())
+    def _start_services(self, provider: AsProvider, stack: AsyncExitStack) -> None:
+        service_host = ServiceHost(provider, time.time())
         link = self._border.link if self._border else self._port
         assert link is not None
         alarm = Alarm(lambda: self._dispatcher.endpoint.run_timers(system_now()))
         encrypted = self._config.icmp == "encrypted"
         self._dispatcher = Dispatcher(
-            context, service_host, self._roles, link.send, alarm.set, encrypted_icmp=encrypted
+            provider, service_host, self._roles, link.send, alarm.set, encrypted_icmp=encrypted
         )
         if "ms" in self._roles:
             self._workers = stack.enter_context(closing(Workers(self._config.ms_workers, link)))
             stack.enter_context(closing(Issuance(self._dispatcher.reception, self._workers)))
         self._envoy = Envoy(self._store, self._dispatcher.endpoint, service_host)
         if self._border:
-            self._border.serve(context, self._dispatcher, stack)
+            self._border.serve(provider, self._dispatcher, stack)
         if self._port:
             stack.enter_context(self._port.serving(self._dispatcher))
 
@@ -222,8 +218,8 @@ class AsDaemon:
     def _problems(self) -> list[str]:
         parts = self._machine, self._border, self._workers
         problems = [it for part in parts if part for it in part.problems]
-        if self._trouble:
-            return [self._trouble, *problems]
+        if self._trouble.cause:
+            return [self._trouble.cause, *problems]
         problems += self._key_problems
         if step := self._clock.recent_step:
             problems.append(

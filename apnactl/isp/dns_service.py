@@ -9,12 +9,12 @@ import dns.rcode
 from pyroute2 import AsyncIPRoute
 
 from apnactl.errors import ProtocolError
-from apnactl.host import offloads
+from apnactl.host import virtio
 from apnactl.host.addresses import AddressPlan
 from apnactl.host.flows import Flow
 from apnactl.host.tun import open_tun, refuse_overlap
 from apnactl.host.tunnel import Target, Tunnel
-from apnactl.isp.config import AsConfig, Dns
+from apnactl.isp.config import AsConfig, DnsSettings
 from apnactl.naming import transport
 from apnactl.protocol.clock import Now
 from apnactl.protocol.ipv4 import TCP, UDP
@@ -59,7 +59,7 @@ async def serving(config: AsConfig) -> AsyncIterator[Tunnel]:
         tunnel: Tunnel = Tunnel(addresses, tun.write, _OnlyDns(addresses.own), alarm.set)
 
         def from_relay(read: bytes) -> None:
-            packet, piece_size = offloads.unwrap(read)
+            packet, piece_size = virtio.unwrap(read)
             with suppress(ProtocolError):
                 tunnel.from_program(packet, system_now(), piece_size)
 
@@ -71,7 +71,7 @@ async def serving(config: AsConfig) -> AsyncIterator[Tunnel]:
         yield tunnel
 
 
-async def _relay(settings: Dns, query: bytes, by_tcp: bool) -> bytes | None:
+async def _relay(settings: DnsSettings, query: bytes, by_tcp: bool) -> bytes | None:
     opcode = dns.opcode.from_flags(int.from_bytes(query[2:4]))
     if opcode == dns.opcode.QUERY:
         servers = [it.pair for it in settings.upstream] or transport.system_resolvers()

@@ -1,4 +1,4 @@
-"""What `doctor` shares with the daemon's status and with a reload."""
+"""The problems of an AS that both `doctor` and the daemon's status name."""
 
 import socket
 import time
@@ -6,18 +6,14 @@ from collections.abc import Collection, Mapping
 
 from pyroute2 import AsyncIPRoute
 
-from apnactl.isp import dns_service
 from apnactl.isp.config import AsConfig
-from apnactl.isp.registry_socket import RegistrySocket
 from apnactl.protocol.clock import seconds_until
 from apnactl.protocol.packet import dotted
 from apnactl.router.neighbours import Hop
 from apnactl.services import peers
 from apnactl.services.authority import own_descriptor
 from apnactl.store.store import Store
-from apnactl.system import admin, metrics
 from apnactl.system.clock import iso
-from apnactl.system.config import ListenAddress
 
 _EXPIRY_WARNING = 7 * 86400
 _PEERS_NAMED = 10  # a link that goes down can take the routes to them all
@@ -57,40 +53,3 @@ def unrouted_peers(config: AsConfig, hops: Mapping[int, Hop | None]) -> list[str
     if (more := len(found) - _PEERS_NAMED) > 0:
         found[_PEERS_NAMED:] = [f"{more} more peers have no route by an outside port"]
     return found
-
-
-def listeners(config: AsConfig, roles: Collection[str]) -> dict[str, str | None]:
-    """What a daemon holds, and lets go of when it reloads."""
-    return {
-        "metrics": str(config.metrics),
-        "rs": f"{config.inside_address}:{config.registry_port}" if "rs" in roles else None,
-        "dns": config.service_link.dns_device if "dns" in roles else None,
-    }
-
-
-async def check_listeners(netlink: AsyncIPRoute, config: AsConfig) -> None:
-    """Raises what a start would, once the running daemon had let go of its own addresses."""
-    wanted = listeners(config, ("rs", "dns"))
-    try:
-        held = admin.call(config.admin_socket, "listeners")
-    except admin.NotRunningError:
-        held = {}
-    left_out = {role for role, it in held.items() if it is None}
-    _try_metrics(config.metrics, ListenAddress(held["metrics"]) if held else None)
-    if "rs" not in left_out and wanted["rs"] != held.get("rs"):
-        RegistrySocket(config).close()
-    if "dns" not in left_out:
-        await dns_service.check_addresses(netlink, config, held.get("dns"))
-
-
-def _try_metrics(wanted: ListenAddress, held: ListenAddress | None) -> None:
-    """Where the daemon's own socket is in the way, only the address can be tried."""
-    is_held = (
-        held is not None
-        and held.port == wanted.port
-        and (held.host == wanted.host or "0.0.0.0" in (held.host, wanted.host))
-    )
-    try:
-        socket.create_server((wanted.host, 0 if is_held else wanted.port)).close()
-    except OSError as error:
-        raise metrics.cannot_serve(wanted, error) from None

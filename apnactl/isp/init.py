@@ -8,9 +8,9 @@ from typing import NamedTuple
 from pyroute2 import IPRoute
 
 from apnactl.errors import UserError
-from apnactl.isp import state
+from apnactl.isp import founding, preflight
 from apnactl.isp.config import RUN_DIR, STATE_DIR, TEMPLATE, AsConfig
-from apnactl.system import config, files, links
+from apnactl.system import config, links
 from apnactl.system.config import quoted
 
 
@@ -29,7 +29,20 @@ def initialise(path: Path, choices: Choices) -> AsConfig:
         raise UserError(f"{path} exists", "Choose another file with --config, or remove it")
     for interface in choices.inside + choices.outside:
         links.index_of(interface)
-    text = TEMPLATE.format(
+    text = configuration(choices)
+    settings = config.parse(text, path, AsConfig)
+    config.write(path, text)
+    try:
+        founding.establish(settings)
+        preflight.check_ports(settings)
+    except BaseException:
+        path.unlink()
+        raise
+    return settings
+
+
+def configuration(choices: Choices) -> str:
+    return TEMPLATE.format(
         aid=quoted(choices.aid),
         asn=choices.asn,
         inside=", ".join(map(quoted, choices.inside)),
@@ -38,16 +51,6 @@ def initialise(path: Path, choices: Choices) -> AsConfig:
         state_dir=quoted((choices.state_dir or STATE_DIR).absolute()),
         run_dir=quoted((choices.run_dir or RUN_DIR).absolute()),
     )
-    settings = config.parse(text, path, AsConfig)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    files.write_atomically(path, text.encode(), 0o644)
-    try:
-        state.found(settings)
-        state.check_ports(settings)
-    except BaseException:
-        path.unlink()
-        raise
-    return settings
 
 
 def address_of(interface: str) -> str:

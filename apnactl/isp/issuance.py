@@ -2,7 +2,7 @@
 
 import asyncio
 
-from apnactl.isp.workers import Workers
+from apnactl.isp.ms_pool import Workers
 from apnactl.services.reception import Reception
 from apnactl.system.clock import system_now
 

@@ -1,31 +1,22 @@
-"""Where the registry of an AS or an access point listens, and whom it asks about passwords."""
+"""Where the registry of an AS or an access point listens."""
 
 import contextlib
 import socket
 import sys
 from collections.abc import Callable
-from ipaddress import IPv4Address
 from typing import Any
 
 from apnactl.errors import ProtocolError, UserError
 from apnactl.isp.config import ProviderConfig
 from apnactl.protocol.encapsulation import GRE_HEADER
 from apnactl.services.metrics import DROPPED
-from apnactl.services.radius import Radius
-from apnactl.services.registry import CheckPassword, Registry, Source
+from apnactl.services.registry import Registry
 from apnactl.system import daemon, links
-from apnactl.system.config import read_text
+from apnactl.system.datagrams import Source
 
 _IP_PKTINFO, _IP_FREEBIND = 8, 15
 
 Relay = Callable[[list[bytes], Source], None]
-
-
-def password_check(config: ProviderConfig, identifier: IPv4Address) -> CheckPassword | None:
-    if not (config.radius.servers and config.radius.secret_file):
-        return None
-    secret = read_text(config.radius.secret_file).strip("\n").encode()
-    return Radius([server.pair for server in config.radius.servers], secret, str(identifier)).check
 
 
 def listening(config: ProviderConfig, kind: int, protocol: int, port: int) -> socket.socket:

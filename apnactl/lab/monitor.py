@@ -1,26 +1,20 @@
-"""A real Prometheus on the machine's loopback, and the relay through which it scrapes a lab.
-
-Run as a module, this is the relay. Its arguments are FD:NAMESPACE, one for each listening socket.
-"""
+"""A real Prometheus on the machine's loopback, which scrapes a lab's daemons."""
 
 import json
 import os
-import select
 import signal
 import socket
 import subprocess
 import sys
-import threading
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from apnactl.errors import UserError
-from apnactl.lab import namespaces
+from apnactl.lab import namespaces, scrape_relay
 from apnactl.lab.node import LabNode
 from apnactl.lab.waiting import eventually
 from apnactl.system import files
-from apnactl.system.instance import DEFAULT_METRICS
 from apnactl.system.processes import find_program
 from apnactl.system.shipped import shipped
 
@@ -73,7 +67,7 @@ class Monitor:
             with _listener(port):  # so that the relay is not given this port
                 listeners = [(node, stack.enter_context(_listener(0))) for node in scraped]
             config = self._configure({node.name: it.getsockname()[1] for node, it in listeners})
-            relay = [sys.executable, "-P", "-m", __name__]
+            relay = [sys.executable, "-P", "-m", scrape_relay.__name__]
             relay += [f"{it.fileno()}:{node.netns}" for node, it in listeners]
             self._spawn(record, relay, [it.fileno() for _, it in listeners])
         options = [f"--config.file={config}", f"--web.listen-address={address}"]
@@ -151,37 +145,3 @@ def _listener(port: int) -> socket.socket:
             f"Prometheus cannot listen on {_LOOPBACK}:{port}: {os.strerror(error.errno or 0)}",
             "Choose another port with --monitor-port",
         ) from None
-
-
-def _carry(client: socket.socket, netns: str) -> None:
-    """If the daemon is stopped, the connection is closed and Prometheus shows it as down."""
-    with client, suppress(OSError):
-        with namespaces.entered(netns):
-            daemon = socket.socket()
-        with daemon, select.epoll() as poll:
-            other = {client.fileno(): (client, daemon), daemon.fileno(): (daemon, client)}
-            for end in (client, daemon):
-                end.settimeout(_TIMEOUT)
-            daemon.connect((DEFAULT_METRICS.host, DEFAULT_METRICS.port))
-            for fd in other:
-                poll.register(fd, select.EPOLLIN)
-            while events := poll.poll(_TIMEOUT):
-                source, sink = other[events[0][0]]
-                if not (data := source.recv(1 << 16)):
-                    return
-                sink.sendall(data)
-
-
-def _relay(arguments: list[str]) -> None:
-    signal.pthread_sigmask(signal.SIG_SETMASK, ())  # it was started with some blocked
-    pairs = (argument.split(":") for argument in arguments)
-    listeners = {socket.socket(fileno=int(fd)): netns for fd, netns in pairs}
-    while True:
-        for listener in select.select(list(listeners), [], [])[0]:
-            with suppress(OSError):
-                job = listener.accept()[0], listeners[listener]
-                threading.Thread(target=_carry, args=job, daemon=True).start()
-
-
-if __name__ == "__main__":
-    _relay(sys.argv[1:])

@@ -8,11 +8,12 @@ import subprocess
 import sys
 import sysconfig
 from collections.abc import Callable, Iterable
+from ipaddress import IPv4Address
 from pathlib import Path
 from typing import NamedTuple
 
 from apnactl.host.config import RESOLVER
-from apnactl.isp.config import TEMPLATE as AS_TEMPLATE
+from apnactl.isp import init
 from apnactl.lab import knot, namespaces, network
 from apnactl.lab.lab import Lab
 from apnactl.lab.node import LabNode
@@ -151,14 +152,11 @@ class _Setup:
 
     def _further_machine(self, node: LabNode) -> str:
         plan = self._topology.nodes[node.name]
-        return AS_TEMPLATE.format(
-            aid=quoted(plan.aid),
-            asn=plan.asn,
-            inside=", ".join(map(quoted, plan.inside)),
-            outside=", ".join(map(quoted, plan.outside)),
-            inside_address=quoted(node.addresses[plan.inside[0]]),
-            state_dir=quoted(node.directory / "state"),
-            run_dir=quoted(node.run_dir),
+        assert plan.aid
+        ports, address = (list(plan.inside), list(plan.outside)), node.addresses[plan.inside[0]]
+        places = node.directory / "state", node.run_dir
+        return init.configuration(
+            init.Choices(plan.aid, plan.asn or 0, *ports, IPv4Address(address), *places)
         )
 
     def _bridge(self, name: str) -> LabNode:

@@ -13,7 +13,7 @@ from typing import Any
 
 from pyroute2 import AsyncIPRoute, IPRoute, netns
 
-from apnactl.isp import state
+from apnactl.isp import founding, state
 from apnactl.isp.config import AsConfig
 from apnactl.lab import namespaces
 from apnactl.protocol.crypto import ExchangeKey, SignatureKey
@@ -23,7 +23,7 @@ from apnactl.router.datapath import Pins
 from apnactl.router.plan import TableSizes
 from apnactl.router.router import Router
 from apnactl.services import authority, peers
-from apnactl.services.context import Context
+from apnactl.services.as_provider import AsProvider
 from apnactl.services.machine import Machine
 from apnactl.store.records import Authority, Place
 from apnactl.store.sqlite import SqliteEngine
@@ -74,19 +74,19 @@ class Neighbour:
 class RouterBed:
     config: AsConfig
     router: Router
-    context: Context
+    provider: AsProvider
 
     def add_peer(self, aid: int, *, prefers_udp: bool = False, max_packet: int = 1476) -> Neighbour:
         theirs = Store(SqliteEngine.create(self.config.state_dir / f"{aid}.db"), bytes(32))
         profile = authority.Profile(aid, 64511, prefers_udp, max_packet)
-        authority.found(theirs, profile, SignatureKey.generate(), time.time())
+        authority.establish(theirs, profile, SignatureKey.generate(), time.time())
         descriptor = authority.own_descriptor(theirs)
         pair = ExchangeKey(theirs.require(Authority).key_sets[0].pair)
         theirs.close()
 
-        peers.trust(self.context.store, descriptor, time.time())
+        peers.trust(self.provider.store, descriptor, time.time())
         self.router.follower.catch_up(time.time())
-        ours = authority.own_descriptor(self.context.store).key_sets[0].pair_key
+        ours = authority.own_descriptor(self.provider.store).key_sets[0].pair_key
         keys = (pair_key(pair, aid, ours, AID, sending=sending) for sending in (True, False))
         return Neighbour(descriptor, *keys)
 
@@ -112,14 +112,14 @@ def router_bed(tables: TableSizes | None = None, **plan_changes: Any) -> Iterato
             run_dir=directory / "run",
             tables=tables or TableSizes(),
         )
-        state.found(config)
+        founding.establish(config)
         store = stack.enter_context(state.open_store(config))
         stack.callback(Pins(config.run_dir).remove)
         router = install(config, store, **plan_changes)
         stack.enter_context(router.datapath)
         machine = Machine(store, Place(int(config.inside_address)))
-        context = Context(store, config.tables.hosts, router.follower.in_force, machine)
-        yield RouterBed(config, router, context)
+        provider = AsProvider(store, config.tables.hosts, router.follower.in_force, machine)
+        yield RouterBed(config, router, provider)
 
 
 def install(config: AsConfig, store: Store, **plan_changes: Any) -> Router:

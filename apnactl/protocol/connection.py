@@ -50,7 +50,7 @@ class Application(Protocol):
     def connection_ended(self, connection: "Connection", why: Ending, now: Now) -> None: ...
 
 
-class Terms(NamedTuple):
+class Setup(NamedTuple):
     """What a connection is made with."""
 
     application: Application
@@ -59,16 +59,16 @@ class Terms(NamedTuple):
 
 
 class Connection(ABC):
-    def __init__(self, board: "Switchboard[Connection]", terms: Terms) -> None:
-        self.path = PathMtu(terms.max_packet)
+    def __init__(self, board: "Switchboard[Connection]", setup: Setup) -> None:
+        self.path = PathMtu(setup.max_packet)
         self.session: Session | None = None  # the one that we send in
         self.binding: bytes | None = None  # the hash of the first handshake that was confirmed
         self.last_received: tuple[Packet, Credential] | None = None  # evidence for a shutoff
         self.last_heard = -NEVER
         self.ended: Ending | None = None
         self._board = board
-        self._application = terms.application
-        self._onetime = OneTimeEnds(terms.supply)
+        self._application = setup.application
+        self._onetime = OneTimeEnds(setup.supply)
         self._sessions: dict[int, Session] = {}
         self._queue: deque[Frame] = deque()
         self._frame_ids = itertools.count()

@@ -6,7 +6,7 @@ from apnactl.errors import ProtocolError
 from apnactl.protocol import limits
 from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.clock import Now
-from apnactl.protocol.connection import Application, Connection, Terms
+from apnactl.protocol.connection import Application, Connection, Setup
 from apnactl.protocol.crypto import KEY_SIZE
 from apnactl.protocol.descriptor import Descriptors
 from apnactl.protocol.early import EarlyDataGuard
@@ -53,8 +53,8 @@ class Endpoint:
         self, call: Call, application: Application, now: Now, supply: Supply | None = None
     ) -> Initiator:
         """The INIT goes out with the next timers, so what is sent before then can be early data."""
-        terms = Terms(application, self._max_packet_to(call.target), supply)
-        initiator = Initiator(self._board, terms, call, now)
+        setup = Setup(application, self._max_packet_to(call.target), supply)
+        initiator = Initiator(self._board, setup, call, now)
         initiator.reschedule()
         return initiator
 

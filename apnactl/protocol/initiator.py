@@ -10,7 +10,7 @@ from apnactl.errors import ProtocolError
 from apnactl.protocol import limits
 from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.clock import NEVER, Now, seconds_until
-from apnactl.protocol.connection import Connection, Ending, Terms
+from apnactl.protocol.connection import Connection, Ending, Setup
 from apnactl.protocol.descriptor import verify_certificate
 from apnactl.protocol.ephid import Kind
 from apnactl.protocol.frames import ID_SIZE, Frame, FrameType
@@ -32,13 +32,13 @@ class Call(NamedTuple):
 
 
 class Initiator(Connection):
-    def __init__(self, board: Switchboard[Connection], terms: Terms, call: Call, now: Now) -> None:
-        super().__init__(board, terms)
+    def __init__(self, board: Switchboard[Connection], setup: Setup, call: Call, now: Now) -> None:
+        super().__init__(board, setup)
         self.local = call.local
         self.target = call.target
         self._spare_identity = call.spare_identity
         # Data in an INIT would be tied to its EphID.
-        self._may_send_early = call.early_data and terms.supply is None
+        self._may_send_early = call.early_data and setup.supply is None
         self._sent_early = 0  # frames at the head of the queue
         self._must_move = False
         self._token = NO_TOKEN

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from apnactl.errors import ProtocolError
 from apnactl.protocol import limits
 from apnactl.protocol.clock import NEVER, Now
-from apnactl.protocol.connection import Application, Connection, Ending, Terms
+from apnactl.protocol.connection import Application, Connection, Ending, Setup
 from apnactl.protocol.ephid import Kind
 from apnactl.protocol.frames import Frame, FrameType
 from apnactl.protocol.handshake import NO_TOKEN, IncomingHandshake
@@ -45,7 +45,7 @@ class Responder(Connection):
             or board.incoming[caller.aid] >= limits.AID_SHARE * free
         ):
             raise ProtocolError("there is no room for another connection")
-        super().__init__(board, Terms(listener.application, max_packet, listener.supply))
+        super().__init__(board, Setup(listener.application, max_packet, listener.supply))
         self.listener = listener
         self._token = secrets.token_bytes(len(NO_TOKEN))
         self._unconfirmed: list[Session] = []  # oldest first

@@ -1,7 +1,9 @@
 """The router's state, read at each scrape."""
 
 import time
+from collections.abc import Mapping
 
+from apnactl.router import layout
 from apnactl.router.router import Router
 from apnactl.system.metrics import Reading
 
@@ -57,3 +59,12 @@ READINGS: list[Reading[Router]] = [
         lambda router: time.monotonic() - router.follower.in_sync_at,
     ),
 ]
+
+
+def by_direction(counts: Mapping[tuple[str, str], int]) -> dict[str, dict[str, int]]:
+    """For a status. A reason for which nothing was dropped is left out."""
+    packets: dict[str, dict[str, int]] = {direction: {} for direction in layout.DIRECTIONS}
+    for (direction, verdict), count in counts.items():
+        if count or verdict == "forwarded":
+            packets[direction][verdict] = count
+    return packets

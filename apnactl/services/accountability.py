@@ -19,8 +19,8 @@ from apnactl.protocol.shutoff import ANY_EPHID, AaOp, Requester, ShutoffRequest
 from apnactl.protocol.tags import HostKeys, has_valid_mac
 from apnactl.services import peers, sanctions
 from apnactl.services.answers import DeclinedError, answer
+from apnactl.services.as_provider import AsProvider
 from apnactl.services.authority import own_descriptor
-from apnactl.services.context import Context
 from apnactl.services.issuer import open_ephid
 from apnactl.services.metrics import SHUTOFFS
 from apnactl.store.records import Binding, BlockedPair, Host, RetiredKey, Revocation, Strike
@@ -41,9 +41,9 @@ Notify = Callable[[int, Notice, Now], None]
 
 
 class AccountabilityAgent:
-    def __init__(self, context: Context, notify: Notify) -> None:
-        self._context = context
-        self._store = context.store
+    def __init__(self, provider: AsProvider, notify: Notify) -> None:
+        self._provider = provider
+        self._store = provider.store
         self._notify = notify
         self._per_ephid = RateLimiter(*REQUESTS_PER_EPHID)
         self._per_aid = RateLimiter(*REQUESTS_PER_AID)
@@ -59,7 +59,7 @@ class AccountabilityAgent:
             raise ProtocolError("the caller asks too often to be answered at all")
         status, body = self.handle(frame.arg, frame.body[ID_SIZE:], caller, now)
         is_shutoff = (frame.arg, status) == (AaOp.SHUTOFF, Status.DONE)
-        if is_shutoff and not self._context.machine.others_have_followed():
+        if is_shutoff and not self._provider.machine.others_have_followed():
             return  # the caller repeats it until they have, or are no longer live
         connection.send(Frame(FrameType.REPLY, status, frame.body[:ID_SIZE] + body), now)
 
@@ -89,7 +89,7 @@ class AccountabilityAgent:
             source = self._convicted_source(request, now)
             binding = self._store.get(Binding, source.hid)
             subscriber = binding.subscriber if binding else None
-            _check_entitled(request, terms := self._context.terms_of(subscriber))
+            _check_entitled(request, terms := self._provider.terms_of(subscriber))
         except ProtocolError:  # one answer for every failed check, which tells nothing of the host
             self._failures.take(caller, now.monotonic)
             raise DeclinedError(Status.REFUSED) from None
@@ -151,7 +151,7 @@ class AccountabilityAgent:
                 raise DeclinedError(Status.TRY_LATER)
             record = Revocation(ephid, source.hid, expires, time, "shutoff", asking)
             reason = NoticeReason.REVOKED
-        if self._context.enforce(record):
+        if self._provider.enforce(record):
             SHUTOFFS.labels(reason.name.lower()).inc()
             log.info("shut off EphID %s at the request of AS %s", ephid.hex(), dotted(asking))
             self._notify(source.hid, Notice(reason, ephid, peer), now)

@@ -42,7 +42,7 @@ class Profile(NamedTuple):
     max_packet: int
 
 
-def found(store: Store, profile: Profile, root: SignatureKey, unix: float) -> None:
+def establish(store: Store, profile: Profile, root: SignatureKey, unix: float) -> None:
     first = _draft(profile, 1, (), 0, unix - _BACKDATING)
     store.put(
         Authority(

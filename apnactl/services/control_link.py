@@ -31,7 +31,7 @@ def _holder_of(store: Store, ephid: bytes) -> tuple[Host, Channel, int]:
     return host, channel_of(host.k_ha), expires
 
 
-class Call(Struct, frozen=True):
+class HostRequest(Struct, frozen=True):
     host: Host
     request: Message
     channel: Channel
@@ -57,7 +57,7 @@ class ControlLink:
         self._notifier_of = notifier_of
         self._notices: dict[tuple[int, int], _UnansweredNotice] = {}  # by HID and message id
 
-    def take(self, packet: Packet, local: Sender, now: Now) -> Call | None:
+    def take(self, packet: Packet, local: Sender, now: Now) -> HostRequest | None:
         """None if it only acknowledges a notice."""
         host, channel, expires = self._store.derive(_holder_of, packet.source.ephid)
         if has_passed(expires, now.unix):
@@ -66,9 +66,9 @@ class ControlLink:
         if request.is_reply:
             self._notices.pop((host.hid, request.id), None)
             return None
-        return Call(host, request, channel, local, packet.source)
+        return HostRequest(host, request, channel, local, packet.source)
 
-    def reply(self, call: Call, status: Status, body: bytes | None, now: Now) -> None:
+    def reply(self, call: HostRequest, status: Status, body: bytes | None, now: Now) -> None:
         message = call.request.reply(status, now.unix, body or b"")
         self._send(call.channel, message, call.local, call.caller)
 

@@ -17,7 +17,7 @@ from apnactl.protocol.schedule import Wake
 from apnactl.protocol.shutoff import ANY_EPHID
 from apnactl.services import peers
 from apnactl.services.accountability import MAX_CONNECTION_DURATION, AccountabilityAgent
-from apnactl.services.context import Context
+from apnactl.services.as_provider import AsProvider
 from apnactl.services.management import ManagementService
 from apnactl.services.reception import Reception
 from apnactl.services.reporter import Reporter
@@ -28,7 +28,7 @@ from apnactl.store.records import Authority
 class Dispatcher:
     def __init__(
         self,
-        context: Context,
+        provider: AsProvider,
         service_host: ServiceHost,
         roles: Collection[str],
         transmit: Callable[[bytes], None],
@@ -36,22 +36,22 @@ class Dispatcher:
         *,
         encrypted_icmp: bool,
     ) -> None:
-        descriptors = partial(peers.descriptor_of, context.store)
+        descriptors = partial(peers.descriptor_of, provider.store)
         self.endpoint = Endpoint(one_by_one(transmit), descriptors, wake)
         self.reporter = Reporter(
             service_host, self.endpoint, descriptors, transmit, encrypted=encrypted_icmp
         )
         self._dns: Listener | None = None
         self._service_host = service_host
-        self._management = ManagementService(context, service_host, transmit)
-        self.reception = Reception(context.store, self._management)
+        self._management = ManagementService(provider, service_host, transmit)
+        self.reception = Reception(provider.store, self._management)
         self._serves_hosts = "ms" in roles
-        self._store = context.store
+        self._store = provider.store
         if "aa" in roles:
             self.endpoint.listeners[WELL_KNOWN_AA] = Listener(
                 [],
                 partial(service_host.identity, "aa"),
-                AccountabilityAgent(context, self._management.link.notify),
+                AccountabilityAgent(provider, self._management.link.notify),
                 MAX_CONNECTION_DURATION,
             )
         self._follow_keys()

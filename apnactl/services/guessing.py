@@ -6,7 +6,7 @@ from apnactl.protocol.pending import Pending
 from apnactl.protocol.ratelimit import RateLimiter
 from apnactl.protocol.tags import HostKeys, has_valid_mac
 from apnactl.services import sanctions
-from apnactl.services.context import Context
+from apnactl.services.as_provider import AsProvider
 from apnactl.store.records import Host, Occupant
 
 _MAX_REMEMBERED = 65536
@@ -16,15 +16,15 @@ _REPORTS_PER_SUBJECT = (0.1, 1)  # per second and at once, since each is a write
 class Guessing:
     """It sees a sample of the packets that had a bad EphID, each standing for `weight` of them."""
 
-    def __init__(self, context: Context) -> None:
-        self._context = context
+    def __init__(self, provider: AsProvider) -> None:
+        self._provider = provider
         self._seen: Pending[bool] = Pending(_MAX_REMEMBERED, 3600)
         self._counts: Pending[tuple[int, float]] = Pending(_MAX_REMEMBERED, NEVER)  # and since when
         self._reports = RateLimiter(*_REPORTS_PER_SUBJECT)
 
     def from_inside(self, data: bytes, source: tuple[int, int], weight: int, now: Now) -> None:
         """Anyone can use a host's address. Only its MAC shows that the host itself is guessing."""
-        store = self._context.store
+        store = self._provider.store
         occupant = store.get(Occupant, *source) or store.get(Occupant, source[0], 0)
         host = store.get(Host, occupant.hid) if occupant else None
         if host is None or host.subscriber is None:
@@ -44,7 +44,7 @@ class Guessing:
         if self._seen.get(guess, now.monotonic):  # one stale EphID, used again, is no search
             return
         self._seen.add(guess, True, now.monotonic)
-        terms = self._context.terms_of(subject if cause == "guessing" else None)
+        terms = self._provider.terms_of(subject if cause == "guessing" else None)
         count, since = self._counts.get((cause, subject), now.monotonic) or (0, now.monotonic)
         if now.monotonic >= since + terms.sanctions.window:
             count, since = 0, now.monotonic
@@ -52,4 +52,4 @@ class Guessing:
         if count >= terms.sanctions.report_guesses_after and self._reports.take(
             (cause, subject), now.monotonic
         ):
-            sanctions.report(self._context.store, cause, subject, count, terms, now.unix)
+            sanctions.report(self._provider.store, cause, subject, count, terms, now.unix)

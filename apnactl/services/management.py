@@ -11,7 +11,7 @@ from apnactl.protocol.packet import Packet
 from apnactl.protocol.reader import Reader
 from apnactl.services import peers, sanctions
 from apnactl.services.answers import DeclinedError, attempt
-from apnactl.services.context import Context
+from apnactl.services.as_provider import AsProvider
 from apnactl.services.control_link import ControlLink
 from apnactl.services.metrics import count_answer
 from apnactl.services.orders import Approved, Order
@@ -22,14 +22,14 @@ from apnactl.store.records import Host
 
 class ManagementService:
     def __init__(
-        self, context: Context, service_host: ServiceHost, transmit: Callable[[bytes], None]
+        self, provider: AsProvider, service_host: ServiceHost, transmit: Callable[[bytes], None]
     ) -> None:
         self.link = ControlLink(
-            context.store, transmit, lambda _: service_host.identity("ms").sender
+            provider.store, transmit, lambda _: service_host.identity("ms").sender
         )
-        self._context = context
+        self._provider = provider
         self._service_host = service_host
-        self._vetting = Vetting(context)
+        self._vetting = Vetting(provider)
         self._operations: dict[int, Callable[[Host, bytes, Now], bytes | Order]] = {
             Op.ISSUE: self._issue,
             Op.ISSUE_BARE: self._issue_bare,
@@ -46,7 +46,7 @@ class ManagementService:
         call = self.link.take(packet, local.sender, now)
         if call is None:
             return None
-        if not self._context.serves(call.host):
+        if not self._provider.serves(call.host):
             raise ProtocolError("the host's lease names another machine's MS")
         operation, started = self._operations.get(call.request.op, _unknown), time.monotonic()
         status, result = attempt("ms", lambda: operation(call.host, call.request.body, now))
@@ -59,38 +59,38 @@ class ManagementService:
 
     def _issue(self, host: Host, body: bytes, now: Now) -> Order:
         kind, lifetime, keys = self._vetting.issue(host, body, now)
-        lifetimes = self._context.terms_of(host.subscriber).lifetimes
+        lifetimes = self._provider.terms_of(host.subscriber).lifetimes
         expires = lifetimes.expiry(lifetimes.of(lifetime), now.unix)
-        return self._context.issuer.order(kind, host.hid, expires, keys, now.unix)
+        return self._provider.issuer.order(kind, host.hid, expires, keys, now.unix)
 
     def _issue_bare(self, host: Host, body: bytes, now: Now) -> bytes:
         count = self._vetting.issue_bare(host, body, now)
-        lifetimes = self._context.terms_of(host.subscriber).lifetimes
+        lifetimes = self._provider.terms_of(host.subscriber).lifetimes
         expires = lifetimes.expiry(lifetimes.short, now.unix)
-        ephids = self._context.issuer.ephids(Kind.ONETIME, host.hid, expires, count)
+        ephids = self._provider.issuer.ephids(Kind.ONETIME, host.hid, expires, count)
         return wire_time(expires).to_bytes(4) + b"".join(ephids)
 
     def _certify(self, host: Host, body: bytes, now: Now) -> bytes:
         ephid, keys, expires = self._vetting.certify(host, body, now)
-        return self._context.issuer.sign(Kind.ONETIME, ephid, expires, keys, now.unix).encoded
+        return self._provider.issuer.sign(Kind.ONETIME, ephid, expires, keys, now.unix).encoded
 
     def _revoke(self, host: Host, body: bytes, now: Now) -> bytes:
         for revocation in self._vetting.revoke(host, body, now):
-            self._context.enforce(revocation)
-        if not self._context.machine.others_have_followed():
+            self._provider.enforce(revocation)
+        if not self._provider.machine.others_have_followed():
             raise DeclinedError(Status.TRY_LATER)
         return b""
 
     def _renew(self, host: Host, _: bytes, now: Now) -> bytes:
         self._vetting.renew(host, now)
-        return self._context.lease(host, now.unix).lease.encode()
+        return self._provider.lease(host, now.unix).lease.encode()
 
     def _strikes(self, host: Host, body: bytes, _: Now) -> bytes:
-        return sanctions.listed_after(self._context.store, host.subscriber, body)
+        return sanctions.listed_after(self._provider.store, host.subscriber, body)
 
     def _descriptor(self, _: Host, body: bytes, now: Now) -> bytes:
         aid = Reader(body, "DESCRIPTOR request").integer(4)
-        descriptor = peers.descriptor_of(self._context.store, aid)
+        descriptor = peers.descriptor_of(self._provider.store, aid)
         if descriptor is None or has_passed(descriptor.not_after, now.unix):
             raise DeclinedError(Status.REFUSED)
         return descriptor.encoded

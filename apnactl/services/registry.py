@@ -22,6 +22,7 @@ from apnactl.services.quotas import after_new_hid
 from apnactl.services.radius import Accepted
 from apnactl.store.records import Host, Occupant, Place, RegistryKey, Subscriber
 from apnactl.system.daemon import Background
+from apnactl.system.datagrams import Source
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +33,6 @@ HANDSHAKE_TIMEOUT = 15.0
 HANDSHAKES_PER_ADDRESS = (10, 20)
 WRONG_PASSWORDS_PER_ADDRESS = (0.1, 10)
 
-Source = tuple[str, int]
 CheckPassword = Callable[[str, bytes, str], Awaitable[Accepted | None]]
 Identify = Callable[[Now], Subscriber | None]
 

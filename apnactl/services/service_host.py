@@ -10,8 +10,8 @@ from apnactl.protocol.identity import Credential, Identity
 from apnactl.protocol.packet import Packet
 from apnactl.protocol.tags import HostKeys, has_valid_hop_tag
 from apnactl.services import hosts
+from apnactl.services.as_provider import AsProvider
 from apnactl.services.authority import own_descriptor
-from apnactl.services.context import Context
 from apnactl.store.records import Host, Services
 
 SERVICES = ("ms", "aa", "dns", "icmp", "envoy")
@@ -22,9 +22,9 @@ class ServiceHost:
     _keys: HostKeys
     _identities: dict[str, list[Identity]]
 
-    def __init__(self, context: Context, unix: float) -> None:
-        self._context = context
-        self._place, self._roles = context.machine.place, context.machine.roles
+    def __init__(self, provider: AsProvider, unix: float) -> None:
+        self._provider = provider
+        self._place, self._roles = provider.machine.place, provider.machine.roles
         self._enrol(unix)
         self.renew(unix)
 
@@ -52,7 +52,7 @@ class ServiceHost:
 
     def renew(self, unix: float) -> None:
         """At half-life, so that the EphIDs which hosts were told of outlast their leases."""
-        store, issuer = self._context.store, self._context.issuer
+        store, issuer = self._provider.store, self._provider.issuer
         if store.get(Host, self._host.hid) is None:  # the AS's keys have leaked
             self._enrol(unix)
         lifetime = store.policy.longest_lifetime
@@ -80,11 +80,11 @@ class ServiceHost:
         host = self._host = replace(self._host, lease_end=max(expires, self._host.lease_end))
         store.put(host, Services(host.hid, stored, self._place.address, self._roles))
         self._forget_lost_machines(unix)
-        self._context.in_force(host)
+        self._provider.in_force(host)
         self._identities = renewed
 
     def _forget_lost_machines(self, unix: float) -> None:
-        store = self._context.store
+        store = self._provider.store
         with store.transaction():
             for other in list(store.scan(Services)):
                 host = store.get(Host, other.hid)
@@ -93,14 +93,14 @@ class ServiceHost:
                     store.delete(Services, other.address)
 
     def _enrol(self, unix: float) -> None:
-        store = self._context.store
+        store = self._provider.store
         with store.transaction():
             record = store.get(Services, self._place.address)
             host = store.get(Host, record.hid) if record else None
             if record is None or host is None or host.place != self._place:
                 if host:
                     hosts.retire(store, host.hid, unix)
-                host = self._context.admit(None, self._place, unix)
+                host = self._provider.admit(None, self._place, unix)
                 record = Services(host.hid, {}, self._place.address, ())
             if record.credentials and record.roles != self._roles:
                 record = replace(record, roles=self._roles)

@@ -11,39 +11,23 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
+from apnactl.store import sql
 from apnactl.store.engine import MAX_BATCH, Row, StoreError
 from apnactl.store.metrics import COMMITS, ERRORS
 from apnactl.system.files import refuse_newer_format
 
 FORMAT = 1
 
-# A deleted row keeps its value until `tidy`, so that followers can see what went.
 _SCHEMA = f"""
 PRAGMA journal_mode = WAL;
 BEGIN;
-CREATE TABLE records (
-    revision INTEGER PRIMARY KEY AUTOINCREMENT,
-    key TEXT NOT NULL UNIQUE,
-    value BLOB NOT NULL,
-    expires INTEGER,
-    deleted INTEGER NOT NULL DEFAULT 0
-);
-CREATE INDEX expiring ON records (expires) WHERE expires IS NOT NULL;
-CREATE INDEX tombstones ON records (revision) WHERE deleted;
+{sql.TABLE}
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
-_LIVE_WITH_PREFIX = "FROM records WHERE key >= ?1 AND key < ?1 || char(127) AND NOT deleted"
-_BURY = "REPLACE INTO records (key, value, deleted) SELECT key, value, 1 FROM records WHERE"
 _BUSY_TIMEOUT = 10
 _LEAST_ROOM = 1 << 20  # bytes
 _DAMAGE = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB
-
-CHANGES = """
-SELECT revision, key, value, deleted FROM records WHERE revision > ?
-AND substr(key, 1, instr(key, '/') - 1) IN (SELECT value FROM json_each(?))
-"""
-LATEST = "SELECT coalesce(max(revision), 0) FROM records"
 
 
 class SqliteEngine:
@@ -125,28 +109,28 @@ class SqliteEngine:
         return self._execute("PRAGMA data_version")
 
     def get(self, key: str) -> bytes | None:
-        rows = self._execute("SELECT value FROM records WHERE key = ? AND NOT deleted", key)
+        rows = self._execute(sql.GET, key)
         return rows[0][0] if rows else None
 
     def scan(self, prefix: str) -> Iterator[tuple[str, bytes]]:
         with self._explained():
-            yield from self._db.execute(f"SELECT key, value {_LIVE_WITH_PREFIX}", (prefix,))
+            query = f"SELECT key, value {sql.LIVE_BETWEEN}"
+            yield from self._db.execute(query, (prefix, prefix + sql.PAST_ALL))
 
     def count(self, prefix: str) -> int:
-        return int(self._execute(f"SELECT count(*) {_LIVE_WITH_PREFIX}", prefix)[0][0])
+        query = f"SELECT count(*) {sql.LIVE_BETWEEN}"
+        return int(self._execute(query, prefix, prefix + sql.PAST_ALL)[0][0])
 
     def put(self, key: str, value: bytes, expires: int | None) -> None:
-        self._execute(
-            "REPLACE INTO records (key, value, expires) VALUES (?, ?, ?)", key, value, expires
-        )
+        self._execute(sql.PUT, key, value, expires)
 
     def delete(self, key: str) -> None:
-        self._execute(f"{_BURY} key = ? AND NOT deleted", key)
+        self._execute(sql.BURY, key)
 
     def changes(self, after: int, kinds: Collection[str]) -> Iterator[Row]:
-        latest = self._execute(LATEST)[0][0]
+        latest = self._execute(sql.LATEST)[0][0]
         with self._explained():
-            for row in self._db.execute(f"{CHANGES} ORDER BY 1", (after, json.dumps([*kinds]))):
+            for row in self._db.execute(f"{sql.CHANGES} ORDER BY 1", (after, json.dumps([*kinds]))):
                 after = row[0]
                 yield Row._make(row)
         if latest > after:
@@ -154,9 +138,8 @@ class SqliteEngine:
 
     def tidy(self, unix: float, followed_up_to: int) -> None:
         with self.transaction():
-            query = "DELETE FROM records WHERE deleted AND revision <= ? RETURNING 1"
-            self._owes_scrub |= bool(self._execute(query, followed_up_to))
-            self._execute(f"{_BURY} expires <= ?", unix)
+            self._owes_scrub |= bool(self._execute(f"{sql.FORGET} RETURNING 1", followed_up_to))
+            self._execute(sql.BURY_EXPIRED, unix)
         if self._owes_scrub:
             self._owes_scrub = not self._scrub()
 
@@ -177,9 +160,6 @@ class SqliteEngine:
 
     def announce(self, name: str, note: bytes, ttl: int) -> float:
         return math.inf
-
-    def withdraw(self, name: str) -> None:
-        pass
 
     def announcements(self) -> dict[str, bytes]:
         return {}

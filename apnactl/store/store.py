@@ -1,7 +1,6 @@
 """Typed records on top of an engine, which sees only ciphertext."""
 
 import hmac
-import time
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -16,13 +15,13 @@ from apnactl.policy import Policy
 from apnactl.protocol import crypto
 from apnactl.store.engine import MAX_BATCH as MAX_BATCH
 from apnactl.store.engine import Engine, StoreError
+from apnactl.store.followers import Followers
 from apnactl.store.records import KINDS, AppliedPolicy, Record
 
 MAX_CACHED = 32768  # records, and what is derived from them
 
 _UNKNOWN = object()
 _FILL_BYTES = 1 << 19  # with one more record, still within a request to etcd
-_POLL_FIRST, _POLL_LAST = 0.001, 0.02
 
 R = TypeVar("R", bound=Record)
 T = TypeVar("T")
@@ -36,10 +35,10 @@ class Event(NamedTuple):
 
 class Store:
     def __init__(self, engine: Engine, infrastructure_key: bytes) -> None:
+        self.followers = Followers(engine, infrastructure_key)
         self._engine = engine
         self._sealing_key = AESGCM(crypto.kdf(infrastructure_key, crypto.label("store seal"), 32))
         self._naming_key = crypto.kdf(infrastructure_key, crypto.label("store name"), 32)
-        self._announcing_key = crypto.kdf(infrastructure_key, crypto.label("store announce"), 32)
         self._cache: dict[Hashable, Any] = {}
         self._cached_version: object = None
         self._uses_cache = False
@@ -187,42 +186,6 @@ class Store:
         self._cache.clear()
         self._engine.refresh()
 
-    def announce(self, name: str, revision: int, ttl: int) -> float:
-        """Says that this router is live, and has applied all of `changes` up to this revision.
-
-        Returns the monotonic time until which others wait for it. A router that was not live
-        may have missed what they acknowledged: it follows `changes` once more before it forwards.
-        """
-        position = self._engine.position(revision).to_bytes(8)
-        return self._engine.announce(name, position + self._signature(name, position), ttl)
-
-    def withdraw(self, name: str) -> None:
-        """For a router that has stopped forwarding."""
-        self._engine.withdraw(name)
-
-    def routers(self) -> dict[str, bool]:
-        """The live ones, and whether each has all that this process has committed or seen."""
-        return self._have_reached(self._engine.position())
-
-    def wait_until_followed(
-        self,
-        timeout: float,
-        besides: str | None = None,
-        meanwhile: Callable[[], object] = lambda: None,
-    ) -> bool:
-        """Whether every other live router came to have all that this process committed or saw.
-
-        A router follows and announces `meanwhile`, or two of them could wait for each other.
-        """
-        position, deadline, pause = self._engine.position(), time.monotonic() + timeout, _POLL_FIRST
-        while not all(has for name, has in self._have_reached(position).items() if name != besides):
-            if time.monotonic() >= deadline:
-                return False
-            meanwhile()
-            time.sleep(pause)
-            pause = min(2 * pause, _POLL_LAST)
-        return True
-
     @contextmanager
     def _past_the_cache(self, block: AbstractContextManager[None]) -> Iterator[None]:
         """What is written must rest on the latest state, and may yet be rolled back."""
@@ -238,16 +201,6 @@ class Store:
         key = self._key(kind, key_fields)
         sealed = self._engine.get(key)
         return None if sealed is None else self._open(kind, key, sealed)
-
-    def _have_reached(self, position: int) -> dict[str, bool]:
-        return {
-            name: hmac.compare_digest(note[8:], self._signature(name, note[:8]))
-            and int.from_bytes(note[:8]) >= position
-            for name, note in self._engine.announcements().items()
-        }
-
-    def _signature(self, name: str, position: bytes) -> bytes:
-        return hmac.digest(self._announcing_key, position + name.encode(), "sha256")
 
     def _sealed(self, record: Record) -> tuple[str, bytes, int | None]:
         key = self._key(type(record), record.key_fields)

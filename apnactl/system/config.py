@@ -12,7 +12,7 @@ from typing import Annotated, Any, Self, TypeVar
 import msgspec
 
 from apnactl.errors import UserError
-from apnactl.system import mistakes
+from apnactl.system import files, mistakes
 
 MAX_FILE_SIZE = 1 << 20
 MAX_DEPTH = 32
@@ -95,6 +95,12 @@ def read_text(path: Path, if_missing: str = "Check the path") -> str:
         raise UserError(f"{path} does not exist", if_missing) from None
     except UnicodeError:
         raise UserError(f"{path} is not UTF-8 text", "Save it as UTF-8") from None
+
+
+def write(path: Path, text: str) -> None:
+    """Others may read it, since it only names the files that hold secrets."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    files.write_atomically(path, text.encode(), 0o644)
 
 
 def load(path: Path, kind: type[S], if_missing: str = "Check the path") -> S:

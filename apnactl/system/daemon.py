@@ -137,6 +137,24 @@ def reading_eagerly(
             eager.pop(fd, None)
 
 
+class Trouble:
+    """Why the latest round of a daemon's chores failed. A cause that lasts is logged once."""
+
+    def __init__(self, cause: str | None = None) -> None:
+        self.cause = cause
+
+    @contextlib.contextmanager
+    def noted(self) -> Iterator[None]:
+        try:
+            yield
+        except UserError as error:
+            if str(error) != self.cause:
+                log.error("%s", error)
+            self.cause = str(error)
+        else:
+            self.cause = None
+
+
 class Background:
     """Tasks that nobody waits for. The event loop alone would let them be collected."""
 

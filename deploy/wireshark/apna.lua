@@ -17,8 +17,8 @@ local ICMP, TIME_EXCEEDED = 5, 0x0B00
 local TYPES = { "INIT", "RESP", "DATA", "DATA_OT", "ICMP", "CTRL" }
 local LEAST = { 292, 248, 24, 24, ICMP_HEAD, 40 } -- bytes of payload, by type
 -- By type and code, as one number.
-local ECHOES = { [0x0000] = "echo reply", [0x0800] = "echo" }
-local ERRORS = { [0x0301] = "unreachable", [0x0304] = "too big", [0x0B00] = "time exceeded" }
+local ECHOES = { [0x0000] = "echo_reply", [0x0800] = "echo" }
+local ERRORS = { [0x0301] = "unreachable", [0x0304] = "too_big", [0x0B00] = "time_exceeded" }
 
 local fields = {}
 local function field(make, name, label, ...)

@@ -84,7 +84,7 @@ def test_the_info_column_sums_a_packet_up():
     data = capture(map(frame, [DATA, icmp(3, 4, 1300), DATA[:20]])) + capture([frame(DATA)], 110)
     assert column(data, "_ws.col.Info") == [
         f"DATA {ends} index=572662306 n=0",
-        f"ICMP {ends} too big",
+        f"ICMP {ends} too_big",
         "DATA [malformed]",
         f"DATA {ends} [cut off]",
     ]

@@ -14,7 +14,7 @@ import msgspec
 from apnactl.ap import config as ap
 from apnactl.cli.decode import decode
 from apnactl.host import config as host
-from apnactl.host.state import HostState, Publication, Registry
+from apnactl.host.state import HostState, Publication, RegistryContact
 from apnactl.isp import config as isp
 from apnactl.isp.operator import roster
 from apnactl.lab import topology as lab
@@ -25,7 +25,7 @@ from apnactl.store import backup as backups
 from apnactl.store import records
 from apnactl.store.sqlite import SqliteEngine
 from apnactl.store.store import Store
-from apnactl.system import config, files, tables
+from apnactl.system import config, files, spreadsheets
 from apnactl.system.shipped import shipped
 from tests.capture import samples, specimens
 from tests.fuzz.target import no_refusal, target
@@ -129,7 +129,7 @@ def tsig_key(data):
 
 STATE = HostState(
     bytes(32),
-    Registry("198.51.100.1", 9755, bytes(32), others=("198.51.100.2",)),
+    RegistryContact("198.51.100.1", 9755, bytes(32), others=("198.51.100.2",)),
     {"example.org": Publication([(6, 80)], renew_at=1.5)},
 )
 
@@ -172,7 +172,7 @@ def packed_backup(data):
 
 
 def _table(rows):
-    tables.write_table(file := io.BytesIO(), ("name", "class", "state"), rows)
+    spreadsheets.write_table(file := io.BytesIO(), ("name", "class", "state"), rows)
     return file.getvalue()
 
 

@@ -5,7 +5,7 @@ from struct import Struct
 from unittest import mock
 
 from apnactl import native
-from apnactl.host import ip, offloads
+from apnactl.host import ip, virtio
 from apnactl.protocol import offload, tags
 from apnactl.protocol.encapsulation import GRE_HEADER
 from apnactl.protocol.frames import Frame, FrameType
@@ -109,7 +109,7 @@ def twin_hurry_out(data):
         sessions = [lane.session for lane in lanes.outgoing.values()]
         for session in sessions:
             session.sent = session.local.sender.ctr = 9
-        sent = functions["hurry_out"](lanes.outgoing, offloads.PLAIN + data, net.now.unix)
+        sent = functions["hurry_out"](lanes.outgoing, virtio.PLAIN + data, net.now.unix)
         outcomes.append((sent, [(it.sent, it.local.sender.ctr) for it in sessions]))
     assert outcomes[0] == outcomes[1]
     return sent

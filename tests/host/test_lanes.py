@@ -3,7 +3,7 @@
 import pytest
 
 from apnactl import native
-from apnactl.host import ip, lanes, offloads
+from apnactl.host import ip, lanes, virtio
 from apnactl.protocol import limits
 from apnactl.protocol.connection import Ending
 from apnactl.protocol.encapsulation import GRE_HEADER
@@ -41,7 +41,7 @@ class Busy:
             return ip.packet(*self._ends, UDP, udp(self._ends, port, 80, data))
         return ip.packet(*self._ends, TCP, tcp(self._ends, port, 80, flags, timestamps(5, 6), data))
 
-    def out(self, packet, header=offloads.PLAIN):
+    def out(self, packet, header=virtio.PLAIN):
         table = self.near.tunnel.lanes.outgoing
         return self._functions["hurry_out"](table, header + packet, self.net.now.unix)
 
@@ -93,7 +93,7 @@ def test_both_ways_deliver_the_same_segment(functions, protocol, ends):
 
 
 def test_a_checksum_that_linux_has_only_begun_is_finished(flow):
-    written = b"".join(offloads.wrap_long(flow.packet(), 1))
+    written = b"".join(virtio.wrap_long(flow.packet(), 1))
     header, begun = written[:10], written[10:]
     assert flow.out(begun, header) is None  # that one is to be cut
     flow.out(begun, header[:4] + bytes(2) + header[6:])

@@ -5,7 +5,7 @@ from typer.testing import CliRunner
 
 from apnactl.cli.main import app
 from apnactl.isp import config as as_config
-from apnactl.isp import state
+from apnactl.isp import founding, state
 
 CONFIG = """aid = "203.0.113.1"
 asn = 64496
@@ -42,5 +42,5 @@ def sh(tmp_path):
     (tmp_path / "as").mkdir()
     shell = Shell(tmp_path / "as")
     shell.config.write_text(CONFIG)
-    state.found(as_config.load(shell.config))
+    founding.establish(as_config.load(shell.config))
     return shell

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from apnactl.isp.workers import HUNG_AFTER, MAX_BATCHES, Workers
+from apnactl.isp.ms_pool import HUNG_AFTER, MAX_BATCHES, Workers
 from apnactl.protocol.certificate import issue_each
 from apnactl.protocol.control import MAX_ISSUE_COUNT, Channel
 from apnactl.protocol.crypto import SignatureKey
@@ -131,7 +131,7 @@ def test_a_worker_that_dies_or_hangs_is_reported_and_replaced(how):
 
 @pytest.mark.parametrize("command", [("/nonexistent",), (sys.executable, "-c", "")])
 def test_the_daemon_does_the_work_itself_while_no_worker_starts(monkeypatch, command):
-    monkeypatch.setattr("apnactl.isp.workers.COMMAND", command)
+    monkeypatch.setattr("apnactl.isp.ms_pool.COMMAND", command)
 
     async def scenario(workers, link):
         await until(lambda: workers.problems)

@@ -25,7 +25,6 @@ from apnactl.system import datagrams
 from apnactl.system.shipped import shipped
 from tests.support.labs import (
     NAME,
-    Sockets,
     ask,
     assert_carries_a_stream,
     assert_explained,
@@ -60,12 +59,6 @@ REGISTRY = "192.0.2.1"
 def lab():
     with running(TOPOLOGY) as up:
         yield up
-
-
-@pytest.fixture
-def sockets(lab):
-    with Sockets(lab) as opened:
-        yield opened
 
 
 def ephid_of(sockets, node, end):

@@ -19,7 +19,6 @@ from apnactl.protocol.certificate import Certificate
 from apnactl.router import layout
 from apnactl.store.records import Host, Services
 from tests.support.labs import (
-    Sockets,
     ask,
     assert_carries_a_stream,
     assert_explained,
@@ -50,12 +49,6 @@ def lab():
         lenient = "sanctions.halve_rate_every = 1024"
         assert apnactl(up["router-a2"], "policy", "apply", "-", stdin=lenient).returncode == 0
         yield up
-
-
-@pytest.fixture
-def sockets(lab):
-    with Sockets(lab) as opened:
-        yield opened
 
 
 def enter_by(lab, router):

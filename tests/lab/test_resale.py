@@ -8,7 +8,6 @@ from apnactl.lab import probes
 from apnactl.lab.probes import Capture, apnactl, report
 from apnactl.lab.waiting import eventually
 from tests.support.labs import (
-    Sockets,
     ask,
     assert_carries_a_stream,
     assert_explained,
@@ -59,12 +58,6 @@ subscriber_of = "router-a"
 def lab():
     with running(TOPOLOGY) as up:
         yield up
-
-
-@pytest.fixture
-def sockets(lab):
-    with Sockets(lab) as opened:
-        yield opened
 
 
 def aid_of(node):

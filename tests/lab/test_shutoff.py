@@ -28,7 +28,7 @@ def test_a_server_stops_one_flow_at_its_source_and_the_program_learns_of_it(lab,
     with pytest.raises(OSError, match="No route to host"):
         near.recv(64)
     eventually(lambda: verdicts(lab["router-a"], "egress")["revoked"] > before["revoked"])
-    assert sockets.flow_of("client", near)["state"] == "shut off"
+    assert sockets.flow_of("client", near)["state"] == "shut_off"
     assert report(lab["client"], "host", "status")["recent_failures"][-1]["cause"] == "shut off"
     assert_flowing(*others)
 

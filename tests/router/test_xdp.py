@@ -102,7 +102,7 @@ def under_round_keys_of_zero(w):
 def slot_mate(w):
     """An EphID whose HID has the same low bits as a live host's."""
     station = w.station()
-    ephid = w.bed.context.issuer.ephid(Kind.DATA, station.host.hid ^ 1 << 27, w.now + 9)
+    ephid = w.bed.provider.issuer.ephid(Kind.DATA, station.host.hid ^ 1 << 27, w.now + 9)
     return with_ephid(station, ephid)
 
 

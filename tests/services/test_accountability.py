@@ -47,7 +47,7 @@ def test_only_a_whole_request_in_a_session_is_answered_and_only_so_often(s):
 def test_a_shutoff_is_acknowledged_only_once_every_router_has_it(s):
     request = Frame(FrameType.REQUEST, AaOp.SHUTOFF, b"abcd" + s.request().encode())
     for have_followed, expected in ((False, []), (True, [Frame(FrameType.REPLY, DONE, b"abcd")])):
-        s.isp.context.machine.others_have_followed = lambda it=have_followed: it
+        s.isp.provider.machine.others_have_followed = lambda it=have_followed: it
         assert replies(s, request) == expected
 
 
@@ -115,7 +115,7 @@ def by_another_trusted_aa(s):
 
 
 def from_a_kind(s, kind, expires=EPOCH + 900):
-    ephid = s.isp.context.issuer.ephid(kind, s.alice.hid, expires)
+    ephid = s.isp.provider.issuer.ephid(kind, s.alice.hid, expires)
     return s.request(s.evidence(s.forged_by_alice(ephid)))
 
 
@@ -186,7 +186,7 @@ USELESS = {
     "an EphID with another tag": lambda s: from_ephid(s, s.source.address.ephid[:12] + b"none"),
     "an EphID whose IV is 0": with_iv_zero,
     "an HID that nobody has": lambda s: from_ephid(
-        s, s.isp.context.issuer.ephid(Kind.DATA, s.alice.hid ^ 1 << 27, EPOCH + 900)
+        s, s.isp.provider.issuer.ephid(Kind.DATA, s.alice.hid ^ 1 << 27, EPOCH + 900)
     ),
     "an expired descriptor": lambda s: under_changed_keys(s, descriptor_ends=EPOCH),
     "an expired key set": lambda s: under_changed_keys(s, not_after=EPOCH),

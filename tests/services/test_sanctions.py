@@ -30,7 +30,7 @@ def trusted(s, aid):
 def complain(s, count, certifier=None, kind=Kind.DATA):
     for _ in range(count):
         victim = (certifier or s.abroad).credential(Kind.SERVE)
-        ephid = s.isp.context.issuer.ephid(kind, s.alice.hid, int(s.isp.now.unix) + 900)
+        ephid = s.isp.provider.issuer.ephid(kind, s.alice.hid, int(s.isp.now.unix) + 900)
         assert s.send(s.request(s.evidence(s.forged_by_alice(ephid), victim), victim)) == DONE
 
 
@@ -145,7 +145,7 @@ def test_one_time_ephids_earn_one_strike_a_minute_from_each_as(s):
 def test_only_who_is_proved_to_try_many_ephids_is_reported(s, mac):
     s.isp.apply("sanctions.report_guesses_after = 30", f'packet_mac = "{mac}"')
     s.alice.bootstrap(wants_new_hid=True)
-    guessing, address = Guessing(s.isp.context), s.isp.store.get(Host, s.alice.hid).place.occupies
+    guessing, address = Guessing(s.isp.provider), s.isp.store.get(Host, s.alice.hid).place.occupies
     stale = s.forged_by_alice(b"\1" * 16)
     for _ in range(50):
         framed = Sender(Address(1, secrets.token_bytes(16)), bytes(16))

@@ -181,11 +181,9 @@ def test_a_deletion_is_kept_until_it_was_followed_and_its_revision_is_not_reused
 @followed
 def test_a_lone_router_waits_for_nobody(store):
     before = time.monotonic()
-    assert store.announce("r1", 0, 5) >= before + 5
+    assert store.followers.announce("r1", 0, 5) >= before + 5
     store.put(Peer(1, b"a"))
-    assert store.wait_until_followed(0, besides="r1")
-    store.withdraw("r1")
-    assert store.wait_until_followed(0)
+    assert store.followers.wait(0, besides="r1")
     assert store.in_touch_at >= before
 
 

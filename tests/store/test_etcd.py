@@ -21,7 +21,7 @@ from tests.support.etcd import KEY
 def follow(store, name, ttl=30):
     store.refresh()
     revision = max(event.revision for event in store.changes(0, []))
-    return store.announce(name, revision, ttl)
+    return store.followers.announce(name, revision, ttl)
 
 
 def test_a_daemon_hears_of_changes_and_stays_in_touch(site):
@@ -41,27 +41,27 @@ def test_a_change_is_followed_once_every_live_router_has_announced_it(site, repl
     follow(two, "two")
     writer.put(Peer(1, b"a"))
     follow(one, "one")
-    assert writer.routers() == {"one": True, "two": False}
-    assert not writer.wait_until_followed(0.01)
-    assert writer.wait_until_followed(0, besides="two")
-    assert writer.wait_until_followed(5, meanwhile=lambda: follow(two, "two"))
+    assert writer.followers.live() == {"one": True, "two": False}
+    assert not writer.followers.wait(0.01)
+    assert writer.followers.wait(0, besides="two")
+    assert writer.followers.wait(5, meanwhile=lambda: follow(two, "two"))
 
 
 def test_half_a_transaction_does_not_count_as_followed(site):
     store = site.store()
     store.put(Peer(1, b"a"), Peer(2, b"b"))
-    store.announce("one", next(store.changes(0, [Peer])).revision, 30)
-    assert not store.wait_until_followed(0)
+    store.followers.announce("one", next(store.changes(0, [Peer])).revision, 30)
+    assert not store.followers.wait(0)
 
 
 def test_a_silent_router_is_waited_for_as_long_as_it_was_told_and_can_come_back(site):
     writer, router = site.store(), site.store()
     live_until = follow(router, "one", ttl=1)
     writer.put(Peer(1, b"a"))
-    assert writer.wait_until_followed(10)
+    assert writer.followers.wait(10)
     assert time.monotonic() >= live_until
     assert follow(router, "one", ttl=1) > time.monotonic()
-    assert writer.routers() == {"one": True}
+    assert writer.followers.live() == {"one": True}
 
 
 def test_a_writer_that_was_taken_for_dead_writes_nothing(site, monkeypatch):
@@ -158,7 +158,7 @@ def test_an_announcement_that_is_copied_or_raised_does_not_count(site):
     (found,) = client.call("Range", under(client.prefix + b"routers/")).kvs
     client.call("Put", {"key": found.key + b"2", "value": found.value})
     client.call("Put", {"key": found.key, "value": b"\1" + found.value[1:]})
-    assert store.routers() == {"one": False, "one2": False}
+    assert store.followers.live() == {"one": False, "one2": False}
 
 
 def test_a_client_without_a_certificate_from_its_ca_is_refused(site, tmp_path, monkeypatch):

@@ -10,7 +10,7 @@ from apnactl.isp.cluster import ClusterMachine
 from apnactl.protocol.crypto import SignatureKey
 from apnactl.protocol.ephid import Kind, key_slot
 from apnactl.services import authority, ephid_keys
-from apnactl.services.context import Context
+from apnactl.services.as_provider import AsProvider
 from apnactl.services.issuer import open_ephid
 from apnactl.store.etcd.client import under
 from apnactl.store.records import AuditEntry, Peer, Place
@@ -21,7 +21,7 @@ class Daemon:
         directory.mkdir(exist_ok=True)
         self.store = site.store()
         self.machine = ClusterMachine(self.store, Place(1), ("ms",), directory)
-        self._issuer = Context(self.store, 1024, bool, self.machine).issuer
+        self._issuer = AsProvider(self.store, 1024, bool, self.machine).issuer
 
     def look(self):
         self.store.refresh()
@@ -37,7 +37,7 @@ def roll_back(site):
     """To the time of the AS's founding."""
     store, client = site.store(), site.client()
     profile = authority.Profile(1, 64496, False, 1468)
-    authority.found(store, profile, SignatureKey.generate(), time.time())
+    authority.establish(store, profile, SignatureKey.generate(), time.time())
     kept = client.call("Range", under(client.prefix + b"data/")).kvs
     puts = [{"request_put": {"key": it.key, "value": it.value}} for it in kept]
     return lambda: client.call("Txn", {"success": puts})
@@ -74,7 +74,7 @@ def test_a_key_that_was_replaced_is_not_issued_under_again(site, tmp_path, roll_
 @pytest.mark.usefixtures("roll_back")
 def test_issuing_waits_for_other_routers_to_have_the_key_and_for_nothing_later(site, tmp_path):
     daemon, slow = Daemon(site, tmp_path), site.store()
-    slow.announce("0.0.0.2", max(event.revision for event in slow.changes(0, [])), 30)
+    slow.followers.announce("0.0.0.2", max(event.revision for event in slow.changes(0, [])), 30)
     asyncio.run(daemon.machine.until_others_have_followed())
     daemon.store.put(Peer(1, b""))
     assert key_slot(daemon.issue()) == 0

@@ -135,4 +135,4 @@ def test_a_full_etcd_is_explained_still_read_and_used_again_after_the_remedy(tmp
         assert site.store().get(Peer, 3) == Peer(3, b"new")
         eventually(lambda: not machine.problems)
         machine.every_second()
-        assert store.routers() == {"0.0.0.1": True}
+        assert store.followers.live() == {"0.0.0.1": True}

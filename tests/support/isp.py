@@ -22,8 +22,8 @@ from apnactl.protocol.packet import Address, Packet, PacketType
 from apnactl.protocol.tags import HostKeys
 from apnactl.services import authority, policies, subscribers
 from apnactl.services.accountability import AccountabilityAgent
+from apnactl.services.as_provider import AsProvider
 from apnactl.services.audit import Act
-from apnactl.services.context import Context
 from apnactl.services.issuer import open_ephid
 from apnactl.services.machine import Machine
 from apnactl.services.management import ManagementService
@@ -46,19 +46,21 @@ class Isp:
         self.sent = []
         self.store = Store(SqliteEngine.create(self.path), bytes(32))
         self.root = SignatureKey.generate()
-        authority.found(self.store, authority.Profile(AID, 64496, False, 1468), self.root, EPOCH)
+        authority.establish(
+            self.store, authority.Profile(AID, 64496, False, 1468), self.root, EPOCH
+        )
         self.start()
 
     def start(self, host_slots=1024, check_password=None, address=SERVICE_ADDRESS):
         """As a new process would, with nothing but the store."""
         machine = Machine(self.store, Place(int(IPv4Address(address))))
-        self.context = Context(
+        self.provider = AsProvider(
             self.store, host_slots, lambda record: self.has_room(record), machine
         )
-        self.services = ServiceHost(self.context, self.now.unix)
-        self.registry = Registry(self.context, lambda: self.now, check_password)
-        self.ms = ManagementService(self.context, self.services, self.sent.append)
-        self.aa = AccountabilityAgent(self.context, self.ms.link.notify)
+        self.services = ServiceHost(self.provider, self.now.unix)
+        self.registry = Registry(self.provider, lambda: self.now, check_password)
+        self.ms = ManagementService(self.provider, self.services, self.sent.append)
+        self.aa = AccountabilityAgent(self.provider, self.ms.link.notify)
 
     @property
     def now(self):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from apnactl.errors import UserError
 from apnactl.isp import config as as_config
-from apnactl.isp import state
+from apnactl.isp import founding, state
 from apnactl.isp.config import AsConfig
 from apnactl.isp.operator.desk import AsDesk, Row, act
 from apnactl.protocol.crypto import SignatureKey
@@ -52,12 +52,11 @@ def restore(config_path: Path, path: Path, *, replace: bool) -> Row:
             )
         # Nobody knows how many IVs the old key has given out since.
         ephid_keys.rotate(store, time.time(), force=True)
-        audit.record(store, act("none given"), "restore", subject)
+        audit.record(store, act(), "restore", subject)
 
-    set_aside = state.create(settings, root, fill, replace=replace)
+    set_aside = founding.create(settings, root, fill, replace=replace)
     if is_new:
-        config_path.parent.mkdir(parents=True, exist_ok=True)
-        files.write_atomically(config_path, contents.configuration.encode(), 0o644)
+        config.write(config_path, contents.configuration)
     return {
         "aid": str(settings.aid),
         "backup_created": iso(contents.created),
@@ -70,7 +69,7 @@ def move_store(config_path: Path) -> Row:
     settings = as_config.load(config_path)
     if settings.etcd is None:
         raise UserError(f"{config_path} names no etcd", "Add the keys `etcd.*` to it")
-    set_aside = state.move_to_etcd(settings, settings.etcd)
+    set_aside = founding.move_to_etcd(settings, settings.etcd)
     with suppress(admin.NotRunningError):
         admin.call(settings.admin_socket, "reload")
     return {"prefix": settings.etcd.prefix, "old_files": str(set_aside)}

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+from apnactl.defaults import NO_REASON
 from apnactl.errors import UserError
 from apnactl.isp import state
 from apnactl.isp.config import AsConfig, ProviderConfig
@@ -78,7 +79,7 @@ def opened(config_path: Path, config: Loaded) -> Iterator[DeskOf[Loaded]]:
         yield DeskOf(config_path, config, store)
 
 
-def act(reason: str) -> Act:
+def act(reason: str = NO_REASON) -> Act:
     try:
         user = os.environ.get("SUDO_USER") or getpass.getuser()
     except (KeyError, OSError):

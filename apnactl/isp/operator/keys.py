@@ -64,7 +64,7 @@ def install(desk: AsDesk, text: str) -> Row:
     signed = peers.read(text, "`apnactl as root sign`")
     with desk.store.transaction():
         authority.install(desk.store, signed, time.time())
-        audit.record(desk.store, act("none given"), "install", f"serial {signed.serial}")
+        audit.record(desk.store, act(), "install", f"serial {signed.serial}")
     _conclude(desk, after_leak=len(signed.key_sets) == 1)
     return peers.describe(signed)
 

@@ -11,7 +11,7 @@ from apnactl.isp.operator.subscribers import everyone, public_invitation
 from apnactl.policy import Policy
 from apnactl.services import imports, subscribers
 from apnactl.store.records import Change, Subscriber
-from apnactl.system import files, tables
+from apnactl.system import files, spreadsheets
 
 MAX_SIZE = 1 << 31
 
@@ -24,7 +24,7 @@ Progress = Callable[[str, int, int], None]  # the stage, what is done and about 
 def export(desk: Desk, out: BinaryIO) -> int:
     found = everyone(desk)
     rows = ((it.name, it.class_name, "suspended" if it.suspended else "active") for it in found)
-    tables.write_table(out, ("name", "class", "state"), rows)
+    spreadsheets.write_table(out, ("name", "class", "state"), rows)
     return len(found)
 
 
@@ -84,14 +84,14 @@ def _invited(desk: Desk, changes: list[Change], path: Path) -> list[Change]:
             yield change.name, public._replace(token=token).to_text()
 
     with files.replacing(path) as file:
-        tables.write_table(file, ("name", "invitation"), rows())
+        spreadsheets.write_table(file, ("name", "invitation"), rows())
     return invited
 
 
 def _changes_in(data: bytes, source: str, policy: Policy) -> Iterator[Change]:
     first_line: dict[str, int] = {}
     problems = []
-    for line, cells, problem in tables.read_table(data, source, "name", ("class", "state")):
+    for line, cells, problem in spreadsheets.read_table(data, source, "name", ("class", "state")):
         try:
             if problem:
                 raise UserError(problem, "Correct it")

@@ -32,13 +32,13 @@ def require_privileges() -> None:
 def reload(desk: AsDesk) -> Row:
     """The daemon is told only once the new program has loaded here, with the whole store in it."""
     # Their imports would slow the other commands.
-    from apnactl.isp import health
-    from apnactl.isp.registry_socket import password_check
+    from apnactl.isp import preflight
+    from apnactl.isp.passwords import password_check
 
     before = desk.ask_daemon("status")["program_id"]
     password_check(desk.config, desk.config.aid)
-    state.check_ports(desk.config)
-    _with_netlink(lambda netlink: health.check_listeners(netlink, desk.config))
+    preflight.check_ports(desk.config)
+    _with_netlink(lambda netlink: preflight.check_listeners(netlink, desk.config))
     state.current_descriptor(desk.config, desk.store)
     if before is None:
         raise UserError("this machine is no router", "Restart its daemon")

@@ -51,15 +51,8 @@ def show(desk: Desk, name: str) -> Row:
     host, rules = hosts.of(store, subscriber), store.policy.terms(subscriber.class_name).sanctions
     strikes = sanctions.strikes_of(store, subscriber.name, rules, unix)
     revoked = store.scan(Revocation) if host else ()
-    invitation = (
-        "used"
-        if subscriber.token_used
-        else "open"
-        if unix < subscriber.token_expires
-        else "expired"
-    )
     return describe(desk, subscriber) | {
-        "invitation_state": invitation if subscriber.token_hash else None,
+        "invitation_state": _invitation_state(subscriber, unix),
         "hid": host.hid if host else None,
         "lease_ends": iso(host.lease_end) if host else None,
         "revoked_ephids": sum(entry.hid == subscriber.hid for entry in revoked),
@@ -121,19 +114,28 @@ def reports(desk: Desk, dismiss: str | None) -> list[Row]:
 def describe(desk: Desk, subscriber: Subscriber) -> Row:
     host = hosts.of(desk.store, subscriber)
     leased = host if host and host.lease_end > time.time() else None
-    state = (
-        "leased"
-        if leased
-        else "enrolled"
-        if subscriber.host_key
-        else "invited"
-        if subscriber.token_hash
-        else "new"
-    )
     return {
         "name": subscriber.name,
         "class": subscriber.class_name,
-        "state": "suspended" if subscriber.suspended else state,
+        "state": _state(subscriber, is_leased=bool(leased)),
         "address": dotted(leased.address) if leased else None,
         "created": iso(subscriber.created),
     }
+
+
+def _state(subscriber: Subscriber, *, is_leased: bool) -> str:
+    if subscriber.suspended:
+        return "suspended"
+    if is_leased:
+        return "leased"
+    if subscriber.host_key:
+        return "enrolled"
+    return "invited" if subscriber.token_hash else "new"
+
+
+def _invitation_state(subscriber: Subscriber, unix: float) -> str | None:
+    if not subscriber.token_hash:
+        return None
+    if subscriber.token_used:
+        return "used"
+    return "open" if unix < subscriber.token_expires else "expired"

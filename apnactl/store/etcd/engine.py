@@ -172,9 +172,6 @@ class EtcdEngine:
     def announce(self, name: str, note: bytes, ttl: int) -> float:
         return self._presence.announce(name, note, ttl)
 
-    def withdraw(self, name: str) -> None:
-        self._presence.withdraw(name)
-
     def announcements(self) -> dict[str, bytes]:
         return self._presence.announcements()
 

@@ -41,10 +41,6 @@ class Presence:
             own.note = note
         return own.renewed + ttl
 
-    def withdraw(self, name: str) -> None:
-        self._own.pop(name, None)
-        self._client.call("DeleteRange", {"key": self._routers + name.encode()})
-
     def announcements(self) -> dict[str, bytes]:
         return {
             found.key.removeprefix(self._routers).decode(errors="backslashreplace"): found.value

@@ -12,34 +12,19 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from apnactl.store import sql
 from apnactl.store.engine import Row, StoreError
 from apnactl.store.etcd.remote import Entry
 from apnactl.store.metrics import ERRORS
-from apnactl.store.sqlite import CHANGES, LATEST
 
-_SCHEMA = """
+_SCHEMA = f"""
 PRAGMA journal_mode = WAL;
 PRAGMA journal_size_limit = 16777216;
 PRAGMA synchronous = OFF;
 PRAGMA secure_delete = ON;
-CREATE TABLE records (
-    revision INTEGER PRIMARY KEY AUTOINCREMENT,
-    key TEXT UNIQUE,
-    value BLOB NOT NULL,
-    expires INTEGER,
-    deleted INTEGER NOT NULL DEFAULT 0
-);
-CREATE INDEX expiring ON records (expires) WHERE expires IS NOT NULL;
-CREATE INDEX tombstones ON records (revision) WHERE deleted;
+{sql.TABLE}
 CREATE TABLE positions (revision INTEGER PRIMARY KEY, position INTEGER NOT NULL);
 """
-_PUT = "REPLACE INTO records (key, value, expires) VALUES (?, ?, ?)"
-_BURY = """
-REPLACE INTO records (key, value, deleted)
-SELECT key, value, 1 FROM records WHERE key = ? AND NOT deleted
-"""
-_LIVE = "FROM records WHERE key >= ? AND key < ? AND NOT deleted"
-_PAST_ALL = "\u0100"  # keys are Latin-1
 _PAGE = 1000
 _POSITIONS_KEPT = 100_000  # revisions; a follower further behind announces that it has nothing
 
@@ -54,7 +39,7 @@ class Replica:
                 for _ in range(2)
             )
             self._writer.executescript(_SCHEMA)
-            self._read(LATEST)
+            self._read(sql.LATEST)
 
     def close(self) -> None:
         self._reader.close()
@@ -65,16 +50,16 @@ class Replica:
         with self._writing():
             for change in changes:
                 if isinstance(change, str):
-                    self._writer.execute(_BURY, (change,))
+                    self._writer.execute(sql.BURY, (change,))
                 else:
-                    self._writer.execute(_PUT, change)
+                    self._writer.execute(sql.PUT, change)
             self._mark(position)
 
     def load(self, pages: Iterable[list[Entry]], position: int) -> None:
         """For the first time. Nobody reads yet, so the log need not hold it all at once."""
         for page in pages:
             with self._writing():
-                self._writer.executemany(_PUT, page)
+                self._writer.executemany(sql.PUT, page)
         self.apply([], position)
 
     def reload(self, pages: Iterable[list[Entry]], position: int) -> None:
@@ -83,13 +68,13 @@ class Replica:
             start = ""
             for page in pages:
                 self._replace(start, start := page[-1][0] + "\1", page)
-            self._replace(start, _PAST_ALL, [])
+            self._replace(start, sql.PAST_ALL, [])
             self._writer.execute("DELETE FROM positions")  # etcd may be counting anew
             self._mark(position)
 
     def forget(self, up_to: int) -> None:
         """The writer removes those deletions when it next writes."""
-        self._forgotten = max(self._forgotten, min(up_to, self._read(LATEST)[0][0]))
+        self._forgotten = max(self._forgotten, min(up_to, self._read(sql.LATEST)[0][0]))
 
     @contextmanager
     def snapshot(self) -> Iterator[None]:
@@ -104,29 +89,31 @@ class Replica:
         return self._read("PRAGMA data_version")
 
     def get(self, key: str) -> bytes | None:
-        rows = self._read("SELECT value FROM records WHERE key = ? AND NOT deleted", key)
+        rows = self._read(sql.GET, key)
         return rows[0][0] if rows else None
 
     def scan(self, prefix: str) -> Iterator[tuple[str, bytes]]:
         """In pages, because an open cursor would hold every other read in the past."""
-        query, start = f"SELECT key, value {_LIVE} ORDER BY key LIMIT {_PAGE}", prefix
+        query, start = f"SELECT key, value {sql.LIVE_BETWEEN} ORDER BY key LIMIT {_PAGE}", prefix
         while True:
-            yield from (page := self._read(query, start, prefix + _PAST_ALL))
+            yield from (page := self._read(query, start, prefix + sql.PAST_ALL))
             if len(page) < _PAGE:
                 return
             start = page[-1][0] + "\1"
 
     def count(self, prefix: str) -> int:
-        return int(self._read(f"SELECT count(*) {_LIVE}", prefix, prefix + _PAST_ALL)[0][0])
+        return int(
+            self._read(f"SELECT count(*) {sql.LIVE_BETWEEN}", prefix, prefix + sql.PAST_ALL)[0][0]
+        )
 
     def expired(self, unix: float, limit: int) -> list[str]:
         query = "SELECT key FROM records WHERE expires <= ? LIMIT ?"
         return [key for (key,) in self._read(query, unix, limit)]
 
     def changes(self, after: int, kinds: Collection[str]) -> Iterator[Row]:
-        query = f"{CHANGES} AND NOT (deleted AND revision <= ?) ORDER BY 1 LIMIT {_PAGE}"
+        query = f"{sql.CHANGES} AND NOT (deleted AND revision <= ?) ORDER BY 1 LIMIT {_PAGE}"
         while True:
-            latest = self._read(LATEST)[0][0]
+            latest = self._read(sql.LATEST)[0][0]
             page = self._read(query, after, json.dumps([*kinds]), self._forgotten)
             yield from map(Row._make, page)
             after = page[-1][0] if page else after
@@ -142,18 +129,18 @@ class Replica:
         return rows[0][0] if rows else 0
 
     def _replace(self, start: str, end: str, page: list[Entry]) -> None:
-        query = f"SELECT key, value, expires {_LIVE}"
+        query = f"SELECT key, value, expires {sql.LIVE_BETWEEN}"
         held = {entry[0]: entry for entry in self._writer.execute(query, (start, end))}
         changed = [entry for entry in page if held.pop(entry[0], None) != entry]
-        self._writer.executemany(_BURY, ((key,) for key in held))
-        self._writer.executemany(_PUT, changed)
+        self._writer.executemany(sql.BURY, ((key,) for key in held))
+        self._writer.executemany(sql.PUT, changed)
 
     def _mark(self, position: int) -> None:
         """A row without a key takes a revision, so that each position has one of its own."""
         execute = self._writer.execute
-        execute("DELETE FROM records WHERE deleted AND revision <= ?", (self._forgotten,))
+        execute(sql.FORGET, (self._forgotten,))
         execute("DELETE FROM records WHERE key IS NULL")
-        revision = execute(_PUT, (None, b"", None)).lastrowid
+        revision = execute(sql.PUT, (None, b"", None)).lastrowid
         execute("INSERT INTO positions VALUES (?, ?)", (revision, position))
         execute("DELETE FROM positions WHERE revision < ? - ?", (revision, _POSITIONS_KEPT))
 

@@ -1,21 +1,21 @@
 """Keeping the records of published names in DNS."""
 
-from apnactl.host.config import Dns, Zone
+from apnactl.host.config import DnsSettings, Zone
 from apnactl.host.names import canonical, lies_in
 from apnactl.naming import records
 from apnactl.naming.transport import Client, Server
 from apnactl.protocol.certificate import Certificate
 
 
-class Registrar:
-    def __init__(self, settings: Dns, dns_service: Server) -> None:
-        self._zones = {canonical(zone.name): zone for zone in settings.zones}
+class Zones:
+    def __init__(self, settings: DnsSettings, dns_service: Server) -> None:
+        self._by_name = {canonical(zone.name): zone for zone in settings.zones}
         self._dns_service = dns_service
         self._registered: dict[str, list[Certificate]] = {}
 
     def zone_of(self, name: str) -> Zone | None:
-        holders = [zone for zone in self._zones if lies_in(name, zone)]
-        return self._zones[max(holders, key=len)] if holders else None
+        holders = [zone for zone in self._by_name if lies_in(name, zone)]
+        return self._by_name[max(holders, key=len)] if holders else None
 
     def forget(self) -> None:
         """Every record is written again at the next chance."""

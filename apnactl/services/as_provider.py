@@ -22,7 +22,7 @@ from apnactl.store.store import MAX_BATCH, Store
 log = logging.getLogger(__name__)
 
 
-class Context(Provider):
+class AsProvider(Provider):
     def __init__(self, store: Store, host_slots: int, in_force: InForce, machine: Machine) -> None:
         super().__init__(store, host_slots, in_force)
         self.machine = machine

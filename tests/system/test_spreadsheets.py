@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from apnactl.errors import UserError
-from apnactl.system.tables import Row, read_table, write_table
+from apnactl.system.spreadsheets import Row, read_table, write_table
 
 TEXT = "name,class\nZoë,gold\nBob,\n"
 CELLS = [{"name": "Zoë", "class": "gold"}, {"name": "Bob", "class": ""}]

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from apnactl.errors import ProtocolError
-from apnactl.host import ip, offloads
+from apnactl.host import ip, virtio
 from apnactl.protocol import limits, offload
 from apnactl.protocol.encapsulation import GRE_HEADER
 from apnactl.protocol.frames import Frame, FrameType, decode_frames
@@ -64,9 +64,9 @@ def test_only_the_next_plain_and_undamaged_segment_is_joined(second, is_joined):
 @pytest.mark.parametrize("ends", [OUT, tuple(map(PLAN.v6, OUT))], ids=["ipv4", "ipv6"])
 def test_a_checksum_that_linux_has_begun_is_finished(ends):
     packet = ip.encode(Datagram(*ends, TCP, piece(0, 2500, ends=ends)))
-    written = b"".join(offloads.wrap_long(packet, 1000))
-    assert offloads.unwrap(written)[1] == 1000
-    assert offloads.unwrap(written[:4] + bytes(2) + written[6:]) == (packet, 0)
+    written = b"".join(virtio.wrap_long(packet, 1000))
+    assert virtio.unwrap(written)[1] == 1000
+    assert virtio.unwrap(written[:4] + bytes(2) + written[6:]) == (packet, 0)
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ MAX_REQUESTS = 64  # under way at once
 _RETRY_AFTER = 15.0
 
 
-class Rules:
+class AutoShutoff:
     def __init__(
         self, rules: Sequence[ShutoffRule], shut_off: Callable[[Connection], Awaitable[object]]
     ) -> None:

@@ -16,7 +16,7 @@ from typing import Protocol
 
 from msgspec import msgpack
 
-from apnactl.isp import worker as program
+from apnactl.isp import ms_worker
 from apnactl.protocol.control import Status
 from apnactl.router.outlet import Outlet
 from apnactl.services.metrics import LOST_WORKERS, count_answer
@@ -24,7 +24,7 @@ from apnactl.services.orders import Approved
 
 log = logging.getLogger(__name__)
 
-COMMAND = (sys.executable, "-P", "-m", program.__name__)
+COMMAND = (sys.executable, "-P", "-m", ms_worker.__name__)
 MAX_BATCHES = 3  # with one worker: enough that it never waits for the daemon
 HUNG_AFTER = 3  # seconds without an answer
 STARTED_WITHIN = 30
@@ -95,7 +95,7 @@ class Workers:
         if self._ready:
             min(self._ready, key=lambda it: len(it.owed)).give(batch, self._link.outlet)
         else:
-            program.fulfil(batch, self._link.socket, self._link.outlet)
+            ms_worker.fulfil(batch, self._link.socket, self._link.outlet)
             _count(batch)
 
     def every_second(self) -> None:

@@ -1,0 +1,57 @@
+"""Handing what the router drops to the services that report errors and look for guessers."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from apnactl.errors import ProtocolError
+from apnactl.protocol import encapsulation, ipv4
+from apnactl.protocol.icmp import Icmp
+from apnactl.router import errors
+from apnactl.router.datapath import Datapath
+from apnactl.router.ring import Ring
+from apnactl.router.samples import Sample
+from apnactl.services.guessing import Guessing
+from apnactl.services.reporter import Reporter
+from apnactl.system import daemon
+from apnactl.system.clock import system_now
+
+
+@contextlib.contextmanager
+def serving_errors(datapath: Datapath, reporter: Reporter) -> Iterator[None]:
+    def reporting(read: Callable[[bytes], Icmp]) -> Callable[[bytes], None]:
+        def handle(received: bytes) -> None:
+            with contextlib.suppress(ProtocolError):
+                reporter.report(read(received), system_now())
+
+        return handle
+
+    def from_transit(received: bytes) -> Icmp:
+        return errors.from_transit(received, datapath.maps["peers"], system_now().unix)
+
+    with (
+        contextlib.closing(Ring(datapath.maps["complaints"])) as ring,
+        errors.transit_socket() as transit,
+        daemon.reading(ring.fd, ring.read, reporting(errors.from_program)),
+        daemon.reading(transit.fileno(), partial(transit.recv, 2048), reporting(from_transit)),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def watching_guesses(datapath: Datapath, guessing: Guessing) -> Iterator[None]:
+    def handle(record: bytes) -> None:
+        sample = Sample.decode(record)
+        with contextlib.suppress(ProtocolError):
+            packet = encapsulation.decapsulate(outer := sample.outer)
+            if sample.direction == "egress":
+                port = int.from_bytes(outer.payload[:2]) if outer.protocol == ipv4.UDP else 0
+                guessing.from_inside(packet, (outer.source, port), sample.weight, system_now())
+            else:
+                guessing.from_outside(packet, sample.weight, system_now())
+
+    with (
+        contextlib.closing(Ring(datapath.maps["suspects"])) as ring,
+        daemon.reading(ring.fd, ring.read, handle),
+    ):
+        yield

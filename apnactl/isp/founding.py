@@ -1,0 +1,97 @@
+"""Making a store, for a new AS or from a backup, and moving one to etcd."""
+
+import shutil
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+
+from apnactl.errors import UserError
+from apnactl.isp import state
+from apnactl.isp.config import AsConfig, ProviderConfig
+from apnactl.protocol.crypto import SignatureKey, new_secret
+from apnactl.services import authority, imports
+from apnactl.store.etcd.settings import EtcdSettings
+from apnactl.store.records import KINDS, Authority
+from apnactl.store.sqlite import SqliteEngine
+from apnactl.store.store import Store
+from apnactl.system import files
+
+
+def establish(config: AsConfig) -> None:
+    root = SignatureKey.generate()
+    profile, unix = config.profile, time.time()
+    create(config, root, lambda store: authority.establish(store, profile, root, unix))
+
+
+def create(
+    config: ProviderConfig,
+    root: SignatureKey | None,
+    fill: Callable[[Store], None],
+    *,
+    replace: bool = False,
+) -> Path | None:
+    """A failure leaves no half an AS. Returns where the files of one that it replaced are."""
+    directory, set_aside = files.private_directory(config.state_dir), None
+    with config.lock(), tempfile.TemporaryDirectory(prefix=".new-", dir=directory) as workshop:
+        etcd = state.etcd_of(config)
+        is_taken = (directory / (state.STORE_KEY_FILE if etcd else state.STORE_FILE)).exists()
+        if is_taken and not replace:
+            raise UserError(
+                f"{directory} already holds an AS, whose keys would be lost",
+                "Choose another `state_dir`, or give `as restore` the option --replace",
+            )
+        if etcd:
+            with closing(state.etcd_engine(etcd, None)) as engine:
+                if not engine.is_empty:
+                    raise _occupied(etcd)
+        store_key, draft = new_secret(), Path(workshop, state.STORE_FILE)
+        with closing(Store(SqliteEngine.create(draft), store_key)) as store:
+            fill(store)
+            state.check_owner(config, store)
+        if is_taken:
+            set_aside = Path(tempfile.mkdtemp(prefix="replaced-", dir=directory))
+            for old in (*directory.glob(f"{state.STORE_FILE}*"), *directory.glob("*.key")):
+                shutil.move(old, set_aside)
+        if root:
+            state.save_root_key(config, root)
+        state.save_store_key(config, store_key)
+        draft.rename(directory / state.STORE_FILE)
+    if etcd:
+        move_to_etcd(config, etcd)
+    return set_aside
+
+
+def move_to_etcd(config: ProviderConfig, settings: EtcdSettings) -> Path:
+    """Returns where the SQLite files are now. If it is interrupted, it can be run again."""
+    if not state.exists(config):
+        raise UserError(f"{config.state_dir} has no SQLite store", "It may have been moved already")
+    key = state.read_store_key(config)
+    with (
+        closing(state.etcd_engine(settings, None)) as etcd,
+        closing(SqliteEngine(config.state_dir / state.STORE_FILE)) as sqlite,
+    ):
+        source, target = Store(sqlite, key), Store(etcd, key)
+        if not (sqlite.is_frozen or etcd.is_empty):
+            raise _occupied(settings)
+        if not target.get(Authority):
+            for _ in imports.apply_pending(source, time.time()):  # its batches suit only SQLite
+                pass
+            sqlite.freeze()
+            try:
+                etcd.clear()
+                for kind in sorted(KINDS.values(), key=lambda it: it is Authority):
+                    target.fill(source.scan(kind))  # that last, as no store opens without it
+            except UserError:
+                etcd.clear()
+                sqlite.thaw()
+                raise
+    set_aside = Path(tempfile.mkdtemp(prefix="moved-", dir=config.state_dir))
+    for old in sorted(config.state_dir.glob(f"{state.STORE_FILE}*"), reverse=True):
+        shutil.move(old, set_aside)
+    return set_aside
+
+
+def _occupied(settings: EtcdSettings) -> UserError:
+    return UserError(f"etcd has records under {settings.prefix}", "Set another `etcd.prefix`")

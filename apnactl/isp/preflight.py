@@ -1,0 +1,63 @@
+"""Trying what a start needs of this machine, while the running daemon may still hold it."""
+
+import socket
+from collections.abc import Collection
+
+from pyroute2 import AsyncIPRoute
+
+from apnactl.isp import dns_service
+from apnactl.isp.config import AsConfig
+from apnactl.isp.registry_socket import RegistrySocket
+from apnactl.system import admin, files, links, metrics
+from apnactl.system.config import ListenAddress
+
+
+def listeners(config: AsConfig, roles: Collection[str]) -> dict[str, str | None]:
+    """What a daemon holds, and lets go of when it reloads."""
+    return {
+        "metrics": str(config.metrics),
+        "rs": f"{config.inside_address}:{config.registry_port}" if "rs" in roles else None,
+        "dns": config.service_link.dns_device if "dns" in roles else None,
+    }
+
+
+async def check_listeners(netlink: AsyncIPRoute, config: AsConfig) -> None:
+    """Raises what a start would, once the running daemon had let go of its own addresses."""
+    wanted = listeners(config, ("rs", "dns"))
+    try:
+        held = admin.call(config.admin_socket, "listeners")
+    except admin.NotRunningError:
+        held = {}
+    left_out = {role for role, it in held.items() if it is None}
+    _try_metrics(config.metrics, ListenAddress(held["metrics"]) if held else None)
+    if "rs" not in left_out and wanted["rs"] != held.get("rs"):
+        RegistrySocket(config).close()
+    if "dns" not in left_out:
+        await dns_service.check_addresses(netlink, config, held.get("dns"))
+
+
+def _try_metrics(wanted: ListenAddress, held: ListenAddress | None) -> None:
+    """Where the daemon's own socket is in the way, only the address can be tried."""
+    is_held = (
+        held is not None
+        and held.port == wanted.port
+        and (held.host == wanted.host or "0.0.0.0" in (held.host, wanted.host))
+    )
+    try:
+        socket.create_server((wanted.host, 0 if is_held else wanted.port)).close()
+    except OSError as error:
+        raise metrics.cannot_serve(wanted, error) from None
+
+
+class _SeenPorts(files.Versioned):
+    names: set[str]
+
+
+def check_ports(config: AsConfig) -> None:
+    """One that was here before may be late. One that never was is more likely to be misspelt."""
+    path, wanted = config.state_dir / "ports.json", {*config.inside, *config.outside}
+    seen = files.restore(path, _SeenPorts, "Try again").names if path.exists() else set()
+    for name in sorted(wanted - seen):
+        links.index_of(name)
+    if wanted - seen:
+        files.save(path, _SeenPorts(seen | wanted))
