@@ -11,12 +11,45 @@ from tests.support import reference
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 TEXT = "".join(page.read_text() for page in PAGES)
+TREES = "apnactl|benchmarks|dashboards|deploy|docs|examples|policies|scripts|tests|xdp"
+PATH = re.compile(rf"(?<![\w./-])((?:{TREES})/[\w./*-]*\w|[\w/]+\.(?:py|h|c)\b)(?:::(\w+))?")
+
+
+def missing(text):
+    """A path may leave out its first directories."""
+    for named in PATH.finditer(text):
+        path, test = named.groups()
+        files = [*ROOT.glob(path)] or [
+            file for tree in TREES.split("|") for file in (ROOT / tree).rglob(path)
+        ]
+        if not any(test is None or f"def {test}(" in file.read_text() for file in files):
+            yield named[0]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https://)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_named_sources_and_tests_exist(page):
+    assert list(missing(page.read_text())) == []
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "gone.py",
+        "host/gone.py",
+        "xdp/gone.h",
+        "scripts/gone",
+        "tests/*/test_gone.py",
+        "tests/test_docs.py::test_links",
+    ],
+)
+def test_a_name_that_has_gone_is_noticed(name):
+    assert list(missing(f"`tests/test_docs.py` and `{name}`.")) == [name]
 
 
 def test_every_verdict_is_explained():
