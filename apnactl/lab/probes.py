@@ -120,6 +120,11 @@ class Capture:
         payloads = (frame[_ETHERNET_SIZE:] for frame in self.frames if frame[12:14] == b"\x08\0")
         return list(map(ipv4.Datagram.decode, payloads))
 
+    def take_datagrams(self) -> list[ipv4.Datagram]:
+        """And forgets them, for a capture that lasts."""
+        taken, self._frames = self.datagrams, []
+        return taken
+
     @property
     def packets(self) -> list[Packet]:
         found = []

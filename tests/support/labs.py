@@ -117,15 +117,15 @@ def run_on(lab, node, *command, **options):
     return subprocess.run(command, capture_output=True, text=True, **options)
 
 
-def query(node, name, kind="A"):
+def query(node, name, kind="A", timeout=15):
     """At the resolver that the node's programs use."""
     server = (node.etc / "resolv.conf").read_text().split()[1]
     with node.entered():
-        return dns.query.udp(dns.message.make_query(name, kind, use_edns=0), server, timeout=15)
+        return dns.query.udp(dns.message.make_query(name, kind, use_edns=0), server, timeout)
 
 
-def resolved(node, name, kind="A"):
-    return [record.to_text() for rrset in query(node, name, kind).answer for record in rrset]
+def resolved(node, name, kind="A", timeout=15):
+    return [it.to_text() for rrset in query(node, name, kind, timeout).answer for it in rrset]
 
 
 def nft(node, rules):
