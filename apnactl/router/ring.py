@@ -1,6 +1,7 @@
 """Reading a BPF ring buffer."""
 
 import mmap
+import threading
 from struct import Struct
 
 from apnactl.router import bpf
@@ -25,11 +26,14 @@ class Ring:
     def read(self) -> bytes:
         while (position := _POSITION.unpack_from(self._consumer)[0]) < self._produced:
             at = mmap.PAGESIZE + position % self._size
+            _fence()  # the header is at least as new as the position that announced it
             word, _ = _RECORD.unpack_from(self._producer, at)
             if word & _BUSY:
                 break
             start, length = at + _RECORD.size, word & ~_DISCARDED
+            _fence()  # and the record as new as its header
             record = self._producer[start : start + length]
+            _fence()  # which has been read before its room is given back
             self._consumer[: _POSITION.size] = _POSITION.pack(
                 position + _RECORD.size + length + -length % 8
             )
@@ -40,3 +44,11 @@ class Ring:
     @property
     def _produced(self) -> int:
         return int(_POSITION.unpack_from(self._producer)[0])
+
+
+def _fence() -> None:
+    """Python has no barrier, but arm64 lets nothing pass a release and the acquire after it."""
+    lock = threading.Lock()
+    with lock:
+        pass
+    lock.acquire()
