@@ -30,9 +30,11 @@ struct next_hop {
     u16 side;
 };
 
+/* An IPv4 route can have an IPv6 next hop. */
 struct neighbour {
     u32 ifindex;
-    __be32 address;
+    u32 family;
+    __be32 address[4]; /* one of IPv4 is followed by zeros */
 };
 
 BPF_PERCPU_ARRAY(recent_hops, struct cache_page, CACHE_PAGES(struct next_hop, RECENT_HOPS));
@@ -82,9 +84,10 @@ INLINE enum verdict check_route(const struct packet *p, struct bpf_fib_lookup *r
     if (!is_on_side(p, route->ifindex, side))
         return WRONG_PORT;
 
-    struct neighbour neighbour = {route->ifindex, route->ipv4_dst};
+    struct neighbour neighbour = {route->ifindex, route->family};
     u8 yes = 1;
 
+    __builtin_memcpy(neighbour.address, route->ipv6_dst, sizeof(neighbour.address));
     if (result == BPF_FIB_LKUP_RET_NO_NEIGH) {
         unresolved.insert(&neighbour, &yes);
         return NO_NEIGHBOUR;

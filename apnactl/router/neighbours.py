@@ -13,6 +13,7 @@ from apnactl.router import bpf, layout
 
 _NTF_USE = 0x01
 _NTF_EXT_LEARNED = 0x10
+_NTF_ROUTER = 0x80
 _NTF_EXT_MANAGED = 0x01  # among the extended flags
 _NUD_PROBE = 0x10
 _NUD_KNOWN = 0x02 | 0x04 | 0x08  # reachable, stale or delayed
@@ -34,7 +35,8 @@ async def confirm(netlink: AsyncIPRoute, used: bpf.Map, to_peers: Iterable[Hop |
 async def next_hop_to(netlink: AsyncIPRoute, address: int) -> Hop | None:
     with contextlib.suppress(NetlinkError):
         (route,) = await netlink.route("get", dst=dotted(address))
-        return route.get("oif"), route.get("gateway") or dotted(address)
+        via = route.get("via")  # a next hop of the other IP version
+        return route.get("oif"), via["addr"] if via else route.get("gateway") or dotted(address)
     return None
 
 
@@ -47,7 +49,7 @@ def is_resolved(state: int) -> bool:
 
 
 async def _entries(netlink: AsyncIPRoute) -> dict[Hop, Any]:
-    entries = await netlink.neigh("dump", family=socket.AF_INET)
+    entries = await netlink.neigh("dump", family=socket.AF_UNSPEC)
     return {(entry["ifindex"], entry.get("dst")): entry async for entry in entries}
 
 
@@ -61,7 +63,11 @@ def _drain(table: bpf.Map) -> set[Hop]:
     keys = list(itertools.islice(table, table.capacity))
     for key in keys:
         table.delete(key)
-    return {(hop["ifindex"], dotted(hop["address"])) for hop in map(layout.NEIGHBOUR.unpack, keys)}
+    return {_hop(**layout.NEIGHBOUR.unpack(key)) for key in keys}
+
+
+def _hop(ifindex: int, family: int, address: bytes) -> Hop:
+    return ifindex, socket.inet_ntop(family, address[:4] if family == socket.AF_INET else address)
 
 
 async def _ask_for(netlink: AsyncIPRoute, hops: set[Hop]) -> None:
@@ -73,6 +79,7 @@ async def _ask_for(netlink: AsyncIPRoute, hops: set[Hop]) -> None:
             continue
         state = entry["state"] if entry else 0
         if not state & (_NUD_STATIC | _NUD_PROBE):
-            how = {"state": _NUD_PROBE} if state & _NUD_KNOWN else {"state": 0, "flags": _NTF_USE}
+            probe = {"state": _NUD_PROBE, "flags": entry["flags"] & _NTF_ROUTER if entry else 0}
+            how = probe if state & _NUD_KNOWN else {"state": 0, "flags": _NTF_USE}
             with contextlib.suppress(NetlinkError):  # the interface is gone
                 await netlink.neigh("replace", ifindex=ifindex, dst=address, **how)

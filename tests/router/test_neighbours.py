@@ -8,13 +8,16 @@ import pytest
 from pyroute2 import AsyncIPRoute, netns
 
 from apnactl.lab import namespaces
+from apnactl.lab.testbed import OUTSIDE, router_bed
 from apnactl.lab.waiting import eventually
 from apnactl.router import bpf, neighbours
 from apnactl.system import links
 from tests.support.labs import tool, unique_name
+from tests.support.world import GRE_PEER, REDIRECT, World
 
 HASH = 1
 HOP = "192.0.2.2"
+HOP_V6 = "fe80::2"
 
 
 def ip(words):
@@ -36,13 +39,17 @@ def index():
         namespaces.remove(name)
 
 
-def confirm(index):
-    async def run(used):
+def call(function, *arguments):
+    async def run():
         async with AsyncIPRoute() as netlink:
-            await neighbours.confirm(netlink, used, [(index, HOP)])
+            return await function(netlink, *arguments)
 
+    return asyncio.run(run())
+
+
+def confirm(index, hop=HOP):
     with closing(bpf.Map.create(bpf.MapKind(HASH, 8, 1, 1, 0, "used_hops"))) as used:
-        asyncio.run(run(used))
+        call(neighbours.confirm, used, [(index, hop)])
 
 
 @pytest.mark.parametrize(
@@ -56,3 +63,25 @@ def test_an_entry_that_another_keeps_stays_theirs(index, how, shown):
     ip(f"neighbour add {HOP} dev near {how}")
     confirm(index)
     assert shown in ip("neighbour show nud all dev near").split()
+
+
+def test_an_ipv6_router_is_probed_and_stays_a_router(index):
+    ip(f"neighbour add {HOP_V6} dev near lladdr 02:00:00:00:00:02 nud stale router")
+    confirm(index, HOP_V6)
+    assert ip(f"neighbour show {HOP_V6} dev near").split()[-2:] == ["router", "PROBE"]
+
+
+def test_an_ipv4_route_can_have_an_ipv6_next_hop():
+    with router_bed() as bed:
+        w, hop = World(bed), (links.index_of("outside"), HOP_V6)
+        ip("address add fe80::1/64 dev outside nodad")
+        ip(f"link set outside-far address {OUTSIDE.next_hop_mac}")
+        ip(f"address add {HOP_V6}/64 dev outside-far nodad")
+        ip(f"route replace {OUTSIDE.leads_to} via inet6 {HOP_V6} dev outside")
+        assert call(neighbours.next_hop_to, GRE_PEER) == hop
+        assert w.verdict(w.egress()) == "no_neighbour"
+
+        call(neighbours.resolve_missing, w.router.datapath.maps["unresolved"])
+        eventually(lambda: neighbours.is_resolved(call(neighbours.states)[hop]))
+        action, _, output = w.run(w.egress())
+        assert (action, output[:14]) == (REDIRECT, OUTSIDE.ethernet_out)
