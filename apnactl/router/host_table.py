@@ -1,5 +1,6 @@
 """The router's array of hosts. Writes are gathered, as a cold start makes a million of them."""
 
+import secrets
 from array import array
 
 from apnactl.protocol.clock import wire_time
@@ -21,6 +22,9 @@ class HostTable:
         self._umac_keys = umac_keys
         self._own_address = int(plan.inside_address)
         self._own_services = Place(int(plan.service_link.address))
+        # Linux overwrites an entry under the packet that is reading it, so a key that is not in
+        # use must not be one that everyone knows.
+        self._no_key = secrets.token_bytes(16)
         self._occupants = array("I", bytes(4 * table.capacity))  # each slot's HID
         self._revoked: dict[int, set[bytes]] = {}  # by HID
         self._unwritten: dict[bytes, bytes] = {}
@@ -37,7 +41,7 @@ class HostTable:
         self.entries += (not deleted) - bool(occupant)
         self._occupants[slot] = 0 if deleted else host.hid
         self._unwritten[layout.index(slot)] = (
-            self._entry(host, keys) if keys else layout.HOST.pack()
+            self._entry(host, keys) if keys else layout.HOST.pack(mac_key=self._no_key)
         )
         if not umac and self._umac_keys.slot_of(host.hid):
             self.flush()
@@ -67,7 +71,7 @@ class HostTable:
         is_own = host.subscriber is None and host.address == self._own_address
         place = self._own_services if is_own else host
         return layout.HOST.pack(
-            mac_key=b"" if is_umac else keys.mac,
+            mac_key=self._no_key if is_umac else keys.mac,
             umac_slot=self._umac_keys.slot_of(host.hid) if is_umac else 0,
             down_key=keys.down,
             hid=host.hid,

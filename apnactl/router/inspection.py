@@ -21,8 +21,9 @@ _WATCH_LAPSES_AFTER = 5  # seconds
 
 
 def _host(_: bytes, value: bytes) -> Row | None:
-    host = layout.HOST.unpack(value) if any(value) else None
-    return host and {
+    if not any(value) or not (host := layout.HOST.unpack(value))["hid"]:
+        return None
+    return {
         "hid": host["hid"],
         "address": dotted(host["address"]),
         "udp_port": host["udp_port"] or None,

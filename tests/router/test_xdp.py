@@ -4,6 +4,7 @@ import itertools
 import platform
 import random
 import re
+import socket
 import struct
 from dataclasses import replace
 from ipaddress import IPv4Address
@@ -491,13 +492,28 @@ def test_a_peers_keys_expire_without_the_daemon(w):
 def test_a_missing_neighbour_is_reported_and_a_changed_one_is_used_within_a_second(w):
     station, inside = w.station(address=ip("198.51.100.6")), links.index_of("inside")
     assert w.verdict(w.ingress(station)) == "no_neighbour"
-    wanted = layout.NEIGHBOUR.pack(ifindex=inside, address=station.host.address)
+    address = station.host.address.to_bytes(4)
+    wanted = layout.NEIGHBOUR.pack(ifindex=inside, family=socket.AF_INET, address=address)
     assert wanted in set(w.router.datapath.maps["unresolved"])
     with IPRoute() as netlink:
         for second, mac in enumerate((INSIDE.next_hop_mac, OUTSIDE.next_hop_mac)):
             netlink.neigh("replace", ifindex=inside, dst="198.51.100.6", lladdr=mac)
             action, _, output = w.run(w.ingress(station), at=w.now + second)
             assert (action, output[:6].hex(":")) == (REDIRECT, mac)
+
+
+@pytest.mark.parametrize("mac", MacAlgorithm)
+def test_a_host_that_leaves_in_the_middle_of_a_check_has_no_key_that_anyone_knows(w, mac):
+    station, table = w.station(mac=mac), w.router.datapath.maps["host_info"]
+    slot = layout.index(station.host.hid % table.capacity)
+    live = layout.HOST.unpack(table.get(slot))
+    w.retired(station)
+    gone = table.get(slot)
+    for changed in (["umac_slot"], ["umac_slot", "mac_key"]):
+        torn = live | {field: layout.HOST.unpack(gone)[field] for field in changed}
+        table.put(slot, layout.HOST.pack(**torn))
+        assert w.verdict(w.egress(station, key=bytes(16))) == "bad_mac"
+    table.put(slot, gone)
 
 
 def test_bytes_are_counted_as_they_arrived(w):
