@@ -1,6 +1,7 @@
 """Compiles the C extension while the package is built. Without a compiler the build goes on."""
 
 import os
+import runpy
 import shlex
 import subprocess
 import sysconfig
@@ -14,10 +15,12 @@ class Extension(BuildHookInterface[Any]):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         library = f"apnactl/native/twins{sysconfig.get_config_var('EXT_SUFFIX')}"
         Path(self.root, library).unlink(missing_ok=True)
+        sources = runpy.run_path(f"{self.root}/apnactl/native/sources.py")
         command = [
             *shlex.split(os.environ.get("CC", "cc")),
             *("-shared", "-fPIC", "-O3", "-fno-strict-aliasing", "-fstack-protector-strong"),
             *("-Wall", "-Wno-unknown-pragmas", "-I", sysconfig.get_path("include"), "-I", "xdp"),
+            f"-DSOURCES={sources['checksum']()}",
             *shlex.split(os.environ.get("CFLAGS", "")),
             *("apnactl/native/twins.c", "-o", library),
         ]

@@ -6,18 +6,32 @@ The twins keep no state: flows, counters and keys are Python objects, which they
 
 import importlib
 import os
+import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from types import ModuleType
 from typing import Any, TypeVar
 
+from apnactl.native import sources
+
 F = TypeVar("F", bound=Callable[..., Any])
 
-TWINS: ModuleType | None = None
-if not os.environ.get("APNACTL_PURE_PYTHON"):
-    with suppress(ImportError):
-        TWINS = importlib.import_module("apnactl.native.twins")
 
+def _extension() -> ModuleType | None:
+    """After a `git pull`, a checkout still has the one that was compiled before it."""
+    try:
+        twins = importlib.import_module("apnactl.native.twins")
+    except ImportError:
+        return None
+    if hasattr(twins, "_SOURCES") and sources.checksum() != twins._SOURCES:
+        warnings.warn(
+            "the C extension is out of date, so Python runs in its place. Install apnactl again",
+            stacklevel=1,
+        )
+        return None
+    return twins
+
+
+TWINS = None if os.environ.get("APNACTL_PURE_PYTHON") else _extension()
 LANGUAGE = "c" if TWINS else "python"
 REFERENCES: dict[str, Callable[..., Any]] = {}  # for the tests to compare with their twins
 

@@ -29,5 +29,9 @@ static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "twins", .m_methods =
 
 PyMODINIT_FUNC PyInit_twins(void)
 {
-    return PyModule_Create(&module);
+    PyObject *twins = PyModule_Create(&module);
+
+    if (twins && PyModule_AddIntConstant(twins, "_SOURCES", SOURCES))
+        Py_CLEAR(twins);
+    return twins;
 }

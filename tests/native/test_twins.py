@@ -1,9 +1,13 @@
 """Each C twin against the Python function that defines it."""
 
+import runpy
+import shutil
 import socket
 import subprocess
 import sys
 from contextlib import closing
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given, settings
@@ -70,6 +74,25 @@ def test_without_it_the_references_run(monkeypatch):
     monkeypatch.setenv("APNACTL_PURE_PYTHON", "1")
     code = "from apnactl.protocol.offload import cut; print(type(cut).__name__)"
     assert subprocess.check_output([sys.executable, "-c", code]) == b"function\n"
+
+
+def test_one_that_was_compiled_from_other_sources_is_not_used(tmp_path, monkeypatch):
+    root = Path(native.__file__).parents[2]
+    for directory in ("apnactl/native", "xdp"):
+        shutil.copytree(root / directory, tmp_path / directory)
+    (tmp_path / "apnactl/__init__.py").touch()
+    build = runpy.run_path(root / "scripts/hatch_build.py")["Extension"].initialize
+    monkeypatch.setenv("CFLAGS", "-O0")
+    build(SimpleNamespace(root=tmp_path), "", {"artifacts": []})
+
+    def language():
+        command = sys.executable, "-c", "from apnactl import native; print(native.LANGUAGE)"
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        return done.stdout, "Install apnactl again" in done.stderr
+
+    assert language() == ("c\n", False)
+    (tmp_path / "apnactl/native/runs.h").write_text("/* newer */")
+    assert language() == ("python\n", True)
 
 
 @many
