@@ -157,11 +157,12 @@ class Validator:
         what = f"the {rrset.rdtype.name} record of {rrset.name}"
         problem, unix = f"{what} has no signature of the zone {zone.name}", self._now().unix
         keys: Any = {zone.name: zone.keys}
-        for signature in _signatures(section, rrset, zone)[:MAX_SIGNATURES]:
+        for signature, ttl in _signatures(section, rrset, zone)[:MAX_SIGNATURES]:
             with suppress(*_INVALID):
                 dns.dnssec.validate_rrsig(rrset, signature, keys, now=unix)
-                # The TTL that came with it is not signed.
-                rrset.ttl = min(rrset.ttl, signature.original_ttl, int(signature.expiration - unix))
+                # The TTLs that came with them are not signed.
+                left = int(signature.expiration - unix)
+                rrset.ttl = min(rrset.ttl, ttl, signature.original_ttl, left)
                 return int(signature.labels)
             flaw = "is not valid yet" if unix < signature.inception else "is wrong"
             flaw = "has expired" if signature.expiration < unix else flaw
@@ -223,9 +224,10 @@ def _redirected(name: Name, dname: RRset) -> RRset | None:
     return dns.rrset.from_text(name, dname.ttl, IN, RdataType.CNAME, target.to_text())
 
 
-def _signatures(section: list[RRset], rrset: RRset, zone: _Zone) -> list[Any]:
+def _signatures(section: list[RRset], rrset: RRset, zone: _Zone) -> list[tuple[Any, int]]:
+    """Each with its own TTL."""
     return [
-        signature
+        (signature, found.ttl)
         for found in section
         if found.full_match(rrset.name, IN, RdataType.RRSIG, rrset.rdtype)
         for signature in found

@@ -25,7 +25,7 @@ def key(flags=256, **changes):
     return dns.dnssec.make_dnskey(PRIVATE.public_key(), "ED25519", flags).replace(**changes)
 
 
-def resolve(entry, signer, others=(), expiration=2000):
+def resolve(entry, signer, others=(), expiration=2000, signature_ttl=60):
     """The apex's TXT record, in a zone whose anchor is `entry`."""
 
     async def query(name, kind):
@@ -35,7 +35,7 @@ def resolve(entry, signer, others=(), expiration=2000):
         signature = dns.dnssec.sign(rrset, PRIVATE, APEX, by.replace(algorithm=15), 1, expiration)
         signature = signature.replace(algorithm=by.algorithm, key_tag=dns.dnssec.key_id(by))
         response = dns.message.make_response(dns.message.make_query(name, kind))
-        response.answer = [rrset, dns.rrset.from_rdata(APEX, 60, signature)]
+        response.answer = [rrset, dns.rrset.from_rdata(APEX, signature_ttl, signature)]
         return dns.message.from_wire(response.to_wire())
 
     anchor = parse_anchor(f"test. DS {dns.dnssec.make_ds(APEX, entry, 'SHA256')}")
@@ -43,9 +43,11 @@ def resolve(entry, signer, others=(), expiration=2000):
     return asyncio.run(validator.resolve(APEX, RdataType.TXT, query))
 
 
-@pytest.mark.parametrize(("expiration", "ttl"), [(2000, 60), (1005, 5)])
-def test_a_record_is_not_cached_beyond_its_signature(expiration, ttl):
-    rrset, is_signed = resolve(key(257), key(), expiration=expiration)
+@pytest.mark.parametrize(
+    ("signature", "ttl"), [({}, 60), ({"expiration": 1005}, 5), ({"signature_ttl": 7}, 7)]
+)
+def test_a_record_is_not_cached_beyond_its_signature(signature, ttl):
+    rrset, is_signed = resolve(key(257), key(), **signature)
     assert (rrset.ttl, is_signed) == (ttl, True)
 
 
