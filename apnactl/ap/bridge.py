@@ -12,7 +12,7 @@ from apnactl.ap.config import ApConfig
 from apnactl.errors import UserError
 from apnactl.system import admin, daemon, files, links, metrics
 
-_OURS = "apnactl access point"  # as the bridge's alias
+_OUR_GROUP = 9754  # marks the bridge; an alias cannot be given in the step that makes it
 
 
 async def run(config: ApConfig) -> None:
@@ -55,13 +55,12 @@ async def _bridge(netlink: AsyncIPRoute, name: str) -> AsyncIterator[int]:
     """It takes over the one that a daemon which was killed has left."""
     if name not in dict(socket.if_nameindex()).values():
         try:
-            await netlink.link("add", ifname=name, kind="bridge")
+            await netlink.link("add", ifname=name, kind="bridge", group=_OUR_GROUP)
         except NetlinkError as error:
             cause = f"cannot make the bridge {name}: {os.strerror(error.code)}"
             raise UserError(cause, "Check that the kernel has the module `bridge`") from None
-        await netlink.link("set", index=links.index_of(name), ifalias=_OURS)
     (link,) = await netlink.link("get", index=(index := links.index_of(name)))
-    if link.get("ifalias") != _OURS:
+    if link.get("group") != _OUR_GROUP:
         raise UserError(f"the interface {name} exists, and is not ours", "Set another `bridge`")
     try:
         links.set_ipv6(name, enabled=False)

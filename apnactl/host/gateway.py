@@ -1,11 +1,12 @@
 """What makes a host a gateway: it is the resolver and the route of machines on its LAN."""
 
+import socket
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
 from ipaddress import IPv4Network
 
-from pyroute2 import AsyncIPRoute, NetlinkError
+from pyroute2 import AsyncIPRoute
 
 from apnactl.host.config import HostConfig
 from apnactl.host.resolver import Resolver
@@ -43,10 +44,13 @@ async def _forwarding(netlink: AsyncIPRoute, lan: str, to: IPv4Network) -> Async
     rest = {"iifname": lan, "priority": _RULE_PRIORITY + 1, "action": "prohibit"}
 
     async def undo() -> None:
-        with suppress(NetlinkError, FileNotFoundError):  # there is nothing to undo
-            await netlink.rule("del", **ours)
-            links.forwarding(lan).write_text("0")
-            await netlink.rule("del", **rest)
+        """Forwarding is ours for as long as either rule stands, so a kill here loses nothing."""
+        rules = await netlink.rule("dump", family=socket.AF_INET)
+        standing = {it.get("priority") async for it in rules if it.get("iifname") == lan}
+        for priority in standing & {ours["priority"], rest["priority"]}:
+            with suppress(FileNotFoundError):  # the interface is gone
+                links.forwarding(lan).write_text("0")
+            await netlink.rule("del", iifname=lan, priority=priority)
 
     await undo()  # what a gateway that was killed has left
     if links.forwarding(lan).read_text().strip() == "0":

@@ -125,8 +125,12 @@ class Pins:
         shutil.rmtree(self._root / name, ignore_errors=True)
 
     def commit(self) -> None:
-        self.discard(self._current.name)
+        """A kill at any step leaves the current pins whole, or none."""
+        self.discard("retired")
+        if self._current.exists():
+            self._current.rename(self._root / "retired")
         (self._root / "staged").rename(self._current)
+        self.discard("retired")
 
     def remove(self) -> None:
         if self._root.is_mount():
