@@ -16,6 +16,7 @@ _FIRST = (
     "tests/deploy/",
     "tests/lab/test_cluster",
     "tests/test_demo",
+    "tests/faults/",
     "tests/lab/",
     "tests/dashboards/",
     "tests/store/",
