@@ -4,6 +4,9 @@ import socket
 import time
 from contextlib import suppress
 from ipaddress import ip_address
+from typing import Annotated
+
+from msgspec import Meta
 
 from apnactl import native
 from apnactl.errors import ProtocolError, UserError
@@ -16,12 +19,15 @@ from apnactl.protocol.control import Op
 from apnactl.protocol.encapsulation import GRE_IN_UDP_PORT
 from apnactl.protocol.icmp import Meaning
 from apnactl.protocol.ipv4 import TCP
-from apnactl.protocol.packet import dotted
+from apnactl.protocol.packet import HOPS, dotted
 from apnactl.protocol.session import Session
 from apnactl.system import admin
 from apnactl.system.clock import iso
 
 Row = dict[str, object]
+
+_Hops = Annotated[int, Meta(ge=1, le=HOPS)]
+_Patience = Annotated[float, Meta(gt=0, le=30)]  # seconds, for which a client holds its place
 
 
 class Commands:
@@ -108,7 +114,7 @@ class Commands:
         certificate = await self._agent.lookup.require(name := names.canonical(name))
         return names.describe(name, self._agent.names.address_of(name), certificate)
 
-    async def echo(self, name: str, run: str, size: int, hops: int, patience: float) -> Row:
+    async def echo(self, name: str, run: str, size: int, hops: _Hops, patience: _Patience) -> Row:
         target = await self._agent.lookup.require(names.canonical(name))
         outcome = await self._agent.echoes.probe(run, target, size, hops, patience)
         if outcome is None:
@@ -134,7 +140,7 @@ class Commands:
 
     async def publish(self, name: str, ports: list[list[int]] | None, to: str | None) -> Row:
         targets = None if ports is None else sorted({(protocol, port) for protocol, port in ports})
-        name = await self._agent.publications.publish(name, targets, to)
+        name = await self._agent.publications.publish(name, targets, to and str(ip_address(to)))
         return _named(self._agent.publications.describe(), name)
 
     async def admit(self, name: str, protocol: int, port: int) -> Row:

@@ -7,12 +7,20 @@ import json
 import os
 import shutil
 import socket
+import stat
+import struct
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from apnactl.errors import UserError
+import msgspec
 
+from apnactl.errors import UserError
+from apnactl.system.daemon import hanging_up
+
+MAX_REQUEST = 2 << 20  # holds every port of both protocols
+MAX_CLIENTS = 128  # of root, and as many again of all other users
+CLIENT_PATIENCE = 10  # seconds for sending the request, and again for taking the reply
 _TIMEOUT = 60
 
 Commands = Mapping[str, Callable[..., Any]]
@@ -33,8 +41,12 @@ def _short_name(path: Path) -> Iterator[str]:
 
 
 def _open_to(group: str, path: Path) -> None:
+    """A directory that anyone may pass through, such as /run, is not ours to close."""
+    modes = {path: 0o660}
+    if not path.parent.stat().st_mode & stat.S_IXOTH:
+        modes[path.parent] = 0o710
     try:
-        for place, mode in ((path, 0o660), (path.parent, 0o710)):
+        for place, mode in modes.items():
             shutil.chown(place, group=group)
             place.chmod(mode)
     except LookupError:
@@ -42,50 +54,79 @@ def _open_to(group: str, path: Path) -> None:
 
 
 def call(path: Path, command: str, /, **arguments: object) -> Any:
+    request = json.dumps([command, arguments]).encode()
+    if len(request) > MAX_REQUEST:
+        raise UserError(f"the request is larger than {MAX_REQUEST >> 20} MiB", "Give less at once")
     with socket.socket(socket.AF_UNIX) as connection:
         connection.settimeout(_TIMEOUT)
         try:
             with _short_name(path) as name:
                 connection.connect(name)
-            connection.sendall(json.dumps([command, arguments]).encode() + b"\n")
+            with contextlib.suppress(ConnectionError):  # a busy daemon says so, and hangs up
+                connection.sendall(request + b"\n")
             with connection.makefile("rb") as replies:
                 reply = json.loads(replies.readline())
         except (FileNotFoundError, ConnectionRefusedError):
             raise NotRunningError(
                 f"no daemon is running at {path}", f"Start it with `apnactl {path.stem} run`"
             ) from None
-        except (TimeoutError, ConnectionError, ValueError):
+        except (TimeoutError, BlockingIOError, ConnectionError, ValueError):
             raise UserError(f"the daemon at {path} did not answer", "See its log") from None
     if "error" in reply:
         raise UserError(*reply["error"])
     return reply["result"]
 
 
+async def _execute(commands: Commands, reader: asyncio.StreamReader) -> Any:
+    try:
+        async with asyncio.timeout(CLIENT_PATIENCE):
+            command, arguments = json.loads(await reader.readline())
+        signature = inspect.signature(commands[command])
+        typed = [
+            msgspec.convert(value, signature.parameters[name].annotation)
+            for name, value in signature.bind(**arguments).arguments.items()
+        ]
+    except TimeoutError:
+        raise UserError(f"no request came in {CLIENT_PATIENCE} s", "Send one at once") from None
+    except (ValueError, TypeError, KeyError, RecursionError):
+        remedy = "Check its size and version"
+        raise UserError("the daemon cannot read this request", remedy) from None
+    try:
+        result = commands[command](*typed)
+        return await result if inspect.isawaitable(result) else result
+    except ValueError as error:
+        raise UserError(f"the daemon refuses an argument: {error}", "Correct it") from None
+    except OSError as error:
+        remedy = "Check its disk and its permissions"
+        raise UserError(f"the daemon failed: {error}", remedy) from None
+
+
+def _line(**reply: object) -> bytes:
+    return json.dumps(reply).encode() + b"\n"
+
+
+def _is_root(writer: asyncio.StreamWriter) -> bool:
+    link = writer.get_extra_info("socket")
+    _, uid, _ = struct.unpack("iII", link.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
+    return bool(uid == 0)
+
+
 @contextlib.asynccontextmanager
 async def serving(path: Path, commands: Commands, group: str | None = None) -> AsyncIterator[None]:
     """For the daemon's own user, root and that group. The caller holds the daemon's lock."""
-
-    async def execute(reader: asyncio.StreamReader) -> dict[str, object]:
-        try:
-            command, arguments = json.loads(await reader.readline())
-            bound = inspect.signature(commands[command]).bind(**arguments)
-        except (ValueError, TypeError, KeyError):
-            return {"error": ["the daemon cannot read this request", "Check its size and version"]}
-        try:
-            result = commands[command](*bound.args)
-            return {"result": await result if inspect.isawaitable(result) else result}
-        except UserError as error:
-            return {"error": [error.cause, error.remedy]}
-        except OSError as error:
-            return {"error": [f"the daemon failed: {error}", "Check its disk and its permissions"]}
+    rooms = {is_root: asyncio.Semaphore(MAX_CLIENTS) for is_root in (False, True)}
 
     async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with (
-            contextlib.closing(writer),
-            contextlib.suppress(ConnectionError, asyncio.CancelledError),
-        ):
-            writer.write(json.dumps(await execute(reader)).encode() + b"\n")
-            await writer.drain()
+        with hanging_up(writer), contextlib.suppress(OSError, asyncio.CancelledError):
+            if (room := rooms[_is_root(writer)]).locked():
+                writer.write(_line(error=[f"the daemon has {MAX_CLIENTS} clients", "Try again"]))
+                return
+            async with room:
+                try:
+                    writer.write(_line(result=await _execute(commands, reader)))
+                except UserError as error:
+                    writer.write(_line(error=[error.cause, error.remedy]))
+                await asyncio.wait_for(writer.drain(), CLIENT_PATIENCE)
 
     path.unlink(missing_ok=True)
     listener = socket.socket(socket.AF_UNIX)
@@ -95,7 +136,9 @@ async def serving(path: Path, commands: Commands, group: str | None = None) -> A
     try:
         if group:
             _open_to(group, path)
-        with contextlib.closing(await asyncio.start_unix_server(serve, sock=listener)):
+        with contextlib.closing(
+            await asyncio.start_unix_server(serve, sock=listener, limit=MAX_REQUEST)
+        ):
             yield
     finally:
         path.unlink(missing_ok=True)

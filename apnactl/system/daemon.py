@@ -137,6 +137,16 @@ def reading_eagerly(
             eager.pop(fd, None)
 
 
+@contextlib.contextmanager
+def hanging_up(writer: asyncio.StreamWriter) -> Iterator[None]:
+    """`close` would wait for a client that never reads. So `drain` waits for all, and we do not."""
+    writer.transport.set_write_buffer_limits(0)
+    try:
+        yield
+    finally:
+        writer.transport.abort()
+
+
 class Trouble:
     """Why the latest round of a daemon's chores failed. A cause that lasts is logged once."""
 
