@@ -10,12 +10,14 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta
 
+from apnactl.errors import UserError
 from apnactl.protocol.control import MAX_ISSUE_COUNT, Lifetime
 from apnactl.protocol.ephid import KEY_SLOTS
 from apnactl.system import config
 from apnactl.system.config import Duration, Section
 
 DEFAULT_CLASS = "default"
+MAX_CLASSES = 256
 MAX_STRIKES = 1024  # that are kept for one subscriber
 MAX_ROUNDING = 600  # routers refuse an expiry further than this beyond the longest lifetime
 
@@ -139,6 +141,8 @@ class Policy(Terms, frozen=True):
         classes = document.get("classes")
         if not isinstance(classes, dict):
             return document
+        if len(classes) > MAX_CLASSES:
+            raise UserError(f"the policy has over {MAX_CLASSES} classes", "Merge some")
         return document | {"classes": {name: _over(base, own) for name, own in classes.items()}}
 
     def terms(self, class_name: str) -> Terms:
@@ -180,10 +184,10 @@ def parse(text: str, path: Path = Path("the stored policy")) -> Policy:
     return config.parse(text, path, Policy)
 
 
-def _over(base: Any, own: Any) -> Any:
-    if not (isinstance(base, dict) and isinstance(own, dict)):
+def _over(base: Any, own: Any, depth: int = 2) -> Any:
+    if not (depth and isinstance(base, dict) and isinstance(own, dict)):
         return own
-    return base | {key: _over(base.get(key), value) for key, value in own.items()}
+    return base | {key: _over(base.get(key), value, depth - 1) for key, value in own.items()}
 
 
 def _flattened(value: object, key: str) -> Iterator[tuple[str, object]]:

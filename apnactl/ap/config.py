@@ -7,7 +7,7 @@ from typing import Literal
 
 from apnactl.errors import UserError
 from apnactl.isp.config import ProviderConfig
-from apnactl.system import config
+from apnactl.system import config, inputs
 from apnactl.system.config import Duration, InterfaceName
 
 STATE_DIR = Path("/var/lib/apnactl/ap")
@@ -73,7 +73,7 @@ class ApConfig(ProviderConfig, frozen=True, kw_only=True):
 def is_at(path: Path) -> bool:
     """No other configuration has a mode."""
     with suppress(UserError):
-        return "mode" in config.untyped(config.read_text(path), path)
+        return "mode" in config.untyped(inputs.read_text(path), path)
     return False
 
 

@@ -14,7 +14,7 @@ from apnactl.protocol.crypto import new_secret
 from apnactl.protocol.invitation import Invitation
 from apnactl.store.records import AppliedPolicy, RegistryKey, Upstream
 from apnactl.store.store import Store
-from apnactl.system import config, links
+from apnactl.system import config, inputs, links
 from apnactl.system.config import quoted
 from apnactl.system.shipped import shipped
 
@@ -32,7 +32,7 @@ def join(path: Path, invitation: Invitation, login: bytes, choices: Choices) -> 
     """Returns the provider's AID. The first provider brings the configuration and the store."""
     if path.exists() and any(choices):
         raise UserError(f"{path} exists", "Give only the invitation, and edit the file if need be")
-    text = config.read_text(path) if path.exists() else _first_configuration(choices)
+    text = inputs.read_text(path) if path.exists() else _first_configuration(choices)
     settings = config.parse(text, path, ApConfig)
     if settings.mode != "nat":
         raise UserError("a bridge joins no AS", "Have each of its clients run `apnactl host join`")

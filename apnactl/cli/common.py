@@ -5,9 +5,10 @@ import os
 import re
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from ipaddress import IPv4Address
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, BinaryIO
 
 import typer
 
@@ -32,6 +33,8 @@ RunDir = Annotated[
     typer.Option(metavar="DIR", help="For sockets and pins, in place of one under /run/apnactl."),
 ]
 
+MAX_REASON = 1000
+
 _PLAIN_TABLE_FROM = 1000  # rows; Rich takes a millisecond for each
 
 
@@ -50,8 +53,8 @@ def ephid_of(text: str) -> bytes:
 
 
 def _reason(text: str) -> str:
-    if not text.strip() or len(text) > 1000:
-        raise typer.BadParameter("give a reason of 1 to 1000 characters")
+    if not text.strip() or len(text) > MAX_REASON:
+        raise typer.BadParameter(f"give a reason of 1 to {MAX_REASON} characters")
     return text.encode(errors="replace").decode()
 
 
@@ -88,28 +91,35 @@ def group(description: str) -> typer.Typer:
     )
 
 
-def text_of_file(name: str) -> str:
-    """Or of standard input, for "-"."""
-    from apnactl.system.config import MAX_FILE_SIZE, decode_text, read_text
+def opened_input(name: str) -> tuple["AbstractContextManager[BinaryIO]", str]:
+    """A file, or standard input for "-", and what messages call it."""
+    from apnactl.system import inputs
 
     if name != "-":
-        return read_text(Path(name))
-    try:
-        data = sys.stdin.buffer.read(MAX_FILE_SIZE + 1)
-        if len(data) > MAX_FILE_SIZE:
-            raise UnicodeError
-        return decode_text(data)
-    except UnicodeError:
-        raise UserError(
-            "standard input is not text of up to 1 MiB", "Check what is piped in"
-        ) from None
+        return inputs.opened(Path(name)), name.encode(errors="replace").decode()
+    if sys.stdin is None:
+        raise UserError("standard input is closed", "Name a file, or pipe one in")
+    return nullcontext(sys.stdin.buffer), "standard input"
+
+
+def text_of_file(name: str) -> str:
+    """Or of standard input, for "-"."""
+    from apnactl.system import inputs
+
+    if name != "-":
+        return inputs.read_text(Path(name))
+    opened, source = opened_input(name)
+    with opened as file:
+        return inputs.as_text(b"".join(inputs.chunks(file, source, inputs.MAX_TEXT)), source)
 
 
 def text_from(argument: str, prefix: str) -> str:
     """The argument itself, or the file that it names, or standard input for "-"."""
     # What may be a mistyped secret is not taken for a path, which an error would repeat.
-    is_path = os.path.lexists(argument) or re.fullmatch(r"-|.*\..*|[^+=]*/[^+=]*", argument)
-    return text_of_file(argument) if is_path and not argument.startswith(prefix) else argument
+    is_like_path = re.fullmatch(r"-|.*\..*|[^+=]*/[^+=]*", argument)
+    is_like_secret = argument.startswith(prefix) or re.search(r"[A-Za-z2-7]{40}", argument)
+    is_path = os.path.lexists(argument) or (is_like_path and not is_like_secret)
+    return text_of_file(argument) if is_path else argument
 
 
 def note(message: str) -> None:

@@ -1,6 +1,7 @@
 """What `host join` and `ap join` take."""
 
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -24,8 +25,6 @@ PasswordFile = Annotated[
     ),
 ]
 
-_MAX_PASSWORD = 256  # longer than RADIUS takes, and short enough for a datagram
-
 
 def credentials(
     invitation: str, user: str | None, password_file: str | None
@@ -39,10 +38,25 @@ def credentials(
         raise UserError(str(error), "Copy all of what `apnactl subscriber add` printed") from None
     if not (user or any(parsed.token)):
         raise UserError("this invitation is for signing in by password", "Give --user")
-    return parsed, f"{user}\0{_password(password_file)}".encode(errors="replace") if user else b""
+    return parsed, _login(user, password_file) if user else b""
+
+
+def _login(user: str, file: str | None) -> bytes:
+    from apnactl.services.radius import MAX_PASSWORD
+    from apnactl.services.subscribers import canonical
+
+    name, password = canonical(user), _password(file).encode(errors="replace")
+    if not 0 < len(password) <= MAX_PASSWORD:
+        raise UserError(
+            f"RADIUS takes a password of 1 to {MAX_PASSWORD} bytes", "Give it on the first line"
+        )
+    return f"{name}\0".encode() + password
 
 
 def _password(file: str | None) -> str:
-    if file is None and sys.stdin.isatty():
+    from apnactl.system.inputs import read_secret
+
+    if file is None and sys.stdin and sys.stdin.isatty():
         return str(typer.prompt("Password", hide_input=True, err=True))
-    return text_of_file(file or "-").partition("\n")[0][:_MAX_PASSWORD]
+    text = read_secret(Path(file), "--password-file") if file and file != "-" else text_of_file("-")
+    return text.lstrip("\n").partition("\n")[0]

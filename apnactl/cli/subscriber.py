@@ -7,7 +7,17 @@ from typing import Annotated
 
 import typer
 
-from apnactl.cli.common import Config, DryRun, Json, Reason, desk_at, group, note, show
+from apnactl.cli.common import (
+    Config,
+    DryRun,
+    Json,
+    Reason,
+    desk_at,
+    group,
+    note,
+    opened_input,
+    show,
+)
 from apnactl.defaults import AS_CONFIG, NO_REASON
 
 app = group("The customers of this AS.")
@@ -77,8 +87,7 @@ def import_table(
     from apnactl.cli.progress import reporting
     from apnactl.isp.operator import roster
 
-    opened = nullcontext(sys.stdin.buffer) if file == "-" else Path(file).open("rb")  # noqa: SIM115
-    source = "standard input" if file == "-" else file.encode(errors="replace").decode()
+    opened, source = opened_input(file)
     with opened as table, desk_at(config) as desk, reporting() as progress:
         changes, counts = roster.check(desk, table, source, progress, inviting=bool(invitations))
         if not dry_run:

@@ -7,7 +7,7 @@ import platform
 import tarfile
 import time
 from contextlib import closing, suppress
-from http.client import HTTPConnection
+from http.client import HTTPConnection, HTTPException
 from importlib.metadata import distributions
 from pathlib import Path
 
@@ -20,9 +20,10 @@ from apnactl.host import daemon as host_daemon
 from apnactl.host import state as host_state
 from apnactl.isp import config as as_config
 from apnactl.isp.config import AsConfig
-from apnactl.system import admin, config, files
+from apnactl.system import admin, config, files, inputs
 from apnactl.system.instance import InstanceConfig
 
+_MAX_METRICS = 16 << 20
 _LARGEST_SKEW = 300  # beyond which DNS servers refuse a signed update
 # Of the configuration and the status. The rest could name people or the places that they visit.
 _SAFE_KEYS = {
@@ -72,12 +73,14 @@ def write_bundle(
         "versions.json": json.dumps(versions, indent=2),
     }
     if path and settings:
-        parts["configuration.json"] = _safe_part(config.untyped(config.read_text(path), path))
-        with suppress(UserError, OSError):
+        parts["configuration.json"] = _safe_part(config.untyped(inputs.read_text(path), path))
+        with suppress(UserError, OSError, HTTPException):
             parts["status.json"] = _safe_part(admin.call(settings.admin_socket, "status"))
             with closing(HTTPConnection(*settings.metrics.pair, timeout=10)) as client:
                 client.request("GET", "/metrics")
-                parts["metrics.txt"] = client.getresponse().read().decode()
+                parts["metrics.txt"] = (
+                    client.getresponse().read(_MAX_METRICS).decode(errors="replace")
+                )
     with files.replacing(to) as file, tarfile.open(fileobj=file, mode="w:gz") as bundle:
         for name, text in parts.items():
             entry = tarfile.TarInfo(f"apnactl-support/{name}")
@@ -99,7 +102,7 @@ def _safe_part(document: dict[str, object]) -> str:
 def _load(path: Path) -> InstanceConfig:
     if ap_config.is_at(path):
         return ap_config.load(path)
-    if {"aid", "asn", "outside"} & config.untyped(config.read_text(path), path).keys():
+    if {"aid", "asn", "outside"} & config.untyped(inputs.read_text(path), path).keys():
         return as_config.load(path)
     return host_config.load(path)
 

@@ -19,7 +19,7 @@ from apnactl.errors import ProtocolError, UserError
 from apnactl.naming.dnssec import BogusError, Validator
 from apnactl.naming.transport import Client
 from apnactl.protocol.certificate import Certificate
-from apnactl.system.config import read_text
+from apnactl.system.inputs import read_secret
 
 TTL = 60
 MAX_ALIASES = MAX_CERTIFICATES = 8
@@ -92,13 +92,11 @@ def _certificates(texts: list[bytes], is_signed: bool) -> list[Certificate]:
 def read_key(path: Path) -> dns.tsig.Key:
     """A TSIG key, written as ALGORITHM:NAME:SECRET as for `nsupdate -y`."""
     try:
-        algorithm, name, secret = read_text(path).strip().split(":")
+        algorithm, name, secret = read_secret(path, "a zone's `key_file`").strip().split(":")
         key = dns.tsig.Key(name, base64.b64decode(secret, validate=True), algorithm)
         if not (secret and algorithm.lower().startswith("hmac-")):
             raise ValueError
         dns.tsig.get_context(key)  # type: ignore[no-untyped-call]
-    except OSError as error:
-        raise UserError(f"cannot read {path}: {error.strerror}", "Check the path") from None
     except (ValueError, NotImplementedError, dns.exception.DNSException):
         raise UserError(
             f"{path} holds no TSIG key", "Write it as hmac-sha256:NAME:BASE64"

@@ -14,6 +14,8 @@ try:
 except ImportError:
     packet = None
 
+MAX_PASSWORD = 128
+
 # Attributes go by number and as bytes: by name, pyrad would take "0x41" for hexadecimal.
 _USER_NAME = 1
 _USER_PASSWORD = 2
@@ -27,7 +29,6 @@ _DICTIONARY = "ATTRIBUTE Message-Authenticator 80 octets"  # which pyrad 2.5 loo
 _SERVICES = {number.to_bytes(4) for number in (1, 2, 8)}
 
 _MAX_TEXT = 253
-_MAX_PASSWORD = 128
 _MAX_PACKET = 4096
 
 Server = tuple[str, int]
@@ -67,7 +68,7 @@ class Radius:
         """None is a refusal. It raises UserError if no server gives a valid answer."""
         name, caller = _text(user), _text(calling_address)
         # A final NUL would be taken for padding, and so a different password would be checked.
-        if not (name and caller and 0 < len(password) <= _MAX_PASSWORD and password[-1]):
+        if not (name and caller and 0 < len(password) <= MAX_PASSWORD and password[-1]):
             return None
         request = self._request(name, password, caller)
         for server in sorted(self._servers, key=lambda server: server != self._last_to_answer):

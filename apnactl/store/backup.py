@@ -2,11 +2,10 @@
 
 import gzip
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from itertools import islice
 from pathlib import Path
-from typing import BinaryIO
+from typing import Annotated, BinaryIO
 
 import msgspec
 
@@ -17,7 +16,10 @@ from apnactl.system import files
 
 _MAGIC = b"apnactl backup\n"
 _BATCH = 1000
-_MAX_PIECE = 1 << 28
+_FULL_PIECE = 1 << 20
+_MAX_PIECE = 4 << 20  # a full one, and the largest record on top
+
+_Batch = Annotated[list[msgspec.Raw], msgspec.Meta(min_length=1, max_length=_BATCH)]
 
 
 class Contents(files.Versioned):
@@ -38,8 +40,7 @@ def write(file: BinaryIO, store: Store, contents: Contents) -> int:
         packed.write(_MAGIC)
         add(contents)
         for name, kind in KINDS.items():
-            records = store.scan(kind)
-            while batch := list(islice(records, _BATCH)):
+            for batch in _batches(store.scan(kind)):
                 add((name, batch))
                 count += len(batch)
     return count
@@ -47,6 +48,8 @@ def write(file: BinaryIO, store: Store, contents: Contents) -> int:
 
 def read_contents(path: Path) -> Contents:
     """All of the file is checked first."""
+    if path.exists() and not path.is_file():
+        raise UserError(f"{path} is not an ordinary file", "Save it as one, since it is read twice")
     for _ in read_records(path):
         pass
     with _explained(path):
@@ -59,8 +62,20 @@ def read_records(path: Path) -> Iterator[list[Record]]:
         found = msgspec.msgpack.decode(next(pieces, b""), type=files.Versioned).format
         files.refuse_newer_format(path, found, files.FORMAT)
         for piece in pieces:
-            name, batch = msgspec.msgpack.decode(piece, type=tuple[str, list[msgspec.Raw]])
+            name, batch = msgspec.msgpack.decode(piece, type=tuple[str, _Batch])
             yield [msgspec.msgpack.decode(raw, type=KINDS[name]) for raw in batch]
+
+
+def _batches(records: Iterable[Record]) -> Iterator[list[msgspec.Raw]]:
+    batch, size = list[msgspec.Raw](), 0
+    for encoded in map(msgspec.msgpack.encode, records):
+        batch.append(msgspec.Raw(encoded))
+        size += len(encoded)
+        if len(batch) == _BATCH or size >= _FULL_PIECE:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
 
 
 @contextmanager
@@ -78,4 +93,6 @@ def _pieces(path: Path) -> Iterator[bytes]:
         if packed.read(len(_MAGIC)) != _MAGIC:
             raise EOFError
         while length := packed.read(4):
-            yield packed.read(min(int.from_bytes(length), _MAX_PIECE))
+            if int.from_bytes(length) > _MAX_PIECE:
+                raise EOFError
+            yield packed.read(int.from_bytes(length))

@@ -1,6 +1,5 @@
 """Reading the TOML files that users write into typed structures."""
 
-import codecs
 import json
 import re
 import tomllib
@@ -12,15 +11,21 @@ from typing import Annotated, Any, Self, TypeVar
 import msgspec
 
 from apnactl.errors import UserError
-from apnactl.system import files, mistakes
+from apnactl.system import files, inputs, mistakes
 
-MAX_FILE_SIZE = 1 << 20
 MAX_DEPTH = 32
+MAX_ENTRIES = 1024  # of one table or array
 
 Port = Annotated[int, msgspec.Meta(ge=1, le=65535)]
 InterfaceName = Annotated[str, msgspec.Meta(pattern=r"\A[^\s/:]{1,15}\Z")]
 
 _UNITS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
+# Each alternative matches even if it is not closed, which keeps the search linear.
+_STRING_OR_COMMENT = re.compile(
+    r'(?s)"{3}(?:\\.?|[^\\])*?(?:"{3,5}|\Z)|"(?:\\.|[^"\\\n])*+"?'
+    r"|'{3}.*?(?:'{3,5}|\Z)|'[^'\n]*+'?|#[^\n]*"
+)
+_DEEP_KEY = re.compile(rf"(?:\.[\w \t-]*+){{{MAX_DEPTH}}}")
 
 
 class Section(msgspec.Struct, frozen=True, kw_only=True):
@@ -78,25 +83,6 @@ def quoted(value: object) -> str:
     return json.dumps(str(value), ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
-def decode_text(data: bytes) -> str:
-    """Text as editors and shells save it, on Windows too."""
-    is_utf_16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return re.sub(r"\r\n?", "\n", data.decode("utf-16" if is_utf_16 else "utf-8-sig"))
-
-
-def read_text(path: Path, if_missing: str = "Check the path") -> str:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_FILE_SIZE + 1)
-        if len(data) > MAX_FILE_SIZE:
-            raise UserError(f"{path} is larger than 1 MiB", "Check that it is the right file")
-        return decode_text(data)
-    except FileNotFoundError:
-        raise UserError(f"{path} does not exist", if_missing) from None
-    except UnicodeError:
-        raise UserError(f"{path} is not UTF-8 text", "Save it as UTF-8") from None
-
-
 def write(path: Path, text: str) -> None:
     """Others may read it, since it only names the files that hold secrets."""
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -104,7 +90,7 @@ def write(path: Path, text: str) -> None:
 
 
 def load(path: Path, kind: type[S], if_missing: str = "Check the path") -> S:
-    return parse(read_text(path, if_missing), path, kind)
+    return parse(inputs.read_text(path, if_missing), path, kind)
 
 
 def parse(text: str, path: Path, kind: type[S]) -> S:
@@ -112,7 +98,7 @@ def parse(text: str, path: Path, kind: type[S]) -> S:
 
     def from_string(wanted: type, value: object) -> object:
         if not isinstance(value, str):
-            raise TypeError(f"Expected a quoted string, got {value!r}")
+            raise TypeError("Expected a quoted string")
         if wanted is Path:
             if not value or "\0" in value:
                 raise ValueError(f"{value!r} is not a path")
@@ -121,29 +107,38 @@ def parse(text: str, path: Path, kind: type[S]) -> S:
 
     convert = partial(msgspec.convert, dec_hook=from_string)
     document = kind.completed(untyped(text, path))
-    mistakes.refuse(list(mistakes.find(document, kind, convert)), text, path)
+    mistakes.refuse(mistakes.find(document, kind, convert), text, path)
     return msgspec.convert(document, kind, dec_hook=from_string)
 
 
 def untyped(text: str, path: Path) -> dict[str, Any]:
     """What it returns can be walked and printed, which is not so for all that `tomllib` takes."""
     try:
+        # `tomllib` takes time and memory by the square of a dotted key's length.
+        if _DEEP_KEY.search(_STRING_OR_COMMENT.sub("", text)):
+            raise RecursionError
         document = tomllib.loads(text)
-        is_tame = _is_tame(document, MAX_DEPTH)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        _require_tame(document, MAX_DEPTH)
+    except tomllib.TOMLDecodeError as error:
         raise UserError(f"{path} is not valid TOML: {error}", "Correct that line") from None
-    except ValueError:  # Python's own limit on the digits of a number
-        is_tame = False
-    if not is_tame:
-        raise UserError(
-            f"{path} has a number of over 64 bits, or is nested more than {MAX_DEPTH} deep",
-            "Check that it is the right file",
-        )
-    return document
+    except RecursionError:
+        excess = f"is nested more than {MAX_DEPTH} deep"
+    except OverflowError:
+        excess = f"has a table or an array of over {MAX_ENTRIES:,} entries"
+    except ValueError:  # also Python's own limit on the digits of a number
+        excess = "has a number of over 64 bits"
+    else:
+        return document
+    raise UserError(f"{path} {excess}", "Check that it is the right file")
 
 
-def _is_tame(value: object, depth: int) -> bool:
+def _require_tame(value: object, depth: int) -> None:
     if isinstance(value, dict | list):
-        items = value.values() if isinstance(value, dict) else value
-        return depth > 0 and all(_is_tame(item, depth - 1) for item in items)
-    return not isinstance(value, int) or value.bit_length() <= 64
+        if not depth:
+            raise RecursionError
+        if len(value) > MAX_ENTRIES:
+            raise OverflowError
+        for item in value.values() if isinstance(value, dict) else value:
+            _require_tame(item, depth - 1)
+    elif isinstance(value, int) and value.bit_length() > 64:
+        raise ValueError

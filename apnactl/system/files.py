@@ -1,7 +1,9 @@
 """Files that hold state: written whole or not at all, versioned, and private."""
 
+import errno
 import fcntl
 import os
+import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,8 +12,10 @@ from typing import Annotated, BinaryIO, TypeVar
 import msgspec
 
 from apnactl.errors import UserError
+from apnactl.system import inputs
 
 FORMAT = 1
+MAX_STATE = 64 << 20
 
 Key = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
 
@@ -25,6 +29,11 @@ V = TypeVar("V", bound=Versioned)
 
 def private_directory(path: Path) -> Path:
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if path.stat().st_mode & stat.S_IWOTH:
+        raise UserError(
+            f"every user can write to {path}, and so plant keys or a socket there",
+            "Choose a directory of its own, or `chmod o-w` this one",
+        )
     return path
 
 
@@ -62,16 +71,17 @@ def replacing(path: Path, mode: int = 0o600) -> Iterator[BinaryIO]:
 
 
 def save(path: Path, content: Versioned) -> None:
-    write_atomically(path, msgspec.json.format(msgspec.json.encode(content)) + b"\n")
+    data = msgspec.json.format(msgspec.json.encode(content)) + b"\n"
+    if len(data) > MAX_STATE:  # it could not be read again
+        raise OSError(errno.EFBIG, os.strerror(errno.EFBIG), str(path))
+    write_atomically(path, data)
 
 
 def restore(path: Path, kind: type[V], if_missing: str) -> V:
+    data = inputs.read_text(path, if_missing, MAX_STATE)
     try:
-        data = path.read_bytes()
         refuse_newer_format(path, msgspec.json.decode(data, type=Versioned).format, FORMAT)
         return msgspec.json.decode(data, type=kind)
-    except FileNotFoundError:
-        raise UserError(f"{path} does not exist", if_missing) from None
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise UserError(f"{path} is damaged: {error}", "Restore it from a backup") from None
 
@@ -87,7 +97,7 @@ def refuse_newer_format(path: Path, found: int, known: int) -> None:
 def exclusive(path: Path, if_taken: UserError) -> Iterator[None]:
     """A lock that ends with its process, however that ends."""
     private_directory(path.parent)
-    with path.open("a") as file:
+    with open_private(path) as file:  # whoever can open it can hold it
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:

@@ -16,7 +16,12 @@ import msgspec
 from apnactl.errors import UserError
 
 _MAX_LISTED = 50
-_STATEMENT = re.compile(r"\s*(?:(\[\[?)([^]=#]+)\]|([^=#]+)=)")
+_ENOUGH = 1000  # mistakes, of which most may be inherited
+_LONGEST_KEY = 1000  # characters, for which a line is sought
+_LONGEST_QUOTED = 30  # characters; keys, tokens and invitations have more
+_ABOUT_SECRETS = {"radius", "etcd", "zones"}
+_QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\"""")
+_STATEMENT = re.compile(r"\s*+(?:(\[\[?)([^]=#]+)\]|([^=#]+)=)")
 
 Key = tuple[str | int, ...]
 Convert = Callable[[Any, Any], Any]
@@ -30,13 +35,15 @@ class Mistake(NamedTuple):
 
 def find(value: Any, kind: Any, convert: Convert, key: Key = ()) -> Iterator[Mistake]:
     """A table is judged as a whole only once each of its parts is right."""
-    if inner := list(_in_parts(value, kind, convert, key)):
+    inner = _in_parts(value, kind, convert, key)
+    if first := next(inner, None):
+        yield first
         yield from inner
         return
     try:
         convert(value, kind)
     except msgspec.ValidationError as error:
-        problem = str(error).partition(" - at `")[0]
+        problem = _discreet(str(error).partition(" - at `")[0], value, key)
         named = [
             word
             for word in re.findall(r"\w+", problem)
@@ -45,8 +52,8 @@ def find(value: Any, kind: Any, convert: Convert, key: Key = ()) -> Iterator[Mis
         yield Mistake((*key, *named[:1]), f"{_dotted(key)}: {problem}" if key else problem)
 
 
-def refuse(found: list[Mistake], text: str, path: Path) -> None:
-    if not found:
+def refuse(mistakes: Iterator[Mistake], text: str, path: Path) -> None:
+    if not (found := list(islice(mistakes, _ENOUGH))):
         return
     lines, faulty = _lines_of_keys(text), {it.key for it in found}
 
@@ -70,7 +77,8 @@ def _in_parts(value: Any, kind: Any, convert: Convert, key: Key) -> Iterator[Mis
     origin, arguments = get_origin(kind), get_args(kind)
     if origin is Literal and value not in arguments:
         choices = ", ".join(map(repr, arguments))
-        yield Mistake(key, f"{_dotted(key)} cannot be {value!r}", f"Use one of {choices}")
+        shown = _discreet(repr(value), value, key) if isinstance(value, str) else "that"
+        yield Mistake(key, f"{_dotted(key)} cannot be {shown}", f"Use one of {choices}")
     elif origin is tuple and isinstance(value, list):
         for index, item in enumerate(value):
             yield from find(item, arguments[0], convert, (*key, index))
@@ -97,6 +105,17 @@ def _in_table(table: dict[str, Any], kind: Any, convert: Convert, key: Key) -> I
         yield Mistake((*key, name), f"the key {_dotted((*key, name))!r} is missing", remedy)
 
 
+def _discreet(problem: str, value: object, key: Key) -> str:
+    """Without the value or any piece of it, if that may be a secret in the wrong place."""
+    is_long = isinstance(value, str) and len(value) > _LONGEST_QUOTED
+    if not is_long and _ABOUT_SECRETS.isdisjoint(key):
+        return problem
+    held = repr(value).replace("\\", "")  # a piece may be escaped differently
+    return _QUOTED.sub(
+        lambda it: "'...'" if it[0][1:-1].replace("\\", "") in held else it[0], problem
+    )
+
+
 def _dotted(key: Key) -> str:
     names = (part for part in key if isinstance(part, str))
     return ".".join(name if name.isprintable() else ascii(name) for name in names)
@@ -108,7 +127,7 @@ def _lines_of_keys(text: str) -> dict[Key, int]:
     table: Key = ()
     elements: Counter[Key] = Counter()
     for number, line in enumerate(text.split("\n"), 1):
-        if match := _STATEMENT.match(line):
+        if match := _STATEMENT.match(line[:_LONGEST_KEY]):
             with suppress(tomllib.TOMLDecodeError, RecursionError):
                 key = _parts_of(match[2] or match[3])
                 if match[1] == "[[":

@@ -9,7 +9,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import BinaryIO, NamedTuple
 
 from apnactl.errors import UserError
+from apnactl.system import inputs
 
+MAX_TABLE = 1 << 30
+MAX_LINES = 10_000_000
+MAX_LINE = 1 << 20
 MAX_HEADER_LINE = 100
 
 _DELIMITERS = ",;\t"
@@ -43,11 +47,26 @@ class _Header(NamedTuple):
     columns: dict[str, int]
 
 
+def take(file: BinaryIO, source: str) -> bytes:
+    """All of a table. An endless one is refused at whichever limit it meets first."""
+    taken, feeds, returns, unbroken = io.BytesIO(), 0, 0, 0
+    for chunk in inputs.chunks(file, source, MAX_TABLE):
+        feeds, returns = feeds + chunk.count(b"\n"), returns + chunk.count(b"\r")
+        if max(feeds, returns) > MAX_LINES:
+            raise UserError(f"{source} has over {MAX_LINES:,} lines", "Split it")
+        if unbroken + len(chunk.partition(b"\n")[0].partition(b"\r")[0]) > MAX_LINE:
+            raise UserError(f"{source} has a line of over {MAX_LINE >> 20} MiB", _SAVE_AS_CSV)
+        last_break = max(chunk.rfind(b"\n"), chunk.rfind(b"\r"))
+        unbroken = len(chunk) - last_break - 1 + (unbroken if last_break < 0 else 0)
+        taken.write(chunk)
+    return taken.getvalue()
+
+
 def read_table(
     data: bytes, source: str, required: str, optional: Sequence[str] = ()
 ) -> Iterator[Row]:
     """The rows that are not empty. Iterating can raise UserError too."""
-    lines = io.StringIO(_decode(data, source), newline=None).readlines()
+    lines = re.findall(r".*\n|.+", re.sub(r"\r\n?", "\n", _decode(data, source)))
     if lines and lines[0].startswith("```") and lines[-1].strip() == "```":
         lines.pop()  # pasted from Markdown; the opening fence passes for a title
     return _rows(lines, _find_header(lines, source, [required, *optional]), source)
@@ -65,13 +84,8 @@ def _escape(cell: str) -> str:
 
 
 def _encoding(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    # Delimiters and column names are ASCII, so in UTF-16 many of the high bytes are zero.
-    head = data[:4096]
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) // 16 + 1:
-        return "utf-16-be" if even > odd else "utf-16-le"
+    if utf_16 := inputs.utf_16_of(data):
+        return utf_16
     # A single UTF-8 sequence rules out Windows-1252, which would accept it and garble it.
     return "cp1252" if data.decode(errors="ignore").isascii() else "utf-8"
 
@@ -178,10 +192,9 @@ def _rows(lines: list[str], header: _Header, source: str) -> Iterator[Row]:
         problem = None
         if len(cells) != width or width == 1 or end > start + 1:
             problem = _problem(cells, lines[start:end], header, width)
-            cells += [""] * (width - len(cells))
         values = {}
         for column, index in columns:
-            cell = cells[index]
+            cell = cells[index] if index < len(cells) else ""
             values[column] = (_GUARD.sub("", cell.strip()) if "'" in cell else cell).strip()
         yield Row(start + 1, values, problem)
 

@@ -15,14 +15,15 @@ UNTAME = {
     "a deep choice": b"encapsulation" + b".a" * 1200 + b" = 1",
     "a deep path": b"state_dir" + b".a" * 1200 + b" = 1",
 }
+UNTAMED = "over 64 bits|more than 32 deep"
 
 
 @pytest.mark.parametrize("case", UNTAME)
 def test_toml_that_python_cannot_print_is_refused(case):
     for target in (files.host_config, files.ap_config):
-        with pytest.raises(UserError, match="64 bits, or is nested"):
+        with pytest.raises(UserError, match=UNTAMED):
             target.check(UNTAME[case])
-    with files.saved(UNTAME[case]) as path, pytest.raises(UserError, match="64 bits"):
+    with files.saved(UNTAME[case]) as path, pytest.raises(UserError, match=UNTAMED):
         examination._load(path)
 
 

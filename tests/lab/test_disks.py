@@ -24,7 +24,7 @@ def _move_state(node, change_disk):
 
 @contextmanager
 def on_a_small_disk(node):
-    _move_state(node, lambda at: libc.mount("tmpfs", at, "tmpfs", options="size=8m"))
+    _move_state(node, lambda at: libc.mount("tmpfs", at, "tmpfs", options="size=8m,mode=700"))
     try:
         yield node.directory / "state"
     finally:

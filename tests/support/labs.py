@@ -47,10 +47,10 @@ def unique_name():
 
 
 @contextmanager
-def running(text=TWO_AS):
+def running(text=TWO_AS, observer=lambda *_: None):
     """No daemon may log a traceback, whatever the test did to it."""
     lab = Lab(unique_name())
-    setup.up(lab, config.parse(text, TOPOLOGIES / "edited.toml", topology.Topology))
+    setup.up(lab, config.parse(text, TOPOLOGIES / "edited.toml", topology.Topology), observer)
     try:
         yield lab
         logs = "".join(node.log.read_text() for node in lab.nodes.values() if node.log.exists())

@@ -74,8 +74,6 @@ def test_a_file_reads_the_same_however_it_was_saved(load, encoding, newline):
         (AS.replace('["in"]', '"in"'), AsConfig, "inside: Expected `array`"),
         ("", AsConfig, "'inside' is missing.*the right file"),
         (b"# Z\xfcrich", AsConfig, "not UTF-8"),
-        ("a = " + "[" * 5000, AsConfig, "not valid TOML"),
-        ("#" * (2 << 20), AsConfig, "larger than 1 MiB"),
         ('addresses = "198.18.0.1/15"', HostConfig, "addresses: .*has host bits set"),
         ('encapsulation = "tcp"', HostConfig, "encapsulation cannot be 'tcp'.*'gre', 'udp'"),
         ('lifetimes.short = "15"', Policy, "lifetimes.short: '15' is not a duration"),

@@ -15,12 +15,12 @@ from apnactl.services.authority import own_descriptor
 from apnactl.store import backup
 from apnactl.store.records import AuditHead, RegistryKey, Services
 from apnactl.store.store import Store
-from apnactl.system import admin, config, files
+from apnactl.system import admin, config, files, inputs
 from apnactl.system.clock import iso
 
 
 def save(desk: AsDesk, path: Path) -> Row:
-    root, text = state.root_key(desk.config), config.read_text(desk.config_path)
+    root, text = state.root_key(desk.config), inputs.read_text(desk.config_path)
     contents = backup.Contents(int(time.time()), text, root.secret if root else None)
     with files.replacing(desk.check_output(path)) as file:
         return {"file": str(path), "records": backup.write(file, desk.store, contents)}

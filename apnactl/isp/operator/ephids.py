@@ -10,7 +10,7 @@ from apnactl.capture.packets import Seen, find_apna
 from apnactl.errors import UserError
 from apnactl.isp.operator.desk import AsDesk, Desk, Row, act
 from apnactl.protocol.ephid import WELL_KNOWN_AA
-from apnactl.protocol.packet import dotted
+from apnactl.protocol.packet import Address, Packet, dotted
 from apnactl.protocol.shutoff import ANY_EPHID
 from apnactl.services import audit, tracing
 from apnactl.services.authority import own_descriptor
@@ -75,15 +75,15 @@ def revoke(desk: Desk, ephid: bytes, reason: str) -> Row:
 
 def shut_off(desk: AsDesk, capture: Path, ephid: bytes | None, reason: str) -> Row:
     """The evidence is the source's last whole packet in the capture."""
-    latest = {
-        packet.source: packet
-        for seen in _packets_in(capture)
-        if seen.is_whole and (packet := seen.packet)
-        if (packet.source.ephid == ephid if ephid else packet.source.aid != int(desk.config.aid))
-    }
+    latest: dict[Address, Packet] = {}
+    for packet in filter(None, (seen.packet for seen in _packets_in(capture) if seen.is_whole)):
+        if packet.source.ephid == ephid if ephid else packet.source.aid != int(desk.config.aid):
+            latest[packet.source] = packet
+        if len(latest) > 1:
+            break
     if len(latest) != 1:
         raise UserError(
-            f"{capture} has whole packets of {len(latest)} such sources",
+            f"{capture} has whole packets of {'several' if latest else 'no'} such sources",
             "Capture with no snap length, and choose one source with --ephid",
         )
     ((source, evidence),) = latest.items()

@@ -13,8 +13,6 @@ from apnactl.services import imports, subscribers
 from apnactl.store.records import Change, Subscriber
 from apnactl.system import files, spreadsheets
 
-MAX_SIZE = 1 << 31
-
 _SUSPENDED = {"": None, "active": False, "suspended": True}
 _PROGRESS_EVERY = 10_000
 
@@ -32,9 +30,7 @@ def check(
     desk: Desk, file: BinaryIO, source: str, progress: Progress, *, inviting: bool
 ) -> tuple[list[Change], Row]:
     """What an import of this table would change. It raises if any row is bad, and names each."""
-    data = file.read(MAX_SIZE + 1)
-    if len(data) > MAX_SIZE:
-        raise UserError(f"{source} is larger than 2 GiB", "Split it")
+    data = spreadsheets.take(file, source)
     counts = dict.fromkeys(("added", "changed", "unchanged", "suspended", "resumed", "invited"), 0)
     changes, total, unix = [], data.count(b"\n"), time.time()
     with desk.store.snapshot():

@@ -11,9 +11,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from apnactl.errors import UserError
 from apnactl.store.engine import StoreError
 from apnactl.store.etcd.settings import EtcdSettings
 from apnactl.store.metrics import ERRORS
+from apnactl.system import inputs
 
 PATIENCE = 2.0  # seconds for a call, over all members: the caller may be an event loop
 
@@ -220,14 +222,14 @@ def _libraries() -> tuple[Any, Any]:
 
 def _tls_files(settings: EtcdSettings) -> list[bytes]:
     """They are checked here, because gRPC would report no more than a failed connection."""
-    paths = settings.ca_file, settings.key_file, settings.cert_file
+    keys = "ca_file", "key_file", "cert_file"
     try:
-        contents = [path.read_bytes() for path in paths]
+        contents = [inputs.read_secret(getattr(settings, it), f"`etcd.{it}`") for it in keys]
         context = ssl.create_default_context(cafile=settings.ca_file)
         context.load_cert_chain(settings.cert_file, settings.key_file, password="")
-    except OSError as error:
+    except (OSError, UserError) as error:
         raise StoreError(
-            f"the certificates for etcd are unusable: {error}",
+            f"the certificates for etcd are unusable: {getattr(error, 'cause', error)}",
             "Give PEM files as `ca_file`, `cert_file` and `key_file`, the last without a password",
         ) from None
-    return contents
+    return [it.encode() for it in contents]

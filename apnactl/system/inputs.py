@@ -1,0 +1,85 @@
+"""Reading what users give: files, pipes and standard input, each up to a limit."""
+
+import codecs
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from apnactl.errors import UserError
+
+MAX_TEXT = 1 << 20
+
+_CHUNK = 1 << 16
+
+
+def opened(path: Path) -> BinaryIO:
+    """An ordinary `open` would wait for ever at a named pipe that has no writer."""
+    file = open(path, "rb", opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK))  # noqa: SIM115
+    os.set_blocking(file.fileno(), True)
+    if path.is_fifo() and not file.peek(1):
+        file.close()
+        raise UserError(f"{path} is a pipe that nothing writes to", "Start its writer first")
+    return file
+
+
+def chunks(file: BinaryIO, source: object, limit: int) -> Iterator[bytes]:
+    """An ordinary file that is too large is refused unread."""
+    size = taken = 0
+    with suppress(OSError):  # it may be in memory
+        size = os.fstat(file.fileno()).st_size
+    while max(size, taken) <= limit:
+        if not (chunk := file.read(_CHUNK)):
+            return
+        taken += len(chunk)
+        yield chunk
+    raise UserError(
+        f"{source} is larger than {limit >> 20:,} MiB", "Check that it is the right one"
+    )
+
+
+def read_bytes(path: Path, limit: int = MAX_TEXT) -> bytes:
+    with opened(path) as file:
+        return b"".join(chunks(file, path, limit))
+
+
+def utf_16_of(data: bytes) -> str | None:
+    """The codec, if that is how the text is encoded."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    # Keys, delimiters and column names are ASCII, so many of the high bytes are zero.
+    head = data[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) // 16 + 1:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def as_text(data: bytes, source: object) -> str:
+    """As editors and shells save it, on Windows too."""
+    try:
+        text = data.decode(utf_16_of(data) or "utf-8-sig")
+    except UnicodeError:
+        raise UserError(f"{source} is not UTF-8 text", "Save it as UTF-8") from None
+    return re.sub(r"\r\n?", "\n", text).removesuffix("\x1a")
+
+
+def read_text(path: Path, if_missing: str = "Check the path", limit: int = MAX_TEXT) -> str:
+    try:
+        return as_text(read_bytes(path, limit), path)
+    except FileNotFoundError:
+        raise UserError(f"{path} does not exist", if_missing) from None
+
+
+def read_secret(path: Path, setting: str) -> str:
+    """What names no file may be the secret itself, so the error does not repeat it."""
+    if not os.path.lexists(path):
+        raise UserError(
+            f"{setting} names no file that can be read", "Give the path of one, and not its content"
+        )
+    try:
+        return read_text(path)
+    except OSError as error:
+        raise UserError(f"cannot read {path}: {error.strerror}", "Check the path") from None
