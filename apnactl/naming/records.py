@@ -25,7 +25,7 @@ TTL = 60
 MAX_ALIASES = MAX_CERTIFICATES = 8
 
 _PREFIX = b"v=apna1 "
-_UDP_SIZE = 4096
+_UDP_SIZE = 1232  # what no path fragments
 _ANSWERS = (dns.rcode.NOERROR, dns.rcode.NXDOMAIN, dns.rcode.YXDOMAIN)
 
 
@@ -129,10 +129,7 @@ async def replace(
 
 async def _exchange(client: Client, request: dns.message.Message) -> dns.message.Message:
     try:
-        wire = request.to_wire()
-        answer = await client.exchange(wire)
-        if int.from_bytes(answer[2:4]) & dns.flags.TC:
-            answer = await client.exchange(wire, by_tcp=True)
+        answer = await client.ask(request.to_wire())
         response = dns.message.from_wire(answer, request.keyring, request.mac)
     except OSError as error:
         raise _unanswered(f"is unreachable: {error.strerror or 'it does not answer'}") from None

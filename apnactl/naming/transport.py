@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import socket
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import partial
 from pathlib import Path
 
@@ -15,8 +15,10 @@ HEADER_SIZE = 12
 MAX_QUERIES = 512  # that one server works on at a time
 MAX_TCP_CLIENTS = 64
 
+_TRUNCATED = 0x0200
 _ATTEMPTS = 3
 _RETRY_INTERVAL = 1.0
+_TCP_TIMEOUT = 3.0
 _TCP_IDLE_TIMEOUT = 10.0
 _RESOLVER_LISTS = (Path("/run/systemd/resolve/resolv.conf"), Path("/etc/resolv.conf"))
 
@@ -29,17 +31,32 @@ class Client(contextlib.AbstractContextManager["Client"]):
 
     def __init__(self, server: Server) -> None:
         self._server = server
+        self._udp_is_lost = False
         family = socket.AF_INET6 if ":" in server[0] else socket.AF_INET
         self._socket = socket.socket(family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
 
     def __exit__(self, *_: object) -> None:
         self._socket.close()
 
-    async def exchange(self, query: bytes, by_tcp: bool = False) -> bytes:
+    async def ask(self, query: bytes) -> bytes:
+        """The whole answer. The last attempt is by TCP, as a path may lose long datagrams."""
+        if not self._udp_is_lost:
+            try:
+                answer = await self.exchange(query, attempts=_ATTEMPTS - 1)
+            except TimeoutError:
+                self._udp_is_lost = True
+            else:
+                if not int.from_bytes(answer[2:4]) & _TRUNCATED:
+                    return answer
+        return await self._by_tcp(query)
+
+    async def exchange(
+        self, query: bytes, by_tcp: bool = False, attempts: int = _ATTEMPTS
+    ) -> bytes:
         if by_tcp:
             return await self._by_tcp(query)
         self._socket.connect(self._server)
-        for _ in range(_ATTEMPTS):
+        for _ in range(attempts):
             self._socket.send(query)
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(_RETRY_INTERVAL):
@@ -55,18 +72,19 @@ class Client(contextlib.AbstractContextManager["Client"]):
             await asyncio.sleep(0)  # a flood must not keep the timeout from firing
 
     async def _by_tcp(self, query: bytes) -> bytes:
-        async with asyncio.timeout(_ATTEMPTS * _RETRY_INTERVAL):
+        async with asyncio.timeout(_TCP_TIMEOUT):
             reader, writer = await asyncio.open_connection(*self._server)
             with contextlib.closing(writer):
                 writer.write(_framed(query))
                 return await _read_framed(reader)
 
 
-async def relay(query: bytes, by_tcp: bool, servers: Iterable[Server]) -> bytes | None:
-    """The answer of the first server that gives one."""
-    for server in servers:
+async def relay(query: bytes, by_tcp: bool, servers: list[Server]) -> bytes | None:
+    """The first answer. No server is asked again before the others have been."""
+    rounds = 1 if by_tcp or len(servers) == 1 else _ATTEMPTS
+    for server in servers * rounds:
         with contextlib.suppress(OSError), Client(server) as client:
-            return await client.exchange(query, by_tcp)
+            return await client.exchange(query, by_tcp, _ATTEMPTS // rounds)
     return None
 
 

@@ -266,7 +266,8 @@ def test_an_update_adds_replaces_and_removes(host):
 def test_a_large_record_comes_by_tcp_with_the_latest_to_expire_first(host):
     host.publish("large.rsa.test", reversed(CERTIFICATES), "rsa.test")
     assert host.outcome("large.rsa.test") == CERTIFICATES
-    assert host.asked[-2:] == [("_apna.large.rsa.test. TXT", by_tcp) for by_tcp in (False, True)]
+    offered_for_udp, size = host.asked[-1]
+    assert offered_for_udp == 1232 < size
 
 
 @pytest.mark.parametrize(

@@ -64,12 +64,44 @@ def test_an_answer_with_another_id_is_passed_over(udp):
 
 def test_a_silent_server_is_asked_three_times_from_one_port(udp, monkeypatch):
     monkeypatch.setattr(transport, "_RETRY_INTERVAL", 0.01)
-    with Client(udp.getsockname()) as client, pytest.raises(records.UnansweredError) as raised:
-        asyncio.run(records.look_up("www.test", Validator([], None), client))
-    assert raised.value.cause == "the DNS service is unreachable: it does not answer"
+    assert asyncio.run(transport.relay(QUERY, False, [udp.getsockname()])) is None
     assert len({udp.recvfrom(100) for _ in range(3)}) == 1
     with pytest.raises(BlockingIOError):
         udp.recv(100)
+
+
+@in_a_loop
+async def test_the_next_server_is_asked_before_a_silent_one_is_again(udp):
+    async with server() as live:
+        assert await transport.relay(QUERY, False, [udp.getsockname(), live]) == QUERY + b"udp"
+    assert udp.recv(100) == QUERY
+    with pytest.raises(BlockingIOError):
+        udp.recv(100)
+
+
+@in_a_loop
+async def test_once_datagrams_are_lost_a_client_keeps_to_tcp(monkeypatch):
+    monkeypatch.setattr(transport, "_RETRY_INTERVAL", 0.01)
+    by_udp = []
+
+    async def handle(query, by_tcp):
+        return await echo(query, by_tcp) if by_tcp else by_udp.append(query)
+
+    async with server(handle) as address:
+        with Client(address) as client:
+            for query in (QUERY + b"1", QUERY + b"2"):
+                assert await client.ask(query) == query + b"tcp"
+    assert by_udp == [QUERY + b"1"] * 2
+
+
+@in_a_loop
+async def test_a_server_that_is_silent_by_both_is_reported(monkeypatch):
+    monkeypatch.setattr(transport, "_RETRY_INTERVAL", 0.01)
+    monkeypatch.setattr(transport, "_TCP_TIMEOUT", 0.01)
+    async with server(lambda *_: asyncio.Event().wait()) as address:
+        with Client(address) as client, pytest.raises(records.UnansweredError) as raised:
+            await records.look_up("www.test", Validator([], None), client)
+    assert raised.value.cause == "the DNS service is unreachable: it does not answer"
 
 
 @in_a_loop

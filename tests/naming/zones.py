@@ -161,11 +161,11 @@ class Host:
     def now(self):
         return Now(self.ahead, time.time() + self.ahead)
 
-    async def exchange(self, query, by_tcp=False):
+    async def ask(self, query):
         with Client((LOCAL, self.zones.port)) as client:
-            wire = await client.exchange(query, by_tcp)
+            wire = await client.ask(query)
         response = dns.message.from_wire(wire, keyring=False)
-        self.asked.append((question_of(response), by_tcp))
+        self.asked.append((dns.message.from_wire(query, keyring=False).payload, len(wire)))
         if response.had_tsig:
             return self.meddle(response) or wire
         return self.meddle(response) or response.to_wire(max_size=0xFFFF, want_shuffle=False)
