@@ -2,7 +2,9 @@
 
 import asyncio
 import contextlib
+import math
 import socket
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import partial
 from pathlib import Path
@@ -18,6 +20,7 @@ MAX_TCP_CLIENTS = 64
 _TRUNCATED = 0x0200
 _ATTEMPTS = 3
 _RETRY_INTERVAL = 1.0
+_QUICKEST_RETRY = 0.25
 _TCP_TIMEOUT = 3.0
 _TCP_IDLE_TIMEOUT = 10.0
 _RESOLVER_LISTS = (Path("/run/systemd/resolve/resolv.conf"), Path("/etc/resolv.conf"))
@@ -32,6 +35,7 @@ class Client(contextlib.AbstractContextManager["Client"]):
     def __init__(self, server: Server) -> None:
         self._server = server
         self._udp_is_lost = False
+        self._round_trip = math.inf  # the shortest so far
         family = socket.AF_INET6 if ":" in server[0] else socket.AF_INET
         self._socket = socket.socket(family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
 
@@ -56,11 +60,16 @@ class Client(contextlib.AbstractContextManager["Client"]):
         if by_tcp:
             return await self._by_tcp(query)
         self._socket.connect(self._server)
-        for _ in range(attempts):
+        # A look-up is many queries in a row, and has no time to wait a second for each loss.
+        copies = max(int(_RETRY_INTERVAL / max(1.5 * self._round_trip, _QUICKEST_RETRY)), 1)
+        began = time.monotonic()
+        for _ in range(attempts * copies):
             self._socket.send(query)
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_RETRY_INTERVAL):
-                    return await self._answer_to(query)
+                async with asyncio.timeout(_RETRY_INTERVAL / copies):
+                    answer = await self._answer_to(query)
+                self._round_trip = min(self._round_trip, time.monotonic() - began)
+                return answer
         raise TimeoutError
 
     async def _answer_to(self, query: bytes) -> bytes:

@@ -50,6 +50,20 @@ async def test_a_relay_passes_over_a_dead_server_and_keeps_the_transport():
         assert await transport.relay(QUERY, False, [(LOCAL, free_port()), live]) == QUERY + b"udp"
 
 
+@in_a_loop
+async def test_a_server_that_has_been_quick_is_asked_again_sooner(monkeypatch):
+    async def losing(query, by_tcp):
+        return await echo(query, by_tcp) if next(fates, True) else None
+
+    fates = iter([True, False, False, True])
+    monkeypatch.setattr(transport, "_RETRY_INTERVAL", 600)
+    monkeypatch.setattr(transport, "_QUICKEST_RETRY", 0.2)
+    async with server(losing) as address:
+        with Client(address) as client:
+            for _ in range(2):
+                assert await client.exchange(QUERY, attempts=1) == QUERY + b"udp"
+
+
 def test_an_answer_with_another_id_is_passed_over(udp):
     async def main():
         with Client(udp.getsockname()) as client:
