@@ -2,7 +2,6 @@
 
 import secrets
 from collections.abc import Callable
-from functools import lru_cache
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -29,8 +28,17 @@ from apnactl.system.clock import iso
 
 KEY_SET_LIFETIME = 3 * 365 * 86400  # unless a successor ends it sooner
 _BACKDATING = 86400  # so that a peer whose clock is behind can use a new AS's keys at once
+_AID = slice(4, 8)
 
-decode_descriptor = lru_cache(maxsize=4096)(Descriptor.decode)  # each checks a signature
+_latest: dict[bytes, Descriptor] = {}  # one for each AS that the store has held
+
+
+def decode_descriptor(encoded: bytes) -> Descriptor:
+    """It is remembered until its AS has another, since decoding checks a signature."""
+    known = _latest.get(encoded[_AID])
+    if known is None or known.encoded != encoded:
+        known = _latest[encoded[_AID]] = Descriptor.decode(encoded)
+    return known
 
 
 class Profile(NamedTuple):
