@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from apnactl.cli.common import text_from, text_of_file
+from apnactl.cli.common import note, text_from, text_of_file
 from apnactl.errors import ProtocolError, UserError
 
 if TYPE_CHECKING:
@@ -50,6 +50,8 @@ def _login(user: str, file: str | None) -> bytes:
         raise UserError(
             f"RADIUS takes a password of 1 to {MAX_PASSWORD} bytes", "Give it on the first line"
         )
+    if password != password.strip():
+        note("warning: the password begins or ends with a space, which is part of it.")
     return f"{name}\0".encode() + password
 
 
@@ -59,4 +61,4 @@ def _password(file: str | None) -> str:
     if file is None and sys.stdin and sys.stdin.isatty():
         return str(typer.prompt("Password", hide_input=True, err=True))
     text = read_secret(Path(file), "--password-file") if file and file != "-" else text_of_file("-")
-    return text.lstrip("\n").partition("\n")[0]
+    return next((line for line in text.split("\n") if line.strip()), "")

@@ -3,6 +3,7 @@
 import json
 import re
 import tomllib
+import unicodedata
 from functools import partial
 from ipaddress import IPv4Address
 from pathlib import Path
@@ -120,7 +121,7 @@ def untyped(text: str, path: Path) -> dict[str, Any]:
         document = tomllib.loads(text)
         _require_tame(document, MAX_DEPTH)
     except tomllib.TOMLDecodeError as error:
-        raise UserError(f"{path} is not valid TOML: {error}", "Correct that line") from None
+        raise UserError(f"{path} is not valid TOML: {error}", _mend(error, text)) from None
     except RecursionError:
         excess = f"is nested more than {MAX_DEPTH} deep"
     except OverflowError:
@@ -130,6 +131,15 @@ def untyped(text: str, path: Path) -> dict[str, Any]:
     else:
         return document
     raise UserError(f"{path} {excess}", "Check that it is the right file")
+
+
+def _mend(error: Exception, text: str) -> str:
+    """Web pages and word processors put in spaces and quotes that look like the right ones."""
+    if place := re.search(r"line (\d+), column (\d+)\)$", str(error)):
+        found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+        if not found.isascii():
+            return f"Replace the {unicodedata.name(found, 'character').lower()} there"
+    return "Correct that line"
 
 
 def _require_tame(value: object, depth: int) -> None:

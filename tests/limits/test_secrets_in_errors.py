@@ -36,7 +36,7 @@ def assert_discreet(attempt, cause):
         (f'{RADIUS}"{SHORT}"', "`radius.secret_file` names no file"),
         (f'{RADIUS}"{LONG * 9}"', "`radius.secret_file` names no file"),
         (f"{RADIUS}1234567", "radius.secret_file: Expected a quoted string"),
-        (f'{RADIUS}"secret"', "secret has several lines"),
+        (f'{RADIUS}"secret"', "secret has 2 lines of text"),
         (f'radius.servers = ["{SHORT}@192.0.2.1:1812"]', "radius.servers: Only decimal digits"),
         (f'radius.servers = ["192.0.2.1:1812 it\'s {SHORT}"]', 'such as "127.0.0.1:9754"'),
         (f'radius.servers = [{{ secret = "{SHORT}" }}]', "Expected a quoted string"),
