@@ -126,7 +126,7 @@ async def serving(address: ListenAddress, handle: Handler, device: str = "") -> 
             queries.start(answer(*datagram))
 
     async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with contextlib.closing(writer), contextlib.suppress(OSError):
+        with daemon.hanging_up(writer), contextlib.suppress(OSError):
             if not room.locked():
                 async with room:
                     await _converse(reader, writer, handle)

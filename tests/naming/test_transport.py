@@ -4,12 +4,14 @@ import asyncio
 import socket
 from contextlib import asynccontextmanager, closing
 from functools import wraps
+from pathlib import Path
 
 import dns.message
 import dns.rcode
 import pytest
 
 from apnactl.errors import UserError
+from apnactl.lab.waiting import eventually
 from apnactl.naming import records, transport
 from apnactl.naming.dnssec import Validator
 from apnactl.naming.transport import Client
@@ -161,6 +163,25 @@ async def test_a_tcp_client_that_stalls_or_sends_a_runt_is_hung_up_on(monkeypatc
             with closing(writer):
                 writer.write(sent)
                 assert await reader.read() == b""
+
+
+@in_a_loop
+async def test_a_tcp_client_that_never_reads_does_not_keep_a_descriptor(monkeypatch):
+    async def long_answer(*_):
+        asked.set()
+        return bytes(0xFFFF)
+
+    def descriptors():
+        return len(list(Path("/proc/self/fd").iterdir()))
+
+    monkeypatch.setattr(transport, "_TCP_IDLE_TIMEOUT", 0.5)
+    async with server(long_answer) as address:
+        asked = asyncio.Event()
+        with socket.create_connection(address) as client:
+            before = descriptors()
+            client.sendall(FRAMED * 1000)
+            await asked.wait()
+            await asyncio.to_thread(eventually, lambda: descriptors() <= before)
 
 
 @in_a_loop
