@@ -60,6 +60,7 @@ async def run(config: ApConfig) -> None:
             await supplier.was_tried.wait()
         running.ledger.start(reseller.now().unix)
         registry = Registry(reseller, reseller.now, check_password)
+        metrics.watch(registry.guards, metrics.GUARDS)
         downlink.serve(registry, relay.from_client)
         commands: admin.Commands = {
             "status": running.status,

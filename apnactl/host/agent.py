@@ -75,6 +75,7 @@ class Agent:
         self._endpoint.early_data = EarlyDataGuard(membership.now()) if config.early_data else None
         expiry = Alarm(lambda: self.tunnel.run_timers(membership.now()))
         self.tunnel: Tunnel = Tunnel(addresses, write, self, expiry.set, config.max_flows)
+        self.guards = self._endpoint.guards | self.tunnel.guards
         self._write = write
         self._dialler = Dialler(config, membership, self.pools, self._endpoint, self.tunnel)
         zones = Zones(config.dns, self.lookup.local_service)

@@ -67,6 +67,7 @@ async def run(config: HostConfig) -> None:
 
         commands = Commands(agent)
         metrics.watch(agent, READINGS)
+        metrics.watch(agent.guards, metrics.GUARDS)
         await stack.enter_async_context(metrics.serving(config.metrics, commands.problems))
         resolver = Resolver(config.dns, addresses, agent.names, agent.lookup, agent.note_failure)
         for address in config.dns.listen:

@@ -22,11 +22,11 @@ class _Partial:
 
 class IpReassembler:
     def __init__(self) -> None:
-        self._partial: Pending[_Partial] = Pending(MAX_PARTIAL_DATAGRAMS, REASSEMBLY_TIMEOUT)
+        self.partial: Pending[_Partial] = Pending(MAX_PARTIAL_DATAGRAMS, REASSEMBLY_TIMEOUT)
 
     def add(self, fragment: Datagram, monotonic: float) -> Datagram | None:
         key = (fragment.source, fragment.destination, fragment.protocol, fragment.id)
-        partial = self._partial.get(key, monotonic) or self._partial.add(key, _Partial(), monotonic)
+        partial = self.partial.get(key, monotonic) or self.partial.add(key, _Partial(), monotonic)
         if fragment.offset not in partial.pieces:
             partial.pieces[fragment.offset] = fragment.payload
             partial.received += len(fragment.payload)
@@ -35,7 +35,7 @@ class IpReassembler:
         if partial.received < (partial.length or MAX_PAYLOAD + 1):
             return None
 
-        self._partial.discard(key)
+        self.partial.discard(key)
         payload, largest = b"", MAX_PAYLOAD if is_v6(fragment.source) else ipv4.MAX_PAYLOAD
         for offset, piece in sorted(partial.pieces.items()):
             if offset != len(payload) or offset + len(piece) > largest:

@@ -19,7 +19,7 @@ from apnactl.protocol.frames import Frame, FrameType
 from apnactl.protocol.ipv4 import ICMP, MAX_PAYLOAD, TCP, UDP, Datagram
 from apnactl.protocol.limits import MAX_QUEUED_FRAMES
 from apnactl.protocol.offload import ACK, RST, SYN
-from apnactl.protocol.ratelimit import RateLimiter
+from apnactl.protocol.ratelimit import Guards, RateLimiter
 from apnactl.protocol.responder import Responder
 from apnactl.protocol.schedule import Schedule, Wake
 
@@ -79,6 +79,7 @@ class Tunnel:
         self._caller_address: dict[Connection, int] = {}
         self._addresses_in_use: set[int] = set()
         self._refusals = RateLimiter(*_REFUSALS_PER_CALLER)
+        self.guards: Guards = {"partial_datagrams": self._reassembler.partial}
 
     def is_own(self, address: int) -> bool:
         return self._addresses.v4(address) == self._addresses.own

@@ -107,8 +107,10 @@ class AsDaemon:
         self._start_services(provider, stack)
         if dns:
             self._dispatcher.serve_dns(dns)
+        registry = Registry(provider, system_now, check_password)
         if listener:
-            stack.enter_context(listener.serving(Registry(provider, system_now, check_password)))
+            stack.enter_context(listener.serving(registry))
+        metrics.watch(self._dispatcher.guards | registry.guards, metrics.GUARDS)
 
         await self._refresh()
         self._trouble.cause = None

@@ -16,7 +16,7 @@ from apnactl.protocol.identity import Identity
 from apnactl.protocol.initiator import Call, Initiator
 from apnactl.protocol.onetime import Supply
 from apnactl.protocol.packet import HEADER_SIZE, Address, Packet, PacketType
-from apnactl.protocol.ratelimit import RateLimiter
+from apnactl.protocol.ratelimit import Guards, RateLimiter
 from apnactl.protocol.responder import Listener, Responder
 from apnactl.protocol.runs import Run
 from apnactl.protocol.schedule import Wake
@@ -36,6 +36,12 @@ class Endpoint:
         self._handshakes_per_aid = RateLimiter(*limits.HANDSHAKES_PER_AID)
         self._errors = RateLimiter(*limits.ERRORS_PER_AID)
         self._echoes = RateLimiter(*limits.ECHOES_PER_EPHID)
+        self.guards: Guards = {
+            "handshakes_per_ephid": self._handshakes_per_ephid,
+            "handshakes_per_as": self._handshakes_per_aid,
+            "incoming_connections": self._board.by_token,
+            "partial_frames": self._board.reassembler.partial,
+        }
 
     @property
     def connections(self) -> list[Connection]:

@@ -38,7 +38,7 @@ class _Partial(NamedTuple):
 
 class Reassembler:
     def __init__(self) -> None:
-        self._partial: Pending[_Partial] = Pending(
+        self.partial: Pending[_Partial] = Pending(
             limits.MAX_PARTIAL_FRAMES, limits.REASSEMBLY_TIMEOUT
         )
 
@@ -50,14 +50,14 @@ class Reassembler:
             raise ProtocolError("the fragment is out of range")
 
         key = (session, frame_id % limits.MAX_PARTIAL_FRAMES_PER_SESSION)  # it evicts only its own
-        partial = self._partial.get(key, monotonic)
+        partial = self.partial.get(key, monotonic)
         if partial is None or (partial.id, partial.total) != (frame_id, count):
-            partial = self._partial.add(key, _Partial(frame_id, count, {}), monotonic)
+            partial = self.partial.add(key, _Partial(frame_id, count, {}), monotonic)
         pieces = partial.pieces
         pieces[index] = reader.rest()
         if len(pieces) < count:
             return None
-        self._partial.discard(key)
+        self.partial.discard(key)
         return _one_frame(b"".join(pieces[index] for index in range(count)))
 
 

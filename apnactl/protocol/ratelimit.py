@@ -1,7 +1,7 @@
 """Token buckets, one for each key, in bounded memory."""
 
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Hashable, Sized
 from typing import NamedTuple
 
 from apnactl.protocol.limits import MAX_RATE_LIMITED_KEYS
@@ -43,6 +43,7 @@ class RateLimiter:
     """Buckets that share one limit."""
 
     def __init__(self, rate: float, burst: int, max_keys: int = MAX_RATE_LIMITED_KEYS) -> None:
+        self.refused = 0
         self._limit = Limit(rate, burst)
         self._buckets = Buckets(max_keys)
 
@@ -50,7 +51,12 @@ class RateLimiter:
         return self._buckets.available(key, self._limit, monotonic)
 
     def take(self, key: Hashable, monotonic: float, count: int = 1) -> bool:
-        return self._buckets.take(key, self._limit, monotonic, count)
+        taken = self._buckets.take(key, self._limit, monotonic, count)
+        self.refused += not taken
+        return taken
 
     def charge(self, key: Hashable, monotonic: float, cost: float) -> None:
         self._buckets.charge(key, self._limit, monotonic, cost)
+
+
+Guards = dict[str, RateLimiter | Sized]  # what a flood meets, by its name in the metrics

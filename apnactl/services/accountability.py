@@ -14,7 +14,7 @@ from apnactl.protocol.ephid import Contents, Kind
 from apnactl.protocol.frames import ID_SIZE, Frame, FrameType
 from apnactl.protocol.icmp import Icmp, Meaning
 from apnactl.protocol.packet import Address, PacketType, dotted
-from apnactl.protocol.ratelimit import RateLimiter
+from apnactl.protocol.ratelimit import Guards, RateLimiter
 from apnactl.protocol.shutoff import ANY_EPHID, AaOp, Requester, ShutoffRequest
 from apnactl.protocol.tags import HostKeys, has_valid_mac
 from apnactl.services import peers, sanctions
@@ -50,6 +50,10 @@ class AccountabilityAgent:
         self._onetime = RateLimiter(*ONETIME_SHUTOFFS)
         self._onetime_strikes = RateLimiter(*ONETIME_STRIKES)
         self._failures = RateLimiter(*FAILURES_PER_EPHID)
+        self.guards: Guards = {
+            "aa_requests_per_ephid": self._per_ephid,
+            "aa_requests_per_as": self._per_aid,
+        }
 
     def frame_received(self, connection: Connection, frame: Frame, now: Now) -> None:
         if frame.type != FrameType.REQUEST or len(frame.body) < ID_SIZE or not connection.session:

@@ -47,12 +47,12 @@ class Dispatcher:
         self.reception = Reception(provider.store, self._management)
         self._serves_hosts = "ms" in roles
         self._store = provider.store
+        self.guards = dict(self.endpoint.guards)
         if "aa" in roles:
+            agent = AccountabilityAgent(provider, self._management.link.notify)
+            self.guards |= agent.guards
             self.endpoint.listeners[WELL_KNOWN_AA] = Listener(
-                [],
-                partial(service_host.identity, "aa"),
-                AccountabilityAgent(provider, self._management.link.notify),
-                MAX_CONNECTION_DURATION,
+                [], partial(service_host.identity, "aa"), agent, MAX_CONNECTION_DURATION
             )
         self._follow_keys()
 

@@ -13,7 +13,7 @@ from apnactl.protocol.clock import Now
 from apnactl.protocol.control import Status
 from apnactl.protocol.crypto import ExchangeKey
 from apnactl.protocol.pending import Pending
-from apnactl.protocol.ratelimit import RateLimiter
+from apnactl.protocol.ratelimit import Guards, RateLimiter
 from apnactl.protocol.tags import MacAlgorithm
 from apnactl.services import hosts, subscribers
 from apnactl.services.answers import DeclinedError, answer
@@ -53,6 +53,10 @@ class Registry:
         self._wrong_passwords = RateLimiter(*WRONG_PASSWORDS_PER_ADDRESS)
         self._checks = Background()
         self._being_checked: set[RegistrySide] = set()
+        self.guards: Guards = {
+            "bootstraps": self._handshakes,
+            "bootstraps_per_address": self._per_address,
+        }
 
     def receive(self, datagram: bytes, source: Source, reply: Callable[[bytes], None]) -> None:
         """Nothing is stored before step 3, so a replay evicts nobody."""

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import os
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sized
 from http import HTTPStatus
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -12,6 +12,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from apnactl.errors import UserError
+from apnactl.protocol.ratelimit import Guards, RateLimiter
 from apnactl.system.config import ListenAddress
 
 LATENCY_BUCKETS = (0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3)
@@ -61,6 +62,22 @@ PROBLEMS: Reading[Problems] = Reading(
     "How many problems the daemon's status lists.",
     lambda problems: len(problems()),
 )
+GUARDS: list[Reading[Guards]] = [
+    Reading(
+        "apna_guard_entries",
+        "Entries in a bounded table that others can fill.",
+        lambda guards: {name: len(it) for name, it in guards.items() if isinstance(it, Sized)},
+        ("guard",),
+    ),
+    Reading(
+        "apna_guard_refusals_total",
+        "What a rate limit has turned away.",
+        lambda guards: {
+            name: it.refused for name, it in guards.items() if isinstance(it, RateLimiter)
+        },
+        ("guard",),
+    ),
+]
 
 
 def _respond(request: bytes, problems: Problems) -> bytes:

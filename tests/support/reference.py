@@ -72,6 +72,7 @@ def all_metrics():
         yield name, family.type, labels, family.documentation
     for it in (
         metrics.PROBLEMS,
+        *metrics.GUARDS,
         *router_metrics.READINGS,
         *store_metrics.READINGS,
         *host_daemon.READINGS,
