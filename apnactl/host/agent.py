@@ -38,6 +38,7 @@ from apnactl.protocol.initiator import Initiator
 from apnactl.protocol.packet import Address, Packet, PacketType, dotted
 from apnactl.protocol.responder import Responder
 from apnactl.protocol.runs import Run, find_runs
+from apnactl.protocol.shares import Insight
 from apnactl.system.clock import Alarm, iso, monotonic
 from apnactl.system.daemon import Background
 
@@ -69,7 +70,7 @@ class Agent:
 
         self._alarm = Alarm(lambda: self._endpoint.run_timers(membership.now()))
         self._endpoint: Endpoint = Endpoint(
-            membership.transmit, self.directory.get, self._alarm.set
+            membership.transmit, self.directory.get, self._alarm.set, Insight(monotonic)
         )
         self._endpoint.max_packet = membership.grant.max_packet
         self._endpoint.early_data = EarlyDataGuard(membership.now()) if config.early_data else None

@@ -26,7 +26,8 @@ class IpReassembler:
 
     def add(self, fragment: Datagram, monotonic: float) -> Datagram | None:
         key = (fragment.source, fragment.destination, fragment.protocol, fragment.id)
-        partial = self.partial.get(key, monotonic) or self.partial.add(key, _Partial(), monotonic)
+        partial = self.partial.get(key, monotonic)
+        partial = partial or self.partial.add(key, _Partial(), monotonic, fragment.source)
         if fragment.offset not in partial.pieces:
             partial.pieces[fragment.offset] = fragment.payload
             partial.received += len(fragment.payload)

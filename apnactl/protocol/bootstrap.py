@@ -127,6 +127,8 @@ class RegistrySide:
         self, registry_key: ExchangeKey, step1: bytes, ephemeral: ExchangeKey | None = None
     ) -> None:
         response = noise.Response(_PROLOGUE, registry_key, _unwrap(1, step1))
+        if response.payload:  # step 1 is kept, so its size must be bounded
+            raise ProtocolError("step 1 of the bootstrap has a payload")
         message, self._transport = response.finish(b"", ephemeral)
         self.host_key = response.initiator
         self.step1 = step1

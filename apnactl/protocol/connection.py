@@ -253,7 +253,8 @@ class Connection(ABC):
         for received in frames:
             frame: Frame | None = received
             if received.type == FrameType.FRAG:
-                frame = self._board.reassembler.add(session, received, now.monotonic)
+                aid = session.peer.address.aid
+                frame = self._board.reassembler.add(session, received, now.monotonic, aid)
             if frame and frame.type in _SIGNALS:
                 signals[frame.type] = frame
             elif frame and not self.ended:

@@ -20,20 +20,26 @@ from apnactl.protocol.ratelimit import Guards, RateLimiter
 from apnactl.protocol.responder import Listener, Responder
 from apnactl.protocol.runs import Run
 from apnactl.protocol.schedule import Wake
+from apnactl.protocol.shares import NO_INSIGHT, AsShares, Insight
 from apnactl.protocol.switchboard import Switchboard
 from apnactl.protocol.tokens import TOKEN_SIZE
 
 
 class Endpoint:
     def __init__(
-        self, transmit_run: Callable[[Run], None], descriptors: Descriptors, wake: Wake
+        self,
+        transmit_run: Callable[[Run], None],
+        descriptors: Descriptors,
+        wake: Wake,
+        insight: Insight = NO_INSIGHT,
     ) -> None:
         self.listeners: dict[bytes, Listener] = {}  # by EphID; no other EphID answers an INIT
         self.max_packet = limits.MIN_PATH_PACKET  # the largest that our own AS takes
         self.early_data: EarlyDataGuard | None = None  # without one, none is taken
         self._board: Switchboard[Connection] = Switchboard(transmit_run, descriptors, wake)
         self._handshakes_per_ephid = RateLimiter(*limits.HANDSHAKES_PER_EPHID)
-        self._handshakes_per_aid = RateLimiter(*limits.HANDSHAKES_PER_AID)
+        self._handshakes_per_aid = AsShares(*limits.HANDSHAKES_PER_AID, insight)
+        self._host_of = insight.host_of
         self._errors = RateLimiter(*limits.ERRORS_PER_AID)
         self._echoes = RateLimiter(*limits.ECHOES_PER_EPHID)
         self.guards: Guards = {
@@ -127,15 +133,18 @@ class Endpoint:
             raise ProtocolError("the INIT and its early data were seen before")
         if not (
             self._handshakes_per_ephid.take(init.source, now.monotonic)
-            and self._handshakes_per_aid.take(init.source.aid, now.monotonic)
+            and self._handshakes_per_aid.admits(init.source, now.monotonic)
         ):
             raise ProtocolError("the source makes too many handshakes")
+        with self._handshakes_per_aid.working_for(init.source, now.monotonic):
+            self._answer_init(init, listener, local, now)
 
+    def _answer_init(self, init: Packet, listener: Listener, local: Identity, now: Now) -> None:
         handshake = IncomingHandshake(init, listener.credentials, self._board.descriptors, now)
         responder = self._board.by_token.get(handshake.token)
         if not isinstance(responder, Responder) or responder.listener is not listener:
-            max_packet = self._max_packet_to(handshake.peer)
-            responder = Responder(self._board, listener, init.source, max_packet, now)
+            host, max_packet = self._host_of(init.source), self._max_packet_to(handshake.peer)
+            responder = Responder(self._board, listener, init.source, host, max_packet, now)
             if self.early_data:
                 handshake.take_early_data(self.early_data, now)
         responder.answer(handshake, local, now)

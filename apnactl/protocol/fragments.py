@@ -42,7 +42,9 @@ class Reassembler:
             limits.MAX_PARTIAL_FRAMES, limits.REASSEMBLY_TIMEOUT
         )
 
-    def add(self, session: Hashable, fragment: Frame, monotonic: float) -> Frame | None:
+    def add(
+        self, session: Hashable, fragment: Frame, monotonic: float, aid: int = 0
+    ) -> Frame | None:
         """Returns the whole frame when this was its last missing piece."""
         reader = Reader(fragment.body, "fragment")
         frame_id, index, count = reader.unpack(_HEADER)
@@ -52,7 +54,7 @@ class Reassembler:
         key = (session, frame_id % limits.MAX_PARTIAL_FRAMES_PER_SESSION)  # it evicts only its own
         partial = self.partial.get(key, monotonic)
         if partial is None or (partial.id, partial.total) != (frame_id, count):
-            partial = self.partial.add(key, _Partial(frame_id, count, {}), monotonic)
+            partial = self.partial.add(key, _Partial(frame_id, count, {}), monotonic, aid)
         pieces = partial.pieces
         pieces[index] = reader.rest()
         if len(pieces) < count:

@@ -13,6 +13,11 @@ RESUME_TIMEOUT = 300.0  # how long flows outlast silence from their peer
 HANDSHAKES_PER_EPHID = (2, 20)  # per second, and at once
 HANDSHAKES_PER_AID = (1000, 4000)
 
+# An AS's share of handshakes or requests
+TIME_SHARE = 1 / 2  # of the time of whoever answers
+LONGEST_CHARGED = 0.05  # what takes longer was held up by something else
+MODEST_SHARE = 1 / 100  # of its AS's, within which a host is served before the greedy
+
 # Sessions
 REKEY_AFTER = 120.0
 REJECT_AFTER = 180.0

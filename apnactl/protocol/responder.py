@@ -36,13 +36,17 @@ class Responder(Connection):
         board: Switchboard[Connection],
         listener: Listener,
         caller: Address,
+        host: int | None,
         max_packet: int,
         now: Now,
     ) -> None:
         free = limits.MAX_INCOMING_CONNECTIONS - len(board.by_token)
+        by_host = () if host is None else ((caller.aid, host),)
+        # A host's own count twice, so that it leaves room for the others of its AS.
+        held = sum(board.incoming[key] for key in (caller.aid, *by_host))
         if (
             board.incoming[caller] >= limits.MAX_CONNECTIONS_PER_EPHID
-            or board.incoming[caller.aid] >= limits.AID_SHARE * free
+            or held >= limits.AID_SHARE * free
         ):
             raise ProtocolError("there is no room for another connection")
         super().__init__(board, Setup(listener.application, max_packet, listener.supply))
@@ -53,7 +57,7 @@ class Responder(Connection):
         self._allowance = NEVER  # bytes that we may send before the initiator has confirmed
         self._give_up_at = now.monotonic + limits.CONNECT_TIMEOUT
         self._ends = now.monotonic + listener.max_duration
-        self._counted_under = (caller, caller.aid)
+        self._counted_under = (caller, caller.aid, *by_host)
         board.by_token[self._token] = self
         board.incoming.update(self._counted_under)
 

@@ -2,14 +2,13 @@
 
 import secrets
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
 from apnactl.protocol.descriptor import Descriptors
 from apnactl.protocol.fragments import Reassembler
 from apnactl.protocol.identity import Identity
 from apnactl.protocol.onetime import TokenTable
-from apnactl.protocol.packet import Address
 from apnactl.protocol.runs import Run
 from apnactl.protocol.schedule import Schedule, Wake
 
@@ -28,7 +27,7 @@ class Switchboard(Generic[C]):
         self.starved: set[C] = set()  # of one-time EphIDs
         self.by_token: dict[bytes, C] = {}  # the resume token
         self.onetime: TokenTable[C] = TokenTable()
-        self.incoming: Counter[Address | int] = Counter()  # by first caller, and by its AID
+        self.incoming: Counter[Hashable] = Counter()  # by first caller, by its AID and by its host
         # An index means something only at its own EphID. If it were honoured at any of ours,
         # a peer could test whether two EphIDs belong to one host.
         self.by_index: dict[tuple[bytes, int], C] = {}

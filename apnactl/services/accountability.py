@@ -15,6 +15,7 @@ from apnactl.protocol.frames import ID_SIZE, Frame, FrameType
 from apnactl.protocol.icmp import Icmp, Meaning
 from apnactl.protocol.packet import Address, PacketType, dotted
 from apnactl.protocol.ratelimit import Guards, RateLimiter
+from apnactl.protocol.shares import NO_INSIGHT, AsShares, Insight
 from apnactl.protocol.shutoff import ANY_EPHID, AaOp, Requester, ShutoffRequest
 from apnactl.protocol.tags import HostKeys, has_valid_mac
 from apnactl.services import peers, sanctions
@@ -41,12 +42,12 @@ Notify = Callable[[int, Notice, Now], None]
 
 
 class AccountabilityAgent:
-    def __init__(self, provider: AsProvider, notify: Notify) -> None:
+    def __init__(self, provider: AsProvider, notify: Notify, insight: Insight = NO_INSIGHT) -> None:
         self._provider = provider
         self._store = provider.store
         self._notify = notify
         self._per_ephid = RateLimiter(*REQUESTS_PER_EPHID)
-        self._per_aid = RateLimiter(*REQUESTS_PER_AID)
+        self._per_aid = AsShares(*REQUESTS_PER_AID, insight)
         self._onetime = RateLimiter(*ONETIME_SHUTOFFS)
         self._onetime_strikes = RateLimiter(*ONETIME_STRIKES)
         self._failures = RateLimiter(*FAILURES_PER_EPHID)
@@ -71,14 +72,18 @@ class AccountabilityAgent:
         """Requests leave no state behind."""
 
     def handle(self, op: int, data: bytes, caller: Address, now: Now) -> tuple[Status, bytes]:
-        status, body = answer("aa", lambda: self._perform(op, data, caller, now))
+        status, body = answer("aa", lambda: self._admit(op, data, caller, now))
         return status, body or b""
 
-    def _perform(self, op: int, data: bytes, caller: Address, now: Now) -> bytes:
+    def _admit(self, op: int, data: bytes, caller: Address, now: Now) -> bytes:
         # In this order, so that a caller who keeps failing spends nothing of its AS's share.
         has_failed_too_often = self._failures.available(caller, now.monotonic) < 1
-        if has_failed_too_often or not self._per_aid.take(caller.aid, now.monotonic):
+        if has_failed_too_often or not self._per_aid.admits(caller, now.monotonic):
             raise DeclinedError(Status.TRY_LATER)
+        with self._per_aid.working_for(caller, now.monotonic):
+            return self._perform(op, data, caller, now)
+
+    def _perform(self, op: int, data: bytes, caller: Address, now: Now) -> bytes:
         if op == AaOp.DESCRIPTOR:
             return own_descriptor(self._store).encoded
         if op == AaOp.REPORT:

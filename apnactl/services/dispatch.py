@@ -1,5 +1,6 @@
 """Hands each packet that reaches the service host to the service that it is for."""
 
+import time
 from collections.abc import Callable, Collection
 from functools import partial
 
@@ -14,6 +15,7 @@ from apnactl.protocol.packet import Address, PacketType
 from apnactl.protocol.responder import Listener
 from apnactl.protocol.runs import one_by_one
 from apnactl.protocol.schedule import Wake
+from apnactl.protocol.shares import Insight
 from apnactl.protocol.shutoff import ANY_EPHID
 from apnactl.services import peers
 from apnactl.services.accountability import MAX_CONNECTION_DURATION, AccountabilityAgent
@@ -37,7 +39,8 @@ class Dispatcher:
         encrypted_icmp: bool,
     ) -> None:
         descriptors = partial(peers.descriptor_of, provider.store)
-        self.endpoint = Endpoint(one_by_one(transmit), descriptors, wake)
+        insight = Insight(time.monotonic, self._host_of)
+        self.endpoint = Endpoint(one_by_one(transmit), descriptors, wake, insight)
         self.reporter = Reporter(
             service_host, self.endpoint, descriptors, transmit, encrypted=encrypted_icmp
         )
@@ -49,7 +52,7 @@ class Dispatcher:
         self._store = provider.store
         self.guards = dict(self.endpoint.guards)
         if "aa" in roles:
-            agent = AccountabilityAgent(provider, self._management.link.notify)
+            agent = AccountabilityAgent(provider, self._management.link.notify, insight)
             self.guards |= agent.guards
             self.endpoint.listeners[WELL_KNOWN_AA] = Listener(
                 [], partial(service_host.identity, "aa"), agent, MAX_CONNECTION_DURATION
@@ -84,6 +87,10 @@ class Dispatcher:
         self._service_host.renew(now.unix)
         self._listen_for_dns()
         self._follow_keys()
+
+    def _host_of(self, caller: Address) -> int | None:
+        is_ours = caller.aid == self._service_host.identity("aa").address.aid
+        return self.reception.hid_of(caller.ephid) if is_ours else None
 
     def _follow_keys(self) -> None:
         if listener := self.endpoint.listeners.get(WELL_KNOWN_AA):

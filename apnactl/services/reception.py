@@ -30,7 +30,7 @@ class Reception:
         self._management = management
         self._queue: FairQueue[Packet] = FairQueue(MAX_WAITING, _RESERVE)
         self._crowding: set[bytes] = set()  # control EphIDs that found no room since the last turn
-        self._hid_of = lru_cache(MAX_WAITING)(self._open)
+        self.hid_of = lru_cache(MAX_WAITING)(self._open)
         WAITING.set_function(self._queue.__len__)
 
     @property
@@ -44,7 +44,7 @@ class Reception:
 
     def admit(self, packet: Packet) -> None:
         """Only for one that came through the router, or a forger could take a host's places."""
-        if not self._queue.offer(self._hid_of(packet.source.ephid), packet):
+        if not self._queue.offer(self.hid_of(packet.source.ephid), packet):
             if len(self._crowding) < MAX_WAITING:
                 self._crowding.add(packet.source.ephid)
             raise ProtocolError("the host has too many requests waiting")

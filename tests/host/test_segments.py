@@ -94,3 +94,11 @@ def test_overlapping_ip_fragments_are_refused():
     reassembler.add(fragment(0, bytes(16)), 0)
     with pytest.raises(ProtocolError, match="overlap"):
         reassembler.add(fragment(8, bytes(16), more=False), 0)
+
+
+def test_one_machine_cannot_flush_anothers_ip_fragments():
+    reassembler = IpReassembler()
+    reassembler.add(first := fragment(0, bytes(8)), 0)
+    for ident in range(1000):
+        reassembler.add(first._replace(source=3, id=ident), 0)
+    assert reassembler.add(fragment(8, b"c", more=False), 0).payload == bytes(8) + b"c"

@@ -16,7 +16,7 @@ MUTANTS = [
         never("not self._per_ephid.take(caller, now.monotonic)"),
         never("not self._provider.machine.others_have_followed()"),
         never("self._failures.available(caller, now.monotonic) < 1"),
-        never("not self._per_aid.take(caller.aid, now.monotonic)"),
+        never("not self._per_aid.admits(caller, now.monotonic)"),
         never("op != AaOp.SHUTOFF"),
         never("has_passed(source.expires, now.unix)"),
         always("self._store.get(Host, source.hid)", after="now.unix) and "),

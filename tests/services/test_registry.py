@@ -3,13 +3,15 @@ import asyncio
 import pytest
 
 from apnactl.errors import ProtocolError, UserError
+from apnactl.protocol import noise
 from apnactl.protocol.bootstrap import Grant
 from apnactl.protocol.control import Op, Status
+from apnactl.protocol.crypto import ExchangeKey, label
 from apnactl.protocol.tags import MacAlgorithm
 from apnactl.services import hosts, subscribers
 from apnactl.services.radius import Radius
 from apnactl.services.registry import HANDSHAKES_PER_ADDRESS
-from apnactl.store.records import Host, Services, Subscriber
+from apnactl.store.records import Host, RegistryKey, Services, Subscriber
 from tests.support.freeradius import SECRET, freeradius
 from tests.support.isp import SERVICE_ADDRESS, Customer
 
@@ -128,6 +130,13 @@ def test_without_room_for_umac_a_new_host_gets_siphash_and_an_old_one_waits(isp)
 def test_no_grant_is_given_before_the_router_has_the_host(isp):
     isp.has_room = lambda record: False
     assert Customer(isp).bootstrap(isp.invite("alice")) == Status.TRY_LATER
+
+
+def test_a_first_step_cannot_bring_bytes_for_the_registry_to_keep(isp):
+    alice, key = Customer(isp), ExchangeKey(isp.store.get(RegistryKey).secret).public
+    padded = noise.Initiation(label("bootstrap"), alice.key, key, bytes(60_000))
+    with pytest.raises(ProtocolError, match="has a payload"):
+        alice.send(b"\1\1" + padded.message)
 
 
 def test_new_hids_and_handshakes_are_rationed(isp):

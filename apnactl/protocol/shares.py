@@ -1,0 +1,47 @@
+"""How much of a host's or a service's work each calling AS may have."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from apnactl.protocol import limits
+from apnactl.protocol.packet import Address
+from apnactl.protocol.ratelimit import RateLimiter
+
+
+class Insight(NamedTuple):
+    """What a daemon knows that packets do not tell."""
+
+    stopwatch: Callable[[], float] = lambda: 0
+    host_of: Callable[[Address], int | None] = lambda _: None  # an AS knows its own
+
+
+NO_INSIGHT = Insight()
+
+
+class AsShares(RateLimiter):
+    """Where hosts can be told apart, half of their AS's burst is kept for the modest ones."""
+
+    def __init__(self, rate: float, burst: int, insight: Insight) -> None:
+        super().__init__(rate, burst)
+        self._insight = insight
+        self._modest = RateLimiter(rate * limits.MODEST_SHARE, int(burst * limits.MODEST_SHARE))
+
+    def admits(self, caller: Address, monotonic: float) -> bool:
+        host = self._insight.host_of(caller)
+        is_greedy = host is not None and not self._modest.take(host, monotonic)
+        if is_greedy and self.available(caller.aid, monotonic) < self._limit.burst / 2:
+            self.refused += 1
+            return False
+        return self.take(caller.aid, monotonic)
+
+    @contextmanager
+    def working_for(self, caller: Address, monotonic: float) -> Iterator[None]:
+        """Slow work costs more, or on a slow machine the socket would overflow before the limit."""
+        started = self._insight.stopwatch()
+        try:
+            yield
+        finally:
+            took = min(self._insight.stopwatch() - started, limits.LONGEST_CHARGED)
+            cost = took * self._limit.rate / limits.TIME_SHARE
+            self.charge(caller.aid, monotonic, max(cost - 1, 0))
