@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from apnactl.errors import UserError
 from apnactl.lab import setup, topology
 from apnactl.lab.lab import Lab
 from apnactl.lab.node import LabNode
@@ -32,6 +33,11 @@ def running(
         yield lab
     finally:
         lab.down()
+
+
+def require(holds: bool, otherwise: str) -> None:
+    if not holds:
+        raise UserError(otherwise, "Run the tests")
 
 
 def program(name: str) -> str:

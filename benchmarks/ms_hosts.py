@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 from pyroute2 import IPRoute
 
-from apnactl.errors import UserError
 from apnactl.isp import config as as_config
 from apnactl.isp.state import open_store
 from apnactl.lab.node import LabNode
@@ -27,7 +26,7 @@ from apnactl.services import ephid_keys
 from apnactl.services.authority import own_descriptor
 from apnactl.services.issuer import Issuer
 from apnactl.store.records import Host, Services, Subscriber
-from benchmarks.labs import ask
+from benchmarks.labs import ask, require
 
 ADDRESSES = IPv4Network("100.64.0.0/10")
 
@@ -103,12 +102,12 @@ class Crowd:
         for reply in replies:
             packet = Packet.decode(data := encapsulation.strip_gre(reply))
             member = self._members[packet.destination.ephid]
-            _require(has_valid_hop_tag(member.keys.down, data), "a reply went round the router")
+            require(has_valid_hop_tag(member.keys.down, data), "a reply went round the router")
             message = member.channel.open(packet)
-            _require(message.status == Status.DONE, f"a reply has the status {message.status}")
+            require(message.status == Status.DONE, f"a reply has the status {message.status}")
             certificates = decode_certificates(message.body)
             keys = b"".join(b"".join(it.keys) for it in certificates)
-            _require(keys == asked.pop(message.id, None), "a reply certifies the wrong keys")
+            require(keys == asked.pop(message.id, None), "a reply certifies the wrong keys")
             for certificate in certificates:
                 self._verify(certificate, member.record.hid)
             answered.append(message.id)
@@ -118,8 +117,8 @@ class Crowd:
         verify_certificate(certificate, {self._ms.aid: self._descriptor}.get, time.time())
         ephid = certificate.address.ephid
         contents = self._cipher.open(ephid)
-        _require(contents == (Kind.DATA, hid, certificate.expires), "an EphID is not its host's")
-        _require(ephid[8:12] not in self._ivs, "an IV was used twice")
+        require(contents == (Kind.DATA, hid, certificate.expires), "an EphID is not its host's")
+        require(ephid[8:12] not in self._ivs, "an IV was used twice")
         self._ivs.add(ephid[8:12])
 
 
@@ -128,8 +127,3 @@ def route_addresses(node: LabNode, router: LabNode) -> None:
         netlink.route("replace", dst=str(ADDRESSES), type="local", oif=1, table=255, scope="host")
     with router.entered(), IPRoute() as netlink:
         netlink.route("replace", dst=str(ADDRESSES), gateway=node.addresses["eth0"])
-
-
-def _require(holds: bool, otherwise: str) -> None:
-    if not holds:
-        raise UserError(otherwise, "Run the tests")

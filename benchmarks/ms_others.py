@@ -8,20 +8,20 @@ import dns.message
 import dns.query
 import dns.rcode
 
-from apnactl.errors import UserError
 from apnactl.host import config as host_config
 from apnactl.host.addresses import AddressPlan
 from apnactl.isp import config as as_config
 from apnactl.isp.state import open_store
 from apnactl.lab import probes
 from apnactl.lab.lab import Lab
-from apnactl.protocol.bootstrap import Grant, HostSide, Method, Request
+from apnactl.protocol.bootstrap import HostSide, Method, Request
 from apnactl.protocol.crypto import ExchangeKey
 from apnactl.protocol.packet import dotted
 from apnactl.protocol.tags import MacAlgorithm
 from apnactl.services import subscribers
 from apnactl.store.records import RegistryKey
-from benchmarks.labs import NAME, ask
+from benchmarks.bootstraps import bootstrap
+from benchmarks.labs import NAME, ask, require
 from benchmarks.ms_hosts import ADDRESSES
 
 
@@ -43,8 +43,11 @@ class Others:
             "aa": self._shutoff(),
             "dns": self._query(),
             "admin": lambda: ask(self._router, "listeners"),
-            "healthz": lambda: _require(probes.http_get(self._router, "/healthz")[0] == 200),
+            "healthz": self._health,
         }
+
+    def _health(self) -> None:
+        require(probes.http_get(self._router, "/healthz")[0] == 200, "the AS is not healthy")
 
     def _bootstrap(self) -> Callable[[], None]:
         self._newcomers += 1
@@ -56,13 +59,7 @@ class Others:
         link = self._stack.enter_context(probes.socket_on(self._client))
         link.bind((str(ADDRESSES[-1 - self._newcomers]), 0))
         link.connect((str(self._config.inside_address), self._config.registry_port))
-
-        def bootstrap() -> None:
-            link.send(side.step1)
-            link.send(side.step3(link.recv(2048), request))
-            _require(isinstance(side.finish(link.recv(2048)), Grant))
-
-        return bootstrap
+        return lambda: bootstrap(link, side, request)
 
     def _shutoff(self) -> Callable[[], object]:
         address = ask(self._client, "resolve", name=NAME)["address"]
@@ -80,11 +77,7 @@ class Others:
 
         def query() -> None:
             with self._client.entered():
-                _require(dns.query.udp(question, service, 5).rcode() == dns.rcode.NOERROR)
+                answer = dns.query.udp(question, service, 5)
+            require(answer.rcode() == dns.rcode.NOERROR, "the DNS service failed a query")
 
         return query
-
-
-def _require(succeeded: bool) -> None:
-    if not succeeded:
-        raise UserError("a service failed a request during the benchmark", "Run the tests")

@@ -12,13 +12,12 @@ from ipaddress import IPv4Address
 from pathlib import Path
 
 from apnactl.cli.common import note
-from apnactl.errors import UserError
 from apnactl.isp import config as as_config
 from apnactl.isp.state import open_store
 from apnactl.lab import probes
 from apnactl.lab.node import LabNode
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.bootstrap import Grant, HostSide, Method, Request
+from apnactl.protocol.bootstrap import HostSide, Method, Request
 from apnactl.protocol.crypto import ExchangeKey, kdf
 from apnactl.protocol.tags import MacAlgorithm
 from apnactl.store.records import (
@@ -32,6 +31,7 @@ from apnactl.store.records import (
 )
 from apnactl.store.store import Store
 from apnactl.system.config import quoted
+from benchmarks.bootstraps import bootstrap
 from benchmarks.labs import running
 from benchmarks.ms_hosts import ADDRESSES, route_addresses
 from benchmarks.rows import Row
@@ -137,16 +137,13 @@ def _bootstraps(client: LabNode, registry: tuple[str, int], key: bytes) -> float
     """Of hosts that come back, a few at a time, each from its own address."""
     request = Request(Method.ENROLLED_KEY, b"", 0, (MacAlgorithm.SIPHASH,))
 
-    def bootstrap(number: int) -> None:
-        side = HostSide(_key_of(number), key)
+    def come_back(number: int) -> None:
         with probes.socket_on(client) as link:
             link.bind((str(ADDRESSES[number]), 0))
-            link.sendto(side.step1, registry)
-            link.sendto(side.step3(link.recv(2048), request), registry)
-            if not isinstance(side.finish(link.recv(2048)), Grant):
-                raise UserError("a bootstrap was not granted", "See the registry's log")
+            link.connect(registry)
+            bootstrap(link, HostSide(_key_of(number), key), request)
 
     started = time.monotonic()
     with ThreadPoolExecutor(4) as threads:
-        list(threads.map(bootstrap, range(_BOOTSTRAPS)))
+        list(threads.map(come_back, range(_BOOTSTRAPS)))
     return _BOOTSTRAPS / (time.monotonic() - started)

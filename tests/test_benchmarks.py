@@ -3,14 +3,20 @@
 import math
 import os
 import time
+from unittest.mock import Mock
 
 import pytest
 
 from apnactl.errors import UserError
+from apnactl.protocol.bootstrap import HostSide, Method, Request, step_of
+from apnactl.protocol.crypto import ExchangeKey
 from apnactl.protocol.ephid import Contents, EphidCipher, Kind
 from apnactl.router import layout
+from apnactl.store.records import RegistryKey
+from benchmarks.bootstraps import bootstrap
 from benchmarks.router import cores, floods, links, rig, scale, sizes, traffic
 from benchmarks.router.paper import PaperRouter, paper_frame
+from tests.support.isp import Customer, Isp
 
 PATHS = "egress/siphash", "egress/umac", "ingress"
 
@@ -64,6 +70,27 @@ def test_a_large_table_holds_all_its_hosts(bench):
     held = {layout.HOST.unpack(entry)["hid"] for _, entry in table.items()}
     assert held == {0, *range(1, 60_001), *hids}
     assert table.get(layout.index(flow.host.hid)) == before[layout.index(flow.host.hid)]
+
+
+def test_a_bootstrap_outlasts_lost_and_repeated_answers_but_takes_no_refusal(tmp_path):
+    isp, steps, answers = Isp(tmp_path), [], []
+    host, key = Customer(isp), ExchangeKey(isp.store.get(RegistryKey).secret).public
+
+    def send(datagram):
+        answer = host.send(datagram)
+        answers.extend([answer] * 2 * steps.count(step_of(datagram)))
+        steps.append(step_of(datagram))
+
+    def recv(_):
+        if not answers:
+            raise TimeoutError
+        return answers.pop(0)
+
+    link, request = Mock(send=send, recv=recv), Request(Method.INVITATION, isp.invite("a"), 0, (1,))
+    bootstrap(link, HostSide(host.key, key), request)
+    assert steps == [1, 1, 3, 3]
+    with pytest.raises(UserError, match="not granted"):
+        bootstrap(link, HostSide(ExchangeKey.generate(), key), request)
 
 
 @pytest.mark.parametrize("length", [126, 128, 1514])
