@@ -89,12 +89,16 @@ class Publications:
             before = known or Publication()
             ports = before.ports if ports is None else ports
             wanted = replace(before, ports=ports, to=to or before.to)
-            change(self._published, name, wanted, self._save)
+            # A new one is first saved with its certificate, so a full disk leaves nothing to undo.
+            change(self._published, name, wanted, self._save if known else lambda: None)
             try:
                 await self._bring_up(name)
             except (UserError, OSError):
                 if known is None:
-                    self._withdraw(name)
+                    del self._published[name]
+                    self._stop_serving(name)
+                    with contextlib.suppress(OSError):
+                        self._save()
                 raise
             finally:
                 self._changed.set()
@@ -105,7 +109,8 @@ class Publications:
             if known := self._published.get(name := canonical(name)):
                 held = map(Credential.restore, known.credentials)
                 ephids = b"".join(it.certificate.address.ephid for it in held)
-                self._withdraw(name)
+                change(self._published, name, None, self._save)
+                self._stop_serving(name)
                 with contextlib.suppress(UserError):  # then its callers time out, and are not told
                     await self._membership.request(Op.REVOKE, ephids)
             elif not self._zones.zone_of(name):  # else an earlier try may have left its record
@@ -215,8 +220,7 @@ class Publications:
             for connection in self._callers_of(listener):
                 connection.announce_successor(self._membership.now())
 
-    def _withdraw(self, name: str) -> None:
-        change(self._published, name, None, self._save)
+    def _stop_serving(self, name: str) -> None:
         if service := self._services.pop(name, None):
             self._listen(service.listener, [])
             for connection in self._callers_of(service.listener):
