@@ -1,7 +1,9 @@
 """At each limit that etcd documents."""
 
 import os
+from unittest.mock import DEFAULT, Mock
 
+import grpc
 import pytest
 from aetcd import rpc
 
@@ -48,6 +50,20 @@ def test_etcd_does_refuse_129_in_a_row(site):
     reads = [{"request_range": {"key": client.prefix}}] * 129
     with pytest.raises(TooLargeError):
         client.call("Txn", {"success": reads})
+
+
+def test_too_many_requests_are_tried_again_for_a_while(site):
+    """etcd says so only when it is 5,000 writes behind, so its answer is played here."""
+    client, busy = site.client(), grpc.RpcError()
+    busy.code = lambda: grpc.StatusCode.RESOURCE_EXHAUSTED
+    busy.details = lambda: "etcdserver: too many requests"
+    (methods,), entry = client._methods, {"key": client.prefix, "value": b"kept"}
+    methods["Put"] = put = Mock(wraps=methods["Put"], side_effect=[busy, busy, DEFAULT])
+    client.call("Put", entry, patience=15)
+    assert client.call("Range", {"key": client.prefix}).kvs[0].value == b"kept"
+    put.side_effect = busy
+    with pytest.raises(UserError, match="behind with its writes"):
+        client.call("Put", entry, patience=0.2)
 
 
 @pytest.mark.parametrize("page", [3, 7, 100, 300])

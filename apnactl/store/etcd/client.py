@@ -198,6 +198,11 @@ class Client:
             if sign in details:
                 ERRORS.inc()
                 return kind(cause, remedy)
+        if "too many requests" in details:  # it was not applied, and is tried again
+            return UnreachableError(
+                f"etcd at {', '.join(self._endpoints)} is behind with its writes: {details}",
+                "Try again, and give its members faster disks",
+            )
         if code in _PASSING:
             return UnreachableError(
                 f"etcd at {', '.join(self._endpoints)} is out of reach or has no quorum: {details}",
