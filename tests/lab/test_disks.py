@@ -1,13 +1,24 @@
 """Disks that fill up, and a store that is damaged."""
 
+import os
 import shutil
+import signal
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 from apnactl.lab.probes import apnactl, http_get, report
 from apnactl.lab.waiting import eventually
 from apnactl.system import libc
-from tests.support.labs import NAME, ask, assert_explained, assert_flowing, connects, restart
+from tests.support.labs import (
+    NAME,
+    ask,
+    assert_explained,
+    assert_flowing,
+    connects,
+    metric,
+    restart,
+)
 
 
 def _move_state(node, change_disk):
@@ -94,6 +105,21 @@ def test_a_full_host_goes_on_and_a_command_that_fails_changes_nothing(lab, socke
             restart(server)
             assert shown() == before
             eventually(lambda: connects(sockets), 60)
+
+
+def test_a_first_publish_that_meets_a_full_disk_halfway_leaves_nothing(lab):
+    server, (issuer,) = lab["server"], lab["router-b"].pids
+    with on_a_small_disk(server) as directory, ThreadPoolExecutor() as threads:
+        before = metric(server, sent := 'apna_host_packets_total{outcome="sent"}')
+        os.kill(issuer, signal.SIGSTOP)  # so that the command waits for its certificate
+        publishing = threads.submit(ask, server, "publish", name="half", ports=None, to=None)
+        eventually(lambda: metric(server, sent) > before)
+        with filled(directory):
+            os.kill(issuer, signal.SIGCONT)
+            assert "No space left" in str(publishing.exception())
+            assert "half" not in ask(server, "status")["published"]
+        restart(server)
+        assert "half" not in ask(server, "status")["published"]
 
 
 def test_a_damaged_store_is_named_and_the_router_forwards_until_a_backup_is_restored(
