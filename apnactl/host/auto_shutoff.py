@@ -9,7 +9,7 @@ from apnactl.host.flows import Flow
 from apnactl.protocol.clock import Now
 from apnactl.protocol.connection import Connection
 from apnactl.protocol.pending import Pending
-from apnactl.protocol.ratelimit import Buckets, Limit
+from apnactl.protocol.ratelimit import RateLimiter
 from apnactl.system.daemon import Background
 
 log = logging.getLogger(__name__)
@@ -22,9 +22,13 @@ class AutoShutoff:
     def __init__(
         self, rules: Sequence[ShutoffRule], shut_off: Callable[[Connection], Awaitable[object]]
     ) -> None:
-        self._rules = rules
+        self._rules = [
+            (rule.ports, unit, RateLimiter(rate, rate * rule.over))
+            for rule in rules
+            for unit, rate in enumerate((rule.packets_per_second, rule.bytes_per_second))
+            if rate
+        ]
         self._shut_off = shut_off
-        self._buckets = Buckets()
         self._asked: Pending[bool] = Pending(4096, _RETRY_AFTER)
         self._requests = Background()
 
@@ -38,16 +42,9 @@ class AutoShutoff:
 
     def _is_within_rules(self, flow: Flow, packets: int, size: int, now: Now) -> bool:
         return all(
-            self._buckets.take(
-                (flow.id, number, unit), Limit(rate, rate * rule.over), now.monotonic, cost
-            )
-            for number, rule in enumerate(self._rules)
-            if not rule.ports or flow.ends.port in rule.ports
-            for unit, rate, cost in (
-                (0, rule.packets_per_second, packets),
-                (1, rule.bytes_per_second, size),
-            )
-            if rate
+            limiter.take(flow.id, now.monotonic, (packets, size)[unit])
+            for ports, unit, limiter in self._rules
+            if not ports or flow.ends.port in ports
         )
 
     async def _request(self, connection: Connection, flow: Flow) -> None:

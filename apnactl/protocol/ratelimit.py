@@ -19,6 +19,9 @@ class Buckets:
         self._max_keys = max_keys
         self._buckets: OrderedDict[Hashable, tuple[float, float]] = OrderedDict()
 
+    def __len__(self) -> int:
+        return len(self._buckets)
+
     def available(self, key: Hashable, limit: Limit, monotonic: float) -> float:
         tokens, then = self._buckets.get(key, (limit.burst, monotonic))
         return min(limit.burst, tokens + (monotonic - then) * limit.rate)
@@ -32,6 +35,14 @@ class Buckets:
         """For a cost that is known only afterwards. It can leave the key in debt."""
         self._keep(key, self.available(key, limit, monotonic) - cost, monotonic)
 
+    def forget_full(self, limit: Limit, monotonic: float) -> None:
+        """Under a limit that never changes, a full bucket is as good as none."""
+        for _ in range(min(len(self._buckets), 2)):  # so that no one call has a crowd to clear
+            quietest = next(iter(self._buckets))
+            if self.available(quietest, limit, monotonic) < limit.burst:
+                return
+            del self._buckets[quietest]
+
     def _keep(self, key: Hashable, tokens: float, monotonic: float) -> None:
         self._buckets[key] = (tokens, monotonic)
         self._buckets.move_to_end(key)
@@ -42,7 +53,7 @@ class Buckets:
 class RateLimiter:
     """Buckets that share one limit."""
 
-    def __init__(self, rate: float, burst: int, max_keys: int = MAX_RATE_LIMITED_KEYS) -> None:
+    def __init__(self, rate: float, burst: float, max_keys: int = MAX_RATE_LIMITED_KEYS) -> None:
         self.refused = 0
         self._limit = Limit(rate, burst)
         self._buckets = Buckets(max_keys)
@@ -51,11 +62,13 @@ class RateLimiter:
         return self._buckets.available(key, self._limit, monotonic)
 
     def take(self, key: Hashable, monotonic: float, count: int = 1) -> bool:
+        self._buckets.forget_full(self._limit, monotonic)
         taken = self._buckets.take(key, self._limit, monotonic, count)
         self.refused += not taken
         return taken
 
     def charge(self, key: Hashable, monotonic: float, cost: float) -> None:
+        self._buckets.forget_full(self._limit, monotonic)
         self._buckets.charge(key, self._limit, monotonic, cost)
 
 

@@ -70,6 +70,14 @@ def test_rate_limiter_refills_and_forgets_its_quietest_key():
     assert (limiter.available("a", 0.5), limiter.available("b", 0.5)) == (3, 2)
 
 
+def test_rate_limiter_keeps_only_the_keys_that_it_still_holds_back():
+    limiter = RateLimiter(rate=1, burst=3)
+    for second in range(1000):
+        limiter.take(second, second, count=3)
+    assert len(limiter._buckets) == 3
+    assert [limiter.available(key, 999) for key in range(996, 1000)] == [3, 2, 1, 0]
+
+
 @given(st.integers(0, 0xFFFF), st.randoms())
 def test_fragments_join_in_any_order(size, random):
     frame, reassembler = Frame(FrameType.IP, 17, random.randbytes(1) * size), Reassembler()
