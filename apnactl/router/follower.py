@@ -1,6 +1,7 @@
 """Turns the store's records into map entries. Nothing else writes to the tables."""
 
 import logging
+import secrets
 import time
 from collections import Counter
 from collections.abc import Collection
@@ -145,7 +146,7 @@ class Follower:
                 )
                 return self._apply_to_set("blocked_pairs", pair, deleted)
             case EphidKey():
-                value = layout.EPHID_KEY.pack() if deleted else _expanded(record)
+                value = _no_key() if deleted else _expanded(record)
                 self._maps["ephid_keys"].put(layout.index(record.slot), value)
             case AppliedPolicy():
                 self._applied = record
@@ -209,6 +210,11 @@ class Follower:
             return
         self._settings |= changes
         self._maps["settings"].put(_FIRST, layout.SETTINGS.pack(**self._settings))
+
+
+def _no_key() -> bytes:
+    """Not zeros, as a packet can be reading the entry while it is overwritten."""
+    return layout.EPHID_KEY.pack(tag=secrets.token_bytes(layout.EPHID_KEY.fields["tag"].size))
 
 
 def _expanded(key: EphidKey) -> bytes:
