@@ -40,7 +40,7 @@ def trace_capture(desk: Desk, path: Path, reason: str) -> list[Row]:
     """Every EphID of this AS in it, with how many packets it sent there."""
     aids, sent = _own_aids(desk), dict[bytes, int]()
     for packet in filter(None, (seen.packet for seen in _packets_in(path))):
-        for end in {packet.source, packet.destination}:
+        for end in dict.fromkeys((packet.source, packet.destination)):
             if end.aid in aids and end.ephid != WELL_KNOWN_AA:
                 sent[end.ephid] = sent.get(end.ephid, 0) + (end == packet.source)
         if len(sent) > MAX_TRACED_AT_ONCE:
