@@ -10,12 +10,14 @@ VERDICTS = ("tests/router/test_xdp.py", "tests/router/test_differential.py")
 MODEL = ("tests/router/test_differential.py", "tests/router/test_xdp.py")
 ERRORS = ("tests/router/test_errors.py",)
 SAMPLES = ("tests/router/test_samples.py",)
+# The verifier insists on this much of the form.
+ONLY_BOUNDS = swap("CHECK(check_form(p));", "if ((void *)(p->apna + 1) > p->end) return MALFORMED;")
 
 MUTANTS = [
     *of(
         "xdp/egress.h",
         VERDICTS,
-        without("CHECK(check_form(p));"),
+        ONLY_BOUNDS,
         never("p->apna->src_aid != p->settings->aid"),
         without("CHECK(check_time(p, p->settings->egress_window));"),
         swap(
@@ -41,7 +43,7 @@ MUTANTS = [
     *of(
         "xdp/ingress.h",
         VERDICTS,
-        without("CHECK(check_form(p));"),
+        ONLY_BOUNDS,
         never("p->apna->dst_aid != p->settings->aid"),
         never("p->apna->src_aid == p->settings->aid"),
         without("CHECK(check_type(p, ALL & ~ONLY(CTRL)));"),
@@ -71,6 +73,7 @@ MUTANTS = [
             "seconds_until(contents->expires, p->now) > "
             "(s32)(p->settings->max_lifetime + EXPIRY_SLACK)"
         ),
+        always("hid", after="return host && "),
         always("host->hid == hid"),
         never("has_passed(host->lease_end, p->now)"),
     ),
@@ -127,6 +130,7 @@ MUTANTS = [
         never("result != BPF_FIB_LKUP_RET_SUCCESS && result != BPF_FIB_LKUP_RET_NO_NEIGH"),
         never("!is_on_side(p, route->ifindex, side)"),
         never("result == BPF_FIB_LKUP_RET_NO_NEIGH", after="u8 yes = 1;"),
+        always("hop->destination_and_ports == key"),
         always("hop->second == p->now"),
         always("hop->length >= length"),
     ),
@@ -158,11 +162,6 @@ MUTANTS = [
     *of("xdp/egress.h", MODEL, without("CHECK(check_in_sync(p));")),
     *of("xdp/ingress.h", MODEL, without("CHECK(check_in_sync(p));")),
     *of(
-        "xdp/ephid.h",
-        MODEL,
-        always("hid", after="return host && "),
-    ),
-    *of(
         "xdp/parse.h",
         MODEL,
         never("option_words > 10"),
@@ -174,7 +173,6 @@ MUTANTS = [
     *of(
         "xdp/route.h",
         MODEL,
-        always("hop->destination_and_ports == key"),
         always("hop->side == leg->side"),
     ),
     *of("xdp/router.c", MODEL, always("p.ip->destination == p.settings->aid")),

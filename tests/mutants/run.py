@@ -60,6 +60,9 @@ def is_caught(copy, mutant):
     (copy / mutant.path).write_text(mutant.mutated)
     try:
         failure = first_failure(copy, mutant.tests)
+    except RuntimeError as error:
+        print(f"{mutant.name}\n    NOT TRIED: {error}", flush=True)
+        return False
     finally:
         shutil.copy2(ROOT / mutant.path, copy / mutant.path)
     print(f"{mutant.name}\n    {failure or 'SURVIVED'}", flush=True)

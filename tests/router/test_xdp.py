@@ -475,6 +475,43 @@ def test_a_slots_old_key_does_not_live_on_in_the_cache(w):
     assert w.verdict(w.egress(station)) == "bad_ephid"
 
 
+def test_next_hops_that_share_a_place_in_the_cache_are_kept_apart(w):
+    def place(address):
+        return (address << 32) * 0x9E3779B97F4A7C15 % 2**64 >> 51
+
+    routed = w.station()
+    elsewhere = next(
+        it for it in itertools.count(ip("10.0.0.1")) if place(it) == place(routed.host.address)
+    )
+    cases = w.ingress(routed), w.ingress(w.station(address=elsewhere))
+    assert list(map(w.verdict, cases)) == ["forwarded", "no_route"]
+
+
+def test_a_free_slot_is_no_host_even_when_its_zero_is_a_time_to_come(w):
+    """As it is from 2038 on."""
+    station, table = w.station(), w.router.datapath.maps["host_info"]
+    entry = layout.HOST.unpack(table.get(layout.index(station.host.hid % table.capacity)))
+    before, nobody = (
+        table.get(layout.index(0)),
+        w.bed.provider.issuer.ephid(Kind.DATA, 0, w.now + 9),
+    )
+    table.put(layout.index(0), layout.HOST.pack(**entry | {"hid": 0}))
+    verdict = w.verdict(w.egress(with_ephid(station, nobody)))
+    table.put(layout.index(0), before)
+    assert verdict == "unknown_host"
+
+
+def test_nothing_is_in_transit_while_no_route_can_be_looked_up(w):
+    settings = w.router.datapath.maps["settings"]
+    before = settings.get(layout.index(0))
+    case = w.ingress(outer={"destination": FIRST_HOST})
+    without_link = layout.SETTINGS.unpack(before) | {"lookup_ifindex": 0}
+    settings.put(layout.index(0), layout.SETTINGS.pack(**without_link))
+    action = w.router.datapath.programs[Side.OUTSIDE].run(case.frame).action
+    settings.put(layout.index(0), before)
+    assert action == DROP
+
+
 def test_a_peers_limit_holds_below_the_mtu(w):
     w.peers[STRANGER + 1] = w.bed.add_peer(STRANGER + 1, max_packet=1300)
     to = w.remote(STRANGER + 1)
@@ -514,6 +551,15 @@ def test_a_host_that_leaves_in_the_middle_of_a_check_has_no_key_that_anyone_know
         table.put(slot, layout.HOST.pack(**torn))
         assert w.verdict(w.egress(station, key=bytes(16))) == "bad_mac"
     table.put(slot, gone)
+
+
+def test_nor_is_an_ephid_key_that_leaves_replaced_by_one_that_anyone_knows(w):
+    w.put(EphidKey(slot=2, generation=2, k_a=b"c" * 32))
+    w.store.delete(EphidKey, 2)
+    w.put()
+    gone = layout.EPHID_KEY.unpack(w.router.datapath.maps["ephid_keys"].get(layout.index(2)))
+    assert gone["serial"] == 0
+    assert len({*gone["tag"]}) > 16
 
 
 def test_bytes_are_counted_as_they_arrived(w):
