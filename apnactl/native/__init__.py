@@ -22,7 +22,7 @@ def _extension() -> ModuleType | None:
         twins = importlib.import_module("apnactl.native.twins")
     except ImportError:
         return None
-    if hasattr(twins, "_SOURCES") and sources.checksum() != twins._SOURCES:
+    if sources.checksum() != getattr(twins, "_SOURCES", None):
         warnings.warn(
             "the C extension is out of date, so Python runs in its place. Install apnactl again",
             stacklevel=1,
