@@ -6,13 +6,11 @@ import sysconfig
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from apnactl.errors import UserError
 from apnactl.lab import setup, topology
 from apnactl.lab.lab import Lab
-from apnactl.lab.node import LabNode
-from apnactl.system import admin, config
+from apnactl.system import config
 from apnactl.system.shipped import shipped
 
 NAME = "server.apna.test"
@@ -43,10 +41,6 @@ def require(holds: bool, otherwise: str) -> None:
 def program(name: str) -> str:
     """One that `scripts/setup --tests` has unpacked."""
     return str(Path(sysconfig.get_path("scripts"), name))
-
-
-def ask(node: LabNode, command: str, **arguments: object) -> Any:
-    return admin.call(next(node.run_dir.glob("*.sock")), command, **arguments)
 
 
 @contextmanager

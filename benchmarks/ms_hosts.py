@@ -12,6 +12,7 @@ from pyroute2 import IPRoute
 from apnactl.isp import config as as_config
 from apnactl.isp.state import open_store
 from apnactl.lab.node import LabNode
+from apnactl.lab.probes import ask
 from apnactl.policy import DEFAULT_CLASS
 from apnactl.protocol import encapsulation
 from apnactl.protocol.certificate import Certificate
@@ -26,7 +27,7 @@ from apnactl.services import ephid_keys
 from apnactl.services.authority import own_descriptor
 from apnactl.services.issuer import Issuer
 from apnactl.store.records import Host, Services, Subscriber
-from benchmarks.labs import ask, require
+from benchmarks.labs import require
 
 ADDRESSES = IPv4Network("100.64.0.0/10")
 

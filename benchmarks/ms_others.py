@@ -14,6 +14,7 @@ from apnactl.isp import config as as_config
 from apnactl.isp.state import open_store
 from apnactl.lab import probes
 from apnactl.lab.lab import Lab
+from apnactl.lab.probes import ask
 from apnactl.protocol.bootstrap import HostSide, Method, Request
 from apnactl.protocol.crypto import ExchangeKey
 from apnactl.protocol.packet import dotted
@@ -21,7 +22,7 @@ from apnactl.protocol.tags import MacAlgorithm
 from apnactl.services import subscribers
 from apnactl.store.records import RegistryKey
 from benchmarks.bootstraps import bootstrap
-from benchmarks.labs import NAME, ask, require
+from benchmarks.labs import NAME, require
 from benchmarks.ms_hosts import ADDRESSES
 
 

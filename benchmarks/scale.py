@@ -30,7 +30,6 @@ from apnactl.store.records import (
     Subscriber,
 )
 from apnactl.store.store import Store
-from apnactl.system.config import quoted
 from benchmarks.bootstraps import bootstrap
 from benchmarks.labs import running
 from benchmarks.ms_hosts import ADDRESSES, route_addresses
@@ -61,10 +60,7 @@ def measure(hosts: int) -> list[Row]:
         with open_store(as_config.load(router.config)) as store:
             _fill(store, hosts, int(IPv4Address(router.addresses["inside"])))
         bare, sqlite = _bare_read(router), _figures(router, lab["client"])
-        tls = lab["etcd"].etcd.settings()
-        _configure(router, f"etcd.endpoints = [{quoted(tls.endpoints[0])}]")
-        for key in ("ca_file", "cert_file", "key_file"):
-            _configure(router, f"etcd.{key} = {quoted(getattr(tls, key))}")
+        _configure(router, lab["etcd"].etcd.configuration())
         probes.report(router, "as", "move-store")
         etcd = _figures(router, lab["client"])
     return [

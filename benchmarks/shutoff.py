@@ -9,9 +9,10 @@ from contextlib import suppress
 from apnactl.lab import probes
 from apnactl.lab.lab import Lab
 from apnactl.lab.node import LabNode
+from apnactl.lab.probes import ask
 from apnactl.lab.waiting import eventually
 from apnactl.system import links
-from benchmarks.labs import NAME, ask, meanwhile, running
+from benchmarks.labs import NAME, meanwhile, running
 from benchmarks.rows import Row
 
 FLOWS = 50

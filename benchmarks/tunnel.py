@@ -11,8 +11,9 @@ from unittest.mock import patch
 
 from apnactl.cli.common import note
 from apnactl.lab.lab import Lab
+from apnactl.lab.probes import ask
 from benchmarks import traffic
-from benchmarks.labs import NAME, ask, running
+from benchmarks.labs import NAME, running
 from benchmarks.rows import Row
 from benchmarks.wireguard import SERVER, WireGuard
 

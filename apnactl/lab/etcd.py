@@ -14,8 +14,10 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
+from msgspec.structs import asdict
 
 from apnactl.store.etcd.settings import EtcdSettings
+from apnactl.system.config import quoted
 
 _CA, _CLIENT = "ca", "client"
 _VALIDITY = timedelta(days=365)  # to either side, as the lab moves clocks
@@ -55,6 +57,13 @@ class EtcdCluster:
             key_file=self.directory / f"{_CLIENT}.key",
             prefix=prefix,
         )
+
+    def configuration(self, prefix: str = "/apna/") -> str:
+        """The lines that put an AS's store here."""
+        keys = asdict(self.settings(prefix))
+        endpoints = ", ".join(map(quoted, keys.pop("endpoints")))
+        lines = [f"etcd.{key} = {quoted(value)}\n" for key, value in keys.items()]
+        return "".join([f"etcd.endpoints = [{endpoints}]\n", *lines])
 
     def command(self, name: str, program: str = "etcd") -> list[str]:
         """It starts the member for the first time, and again."""

@@ -20,7 +20,7 @@ from apnactl.protocol import encapsulation, ipv4
 from apnactl.protocol.packet import Packet
 from apnactl.protocol.tags import HostKeys
 from apnactl.services import hosts, subscribers
-from apnactl.system import links
+from apnactl.system import admin, links
 from apnactl.system.instance import DEFAULT_METRICS
 
 _ETHERNET_SIZE = 14
@@ -44,6 +44,11 @@ def report(node: LabNode, *arguments: str) -> Any:
     if done.returncode:
         raise node.failure(f"`apnactl {' '.join(arguments)}` failed", done.stderr or done.stdout)
     return json.loads(done.stdout)
+
+
+def ask(node: LabNode, command: str, **arguments: object) -> Any:
+    """As the commands ask a daemon, without the time that it takes to start one."""
+    return admin.call(next(node.run_dir.glob("*.sock")), command, **arguments)
 
 
 def socket_on(node: LabNode, kind: int = socket.SOCK_DGRAM, protocol: int = 0) -> socket.socket:

@@ -21,7 +21,6 @@ from apnactl.lab.topology import Topology
 from apnactl.system.config import quoted
 
 _NSSWITCH = Path("/etc/nsswitch.conf")
-_TLS_FILES = ("ca", "cert", "key")
 
 
 class Command(NamedTuple):
@@ -136,9 +135,6 @@ class _Setup:
         first, *others = machines = [self._nodes[name] for name in names]
         if not self._topology.nodes[first.name].etcd:
             return machines
-        etcd = first.etcd.settings()
-        lines = [f"etcd.endpoints = [{', '.join(map(quoted, etcd.endpoints))}]\n"]
-        lines += [f"etcd.{it}_file = {quoted(getattr(etcd, f'{it}_file'))}\n" for it in _TLS_FILES]
         for node in others:
             node.config.write_text(self._further_machine(node))
             (node.directory / "state").mkdir(0o700)
@@ -146,7 +142,7 @@ class _Setup:
                 shutil.copy(key, node.directory / "state")
         for node in machines:
             with node.config.open("a") as config:
-                config.writelines(lines)
+                config.write(first.etcd.configuration())
         self._together([Command(first, ["as", "move-store"])])
         return machines
 

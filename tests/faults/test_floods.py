@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from apnactl.lab import probes
+from apnactl.lab.probes import ask
 from apnactl.lab.waiting import eventually
 from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.encapsulation import GRE_HEADER
@@ -20,7 +21,6 @@ from tests.faults.floods_callers import Flooders, junk_handshakes, shutoff_reque
 from tests.support.labs import (
     NAME,
     Sockets,
-    ask,
     assert_carries_datagrams,
     assert_flowing,
     metric,

@@ -13,7 +13,7 @@ from apnactl.host import state as host_state
 from apnactl.host.bootstrap import bootstrap
 from apnactl.isp.state import open_store
 from apnactl.lab import probes
-from apnactl.lab.probes import Capture, apnactl, report
+from apnactl.lab.probes import Capture, apnactl, ask, report
 from apnactl.lab.waiting import eventually
 from apnactl.protocol.crypto import ExchangeKey
 from apnactl.protocol.encapsulation import GRE_HEADER, GRE_IN_UDP_PORT
@@ -25,7 +25,6 @@ from apnactl.system import datagrams
 from apnactl.system.shipped import shipped
 from tests.support.labs import (
     NAME,
-    ask,
     assert_carries_a_stream,
     assert_explained,
     assert_flowing,

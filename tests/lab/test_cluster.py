@@ -13,13 +13,12 @@ from apnactl.isp import config as as_config
 from apnactl.isp.operator import routers
 from apnactl.isp.state import open_store
 from apnactl.lab import probes
-from apnactl.lab.probes import Capture, apnactl, report
+from apnactl.lab.probes import Capture, apnactl, ask, report
 from apnactl.lab.waiting import eventually
 from apnactl.protocol.certificate import Certificate
 from apnactl.router import layout
 from apnactl.store.records import Host, Services
 from tests.support.labs import (
-    ask,
     assert_carries_a_stream,
     assert_explained,
     assert_flowing,

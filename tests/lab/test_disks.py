@@ -7,18 +7,10 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
-from apnactl.lab.probes import apnactl, http_get, report
+from apnactl.lab.probes import apnactl, ask, http_get, report
 from apnactl.lab.waiting import eventually
 from apnactl.system import libc
-from tests.support.labs import (
-    NAME,
-    ask,
-    assert_explained,
-    assert_flowing,
-    connects,
-    metric,
-    restart,
-)
+from tests.support.labs import NAME, assert_explained, assert_flowing, connects, metric, restart
 
 
 def _move_state(node, change_disk):

@@ -5,11 +5,10 @@ import socket
 import pytest
 from pyroute2 import IPRoute
 
-from apnactl.lab.probes import Capture, apnactl, report
+from apnactl.lab.probes import Capture, apnactl, ask, report
 from apnactl.system import links
 from tests.support.labs import (
     NAME,
-    ask,
     assert_carries_a_stream,
     assert_carries_datagrams,
     assert_explained,

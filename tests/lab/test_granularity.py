@@ -9,14 +9,13 @@ from datetime import datetime
 
 import pytest
 
-from apnactl.lab.probes import Capture, apnactl, report, verdicts
+from apnactl.lab.probes import Capture, apnactl, ask, report, verdicts
 from apnactl.lab.waiting import eventually
 from apnactl.protocol import encapsulation
 from apnactl.protocol.packet import Packet, PacketType
 from tests.support.labs import (
     NAME,
     TWO_AS,
-    ask,
     assert_carries_a_stream,
     assert_explained,
     assert_flowing,

@@ -10,10 +10,10 @@ from pathlib import Path
 import pytest
 from pyroute2 import IPRoute
 
-from apnactl.lab.probes import Capture, report
+from apnactl.lab.probes import Capture, ask, report
 from apnactl.lab.waiting import eventually
 from apnactl.protocol.packet import PacketType
-from tests.support.labs import ask, assert_flowing, configured, connects, restart
+from tests.support.labs import assert_flowing, configured, connects, restart
 
 (FAKETIME,) = Path("/usr/lib").glob("*/faketime/libfaketime.so.1")
 

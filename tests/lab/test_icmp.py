@@ -9,14 +9,13 @@ import pytest
 from pyroute2 import IPRoute
 
 from apnactl.lab import probes
-from apnactl.lab.probes import Capture, apnactl, report, verdicts
+from apnactl.lab.probes import Capture, apnactl, ask, report, verdicts
 from apnactl.lab.waiting import eventually
 from apnactl.protocol.identity import Sender
 from apnactl.protocol.packet import Address, PacketType
 from apnactl.services import reporter
 from tests.support.labs import (
     NAME,
-    ask,
     assert_carries_a_stream,
     assert_carries_datagrams,
     assert_explained,

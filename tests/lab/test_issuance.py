@@ -10,12 +10,13 @@ import pytest
 
 from apnactl.errors import ProtocolError, UserError
 from apnactl.lab import probes
+from apnactl.lab.probes import ask
 from apnactl.lab.waiting import eventually
 from apnactl.protocol.certificate import Certificate
 from benchmarks import ms
 from benchmarks.ms_hosts import Crowd
 from benchmarks.ms_load import Load
-from tests.support.labs import TWO_AS, ask, children, metric, running, with_keys
+from tests.support.labs import TWO_AS, children, metric, running, with_keys
 
 DONE = 'apna_service_requests_total{service="ms",status="done"}'
 

@@ -2,18 +2,9 @@
 
 import pytest
 
-from apnactl.lab.probes import report
+from apnactl.lab.probes import ask, report
 from apnactl.lab.waiting import eventually
-from tests.support.labs import (
-    NAME,
-    TWO_AS,
-    ask,
-    assert_flowing,
-    resolved,
-    restart,
-    running,
-    with_keys,
-)
+from tests.support.labs import NAME, TWO_AS, assert_flowing, resolved, restart, running, with_keys
 
 BRIEF = """[lifetimes]
 short = "6s"

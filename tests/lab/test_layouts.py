@@ -2,11 +2,10 @@
 
 import pytest
 
-from apnactl.lab.probes import Capture, report
+from apnactl.lab.probes import Capture, ask, report
 from apnactl.protocol.ipv4 import UDP
 from tests.support.labs import (
     TWO_AS,
-    ask,
     assert_carries_a_stream,
     assert_flowing,
     nft,

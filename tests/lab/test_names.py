@@ -10,12 +10,11 @@ import dns.rcode
 import pytest
 from pyroute2 import IPRoute
 
-from apnactl.lab.probes import Capture, apnactl, report
+from apnactl.lab.probes import Capture, apnactl, ask, report
 from apnactl.protocol.ephid import Kind
 from apnactl.protocol.ipv4 import GRE
 from tests.support.labs import (
     NAME,
-    ask,
     assert_explained,
     assert_flowing,
     configured,

@@ -17,13 +17,12 @@ from pyroute2 import IPRoute
 from apnactl.capture.files import read_frames
 from apnactl.capture.packets import find_apna
 from apnactl.lab import probes
-from apnactl.lab.probes import apnactl, report, verdicts
+from apnactl.lab.probes import apnactl, ask, report, verdicts
 from apnactl.lab.waiting import eventually
 from apnactl.protocol.identity import Sender
 from apnactl.protocol.packet import Address, PacketType
 from apnactl.system import links
 from tests.support.labs import (
-    ask,
     assert_explained,
     assert_flowing,
     configured,

@@ -5,10 +5,9 @@ import socket
 import pytest
 
 from apnactl.lab import probes
-from apnactl.lab.probes import Capture, apnactl, report
+from apnactl.lab.probes import Capture, apnactl, ask, report
 from apnactl.lab.waiting import eventually
 from tests.support.labs import (
-    ask,
     assert_carries_a_stream,
     assert_explained,
     assert_flowing,

@@ -6,11 +6,11 @@ from functools import partial
 import pytest
 
 from apnactl.lab import probes
-from apnactl.lab.probes import Capture, report, verdicts
+from apnactl.lab.probes import Capture, ask, report, verdicts
 from apnactl.lab.waiting import eventually
 from apnactl.protocol.identity import Sender
 from apnactl.protocol.packet import Address, PacketType
-from tests.support.labs import ask, assert_explained, assert_flowing, configured, saved
+from tests.support.labs import assert_explained, assert_flowing, configured, saved
 
 
 def revoked(lab, router="router-a", *options):

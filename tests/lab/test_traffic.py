@@ -10,7 +10,7 @@ import pytest
 from pyroute2 import IPRoute, NetlinkError
 
 from apnactl.lab import probes
-from apnactl.lab.probes import Capture, report, verdicts
+from apnactl.lab.probes import Capture, ask, report, verdicts
 from apnactl.lab.waiting import eventually
 from apnactl.protocol.ipv4 import GRE, UDP
 from apnactl.protocol.packet import PacketType
@@ -18,7 +18,6 @@ from apnactl.system import links
 from tests.support.labs import (
     NAME,
     TWO_AS,
-    ask,
     assert_carries_a_stream,
     assert_carries_datagrams,
     assert_flowing,

@@ -1,10 +1,9 @@
 """UMAC between real daemons: from a client to its access point, and from that to the router."""
 
-from apnactl.lab.probes import keys_of, report, verdicts
+from apnactl.lab.probes import ask, keys_of, report, verdicts
 from apnactl.protocol.umac import Umac
 from tests.support.labs import (
     Sockets,
-    ask,
     assert_carries_a_stream,
     assert_carries_datagrams,
     assert_flowing,

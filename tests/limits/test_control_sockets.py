@@ -16,9 +16,9 @@ import pytest
 
 from apnactl.errors import UserError
 from apnactl.lab import probes
+from apnactl.lab.probes import ask
 from apnactl.lab.waiting import eventually
 from apnactl.system import admin, files
-from tests.support.labs import ask
 
 STRANGER, USERS = 61234, grp.getgrnam("users").gr_gid
 DAEMONS = "router-a", "ap", "client", "guest", "server"  # the last has `group = "users"`

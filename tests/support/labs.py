@@ -19,7 +19,7 @@ from apnactl.capture.files import Writer
 from apnactl.lab import namespaces, probes, setup, topology
 from apnactl.lab.lab import ROOT, Lab
 from apnactl.lab.node import APNACTL
-from apnactl.system import admin, config
+from apnactl.system import config
 from apnactl.system.processes import find_program
 from apnactl.system.shipped import shipped
 
@@ -105,11 +105,6 @@ def configured(node, *lines):
     finally:
         node.config.write_text(before)
         restart(node)
-
-
-def ask(node, command, **arguments):
-    """As the commands do, without the time that it takes to start one."""
-    return admin.call(next(node.run_dir.glob("*.sock")), command, **arguments)
 
 
 def run_on(lab, node, *command, **options):
@@ -199,7 +194,7 @@ class Sockets(ExitStack):
         return near, far
 
     def flow_of(self, node, end):
-        flows = ask(self.lab[node], "flows")
+        flows = probes.ask(self.lab[node], "flows")
         ports = end.getsockname()[1], end.getpeername()[1]
         (flow,) = (flow for flow in flows if (flow["local_port"], flow["peer_port"]) == ports)
         return flow
