@@ -17,6 +17,7 @@ _FIRST = (
     "tests/lab/test_cluster",
     "tests/test_demo",
     "tests/faults/",
+    "tests/compatibility/",
     "tests/lab/",
     "tests/dashboards/",
     "tests/store/",

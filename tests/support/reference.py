@@ -2,6 +2,7 @@
 
 import importlib
 from pathlib import Path
+from typing import get_args
 
 import typer.main
 
@@ -46,12 +47,17 @@ def commands(command=None, path="apnactl"):
         yield from commands(below, f"{path} {name}")
 
 
+def choices_of(parameter):
+    annotation = parameter.type_descriptor.annotation
+    for kind in (annotation, *get_args(annotation)):
+        yield from (str(it.value) for it in getattr(kind, "__members__", {}).values())
+
+
 def described(path, command):
     words, rows = [path], []
     for it in command.params:
         is_option = it.param_type_name == "option"
-        choices = getattr(it.type_descriptor.annotation, "__members__", {}).values()
-        value = it.metavar or "|".join(str(one.value) for one in choices) or it.name.upper()
+        value = it.metavar or "|".join(choices_of(it)) or it.name.upper()
         form = " ".join(["/".join(it.opts), *[value] * (not it.is_flag)]) if is_option else value
         words.append(form if it.required else f"[{form}]")
         if getattr(it, "help", None) and it.name not in ("config", "as_json"):
