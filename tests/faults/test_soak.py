@@ -13,7 +13,7 @@ from tests.support.labs import Sockets
     [
         ("rows", lambda n: min(n, 170), True),
         ("rows", lambda n: 1000 + n % 25 * 40, True),
-        ("rows", lambda n: n // 9, False),
+        ("rows", lambda n: n // 5, False),
         ("rows", lambda n: max(n - 300, 0), False),
         (gauges.MEMORY, lambda n: 70_000 + 11 * n, True),
         (gauges.MEMORY, lambda n: 70_000 + 12 * n, False),
