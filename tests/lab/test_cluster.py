@@ -306,15 +306,15 @@ def test_hosts_go_on_when_a_machine_that_has_only_services_fails(lab, sockets, f
 
 
 def test_a_running_as_moves_to_etcd_and_its_backup_restores_into_either(lab, sockets, tmp_path):
-    node, sqlite = lab["router-b"], lab["router-b"].config.read_text()
+    node, sqlite = lab["router-b"], lab["router-b"].config.read_text() + "\n"
     enter_by(lab, "router-a")
     ask(lab["client"], "shutoff", flow_id=sockets.flow_of("client", sockets.tcp()[0])["id"])
     blocked = report(node, "ephid", "revoked", "--pairs")
-    etcd = [it for it in lab["router-a"].config.read_text().splitlines() if it.startswith("etcd.")]
-    node.config.write_text(shared := "\n".join([sqlite, *etcd, ""]))
+    on_etcd = lab["router-a"].etcd.configuration
+    node.config.write_text(sqlite + on_etcd())
     assert_explained(apnactl(node, "subscriber", "list"), "still in SQLite")
     assert_explained(apnactl(node, "as", "move-store"), "etcd has records under /apna/")
-    node.config.write_text(f'{shared}etcd.prefix = "/b/"')
+    node.config.write_text(sqlite + on_etcd("/b/"))
     with streaming(*sockets.udp()):
         report(node, "as", "move-store")
         eventually(lambda: is_healthy(node) and store_of(node) == "etcd", 90)
@@ -322,7 +322,7 @@ def test_a_running_as_moves_to_etcd_and_its_backup_restores_into_either(lab, soc
     assert report(node, "ephid", "revoked", "--pairs") == blocked != []
     report(node, "as", "backup", backup := str(tmp_path / "backup"))
     assert_explained(apnactl(node, "as", "restore", backup), "already running")
-    for name, text in (("sqlite", sqlite), ("etcd", f'{shared}etcd.prefix = "/restored/"')):
+    for name, text in (("sqlite", sqlite), ("etcd", sqlite + on_etcd("/restored/"))):
         (config := tmp_path / f"{name}.toml").write_text(
             text.replace(str(node.directory), str(tmp_path / name))
         )

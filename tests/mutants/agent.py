@@ -31,7 +31,7 @@ MUTANTS = [
         swap("(Kind.SERVE, Kind.SERVICE)", "(Kind.SERVICE,)"),
         swap("Kind.SERVE, Kind.SERVICE", "Kind.SERVE,"),
         never("source.kind is Kind.ONETIME", after="NoticeReason.PAIR_BLOCKED"),
-        swap("self._provider.enforce(record)", "self._context.enforce(record) or 1"),
+        swap("self._provider.enforce(record)", "self._provider.enforce(record) or 1"),
         never("self._store.get(BlockedPair, ephid, *blocked)"),
         always("pairs < terms.quotas.blocked_pairs"),
         always("asked_by_aa", after="            return peer\n"),
