@@ -1,14 +1,18 @@
 """Reading what users give: files, pipes and standard input, each up to a limit."""
 
 import codecs
+import logging
 import os
 import re
+import stat
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from apnactl.errors import UserError
+
+log = logging.getLogger(__name__)
 
 MAX_TEXT = 1 << 20
 
@@ -74,7 +78,14 @@ def read_text(path: Path, if_missing: str = "Check the path", limit: int = MAX_T
 
 
 def read_secret(path: Path, setting: str) -> str:
-    """What names no file may be the secret itself, so the error does not repeat it."""
+    text = read_discreetly(path, setting)
+    if path.stat().st_mode & stat.S_IROTH:
+        log.warning("%s holds a secret, and anyone may read it. Run `chmod 600` on it", path)
+    return text
+
+
+def read_discreetly(path: Path, setting: str) -> str:
+    """What names no file may be a secret itself, so the error does not repeat it."""
     if not os.path.lexists(path):
         raise UserError(
             f"{setting} names no file that can be read", "Give the path of one, and not its content"

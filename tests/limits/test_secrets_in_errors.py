@@ -64,6 +64,15 @@ def test_in_place_of_a_zone_s_key_file(tmp_path):
     assert_discreet(lambda: read_key(zone.key_file), "`key_file` names no file")
 
 
+@pytest.mark.parametrize(("mode", "warnings"), [(0o600, 0), (0o640, 0), (0o644, 1)])
+def test_a_secret_that_anyone_may_read_is_used_with_a_warning(tmp_path, caplog, mode, warnings):
+    (path := tmp_path / "zone.key").write_text(f"hmac-sha256:lab:{LONG}")
+    path.chmod(mode)
+    assert str(read_key(path).name) == "lab."
+    assert caplog.text.count(f"{path} holds a secret, and anyone may read it") == warnings
+    assert LONG not in caplog.text
+
+
 @pytest.mark.parametrize("content", [f'{{"key": "{LONG[:-4]}"}}', f'{{"key": {LONG}}}', LONG])
 def test_in_a_damaged_key_file(tmp_path, content):
     (path := tmp_path / "root.key").write_text(content)

@@ -227,9 +227,12 @@ def _libraries() -> tuple[Any, Any]:
 
 def _tls_files(settings: EtcdSettings) -> list[bytes]:
     """They are checked here, because gRPC would report no more than a failed connection."""
-    keys = "ca_file", "key_file", "cert_file"
     try:
-        contents = [inputs.read_secret(getattr(settings, it), f"`etcd.{it}`") for it in keys]
+        contents = [
+            inputs.read_discreetly(settings.ca_file, "`etcd.ca_file`"),
+            inputs.read_secret(settings.key_file, "`etcd.key_file`"),
+            inputs.read_discreetly(settings.cert_file, "`etcd.cert_file`"),
+        ]
         context = ssl.create_default_context(cafile=settings.ca_file)
         context.load_cert_chain(settings.cert_file, settings.key_file, password="")
     except (OSError, UserError) as error:
