@@ -78,7 +78,6 @@ class Flow:
 
 class FlowTable:
     def __init__(self) -> None:
-        self.incoming = 0
         self._by_ends: dict[Ends, Flow] = {}
         self._by_connection: dict[Connection, dict[tuple[int, int, int], Flow]] = {}
 
@@ -100,7 +99,6 @@ class FlowTable:
 
     def add(self, flow: Flow) -> None:
         self._by_ends[flow.ends] = flow
-        self.incoming += not flow.outgoing
 
     def attach(self, flow: Flow, connection: Connection, wire_port: int) -> None:
         flow.connection, flow.disguise = connection, flow.disguise._replace(wire_port=wire_port)
@@ -108,7 +106,6 @@ class FlowTable:
 
     def remove(self, flow: Flow) -> None:
         del self._by_ends[flow.ends]
-        self.incoming -= not flow.outgoing
         if flow.connection:
             siblings = self._by_connection[flow.connection]
             del siblings[flow.wire_key]

@@ -1,6 +1,7 @@
 """Between IP packets of local programs and IP frames of connections. It does no I/O itself."""
 
 import secrets
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -19,15 +20,18 @@ from apnactl.protocol.frames import Frame, FrameType
 from apnactl.protocol.ipv4 import ICMP, MAX_PAYLOAD, TCP, UDP, Datagram
 from apnactl.protocol.limits import MAX_QUEUED_FRAMES
 from apnactl.protocol.offload import ACK, RST, SYN
+from apnactl.protocol.packet import Address
 from apnactl.protocol.ratelimit import Guards, RateLimiter
 from apnactl.protocol.responder import Responder
 from apnactl.protocol.schedule import Schedule, Wake
+from apnactl.protocol.shares import Holdings
 
 MTU = 1380  # 1492 bytes on the wire at most, which fits PPPoE
 
 _WIRE_PORTS = range(1024, 65536)
 _MAX_LOOKUPS = 8192  # apart from other flows, so that neither crowds out the other
 _KEPT_FOR_IPV6 = 2048  # bytes of a flow's first segments
+_MAX_KEEPING_MORE = 256  # flows, each with one segment past that
 _INCOMING_SHARE = 7 / 8  # so that callers cannot keep our own programs from calling
 _REFUSALS_PER_CALLER = (100, 200)  # per second, and at once
 
@@ -74,12 +78,17 @@ class Tunnel:
         self._switch = switch
         self._max_flows = max_flows
         self._lookups: set[Flow] = set()
+        self._incoming = Holdings()
+        self._keeping_more: deque[Flow] = deque()
         self._expiry: Schedule[Flow] = Schedule(wake)
         self._reassembler = IpReassembler()
         self._caller_address: dict[Connection, int] = {}
         self._addresses_in_use: set[int] = set()
         self._refusals = RateLimiter(*_REFUSALS_PER_CALLER)
-        self.guards: Guards = {"partial_datagrams": self._reassembler.partial}
+        self.guards: Guards = {
+            "partial_datagrams": self._reassembler.partial,
+            "incoming_flows": self._incoming,
+        }
 
     def is_own(self, address: int) -> bool:
         return self._addresses.v4(address) == self._addresses.own
@@ -214,7 +223,9 @@ class Tunnel:
         if (
             caller is None
             or self._is_full()
-            or self.flows.incoming >= _INCOMING_SHARE * self._max_flows
+            or self._incoming.would_crowd_out(
+                _INCOMING_SHARE * self._max_flows, *_holders(connection)
+            )
             or len(self.flows.on(connection)) >= MAX_FLOWS_PER_CONNECTION
         ):
             return None
@@ -234,16 +245,17 @@ class Tunnel:
         ):
             connection.send(Frame(FrameType.IP, ICMP, error.encode()), now)
 
-    def _add_incoming(self, ends: Ends, connection: Connection, wire_port: int, now: Now) -> Flow:
+    def _add_incoming(self, ends: Ends, connection: Responder, wire_port: int, now: Now) -> Flow:
         flow = Flow(ends, outgoing=False, monotonic=now.monotonic)
         self.flows.add(flow)
         self.flows.attach(flow, connection, wire_port)
+        self._incoming.add(flow, *_holders(connection))
         return flow
 
     def _try_ipv6(self, refused: Flow, now: Now) -> bool:
         """Frames have no IP version, so what IPv4 refuses may be for a program that takes IPv6."""
         connection, (protocol, address, port, caller, peer_port) = refused.connection, refused.ends
-        if not refused.unanswered or connection is None:
+        if not (refused.unanswered and isinstance(connection, Responder)):
             return False
         self._remove(refused, now)
         ends = Ends(
@@ -258,13 +270,21 @@ class Tunnel:
         self, flow: Flow, connection: Connection, frame: Frame, header: Header, now: Now
     ) -> None:
         self._observe(flow, header, now, from_program=False)
-        if (kept := flow.unanswered) is not None and sum(
-            len(it.body) for it in kept
-        ) < _KEPT_FOR_IPV6:
-            kept.extend(() if frame.piece_size else (frame,))
+        self._keep_for_ipv6(flow, frame)
         segment = flow.disguise.take_off(frame.body, _max_segment(flow, connection))
         protocol, address, _, peer_address, _ = flow.ends
         self._write(ip.packet(peer_address, address, protocol, segment), frame.piece_size)
+
+    def _keep_for_ipv6(self, flow: Flow, frame: Frame) -> None:
+        if flow.unanswered is None or frame.piece_size:
+            return
+        room = _KEPT_FOR_IPV6 - sum(len(it.body) for it in flow.unanswered)
+        if room >= 0:
+            flow.unanswered.append(frame)
+        if 0 <= room < len(frame.body):
+            self._keeping_more.append(flow)
+        if len(self._keeping_more) > _MAX_KEEPING_MORE:  # Linux would have refused it by now
+            self._keeping_more.popleft().unanswered = None
 
     def _send_error(self, icmp: bytes, now: Now) -> None:
         error, quoted = InnerError.from_program(icmp)
@@ -320,9 +340,15 @@ class Tunnel:
         self.flows.remove(flow)
         self.lanes.close(flow)
         self._lookups.discard(flow)
+        self._incoming.discard(flow)
         self._expiry.remove(flow)
         if flow.outgoing and flow.connection and not self.flows.on(flow.connection):
             flow.connection.close(now)
+
+
+def _holders(connection: Responder) -> tuple[int, Address]:
+    """An EphID's flows count twice, so that it leaves room for the others of its AS."""
+    return connection.first_caller.aid, connection.first_caller
 
 
 def _opens(protocol: int, header: Header) -> bool:

@@ -58,7 +58,7 @@ MAX_PARTIAL_FRAMES_PER_SESSION = 4
 # Tables that a peer can grow
 MAX_INCOMING_CONNECTIONS = 16384
 MAX_CONNECTIONS_PER_EPHID = 64
-AID_SHARE = 3  # an AS may hold at most this many connections for each that is still free
+AID_SHARE = 3  # an AS may hold at most this many entries of a table for each that is free
 MAX_SESSIONS_PER_CONNECTION = 8
 MAX_QUEUED_FRAMES = 128  # per connection, while it cannot send
 MAX_RATE_LIMITED_KEYS = 65536

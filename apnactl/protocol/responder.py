@@ -40,26 +40,22 @@ class Responder(Connection):
         max_packet: int,
         now: Now,
     ) -> None:
-        free = limits.MAX_INCOMING_CONNECTIONS - len(board.by_token)
-        by_host = () if host is None else ((caller.aid, host),)
         # A host's own count twice, so that it leaves room for the others of its AS.
-        held = sum(board.incoming[key] for key in (caller.aid, *by_host))
-        if (
-            board.incoming[caller] >= limits.MAX_CONNECTIONS_PER_EPHID
-            or held >= limits.AID_SHARE * free
-        ):
+        holders = (caller.aid,) if host is None else (caller.aid, (caller.aid, host))
+        has_enough = board.incoming.held_by(caller) >= limits.MAX_CONNECTIONS_PER_EPHID
+        if has_enough or board.incoming.would_crowd_out(limits.MAX_INCOMING_CONNECTIONS, *holders):
             raise ProtocolError("there is no room for another connection")
         super().__init__(board, Setup(listener.application, max_packet, listener.supply))
         self.listener = listener
+        self.first_caller = caller
         self._token = secrets.token_bytes(len(NO_TOKEN))
         self._unconfirmed: list[Session] = []  # oldest first
         self._called = listener.credentials[0].certificate.address
         self._allowance = NEVER  # bytes that we may send before the initiator has confirmed
         self._give_up_at = now.monotonic + limits.CONNECT_TIMEOUT
         self._ends = now.monotonic + listener.max_duration
-        self._counted_under = (caller, caller.aid, *by_host)
         board.by_token[self._token] = self
-        board.incoming.update(self._counted_under)
+        board.incoming.add(self, caller, *holders)
 
     @property
     def deadline(self) -> float:
@@ -130,8 +126,5 @@ class Responder(Connection):
 
     def _release(self) -> None:
         del self._board.by_token[self._token]
-        for key in self._counted_under:
-            self._board.incoming[key] -= 1
-            if not self._board.incoming[key]:
-                del self._board.incoming[key]
+        self._board.incoming.discard(self)
         super()._release()

@@ -1,6 +1,7 @@
-"""How much of a host's or a service's work each calling AS may have."""
+"""How much of a host's or a service's work and tables each calling AS may have."""
 
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -45,3 +46,31 @@ class AsShares(RateLimiter):
             took = min(self._insight.stopwatch() - started, limits.LONGEST_CHARGED)
             cost = took * self._limit.rate / limits.TIME_SHARE
             self.charge(caller.aid, monotonic, max(cost - 1, 0))
+
+
+class Holdings:
+    """Who holds a table's entries. Each counts against several, such as an EphID and its AS."""
+
+    def __init__(self) -> None:
+        self._holders: dict[Hashable, tuple[Hashable, ...]] = {}
+        self._counts: Counter[Hashable] = Counter()
+
+    def __len__(self) -> int:
+        return len(self._holders)
+
+    def held_by(self, *holders: Hashable) -> int:
+        return sum(self._counts[it] for it in holders)
+
+    def would_crowd_out(self, size: float, *holders: Hashable) -> bool:
+        """Whether they have their share of a table of this size, and the rest is for others."""
+        return self.held_by(*holders) >= limits.AID_SHARE * (size - len(self))
+
+    def add(self, entry: Hashable, *holders: Hashable) -> None:
+        self._holders[entry] = holders
+        self._counts.update(holders)
+
+    def discard(self, entry: Hashable) -> None:
+        for holder in self._holders.pop(entry, ()):
+            self._counts[holder] -= 1
+            if not self._counts[holder]:
+                del self._counts[holder]

@@ -1,8 +1,7 @@
 """What the connections of one endpoint share."""
 
 import secrets
-from collections import Counter
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from apnactl.protocol.descriptor import Descriptors
@@ -11,6 +10,7 @@ from apnactl.protocol.identity import Identity
 from apnactl.protocol.onetime import TokenTable
 from apnactl.protocol.runs import Run
 from apnactl.protocol.schedule import Schedule, Wake
+from apnactl.protocol.shares import Holdings
 
 C = TypeVar("C")
 
@@ -27,7 +27,7 @@ class Switchboard(Generic[C]):
         self.starved: set[C] = set()  # of one-time EphIDs
         self.by_token: dict[bytes, C] = {}  # the resume token
         self.onetime: TokenTable[C] = TokenTable()
-        self.incoming: Counter[Hashable] = Counter()  # by first caller, by its AID and by its host
+        self.incoming = Holdings()  # by first caller, by its AID and by its host
         # An index means something only at its own EphID. If it were honoured at any of ours,
         # a peer could test whether two EphIDs belong to one host.
         self.by_index: dict[tuple[bytes, int], C] = {}

@@ -2,13 +2,14 @@
 
 import pytest
 
-from apnactl.host import ip
+from apnactl.host import ip, tunnel
 from apnactl.protocol.connection import Ending
 from apnactl.protocol.frames import Frame, FrameType
 from apnactl.protocol.ipv4 import ICMP, TCP, UDP, Datagram
 from apnactl.protocol.offload import ACK, FIN, RST, SYN
 from apnactl.protocol.packet import PacketType
 from tests.support.machines import CLOSED_PORT, OUT, PLAN, Machine, two_machines
+from tests.support.memory import Certifier
 from tests.support.segments import tcp, udp
 
 
@@ -21,6 +22,13 @@ def open_tcp(net):
     net.near.send(TCP, OUT, 40000, 80, SYN)
     net.far.reply(SYN | ACK)
     net.near.reply(ACK)
+
+
+def refuse(net, got):
+    error = ip.PORT_UNREACHABLE + bytes(6) + ip.encode(got)
+    net.far.tunnel.from_program(
+        ip.encode(Datagram(got.destination, got.source, ICMP, error)), net.now
+    )
 
 
 def test_each_flow_has_its_own_ephid_and_address_and_no_ip_header_is_sent(net):
@@ -167,18 +175,41 @@ def test_one_connection_can_open_only_so_many_flows(net):
 def test_a_datagram_that_both_versions_refuse_leaves_no_flow_stuck_on_ipv6(net):
     net.near.send(UDP, OUT, 40000, 7, b"early")
     for _ in range(2):
-        got = net.far.written[-1]
-        error = ip.PORT_UNREACHABLE + bytes(6) + ip.encode(got)
-        net.far.tunnel.from_program(
-            ip.encode(Datagram(got.destination, got.source, ICMP, error)), net.now
-        )
+        refuse(net, net.far.written[-1])
     net.near.send(UDP, OUT, 40000, 7, b"later")
     assert [ip.is_v6(it.source) for it in net.far.written] == [False, True, False]
     assert [it.protocol for it in net.near.written] == [ICMP]
 
 
-def test_callers_leave_room_for_a_servers_own_flows(net):
-    net.listen((far := Machine(net, max_flows=16)).tunnel)
-    for port in range(40000, 40020):
-        net.near.send(UDP, OUT, port, 7, b"")
-    assert len(far.flows) == 14
+def test_one_as_leaves_room_for_another_and_all_for_a_servers_own_flows(net):
+    net.listen((far := Machine(net, max_flows=32)).tunnel)
+    ports, counts = iter(range(40000, 50000)), []
+    for aid in range(3, 7):
+        net.near.provider = Certifier(aid)
+        net.descriptors[aid] = net.near.provider.descriptor
+        for _ in range(32):
+            net.near.send(UDP, OUT, next(ports), 7, b"")
+        counts.append(len(far.flows))
+    assert counts == [21, 27, 28, 28]
+    net.run(120)
+    assert len(far.tunnel.guards["incoming_flows"]) == 0
+
+
+def test_one_ephid_leaves_room_for_the_others_of_its_as(net):
+    net.listen((far := Machine(net, max_flows=80)).tunnel)
+    net.near.send(UDP, OUT, 40000, 7, b"")
+    for port in range(80):
+        net.client.connections[0].send(Frame(FrameType.IP, UDP, udp((0, 0), port, 7, b"")), net.now)
+    net.run()
+    assert len(far.flows) == 42
+    net.near.send(UDP, OUT, 40001, 7, b"")
+    assert len(far.flows) == 43
+
+
+def test_only_the_latest_long_datagrams_are_kept_for_a_program_that_takes_ipv6(net, monkeypatch):
+    monkeypatch.setattr(tunnel, "_MAX_KEEPING_MORE", 2)
+    for port, size in enumerate((100, 9000, 9000, 9000), 40000):
+        net.near.send(UDP, OUT, port, 7, bytes(size))
+    for got in net.far.written[:]:
+        refuse(net, got)
+    assert [len(it.payload) - 8 for it in net.far.written[4:]] == [100, 9000, 9000]

@@ -188,7 +188,7 @@ class BadNetwork(RuleBasedStateMachine):
         self.net.run(limits.REJECT_AFTER + limits.RESUME_TIMEOUT)
         for endpoint in (self.net.client, self.net.server):
             board = endpoint._board
-            tables = board.connections, board.starved, board.incoming, board.by_index
+            tables = board.connections, board.starved, board.incoming._counts, board.by_index
             assert not any((*tables, board.by_token, board.onetime.tokens, board.onetime.windows))
             assert endpoint.run_timers(self.net.now) == NEVER
 

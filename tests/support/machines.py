@@ -20,6 +20,7 @@ CLOSED_PORT = 23
 class Machine:
     def __init__(self, network, **options):
         self.network, self.written, self.reports = network, [], []
+        self.provider = network.a
         self.tunnel = Tunnel(AddressPlan(*NETWORKS), self.write, self, lambda _: None, **options)
         network.timers.append(self.tunnel.run_timers)
 
@@ -27,7 +28,7 @@ class Machine:
         self.written.append(ip.decode(packet)._replace(piece_size=piece_size))
 
     def dial(self, flow, now):
-        call = Call(self.network.a.identity(Kind.DATA), self.network.published.certificate)
+        call = Call(self.provider.identity(Kind.DATA), self.network.published.certificate)
         self.tunnel.connected(flow, self.network.client.connect(call, self.tunnel, now), now)
 
     def target(self, connection, protocol, port):

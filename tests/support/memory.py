@@ -87,7 +87,7 @@ class Network:
 
     def deliver(self, packet):
         try:
-            (self.client if packet.destination.aid == 1 else self.server).receive(packet, self.now)
+            (self.server if packet.destination.aid == 2 else self.client).receive(packet, self.now)
         except ProtocolError as error:
             self.rejections.append(str(error))
 
