@@ -91,9 +91,13 @@ class Client(contextlib.AbstractContextManager["Client"]):
 async def relay(query: bytes, by_tcp: bool, servers: list[Server]) -> bytes | None:
     """The first answer. No server is asked again before the others have been."""
     rounds = 1 if by_tcp or len(servers) == 1 else _ATTEMPTS
-    for server in servers * rounds:
-        with contextlib.suppress(OSError), Client(server) as client:
-            return await client.exchange(query, by_tcp, _ATTEMPTS // rounds)
+    clients: dict[Server, Client] = {}  # kept, so that a late answer is there in the next round
+    with contextlib.ExitStack() as stack:
+        for server in servers * rounds:
+            with contextlib.suppress(OSError):
+                if server not in clients:
+                    clients[server] = stack.enter_context(Client(server))
+                return await clients[server].exchange(query, by_tcp, _ATTEMPTS // rounds)
     return None
 
 

@@ -5,6 +5,7 @@ import contextlib
 import logging
 import os
 import re
+import resource
 import signal
 import socket
 import sys
@@ -47,6 +48,10 @@ def run(main: Callable[[], Coroutine[Any, Any, None]], log_format: str) -> None:
         log.info("stopped")
 
     logs.configure(log_format)
+    # The limits on clients and queries add up to more sockets than the usual 1,024.
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError):  # a container can promise more than Linux allows
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     try:
         with asyncio.Runner(loop_factory=EventLoop) as runner:
             runner.run(until_signalled())

@@ -96,6 +96,15 @@ async def test_the_next_server_is_asked_before_a_silent_one_is_again(udp):
 
 
 @in_a_loop
+async def test_an_answer_counts_that_comes_while_the_next_server_is_asked(udp):
+    async def answer_late(*_):
+        udp.sendto(b"id late", udp.recvfrom(100)[1])
+
+    async with server(answer_late) as mute:
+        assert await transport.relay(QUERY, False, [udp.getsockname(), mute]) == b"id late"
+
+
+@in_a_loop
 async def test_once_datagrams_are_lost_a_client_keeps_to_tcp(monkeypatch):
     monkeypatch.setattr(transport, "_RETRY_INTERVAL", 0.01)
     by_udp = []
