@@ -63,9 +63,10 @@ class AccountabilityAgent:
         if not self._per_ephid.take(caller, now.monotonic):
             raise ProtocolError("the caller asks too often to be answered at all")
         status, body = self.handle(frame.arg, frame.body[ID_SIZE:], caller, now)
-        is_shutoff = (frame.arg, status) == (AaOp.SHUTOFF, Status.DONE)
-        if is_shutoff and not self._provider.machine.others_have_followed():
-            return  # the caller repeats it until they have, or are no longer live
+        if (frame.arg, status) == (AaOp.SHUTOFF, Status.DONE):
+            with self._per_aid.working_for(caller, now.monotonic):
+                if not self._provider.machine.others_have_followed():
+                    return  # the caller repeats it until they have, or are no longer live
         connection.send(Frame(FrameType.REPLY, status, frame.body[:ID_SIZE] + body), now)
 
     def connection_ended(self, connection: Connection, why: Ending, now: Now) -> None:

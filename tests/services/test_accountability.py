@@ -11,6 +11,7 @@ from apnactl.protocol.frames import Frame, FrameType
 from apnactl.protocol.icmp import Icmp, Meaning
 from apnactl.protocol.identity import Credential, Sender
 from apnactl.protocol.packet import Address
+from apnactl.protocol.shares import Insight
 from apnactl.protocol.shutoff import ANY_EPHID, AaOp
 from apnactl.protocol.tags import HostKeys
 from apnactl.services import accountability, peers
@@ -49,6 +50,17 @@ def test_a_shutoff_is_acknowledged_only_once_every_router_has_it(s):
     for have_followed, expected in ((False, []), (True, [Frame(FrameType.REPLY, DONE, b"abcd")])):
         s.isp.provider.machine.others_have_followed = lambda it=have_followed: it
         assert replies(s, request) == expected
+
+
+def test_the_wait_for_other_routers_is_charged_to_the_callers_as(s):
+    waits = []
+    s.isp.provider.machine.others_have_followed = lambda: not waits.append(0.05)
+    s.isp.aa = accountability.AccountabilityAgent(
+        s.isp.provider, s.isp.ms.link.notify, Insight(stopwatch=lambda: sum(waits))
+    )
+    request = Frame(FrameType.REQUEST, AaOp.SHUTOFF, b"abcd" + s.request().encode())
+    statuses = [replies(s, request)[0].arg for _ in range(60)]
+    assert statuses == [DONE] * 50 + [TRY_LATER] * 10  # a burst of 1,000 is worth 2.5 s
 
 
 def test_the_recipient_has_the_ephid_revoked_and_the_sender_is_told_once(s):
