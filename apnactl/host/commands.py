@@ -18,7 +18,7 @@ from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.control import Op
 from apnactl.protocol.encapsulation import GRE_IN_UDP_PORT
 from apnactl.protocol.icmp import Meaning
-from apnactl.protocol.ipv4 import TCP
+from apnactl.protocol.ipv4 import TCP, UDP
 from apnactl.protocol.packet import HOPS, dotted
 from apnactl.protocol.session import Session
 from apnactl.system import admin
@@ -27,6 +27,7 @@ from apnactl.system.clock import iso
 Row = dict[str, object]
 
 _Hops = Annotated[int, Meta(ge=1, le=HOPS)]
+_Port = Annotated[int, Meta(ge=1, le=0xFFFF)]
 _Patience = Annotated[float, Meta(gt=0, le=30)]  # seconds, for which a client holds its place
 
 
@@ -138,19 +139,23 @@ class Commands:
                 }
         raise UserError(f"there is no flow {flow_id!r}", "Take an id from `apnactl host flows`")
 
-    async def publish(self, name: str, ports: list[list[int]] | None, to: str | None) -> Row:
-        targets = None if ports is None else sorted({(protocol, port) for protocol, port in ports})
+    async def publish(
+        self, name: str, ports: list[tuple[int, _Port]] | None, to: str | None
+    ) -> Row:
+        if any(protocol not in (TCP, UDP) for protocol, _ in ports or ()):
+            raise ValueError("only TCP and UDP have ports")
+        targets = None if ports is None else sorted(set(ports))
         name = await self._agent.publications.publish(name, targets, to and str(ip_address(to)))
         return _named(self._agent.publications.describe(), name)
 
-    async def admit(self, name: str, protocol: int, port: int) -> Row:
+    async def admit(self, name: str, protocol: int, port: _Port) -> Row:
         """As `publish`, but it only ever adds to a name's ports."""
         known = self._agent.publications.get(names.canonical(name))
         if known is None:
-            return await self.publish(name, [[protocol, port]], None)
+            return await self.publish(name, [(protocol, port)], None)
         if known.to:
             raise UserError(f"{name} is served by {known.to}", "Choose another name")
-        ports = [*map(list, known.ports), [protocol, port]] if known.ports else []
+        ports = [*known.ports, (protocol, port)] if known.ports else []
         return await self.publish(name, ports, None)
 
     async def map(self, name: str, certificate: str, address: str | None) -> Row:

@@ -19,6 +19,7 @@ from apnactl.lab import probes
 from apnactl.lab.probes import ask
 from apnactl.lab.waiting import eventually
 from apnactl.system import admin, files
+from tests.support.labs import restart
 
 STRANGER, USERS = 61234, grp.getgrnam("users").gr_gid
 DAEMONS = "router-a", "ap", "client", "guest", "server"  # the last has `group = "users"`
@@ -118,6 +119,8 @@ def test_the_group_may_give_commands_and_may_not_touch_the_agent_s_files(lab):
         (b'["echo", {"name": "a", "run": "", "size": 0, "hops": 1, "patience": 1e9}]\n', "cannot"),
         (b'["revoke", {"ephid": "not hex"}]\n', "refuses an argument"),
         (b'["publish", {"name": "a", "ports": null, "to": "b"}]\n', "refuses an argument"),
+        (b'["publish", {"name": "a", "ports": [[99, 80]], "to": null}]\n', "only TCP and UDP"),
+        (b'["admit", {"name": "a", "protocol": 6, "port": 65536}]\n', "cannot read"),
     ],
     ids=lambda it: repr(it[:20]),
 )
@@ -214,3 +217,13 @@ def test_a_directory_in_which_anyone_could_plant_a_socket_is_refused(tmp_path):
 def test_no_other_user_can_take_a_daemon_s_lock(lab):
     locks = [path for name in DAEMONS for path in lab[name].directory.glob("state/*.lock")]
     assert [path.stat().st_mode & 0o777 for path in locks] == [0o600] * len(DAEMONS)
+
+
+def test_a_daemon_may_open_more_descriptors_than_a_shell_allows(lab):
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (1024, limits[1]))
+    try:
+        restart(lab["client"])
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+    assert resource.prlimit(*lab["client"].pids, resource.RLIMIT_NOFILE)[0] == limits[1] > 1024
