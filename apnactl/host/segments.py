@@ -65,7 +65,7 @@ class Disguise(NamedTuple):
     """How one flow differs between this machine and the wire."""
 
     protocol: int
-    address_sum: int
+    address_sum: int  # modulo 0xFFFF, as checksums are
     port: int  # the program's
     wire_port: int
     clock_offset: int

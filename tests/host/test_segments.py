@@ -27,7 +27,8 @@ def take_off(disguise, segment, max_segment=1368):
 def test_tcp_on_the_wire_depends_on_no_address_port_or_clock_of_ours(
     ends, port, wire_port, offset, ours, theirs, alignment, data
 ):
-    disguise, shifted = Disguise(TCP, sum(ends), port, wire_port, offset), (ours + offset) % 2**32
+    disguise = Disguise(TCP, sum(ends) % 0xFFFF, port, wire_port, offset)
+    shifted = (ours + offset) % 2**32
     sent = tcp(ends, port, 80, ACK, timestamps(ours, theirs, alignment), data)
     on_wire = tcp((0, 0), wire_port, 80, ACK, timestamps(shifted, theirs, alignment), data)
     assert put_on(disguise, sent) == on_wire
@@ -39,7 +40,7 @@ def test_tcp_on_the_wire_depends_on_no_address_port_or_clock_of_ours(
 
 @given(addresses, ports, ports, st.binary(max_size=9))
 def test_udp_likewise(ends, port, wire_port, data):
-    disguise = Disguise(UDP, sum(ends), port, wire_port, 0)
+    disguise = Disguise(UDP, sum(ends) % 0xFFFF, port, wire_port, 0)
     assert put_on(disguise, udp(ends, port, 53, data)) == udp((0, 0), wire_port, 53, data)
     assert take_off(disguise, udp((0, 0), 53, wire_port, data)) == udp(ends, 53, port, data)
 
