@@ -2,7 +2,6 @@
 
 import asyncio
 import itertools
-import logging
 from contextlib import AsyncExitStack, ExitStack
 
 from msgspec.structs import replace
@@ -27,8 +26,6 @@ from apnactl.store.store import Store
 from apnactl.system import admin, daemon, files, links, metrics
 from apnactl.system.clock import ClockWatch
 from apnactl.system.metrics import Reading
-
-log = logging.getLogger(__name__)
 
 _SLOW_CHORES_EVERY = 10  # seconds
 _MOVE_CLIENTS_EVERY = 3  # by when a notice has had all its attempts

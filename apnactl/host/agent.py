@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import logging
 from collections import deque
 from collections.abc import Callable, Hashable, Iterator
 from ipaddress import ip_address
@@ -41,8 +40,6 @@ from apnactl.protocol.runs import Run, find_runs
 from apnactl.protocol.shares import Insight
 from apnactl.system.clock import Alarm, iso, monotonic
 from apnactl.system.daemon import Background
-
-log = logging.getLogger(__name__)
 
 MAX_HELD_PACKETS = 256  # handshakes that wait for the descriptor of their AS
 HOLD_TIMEOUT = 2.0

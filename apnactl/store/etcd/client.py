@@ -36,7 +36,6 @@ _OPTIONS = {
 _CALLS = {
     "Range": ("KVStub", "RangeRequest"),
     "Put": ("KVStub", "PutRequest"),
-    "DeleteRange": ("KVStub", "DeleteRangeRequest"),
     "Txn": ("KVStub", "TxnRequest"),
     "Compact": ("KVStub", "CompactionRequest"),
     "LeaseGrant": ("LeaseStub", "LeaseGrantRequest"),
