@@ -60,8 +60,8 @@ run_dir = {run_dir}
 # Addresses for the service's TUN device, which must not be in use on this machine.
 # dns.addresses = "169.254.64.0/19"
 
-# How many processes make certificates. With 1 it is the daemon itself, which is enough for about
-# 10,000 EphIDs a second. With more it starts that many, and each wants a core.
+# How many processes make certificates. With 1 it is the daemon itself, which is enough for
+# thousands of EphIDs a second. With more it starts that many, and each wants a core.
 # ms_workers = 1
 
 # Where /metrics and /healthz are served, and whether logs are "text" or "json".
@@ -83,7 +83,7 @@ run_dir = {run_dir}
 # The UDP port at which the other machines' routers deliver to this one's services.
 # service_port = 9756
 
-# How many entries the router's tables hold.
+# How many entries the router's tables hold. `hosts` and `replay_sets` are powers of two.
 # tables.hosts = 65536
 # tables.umac_hosts = 1024
 # tables.revocations = 131072

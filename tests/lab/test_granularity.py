@@ -97,6 +97,15 @@ def test_per_host_with_one_program_run_apart(lab, sockets):
     assert_unlinkable(usual[0] + usual[1] + usual[2], one + two)
 
 
+def test_flows_that_share_an_ephid_are_shut_off_together(lab, sockets):
+    with configured(lab["client"], 'granularity = "host"'):
+        pairs = sockets.tcp(), sockets.tcp()
+        report(lab["server"], "host", "shutoff", sockets.flow_of("server", pairs[0][1])["id"])
+        for near, _ in pairs:
+            with pytest.raises(ConnectionResetError):
+                near.recv(64)
+
+
 def test_per_application(lab, sockets):
     with configured(lab["client"], 'granularity = "application"'):
         flows = seen_at_transit(

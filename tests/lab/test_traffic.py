@@ -2,7 +2,9 @@
 
 import json
 import socket
+import ssl
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from ipaddress import IPv4Address
 
@@ -10,6 +12,7 @@ import pytest
 from pyroute2 import IPRoute, NetlinkError
 
 from apnactl.lab import probes
+from apnactl.lab.etcd import EtcdCluster
 from apnactl.lab.probes import Capture, ask, report, verdicts
 from apnactl.lab.waiting import eventually
 from apnactl.protocol.ipv4 import GRE, UDP
@@ -62,6 +65,21 @@ def lab(protocol):
 @pytest.mark.parametrize("client", ["client", "neighbour"])
 def test_tcp_carries_megabytes_each_way_with_a_half_close(sockets, client):
     assert_carries_a_stream(*sockets.tcp(client), size=3 << 20)
+
+
+def test_tls_runs_on_top(sockets, tmp_path):
+    EtcdCluster(tmp_path, {"a": sockets.address()}).make_certificates()
+    server = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    server.load_cert_chain(tmp_path / "member-a.crt", tmp_path / "member-a.key")
+    client = ssl.create_default_context(cafile=tmp_path / "ca.crt")
+    near, far = sockets.tcp()
+    with ThreadPoolExecutor() as threads:
+        accepted = threads.submit(server.wrap_socket, far, server_side=True)
+        with (
+            client.wrap_socket(near, server_hostname=sockets.address()) as near,
+            accepted.result() as far,
+        ):
+            assert_flowing((near, far))
 
 
 def test_linux_and_the_agents_exchange_long_segments_and_the_wire_sees_none(lab, sockets):
