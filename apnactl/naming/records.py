@@ -17,7 +17,7 @@ from dns.rdatatype import RdataType
 
 from apnactl.errors import ProtocolError, UserError
 from apnactl.naming.dnssec import BogusError, Validator
-from apnactl.naming.transport import Client
+from apnactl.naming.transport import HEADER_SIZE, Client
 from apnactl.protocol.certificate import Certificate
 from apnactl.system.inputs import read_secret
 
@@ -114,7 +114,9 @@ async def replace(
     update.delete(owner_of(name), RdataType.TXT)
     for certificate in certificates:
         update.add(owner_of(name), TTL, RdataType.TXT, f'"{certificate.to_text()}"')
-    remedy = "Check `dns.zones` in the configuration, and the clock"
+    remedy = (
+        "Check `dns.zones`, the clock, and that the zone has a `server` or the AS relays updates"
+    )
     try:
         response = await _exchange(client, update)
     except UnansweredError as error:
@@ -130,6 +132,8 @@ async def replace(
 async def _exchange(client: Client, request: dns.message.Message) -> dns.message.Message:
     try:
         answer = await client.ask(request.to_wire())
+        if len(answer) == HEADER_SIZE and (rcode := answer[3] & 0xF):  # a relay cannot sign
+            raise _unanswered(f"answers {dns.rcode.to_text(dns.rcode.Rcode(rcode))}")
         response = dns.message.from_wire(answer, request.keyring, request.mac)
     except OSError as error:
         raise _unanswered(f"is unreachable: {error.strerror or 'it does not answer'}") from None

@@ -11,7 +11,7 @@ import dns.tsig
 import pytest
 
 from apnactl.errors import UserError
-from apnactl.naming import records
+from apnactl.naming import records, transport
 from tests.naming.zones import CERTIFICATES, GENUINE, OTHER, SECRET, Host
 
 UNSIGNED = "its record is unsigned"
@@ -297,6 +297,13 @@ def test_an_update_that_cannot_work_says_why(host, name, zone, cause):
     with pytest.raises(UserError) as raised:
         host.publish(name, [OTHER], zone)
     assert raised.value.cause == cause
+
+
+@pytest.mark.parametrize(("rcode", "named"), [(5, "REFUSED"), (15, "15")])
+def test_an_as_that_relays_no_updates_is_named_as_a_cause(host, rcode, named):
+    host.meddle = lambda it: transport.failure(it.id.to_bytes(2) + it.flags.to_bytes(2), rcode)
+    with pytest.raises(UserError, match=f"DNS service answers {named}.*the AS relays updates"):
+        host.publish("new.test", [], "test")
 
 
 def test_success_is_believed_only_if_it_is_signed(host):
