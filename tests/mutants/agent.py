@@ -76,7 +76,7 @@ MUTANTS = [
         never("not any(ephid[8:12])"),
         never("not compare_digest(expected, tag)"),
     ),
-    *of("apnactl/services/peers.py", AA, always("own.aid == aid")),
+    *of("apnactl/services/peers.py", ("tests/services/test_peers.py",), always("own.aid == aid")),
     *of(
         "apnactl/services/as_provider.py",
         AA,

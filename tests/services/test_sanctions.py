@@ -113,6 +113,14 @@ def test_the_hid_is_replaced_only_for_strikes_from_enough_ases_and_then_an_opera
     assert (strikes(s), reports(s)) == (0, [])
 
 
+def test_enough_ases_do_not_replace_a_hid_without_enough_strikes(s):
+    s.isp.apply("sanctions = { new_hid_after = 3, new_hid_ases = 1 }")
+    complain(s, 2)
+    assert s.isp.store.get(Host, hid := s.alice.hid)
+    complain(s, 1)
+    assert s.isp.store.get(Host, hid) is None
+
+
 def test_provoked_shutoffs_cost_a_server_nothing(s):
     s.isp.apply("sanctions = { halve_rate_every = 1, new_hid_after = 1, new_hid_ases = 1 }")
     (server,) = s.alice.issue(Kind.SERVE)
