@@ -13,6 +13,7 @@ from unittest import mock
 from apnactl.isp.state import STORE_FILE
 from apnactl.lab import namespaces
 from apnactl.lab.waiting import eventually
+from apnactl.router import layout
 from apnactl.router.datapath import Pins
 
 MEMORY, DESCRIPTORS = "memory, kB", "descriptors"
@@ -71,6 +72,8 @@ def _store(node):
 def _maps(node):
     with Pins(node.run_dir).current() as datapath:
         used = {name: len(list(datapath.maps[name])) for name in _HASH_MAPS}
-        for name in ("host_info", "umac_keys"):
-            used[name] = sum(any(value) for _, value in datapath.maps[name].items())
+        # A free slot of either holds a random key. The second's are taken again before new ones.
+        hosts = (value for _, value in datapath.maps["host_info"].items() if any(value))
+        used["host_info"] = sum(bool(layout.HOST.unpack(it)["hid"]) for it in hosts)
+        used["umac_keys"] = sum(any(value) for _, value in datapath.maps["umac_keys"].items())
     return {f"entries of {name}": count for name, count in used.items()}
