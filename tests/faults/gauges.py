@@ -72,8 +72,7 @@ def _store(node):
 def _maps(node):
     with Pins(node.run_dir).current() as datapath:
         used = {name: len(list(datapath.maps[name])) for name in _HASH_MAPS}
-        # A free slot of either holds a random key. The second's are taken again before new ones.
+        # A freed slot holds a random key. So does one of umac_keys, which is left to the census.
         hosts = (value for _, value in datapath.maps["host_info"].items() if any(value))
         used["host_info"] = sum(bool(layout.HOST.unpack(it)["hid"]) for it in hosts)
-        used["umac_keys"] = sum(any(value) for _, value in datapath.maps["umac_keys"].items())
     return {f"entries of {name}": count for name, count in used.items()}
