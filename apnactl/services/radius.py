@@ -28,6 +28,7 @@ _DICTIONARY = "ATTRIBUTE Message-Authenticator 80 octets"  # which pyrad 2.5 loo
 # Login, Framed and Authenticate Only. The rest are for callbacks, or for managing devices.
 _SERVICES = {number.to_bytes(4) for number in (1, 2, 8)}
 
+_HEADER_SIZE = 20
 _MAX_TEXT = 253
 _MAX_PACKET = 4096
 
@@ -35,7 +36,7 @@ Server = tuple[str, int]
 
 
 class Accepted(NamedTuple):
-    filter_id: str | None
+    filter_ids: tuple[str, ...]
 
 
 class Radius:
@@ -113,9 +114,17 @@ async def _reply_to(request: "packet.AuthPacket", udp: socket.socket) -> "packet
         datagram = await loop.sock_recv(udp, _MAX_PACKET)
         with contextlib.suppress(packet.PacketError):
             reply = request.CreateReply(packet=datagram)
-            if reply.code in codes and _authentic(request, reply):
+            if reply.code in codes and _is_whole(reply.raw_packet) and _authentic(request, reply):
                 return reply
         await asyncio.sleep(0)  # a flood must not keep the timeout from firing
+
+
+def _is_whole(reply: bytes) -> bool:
+    """pyrad refuses an attribute that is too short, but not one that overruns the packet."""
+    end = _HEADER_SIZE
+    while end < len(reply):
+        end += reply[end + 1]
+    return end == len(reply)
 
 
 def _authentic(request: "packet.AuthPacket", reply: "packet.Packet") -> bool:
@@ -132,8 +141,7 @@ def _verdict(reply: "packet.Packet") -> Accepted | None:
     """An acceptance for a service that we do not give is a refusal (RFC 2865, section 5.6)."""
     if reply.code != packet.AccessAccept or not _SERVICES.issuperset(reply.get(_SERVICE_TYPE, ())):
         return None
-    filters = reply.get(_FILTER_ID)
-    return Accepted(filters[0].decode(errors="replace") if filters else None)
+    return Accepted(tuple(it.decode(errors="replace") for it in reply.get(_FILTER_ID, ())))
 
 
 def _text(text: str) -> bytes:

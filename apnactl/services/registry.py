@@ -8,6 +8,7 @@ from ipaddress import IPv4Address
 from msgspec.structs import replace
 
 from apnactl.errors import ProtocolError, UserError
+from apnactl.policy import DEFAULT_CLASS
 from apnactl.protocol.bootstrap import Grant, Method, RegistrySide, Request, step_of
 from apnactl.protocol.clock import Now
 from apnactl.protocol.control import Status
@@ -121,8 +122,14 @@ class Registry:
         if name is None or accepted is None:
             return lambda _: None
         self._wrong_passwords.charge(address, self._now().monotonic, -1)  # it was not
-        class_name = accepted.filter_id
-        return lambda now: subscribers.sign_in(self._store, name, class_name, host_key, now.unix)
+
+        def sign_in(now: Now) -> Subscriber:
+            # The other Filter-Ids may name filters of the ISP's other equipment.
+            classes = (DEFAULT_CLASS, *self._store.policy.classes)
+            class_name = next((it for it in accepted.filter_ids if it in classes), None)
+            return subscribers.sign_in(self._store, name, class_name, host_key, now.unix)
+
+        return sign_in
 
     def _conclude(
         self, handshake: RegistrySide, request: Request, source: Source, identify: Identify

@@ -71,6 +71,10 @@ def check(radius, user="alice", password=b"wonderland", caller=CALLER):
     return asyncio.run(radius.check(user, password, caller))
 
 
+def accepted(*filter_ids):
+    return Accepted(filter_ids)
+
+
 def dead():
     return "127.0.0.1", free_port()
 
@@ -103,17 +107,20 @@ INVALID = {
     "other code": lambda request: rebuilt(request, code=5),
     "no authenticator": lambda request: rebuilt(request)[:4] + bytes(16) + rebuilt(request)[20:],
     "truncated": lambda request: rebuilt(request)[:-1],
+    "overrun": lambda request: rebuilt(request, more=b"\x0b\x07gold"),
+    "swallowed service": lambda request: rebuilt(request, more=b"\x12\xffx\x06\x06\0\0\0\x06"),
+    "overrun into padding": lambda request: rebuilt(request, more=b"\x0b\x07gold") + b"x",
     "echo": lambda request: request,
     "empty": lambda request: b"",
 }
 
 
 def test_the_right_password_is_accepted(server):
-    assert check(client(server)) == Accepted(None)
+    assert check(client(server)) == accepted()
 
 
 def test_an_acceptance_carries_the_filter_id(server):
-    assert check(client(server), "bob", b"builder") == Accepted("gold")
+    assert check(client(server), "bob", b"builder") == accepted("gold")
 
 
 @pytest.mark.parametrize(
@@ -131,7 +138,7 @@ def test_a_wrong_name_or_password_is_refused_and_no_other_server_is_asked(
 @pytest.mark.parametrize("user", ODD, ids=["hexadecimal", "non-ascii", "nul", "longest"])
 def test_odd_text_arrives_as_it_is(server, user):
     password, filter_id = ODD[user]
-    assert check(client(server), user, password) == Accepted(filter_id)
+    assert check(client(server), user, password) == accepted(*filter(None, [filter_id]))
 
 
 @pytest.mark.parametrize(
@@ -169,7 +176,7 @@ def test_a_wrong_secret_is_an_error_that_reveals_nothing(server):
     )
 
 
-@pytest.mark.parametrize(("code", "verdict"), [(2, Accepted("rebuilt")), (3, None), (11, None)])
+@pytest.mark.parametrize(("code", "verdict"), [(2, accepted("rebuilt")), (3, None), (11, None)])
 def test_a_valid_reply_accepts_unless_it_rejects_or_challenges(relay, code, verdict):
     honest = relay(tamper=lambda request, _: [rebuilt(request, code)])
     assert check(client(honest.address)) == verdict
@@ -177,7 +184,7 @@ def test_a_valid_reply_accepts_unless_it_rejects_or_challenges(relay, code, verd
 
 @pytest.mark.parametrize(
     ("service", "verdict"),
-    [*((it, Accepted("rebuilt")) for it in (1, 2, 8)), *((it, None) for it in (4, 6, 7, 99))],
+    [*((it, accepted("rebuilt")) for it in (1, 2, 8)), *((it, None) for it in (4, 6, 7, 99))],
 )
 def test_an_acceptance_for_another_service_is_a_refusal(relay, service, verdict):
     attribute = b"\x06\x06" + service.to_bytes(4)
@@ -185,16 +192,21 @@ def test_an_acceptance_for_another_service_is_a_refusal(relay, service, verdict)
     assert check(client(honest.address)) == verdict
 
 
+def test_an_acceptance_carries_every_filter_id_in_order(relay):
+    honest = relay(tamper=lambda request, _: [rebuilt(request, more=b"\x0b\x06gold")])
+    assert check(client(honest.address)) == accepted("rebuilt", "gold")
+
+
 def test_padding_and_a_vendors_attributes_are_ignored(relay):
     vendors = b"\x1a\x0b" + (9).to_bytes(4) + b"\x0b\x05odd"
     honest = relay(tamper=lambda request, _: [rebuilt(request, more=vendors) + b"padding"])
-    assert check(client(honest.address, timeout=15)) == Accepted("rebuilt")
+    assert check(client(honest.address, timeout=15)) == accepted("rebuilt")
 
 
 @pytest.mark.parametrize("fault", INVALID)
 def test_an_invalid_reply_is_ignored_while_waiting_goes_on(relay, fault):
     meddler = relay(tamper=lambda request, reply: [INVALID[fault](request), reply])
-    assert check(client(meddler.address, attempts=1)) == Accepted(None)
+    assert check(client(meddler.address, attempts=1)) == accepted()
 
 
 @pytest.mark.parametrize("fault", ["stripped mac", "altered mac"])
@@ -206,19 +218,19 @@ def test_replies_without_a_valid_message_authenticator_are_no_answer(relay, faul
 
 def test_a_lost_request_is_repeated_byte_for_byte(relay):
     lossy = relay(lose=1)
-    assert check(client(lossy.address, timeout=BRIEF, attempts=100)) == Accepted(None)
+    assert check(client(lossy.address, timeout=BRIEF, attempts=100)) == accepted()
     assert set(lossy.requests) == {lossy.requests[0]}
 
 
 def test_a_dead_server_is_passed_over_at_once(server):
-    assert check(client(dead(), server)) == Accepted(None)
+    assert check(client(dead(), server)) == accepted()
 
 
 def test_a_silent_server_is_passed_over_and_the_one_that_answered_is_asked_first(server, relay):
     silent = relay(lose=100)
     radius = client(silent.address, server, timeout=0.5)
     for _ in range(2):
-        assert check(radius) == Accepted(None)
+        assert check(radius) == accepted()
         assert len(silent.requests) == 2
 
 
@@ -239,7 +251,7 @@ def test_concurrent_checks_each_get_their_own_answer(server):
     async def together():
         return await asyncio.gather(*(radius.check(*login, CALLER) for login in logins))
 
-    assert asyncio.run(together()) == [Accepted(None), Accepted("gold"), None] * 30
+    assert asyncio.run(together()) == [accepted(), accepted("gold"), None] * 30
 
 
 @pytest.mark.parametrize(

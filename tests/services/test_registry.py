@@ -9,7 +9,7 @@ from apnactl.protocol.control import Op, Status
 from apnactl.protocol.crypto import ExchangeKey, label
 from apnactl.protocol.tags import MacAlgorithm
 from apnactl.services import hosts, subscribers
-from apnactl.services.radius import Radius
+from apnactl.services.radius import Accepted, Radius
 from apnactl.services.registry import HANDSHAKES_PER_ADDRESS
 from apnactl.store.records import Host, RegistryKey, Services, Subscriber
 from tests.support.freeradius import SECRET, freeradius
@@ -229,6 +229,19 @@ def test_a_password_admits_a_host_to_its_class_until_radius_must_be_asked_again(
     isp.time = 3600
     assert alice.ask(Op.RENEW).status == Status.REFUSED
     assert sign_in(alice, b"alice\0wonder land").hid_kept
+
+
+def test_the_first_filter_id_that_names_a_class_counts_and_none_changes_nothing(isp):
+    async def accept(user, password, address):
+        return Accepted(tuple(password.decode().split()))
+
+    isp.apply("[classes.gold]", "[classes.silver]")
+    isp.start(check_password=accept)
+    alice, classes = Customer(isp), []
+    for filter_ids in (b"acl silver gold", b"acl other", b"acl default gold"):
+        sign_in(alice, b"alice\0" + filter_ids)
+        classes.append(subscribers.find(isp.store, "alice").class_name)
+    assert classes == ["silver", "silver", "default"]
 
 
 def test_passwords_cannot_be_guessed_quickly_or_get_past_a_suspension(isp, radius):
