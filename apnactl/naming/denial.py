@@ -51,6 +51,20 @@ class _Link(NamedTuple):
         return self.has(RdataType.DNAME) or (self.has(RdataType.NS) and not self.has(RdataType.SOA))
 
 
+def proofs_among(section: list[RRset], zone: Name) -> list[RRset]:
+    """One for each owner, still to be validated.
+
+    At a cut the parent and the child each have an NSEC, and only the child's lists an SOA.
+    """
+    chosen: dict[tuple[Name, RdataType], RRset] = {}
+    for rrset in section:
+        if rrset.rdtype in (RdataType.NSEC, RdataType.NSEC3) and rrset:
+            place, link = (rrset.name, rrset.rdtype), _Link(rrset.name, rrset[0])
+            if place not in chosen or link.has(RdataType.SOA) == (rrset.name == zone):
+                chosen[place] = rrset
+    return list(chosen.values())
+
+
 class Denials:
     def __init__(self, zone: Name, validated: list[RRset]) -> None:
         self._zone = zone

@@ -19,7 +19,7 @@ from dns.rdtypes.dnskeybase import Flag
 from dns.rrset import RRset
 
 from apnactl.errors import UserError
-from apnactl.naming.denial import Absence, Denials
+from apnactl.naming.denial import Absence, Denials, proofs_among
 from apnactl.protocol.clock import Now
 
 MAX_CACHED_NAMES = 4096
@@ -36,6 +36,7 @@ _DIGESTS = {DSDigest.SHA1, DSDigest.SHA256, DSDigest.SHA384}
 # The last three come from keys that are malformed, or that this system's OpenSSL refuses.
 _INVALID = (dns.exception.DNSException, ValueError, struct.error, UnsupportedAlgorithm)
 
+# The authority section must be parsed with `one_rr_per_rrset`, or an NSEC at a cut may be lost.
 Query = Callable[[Name, RdataType], Awaitable[Message]]
 
 
@@ -131,7 +132,7 @@ class Validator:
         if keys is None or len(keys) > MAX_KEYS:
             raise BogusError(f"the zone {name} has no keys, or too many")
         live = [it for it in keys if it.algorithm in _ALGORITHMS and not it.flags & Flag.REVOKE]
-        vouched = [key for key in live if any(_vouches(ds, name, key) for ds in usable[:MAX_KEYS])]
+        vouched = [key for key in live if _is_vouched_for(name, key, usable)]
         if not vouched:
             raise BogusError(f"no key of the zone {name} matches its DS record")
         self._verify(response.answer, keys, _zone_with(name, vouched))
@@ -171,7 +172,7 @@ class Validator:
 
     def _denials(self, response: Message, zone: _Zone) -> Denials:
         section = response.authority
-        proofs = [it for it in section if it.rdtype in (RdataType.NSEC, RdataType.NSEC3)]
+        proofs = proofs_among(section, zone.name)
         # An alias brings along the proofs of the zone that it leads to.
         own = [it for it in proofs if _signatures(section, it, zone)][:MAX_DENIALS]
         # One that was itself made from a wildcard could be given any owner.
@@ -250,5 +251,9 @@ def _usable(signers: list[Any]) -> list[Any]:
     return [ds for ds in known if ds.digest_type != DSDigest.SHA1] or known
 
 
-def _vouches(ds: Any, name: Name, key: Any) -> bool:
-    return bool(dns.dnssec.make_ds(name, key, ds.digest_type, validating=True) == ds)
+def _is_vouched_for(name: Name, key: Any, signers: list[Any]) -> bool:
+    """The key is hashed once for each kind of digest, so the DS records need no cap."""
+    tag = dns.dnssec.key_id(key)
+    own = [ds for ds in signers if (ds.key_tag, ds.algorithm) == (tag, key.algorithm)]
+    digests = {ds.digest_type for ds in own}
+    return any(dns.dnssec.make_ds(name, key, it, validating=True) in own for it in digests)

@@ -3,6 +3,7 @@
 import base64
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import dns.exception
@@ -94,6 +95,9 @@ def read_key(path: Path) -> dns.tsig.Key:
     try:
         algorithm, name, secret = read_secret(path, "a zone's `key_file`").strip().split(":")
         key = dns.tsig.Key(name, base64.b64decode(secret, validate=True), algorithm)
+        if algorithm.lower().startswith("hmac-md5"):  # RFC 8945, section 6
+            remedy = "Have the zone's operator make one of hmac-sha256"
+            raise UserError(f"{path} holds an HMAC-MD5 key, which is too weak", remedy)
         if not (secret and algorithm.lower().startswith("hmac-")):
             raise ValueError
         dns.tsig.get_context(key)  # type: ignore[no-untyped-call]
@@ -108,33 +112,47 @@ async def replace(
     name: str, certificates: Iterable[Certificate], zone: str, key: dns.tsig.Key, client: Client
 ) -> None:
     """By dynamic update, in one step, so that the name is never without a record."""
+    owner, texts = owner_of(name), [f'"{it.to_text()}"' for it in certificates]
     update = dns.update.UpdateMessage(zone, keyring=key)
-    # A server would drop a record beside an alias, and report success.
-    update.absent(owner_of(name), RdataType.CNAME)
-    update.delete(owner_of(name), RdataType.TXT)
-    for certificate in certificates:
-        update.add(owner_of(name), TTL, RdataType.TXT, f'"{certificate.to_text()}"')
+    # A server would drop a record beside an alias, or hide it below a cut, and report success.
+    update.absent(owner, RdataType.CNAME)
+    if texts:  # one that is hidden already can still be removed
+        for depth in range(len(dns.name.from_text(zone)) + 1, len(owner) + 1):
+            update.absent(owner.split(depth)[1], RdataType.NS)
+    update.delete(owner, RdataType.TXT)
+    for text in texts:
+        update.add(owner, TTL, RdataType.TXT, text)
     remedy = (
         "Check `dns.zones`, the clock, and that the zone has a `server` or the AS relays updates"
     )
     try:
-        response = await _exchange(client, update)
+        # Two certificates are too long for plain UDP, where a forged answer would also end it.
+        response = await _exchange(client, update, by_tcp=True)
     except UnansweredError as error:
         raise UserError(f"the update of {name} failed: {error.cause}", remedy) from None
     if response.rcode() == dns.rcode.YXRRSET:
-        raise UserError(f"{owner_of(name)} is an alias", "Remove its CNAME record")
+        raise UserError(
+            f"{owner} is an alias, or in a zone that {zone} delegates",
+            "Remove its CNAME record, or add the zone that it is in to `dns.zones`",
+        )
     if response.rcode() != dns.rcode.NOERROR:
         raise UserError(f"the update of {name} got {dns.rcode.to_text(response.rcode())}", remedy)
     if not response.had_tsig:  # older versions of dnspython let that pass
         raise UserError(f"the answer to the update of {name} is not signed", remedy)
 
 
-async def _exchange(client: Client, request: dns.message.Message) -> dns.message.Message:
+async def _exchange(
+    client: Client, request: dns.message.Message, by_tcp: bool = False
+) -> dns.message.Message:
     try:
-        answer = await client.ask(request.to_wire())
+        wire = request.to_wire()
+        answer = await (client.exchange(wire, by_tcp=True) if by_tcp else client.ask(wire))
         if len(answer) == HEADER_SIZE and (rcode := answer[3] & 0xF):  # a relay cannot sign
             raise _unanswered(f"answers {dns.rcode.to_text(dns.rcode.Rcode(rcode))}")
-        response = dns.message.from_wire(answer, request.keyring, request.mac)
+        parse = partial(dns.message.from_wire, answer, request.keyring, request.mac)
+        response = parse()
+        # Of the two NSEC records at a cut, dnspython would keep only the last (RFC 4035, 5.3.2).
+        response.authority = parse(one_rr_per_rrset=True).authority
     except OSError as error:
         raise _unanswered(f"is unreachable: {error.strerror or 'it does not answer'}") from None
     except dns.exception.DNSException as error:

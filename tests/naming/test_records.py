@@ -1,5 +1,6 @@
 """Looking records up and updating them, against a real server."""
 
+import asyncio
 import random
 from itertools import pairwise
 
@@ -12,7 +13,8 @@ import pytest
 
 from apnactl.errors import UserError
 from apnactl.naming import records, transport
-from tests.naming.zones import CERTIFICATES, GENUINE, OTHER, SECRET, Host
+from apnactl.system.config import ListenAddress
+from tests.naming.zones import CERTIFICATES, GENUINE, LOCAL, OTHER, SECRET, Host, free_port
 
 UNSIGNED = "its record is unsigned"
 NO_RECORD = []
@@ -84,6 +86,7 @@ def test_a_wildcard_is_signed_unless_its_zone_opts_out(host, name):
         ("www.rsa.test", [GENUINE]),
         ("www.edwards.test", [GENUINE]),
         ("www.sha1.test", [GENUINE]),
+        ("www.crowded.test", [GENUINE]),
         ("nsec.test", []),
         (LONGEST, []),
         ("www.island.test", UNSIGNED),
@@ -181,6 +184,34 @@ def test_no_true_denial_makes_a_signed_zone_unsigned(host, zones, other):
     assert host.outcome("www.nsec.test") == unproven("nsec.test", "DS")
 
 
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    ("name", "other"), [("nsed.test", "nsec.test"), ("nsec.test", "nsed.test")]
+)
+def test_the_two_nsec_records_at_a_cut_are_kept_apart(host, zones, name, other, order):
+    """Each zone denies with its NSEC at `nsec.test`. After an alias, a resolver sends both."""
+    denials = [zones.ask(f"_apna.{it}", "TXT") for it in (name, other)]
+    host.on(f"_apna.{name}. TXT", replay(*denials[::order]))
+    assert host.outcome(name) == NO_RECORD
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(("name", "kind"), [("nsec.test", "DS"), ("_apna.www.nsec.test", "TXT")])
+def test_neither_nsec_at_a_cut_speaks_for_the_other_zone(host, zones, name, kind, order):
+    denials = [zones.ask("nsed.test", "DS"), zones.ask("nsec.test", "TXT")]
+    host.on(f"{name}. {kind}", replay(*denials[::order]))
+    assert host.outcome("www.nsec.test") == unproven(name, kind)
+
+
+@pytest.mark.parametrize("place", [0, 99])
+def test_a_forged_nsec_gains_nothing_from_the_true_one_beside_it(host, zones, place):
+    denial = zones.ask("nsed.test", "DS")
+    denial.authority.insert(place, dns.rrset.from_text("nsec.test.", 60, "IN", "NSEC", "test. NS"))
+    host.on("nsec.test. DS", replay(denial))
+    wrong = "bogus: the signature of the NSEC record of nsec.test. is wrong"
+    assert host.outcome("www.nsec.test") in (wrong, unproven("nsec.test", "DS"))
+
+
 @pytest.mark.parametrize("zone", CHAINS)
 @pytest.mark.parametrize("source", ["wild", "aliases"])
 def test_a_wildcard_needs_its_proof(host, zones, zone, source):
@@ -263,6 +294,34 @@ def test_an_update_adds_replaces_and_removes(host):
         assert host.outcome("new.hashed.test") == certificates
 
 
+def test_the_apex_is_no_cut(host):
+    host.publish("edwards.test", [GENUINE], "EDWARDS.test.")
+    assert host.outcome("edwards.test") == [GENUINE]
+
+
+def test_a_record_that_a_cut_hides_can_be_removed(host):
+    host.publish("www.nsec.test", [], "test")
+    assert host.outcome("www.nsec.test") == [GENUINE]
+
+
+def test_an_update_goes_by_tcp_alone(host, zones):
+    address, ways = (LOCAL, free_port()), []
+
+    async def relay(query, by_tcp):
+        ways.append(by_tcp)
+        return await transport.relay(query, by_tcp, [(LOCAL, zones.port)])
+
+    async def publish():
+        async with transport.serving(ListenAddress("{}:{}".format(*address)), relay):
+            with transport.Client(address) as client:
+                await records.replace(
+                    "two.rsa.test", [GENUINE, OTHER], "rsa.test", zones.key, client
+                )
+
+    asyncio.run(publish())
+    assert (ways, host.outcome("two.rsa.test")) == ([True], [GENUINE, OTHER])
+
+
 def test_a_large_record_comes_by_tcp_with_the_latest_to_expire_first(host):
     host.publish("large.rsa.test", reversed(CERTIFICATES), "rsa.test")
     assert host.outcome("large.rsa.test") == CERTIFICATES
@@ -289,7 +348,10 @@ def test_an_update_with_the_wrong_key_changes_nothing(host, key, why):
     ("name", "zone", "cause"),
     [
         ("www.elsewhere", "test", "the update of www.elsewhere got NOTZONE"),
-        ("alias.test", "test", "_apna.alias.test. is an alias"),
+        *(
+            (name, "test", f"_apna.{name}. is an alias, or in a zone that test delegates")
+            for name in ("alias.test", "nsec.test", "new.nsec.test", "far.below.nsec.test")
+        ),
         (LONGEST, "nsec.test", f"{LONGEST} cannot have a record in DNS"),
     ],
 )
@@ -333,6 +395,14 @@ def test_a_malformed_key_file_is_refused_without_being_shown(tmp_path, text):
     with pytest.raises(UserError) as raised:
         records.read_key(path)
     assert raised.value.cause == f"{path} holds no TSIG key"
+
+
+@pytest.mark.parametrize("algorithm", ["hmac-md5", "HMAC-MD5.SIG-ALG.REG.INT"])
+def test_an_md5_key_is_refused(tmp_path, algorithm):
+    (path := tmp_path / "key").write_text(f"{algorithm}:update:{SECRET}")
+    with pytest.raises(UserError) as raised:
+        records.read_key(path)
+    assert raised.value.cause == f"{path} holds an HMAC-MD5 key, which is too weak"
 
 
 def test_a_key_file_that_cannot_be_read_is_reported(tmp_path):

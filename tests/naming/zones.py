@@ -36,6 +36,7 @@ _POLICIES = {
 }
 _ZONES = {
     **{f"{it}.test": _SIGNED for it in ("nsec", "sha1", "downgrade", "future", "bogus", "island")},
+    "crowded.test": _SIGNED,
     **{f"{it}.test": f"{_SIGNED}\n    dnssec-policy: {it}" for it in _POLICIES},
     **{f"open.{it}.test": "" for it in ("nsec", "hashed", "optout", "compact")},
     "compact.test": "module: mod-onlinesign",
@@ -142,6 +143,9 @@ class Zones:
         signers["sha1"] = [self.ds("sha1.test", "SHA1")]
         signers["downgrade"] = [self.ds("downgrade.test", "SHA1"), self.ds("nsec.test")]
         signers["future"] = ["1 200 2 " + "00" * 32]
+        # The server sorts them, which leaves the true one last.
+        tag, algorithm, *_ = (true := self.ds("crowded.test")).split()
+        signers["crowded"] = [*(f"{tag} {algorithm} 2 {n:064}" for n in range(20)), true]
         signers["bogus"] = [self.ds("nsec.test")]
         update = dns.update.UpdateMessage("test", keyring=self.key)
         for child, values in signers.items():
@@ -163,7 +167,13 @@ class Host:
 
     async def ask(self, query):
         with Client((LOCAL, self.zones.port)) as client:
-            wire = await client.ask(query)
+            return self._meddled(query, await client.ask(query))
+
+    async def exchange(self, query, by_tcp):
+        with Client((LOCAL, self.zones.port)) as client:
+            return self._meddled(query, await client.exchange(query, by_tcp))
+
+    def _meddled(self, query, wire):
         response = dns.message.from_wire(wire, keyring=False)
         self.asked.append((dns.message.from_wire(query, keyring=False).payload, len(wire)))
         if response.had_tsig:
