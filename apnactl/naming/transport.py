@@ -2,12 +2,20 @@
 
 import asyncio
 import contextlib
+import errno
 import math
 import socket
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import partial
 from pathlib import Path
+
+import dns.exception
+import dns.flags
+import dns.message
+import dns.name
+import dns.rcode
+from dns.message import Message
 
 from apnactl.errors import UserError
 from apnactl.system import daemon
@@ -18,6 +26,7 @@ MAX_QUERIES = 512  # that one server works on at a time
 MAX_TCP_CLIENTS = 64
 
 _TRUNCATED = 0x0200
+_PLAIN_SIZE = 512  # of a message without EDNS
 _ATTEMPTS = 3
 _RETRY_INTERVAL = 1.0
 _QUICKEST_RETRY = 0.25
@@ -76,7 +85,7 @@ class Client(contextlib.AbstractContextManager["Client"]):
         loop = asyncio.get_running_loop()
         while True:
             answer = await loop.sock_recv(self._socket, 0xFFFF)
-            if answer[:2] == query[:2]:
+            if _answers(answer, query):
                 return answer
             await asyncio.sleep(0)  # a flood must not keep the timeout from firing
 
@@ -85,7 +94,26 @@ class Client(contextlib.AbstractContextManager["Client"]):
             reader, writer = await asyncio.open_connection(*self._server)
             with contextlib.closing(writer):
                 writer.write(_framed(query))
-                return await _read_framed(reader)
+                answer = await _read_framed(reader)
+        if not _answers(answer, query):
+            raise OSError(errno.EBADMSG, "it answers another question")
+        return answer
+
+
+def _answers(answer: bytes, query: bytes) -> bool:
+    """A failure may leave the question out, and so may the answer to an update."""
+    if len(answer) < HEADER_SIZE or answer[:2] != query[:2]:
+        return False
+    return not any(answer[4:6]) or _question(answer) == _question(query)
+
+
+def _question(message: bytes) -> tuple[dns.name.Name, bytes] | None:
+    """The first one's name, and its type and class."""
+    try:
+        name, length = dns.name.from_wire(message, HEADER_SIZE)
+    except dns.exception.DNSException:
+        return None
+    return name, message[HEADER_SIZE + length :][:4]
 
 
 async def relay(query: bytes, by_tcp: bool, servers: list[Server]) -> bytes | None:
@@ -101,8 +129,23 @@ async def relay(query: bytes, by_tcp: bool, servers: list[Server]) -> bytes | No
     return None
 
 
+def response_to(query: Message) -> Message:
+    """An empty one, with the flags that a resolver must copy."""
+    response = dns.message.make_response(query, recursion_available=True)
+    response.flags |= query.flags & dns.flags.CD
+    response.want_dnssec(bool(query.ednsflags & dns.flags.DO))
+    return response
+
+
 def failure(query: bytes, rcode: int) -> bytes:
-    """A bare header, which needs no understanding of the question."""
+    """With the question and EDNS if it can be, or else a bare header."""
+    with contextlib.suppress(dns.exception.DNSException):
+        # No honest question is longer, and a long message can be made costly to parse.
+        parsed = dns.message.from_wire(query[:_PLAIN_SIZE], keyring=False)
+        if not parsed.had_tsig:  # we cannot sign, and a bare header is how its sender can tell
+            response = response_to(parsed)
+            response.set_rcode(dns.rcode.Rcode(rcode))
+            return response.to_wire()
     return query[:2] + bytes([0x80 | query[2] & 0x79, 0x80 | rcode]) + bytes(8)
 
 
@@ -147,9 +190,11 @@ async def serving(address: ListenAddress, handle: Handler, device: str = "") -> 
 async def _converse(
     reader: asyncio.StreamReader, writer: asyncio.StreamWriter, handle: Handler
 ) -> None:
+    # Pipelined queries take turns, against RFC 7766's advice: that bounds a connection's work.
     while True:
         async with asyncio.timeout(_TCP_IDLE_TIMEOUT):
             query = await _read_framed(reader)
+        async with asyncio.timeout(_TCP_IDLE_TIMEOUT):  # anew, or a late query would be cut short
             reply = await handle(query, True) if len(query) >= HEADER_SIZE else None
             if reply is None:
                 return

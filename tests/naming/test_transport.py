@@ -8,6 +8,8 @@ from pathlib import Path
 
 import dns.message
 import dns.rcode
+import dns.tsig
+import dns.update
 import pytest
 
 from apnactl.errors import UserError
@@ -71,11 +73,49 @@ def test_an_answer_with_another_id_is_passed_over(udp):
         with Client(udp.getsockname()) as client:
             asking = asyncio.create_task(client.exchange(QUERY))
             _, sender = await asyncio.get_running_loop().sock_recvfrom(udp, 100)
-            for answer in (b"", b"no answer", b"id answer"):
+            for answer in (b"", b"id", b"no" + QUERY[2:], QUERY + b"answer"):
                 udp.sendto(answer, sender)
             return await asking
 
-    assert asyncio.run(main()) == b"id answer"
+    assert asyncio.run(main()) == QUERY + b"answer"
+
+
+def answer_to(name, kind="A", rdclass="IN", id=1):
+    return dns.message.make_response(dns.message.make_query(name, kind, rdclass, id=id)).to_wire()
+
+
+@pytest.mark.parametrize("by_tcp", [False, True])
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        answer_to("other.test"),
+        answer_to("www.test", "MX"),
+        answer_to("www.test", rdclass="CH"),
+        answer_to("www.test", id=2),
+        answer_to("www.test")[:15],
+    ],
+    ids=["name", "type", "class", "id", "cut short"],
+)
+@in_a_loop
+async def test_an_answer_to_another_question_is_not_relayed(monkeypatch, wrong, by_tcp):
+    monkeypatch.setattr(transport, "_RETRY_INTERVAL", 0.2)
+    query, right = dns.message.make_query("www.test", "A", id=1).to_wire(), answer_to("WWW.test")
+    async with (
+        server(lambda *_: asyncio.sleep(0, wrong)) as confused,
+        server(lambda *_: asyncio.sleep(0, right)) as live,
+    ):
+        assert await transport.relay(query, by_tcp, [confused, live]) == right
+
+
+@pytest.mark.parametrize("by_tcp", [False, True])
+@pytest.mark.parametrize("zones_named", [0, 1])
+@in_a_loop
+async def test_the_answer_to_an_update_need_not_name_the_zone(zones_named, by_tcp):
+    update = dns.update.UpdateMessage("test")
+    response = dns.message.make_response(update)
+    del response.question[zones_named:]
+    async with server(lambda *_: asyncio.sleep(0, response.to_wire())) as address:
+        assert await transport.relay(update.to_wire(), by_tcp, [address]) == response.to_wire()
 
 
 def test_a_silent_server_is_asked_three_times_from_one_port(udp, monkeypatch):
@@ -98,10 +138,10 @@ async def test_the_next_server_is_asked_before_a_silent_one_is_again(udp):
 @in_a_loop
 async def test_an_answer_counts_that_comes_while_the_next_server_is_asked(udp):
     async def answer_late(*_):
-        udp.sendto(b"id late", udp.recvfrom(100)[1])
+        udp.sendto(QUERY + b"late", udp.recvfrom(100)[1])
 
     async with server(answer_late) as mute:
-        assert await transport.relay(QUERY, False, [udp.getsockname(), mute]) == b"id late"
+        assert await transport.relay(QUERY, False, [udp.getsockname(), mute]) == QUERY + b"late"
 
 
 @in_a_loop
@@ -175,6 +215,28 @@ async def test_a_tcp_client_that_stalls_or_sends_a_runt_is_hung_up_on(monkeypatc
 
 
 @in_a_loop
+async def test_the_time_that_a_tcp_client_idled_is_not_taken_from_its_query(monkeypatch):
+    async def let_pass(seconds):
+        monkeypatch.setattr(loop, "time", lambda before=loop.time: before() + seconds)
+        for _ in range(3):  # the turns that a timer needs to end a task
+            await asyncio.sleep(0)
+
+    async def slow(query, _):
+        await let_pass(2.1)
+        return query
+
+    loop = asyncio.get_running_loop()
+    monkeypatch.setattr(transport, "_TCP_IDLE_TIMEOUT", 4)
+    async with server(slow) as address:
+        reader, writer = await asyncio.open_connection(*address)
+        with closing(writer):
+            for _ in range(2):
+                writer.write(FRAMED)
+                assert await reader.readexactly(len(FRAMED)) == FRAMED
+                await let_pass(2.1)
+
+
+@in_a_loop
 async def test_a_tcp_client_that_never_reads_does_not_keep_a_descriptor(monkeypatch):
     async def long_answer(*_):
         asked.set()
@@ -201,10 +263,23 @@ async def test_a_port_in_use_is_reported():
     assert raised.value.cause == f"cannot answer DNS on {host}:{port}: Address already in use"
 
 
-def test_a_bare_failure_answers_its_query():
-    query = dns.message.make_query("www.test", "A")
+@pytest.mark.parametrize("edns", [-1, 0])
+def test_a_failure_has_the_question_and_the_edns_of_its_query(edns):
+    query = dns.message.make_query("www.test", "A", use_edns=edns)
     reply = dns.message.from_wire(transport.failure(query.to_wire(), dns.rcode.SERVFAIL))
     assert (query.is_response(reply), reply.rcode()) == (True, dns.rcode.SERVFAIL)
+    assert (reply.question, reply.edns) == (query.question, edns)
+
+
+def test_a_failure_is_a_bare_header_if_the_query_is_malformed_long_or_signed():
+    query, long = dns.message.make_query("www.test", "A"), dns.update.UpdateMessage("test")
+    long.add("www", 60, "TXT", " ".join(["x" * 200] * 3))
+    signed = dns.update.UpdateMessage("test", keyring=dns.tsig.Key("key", b"secret"))
+    for message, end in ((query, -1), (long, None), (signed, None)):
+        wire = transport.failure(message.to_wire()[:end], dns.rcode.REFUSED)
+        reply = dns.message.from_wire(wire)
+        assert (message.is_response(reply), reply.rcode()) == (True, dns.rcode.REFUSED)
+        assert len(wire) == transport.HEADER_SIZE
 
 
 def test_system_resolvers_come_from_the_first_list_that_exists(tmp_path, monkeypatch):
