@@ -3,14 +3,21 @@
 import asyncio
 from typing import NamedTuple
 
+import dns.flags
+import dns.message
+import dns.name
+import dns.rcode
+from dns.name import Name
+from dns.rdatatype import RdataType
+
 from apnactl.errors import UserError
 from apnactl.host.addresses import AddressPlan
 from apnactl.host.config import DnsSettings
 from apnactl.host.directory import Directory
 from apnactl.host.membership import Membership
-from apnactl.host.names import MAX_NAMES, Names, canonical, lies_in
+from apnactl.host.names import MAX_NAMES, Names, canonical, is_canonical, lies_in
 from apnactl.naming import records
-from apnactl.naming.dnssec import Validator, parse_anchor
+from apnactl.naming.dnssec import Answer, BogusError, Validator, parse_anchor
 from apnactl.naming.records import RefusedError, UnansweredError
 from apnactl.naming.transport import Client, Server
 from apnactl.protocol.certificate import Certificate
@@ -24,10 +31,39 @@ STALE_CACHED_FOR = 30.0
 NO_RECORD_STALE_FOR = 86400.0  # while the DNS service does not answer
 
 
+class Finding(NamedTuple):
+    certificate: Certificate | None = None
+    alias: Name | None = None  # the signed target of a name that has no certificate
+    is_signed: bool = False  # whether DNSSEC proves that alias, or that there is none
+
+
 class _Known(NamedTuple):
-    certificate: Certificate | None
+    finding: Finding
     fresh_until: float
     proven_at: float
+
+
+class _AliasValidator(Validator):
+    async def alias_of(self, name: Name, client: Client) -> Answer:
+        """It asks nothing about a name that is known to be unsigned."""
+
+        async def query(owner: Name, kind: RdataType) -> dns.message.Message:
+            request = dns.message.make_query(owner, kind, want_dnssec=True)
+            request.flags |= dns.flags.CD
+            response = await records._exchange(client, request)
+            if response.rcode() not in records._ANSWERS:
+                raise records._unanswered(f"answers {dns.rcode.to_text(response.rcode())}")
+            return response
+
+        try:
+            zone = await self._zone_of(name, query)
+            if zone is None or zone.keys is None:
+                return Answer(None, is_signed=False)
+            return await self.resolve(name, RdataType.CNAME, query)
+        except BogusError as error:
+            raise RefusedError(
+                f"the answer is bogus: {error}", "Tell the zone's operator"
+            ) from None
 
 
 class Lookup:
@@ -48,28 +84,31 @@ class Lookup:
         self._names = names
         self._now = membership.now
         self._directory = directory
-        self._validator = Validator(list(map(parse_anchor, settings.trust_anchors)), self._now)
+        self._validator = _AliasValidator(
+            list(map(parse_anchor, settings.trust_anchors)), self._now
+        )
         self._known: dict[str, _Known] = {}
-        self._asking: dict[str, asyncio.Task[Certificate | None]] = {}
+        self._asking: dict[str, asyncio.Task[Finding]] = {}
 
-    async def find(self, name: str) -> Certificate | None:
-        """None only if the name certainly has no record that we could take."""
+    async def find(self, name: str) -> Finding:
+        """Without a certificate only if the name certainly has no record that we could take."""
         if mapped := self._names.mapped(name):
-            return mapped
+            return Finding(mapped)
         if any(lies_in(name, domain) for domain in self._local_domains):
-            return None
+            return Finding()
         if known := self._fresh(name):
-            return known.certificate
+            return known.finding
         if name not in self._asking:
             self._asking[name] = asyncio.create_task(self._refresh(name))
         return await asyncio.shield(self._asking[name])
 
     def at_hand(self, name: str) -> Certificate | None:
         """What `find` would return without asking anyone, if that is a certificate."""
-        return self._names.mapped(name) or (it.certificate if (it := self._fresh(name)) else None)
+        known = self._fresh(name)
+        return self._names.mapped(name) or (known.finding.certificate if known else None)
 
     async def require(self, name: str) -> Certificate:
-        certificate = await self.find(name)
+        certificate = (await self.find(name)).certificate
         if certificate is None:
             raise UserError(
                 f"{name} has no APNA record", "Its server must `apnactl host publish` it"
@@ -87,20 +126,20 @@ class Lookup:
         return known if is_fresh else None
 
     def _is_current(self, known: _Known) -> bool:
-        if known.certificate:
-            return not has_passed(known.certificate.expires, self._now().unix)
+        if certificate := known.finding.certificate:
+            return not has_passed(certificate.expires, self._now().unix)
         return self._now().monotonic < known.proven_at + NO_RECORD_STALE_FOR
 
-    async def _refresh(self, name: str) -> Certificate | None:
+    async def _refresh(self, name: str) -> Finding:
         proven_at = self._now().monotonic
         try:
-            certificate, ttl = await self._ask(name)
+            finding, ttl = await self._ask(name)
         except UnansweredError:
             known = self._known.get(name)
             if known and self._is_current(known):
-                certificate, ttl, proven_at = known.certificate, STALE_CACHED_FOR, known.proven_at
+                finding, ttl, proven_at = known.finding, STALE_CACHED_FOR, known.proven_at
             elif self._validator.anchor_of(records.owner_of(name)) is None:
-                certificate, ttl = None, NO_RECORD_CACHED_FOR
+                finding, ttl = Finding(), NO_RECORD_CACHED_FOR
             else:
                 raise
         finally:
@@ -108,20 +147,25 @@ class Lookup:
         self._known.pop(name, None)
         if len(self._known) >= MAX_NAMES:
             del self._known[next(iter(self._known))]
-        self._known[name] = _Known(certificate, self._now().monotonic + ttl, proven_at)
-        return certificate
+        self._known[name] = _Known(finding, self._now().monotonic + ttl, proven_at)
+        return finding
 
-    async def _ask(self, name: str) -> tuple[Certificate | None, float]:
+    async def _ask(self, name: str) -> tuple[Finding, float]:
         server = self.local_service if name == self.resolver_name else self.resolver
         try:
             async with asyncio.timeout(DEADLINE):
                 with Client(server) as client:
-                    found, ttl = await records.look_up(name, self._validator, client)
-                return (
-                    (await self._first_valid(found), ttl) if found else (None, NO_RECORD_CACHED_FOR)
-                )
+                    if is_canonical(name):  # any other cannot have a record, but can be an alias
+                        found, ttl = await records.look_up(name, self._validator, client)
+                        if found:
+                            return Finding(await self._first_valid(found)), ttl
+                    owner = dns.name.from_text(f"{name}.")
+                    alias, is_signed = await self._validator.alias_of(owner, client)
         except TimeoutError:
             raise UnansweredError("the look-up took too long", "Try again") from None
+        if alias and is_signed:
+            return Finding(None, alias[0].target, is_signed), min(alias.ttl, NO_RECORD_CACHED_FOR)
+        return Finding(is_signed=is_signed), NO_RECORD_CACHED_FOR
 
     async def _first_valid(self, certificates: list[Certificate]) -> Certificate:
         failures = []

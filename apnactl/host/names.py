@@ -26,9 +26,13 @@ _MAX_NAME_LENGTH = 247  # which leaves room for the label of its record
 
 def canonical(name: str) -> str:
     lowered = name.lower().removesuffix(".")
-    if len(lowered) > _MAX_NAME_LENGTH or not re.fullmatch(rf"{_LABEL}(\.{_LABEL})*", lowered):
+    if not is_canonical(lowered):
         raise UserError(f"{name!r} is not a host name", "Use letters, digits, hyphens and dots")
     return lowered
+
+
+def is_canonical(name: str) -> bool:
+    return len(name) <= _MAX_NAME_LENGTH and bool(re.fullmatch(rf"{_LABEL}(\.{_LABEL})*", name))
 
 
 def lies_in(name: str, domain: str) -> bool:

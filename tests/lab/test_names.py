@@ -62,6 +62,13 @@ def test_an_alias_of_a_published_name_does_not_lead_to_plain_ip(lab, sockets):
     assert resolved(lab["client"], "alias.apna.test") == [sockets.address()]
 
 
+def test_a_signed_alias_is_followed_over_apna_alone(lab, sockets):
+    add_record(lab, "shop.apna.test", "CNAME", f"{NAME}.")
+    with Capture(lab["client"], "eth0") as lan:
+        assert resolved(lab["client"], "shop.apna.test") == [sockets.address()]
+    assert b"shop" not in b"".join(lan.frames)
+
+
 @pytest.mark.parametrize(
     ("name", "lifetime", "reason"),
     [
