@@ -3,12 +3,7 @@
 import asyncio
 from typing import NamedTuple
 
-import dns.flags
-import dns.message
-import dns.name
-import dns.rcode
 from dns.name import Name
-from dns.rdatatype import RdataType
 
 from apnactl.errors import UserError
 from apnactl.host.addresses import AddressPlan
@@ -17,7 +12,7 @@ from apnactl.host.directory import Directory
 from apnactl.host.membership import Membership
 from apnactl.host.names import MAX_NAMES, Names, canonical, is_canonical, lies_in
 from apnactl.naming import records
-from apnactl.naming.dnssec import Answer, BogusError, Validator, parse_anchor
+from apnactl.naming.dnssec import Validator, parse_anchor
 from apnactl.naming.records import RefusedError, UnansweredError
 from apnactl.naming.transport import Client, Server
 from apnactl.protocol.certificate import Certificate
@@ -43,29 +38,6 @@ class _Known(NamedTuple):
     proven_at: float
 
 
-class _AliasValidator(Validator):
-    async def alias_of(self, name: Name, client: Client) -> Answer:
-        """It asks nothing about a name that is known to be unsigned."""
-
-        async def query(owner: Name, kind: RdataType) -> dns.message.Message:
-            request = dns.message.make_query(owner, kind, want_dnssec=True)
-            request.flags |= dns.flags.CD
-            response = await records._exchange(client, request)
-            if response.rcode() not in records._ANSWERS:
-                raise records._unanswered(f"answers {dns.rcode.to_text(response.rcode())}")
-            return response
-
-        try:
-            zone = await self._zone_of(name, query)
-            if zone is None or zone.keys is None:
-                return Answer(None, is_signed=False)
-            return await self.resolve(name, RdataType.CNAME, query)
-        except BogusError as error:
-            raise RefusedError(
-                f"the answer is bogus: {error}", "Tell the zone's operator"
-            ) from None
-
-
 class Lookup:
     def __init__(
         self,
@@ -84,9 +56,7 @@ class Lookup:
         self._names = names
         self._now = membership.now
         self._directory = directory
-        self._validator = _AliasValidator(
-            list(map(parse_anchor, settings.trust_anchors)), self._now
-        )
+        self._validator = Validator(list(map(parse_anchor, settings.trust_anchors)), self._now)
         self._known: dict[str, _Known] = {}
         self._asking: dict[str, asyncio.Task[Finding]] = {}
 
@@ -159,8 +129,7 @@ class Lookup:
                         found, ttl = await records.look_up(name, self._validator, client)
                         if found:
                             return Finding(await self._first_valid(found)), ttl
-                    owner = dns.name.from_text(f"{name}.")
-                    alias, is_signed = await self._validator.alias_of(owner, client)
+                    alias, is_signed = await records.alias_of(name, self._validator, client)
         except TimeoutError:
             raise UnansweredError("the look-up took too long", "Try again") from None
         if alias and is_signed:

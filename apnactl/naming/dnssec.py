@@ -79,6 +79,10 @@ class Validator:
     def anchor_of(self, name: Name) -> Name | None:
         return max(filter(name.is_subdomain, self._anchors), key=len, default=None)
 
+    async def is_in_signed_zone(self, name: Name, query: Query) -> bool:
+        zone = await self._zone_of(name, query)
+        return zone is not None and zone.keys is not None
+
     async def resolve(self, name: Name, kind: RdataType, query: Query) -> Answer:
         zone = await self._zone_of(name, query)
         response = await query(name, kind)

@@ -1,8 +1,8 @@
 """A name's certificates in DNS: TXT records at `_apna.NAME`."""
 
 import base64
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
@@ -17,7 +17,7 @@ from dns.name import Name
 from dns.rdatatype import RdataType
 
 from apnactl.errors import ProtocolError, UserError
-from apnactl.naming.dnssec import BogusError, Validator
+from apnactl.naming.dnssec import Answer, BogusError, Validator
 from apnactl.naming.transport import HEADER_SIZE, Client
 from apnactl.protocol.certificate import Certificate
 from apnactl.system.inputs import read_secret
@@ -47,26 +47,14 @@ def owner_of(name: str) -> Name:
 
 async def look_up(name: str, validator: Validator, client: Client) -> tuple[list[Certificate], int]:
     """The name's certificates, the latest to expire first, and for how long they may be cached."""
-
-    async def query(owner: Name, kind: RdataType) -> dns.message.Message:
-        request = dns.message.make_query(owner, kind, want_dnssec=True, payload=_UDP_SIZE)
-        request.flags |= dns.flags.CD  # we want to see what is bogus, so as to say why
-        response = await _exchange(client, request)
-        if response.rcode() not in _ANSWERS:
-            raise _unanswered(f"answers {dns.rcode.to_text(response.rcode())}")
-        return response
-
     try:
         owner, is_signed, ttl = owner_of(name), True, TTL
     except UserError:  # the prefix makes it too long to exist
         return [], 0
+    query = partial(_query, client)
     for _ in range(MAX_ALIASES):
-        try:
+        with _refusing_what_is_bogus():
             rrset, link_is_signed = await validator.resolve(owner, RdataType.TXT, query)
-        except BogusError as error:
-            raise RefusedError(
-                f"the answer is bogus: {error}", "Tell the zone's operator"
-            ) from None
         is_signed &= link_is_signed
         ttl = min(ttl, rrset.ttl) if rrset else 0
         if rrset is None or rrset.rdtype == RdataType.TXT:
@@ -74,6 +62,32 @@ async def look_up(name: str, validator: Validator, client: Client) -> tuple[list
             return _certificates(texts, is_signed), ttl
         owner = rrset[0].target
     raise RefusedError("its record is behind too many aliases", "Tell the zone's operator")
+
+
+async def alias_of(name: str, validator: Validator, client: Client) -> Answer:
+    """The name's own CNAME record. One that is unsigned is not asked for."""
+    owner, query = dns.name.from_text(f"{name}."), partial(_query, client)
+    with _refusing_what_is_bogus():
+        if not await validator.is_in_signed_zone(owner, query):
+            return Answer(None, is_signed=False)
+        return await validator.resolve(owner, RdataType.CNAME, query)
+
+
+async def _query(client: Client, owner: Name, kind: RdataType) -> dns.message.Message:
+    request = dns.message.make_query(owner, kind, want_dnssec=True, payload=_UDP_SIZE)
+    request.flags |= dns.flags.CD  # we want to see what is bogus, so as to say why
+    response = await _exchange(client, request)
+    if response.rcode() not in _ANSWERS:
+        raise _unanswered(f"answers {dns.rcode.to_text(response.rcode())}")
+    return response
+
+
+@contextmanager
+def _refusing_what_is_bogus() -> Iterator[None]:
+    try:
+        yield
+    except BogusError as error:
+        raise RefusedError(f"the answer is bogus: {error}", "Tell the zone's operator") from None
 
 
 def _certificates(texts: list[bytes], is_signed: bool) -> list[Certificate]:
