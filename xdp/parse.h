@@ -91,6 +91,9 @@ INLINE bool claims_to_be_apna(struct packet *p)
     p->apna = cursor;
     if (!p->gre) /* a first fragment may end here */
         return p->in_udp && p->ip->fragment & bpf_htons(IPV4_MORE_FRAGMENTS);
+    /* A bootstrap at the registry's port may have our type by chance, but never starts with 0. */
+    if (p->gre->flags && p->udp && p->udp->destination != bpf_htons(GRE_IN_UDP_PORT))
+        return false;
     return p->gre->type == bpf_htons(ETHERTYPE_APNA);
 }
 

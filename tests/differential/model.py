@@ -164,6 +164,8 @@ def recognised(tables, frame):
             return None
         if len(outer.rest) < 4 and outer.has_more_fragments:
             return outer
+        if number(outer.udp[2:4]) != GRE_PORT and any(outer.rest[:2]):
+            return None
     return outer if outer.rest[2:4] == APNA else None
 
 

@@ -298,6 +298,14 @@ CASES = {
         lambda w: w.ingress(w.station(udp_port=99, nat=True)),
     ),
     "its bootstrap": ("pass", lambda w: spliced(w.egress(udp=(99, 9755)), GRE + 8, b"\1\1\1\1")),
+    "one whose key starts with our type": (
+        "pass",
+        lambda w: spliced(w.egress(udp=(99, 9755)), GRE + 8, b"\1\1"),
+    ),
+    "the same bytes at GRE's port": (
+        "malformed",
+        lambda w: spliced(w.egress(udp=True), GRE + 8, b"\1\1"),
+    ),
     # The next hop
     "no route to the host": (
         "no_route",
