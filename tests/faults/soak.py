@@ -34,7 +34,7 @@ class Trend(NamedTuple):
     def has_levelled_off(self):
         """What grows steadily from nothing gains 40% between the last two quarters."""
         before, after = self.quarters[2:]
-        slack = {gauges.MEMORY: 1024, gauges.DESCRIPTORS: 2}.get(self.name, 8 + before / 10)
+        slack = {gauges.MEMORY: 512, gauges.DESCRIPTORS: 2}.get(self.name, 8 + before / 10)
         return after <= before + slack
 
 

@@ -8,6 +8,7 @@ import json
 import os
 import signal
 from collections import Counter, deque
+from functools import lru_cache
 from pathlib import Path
 
 
@@ -17,10 +18,19 @@ def _answer(*_):
         os.waitpid(child, 0)
         return
     try:
+        _empty_bounded_caches()
         gc.collect()
         _write_census()
     finally:
         os._exit(0)
+
+
+def _empty_bounded_caches():
+    """Each has a fixed size, but may take hours to reach it."""
+    kind = type(lru_cache(int))
+    for found in gc.get_objects():
+        if type(found) is kind and found.cache_info().maxsize:
+            found.cache_clear()
 
 
 def _write_census():
