@@ -10,7 +10,7 @@ from pyroute2 import AsyncIPRoute, NetlinkError
 
 from apnactl.ap.config import ApConfig
 from apnactl.errors import UserError
-from apnactl.system import admin, daemon, files, links, metrics
+from apnactl.system import admin, daemon, files, links, metrics, rtnetlink
 
 _OUR_GROUP = 9754  # marks the bridge; an alias cannot be given in the step that makes it
 
@@ -26,6 +26,7 @@ async def run(config: ApConfig) -> None:
     async with AsyncExitStack() as stack:
         stack.enter_context(config.lock())
         files.private_directory(config.run_dir)
+        rtnetlink.prepare_to_poll()
         netlink = await stack.enter_async_context(AsyncIPRoute())
         for port in ports:
             await _check_unused(netlink, port, config.bridge)
@@ -40,12 +41,12 @@ async def run(config: ApConfig) -> None:
 
 
 async def _check_unused(netlink: AsyncIPRoute, port: str, bridge: str) -> None:
-    (link,) = await netlink.link("get", index=(index := links.index_of(port)))
+    (link,) = await netlink.link("get", index=links.index_of(port))
     if link.get("master") and (master := socket.if_indextoname(link.get("master"))) != bridge:
         raise UserError(f"{port} is a port of {master}", "Take it out of that first")
-    async for address in await netlink.addr("dump", family=socket.AF_INET, index=index):
+    for address in await rtnetlink.ipv4_addresses(port):
         raise UserError(
-            f"{port} has the address {address.get('local')}, which a bridge would cut off",
+            f"{port} has the address {address}, which a bridge would cut off",
             "Remove it, and reach this machine by another interface",
         )
 

@@ -16,7 +16,7 @@ from apnactl.router import features, neighbours, ports, router
 from apnactl.services import authority, ephid_keys
 from apnactl.store.records import Host, Peer
 from apnactl.store.store import Store
-from apnactl.system import links
+from apnactl.system import links, rtnetlink
 from apnactl.system.clock import iso
 
 _SAMPLE = 200  # hosts whose routes are looked up
@@ -25,19 +25,19 @@ _OVERDUE = 60  # seconds that the daemon has to do what is due
 
 async def check(found: Findings, config: AsConfig) -> None:
     async with AsyncIPRoute() as netlink:
-        present = await ports.all_links(netlink)
+        present = await ports.all_links()
         for name in config.router_plan.ports:
             with found.trying(f"port {name}", _sound_port(name, present.get(name))):
                 links.index_of(name)
                 await _check_port(found, config, name, present[name])
         with found.trying("addresses", "the AID and the inside address are this machine's"):
-            for problem in await health.address_problems(netlink, config):
+            for problem in await health.address_problems(config):
                 found.fail("addresses", problem, "Add it, or correct the configuration")
-            if str(config.aid) not in await health.local_addresses(netlink):
+            if str(config.aid) not in await rtnetlink.ipv4_addresses():
                 remedy = "Add it to the loopback, so that transit's ICMP errors arrive"
                 found.warn("addresses", f"no interface has the AID {config.aid}", remedy)
         with found.trying("listeners", "the daemon has its addresses, or can take them"):
-            await preflight.check_listeners(netlink, config)
+            await preflight.check_listeners(config)
         with ExitStack() as stack:
             with found.trying("store", "it opens, and every record is whole"):
                 store = stack.enter_context(state.open_store(config))
@@ -106,7 +106,7 @@ def _check_keys(found: Findings, store: Store) -> None:
 async def _check_peers(
     found: Findings, netlink: AsyncIPRoute, config: AsConfig, store: Store
 ) -> None:
-    known, peers = await neighbours.states(netlink), list(store.scan(Peer))
+    known, peers = await neighbours.states(), list(store.scan(Peer))
     if not peers:
         found.warn("peers", "no other AS is trusted", "Run `apnactl as trust add`")
     for peer in peers:

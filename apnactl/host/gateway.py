@@ -8,10 +8,11 @@ from ipaddress import IPv4Network
 
 from pyroute2 import AsyncIPRoute
 
+from apnactl.errors import UserError
 from apnactl.host.config import HostConfig
 from apnactl.host.resolver import Resolver
 from apnactl.naming import transport
-from apnactl.system import links
+from apnactl.system import links, rtnetlink
 from apnactl.system.config import ListenAddress
 
 LAN_MTU = 1500
@@ -27,7 +28,11 @@ async def serving(config: HostConfig, resolver: Resolver) -> AsyncIterator[None]
     async with AsyncExitStack() as stack:
         netlink = await stack.enter_async_context(AsyncIPRoute())
         for interface in config.lan:
-            for address in await links.addresses_of(netlink, interface):
+            if not (addresses := await rtnetlink.ipv4_addresses(interface)):
+                raise UserError(
+                    f"{interface} has no IPv4 address", "Give it the one that its hosts will use"
+                )
+            for address in addresses:
                 resolver.own.add(address)
                 listen = ListenAddress(f"{address}:53")
                 await stack.enter_async_context(transport.serving(listen, handle, interface))
@@ -45,8 +50,8 @@ async def _forwarding(netlink: AsyncIPRoute, lan: str, to: IPv4Network) -> Async
 
     async def undo() -> None:
         """Forwarding is ours for as long as either rule stands, so a kill here loses nothing."""
-        rules = await netlink.rule("dump", family=socket.AF_INET)
-        standing = {it.get("priority") async for it in rules if it.get("iifname") == lan}
+        rules = await rtnetlink.dump("rule", family=socket.AF_INET)
+        standing = {it.get("priority") for it in rules if it.get("iifname") == lan}
         for priority in standing & {ours["priority"], rest["priority"]}:
             with suppress(FileNotFoundError):  # the interface is gone
                 links.forwarding(lan).write_text("0")

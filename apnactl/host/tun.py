@@ -15,7 +15,7 @@ from apnactl.errors import UserError
 from apnactl.host import ip, virtio
 from apnactl.host.addresses import AddressPlan
 from apnactl.host.tunnel import MTU
-from apnactl.system import links
+from apnactl.system import links, rtnetlink
 
 _QUEUE_LENGTH = 4096  # packets, for a burst of new flows
 _FENCE_METRIC = 4096  # behind the device's own routes
@@ -78,7 +78,7 @@ async def open_tun(
         async with AsyncIPRoute() as netlink:
             index = links.index_of(name)
             for address in addresses.interfaces:
-                await refuse_overlap(netlink, address, key)
+                await refuse_overlap(address, key)
                 prefix = address.network.prefixlen
                 await netlink.addr("add", index=index, address=str(address.ip), prefixlen=prefix)
             await netlink.link("set", index=index, mtu=mtu, txqlen=_QUEUE_LENGTH, state="up")
@@ -93,18 +93,24 @@ async def fence(addresses: AddressPlan) -> None:
             await netlink.route("replace", dst=network, type="unreachable", priority=_FENCE_METRIC)
 
 
+async def _addresses_in_use() -> list[tuple[int, IPv4Interface | IPv6Interface]]:
+    """With their interfaces. On a point-to-point link, `address` is the peer's and `local` ours."""
+    return [
+        (entry["index"], ip_interface(text))
+        for entry in await rtnetlink.dump("addr")
+        for text in (f"{entry.get('address')}/{entry['prefixlen']}", entry.get("local"))
+        if text
+    ]
+
+
 async def refuse_overlap(
-    netlink: AsyncIPRoute,
-    wanted: IPv4Interface | IPv6Interface,
-    key: str,
-    but_on: str | None = None,
+    wanted: IPv4Interface | IPv6Interface, key: str, but_on: str | None = None
 ) -> None:
-    for entry in [entry async for entry in await netlink.addr("dump")]:
-        used = ip_interface(f"{entry.get('address')}/{entry['prefixlen']}")
+    for index, used in await _addresses_in_use():
         if used.version == wanted.version and (
             used.ip in wanted.network or wanted.ip in used.network
         ):
-            if (device := socket.if_indextoname(entry["index"])) == but_on:
+            if (device := socket.if_indextoname(index)) == but_on:
                 continue
             raise UserError(
                 f"{wanted.network} overlaps {used} on {device}",

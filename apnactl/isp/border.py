@@ -19,7 +19,7 @@ from apnactl.services.as_provider import AsProvider
 from apnactl.services.dispatch import Dispatcher
 from apnactl.services.guessing import Guessing
 from apnactl.store.store import Store
-from apnactl.system import metrics
+from apnactl.system import metrics, rtnetlink
 
 log = logging.getLogger(__name__)
 
@@ -34,12 +34,13 @@ class Border:
         self._netlink = netlink
         self._router = router
         self._interfaces = socket.if_nameindex()
-        self._netlink_turn = asyncio.Lock()  # Linux refuses a socket a second dump at once
+        self._tending = asyncio.Lock()  # or two would attach to the same port
         self._port_problems: list[str] = []
         self._peer_problems: list[str] = []
 
     @classmethod
     async def start(cls, config: AsConfig, store: Store, stack: AsyncExitStack) -> Self:
+        rtnetlink.prepare_to_poll()
         netlink = await stack.enter_async_context(AsyncIPRoute())
         router = await Router.install(netlink, config.router_plan, store)
         metrics.watch(router, router_metrics.READINGS)
@@ -59,8 +60,7 @@ class Border:
 
     async def every_tick(self) -> None:
         unresolved = self._router.datapath.maps["unresolved"]
-        async with self._netlink_turn:
-            await neighbours.resolve_missing(self._netlink, unresolved)
+        await neighbours.resolve_missing(self._netlink, unresolved)
 
     async def every_second(self) -> None:
         self.follower.set_clock(time.time())
@@ -72,8 +72,7 @@ class Border:
         self.follow()
         await self._tend_ports()
         hops = await self._route_peers()
-        async with self._netlink_turn:
-            await neighbours.confirm(self._netlink, self._router.datapath.maps["used_hops"], hops)
+        await neighbours.confirm(self._netlink, self._router.datapath.maps["used_hops"], hops)
 
     @property
     def problems(self) -> list[str]:
@@ -94,8 +93,7 @@ class Border:
 
     async def _route_peers(self) -> list[neighbours.Hop | None]:
         peers = list(self._router.follower.peers)
-        async with self._netlink_turn:
-            hops = {aid: await neighbours.next_hop_to(self._netlink, aid) for aid in peers}
+        hops = {aid: await neighbours.next_hop_to(self._netlink, aid) for aid in peers}
         problems = health.unrouted_peers(self._config, hops)
         for problem in set(problems) - set(self._peer_problems):
             log.warning("%s", problem)
@@ -104,9 +102,9 @@ class Border:
 
     async def _tend_ports(self) -> None:
         self._interfaces = socket.if_nameindex()
-        async with self._netlink_turn:
+        async with self._tending:
             problems = await self._router.tend_ports(self._netlink)
-            problems += await health.address_problems(self._netlink, self._config)
+            problems += await health.address_problems(self._config)
         for problem in set(problems) - set(self._port_problems):
             log.warning("%s", problem)
         self._port_problems = problems

@@ -6,7 +6,6 @@ from functools import partial
 
 import dns.opcode
 import dns.rcode
-from pyroute2 import AsyncIPRoute
 
 from apnactl.errors import ProtocolError
 from apnactl.host import virtio
@@ -45,9 +44,9 @@ class _OnlyDns:
         """No program of ours waits on these flows."""
 
 
-async def check_addresses(netlink: AsyncIPRoute, config: AsConfig, own_device: str | None) -> None:
+async def check_addresses(config: AsConfig, own_device: str | None) -> None:
     for address in AddressPlan(config.dns.addresses).interfaces:
-        await refuse_overlap(netlink, address, _ADDRESSES_KEY, but_on=own_device)
+        await refuse_overlap(address, _ADDRESSES_KEY, but_on=own_device)
 
 
 @asynccontextmanager

@@ -4,8 +4,6 @@ import socket
 import time
 from collections.abc import Collection, Mapping
 
-from pyroute2 import AsyncIPRoute
-
 from apnactl.isp.config import AsConfig
 from apnactl.protocol.clock import seconds_until
 from apnactl.protocol.packet import dotted
@@ -13,18 +11,15 @@ from apnactl.router.neighbours import Hop
 from apnactl.services import peers
 from apnactl.services.authority import own_descriptor
 from apnactl.store.store import Store
+from apnactl.system import rtnetlink
 from apnactl.system.clock import iso
 
 _EXPIRY_WARNING = 7 * 86400
 _PEERS_NAMED = 10  # a link that goes down can take the routes to them all
 
 
-async def local_addresses(netlink: AsyncIPRoute) -> set[str]:
-    return {entry.get("local") async for entry in await netlink.addr("dump", family=socket.AF_INET)}
-
-
-async def address_problems(netlink: AsyncIPRoute, config: AsConfig) -> list[str]:
-    if str(config.inside_address) in await local_addresses(netlink):
+async def address_problems(config: AsConfig) -> list[str]:
+    if str(config.inside_address) in await rtnetlink.ipv4_addresses():
         return []
     return [f"no interface has the inside_address {config.inside_address}: hosts cannot join"]
 

@@ -1,16 +1,14 @@
 """Setting up a new AS."""
 
-import socket
+import asyncio
 from ipaddress import IPv4Address
 from pathlib import Path
 from typing import NamedTuple
 
-from pyroute2 import IPRoute
-
 from apnactl.errors import UserError
 from apnactl.isp import founding, preflight
 from apnactl.isp.config import RUN_DIR, STATE_DIR, TEMPLATE, AsConfig
-from apnactl.system import config, links
+from apnactl.system import config, links, rtnetlink
 from apnactl.system.config import quoted
 
 
@@ -54,9 +52,8 @@ def configuration(choices: Choices) -> str:
 
 
 def address_of(interface: str) -> str:
-    with IPRoute() as netlink:
-        for address in netlink.get_addr(family=socket.AF_INET, index=links.index_of(interface)):
-            return str(address.get("local"))
+    for address in asyncio.run(rtnetlink.ipv4_addresses(interface)):
+        return address
     raise UserError(
         f"{interface} has no IPv4 address for hosts to send to",
         "Give it one, or name another of this machine's with --inside-address",

@@ -3,8 +3,6 @@
 import socket
 from collections.abc import Collection
 
-from pyroute2 import AsyncIPRoute
-
 from apnactl.isp import dns_service
 from apnactl.isp.config import AsConfig
 from apnactl.isp.registry_socket import RegistrySocket
@@ -21,7 +19,7 @@ def listeners(config: AsConfig, roles: Collection[str]) -> dict[str, str | None]
     }
 
 
-async def check_listeners(netlink: AsyncIPRoute, config: AsConfig) -> None:
+async def check_listeners(config: AsConfig) -> None:
     """Raises what a start would, once the running daemon had let go of its own addresses."""
     wanted = listeners(config, ("rs", "dns"))
     try:
@@ -33,7 +31,7 @@ async def check_listeners(netlink: AsyncIPRoute, config: AsConfig) -> None:
     if "rs" not in left_out and wanted["rs"] != held.get("rs"):
         RegistrySocket(config).close()
     if "dns" not in left_out:
-        await dns_service.check_addresses(netlink, config, held.get("dns"))
+        await dns_service.check_addresses(config, held.get("dns"))
 
 
 def _try_metrics(wanted: ListenAddress, held: ListenAddress | None) -> None:

@@ -10,6 +10,7 @@ from pyroute2 import AsyncIPRoute, NetlinkError
 
 from apnactl.protocol.packet import dotted
 from apnactl.router import bpf, layout
+from apnactl.system import rtnetlink
 
 _NTF_USE = 0x01
 _NTF_EXT_LEARNED = 0x10
@@ -40,17 +41,17 @@ async def next_hop_to(netlink: AsyncIPRoute, address: int) -> Hop | None:
     return None
 
 
-async def states(netlink: AsyncIPRoute) -> dict[Hop, int]:
-    return {hop: entry["state"] for hop, entry in (await _entries(netlink)).items()}
+async def states() -> dict[Hop, int]:
+    return {hop: entry["state"] for hop, entry in (await _entries()).items()}
 
 
 def is_resolved(state: int) -> bool:
     return bool(state & (_NUD_KNOWN | _NUD_PROBE | _NUD_STATIC))
 
 
-async def _entries(netlink: AsyncIPRoute) -> dict[Hop, Any]:
-    entries = await netlink.neigh("dump", family=socket.AF_UNSPEC)
-    return {(entry["ifindex"], entry.get("dst")): entry async for entry in entries}
+async def _entries() -> dict[Hop, Any]:
+    entries = await rtnetlink.dump("neigh", family=socket.AF_UNSPEC)
+    return {(entry["ifindex"], entry.get("dst")): entry for entry in entries}
 
 
 def _is_kept_by_another(entry: Any) -> bool:
@@ -72,7 +73,7 @@ def _hop(ifindex: int, family: int, address: bytes) -> Hop:
 
 async def _ask_for(netlink: AsyncIPRoute, hops: set[Hop]) -> None:
     """A known one is probed, and stays in use meanwhile. Any other is resolved."""
-    known = await _entries(netlink) if hops else {}
+    known = await _entries() if hops else {}
     for ifindex, address in hops:
         entry = known.get((ifindex, address))
         if entry and _is_kept_by_another(entry):

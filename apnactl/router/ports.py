@@ -13,6 +13,7 @@ from pyroute2 import AsyncIPRoute, NetlinkError
 from apnactl.errors import UserError
 from apnactl.router import bpf
 from apnactl.router.datapath import PROGRAMS, Datapath
+from apnactl.system import rtnetlink
 
 _DRV_MODE = 1 << 2
 _REPLACE = 1 << 4
@@ -20,8 +21,8 @@ _NONE = -1
 _COMMON_MTU = 1500
 
 
-async def all_links(netlink: AsyncIPRoute) -> dict[str, Any]:
-    return {link.get("ifname"): link async for link in await netlink.link("dump")}
+async def all_links() -> dict[str, Any]:
+    return {link.get("ifname"): link for link in await rtnetlink.dump("link")}
 
 
 def program_id(link: Any) -> int | None:

@@ -39,11 +39,11 @@ class Router:
         """
         pins = Pins(plan.run_dir)
         with ExitStack() as handles:
-            previous = await find(netlink, plan)
+            previous = await find(plan)
             attached = _attached(handles, plan, previous)
-            router = cls(plan, *await _prepare(netlink, plan, store, attached, previous, "staged"))
+            router = cls(plan, *await _prepare(plan, store, attached, previous, "staged"))
             await service_link.ensure(netlink, plan)
-            links = await all_links(netlink)
+            links = await all_links()
             await ports.attach(netlink, attached, router._wire(links))
             for name, link in links.items():  # it would go on with tables that nobody updates
                 if name not in plan.all_ports and attached.runs(link, previous):
@@ -55,7 +55,7 @@ class Router:
 
     async def tend_ports(self, netlink: AsyncIPRoute) -> list[str]:
         """Takes up ports that have appeared or lost the program. Returns what is wrong."""
-        links, problems = await all_links(netlink), []
+        links, problems = await all_links(), []
         with Attached(self.plan.aid, self.datapath) as attached:
             for link, program in self._wire(links):
                 if ports.program_id(link) != program.id:
@@ -103,9 +103,9 @@ def port_problem(plan: RouterPlan, name: str, link: Any) -> str | None:
     return None
 
 
-async def find(netlink: AsyncIPRoute, plan: RouterPlan) -> Datapath | None:
+async def find(plan: RouterPlan) -> Datapath | None:
     """Pins are lost with the mount namespace that they were made in, so the ports count too."""
-    links = [link for name, link in (await all_links(netlink)).items() if name in plan.all_ports]
+    links = [link for name, link in (await all_links()).items() if name in plan.all_ports]
     with ExitStack() as handles:
         pinned = Pins(plan.run_dir).current()
         attached = _attached(handles, plan, pinned)
@@ -120,24 +120,24 @@ async def find(netlink: AsyncIPRoute, plan: RouterPlan) -> Datapath | None:
     return Datapath.of(map(bpf.Program.with_id, ids))
 
 
-async def rehearse(netlink: AsyncIPRoute, plan: RouterPlan, store: Store) -> None:
+async def rehearse(plan: RouterPlan, store: Store) -> None:
     """Raises what `install` would before it touches a port, and changes nothing."""
     with ExitStack() as handles:
         handles.callback(Pins(plan.run_dir).discard, "trial")
-        previous = await find(netlink, plan)
+        previous = await find(plan)
         attached = _attached(handles, plan, previous)
-        handles.enter_context((await _prepare(netlink, plan, store, attached, None, "trial"))[0])
+        handles.enter_context((await _prepare(plan, store, attached, None, "trial"))[0])
 
 
 async def remove(netlink: AsyncIPRoute, plan: RouterPlan) -> list[str]:
     """Returns the interfaces that had the program."""
-    previous = await find(netlink, plan)
-    for other in await others_on_ports(netlink, plan, previous):
+    previous = await find(plan)
+    for other in await others_on_ports(plan, previous):
         log.warning("%s, which is left alone", other)
     with previous or ExitStack(), Attached(plan.aid, previous) as attached:
         had = {
             name: link
-            for name, link in (await all_links(netlink)).items()
+            for name, link in (await all_links()).items()
             if attached.runs(link, previous) or (name in plan.all_ports and attached.ours_on(link))
         }
         for link in had.values():
@@ -147,11 +147,9 @@ async def remove(netlink: AsyncIPRoute, plan: RouterPlan) -> list[str]:
     return list(had)
 
 
-async def others_on_ports(
-    netlink: AsyncIPRoute, plan: RouterPlan, own: Datapath | None = None
-) -> list[str]:
+async def others_on_ports(plan: RouterPlan, own: Datapath | None = None) -> list[str]:
     """Names the routers of other ASes that have ports of this plan."""
-    links = [link for name, link in (await all_links(netlink)).items() if name in plan.all_ports]
+    links = [link for name, link in (await all_links()).items() if name in plan.all_ports]
     with Attached(plan.aid, own) as attached:
         return list(filter(None, map(attached.other_router_on, links)))
 
@@ -161,17 +159,16 @@ def _attached(handles: ExitStack, plan: RouterPlan, datapath: Datapath | None) -
 
 
 async def _prepare(
-    netlink: AsyncIPRoute,
     plan: RouterPlan,
     store: Store,
     attached: Attached,
     previous: Datapath | None,
     name: str,
 ) -> tuple[Datapath, Follower]:
-    for port, link in (await all_links(netlink)).items():
+    for port, link in (await all_links()).items():
         if port in plan.ports:
             attached.check_usable(link)
-    await service_link.find(netlink, plan)  # it may be another router's, and so may the ports
+    await service_link.find(plan)  # it may be another router's, and so may the ports
     datapath = Pins(plan.run_dir).stage(plan, previous, name)
     follower = Follower(store, datapath, plan)
     follower.set_clock(time.time())

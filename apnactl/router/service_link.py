@@ -13,7 +13,7 @@ from apnactl.errors import UserError
 from apnactl.protocol import encapsulation
 from apnactl.router.outlet import Outlet
 from apnactl.router.plan import RouterPlan
-from apnactl.system import links
+from apnactl.system import links, rtnetlink
 
 _ETHERTYPE_IPV4 = 0x0800
 _UP = 0x1
@@ -21,10 +21,10 @@ _UP = 0x1
 _NOBODY = "02:61:70:6e:61:00"
 
 
-async def find(netlink: AsyncIPRoute, plan: RouterPlan) -> Any:
+async def find(plan: RouterPlan) -> Any:
     """The router's end, if it exists."""
     name = plan.service_link.name
-    for link in [link async for link in await netlink.link("dump")]:
+    for link in await rtnetlink.dump("link"):
         if link.get("ifname") != name:
             continue
         if not _is_ours(link, plan):
@@ -38,7 +38,7 @@ async def find(netlink: AsyncIPRoute, plan: RouterPlan) -> Any:
 
 async def ensure(netlink: AsyncIPRoute, plan: RouterPlan) -> None:
     name, far_end = plan.service_link.name, plan.service_link.far_end
-    if not await find(netlink, plan):
+    if not await find(plan):
         await netlink.link("add", ifname=name, kind="veth", peer=far_end)
     index = links.index_of(name)
     await netlink.link("set", index=index, ifalias=_alias(plan))
@@ -58,7 +58,7 @@ async def tend(netlink: AsyncIPRoute, plan: RouterPlan, link: Any) -> None:
 
 async def remove(netlink: AsyncIPRoute, plan: RouterPlan, but: str | None = None) -> None:
     """This AS's pairs, under whatever names its configuration has given them."""
-    for link in [link async for link in await netlink.link("dump")]:
+    for link in await rtnetlink.dump("link"):
         if link.get("ifname") != but and _is_ours(link, plan):
             await netlink.link("del", index=link["index"])
 

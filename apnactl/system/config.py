@@ -18,7 +18,7 @@ MAX_DEPTH = 32
 MAX_ENTRIES = 1024  # of one table or array
 
 Port = Annotated[int, msgspec.Meta(ge=1, le=65535)]
-InterfaceName = Annotated[str, msgspec.Meta(pattern=r"\A[^\s/:]{1,15}\Z")]
+InterfaceName = Annotated[str, msgspec.Meta(pattern=r"\A[^\s/:%]{1,15}\Z")]
 
 _UNITS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
 # Each alternative matches even if it is not closed, which keeps the search linear.

@@ -11,6 +11,7 @@ MS_REC = 0x4000
 MS_SLAVE = 0x80000
 _MNT_DETACH = 2
 _PR_SET_PDEATHSIG = 1
+_M_MMAP_THRESHOLD = -3
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -39,6 +40,12 @@ def unmount(target: Path) -> None:
 
 def signal_when_parent_dies(number: int) -> None:
     _checked(_libc.prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(number)))
+
+
+def map_blocks_from(size: int) -> None:
+    """Keeps blocks of this size off the heap. Left alone, glibc raises the bound as it goes."""
+    if hasattr(_libc, "mallopt"):
+        _libc.mallopt(_M_MMAP_THRESHOLD, size)
 
 
 def unshare(flags: int) -> None:

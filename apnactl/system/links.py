@@ -6,7 +6,6 @@ import fcntl
 import socket
 import struct
 from pathlib import Path
-from typing import Any
 
 from apnactl.errors import UserError
 
@@ -18,21 +17,15 @@ _FLAG_RXVLAN = 1 << 8
 
 
 def index_of(interface: str) -> int:
+    """An alternative name is refused: dumps, rules and /proc know only the first."""
     try:
-        return socket.if_nametoindex(interface)
+        name = socket.if_indextoname(index := socket.if_nametoindex(interface))
     except (OSError, ValueError):
         known = ", ".join(name for _, name in socket.if_nameindex())
         raise UserError(f"there is no interface {interface!r}", f"Name one of: {known}") from None
-
-
-async def addresses_of(netlink: Any, interface: str) -> list[str]:
-    entries = await netlink.addr("dump", family=socket.AF_INET, index=index_of(interface))
-    found = [entry.get("local") async for entry in entries]
-    if not found:
-        raise UserError(
-            f"{interface} has no IPv4 address", "Give it the one that its hosts will use"
-        )
-    return found
+    if name != interface:
+        raise UserError(f"{interface} is an alternative name of {name}", f"Call it {name}")
+    return index
 
 
 def accept_redirected_frames(veth: str, *, enabled: bool = True) -> None:

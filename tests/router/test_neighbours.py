@@ -1,18 +1,16 @@
 """The daemon shares Linux's neighbour table with the operator's routing software."""
 
 import asyncio
-import subprocess
 from contextlib import closing
 
 import pytest
-from pyroute2 import AsyncIPRoute, netns
+from pyroute2 import AsyncIPRoute
 
-from apnactl.lab import namespaces
 from apnactl.lab.testbed import OUTSIDE, router_bed
 from apnactl.lab.waiting import eventually
 from apnactl.router import bpf, neighbours
 from apnactl.system import links
-from tests.support.labs import tool, unique_name
+from tests.support.networks import empty_namespace, ip
 from tests.support.world import GRE_PEER, REDIRECT, World
 
 HASH = 1
@@ -20,23 +18,14 @@ HOP = "192.0.2.2"
 HOP_V6 = "fe80::2"
 
 
-def ip(words):
-    command = [tool("ip"), *words.split()]
-    return subprocess.run(command, check=True, capture_output=True, text=True).stdout
-
-
 @pytest.fixture
 def index():
-    netns.create(name := unique_name())
-    try:
-        with namespaces.entered(name):
-            ip("link add near up type veth peer name far")
-            ip("link set far up")
-            ip("address add 192.0.2.1/24 dev near")
-            eventually(lambda: "state UP" in ip("link show near"))
-            yield links.index_of("near")
-    finally:
-        namespaces.remove(name)
+    with empty_namespace():
+        ip("link add near up type veth peer name far")
+        ip("link set far up")
+        ip("address add 192.0.2.1/24 dev near")
+        eventually(lambda: "state UP" in ip("link show near"))
+        yield links.index_of("near")
 
 
 def call(function, *arguments):
@@ -82,6 +71,6 @@ def test_an_ipv4_route_can_have_an_ipv6_next_hop():
         assert w.verdict(w.egress()) == "no_neighbour"
 
         call(neighbours.resolve_missing, w.router.datapath.maps["unresolved"])
-        eventually(lambda: neighbours.is_resolved(call(neighbours.states)[hop]))
+        eventually(lambda: neighbours.is_resolved(asyncio.run(neighbours.states())[hop]))
         action, _, output = w.run(w.egress())
         assert (action, output[:14]) == (REDIRECT, OUTSIDE.ethernet_out)

@@ -2,10 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
 
 from pyroute2 import AsyncIPRoute
 
@@ -19,8 +17,6 @@ from apnactl.system import privileges
 from apnactl.system.privileges import Capability
 
 _RELOAD_TIMEOUT = 300
-
-T = TypeVar("T")
 
 
 def require_privileges() -> None:
@@ -38,12 +34,12 @@ def reload(desk: AsDesk) -> Row:
     before = desk.ask_daemon("status")["program_id"]
     password_check(desk.config, desk.config.aid)
     preflight.check_ports(desk.config)
-    _with_netlink(lambda netlink: preflight.check_listeners(netlink, desk.config))
+    asyncio.run(preflight.check_listeners(desk.config))
     state.current_descriptor(desk.config, desk.store)
     if before is None:
         raise UserError("this machine is no router", "Restart its daemon")
     with state.open_store(desk.config, to_follow=True) as store:
-        _with_netlink(lambda netlink: router.rehearse(netlink, desk.config.router_plan, store))
+        asyncio.run(router.rehearse(desk.config.router_plan, store))
     process = Path(f"/proc/{desk.ask_daemon('reload')}/exe")  # which a dead one does not have
     deadline = time.monotonic() + _RELOAD_TIMEOUT
     while time.monotonic() < deadline and process.exists():
@@ -57,22 +53,18 @@ def reload(desk: AsDesk) -> Row:
 
 
 def detach(config: AsConfig) -> list[str]:
+    async def remove() -> list[str]:
+        async with AsyncIPRoute() as netlink:
+            return await router.remove(netlink, config.router_plan)
+
     with config.lock():
-        return _with_netlink(lambda netlink: router.remove(netlink, config.router_plan))
+        return asyncio.run(remove())
 
 
 def running(config: AsConfig) -> Datapath:
-    found = _with_netlink(lambda netlink: router.find(netlink, config.router_plan))
+    found = asyncio.run(router.find(config.router_plan))
     if found is None:
-        for other in _with_netlink(lambda it: router.others_on_ports(it, config.router_plan)):
+        for other in asyncio.run(router.others_on_ports(config.router_plan)):
             raise UserError(other, "Name that AS's configuration with --config")
         raise UserError("the router's program is not loaded", "Start it with `apnactl as run`")
     return found
-
-
-def _with_netlink(work: Callable[[AsyncIPRoute], Awaitable[T]]) -> T:
-    async def run() -> T:
-        async with AsyncIPRoute() as netlink:
-            return await work(netlink)
-
-    return asyncio.run(run())

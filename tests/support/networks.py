@@ -1,0 +1,26 @@
+"""An empty network namespace, and `ip` to fill it."""
+
+import subprocess
+from contextlib import contextmanager
+
+from pyroute2 import netns
+
+from apnactl.lab import namespaces
+from tests.support.labs import tool, unique_name
+
+
+def ip(*commands):
+    """Each is the words after `ip`."""
+    run = [tool("ip"), "-batch", "-"]
+    lines = "".join(f"{command}\n" for command in commands)
+    return subprocess.run(run, input=lines, check=True, capture_output=True, text=True).stdout
+
+
+@contextmanager
+def empty_namespace():
+    netns.create(name := unique_name())
+    try:
+        with namespaces.entered(name):
+            yield
+    finally:
+        namespaces.remove(name)
