@@ -11,14 +11,13 @@ from types import SimpleNamespace
 from unittest import mock
 
 import pytest
-from pyroute2 import AsyncIPRoute, netns
+from pyroute2 import AsyncIPRoute
 
 from apnactl.ap.bridge import _bridge
 from apnactl.host.gateway import _forwarding
-from apnactl.lab import namespaces
 from apnactl.router.datapath import Pins
 from apnactl.system import links
-from tests.support.labs import unique_name
+from tests.support.networks import empty_namespace
 
 
 class Killed(BaseException):
@@ -40,12 +39,8 @@ class Mortal:
 
 @pytest.fixture
 def _namespace():
-    netns.create(name := unique_name())
-    try:
-        with namespaces.entered(name):
-            yield
-    finally:
-        namespaces.remove(name)
+    with empty_namespace():
+        yield
 
 
 def start_after_each_kill(serving, while_serving, when_stopped):
