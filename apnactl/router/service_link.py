@@ -13,7 +13,8 @@ from apnactl.errors import UserError
 from apnactl.protocol import encapsulation
 from apnactl.router.outlet import Outlet
 from apnactl.router.plan import RouterPlan
-from apnactl.system import links, rtnetlink
+from apnactl.router.ports import all_links
+from apnactl.system import links
 
 _ETHERTYPE_IPV4 = 0x0800
 _UP = 0x1
@@ -24,16 +25,13 @@ _NOBODY = "02:61:70:6e:61:00"
 async def find(plan: RouterPlan) -> Any:
     """The router's end, if it exists."""
     name = plan.service_link.name
-    for link in await rtnetlink.dump("link"):
-        if link.get("ifname") != name:
-            continue
-        if not _is_ours(link, plan):
-            raise UserError(
-                f"the interface {name} belongs to something else",
-                "Give `service_link` another name and address in the configuration",
-            )
-        return link
-    return None
+    link = (await all_links()).get(name)
+    if link is not None and not _is_ours(link, plan):
+        raise UserError(
+            f"the interface {name} belongs to something else",
+            "Give `service_link` another name and address in the configuration",
+        )
+    return link
 
 
 async def ensure(netlink: AsyncIPRoute, plan: RouterPlan) -> None:
@@ -58,8 +56,8 @@ async def tend(netlink: AsyncIPRoute, plan: RouterPlan, link: Any) -> None:
 
 async def remove(netlink: AsyncIPRoute, plan: RouterPlan, but: str | None = None) -> None:
     """This AS's pairs, under whatever names its configuration has given them."""
-    for link in await rtnetlink.dump("link"):
-        if link.get("ifname") != but and _is_ours(link, plan):
+    for name, link in (await all_links()).items():
+        if name != but and _is_ours(link, plan):
             await netlink.link("del", index=link["index"])
 
 
