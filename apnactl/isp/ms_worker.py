@@ -13,9 +13,7 @@ from msgspec import msgpack
 
 from apnactl.router.outlet import Outlet
 from apnactl.services.orders import Approved, replies_to
-from apnactl.system import libc
-
-_MAX_MESSAGE = 1 << 16
+from apnactl.system import inbox, libc
 
 
 def fulfil(batch: list[Approved], link: socket.socket, outlet: Outlet | None) -> None:
@@ -30,7 +28,7 @@ def main() -> None:
     decoder = msgpack.Decoder(tuple[list[Approved], Outlet | None])
     daemon, link = (socket.socket(fileno=fd) for fd in (sys.stdin.fileno(), int(sys.argv[1])))
     with daemon, link, suppress(ConnectionError):
-        while message := daemon.recv(_MAX_MESSAGE):
+        while message := inbox.recv(daemon):
             batch, outlet = decoder.decode(message)
             fulfil(batch, link, outlet)
             daemon.send(b".")

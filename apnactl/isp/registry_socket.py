@@ -4,14 +4,14 @@ import contextlib
 import socket
 import sys
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 from apnactl.errors import ProtocolError, UserError
 from apnactl.isp.config import ProviderConfig
 from apnactl.protocol.encapsulation import GRE_HEADER
 from apnactl.services.metrics import DROPPED
 from apnactl.services.registry import Registry
-from apnactl.system import daemon, links
+from apnactl.system import daemon, inbox, links
 from apnactl.system.datagrams import Source
 
 _IP_PKTINFO, _IP_FREEBIND = 8, 15
@@ -49,8 +49,8 @@ class RegistrySocket:
     ) -> contextlib.AbstractContextManager[None]:
         """`relay` gets the APNA packets that hosts behind a NAT send to this port."""
 
-        def handle(received: tuple[bytes, list[Any], int, Source]) -> None:
-            datagram, ((_, _, arrival),), _, source = received
+        def handle(received: tuple[bytes, list[bytes], Source]) -> None:
+            datagram, (arrival,), source = received
             try:
                 if relay and datagram.startswith(GRE_HEADER):
                     relay([datagram], source)
@@ -59,7 +59,7 @@ class RegistrySocket:
             except ProtocolError:
                 DROPPED.inc()
 
-        return daemon.reading(self.socket.fileno(), lambda: self.socket.recvmsg(0xFFFF, 32), handle)
+        return daemon.reading(self.socket.fileno(), partial(inbox.recvmsg, self.socket), handle)
 
     def _is_inside(self, interface: int) -> bool:
         """Linux would take the registry's address from outside too."""

@@ -14,7 +14,7 @@ from apnactl.router.outlet import Outlet
 from apnactl.router.service_link import ServiceSocket
 from apnactl.services.dispatch import Dispatcher
 from apnactl.services.metrics import DROPPED
-from apnactl.system import daemon
+from apnactl.system import daemon, inbox
 from apnactl.system.clock import system_now
 
 # In seconds. A socket that overflows loses everyone's packets, and the MS's own queue only those
@@ -73,5 +73,5 @@ class ServicePort:
         def handle(received: bytes) -> None:
             _dispatch(dispatcher, received, len(encapsulation.GRE_HEADER), encapsulation.strip_gre)
 
-        receive = partial(self.socket.recv, 0xFFFF)
+        receive = partial(inbox.recv, self.socket)
         return daemon.reading(self.socket.fileno(), receive, handle, persist=_DRAIN_FOR)

@@ -18,7 +18,7 @@ import dns.rcode
 from dns.message import Message
 
 from apnactl.errors import UserError
-from apnactl.system import daemon
+from apnactl.system import daemon, inbox
 from apnactl.system.config import ListenAddress
 
 HEADER_SIZE = 12
@@ -82,9 +82,8 @@ class Client(contextlib.AbstractContextManager["Client"]):
         raise TimeoutError
 
     async def _answer_to(self, query: bytes) -> bytes:
-        loop = asyncio.get_running_loop()
         while True:
-            answer = await loop.sock_recv(self._socket, 0xFFFF)
+            answer = await inbox.next_datagram(self._socket)
             if _answers(answer, query):
                 return answer
             await asyncio.sleep(0)  # a flood must not keep the timeout from firing
@@ -182,7 +181,7 @@ async def serving(address: ListenAddress, handle: Handler, device: str = "") -> 
         tcp = await asyncio.start_server(converse, sock=_bound(address, socket.SOCK_STREAM, device))
         with (
             contextlib.closing(tcp),
-            daemon.reading(udp.fileno(), partial(udp.recvfrom, 0xFFFF), received),
+            daemon.reading(udp.fileno(), partial(inbox.recvfrom, udp), received),
         ):
             yield
 

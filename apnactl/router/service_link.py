@@ -14,7 +14,7 @@ from apnactl.protocol import encapsulation
 from apnactl.router.outlet import Outlet
 from apnactl.router.plan import RouterPlan
 from apnactl.router.ports import all_links
-from apnactl.system import links
+from apnactl.system import inbox, links
 
 _ETHERTYPE_IPV4 = 0x0800
 _UP = 0x1
@@ -95,7 +95,7 @@ class ServiceSocket:
         self.socket.close()
 
     def receive(self) -> bytes:
-        return self.socket.recv(0xFFFF)
+        return inbox.recv(self.socket)
 
     def send(self, packet: bytes) -> None:
         self.outlet.send(self.socket, packet)

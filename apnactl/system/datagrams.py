@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, suppress
 from functools import partial
 
 from apnactl.native import has_twin
-from apnactl.system import daemon
+from apnactl.system import daemon, inbox
 
 Source = tuple[str, int]
 
@@ -91,18 +91,18 @@ def send_batch(fd: int, prefix: bytes, bodies: list[bytes], to: Source) -> None:
 def receive_batch(fd: int, is_raw: bool) -> list[tuple[Source, list[bytes]]]:
     link, messages = socket.socket(fileno=fd), []
     try:
-        messages.append(link.recvmsg(0xFFFF, 32))
+        messages.append(inbox.recvmsg(link))
         with suppress(BlockingIOError):
             while len(messages) < BATCH:
-                messages.append(link.recvmsg(0xFFFF, 32))
+                messages.append(inbox.recvmsg(link))
     finally:
         link.detach()
     batch: list[tuple[Source, list[bytes]]] = []
-    for message, options, _, source in messages:
+    for message, options, source in messages:
         if not batch or batch[-1][0] != source:
             batch.append((source, []))
         if options:
-            size = int.from_bytes(options[0][2], sys.byteorder)
+            size = int.from_bytes(options[0], sys.byteorder)
             batch[-1][1].extend(message[at : at + size] for at in range(0, len(message), size))
         else:
             batch[-1][1].append(message[(message[0] & 0x0F) * 4 :] if is_raw else message)

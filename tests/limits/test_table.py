@@ -10,7 +10,7 @@ NUMBER = re.compile(rf"(one in )?(\d[\d,]*(?:\.\d+)?)(?: ({'|'.join(UNITS)})\b)?
 # Named like limits, but they follow from a format or only pace our own work.
 NOT_LIMITS = {
     "DEFAULT_MAX_PACKET", "MAX_CLOCK_DELAY", "MAX_FRAME_SIZE", "MAX_MESSAGE", "MAX_OVERHEAD",
-    "MAX_RETRY_INTERVAL", "_MAX_MAPS", "_MAX_MESSAGE", "_MAX_OPTION", "_MAX_PAUSE", "_MAX_PIECES",
+    "MAX_RETRY_INTERVAL", "_MAX_MAPS", "_MAX_OPTION", "_MAX_PAUSE", "_MAX_PIECES",
     "ipv4.MAX_PAYLOAD",
 }  # fmt: skip
 
