@@ -33,9 +33,11 @@ class Trend(NamedTuple):
     @property
     def has_levelled_off(self):
         """What grows steadily from nothing gains 40% between the last two quarters."""
-        before, after = self.quarters[2:]
-        slack = {gauges.MEMORY: 512, gauges.DESCRIPTORS: 2}.get(self.name, 8 + before / 10)
-        return after <= before + slack
+        *earlier, third, last = self.quarters
+        if slack := {gauges.MEMORY: 512, gauges.DESCRIPTORS: 2}.get(self.name):
+            return last <= third + slack
+        before = max(*earlier, third)  # a cache that was emptied may fill again
+        return last <= before + 8 + before / 10
 
 
 @contextmanager

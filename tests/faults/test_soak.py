@@ -13,6 +13,8 @@ from tests.support.labs import Sockets
     [
         ("rows", lambda n: min(n, 170), True),
         ("rows", lambda n: 1000 + n % 25 * 40, True),
+        ("rows", lambda n: 0 if 170 < n < 280 else 12, True),
+        ("rows", lambda n: 0 if 170 < n < 280 else n // 10, False),
         ("rows", lambda n: n // 5, False),
         ("rows", lambda n: max(n - 300, 0), False),
         (gauges.MEMORY, lambda n: 70_000 + 5 * n, True),
