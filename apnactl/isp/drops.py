@@ -13,7 +13,7 @@ from apnactl.router.ring import Ring
 from apnactl.router.samples import Sample
 from apnactl.services.guessing import Guessing
 from apnactl.services.reporter import Reporter
-from apnactl.system import daemon
+from apnactl.system import daemon, inbox
 from apnactl.system.clock import system_now
 
 
@@ -33,7 +33,7 @@ def serving_errors(datapath: Datapath, reporter: Reporter) -> Iterator[None]:
         contextlib.closing(Ring(datapath.maps["complaints"])) as ring,
         errors.transit_socket() as transit,
         daemon.reading(ring.fd, ring.read, reporting(errors.from_program)),
-        daemon.reading(transit.fileno(), partial(transit.recv, 2048), reporting(from_transit)),
+        daemon.reading(transit.fileno(), partial(inbox.recv, transit), reporting(from_transit)),
     ):
         yield
 

@@ -39,6 +39,8 @@ def from_transit(received: bytes, peers: bpf.Map, unix: float) -> Icmp:
     Errors from inside the AS quote a host's tag and so are never relayed, which would expose it.
     """
     datagram = ipv4.Datagram.decode(received)
+    if ipv4.word_sum(datagram.payload):  # a raw socket gets it before Linux has checked
+        raise ProtocolError("the ICMP checksum is wrong")
     quote = ipv4.Datagram.decode(datagram.payload[_ICMP.size :], partial=True)
     packet = encapsulation.decapsulate(quote)
     if len(packet) < HEADER_SIZE:

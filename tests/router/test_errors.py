@@ -97,9 +97,11 @@ def test_the_program_complains_a_thousand_times_a_second_at_most(w):
     assert 1000 <= found <= 1000 * len(os.sched_getaffinity(0))
 
 
-def from_transit(w, case, kind, code=0, mtu=0, quoted=548, late=0):
-    icmp = bytes([kind, code, 0, 0, 0, 0]) + mtu.to_bytes(2) + case.output[14:][:quoted]
-    received = ipv4.Datagram(TRANSIT, AID, ipv4.ICMP, icmp).encode()
+def from_transit(w, case, kind, code=0, mtu=0, quoted=548, late=0, flipped=0):
+    icmp = bytearray([kind, code, 0, 0, 0, 0]) + mtu.to_bytes(2) + case.output[14:][:quoted]
+    icmp[2:4] = (-ipv4.word_sum(icmp) % 0xFFFF).to_bytes(2)
+    icmp[6:8] = (mtu ^ flipped).to_bytes(2)
+    received = ipv4.Datagram(TRANSIT, AID, ipv4.ICMP, bytes(icmp)).encode()
     return errors.from_transit(received, w.router.datapath.maps["peers"], w.now + late)[:2]
 
 
@@ -109,6 +111,11 @@ def test_transits_errors_are_translated(w):
     for peer, mtu, largest in ((GRE_PEER, 1400, 1376), (UDP_PEER, 1400, 1368), (GRE_PEER, 9, 1248)):
         case = w.egress(to=w.remote(peer), **LONG)
         assert from_transit(w, case, 3, 4, mtu) == (Meaning.TOO_BIG, largest)
+
+
+def test_an_error_that_was_damaged_on_its_way_does_not_shrink_the_path(w):
+    with pytest.raises(ProtocolError, match="checksum"):
+        from_transit(w, w.egress(**LONG), 3, 4, 1400, flipped=0x100)
 
 
 def test_only_errors_about_what_we_lately_sent_abroad_are_passed_on(w):
