@@ -1,6 +1,6 @@
 """Targets for the messages of the wire format."""
 
-from apnactl.protocol import bootstrap, control, fragments
+from apnactl.protocol import bootstrap, control, fragments, ipv4
 from apnactl.protocol.certificate import Certificate, PrivateKeys
 from apnactl.protocol.crypto import SIGNATURE_SIZE, ExchangeKey, SignatureKey
 from apnactl.protocol.descriptor import Descriptor, KeySet, verify_certificate
@@ -12,6 +12,8 @@ from apnactl.protocol.invitation import Invitation
 from apnactl.protocol.ipv4 import Datagram
 from apnactl.protocol.packet import Address, Packet, PacketType
 from apnactl.protocol.shutoff import ShutoffRequest
+from apnactl.protocol.tags import with_hop_tag
+from apnactl.router import errors, layout
 from tests.fuzz.target import as_argument, joined, no_refusal, pieces_of, target
 from tests.support.memory import EPOCH
 
@@ -172,6 +174,25 @@ def icmp(data):
     message = round_trip(Icmp, data)
     if message.is_error:
         assert b"".join(it.ephid for it in message.quoted) == message.data[24:56]
+
+
+HOP_KEY = b"h" * 16
+PEERS = {PACKET.destination.aid.to_bytes(4): layout.PEER.pack(key=HOP_KEY)}
+SENT = with_hop_tag(HOP_KEY, PACKET._replace(payload=bytes(80)).encode())
+
+
+@target(
+    *(
+        bytes([kind, code, 0, 0, 5, 0]) + encapsulate(SENT, 1, 2, ports).encode()
+        for kind, code in ((3, 1), (3, 4), (11, 0))
+        for ports in (None, (1, 4754))
+    )
+)
+def transit_error(data):
+    """The checksum is put in here."""
+    message = data[:2] + (-ipv4.word_sum(data) % 0xFFFF).to_bytes(2) + data[2:]
+    error = errors.from_transit(Datagram(3, 1, ipv4.ICMP, message).encode(), PEERS, EPOCH)
+    assert round_trip(Icmp, error.encode()).quoted == (PACKET.source, PACKET.destination)
 
 
 SHUTOFFS = [ShutoffRequest.sign(PACKET, requester, KEYS) for requester in (HOST, AA)]
