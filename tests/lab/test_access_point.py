@@ -280,6 +280,7 @@ def test_flows_clients_and_records_outlive_sigkill(lab, sockets):
 def test_strikes_that_come_while_it_is_down_reach_the_guest_and_pardoned_ones_do_not(lab, sockets):
     near, far = sockets.udp("guest")
     ephid, flow = ephid_of(sockets, "guest", near), sockets.flow_of("server", far)
+    of_another = strikes(lab, "inner")
     lab["ap"].stop()
     with Capture(lab["ap"], "eth0") as capture:
         ask(lab["server"], "shutoff", flow_id=flow["id"])
@@ -287,7 +288,7 @@ def test_strikes_that_come_while_it_is_down_reach_the_guest_and_pardoned_ones_do
     restart(lab["ap"])
     eventually(lambda: ephid in str(ask(lab["guest"], "status")["recent_shutoffs"]))
     assert f"EphID {ephid} of client 'guest' was shut off" in lab["ap"].log.read_text()
-    assert (strikes(lab, "guest"), strikes(lab, "inner")) == (1, 1)
+    assert (strikes(lab, "guest"), strikes(lab, "inner")) == (1, of_another)
 
 
 def test_a_guest_that_bootstraps_again_and_again_fills_no_store(lab, sockets):

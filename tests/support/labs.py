@@ -187,10 +187,13 @@ class Sockets(ExitStack):
         return near, far
 
     def udp(self, client="client", server_family=socket.AF_INET, **options):
+        """The far end has answered: until then, a connection outlasts only 10 s of silence."""
         far = self.listener(socket.SOCK_DGRAM, server_family)
         near = self.calling(far, client, **options)
         near.send(b"hello")
         far.connect(far.recvfrom(64)[1])
+        far.send(b"hello")
+        assert near.recv(64) == b"hello"
         return near, far
 
     def flow_of(self, node, end):
