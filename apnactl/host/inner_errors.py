@@ -8,7 +8,7 @@ from apnactl.host.flows import Flow
 from apnactl.host.segments import ports_of, with_ports
 from apnactl.protocol.ipv4 import ICMP, Datagram
 
-_QUOTED = 8  # bytes of the segment
+_QUOTED = 8  # bytes of the segment, which leaves out TCP's options
 
 
 def is_error(protocol: int, segment: bytes) -> bool:

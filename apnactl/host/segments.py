@@ -1,10 +1,10 @@
 """Rewriting TCP, UDP and echoes so that a segment tells its peer nothing about this machine.
 
 No IP header is sent. Left alone, the checksum would still give away the addresses, the port would
-give away the allocator's state, and TCP's timestamps a clock that all our flows share.
+give away the allocator's state, and TCP's timestamps a clock that all our flows share. Other TCP
+options can name a machine or its addresses, as those of MPTCP and Fast Open do, so only a few pass.
 """
 
-from collections.abc import Iterator
 from struct import Struct
 from typing import NamedTuple
 
@@ -19,7 +19,14 @@ _CHECKSUM_AT = {TCP: 16, UDP: 6}
 _PORTS = Struct("!HH")
 _U16, _U32 = Struct("!H"), Struct("!I")
 _SOURCE, _DESTINATION = 0, 2  # where the ports stand
-_END, _NOP, _MSS, _TIMESTAMPS = 0, 1, 2, 8
+_END, _NOP, _MSS, _WINDOW_SCALE, _SACK_PERMITTED, _SACK, _TIMESTAMPS = 0, 1, 2, 3, 4, 5, 8
+_ALLOWED_SIZES = {
+    _MSS: (4,),
+    _WINDOW_SCALE: (3,),
+    _SACK_PERMITTED: (2,),
+    _SACK: (10, 18, 26, 34),
+    _TIMESTAMPS: (10,),
+}
 
 
 class Header(NamedTuple):
@@ -98,13 +105,8 @@ def rewritten(
     _, _, flags, size = read_header(protocol, segment)
     header = bytearray(segment[:size])
     _U16.pack_into(header, port_at, port)
-    for kind, at, length in _options(header):
-        if (kind, length) == (_TIMESTAMPS, 8):
-            _add(header, at, added_to_sent)
-            _add(header, at + 4, added_to_echoed if flags & ACK else 0)
-        elif (kind, length) == (_MSS, 2):
-            (mss,) = _U16.unpack_from(header, at)
-            _U16.pack_into(header, at, min(mss, max_segment - TCP_HEADER_SIZE))
+    echoed = added_to_echoed if flags & ACK else 0
+    _rewrite_options(header, added_to_sent, echoed, max_segment - TCP_HEADER_SIZE)
 
     (check,) = _U16.unpack_from(header, at := _CHECKSUM_AT[protocol])
     if check or protocol == TCP:  # in UDP, 0 means that there is none
@@ -117,13 +119,26 @@ def _add(header: bytearray, at: int, amount: int) -> None:
     _U32.pack_into(header, at, (_U32.unpack_from(header, at)[0] + amount) & 0xFFFFFFFF)
 
 
-def _options(header: bytearray) -> Iterator[tuple[int, int, int]]:
-    """The kind of each TCP option, and the offset and size of its value."""
+def _rewrite_options(header: bytearray, sent: int, echoed: int, largest_mss: int) -> None:
+    """Options are blanked and not removed, so that the segment keeps its size."""
     at = TCP_HEADER_SIZE
-    while at + 1 < len(header) and header[at] != _END:
-        size = 1 if header[at] == _NOP else header[at + 1]
-        if header[at] != _NOP:
-            if size < 2 or at + size > len(header):
-                return
-            yield header[at], at + 2, size - 2
+    while at < len(header):
+        kind, left = header[at], len(header) - at
+        size = header[at + 1] if left > 1 else 0
+        if kind == _NOP:
+            size = 1
+        elif kind == _END:
+            header[at:] = bytes(left)
+            return
+        elif not 2 <= size <= left:  # nothing tells where the next option begins
+            header[at:] = bytes([_NOP]) * left
+            return
+        elif size not in _ALLOWED_SIZES.get(kind, ()):
+            header[at : at + size] = bytes([_NOP]) * size
+        elif kind == _TIMESTAMPS:
+            _add(header, at + 2, sent)
+            _add(header, at + 6, echoed)
+        elif kind == _MSS:
+            (mss,) = _U16.unpack_from(header, at + 2)
+            _U16.pack_into(header, at + 2, min(mss, largest_mss))
         at += size

@@ -3,26 +3,53 @@
 #include "offload.h"
 
 enum { UDP_HEADER = 8, UDP_CHECK = 6 };
-enum { OPTION_END, OPTION_NOP, OPTION_MSS, OPTION_TIMESTAMPS = 8 };
+enum { OPTION_END, OPTION_NOP, OPTION_MSS, OPTION_WINDOW_SCALE, OPTION_SACK_PERMITTED };
+enum { OPTION_SACK = 5, OPTION_TIMESTAMPS = 8 };
 
 static void add_to(u8 *at, u32 amount)
 {
     write_number(at, 4, read_number(at, 4) + amount);
 }
 
+static bool is_allowed(u8 kind, size_t size)
+{
+    switch (kind) {
+    case OPTION_MSS:
+        return size == 4;
+    case OPTION_WINDOW_SCALE:
+        return size == 3;
+    case OPTION_SACK_PERMITTED:
+        return size == 2;
+    case OPTION_SACK:
+        return size == 10 || size == 18 || size == 26 || size == 34;
+    case OPTION_TIMESTAMPS:
+        return size == 10;
+    default:
+        return false;
+    }
+}
+
 static void rewrite_options(struct bytes header, u32 sent, u32 echoed, u16 largest_mss)
 {
-    for (size_t at = TCP_HEADER, size; at + 1 < header.size; at += size) {
+    for (size_t at = TCP_HEADER, size; at < header.size; at += size) {
         u8 *option = header.data + at;
+        size_t left = header.size - at;
 
-        size = *option == OPTION_NOP ? 1 : option[1];
-        if (*option == OPTION_END ||
-            (*option != OPTION_NOP && (size < 2 || at + size > header.size)))
+        size = left > 1 ? option[1] : 0;
+        if (*option == OPTION_NOP) {
+            size = 1;
+        } else if (*option == OPTION_END) {
+            memset(option, 0, left);
             return;
-        if (*option == OPTION_TIMESTAMPS && size == 10) {
+        } else if (size < 2 || size > left) { /* nothing tells where the next option begins */
+            memset(option, OPTION_NOP, left);
+            return;
+        } else if (!is_allowed(*option, size)) {
+            memset(option, OPTION_NOP, size);
+        } else if (*option == OPTION_TIMESTAMPS) {
             add_to(option + 2, sent);
             add_to(option + 6, header.data[FLAGS] & ACK ? echoed : 0);
-        } else if (*option == OPTION_MSS && size == 4) {
+        } else if (*option == OPTION_MSS) {
             write_number(option + 2, 2, Py_MIN(read_number(option + 2, 2), largest_mss));
         }
     }

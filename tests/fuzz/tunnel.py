@@ -19,7 +19,7 @@ from tests.fuzz.target import joined, no_refusal, pieces_of, target
 from tests.fuzz.wire import HOST
 from tests.support.machines import OUT, PLAN, Machine
 from tests.support.memory import Network
-from tests.support.segments import tcp, timestamps, udp
+from tests.support.segments import ADD_ADDRESS, COOKIE, tcp, timestamps, udp
 
 MAX_STEPS = 12
 WIRE_PORT = 5000
@@ -30,7 +30,7 @@ FAR, SECOND, LONG, WAIT = 1, 2, 4, 8
 OUT6 = tuple(map(PLAN.v6, OUT))
 BACK = PLAN.own, PLAN.for_names.stop + 1  # from the far program to its second caller
 ECHO = bytes([ip.ECHO, 0, 0, 0, 0, 1, 0, 1])
-OPTIONS = b"\2\4\5\xb4" + timestamps(1, 2)
+OPTIONS = b"\2\4\5\xb4" + timestamps(1, 2) + ADD_ADDRESS + b"\3\3\7\4\2" + COOKIE + b"\0id"
 
 
 class StrictMachine(Machine):

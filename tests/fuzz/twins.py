@@ -18,7 +18,7 @@ from tests.fuzz.target import joined, pieces_of, target
 from tests.fuzz.tunnel import NOWHERE, OPTIONS, OUT6, WIRE_PORT
 from tests.fuzz.wire import PACKET
 from tests.support.machines import OUT, two_machines
-from tests.support.segments import tcp, udp
+from tests.support.segments import BLANKED, tcp, udp
 from tests.support.twins import both
 
 KEY = bytes(range(16))
@@ -49,6 +49,10 @@ def twin_join(data):
 @target(
     _CHANGES.pack(True, False, 9, 5, -5, 0, 77) + SEGMENT,
     _CHANGES.pack(False, True, 9, 0, 0, 0, -77) + udp(NOWHERE, 1, 53, b"data"),
+    *(
+        _CHANGES.pack(True, True, 9, 0, 0, 0, 77) + tcp(NOWHERE, 1, 80, SYN, options)
+        for options, _ in BLANKED.values()
+    ),
 )
 def twin_rewritten(data):
     reader = Reader(data, "input")

@@ -14,7 +14,7 @@ from apnactl.protocol.packet import Packet
 from apnactl.protocol.tags import with_hop_tag
 from apnactl.protocol.umac import Umac
 from tests.support.machines import OUT, PLAN, two_machines
-from tests.support.segments import tcp, timestamps, udp
+from tests.support.segments import BLANKED, tcp, timestamps, udp
 
 OUT6 = tuple(map(PLAN.v6, OUT))
 DOWN = bytes(range(16))
@@ -90,6 +90,21 @@ def test_both_ways_deliver_the_same_segment(functions, protocol, ends):
     hurried = flow.into(second.encode(), machine=flow.near)
     assert ip.decode(hurried)[:4] == flow.near.written[-1][:4]
     assert ends == OUT6 or word_sum(hurried[:20]) == 0
+
+
+@pytest.mark.parametrize("ends", [OUT, OUT6], ids=["ipv4", "ipv6"])
+def test_a_lane_blanks_options_going_out_and_coming_in(functions, ends):
+    flow = Busy(functions, TCP, ends)
+    port, receiver = flow.near.flows[0].disguise.wire_port, flow.net.server.connections[0].session
+    far = flow.far.flows[0].ends
+    for options, blanked in BLANKED.values():
+        sent = flow.out(ip.packet(*ends, TCP, tcp(ends, 1, 80, ACK, options)))
+        expected = Frame(FrameType.IP, TCP, tcp((0, 0), port, 80, ACK, blanked))
+        assert receiver.peek(Packet.decode(sent)) == expected.encode()
+
+        frame = Frame(FrameType.IP, TCP, tcp((0, 0), port, 80, ACK, options))
+        delivered = ip.decode(flow.into(*flow.session.run([frame.encode()], flow.net.now)))
+        assert delivered.payload == tcp((far.peer_address, far.address), port, 80, ACK, blanked)
 
 
 def test_a_checksum_that_linux_has_only_begun_is_finished(flow):

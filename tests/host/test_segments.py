@@ -5,11 +5,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from apnactl.errors import ProtocolError
+from apnactl.host import ip
+from apnactl.host.inner_errors import InnerError
 from apnactl.host.reassembly import IpReassembler
 from apnactl.host.segments import Disguise, read_header
-from apnactl.protocol.ipv4 import TCP, UDP, Datagram
+from apnactl.protocol import ipv4
+from apnactl.protocol.frames import Frame, FrameType
+from apnactl.protocol.ipv4 import ICMP, TCP, UDP, Datagram
 from apnactl.protocol.offload import ACK, SYN
-from tests.support.segments import tcp, timestamps, udp
+from tests.support.machines import OUT, PLAN, two_machines
+from tests.support.segments import ADD_ADDRESS, BLANKED, nops, option, tcp, timestamps, udp
 
 words, ports = st.integers(0, 2**32 - 1), st.integers(1, 65535)
 addresses = st.tuples(words, words)
@@ -68,6 +73,109 @@ def test_any_options_come_out_as_long_as_they_went_in(options):
     rewritten = take_off(Disguise(TCP, 0, 1, 1, 7), segment)
     assert rewritten == tcp((0, 0), 1, 1, ACK, rewritten[20:-4], b"data")
     assert len(rewritten) == len(segment)
+
+
+LEGAL = {(2, 4), (3, 3), (4, 2), (5, 10), (5, 18), (5, 26), (5, 34), (8, 10)}  # kind and length
+
+
+def assert_becomes(options, expected, ends=(0x0A000001, 0xC6120005)):
+    disguise = Disguise(TCP, sum(ends) % 0xFFFF, 1, 2, 0)
+    sent, received = tcp(ends, 1, 80, ACK, options, b"odd"), tcp((0, 0), 80, 2, ACK, options)
+    assert put_on(disguise, sent, 0xFFFF) == tcp((0, 0), 2, 80, ACK, expected, b"odd")
+    assert take_off(disguise, received, 0xFFFF) == tcp(ends, 80, 1, ACK, expected)
+
+
+@pytest.mark.parametrize("name", BLANKED)
+def test_options_that_could_name_a_machine_are_blanked_both_ways(name):
+    assert_becomes(*BLANKED[name])
+
+
+def test_of_every_kind_and_length_only_the_listed_pass():
+    for kind in range(2, 256):
+        for length in range(2, 41):
+            it = option(kind, b"v" * (length - 2))
+            assert_becomes(it, it if (kind, length) in LEGAL else nops(it))
+
+
+shapes = st.sampled_from(sorted(LEGAL)) | st.tuples(st.integers(2, 255), st.integers(2, 12))
+
+
+@given(addresses, st.lists(shapes, max_size=6), st.binary(min_size=40, max_size=40), st.booleans())
+def test_each_option_is_judged_alone_and_nothing_hides_behind_them(ends, shapes, noise, has_end):
+    options = expected = b""
+    for kind, length in shapes:
+        if len(options) + length <= 40:
+            it = option(kind, b"v" + noise[: length - 3] if length > 2 else b"")
+            options += it
+            expected += it if (kind, length) in LEGAL else nops(it)
+    tail = ((b"\0" if has_end else b"\5\x2a") + noise)[: 40 - len(options)]
+    assert_becomes(options + tail, expected + (bytes(len(tail)) if has_end else nops(tail)), ends)
+
+
+def test_blanking_does_not_mend_a_damaged_segment():
+    damaged = tcp((0, 0), 1, 1, ACK, ADD_ADDRESS).replace(ADD_ADDRESS, ADD_ADDRESS[:-1] + b"?")
+    sent = put_on(Disguise(TCP, 0, 1, 1, 0), damaged)
+    assert sent[20:] == nops(ADD_ADDRESS)
+    assert sent != tcp((0, 0), 1, 1, ACK, sent[20:])
+
+
+LAN = (0xC0A80002, OUT[1])  # from a machine behind a gateway
+OUT6 = tuple(map(PLAN.v6, OUT))
+
+
+def connected(ends=OUT):
+    """Also the frames that then reach the far machine, as they were on the wire."""
+    net, frames = two_machines(), []
+    net.near.send(TCP, ends, 1, 80, SYN)
+    net.far.reply(SYN | ACK)
+    net.far.tunnel.frame_received = lambda _, frame, now: frames.append(frame)
+    return net, frames
+
+
+@pytest.mark.parametrize("ends", [OUT, OUT6, LAN], ids=["ipv4", "ipv6", "gateway"])
+@pytest.mark.parametrize("piece_size", [0, 100], ids=["whole", "to be cut"])
+def test_a_tunnel_sends_no_other_option(ends, piece_size):
+    net, frames = connected(ends)
+    packet = ip.packet(*ends, TCP, tcp(ends, 1, 80, ACK, ADD_ADDRESS, bytes(300)))
+    net.near.tunnel.from_program(packet, net.now, piece_size)
+    net.run()
+    assert {it.body[20:28] for it in frames} == {nops(ADD_ADDRESS)}
+
+
+def test_an_option_that_spans_ip_fragments_is_blanked():
+    net, frames = connected()
+    segment = tcp(OUT, 1, 80, ACK, ADD_ADDRESS, b"data")
+    for piece, place in ((segment[:24], 0x2000), (segment[24:], 24 // 8)):
+        net.near.tunnel.from_program(ipv4.encode(*OUT, TCP, piece, 64, 9, place), net.now)
+    net.run()
+    assert [it.body[20:] for it in frames] == [nops(ADD_ADDRESS) + b"data"]
+
+
+@pytest.mark.parametrize("piece_size", [0, 100], ids=["whole", "joined"])
+def test_a_tunnel_delivers_no_other_option_whatever_its_peer_sends(piece_size):
+    net, _ = connected()
+    (flow,) = net.near.flows
+    segment = tcp((0, 0), 80, flow.disguise.wire_port, ACK, ADD_ADDRESS, bytes(300))
+    frame = Frame(FrameType.IP, TCP, segment, piece_size)
+    net.near.tunnel.frame_received(flow.connection, frame, net.now)
+    assert net.near.written[-1].payload == tcp(OUT, 80, 1, ACK, nops(ADD_ADDRESS), bytes(300))
+
+
+def test_an_icmp_error_quotes_no_option_in_either_direction():
+    net, frames = connected()
+    (flow,) = net.near.flows
+    quoted = ip.packet(*reversed(OUT), TCP, tcp(OUT, 80, 1, ACK, ADD_ADDRESS))
+    error = ip.packet(*OUT, ICMP, ip.PORT_UNREACHABLE + bytes(6) + quoted)
+    net.near.tunnel.from_program(error, net.now)
+    net.run()
+    assert [len(it.body) for it in frames] == [8 + 4 + 8]
+
+    segment = tcp((0, 0), flow.disguise.wire_port, 80, ACK, ADD_ADDRESS)
+    assert len(InnerError.refusing(TCP, segment).encode()) == 8 + 4 + 8
+    frame = Frame(FrameType.IP, ICMP, InnerError(ip.PORT_UNREACHABLE, TCP, segment).encode())
+    net.near.tunnel.frame_received(flow.connection, frame, net.now)
+    delivered = net.near.written[-1]
+    assert (delivered.protocol, len(delivered.payload)) == (ICMP, 8 + 20 + 8)
 
 
 @pytest.mark.parametrize(

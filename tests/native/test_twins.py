@@ -21,7 +21,7 @@ from apnactl.protocol.offload import ACK, FIN, PSH
 from apnactl.protocol.packet import Address, Packet, PacketType
 from apnactl.protocol.umac import Umac
 from apnactl.system import datagrams
-from tests.support.segments import tcp, timestamps
+from tests.support.segments import BLANKED, option, tcp, timestamps
 from tests.support.twins import both
 
 KEY = bytes(range(16))
@@ -110,9 +110,11 @@ def test_cut(segment, size):
 options = st.lists(
     st.sampled_from(
         [b"\0", b"\1", b"\2\4\5\xb4", timestamps(2**32 - 1, 0, 0), b"\x08\x0a", b"\3\1"]
-    ),
+    )
+    | st.sampled_from([it for it, _ in BLANKED.values()])
+    | st.builds(option, st.integers(2, 9), st.binary(max_size=32)),
     max_size=4,
-).map(b"".join)
+).map(lambda it: b"".join(it)[:40])
 headers = st.builds(
     tcp, st.just((0, 0)), st.just(1), st.just(2), st.sampled_from([0, ACK]), options
 )
@@ -129,6 +131,25 @@ offsets = st.integers(-(2**32), 2**32)
 )
 def test_rewritten(protocol, segment, port_at, port, changes):
     both("rewritten", protocol, segment, port_at, port, *changes)
+
+
+def test_rewritten_for_every_kind_and_length_of_option():
+    for kind in range(256):
+        for length in range(42):
+            options = bytes([kind, length]).ljust(length, b"v") + b"\4\2" * 20
+            segment = tcp((0, 0), 1, 2, ACK, options[:40])
+            both("rewritten", 6, segment, 0, 9, 5, -5, 1200, 77)
+        both(
+            "rewritten",
+            6,
+            tcp((0, 0), 1, 2, ACK, bytes([1, 1, 1, kind]), b"\2"),
+            0,
+            9,
+            0,
+            0,
+            1200,
+            0,
+        )
 
 
 @st.composite
