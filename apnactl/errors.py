@@ -9,6 +9,9 @@ class UserError(Exception):
         self.cause = cause
         self.remedy = remedy
 
+    def adding(self, advice: str) -> "UserError":
+        return UserError(self.cause, f"{self.remedy}. {advice}") if advice else self
+
 
 class ProtocolError(ValueError):
     """Bytes that are malformed, forged or out of place. Whoever receives them drops them."""

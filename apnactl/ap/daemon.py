@@ -17,6 +17,8 @@ from apnactl.errors import UserError
 from apnactl.isp import state
 from apnactl.isp.metrics import OF_ANY_STORE
 from apnactl.isp.passwords import password_check
+from apnactl.linux.interfaces import Reachable
+from apnactl.linux.reconciler import Reconciler
 from apnactl.protocol.packet import dotted
 from apnactl.router.metrics import BYTES, PACKETS, by_direction
 from apnactl.services import hosts, imports
@@ -66,7 +68,7 @@ async def run(config: ApConfig) -> None:
         }
         await stack.enter_async_context(admin.serving(config.admin_socket, commands))
         daemon.announce_ready(f"the access point is ready at {config.inside_address}")
-        await asyncio.gather(running.do_chores(), *work)
+        await asyncio.gather(running.do_chores(), running.machine.maintain(), *work)
 
 
 class AccessPoint:
@@ -77,6 +79,8 @@ class AccessPoint:
         self.ledger = Ledger(store)
         self.reseller = Reseller(store, suppliers, self.ledger.in_force, int(config.inside_address))
         self.relay = Relay(self.reseller, self.ledger, downlink.send)
+        address = str(config.inside_address)
+        self.machine = Reconciler.of([Reachable(port, address) for port in config.inside])
         self._store = store
         self._trouble = daemon.Trouble()
 
@@ -96,7 +100,7 @@ class AccessPoint:
 
     def problems(self) -> list[str]:
         found = (self._trouble.cause, *(it.problem for it in self.reseller.suppliers))
-        return [*filter(None, found), *self._store.problems]
+        return [*filter(None, found), *self.machine.problems, *self._store.problems]
 
     def status(self) -> dict[str, object]:
         return {

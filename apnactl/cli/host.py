@@ -7,7 +7,7 @@ import socket
 from contextlib import suppress
 from ipaddress import IPv4Address, ip_address
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -28,32 +28,64 @@ from apnactl.cli.invitations import InvitationText, PasswordFile, User, credenti
 from apnactl.defaults import HOST_CONFIG
 from apnactl.errors import UserError
 
+if TYPE_CHECKING:
+    from apnactl.host.config import HostConfig
+
 app = group("Connect this machine's programs through APNA.")
 
 _PROTOCOLS = {"tcp": socket.IPPROTO_TCP, "udp": socket.IPPROTO_UDP}
 
 
 def ask(config: Path, command: str, **arguments: object) -> Any:
-    from apnactl.host import config as host_config
     from apnactl.system import admin
 
-    return admin.call(host_config.load(config).admin_socket, command, **arguments)
+    try:
+        return admin.call(_load(config).admin_socket, command, **arguments)
+    except admin.NotRunningError as error:
+        raise error.adding(_without_agent()) from None
+
+
+def _without_agent() -> str:
+    from apnactl.host.guard import switch
+
+    return switch.without_agent()
 
 
 def run_agent(config: Path, lan: list[str] | None) -> None:
     """`lan` is None for a host, and for a gateway what its command line gave."""
     from msgspec.structs import replace
 
-    from apnactl.host import config as host_config
     from apnactl.host import daemon as host_daemon
     from apnactl.system import daemon
 
     host_daemon.require_privileges()
-    settings = host_config.load(config)
+    settings = _load(config)
     settings = replace(settings, lan=() if lan is None else tuple(lan) or settings.lan)
     if lan is not None and not settings.lan:
-        raise UserError("a gateway needs a LAN", "Give --lan, or set `lan` in the configuration")
-    daemon.run(lambda: host_daemon.run(settings), settings.log_format)
+        remedy = "Give --lan, or set `lan` in the configuration"
+        raise UserError("a gateway needs a LAN", remedy).adding(_without_agent())
+    daemon.run(lambda: host_daemon.run(settings), settings.log_format, _without_agent)
+
+
+def _load(config: Path) -> "HostConfig":
+    """A broken file is the likeliest reason why no agent runs."""
+    from apnactl.host import config as host_config
+
+    try:
+        return host_config.load(config)
+    except UserError as error:
+        raise error.adding(_without_agent()) from None
+
+
+def _load_leniently(config: Path) -> "HostConfig":
+    """A broken file must keep the guard neither from coming nor from going."""
+    from apnactl.host import config as host_config
+
+    try:
+        return host_config.load(config)
+    except UserError as error:
+        note(f"warning: {error.cause}, so the defaults are used.")
+        return host_config.places_in(config)
 
 
 def _any_address(text: str) -> str:
@@ -89,13 +121,49 @@ def join(
     parsed, login = credentials(invitation, user, password_file)
     aid = dotted(join(config, parsed, {"state_dir": state_dir, "run_dir": run_dir}, login).aid)
     show({"aid": aid, "config": str(config)}, as_json, f"Joined AS {aid}.")
-    note("Start the agent with `apnactl host run`.")
+    note("Start the agent with `apnactl host run`. From then on it takes this machine's DNS.")
 
 
 @app.command()
 def run(config: Config = HOST_CONFIG) -> None:
     """Run the agent in the foreground."""
     run_agent(config, lan=None)
+
+
+@app.command()
+def down(config: Config = HOST_CONFIG, as_json: Json = False) -> None:
+    """Give this machine its ordinary names back, until `host up`. It needs no running agent."""
+    from apnactl.host.guard import switch
+
+    is_running = switch.turn(settings := _load_leniently(config), down=True)
+    text = "APNA is down: all names now resolve to ordinary addresses, and are reached by plain IP."
+    show({"state": "down", "agent_running": is_running}, as_json, text)
+    if not is_running and switch.is_the_only_resolver(settings):
+        note("/etc/resolv.conf names only the agent, so add another nameserver there.")
+
+
+@app.command()
+def up(config: Config = HOST_CONFIG, as_json: Json = False) -> None:
+    """Take this machine's names again, after `host down`."""
+    from apnactl.host import state
+    from apnactl.host.guard import switch
+
+    settings = _load(config)
+    with suppress(PermissionError):  # a member of `group` can still ask the agent
+        state.load(settings)
+    is_running = switch.turn(settings, down=False)
+    text = "APNA is up: no APNA name leaves this machine in clear."
+    show({"state": "up", "agent_running": is_running}, as_json, text)
+    if not is_running:
+        note("DNS look-ups fail until you start the agent with `apnactl host run`.")
+
+
+@app.command()
+def guard(config: Config = HOST_CONFIG) -> None:
+    """Hold DNS and APNA traffic back until the agent runs, unless the host is down. For booting."""
+    from apnactl.host.guard import switch
+
+    switch.restore(_load_leniently(config))
 
 
 @app.command()

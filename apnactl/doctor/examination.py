@@ -18,6 +18,7 @@ from apnactl.errors import UserError
 from apnactl.host import config as host_config
 from apnactl.host import daemon as host_daemon
 from apnactl.host import state as host_state
+from apnactl.host.guard import switch
 from apnactl.isp import config as as_config
 from apnactl.isp.config import AsConfig
 from apnactl.system import admin, config, files, inputs
@@ -30,7 +31,7 @@ _SAFE_KEYS = {
     "aid", "asn", "inside", "outside", "inside_address", "encapsulation", "max_packet", "icmp",
     "tables", "granularity", "lifetime", "early_data", "max_flows", "roles", "peers", "subscribers",
     "hosts", "revoked_ephids", "blocked_pairs", "reports", "packets", "behind_nat", "lease_ends",
-    "clock_skew_seconds", "spare_ephids", "flows", "mode",
+    "clock_skew_seconds", "spare_ephids", "flows", "mode", "state",
 }  # fmt: skip
 
 
@@ -39,12 +40,15 @@ def examine(path: Path | None) -> tuple[Findings, InstanceConfig | None]:
     if path:
         with found.trying("configuration", str(path)):
             settings = _load(path)
+    if not settings and (consequence := switch.without_agent()):
+        found.warn("guard", "it stands in this machine's routing rules", consequence)
     machine.check_tun(found)
     if isinstance(settings, host_config.HostConfig):
         with found.trying("privileges", "enough for a host"):
             host_daemon.require_privileges()
         with found.trying("membership", "this host has joined an AS"):
             host_state.load(settings)
+        machine.check_guard(found, settings)
     elif not isinstance(settings, ap_config.ApConfig):
         machine.check_router(found)
     if isinstance(settings, AsConfig):
@@ -112,11 +116,14 @@ def _check_daemon(found: Findings, settings: InstanceConfig) -> None:
         try:
             status = admin.call(settings.admin_socket, "status")
         except admin.NotRunningError as error:
+            is_host = isinstance(settings, host_config.HostConfig)
+            if is_host and (consequence := switch.without_agent()):
+                raise error.adding(consequence) from None
             found.warn("daemon", error.cause, error.remedy)
             return
         for problem in status["problems"]:
             found.fail("daemon", problem, "See its log")
-        if abs(skew := status.get("clock_skew_seconds", 0)) > _LARGEST_SKEW:
+        if abs(skew := status.get("clock_skew_seconds") or 0) > _LARGEST_SKEW:
             found.warn(
                 "clock", f"it is {skew:+d} s from the AS's, too far to publish names", "Run NTP"
             )

@@ -10,13 +10,17 @@ from pathlib import Path
 
 from apnactl.doctor.findings import Findings
 from apnactl.errors import UserError
+from apnactl.host.config import HostConfig
+from apnactl.host.guard import switch
 from apnactl.isp.operator import routers
+from apnactl.linux import nftables
 from apnactl.router.datapath import Pins
 from apnactl.router.layout import Side
 from apnactl.router.plan import RouterPlan, ServiceLink, TableSizes
 
 OLDEST_KERNEL = (6, 1)
 
+_SYSTEMD, _UNITS = Path("/run/systemd/system"), Path("/etc/systemd/system")
 _TIME_ERROR = 5  # what adjtimex returns while no NTP daemon keeps the clock
 
 
@@ -42,6 +46,20 @@ def check_tun(found: Findings) -> None:
     with found.trying("tun", "/dev/net/tun is there"):
         if not Path("/dev/net/tun").exists():
             raise UserError("there is no /dev/net/tun", "Run `modprobe tun`")
+
+
+def check_guard(found: Findings, config: HostConfig) -> None:
+    with found.trying("nftables", "`nft` is there"):
+        nftables.program()
+    if switch.is_down(config):
+        found.warn("guard", *switch.IS_DOWN)
+    # An agent that is run by hand on a machine with systemd is not there after a reboot.
+    if _SYSTEMD.exists() and not any(_UNITS.glob("*.wants/apnactl-guard.service")):
+        found.warn(
+            "boot",
+            "nothing guards this machine's names from a reboot until the agent starts",
+            "Run `systemctl enable apnactl-guard`",
+        )
 
 
 def _load_program() -> None:

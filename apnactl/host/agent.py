@@ -2,13 +2,11 @@
 
 import asyncio
 import contextlib
-from collections import deque
 from collections.abc import Callable, Hashable, Iterator
 from ipaddress import ip_address
 
 from apnactl.errors import ProtocolError, UserError
 from apnactl.host import metrics, virtio
-from apnactl.host.addresses import AddressPlan
 from apnactl.host.auto_shutoff import AutoShutoff
 from apnactl.host.config import HostConfig
 from apnactl.host.dialler import Dialler
@@ -16,9 +14,8 @@ from apnactl.host.directory import Directory
 from apnactl.host.echoes import Echoes
 from apnactl.host.flows import PROTOCOL_NAMES, Flow
 from apnactl.host.lanes import hurry_in, hurry_out
-from apnactl.host.lookup import Lookup
 from apnactl.host.membership import Membership, Upset
-from apnactl.host.names import Names
+from apnactl.host.naming import Naming
 from apnactl.host.pool import pools_for
 from apnactl.host.publications import Publications
 from apnactl.host.shutoffs import Shutoffs
@@ -38,12 +35,11 @@ from apnactl.protocol.packet import Address, Packet, PacketType, dotted
 from apnactl.protocol.responder import Responder
 from apnactl.protocol.runs import Run, find_runs
 from apnactl.protocol.shares import Insight
-from apnactl.system.clock import Alarm, iso, monotonic
+from apnactl.system.clock import Alarm, monotonic
 from apnactl.system.daemon import Background
 
 MAX_HELD_PACKETS = 256  # handshakes that wait for the descriptor of their AS
 HOLD_TIMEOUT = 2.0
-_FAILURES_REMEMBERED = 10
 
 
 class Agent:
@@ -53,16 +49,18 @@ class Agent:
         state: HostState,
         save: Callable[[], None],
         membership: Membership,
-        addresses: AddressPlan,
+        directory: Directory,
+        naming: Naming,
         write: Write,
     ) -> None:
+        addresses = naming.addresses
         self.membership = membership
         self.addresses = addresses
-        self.failures: deque[dict[str, object]] = deque(maxlen=_FAILURES_REMEMBERED)
+        self._failures = naming.failures
         self.pools = pools_for(config, membership)
-        self.directory = Directory(membership)
-        self.names = Names(state, save, addresses, config.run_dir / "names")
-        self.lookup = Lookup(config.dns, addresses, self.names, membership, self.directory)
+        self.directory = directory
+        self.names = naming.names
+        self.lookup = naming.lookup
         self.echoes = Echoes(membership, self.pools.data)
 
         self._alarm = Alarm(lambda: self._endpoint.run_timers(membership.now()))
@@ -144,12 +142,7 @@ class Agent:
             name = self.name_of(flow) or dotted(self.addresses.v4(flow.ends.peer_address))
             self.lookup.doubt(name)
             to = f"{PROTOCOL_NAMES[flow.ends.protocol]} {name}:{flow.ends.peer_port}"
-            self.note_failure(to, why, self.program_of(flow))
-
-    def note_failure(self, to: str, why: str, program: str | None = None) -> None:
-        metrics.FAILURES.inc()
-        time = iso(self.membership.now().unix)
-        self.failures.append({"time": time, "program": program, "to": to, "cause": why})
+            self._failures.note(to, why, self.program_of(flow))
 
     def name_of(self, flow: Flow) -> str | None:
         """The name that was called, by us or by the peer."""
@@ -163,6 +156,8 @@ class Agent:
         return flow.program if is_local else str(ip_address(flow.ends.address))
 
     def close_connections(self) -> None:
+        self._dialling.cancel()
+        self._held.cancel()
         for connection in self._endpoint.connections:
             connection.close(self.membership.now())
 

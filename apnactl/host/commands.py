@@ -2,13 +2,13 @@
 
 import socket
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from ipaddress import ip_address
 from typing import Annotated
 
 from msgspec import Meta
 
-from apnactl import native
 from apnactl.errors import ProtocolError, UserError
 from apnactl.host import names
 from apnactl.host.agent import Agent
@@ -32,13 +32,18 @@ _Patience = Annotated[float, Meta(gt=0, le=30)]  # seconds, for which a client h
 
 
 class Commands:
-    def __init__(self, agent: Agent) -> None:
-        self._agent = agent
+    """Those that need an AS. `agent` raises UserError while the host is down or has none."""
+
+    def __init__(self, agent: Callable[[], Agent]) -> None:
+        self._find_agent = agent
+
+    @property
+    def _agent(self) -> Agent:
+        return self._find_agent()
 
     @property
     def table(self) -> admin.Commands:
         return {
-            "status": self.status,
             "round_trip": self.round_trip,
             "flows": self.flows,
             "shutoff": self.shutoff,
@@ -48,10 +53,8 @@ class Commands:
             "echo": self.echo,
             "publish": self.publish,
             "admit": self.admit,
-            "unpublish": self._agent.publications.unpublish,
-            "mappings": self._agent.names.describe,
+            "unpublish": self.unpublish,
             "map": self.map,
-            "unmap": self._agent.names.remove,
         }
 
     def problems(self) -> list[str]:
@@ -82,13 +85,10 @@ class Commands:
             "behind_nat": agent.membership.grant.is_behind_nat,
             "lease_ends": iso(agent.membership.lease.expires),
             "clock_skew_seconds": round(time.time() - agent.membership.now().unix),
-            "data_path": native.LANGUAGE,
             "spare_ephids": len(agent.pools.data),
             "flows": len(agent.tunnel.flows),
             "published": [row["name"] for row in agent.publications.describe()],
-            "recent_failures": list(agent.failures),
             "recent_shutoffs": list(agent.shutoffs.recent),
-            "problems": self.problems(),
         }
 
     def flows(self) -> list[Row]:
@@ -147,6 +147,9 @@ class Commands:
         targets = None if ports is None else sorted(set(ports))
         name = await self._agent.publications.publish(name, targets, to and str(ip_address(to)))
         return _named(self._agent.publications.describe(), name)
+
+    async def unpublish(self, name: str) -> None:
+        await self._agent.publications.unpublish(name)
 
     async def admit(self, name: str, protocol: int, port: _Port) -> Row:
         """As `publish`, but it only ever adds to a name's ports."""

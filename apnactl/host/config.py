@@ -1,12 +1,15 @@
 """The configuration of a host."""
 
+import re
+from contextlib import suppress
 from ipaddress import IPv4Network, IPv6Network
 from pathlib import Path
 from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from apnactl.system import config
+from apnactl.errors import UserError
+from apnactl.system import config, inputs
 from apnactl.system.config import Duration, InterfaceName, ListenAddress, Port, Section
 from apnactl.system.instance import InstanceConfig
 
@@ -46,15 +49,17 @@ run_dir = {run_dir}
 # For `apnactl gateway run`: the interfaces whose machines it serves, such as ["eth1"].
 # lan = []
 
-# Where programs' look-ups are answered.
+# The agent sees every DNS question on this machine, except those of these users. Name here the
+# user of a recursive or authoritative DNS server, such as ["unbound"].
+# dns.exempt_users = []
+# Where the agent is also a resolver of its own, for those who address it.
 # dns.listen = ["127.0.0.97:53"]
-# Whether to have systemd-resolved send all look-ups there, for as long as the agent runs.
-# dns.systemd_resolved = false
 # Domains that only your own network knows. No APNA record is sought for their names.
 # dns.local_domains = ["home.arpa", "internal", "lan", "local", "localhost"]
 # Names with no APNA record: "forward" them, or "refuse" them.
 # dns.other_names = "forward"
-# Where to forward them, such as ["192.0.2.53:53"]. If none is given, to this machine's resolvers.
+# They go to the server that they were addressed to. If that is the agent itself, they go to these,
+# such as ["192.0.2.53:53"], or if none is given to this machine's resolvers.
 # dns.upstream = []
 # The APNA name of a resolver to ask for records, in place of this AS's DNS service.
 #   dns.resolver = "resolver.example.org"
@@ -87,7 +92,8 @@ class Zone(Section, frozen=True):
 
 class DnsSettings(Section, frozen=True):
     listen: tuple[ListenAddress, ...] = (RESOLVER,)
-    systemd_resolved: bool = False
+    exempt_users: tuple[str, ...] = ()
+    systemd_resolved: bool = False  # either way, the guard takes resolved's look-ups
     local_domains: tuple[str, ...] = ("home.arpa", "internal", "lan", "local", "localhost")
     other_names: Literal["forward", "refuse"] = "forward"
     upstream: tuple[ListenAddress, ...] = ()
@@ -130,6 +136,20 @@ class HostConfig(InstanceConfig, frozen=True, kw_only=True):
             raise ValueError(f"addresses must be a prefix from /8 to /{_SMALLEST_PREFIX}")
         if self.addresses6.prefixlen != 96 or not self.addresses6.is_private:
             raise ValueError("addresses6 must be a private /96")
+
+
+class _Places(Section, frozen=True):
+    state_dir: Path = HostConfig().state_dir
+    run_dir: Path = HostConfig().run_dir
+
+
+def places_in(path: Path) -> HostConfig:
+    """The defaults, with as much of a broken file's two directories as can still be read."""
+    with suppress(UserError, OSError):
+        lines = re.findall(r"(?m)^\s*(?:state|run)_dir\s*=.*", inputs.read_text(path))
+        places = config.parse("\n".join(lines), path, _Places)
+        return HostConfig(state_dir=places.state_dir, run_dir=places.run_dir)
+    return HostConfig()
 
 
 def load(path: Path) -> HostConfig:

@@ -1,37 +1,41 @@
-"""`apnactl host run` and `apnactl gateway run`."""
+"""`apnactl host run` and `apnactl gateway run`: the daemon, which is either up or down."""
 
 import asyncio
-from contextlib import AsyncExitStack, closing, suppress
-from functools import partial
+import functools
+import inspect
+import logging
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from typing import Any, NoReturn
 
+from apnactl import native
 from apnactl.errors import UserError
-from apnactl.host import gateway, systemd_resolved
+from apnactl.host import naming
 from apnactl.host import state as host_state
-from apnactl.host.addresses import AddressPlan
 from apnactl.host.agent import Agent
-from apnactl.host.commands import Commands
+from apnactl.host.commands import Commands, Row
 from apnactl.host.config import HostConfig
-from apnactl.host.membership import Membership, enter
-from apnactl.host.resolver import Resolver
-from apnactl.host.tun import fence, open_tun
-from apnactl.host.tunnel import MTU
-from apnactl.host.uplink import Uplink
-from apnactl.naming import transport
-from apnactl.protocol.crypto import ExchangeKey
-from apnactl.protocol.packet import dotted
+from apnactl.host.guard import switch
+from apnactl.host.service import Service
+from apnactl.linux import nftables
+from apnactl.protocol.ratelimit import Guards
 from apnactl.system import admin, daemon, files, links, metrics, privileges
 from apnactl.system.metrics import Reading
 from apnactl.system.privileges import Capability
 
-READINGS: list[Reading[Agent]] = [
-    Reading("apna_host_flows", "Flows in the host's table.", lambda agent: len(agent.tunnel.flows)),
-    Reading("apna_host_spare_ephids", "EphIDs fetched ahead.", lambda agent: len(agent.pools.data)),
-    Reading(
-        "apna_host_lease_expiry_timestamp_seconds",
-        "When the host's lease ends unless it is renewed.",
-        lambda agent: agent.membership.lease.expires,
-    ),
-]
+log = logging.getLogger(__name__)
+
+_WITHOUT_AN_AS: Row = {
+    "aid": None,
+    "router": None,
+    "behind_nat": None,
+    "lease_ends": None,
+    "clock_skew_seconds": None,
+    "spare_ephids": 0,
+    "flows": 0,
+    "published": [],
+    "recent_shutoffs": [],
+}
 
 
 def require_privileges() -> None:
@@ -41,52 +45,148 @@ def require_privileges() -> None:
 async def run(config: HostConfig) -> None:
     async with AsyncExitStack() as stack:
         stack.enter_context(config.lock())
-        state = host_state.load(config)
+        host = Host(config, host_state.load(config))
+        for lan in config.lan:
+            links.index_of(lan)
+        nftables.program()
         files.private_directory(config.run_dir)
-        addresses = AddressPlan(config.addresses, config.addresses6 if links.has_ipv6() else None)
-        # A LAN's machines send packets as large as their own links take.
-        mtu = gateway.LAN_MTU if config.lan else MTU
-        tun = await stack.enter_async_context(open_tun(config.tun, addresses, mtu))
-        await fence(addresses)
-        uplink = Uplink(in_udp=config.encapsulation == "udp", tun=config.tun)
-        stack.enter_context(closing(uplink))
-
-        key = ExchangeKey(state.key)
-        membership = Membership(key, uplink, await enter(state.registry, key, uplink))
-        save = partial(files.save, host_state.path_of(config), state)
-        if membership.registry != state.registry:
-            state.registry = membership.registry
-            with suppress(OSError):  # a full disk must not keep the host off the network
-                save()
-        agent = Agent(config, state, save, membership, addresses, tun.write)
-        stack.enter_context(uplink.reading(agent.from_router))
-        stack.enter_context(
-            daemon.reading_eagerly(tun.fd, tun.read, agent.from_program, tun.weight)
-        )
-        stack.callback(agent.close_connections)
-
-        commands = Commands(agent)
-        metrics.watch(agent, READINGS)
-        metrics.watch(agent.guards, metrics.GUARDS)
-        await stack.enter_async_context(metrics.serving(config.metrics, commands.problems))
-        resolver = Resolver(config.dns, addresses, agent.names, agent.lookup, agent.note_failure)
-        for address in config.dns.listen:
-            resolver.own.add(address.host)
-            await stack.enter_async_context(transport.serving(address, resolver.handle))
-        if config.dns.systemd_resolved:
-            await systemd_resolved.send_lookups_to(config.dns.listen, config.tun)
-        if config.lan:
-            await stack.enter_async_context(gateway.serving(config, resolver))
-
-        for pool in agent.pools.all:
-            with suppress(UserError):  # `maintain` tries again, and reports it
-                await pool.refill()
-        await agent.publications.refresh()
+        metrics.watch(host, READINGS)
+        metrics.watch(host.guards, metrics.GUARDS)
+        await stack.enter_async_context(metrics.serving(config.metrics, host.problems))
         await stack.enter_async_context(
-            admin.serving(config.admin_socket, commands.table, config.group)
+            admin.serving(config.admin_socket, host.commands, config.group)
         )
-        daemon.announce_ready(f"the host is ready in AS {dotted(membership.grant.aid)}")
+        await host.run()
 
-        async with asyncio.TaskGroup() as tasks:
-            for part in (membership, *agent.pools.all, agent.publications):
-                tasks.create_task(part.maintain())
+
+class Host:
+    def __init__(self, config: HostConfig, state: host_state.HostState) -> None:
+        self.guards: Guards = {}
+        self._config = config
+        self._state = state
+        self._service: Service | None = None
+        self._of_agent = Commands(self.agent)
+        self._is_down = switch.is_down(config)
+        self._was_switched = asyncio.Event()
+        self._is_settled = asyncio.Event()  # down, or up after a first try to reach the AS
+        self._switching = asyncio.Lock()
+
+    @property
+    def commands(self) -> admin.Commands:
+        table: admin.Commands = {
+            **self._of_agent.table,
+            "status": self.status,
+            "mappings": self._mappings,
+            "unmap": self._unmap,
+        }
+        settled = {name: self._when_settled(command) for name, command in table.items()}
+        return settled | {"down": self.down, "up": self.up}
+
+    def service(self) -> Service:
+        if self._service is None:
+            raise UserError(
+                *(switch.IS_DOWN if self._is_down else ("the agent is starting", "Wait"))
+            )
+        return self._service
+
+    def agent(self) -> Agent:
+        return self.service().agent()
+
+    async def run(self) -> NoReturn:
+        while True:
+            self._was_switched.clear()
+            work = asyncio.create_task(self._stay_down() if self._is_down else self._stay_up())
+            switched = asyncio.create_task(self._was_switched.wait())
+            try:
+                await asyncio.wait([work, switched], return_when=asyncio.FIRST_COMPLETED)
+            finally:
+                switched.cancel()
+                work.cancel()
+                await asyncio.wait([work])
+            if not work.cancelled():
+                work.result()
+
+    async def down(self) -> None:
+        await self._switch(down=True)
+
+    async def up(self) -> None:
+        await self._switch(down=False)
+
+    def problems(self) -> list[str]:
+        found = self._service.problems() if self._service else []
+        try:
+            return [*found, *self._of_agent.problems()]
+        except UserError as error:
+            return [*found, str(error)]
+
+    def status(self) -> Row:
+        has_agent = self._service and self._service.has_agent
+        return {
+            "state": "down" if self._is_down else "up",
+            **(self._of_agent.status() if has_agent else _WITHOUT_AN_AS),
+            "data_path": native.LANGUAGE,
+            "recent_failures": list(self._service.naming.failures.recent) if self._service else [],
+            "problems": self.problems(),
+        }
+
+    async def _switch(self, *, down: bool) -> None:
+        async with self._switching:
+            try:
+                switch.remember(self._config, down=down)
+            finally:  # a full disk must not keep the machine from its DNS
+                if down != self._is_down:
+                    self._is_down = down
+                    self._is_settled.clear()
+                    self._was_switched.set()
+                await self._is_settled.wait()
+
+    async def _stay_up(self) -> None:
+        def settle(message: str) -> None:
+            daemon.announce_ready(f"{message}. {switch.WITHOUT_AGENT}")
+            if not self._is_down:
+                self._is_settled.set()
+
+        self._service = Service(self._config, self._state, self.guards)
+        try:
+            await self._service.run(settle)
+        finally:
+            self._service = None
+
+    async def _stay_down(self) -> None:
+        await switch.remove(self._config)
+        async with naming.relaying(self._config):
+            daemon.announce_ready(str(UserError(*switch.IS_DOWN)))
+            self._is_settled.set()
+            await asyncio.Future()
+
+    def _mappings(self) -> list[Row]:
+        return self.service().naming.names.describe()
+
+    def _unmap(self, name: str) -> None:
+        self.service().naming.names.remove(name)
+
+    def _when_settled(self, command: Callable[..., Any]) -> Callable[..., Any]:
+        """A script that starts the agent and gives it a command need not wait in between."""
+
+        @functools.wraps(command)
+        async def waiting(*arguments: object) -> Any:
+            await self._is_settled.wait()
+            result = command(*arguments)
+            return await result if inspect.isawaitable(result) else result
+
+        return waiting
+
+
+READINGS: list[Reading[Host]] = [
+    Reading(
+        "apna_host_flows", "Flows in the host's table.", lambda host: len(host.agent().tunnel.flows)
+    ),
+    Reading(
+        "apna_host_spare_ephids", "EphIDs fetched ahead.", lambda host: len(host.agent().pools.data)
+    ),
+    Reading(
+        "apna_host_lease_expiry_timestamp_seconds",
+        "When the host's lease ends unless it is renewed.",
+        lambda host: host.agent().membership.lease.expires,
+    ),
+]

@@ -8,7 +8,7 @@ from apnactl.host.config import HostConfig
 from apnactl.host.flows import MAX_FLOWS_PER_CONNECTION, Flow
 from apnactl.host.membership import Membership
 from apnactl.host.pool import Pools
-from apnactl.host.programs import Programs
+from apnactl.host.programs import SEARCH_BUDGET, Programs
 from apnactl.host.tunnel import Tunnel
 from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.clock import seconds_until
@@ -19,9 +19,6 @@ from apnactl.protocol.initiator import Call, Initiator
 from apnactl.protocol.limits import CONNECT_TIMEOUT
 from apnactl.protocol.ratelimit import RateLimiter
 from apnactl.system.clock import monotonic
-
-# The search for a flow's program: microseconds that it may take each second, and at once.
-_SEARCH_BUDGET = (200_000, 1_000_000)
 
 
 class Dialler:
@@ -40,7 +37,7 @@ class Dialler:
         self._tunnel = tunnel
         self._programs = Programs(config.tun)
         self._expects_groups = config.granularity != "flow"
-        self._search_time = RateLimiter(*_SEARCH_BUDGET)
+        self._search_time = RateLimiter(*SEARCH_BUDGET)
         self._identities: dict[Hashable, tuple[Identity, float]] = {}  # with when to replace each
         self._connections: dict[tuple[Hashable, bytes], Initiator] = {}
 

@@ -26,6 +26,7 @@ _check_signature = lru_cache(1024)(Certificate.check_signature)
 
 class Directory:
     def __init__(self, membership: Membership) -> None:
+        self.now = membership.now
         self._membership = membership
         self._known: OrderedDict[int, tuple[Descriptor, float]] = OrderedDict()
         self._fetching: dict[int, asyncio.Task[Descriptor]] = {}
@@ -68,7 +69,7 @@ class Directory:
         return True
 
     def _verify(self, certificate: Certificate) -> None:
-        _check_signature(certificate, issuer_of(certificate, self.get, self._membership.now().unix))
+        _check_signature(certificate, issuer_of(certificate, self.get, self.now().unix))
 
     async def _refresh(self, aid: int) -> None:
         with contextlib.suppress(UserError):

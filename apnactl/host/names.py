@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from ipaddress import IPv4Address
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from apnactl.errors import UserError
 from apnactl.host.addresses import AddressPlan
@@ -16,6 +17,9 @@ from apnactl.protocol.ephid import Kind
 from apnactl.protocol.packet import dotted
 from apnactl.system import files
 from apnactl.system.clock import iso, monotonic
+
+if TYPE_CHECKING:  # `apnactl.api` would import all of dnspython
+    from dns.name import Name
 
 MAX_NAMES = 16384
 HELD_FOR = 3600.0  # after a name's last use, since programs keep addresses beyond their TTL
@@ -29,6 +33,10 @@ def canonical(name: str) -> str:
     if not is_canonical(lowered):
         raise UserError(f"{name!r} is not a host name", "Use letters, digits, hyphens and dots")
     return lowered
+
+
+def text_of(name: "Name") -> str:
+    return name.to_text().lower().removesuffix(".")
 
 
 def is_canonical(name: str) -> bool:

@@ -3,6 +3,8 @@
 import contextlib
 import os
 import socket
+from collections import deque
+from functools import partial
 from pathlib import Path
 from struct import Struct
 from typing import NamedTuple
@@ -12,7 +14,10 @@ from apnactl.host.ip import is_v6
 from apnactl.protocol.ipv4 import TCP, UDP
 
 APPLICATION_VARIABLE = "APNACTL_APPLICATION"  # `host exec` sets it, and children inherit it
+# The search for a socket's program: microseconds that it may take each second, and at once.
+SEARCH_BUDGET = (200_000, 1_000_000)
 
+_RECENT_PROCESSES = 4
 _NETLINK_SOCK_DIAG, _BY_FAMILY, _REQUEST = 4, 20, 1
 _QUERY = Struct("=IHHIIBBxxI2s2s16s16sIQ")
 _ANSWER = Struct("=4xH78xI")  # its type, and the socket's inode
@@ -31,21 +36,26 @@ class Program(NamedTuple):
 class Programs:
     def __init__(self, device: str) -> None:
         self._device = device  # Linux finds a socket that is bound to it only if we name it
-        self._last_pid = 0
+        self._recent: deque[int] = deque(maxlen=_RECENT_PROCESSES)
 
     def owner_of(self, ends: Ends) -> Program | None:
         """None if the socket is already closed, or is on another machine."""
         with contextlib.suppress(OSError):
-            if ends.protocol in (TCP, UDP) and (inode := _inode_of(ends, self._device)):
-                return self._holder_of(f"socket:[{inode}]")
+            if pid := self.process_of(ends):
+                return _describe(pid)
         return None
 
-    def _holder_of(self, target: str) -> Program | None:
-        """A new flow most likely belongs to the same process as the last, or to a young one."""
-        if not _holds(self._last_pid, target):
-            pids = _numbers_in("/proc")
-            self._last_pid = next((pid for pid in pids if _holds(pid, target)), 0)
-        return _describe(self._last_pid) if self._last_pid else None
+    def process_of(self, ends: Ends) -> int | None:
+        """A new flow most likely belongs to the process of a recent one, or to a young one."""
+        if ends.protocol not in (TCP, UDP) or not (inode := _inode_of(ends, self._device)):
+            return None
+        holds = partial(_holds, target=f"socket:[{inode}]")
+        pid = next(filter(holds, self._recent), None)
+        if pid := pid or next(filter(holds, _numbers_in("/proc")), None):
+            with contextlib.suppress(ValueError):
+                self._recent.remove(pid)
+            self._recent.appendleft(pid)
+        return pid
 
 
 def _inode_of(ends: Ends, device: str) -> int:
@@ -77,12 +87,20 @@ def _holds(pid: int, target: str) -> bool:
     return False
 
 
+def variable_of(pid: int, name: str) -> bytes | None:
+    """Its value in the environment that the process started with."""
+    environment, prefix = (
+        Path(f"/proc/{pid}/environ").read_bytes().split(b"\0"),
+        f"{name}=".encode(),
+    )
+    return next((it.removeprefix(prefix) for it in environment if it.startswith(prefix)), None)
+
+
 def _describe(pid: int) -> Program:
-    process, prefix = Path(f"/proc/{pid}"), f"{APPLICATION_VARIABLE}=".encode()
-    environment = (process / "environ").read_bytes().split(b"\0")
+    process = Path(f"/proc/{pid}")
     return Program(
         pid,
         (process / "comm").read_text(errors="replace").strip(),
         str((process / "exe").readlink()),
-        next((entry for entry in environment if entry.startswith(prefix)), None),
+        variable_of(pid, APPLICATION_VARIABLE),
     )

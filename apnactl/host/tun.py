@@ -15,11 +15,14 @@ from apnactl.errors import UserError
 from apnactl.host import ip, virtio
 from apnactl.host.addresses import AddressPlan
 from apnactl.host.tunnel import MTU
-from apnactl.system import links, rtnetlink
+from apnactl.linux import reconciler
+from apnactl.linux.interfaces import Address, Link, ipv6
+from apnactl.linux.reconciler import InOrder, Need
+from apnactl.system import rtnetlink
 
 _QUEUE_LENGTH = 4096  # packets, for a burst of new flows
-_FENCE_METRIC = 4096  # behind the device's own routes
 _TUNSETIFF = 0x400454CA
+_TUNGETIFF = 0x800454D2
 _TUNSETOFFLOAD = 0x400454D0
 _FLAGS = 0x0001 | 0x1000 | 0x4000 | 0x8000  # a new TUN, whose only header is virtio's
 _OFFLOADS = 0x01 | 0x02 | 0x04  # checksums, and cutting TCP in either IP version
@@ -27,18 +30,44 @@ _LARGEST_READ = 0x10000 + 64
 
 
 class Tun:
-    def __init__(self, fd: int, mtu: int) -> None:
+    def __init__(self, fd: int, name: str, addresses: AddressPlan, mtu: int) -> None:
         self.fd = fd
+        self.needs: list[Need] = [
+            self,
+            Link(name, mtu, _QUEUE_LENGTH),
+            *ipv6(name, enabled=addresses.has_v6),
+            *(Address(name, address) for address in addresses.interfaces),
+        ]
+        self._name = name
         self._mtu = mtu
+
+    def __str__(self) -> str:
+        return f"the TUN device {self._name}"
+
+    async def restore(self, netlink: AsyncIPRoute) -> bool:
+        return self._create()
+
+    def _create(self) -> bool:
+        """Returns whether the device was missing. The descriptor of a removed one can be reused."""
+        with contextlib.suppress(OSError):
+            fcntl.ioctl(self.fd, _TUNGETIFF, bytes(40))
+            return False
+        try:
+            fcntl.ioctl(self.fd, _TUNSETIFF, struct.pack("16sH22x", self._name.encode(), _FLAGS))
+            fcntl.ioctl(self.fd, _TUNSETOFFLOAD, _OFFLOADS)
+        except OSError as error:
+            raise _cannot_create(self._name, error) from None
+        return True
 
     def read(self) -> bytes:
         """For `virtio.unwrap`."""
         try:
             return os.read(self.fd, _LARGEST_READ)
         except OSError as error:
-            if error.errno in (errno.EBADFD, errno.EFAULT):
-                raise UserError("the TUN device was removed", "Start the agent again") from None
-            raise
+            if error.errno not in (errno.EBADFD, errno.EFAULT):
+                raise
+        self._create()  # at once, as the descriptor counts as readable until then
+        raise BlockingIOError
 
     @staticmethod
     def weight(read: bytes) -> int:
@@ -63,34 +92,25 @@ async def open_tun(
     name: str, addresses: AddressPlan, mtu: int = MTU, key: str = "addresses"
 ) -> AsyncIterator[Tun]:
     """`key` is where the configuration has the addresses."""
-    with contextlib.ExitStack() as stack:
-        try:
-            fd = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
-            stack.callback(os.close, fd)
-            fcntl.ioctl(fd, _TUNSETIFF, struct.pack("16sH22x", name.encode(), _FLAGS))
-            fcntl.ioctl(fd, _TUNSETOFFLOAD, _OFFLOADS)
-        except OSError as error:
-            raise UserError(
-                f"cannot create the TUN device {name}: {error.strerror}",
-                "Check that /dev/net/tun exists, or set `tun` to a name that is free",
-            ) from None
-        links.set_ipv6(name, enabled=addresses.has_v6)
-        async with AsyncIPRoute() as netlink:
-            index = links.index_of(name)
-            for address in addresses.interfaces:
-                await refuse_overlap(address, key)
-                prefix = address.network.prefixlen
-                await netlink.addr("add", index=index, address=str(address.ip), prefixlen=prefix)
-            await netlink.link("set", index=index, mtu=mtu, txqlen=_QUEUE_LENGTH, state="up")
-        yield Tun(fd, mtu)
+    for address in addresses.interfaces:
+        await refuse_overlap(address, key, but_on=name)
+    try:
+        fd = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
+    except OSError as error:
+        raise _cannot_create(name, error) from None
+    try:
+        tun = Tun(fd, name, addresses, mtu)
+        await reconciler.apply([InOrder(*tun.needs)])
+        yield tun
+    finally:
+        os.close(fd)
 
 
-async def fence(addresses: AddressPlan) -> None:
-    """Routes that outlast the agent. A default route would take its programs' packets in clear."""
-    async with AsyncIPRoute() as netlink:
-        for address in addresses.interfaces:
-            network = str(address.network)
-            await netlink.route("replace", dst=network, type="unreachable", priority=_FENCE_METRIC)
+def _cannot_create(name: str, error: OSError) -> UserError:
+    return UserError(
+        f"cannot create the TUN device {name}: {error.strerror}",
+        "Check that /dev/net/tun exists, or set `tun` to a name that is free",
+    )
 
 
 async def _addresses_in_use() -> list[tuple[int, IPv4Interface | IPv6Interface]]:

@@ -1,9 +1,10 @@
 """Keeping the records of published names in DNS."""
 
 from apnactl.host.config import DnsSettings, Zone
+from apnactl.host.guard.description import MARK
 from apnactl.host.names import canonical, lies_in
 from apnactl.naming import records
-from apnactl.naming.transport import Client, Server
+from apnactl.naming.transport import Client, Egress, Server
 from apnactl.protocol.certificate import Certificate
 
 
@@ -26,7 +27,8 @@ class Zones:
         zone = self.zone_of(name)
         if zone and self._registered.get(name) != certificates:
             # Through our own AS by default, so that the zone's server never sees our address.
-            with Client(zone.server.pair if zone.server else self._dns_service) as client:
+            server = zone.server.pair if zone.server else self._dns_service
+            with Client(server, Egress(MARK)) as client:
                 key = records.read_key(zone.key_file)
                 await records.replace(name, certificates, zone.name, key, client)
             self._registered[name] = certificates

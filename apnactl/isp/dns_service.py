@@ -1,5 +1,6 @@
 """The AS's DNS service: it takes queries over APNA, and relays them without saying whose."""
 
+import asyncio
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
@@ -14,7 +15,8 @@ from apnactl.host.flows import Flow
 from apnactl.host.tun import open_tun, refuse_overlap
 from apnactl.host.tunnel import Target, Tunnel
 from apnactl.isp.config import AsConfig, DnsSettings
-from apnactl.naming import transport
+from apnactl.linux.reconciler import Reconciler
+from apnactl.naming import server, transport
 from apnactl.protocol.clock import Now
 from apnactl.protocol.ipv4 import TCP, UDP
 from apnactl.protocol.packet import dotted
@@ -63,14 +65,14 @@ async def serving(config: AsConfig) -> AsyncIterator[Tunnel]:
                 tunnel.from_program(packet, system_now(), piece_size)
 
         stack.enter_context(daemon.reading(tun.fd, tun.read, from_relay))
+        device = asyncio.create_task(Reconciler.of(tun.needs).maintain())
+        stack.callback(device.cancel)
         listen = ListenAddress(f"{dotted(addresses.own)}:{_LOCAL_PORT}")
-        await stack.enter_async_context(
-            transport.serving(listen, partial(_relay, config.dns), name)
-        )
+        await stack.enter_async_context(server.serving(listen, partial(_relay, config.dns), name))
         yield tunnel
 
 
-async def _relay(settings: DnsSettings, query: bytes, by_tcp: bool) -> bytes | None:
+async def _relay(settings: DnsSettings, query: bytes, arrival: server.Arrival) -> bytes | None:
     opcode = dns.opcode.from_flags(int.from_bytes(query[2:4]))
     if opcode == dns.opcode.QUERY:
         servers = [it.pair for it in settings.upstream] or transport.system_resolvers()
@@ -78,5 +80,5 @@ async def _relay(settings: DnsSettings, query: bytes, by_tcp: bool) -> bytes | N
         servers = [settings.update_server.pair]
     else:
         return transport.failure(query, dns.rcode.REFUSED)
-    answer = await transport.relay(query, by_tcp, servers)
+    answer = await transport.relay(query, arrival.by_tcp, servers)
     return answer or transport.failure(query, dns.rcode.SERVFAIL)

@@ -147,7 +147,7 @@ class LabNode:
         if self.role == "etcd":
             with self.entered():
                 return self.etcd.is_ready(self.name)
-        with suppress(admin.NotRunningError):
+        with suppress(UserError):  # it is not there yet, or has failed and its log says why
             return bool(admin.call(self.run_dir / f"{_SOCKETS[self.role]}.sock", "status"))
         return False
 

@@ -84,7 +84,9 @@ class Validator:
         return zone is not None and zone.keys is not None
 
     async def resolve(self, name: Name, kind: RdataType, query: Query) -> Answer:
-        zone = await self._zone_of(name, query)
+        # A DS record belongs to the zone above a cut.
+        is_above = kind == RdataType.DS and name != dns.name.root
+        zone = await self._zone_of(name.parent() if is_above else name, query)
         response = await query(name, kind)
         if zone is None or zone.keys is None:
             return Answer(_answer_or_alias(response, name, kind), is_signed=False)
@@ -93,22 +95,37 @@ class Validator:
         self._absence(response, name, kind, zone)
         return Answer(None, is_signed=True)
 
+    async def signed_ancestors(self, name: Name, query: Query) -> list[Name]:
+        """The names above this one that exist in a signed zone, from the top down."""
+        return [
+            step
+            for anchor in sorted(filter(name.is_subdomain, self._anchors), key=len)
+            for step, zone in await self._walk(anchor, name, query)
+            if zone.keys is not None and step != name
+        ]
+
     async def _zone_of(self, name: Name, query: Query) -> _Zone | None:
-        """Walks down one label at a time, asking at each whether a zone begins there."""
         anchor = self.anchor_of(name)
-        if anchor is None:
-            return None
+        return None if anchor is None else (await self._walk(anchor, name, query))[-1][1]
+
+    async def _walk(self, anchor: Name, name: Name, query: Query) -> list[tuple[Name, _Zone]]:
+        """Goes down one label at a time, asking at each whether a zone begins there.
+
+        Returns each name on the way with its zone, up to an unsigned zone or a closer anchor.
+        """
         zone = self._recall(anchor) or await self._enter(anchor, self._anchors[anchor], query)
+        steps = [(anchor, zone)]
         for depth in range(len(anchor) + 1, len(name) + 1):
-            if zone.keys is None:
-                break
             child = name.split(depth)[1]
+            if zone.keys is None or child in self._anchors:
+                break
             below = self._recall(child) or await self._descend(zone, child, query)
             if below is None:
                 break
             if below.name == child:  # or it may be remembered with keys that have since expired
                 zone = below
-        return zone
+            steps.append((child, zone))
+        return steps
 
     async def _descend(self, zone: _Zone, child: Name, query: Query) -> _Zone | None:
         """None if there is no such name."""

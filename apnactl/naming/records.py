@@ -1,5 +1,6 @@
 """A name's certificates in DNS: TXT records at `_apna.NAME`."""
 
+import asyncio
 import base64
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -24,6 +25,7 @@ from apnactl.system.inputs import read_secret
 
 TTL = 60
 MAX_ALIASES = MAX_CERTIFICATES = 8
+UNSIGNED_TIMEOUT = 1.5  # some servers never answer a question for a type that they do not know
 
 _PREFIX = b"v=apna1 "
 _UDP_SIZE = 1232  # what no path fragments
@@ -45,41 +47,65 @@ def owner_of(name: str) -> Name:
         raise UserError(f"{name} cannot have a record in DNS", "Use a shorter name") from None
 
 
-async def look_up(name: str, validator: Validator, client: Client) -> tuple[list[Certificate], int]:
-    """The name's certificates, the latest to expire first, and for how long they may be cached."""
-    try:
-        owner, is_signed, ttl = owner_of(name), True, TTL
-    except UserError:  # the prefix makes it too long to exist
+class Inquiry:
+    """The validated questions of one look-up. None is sent twice."""
+
+    def __init__(self, validator: Validator, client: Client) -> None:
+        self._validator = validator
+        self._client = client
+        self._responses: dict[tuple[Name, RdataType], dns.message.Message] = {}
+
+    async def certificates(self, name: str) -> tuple[list[Certificate], int]:
+        """The latest to expire comes first. The number says for how long they may be cached."""
+        try:
+            owner, is_signed, ttl = owner_of(name), True, TTL
+        except UserError:  # the prefix makes it too long to exist
+            return [], 0
+        for _ in range(MAX_ALIASES):
+            with _refusing_what_is_bogus():
+                is_signed &= await self._validator.is_in_signed_zone(owner, self.response)
+            try:
+                async with asyncio.timeout(None if is_signed else UNSIGNED_TIMEOUT):
+                    rrset, link_is_signed = await self.resolve(owner, RdataType.TXT)
+            except (UserError, TimeoutError):
+                if is_signed:
+                    raise
+                return [], 0  # no record there could be taken, so its trouble breaks no site
+            is_signed &= link_is_signed
+            ttl = min(ttl, rrset.ttl) if rrset else 0
+            if rrset is None or rrset.rdtype == RdataType.TXT:
+                texts = [b"".join(record.strings) for record in rrset or ()]
+                return _certificates(texts, is_signed), ttl
+            owner = rrset[0].target
+        if is_signed:
+            raise RefusedError("its record is behind too many aliases", "Tell the zone's operator")
         return [], 0
-    query = partial(_query, client)
-    for _ in range(MAX_ALIASES):
+
+    async def alias(self, name: Name) -> Answer:
+        """The name's own CNAME record. One that is unsigned is not asked for."""
         with _refusing_what_is_bogus():
-            rrset, link_is_signed = await validator.resolve(owner, RdataType.TXT, query)
-        is_signed &= link_is_signed
-        ttl = min(ttl, rrset.ttl) if rrset else 0
-        if rrset is None or rrset.rdtype == RdataType.TXT:
-            texts = [b"".join(record.strings) for record in rrset or ()]
-            return _certificates(texts, is_signed), ttl
-        owner = rrset[0].target
-    raise RefusedError("its record is behind too many aliases", "Tell the zone's operator")
+            if not await self._validator.is_in_signed_zone(name, self.response):
+                return Answer(None, is_signed=False)
+        return await self.resolve(name, RdataType.CNAME)
 
+    async def signed_ancestors(self, name: Name) -> list[Name]:
+        with _refusing_what_is_bogus():
+            return await self._validator.signed_ancestors(name, self.response)
 
-async def alias_of(name: str, validator: Validator, client: Client) -> Answer:
-    """The name's own CNAME record. One that is unsigned is not asked for."""
-    owner, query = dns.name.from_text(f"{name}."), partial(_query, client)
-    with _refusing_what_is_bogus():
-        if not await validator.is_in_signed_zone(owner, query):
-            return Answer(None, is_signed=False)
-        return await validator.resolve(owner, RdataType.CNAME, query)
+    async def resolve(self, name: Name, kind: RdataType) -> Answer:
+        with _refusing_what_is_bogus():
+            return await self._validator.resolve(name, kind, self.response)
 
-
-async def _query(client: Client, owner: Name, kind: RdataType) -> dns.message.Message:
-    request = dns.message.make_query(owner, kind, want_dnssec=True, payload=_UDP_SIZE)
-    request.flags |= dns.flags.CD  # we want to see what is bogus, so as to say why
-    response = await _exchange(client, request)
-    if response.rcode() not in _ANSWERS:
-        raise _unanswered(f"answers {dns.rcode.to_text(response.rcode())}")
-    return response
+    async def response(self, name: Name, kind: RdataType) -> dns.message.Message:
+        """As it came, with its signatures and proofs."""
+        if (name, kind) not in self._responses:
+            request = dns.message.make_query(name, kind, want_dnssec=True, payload=_UDP_SIZE)
+            request.flags |= dns.flags.CD  # we want to see what is bogus, so as to say why
+            response = await _exchange(self._client, request)
+            if response.rcode() not in _ANSWERS:
+                raise _unanswered(f"answers {dns.rcode.to_text(response.rcode())}")
+            self._responses[name, kind] = response
+        return self._responses[name, kind]
 
 
 @contextmanager

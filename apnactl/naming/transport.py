@@ -1,4 +1,4 @@
-"""Carrying DNS messages over UDP and TCP. They stay bytes, so that a TSIG survives a relay."""
+"""Asking DNS servers over UDP and TCP. Messages stay bytes, so that a TSIG survives a relay."""
 
 import asyncio
 import contextlib
@@ -6,9 +6,8 @@ import errno
 import math
 import socket
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
-from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import dns.exception
 import dns.flags
@@ -17,36 +16,52 @@ import dns.name
 import dns.rcode
 from dns.message import Message
 
-from apnactl.errors import UserError
-from apnactl.system import daemon, inbox
-from apnactl.system.config import ListenAddress
+from apnactl.system import inbox, links
 
 HEADER_SIZE = 12
-MAX_QUERIES = 512  # that one server works on at a time
-MAX_TCP_CLIENTS = 64
+PLAIN_SIZE = 512  # of a message without EDNS
+RESOLV_CONF, BEHIND_RESOLVED = Path("/etc/resolv.conf"), Path("/run/systemd/resolve/resolv.conf")
 
 _TRUNCATED = 0x0200
-_PLAIN_SIZE = 512  # of a message without EDNS
 _ATTEMPTS = 3
 _RETRY_INTERVAL = 1.0
 _QUICKEST_RETRY = 0.25
 _TCP_TIMEOUT = 3.0
-_TCP_IDLE_TIMEOUT = 10.0
-_RESOLVER_LISTS = (Path("/run/systemd/resolve/resolv.conf"), Path("/etc/resolv.conf"))
+_SO_BINDTOIFINDEX = 62
 
 Server = tuple[str, int]
-Handler = Callable[[bytes, bool], Awaitable[bytes | None]]  # is told whether it came by TCP
+
+
+class Egress(NamedTuple):
+    """How questions leave: with this firewall mark, and by the interface of this index."""
+
+    mark: int = 0
+    interface: int = 0
+
+
+ANY_WAY = Egress()
 
 
 class Client(contextlib.AbstractContextManager["Client"]):
     """All that it asks by UDP is one flow. It raises OSError if no answer comes."""
 
-    def __init__(self, server: Server) -> None:
+    def __init__(self, server: Server, egress: Egress = ANY_WAY) -> None:
         self._server = server
+        self._egress = egress
         self._udp_is_lost = False
         self._round_trip = math.inf  # the shortest so far
-        family = socket.AF_INET6 if ":" in server[0] else socket.AF_INET
-        self._socket = socket.socket(family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+        self._socket = self._opened(socket.SOCK_DGRAM)
+
+    def _opened(self, kind: int) -> socket.socket:
+        opened = socket.socket(links.family_of(self._server[0]), kind | socket.SOCK_NONBLOCK)
+        for option, value in zip((socket.SO_MARK, _SO_BINDTOIFINDEX), self._egress, strict=True):
+            if value:
+                opened.setsockopt(socket.SOL_SOCKET, option, value)
+        return opened
+
+    def _address(self) -> Any:
+        """With the scope of a link-local address. No name is looked up, as that would ask us."""
+        return socket.getaddrinfo(*self._server, flags=socket.AI_NUMERICHOST)[0][4]
 
     def __exit__(self, *_: object) -> None:
         self._socket.close()
@@ -68,7 +83,7 @@ class Client(contextlib.AbstractContextManager["Client"]):
     ) -> bytes:
         if by_tcp:
             return await self._by_tcp(query)
-        self._socket.connect(self._server)
+        self._socket.connect(self._address())
         # A look-up is many queries in a row, and has no time to wait a second for each loss.
         copies = max(int(_RETRY_INTERVAL / max(1.5 * self._round_trip, _QUICKEST_RETRY)), 1)
         began = time.monotonic()
@@ -89,11 +104,13 @@ class Client(contextlib.AbstractContextManager["Client"]):
             await asyncio.sleep(0)  # a flood must not keep the timeout from firing
 
     async def _by_tcp(self, query: bytes) -> bytes:
-        async with asyncio.timeout(_TCP_TIMEOUT):
-            reader, writer = await asyncio.open_connection(*self._server)
-            with contextlib.closing(writer):
-                writer.write(_framed(query))
-                answer = await _read_framed(reader)
+        with self._opened(socket.SOCK_STREAM) as link:
+            async with asyncio.timeout(_TCP_TIMEOUT):
+                await asyncio.get_running_loop().sock_connect(link, self._address())
+                reader, writer = await asyncio.open_connection(sock=link.dup())
+                with contextlib.closing(writer):
+                    writer.write(framed(query))
+                    answer = await read_framed(reader)
         if not _answers(answer, query):
             raise OSError(errno.EBADMSG, "it answers another question")
         return answer
@@ -103,10 +120,10 @@ def _answers(answer: bytes, query: bytes) -> bool:
     """A failure may leave the question out, and so may the answer to an update."""
     if len(answer) < HEADER_SIZE or answer[:2] != query[:2]:
         return False
-    return not any(answer[4:6]) or _question(answer) == _question(query)
+    return not any(answer[4:6]) or question_of(answer) == question_of(query)
 
 
-def _question(message: bytes) -> tuple[dns.name.Name, bytes] | None:
+def question_of(message: bytes) -> tuple[dns.name.Name, bytes] | None:
     """The first one's name, and its type and class."""
     try:
         name, length = dns.name.from_wire(message, HEADER_SIZE)
@@ -115,7 +132,9 @@ def _question(message: bytes) -> tuple[dns.name.Name, bytes] | None:
     return name, message[HEADER_SIZE + length :][:4]
 
 
-async def relay(query: bytes, by_tcp: bool, servers: list[Server]) -> bytes | None:
+async def relay(
+    query: bytes, by_tcp: bool, servers: list[Server], egress: Egress = ANY_WAY
+) -> bytes | None:
     """The first answer. No server is asked again before the others have been."""
     rounds = 1 if by_tcp or len(servers) == 1 else _ATTEMPTS
     clients: dict[Server, Client] = {}  # kept, so that a late answer is there in the next round
@@ -123,7 +142,7 @@ async def relay(query: bytes, by_tcp: bool, servers: list[Server]) -> bytes | No
         for server in servers * rounds:
             with contextlib.suppress(OSError):
                 if server not in clients:
-                    clients[server] = stack.enter_context(Client(server))
+                    clients[server] = stack.enter_context(Client(server, egress))
                 return await clients[server].exchange(query, by_tcp, _ATTEMPTS // rounds)
     return None
 
@@ -140,7 +159,7 @@ def failure(query: bytes, rcode: int) -> bytes:
     """With the question and EDNS if it can be, or else a bare header."""
     with contextlib.suppress(dns.exception.DNSException):
         # No honest question is longer, and a long message can be made costly to parse.
-        parsed = dns.message.from_wire(query[:_PLAIN_SIZE], keyring=False)
+        parsed = dns.message.from_wire(query[:PLAIN_SIZE], keyring=False)
         if not parsed.had_tsig:  # we cannot sign, and a bare header is how its sender can tell
             response = response_to(parsed)
             response.set_rcode(dns.rcode.Rcode(rcode))
@@ -150,78 +169,21 @@ def failure(query: bytes, rcode: int) -> bytes:
 
 def system_resolvers() -> list[Server]:
     """Those behind systemd-resolved if it runs, since it may be the one that asks us."""
-    for path in _RESOLVER_LISTS:
-        with contextlib.suppress(OSError):
-            lines = map(str.split, path.read_text(errors="replace").splitlines())
-            return [(words[1], 53) for words in lines if words[:1] == ["nameserver"] and words[1:]]
+    return nameservers(BEHIND_RESOLVED) or nameservers(RESOLV_CONF)
+
+
+def nameservers(path: Path) -> list[Server]:
+    with contextlib.suppress(OSError):
+        lines = map(str.split, path.read_text(errors="replace").splitlines())
+        return [(words[1], 53) for words in lines if words[:1] == ["nameserver"] and words[1:]]
     return []
 
 
-@contextlib.asynccontextmanager
-async def serving(address: ListenAddress, handle: Handler, device: str = "") -> AsyncIterator[None]:
-    """With a `device`, it hears only what arrives there."""
-    queries, room = daemon.Background(), asyncio.Semaphore(MAX_TCP_CLIENTS)
-
-    async def answer(query: bytes, client: Server) -> None:
-        if reply := await handle(query, False):
-            with contextlib.suppress(OSError):
-                udp.sendto(reply, client)
-
-    def received(datagram: tuple[bytes, Server]) -> None:
-        if len(queries) < MAX_QUERIES and len(datagram[0]) >= HEADER_SIZE:
-            queries.start(answer(*datagram))
-
-    async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with daemon.hanging_up(writer), contextlib.suppress(OSError):
-            if not room.locked():
-                async with room:
-                    await _converse(reader, writer, handle)
-
-    with _bound(address, socket.SOCK_DGRAM, device) as udp:
-        tcp = await asyncio.start_server(converse, sock=_bound(address, socket.SOCK_STREAM, device))
-        with (
-            contextlib.closing(tcp),
-            daemon.reading(udp.fileno(), partial(inbox.recvfrom, udp), received),
-        ):
-            yield
-
-
-async def _converse(
-    reader: asyncio.StreamReader, writer: asyncio.StreamWriter, handle: Handler
-) -> None:
-    # Pipelined queries take turns, against RFC 7766's advice: that bounds a connection's work.
-    while True:
-        async with asyncio.timeout(_TCP_IDLE_TIMEOUT):
-            query = await _read_framed(reader)
-        async with asyncio.timeout(_TCP_IDLE_TIMEOUT):  # anew, or a late query would be cut short
-            reply = await handle(query, True) if len(query) >= HEADER_SIZE else None
-            if reply is None:
-                return
-            writer.write(_framed(reply))
-            await writer.drain()
-
-
-def _bound(address: ListenAddress, kind: int, device: str) -> socket.socket:
-    bound = socket.socket(socket.AF_INET, kind | socket.SOCK_NONBLOCK)
-    try:
-        bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, kind == socket.SOCK_STREAM)
-        if device:
-            bound.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
-        bound.bind((address.host, address.port))
-    except OSError as error:
-        bound.close()
-        raise UserError(
-            f"cannot answer DNS on {address}: {error.strerror}",
-            "Stop what is using that port, or change `dns` in the configuration",
-        ) from None
-    return bound
-
-
-def _framed(message: bytes) -> bytes:
+def framed(message: bytes) -> bytes:
     return len(message).to_bytes(2) + message
 
 
-async def _read_framed(reader: asyncio.StreamReader) -> bytes:
+async def read_framed(reader: asyncio.StreamReader) -> bytes:
     try:
         return await reader.readexactly(int.from_bytes(await reader.readexactly(2)))
     except asyncio.IncompleteReadError:

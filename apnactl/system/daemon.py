@@ -38,14 +38,19 @@ def _tell_systemd(state: str) -> None:
             link.sendto(state.encode(), re.sub("^@", "\0", address))
 
 
-def run(main: Callable[[], Coroutine[Any, Any, None]], log_format: str) -> None:
+def run(
+    main: Callable[[], Coroutine[Any, Any, None]],
+    log_format: str,
+    aftermath: Callable[[], str] = str,
+) -> None:
+    """`aftermath` says what it means that the daemon has ended, and ends the last line."""
+
     async def until_signalled() -> None:
         task = asyncio.ensure_future(main())
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, task.cancel)
         with contextlib.suppress(asyncio.CancelledError):
             await task
-        log.info("stopped")
 
     logs.configure(log_format)
     # The limits on clients and queries add up to more sockets than the usual 1,024.
@@ -55,14 +60,32 @@ def run(main: Callable[[], Coroutine[Any, Any, None]], log_format: str) -> None:
     try:
         with asyncio.Runner(loop_factory=EventLoop) as runner:
             runner.run(until_signalled())
+        log.info("%s", ". ".join(filter(None, ["stopped", aftermath()])))
     except RestartError:
         _tell_systemd("RELOADING=1")
         become([sys.executable, *sys.orig_argv[1:]], os.environ)
-    except UserError as error:
+    except UserError as cause:
+        error = cause.adding(aftermath())
         if log_format == "text":
-            raise
+            raise error from None
         log.error("%s", error)
         sys.exit(1)
+    except Exception:
+        if not (consequence := aftermath()):
+            raise
+        log.exception("the daemon failed")
+        log.error("%s", consequence)
+        sys.exit(1)
+
+
+async def until_one_fails(*work: Coroutine[Any, Any, object]) -> None:
+    """As a TaskGroup, but the failure is raised as it is, so that a UserError stays one."""
+    try:
+        async with asyncio.TaskGroup() as tasks:
+            for each in work:
+                tasks.create_task(each)
+    except* UserError as group:
+        raise group.exceptions[0] from None
 
 
 @contextlib.contextmanager
@@ -178,6 +201,10 @@ class Background:
 
     def __len__(self) -> int:
         return len(self._tasks)
+
+    def cancel(self) -> None:
+        for task in self._tasks:
+            task.cancel()
 
     def start(self, work: Coroutine[Any, Any, None]) -> None:
         task = asyncio.create_task(work)

@@ -63,7 +63,11 @@ def replacing(path: Path, mode: int = 0o600) -> Iterator[BinaryIO]:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
-    directory = os.open(path.parent, os.O_DIRECTORY)
+    sync_directory(path.parent)
+
+
+def sync_directory(path: Path) -> None:
+    directory = os.open(path, os.O_DIRECTORY)
     try:
         os.fsync(directory)
     finally:

@@ -10,6 +10,8 @@ import socket
 import threading
 from typing import Any
 
+_CONTROL_SIZE = socket.CMSG_SPACE(20)  # for IP_PKTINFO, IPV6_PKTINFO or UDP_GRO
+
 
 class _Inbox(threading.local):
     def __init__(self) -> None:
@@ -33,7 +35,7 @@ def recvfrom(link: socket.socket) -> tuple[bytes, Any]:
 def recvmsg(link: socket.socket) -> tuple[bytes, list[bytes], Any]:
     """Between the datagram and its source is the data of its control message, if it has one."""
     room = _inbox.room
-    size, controls, _, source = link.recvmsg_into([room], 32)
+    size, controls, _, source = link.recvmsg_into([room], _CONTROL_SIZE)
     return room[:size].tobytes(), [data for _, _, data in controls], source
 
 

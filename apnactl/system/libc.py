@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 CLONE_NEWNS = 0x00020000
@@ -36,6 +37,14 @@ def mount(
 
 def unmount(target: Path) -> None:
     _checked(_libc.umount2(bytes(target), _MNT_DETACH), target)
+
+
+def inotify(paths: Iterable[Path], events: int) -> int:
+    """A non-blocking descriptor that reports these events of those paths that exist."""
+    fd = _checked(_libc.inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC))
+    for path in filter(Path.exists, paths):
+        _checked(_libc.inotify_add_watch(fd, bytes(path), events), path)
+    return fd
 
 
 def signal_when_parent_dies(number: int) -> None:

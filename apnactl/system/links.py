@@ -57,9 +57,24 @@ def forwards_ipv6() -> bool:
     return has_ipv6() and (_IPV6 / "all/forwarding").read_text().strip() == "1"
 
 
+def disable_ipv6(interface: str) -> Path:
+    return _IPV6 / interface / "disable_ipv6"
+
+
 def set_ipv6(interface: str, *, enabled: bool) -> None:
     if has_ipv6():
-        (_IPV6 / interface / "disable_ipv6").write_text(str(int(not enabled)))
+        disable_ipv6(interface).write_text(str(int(not enabled)))
+
+
+def is_own_address(address: str) -> bool:
+    with contextlib.suppress(OSError), socket.socket(family_of(address)) as probe:
+        probe.bind((address, 0))
+        return True
+    return False
+
+
+def family_of(address: str) -> socket.AddressFamily:
+    return socket.AF_INET6 if ":" in address else socket.AF_INET
 
 
 def enlarge_receive_buffer(receiver: socket.socket, size: int = 4 << 20) -> None:

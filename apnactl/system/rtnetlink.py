@@ -1,11 +1,13 @@
-"""Reading Linux's tables of links, addresses, neighbours and rules while they change."""
+"""Reading Linux's tables of links, addresses, neighbours, routes and rules while they change."""
 
 import asyncio
+import errno
 import socket
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, Literal
 
-from pyroute2 import AsyncIPRoute, NetlinkDumpInterrupted
+from pyroute2 import AsyncIPRoute, NetlinkDumpInterrupted, NetlinkError
 
 from apnactl.errors import UserError
 from apnactl.system import libc, links
@@ -16,11 +18,25 @@ _RECEIVE_SIZE = 256 << 10  # what asyncio sets aside for each reply
 
 
 async def dump(table: Literal["link", "addr", "neigh", "rule"], **match: int) -> list[Any]:
+    return await _dump(table, match, strict_check=False)
+
+
+async def routes(family: int, **match: int) -> list[Any]:
+    """The kernel does the filtering, since a machine can have a million routes."""
+    try:
+        return await _dump("route", {"family": family, "dump_filter": None, **match}, True)
+    except NetlinkError as error:
+        if error.code == errno.ENOENT:  # the table has never had a route
+            return []
+        raise
+
+
+async def _dump(table: str, match: Mapping[str, object], strict_check: bool) -> list[Any]:
     """Linux flags a dump during which the table changed, and then it must be taken anew."""
     for _ in range(_ATTEMPTS):
         # On a socket of its own, since the rest of an abandoned dump stays queued for good.
         with suppress(NetlinkDumpInterrupted):
-            async with AsyncIPRoute() as netlink:
+            async with AsyncIPRoute(strict_check=strict_check) as netlink:
                 return [entry async for entry in await getattr(netlink, table)("dump", **match)]
         await asyncio.sleep(_PAUSE)
     raise UserError(

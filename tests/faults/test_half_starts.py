@@ -3,18 +3,14 @@
 import asyncio
 import itertools
 import os
-import socket
 from contextlib import suppress
 from functools import partial
-from ipaddress import IPv4Network
 from types import SimpleNamespace
 from unittest import mock
 
 import pytest
 from pyroute2 import AsyncIPRoute
 
-from apnactl.ap.bridge import _bridge
-from apnactl.host.gateway import _forwarding
 from apnactl.router.datapath import Pins
 from apnactl.system import links
 from tests.support.networks import empty_namespace
@@ -40,52 +36,72 @@ class Mortal:
 @pytest.fixture
 def _namespace():
     with empty_namespace():
+        ip("link set lo up", "link add lan type veth peer name far", "link set lan up")
         yield
 
 
-def start_after_each_kill(serving, while_serving, when_stopped):
-    """A stop counts too, since a start begins with the same steps if it finds leftovers."""
+def after_each_kill(needs, between, check):
+    """Each pass over the needs is ended one step later than the last, and then made in full."""
 
     async def in_turn():
         async with AsyncIPRoute() as netlink:
             for calls in itertools.count():
+                await reconciler.apply(await between())
                 with suppress(Killed):
-                    async with serving(Mortal(netlink, calls)):
-                        pass
+                    mortal = Mortal(netlink, calls)
+                    for need in await needs():
+                        await need.restore(mortal)
                     break
-                async with serving(netlink):
-                    await while_serving(netlink)
-                await when_stopped(netlink)
+                check(is_whole=False)
+                await reconciler.apply(await needs())
+                check(is_whole=True)
         assert calls > 1
 
     asyncio.run(in_turn())
 
 
 @pytest.mark.usefixtures("_namespace")
-def test_a_gateway_forwards_only_to_apna_wherever_it_was_killed():
-    def having(forwarding, rules):
-        async def check(netlink):
-            assert links.forwarding("lo").read_text() == f"{forwarding}\n"
-            assert (
-                sum([it.get("iifname") == "lo" async for it in await netlink.rule("dump")]) == rules
-            )
+def test_a_gateway_forwards_only_to_apna_wherever_it_was_killed(tmp_path):
+    config = HostConfig(run_dir=tmp_path, lan=("lan",))
+    ip("address add 192.0.2.1/24 dev lan", "tuntap add apna0 mode tun", "link set apna0 up")
+    ip("address add 198.18.0.1/15 dev apna0", "address add fd61:706e:6100::c612:1/96 dev apna0")
+    links.forwarding("lan").write_text("0")
 
-        return check
+    async def running():
+        return await Guard(config).running(SimpleNamespace(needs=[]))
 
-    links.forwarding("lo").write_text("0")
-    to = IPv4Network("198.18.0.0/15")
-    start_after_each_kill(lambda it: _forwarding(it, "lo", to), having(1, 2), having(0, 0))
+    async def removed():
+        return Guard(config).removed()
+
+    def check(is_whole):
+        forwards = links.forwarding("lan").read_text() == "1\n"
+        assert forwards >= is_whole
+        assert ("iif lan lookup 9754 prohibit" in ip("rule")) >= forwards
+
+    after_each_kill(running, removed, check)
+    asyncio.run(switch.remove(config))
+    assert (links.forwarding("lan").read_text(), "975" in ip("rule")) == ("0\n", False)
 
 
 @pytest.mark.usefixtures("_namespace")
-def test_an_access_point_takes_over_its_bridge_wherever_it_was_killed():
-    def having(*interfaces):
-        async def check(_):
-            assert [name for _, name in socket.if_nameindex()] == ["lo", *interfaces]
+def test_a_bridges_port_is_never_up_without_isolation_wherever_it_was_killed():
+    async def bridged():
+        return [Bridge("ours", 1), Link("ours"), BridgePort("lan", "ours", is_isolated=True)]
 
-        return check
+    async def unbridged():
+        with suppress(CalledProcessError):
+            ip("link set lan up", "link del ours")
+        return []
 
-    start_after_each_kill(lambda it: _bridge(it, "ours"), having("ours"), having())
+    def check(is_whole):
+        (port,) = json.loads(
+            subprocess.check_output([tool("ip"), "-j", "-d", "link", "show", "lan"])
+        )
+        is_open = port.get("master") == "ours" and "UP" in port["flags"]
+        assert is_open >= is_whole
+        assert not is_open or port["linkinfo"]["info_slave_data"]["isolated"]
+
+    after_each_kill(bridged, unbridged, check)
 
 
 def test_the_pins_of_a_router_are_whole_or_absent_wherever_it_was_killed(tmp_path):

@@ -13,6 +13,7 @@ import pytest
 
 from apnactl.errors import UserError
 from apnactl.naming import records, transport
+from apnactl.naming.server import serving
 from apnactl.system.config import ListenAddress
 from tests.naming.zones import CERTIFICATES, GENUINE, LOCAL, OTHER, SECRET, Host, free_port
 
@@ -307,12 +308,12 @@ def test_a_record_that_a_cut_hides_can_be_removed(host):
 def test_an_update_goes_by_tcp_alone(host, zones):
     address, ways = (LOCAL, free_port()), []
 
-    async def relay(query, by_tcp):
-        ways.append(by_tcp)
-        return await transport.relay(query, by_tcp, [(LOCAL, zones.port)])
+    async def relay(query, arrival):
+        ways.append(arrival.by_tcp)
+        return await transport.relay(query, arrival.by_tcp, [(LOCAL, zones.port)])
 
     async def publish():
-        async with transport.serving(ListenAddress("{}:{}".format(*address)), relay):
+        async with serving(ListenAddress("{}:{}".format(*address)), relay):
             with transport.Client(address) as client:
                 await records.replace(
                     "two.rsa.test", [GENUINE, OTHER], "rsa.test", zones.key, client

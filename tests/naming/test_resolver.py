@@ -17,8 +17,9 @@ from apnactl.host.addresses import AddressPlan
 from apnactl.host.config import DnsSettings
 from apnactl.host.lookup import NO_RECORD_STALE_FOR, Lookup
 from apnactl.host.names import Names
-from apnactl.host.resolver import Resolver
+from apnactl.host.resolver.stub import Addressee, Resolver
 from apnactl.naming import transport
+from apnactl.naming.server import Arrival, serving
 from apnactl.protocol.clock import Now
 from apnactl.protocol.ephid import Kind
 from apnactl.system.config import ListenAddress
@@ -53,8 +54,9 @@ def aliases(zones):
 class Machine:
     """`over_apna` and `upstream` can change the answers on each path."""
 
-    def __init__(self, zones, directory, **settings):
+    def __init__(self, zones, directory, runner, **settings):
         self.knot, self.ahead, self.asked, self.failures = (LOCAL, zones.port), 0, [], []
+        self.in_clear = []
         self.over_apna = self.upstream = lambda response: None
         self.service, self.forwarder = (ListenAddress(f"{LOCAL}:{free_port()}") for _ in range(2))
         settings = DnsSettings(
@@ -62,17 +64,22 @@ class Machine:
         )
         plan, state = AddressPlan(IPv4Network("198.18.0.0/15")), SimpleNamespace(mappings={})
         self.names = Names(state, lambda: None, plan, directory / "names")
-        membership = SimpleNamespace(now=lambda: Now(self.ahead, time.time()))
-        trusting = SimpleNamespace(verify=lambda _: asyncio.sleep(0))
-        lookup = Lookup(settings, plan, self.names, membership, trusting)
+        self.runner = runner
+        self.directory = runner.get_loop().create_future()
+        self.directory.set_result(
+            SimpleNamespace(
+                now=lambda: Now(self.ahead, time.time()), verify=lambda _: asyncio.sleep(0)
+            )
+        )
+        lookup = Lookup(settings, plan, self.names, self.directory)
         lookup.resolver = self.service.pair
         self.resolver = Resolver(
             settings, plan, self.names, lookup, lambda _, why: self.failures.append(why)
         )
 
     def path(self, meddle, asked):
-        async def handle(query, by_tcp):
-            wire = await transport.relay(query, by_tcp, [self.knot])
+        async def handle(query, arrival):
+            wire = await transport.relay(query, arrival.by_tcp, [self.knot])
             response = dns.message.from_wire(wire, keyring=False)
             asked.append(question_of(response))
             return meddle(response) or response.to_wire()
@@ -81,28 +88,36 @@ class Machine:
 
     async def exchange(self, wire):
         async with (
-            transport.serving(self.service, self.path(self.over_apna, self.asked)),
-            transport.serving(self.forwarder, self.path(self.upstream, [])),
+            serving(self.service, self.path(self.over_apna, self.asked)),
+            serving(self.forwarder, self.path(self.upstream, self.in_clear)),
         ):
-            return await self.resolver.handle(wire, False)
+            arrival = Arrival(False, (LOCAL, 1), LOCAL, 0)
+            return await self.resolver.handle(wire, arrival, Addressee.AGENT, is_local=True)
 
     def ask(self, *question, **options):
         query = dns.message.make_query(*question, **options)
-        return dns.message.from_wire(asyncio.run(self.exchange(query.to_wire())))
+        return dns.message.from_wire(self.runner.run(self.exchange(query.to_wire())))
 
     def reaches(self, name):
         """The name of an APNA server, a plain address, or why neither."""
         reply = self.ask(name, "A")
         if not reply.answer:
-            assert reply.rcode() == Rcode.NXDOMAIN
+            is_passing = "the DNS service" in self.failures[-1]
+            assert reply.rcode() == (Rcode.SERVFAIL if is_passing else Rcode.NXDOMAIN)
             return self.failures[-1]
         address = reply.answer[-1][0].to_text()
         return self.names.name_at(int(IPv4Address(address))) or address
 
 
 @pytest.fixture
-def machine(zones, tmp_path):
-    return Machine(zones, tmp_path)
+def runner():
+    with asyncio.Runner() as running:
+        yield running
+
+
+@pytest.fixture
+def machine(zones, tmp_path, runner):
+    return Machine(zones, tmp_path, runner)
 
 
 def forging(target=None):
@@ -149,8 +164,8 @@ def test_the_upstreams_aliases_count_from_the_first_unsigned_name_on(machine):
     assert machine.reaches("outward.nsec.test") == FORGED
 
 
-def test_a_signed_alias_is_followed_where_other_names_are_refused(zones, tmp_path):
-    machine = Machine(zones, tmp_path, other_names="refuse")
+def test_a_signed_alias_is_followed_where_other_names_are_refused(zones, tmp_path, runner):
+    machine = Machine(zones, tmp_path, runner, other_names="refuse")
     assert machine.reaches("shop.nsec.test") == "www.nsec.test"
     assert machine.reaches("nickname.nsec.test") == "the name has no APNA record"
 
@@ -203,7 +218,9 @@ def test_the_answer_to_a_signed_query_keeps_its_signature(machine, zones):
     response = dns.message.make_response(dns.message.from_wire(wire, zones.key))
     response.flags |= dns.flags.AD
     machine.upstream = lambda _: response.to_wire()
-    assert dns.message.from_wire(asyncio.run(machine.exchange(wire)), zones.key, query.mac).had_tsig
+    assert dns.message.from_wire(
+        machine.runner.run(machine.exchange(wire)), zones.key, query.mac
+    ).had_tsig
 
 
 def test_an_unknown_version_of_edns_gets_badvers(machine):

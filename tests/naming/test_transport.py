@@ -7,6 +7,7 @@ from functools import wraps
 from pathlib import Path
 
 import dns.message
+import dns.name
 import dns.rcode
 import dns.tsig
 import dns.update
@@ -16,6 +17,7 @@ from apnactl.errors import UserError
 from apnactl.lab.waiting import eventually
 from apnactl.naming import records, transport
 from apnactl.naming.dnssec import Validator
+from apnactl.naming.server import serving
 from apnactl.naming.transport import Client
 from apnactl.system.config import ListenAddress
 from tests.naming.zones import LOCAL, free_port
@@ -24,14 +26,14 @@ QUERY = b"id" + bytes(10)
 FRAMED = b"\0\x0c" + QUERY
 
 
-async def echo(query, by_tcp):
-    return query + (b"tcp" if by_tcp else b"udp")
+async def echo(query, arrival):
+    return query + (b"tcp" if arrival.by_tcp else b"udp")
 
 
 @asynccontextmanager
 async def server(handle=echo):
     address = ListenAddress(f"{LOCAL}:{free_port()}")
-    async with asyncio.timeout(10), transport.serving(address, handle):
+    async with asyncio.timeout(10), serving(address, handle):
         yield address.pair
 
 
@@ -56,8 +58,8 @@ async def test_a_relay_passes_over_a_dead_server_and_keeps_the_transport():
 
 @in_a_loop
 async def test_a_server_that_has_been_quick_is_asked_again_sooner(monkeypatch):
-    async def losing(query, by_tcp):
-        return await echo(query, by_tcp) if next(fates, True) else None
+    async def losing(query, arrival):
+        return await echo(query, arrival) if next(fates, True) else None
 
     fates = iter([True, False, False, True])
     monkeypatch.setattr(transport, "_RETRY_INTERVAL", 600)
@@ -149,8 +151,8 @@ async def test_once_datagrams_are_lost_a_client_keeps_to_tcp(monkeypatch):
     monkeypatch.setattr(transport, "_RETRY_INTERVAL", 0.01)
     by_udp = []
 
-    async def handle(query, by_tcp):
-        return await echo(query, by_tcp) if by_tcp else by_udp.append(query)
+    async def handle(query, arrival):
+        return await echo(query, arrival) if arrival.by_tcp else by_udp.append(query)
 
     async with server(handle) as address:
         with Client(address) as client:
@@ -165,16 +167,16 @@ async def test_a_server_that_is_silent_by_both_is_reported(monkeypatch):
     monkeypatch.setattr(transport, "_TCP_TIMEOUT", 0.01)
     async with server(lambda *_: asyncio.Event().wait()) as address:
         with Client(address) as client, pytest.raises(records.UnansweredError) as raised:
-            await records.look_up("www.test", Validator([], None), client)
+            await records.Inquiry(Validator([], None), client).response(dns.name.root, "TXT")
     assert raised.value.cause == "the DNS service is unreachable: it does not answer"
 
 
 @in_a_loop
 async def test_runts_and_queries_beyond_the_limit_are_dropped(monkeypatch):
-    monkeypatch.setattr(transport, "MAX_QUERIES", 2)
+    monkeypatch.setattr("apnactl.naming.server.MAX_QUERIES", 2)
     seen = []
 
-    async def handle(query, by_tcp):
+    async def handle(query, arrival):
         seen.append(query)
         return query
 
@@ -191,7 +193,7 @@ async def test_runts_and_queries_beyond_the_limit_are_dropped(monkeypatch):
 
 @in_a_loop
 async def test_a_tcp_client_beyond_the_limit_is_turned_away(monkeypatch):
-    monkeypatch.setattr(transport, "MAX_TCP_CLIENTS", 1)
+    monkeypatch.setattr("apnactl.naming.server.MAX_TCP_CLIENTS", 1)
     async with server() as address:
         reader, writer = await asyncio.open_connection(*address)
         with closing(writer):
@@ -205,7 +207,7 @@ async def test_a_tcp_client_beyond_the_limit_is_turned_away(monkeypatch):
 
 @in_a_loop
 async def test_a_tcp_client_that_stalls_or_sends_a_runt_is_hung_up_on(monkeypatch):
-    monkeypatch.setattr(transport, "_TCP_IDLE_TIMEOUT", 0.02)
+    monkeypatch.setattr("apnactl.naming.server._TCP_IDLE_TIMEOUT", 0.02)
     async with server() as address:
         for sent in (b"", FRAMED[:-1], b"\0\2id"):
             reader, writer = await asyncio.open_connection(*address)
@@ -226,7 +228,7 @@ async def test_the_time_that_a_tcp_client_idled_is_not_taken_from_its_query(monk
         return query
 
     loop = asyncio.get_running_loop()
-    monkeypatch.setattr(transport, "_TCP_IDLE_TIMEOUT", 4)
+    monkeypatch.setattr("apnactl.naming.server._TCP_IDLE_TIMEOUT", 4)
     async with server(slow) as address:
         reader, writer = await asyncio.open_connection(*address)
         with closing(writer):
@@ -245,7 +247,7 @@ async def test_a_tcp_client_that_never_reads_does_not_keep_a_descriptor(monkeypa
     def descriptors():
         return len(list(Path("/proc/self/fd").iterdir()))
 
-    monkeypatch.setattr(transport, "_TCP_IDLE_TIMEOUT", 0.5)
+    monkeypatch.setattr("apnactl.naming.server._TCP_IDLE_TIMEOUT", 0.5)
     async with server(long_answer) as address:
         asked = asyncio.Event()
         with socket.create_connection(address) as client:
@@ -259,7 +261,7 @@ async def test_a_tcp_client_that_never_reads_does_not_keep_a_descriptor(monkeypa
 async def test_a_port_in_use_is_reported():
     async with server() as (host, port):
         with pytest.raises(UserError) as raised:
-            await transport.serving(ListenAddress(f"{host}:{port}"), echo).__aenter__()
+            await serving(ListenAddress(f"{host}:{port}"), echo).__aenter__()
     assert raised.value.cause == f"cannot answer DNS on {host}:{port}: Address already in use"
 
 
@@ -283,7 +285,8 @@ def test_a_failure_is_a_bare_header_if_the_query_is_malformed_long_or_signed():
 
 
 def test_system_resolvers_come_from_the_first_list_that_exists(tmp_path, monkeypatch):
-    monkeypatch.setattr(transport, "_RESOLVER_LISTS", [tmp_path / name for name in "abc"])
+    monkeypatch.setattr(transport, "BEHIND_RESOLVED", tmp_path / "b")
+    monkeypatch.setattr(transport, "RESOLV_CONF", tmp_path / "c")
     assert transport.system_resolvers() == []
     (tmp_path / "b").write_text("# nameserver 192.0.2.9\nnameserver\n\nnameserver 192.0.2.1 # x\n")
     (tmp_path / "c").write_text("nameserver 192.0.2.2\n")

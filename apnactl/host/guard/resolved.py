@@ -1,0 +1,94 @@
+"""Closing the way around port 53 that systemd-resolved offers.
+
+With `resolve` in nsswitch.conf, glibc asks resolved by a Unix socket, and resolved may ask its
+server by TLS. We would see neither. With that word replaced by one that names no module, glibc
+goes on to `dns`, and asks the same resolved at its stub address, where we do see the question.
+"""
+
+import asyncio
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from subprocess import DEVNULL, PIPE
+
+from pyroute2 import AsyncIPRoute
+
+from apnactl.errors import UserError
+from apnactl.naming.transport import RESOLV_CONF, nameservers
+
+NSSWITCH = Path("/etc/nsswitch.conf")
+FILES = (NSSWITCH, NSSWITCH.parent)  # to watch: either can be written or replaced
+
+_MODULE, _NO_MODULE = b"resolve", b"apnactl"  # of one length, so one write swaps them whole
+_STUB = ("127.0.0.53", 53)
+_TIMEOUT = 2.0
+
+
+@dataclass(frozen=True)
+class NssResolve:
+    bypass: bool
+
+    def __str__(self) -> str:
+        return f"the line `hosts` of {NSSWITCH}"
+
+    async def restore(self, netlink: AsyncIPRoute) -> bool:
+        text = NSSWITCH.read_bytes() if NSSWITCH.exists() else b""
+        found = re.search(rb"(?m)^\s*hosts\s*:[^#\n]*?\b(resolve|apnactl)\b([^#\n]*)", text)
+        if not (found and _is_for_our_network(NSSWITCH)):
+            return False
+        if not self.bypass:
+            return _replace(found, _MODULE)
+        has_dns = b"dns" in found[2].split()
+        if has_dns and nameservers(RESOLV_CONF)[:1] == [_STUB]:
+            return _replace(found, _NO_MODULE)
+        # Without TLS we see resolved's own questions, and its split DNS is worth keeping.
+        if not re.search(r"(?m): (yes|opportunistic)$", await resolvectl("dnsovertls")):
+            return False
+        if not has_dns:
+            raise UserError(
+                "programs ask systemd-resolved directly, and its TLS hides APNA names from us",
+                f"Add `dns` after `resolve` in {NSSWITCH}",
+            )
+        _replace(found, _NO_MODULE)
+        raise UserError(
+            f"{RESOLV_CONF} leads past systemd-resolved, so ordinary look-ups do not get its TLS",
+            "Make it a link to /run/systemd/resolve/stub-resolv.conf",
+        )
+
+
+async def flush_cache() -> None:
+    """What resolved learnt before the guard came or went is wrong afterwards."""
+    await resolvectl("flush-caches")
+
+
+async def resolvectl(command: str) -> str:
+    """Returns nothing unless a resolved answers that runs in our own network namespace."""
+    if " 3500007F:0035 " not in Path("/proc/thread-self/net/udp").read_text():  # its stub
+        return ""
+    with suppress(OSError):
+        process = await asyncio.create_subprocess_exec(
+            "resolvectl", command, stdin=DEVNULL, stdout=PIPE, stderr=DEVNULL
+        )
+        try:
+            return (await asyncio.wait_for(process.communicate(), _TIMEOUT))[0].decode()
+        except TimeoutError:
+            process.kill()
+            await process.wait()
+    return ""
+
+
+def _replace(found: re.Match[bytes], word: bytes) -> bool:
+    """In place, since the unit lets us write this one file and not its directory."""
+    if found[1] == word:
+        return False
+    with NSSWITCH.open("r+b") as file:
+        file.seek(found.start(1))
+        file.write(word)
+    return True
+
+
+def _is_for_our_network(path: Path) -> bool:
+    """An agent in a network namespace of its own must leave the machine's file alone."""
+    shares_network = Path("/proc/1/ns/net").samefile("/proc/thread-self/ns/net")
+    return shares_network or not path.samefile(f"/proc/1/root{path}")

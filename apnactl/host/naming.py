@@ -1,0 +1,120 @@
+"""The part of the agent that answers DNS. It works before the host has reached its AS."""
+
+import asyncio
+from collections import deque
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+
+from apnactl.errors import UserError
+from apnactl.host import metrics
+from apnactl.host.addresses import AddressPlan
+from apnactl.host.config import HostConfig
+from apnactl.host.directory import Directory
+from apnactl.host.guard.description import AGENT, LAN_PORT, LOCAL_PORT, MARK
+from apnactl.host.lookup import Lookup
+from apnactl.host.names import Names
+from apnactl.host.resolver.forwarding import Forwarder
+from apnactl.host.resolver.stub import Addressee, Resolver
+from apnactl.host.state import HostState
+from apnactl.linux.routing import families
+from apnactl.naming import server
+from apnactl.naming.server import Arrival
+from apnactl.system import links, rtnetlink
+from apnactl.system.clock import iso, system_now
+from apnactl.system.config import ListenAddress
+
+_FAILURES_REMEMBERED = 10
+
+
+class Failures:
+    """Why recent look-ups and connections failed."""
+
+    def __init__(self, directory: asyncio.Future[Directory]) -> None:
+        self.recent: deque[dict[str, object]] = deque(maxlen=_FAILURES_REMEMBERED)
+        self._directory = directory
+
+    def note(self, to: str, why: str, program: str | None = None) -> None:
+        metrics.FAILURES.inc()
+        now = self._directory.result().now() if self._directory.done() else system_now()
+        self.recent.append({"time": iso(now.unix), "program": program, "to": to, "cause": why})
+
+
+class Naming:
+    def __init__(
+        self, config: HostConfig, state: HostState, save: Callable[[], None], addresses: AddressPlan
+    ) -> None:
+        self.addresses = addresses
+        self.directory: asyncio.Future[Directory] = asyncio.get_running_loop().create_future()
+        self.failures = Failures(self.directory)
+        self.names = Names(state, save, addresses, config.run_dir / "names")
+        self.lookup = Lookup(config.dns, addresses, self.names, self.directory)
+        self.resolver = Resolver(config.dns, addresses, self.names, self.lookup, self.failures.note)
+        self._config = config
+
+    @asynccontextmanager
+    async def serving(self) -> AsyncIterator[None]:
+        handlers = {LOCAL_PORT: self._from_this_machine}
+        if self._config.lan:
+            handlers[LAN_PORT] = self._from_the_lan
+        async with AsyncExitStack() as stack:
+            for family in families():
+                for port, handle in handlers.items():
+                    listener = server.intercepting((AGENT[family], port), handle, MARK)
+                    await stack.enter_async_context(listener)
+            for address in self._config.dns.listen:
+                # The guard brings us what is sent to port 53 here, so a server that has that port
+                # of all addresses is in nobody's way. Our socket only bridges a flushed firewall.
+                is_guarded = address.port == 53 and _is_loopback(address.host)
+                with suppress(*[UserError] * is_guarded):
+                    listener = server.serving(address, self._as_itself, by_tcp=not is_guarded)
+                    await stack.enter_async_context(listener)
+            yield
+
+    async def _as_itself(self, wire: bytes, arrival: Arrival) -> bytes | None:
+        is_local = links.is_own_address(arrival.client[0])
+        return await self.resolver.handle(wire, arrival, Addressee.AGENT, is_local=is_local)
+
+    async def _from_this_machine(self, wire: bytes, arrival: Arrival) -> bytes | None:
+        # Any other interface is one that the asker tied its socket to, and so must we.
+        if arrival.interface in map(_index_of, ("lo", self._config.tun)):
+            arrival = arrival._replace(interface=0)
+        addressee = Addressee.AGENT if self._is_listened_at(arrival.server) else Addressee.SERVER
+        return await self.resolver.handle(wire, arrival, addressee, is_local=True)
+
+    async def _from_the_lan(self, wire: bytes, arrival: Arrival) -> bytes | None:
+        if self._is_listened_at(arrival.server):
+            addressee = Addressee.AGENT
+        else:
+            is_own = links.is_own_address(arrival.server)
+            addressee = Addressee.GATEWAY if is_own else Addressee.SERVER
+        arrival = arrival._replace(interface=0)
+        return await self.resolver.handle(wire, arrival, addressee, is_local=False)
+
+    def _is_listened_at(self, address: str) -> bool:
+        return any(it.pair == (address, 53) for it in self._config.dns.listen)
+
+
+@asynccontextmanager
+async def relaying(config: HostConfig) -> AsyncIterator[None]:
+    """While the host is down, whoever has the agent for a resolver gets the ordinary answers."""
+    relay = Forwarder(config.dns, []).relay
+    async with AsyncExitStack() as stack:
+        for address in config.dns.listen:
+            with suppress(UserError):  # another server has the port, and answers there
+                await stack.enter_async_context(server.serving(address, relay))
+        for lan in config.lan:
+            with suppress(UserError):
+                for own in await rtnetlink.ipv4_addresses(lan):
+                    listener = server.serving(ListenAddress(f"{own}:53"), relay, lan)
+                    await stack.enter_async_context(listener)
+        yield
+
+
+def _is_loopback(address: str) -> bool:
+    return address.startswith("127.")
+
+
+def _index_of(interface: str) -> int | None:
+    with suppress(UserError):
+        return links.index_of(interface)
+    return None

@@ -1,0 +1,163 @@
+"""Serving DNS over UDP and TCP, at an address of ours or in the place of any server."""
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import AbstractAsyncContextManager
+from functools import partial
+from struct import Struct
+from typing import Any, NamedTuple
+
+from apnactl.errors import UserError
+from apnactl.naming.transport import HEADER_SIZE, Server, framed, read_framed
+from apnactl.system import daemon, inbox, links
+from apnactl.system.config import ListenAddress
+
+MAX_QUERIES = 512  # that one server works on at a time
+MAX_TCP_CLIENTS = 64
+
+_TCP_IDLE_TIMEOUT = 10.0
+_PKTINFO4, _PKTINFO6 = Struct("i4s4s"), Struct("16si")
+
+
+class _Options(NamedTuple):
+    """The socket options of one IP version."""
+
+    level: int
+    transparent: int
+    want_pktinfo: int
+    pktinfo: int
+    pktoptions: int  # gives the pktinfo of a TCP connection
+
+
+_OPTIONS = {
+    socket.AF_INET: _Options(socket.IPPROTO_IP, 19, 8, 8, 9),
+    socket.AF_INET6: _Options(socket.IPPROTO_IPV6, 75, 49, 50, 6),
+}
+
+
+class Arrival(NamedTuple):
+    by_tcp: bool
+    client: Server
+    server: str  # the address that the query was sent to
+    interface: int
+
+
+Handler = Callable[[bytes, Arrival], Awaitable[bytes | None]]
+
+
+def serving(
+    address: ListenAddress, handle: Handler, device: str = "", *, by_tcp: bool = True
+) -> AbstractAsyncContextManager[None]:
+    """With a `device`, it hears only what arrives there."""
+    options = [(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())] * bool(device)
+    return _serving(address.pair, handle, options, by_tcp)
+
+
+def intercepting(address: Server, handle: Handler, mark: int) -> AbstractAsyncContextManager[None]:
+    """It takes what TPROXY hands it, and answers from the address that was asked."""
+    level, transparent, *_ = _OPTIONS[links.family_of(address[0])]
+    options = [(level, transparent, 1), (socket.SOL_SOCKET, socket.SO_MARK, mark)]
+    return _serving(address, handle, options, by_tcp=True)
+
+
+@contextlib.asynccontextmanager
+async def _serving(
+    address: Server, handle: Handler, options: list[Any], by_tcp: bool
+) -> AsyncIterator[None]:
+    queries, room = daemon.Background(), asyncio.Semaphore(MAX_TCP_CLIENTS)
+    conversations: set[asyncio.Task[Any] | None] = set()
+    family = links.family_of(address[0])
+    level, _, _, pktinfo, pktoptions = _OPTIONS[family]
+
+    async def answer(query: bytes, controls: list[bytes], client: Any) -> None:
+        server, interface = _destination(controls[0])
+        if reply := await handle(query, Arrival(False, client[:2], server, interface)):
+            with contextlib.suppress(OSError):
+                udp.sendmsg([reply], [(level, pktinfo, _source(server, client))], 0, client)
+
+    def received(datagram: tuple[bytes, list[bytes], Any]) -> None:
+        if len(queries) < MAX_QUERIES and len(datagram[0]) >= HEADER_SIZE:
+            queries.start(answer(*datagram))
+
+    async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with daemon.hanging_up(writer), contextlib.suppress(OSError, asyncio.CancelledError):
+            if not room.locked():
+                link = writer.get_extra_info("socket")
+                control = link.getsockopt(level, pktoptions, socket.CMSG_SPACE(_PKTINFO6.size))
+                info = control[socket.CMSG_LEN(0) :][: _PKTINFO_SIZES[family]]
+                interface = _destination(info)[1] if info else 0
+                arrival = Arrival(True, link.getpeername()[:2], link.getsockname()[0], interface)
+                conversations.add(task := asyncio.current_task())
+                try:
+                    async with room:
+                        await _converse(reader, writer, handle, arrival)
+                finally:
+                    conversations.remove(task)
+
+    with contextlib.ExitStack() as stack:
+        udp = stack.enter_context(_bound(address, socket.SOCK_DGRAM, options))
+        if by_tcp:
+            listener = _bound(address, socket.SOCK_STREAM, options)
+            stack.callback((await asyncio.start_server(converse, sock=listener)).close)
+        stack.enter_context(daemon.reading(udp.fileno(), partial(inbox.recvmsg, udp), received))
+        try:
+            yield
+        finally:  # what serves next may have to answer differently
+            queries.cancel()
+            for task in filter(None, conversations):
+                task.cancel()
+
+
+_PKTINFO_SIZES = {socket.AF_INET: _PKTINFO4.size, socket.AF_INET6: _PKTINFO6.size}
+
+
+def _destination(pktinfo: bytes) -> tuple[str, int]:
+    """The address that a packet was sent to, and the interface that it came by."""
+    if len(pktinfo) == _PKTINFO4.size:
+        interface, _, address = _PKTINFO4.unpack(pktinfo)
+        return socket.inet_ntop(socket.AF_INET, address), interface
+    address, interface = _PKTINFO6.unpack(pktinfo)
+    return socket.inet_ntop(socket.AF_INET6, address), interface
+
+
+def _source(address: str, client: Any) -> bytes:
+    packed = socket.inet_pton(family := links.family_of(address), address)
+    if family == socket.AF_INET:
+        return _PKTINFO4.pack(0, packed, packed)
+    return _PKTINFO6.pack(packed, client[3])  # the scope of a link-local client
+
+
+async def _converse(
+    reader: asyncio.StreamReader, writer: asyncio.StreamWriter, handle: Handler, arrival: Arrival
+) -> None:
+    # Pipelined queries take turns, against RFC 7766's advice: that bounds a connection's work.
+    while True:
+        async with asyncio.timeout(_TCP_IDLE_TIMEOUT):
+            query = await read_framed(reader)
+        async with asyncio.timeout(_TCP_IDLE_TIMEOUT):  # anew, or a late query would be cut short
+            reply = await handle(query, arrival) if len(query) >= HEADER_SIZE else None
+            if reply is None:
+                return
+            writer.write(framed(reply))
+            await writer.drain()
+
+
+def _bound(address: Server, kind: int, options: list[Any]) -> socket.socket:
+    bound = socket.socket(family := links.family_of(address[0]), kind | socket.SOCK_NONBLOCK)
+    try:
+        # For UDP that lets another server of this machine have port 53 of all other addresses.
+        may_reuse = kind == socket.SOCK_STREAM or address[1] == 53
+        bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, may_reuse)
+        bound.setsockopt(_OPTIONS[family].level, _OPTIONS[family].want_pktinfo, 1)
+        for option in options:
+            bound.setsockopt(*option)
+        bound.bind(address)
+    except OSError as error:
+        bound.close()
+        raise UserError(
+            "cannot answer DNS on {}:{}: {}".format(*address, error.strerror),
+            "Stop what is using that port, or change `dns` in the configuration",
+        ) from None
+    return bound
