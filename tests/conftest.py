@@ -14,6 +14,7 @@ settings.load_profile("steady")
 # The long files are handed out first, so that no worker begins one as the others finish.
 _FIRST = (
     "tests/deploy/",
+    "tests/leaks/",
     "tests/lab/test_cluster",
     "tests/test_demo",
     "tests/faults/",

@@ -160,10 +160,11 @@ def up(config: Config = HOST_CONFIG, as_json: Json = False) -> None:
 
 @app.command()
 def guard(config: Config = HOST_CONFIG) -> None:
-    """Hold DNS and APNA traffic back until the agent runs, unless the host is down. For booting."""
+    """Hold DNS and APNA traffic back while no agent runs, unless the host is down. Units run it."""
     from apnactl.host.guard import switch
 
-    switch.restore(_load_leniently(config))
+    if switch.restore(_load_leniently(config)):
+        note(f"{switch.WITHOUT_AGENT}.")
 
 
 @app.command()

@@ -54,6 +54,8 @@ run_dir = {run_dir}
 # dns.exempt_users = []
 # Where the agent is also a resolver of its own, for those who address it.
 # dns.listen = ["127.0.0.97:53"]
+# Without effect, as the look-ups of systemd-resolved are always taken.
+# dns.systemd_resolved = false
 # Domains that only your own network knows. No APNA record is sought for their names.
 # dns.local_domains = ["home.arpa", "internal", "lan", "local", "localhost"]
 # Names with no APNA record: "forward" them, or "refuse" them.
@@ -93,7 +95,7 @@ class Zone(Section, frozen=True):
 class DnsSettings(Section, frozen=True):
     listen: tuple[ListenAddress, ...] = (RESOLVER,)
     exempt_users: tuple[str, ...] = ()
-    systemd_resolved: bool = False  # either way, the guard takes resolved's look-ups
+    systemd_resolved: bool = False
     local_domains: tuple[str, ...] = ("home.arpa", "internal", "lan", "local", "localhost")
     other_names: Literal["forward", "refuse"] = "forward"
     upstream: tuple[ListenAddress, ...] = ()

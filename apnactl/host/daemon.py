@@ -142,7 +142,7 @@ class Host:
 
     async def _stay_up(self) -> None:
         def settle(message: str) -> None:
-            daemon.announce_ready(f"{message}. {switch.WITHOUT_AGENT}")
+            daemon.announce_ready(message, switch.WITHOUT_AGENT)  # a kill leaves no later line
             if not self._is_down:
                 self._is_settled.set()
 
@@ -155,7 +155,7 @@ class Host:
     async def _stay_down(self) -> None:
         await switch.remove(self._config)
         async with naming.relaying(self._config):
-            daemon.announce_ready(str(UserError(*switch.IS_DOWN)))
+            daemon.announce_ready(*switch.IS_DOWN)
             self._is_settled.set()
             await asyncio.Future()
 

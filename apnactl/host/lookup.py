@@ -29,7 +29,7 @@ NO_RECORD_CACHED_FOR = 5.0
 STALE_CACHED_FOR = 30.0
 NO_RECORD_STALE_FOR = 86400.0  # while the DNS service does not answer
 FAILURE_CACHED_FOR = 0.25  # libc asks again at once, and would wait as long again each time
-MAX_WAITING = 384  # which leaves a resolver room for the questions that need no look-up
+MAX_INQUIRIES = 384  # which leaves a resolver room for the questions that need no look-up
 
 _REVERSE_ZONES = ("in-addr.arpa", "ip6.arpa")  # no host has its name there
 
@@ -120,7 +120,7 @@ class Lookup:
     @asynccontextmanager
     async def inquiry(self, about: str) -> AsyncIterator[Inquiry]:
         """Its questions go over APNA, from one EphID of their own."""
-        if self._inquiries >= MAX_WAITING:
+        if self._inquiries >= MAX_INQUIRIES:
             raise UnansweredError("too many look-ups are under way", "Try again")
         server = self.local_service if about == self.resolver_name else self.resolver
         self._inquiries += 1

@@ -10,7 +10,7 @@ from apnactl.host import metrics
 from apnactl.host.addresses import AddressPlan
 from apnactl.host.config import HostConfig
 from apnactl.host.directory import Directory
-from apnactl.host.guard.description import AGENT, LAN_PORT, LOCAL_PORT, MARK
+from apnactl.host.guard.description import AGENT, ANSWER_MARK, LAN_PORT, LOCAL_PORT, MARK
 from apnactl.host.lookup import Lookup
 from apnactl.host.names import Names
 from apnactl.host.resolver.forwarding import Forwarder
@@ -59,7 +59,9 @@ class Naming:
         async with AsyncExitStack() as stack:
             for family in families():
                 for port, handle in handlers.items():
-                    listener = server.intercepting((AGENT[family], port), handle, MARK)
+                    listener = server.intercepting(
+                        (AGENT[family], port), handle, mark=MARK, answer_mark=ANSWER_MARK
+                    )
                     await stack.enter_async_context(listener)
             for address in self._config.dns.listen:
                 # The guard brings us what is sent to port 53 here, so a server that has that port

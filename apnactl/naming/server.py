@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import socket
+import zlib
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
 from functools import partial
@@ -19,6 +20,9 @@ MAX_TCP_CLIENTS = 64
 
 _TCP_IDLE_TIMEOUT = 10.0
 _PKTINFO4, _PKTINFO6 = Struct("i4s4s"), Struct("16si")
+_PKTINFO_SIZES = {socket.AF_INET: _PKTINFO4.size, socket.AF_INET6: _PKTINFO6.size}
+_KEYS_FROM = 0x40000000  # in the firewall's map of servers, above those that it makes itself
+_DISCARD_PORT = 9
 
 
 class _Options(NamedTuple):
@@ -45,6 +49,7 @@ class Arrival(NamedTuple):
 
 
 Handler = Callable[[bytes, Arrival], Awaitable[bytes | None]]
+_Send = Callable[[socket.socket, bytes, str, Any], None]  # a reply, from a server to a client
 
 
 def serving(
@@ -52,30 +57,49 @@ def serving(
 ) -> AbstractAsyncContextManager[None]:
     """With a `device`, it hears only what arrives there."""
     options = [(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())] * bool(device)
-    return _serving(address.pair, handle, options, by_tcp)
+    return _serving(address.pair, handle, options, by_tcp, _send_from)
 
 
-def intercepting(address: Server, handle: Handler, mark: int) -> AbstractAsyncContextManager[None]:
-    """It takes what TPROXY hands it, and answers from the address that was asked."""
-    level, transparent, *_ = _OPTIONS[links.family_of(address[0])]
-    options = [(level, transparent, 1), (socket.SOL_SOCKET, socket.SO_MARK, mark)]
-    return _serving(address, handle, options, by_tcp=True)
+@contextlib.asynccontextmanager
+async def intercepting(
+    address: Server, handle: Handler, *, mark: int, answer_mark: int
+) -> AsyncIterator[None]:
+    """It takes what TPROXY hands it, and answers in the name of the server that was asked.
+
+    A datagram gets that source only from the firewall. If it had it from us and the firewall were
+    flushed, the ICMP error that it can cause would quote the question to the real server.
+    """
+    level, transparent, *_ = _OPTIONS[family := links.family_of(address[0])]
+
+    def send(_: socket.socket, reply: bytes, server: str, client: Any) -> None:
+        key = _KEYS_FROM + zlib.crc32(server.encode()) % _KEYS_FROM
+        sender.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, key)
+        with contextlib.suppress(PermissionError):  # the firewall notes its source, and drops it
+            _send_from(sender, b"", server, (client[0], _DISCARD_PORT, *client[2:]))
+        sender.sendto(reply, client)
+
+    with socket.socket(family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as sender:
+        sender.setsockopt(level, transparent, 1)
+        sender.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, answer_mark)
+        options = [(level, transparent, 1), (socket.SOL_SOCKET, socket.SO_MARK, mark)]
+        async with _serving(address, handle, options, True, send):
+            yield
 
 
 @contextlib.asynccontextmanager
 async def _serving(
-    address: Server, handle: Handler, options: list[Any], by_tcp: bool
+    address: Server, handle: Handler, options: list[Any], by_tcp: bool, send: _Send
 ) -> AsyncIterator[None]:
     queries, room = daemon.Background(), asyncio.Semaphore(MAX_TCP_CLIENTS)
     conversations: set[asyncio.Task[Any] | None] = set()
     family = links.family_of(address[0])
-    level, _, _, pktinfo, pktoptions = _OPTIONS[family]
+    level, *_, pktoptions = _OPTIONS[family]
 
     async def answer(query: bytes, controls: list[bytes], client: Any) -> None:
         server, interface = _destination(controls[0])
         if reply := await handle(query, Arrival(False, client[:2], server, interface)):
             with contextlib.suppress(OSError):
-                udp.sendmsg([reply], [(level, pktinfo, _source(server, client))], 0, client)
+                send(udp, reply, server, client)
 
     def received(datagram: tuple[bytes, list[bytes], Any]) -> None:
         if len(queries) < MAX_QUERIES and len(datagram[0]) >= HEADER_SIZE:
@@ -110,9 +134,6 @@ async def _serving(
                 task.cancel()
 
 
-_PKTINFO_SIZES = {socket.AF_INET: _PKTINFO4.size, socket.AF_INET6: _PKTINFO6.size}
-
-
 def _destination(pktinfo: bytes) -> tuple[str, int]:
     """The address that a packet was sent to, and the interface that it came by."""
     if len(pktinfo) == _PKTINFO4.size:
@@ -122,11 +143,13 @@ def _destination(pktinfo: bytes) -> tuple[str, int]:
     return socket.inet_ntop(socket.AF_INET6, address), interface
 
 
-def _source(address: str, client: Any) -> bytes:
-    packed = socket.inet_pton(family := links.family_of(address), address)
-    if family == socket.AF_INET:
-        return _PKTINFO4.pack(0, packed, packed)
-    return _PKTINFO6.pack(packed, client[3])  # the scope of a link-local client
+def _send_from(link: socket.socket, datagram: bytes, source: str, client: Any) -> None:
+    packed, options = socket.inet_pton(link.family, source), _OPTIONS[link.family]
+    if link.family == socket.AF_INET:
+        pktinfo = _PKTINFO4.pack(0, packed, packed)
+    else:
+        pktinfo = _PKTINFO6.pack(packed, client[3])  # the scope of a link-local client
+    link.sendmsg([datagram], [(options.level, options.pktinfo, pktinfo)], 0, client)
 
 
 async def _converse(

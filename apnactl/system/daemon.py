@@ -27,8 +27,8 @@ class RestartError(Exception):
     """Has the daemon replaced by a new run of its own command, which may be a newer version."""
 
 
-def announce_ready(message: str) -> None:
-    log.info("%s", message)
+def announce_ready(message: str, advice: str = "") -> None:
+    log.info("%s", message, extra={"advice": advice})
     _tell_systemd("READY=1")
 
 
@@ -60,7 +60,7 @@ def run(
     try:
         with asyncio.Runner(loop_factory=EventLoop) as runner:
             runner.run(until_signalled())
-        log.info("%s", ". ".join(filter(None, ["stopped", aftermath()])))
+        log.info("stopped", extra={"advice": aftermath()})
     except RestartError:
         _tell_systemd("RELOADING=1")
         become([sys.executable, *sys.orig_argv[1:]], os.environ)

@@ -13,10 +13,11 @@ class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
         level, message = record.levelname.lower(), super().format(record)
+        advice = getattr(record, "advice", "")
         if self._as_json:
-            return json.dumps(
-                {"time": time, "level": level, "logger": record.name, "message": message}
-            )
+            event = {"time": time, "level": level, "logger": record.name, "message": message}
+            return json.dumps(event | ({"advice": advice} if advice else {}))
+        message += f". {advice}" * bool(advice)
         return f"{time} {level} " + "".join(
             c if c.isprintable() else ascii(c)[1:-1] for c in message
         )

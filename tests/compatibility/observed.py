@@ -103,6 +103,8 @@ class Tour:
         self.run("client", "host map")
         self.run("client", "host map", "new.apna.test", "--remove", variant="--remove ")
         self.run("server", "host unpublish", "new.apna.test")
+        self.run("client", "host down")
+        self.run("client", "host up")
         self.run("ap", "ap status")
         self.run("bridge", "ap status", variant="of a bridge ")
 

@@ -38,7 +38,9 @@ class Unit:
         mounts = []
         if self["ProtectSystem"] == "strict":
             writable = [top / self[it] for it, top in DIRECTORIES.items() if self[it]]
-            writable += self.words["ReadWritePaths"] + ["/tmp"] * (self["PrivateTmp"] == "yes")
+            named = self.words["ReadWritePaths"]
+            writable += [it.lstrip("-") for it in named if it[0] != "-" or Path(it[1:]).exists()]
+            writable += ["/tmp"] * (self["PrivateTmp"] == "yes")
             fixed = ["/", "/etc", "/opt", "/run", "/usr/local/bin", "/var/lib"]
             if self["ProtectKernelTunables"] == "yes":
                 mounts.append("mount --bind /proc/sys /proc/sys")
@@ -58,8 +60,10 @@ class Unit:
         for name in self.words["Conflicts"]:
             if name.endswith(".service"):
                 Unit(name).stop()
-        for name in self.words["Requires"]:
+        wanted = [it for it in self.words["Wants"] if it.startswith("apnactl")]
+        for name in self.words["Requires"] + wanted:
             Unit(name).start()
+        self.make_directories()
         if self.name.endswith(".mount"):
             self.mount()
         elif self["Type"] == "oneshot":
@@ -74,11 +78,13 @@ class Unit:
             command = ["mount", "-t", self["Type"], "-o", self["Options"], self["What"], where]
             subprocess.run(command, check=True)
 
-    def spawn(self):
+    def make_directories(self):
         for key, top in DIRECTORIES.items():
             if self[key]:
                 (top / self[key]).mkdir(parents=True, exist_ok=True)
                 (top / self[key]).chmod(int(self[f"{key}Mode"] or "755", 8))
+
+    def spawn(self):
         address = STATE / f"{os.getpid()}.{self.name}.sock"
         with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notices, self.log.open("a") as log:
             notices.bind(str(address))
@@ -119,7 +125,7 @@ def main(verb, *arguments):
                 unit.start()
             case "reload", _:
                 subprocess.run(unit.command("ExecReload"), check=True)
-            case "enable", False:
+            case "enable" | "disable", False:
                 assert unit["WantedBy"]
             case _:
                 sys.exit(f"the stand-in cannot {verb}")

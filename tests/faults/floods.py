@@ -18,6 +18,8 @@ _WINDOW = 100  # packets, which every queue on their way can hold
 _MOST = 2_000_000 * SCALE
 _NEXT_TO_NOTHING = 2048  # kB
 
+_IP_NODEFRAG = 22
+
 
 class Flood(ExitStack):
     """As fast as its victim reads, so that it meets the guards and not a full socket."""
@@ -27,6 +29,8 @@ class Flood(ExitStack):
         self.sent, self._began = 0, time.monotonic()
         self._victim, self._datagrams = victim, datagrams
         self._raw = self.enter_context(probes.socket_on(node, socket.SOCK_RAW, socket.IPPROTO_RAW))
+        # A host's firewall would put our fragments together before they leave.
+        self._raw.setsockopt(socket.IPPROTO_IP, _IP_NODEFRAG, 1)
 
     def entries(self, guard):
         return metric(self._victim, f'apna_guard_entries{{guard="{guard}"}}')

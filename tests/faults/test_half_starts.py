@@ -2,18 +2,27 @@
 
 import asyncio
 import itertools
+import json
 import os
+import subprocess
 from contextlib import suppress
 from functools import partial
+from subprocess import CalledProcessError
 from types import SimpleNamespace
 from unittest import mock
 
 import pytest
 from pyroute2 import AsyncIPRoute
 
+from apnactl.host.config import HostConfig
+from apnactl.host.guard import switch
+from apnactl.host.guard.description import Guard
+from apnactl.linux import reconciler
+from apnactl.linux.interfaces import Bridge, BridgePort, Link
 from apnactl.router.datapath import Pins
 from apnactl.system import links
-from tests.support.networks import empty_namespace
+from tests.support.labs import tool
+from tests.support.networks import empty_namespace, ip
 
 
 class Killed(BaseException):

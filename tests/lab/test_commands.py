@@ -7,7 +7,6 @@ import sys
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
-from pyroute2 import IPRoute
 
 from apnactl.lab import probes
 from apnactl.lab.node import APNACTL
@@ -15,7 +14,6 @@ from apnactl.lab.probes import apnactl, report
 from apnactl.lab.waiting import eventually
 from apnactl.protocol.invitation import Invitation
 from apnactl.router import compiler
-from apnactl.system import links
 from apnactl.system.shipped import shipped
 from tests.support.labs import (
     assert_explained,
@@ -266,13 +264,3 @@ def test_mistakes_on_a_host(lab):
 )
 def test_wrong_use_exits_with_2(arguments):
     assert_explained(cli(*arguments.split()), "Usage:", status=2)
-
-
-def test_an_agent_that_loses_its_tun_device_says_so_and_ends(lab):
-    server = lab["server"]
-    with server.entered(), IPRoute() as netlink:
-        netlink.link("del", index=links.index_of("apna0"))
-    eventually(lambda: not server.pids)
-    assert server.log.read_text().endswith("the TUN device was removed. Start the agent again.\n")
-    server.start()
-    server.wait_until_ready()

@@ -8,13 +8,13 @@ from ipaddress import IPv4Address, IPv4Network
 
 import dns.rcode
 import pytest
-from pyroute2 import IPRoute
 
 from apnactl.lab.probes import Capture, apnactl, ask, report
 from apnactl.protocol.ephid import Kind
 from apnactl.protocol.ipv4 import GRE
 from tests.support.labs import (
     NAME,
+    add_record,
     assert_explained,
     assert_flowing,
     configured,
@@ -22,16 +22,10 @@ from tests.support.labs import (
     resolved,
     restart,
     run_on,
-    tool,
 )
 from tests.support.memory import Certifier
 
 POOL, PLAIN = IPv4Network("198.18.0.0/15"), "198.51.100.140"
-
-
-def add_record(lab, name, kind, value):
-    with lab["dns"].entered():
-        lab["dns"].knot.add(".".join(name.split(".")[-2:]), f"{name}.", kind, value)
 
 
 def last_failure(lab):
@@ -196,61 +190,3 @@ def test_a_resolver_in_another_as_keeps_questions_from_ones_own(lab, sockets):
     assert b"\5_apna\6server" in b"".join(asked)
     assert b"\x08resolver" in b"".join(own.frames)
     assert b"\6server" not in b"".join(own.frames)
-
-
-def test_the_agent_does_not_own_resolv_conf_and_its_death_leaks_nothing(lab, sockets):
-    client, name = lab["client"], "ordinary.apna.test"
-    add_record(lab, name, "A", PLAIN)
-    file, (near, _) = client.etc / "resolv.conf", sockets.udp()
-    before = file.read_text()
-    file.write_text(edited := f"{before}nameserver {lab['dns'].addresses['to-a']}\n")
-    with client.entered(), IPRoute() as netlink:
-        netlink.route("add", dst="0.0.0.0/0", gateway="198.51.100.1")
-    client.stop(kill=True)
-    assert run_on(lab, "client", "getent", "hosts", name).stdout.split() == [PLAIN, name]
-    with pytest.raises(OSError, match="No route to host"):
-        sockets.on("client").sendto(b"a secret", near.getpeername())
-    restart(client)
-    assert file.read_text() == edited
-    file.write_text(before)
-
-
-# A bus and a resolved of the node's own, in the mount namespace that `lab exec` gives a command.
-WITH_RESOLVED = """
-set -e
-mkdir "$0/labs"; mount --rbind /run/apnactl "$0/labs"; mount -t tmpfs none /run
-mkdir /run/systemd /run/apnactl; mount --rbind "$0/labs" /run/apnactl
-cd "$0"
-printf 'root:x:0:0::/:/bin/sh\\nsystemd-resolve:x:0:0::/:/bin/sh\\n' >passwd
-mount --bind passwd /etc/passwd
-export DBUS_SYSTEM_BUS_ADDRESS=unix:path=$PWD/bus
-trap 'kill $bus $resolved' EXIT
-"$1" --config-file=bus.conf & bus=$!
-until [ -S bus ]; do sleep 0.05; done
-"$2" & resolved=$!
-until resolvectl dns eth0 "$3" 2>/dev/null; do sleep 0.05; done
-apnactl host run & agent=$!
-until apnactl host status >/dev/null 2>&1; do kill -0 $agent; done
-resolvectl query -4 --legend=no server.apna.test
-kill -9 $agent; wait $agent || true
-until resolvectl query -4 --legend=no ordinary.unsigned.test; do sleep 0.05; done
-"""
-BUS = """<busconfig><listen>unix:path={}/bus</listen><policy context="default">
-<allow own="*"/><allow send_destination="*"/><allow receive_sender="*"/></policy></busconfig>"""
-
-
-def test_systemd_resolved_asks_the_agent_for_as_long_as_it_runs(lab, sockets, tmp_path):
-    client, address = lab["client"], sockets.address()
-    add_record(lab, "ordinary.unsigned.test", "A", PLAIN)
-    (tmp_path / "bus.conf").write_text(BUS.format(tmp_path))
-    (tmp_path / "host.toml").write_text(client.config.read_text() + "\ndns.systemd_resolved = true")
-    (tmp_path / "resolvectl").symlink_to(tool("resolvectl"))
-    programs = tool("dbus-daemon"), tool("systemd-resolved")
-    script = f'export APNACTL_CONFIG="$0/host.toml" PATH="$0:$PATH"{WITH_RESOLVED}'
-    client.stop()
-    try:
-        upstream = lab["dns"].addresses["to-a"]
-        done = run_on(lab, "client", "sh", "-c", script, tmp_path, *programs, upstream, timeout=30)
-    finally:
-        restart(client)
-    assert [line.split()[1] for line in done.stdout.splitlines()] == [address, PLAIN], done.stderr

@@ -95,7 +95,7 @@ def test_a_wildcard_is_signed_unless_its_zone_opts_out(host, name):
         ("plain.future.test", []),
         ("www.elsewhere", UNSIGNED),
         ("plain.elsewhere", []),
-        ("www.unserved", "the DNS service answers REFUSED"),
+        ("www.unserved", []),
         ("plain.bogus.test", "bogus: no key of the zone bogus.test. matches its DS record"),
         ("www.downgrade.test", "bogus: no key of the zone downgrade.test. matches its DS record"),
         (

@@ -18,16 +18,17 @@ from apnactl.host.config import DnsSettings
 from apnactl.host.lookup import NO_RECORD_STALE_FOR, Lookup
 from apnactl.host.names import Names
 from apnactl.host.resolver.stub import Addressee, Resolver
-from apnactl.naming import transport
+from apnactl.naming import records, transport
 from apnactl.naming.server import Arrival, serving
 from apnactl.protocol.clock import Now
 from apnactl.protocol.ephid import Kind
 from apnactl.system.config import ListenAddress
-from tests.naming.zones import LOCAL, free_port, question_of
+from tests.naming.zones import GENUINE, LOCAL, free_port, question_of
 from tests.support.memory import Certifier
 
 SIGNED = ["nsec.test", "hashed.test", "optout.test", "compact.test"]
 PLAIN, FORGED = "192.0.2.2", "203.0.113.66"
+NOT_SIGNED = "an unsigned answer leads to an APNA name, and the signed zone does not"
 ALIASES = {
     "shop": "www",
     "far": "shop.hashed.test.",
@@ -37,6 +38,17 @@ ALIASES = {
     "circle": "circle",
     **{f"link{n}": f"link{n - 1}" if n > 1 else "www" for n in range(1, 9)},
 }
+RECORDS = [
+    ("www", "MX", "10 mail.example."),
+    ("www", "HTTPS", f"1 . alpn=h2 ipv4hint={PLAIN}"),
+    ("www", "HTTPS", "2 plain"),
+    ("_8443._https.www", "HTTPS", f"1 www ipv4hint={PLAIN}"),
+    ("_443._tcp.www", "TXT", "below"),
+    ("far.below.www", "A", PLAIN),
+    ("long.www", "TXT", " ".join(["x" * 200] * 3)),
+    ("hosted", "CNAME", "target"),
+    ("target", "TXT", '"of the target"'),
+]
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -45,7 +57,10 @@ def aliases(zones):
     unsigned = {"open.nsec.test": {"inward": "www.nsec.test."}}
     for zone, targets in (dict.fromkeys(SIGNED, ALIASES) | unsigned).items():
         update = dns.update.UpdateMessage(zone, keyring=zones.key)
-        update.replace("_apna.www", 60, "TXT", f'"{current.to_text()}"')
+        for name in ("www", "hosted"):
+            update.replace(f"_apna.{name}", 60, "TXT", f'"{current.to_text()}"')
+        for name, kind, value in RECORDS:
+            update.add(name, 60, kind, value)
         for name, target in targets.items():
             update.add(name, 60, "CNAME", target)
         assert dns.query.tcp(update, LOCAL, timeout=10, port=zones.port).rcode() == 0
@@ -147,6 +162,8 @@ def test_the_upstream_cannot_make_an_alias_of_a_signed_name(machine, zone):
     names = [f"plain.{zone}", f"nickname.{zone}"]
     assert list(map(machine.reaches, names)) == [PLAIN, PLAIN]
     machine.upstream = forging("other.edwards.test.")
+    assert list(map(machine.reaches, names)) == [NOT_SIGNED, NOT_SIGNED]
+    machine.upstream = forging("plain.edwards.test.")
     assert list(map(machine.reaches, names)) == [FORGED, FORGED]
 
 
@@ -161,7 +178,7 @@ def test_the_upstreams_aliases_count_from_the_first_unsigned_name_on(machine):
     machine.upstream = whole_chain
     assert machine.reaches("outward.nsec.test") == "www.nsec.test"
     machine.upstream = forging("other.edwards.test.")
-    assert machine.reaches("outward.nsec.test") == FORGED
+    assert machine.reaches("outward.nsec.test") == NOT_SIGNED
 
 
 def test_a_signed_alias_is_followed_where_other_names_are_refused(zones, tmp_path, runner):
@@ -240,3 +257,132 @@ def test_a_question_of_another_class_gets_no_address(machine):
     assert (reply.rcode(), reply.answer) == (Rcode.NOTIMP, [])
     (rrset,) = machine.ask("www.nsec.test", "A", "ANY").answer
     assert machine.names.name_at(int(IPv4Address(rrset[0].address))) == "www.nsec.test"
+
+
+def in_clear_or_not(machine, *question, **options):
+    reply = machine.ask(*question, **options)
+    return [it.to_text().split(" IN ")[1] for it in reply.answer], machine.in_clear
+
+
+@pytest.mark.parametrize("zone", SIGNED)
+@pytest.mark.parametrize(
+    ("name", "kind", "expected"),
+    [
+        ("www", "MX", ["MX 10 mail.example."]),
+        ("www", "TXT", []),
+        ("www", "ANY", []),
+        ("www", "DS", []),
+        ("shop", "MX", ["MX 10 mail.example."]),
+        ("shop", "CNAME", ["CNAME www.{}."]),
+        ("_443._tcp.www", "TXT", ['TXT "below"']),
+        ("far.below.www", "A", [f"A {PLAIN}"]),
+        ("nothing.www", "A", []),
+        ("www", "HTTPS", ['HTTPS 1 . alpn="h2"']),
+        ("_8443._https.www", "HTTPS", ["HTTPS 1 www.{}."]),
+        # Its CNAME would lead a program, or a cache, to its ordinary address.
+        ("hosted", "CNAME", []),
+        ("hosted", "TXT", ['TXT "of the target"']),
+    ],
+)
+def test_all_about_an_apna_name_or_under_it_is_asked_over_apna(machine, zone, name, kind, expected):
+    expected = [it.format(zone) for it in expected]
+    assert in_clear_or_not(machine, f"{name}.{zone}", kind) == (expected, [])
+
+
+def test_what_is_asked_over_apna_is_validated(machine):
+    def forge(response):
+        if question_of(response).endswith("MX"):
+            response.answer[0] = dns.rrset.from_text("www.nsec.test.", 60, "IN", "MX", "1 evil.")
+
+    reply = machine.ask("www.nsec.test", "MX", want_dnssec=True)
+    assert ([it.rdtype.name for it in reply.answer], bool(reply.flags & dns.flags.AD)) == (
+        ["MX", "RRSIG"],
+        True,
+    )
+    machine.over_apna = forge
+    reply = machine.ask("www.nsec.test", "MX")
+    assert (reply.rcode(), reply.answer, machine.in_clear) == (Rcode.SERVFAIL, [], [])
+    assert "bogus" in machine.failures[-1]
+
+
+def test_a_record_that_is_refused_still_hides_its_name_and_lets_its_mail_through(machine):
+    assert machine.reaches("garbled.nsec.test") == "its record holds no certificate"
+    for name, kind in (("garbled", "MX"), ("_25._tcp.garbled", "TLSA"), ("_a._b.www.open", "SRV")):
+        reply = machine.ask(f"{name}.nsec.test", kind)
+        assert (reply.rcode() in (Rcode.NOERROR, Rcode.NXDOMAIN), machine.in_clear) == (True, [])
+
+
+def test_a_mapped_name_and_all_under_it_stay_hidden_and_it_exists(machine):
+    for name in ("mine.nsec.test", "nas.lan"):
+        machine.names.add(name, GENUINE)
+        assert machine.ask(name, "MX").rcode() == Rcode.NOERROR
+        machine.ask(f"_443._tcp.{name}", "TLSA")
+    assert machine.in_clear == []
+    assert [it for it in machine.asked if ".lan." in it] == []
+
+
+@pytest.mark.parametrize("flags", [0, dns.flags.RD])
+def test_no_section_or_hint_of_an_ordinary_answer_has_an_apna_names_address(machine, flags):
+    def rrset(name, kind, *values):
+        return dns.rrset.from_text(f"{name}.nsec.test.", 60, "IN", kind, *values)
+
+    def stuff(response):
+        hints = f"ipv4hint={FORGED} ipv6hint=2001:db8::1"
+        bindings = (
+            f"1 www.nsec.test. {hints}",
+            f"2 www.nsec.test. mandatory=ipv4hint {hints}",
+            f"3 . ipv4hint={PLAIN}",
+        )
+        response.answer = [rrset("plain", "HTTPS", *bindings), rrset("www", "A", FORGED)]
+        response.authority = [rrset("www", "AAAA", "2001:db8::1")]
+        response.additional = [rrset("www", "A", FORGED), rrset("typeless", "A", PLAIN)]
+
+    machine.upstream = stuff
+    reply = machine.ask("plain.nsec.test", "HTTPS", flags=flags)
+    (bindings,) = reply.answer
+    assert sorted(map(str, bindings)) == ["1 www.nsec.test.", f'3 . ipv4hint="{PLAIN}"']
+    # A recursive server needs its glue, and a stub does not wait for that to be checked.
+    assert (reply.authority, reply.additional) == (
+        [],
+        [rrset("typeless", "A", PLAIN)] * (not flags),
+    )
+
+
+def test_an_answer_that_cannot_be_read_is_not_passed_on(machine):
+    machine.upstream = lambda response: response.to_wire()[:-1]
+    assert machine.ask("plain.nsec.test", "A").rcode() == Rcode.SERVFAIL
+
+
+@pytest.mark.parametrize("trouble", ["SERVFAIL", "REFUSED", "silence", "a loop"])
+def test_trouble_with_the_record_of_an_unsigned_name_breaks_no_site(machine, monkeypatch, trouble):
+    def meddle(response):
+        if question_of(response) != "_apna.plain.open.nsec.test. TXT":
+            return None
+        if trouble == "silence":
+            return b"not an answer"
+        if trouble == "a loop":
+            name = response.question[0].name
+            response.answer = [dns.rrset.from_text(name, 60, "IN", "CNAME", str(name))]
+        return response.set_rcode(Rcode.NOERROR if trouble == "a loop" else Rcode[trouble])
+
+    monkeypatch.setattr(records, "UNSIGNED_TIMEOUT", 0.2)
+    machine.over_apna = meddle
+    assert machine.reaches("plain.open.nsec.test") == PLAIN
+
+
+def test_a_reverse_look_up_needs_no_dns_service(machine):
+    machine.over_apna = failing
+    machine.ask("2.2.0.192.in-addr.arpa", "PTR")
+    assert (machine.asked, machine.in_clear) == ([], ["2.2.0.192.in-addr.arpa. PTR"])
+
+
+def test_after_a_refusal_an_asker_that_we_cannot_see_does_not_search_on_in_clear(machine):
+    assert "bogus" in machine.reaches("www.bogus.test")
+    for domain in ("lan", "tame.nsec.test"):
+        assert machine.ask(f"www.bogus.test.{domain}", "A").rcode() == Rcode.NXDOMAIN
+    assert machine.in_clear == []
+
+
+def test_an_answer_that_is_too_long_for_the_asker_is_truncated(machine):
+    assert machine.ask("long.www.nsec.test", "TXT").flags & dns.flags.TC
+    assert machine.ask("long.www.nsec.test", "TXT", use_edns=0).answer

@@ -123,6 +123,11 @@ def resolved(node, name, kind="A", timeout=15):
     return [it.to_text() for rrset in query(node, name, kind, timeout).answer for it in rrset]
 
 
+def add_record(lab, name, kind, value):
+    with lab["dns"].entered():
+        lab["dns"].knot.add(".".join(name.split(".")[-2:]), f"{name}.", kind, value)
+
+
 def nft(node, rules):
     with node.entered():
         subprocess.run(

@@ -35,6 +35,7 @@ from apnactl.linux.routing import (
 from apnactl.system import links, rtnetlink
 
 MARK, MARK_MASK = 0x0061, 0xFFFF  # of the agent's own sockets; others may set the upper bits
+ANSWER_MARK = 0x0062
 AGENT = {socket.AF_INET: RESOLVER.host, socket.AF_INET6: "::1"}  # where TPROXY finds its sockets
 LOCAL_PORT, LAN_PORT = 9753, 9756
 DNS_TABLE, APNA_TABLE = TABLES = 9753, 9754
@@ -140,6 +141,7 @@ class Guard:
         listen = {it.host for it in config.dns.listen if it.port == 53} - {"0.0.0.0"}
         variables = {
             "agent_mark": MARK,
+            "answer_mark": ANSWER_MARK,
             "mark_mask": MARK_MASK,
             "agent4": AGENT[socket.AF_INET],
             "agent6": f"[{AGENT[socket.AF_INET6]}]",

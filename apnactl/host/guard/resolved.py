@@ -35,7 +35,7 @@ class NssResolve:
     async def restore(self, netlink: AsyncIPRoute) -> bool:
         text = NSSWITCH.read_bytes() if NSSWITCH.exists() else b""
         found = re.search(rb"(?m)^\s*hosts\s*:[^#\n]*?\b(resolve|apnactl)\b([^#\n]*)", text)
-        if not (found and _is_for_our_network(NSSWITCH)):
+        if not (found and _is_for_our_network()):
             return False
         if not self.bypass:
             return _replace(found, _MODULE)
@@ -88,7 +88,15 @@ def _replace(found: re.Match[bytes], word: bytes) -> bool:
     return True
 
 
-def _is_for_our_network(path: Path) -> bool:
+def _is_for_our_network() -> bool:
     """An agent in a network namespace of its own must leave the machine's file alone."""
-    shares_network = Path("/proc/1/ns/net").samefile("/proc/thread-self/ns/net")
-    return shares_network or not path.samefile(f"/proc/1/root{path}")
+    # Each namespace has its own inodes there, and unlike /proc/1/ns anyone may look at them.
+    ours, first = (Path("/proc", it, "net/dev").stat().st_ino for it in ("thread-self", "1"))
+    return ours == first or not _stand_ins("thread-self") <= _stand_ins("1")
+
+
+def _stand_ins(process: str) -> set[tuple[str, ...]]:
+    """What is mounted over the file or its directory: the device, the source and the target."""
+    lines = Path("/proc", process, "mountinfo").read_text(errors="replace").splitlines()
+    mounts = (tuple(line.split()[2:5]) for line in lines)
+    return {it for it in mounts if Path(it[2]) in FILES and it[1] != it[2]}

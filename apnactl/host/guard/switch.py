@@ -52,16 +52,18 @@ def turn(config: HostConfig, *, down: bool) -> bool:
     return False
 
 
-def restore(config: HostConfig) -> None:
-    """Puts the guard back after a reboot or a reload of the firewall. An agent does that itself."""
+def restore(config: HostConfig) -> bool:
+    """Puts the guard in place, unless the host is down or an agent does that. Says if it did."""
     privileges.require("the guard", Capability.NET_ADMIN)
     if state.path_of(config).exists() and not is_down(config):
         with ExitStack() as stack:
             try:
                 stack.enter_context(config.lock())
             except UserError:
-                return
+                return False
             asyncio.run(install(config))
+            return True
+    return False
 
 
 def is_down(config: HostConfig) -> bool:
