@@ -9,7 +9,7 @@ from apnactl.router import layout
 from tests.support import reference
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 TEXT = "".join(page.read_text() for page in PAGES)
 TREES = "apnactl|benchmarks|dashboards|deploy|docs|examples|policies|scripts|tests|xdp"
 PATH = re.compile(rf"(?<![\w./-])((?:{TREES})/[\w./*-]*\w|[\w/]+\.(?:py|h|c)\b)(?:::(\w+))?")

@@ -15,7 +15,7 @@ from apnactl.host import state as host_state
 from apnactl.host.agent import Agent
 from apnactl.host.commands import Commands, Row
 from apnactl.host.config import HostConfig
-from apnactl.host.guard import switch
+from apnactl.host.guard import forwarding, switch
 from apnactl.host.service import Service
 from apnactl.linux import nftables
 from apnactl.protocol.ratelimit import Guards
@@ -124,6 +124,7 @@ class Host:
         return {
             "state": "down" if self._is_down else "up",
             **(self._of_agent.status() if has_agent else _WITHOUT_AN_AS),
+            "lan": [] if self._is_down else forwarding.describe(self._config),
             "data_path": native.LANGUAGE,
             "recent_failures": list(self._service.naming.failures.recent) if self._service else [],
             "problems": self.problems(),

@@ -68,8 +68,8 @@ class Naming:
                 # of all addresses is in nobody's way. Our socket only bridges a flushed firewall.
                 is_guarded = address.port == 53 and _is_loopback(address.host)
                 with suppress(*[UserError] * is_guarded):
-                    listener = server.serving(address, self._as_itself, by_tcp=not is_guarded)
-                    await stack.enter_async_context(listener)
+                    own = server.serving(address, self._as_itself, by_tcp=not is_guarded)
+                    await stack.enter_async_context(own)
             yield
 
     async def _as_itself(self, wire: bytes, arrival: Arrival) -> bytes | None:

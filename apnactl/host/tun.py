@@ -98,12 +98,13 @@ async def open_tun(
         fd = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
     except OSError as error:
         raise _cannot_create(name, error) from None
+    tun = Tun(fd, name, addresses, mtu)
     try:
-        tun = Tun(fd, name, addresses, mtu)
         await reconciler.apply([InOrder(*tun.needs)])
         yield tun
     finally:
         os.close(fd)
+        tun.fd = -1  # a timer may still write, and the number may soon be that of a file
 
 
 def _cannot_create(name: str, error: OSError) -> UserError:

@@ -1,14 +1,23 @@
 """Machines with no APNA software, at both ends."""
 
+import os
+import signal
 import socket
+from contextlib import suppress
 
+import dns.exception
+import dns.message
+import dns.query
 import pytest
 from pyroute2 import IPRoute
 
 from apnactl.lab.probes import Capture, apnactl, ask, report
+from apnactl.lab.waiting import eventually
 from apnactl.system import links
 from tests.support.labs import (
+    ADD_VPN,
     NAME,
+    add_record,
     assert_carries_a_stream,
     assert_carries_datagrams,
     assert_explained,
@@ -19,6 +28,7 @@ from tests.support.labs import (
     restart,
     run_on,
     running,
+    tool,
     topology_text,
 )
 
@@ -92,6 +102,100 @@ def test_a_machine_that_forwarded_nothing_forwards_nothing_else(lab, sockets):
     lab["gateway-a"].stop()
     assert forwarding() == "0\n"
     restart(lab["gateway-a"])
+
+
+def shell(lab, node, script):
+    return run_on(lab, node, "sh", "-ec", script, check=True).stdout
+
+
+@pytest.mark.parametrize("how", ["frozen", "killed"])
+@pytest.mark.parametrize(
+    "change",
+    ["while ip rule del pref 90; do :; done", "nft flush ruleset", "ip rule add lookup main"],
+)
+def test_it_forwards_nothing_else_whichever_layer_is_removed(lab, sockets, change, how):
+    gateway, far = lab["gateway-a"], lab["router-a"].addresses["inside"]
+    assert ask(gateway, "status")["lan"] == [{"interface": "lan", "forwards": "apna"}]
+    (pid,) = gateway.pids
+    os.kill(pid, signal.SIGSTOP if how == "frozen" else signal.SIGKILL)
+    shell(lab, "gateway-a", change.replace("nft", tool("nft")))
+    with Capture(gateway, "eth0") as uplink, pytest.raises(OSError, match="No route to host"):
+        sockets.on("client", socket.SOCK_STREAM).connect((far, 80))
+    assert [it for it in uplink.datagrams if it.protocol == socket.IPPROTO_TCP] == []
+    run_on(lab, "gateway-a", "ip", "rule", "del", "pref", "89")
+    if how == "frozen":
+        os.kill(pid, signal.SIGCONT)
+    else:
+        restart(gateway)
+    eventually(lambda: resolves(lab["client"]))
+    assert_flowing(sockets.tcp())
+
+
+def set_forwarding(lab, value, *interfaces):
+    with lab["gateway-a"].entered():
+        for interface in interfaces:
+            links.forwarding(interface).write_text(str(value))
+
+
+def resolves(node):
+    with suppress(OSError, dns.exception.Timeout):
+        return resolved(node, NAME, timeout=1)
+
+
+def test_forwarding_that_someone_turns_off_is_turned_on_again(lab, sockets):
+    set_forwarding(lab, 0, "lan", "apna0")
+    assert_flowing(sockets.tcp())
+
+
+def test_what_peers_send_to_the_lan_takes_no_other_way(lab, sockets):
+    near, far = sockets.udp()
+    shell(lab, "gateway-a", f"{ADD_VPN}; ip route add 198.51.100.74 dev vpn0 table 52")
+    with Capture(lab["gateway-a"], "vpn0") as tunnel:
+        shell(lab, "gateway-a", "ip rule add pref 5270 lookup 52")
+        assert_flowing((near, far))
+        shell(lab, "gateway-a", "ip route add 198.51.100.74 dev vpn0")
+        with Capture(lab["gateway-a"], "apna0") as tun:
+            far.send(b"for the LAN alone")
+            eventually(lambda: b"for the LAN alone" in b"".join(tun.frames))
+    shell(lab, "gateway-a", "ip link del vpn0; ip rule del pref 5270")
+    assert tunnel.datagrams == []
+
+
+def test_a_router_takes_its_lans_questions_to_any_server(lab, sockets):
+    gateway, server = lab["gateway-a"], lab["dns"].addresses["to-a"]
+    add_record(lab, "plain.unsigned.test", "A", "192.0.2.1")
+
+    def answer(name, by):
+        with lab["client"].entered():
+            return by(dns.message.make_query(name, "A"), server, 15).answer[0][0].address
+
+    gateway.stop()
+    set_forwarding(lab, 1, "lan", "eth0")
+    try:
+        restart(gateway)
+        assert ask(gateway, "status")["lan"] == [{"interface": "lan", "forwards": "all"}]
+        with Capture(gateway, "eth0") as uplink:
+            for by in (dns.query.udp, dns.query.tcp):
+                assert answer(NAME, by) == sockets.address()
+                assert answer("plain.unsigned.test", by) == "192.0.2.1"
+            gateway.stop(kill=True)
+            with pytest.raises(ConnectionRefusedError):
+                answer(NAME, dns.query.tcp)
+        assert b"\6server" not in b"".join(uplink.frames)
+    finally:
+        gateway.stop()
+        set_forwarding(lab, 0, "lan", "eth0")
+        restart(gateway)
+
+
+def test_a_gateway_that_is_down_forwards_nothing_and_still_resolves(lab):
+    gateway = lab["gateway-a"]
+    add_record(lab, "down.unsigned.test", "A", "192.0.2.1")
+    report(gateway, "host", "down")
+    assert shell(lab, "gateway-a", "cat /proc/sys/net/ipv4/conf/lan/forwarding") == "0\n"
+    assert resolved(lab["client"], "down.unsigned.test") == ["192.0.2.1"]
+    report(gateway, "host", "up")
+    assert resolved(lab["client"], NAME)
 
 
 def test_a_lan_that_has_ipv6_uses_it(lab, sockets):

@@ -13,6 +13,7 @@ from tests.support.labs import (
     assert_flowing,
     link,
     restart,
+    run_on,
     running,
     set_link,
     topology_text,
@@ -86,6 +87,39 @@ def test_a_bridge_isolates_its_clients_also_after_a_restart(lab, sockets, kill):
     listeners[1].setblocking(False)
     with pytest.raises(BlockingIOError):
         listeners[1].recv(64)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "ip link set left type bridge_slave isolated off",
+        "ip link set left nomaster",
+        "ip link set left down",
+        "ip link del apna-br",
+    ],
+)
+def test_a_bridge_puts_back_what_others_change(lab, change):
+    def is_whole():
+        shown = run_on(lab, "bridge", "ip", "-details", "link", "show", "left").stdout
+        return all(it in shown for it in ("master apna-br", "isolated on", "state UP"))
+
+    run_on(lab, "bridge", *change.split(), check=True)
+    eventually(is_whole)
+    eventually(lambda: apnactl(lab["left"], "ping", "-c1", "server.apna.test").returncode == 0, 30)
+    assert ask(lab["bridge"], "status")["problems"] == []
+
+
+def test_an_access_point_says_when_its_clients_cannot_reach_it(lab):
+    def problems():
+        return ask(lab["ap"], "status")["problems"]
+
+    def address(verb):
+        run_on(lab, "ap", "ip", "address", verb, "192.0.2.1/26", "dev", "lan0", check=True)
+
+    address("del")
+    assert "lacks the address 192.0.2.1" in eventually(problems)[0]
+    address("add")
+    eventually(lambda: not problems())
 
 
 def test_a_bridge_takes_no_port_that_is_in_use_and_leaves_nothing_behind(lab, tmp_path):

@@ -12,9 +12,8 @@ import pytest
 from apnactl.lab.probes import Capture, http_get
 from apnactl.lab.waiting import eventually
 from tests.leaks.world import HIDDEN, LABEL, PAYLOAD, SITE
-from tests.support.labs import Sockets, assert_flowing, nft, resolved
+from tests.support.labs import ADD_VPN, Sockets, assert_flowing, nft, resolved
 
-VPN = "ip link add vpn0 type veth peer name vpn1; ip link set vpn0 up arp off; ip link set vpn1 up"
 BY_VPN = "ip route add default dev vpn0 table 52"
 SNAPSHOT = (
     "ip -4 rule; ip -6 rule; ip -4 route show table all; ip -6 route show table all"
@@ -62,7 +61,7 @@ def sockets(lab, agent):
 def vpn(lab, desktop, agent):
     """It leaves the way to the AS and the DNS server alone."""
     exceptions = (f"ip route add throw {it} table 52" for it in ("198.51.100.0/25", SITE))
-    desktop.must("sh", "-ec", "; ".join([VPN, *exceptions]))
+    desktop.must("sh", "-ec", "; ".join([ADD_VPN, *exceptions]))
     with Capture(lab["client"], "vpn0") as capture:
         yield capture
     assert [it for it in capture.frames if LABEL.encode() in it] == []

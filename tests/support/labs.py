@@ -24,6 +24,7 @@ from apnactl.system.processes import find_program
 from apnactl.system.shipped import shipped
 
 NAME = "server.apna.test"
+ADD_VPN = "ip link add vpn0 type veth peer vpn1; ip link set vpn0 up arp off; ip link set vpn1 up"
 TOPOLOGIES = shipped("apnactl") / "lab/topologies"
 
 

@@ -31,6 +31,12 @@ def claim(config: HostConfig) -> list[str]:
     return claimed
 
 
+def describe(config: HostConfig) -> list[dict[str, object]]:
+    """What the machine forwards from each LAN by IPv4, while the gateway runs."""
+    ours = _claimed(config)
+    return [{"interface": it, "forwards": "apna" if it in ours else "all"} for it in config.lan]
+
+
 @dataclass(frozen=True)
 class Released:
     """Forwarding is off again wherever we turned it on."""
