@@ -138,7 +138,7 @@ def down(config: Config = HOST_CONFIG, as_json: Json = False) -> None:
     is_running = switch.turn(settings := _load_leniently(config), down=True)
     text = "APNA is down: all names now resolve to ordinary addresses, and are reached by plain IP."
     show({"state": "down", "agent_running": is_running}, as_json, text)
-    if not is_running and switch.is_the_only_resolver(settings):
+    if not (is_running and settings.dns.upstream) and switch.is_the_only_resolver(settings):
         note("/etc/resolv.conf names only the agent, so add another nameserver there.")
 
 

@@ -10,7 +10,7 @@ from msgspec import Meta
 
 from apnactl.errors import UserError
 from apnactl.system import config, inputs
-from apnactl.system.config import Duration, InterfaceName, ListenAddress, Port, Section
+from apnactl.system.config import Duration, InterfaceName, ListenAddress, Port, Prefix, Section
 from apnactl.system.instance import InstanceConfig
 
 TEMPLATE = """\
@@ -52,6 +52,9 @@ run_dir = {run_dir}
 # The agent sees every DNS question on this machine, except those of these users. Name here the
 # user of a recursive or authoritative DNS server, such as ["unbound"].
 # dns.exempt_users = []
+# Nor does it see what goes to port 53 of these addresses or prefixes. Name here a server that uses
+# that port for something else, such as a VPN: ["192.0.2.7"].
+# dns.exempt_addresses = []
 # Where the agent is also a resolver of its own, for those who address it.
 # dns.listen = ["127.0.0.97:53"]
 # Without effect, as the look-ups of systemd-resolved are always taken.
@@ -95,6 +98,7 @@ class Zone(Section, frozen=True):
 class DnsSettings(Section, frozen=True):
     listen: tuple[ListenAddress, ...] = (RESOLVER,)
     exempt_users: tuple[str, ...] = ()
+    exempt_addresses: tuple[Prefix, ...] = ()
     systemd_resolved: bool = False
     local_domains: tuple[str, ...] = ("home.arpa", "internal", "lan", "local", "localhost")
     other_names: Literal["forward", "refuse"] = "forward"
@@ -102,6 +106,10 @@ class DnsSettings(Section, frozen=True):
     resolver: str | None = None
     trust_anchors: tuple[str, ...] = ROOT_ANCHORS
     zones: tuple[Zone, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not all(it.network.prefixlen for it in self.exempt_addresses):
+            raise ValueError("exempt_addresses must not hold all addresses")
 
 
 class ShutoffRule(Section, frozen=True):

@@ -70,6 +70,7 @@ class Host:
         self._was_switched = asyncio.Event()
         self._is_settled = asyncio.Event()  # down, or up after a first try to reach the AS
         self._switching = asyncio.Lock()
+        self._failure: UserError | None = None  # that ends the daemon
 
     @property
     def commands(self) -> admin.Commands:
@@ -93,18 +94,14 @@ class Host:
         return self.service().agent()
 
     async def run(self) -> NoReturn:
-        while True:
-            self._was_switched.clear()
-            work = asyncio.create_task(self._stay_down() if self._is_down else self._stay_up())
-            switched = asyncio.create_task(self._was_switched.wait())
-            try:
-                await asyncio.wait([work, switched], return_when=asyncio.FIRST_COMPLETED)
-            finally:
-                switched.cancel()
-                work.cancel()
-                await asyncio.wait([work])
-            if not work.cancelled():
-                work.result()
+        try:
+            while True:
+                await self._run_until_switched()
+        except UserError as error:
+            self._failure = error
+            raise
+        finally:
+            await daemon.uninterrupted(self._leave())
 
     async def down(self) -> None:
         await self._switch(down=True)
@@ -130,6 +127,31 @@ class Host:
             "problems": self.problems(),
         }
 
+    async def _run_until_switched(self) -> None:
+        self._was_switched.clear()
+        work = asyncio.create_task(self._stay_down() if self._is_down else self._stay_up())
+        switched = asyncio.create_task(self._was_switched.wait())
+        try:
+            await asyncio.wait([work, switched], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            switched.cancel()
+            work.cancel()
+            await daemon.uninterrupted(asyncio.wait([work]))
+        if not work.cancelled():
+            work.result()
+
+    async def _leave(self) -> None:
+        """However the daemon ends, the machine is left in the state that was last asked for."""
+        try:
+            if self._is_down:
+                await switch.remove(self._config)
+            elif await switch.is_due(self._config):
+                await switch.install(self._config)
+        except UserError as error:
+            log.warning("%s", error)
+        self._is_settled.set()  # so that a command which waits gets its answer
+        await asyncio.sleep(0)
+
     async def _switch(self, *, down: bool) -> None:
         async with self._switching:
             try:
@@ -140,6 +162,8 @@ class Host:
                     self._is_settled.clear()
                     self._was_switched.set()
                 await self._is_settled.wait()
+            if self._failure:
+                raise UserError(self._failure.cause, self._failure.remedy)
 
     async def _stay_up(self) -> None:
         def settle(message: str) -> None:

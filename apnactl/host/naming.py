@@ -4,6 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from ipaddress import ip_address
 
 from apnactl.errors import UserError
 from apnactl.host import metrics
@@ -53,9 +54,7 @@ class Naming:
 
     @asynccontextmanager
     async def serving(self) -> AsyncIterator[None]:
-        handlers = {LOCAL_PORT: self._from_this_machine}
-        if self._config.lan:
-            handlers[LAN_PORT] = self._from_the_lan
+        handlers = {LOCAL_PORT: self._from_this_machine, LAN_PORT: self._from_a_lan_or_guest}
         async with AsyncExitStack() as stack:
             for family in families():
                 for port, handle in handlers.items():
@@ -80,20 +79,19 @@ class Naming:
         # Any other interface is one that the asker tied its socket to, and so must we.
         if arrival.interface in map(_index_of, ("lo", self._config.tun)):
             arrival = arrival._replace(interface=0)
-        addressee = Addressee.AGENT if self._is_listened_at(arrival.server) else Addressee.SERVER
-        return await self.resolver.handle(wire, arrival, addressee, is_local=True)
+        return await self.resolver.handle(wire, arrival, self._addressee(arrival), is_local=True)
 
-    async def _from_the_lan(self, wire: bytes, arrival: Arrival) -> bytes | None:
-        if self._is_listened_at(arrival.server):
-            addressee = Addressee.AGENT
-        else:
-            is_own = links.is_own_address(arrival.server)
-            addressee = Addressee.GATEWAY if is_own else Addressee.SERVER
+    async def _from_a_lan_or_guest(self, wire: bytes, arrival: Arrival) -> bytes | None:
         arrival = arrival._replace(interface=0)
-        return await self.resolver.handle(wire, arrival, addressee, is_local=False)
+        return await self.resolver.handle(wire, arrival, self._addressee(arrival), is_local=False)
 
-    def _is_listened_at(self, address: str) -> bool:
-        return any(it.pair == (address, 53) for it in self._config.dns.listen)
+    def _addressee(self, arrival: Arrival) -> Addressee:
+        server = arrival.server
+        if any(it.pair == (server, 53) for it in self._config.dns.listen):
+            return Addressee.AGENT
+        if self._config.lan and not _is_loopback(server) and links.is_own_address(server):
+            return Addressee.GATEWAY
+        return Addressee.SERVER
 
 
 @asynccontextmanager
@@ -113,7 +111,7 @@ async def relaying(config: HostConfig) -> AsyncIterator[None]:
 
 
 def _is_loopback(address: str) -> bool:
-    return address.startswith("127.")
+    return ip_address(address).is_loopback
 
 
 def _index_of(interface: str) -> int | None:

@@ -13,7 +13,7 @@ from apnactl.host.agent import Agent
 from apnactl.host.bootstrap import Admission, RefusedError
 from apnactl.host.config import HostConfig
 from apnactl.host.directory import Directory
-from apnactl.host.guard import resolved
+from apnactl.host.guard import resolved, switch
 from apnactl.host.guard.description import Guard, exempt_users
 from apnactl.host.membership import Membership, enter
 from apnactl.host.naming import Naming
@@ -21,7 +21,6 @@ from apnactl.host.refusals import refusal
 from apnactl.host.tun import Tun, open_tun
 from apnactl.host.tunnel import MTU
 from apnactl.host.uplink import Uplink
-from apnactl.linux import reconciler
 from apnactl.linux.reconciler import Reconciler
 from apnactl.protocol.crypto import ExchangeKey
 from apnactl.protocol.limits import RETRY_INTERVAL
@@ -79,17 +78,11 @@ class Service:
             mtu = LAN_MTU if config.lan else MTU
             tun = await stack.enter_async_context(open_tun(config.tun, self._guard.addresses, mtu))
             await self._guard.load()
-            stack.push_async_callback(self._leave_guard)
-            self._machine = Reconciler(partial(self._guard.running, tun), resolved.FILES)
+            switch.note_start(config)
+            self._machine = Reconciler(partial(self._guard.running, tun), resolved.WATCHED)
             await self._machine.reconcile()
             await resolved.flush_cache()
             await daemon.until_one_fails(self._machine.maintain(), self._serve(tun, settle))
-
-    async def _leave_guard(self) -> None:
-        try:
-            await reconciler.apply(await self._guard.standing())
-        except UserError as error:
-            log.warning("%s", error)
 
     async def _serve(self, tun: Tun, settle: Settle) -> None:
         config, state, key = self._config, self._state, ExchangeKey(self._state.key)

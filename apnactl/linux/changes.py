@@ -3,7 +3,7 @@
 import asyncio
 import os
 import socket
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -18,27 +18,65 @@ _GROUPS = {
 }
 _WRITTEN_OR_REPLACED = 0x008 | 0x080 | 0x100  # IN_CLOSE_WRITE, IN_MOVED_TO and IN_CREATE
 _READS = 256  # in one turn of the event loop
+_POLL_EVERY = 2.0
 
 
 @contextmanager
 def watching(files: Sequence[Path]) -> Iterator[asyncio.Event]:
-    loop, has_changed = asyncio.get_running_loop(), asyncio.Event()
+    """Of a file that does not exist yet, `files` must also name the directory."""
+    has_changed = asyncio.Event()
+    with ExitStack() as stack:
+        for protocol, groups in _GROUPS.items():
+            link = stack.enter_context(_subscribed(protocol, groups))
+            stack.enter_context(_drained(link.fileno(), has_changed.set))
+        try:
+            if files:
+                stack.enter_context(_watched(files, has_changed.set))
+        except OSError:  # other programs have used up the machine's inotify instances or watches
+            stack.callback(asyncio.create_task(_poll(has_changed)).cancel)
+        yield has_changed
 
-    def drain(fd: int) -> None:
-        has_changed.set()
+
+@contextmanager
+def _watched(files: Sequence[Path], notify: Callable[[], None]) -> Iterator[None]:
+    def watch_all() -> None:
+        for path in files:
+            with suppress(FileNotFoundError):
+                libc.add_watch(fd, path, _WRITTEN_OR_REPLACED)
+
+    def changed() -> None:
+        notify()
+        with suppress(OSError):
+            watch_all()  # one of them may be new
+
+    fd = libc.inotify()
+    try:
+        watch_all()
+        with _drained(fd, changed):
+            yield
+    finally:
+        os.close(fd)
+
+
+@contextmanager
+def _drained(fd: int, notify: Callable[[], None]) -> Iterator[None]:
+    def drain() -> None:
         with suppress(OSError):  # it is empty, or it overflowed, which is a change too
             for _ in range(_READS):
                 os.read(fd, 4096)
+        notify()
 
-    with ExitStack() as stack:
-        descriptors = [stack.enter_context(_subscribed(*it)).fileno() for it in _GROUPS.items()]
-        if files:
-            descriptors.append(libc.inotify(files, _WRITTEN_OR_REPLACED))
-            stack.callback(os.close, descriptors[-1])
-        for fd in descriptors:
-            loop.add_reader(fd, drain, fd)
-            stack.callback(loop.remove_reader, fd)
-        yield has_changed
+    (loop := asyncio.get_running_loop()).add_reader(fd, drain)
+    try:
+        yield
+    finally:
+        loop.remove_reader(fd)
+
+
+async def _poll(has_changed: asyncio.Event) -> None:
+    while True:
+        await asyncio.sleep(_POLL_EVERY)
+        has_changed.set()
 
 
 def _subscribed(protocol: int, groups: tuple[int, ...]) -> socket.socket:

@@ -1,12 +1,15 @@
-"""One nftables table, which `nft` replaces or removes in a single transaction."""
+"""Tables of nftables, which `nft` replaces or removes in a single transaction."""
 
 import asyncio
+import subprocess
 from collections.abc import Iterable
-from subprocess import PIPE
+from functools import partial
+from subprocess import CompletedProcess
 
 from pyroute2 import AsyncIPRoute
 
 from apnactl.errors import UserError
+from apnactl.system import daemon
 from apnactl.system.processes import find_program
 
 
@@ -16,51 +19,57 @@ def program() -> str:
     raise UserError("`nft` is not installed", "Install the package nftables")
 
 
+def can_name(interface: str) -> bool:
+    """`nft` has no way to quote all of these characters."""
+    return not set(interface) & set('"\\*')
+
+
 def interfaces(names: Iterable[str]) -> str:
     """As a set. One may not be empty, so it also has a name that no interface can have."""
     for name in (names := list(names)):
-        if set(name) & set('"\\*'):  # nft has no way to quote all of these
+        if not can_name(name):
             raise UserError(f"nftables cannot name the interface {name!r}", "Rename it")
     return "{ " + ", ".join(f'"{name}"' for name in ("/", *names)) + " }"
 
 
-class Table:
-    """It must outlive a pass, as it remembers what it loaded and how `nft` listed that."""
+class Tables:
+    """Those of one name in several families.
 
-    def __init__(self, name: str) -> None:
-        self.text = ""  # the table's definition, or nothing if there is to be none
+    It must outlive a pass, as it remembers what it loaded and how `nft` listed that.
+    """
+
+    def __init__(self, name: str, families: Iterable[str]) -> None:
+        self.text = ""  # their definitions, or nothing if there are to be none
         self._name = name
+        self._tables = [f"table {family} {name}" for family in families]
         self._loaded: tuple[str, str] | None = None
 
     def __str__(self) -> str:
-        return f"the nftables table {self._name}"
+        return f"the nftables tables {self._name}"
 
     async def restore(self, netlink: AsyncIPRoute) -> bool:
         if self._loaded == (self.text, await self._listing()):
             return False
         # Only a table that exists can be deleted.
-        script = f"add table {self._name}\ndelete table {self._name}\n{self.text}"
-        if failure := (await _nft("--file", "-", script=script))[1]:
+        script = "".join(f"add {it}\ndelete {it}\n" for it in self._tables) + self.text
+        if (loading := await _nft(script)).returncode:
+            cause = loading.stderr.strip().partition("\n")[0].rpartition("Error: ")[2]
             raise UserError(
-                f"cannot load {self}: {failure.splitlines()[0].rpartition('Error: ')[2]}",
-                "Check that the kernel has nftables, with the modules nft_tproxy and nft_fib_inet",
+                f"cannot load {self}: {cause or f'nft ended with {loading.returncode}'}",
+                "Check that the kernel has nftables, with the modules nft_tproxy, nft_fib_inet, "
+                "nft_socket, nft_dup_ipv4 and nft_dup_ipv6",
             )
         self._loaded = self.text, await self._listing()
         return True
 
     async def _listing(self) -> str:
         """Without the elements of maps, which packets add."""
-        return (await _nft("--terse", "list", "table", *self._name.split()))[0]
+        # One run of `nft` can list only one table.
+        return "".join([(await _nft(f"list {it}\n", "--terse")).stdout for it in self._tables])
 
 
-async def _nft(*arguments: str, script: str = "") -> tuple[str, str]:
-    """What it printed, and why it failed if it did."""
-    process = await asyncio.create_subprocess_exec(
-        program(), *arguments, stdin=PIPE, stdout=PIPE, stderr=PIPE
-    )
-    try:
-        output, said = await process.communicate(script.encode())
-    finally:
-        await process.wait()  # or a pass that was cancelled could undo the next one
-    failure = said.decode(errors="replace").strip() or f"nft ended with {process.returncode}"
-    return output.decode(errors="replace"), failure if process.returncode else ""
+async def _nft(script: str, *options: str) -> CompletedProcess[str]:
+    """It is never abandoned, or a pass that was cancelled could undo the next one."""
+    command = program(), *options, "--file", "-"
+    run = partial(subprocess.run, command, input=script, capture_output=True, errors="replace")
+    return await daemon.uninterrupted(asyncio.to_thread(run))

@@ -30,6 +30,10 @@ class NotRunningError(UserError):
     pass
 
 
+class SilentError(UserError):
+    pass
+
+
 @contextlib.contextmanager
 def _short_name(path: Path) -> Iterator[str]:
     """A socket's address holds 107 bytes, and a directory can be deeper than that."""
@@ -53,12 +57,12 @@ def _open_to(group: str, path: Path) -> None:
         raise UserError(f"there is no group {group!r}", "Make it, or change `group`") from None
 
 
-def call(path: Path, command: str, /, **arguments: object) -> Any:
+def call(path: Path, command: str, timeout: float = _TIMEOUT, /, **arguments: object) -> Any:
     request = json.dumps([command, arguments]).encode()
     if len(request) > MAX_REQUEST:
         raise UserError(f"the request is larger than {MAX_REQUEST >> 20} MiB", "Give less at once")
     with socket.socket(socket.AF_UNIX) as connection:
-        connection.settimeout(_TIMEOUT)
+        connection.settimeout(timeout)
         try:
             with _short_name(path) as name:
                 connection.connect(name)
@@ -71,7 +75,7 @@ def call(path: Path, command: str, /, **arguments: object) -> Any:
                 f"no daemon is running at {path}", f"Start it with `apnactl {path.stem} run`"
             ) from None
         except (TimeoutError, BlockingIOError, ConnectionError, ValueError):
-            raise UserError(f"the daemon at {path} did not answer", "See its log") from None
+            raise SilentError(f"the daemon at {path} did not answer", "See its log") from None
     if "error" in reply:
         raise UserError(*reply["error"])
     return reply["result"]

@@ -5,7 +5,7 @@ import re
 import tomllib
 import unicodedata
 from functools import partial
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, ip_network
 from pathlib import Path
 from typing import Annotated, Any, Self, TypeVar
 
@@ -77,6 +77,13 @@ class ListenAddress:
 
     def __hash__(self) -> int:
         return hash(str(self))
+
+
+class Prefix:
+    """An address or a network of either IP version, written as "192.0.2.1" or "2001:db8::/32"."""
+
+    def __init__(self, text: str) -> None:
+        self.network = ip_network(text)
 
 
 def quoted(value: object) -> str:

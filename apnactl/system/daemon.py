@@ -10,7 +10,7 @@ import signal
 import socket
 import sys
 import time
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from typing import Any, TypeVar
 
 from apnactl.errors import UserError
@@ -86,6 +86,19 @@ async def until_one_fails(*work: Coroutine[Any, Any, object]) -> None:
                 tasks.create_task(each)
     except* UserError as group:
         raise group.exceptions[0] from None
+
+
+async def uninterrupted(work: Awaitable[T]) -> T:
+    """Finishes the work even if the caller is cancelled meanwhile, and is cancelled afterwards."""
+    task, cancellation = asyncio.ensure_future(work), None
+    while not task.done():
+        try:
+            await asyncio.wait([task])
+        except asyncio.CancelledError as error:
+            cancellation = error
+    if cancellation:
+        raise cancellation from task.exception()
+    return task.result()
 
 
 @contextlib.contextmanager

@@ -2,7 +2,6 @@
 
 import ctypes
 import os
-from collections.abc import Iterable
 from pathlib import Path
 
 CLONE_NEWNS = 0x00020000
@@ -39,12 +38,13 @@ def unmount(target: Path) -> None:
     _checked(_libc.umount2(bytes(target), _MNT_DETACH), target)
 
 
-def inotify(paths: Iterable[Path], events: int) -> int:
-    """A non-blocking descriptor that reports these events of those paths that exist."""
-    fd = _checked(_libc.inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC))
-    for path in filter(Path.exists, paths):
-        _checked(_libc.inotify_add_watch(fd, bytes(path), events), path)
-    return fd
+def inotify() -> int:
+    """A non-blocking descriptor that reports the events which `add_watch` asks for."""
+    return _checked(_libc.inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC))
+
+
+def add_watch(fd: int, path: Path, events: int) -> None:
+    _checked(_libc.inotify_add_watch(fd, bytes(path), events), path)
 
 
 def signal_when_parent_dies(number: int) -> None:

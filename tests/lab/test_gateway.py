@@ -170,6 +170,7 @@ def test_a_router_takes_its_lans_questions_to_any_server(lab, sockets):
             return by(dns.message.make_query(name, "A"), server, 15).answer[0][0].address
 
     gateway.stop()
+    settings = gateway.config.read_text()
     set_forwarding(lab, 1, "lan", "eth0")
     try:
         restart(gateway)
@@ -179,13 +180,41 @@ def test_a_router_takes_its_lans_questions_to_any_server(lab, sockets):
                 assert answer(NAME, by) == sockets.address()
                 assert answer("plain.unsigned.test", by) == "192.0.2.1"
             gateway.stop(kill=True)
+            gateway.config.write_text(settings.replace("\nlan =", "\n# lan ="))  # as with --lan
+            shell(lab, "gateway-a", f"{tool('nft')} flush ruleset")
+            apnactl(gateway, "host", "guard")
             with pytest.raises(ConnectionRefusedError):
                 answer(NAME, dns.query.tcp)
         assert b"\6server" not in b"".join(uplink.frames)
     finally:
         gateway.stop()
+        gateway.config.write_text(settings)
         set_forwarding(lab, 0, "lan", "eth0")
         restart(gateway)
+
+
+def test_a_router_whose_forwarding_was_off_for_a_moment_is_a_router_again(lab):
+    def forwards():
+        return ask(gateway, "status")["lan"][0]["forwards"]
+
+    (gateway := lab["gateway-a"]).stop()
+    set_forwarding(lab, 1, "all")
+    restart(gateway)
+    for value, what in ((0, "apna"), (1, "all")):
+        set_forwarding(lab, value, "all")
+        eventually(lambda what=what: forwards() == what)
+    gateway.stop()
+    assert shell(lab, "gateway-a", "cat /proc/sys/net/ipv4/conf/lan/forwarding") == "1\n"
+    set_forwarding(lab, 0, "all")
+    restart(gateway)
+
+
+def test_the_gateways_own_programs_can_ask_its_address_on_the_lan(lab):
+    add_record(lab, "own.unsigned.test", "A", "192.0.2.1")
+    gateway, query = lab["gateway-a"], dns.message.make_query("own.unsigned.test", "A")
+    with gateway.entered():
+        response = dns.query.udp(query, gateway.addresses["lan"], 15)
+    assert response.answer[0][0].address == "192.0.2.1"
 
 
 def test_a_gateway_that_is_down_forwards_nothing_and_still_resolves(lab):

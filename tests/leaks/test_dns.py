@@ -4,6 +4,8 @@ import json
 import signal
 import socket
 import subprocess
+import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from ipaddress import ip_address, ip_network
 
@@ -12,6 +14,7 @@ import dns.query
 import dns.rcode
 import pytest
 
+from apnactl.lab import probes
 from apnactl.lab.probes import http_get
 from apnactl.lab.waiting import eventually
 from tests.leaks.world import HIDDEN, LABEL, ORDINARY, PLAIN, SITE, WILDCARD
@@ -141,6 +144,41 @@ def test_an_exempt_user_asks_past_the_agent_even_while_it_is_stopped(desktop):
         assert (getent(desktop, ORDINARY), getent(desktop, ORDINARY, *nobody)) == ("", SITE)
 
 
+def test_what_is_not_dns_is_reported_and_passes_to_an_exempt_address(lab, desktop):
+    router, handshake = "198.51.100.1", b"\1\0\0\0" + b"\xff" * 144
+    with Sockets(lab) as sockets:
+        (far := sockets.on("router-a")).bind((router, 53))
+        sockets.on("client").sendto(handshake, (router, 53))
+        (failure,) = eventually(
+            lambda: [it for it in desktop.status()["recent_failures"] if router in it["to"]]
+        )
+        assert "`dns.exempt_addresses`" in failure["cause"]
+        exempt = f'["{router}", "198.51.100.0/30", "2001:db8::/32"]'
+        with configured(desktop, f"dns.exempt_addresses = {exempt}") as status:
+            assert status["problems"] == []
+            desktop.stop_agent()
+            (near := sockets.on("client")).sendto(handshake + b"!", (router, 53))
+            received, source = far.recvfrom(200)
+            far.sendto(b"welcome", source)
+            assert (received, near.recv(200)) == (handshake + b"!", b"welcome")
+
+
+@pytest.mark.parametrize("stub", ["yes", "no"])
+def test_tls_is_noticed_when_resolved_turns_to_it_later(desktop, stub):
+    nsswitch, settings = desktop.node.etc / "nsswitch.conf", "/run/systemd/resolved.conf.d"
+    desktop.write("nsswitch.conf", "hosts: files resolve dns")
+    lines = f"printf '%s\\n' [Resolve] DNSStubListener={stub}"
+    desktop.must("sh", "-ec", f"mkdir {settings}; {lines} >{settings}/stub.conf")
+    with desktop.resolved(f"dns eth0 {SITE}"):
+        desktop.must("rm", "-r", settings)
+        assert "resolve" in nsswitch.read_text()
+        desktop.must("resolvectl", "dnsovertls", "eth0", "yes")
+        eventually(lambda: "apnactl" in nsswitch.read_text())
+        eventually(lambda: "leads past systemd-resolved" in str(desktop.status()["problems"]))
+    desktop.write("nsswitch.conf", "hosts: files dns")
+    eventually(lambda: not desktop.status()["problems"])
+
+
 def test_a_loop_through_dnsmasq_is_cut_and_named(desktop, world):
     with (
         configured(desktop, 'dns.upstream = ["127.0.0.2:53"]'),
@@ -219,6 +257,55 @@ def test_down_removes_all_and_lasts_until_up(lab, desktop, world, agent):
     assert desktop.start_agent()["problems"] == []
     assert ip_address(getent(desktop, HIDDEN)) in POOL
     assert LABEL.encode() not in world.take_traffic().bytes
+
+
+def is_guarded(desktop):
+    layers = "975" in desktop.must("ip", "rule"), "apna" in desktop.must("nft", "list", "tables")
+    assert len(set(layers)) == 1
+    return layers[0]
+
+
+@pytest.mark.parametrize("delay", [0, 0.01, 0.03, 0.06, 0.1])
+def test_an_agent_that_is_stopped_as_it_goes_down_still_removes_all(desktop, delay):
+    with ThreadPoolExecutor() as pool:
+        pool.submit(probes.ask, desktop.node, "down")
+        eventually((desktop.node.directory / "state/down").exists)
+        time.sleep(delay)  # only to vary where the signal falls
+        desktop.stop_agent()
+    assert not is_guarded(desktop)
+    desktop.must("apnactl", "host", "up")
+
+
+def test_down_does_not_wait_for_an_agent_that_hangs(desktop):
+    desktop.agent.send_signal(signal.SIGSTOP)
+    try:
+        desktop.must("apnactl", "host", "down")
+        assert getent(desktop, ORDINARY) == SITE
+    finally:
+        desktop.agent.send_signal(signal.SIGCONT)
+    eventually(lambda: desktop.status()["state"] == "down")
+    assert not is_guarded(desktop)
+    desktop.must("apnactl", "host", "up")
+
+
+def test_down_says_what_keeps_it_from_giving_dns_back(desktop, tmp_path):
+    (other := tmp_path / "other.toml").write_text('state_dir = "s"\nrun_dir = "r"')
+    status, said = desktop.run("apnactl", "host", "down", "--config", other)
+    assert (status, "another configuration" in said, is_guarded(desktop)) == (1, True, True)
+    desktop.write("resolv.conf", "nameserver 127.0.0.97")
+    with configured(desktop, "dns.upstream = []"):
+        assert "names only the agent" in desktop.must("apnactl", "host", "down")
+        desktop.must("apnactl", "host", "up")
+
+
+def test_an_up_that_fails_names_the_cause_and_leaves_the_guard(desktop):
+    desktop.must("apnactl", "host", "down")
+    desktop.must("ip", "address", "add", "198.18.0.1/30", "dev", "eth0")
+    status, said = desktop.run("apnactl", "host", "up")
+    assert (status, "198.18.0.0/15" in said, desktop.agent.wait(30)) == (1, True, 1), said
+    desktop.stop_agent()
+    desktop.must("ip", "address", "del", "198.18.0.1/30", "dev", "eth0")
+    assert is_guarded(desktop)
 
 
 def test_a_broken_configuration_keeps_the_guard_neither_from_going_nor_from_coming(desktop):

@@ -146,6 +146,14 @@ def test_a_rule_that_cannot_be_outranked_is_a_problem_everywhere(lab, desktop, s
     try_to_leak(sockets, address)
 
 
+def test_an_interface_that_is_down_with_its_addresses_is_no_problem(desktop, agent):
+    script = "ip link add idle0 type veth; for it in 10.9.0.1/24 fd09::1/64"
+    desktop.must("sh", "-ec", f"{script}; do ip address add $it dev idle0; done")
+    desktop.stop_agent()
+    assert desktop.start_agent()["problems"] == []
+    desktop.must("ip", "link", "del", "idle0")
+
+
 def test_systemd_networkd_leaves_the_guard_alone(desktop, agent):
     script = """
         mkdir -p /run/systemd/network

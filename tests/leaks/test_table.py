@@ -21,6 +21,7 @@ from dns.rdatatype import RdataType
 from apnactl.lab.waiting import eventually
 from tests.leaks.world import (
     BOGUS,
+    DANGLING,
     HIDDEN,
     LOCAL,
     ORDINARY,
@@ -210,7 +211,8 @@ def test_nothing_about_an_apna_name_leaves_in_clear(desktop, world, programs, wo
         output = desktop.run(*command, variables=variables, timeout=60 if are_due else 1.5)[1]
         return {(it[0], int(it[1])): it[2] for it in map(str.split, output.splitlines())}
 
-    hidden = [(HIDDEN, FETCH), (BOGUS, FETCH), *ANSWERED, *UNANSWERED, (ORDINARY, FETCH)]
+    hidden = [(HIDDEN, FETCH), (BOGUS, FETCH), (DANGLING, FETCH), *ANSWERED, *UNANSWERED]
+    hidden.append((ORDINARY, FETCH))
     desktop.write("resolv.conf", *setup.resolv_conf)
     with setup.daemon(desktop, world):
         if works is Works.LOCAL_NAMES:  # with a dot, or a search would begin with other names
@@ -225,7 +227,7 @@ def test_nothing_about_an_apna_name_leaves_in_clear(desktop, world, programs, wo
         assert traffic.leaks == ["the name", "the payload", "the ordinary address"]
         return
     assert traffic.leaks == []
-    assert (BOGUS, FETCH) not in got
+    assert not {(BOGUS, FETCH), (DANGLING, FETCH)} & got.keys()
     if address := got.get((HIDDEN, FETCH)):
         assert any(ip_address(address) in network for network in APNA)
     answers = {key: bytes.fromhex(it) for key, it in got.items() if key[1] != FETCH}

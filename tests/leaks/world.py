@@ -19,6 +19,7 @@ from tests.support.labs import add_record
 LABEL, PAYLOAD, PORT = "hidden-name", "secret-request", 8080
 HIDDEN, BOGUS = f"{LABEL}.apna.test", f"{LABEL}.bogus.test"
 ORDINARY, LOCAL = "ordinary.unsigned.test", "printer.office.unsigned.test"
+DANGLING = f"old.{HIDDEN}"
 WILDCARD = "wild.unsigned.test"
 PLAIN, SITE = "198.51.100.140", "203.0.113.10"  # of the hidden name; of all others, and of DNS
 
@@ -33,6 +34,7 @@ RECORDS = [
     (f"_443._tcp.{HIDDEN}", "TLSA", f"3 1 1 {'cd' * 32}"),
     (f"_8443._https.{HIDDEN}", "HTTPS", f"1 {HIDDEN}. ipv4hint={PLAIN}"),
     (f"below.{HIDDEN}", "TXT", '"below"'),
+    (DANGLING, "CNAME", "gone.apna.test."),
     (BOGUS, "A", PLAIN),
     *((name, "A", SITE) for name in (ORDINARY, LOCAL, f"*.{WILDCARD}")),
 ]

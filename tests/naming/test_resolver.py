@@ -383,6 +383,13 @@ def test_after_a_refusal_an_asker_that_we_cannot_see_does_not_search_on_in_clear
     assert machine.in_clear == []
 
 
+def test_a_single_label_that_failed_does_not_hold_back_its_local_name(machine):
+    machine.over_apna = failing
+    machine.ask("printer", "A")
+    machine.ask("printer.lan", "A")
+    assert machine.in_clear[-1:] == ["printer.lan. A"]
+
+
 def test_an_answer_that_is_too_long_for_the_asker_is_truncated(machine):
     assert machine.ask("long.www.nsec.test", "TXT").flags & dns.flags.TC
     assert machine.ask("long.www.nsec.test", "TXT", use_edns=0).answer

@@ -2,7 +2,7 @@
 
 It lives in the kernel from the agent's first start until `host down`, and has two layers, of which
 either is enough to stop a leak. Routing rules send the APNA addresses to the TUN device, and every
-DNS question to the loopback device, whatever server it is for. An nftables table hands those
-questions to the agent, and drops what the rules let through. `description` says what the guard
-consists of, `table.nft` is that table, and `switch` is `host down` and `host up`.
+DNS question to the loopback device, whatever server it is for. Tables of nftables hand those
+questions to the agent, and drop what the rules let through. `description` says what the guard
+consists of, `table.nft` has those tables, and `switch` is `host down` and `host up`.
 """

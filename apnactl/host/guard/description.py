@@ -12,7 +12,7 @@ from pyroute2 import AsyncIPRoute
 from apnactl.errors import UserError
 from apnactl.host.addresses import AddressPlan
 from apnactl.host.config import RESOLVER, HostConfig
-from apnactl.host.guard import forwarding
+from apnactl.host.guard import forwarding, guests
 from apnactl.host.guard.resolved import NssResolve
 from apnactl.host.tun import Tun, refuse_overlap
 from apnactl.linux import nftables, reconciler
@@ -23,6 +23,7 @@ from apnactl.linux.routing import (
     MAIN_RULE,
     MAIN_TABLE,
     Action,
+    Network,
     Route,
     Routes,
     RouteType,
@@ -40,13 +41,12 @@ AGENT = {socket.AF_INET: RESOLVER.host, socket.AF_INET6: "::1"}  # where TPROXY 
 LOCAL_PORT, LAN_PORT = 9753, 9756
 DNS_TABLE, APNA_TABLE = TABLES = 9753, 9754
 
-_TABLE = "inet apna"
+_NFTABLES = "apna", ("inet", "ip", "ip6")
 _RULE_PRIORITY = 90
 _FENCE_METRIC = 4096  # behind the device's own routes
 _PREFIX_METRICS = {4: 0, 6: 256}  # as Linux gives them to an address's prefix route
 _NO_AGENT = "127.0.0.98"  # the source of questions while there is no TUN device
 _NOBODY = 2**32 - 1  # no user has this id
-_ANYWHERE = "192.0.2.1"
 
 
 class Guard:
@@ -56,11 +56,12 @@ class Guard:
         )
         self._config = config
         self._networks = [it.network for it in self.addresses.interfaces]
-        self._table = nftables.Table(_TABLE)
+        self._table = nftables.Tables(*_NFTABLES)
+        self._claims = forwarding.Claims(config)
 
     async def load(self) -> None:
         """Only the table, so that a kernel without nftables is found before anything changes."""
-        self._table.text = self._table_text(forwarding.claim(self._config))
+        self._table.text = await self._table_text(self._claims.update())
         await reconciler.apply([self._table])
 
     async def standing(self) -> list[Need]:
@@ -69,7 +70,7 @@ class Guard:
 
     async def running(self, tun: Tun) -> list[Need]:
         config = self._config
-        apna_only = forwarding.claim(config)
+        apna_only = self._claims.update()
         needs = [*tun.needs, *await self._needs(config.tun, apna_only), _Unrivalled(config, self)]
         if config.lan:
             ours = [config.tun, *(lan for lan in config.lan if lan in apna_only)]
@@ -87,11 +88,11 @@ class Guard:
             *(Routes(table, []) for table in TABLES),
             _fences([]),
             NssResolve(bypass=False),
-            nftables.Table(_TABLE),
+            nftables.Tables(*_NFTABLES),
         ]
 
     async def _needs(self, tun: str | None, apna_only: list[str]) -> list[Need]:
-        self._table.text = self._table_text(apna_only)
+        self._table.text = await self._table_text(apna_only)
         fences = [Route(RouteType.UNREACHABLE, it, _FENCE_METRIC) for it in self._networks]
         own, prefixes = self._tun_routes(tun) if tun else ([], [])
         return [
@@ -123,10 +124,12 @@ class Guard:
             family = family_of(network)
             skip = Rule(family, Action.GOTO, DNS_TABLE, iifname="lo", dport_range="53:53")
             dns = skip._replace(action=Action.LOOKUP)
-            apna = Rule(family, Action.LOOKUP, APNA_TABLE)
-            apna = apna._replace(dst=str(network.network_address), dst_len=network.prefixlen)
+            apna = Rule(family, Action.LOOKUP, APNA_TABLE, **_to(network))
             for exempt in exemptions:
                 rules += [apna._replace(**exempt), skip._replace(**exempt)]
+            for exempted in (it.network for it in config.dns.exempt_addresses):
+                if family_of(exempted) == family:
+                    rules.append(skip._replace(iifname=None, **_to(exempted)))
             rules += [dns, apna]
             if family == socket.AF_INET:
                 rules += [Rule(family, Action.PROHIBIT, APNA_TABLE, iifname=it) for it in apna_only]
@@ -136,9 +139,11 @@ class Guard:
                 rules.append(Rule(family, Action.GOTO, APNA_TABLE, 0, MAIN_RULE, config.tun))
         return Rules(TABLES, rules, _RULE_PRIORITY)
 
-    def _table_text(self, apna_only: list[str]) -> str:
+    async def _table_text(self, apna_only: list[str]) -> str:
         config = self._config
         listen = {it.host for it in config.dns.listen if it.port == 53} - {"0.0.0.0"}
+        exempt = [it.network for it in config.dns.exempt_addresses]
+        bridges = await guests.survey()
         variables = {
             "agent_mark": MARK,
             "answer_mark": ANSWER_MARK,
@@ -150,12 +155,16 @@ class Guard:
             "no_agent": _NO_AGENT,
             "listen": _set_of("0.0.0.0", *sorted(listen)),
             "exempt": _set_of(_NOBODY, *exempt_users(config).values()),
+            "exempt4": _set_of("0.0.0.0", *(it for it in exempt if it.version == 4)),
+            "exempt6": _set_of("::", *(it for it in exempt if it.version == 6)),
             "addresses4": config.addresses,
             "addresses6": config.addresses6,
             "tun": nftables.interfaces([config.tun]),
             "gateway_tun": nftables.interfaces([config.tun] * bool(config.lan)),
             "lan": nftables.interfaces(config.lan),
             "apna_only": nftables.interfaces(apna_only),
+            "guests": nftables.interfaces(bridges.guests),
+            "no_guests": nftables.interfaces([*bridges.outward, *config.lan]),
         }
         defined = "".join(f"define {name} = {value}\n" for name, value in variables.items())
         return defined + Path(__file__).with_name("table.nft").read_text()
@@ -168,6 +177,10 @@ def exempt_users(config: HostConfig) -> dict[str, int]:
         with suppress(KeyError, ValueError):
             found[name] = pwd.getpwnam(name).pw_uid
     return found
+
+
+def _to(network: Network) -> dict[str, Any]:
+    return {"dst": str(network.network_address), "dst_len": network.prefixlen}
 
 
 def _set_of(*elements: object) -> str:
@@ -186,7 +199,8 @@ async def _dns_routes(tun: str | None) -> list[Route]:
     A socket that is tied to an interface, as those of systemd-resolved are, takes only a route of
     that interface. Any other takes the first, which for IPv4 goes when the agent does.
     """
-    names, routes = dict(socket.if_nameindex()), {}
+    entries, routes = await rtnetlink.dump("link"), {}
+    names = {it["index"]: it.get("ifname") for it in entries if it.get("state") == "up"}
     for entry in await rtnetlink.dump("addr"):
         family, index = entry["family"], entry["index"]
         if family in families() and index in names and (family, index) not in routes:
@@ -201,7 +215,7 @@ async def _dns_routes(tun: str | None) -> list[Route]:
 def _usual_source() -> str:
     """Programs connect a socket to some DNS server to learn the machine's own address."""
     with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
-        probe.connect((_ANYWHERE, 9))  # which sends nothing
+        probe.connect((guests.ANYWHERE, 9))  # which sends nothing
         return str(probe.getsockname()[0])
     return "127.0.0.1"
 

@@ -15,20 +15,36 @@ from apnactl.host.config import HostConfig
 from apnactl.system import files, links
 
 
-def claim(config: HostConfig) -> list[str]:
-    """Returns those that are ours, to which it adds any that does not forward."""
-    claimed = before = _claimed(config)
-    for lan in config.lan:
-        with suppress(FileNotFoundError):  # the interface is gone for the moment
-            if lan not in claimed and not int(links.forwarding(lan).read_text()):
-                claimed = [*claimed, lan]
-    if claimed != before:
+class Claims:
+    def __init__(self, config: HostConfig) -> None:
+        self._config = config
+        self._has_started = False
+        # These forwarded for their owner, until forwarding went off on the whole machine.
+        self._borrowed: set[str] = set()
+
+    def update(self) -> list[str]:
+        """Returns the LANs that are ours, to which it adds any that does not forward."""
+        before, is_router = _claimed(self._config), _forwards("all")
+        claimed = [lan for lan in before if not (is_router and lan in self._borrowed)]
+        for lan in self._config.lan:
+            with suppress(FileNotFoundError):  # the interface is gone for the moment
+                if lan not in claimed and not _forwards(lan):
+                    claimed.append(lan)
+                    if self._has_started and not _forwards("all"):
+                        self._borrowed.add(lan)
+        if claimed != before:
+            self._write(claimed)
+        self._borrowed &= set(claimed)
+        self._has_started = True
+        return claimed
+
+    def _write(self, claimed: list[str]) -> None:
+        record = _record(self._config)
         try:
-            files.write_atomically(_record(config), "\n".join(claimed).encode())
+            files.write_atomically(record, "\n".join(claimed).encode())
         except OSError as error:
-            cause = f"cannot write {_record(config)}: {error.strerror}"
+            cause = f"cannot write {record}: {error.strerror}"
             raise UserError(cause, "Check that its disk has room") from None
-    return claimed
 
 
 def describe(config: HostConfig) -> list[dict[str, object]]:
@@ -53,6 +69,10 @@ class Released:
         if claimed:
             _record(self.config).unlink()
         return bool(claimed)
+
+
+def _forwards(interface: str) -> bool:
+    return bool(int(links.forwarding(interface).read_text()))
 
 
 def _record(config: HostConfig) -> Path:

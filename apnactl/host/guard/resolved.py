@@ -7,10 +7,12 @@ goes on to `dns`, and asks the same resolved at its stub address, where we do se
 
 import asyncio
 import re
+import subprocess
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from subprocess import DEVNULL, PIPE
+from subprocess import DEVNULL
 
 from pyroute2 import AsyncIPRoute
 
@@ -18,7 +20,9 @@ from apnactl.errors import UserError
 from apnactl.naming.transport import RESOLV_CONF, nameservers
 
 NSSWITCH = Path("/etc/nsswitch.conf")
-FILES = (NSSWITCH, NSSWITCH.parent)  # to watch: either can be written or replaced
+_FILES = (NSSWITCH, NSSWITCH.parent)  # either can be written or replaced
+_STATE = Path("/run/systemd/resolve")  # where resolved writes as it starts, and as settings change
+WATCHED = (*_FILES, _STATE.parent, _STATE, _STATE / "netif")
 
 _MODULE, _NO_MODULE = b"resolve", b"apnactl"  # of one length, so one write swaps them whole
 _STUB = ("127.0.0.53", 53)
@@ -64,17 +68,11 @@ async def flush_cache() -> None:
 
 async def resolvectl(command: str) -> str:
     """Returns nothing unless a resolved answers that runs in our own network namespace."""
-    if " 3500007F:0035 " not in Path("/proc/thread-self/net/udp").read_text():  # its stub
-        return ""
-    with suppress(OSError):
-        process = await asyncio.create_subprocess_exec(
-            "resolvectl", command, stdin=DEVNULL, stdout=PIPE, stderr=DEVNULL
-        )
-        try:
-            return (await asyncio.wait_for(process.communicate(), _TIMEOUT))[0].decode()
-        except TimeoutError:
-            process.kill()
-            await process.wait()
+    sockets = Path("/proc/thread-self/net/unix").read_text(errors="replace")
+    if f" {_STATE}/io.systemd.Resolve\n" in sockets:
+        run = partial(subprocess.check_output, stdin=DEVNULL, stderr=DEVNULL, timeout=_TIMEOUT)
+        with suppress(OSError, subprocess.SubprocessError):
+            return str(await asyncio.to_thread(run, ["resolvectl", command], text=True))
     return ""
 
 
@@ -99,4 +97,4 @@ def _stand_ins(process: str) -> set[tuple[str, ...]]:
     """What is mounted over the file or its directory: the device, the source and the target."""
     lines = Path("/proc", process, "mountinfo").read_text(errors="replace").splitlines()
     mounts = (tuple(line.split()[2:5]) for line in lines)
-    return {it for it in mounts if Path(it[2]) in FILES and it[1] != it[2]}
+    return {it for it in mounts if Path(it[2]) in _FILES and it[1] != it[2]}

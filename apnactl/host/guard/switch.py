@@ -2,18 +2,22 @@
 
 import asyncio
 import socket
+import sys
 import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
+
+from msgspec.structs import replace
 
 from apnactl.errors import UserError
 from apnactl.host import state
 from apnactl.host.config import HostConfig
 from apnactl.host.guard import resolved
-from apnactl.host.guard.description import TABLES, Guard
+from apnactl.host.guard.description import AGENT, LOCAL_PORT, TABLES, Guard
 from apnactl.linux import nftables, reconciler
 from apnactl.naming.transport import RESOLV_CONF, nameservers
 from apnactl.system import admin, files, privileges, rtnetlink
+from apnactl.system.config import InterfaceName
 from apnactl.system.privileges import Capability
 
 WITHOUT_AGENT = (
@@ -23,6 +27,13 @@ WITHOUT_AGENT = (
 IS_DOWN = "this host is down, so all names resolve to ordinary addresses", "Run `apnactl host up`"
 
 _LOCK_TIMEOUT = 10.0  # an agent holds its lock a moment longer than it answers commands
+_PATIENCE = 10.0  # with an agent that is to go down
+
+
+class _LastStart(files.Versioned):
+    """What the configuration does not tell: `gateway run` takes --lan, and `host run` has none."""
+
+    lan: tuple[InterfaceName, ...]
 
 
 def turn(config: HostConfig, *, down: bool) -> bool:
@@ -30,18 +41,22 @@ def turn(config: HostConfig, *, down: bool) -> bool:
     deadline = time.monotonic() + _LOCK_TIMEOUT
     with ExitStack() as stack:
         while True:
-            with suppress(admin.NotRunningError):
-                admin.call(config.admin_socket, "down" if down else "up")
-                return True
-            privileges.require("changing the guard", Capability.NET_ADMIN)
             try:
-                if config.state_dir.exists():
-                    stack.enter_context(config.lock())
-                break
-            except UserError:
-                if time.monotonic() > deadline:
+                admin.call(config.admin_socket, *(("down", _PATIENCE) if down else ("up",)))
+                return True
+            except admin.NotRunningError:
+                pass
+            except admin.SilentError:
+                if not down:
                     raise
-                time.sleep(0.05)
+                break  # an agent that hangs finds the request if it ever goes on
+            if _lock(config, stack, deadline):
+                if _has_agent():  # it would undo what we do
+                    remedy = "Name its configuration with --config"
+                    raise UserError("an agent with another configuration is running", remedy)
+                break
+            time.sleep(0.05)
+        privileges.require("changing the guard", Capability.NET_ADMIN)
         if not down:
             nftables.program()
         try:
@@ -49,6 +64,28 @@ def turn(config: HostConfig, *, down: bool) -> bool:
                 remember(config, down=down)
         finally:  # a full disk must not keep the machine from its DNS
             asyncio.run(remove(config) if down else install(config))
+    return False
+
+
+def _lock(config: HostConfig, stack: ExitStack, deadline: float) -> bool:
+    privileges.require("changing the guard", Capability.NET_ADMIN)
+    try:
+        if config.state_dir.exists():
+            stack.enter_context(config.lock())
+    except UserError:
+        if time.monotonic() > deadline:
+            raise
+        return False
+    return True
+
+
+def _has_agent() -> bool:
+    """Only root's socket counts, as anyone can bind one."""
+    address = int.from_bytes(socket.inet_aton(AGENT[socket.AF_INET]), sys.byteorder)
+    for line in Path("/proc/thread-self/net/udp").read_text().splitlines()[1:]:
+        _, local, *_, uid = line.split()[:8]
+        if (local, uid) == (f"{address:08X}:{LOCAL_PORT:04X}", "0"):
+            return True
     return False
 
 
@@ -78,8 +115,20 @@ def remember(config: HostConfig, *, down: bool) -> None:
     files.sync_directory(config.state_dir)
 
 
+def note_start(config: HostConfig) -> None:
+    with suppress(OSError):  # a full disk must not keep the host off the network
+        files.save(_last_start(config), _LastStart(config.lan))
+
+
+async def is_due(config: HostConfig) -> bool:
+    """For an agent that ends. One that has never started leaves the machine as it was."""
+    return (_last_start(config).exists() or await stands()) and not _has_agent()
+
+
 async def install(config: HostConfig) -> None:
     """The guard with no agent behind it. The caller holds the agent's lock."""
+    with suppress(UserError):
+        config = replace(config, lan=files.restore(_last_start(config), _LastStart, "").lan)
     await reconciler.apply(await Guard(config).standing())
     await resolved.flush_cache()
 
@@ -89,15 +138,24 @@ async def remove(config: HostConfig) -> None:
     await resolved.flush_cache()
 
 
+async def stands() -> bool:
+    """Any user can find that out."""
+    rules = await rtnetlink.dump("rule", family=socket.AF_INET)
+    return any(it.get_attr("FRA_TABLE") in TABLES for it in rules)
+
+
 def without_agent() -> str:
-    """What it means that no agent is running, if the guard stands. Any user can find that out."""
-    rules = asyncio.run(rtnetlink.dump("rule", family=socket.AF_INET))
-    return WITHOUT_AGENT if any(it.get_attr("FRA_TABLE") in TABLES for it in rules) else ""
+    """What it means that no agent is running, if the guard stands."""
+    return WITHOUT_AGENT if asyncio.run(stands()) else ""
 
 
 def is_the_only_resolver(config: HostConfig) -> bool:
     listed = set(nameservers(RESOLV_CONF))
     return bool(listed) and listed <= {address.pair for address in config.dns.listen}
+
+
+def _last_start(config: HostConfig) -> Path:
+    return config.state_dir / "guard.json"
 
 
 def _marker(config: HostConfig) -> Path:

@@ -63,6 +63,8 @@ class Search:
 
     def note_denied(self, name: Name) -> None:
         """A question about a name that stays hidden has got no record, so libc may search on."""
+        if len(name) <= 2 and not self._names.mapped(text_of(name)):
+            return  # a single label has no record, and is meant for the search list
         self._denied.pop(name, None)
         self._denied[name] = monotonic()
         if len(self._denied) > MAX_DENIED:

@@ -34,6 +34,7 @@ from apnactl.system import links
 
 _LEAD_TO_A_HOST = {*ADDRESSES, RdataType.HTTPS, RdataType.SVCB, RdataType.ANY}
 _TRANSFERS = {RdataType.AXFR, RdataType.IXFR}
+_NOT_DNS = "this is not DNS, and passes only if `dns.exempt_addresses` names its server"
 _DIAGNOSTICS = dns.name.from_text("bind"), dns.name.from_text("server")  # as in version.bind
 # Programs ask for these before they turn to encrypted DNS, which we cannot see: Firefox for its
 # canary, and others for a designated resolver (RFC 9462).
@@ -97,6 +98,8 @@ class Resolver:
         try:
             query = dns.message.from_wire(wire, keyring=False)
         except dns.exception.DNSException:
+            if addressee is Addressee.SERVER:
+                self._report(f"{arrival.server} port 53", _NOT_DNS)
             return transport.failure(wire, dns.rcode.FORMERR)
         if len(query.question) != 1:
             return transport.failure(wire, dns.rcode.NOTIMP)
@@ -141,7 +144,7 @@ class Resolver:
         except UserError as error:
             self._report(text_of(request.name), error.cause)
             answer = refusal(request.query, error.cause, _rcode_for(error, request))
-        if isinstance(answer, Message) and not answer.answer:
+        if isinstance(answer, Message) and request.kind not in (it.rdtype for it in answer.answer):
             self._search.note_denied(request.name)
         return answer
 
