@@ -118,6 +118,13 @@ def test_answers_that_meet_a_flushed_firewall_are_not_quoted_to_the_server(deskt
     eventually(lambda: works(sockets, sockets.tcp(name=HIDDEN)))
 
 
+def test_with_no_agent_the_rules_alone_hold_a_socket_whose_interface_came_later(desktop, sockets):
+    address = sockets.address(name=HIDDEN)
+    desktop.stop_agent()
+    desktop.must("sh", "-ec", "ip route flush table 9753 dev eth0; nft flush ruleset")
+    try_to_leak(sockets, address)
+
+
 def test_a_device_that_is_deleted_is_made_anew(desktop, sockets):
     pair = sockets.tcp(name=HIDDEN)
     desktop.must("ip", "link", "del", "apna0")

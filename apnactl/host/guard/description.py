@@ -130,7 +130,8 @@ class Guard:
             for exempted in (it.network for it in config.dns.exempt_addresses):
                 if family_of(exempted) == family:
                     rules.append(skip._replace(iifname=None, **_to(exempted)))
-            rules += [dns, apna]
+            # A socket that is tied to an interface finds no route if that came after the last pass.
+            rules += [dns, dns._replace(action=Action.PROHIBIT), apna]
             if family == socket.AF_INET:
                 rules += [Rule(family, Action.PROHIBIT, APNA_TABLE, iifname=it) for it in apna_only]
             if family == socket.AF_INET or links.forwards_ipv6():
