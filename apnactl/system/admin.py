@@ -141,7 +141,9 @@ async def serving(path: Path, commands: Commands, group: str | None = None) -> A
         if group:
             _open_to(group, path)
         with contextlib.closing(
-            await asyncio.start_unix_server(serve, sock=listener, limit=MAX_REQUEST)
+            await asyncio.start_unix_server(
+                serve, sock=listener, limit=MAX_REQUEST, backlog=4 * MAX_CLIENTS
+            )
         ):
             yield
     finally:

@@ -137,6 +137,7 @@ def test_a_host_runs_without_bcc_and_a_router_says_that_it_cannot(lab, sockets, 
     with subprocess.Popen(without_bcc(lab, "client", "host", "run")) as agent:
         try:
             eventually((lab["client"].run_dir / "host.sock").exists)
+            report(lab["client"], "host", "status")  # which waits until the agent is ready
             assert_flowing(sockets.tcp())
         finally:
             agent.terminate()
