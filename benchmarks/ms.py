@@ -18,12 +18,15 @@ from nacl.signing import SigningKey
 
 from apnactl.cli.common import note
 from apnactl.errors import UserError
+from apnactl.isp import config as as_config
+from apnactl.isp.state import open_store
 from apnactl.lab import probes
 from apnactl.lab.lab import Lab
 from apnactl.lab.waiting import eventually
 from apnactl.protocol.certificate import CERTIFICATE_SIZE
 from apnactl.protocol.control import MAX_ISSUE_COUNT
 from apnactl.protocol.crypto import SIGNATURE_SIZE, label
+from apnactl.store.records import Subscriber
 from benchmarks.labs import running
 from benchmarks.ms_hosts import Crowd, Member, Request
 from benchmarks.ms_load import WINDOW, Load
@@ -32,6 +35,7 @@ from benchmarks.rows import Row
 
 HOSTS = 1024
 COLD_HOSTS = 8192  # more than any of the daemon's caches holds
+WRITES = 100  # to the store, a second
 PAPERS_PEAK = 3888  # EphIDs a second
 FLOOD = 50_000  # requests a second
 SAMPLE = 0.4  # seconds, roughly
@@ -91,10 +95,15 @@ class _Bench:
             cases["/cold"] = self._cold_hosts, MAX_ISSUE_COUNT
         for _ in range(2):  # to warm up, until every host has asked
             self._rate(self._hosts, MAX_ISSUE_COUNT)
-        return [
+        rows = [
             self._beside_signing(f"issue/{name}{case}", partial(self._rate, *load))
             for case, load in cases.items()
         ]
+        if cold:
+            with self._store_being_written():
+                rate = partial(self._rate, *cases["/cold"])
+                rows.append(self._beside_signing(f"issue/{name}/cold/written", rate))
+        return rows
 
     def daemons_share(self) -> Row:
         """EphIDs for each second of the daemon's own CPU time, which no more workers can exceed."""
@@ -181,6 +190,27 @@ class _Bench:
         sent = {request.id: at for request, at in zip(run.requests, run.sent, strict=True)}
         answered = self._crowd.verify(polite, run.replies)
         return [1000 * (at - sent[it]) for it, at in zip(answered, run.arrived, strict=True)]
+
+    @contextmanager
+    def _store_being_written(self) -> Iterator[None]:
+        """As by a billing system. The thread shares the load's core."""
+        is_over, config = threading.Event(), as_config.load(self._router.config)
+
+        def write() -> None:
+            with open_store(config) as store:
+                started = time.monotonic()
+                for number in itertools.count():
+                    store.put(Subscriber(f"written-{number}", 0))
+                    if is_over.wait(started + number / WRITES - time.monotonic()):
+                        return
+
+        with ThreadPoolExecutor(1) as thread:
+            outcome = thread.submit(write)
+            try:
+                yield
+            finally:
+                is_over.set()
+        outcome.result()
 
     @contextmanager
     def _saturated(self) -> Iterator[None]:

@@ -1,6 +1,10 @@
-"""`subscriber import`, beside writing the same names straight into an SQLite table."""
+"""`subscriber import` beside a bare insert of the same names, and the memory of the bulk commands.
+
+Their memory is beside that of the same command with one subscriber.
+"""
 
 import csv
+import os
 import sqlite3
 import subprocess
 import tempfile
@@ -29,14 +33,19 @@ def measure(rows: int) -> list[Row]:
     with tempfile.TemporaryDirectory() as name:
         table, path = Path(name, "customers.csv"), Path(name, "as.toml")
         lines = (f"{n};customer-{n * 7919 % rows}@example.org;active\r\n" for n in range(rows))
-        table.write_text("Id;Name;State\r\n" + "".join(lines))
+        with table.open("w") as file:  # a child's peak would count what this process holds
+            file.write("Id;Name;State\r\n")
+            file.writelines(lines)
         path.write_text(_CONFIG)
         founding.establish(config := as_config.load(path))
+        (first := Path(name, "first.csv")).write_text("name\ncustomer-0@example.org\n")
+        least = {"import": _megabytes(path, "import", str(first))}
+        least |= {it: _megabytes(path, it) for it in ("list", "export")}
 
         started = time.monotonic()
-        command = [*APNACTL, "subscriber", "import", str(table), f"--config={path}"]
-        subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
+        memory = {"import": _megabytes(path, "import", str(table))}
         ours = time.monotonic() - started
+        memory |= {it: _megabytes(path, it) for it in ("list", "export")}
         with state.open_store(config) as store:
             if store.count(Subscriber) != rows:
                 raise UserError("the import lost rows", "Run the tests")
@@ -47,4 +56,16 @@ def measure(rows: int) -> list[Row]:
             db.executemany(
                 "INSERT INTO customers VALUES (?, ?, ?)", csv.reader(file, delimiter=";")
             )
-        return [Row(f"import/{rows}", "s", ours, time.monotonic() - started)]
+        return [
+            Row(f"import/{rows}", "s", ours, time.monotonic() - started),
+            *(Row(f"memory/{it}/{rows}", "MB", memory[it], least[it]) for it in memory),
+        ]
+
+
+def _megabytes(config: Path, *arguments: str) -> float:
+    command = [*APNACTL, "subscriber", *arguments, f"--config={config}"]
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    _, process.returncode, usage = os.wait4(process.pid, 0)
+    if process.returncode:
+        raise UserError(f"`subscriber {arguments[0]}` failed", "Run the tests")
+    return usage.ru_maxrss * 1024 / 1e6

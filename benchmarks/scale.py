@@ -6,7 +6,6 @@ import secrets
 import sqlite3
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from ipaddress import IPv4Address
 from pathlib import Path
@@ -17,7 +16,6 @@ from apnactl.isp.state import open_store
 from apnactl.lab import probes
 from apnactl.lab.node import LabNode
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.bootstrap import HostSide, Method, Request
 from apnactl.protocol.crypto import ExchangeKey, kdf
 from apnactl.protocol.tags import MacAlgorithm
 from apnactl.store.records import (
@@ -30,7 +28,7 @@ from apnactl.store.records import (
     Subscriber,
 )
 from apnactl.store.store import Store
-from benchmarks.bootstraps import bootstrap
+from benchmarks import storm
 from benchmarks.labs import running
 from benchmarks.ms_hosts import ADDRESSES, route_addresses
 from benchmarks.rows import Row
@@ -38,7 +36,8 @@ from benchmarks.rows import Row
 PAPERS_HOSTS = 1_266_598
 
 _SLOTS = 1 << 21
-_BOOTSTRAPS = 1000
+_STORM = 6000  # hosts
+_CALM = 8  # at a time
 _ETCD = """
 [nodes.etcd]
 role = "etcd"
@@ -65,6 +64,7 @@ def measure(hosts: int) -> list[Row]:
         etcd = _figures(router, lab["client"])
     return [
         Row("cold-start/sqlite", "s", sqlite["cold-start", "s"], bare),
+        Row("storm", "1/s", sqlite["storm", "1/s"], sqlite["bootstraps", "1/s"]),
         *(Row(f"{case}/etcd", unit, etcd[case, unit], it) for (case, unit), it in sqlite.items()),
     ]
 
@@ -84,7 +84,7 @@ def _fill(store: Store, hosts: int, machine: int) -> None:
     def records() -> Iterator[Record]:
         for number in range(hosts):
             hid, name, address = _SLOTS + number, f"customer-{number}", int(ADDRESSES[number])
-            key = _key_of(number).public if number < _BOOTSTRAPS else secrets.token_bytes(32)
+            key = _key_of(number).public if number < _STORM else secrets.token_bytes(32)
             hid += hosts * (number in taken)
             yield Subscriber(name, now, token_used=True, host_key=key, hid=hid, served_by=machine)
             yield Login(key, name)
@@ -122,24 +122,15 @@ def _figures(router: LabNode, client: LabNode) -> dict[tuple[str, str], float]:
             ("cold-start", "s"): cold_start,
             ("memory", "MB"): int(peak) / 1000,
             ("store", "MB"): store.size / 1e6,
-            ("bootstraps", "1/s"): _bootstraps(client, registry, key),
+            ("bootstraps", "1/s"): _bootstraps(client, registry, key, _CALM),
+            ("storm", "1/s"): _bootstraps(client, registry, key, _STORM),
         }
     router.stop()
     note(", ".join(f"{case}: {it:.1f} {unit}" for (case, unit), it in figures.items()))
     return figures
 
 
-def _bootstraps(client: LabNode, registry: tuple[str, int], key: bytes) -> float:
-    """Of hosts that come back, a few at a time, each from its own address."""
-    request = Request(Method.ENROLLED_KEY, b"", 0, (MacAlgorithm.SIPHASH,))
-
-    def come_back(number: int) -> None:
-        with probes.socket_on(client) as link:
-            link.bind((str(ADDRESSES[number]), 0))
-            link.connect(registry)
-            bootstrap(link, HostSide(_key_of(number), key), request)
-
-    started = time.monotonic()
-    with ThreadPoolExecutor(4) as threads:
-        list(threads.map(come_back, range(_BOOTSTRAPS)))
-    return _BOOTSTRAPS / (time.monotonic() - started)
+def _bootstraps(client: LabNode, registry: tuple[str, int], key: bytes, at_once: int) -> float:
+    hosts = [(str(ADDRESSES[number]), _key_of(number)) for number in range(_STORM)]
+    with client.entered():
+        return storm.bootstraps_per_second(hosts, registry, key, at_once)

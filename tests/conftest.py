@@ -1,5 +1,6 @@
 import os
 import tempfile
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -33,6 +34,24 @@ def pytest_configure(config):
         directory = tempfile.TemporaryDirectory(prefix="apnactl-compiled-")
         config.add_cleanup(directory.cleanup)
         os.environ[compiled.VARIABLE] = directory.name
+
+
+@pytest.fixture(scope="session", autouse=True)
+def watchdog(tmp_path_factory):
+    """Where daemons report that they have blocked their event loop."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("APNACTL_TEST_WATCHDOG", str(reports := tmp_path_factory.mktemp("watchdog")))
+        patch.setenv("PYTHONPATH", str(Path(__file__).with_name("watchdog")), prepend=os.pathsep)
+        yield reports
+
+
+@pytest.fixture(autouse=True)
+def _no_daemon_has_blocked(watchdog):
+    yield
+    for report in watchdog.iterdir():
+        text = report.read_text()
+        report.unlink()
+        pytest.fail(text[:4000], pytrace=False)
 
 
 def pytest_collection_modifyitems(items):

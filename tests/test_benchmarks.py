@@ -91,6 +91,7 @@ def test_a_bootstrap_outlasts_lost_and_repeated_answers_but_takes_no_refusal(tmp
     assert steps == [1, 1, 3, 3]
     with pytest.raises(UserError, match="not granted"):
         bootstrap(link, HostSide(ExchangeKey.generate(), key), request)
+    isp.close()
 
 
 @pytest.mark.parametrize("length", [126, 128, 1514])
@@ -99,7 +100,7 @@ def test_the_baseline_makes_each_of_the_papers_checks(length):
     paper = PaperRouter(cipher, 16, 16)
     paper.add_host(7, key)
     good, expired, unknown, revoked = (
-        cipher.seal(Contents(Kind.DATA, hid, expires), iv)
+        paper.ephid_like(cipher.seal(Contents(Kind.DATA, hid, expires), iv))
         for iv, (hid, expires) in enumerate([(7, later), (7, 1), (8, later), (7, later)], 1)
     )
     paper.revoke(revoked)

@@ -7,6 +7,7 @@
 #include "verdict.h"
 
 #define HID_BITS     28
+#define EPHID_LAYOUT 2
 #define EXPIRY_SLACK 600 /* seconds beyond the longest lifetime, for rounding */
 
 enum kind { KIND_CONTROL = 1, KIND_DATA, KIND_RECEIVE, KIND_SERVE, KIND_SERVICE, KIND_ONETIME };
@@ -23,7 +24,14 @@ INLINE bool is_well_known_aa(const struct ephid *ephid)
     return !(ephid->ciphertext[0] | ephid->ciphertext[1] | ephid->iv) && ephid->tag == bpf_htonl(1);
 }
 
-/* The tag comes first: any reaction to what a forgery decrypts to would be an oracle. */
+INLINE u32 tag_of(const struct aes_tables *tables, const struct ephid_key *key,
+                  struct aes_block block)
+{
+    return aes_encrypt(tables, &key->tag, block).column[0];
+}
+
+/* Nothing is returned unless the tag holds: a reaction to what a forgery decrypts to would be an
+ * oracle. In layout 1 the tag is of the ciphertext, and the pad comes from the IV alone. */
 INLINE enum verdict decrypt_ephid(const struct ephid_key *key, const struct ephid *ephid,
                                   struct contents *contents)
 {
@@ -31,15 +39,26 @@ INLINE enum verdict decrypt_ephid(const struct ephid_key *key, const struct ephi
     const struct aes_tables *tables = aes_tables.lookup(&first);
     struct aes_block body = {{ephid->ciphertext[0], ephid->ciphertext[1], ephid->iv}};
 
-    if (!tables || aes_encrypt(tables, &key->tag, body).column[0] != ephid->tag)
+    if (!tables)
         return BAD_EPHID;
 
-    struct aes_block pad = aes_encrypt(tables, &key->encryption, (struct aes_block){{ephid->iv}});
-    u32 word = bpf_ntohl(ephid->ciphertext[0] ^ pad.column[0]);
+    bool is_layout_1 = key->oldest_layout == 1 && tag_of(tables, key, body) == ephid->tag;
+    struct aes_block seed = {{ephid->iv}};
 
-    contents->kind = word >> HID_BITS;
-    contents->hid = word & ((1 << HID_BITS) - 1);
-    contents->expires = bpf_ntohl(ephid->ciphertext[1] ^ pad.column[1]);
+    if (!is_layout_1) {
+        seed.column[1] = ephid->tag;
+        seed.column[2] = bpf_htonl(EPHID_LAYOUT);
+    }
+
+    struct aes_block pad = aes_encrypt(tables, &key->encryption, seed);
+    u32 head = ephid->ciphertext[0] ^ pad.column[0], tail = ephid->ciphertext[1] ^ pad.column[1];
+    struct aes_block plain = {{head, tail, ephid->iv, bpf_htonl(EPHID_LAYOUT)}};
+
+    if (!is_layout_1 && tag_of(tables, key, plain) != ephid->tag)
+        return BAD_EPHID;
+    contents->kind = bpf_ntohl(head) >> HID_BITS;
+    contents->hid = bpf_ntohl(head) & ((1 << HID_BITS) - 1);
+    contents->expires = bpf_ntohl(tail);
     return OK;
 }
 

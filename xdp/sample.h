@@ -60,8 +60,9 @@ INLINE void fill_sample(struct sample *sample, struct xdp_md *ctx, enum directio
         sample->length = 0;
 }
 
-/* The daemon looks for whoever is guessing tags. */
-INLINE void report_bad_ephid(struct xdp_md *ctx, enum direction direction, u32 now)
+/* The daemon looks for whoever is guessing tags, and for peers whose clock differs from ours. */
+INLINE void report_suspect(struct xdp_md *ctx, enum direction direction, enum verdict verdict,
+                           u32 now)
 {
     u32 first = 0;
     u32 weight = weight_if_sampled(suspects_seen.lookup(&first), now);
@@ -72,7 +73,7 @@ INLINE void report_bad_ephid(struct xdp_md *ctx, enum direction direction, u32 n
     struct sample *sample = suspects.ringbuf_reserve(sizeof(*sample));
 
     if (sample) {
-        fill_sample(sample, ctx, direction, BAD_EPHID, weight);
+        fill_sample(sample, ctx, direction, verdict, weight);
         suspects.ringbuf_submit(sample, 0);
     }
 }
@@ -102,8 +103,8 @@ INLINE int conclude(const struct packet *p, enum direction direction, enum verdi
     count_verdict(direction, verdict, p->length);
     if (verdict == FORWARDED)
         return XDP_REDIRECT;
-    if (verdict == BAD_EPHID)
-        report_bad_ephid(p->ctx, direction, p->now);
+    if (verdict == BAD_EPHID || (verdict == STALE_TIME && direction == INGRESS))
+        report_suspect(p->ctx, direction, verdict, p->now);
     show_if_watched(p, direction, verdict);
     return XDP_DROP;
 }

@@ -29,6 +29,7 @@ struct ephid_key {
     struct aes_key encryption;
     struct aes_key tag;
     u32 serial; /* differs for each key that a slot ever holds, and is 0 for none */
+    u32 oldest_layout;
 };
 
 /* One line of the CPU's cache. */

@@ -1,5 +1,6 @@
 """A supplier knows only that an EphID is ours. This passes the blame on to the client."""
 
+import asyncio
 import logging
 from typing import Literal
 
@@ -17,8 +18,12 @@ from apnactl.services import sanctions
 from apnactl.services.accountability import ONETIME_STRIKES, Notify
 from apnactl.services.metrics import SHUTOFFS
 from apnactl.store.records import Binding, BlockedPair, EphidInfo, Revocation, Strike
+from apnactl.store.store import Store
+from apnactl.system.daemon import Background
 
 log = logging.getLogger(__name__)
+
+MAX_WAITING_NOTICES = 1024
 
 
 class Blame:
@@ -27,34 +32,43 @@ class Blame:
         self._store = reseller.store
         self._notify = notify
         self._onetime_strikes = RateLimiter(*ONETIME_STRIKES)
+        self._notices = Background()
+        self._in_turn = asyncio.Lock()  # a notice and a strike can be about the same EphID
 
     def take_notice(self, supplier: Supplier, notice: Notice) -> None:
-        now, listed = self._reseller.now(), self._store.get(EphidInfo, notice.own_ephid)
+        listed = self._store.get(EphidInfo, notice.own_ephid)
         if listed is None or listed.via != supplier.via:
             return
         if notice.reason not in (NoticeReason.REVOKED, NoticeReason.PAIR_BLOCKED):
-            self._notify(listed.hid, notice, now)
-            return
-        self._shut_off(listed, notice, now)  # first, as a sanction may cut the client off
-        if (aid := notice.peer.aid) and not listed.struck and self._earns_strike(listed, aid, now):
-            self._strike(listed, aid, now)
-        self._reseller.in_force(listed)
+            self._notify(listed.hid, notice, self._reseller.now())
+        elif len(self._notices) < MAX_WAITING_NOTICES:
+            self._notices.start(self._take_shutoff(notice))
 
-    def take_strike(self, supplier: Supplier, ephid: bytes, aid: int) -> None:
+    async def take_strike(self, supplier: Supplier, ephid: bytes, aid: int) -> None:
         """A notice can be lost, and not every strike has one. Yet each must be some client's."""
-        now, listed = self._reseller.now(), self._store.get(EphidInfo, ephid)
-        if listed is None or listed.struck or listed.aid != supplier.aid:
-            return
-        if listed.kind in (Kind.DATA, Kind.ONETIME) and now.unix < listed.expires:
-            notice = Notice(NoticeReason.REVOKED, ephid, Address(aid, ANY_EPHID))
-            self._shut_off(listed, notice, now)
-        else:
-            name = self._client_of(listed)
-            log.warning("EphID %s of client %r was blamed by AS %s", ephid.hex(), name, dotted(aid))
-        self._strike(listed, aid, now)
-        self._reseller.in_force(listed)
+        async with self._in_turn:
+            now, listed = self._reseller.now(), self._store.get(EphidInfo, ephid)
+            if listed is None or listed.struck or listed.aid != supplier.aid:
+                return
+            if listed.kind in (Kind.DATA, Kind.ONETIME) and now.unix < listed.expires:
+                notice = Notice(NoticeReason.REVOKED, ephid, Address(aid, ANY_EPHID))
+                await self._shut_off(listed, notice, now)
+            else:
+                name, by = self._client_of(listed), dotted(aid)
+                log.warning("EphID %s of client %r was blamed by AS %s", ephid.hex(), name, by)
+            await self._strike(listed, aid, now)
+            self._reseller.in_force(listed)
 
-    def _shut_off(self, listed: EphidInfo, notice: Notice, now: Now) -> None:
+    async def _take_shutoff(self, notice: Notice) -> None:
+        async with self._in_turn:
+            now, listed = self._reseller.now(), self._store.require(EphidInfo, notice.own_ephid)
+            await self._shut_off(listed, notice, now)  # first, as a sanction may cut the client off
+            aid = notice.peer.aid
+            if aid and not listed.struck and self._earns_strike(listed, aid, now):
+                await self._strike(listed, aid, now)
+            self._reseller.in_force(listed)
+
+    async def _shut_off(self, listed: EphidInfo, notice: Notice, now: Now) -> None:
         ephid, peer, time = listed.ephid, notice.peer, int(now.unix)
         record: Revocation | BlockedPair
         if notice.reason == NoticeReason.REVOKED:
@@ -65,7 +79,7 @@ class Blame:
         known = self._store.get(type(record), *record.key_fields)
         if known and not (isinstance(known, Revocation) and known.cause == "host"):
             return  # notices are repeated
-        self._store.put(record)
+        await self._reseller.writer.commit(Store.put, record)
         self._notify(listed.hid, notice, now)
         by = f"a peer in AS {dotted(peer.aid)}" if peer.aid else "the provider"
         log.warning(
@@ -79,11 +93,15 @@ class Blame:
             return self._onetime_strikes.take((self._client_of(listed), aid), now.monotonic)
         return listed.kind is Kind.DATA
 
-    def _strike(self, listed: EphidInfo, aid: int, now: Now) -> None:
-        with self._store.transaction():
-            self._store.put(replace(listed, struck=True))
-            if name := self._client_of(listed):
-                sanctions.strike(self._store, name, Strike(listed.ephid, aid, int(now.unix)))
+    async def _strike(self, listed: EphidInfo, aid: int, now: Now) -> None:
+        name = self._client_of(listed)
+
+        def write(store: Store) -> None:
+            store.put(replace(listed, struck=True))
+            if name:
+                sanctions.strike(store, name, Strike(listed.ephid, aid, int(now.unix)))
+
+        await self._reseller.writer.commit(write)
 
     def _client_of(self, listed: EphidInfo) -> str | None:
         binding = self._store.get(Binding, listed.hid)

@@ -2,7 +2,8 @@
 
 import asyncio
 import itertools
-from contextlib import AsyncExitStack, ExitStack
+import time
+from contextlib import AsyncExitStack, ExitStack, closing
 
 from msgspec.structs import replace
 
@@ -21,15 +22,15 @@ from apnactl.linux.interfaces import Reachable
 from apnactl.linux.reconciler import Reconciler
 from apnactl.protocol.packet import dotted
 from apnactl.router.metrics import BYTES, PACKETS, by_direction
-from apnactl.services import hosts, imports
+from apnactl.services.housekeeping import TIDY_EVERY, Housekeeping
 from apnactl.services.registry import Registry
 from apnactl.store.records import Report, Revocation, Subscriber, Upstream
 from apnactl.store.store import Store
-from apnactl.system import admin, daemon, files, links, metrics
-from apnactl.system.clock import ClockWatch
+from apnactl.store.thread import StoreThread
+from apnactl.system import admin, daemon, files, links, metrics, snapshots
 from apnactl.system.metrics import Reading
 
-_SLOW_CHORES_EVERY = 10  # seconds
+_CLOCKS_AGREE_WITHIN = 5  # seconds
 _MOVE_CLIENTS_EVERY = 3  # by when a notice has had all its attempts
 
 
@@ -42,7 +43,9 @@ async def run(config: ApConfig) -> None:
             links.index_of(interface)
         check_password = password_check(config, config.inside_address)
         downlink = Downlink(config, stack.enter_context(ExitStack()))
-        running = AccessPoint(config, store, downlink)
+        writer = stack.enter_context(closing(StoreThread(store)))
+        running = AccessPoint(config, store, writer, downlink)
+        await running.housekeeping.save_clock()
         reseller, relay = running.reseller, running.relay
         await stack.enter_async_context(metrics.serving(config.metrics, running.problems))
         metrics.watch(running, READINGS)
@@ -58,7 +61,8 @@ async def run(config: ApConfig) -> None:
         for supplier in reseller.suppliers:
             await supplier.was_tried.wait()
         running.ledger.start(reseller.now().unix)
-        registry = Registry(reseller, reseller.now, check_password)
+        registry = Registry(reseller, check_password)
+        stack.enter_context(snapshots.watching(lambda: running.after_restore(registry)))
         metrics.watch(registry.guards, metrics.GUARDS)
         downlink.serve(registry, relay.from_client)
         commands: admin.Commands = {
@@ -68,29 +72,52 @@ async def run(config: ApConfig) -> None:
         }
         await stack.enter_async_context(admin.serving(config.admin_socket, commands))
         daemon.announce_ready(f"the access point is ready at {config.inside_address}")
-        await asyncio.gather(running.do_chores(), running.machine.maintain(), *work)
+        await asyncio.gather(
+            running.do_chores(), running.keep_house(), running.machine.maintain(), *work
+        )
 
 
 class AccessPoint:
-    def __init__(self, config: ApConfig, store: Store, downlink: Downlink) -> None:
+    def __init__(
+        self, config: ApConfig, store: Store, writer: StoreThread, downlink: Downlink
+    ) -> None:
         suppliers = [Supplier(config, upstream) for upstream in store.scan(Upstream)]
         if not suppliers:
             raise UserError("this access point has no provider", "Run `apnactl ap join`")
         self.ledger = Ledger(store)
-        self.reseller = Reseller(store, suppliers, self.ledger.in_force, int(config.inside_address))
+        self.reseller = Reseller(
+            store, writer, suppliers, self.ledger.in_force, int(config.inside_address)
+        )
         self.relay = Relay(self.reseller, self.ledger, downlink.send)
         address = str(config.inside_address)
         self.machine = Reconciler.of([Reachable(port, address) for port in config.inside])
         self._store = store
+        self.housekeeping = Housekeeping(self.reseller)
         self._trouble = daemon.Trouble()
+        self._write_trouble = daemon.Trouble()
 
     async def do_chores(self) -> None:
-        clock = ClockWatch(self.reseller.now())
         for second in itertools.count(1):
             await asyncio.sleep(1)
-            clock.observe(self.reseller.now())
             with self._trouble.noted():
-                self._chores(second, clock.certainly_past)
+                self._chores(second)
+
+    async def keep_house(self) -> None:
+        while True:
+            await asyncio.sleep(1)
+            with self._write_trouble.noted():
+                await self.housekeeping.run_once(self.ledger.revision)
+                for supplier in self.reseller.suppliers:
+                    if supplier.aid != supplier.upstream.aid:  # it is an access point itself
+                        moved = replace(supplier.upstream, aid=supplier.aid)
+                        await self.reseller.writer.commit(Store.put, moved)
+                        supplier.upstream = moved
+
+    def after_restore(self, registry: Registry) -> None:
+        registry.handshakes.clear()
+        for supplier in self.reseller.suppliers:
+            if supplier.via:
+                supplier.membership.after_restore()
 
     def sync(self) -> int:
         """Puts what a command has stored in force. No record ever lacks room."""
@@ -99,7 +126,11 @@ class AccessPoint:
         return 0
 
     def problems(self) -> list[str]:
-        found = (self._trouble.cause, *(it.problem for it in self.reseller.suppliers))
+        found = (
+            self._trouble.cause,
+            self._write_trouble.cause,
+            *(it.problem for it in self.reseller.suppliers),
+        )
         return [*filter(None, found), *self.machine.problems, *self._store.problems]
 
     def status(self) -> dict[str, object]:
@@ -117,23 +148,20 @@ class AccessPoint:
             "problems": self.problems(),
         }
 
-    def _chores(self, second: int, past: float) -> None:
-        store, now = self._store, self.reseller.now()
+    def _chores(self, second: int) -> None:
+        now, clock = self.reseller.now(), self.housekeeping.clock
+        clock.observe(now)
+        has_supplier = any(it.via for it in self.reseller.suppliers)  # whose clock that is
+        if has_supplier and abs(now.unix - time.time()) < _CLOCKS_AGREE_WITHIN:
+            clock.confirm(now, now)
         self.sync()
         self.relay.broker.link.repeat_notices(now)
-        next(imports.apply_pending(store, now.unix), None)  # if one was interrupted
-        hosts.sweep(store, second % (1 << hosts.SWEEP_BITS), past)
         if second % _MOVE_CLIENTS_EVERY == 0:
             for client in list(self.ledger.clients.values()):
                 if now.unix < client.host.lease_end and self.reseller.must_move(client.host):
                     self.relay.broker.move_on(client.host)
-        if second % _SLOW_CHORES_EVERY == 0:
+        if second % TIDY_EVERY == 0:
             self.ledger.forget_expired(now.unix)
-            store.tidy(past, self.ledger.revision)
-            for supplier in self.reseller.suppliers:
-                if supplier.aid != supplier.upstream.aid:  # it is an access point itself
-                    supplier.upstream = replace(supplier.upstream, aid=supplier.aid)
-                    store.put(supplier.upstream)
 
 
 def _providers(running: AccessPoint) -> dict[str, int]:

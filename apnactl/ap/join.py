@@ -12,6 +12,9 @@ from apnactl.isp import founding, state
 from apnactl.isp.init import address_of
 from apnactl.protocol.crypto import new_secret
 from apnactl.protocol.invitation import Invitation
+from apnactl.protocol.packet import dotted
+from apnactl.services import audit
+from apnactl.services.audit import Act
 from apnactl.store.records import AppliedPolicy, RegistryKey, Upstream
 from apnactl.store.store import Store
 from apnactl.system import config, inputs, links
@@ -28,7 +31,7 @@ class Choices(NamedTuple):
     run_dir: Path | None
 
 
-def join(path: Path, invitation: Invitation, login: bytes, choices: Choices) -> int:
+def join(path: Path, invitation: Invitation, login: bytes, choices: Choices, reason: str) -> int:
     """Returns the provider's AID. The first provider brings the configuration and the store."""
     if path.exists() and any(choices):
         raise UserError(f"{path} exists", "Give only the invitation, and edit the file if need be")
@@ -37,19 +40,22 @@ def join(path: Path, invitation: Invitation, login: bytes, choices: Choices) -> 
     if settings.mode != "nat":
         raise UserError("a bridge joins no AS", "Have each of its clients run `apnactl host join`")
     if not state.exists(settings):
-        founding.create(settings, None, _establish)
+        founding.create(settings, _establish)
     with settings.lock(), state.open_store(settings) as store:
         if store.count(Upstream) >= MAX_PROVIDERS:
             raise UserError(f"there are {MAX_PROVIDERS} providers", "See `apnactl ap leave`")
         registry, key, grant = accept(invitation, login, settings.state_dir)
         place = registry.key, registry.address, registry.port
-        store.put(Upstream(*place, login, key.secret, grant.aid, registry.others))
+        with store.transaction():
+            store.put(Upstream(*place, login, key.secret, grant.aid, registry.others))
+            subject = f"AS {dotted(grant.aid)} at {registry.address}"
+            audit.record(store, Act.of_the_user(reason), "join", subject)
     if not path.exists():
         config.write(path, text)
     return grant.aid
 
 
-def leave(path: Path, registry: IPv4Address) -> None:
+def leave(path: Path, registry: IPv4Address, reason: str) -> None:
     settings = ap_config.load(path)
     with settings.lock(), state.open_store(settings) as store:
         known = list(store.scan(Upstream))
@@ -59,8 +65,10 @@ def leave(path: Path, registry: IPv4Address) -> None:
                 f"{registry} is the registry of {'the only' if leaving else 'no'} provider",
                 f"Keep at least one of: {', '.join(it.address for it in known)}",
             )
-        for upstream in leaving:
-            store.delete(Upstream, upstream.registry_key)
+        with store.transaction():
+            for upstream in leaving:
+                store.delete(Upstream, upstream.registry_key)
+            audit.record(store, Act.of_the_user(reason), "leave", f"the provider at {registry}")
 
 
 def _first_configuration(choices: Choices) -> str:

@@ -2,18 +2,21 @@
 
 import secrets
 from collections.abc import Iterable
+from functools import partial
 
 from msgspec.structs import replace
 
 from apnactl.ap.supplier import Supplier
 from apnactl.protocol.clock import Now, unix_time, wire_time
-from apnactl.protocol.control import Status
+from apnactl.protocol.control import Delay
 from apnactl.protocol.ephid import EPHID_SIZE, Kind
-from apnactl.services.answers import DeclinedError
+from apnactl.services.answers import TryLaterError
 from apnactl.services.issuer import InForce
 from apnactl.services.provider import Offer, Provider
+from apnactl.services.trusted_time import not_before
 from apnactl.store.records import EphidInfo, Host
 from apnactl.store.store import Store
+from apnactl.store.thread import StoreThread
 from apnactl.system.clock import system_now
 
 MAX_CLIENTS = 1 << 16
@@ -22,9 +25,14 @@ EARLIER_LEASES = 3  # stay valid, for a client that has missed the answer to eac
 
 class Reseller(Provider):
     def __init__(
-        self, store: Store, suppliers: list[Supplier], in_force: InForce, address: int
+        self,
+        store: Store,
+        writer: StoreThread,
+        suppliers: list[Supplier],
+        in_force: InForce,
+        address: int,
     ) -> None:
-        super().__init__(store, MAX_CLIENTS, in_force)
+        super().__init__(store, writer, MAX_CLIENTS, in_force)
         self.suppliers = suppliers
         self._address = address
         self._turn = 0
@@ -38,26 +46,25 @@ class Reseller(Provider):
 
     def supplier_of(self, host: Host) -> Supplier | None:
         """That of its lease, unless we have since lost our own HID there."""
-        leased = self.store.get(EphidInfo, host.control_ephid)
-        return next((it for it in self.suppliers if leased and it.via == leased.via), None)
+        return self._issuer_of(self.store.get(EphidInfo, host.control_ephid))
 
-    def note(
+    async def note(
         self, host: Host, supplier: Supplier, issued: Iterable[tuple[bytes, Kind, int]]
     ) -> None:
         """Each EphID, with its kind and expiry, is on disk before a client learns of it."""
         listed = [self._listing(host, supplier, *it) for it in issued]
-        self.store.put(*listed)
+        await self.writer.commit(_list, listed)
         for info in listed[-1:]:
             self.require_in_force(info)
 
-    def may_keep_hid(self, host: Host, unix: float) -> bool:
+    def may_keep_hid(self, store: Store, host: Host, unix: float) -> bool:
         """A new HID is how a client learns that all its EphIDs have ended with our own."""
-        leased = self.store.get(EphidInfo, host.control_ephid)
+        leased = store.get(EphidInfo, host.control_ephid)
         has_ended = leased and any(
             it.aid == leased.aid and it.via not in (b"", leased.via) for it in self.suppliers
         )
-        is_served = self.supplier_of(host) is not None
-        return (is_served or not has_ended) and super().may_keep_hid(host, unix)
+        is_served = self._issuer_of(leased) is not None
+        return (is_served or not has_ended) and super().may_keep_hid(store, host, unix)
 
     def must_bootstrap(self, host: Host, unix: float) -> bool:
         return self.must_move(host) or super().must_bootstrap(host, unix)
@@ -69,32 +76,45 @@ class Reseller(Provider):
     def _offer(self, host: Host, expires: int, unix: float) -> Offer:
         supplier = self._next_supplier() if self.must_move(host) else self.supplier_of(host)
         if supplier is None:
-            raise DeclinedError(Status.TRY_LATER)
+            raise TryLaterError(Delay.PROVIDER)
         theirs, control_ephid = supplier.membership.lease, secrets.token_bytes(EPHID_SIZE)
-        self._note_lease(self._listing(host, supplier, control_ephid, Kind.CONTROL, expires))
+        write = partial(
+            _list_lease, self._listing(host, supplier, control_ephid, Kind.CONTROL, expires)
+        )
         # So that the client renews while the certificate of the supplier's DNS service holds.
         renew_by = wire_time(min(expires, unix_time(theirs.dns.expires, unix)))
         lease = theirs._replace(control_ephid=control_ephid, expires=renew_by)
-        return Offer(supplier.aid, supplier.membership.grant.max_packet, lease, self._address)
+        return Offer(
+            supplier.aid, supplier.membership.grant.max_packet, lease, self._address, write
+        )
 
-    def _note_lease(self, info: EphidInfo) -> None:
-        """No quota counts leases, so each takes the place of an older one."""
-        with self.store.transaction():
-            host = self.store.get(Host, info.hid)
-            last = self.store.get(EphidInfo, host.control_ephid) if host else None
-            earlier = (last.ephid, *last.earlier) if last else ()
-            for ephid in earlier[EARLIER_LEASES:]:
-                self.store.delete(EphidInfo, ephid)
-            self.store.put(replace(info, earlier=earlier[:EARLIER_LEASES]))
-        self.require_in_force(info)
+    def _issuer_of(self, leased: EphidInfo | None) -> Supplier | None:
+        return next((it for it in self.suppliers if leased and it.via == leased.via), None)
 
     def _listing(
         self, host: Host, supplier: Supplier, ephid: bytes, kind: Kind, expires: int
     ) -> EphidInfo:
-        keep_until = expires + self.store.policy.longest_retention
+        keep_until = int(not_before(self.store, expires)) + self.store.policy.longest_retention
         return EphidInfo(ephid, kind, host.hid, expires, supplier.aid, supplier.via, keep_until)
 
     def _next_supplier(self) -> Supplier:
         up = [it for it in self.suppliers if it.is_up]
         self._turn += 1
         return up[self._turn % len(up)]
+
+
+def _list(store: Store, listed: list[EphidInfo]) -> None:
+    """An AS that was rolled back with its clock can issue us the same EphID for a second client."""
+    if any(store.get(EphidInfo, it.ephid) for it in listed):
+        raise TryLaterError(Delay.PROVIDER)
+    store.put(*listed)
+
+
+def _list_lease(info: EphidInfo, store: Store) -> None:
+    """No quota counts leases, so each takes the place of an older one."""
+    host = store.get(Host, info.hid)
+    last = store.get(EphidInfo, host.control_ephid) if host else None
+    earlier = (last.ephid, *last.earlier) if last else ()
+    for ephid in earlier[EARLIER_LEASES:]:
+        store.delete(EphidInfo, ephid)
+    store.put(replace(info, earlier=earlier[:EARLIER_LEASES]))

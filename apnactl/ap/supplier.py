@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import closing
 from typing import NoReturn
 
@@ -16,15 +16,16 @@ from apnactl.protocol.clock import NEVER
 from apnactl.protocol.control import MAX_STRIKES_LISTED, Notice, Op, decode_strikes
 from apnactl.protocol.crypto import ExchangeKey
 from apnactl.protocol.ephid import EPHID_SIZE
-from apnactl.protocol.limits import RETRY_INTERVAL
 from apnactl.store.records import Upstream
+from apnactl.system.backoff import Backoff
 from apnactl.system.clock import monotonic
 
 log = logging.getLogger(__name__)
 
 _PROBES_BEFORE_FAILOVER = 5
 
-OnStrike = Callable[["Supplier", bytes, int], None]  # with the EphID, and the AID that complained
+# With the EphID, and the AID that complained.
+OnStrike = Callable[["Supplier", bytes, int], Awaitable[None]]
 
 
 class Supplier:
@@ -76,6 +77,7 @@ class Supplier:
         """Other providers, and the clients' records, must be of use while this one is down."""
         at, key = self.upstream, ExchangeKey(self.upstream.key)
         registry = RegistryContact(at.address, at.port, at.registry_key, at.login, at.others)
+        backoff = Backoff()
         while True:
             try:
                 return Membership(key, uplink, await enter(registry, key, uplink))
@@ -84,7 +86,7 @@ class Supplier:
                     log.warning("%s", error)
                 self._problem = error.cause
             self.was_tried.set()
-            await asyncio.sleep(RETRY_INTERVAL)
+            await backoff.wait()
 
     def _admitted(self) -> None:
         self.via = self.membership.hid_fingerprint
@@ -93,16 +95,31 @@ class Supplier:
     async def _probe(self, on_strike: OnStrike) -> NoReturn:
         """Asks for new strikes. An unanswered request also makes the membership bootstrap again."""
         latest, has_more = bytes(EPHID_SIZE), False
+        interval = self._config.failover_after / _PROBES_BEFORE_FAILOVER
+        recording: asyncio.Task[None] | None = None
+
+        async def record(strikes: list[tuple[bytes, int]]) -> None:
+            nonlocal latest, has_more
+            try:
+                for ephid, aid in strikes:
+                    await on_strike(self, ephid, aid)
+                    latest = ephid
+            except UserError as error:  # the next probe brings the rest again
+                has_more = False
+                log.error("%s", error)
+
         while True:
             if not has_more:
-                await asyncio.sleep(self._config.failover_after / _PROBES_BEFORE_FAILOVER)
+                await asyncio.sleep(interval)
             try:
                 strikes = decode_strikes(await self.membership.request(Op.STRIKES, latest))
                 self._answered_at = monotonic()
-                for ephid, aid in strikes:
-                    on_strike(self, ephid, aid)
-                    latest = ephid
                 has_more, self._problem = len(strikes) == MAX_STRIKES_LISTED, None
+                if recording is None or recording.done():  # a slow disk must not stop the probes
+                    recording = asyncio.create_task(record(strikes))
+                    await asyncio.wait([recording], timeout=interval)
+                else:
+                    has_more = False
             except UserError as error:
                 has_more, self._problem = False, error.cause
             except ProtocolError as error:

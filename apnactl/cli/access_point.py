@@ -9,6 +9,7 @@ import typer
 from apnactl.cli.common import (
     Config,
     Json,
+    Reason,
     RunDir,
     StateDir,
     group,
@@ -18,7 +19,7 @@ from apnactl.cli.common import (
     show_status,
 )
 from apnactl.cli.invitations import InvitationText, PasswordFile, User, credentials
-from apnactl.defaults import AP_CONFIG
+from apnactl.defaults import AP_CONFIG, NO_REASON
 from apnactl.errors import UserError
 
 app = group("Share one connection. In NAT mode, `subscriber`, `ephid` and `policy` work on it.")
@@ -47,6 +48,7 @@ def join(
     password_file: PasswordFile = None,
     state_dir: StateDir = None,
     run_dir: RunDir = None,
+    reason: Reason = NO_REASON,
     config: Config = AP_CONFIG,
     as_json: Json = False,
 ) -> None:
@@ -55,7 +57,7 @@ def join(
     from apnactl.protocol.packet import dotted
 
     choices = Choices(inside or [], inside_address, state_dir, run_dir)
-    aid = dotted(join(config, *credentials(invitation, user, password_file), choices))
+    aid = dotted(join(config, *credentials(invitation, user, password_file), choices, reason))
     show({"aid": aid, "config": str(config)}, as_json, f"Joined AS {aid}.")
     note("Start it with `apnactl ap run`, and invite clients with `apnactl subscriber add`.")
 
@@ -66,12 +68,13 @@ def leave(
         IPv4Address,
         typer.Argument(parser=ipv4_address, metavar="IP", help="As `ap status` lists it."),
     ],
+    reason: Reason = NO_REASON,
     config: Config = AP_CONFIG,
 ) -> None:
     """Forget the provider with this registry, while the access point is stopped."""
     from apnactl.ap.join import leave
 
-    leave(config, registry)
+    leave(config, registry, reason)
 
 
 @app.command()

@@ -1,5 +1,8 @@
 """`apnactl as`."""
 
+import sys
+from collections.abc import Generator
+from contextlib import closing
 from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Annotated
@@ -14,15 +17,18 @@ from apnactl.cli.common import (
     RunDir,
     StateDir,
     as_desk_at,
+    as_typed,
     desk_at,
     ephid_of,
     group,
     ipv4_address,
     note,
+    opened_input,
     show,
     show_status,
 )
 from apnactl.defaults import AS_CONFIG, NO_REASON, ROLES
+from apnactl.errors import UserError
 
 app = group("Run an AS: its border router, registry, management service and accountability agent.")
 app.add_typer(trust.app, name="trust")
@@ -51,15 +57,15 @@ def init(
     ] = None,
     state_dir: StateDir = None,
     run_dir: RunDir = None,
+    reason: Reason = NO_REASON,
     config: Config = AS_CONFIG,
     as_json: Json = False,
 ) -> None:
     """Create the keys, the store and a commented configuration."""
     from apnactl.isp.init import Choices, initialise
 
-    made = initialise(
-        config, Choices(aid, asn, inside, outside, inside_address, state_dir, run_dir)
-    )
+    choices = Choices(aid, asn, inside, outside, inside_address, state_dir, run_dir)
+    made = initialise(config, choices, reason)
     show({"aid": str(aid), "config": str(config), "state_dir": str(made.state_dir)}, as_json)
     note("Start it with `apnactl as run`, and give peers the output of `apnactl as descriptor`.")
 
@@ -95,12 +101,14 @@ def status(config: Config = AS_CONFIG, as_json: Json = False) -> None:
 
 
 @app.command()
-def descriptor(config: Config = AS_CONFIG, as_json: Json = False) -> None:
+def descriptor(
+    reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json = False
+) -> None:
     """Print this AS's public keys, for its peers' `as trust add`."""
     from apnactl.isp.operator import peers
 
     with as_desk_at(config) as desk:
-        described = peers.own(desk)
+        described = peers.own(desk, reason)
     show(described, as_json, str(described["descriptor"]))
 
 
@@ -120,22 +128,19 @@ def audit(config: Config = AS_CONFIG, as_json: Json = False) -> None:
     from apnactl.services.audit import hash_of, verified
     from apnactl.system.clock import iso
 
-    rows = []
-    with desk_at(config) as desk:
-        try:
-            for it in verified(desk.store):
-                row = {
-                    "number": it.number,
-                    "time": iso(it.time),
-                    "user": it.user,
-                    "action": it.action,
-                }
-                rows.append(
-                    row | {"subject": it.subject, "reason": it.reason, "hash": hash_of(it).hex()}
-                )
-        finally:
-            show(rows, as_json)
-    note(f"The chain of {len(rows)} entries verifies.")
+    count = 0
+
+    def rows() -> Generator[dict[str, object], None, None]:
+        nonlocal count
+        for it in verified(desk.store):
+            count = it.number
+            who = {"number": it.number, "time": iso(it.time), "user": it.user}
+            what = {"action": it.action, "subject": it.subject, "reason": it.reason}
+            yield {**who, **what, "hash": hash_of(it).hex()}
+
+    with desk_at(config) as desk, closing(rows()) as entries:
+        show(entries, as_json)
+    note(f"The chain of {count} entries verifies.")
 
 
 @app.command()
@@ -173,32 +178,58 @@ def shutoff(
 
 
 @app.command()
-def backup(file: Path, config: Config = AS_CONFIG, as_json: Json = False) -> None:
+def backup(
+    file: Annotated[str, typer.Argument(help="Where to write, or - for standard output.")],
+    reason: Reason = NO_REASON,
+    config: Config = AS_CONFIG,
+    as_json: Json = False,
+) -> None:
     """Save the store, keys and configuration in one secret file, even while the daemon runs."""
     from apnactl.isp.operator import backups
+    from apnactl.system import files
 
+    def warn(text: str) -> None:
+        note(f"warning: {text}.")
+
+    if file == "-" and (as_json or sys.stdout.isatty()):
+        raise UserError(
+            "a backup needs standard output to itself, and is not for a terminal",
+            "Pipe it to a program such as `age`, without --json",
+        )
     with as_desk_at(config) as desk:
-        show(backups.save(desk, file), as_json)
+        if file == "-":
+            count = backups.save(desk, sys.stdout.buffer, "standard output", reason, warn)
+            sys.stdout.flush()
+            note(f"The backup holds {count} records.")
+            return
+        with files.replacing(path := desk.check_output(Path(file))) as out:
+            count = backups.save(desk, out, as_typed(file), reason, warn)
+    show({"file": str(path), "records": count}, as_json)
 
 
 @app.command()
-def move_store(config: Config = AS_CONFIG, as_json: Json = False) -> None:
+def move_store(
+    reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json = False
+) -> None:
     """Move all state from SQLite to the etcd in the configuration, even while the daemon runs."""
     from apnactl.isp.operator import backups
 
-    show(backups.move_store(config), as_json)
+    show(backups.move_store(config, reason), as_json)
 
 
 @app.command()
 def restore(
-    file: Path,
+    file: Annotated[str, typer.Argument(help="The backup, or - for standard input.")],
     replace: Annotated[
         bool, typer.Option("--replace", help="Set aside the AS that is there.")
     ] = False,
+    reason: Reason = NO_REASON,
     config: Config = AS_CONFIG,
     as_json: Json = False,
 ) -> None:
-    """Bring back a backup, with a new EphID key so that no IV is used twice."""
+    """Bring back a backup. Shutoffs and suspensions that this machine still knows of stay."""
     from apnactl.isp.operator import backups
 
-    show(backups.restore(config, file, replace=replace), as_json)
+    opened, source = opened_input(file)
+    with opened as saved:
+        show(backups.restore(config, saved, source, reason, replace=replace), as_json)

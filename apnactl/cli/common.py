@@ -1,10 +1,11 @@
 """Options and output that all commands share."""
 
+import itertools
 import json
 import os
 import re
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from ipaddress import IPv4Address
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any, BinaryIO
 
 import typer
 
+from apnactl.cli.streams import OutputError
 from apnactl.defaults import AP_CONFIG, AS_CONFIG, CONFIG_VARIABLE
 from apnactl.errors import UserError
 
@@ -35,7 +37,7 @@ RunDir = Annotated[
 
 MAX_REASON = 1000
 
-_PLAIN_TABLE_FROM = 1000  # rows; Rich takes a millisecond for each
+_MEASURED_ROWS = 1000  # of a table, for the widths of its columns
 
 
 def ipv4_address(text: str) -> IPv4Address:
@@ -55,7 +57,12 @@ def ephid_of(text: str) -> bytes:
 def _reason(text: str) -> str:
     if not text.strip() or len(text) > MAX_REASON:
         raise typer.BadParameter(f"give a reason of 1 to {MAX_REASON} characters")
-    return text.encode(errors="replace").decode()
+    return as_typed(text)
+
+
+def as_typed(argument: str) -> str:
+    """Without the bytes that are not UTF-8, which can be neither stored nor sent."""
+    return argument.encode(errors="replace").decode()
 
 
 Ephid = Annotated[bytes, typer.Argument(parser=ephid_of, metavar="EPHID")]
@@ -96,7 +103,7 @@ def opened_input(name: str) -> tuple["AbstractContextManager[BinaryIO]", str]:
     from apnactl.system import inputs
 
     if name != "-":
-        return inputs.opened(Path(name)), name.encode(errors="replace").decode()
+        return inputs.opened(Path(name)), as_typed(name)
     if sys.stdin is None:
         raise UserError("standard input is closed", "Name a file, or pipe one in")
     return nullcontext(sys.stdin.buffer), "standard input"
@@ -128,18 +135,32 @@ def note(message: str) -> None:
 
 
 def show(result: Any, as_json: bool, text: str | None = None) -> None:
-    """A list as a table and an object as lines, unless there is a `text` that says it better."""
-    if as_json:
+    """Rows as a table and an object as lines, unless there is a `text` that says it better.
+
+    Rows that come from an iterator are printed as they come.
+    """
+    if as_json and isinstance(result, Iterator):
+        _print_json_list(result)
+    elif as_json:
         print(json.dumps(result, indent=2))
     elif text is not None:
         print(text)
     elif isinstance(result, Mapping):
-        _print_table([(_heading(key), _plain(value)) for key, value in result.items()])
-    elif result:
-        rows = [[_plain(value) for value in row.values()] for row in result]
-        _print_table(rows, [_heading(key).upper() for key in result[0]])
+        _print_table((_heading(key), _plain(value)) for key, value in result.items())
+    elif first := next(rows := iter(result), None):
+        cells = ([_plain(it) for it in row.values()] for row in itertools.chain([first], rows))
+        _print_table(itertools.chain([[_heading(key).upper() for key in first]], cells))
     else:
         note("None.")
+    sys.stdout.flush()
+
+
+def show_secret(result: Any, as_json: bool, text: str) -> None:
+    """The caller undoes its work if this fails, so even a closed pipe is worth a message."""
+    try:
+        show(result, as_json, text)
+    except OutputError as error:
+        raise UserError(f"{error.cause}, so no invitation was made", error.remedy) from None
 
 
 def show_status(status: Mapping[str, object], as_json: bool) -> None:
@@ -164,21 +185,36 @@ def _plain(value: object, separator: str = "\n") -> str:
     return text if text.isprintable() else ascii(text)  # it must not steer the terminal
 
 
-def _print_table(rows: Sequence[Sequence[str]], headings: Sequence[str] = ()) -> None:
-    if len(rows) >= _PLAIN_TABLE_FROM:
-        widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
-        for row in (headings, *rows):
-            print("  ".join(map(str.ljust, row, widths)).rstrip())
-        return
+def _print_json_list(rows: Iterator[object]) -> None:
+    before = "["
+    try:
+        for row in rows:
+            sys.stdout.write(before + f"\n{json.dumps(row, indent=2)}".replace("\n", "\n  "))
+            before = ","
+    finally:  # the list is valid also if its source has failed
+        print("[]" if before == "[" else "\n]")
 
-    from rich.console import Console
-    from rich.table import Table
-    from rich.text import Text
 
-    table = Table(*headings, box=None, pad_edge=False, show_header=bool(headings))
-    for row in rows:
-        table.add_row(*map(Text, row))
-    console = Console(width=1 << 16)  # an EphID that is cut to fit cannot be copied
-    with console.capture() as captured:
-        console.print(table)
-    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
+def _print_table(rows: Iterable[Sequence[str]]) -> None:
+    """No cell is cut to fit, since an EphID that is cut cannot be copied."""
+    lines = (
+        line
+        for row in rows
+        for line in itertools.zip_longest(*(cell.split("\n") for cell in row), fillvalue="")
+    )
+    first: list[Sequence[str]] = []
+    try:
+        first.extend(itertools.islice(lines, _MEASURED_ROWS))
+    finally:  # what came before a failure of the source is printed
+        widths = [max(map(_width, column)) for column in zip(*first, strict=True)]
+        for line in itertools.chain(first, lines):
+            padded = (it + " " * (n - _width(it)) for it, n in zip(line, widths, strict=True))
+            sys.stdout.write("  ".join(padded).rstrip() + "\n")
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    from rich.cells import cell_len
+
+    return cell_len(text)

@@ -1,7 +1,6 @@
 """`apnactl decode`."""
 
 import json
-import os
 import sys
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
@@ -11,6 +10,7 @@ from typing import Annotated, BinaryIO
 import typer
 
 from apnactl.cli.common import Json, note
+from apnactl.cli.streams import PipeClosedError
 from apnactl.errors import UserError
 
 Description = Mapping[str, object]
@@ -32,9 +32,7 @@ def decode(
         packets = map(describe, find_apna(read_frames(capture, source)))
         try:
             count = _print_json(packets) if as_json else _print_text(packets)
-        except BrokenPipeError:
-            # The reader has enough. Python's last flush would complain of the pipe again.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except PipeClosedError:
             return
     if not count:
         note(f"There is no APNA packet in {source}.")

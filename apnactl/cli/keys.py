@@ -73,6 +73,7 @@ def sign(
 @root.command()
 def install(
     descriptor: Annotated[str, typer.Argument(help="What `as root sign` printed, as a file or -.")],
+    reason: Reason = NO_REASON,
     config: Config = AS_CONFIG,
     as_json: Json = False,
 ) -> None:
@@ -80,4 +81,4 @@ def install(
     from apnactl.isp.operator import keys
 
     with as_desk_at(config) as desk:
-        show(keys.install(desk, text_from(descriptor, prefix="v=apna1")), as_json)
+        show(keys.install(desk, text_from(descriptor, prefix="v=apna1"), reason), as_json)

@@ -22,6 +22,7 @@ from apnactl.cli import (
     lab,
     policy,
     router,
+    streams,
     subscriber,
 )
 from apnactl.cli.common import Json, group, note, show
@@ -111,16 +112,32 @@ def main() -> None:
     for number in (signal.SIGTERM, signal.SIGHUP):  # as for Ctrl-C, clean-up runs
         if signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, lambda received, _: sys.exit(128 + received))
+    streams.prepare()
     try:
-        app(prog_name="apnactl")
+        _run()
+    except streams.PipeClosedError:
+        sys.exit(128 + signal.SIGPIPE)
     except UserError as error:
         _fail(error)
     except OSError as error:
         cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
         denied = isinstance(error, PermissionError)
         _fail(
-            UserError(cause, "Run it as root, with sudo" if denied else "Mend that and try again")
+            UserError(
+                cause, "Run it as root, with sudo" if denied else "Correct that, and try again"
+            )
         )
+
+
+def _run() -> None:
+    try:
+        app(prog_name="apnactl")
+    except SystemExit as ending:
+        if not ending.code:
+            sys.stdout.flush()
+        raise
+    finally:
+        streams.flush_quietly()
 
 
 def _fail(error: UserError) -> None:

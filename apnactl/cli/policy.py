@@ -54,15 +54,15 @@ def apply(
     as_json: Json = False,
 ) -> None:
     """Put a policy in force, with no restart, and show what that changes."""
-    from apnactl.isp.operator.desk import act
     from apnactl.services import policies
+    from apnactl.services.audit import Act
 
     text = _read(file)
     with desk_at(config) as desk:
         if dry_run:
             changed = policies.check(desk.store, text, Path(file))
         else:
-            changed = policies.apply(desk.store, text, Path(file), act(reason))
+            changed = policies.apply(desk.store, text, Path(file), Act.of_the_user(reason))
             desk.tell_daemon()
     rows = [{"key": key, "from": old, "to": new} for key, old, new in changed]
     show(rows, as_json, None if rows else "Nothing changes.")

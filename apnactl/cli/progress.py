@@ -14,19 +14,28 @@ _LINE_EVERY = 2.0  # seconds
 
 
 @contextmanager
-def reporting() -> Iterator[Callable[[str, int, int], None]]:
+def reporting() -> Iterator[Callable[[str, int, int | None], None]]:
     """A bar on a terminal, and now and then a line in a log."""
     last_line = time.monotonic()
     with Progress(
-        console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
+        console=Console(stderr=True),
+        transient=True,
+        auto_refresh=False,  # its thread would take a Ctrl-Z that must wait
+        disable=not sys.stderr.isatty(),
     ) as bar:
         task = bar.add_task("")
 
-        def report(stage: str, done: int, total: int) -> None:
+        def report(stage: str, done: int, total: int | None) -> None:
             nonlocal last_line
-            bar.update(task, description=stage, completed=done, total=max(total, done))
+            bar.update(
+                task,
+                description=stage,
+                completed=done,
+                total=total and max(total, done),
+                refresh=True,
+            )
             if bar.disable and time.monotonic() >= last_line + _LINE_EVERY:
                 last_line = time.monotonic()
-                note(f"{stage}: {done:,} of {max(total, done):,}")
+                note(f"{stage}: {done:,}" + (f" of {max(total, done):,}" if total else ""))
 
         yield report

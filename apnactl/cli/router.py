@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from apnactl.cli.common import Config, Json, as_desk_at, ephid_of, group, ipv4_address, show
-from apnactl.defaults import AS_CONFIG
+from apnactl.cli.common import Config, Json, Reason, as_desk_at, ephid_of, group, ipv4_address, show
+from apnactl.defaults import AS_CONFIG, NO_REASON
 
 if TYPE_CHECKING:
     from apnactl.isp.config import AsConfig
@@ -42,13 +42,13 @@ def _as_root(config: Path) -> "AsConfig":
 
 
 @app.command()
-def reload(config: Config = AS_CONFIG, as_json: Json = False) -> None:
+def reload(reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json = False) -> None:
     """Take up a changed configuration or a new version, with no packet lost."""
     from apnactl.isp.operator import routers
 
     _as_root(config)
     with as_desk_at(config) as desk:
-        done = routers.reload(desk)
+        done = routers.reload(desk, reason)
     show(done, as_json, f"The router now runs program {done['program_id']}.")
 
 

@@ -17,6 +17,7 @@ from apnactl.cli.common import (
     note,
     opened_input,
     show,
+    show_secret,
 )
 from apnactl.defaults import AS_CONFIG, NO_REASON
 
@@ -44,27 +45,33 @@ def add(
     name: str,
     class_name: Class = "default",
     expires: Expires = None,
+    reason: Reason = NO_REASON,
     config: Config = AS_CONFIG,
     as_json: Json = False,
 ) -> None:
     """Add a subscriber, and print the invitation with which one host can join."""
     from apnactl.isp.operator import subscribers
 
-    with desk_at(config) as desk:
-        added = subscribers.add(desk, name, class_name, expires)
-    show(added, as_json, str(added["invitation"]))
+    with (
+        desk_at(config) as desk,
+        subscribers.adding(desk, name, class_name, expires, reason) as added,
+    ):
+        show_secret(added, as_json, str(added["invitation"]))
 
 
 @app.command()
 def invite(
-    name: str, expires: Expires = None, config: Config = AS_CONFIG, as_json: Json = False
+    name: str,
+    expires: Expires = None,
+    reason: Reason = NO_REASON,
+    config: Config = AS_CONFIG,
+    as_json: Json = False,
 ) -> None:
     """Print a new invitation. The host that uses it replaces the subscriber's present one."""
     from apnactl.isp.operator import subscribers
 
-    with desk_at(config) as desk:
-        invited = subscribers.invite(desk, name, expires)
-    show(invited, as_json, str(invited["invitation"]))
+    with desk_at(config) as desk, subscribers.inviting(desk, name, expires, reason) as invited:
+        show_secret(invited, as_json, str(invited["invitation"]))
 
 
 @app.command("import")
@@ -78,6 +85,12 @@ def import_table(
             metavar="FILE", help="Invite those who have no host, and write their invitations here."
         ),
     ] = None,
+    encoding: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="Such as windows-1250, if it is not UTF-8 or marked UTF-16."
+        ),
+    ] = None,
     dry_run: DryRun = False,
     reason: Reason = NO_REASON,
     config: Config = AS_CONFIG,
@@ -88,11 +101,18 @@ def import_table(
     from apnactl.isp.operator import roster
 
     opened, source = opened_input(file)
-    with opened as table, desk_at(config) as desk, reporting() as progress:
-        changes, counts = roster.check(desk, table, source, progress, inviting=bool(invitations))
+    with (
+        opened as table,
+        desk_at(config) as desk,
+        reporting() as progress,
+        roster.Import(desk, source, progress) as job,
+    ):
+        rows = roster.read_rows(table, source, encoding)
+        for problem in job.check(rows, inviting=bool(invitations)):
+            note(problem)
         if not dry_run:
-            roster.apply(desk, changes, source, reason, invitations, progress)
-    show(counts, as_json)
+            job.apply(reason, invitations)
+    show(job.counts, as_json)
     if dry_run:
         note("This was a dry run: nothing was changed.")
 
@@ -122,7 +142,7 @@ def list_all(config: Config = AS_CONFIG, as_json: Json = False) -> None:
     from apnactl.isp.operator import subscribers
 
     with desk_at(config) as desk:
-        show([subscribers.describe(desk, it) for it in subscribers.everyone(desk)], as_json)
+        show(subscribers.listed(desk), as_json)
 
 
 @app.command("show")

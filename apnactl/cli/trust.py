@@ -5,8 +5,17 @@ from typing import Annotated
 
 import typer
 
-from apnactl.cli.common import Config, Json, as_desk_at, group, ipv4_address, show, text_from
-from apnactl.defaults import AS_CONFIG
+from apnactl.cli.common import (
+    Config,
+    Json,
+    Reason,
+    as_desk_at,
+    group,
+    ipv4_address,
+    show,
+    text_from,
+)
+from apnactl.defaults import AS_CONFIG, NO_REASON
 
 app = group("The other ASes that this one exchanges packets with.")
 
@@ -14,6 +23,7 @@ app = group("The other ASes that this one exchanges packets with.")
 @app.command()
 def add(
     file: Annotated[str, typer.Argument(help="The peer's descriptor, or - for standard input.")],
+    reason: Reason = NO_REASON,
     config: Config = AS_CONFIG,
     as_json: Json = False,
 ) -> None:
@@ -21,7 +31,7 @@ def add(
     from apnactl.isp.operator import peers
 
     with as_desk_at(config) as desk:
-        show(peers.trust(desk, text_from(file, prefix="v=apna1")), as_json)
+        show(peers.trust(desk, text_from(file, prefix="v=apna1"), reason), as_json)
 
 
 @app.command("list")
@@ -36,6 +46,7 @@ def list_all(config: Config = AS_CONFIG, as_json: Json = False) -> None:
 @app.command()
 def remove(
     aid: Annotated[IPv4Address, typer.Argument(parser=ipv4_address, metavar="AID")],
+    reason: Reason = NO_REASON,
     config: Config = AS_CONFIG,
     as_json: Json = False,
 ) -> None:
@@ -43,5 +54,5 @@ def remove(
     from apnactl.isp.operator import peers
 
     with as_desk_at(config) as desk:
-        peers.distrust(desk, int(aid))
+        peers.distrust(desk, int(aid), reason)
     show({"aid": str(aid)}, as_json, f"AS {aid} is no longer trusted.")

@@ -9,7 +9,7 @@ from typing import Any
 from pyroute2 import AsyncIPRoute
 
 from apnactl.doctor.findings import Findings
-from apnactl.isp import health, preflight, state
+from apnactl.isp import health, preflight, root_key, state
 from apnactl.isp.config import AsConfig
 from apnactl.protocol.packet import dotted
 from apnactl.router import features, neighbours, ports, router
@@ -45,7 +45,7 @@ async def check(found: Findings, config: AsConfig) -> None:
                 for problem in store.problems:
                     found.fail("store", problem, "Make room")
             if found[-1].result == "ok":
-                _check_keys(found, store)
+                _check_keys(found, config, store)
                 await _check_peers(found, netlink, config, store)
                 await _check_hosts(found, netlink, config, store)
 
@@ -89,8 +89,9 @@ async def _check_port(found: Findings, config: AsConfig, name: str, link: Any) -
         found.warn(check, detail, f"Run `ethtool -K {name} rxvlan off` to have them dropped")
 
 
-def _check_keys(found: Findings, store: Store) -> None:
+def _check_keys(found: Findings, config: AsConfig, store: Store) -> None:
     with found.trying("keys", "none is overdue or near its end"):
+        root_key.load(config, store)
         for problem in health.expiring_descriptors(store):
             found.fail("keys", problem, "Its AS must run `apnactl as rotate-keys`")
         for what, due in (

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from ipaddress import ip_address
 
 from apnactl.errors import ProtocolError, UserError
@@ -19,7 +19,7 @@ from apnactl.host.naming import Naming
 from apnactl.host.pool import pools_for
 from apnactl.host.publications import Publications
 from apnactl.host.shutoffs import Shutoffs
-from apnactl.host.state import HostState
+from apnactl.host.state import HostState, Save
 from apnactl.host.tunnel import Target, Tunnel, Write
 from apnactl.host.zones import Zones
 from apnactl.protocol.certificate import Certificate
@@ -47,7 +47,7 @@ class Agent:
         self,
         config: HostConfig,
         state: HostState,
-        save: Callable[[], None],
+        save: Save,
         membership: Membership,
         directory: Directory,
         naming: Naming,
@@ -154,6 +154,12 @@ class Agent:
         """For a flow from the LAN, that is its machine."""
         is_local = flow.program or self.tunnel.is_own(flow.ends.address)
         return flow.program if is_local else str(ip_address(flow.ends.address))
+
+    def after_restore(self) -> None:
+        """A copy of this machine may have used the spare EphIDs and the sessions' nonces."""
+        self.membership.after_restore()
+        self._stop_using(None)
+        self._endpoint.discard_keys(self.membership.now())
 
     def close_connections(self) -> None:
         self._dialling.cancel()

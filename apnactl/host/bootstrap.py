@@ -2,15 +2,17 @@
 
 import asyncio
 import contextlib
+import random
 import socket
+import time
 from collections.abc import Callable
 from ipaddress import IPv4Address
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from apnactl.errors import ProtocolError, UserError
 from apnactl.host.state import RegistryContact
-from apnactl.protocol.bootstrap import Grant, HostSide, Method, Request
-from apnactl.protocol.control import Status
+from apnactl.protocol.bootstrap import COOKIE, Grant, HostSide, Method, Request, step_of
+from apnactl.protocol.control import Delay, Status
 from apnactl.protocol.crypto import ExchangeKey
 from apnactl.protocol.limits import RETRY_INTERVAL
 from apnactl.protocol.tags import MacAlgorithm
@@ -19,10 +21,9 @@ from apnactl.system.clock import monotonic
 if TYPE_CHECKING:  # its imports would double the time of `host join`
     from apnactl.host.uplink import Uplink
 
-ATTEMPTS = 4  # of each step
-PASSWORD_ATTEMPTS = 12  # the registry may have to try several RADIUS servers
+ATTEMPTS = 4  # while the registry has given no sign of life
+PATIENT_ATTEMPTS = 12  # it may be waiting for its queue, its store or RADIUS
 MAX_CLOCK_DELAY = 1.0  # an answer that took longer does not tell the time well enough
-_RESTARTS = 3
 
 T = TypeVar("T")
 
@@ -52,14 +53,20 @@ async def bootstrap(
     )
     udp_port = uplink.port if uplink and uplink.prefers_udp else 0
     request = Request(method, registry.login or token, udp_port, tuple(MacAlgorithm))
-    for _ in range(1 + _RESTARTS):
-        grant, sent, received = await _converse(registry, host_key, request, uplink)
-        if received - sent <= MAX_CLOCK_DELAY:
-            break
-    return Admission(registry.knowing(grant), grant, clock_offset(grant.unix, sent, received))
+    grant, sent, received = await _ask(registry, host_key, request, uplink)
+    return Admission(registry.knowing(grant), grant, _first_offset(grant.unix, sent, received))
 
 
-async def _converse(
+def _first_offset(unix: float, sent: float, received: float) -> float:
+    """A slow grant only bounds the AS's time. The first reply of the MS then corrects it."""
+    if received - sent <= MAX_CLOCK_DELAY:
+        return clock_offset(unix, sent, received)
+    own = time.time() - monotonic()
+    # The registry reads its clock last, so the delay lies before that unless a datagram was lost.
+    return own if unix - received <= own <= unix - sent else unix - received
+
+
+async def _ask(
     registry: RegistryContact, host_key: ExchangeKey, request: Request, uplink: "Uplink | None"
 ) -> tuple[Grant, float, float]:
     where = f"the registry at {registry.address}:{registry.port}"
@@ -71,11 +78,7 @@ async def _converse(
                 link.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
                 link.bind(("", uplink.port))
             link.connect((registry.address, registry.port))
-            request = request._replace(address=int(IPv4Address(link.getsockname()[0])))
-            step3 = await _exchange(link, side.step1, lambda step2: side.step3(step2, request))
-            sent = monotonic()
-            attempts = PASSWORD_ATTEMPTS if registry.login else ATTEMPTS
-            outcome = await _exchange(link, step3, side.finish, attempts)
+            sent, outcome = await converse(link, side, request)
         except OSError as error:
             raise UserError(
                 f"{where} is unreachable: {error.strerror or 'it does not answer'}",
@@ -85,7 +88,10 @@ async def _converse(
     if isinstance(outcome, Grant):
         return outcome, sent, monotonic()
     if outcome == Status.TRY_LATER:
-        raise UserError(f"{where} cannot take this host now", "Try later, or ask the AS's operator")
+        raise UserError(
+            f"{where} cannot take this host now: {Delay.explain(side.detail)}",
+            "Try later, or ask the AS's operator",
+        )
     if outcome == Status.OWN_ADDRESS:
         raise RefusedError(
             f"{where} sees this host at an address of the AS's own services",
@@ -102,14 +108,35 @@ async def _converse(
     )
 
 
+async def converse(
+    link: socket.socket, side: HostSide, request: Request
+) -> tuple[float, Grant | int]:
+    """On a socket that is connected to the registry. Returns when it asked, and the outcome."""
+    request = request._replace(address=int(IPv4Address(link.getsockname()[0])))
+    step3 = await _begin(link, side, request)
+    return monotonic(), await _exchange(link, step3, side.finish, PATIENT_ATTEMPTS)
+
+
+async def _begin(link: socket.socket, side: HostSide, request: Request) -> bytes:
+    """Returns step 3. A busy registry first answers with a cookie, which goes back with step 1."""
+
+    def first_answer(reply: bytes) -> bytes:
+        return side.with_cookie(reply) if step_of(reply) == COOKIE else side.step3(reply, request)
+
+    following = await _exchange(link, side.step1, first_answer, ATTEMPTS)
+    if step_of(following) == 3:
+        return following
+    return await _exchange(link, following, lambda it: side.step3(it, request), PATIENT_ATTEMPTS)
+
+
 async def _exchange(
-    link: socket.socket, datagram: bytes, read: Callable[[bytes], T], attempts: int = ATTEMPTS
+    link: socket.socket, datagram: bytes, read: Callable[[bytes], T], attempts: int
 ) -> T:
     loop = asyncio.get_running_loop()
     for _ in range(attempts):
         link.send(datagram)
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(RETRY_INTERVAL):
+            async with asyncio.timeout(RETRY_INTERVAL * random.uniform(0.8, 1.2)):
                 while True:
                     with contextlib.suppress(ProtocolError):  # a duplicate, or a forgery
                         return read(await loop.sock_recv(link, 2048))

@@ -168,7 +168,7 @@ class Commands:
             remedy = "Give the whole line that `apnactl host publish` printed on the server"
             raise UserError(str(error), remedy) from None
         await self._agent.directory.verify(decoded)
-        name = self._agent.names.add(name, decoded, address)
+        name = await self._agent.names.add(name, decoded, address)
         return _named(self._agent.names.describe(), name)
 
     def _describe(self, flow: Flow, session: Session) -> Row:

@@ -155,7 +155,7 @@ class Host:
     async def _switch(self, *, down: bool) -> None:
         async with self._switching:
             try:
-                switch.remember(self._config, down=down)
+                await asyncio.to_thread(switch.remember, self._config, down=down)
             finally:  # a full disk must not keep the machine from its DNS
                 if down != self._is_down:
                     self._is_down = down
@@ -187,8 +187,8 @@ class Host:
     def _mappings(self) -> list[Row]:
         return self.service().naming.names.describe()
 
-    def _unmap(self, name: str) -> None:
-        self.service().naming.names.remove(name)
+    async def _unmap(self, name: str) -> None:
+        await self.service().naming.names.remove(name)
 
     def _when_settled(self, command: Callable[..., Any]) -> Callable[..., Any]:
         """A script that starts the agent and gives it a command need not wait in between."""

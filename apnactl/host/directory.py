@@ -1,12 +1,11 @@
 """The descriptors of other ASes, as this host's own AS vouches for them."""
 
 import asyncio
-import contextlib
 from collections import OrderedDict
 from functools import lru_cache
 
 from apnactl.errors import ProtocolError, UserError
-from apnactl.host.membership import Membership, RequestFailedError
+from apnactl.host.membership import Membership, RequestRefusedError
 from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.control import Op
 from apnactl.protocol.descriptor import Descriptor, UnknownIssuerError, issuer_of
@@ -17,6 +16,7 @@ from apnactl.system.daemon import Background
 
 MAX_DESCRIPTORS = 4096
 REFRESH_AFTER = 3600.0
+_RETRY_AFTER = 60.0
 FETCHES_PER_AID = (1, 4)  # per second, and at once
 
 # Only of certificates that we call. For one in a handshake, the time saved would tell the peer
@@ -72,8 +72,11 @@ class Directory:
         _check_signature(certificate, issuer_of(certificate, self.get, self.now().unix))
 
     async def _refresh(self, aid: int) -> None:
-        with contextlib.suppress(UserError):
+        try:
             await self.fetch(aid)
+        except UserError:
+            if aid in self._known:
+                self._known[aid] = (self._known[aid][0], monotonic() + _RETRY_AFTER)
 
     async def _ask(self, aid: int) -> Descriptor:
         try:
@@ -82,9 +85,9 @@ class Directory:
             )
             if fetched.aid != aid:
                 raise ProtocolError("the descriptor is that of another AS")
-        except (RequestFailedError, ProtocolError):
+        except (RequestRefusedError, ProtocolError):
             self._known.pop(aid, None)
-            raise UserError(
+            raise RequestRefusedError(
                 f"this host's AS has no valid descriptor of AS {dotted(aid)}",
                 "Its operator can add one with `apnactl as trust add`",
             ) from None

@@ -19,6 +19,7 @@ from apnactl.protocol.clock import NEVER, Now, seconds_until
 from apnactl.protocol.control import (
     MAX_BARE_COUNT,
     Channel,
+    Delay,
     IssueRequest,
     Lease,
     Lifetime,
@@ -32,12 +33,13 @@ from apnactl.protocol.control import (
 from apnactl.protocol.crypto import ExchangeKey, kdf, label
 from apnactl.protocol.ephid import EPHID_SIZE, Kind
 from apnactl.protocol.identity import Credential, Identity, Sender
-from apnactl.protocol.limits import MAX_RETRY_INTERVAL, RETRY_INTERVAL
+from apnactl.protocol.limits import RETRY_INTERVAL
 from apnactl.protocol.onetime import OneTimeEphid
 from apnactl.protocol.packet import Address, Packet, PacketType, dotted
 from apnactl.protocol.reader import Reader
 from apnactl.protocol.runs import Run
 from apnactl.protocol.tags import HostKeys, have_valid_hop_tags
+from apnactl.system.backoff import Backoff
 from apnactl.system.clock import monotonic
 from apnactl.system.daemon import Background
 
@@ -66,10 +68,19 @@ async def enter(registry: RegistryContact, host_key: ExchangeKey, uplink: Uplink
 
 
 class RequestFailedError(UserError):
-    def __init__(self, op: Op, status: int) -> None:
-        self.status = status
-        how = "is over its quota for" if status == Status.TRY_LATER else "was refused"
-        super().__init__(f"this host {how} the request {op.name}", "Try later, or ask the AS")
+    """The MS has answered, but not with what was asked for."""
+
+
+class RequestRefusedError(RequestFailedError):
+    pass
+
+
+def _failure(op: Op, reply: Message) -> RequestFailedError:
+    if reply.status == Status.TRY_LATER:
+        cause = f"the AS has put off the request {op.name}: {Delay.explain(reply.body)}"
+        return RequestFailedError(cause, "Try later, or ask its operator")
+    kind = RequestRefusedError if reply.status == Status.REFUSED else RequestFailedError
+    return kind(f"this host was refused the request {op.name}", "Ask the AS's operator")
 
 
 class Upset(Enum):
@@ -113,7 +124,15 @@ class Membership:
     def sender(self, ephid: bytes) -> Sender:
         return Sender(Address(self.grant.aid, ephid), self.keys.mac)
 
+    def after_restore(self) -> None:
+        """Our clock is that of a snapshot, and with it a MAC's nonce could come a second time."""
+        self._is_muted = True
+        self._lost_touch.set()
+
     def transmit(self, run: Run) -> None:
+        if self._is_muted:
+            metrics.UNSENT.inc(len(run))
+            return
         try:
             self._uplink.send(run)
         except OSError as error:  # no route or no buffer: a loss like any other
@@ -192,7 +211,7 @@ class Membership:
         if received - sent <= MAX_CLOCK_DELAY:
             self.clock_offset = clock_offset(reply.unix, sent, received)
         if reply.status != Status.DONE:
-            raise RequestFailedError(op, reply.status)
+            raise _failure(op, reply)
         return reply.body
 
     async def issue(self, kind: Kind, lifetime: Lifetime, count: int = 1) -> list[Credential]:
@@ -216,7 +235,7 @@ class Membership:
 
     async def maintain(self) -> NoReturn:
         """Renews the lease at half-life, and bootstraps again when the MS stops answering."""
-        pause = RETRY_INTERVAL
+        backoff = Backoff()
         while True:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(self._renew_at - monotonic()):
@@ -226,16 +245,16 @@ class Membership:
                     await self._bootstrap_again()
                 else:
                     self._take_lease(Lease.decode(await self.request(Op.RENEW)))
-                self.problem, pause = None, RETRY_INTERVAL
+                self.problem = None
+                backoff.reset()
             except (UserError, ProtocolError) as error:
-                if isinstance(error, RequestFailedError) and error.status == Status.REFUSED:
+                if isinstance(error, RequestRefusedError):
                     self._lost_touch.set()  # the AS wants to see our password again
                     continue
                 if self.problem != str(error):
                     log.warning("%s", error)
                 self.problem = str(error)
-                await asyncio.sleep(pause)
-                pause = min(1.5 * pause, MAX_RETRY_INTERVAL)
+                await backoff.wait()
 
     async def _until_out_of_touch(self) -> None:
         while not self._lost_touch.is_set():
@@ -275,6 +294,7 @@ class Membership:
 
     def _adopt(self, admission: Admission) -> None:
         self.registry, self.grant, self.clock_offset = admission
+        self._is_muted = False
         self._uplink.aim(
             dotted(self.grant.router), self.registry.port if self.grant.is_behind_nat else None
         )

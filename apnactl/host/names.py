@@ -1,9 +1,9 @@
 """Names that local programs can call, and the address on the TUN device that stands for each."""
 
+import asyncio
 import re
 import secrets
 from collections import OrderedDict
-from collections.abc import Callable
 from contextlib import suppress
 from ipaddress import IPv4Address
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from apnactl.errors import UserError
 from apnactl.host.addresses import AddressPlan
-from apnactl.host.state import HostState, MappedName, change
+from apnactl.host.state import HostState, MappedName, Save, change
 from apnactl.protocol.certificate import Certificate
 from apnactl.protocol.ephid import Kind
 from apnactl.protocol.packet import dotted
@@ -48,12 +48,11 @@ def lies_in(name: str, domain: str) -> bool:
 
 
 class Names:
-    def __init__(
-        self, state: HostState, save: Callable[[], None], addresses: AddressPlan, journal: Path
-    ) -> None:
+    def __init__(self, state: HostState, save: Save, addresses: AddressPlan, journal: Path) -> None:
         """Programs keep addresses while the agent restarts, and `journal` keeps their names."""
         self._mappings = state.mappings
         self._save = save
+        self._changing = asyncio.Lock()
         self._pool = addresses.for_names
         self._journal = journal
         self._journal_length = 0
@@ -78,9 +77,12 @@ class Names:
         self._learnt[name] = (address, monotonic())
         return address
 
-    def add(self, name: str, certificate: Certificate, wanted: str | None = None) -> str:
+    async def add(self, name: str, certificate: Certificate, wanted: str | None = None) -> str:
         """A name keeps its address when its certificate is replaced."""
-        name = canonical(name)
+        async with self._changing:
+            return await self._add(canonical(name), certificate, wanted)
+
+    async def _add(self, name: str, certificate: Certificate, wanted: str | None) -> str:
         if certificate.kind is not Kind.RECEIVE:
             raise UserError(
                 f"an EphID of kind {certificate.kind.name} cannot be called",
@@ -93,18 +95,26 @@ class Names:
                 f"Choose a free --address from {dotted(self._pool[0])} to {dotted(self._pool[-1])}",
             )
         former = self.address_of(name) if name in self._mappings or name in self._learnt else 0
-        change(self._mappings, name, MappedName(certificate.encoded, dotted(address)), self._save)
+        mapping = MappedName(certificate.encoded, dotted(address))
+        self._by_address[address] = name  # so that no other name gets it meanwhile
+        try:
+            await change(self._mappings, name, mapping, self._save)
+        except OSError:
+            if address != former:
+                del self._by_address[address]
+            raise
         self._learnt.pop(name, None)
-        self._by_address.pop(former, None)
-        self._by_address[address] = name
+        if address != former:
+            self._by_address.pop(former, None)
         return name
 
-    def remove(self, name: str) -> None:
-        if (name := canonical(name)) not in self._mappings:
-            raise UserError(f"{name} is not mapped", "See `apnactl host map`")
-        address = self.address_of(name)
-        change(self._mappings, name, None, self._save)
-        del self._by_address[address]
+    async def remove(self, name: str) -> None:
+        async with self._changing:
+            if (name := canonical(name)) not in self._mappings:
+                raise UserError(f"{name} is not mapped", "See `apnactl host map`")
+            address = self.address_of(name)
+            await change(self._mappings, name, None, self._save)
+            del self._by_address[address]
 
     def describe(self) -> list[dict[str, object]]:
         return [
@@ -144,7 +154,7 @@ class Names:
 
     def _rewrite_journal(self) -> None:
         lines = (f"{address} {name}\n" for name, (address, _) in self._learnt.items())
-        files.write_atomically(self._journal, "".join(lines).encode())
+        files.write_atomically(self._journal, "".join(lines).encode(), sync=False)
         self._journal_length = len(self._learnt)
 
 

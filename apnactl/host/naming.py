@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from ipaddress import ip_address
 
@@ -16,7 +16,7 @@ from apnactl.host.lookup import Lookup
 from apnactl.host.names import Names
 from apnactl.host.resolver.forwarding import Forwarder
 from apnactl.host.resolver.stub import Addressee, Resolver
-from apnactl.host.state import HostState
+from apnactl.host.state import HostState, Save
 from apnactl.linux.routing import families
 from apnactl.naming import server
 from apnactl.naming.server import Arrival
@@ -42,7 +42,7 @@ class Failures:
 
 class Naming:
     def __init__(
-        self, config: HostConfig, state: HostState, save: Callable[[], None], addresses: AddressPlan
+        self, config: HostConfig, state: HostState, save: Save, addresses: AddressPlan
     ) -> None:
         self.addresses = addresses
         self.directory: asyncio.Future[Directory] = asyncio.get_running_loop().create_future()

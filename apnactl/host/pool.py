@@ -15,9 +15,10 @@ from apnactl.protocol.ephid import Kind
 from apnactl.protocol.identity import Identity
 from apnactl.protocol.limits import CONNECT_TIMEOUT
 from apnactl.protocol.onetime import OneTimeEphid
+from apnactl.system.backoff import Backoff
 
 _USABLE_PART = 2 / 3  # of its life, after which an unused EphID is discarded
-_PAUSE_AFTER_FAILURE = 0.05
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
 
 T = TypeVar("T", Identity, OneTimeEphid)
 
@@ -28,6 +29,7 @@ class Pool(Generic[T]):
     ) -> None:
         self.problem: str | None = None
         self.on_stocked: Callable[[], None] = lambda: None
+        self._cause = ""
         self._now = membership.now
         self._fetch: Callable[[], Awaitable[list[T]]] = fetch
         self._refill_at = refill_at
@@ -35,6 +37,7 @@ class Pool(Generic[T]):
         self._first_stale = NEVER
         self._taken = asyncio.Event()
         self._stocked = asyncio.Condition()
+        self._backoff = Backoff(_FIRST_PAUSE, _LONGEST_PAUSE)
 
     def __len__(self) -> int:
         return len(self._spares)
@@ -53,7 +56,10 @@ class Pool(Generic[T]):
                     await self._stocked.wait()
                 return spare
         except TimeoutError:
-            raise UserError("no EphID is to be had", "See `apnactl host status`") from None
+            cause = f"no EphID became available within {CONNECT_TIMEOUT:.0f} s"
+            raise UserError(
+                f"{cause}: {self._cause}" if self.problem else cause, "See `apnactl host status`"
+            ) from None
 
     def discard(self, ephid: bytes | None = None) -> None:
         """One EphID, or all."""
@@ -70,6 +76,7 @@ class Pool(Generic[T]):
             self._spares += [(spare, stale_at) for spare in issued]
             self._first_stale = min(self._first_stale, stale_at)
             self.problem = None
+            self._backoff.reset()
             self.on_stocked()
             async with self._stocked:
                 self._stocked.notify(len(issued))
@@ -79,8 +86,8 @@ class Pool(Generic[T]):
             try:
                 await self.refill()
             except UserError as error:
-                self.problem = str(error)
-                await asyncio.sleep(_PAUSE_AFTER_FAILURE)
+                self.problem, self._cause = str(error), error.cause
+                await self._backoff.wait()
                 continue
             self._taken.clear()
             with contextlib.suppress(TimeoutError):

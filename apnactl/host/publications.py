@@ -5,7 +5,6 @@ A shutoff cannot touch the published EphID, so nobody can take a server off the 
 
 import asyncio
 import contextlib
-from collections.abc import Callable
 from dataclasses import dataclass
 from ipaddress import ip_address
 from typing import NoReturn
@@ -16,7 +15,7 @@ from apnactl.errors import UserError
 from apnactl.host.flows import PROTOCOL_NAMES
 from apnactl.host.membership import Membership
 from apnactl.host.names import canonical
-from apnactl.host.state import HostState, Publication, change
+from apnactl.host.state import HostState, Publication, Save, change
 from apnactl.host.tunnel import Target
 from apnactl.host.zones import Zones
 from apnactl.protocol.clock import NEVER, has_passed, seconds_until, unix_time
@@ -29,10 +28,13 @@ from apnactl.protocol.ipv4 import ICMP
 from apnactl.protocol.limits import RETRY_INTERVAL
 from apnactl.protocol.onetime import Supply
 from apnactl.protocol.responder import Listener, Responder
+from apnactl.system.backoff import Backoff
 from apnactl.system.clock import iso
 
 _RENEW_SERVING_AFTER = 3 / 4  # of its life, which leaves sessions time to move on
 _MAX_PAUSE = 30.0
+_CLOCK_STEP = 60.0
+_CREDENTIALS_KEPT = 4  # whatever the clock says of them, as it can be wrong
 
 
 @dataclass
@@ -47,7 +49,7 @@ class Publications:
     def __init__(
         self,
         state: HostState,
-        save: Callable[[], None],
+        save: Save,
         membership: Membership,
         endpoint: Endpoint,
         zones: Zones,
@@ -89,8 +91,10 @@ class Publications:
             before = known or Publication()
             ports = before.ports if ports is None else ports
             wanted = replace(before, ports=ports, to=to or before.to)
-            # A new one is first saved with its certificate, so a full disk leaves nothing to undo.
-            change(self._published, name, wanted, self._save if known else lambda: None)
+            if known:
+                await change(self._published, name, wanted, self._save)
+            else:  # it is first saved with its certificate, so a full disk leaves nothing to undo
+                self._published[name] = wanted
             try:
                 await self._bring_up(name)
             except (UserError, OSError):
@@ -98,7 +102,7 @@ class Publications:
                     del self._published[name]
                     self._stop_serving(name)
                     with contextlib.suppress(OSError):
-                        self._save()
+                        await self._save()
                 raise
             finally:
                 self._changed.set()
@@ -109,7 +113,7 @@ class Publications:
             if known := self._published.get(name := canonical(name)):
                 held = map(Credential.restore, known.credentials)
                 ephids = b"".join(it.certificate.address.ephid for it in held)
-                change(self._published, name, None, self._save)
+                await change(self._published, name, None, self._save)
                 self._stop_serving(name)
                 with contextlib.suppress(UserError):  # then its callers time out, and are not told
                     await self._membership.request(Op.REVOKE, ephids)
@@ -148,12 +152,13 @@ class Publications:
         self.problem = problems[0] if problems else None
 
     async def maintain(self) -> NoReturn:
-        pause = RETRY_INTERVAL
+        backoff = Backoff(RETRY_INTERVAL, _MAX_PAUSE)
         while True:
             self._changed.clear()
             await self.refresh()
-            pause = min(2 * pause, _MAX_PAUSE) if self.problem else RETRY_INTERVAL / 2
-            wait = pause if self.problem else self._next_due()
+            if not self.problem:
+                backoff.reset()
+            wait = backoff.next_pause() if self.problem else self._next_due()
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(None if wait == NEVER else wait):
                     await self._changed.wait()
@@ -199,15 +204,18 @@ class Publications:
         """A successor comes at half-life, and both are then valid, so that no cache goes stale."""
         known, hid = self._published[name], self._membership.hid_fingerprint
         unix = self._membership.now().unix
-        stored = map(Credential.restore, known.credentials if known.hid == hid else ())
-        valid = [it for it in stored if not has_passed(it.certificate.expires, unix)]
-        if not valid or unix >= known.renew_at:
-            valid[:0] = await self._membership.issue(Kind.RECEIVE, Lifetime.PUBLISHED)
-            renew_at = (unix + unix_time(valid[0].certificate.expires, unix)) / 2
-            kept = [it.stored() for it in valid[:2]]
-            self._published[name] = replace(known, credentials=kept, hid=hid, renew_at=renew_at)
-            self._save()
-        return valid[:2]
+        held = list(map(Credential.restore, known.credentials if known.hid == hid else ()))
+        if not _valid(held, unix) or not known.issued_at - _CLOCK_STEP <= unix < known.renew_at:
+            held[:0] = await self._membership.issue(Kind.RECEIVE, Lifetime.PUBLISHED)
+            self._published[name] = replace(
+                known,
+                credentials=[it.stored() for it in held[:_CREDENTIALS_KEPT]],
+                hid=hid,
+                issued_at=unix,
+                renew_at=(unix + unix_time(held[0].certificate.expires, unix)) / 2,
+            )
+            await self._save()
+        return _valid(held, unix)
 
     def _listen(self, listener: Listener, credentials: list[Credential]) -> None:
         before = [it.certificate.address.ephid for it in listener.credentials]
@@ -229,3 +237,8 @@ class Publications:
     def _callers_of(self, listener: Listener) -> list[Responder]:
         responders = (it for it in self._endpoint.connections if isinstance(it, Responder))
         return [responder for responder in responders if responder.listener is listener]
+
+
+def _valid(held: list[Credential], unix: float) -> list[Credential]:
+    """The newest, and the two before it, of which one may be from a time that never came."""
+    return [it for it in held if not has_passed(it.certificate.expires, unix)][:3]

@@ -23,10 +23,10 @@ from apnactl.host.tunnel import MTU
 from apnactl.host.uplink import Uplink
 from apnactl.linux.reconciler import Reconciler
 from apnactl.protocol.crypto import ExchangeKey
-from apnactl.protocol.limits import RETRY_INTERVAL
 from apnactl.protocol.packet import dotted
 from apnactl.protocol.ratelimit import Guards
-from apnactl.system import daemon, files
+from apnactl.system import daemon, snapshots
+from apnactl.system.backoff import Backoff
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ class Service:
         self._config = config
         self._state = state
         self._guards = guards
-        self._save = partial(files.save, host_state.path_of(config), state)
+        self._save = host_state.saver(config, state)
         self._guard = Guard(config)
         self._machine: Reconciler | None = None
         self._agent: Agent | None = None
@@ -78,7 +78,7 @@ class Service:
             mtu = LAN_MTU if config.lan else MTU
             tun = await stack.enter_async_context(open_tun(config.tun, self._guard.addresses, mtu))
             await self._guard.load()
-            switch.note_start(config)
+            await asyncio.to_thread(switch.note_start, config)
             self._machine = Reconciler(partial(self._guard.running, tun), resolved.WATCHED)
             await self._machine.reconcile()
             await resolved.flush_cache()
@@ -93,13 +93,14 @@ class Service:
             if membership.registry != state.registry:
                 state.registry = membership.registry
                 with suppress(OSError):  # a full disk must not keep the host off the network
-                    self._save()
+                    await self._save()
             directory = Directory(membership)
             agent = Agent(config, state, self._save, membership, directory, self.naming, tun.write)
             stack.enter_context(uplink.reading(agent.from_router))
             stack.enter_context(
                 daemon.reading_eagerly(tun.fd, tun.read, agent.from_program, tun.weight)
             )
+            stack.enter_context(snapshots.watching(agent.after_restore))
             stack.callback(agent.close_connections)
             self._guards |= agent.guards
             self.naming.directory.set_result(directory)
@@ -115,7 +116,7 @@ class Service:
 
     async def _enter(self, key: ExchangeKey, uplink: Uplink, tun: Tun, settle: Settle) -> Admission:
         """Tries until the registry answers. Only its refusal ends the agent."""
-        is_first = True
+        is_first, backoff = True, Backoff()
         with ExitStack() as stack:
             while True:
                 try:
@@ -130,7 +131,7 @@ class Service:
                     stack.enter_context(daemon.reading(tun.fd, tun.read, partial(_refuse, tun)))
                     settle("the host keeps trying to reach its AS")
                     is_first = False
-                await asyncio.sleep(RETRY_INTERVAL)
+                await backoff.wait()
 
 
 def _refuse(tun: Tun, read: bytes) -> None:

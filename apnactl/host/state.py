@@ -1,6 +1,7 @@
 """What a host keeps across restarts. The keys of EphIDs that send are never among it."""
 
-from collections.abc import Callable
+import asyncio
+from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -11,9 +12,10 @@ from apnactl.host.config import HostConfig
 from apnactl.protocol.bootstrap import MAX_OTHER_REGISTRIES, Grant
 from apnactl.protocol.identity import StoredCredential
 from apnactl.protocol.packet import dotted
-from apnactl.system import files
+from apnactl.system import daemon, files
 
 T = TypeVar("T")
+Save = Callable[[], Awaitable[None]]
 
 
 class RegistryContact(msgspec.Struct, frozen=True):
@@ -43,6 +45,7 @@ class Publication(msgspec.Struct, frozen=True):
     credentials: list[StoredCredential] = msgspec.field(default_factory=list)  # newest first
     hid: bytes = b""  # a fingerprint of the HID that they were issued to
     renew_at: float = 0
+    issued_at: float = 0  # the newest; if that lies ahead, the clock was wrong
 
 
 class MappedName(msgspec.Struct, frozen=True):
@@ -65,16 +68,31 @@ def load(config: HostConfig) -> HostState:
     return files.restore(path_of(config), HostState, "Join an AS with `apnactl host join`")
 
 
-def change(table: dict[str, T], name: str, entry: T | None, save: Callable[[], None]) -> None:
+def saver(config: HostConfig, state: HostState) -> Save:
+    """A thread waits for the disk, so that packets do not."""
+    path, in_turn = path_of(config), asyncio.Lock()
+
+    async def save() -> None:
+        async with in_turn:
+            data = files.encode(path, state)
+            await daemon.uninterrupted(asyncio.to_thread(files.write_atomically, path, data))
+
+    return save
+
+
+async def change(table: dict[str, T], name: str, entry: T | None, save: Save) -> None:
     """Sets or deletes an entry of the state. If that cannot be saved, nothing has changed."""
-    before = dict(table)
-    if entry is None:
-        del table[name]
-    else:
-        table[name] = entry
+
+    def set_to(value: T | None) -> None:
+        if value is None:
+            del table[name]
+        else:
+            table[name] = value
+
+    before = table.get(name)
+    set_to(entry)
     try:
-        save()
+        await save()
     except OSError:
-        table.clear()
-        table.update(before)
+        set_to(before)
         raise

@@ -2,7 +2,7 @@
 
 import secrets
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple, Protocol
 
 from apnactl.errors import ProtocolError
@@ -20,7 +20,6 @@ from apnactl.protocol.frames import Frame, FrameType
 from apnactl.protocol.ipv4 import ICMP, MAX_PAYLOAD, TCP, UDP, Datagram
 from apnactl.protocol.limits import MAX_QUEUED_FRAMES
 from apnactl.protocol.offload import ACK, RST, SYN
-from apnactl.protocol.packet import Address
 from apnactl.protocol.ratelimit import Guards, RateLimiter
 from apnactl.protocol.responder import Responder
 from apnactl.protocol.schedule import Schedule, Wake
@@ -83,7 +82,7 @@ class Tunnel:
         self._expiry: Schedule[Flow] = Schedule(wake)
         self._reassembler = IpReassembler()
         self._caller_address: dict[Connection, int] = {}
-        self._addresses_in_use: set[int] = set()
+        self._addresses_in_use: dict[int, Responder] = {}
         self._refusals = RateLimiter(*_REFUSALS_PER_CALLER)
         self.guards: Guards = {
             "partial_datagrams": self._reassembler.partial,
@@ -92,6 +91,11 @@ class Tunnel:
 
     def is_own(self, address: int) -> bool:
         return self._addresses.v4(address) == self._addresses.own
+
+    def caller_at(self, address: int) -> Hashable:
+        """As closely as we can tell who is behind it: a host of our own AS, or else an EphID."""
+        connection = self._addresses_in_use.get(address)
+        return connection and _holders(connection)[1]
 
     def from_program(self, packet: bytes, now: Now, piece_size: int = 0) -> None:
         datagram: Datagram | None = ip.decode(packet)
@@ -178,7 +182,7 @@ class Tunnel:
         for flow in list(self.flows.on(connection).values()):
             self.end(flow, why, now, shut_off=why is Ending.SHUT_OFF)
         if connection in self._caller_address:
-            self._addresses_in_use.remove(self._caller_address.pop(connection))
+            del self._addresses_in_use[self._caller_address.pop(connection)]
 
     def run_timers(self, now: Now) -> float:
         for flow in self._expiry.pop_due(now.monotonic):
@@ -230,7 +234,7 @@ class Tunnel:
         ):
             return None
         self._caller_address[connection] = caller
-        self._addresses_in_use.add(caller)
+        self._addresses_in_use[caller] = connection
         address = target.address or self._addresses.own
         caller = self._addresses.v6(caller) if ip.is_v6(address) else caller
         ends = Ends(protocol, address, target.port, caller, header.source_port)
@@ -346,9 +350,10 @@ class Tunnel:
             flow.connection.close(now)
 
 
-def _holders(connection: Responder) -> tuple[int, Address]:
-    """An EphID's flows count twice, so that it leaves room for the others of its AS."""
-    return connection.first_caller.aid, connection.first_caller
+def _holders(connection: Responder) -> tuple[int, Hashable]:
+    """A caller's flows count twice, so that it leaves room for the others of its AS."""
+    caller, host = connection.first_caller, connection.host
+    return caller.aid, caller if host is None else (caller.aid, host)
 
 
 def _opens(protocol: int, header: Header) -> bool:

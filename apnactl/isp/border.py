@@ -11,6 +11,7 @@ from pyroute2 import AsyncIPRoute
 
 from apnactl.isp import drops, health, service_sockets
 from apnactl.isp.config import AsConfig
+from apnactl.isp.skew import SkewWatch
 from apnactl.router import metrics as router_metrics
 from apnactl.router import neighbours
 from apnactl.router.router import Router
@@ -47,10 +48,12 @@ class Border:
         link = stack.enter_context(closing(ServiceSocket(config.router_plan)))
         return cls(config, netlink, router, link)
 
-    def serve(self, provider: AsProvider, dispatcher: Dispatcher, stack: AsyncExitStack) -> None:
+    def serve(
+        self, provider: AsProvider, dispatcher: Dispatcher, skew: SkewWatch, stack: AsyncExitStack
+    ) -> None:
         datapath = self._router.datapath
         stack.enter_context(drops.serving_errors(datapath, dispatcher.reporter))
-        stack.enter_context(drops.watching_guesses(datapath, Guessing(provider)))
+        stack.enter_context(drops.watching_suspects(datapath, Guessing(provider), skew))
         stack.enter_context(service_sockets.serving_apna(self.link, dispatcher))
 
     def follow(self) -> int | None:

@@ -3,37 +3,46 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import AsyncIterator, Callable, Collection
 from ipaddress import IPv4Address
-from pathlib import Path
+from typing import NoReturn
 
 from apnactl.errors import UserError
-from apnactl.isp.iv_witness import IvWitness
 from apnactl.protocol.clock import NEVER
 from apnactl.protocol.packet import dotted
 from apnactl.services import ephid_keys
 from apnactl.services.machine import Machine
 from apnactl.store.records import EphidKey, Place, Record
 from apnactl.store.store import Store
+from apnactl.store.thread import StoreThread
+from apnactl.system.daemon import Background
 
 LIVE_FOR = 6  # seconds after its last announcement, for which the others wait for a machine
 
-_PATIENCE = 0.15  # of the event loop, in seconds
 _OUT_OF_TOUCH = 3.0
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.001, 0.05  # between two looks at how far the others are
 
 
 class ClusterMachine(Machine):
-    def __init__(self, store: Store, place: Place, roles: Collection[str], state_dir: Path) -> None:
+    """It calls etcd from a thread of its own, so that no write that waits can delay it."""
+
+    def __init__(self, store: Store, place: Place, roles: Collection[str]) -> None:
         super().__init__(store, place, roles)
         # Applies the store's changes, and returns the revision up to which all is in force.
         self.follow: Callable[[], int | None] = self._skip_changes
         self._name = dotted(place.address)
-        self._witness = IvWitness(store, state_dir)
+        self._thread = StoreThread(store)
+        self._tasks = Background()
+        self._changed = asyncio.Event()
+        self._looking = asyncio.Lock()
+        self._next_look: asyncio.Task[dict[str, int] | None] | None = None
         self._followed_key: EphidKey | None = None
         self._revision = 0
         self._announced = 0
         self._live_until = -NEVER
-        self._impatient_until = -NEVER
+
+    def close(self) -> None:
+        self._thread.close()
 
     @property
     def problems(self) -> list[str]:
@@ -44,71 +53,86 @@ class ClusterMachine(Machine):
             return ["this machine does not count as live, so no shutoff waits for it"]
         return problems
 
-    @contextlib.contextmanager
-    def following(self) -> Iterator[None]:
-        loop, is_due = asyncio.get_running_loop(), asyncio.Event()
-
-        def follow() -> None:
-            is_due.clear()
-            with contextlib.suppress(UserError):  # `problems` tells of it
-                self._keep_up()
-
-        def schedule() -> None:
-            if not is_due.is_set():
-                is_due.set()
-                loop.call_soon(follow)
-
-        self._store.on_change(lambda: loop.call_soon_threadsafe(schedule))
+    @contextlib.asynccontextmanager
+    async def joined(self) -> AsyncIterator[None]:
+        """Inside it this machine is live, and knows which others are."""
+        loop = asyncio.get_running_loop()
+        self._store.on_change(lambda: loop.call_soon_threadsafe(self._changed.set))
         try:
+            await self._announce()
+            self._tasks.start(self._keep_announcing())
+            await self.until_others_have_followed()  # or no EphID could be issued
+            self._tasks.start(self._keep_looking())
             yield
         finally:
             self._store.on_change(None)
-
-    def every_second(self) -> None:
-        with contextlib.suppress(UserError):
-            self._keep_up(anyway=True)
-            announced = (it for it in self._store.followers.live() if _is_address(it))
-            self.live = {self.place.address, *(int(IPv4Address(it)) for it in announced)}
-
-    def note_ivs(self, key: EphidKey, counter: int) -> None:
-        self._witness.note(key, counter)
+            self._tasks.cancel()
 
     def others_have(self, key: Record) -> bool:
-        """A start must not fail because another router is late with some later change."""
-        return key == self._followed_key or self.others_have_followed()
+        return key == self._followed_key
 
-    def others_have_followed(self) -> bool:
-        """While a machine is dead but still counts as live, only one request a second waits."""
-        patience = _PATIENCE if time.monotonic() > self._impatient_until else 0
-        with contextlib.suppress(UserError):
-            if self._store.followers.wait(patience, self._name, self._keep_up):
+    async def others_have_followed(self, timeout: float) -> bool:
+        key, wanted = ephid_keys.current(self._store), self._store.followers.position
+        deadline, pause = time.monotonic() + timeout, _FIRST_PAUSE
+        while True:
+            positions = await self._positions()
+            if positions is not None and all(it >= wanted for it in positions.values()):
+                self._followed_key = key
                 return True
-        if patience:
-            self._impatient_until = time.monotonic() + 1
-        return False
+            if time.monotonic() + pause > deadline:
+                return False
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, _LONGEST_PAUSE)
 
     async def until_others_have_followed(self) -> None:
-        self._store.refresh()
-        deadline, key = time.monotonic() + LIVE_FOR + 3, ephid_keys.current(self._store)
-        while not self.others_have_followed():
-            if time.monotonic() > deadline:
-                raise UserError(
-                    "another router of this AS has not applied the store's latest change",
-                    "See `apnactl as status` on each",
-                )
-            await asyncio.sleep(0.05)
-        self._followed_key = key
+        await self._thread.run(Store.refresh)
+        if not await self.others_have_followed(LIVE_FOR + 3):
+            raise UserError(
+                "another router of this AS has not applied the store's latest change",
+                "See `apnactl as status` on each",
+            )
 
-    def _keep_up(self, *, anyway: bool = False) -> None:
-        with contextlib.suppress(UserError):  # a router follows even if it cannot write
-            self._witness.look()
-        revision = self.follow() or self._announced
-        if anyway or revision != self._announced:
-            was_live = time.monotonic() < self._live_until
-            self._live_until = self._store.followers.announce(self._name, revision, LIVE_FOR)
-            self._announced = revision
-            if not was_live:  # nobody waited for us meanwhile
-                self.follow()
+    async def _keep_announcing(self) -> NoReturn:
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(1):
+                    await self._changed.wait()
+            self._changed.clear()
+            with contextlib.suppress(UserError):  # `problems` tells of it
+                await self._announce()
+
+    async def _announce(self) -> None:
+        revision, was_live = self.follow() or self._announced, time.monotonic() < self._live_until
+        self._live_until = await self._thread.run(
+            lambda store: store.followers.announce(self._name, revision, LIVE_FOR)
+        )
+        self._announced = revision
+        if not was_live:  # nobody waited for us meanwhile
+            self.follow()
+
+    async def _keep_looking(self) -> NoReturn:
+        """Finds out who is live, and when a new EphID key can be used."""
+        while True:
+            await asyncio.sleep(1)
+            with contextlib.suppress(UserError):
+                is_new = ephid_keys.current(self._store) != self._followed_key
+                await self.others_have_followed(1 if is_new else 0)
+
+    async def _positions(self) -> dict[str, int] | None:
+        """Of the other live routers, by a look that begins after this call. Callers share it."""
+        self._next_look = self._next_look or asyncio.create_task(self._look())
+        return await asyncio.shield(self._next_look)
+
+    async def _look(self) -> dict[str, int] | None:
+        async with self._looking:
+            self._next_look = None
+            try:
+                positions = await self._thread.run(lambda store: store.followers.live())
+            except UserError:
+                return None
+        announced = (int(IPv4Address(name)) for name in positions if _is_address(name))
+        self.live = {self.place.address, *announced}
+        return {name: it for name, it in positions.items() if name != self._name}
 
     def _skip_changes(self) -> int:
         for event in self._store.changes(self._revision, ()):

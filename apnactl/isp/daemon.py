@@ -10,7 +10,7 @@ from collections.abc import Collection
 from contextlib import AsyncExitStack, closing, suppress
 
 from apnactl.errors import UserError
-from apnactl.isp import dns_service, health, preflight, rotation, state
+from apnactl.isp import dns_service, health, preflight, root_key, rotation, state
 from apnactl.isp import metrics as store_metrics
 from apnactl.isp.border import Border
 from apnactl.isp.cluster import ClusterMachine
@@ -21,10 +21,11 @@ from apnactl.isp.ms_pool import Workers
 from apnactl.isp.passwords import password_check
 from apnactl.isp.registry_socket import RegistrySocket
 from apnactl.isp.service_sockets import ServicePort
+from apnactl.isp.skew import SkewWatch
 from apnactl.protocol.packet import dotted
-from apnactl.services import hosts, imports
 from apnactl.services.as_provider import AsProvider
 from apnactl.services.dispatch import Dispatcher
+from apnactl.services.housekeeping import Housekeeping
 from apnactl.services.machine import Machine
 from apnactl.services.registry import Registry
 from apnactl.services.service_host import ServiceHost
@@ -40,14 +41,14 @@ from apnactl.store.records import (
     Subscriber,
 )
 from apnactl.store.store import Store
-from apnactl.system import admin, daemon, files, metrics
-from apnactl.system.clock import Alarm, ClockWatch, system_now
+from apnactl.store.thread import StoreThread
+from apnactl.system import admin, daemon, files, metrics, snapshots
+from apnactl.system.clock import Alarm, system_now
 
 log = logging.getLogger(__name__)
 
 _TICK = 0.25  # seconds
 _SLOW_CHORES_EVERY = 10  # seconds
-_CLOCK_MARGIN = 10  # an entry stays until the kernel, too, is sure that its EphID has expired
 
 
 async def run(config: AsConfig, roles: Collection[str]) -> None:
@@ -58,30 +59,45 @@ async def run(config: AsConfig, roles: Collection[str]) -> None:
     async with AsyncExitStack() as stack:
         store = stack.enter_context(state.open_store(config, to_follow=True))
         stack.enter_context(config.lock())
-        running = AsDaemon(config, roles, store)
+        running = AsDaemon(config, roles, store, stack)
         await running.start(stack)
-        await running.do_chores()
+        await daemon.until_one_fails(running.do_chores(), running.keep_house())
 
 
 class AsDaemon:
     _dispatcher: Dispatcher
     _envoy: Envoy
 
-    def __init__(self, config: AsConfig, roles: Collection[str], store: Store) -> None:
+    def __init__(
+        self, config: AsConfig, roles: Collection[str], store: Store, stack: AsyncExitStack
+    ) -> None:
         place = Place(int(config.inside_address), config.service_port)
         self._config = config
         self._roles = roles
         self._store = store
+        self._writer = stack.enter_context(closing(StoreThread(store)))
+        self._counter = stack.enter_context(closing(StoreThread(store)))  # a count can take 0.1 s
         self._cluster = (
-            ClusterMachine(store, place, roles, config.state_dir) if config.etcd else None
+            stack.enter_context(closing(ClusterMachine(store, place, roles)))
+            if config.etcd
+            else None
         )
         self._machine = self._cluster or Machine(store, place, roles)
+        self._provider = AsProvider(
+            store, self._writer, config.tables.hosts, self._in_force, self._machine
+        )
+        self._housekeeping = Housekeeping(self._provider)
+        self._skew = SkewWatch(
+            self._housekeeping.clock,
+            lambda: [peer.aid for peer in store.scan(Peer)],
+            lambda aid: self._envoy.fetch_descriptor(aid),
+        )
         self._border: Border | None = None
         self._port: ServicePort | None = None
         self._workers: Workers | None = None
-        self._clock = ClockWatch(system_now())
         self._must_restart = False
         self._trouble = daemon.Trouble("the daemon is starting")
+        self._write_trouble = daemon.Trouble()
         self._key_problems: list[str] = []
 
     async def start(self, stack: AsyncExitStack) -> None:
@@ -96,22 +112,24 @@ class AsDaemon:
         serves_dns = "dns" in roles
         dns = await stack.enter_async_context(dns_service.serving(config)) if serves_dns else None
         files.private_directory(config.run_dir)
-        state.current_descriptor(config, store)
-        store.tidy(time.time() - _CLOCK_MARGIN, followed_up_to=0)
+        await self._housekeeping.save_clock()
+        await self._writer.run(lambda own: root_key.current_descriptor(config, own))
 
         self._border = await Border.start(config, store, stack) if "router" in roles else None
         metrics.watch(store, store_metrics.READINGS)
         if self._cluster:
-            await self._join(self._cluster, stack)
-        provider = AsProvider(store, config.tables.hosts, self._in_force, self._machine)
-        self._start_services(provider, stack)
+            if self._border:
+                self._cluster.follow = self._border.follow
+            await stack.enter_async_context(self._cluster.joined())
+            self._look_around(self._cluster)
+        await self._start_services(stack)
         if dns:
             self._dispatcher.serve_dns(dns)
-        registry = Registry(provider, system_now, check_password)
+        registry = Registry(self._provider, check_password)
         if listener:
             stack.enter_context(listener.serving(registry))
+        stack.enter_context(snapshots.watching(lambda: self._discard_keys(registry)))
         metrics.watch(self._dispatcher.guards | registry.guards, metrics.GUARDS)
-
         await self._refresh()
         self._trouble.cause = None
         commands: admin.Commands = {
@@ -126,6 +144,7 @@ class AsDaemon:
         daemon.announce_ready(f"AS {config.aid} is ready, with the roles {', '.join(roles)}")
 
     async def do_chores(self) -> None:
+        """None of them writes, so they go on while the store takes no writes."""
         for second in itertools.count(1):
             for _ in range(round(1 / _TICK)):
                 await asyncio.sleep(_TICK)
@@ -136,22 +155,28 @@ class AsDaemon:
             with self._trouble.noted():
                 await self._chores(second)
 
-    async def _join(self, cluster: ClusterMachine, stack: AsyncExitStack) -> None:
-        if self._border:
-            cluster.follow = self._border.follow
-        stack.enter_context(cluster.following())
-        self._look_around(cluster)
-        await cluster.until_others_have_followed()  # or no EphID could be issued
+    async def keep_house(self) -> None:
+        clock = self._housekeeping.clock
+        while True:
+            await asyncio.sleep(1)
+            with self._write_trouble.noted():
+                await self._dispatcher.renew(system_now())
+                self._skew.observe(now := system_now())
+                if clock.is_plausible:  # a new key bears the time
+                    self._key_problems = await self._writer.run(
+                        rotation.rotate_what_is_due, self._config, clock.certainly_past, now.unix
+                    )
+                await self._housekeeping.run_once(self._followed)
 
     def _look_around(self, cluster: ClusterMachine) -> None:
-        cluster.every_second()
         if self._border:
             self._border.follower.live = cluster.live
         elif self._port and (routers := [it.address for it in cluster.having("router")]):
             self._port.router = self._port.router if self._port.router in routers else routers[0]
 
-    def _start_services(self, provider: AsProvider, stack: AsyncExitStack) -> None:
-        service_host = ServiceHost(provider, time.time())
+    async def _start_services(self, stack: AsyncExitStack) -> None:
+        provider, service_host = self._provider, ServiceHost(self._provider)
+        await service_host.renew(time.time())
         link = self._border.link if self._border else self._port
         assert link is not None
         alarm = Alarm(lambda: self._dispatcher.endpoint.run_timers(system_now()))
@@ -162,18 +187,21 @@ class AsDaemon:
         if "ms" in self._roles:
             self._workers = stack.enter_context(closing(Workers(self._config.ms_workers, link)))
             stack.enter_context(closing(Issuance(self._dispatcher.reception, self._workers)))
-        self._envoy = Envoy(self._store, self._dispatcher.endpoint, service_host)
+        self._envoy = Envoy(provider, self._dispatcher.endpoint, service_host)
         if self._border:
-            self._border.serve(provider, self._dispatcher, stack)
+            self._border.serve(provider, self._dispatcher, self._skew, stack)
         if self._port:
             stack.enter_context(self._port.serving(self._dispatcher))
+
+    def _discard_keys(self, registry: Registry) -> None:
+        registry.handshakes.clear()
+        self._dispatcher.endpoint.discard_keys(system_now())
 
     def _in_force(self, record: Record) -> bool:
         return self._border is None or self._border.follower.in_force(record)
 
     async def _chores(self, second: int) -> None:
-        store = self._store
-        self._clock.observe(system_now())
+        self._skew.every_second(system_now())
         if self._workers:
             self._workers.every_second()
         if self._border:
@@ -181,15 +209,10 @@ class AsDaemon:
         if self._cluster:
             self._look_around(self._cluster)
         self._dispatcher.every_second(system_now())
-        next(imports.apply_pending(store, time.time()), None)  # if one was interrupted
-        past = self._clock.certainly_past
-        if not self._clock.recent_step:
-            self._key_problems = rotation.rotate_what_is_due(self._config, store, time.time())
-        hosts.sweep(store, second % (1 << hosts.SWEEP_BITS), past)
-        if second % min(_SLOW_CHORES_EVERY, store.policy.keys.refresh_peers) == 0:
+        if second % min(_SLOW_CHORES_EVERY, self._store.policy.keys.refresh_peers) == 0:
             self._envoy.refresh_descriptors()
-            await self._refresh()
-            store.tidy(past - _CLOCK_MARGIN, self._followed)
+            if self._border:
+                await self._border.sync()
 
     @property
     def _followed(self) -> int:
@@ -198,7 +221,7 @@ class AsDaemon:
         return (self._cluster and self._cluster.follow()) or 0
 
     async def _refresh(self) -> None:
-        self._dispatcher.refresh(system_now())
+        await self._dispatcher.renew(system_now())
         if self._border:
             await self._border.sync()
 
@@ -218,22 +241,17 @@ class AsDaemon:
         self._dispatcher.announce_revocation(hid, bytes.fromhex(ephid), system_now())
 
     def _problems(self) -> list[str]:
-        parts = self._machine, self._border, self._workers
-        problems = [it for part in parts if part for it in part.problems]
-        if self._trouble.cause:
-            return [self._trouble.cause, *problems]
+        parts = self._machine, self._border, self._workers, self._housekeeping.clock, self._skew
+        causes = dict.fromkeys(filter(None, (self._trouble.cause, self._write_trouble.cause)))
+        problems = [*causes, *(it for part in parts if part for it in part.problems)]
         problems += self._key_problems
-        if step := self._clock.recent_step:
-            problems.append(
-                f"the clock stepped by {step:+.0f} s: if it is wrong, peers drop our packets"
-            )
         with suppress(UserError):  # the next round of chores reports it
             problems += health.expiring_descriptors(self._store)
         return problems
 
     async def _status(self) -> dict[str, object]:
         router = await self._border.status() if self._border else {}
-        count = self._store.count
+        counts = await self._counter.run(_counts)
         return {
             "aid": str(self._config.aid),
             "asn": self._config.asn,
@@ -243,12 +261,18 @@ class AsDaemon:
             "inside": self._config.inside,
             "outside": self._config.outside,
             "program_id": router.get("program_id"),
-            "peers": count(Peer),
-            "subscribers": count(Subscriber),
-            "hosts": count(Host) - count(Services),
-            "revoked_ephids": count(Revocation),
-            "blocked_pairs": count(BlockedPair),
-            "reports": count(Report),
+            **counts,
             "packets": router.get("packets", {}),
             "problems": self._problems(),
         }
+
+
+def _counts(store: Store) -> dict[str, int]:
+    return {
+        "peers": store.count(Peer),
+        "subscribers": store.count(Subscriber),
+        "hosts": store.count(Host) - store.count(Services),
+        "revoked_ephids": store.count(Revocation),
+        "blocked_pairs": store.count(BlockedPair),
+        "reports": store.count(Report),
+    }

@@ -1,9 +1,10 @@
 """The AS's DNS service: it takes queries over APNA, and relays them without saying whose."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Hashable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
+from ipaddress import IPv4Address
 
 import dns.opcode
 import dns.rcode
@@ -17,6 +18,7 @@ from apnactl.host.tunnel import Target, Tunnel
 from apnactl.isp.config import AsConfig, DnsSettings
 from apnactl.linux.reconciler import Reconciler
 from apnactl.naming import server, transport
+from apnactl.naming.upstreams import Upstreams
 from apnactl.protocol.clock import Now
 from apnactl.protocol.ipv4 import TCP, UDP
 from apnactl.protocol.packet import dotted
@@ -26,6 +28,7 @@ from apnactl.system.clock import Alarm, system_now
 from apnactl.system.config import ListenAddress
 
 _ADDRESSES_KEY = "dns.addresses"
+_STAGGER = 0.4  # seconds, so that a second server answers before the host asks again
 _PORT = 53
 _LOCAL_PORT = 9753  # the machine may have a server of its own on port 53
 
@@ -59,6 +62,9 @@ async def serving(config: AsConfig) -> AsyncIterator[Tunnel]:
         alarm = Alarm(lambda: tunnel.run_timers(system_now()))
         tunnel: Tunnel = Tunnel(addresses, tun.write, _OnlyDns(addresses.own), alarm.set)
 
+        def host_at(client: str) -> Hashable:
+            return tunnel.caller_at(addresses.v4(int(IPv4Address(client))))
+
         def from_relay(read: bytes) -> None:
             packet, piece_size = virtio.unwrap(read)
             with suppress(ProtocolError):
@@ -68,11 +74,14 @@ async def serving(config: AsConfig) -> AsyncIterator[Tunnel]:
         device = asyncio.create_task(Reconciler.of(tun.needs).maintain())
         stack.callback(device.cancel)
         listen = ListenAddress(f"{dotted(addresses.own)}:{_LOCAL_PORT}")
-        await stack.enter_async_context(server.serving(listen, partial(_relay, config.dns), name))
+        relay = partial(_relay, config.dns, Upstreams(_STAGGER))
+        await stack.enter_async_context(server.serving(listen, relay, name, owner_of=host_at))
         yield tunnel
 
 
-async def _relay(settings: DnsSettings, query: bytes, arrival: server.Arrival) -> bytes | None:
+async def _relay(
+    settings: DnsSettings, upstreams: Upstreams, query: bytes, arrival: server.Arrival
+) -> bytes | None:
     opcode = dns.opcode.from_flags(int.from_bytes(query[2:4]))
     if opcode == dns.opcode.QUERY:
         servers = [it.pair for it in settings.upstream] or transport.system_resolvers()
@@ -80,5 +89,5 @@ async def _relay(settings: DnsSettings, query: bytes, arrival: server.Arrival) -
         servers = [settings.update_server.pair]
     else:
         return transport.failure(query, dns.rcode.REFUSED)
-    answer = await transport.relay(query, arrival.by_tcp, servers)
+    answer = await upstreams.relay(query, arrival.by_tcp, servers)
     return answer or transport.failure(query, dns.rcode.SERVFAIL)

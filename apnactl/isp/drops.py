@@ -1,14 +1,18 @@
-"""Handing what the router drops to the services that report errors and look for guessers."""
+"""Handing what the router drops to those who report errors and look for guessers and skew."""
 
 import contextlib
 from collections.abc import Callable, Iterator
 from functools import partial
 
 from apnactl.errors import ProtocolError
+from apnactl.isp.skew import SkewWatch
 from apnactl.protocol import encapsulation, ipv4
+from apnactl.protocol.clock import seconds_until
 from apnactl.protocol.icmp import Icmp
+from apnactl.protocol.packet import Packet
 from apnactl.router import errors
 from apnactl.router.datapath import Datapath
+from apnactl.router.peering import is_tagged_by_peer
 from apnactl.router.ring import Ring
 from apnactl.router.samples import Sample
 from apnactl.services.guessing import Guessing
@@ -39,16 +43,20 @@ def serving_errors(datapath: Datapath, reporter: Reporter) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def watching_guesses(datapath: Datapath, guessing: Guessing) -> Iterator[None]:
+def watching_suspects(datapath: Datapath, guessing: Guessing, skew: SkewWatch) -> Iterator[None]:
     def handle(record: bytes) -> None:
-        sample = Sample.decode(record)
+        sample, now = Sample.decode(record), system_now()
         with contextlib.suppress(ProtocolError):
-            packet = encapsulation.decapsulate(outer := sample.outer)
-            if sample.direction == "egress":
+            data = encapsulation.decapsulate(outer := sample.outer)
+            if sample.verdict == "stale_time":
+                packet = Packet.decode(data)
+                if is_tagged_by_peer(datapath.maps["peer_keys"], packet):
+                    skew.note_stale(packet.source.aid, seconds_until(packet.time, now.unix), now)
+            elif sample.direction == "egress":
                 port = int.from_bytes(outer.payload[:2]) if outer.protocol == ipv4.UDP else 0
-                guessing.from_inside(packet, (outer.source, port), sample.weight, system_now())
+                guessing.from_inside(data, (outer.source, port), sample.weight, now)
             else:
-                guessing.from_outside(packet, sample.weight, system_now())
+                guessing.from_outside(data, sample.weight, now)
 
     with (
         contextlib.closing(Ring(datapath.maps["suspects"])) as ring,

@@ -11,9 +11,9 @@ from apnactl.protocol.initiator import Call
 from apnactl.protocol.packet import Packet, dotted
 from apnactl.protocol.shutoff import AaOp, ShutoffRequest
 from apnactl.services import authority, peers
+from apnactl.services.provider import Provider
 from apnactl.services.service_host import ServiceHost
 from apnactl.store.records import Peer
-from apnactl.store.store import Store
 from apnactl.system.clock import system_now
 from apnactl.system.daemon import Background
 
@@ -24,8 +24,9 @@ _RETRY_AFTER = 300
 
 
 class Envoy:
-    def __init__(self, store: Store, endpoint: Endpoint, service_host: ServiceHost) -> None:
-        self._store = store
+    def __init__(self, provider: Provider, endpoint: Endpoint, service_host: ServiceHost) -> None:
+        self._store = provider.store
+        self._writer = provider.writer
         self._endpoint = endpoint
         self._service_host = service_host
         self._refreshes = Background()
@@ -38,6 +39,9 @@ class Envoy:
             packet, *authority.aa_credential(self._store, system_now().unix)
         )
         await self._ask(packet.source.aid, AaOp.SHUTOFF, request.encode())
+
+    async def fetch_descriptor(self, aid: int) -> bytes:
+        return await self._ask(aid, AaOp.DESCRIPTOR, b"")
 
     def refresh_descriptors(self) -> None:
         now, interval = system_now(), self._store.policy.keys.refresh_peers
@@ -55,8 +59,8 @@ class Envoy:
 
     async def _refresh(self, aid: int) -> None:
         try:
-            fetched = Descriptor.decode(await self._ask(aid, AaOp.DESCRIPTOR, b""))
-            if peers.refresh(self._store, aid, fetched, system_now().unix):
+            fetched = Descriptor.decode(await self.fetch_descriptor(aid))
+            if await self._writer.commit(peers.refresh, aid, fetched, system_now().unix):
                 log.info("AS %s has a new descriptor, with serial %d", dotted(aid), fetched.serial)
         except (UserError, ProtocolError) as error:
             log.warning("cannot refresh the descriptor of AS %s: %s", dotted(aid), error)

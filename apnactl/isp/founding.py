@@ -7,11 +7,13 @@ from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 
+from apnactl.defaults import NO_REASON
 from apnactl.errors import UserError
-from apnactl.isp import state
+from apnactl.isp import replacement, root_key, state
 from apnactl.isp.config import AsConfig, ProviderConfig
 from apnactl.protocol.crypto import SignatureKey, new_secret
-from apnactl.services import authority, imports
+from apnactl.services import audit, authority, imports, peers
+from apnactl.services.audit import Act
 from apnactl.store.etcd.settings import EtcdSettings
 from apnactl.store.records import KINDS, Authority
 from apnactl.store.sqlite import SqliteEngine
@@ -19,23 +21,27 @@ from apnactl.store.store import Store
 from apnactl.system import files
 
 
-def establish(config: AsConfig) -> None:
-    root = SignatureKey.generate()
-    profile, unix = config.profile, time.time()
-    create(config, root, lambda store: authority.establish(store, profile, root, unix))
+def establish(config: AsConfig, reason: str = NO_REASON) -> None:
+    act = Act.of_the_user(reason)
+
+    def fill(store: Store) -> SignatureKey:
+        authority.establish(store, config.profile, root := SignatureKey.generate(), act.unix)
+        audit.record(store, act, "init", peers.describe(authority.own_descriptor(store)))
+        return root
+
+    create(config, fill)
 
 
 def create(
-    config: ProviderConfig,
-    root: SignatureKey | None,
-    fill: Callable[[Store], None],
-    *,
-    replace: bool = False,
+    config: ProviderConfig, fill: Callable[[Store], SignatureKey | None], *, replace: bool = False
 ) -> Path | None:
-    """A failure leaves no half an AS. Returns where the files of one that it replaced are."""
-    directory, set_aside = files.private_directory(config.state_dir), None
-    with config.lock(), tempfile.TemporaryDirectory(prefix=".new-", dir=directory) as workshop:
-        etcd = state.etcd_of(config)
+    """A failure leaves no half an AS. Returns where the files of one that it replaced are.
+
+    `fill` returns the root key, if that is to be kept on this machine.
+    """
+    directory, etcd = files.private_directory(config.state_dir), state.etcd_of(config)
+    with config.lock():
+        replacement.finish(directory)
         is_taken = (directory / (state.STORE_KEY_FILE if etcd else state.STORE_FILE)).exists()
         if is_taken and not replace:
             raise UserError(
@@ -46,18 +52,15 @@ def create(
             with closing(state.etcd_engine(etcd, None)) as engine:
                 if not engine.is_empty:
                     raise _occupied(etcd)
-        store_key, draft = new_secret(), Path(workshop, state.STORE_FILE)
-        with closing(Store(SqliteEngine.create(draft), store_key)) as store:
-            fill(store)
-            state.check_owner(config, store)
-        if is_taken:
-            set_aside = Path(tempfile.mkdtemp(prefix="replaced-", dir=directory))
-            for old in (*directory.glob(f"{state.STORE_FILE}*"), *directory.glob("*.key")):
-                shutil.move(old, set_aside)
-        if root:
-            state.save_root_key(config, root)
-        state.save_store_key(config, store_key)
-        draft.rename(directory / state.STORE_FILE)
+        with replacement.drafting(directory) as draft:
+            store_key = new_secret()
+            with closing(Store(SqliteEngine.create(draft / state.STORE_FILE), store_key)) as store:
+                root = fill(store)
+                state.check_owner(config, store)
+            if root:
+                files.save(draft / root_key.FILE, state.KeyFile(root.secret))
+            files.save(draft / state.STORE_KEY_FILE, state.KeyFile(store_key))
+        set_aside = replacement.finish(directory)
     if etcd:
         move_to_etcd(config, etcd)
     return set_aside

@@ -22,7 +22,7 @@ class Choices(NamedTuple):
     run_dir: Path | None
 
 
-def initialise(path: Path, choices: Choices) -> AsConfig:
+def initialise(path: Path, choices: Choices, reason: str) -> AsConfig:
     if path.exists():
         raise UserError(f"{path} exists", "Choose another file with --config, or remove it")
     for interface in choices.inside + choices.outside:
@@ -31,7 +31,7 @@ def initialise(path: Path, choices: Choices) -> AsConfig:
     settings = config.parse(text, path, AsConfig)
     config.write(path, text)
     try:
-        founding.establish(settings)
+        founding.establish(settings, reason)
         preflight.check_ports(settings)
     except BaseException:
         path.unlink()

@@ -1,6 +1,6 @@
 """The processes that make, sign and send the management service's certificates.
 
-Checks, quotas, IVs and metrics all stay in the daemon, so workers have nothing to agree on.
+Checks, quotas, counters and metrics all stay in the daemon, so workers have nothing to agree on.
 """
 
 import asyncio
@@ -9,6 +9,7 @@ import logging
 import socket
 import subprocess
 import sys
+import threading
 import time
 from collections import deque
 from collections.abc import Callable
@@ -60,7 +61,7 @@ class _Worker:
     def end(self) -> None:
         asyncio.get_running_loop().remove_reader(self.socket)
         self.process.kill()
-        self.process.wait()
+        threading.Thread(target=self.process.wait, name="reaper").start()
         self.socket.close()
 
 

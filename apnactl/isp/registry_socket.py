@@ -3,7 +3,7 @@
 import contextlib
 import socket
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 from apnactl.errors import ProtocolError, UserError
@@ -44,9 +44,8 @@ class RegistrySocket:
     def close(self) -> None:
         self.socket.close()
 
-    def serving(
-        self, registry: Registry, relay: Relay | None = None
-    ) -> contextlib.AbstractContextManager[None]:
+    @contextlib.contextmanager
+    def serving(self, registry: Registry, relay: Relay | None = None) -> Iterator[None]:
         """`relay` gets the APNA packets that hosts behind a NAT send to this port."""
 
         def handle(received: tuple[bytes, list[bytes], Source]) -> None:
@@ -59,7 +58,9 @@ class RegistrySocket:
             except ProtocolError:
                 DROPPED.inc()
 
-        return daemon.reading(self.socket.fileno(), partial(inbox.recvmsg, self.socket), handle)
+        read = partial(inbox.recvmsg, self.socket)
+        with contextlib.closing(registry), daemon.reading(self.socket.fileno(), read, handle):
+            yield
 
     def _is_inside(self, interface: int) -> bool:
         """Linux would take the registry's address from outside too."""

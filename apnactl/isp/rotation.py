@@ -3,7 +3,7 @@
 import logging
 
 from apnactl.errors import UserError
-from apnactl.isp import state
+from apnactl.isp import root_key
 from apnactl.isp.config import AsConfig
 from apnactl.services import audit, authority, ephid_keys
 from apnactl.services.audit import Act
@@ -12,17 +12,17 @@ from apnactl.store.store import Store
 log = logging.getLogger(__name__)
 
 
-def rotate_what_is_due(config: AsConfig, store: Store, unix: float) -> list[str]:
-    """Returns why a key that is due could not be replaced."""
+def rotate_what_is_due(store: Store, config: AsConfig, past: float, unix: float) -> list[str]:
+    """`past` has certainly come. Returns why a key that is due could not be replaced."""
     problems = []
     for what, due_at, rotate in (
         ("EphID key", ephid_keys.due_at, lambda: ephid_keys.rotate(store, unix)),
         ("key set", authority.due_at, lambda: _rotate_key_set(config, store, unix)),
     ):
         try:
-            if unix >= due_at(store):
+            if past >= due_at(store):
                 with store.transaction():
-                    if unix < due_at(store):  # another machine was first
+                    if past < due_at(store):  # another machine was first
                         continue
                     rotate()
                     audit.record(store, Act.of_the_daemon("it was due", unix), "rotate-keys", what)
@@ -33,7 +33,7 @@ def rotate_what_is_due(config: AsConfig, store: Store, unix: float) -> list[str]
 
 
 def _rotate_key_set(config: AsConfig, store: Store, unix: float) -> None:
-    root = state.root_key(config)
+    root = root_key.load(config, store)
     if root is None:
         raise UserError("the root key is not here", "Run `apnactl as rotate-keys`")
     authority.install(store, authority.propose(store, config.profile, unix).signed_by(root), unix)

@@ -1,15 +1,13 @@
-"""An AS's files: the store, the key that seals it, and the root key that signs descriptors."""
+"""An AS's files: the store, and the key that seals it."""
 
-import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from apnactl.errors import UserError
+from apnactl.isp import replacement
 from apnactl.isp.config import AsConfig, ProviderConfig
-from apnactl.protocol.crypto import SignatureKey
-from apnactl.protocol.descriptor import Descriptor
 from apnactl.protocol.packet import dotted
 from apnactl.services import authority
 from apnactl.store.etcd.settings import EtcdSettings
@@ -21,10 +19,10 @@ from apnactl.system import files
 if TYPE_CHECKING:
     from apnactl.store.etcd.engine import EtcdEngine
 
-STORE_FILE, STORE_KEY_FILE, _ROOT_KEY_FILE = "store.db", "store.key", "root.key"
+STORE_FILE, STORE_KEY_FILE = "store.db", "store.key"
 
 
-class _KeyFile(files.Versioned):
+class KeyFile(files.Versioned):
     key: files.Key
 
 
@@ -45,48 +43,18 @@ def open_store(config: ProviderConfig, *, to_follow: bool = False) -> Iterator[S
         yield store
 
 
-def root_key(config: AsConfig) -> SignatureKey | None:
-    """None if the operator keeps it elsewhere."""
-    path = config.state_dir / _ROOT_KEY_FILE
-    return read_root_key(path) if path.exists() else None
-
-
-def read_root_key(path: Path) -> SignatureKey:
-    return SignatureKey(files.restore(path, _KeyFile, "Check the path").key)
-
-
-def save_root_key(config: ProviderConfig, root: SignatureKey) -> None:
-    files.save(config.state_dir / _ROOT_KEY_FILE, _KeyFile(root.secret))
-
-
-def current_descriptor(config: AsConfig, store: Store) -> Descriptor:
-    """Signed anew if the configuration has changed what it says."""
-
-    def root() -> SignatureKey:
-        if key := root_key(config):
-            return key
-        raise UserError(
-            "the configuration changes the descriptor, and the root key is not here",
-            "Undo the change, or have a new one signed by way of `apnactl as rotate-keys`",
-        )
-
-    return authority.publish(store, config.profile, root, time.time())
-
-
 def exists(config: ProviderConfig) -> bool:
+    replacement.finish(config.state_dir)
     return (config.state_dir / STORE_FILE).exists()
 
 
 def read_store_key(config: ProviderConfig) -> bytes:
+    replacement.finish(config.state_dir)
     first_step = "as init" if isinstance(config, AsConfig) else "ap join"
     remedy = f"Run `apnactl {first_step}`, or correct `state_dir` in the configuration"
     if etcd_of(config):
         remedy = "Copy it from another machine of the AS"
-    return files.restore(config.state_dir / STORE_KEY_FILE, _KeyFile, remedy).key
-
-
-def save_store_key(config: ProviderConfig, key: bytes) -> None:
-    files.save(config.state_dir / STORE_KEY_FILE, _KeyFile(key))
+    return files.restore(config.state_dir / STORE_KEY_FILE, KeyFile, remedy).key
 
 
 def etcd_of(config: ProviderConfig) -> EtcdSettings | None:

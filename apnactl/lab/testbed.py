@@ -18,14 +18,13 @@ from apnactl.isp.config import AsConfig
 from apnactl.lab import namespaces
 from apnactl.protocol.crypto import ExchangeKey, SignatureKey
 from apnactl.protocol.descriptor import Descriptor
-from apnactl.protocol.tags import pair_key
+from apnactl.protocol.tags import MacAlgorithm, pair_key
 from apnactl.router.datapath import Pins
 from apnactl.router.plan import TableSizes
 from apnactl.router.router import Router
-from apnactl.services import authority, peers
-from apnactl.services.as_provider import AsProvider
-from apnactl.services.machine import Machine
-from apnactl.store.records import Authority, Place
+from apnactl.services import authority, hosts, peers
+from apnactl.services.issuer import Issuer
+from apnactl.store.records import Authority, Host, Place
 from apnactl.store.sqlite import SqliteEngine
 from apnactl.store.store import Store
 from apnactl.system import links
@@ -74,7 +73,17 @@ class Neighbour:
 class RouterBed:
     config: AsConfig
     router: Router
-    provider: AsProvider
+    store: Store
+    issuer: Issuer
+
+    def admit(
+        self,
+        subscriber: str | None,
+        place: Place,
+        unix: float,
+        algorithm: MacAlgorithm = MacAlgorithm.SIPHASH,
+    ) -> Host:
+        return hosts.admit(self.store, self.config.tables.hosts, subscriber, place, unix, algorithm)
 
     def add_peer(self, aid: int, *, prefers_udp: bool = False, max_packet: int = 1476) -> Neighbour:
         theirs = Store(SqliteEngine.create(self.config.state_dir / f"{aid}.db"), bytes(32))
@@ -84,9 +93,9 @@ class RouterBed:
         pair = ExchangeKey(theirs.require(Authority).key_sets[0].pair)
         theirs.close()
 
-        peers.trust(self.provider.store, descriptor, time.time())
+        peers.trust(self.store, descriptor, time.time())
         self.router.follower.catch_up(time.time())
-        ours = authority.own_descriptor(self.provider.store).key_sets[0].pair_key
+        ours = authority.own_descriptor(self.store).key_sets[0].pair_key
         keys = (pair_key(pair, aid, ours, AID, sending=sending) for sending in (True, False))
         return Neighbour(descriptor, *keys)
 
@@ -117,9 +126,7 @@ def router_bed(tables: TableSizes | None = None, **plan_changes: Any) -> Iterato
         stack.callback(Pins(config.run_dir).remove)
         router = install(config, store, **plan_changes)
         stack.enter_context(router.datapath)
-        machine = Machine(store, Place(int(config.inside_address)))
-        provider = AsProvider(store, config.tables.hosts, router.follower.in_force, machine)
-        yield RouterBed(config, router, provider)
+        yield RouterBed(config, router, store, Issuer(store, router.follower.in_force))
 
 
 def install(config: AsConfig, store: Store, **plan_changes: Any) -> Router:

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import socket
 import zlib
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Hashable
 from contextlib import AbstractAsyncContextManager
 from functools import partial
 from struct import Struct
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from apnactl.errors import UserError
 from apnactl.naming.transport import HEADER_SIZE, Server, framed, read_framed
+from apnactl.protocol.shares import Holdings
 from apnactl.system import daemon, inbox, links
 from apnactl.system.config import ListenAddress
 
@@ -49,15 +50,40 @@ class Arrival(NamedTuple):
 
 
 Handler = Callable[[bytes, Arrival], Awaitable[bytes | None]]
+OwnerOf = Callable[[str], Hashable]  # who is behind a client's address
 _Send = Callable[[socket.socket, bytes, str, Any], None]  # a reply, from a server to a client
 
 
+class _Room:
+    """An owner holds fewer places than are free, so that any number of greedy ones leave some."""
+
+    def __init__(self, size: int, owner_of: OwnerOf | None) -> None:
+        self._size = size
+        self._owner_of = owner_of
+        self._places = Holdings()
+
+    def enter(self, client: str) -> object | None:
+        owners = [self._owner_of(client)] if self._owner_of else []
+        if self._places.held_by(*owners) >= self._size - len(self._places):
+            return None
+        self._places.add(place := object(), *owners)
+        return place
+
+    def leave(self, place: object) -> None:
+        self._places.discard(place)
+
+
 def serving(
-    address: ListenAddress, handle: Handler, device: str = "", *, by_tcp: bool = True
+    address: ListenAddress,
+    handle: Handler,
+    device: str = "",
+    *,
+    by_tcp: bool = True,
+    owner_of: OwnerOf | None = None,
 ) -> AbstractAsyncContextManager[None]:
-    """With a `device`, it hears only what arrives there."""
+    """With a `device`, it hears only what arrives there. With `owner_of`, clients get shares."""
     options = [(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())] * bool(device)
-    return _serving(address.pair, handle, options, by_tcp, _send_from)
+    return _serving(address.pair, handle, options, by_tcp, _send_from, owner_of)
 
 
 @contextlib.asynccontextmanager
@@ -82,42 +108,52 @@ async def intercepting(
         sender.setsockopt(level, transparent, 1)
         sender.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, answer_mark)
         options = [(level, transparent, 1), (socket.SOL_SOCKET, socket.SO_MARK, mark)]
-        async with _serving(address, handle, options, True, send):
+        async with _serving(address, handle, options, True, send, None):
             yield
 
 
 @contextlib.asynccontextmanager
 async def _serving(
-    address: Server, handle: Handler, options: list[Any], by_tcp: bool, send: _Send
+    address: Server,
+    handle: Handler,
+    options: list[Any],
+    by_tcp: bool,
+    send: _Send,
+    owner_of: OwnerOf | None,
 ) -> AsyncIterator[None]:
-    queries, room = daemon.Background(), asyncio.Semaphore(MAX_TCP_CLIENTS)
+    queries = daemon.Background()
+    udp_room, tcp_room = _Room(MAX_QUERIES, owner_of), _Room(MAX_TCP_CLIENTS, owner_of)
     conversations: set[asyncio.Task[Any] | None] = set()
     family = links.family_of(address[0])
     level, *_, pktoptions = _OPTIONS[family]
 
-    async def answer(query: bytes, controls: list[bytes], client: Any) -> None:
+    async def answer(place: object, query: bytes, controls: list[bytes], client: Any) -> None:
         server, interface = _destination(controls[0])
-        if reply := await handle(query, Arrival(False, client[:2], server, interface)):
+        try:
+            reply = await handle(query, Arrival(False, client[:2], server, interface))
+        finally:
+            udp_room.leave(place)
+        if reply:
             with contextlib.suppress(OSError):
                 send(udp, reply, server, client)
 
     def received(datagram: tuple[bytes, list[bytes], Any]) -> None:
-        if len(queries) < MAX_QUERIES and len(datagram[0]) >= HEADER_SIZE:
-            queries.start(answer(*datagram))
+        if len(datagram[0]) >= HEADER_SIZE and (place := udp_room.enter(datagram[2][0])):
+            queries.start(answer(place, *datagram))
 
     async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with daemon.hanging_up(writer), contextlib.suppress(OSError, asyncio.CancelledError):
-            if not room.locked():
-                link = writer.get_extra_info("socket")
-                control = link.getsockopt(level, pktoptions, socket.CMSG_SPACE(_PKTINFO6.size))
-                info = control[socket.CMSG_LEN(0) :][: _PKTINFO_SIZES[family]]
-                interface = _destination(info)[1] if info else 0
-                arrival = Arrival(True, link.getpeername()[:2], link.getsockname()[0], interface)
+            link = writer.get_extra_info("socket")
+            control = link.getsockopt(level, pktoptions, socket.CMSG_SPACE(_PKTINFO6.size))
+            info = control[socket.CMSG_LEN(0) :][: _PKTINFO_SIZES[family]]
+            interface = _destination(info)[1] if info else 0
+            arrival = Arrival(True, link.getpeername()[:2], link.getsockname()[0], interface)
+            if place := tcp_room.enter(arrival.client[0]):
                 conversations.add(task := asyncio.current_task())
                 try:
-                    async with room:
-                        await _converse(reader, writer, handle, arrival)
+                    await _converse(reader, writer, handle, arrival)
                 finally:
+                    tcp_room.leave(place)
                     conversations.remove(task)
 
     with contextlib.ExitStack() as stack:

@@ -132,21 +132,6 @@ def question_of(message: bytes) -> tuple[dns.name.Name, bytes] | None:
     return name, message[HEADER_SIZE + length :][:4]
 
 
-async def relay(
-    query: bytes, by_tcp: bool, servers: list[Server], egress: Egress = ANY_WAY
-) -> bytes | None:
-    """The first answer. No server is asked again before the others have been."""
-    rounds = 1 if by_tcp or len(servers) == 1 else _ATTEMPTS
-    clients: dict[Server, Client] = {}  # kept, so that a late answer is there in the next round
-    with contextlib.ExitStack() as stack:
-        for server in servers * rounds:
-            with contextlib.suppress(OSError):
-                if server not in clients:
-                    clients[server] = stack.enter_context(Client(server, egress))
-                return await clients[server].exchange(query, by_tcp, _ATTEMPTS // rounds)
-    return None
-
-
 def response_to(query: Message) -> Message:
     """An empty one, with the flags that a resolver must copy."""
     response = dns.message.make_response(query, recursion_available=True)

@@ -13,6 +13,9 @@ from apnactl.protocol.packet import VERSION
 from apnactl.protocol.reader import Reader
 
 MAX_OTHER_REGISTRIES = 3
+COOKIE, WITH_COOKIE = 5, 6  # the steps by which a host proves its address to a busy registry
+COOKIE_SIZE = 16
+STEP1_SIZE = 98
 
 _PROLOGUE = label("bootstrap")
 _FLAG = 0x01  # "give me a new HID" in step 3, and "the HID was kept" in step 4
@@ -90,6 +93,16 @@ def step_of(datagram: bytes) -> int:
     return datagram[1]
 
 
+def cookie_reply(cookie: bytes) -> bytes:
+    return _wrap(COOKIE, cookie)
+
+
+def split_cookie(datagram: bytes) -> tuple[bytes, bytes]:
+    """The cookie, and the step 1 that it came with."""
+    body = _unwrap(WITH_COOKIE, datagram)
+    return body[:COOKIE_SIZE], _wrap(1, body[COOKIE_SIZE:])
+
+
 def _wrap(step: int, message: bytes) -> bytes:
     return bytes((VERSION, step)) + message
 
@@ -110,6 +123,13 @@ class HostSide:
     ) -> None:
         self._noise = noise.Initiation(_PROLOGUE, host_key, registry_key, b"", ephemeral)
         self.step1 = _wrap(1, self._noise.message)
+        self.detail = b""  # what followed a status other than DONE
+
+    def with_cookie(self, reply: bytes) -> bytes:
+        """Step 1 again, for a registry that has answered it with a cookie."""
+        if len(cookie := _unwrap(COOKIE, reply)) != COOKIE_SIZE:
+            raise ProtocolError("the cookie has the wrong size")
+        return _wrap(WITH_COOKIE, cookie + self._noise.message)
 
     def step3(self, step2: bytes, request: Request) -> bytes:
         _, self._transport = self._noise.finish(_unwrap(2, step2))
@@ -119,7 +139,10 @@ class HostSide:
         """The grant, or the status with which it was withheld."""
         reader = Reader(self._transport.receive.decrypt(0, _unwrap(4, step4)), "bootstrap reply")
         status = reader.integer(1)
-        return Grant.decode(reader.rest()) if status == Status.DONE else status
+        if status == Status.DONE:
+            return Grant.decode(reader.rest())
+        self.detail = reader.rest()
+        return status
 
 
 class RegistrySide:
@@ -139,8 +162,8 @@ class RegistrySide:
         """The encoded request. Unlike step 1, it cannot be a replay."""
         return self._transport.receive.decrypt(0, _unwrap(3, step3))
 
-    def answer(self, outcome: Grant | Status) -> bytes:
+    def answer(self, status: Status, body: bytes = b"") -> bytes:
+        """The body is the grant, or why the host must try later."""
         if self.step4 is None:  # a second answer would reuse the nonce
-            plaintext = b"\0" + outcome.encode() if isinstance(outcome, Grant) else bytes([outcome])
-            self.step4 = _wrap(4, self._transport.send.encrypt(0, plaintext))
+            self.step4 = _wrap(4, self._transport.send.encrypt(0, bytes([status]) + body))
         return self.step4

@@ -90,6 +90,7 @@ class Connection(ABC):
         """Like a network, a connection may lose the frame."""
         if self.ended:
             return
+        self._skip_nonces(now)
         if frame.piece_size:
             self._send_run(offload.cut(frame.body, frame.piece_size), now)
             return
@@ -122,6 +123,11 @@ class Connection(ABC):
         self.ended = why
         self._release()
         self._application.connection_ended(self, why, now)
+
+    def discard_keys(self, now: Now) -> None:
+        """Nothing more is sent until the next handshake, as nobody knows which nonces are spent."""
+        for session in self._sessions.values():
+            session.stop_sending()
 
     def receive(self, packet: Packet, index: int, now: Now) -> None:
         session = self._sessions.get(index)
@@ -190,6 +196,12 @@ class Connection(ABC):
         if not self.ended:
             self._board.timers.add(self, self.deadline)
 
+    def _skip_nonces(self, now: Now) -> None:
+        session = self.session
+        if session and session.skip_nonces(now) and session.peer_tokens:
+            # The peer expects only the tokens near the last DATA that it has had.
+            self._signal([Frame(FrameType.PING, 0, bytes(ID_SIZE))], now)
+
     def _may_send(self, session: Session, frame: Frame, now: Now) -> bool:
         return session.can_send(now)
 
@@ -228,6 +240,7 @@ class Connection(ABC):
 
     def _signal(self, frames: list[Frame], now: Now, padded_to: int = 0) -> None:
         """Frames about the connection itself, which go as plain DATA or not at all."""
+        self._skip_nonces(now)
         session = self.session
         if session and session.can_send(now) and not self.ended:
             padded = encode_frames(frames).ljust(padded_to - DATA_OVERHEAD, b"\0")

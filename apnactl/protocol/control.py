@@ -22,6 +22,7 @@ MAX_REVOKE_COUNT = 64
 MAX_STRIKES_LISTED = 48
 LEASE_SIZE = EPHID_SIZE + 4 + 2 * CERTIFICATE_SIZE
 
+_CHANNEL_LABELS = crypto.label("ctrl up"), crypto.label("ctrl down")
 _REPLY = 0x80
 _HEAD = Struct("!BBHII")
 _KEYS = Struct("!32s32s")
@@ -47,6 +48,37 @@ class Status(IntEnum):
     TRY_LATER = 3
     UNKNOWN_OP = 4
     OWN_ADDRESS = 5  # only from a registry: the host has an address of the AS's services
+
+
+class Delay(IntEnum):
+    """Why the answer is TRY_LATER. It is the reply's body, which an older AS leaves empty."""
+
+    QUOTA = 1
+    BUSY = 2
+    STORE = 3
+    TABLE_FULL = 4
+    ROUTERS = 5
+    PROVIDER = 6
+    RADIUS = 7
+    PASSWORDS = 8
+    FAULT = 9
+
+    @classmethod
+    def explain(cls, body: bytes) -> str:
+        return _DELAYS.get(int.from_bytes(body[:1]), "it gives no reason")
+
+
+_DELAYS: dict[int, str] = {
+    Delay.QUOTA: "the subscriber is over its quota",
+    Delay.BUSY: "it has too many requests",
+    Delay.STORE: "it cannot write to its store",
+    Delay.TABLE_FULL: "a table of its router is full",
+    Delay.ROUTERS: "one of its routers has not applied the change yet",
+    Delay.PROVIDER: "the access point's provider is out of reach, or has put it off too",
+    Delay.RADIUS: "no RADIUS server answers it",
+    Delay.PASSWORDS: "too many wrong passwords have come from this address",
+    Delay.FAULT: "it has a fault, which its log names",
+}
 
 
 class Lifetime(IntEnum):
@@ -92,8 +124,7 @@ class Channel:
     """One end's keys for CTRL payloads."""
 
     def __init__(self, k_ha: bytes, *, at_host: bool) -> None:
-        up = AESGCM(crypto.kdf(k_ha, crypto.label("ctrl up"), 32))
-        down = AESGCM(crypto.kdf(k_ha, crypto.label("ctrl down"), 32))
+        up, down = map(AESGCM, crypto.kdf_each(k_ha, _CHANNEL_LABELS))
         self._send, self._receive = (up, down) if at_host else (down, up)
 
     def seal(

@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Iterable
 from functools import cached_property
+from hashlib import blake2b
 from typing import Self
 
 from cryptography.exceptions import InvalidTag
@@ -61,8 +62,11 @@ def decrypt(key: AESGCM, nonce: bytes, ciphertext: bytes, associated: bytes) -> 
 
 
 def seal(key: AESGCM, plaintext: bytes, associated: bytes, nonce: bytes | None = None) -> bytes:
-    """Encrypts under a random nonce, which goes in front. Only test vectors choose the nonce."""
-    nonce = nonce or secrets.token_bytes(NONCE_SIZE)
+    """Encrypts under a random nonce, which goes in front. Only test vectors choose the nonce.
+
+    The message goes into it, since a machine that is rolled back can draw the same numbers again.
+    """
+    nonce = nonce or blake2b(new_secret() + associated + plaintext).digest()[:NONCE_SIZE]
     return nonce + key.encrypt(nonce, plaintext, associated)
 
 

@@ -70,6 +70,10 @@ class Endpoint:
         initiator.reschedule()
         return initiator
 
+    def discard_keys(self, now: Now) -> None:
+        for connection in self.connections:
+            connection.discard_keys(now)
+
     def resupplied(self, now: Now) -> None:
         """There are one-time EphIDs again."""
         starved, self._board.starved = self._board.starved, set()

@@ -1,10 +1,15 @@
-"""EphIDs: a host's identifier and an expiry time, encrypted so that only their AS can read them."""
+"""EphIDs: a host's identifier and an expiry time, encrypted so that only their AS can read them.
+
+The tag is taken of the plaintext and goes into the keystream, as in SIV. So an IV that is used
+twice, as it can be after a machine is rolled back, shows nothing of either EphID.
+"""
 
 from array import array
 from collections.abc import Sequence
 from enum import IntEnum
 from functools import cached_property
 from hmac import compare_digest
+from itertools import repeat
 from struct import Struct
 from typing import NamedTuple
 
@@ -17,6 +22,7 @@ EPHID_SIZE = 16
 HID_BITS = 28
 COUNTER_BITS = 30
 KEY_SLOTS = 4
+LAYOUT = 2  # in layout 1, the keystream came from the IV alone
 WELL_KNOWN_AA = (1).to_bytes(EPHID_SIZE)
 
 _HALF_BITS = COUNTER_BITS // 2
@@ -25,9 +31,10 @@ _FEISTEL_ROUNDS = 10  # as many as FF1 has
 _ROUND_TABLE = Struct(f"!{1 << _HALF_BITS}H")
 
 _EPHID = Struct("!QI4s")  # ciphertext, IV and tag
-# What goes into AES, and the part that is used of what comes out.
-_IV_BLOCK, _KEYSTREAM_BLOCK = Struct("!I12x"), Struct("!Q8x")
-_BODY_BLOCK, _TAG_BLOCK = Struct("!QI4x"), Struct("!4s12x")
+# What goes into AES, and the part that is used of what comes out. The number 2 keeps each input
+# apart from those of layout 1.
+_TAG_INPUT, _TAG_OUTPUT = Struct("!QII"), Struct("!4s12x")
+_PAD_INPUT, _PAD_OUTPUT = Struct("!I4sI4x"), Struct("!Q8x")
 
 
 class Kind(IntEnum):
@@ -59,22 +66,17 @@ def key_slot(ephid: bytes) -> int:
 class EphidCipher:
     """Makes and opens the EphIDs of one generation of the AS's secret, k_A."""
 
-    def __init__(self, k_a: bytes, slot: int) -> None:
+    def __init__(self, k_a: bytes, slot: int, oldest_layout: int = LAYOUT) -> None:
         self.slot = slot
+        self._oldest_layout = oldest_layout
         keys = kdf(k_a, label("ephid"), 48)
         self.k_enc, self.k_tag, self._k_iv = keys[:16], keys[16:32], keys[32:]
-        self._encrypt_block = Cipher(algorithms.AES(self.k_enc), modes.ECB()).encryptor().update
-        self._tag_block = Cipher(algorithms.AES(self.k_tag), modes.ECB()).encryptor().update
+        self._pad_blocks = Cipher(algorithms.AES(self.k_enc), modes.ECB()).encryptor().update
+        self._tag_blocks = Cipher(algorithms.AES(self.k_tag), modes.ECB()).encryptor().update
 
     def ivs(self, counters: range) -> list[int]:
-        """Distinct counters give distinct IVs that show nothing of their order."""
-        if counters.start < 0 or counters.stop > 1 << COUNTER_BITS:
-            raise OverflowError("the IVs of this key are used up")
-        left, right = [it >> _HALF_BITS for it in counters], [it & _HALF_MASK for it in counters]
-        for table in self._round_functions:  # one at a time, which then stays in the CPU's cache
-            left, right = right, [a ^ table[b] for a, b in zip(left, right, strict=True)]
-        top = self.slot << COUNTER_BITS
-        return [top | a << _HALF_BITS | b for a, b in zip(left, right, strict=True)]
+        """Counters that differ modulo 2^30 give distinct IVs that show nothing of their order."""
+        return list(map(self._iv, counters))
 
     def seal(self, contents: Contents, iv: int) -> bytes:
         return self.seal_each(contents, [iv])[0]
@@ -82,24 +84,37 @@ class EphidCipher:
     def seal_each(self, contents: Contents, ivs: list[int]) -> list[bytes]:
         """A call to AES costs far more than a block does, so all EphIDs share two calls."""
         plaintext = contents.kind << 32 + HID_BITS | contents.hid << 32 | contents.expires
-        keystream = self._encrypt_block(b"".join(map(_IV_BLOCK.pack, ivs)))
-        ciphertexts = [plaintext ^ word for (word,) in _KEYSTREAM_BLOCK.iter_unpack(keystream)]
-        tags = self._tag_block(b"".join(map(_BODY_BLOCK.pack, ciphertexts, ivs)))
-        return list(
-            map(_EPHID.pack, ciphertexts, ivs, [it for (it,) in _TAG_BLOCK.iter_unpack(tags)])
-        )
+        blocks = self._tag_blocks(b"".join([_TAG_INPUT.pack(plaintext, iv, LAYOUT) for iv in ivs]))
+        tags = [tag for (tag,) in _TAG_OUTPUT.iter_unpack(blocks)]
+        blocks = self._pad_blocks(b"".join(map(_PAD_INPUT.pack, ivs, tags, repeat(LAYOUT))))
+        ciphertexts = [plaintext ^ pad for (pad,) in _PAD_OUTPUT.iter_unpack(blocks)]
+        return list(map(_EPHID.pack, ciphertexts, ivs, tags))
 
     def open(self, ephid: bytes) -> Contents:
         if len(ephid) != EPHID_SIZE or not any(ephid[8:12]):
             raise ProtocolError("this is not an issued EphID")
         ciphertext, iv, tag = _EPHID.unpack(ephid)
-        (expected,) = _TAG_BLOCK.unpack(self._tag_block(_BODY_BLOCK.pack(ciphertext, iv)))
-        if not compare_digest(expected, tag):
-            raise ProtocolError("the EphID's tag does not verify")
-        (keystream,) = _KEYSTREAM_BLOCK.unpack(self._encrypt_block(_IV_BLOCK.pack(iv)))
-        word, expires = divmod(ciphertext ^ keystream, 1 << 32)
+        plaintext = ciphertext ^ self._pad(iv, tag, LAYOUT)
+        if not compare_digest(self._tag(plaintext, iv, LAYOUT), tag):
+            if self._oldest_layout > 1 or not compare_digest(self._tag(ciphertext, iv, 0), tag):
+                raise ProtocolError("the EphID's tag does not verify")
+            plaintext = ciphertext ^ self._pad(iv, bytes(4), 0)
+        word, expires = divmod(plaintext, 1 << 32)
         kind, hid = divmod(word, 1 << HID_BITS)
         return Contents(parse_kind(kind), hid, expires)
+
+    def _tag(self, text: int, iv: int, domain: int) -> bytes:
+        return self._tag_blocks(_TAG_INPUT.pack(text, iv, domain))[:4]
+
+    def _pad(self, iv: int, tag: bytes, domain: int) -> int:
+        return int.from_bytes(self._pad_blocks(_PAD_INPUT.pack(iv, tag, domain))[:8])
+
+    def _iv(self, counter: int) -> int:
+        left, right = counter >> _HALF_BITS & _HALF_MASK, counter & _HALF_MASK
+        for table in self._round_functions:
+            left, right = right, left ^ table[right]
+        # The IV 0 marks special EphIDs, so the counter that would get it shares another's.
+        return self.slot << COUNTER_BITS | left << _HALF_BITS | right or 1
 
     @cached_property
     def _round_functions(self) -> list[Sequence[int]]:

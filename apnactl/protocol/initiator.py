@@ -87,6 +87,11 @@ class Initiator(Connection):
         self._handshake_at = now.monotonic + limits.RETRY_INTERVAL  # for new ones to be fetched
         self.reschedule()
 
+    def discard_keys(self, now: Now) -> None:
+        super().discard_keys(now)
+        self._drop_attempts(started_by=NEVER)
+        self.move(now)
+
     def _send_init(self, now: Now) -> None:
         is_old = seconds_until(self.local.certificate.expires, now.unix) < limits.REJECT_AFTER
         if (is_old or self._must_move) and (spare := self._spare_identity()):
@@ -150,6 +155,7 @@ class Initiator(Connection):
         self.reschedule()
 
     def _may_send(self, session: Session, frame: Frame, now: Now) -> bool:
+        self._rekey_if_worn(session, now)
         return session.can_send(now) and not self._awaits_tokens(session)
 
     def _is_steady(self) -> bool:

@@ -37,6 +37,10 @@ class Pending(Generic[T]):
         self._owned.setdefault(owner, OrderedDict())[key] = None
         return value
 
+    def clear(self) -> None:
+        self._entries.clear()
+        self._owned.clear()
+
     def discard(self, key: Hashable) -> None:
         if entry := self._entries.pop(key, None):
             *_, owner = entry

@@ -48,6 +48,7 @@ class Responder(Connection):
         super().__init__(board, Setup(listener.application, max_packet, listener.supply))
         self.listener = listener
         self.first_caller = caller
+        self.host = host  # known only to the caller's own AS
         self._token = secrets.token_bytes(len(NO_TOKEN))
         self._unconfirmed: list[Session] = []  # oldest first
         self._called = listener.credentials[0].certificate.address
@@ -91,7 +92,7 @@ class Responder(Connection):
             self._signal([Frame(FrameType.NEW_CERT, 0, newest.encoded)], now)
 
     def _may_send(self, session: Session, frame: Frame, now: Now) -> bool:
-        if self._allowance == NEVER:
+        if self._allowance == NEVER or not session.can_send(now):
             return session.can_send(now)
         size = DATA_OVERHEAD + len(frame.encode())
         return not self._queue and size <= min(self._allowance, limits.MIN_PATH_PACKET)

@@ -1,5 +1,6 @@
 """One handshake's worth of keys, and the DATA packets under them."""
 
+import math
 from collections.abc import Callable
 from struct import Struct
 
@@ -37,6 +38,7 @@ class Session:
         self.local_index = local_index
         self.peer = peer
         self.sent = 0
+        self._sent_at = now
         self.peer_tokens: TokenKey | None = None  # once the peer takes DATA_OT
         self._peer_index = peer_index
         self._transport = transport
@@ -72,6 +74,22 @@ class Session:
     @property
     def way_in(self) -> tuple[Cipher, bytes]:
         return self._transport.receive.aead.decrypt, self._incoming
+
+    def skip_nonces(self, now: Now) -> bool:
+        """Comes before each send. Returns whether it skipped any.
+
+        A machine that is restored from a snapshot of its memory sees only that time has passed.
+        So after a silence we pass over all that the machine can have sent after that snapshot.
+        """
+        then, self._sent_at = self._sent_at, now
+        silence = max(now.monotonic - then.monotonic, now.unix - then.unix)
+        if silence <= limits.SKIP_AFTER:
+            return False
+        self.sent += math.ceil(silence) * limits.NONCES_PER_SECOND
+        return True
+
+    def stop_sending(self) -> None:
+        self.sent = limits.REJECT_AFTER_PACKETS
 
     def can_send(self, now: Now, count: int = 1) -> bool:
         return now.monotonic < self.ends and self.sent + count <= limits.REJECT_AFTER_PACKETS

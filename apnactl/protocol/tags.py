@@ -33,8 +33,14 @@ class HostKeys:
 
     @classmethod
     def derive(cls, k_ha: bytes, mac_algorithm: int = MacAlgorithm.SIPHASH) -> Self:
-        mac, down = kdf_each(k_ha, (_MAC_LABEL + mac_algorithm.to_bytes(2), _DOWN_LABEL))
-        return cls(Umac(mac[:16]) if mac_algorithm == MacAlgorithm.UMAC else mac[:16], down[:16])
+        mac, down = host_secrets(k_ha, mac_algorithm)
+        return cls(Umac(mac) if mac_algorithm == MacAlgorithm.UMAC else mac, down)
+
+
+def host_secrets(k_ha: bytes, mac_algorithm: int) -> tuple[bytes, bytes]:
+    """The keys of the packet MAC and of the hop tag, before any schedule is made of them."""
+    mac, down = kdf_each(k_ha, (_MAC_LABEL + mac_algorithm.to_bytes(2), _DOWN_LABEL))
+    return mac[:16], down[:16]
 
 
 def pair_key(own: ExchangeKey, own_aid: int, peer: bytes, peer_aid: int, *, sending: bool) -> bytes:

@@ -11,9 +11,11 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple, Self
 
+from apnactl.errors import UserError
 from apnactl.system import libc
 
-_SYSCALL = {"x86_64": 321}.get(platform.machine(), 280)  # the generic table, as on arm64
+# The 64-bit, little-endian processors, as the maps' layouts need. Three share the generic table.
+_SYSCALLS = {"x86_64": 321, "aarch64": 280, "riscv64": 280, "loongarch64": 280, "ppc64le": 361}
 _MAP_INFO = "5I4x16s"
 _PERCPU_ARRAY = 6
 _XDP = 6
@@ -45,11 +47,22 @@ def _buffer(content: bytes | int) -> _Buffer:
     return ctypes.create_string_buffer(content)
 
 
+@cache
+def _syscall_number() -> int:
+    machine, bits = platform.machine(), 8 * struct.calcsize("P")
+    if machine not in _SYSCALLS or bits != 64:
+        raise UserError(
+            f"the number of the bpf system call is not known for {bits}-bit Python on {machine}",
+            f"Run the router with 64-bit Python on one of {', '.join(_SYSCALLS)}",
+        )
+    return _SYSCALLS[machine]
+
+
 def _call(command: _Command, layout: str, *fields: int | _Buffer) -> tuple[int, tuple[int, ...]]:
     """Returns the result, and the fields as the kernel left them. Buffers go by address."""
     values = [field if isinstance(field, int) else ctypes.addressof(field) for field in fields]
     attributes = _buffer(struct.pack(layout, *values))
-    result = libc.syscall(_SYSCALL, int(command), attributes, struct.calcsize(layout))
+    result = libc.syscall(_syscall_number(), int(command), attributes, struct.calcsize(layout))
     return result, struct.unpack_from(layout, attributes)
 
 
@@ -168,7 +181,9 @@ class Map(_Object):
                 struct.pack("4Q2I", ctypes.addressof(position) * begun, *addresses, _BATCH, self.fd)
             )
             try:
-                libc.syscall(_SYSCALL, int(_Command.MAP_LOOKUP_BATCH), request, len(request) - 1)
+                libc.syscall(
+                    _syscall_number(), int(_Command.MAP_LOOKUP_BATCH), request, len(request) - 1
+                )
             except FileNotFoundError:  # with the last of them
                 is_done = True
             begun, all_keys, all_values = True, keys.raw, values.raw

@@ -11,6 +11,7 @@ from typing import Self
 import msgspec
 
 from apnactl.router import bpf
+from apnactl.system import files
 
 VARIABLE = "APNACTL_CACHE"  # a directory for several routers to share
 
@@ -72,10 +73,8 @@ class Cache:
     def put(self, compiled: Compiled) -> None:
         content = msgspec.msgpack.encode(compiled)
         with suppress(OSError), self._opened() as directory:
-            draft = directory / f"{os.getpid()}{_SUFFIX}"  # routers may start at the same time
-            draft.touch(0o600)
-            draft.write_bytes(hashlib.sha256(content).digest() + content)
-            draft.replace(directory / self._name)
+            data = hashlib.sha256(content).digest() + content
+            files.write_atomically(directory / self._name, data, sync=False)
             entries = sorted(directory.glob(f"*{_SUFFIX}"), key=lambda it: it.stat().st_mtime)
             for old in entries[:-_KEPT]:
                 old.unlink()

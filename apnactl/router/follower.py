@@ -74,7 +74,7 @@ class Follower:
     def catch_up(self, unix: float) -> None:
         made_room, in_touch_at = False, self._store.in_touch_at
         for revision, record, deleted in self._store.changes(self.revision, _FOLLOWED):
-            if record:
+            if record is not None:
                 self._follow(record, deleted)
                 made_room |= deleted
             self.revision = revision
@@ -220,4 +220,6 @@ def _no_key() -> bytes:
 def _expanded(key: EphidKey) -> bytes:
     cipher = EphidCipher(key.k_a, key.slot)
     encryption, tag = aes.expand_key(cipher.k_enc), aes.expand_key(cipher.k_tag)
-    return layout.EPHID_KEY.pack(encryption=encryption, tag=tag, serial=key.generation + 1)
+    return layout.EPHID_KEY.pack(
+        encryption=encryption, tag=tag, serial=key.generation + 1, oldest_layout=key.oldest_layout
+    )

@@ -4,7 +4,7 @@ import secrets
 from array import array
 
 from apnactl.protocol.clock import wire_time
-from apnactl.protocol.tags import HostKeys
+from apnactl.protocol.tags import MacAlgorithm, host_secrets
 from apnactl.protocol.umac import Umac
 from apnactl.router import bpf, layout
 from apnactl.router.plan import RouterPlan
@@ -12,7 +12,12 @@ from apnactl.router.umac_table import UmacTable
 from apnactl.store.records import Host, Place
 
 _BATCH = 4096
+_UMAC = int(MacAlgorithm.UMAC)
 _LONG_AGO = 365 * 86400  # further than any clock is wrong
+
+
+def suspended_lease_end(host: Host) -> int:
+    return wire_time(host.created - _LONG_AGO)
 
 
 class HostTable:
@@ -34,16 +39,18 @@ class HostTable:
         slot = host.hid % len(self._occupants)
         if (occupant := self._occupants[slot]) not in (0, host.hid):
             return deleted
-        keys = None if deleted else HostKeys.derive(host.k_ha, host.mac_algorithm)
-        umac = keys.mac if keys and isinstance(keys.mac, Umac) else None
-        if umac and not self._umac_keys.put(host.hid, umac):
+        mac_key, down_key = host_secrets(host.k_ha, host.mac_algorithm)
+        is_umac = host.mac_algorithm == _UMAC and not deleted
+        if is_umac and not self._umac_keys.put(host.hid, Umac(mac_key)):
             return False
         self.entries += (not deleted) - bool(occupant)
         self._occupants[slot] = 0 if deleted else host.hid
         self._unwritten[layout.index(slot)] = (
-            self._entry(host, keys) if keys else layout.HOST.pack(mac_key=self._no_key)
+            layout.HOST.pack(mac_key=self._no_key)
+            if deleted
+            else self._entry(host, mac_key, down_key)
         )
-        if not umac and self._umac_keys.slot_of(host.hid):
+        if not is_umac and self._umac_keys.slot_of(host.hid):
             self.flush()
             self._umac_keys.remove(host.hid)
         if len(self._unwritten) >= _BATCH:
@@ -66,16 +73,16 @@ class HostTable:
         self._table.put_many(self._unwritten)
         self._unwritten.clear()
 
-    def _entry(self, host: Host, keys: HostKeys) -> bytes:
-        is_umac = isinstance(keys.mac, Umac)
+    def _entry(self, host: Host, mac_key: bytes, down_key: bytes) -> bytes:
+        is_umac = host.mac_algorithm == _UMAC
         is_own = host.subscriber is None and host.address == self._own_address
         place = self._own_services if is_own else host
         return layout.HOST.pack(
-            mac_key=self._no_key if is_umac else keys.mac,
+            mac_key=self._no_key if is_umac else mac_key,
             umac_slot=self._umac_keys.slot_of(host.hid) if is_umac else 0,
-            down_key=keys.down,
+            down_key=down_key,
             hid=host.hid,
-            lease_end=wire_time(host.created - _LONG_AGO if host.suspended else host.lease_end),
+            lease_end=suspended_lease_end(host) if host.suspended else wire_time(host.lease_end),
             address=place.address,
             udp_port=place.udp_port,
             has_revocations=host.hid in self._revoked,

@@ -90,8 +90,8 @@ TABLES: dict[str, Callable[[bytes, bytes], Row | None]] = {
 }
 
 
-def rows(datapath: Datapath, table: str) -> list[Row]:
-    return [row for entry in datapath.maps[table].items() if (row := TABLES[table](*entry))]
+def rows(datapath: Datapath, table: str) -> Iterator[Row]:
+    return (row for entry in datapath.maps[table].items() if (row := TABLES[table](*entry)))
 
 
 def drops(

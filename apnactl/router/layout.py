@@ -1,6 +1,7 @@
 """The maps' keys and values as `xdp/` declares them. A test holds the two equal."""
 
 import re
+import sys
 from enum import IntEnum
 from functools import cache
 from struct import Struct
@@ -20,15 +21,14 @@ class Layout:
     def __init__(self, **formats: str) -> None:
         self.fields = {name: Struct(form) for name, form in formats.items()}
         self.size = sum(field.size for field in self.fields.values())
+        self._zeros = {name: bytes(field.size) for name, field in self.fields.items()}
+        self._packers = {name: field.pack for name, field in self.fields.items()}
 
     def pack(self, **values: object) -> bytes:
-        parts = [
-            field.pack(values.pop(name)) if name in values else bytes(field.size)
-            for name, field in self.fields.items()
-        ]
-        if values:
-            raise TypeError(f"the struct has no field {values.popitem()[0]}")
-        return b"".join(parts)
+        parts, packers = self._zeros.copy(), self._packers
+        for name, value in values.items():
+            parts[name] = packers[name](value)
+        return b"".join(parts.values())
 
     def unpack(self, data: bytes, offset: int = 0) -> dict[str, Any]:
         values = {}
@@ -54,7 +54,7 @@ SETTINGS = Layout(
     ports=f"{2 * MAX_PORTS * 4}s",
 )
 AES_TABLES = Layout(mix="4096s", sbox="256s")
-EPHID_KEY = Layout(encryption="176s", tag="176s", serial="I")
+EPHID_KEY = Layout(encryption="176s", tag="176s", serial="I", oldest_layout="I")
 HOST = Layout(
     mac_key="16s",
     down_key="16s",
@@ -88,7 +88,7 @@ class Side(IntEnum):
 
 
 def index(number: int) -> bytes:
-    return Struct("I").pack(number)
+    return number.to_bytes(4, sys.byteorder)
 
 
 def port_lists(sides: dict[int, Side]) -> bytes:

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Iterator
 from apnactl.protocol.clock import NEVER, seconds_until
 from apnactl.protocol.crypto import ExchangeKey
 from apnactl.protocol.descriptor import Descriptor, KeySet
-from apnactl.protocol.tags import keysel, pair_key
-from apnactl.router import layout
+from apnactl.protocol.packet import Packet
+from apnactl.protocol.tags import has_valid_hop_tag, keysel, pair_key
+from apnactl.router import bpf, layout
 from apnactl.store.records import SecretKeySet
 
 
@@ -35,6 +36,11 @@ def peer_entries(
             prefers_udp=peer.prefers_udp,
         )
         yield "peers", peer.aid.to_bytes(4), entry
+
+
+def is_tagged_by_peer(peer_keys: bpf.Map, packet: Packet) -> bool:
+    entry = peer_keys.get(layout.PEER_KEY_ID.pack(aid=packet.source.aid, keysel=packet.keysel))
+    return bool(entry and has_valid_hop_tag(layout.PEER_KEY.unpack(entry)["key"], packet.encode()))
 
 
 def next_change(descriptors: Iterable[Descriptor], unix: float) -> float:

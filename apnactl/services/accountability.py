@@ -1,5 +1,6 @@
 """The accountability agent (AA), which stops a flow at its source when the recipient asks."""
 
+import asyncio
 import logging
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,7 +10,7 @@ from apnactl.errors import ProtocolError
 from apnactl.policy import Terms
 from apnactl.protocol.clock import Now, has_passed, unix_time
 from apnactl.protocol.connection import Connection, Ending
-from apnactl.protocol.control import Notice, NoticeReason, Status
+from apnactl.protocol.control import Delay, Notice, NoticeReason, Status
 from apnactl.protocol.ephid import Contents, Kind
 from apnactl.protocol.frames import ID_SIZE, Frame, FrameType
 from apnactl.protocol.icmp import Icmp, Meaning
@@ -19,12 +20,13 @@ from apnactl.protocol.shares import NO_INSIGHT, AsShares, Insight
 from apnactl.protocol.shutoff import ANY_EPHID, AaOp, Requester, ShutoffRequest
 from apnactl.protocol.tags import HostKeys, has_valid_mac
 from apnactl.services import peers, sanctions
-from apnactl.services.answers import DeclinedError, answer
+from apnactl.services.answers import Answer, DeclinedError, TryLaterError, answer
 from apnactl.services.as_provider import AsProvider
 from apnactl.services.authority import own_descriptor
 from apnactl.services.issuer import open_ephid
 from apnactl.services.metrics import SHUTOFFS
 from apnactl.store.records import Binding, BlockedPair, Host, RetiredKey, Revocation, Strike
+from apnactl.system.daemon import Background
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +37,9 @@ FAILURES_PER_EPHID = (0.1, 5)  # each failure is one guess at a MAC
 ONETIME_SHUTOFFS = (0.1, 64)  # against one HID by one AS; each packet would be evidence
 ONETIME_STRIKES = (1 / 60, 1)
 MAX_CONNECTION_DURATION = 30.0
+MAX_OPEN_REQUESTS = 4096
+
+_WAIT_FOR_ROUTERS = 8  # seconds, by when a dead one no longer counts
 
 _ECHO_REPLY = Meaning.ECHO_REPLY.to_bytes(2)[:1]
 
@@ -51,6 +56,9 @@ class AccountabilityAgent:
         self._onetime = RateLimiter(*ONETIME_SHUTOFFS)
         self._onetime_strikes = RateLimiter(*ONETIME_STRIKES)
         self._failures = RateLimiter(*FAILURES_PER_EPHID)
+        self._open: set[tuple[Address, bytes]] = set()  # callers and the ids of their requests
+        self._requests = Background()
+        self._blocking = asyncio.Lock()  # so that the quota of pairs counts those under way
         self.guards: Guards = {
             "aa_requests_per_ephid": self._per_ephid,
             "aa_requests_per_as": self._per_aid,
@@ -62,56 +70,71 @@ class AccountabilityAgent:
         caller = connection.session.peer.address
         if not self._per_ephid.take(caller, now.monotonic):
             raise ProtocolError("the caller asks too often to be answered at all")
-        status, body = self.handle(frame.arg, frame.body[ID_SIZE:], caller, now)
-        if (frame.arg, status) == (AaOp.SHUTOFF, Status.DONE):
-            with self._per_aid.working_for(caller, now.monotonic):
-                if not self._provider.machine.others_have_followed():
-                    return  # the caller repeats it until they have, or are no longer live
-        connection.send(Frame(FrameType.REPLY, status, frame.body[:ID_SIZE] + body), now)
+        request = caller, frame.body[:ID_SIZE]
+        if request in self._open or len(self._open) >= MAX_OPEN_REQUESTS:
+            return  # the caller repeats it
+
+        async def serve() -> None:
+            try:
+                status, body = await self.handle(frame.arg, frame.body[ID_SIZE:], caller, now)
+            finally:
+                self._open.remove(request)
+            reply = Frame(FrameType.REPLY, status, frame.body[:ID_SIZE] + body)
+            if not connection.ended:
+                connection.send(reply, self._provider.now())
+
+        self._open.add(request)
+        self._requests.start(serve())
 
     def connection_ended(self, connection: Connection, why: Ending, now: Now) -> None:
         """Requests leave no state behind."""
 
-    def handle(self, op: int, data: bytes, caller: Address, now: Now) -> tuple[Status, bytes]:
-        status, body = answer("aa", lambda: self._admit(op, data, caller, now))
-        return status, body or b""
+    async def handle(self, op: int, data: bytes, caller: Address, now: Now) -> Answer:
+        return await answer("aa", self._perform(op, data, caller, now))
 
-    def _admit(self, op: int, data: bytes, caller: Address, now: Now) -> bytes:
+    async def _perform(self, op: int, data: bytes, caller: Address, now: Now) -> bytes:
         # In this order, so that a caller who keeps failing spends nothing of its AS's share.
         has_failed_too_often = self._failures.available(caller, now.monotonic) < 1
         if has_failed_too_often or not self._per_aid.admits(caller, now.monotonic):
-            raise DeclinedError(Status.TRY_LATER)
+            raise TryLaterError(Delay.BUSY)
         with self._per_aid.working_for(caller, now.monotonic):
-            return self._perform(op, data, caller, now)
+            if op != AaOp.SHUTOFF:
+                return self._answer_at_once(op, data, caller, now)
+            request, source, subscriber = self._verified(data, caller, now)
+        if not has_passed(source.expires, now.unix) and self._store.get(Host, source.hid):
+            await self._shut_off(request, source, self._provider.terms_of(subscriber), now)
+        # Even if the EphID can no longer send, or a new HID would be a way out.
+        if subscriber and self._earns_strike(request, source, subscriber, now):
+            aid = request.requester.address.aid
+            strike = Strike(request.evidence.source.ephid, aid, int(now.unix))
+            await self._provider.writer.commit(sanctions.strike, subscriber, strike)
+        if not await self._provider.machine.others_have_followed(_WAIT_FOR_ROUTERS):
+            raise TryLaterError(Delay.ROUTERS)
+        return b""
 
-    def _perform(self, op: int, data: bytes, caller: Address, now: Now) -> bytes:
+    def _answer_at_once(self, op: int, data: bytes, caller: Address, now: Now) -> bytes:
         if op == AaOp.DESCRIPTOR:
             return own_descriptor(self._store).encoded
-        if op == AaOp.REPORT:
-            with suppress(ProtocolError):  # the answer tells nothing of the EphID
-                self._pass_on(Icmp.decode(data), caller, now)
-            return b""
-        if op != AaOp.SHUTOFF:
+        if op != AaOp.REPORT:
             raise DeclinedError(Status.UNKNOWN_OP)
+        with suppress(ProtocolError):  # the answer tells nothing of the EphID
+            self._pass_on(Icmp.decode(data), caller, now)
+        return b""
 
+    def _verified(
+        self, data: bytes, caller: Address, now: Now
+    ) -> tuple[ShutoffRequest, Contents, str | None]:
+        """The request, the EphID that it complains of, and that one's subscriber."""
         try:
             request = ShutoffRequest.decode(data)
             source = self._convicted_source(request, now)
             binding = self._store.get(Binding, source.hid)
             subscriber = binding.subscriber if binding else None
-            _check_entitled(request, terms := self._provider.terms_of(subscriber))
+            _check_entitled(request, self._provider.terms_of(subscriber))
         except ProtocolError:  # one answer for every failed check, which tells nothing of the host
             self._failures.take(caller, now.monotonic)
             raise DeclinedError(Status.REFUSED) from None
-        if not has_passed(source.expires, now.unix) and self._store.get(Host, source.hid):
-            self._shut_off(request, source, terms, now)
-        # Even if the EphID can no longer send, or a new HID would be a way out.
-        if subscriber and self._earns_strike(request, source, subscriber, now):
-            strike = Strike(
-                request.evidence.source.ephid, request.requester.address.aid, int(now.unix)
-            )
-            sanctions.strike(self._store, subscriber, strike)
-        return b""
+        return request, source, subscriber
 
     def _earns_strike(
         self, request: ShutoffRequest, source: Contents, subscriber: str, now: Now
@@ -145,23 +168,27 @@ class AccountabilityAgent:
             raise ProtocolError("the host did not send this")
         return source
 
-    def _shut_off(self, request: ShutoffRequest, source: Contents, terms: Terms, now: Now) -> None:
+    async def _shut_off(
+        self, request: ShutoffRequest, source: Contents, terms: Terms, now: Now
+    ) -> None:
         asking = request.requester.address.aid
         ephid, peer = request.evidence.source.ephid, request.evidence.destination
         expires, time = unix_time(source.expires, now.unix), int(now.unix)
-        record: Revocation | BlockedPair
         if source.kind in (Kind.SERVE, Kind.SERVICE):
             # Many clients share this EphID, and any of them can provoke a packet from it.
-            peer = self._what_to_block(ephid, peer, request.role is Requester.DESTINATION_AS, terms)
-            record, reason = BlockedPair(ephid, *peer, expires, time), NoticeReason.PAIR_BLOCKED
+            reason, by_aa = NoticeReason.PAIR_BLOCKED, request.role is Requester.DESTINATION_AS
+            async with self._blocking:
+                peer = self._what_to_block(ephid, peer, by_aa, terms)
+                is_new = await self._provider.enforce(BlockedPair(ephid, *peer, expires, time))
+        elif source.kind is Kind.ONETIME and not self._onetime.take(
+            (source.hid, asking), now.monotonic
+        ):
+            raise TryLaterError(Delay.BUSY)  # the real cause would tell of the host
         else:
-            if source.kind is Kind.ONETIME and not self._onetime.take(
-                (source.hid, asking), now.monotonic
-            ):
-                raise DeclinedError(Status.TRY_LATER)
-            record = Revocation(ephid, source.hid, expires, time, "shutoff", asking)
             reason = NoticeReason.REVOKED
-        if self._provider.enforce(record):
+            revocation = Revocation(ephid, source.hid, expires, time, "shutoff", asking)
+            is_new = await self._provider.enforce(revocation)
+        if is_new:
             SHUTOFFS.labels(reason.name.lower()).inc()
             log.info("shut off EphID %s at the request of AS %s", ephid.hex(), dotted(asking))
             self._notify(source.hid, Notice(reason, ephid, peer), now)
@@ -178,7 +205,7 @@ class AccountabilityAgent:
             return peer
         if asked_by_aa:
             return whole_as
-        raise DeclinedError(Status.TRY_LATER)
+        raise TryLaterError(Delay.BUSY)
 
 
 def _check_entitled(request: ShutoffRequest, terms: Terms) -> None:

@@ -1,56 +1,60 @@
-"""How every service turns the outcome of a request into a status."""
+"""How every service turns the outcome of a request into a status and a body."""
 
 import logging
 import time
-from collections.abc import Awaitable, Callable
-from typing import TypeVar
+from collections.abc import Awaitable
 
 from apnactl.errors import ProtocolError, UserError
-from apnactl.protocol.control import Status
+from apnactl.protocol.control import Delay, Status
+from apnactl.protocol.ratelimit import RateLimiter
 from apnactl.services.metrics import count_answer
+from apnactl.store.engine import StoreError
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
+Answer = tuple[Status, bytes]
+
+_logged = RateLimiter(rate=0.1, burst=1, max_keys=64)  # one fault can fail thousands of requests
 
 
 class DeclinedError(Exception):
     def __init__(self, status: Status) -> None:
-        self.status = status
+        self.answer: Answer = status, b""
 
 
-_FAILURES = (DeclinedError, ProtocolError, UserError)
+class TryLaterError(DeclinedError):
+    def __init__(self, why: Delay) -> None:
+        self.answer = try_later(why)
 
 
-def answer(service: str, handle: Callable[[], T]) -> tuple[Status, T | None]:
+class TableFullError(UserError):
+    pass
+
+
+FAILURES = (DeclinedError, ProtocolError, UserError)
+
+
+def try_later(why: Delay) -> Answer:
+    return Status.TRY_LATER, bytes([why])
+
+
+async def answer(service: str, outcome: Awaitable[bytes]) -> Answer:
     started = time.monotonic()
-    status, result = attempt(service, handle)
-    count_answer(service, status, time.monotonic() - started)
-    return status, result
-
-
-def attempt(service: str, handle: Callable[[], T]) -> tuple[Status, T | None]:
-    """For a caller that counts the answer itself, when it has given it."""
     try:
-        return Status.DONE, handle()
-    except _FAILURES as failure:
-        return _status_of(service, failure), None
-
-
-async def answer_later(service: str, outcome: Awaitable[T]) -> tuple[Status, T | None]:
-    result, started = None, time.monotonic()
-    try:
-        status, result = Status.DONE, await outcome
-    except _FAILURES as failure:
-        status = _status_of(service, failure)
+        status, body = Status.DONE, await outcome
+    except FAILURES as failure:
+        status, body = answer_to(service, failure)
     count_answer(service, status, time.monotonic() - started)
-    return status, result
+    return status, body
 
 
-def _status_of(service: str, failure: Exception) -> Status:
+def answer_to(service: str, failure: Exception) -> Answer:
     if isinstance(failure, DeclinedError):
-        return failure.status
+        return failure.answer
     if isinstance(failure, ProtocolError):
-        return Status.MALFORMED
-    log.error("%s: %s", service, failure)  # our trouble, such as a full disk
-    return Status.TRY_LATER
+        return Status.MALFORMED, b""
+    if _logged.take(str(failure), time.monotonic()):
+        log.error("%s: %s", service, failure)
+    if isinstance(failure, TableFullError):
+        return try_later(Delay.TABLE_FULL)
+    return try_later(Delay.STORE if isinstance(failure, StoreError) else Delay.FAULT)

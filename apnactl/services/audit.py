@@ -1,11 +1,15 @@
 """The audit log. Each entry holds the hash of the one before it."""
 
+import getpass
+import os
+import time
 from collections.abc import Iterator
 from hashlib import sha256
 from typing import NamedTuple
 
 import msgspec
 
+from apnactl.defaults import NO_REASON
 from apnactl.errors import UserError
 from apnactl.protocol.crypto import label
 from apnactl.store.records import AuditEntry, AuditHead
@@ -25,6 +29,14 @@ class Act(NamedTuple):
     def of_the_daemon(cls, reason: str, unix: float) -> "Act":
         return cls("apnactl", reason, unix)
 
+    @classmethod
+    def of_the_user(cls, reason: str = NO_REASON) -> "Act":
+        try:
+            user = os.environ.get("SUDO_USER") or getpass.getuser()
+        except (KeyError, OSError):
+            user = f"uid {os.getuid()}"
+        return cls(user.encode(errors="replace").decode(), reason, time.time())
+
 
 def hash_of(entry: AuditEntry) -> bytes:
     fields = entry.number, entry.time, entry.user, entry.action, entry.subject, entry.reason
@@ -34,8 +46,8 @@ def hash_of(entry: AuditEntry) -> bytes:
 def record(store: Store, act: Act, action: str, subject: str) -> None:
     with store.transaction():
         head = store.get(AuditHead) or _START
-        number, time = head.number + 1, int(act.unix)
-        entry = AuditEntry(number, time, act.user, action, subject, act.reason, head.hash)
+        number = head.number + 1
+        entry = AuditEntry(number, int(act.unix), act.user, action, subject, act.reason, head.hash)
         store.put(entry, AuditHead(number, hash_of(entry)))
 
 

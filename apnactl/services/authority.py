@@ -1,7 +1,6 @@
 """The AS's key sets, and the descriptor that publishes them."""
 
 import secrets
-from collections.abc import Callable
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -11,14 +10,14 @@ from apnactl.protocol.certificate import Certificate, PrivateKeys
 from apnactl.protocol.clock import seconds_until, unix_time, wire_time
 from apnactl.protocol.crypto import ExchangeKey, SignatureKey, new_secret
 from apnactl.protocol.descriptor import MAX_KEY_SETS, Descriptor, KeySet
-from apnactl.protocol.ephid import WELL_KNOWN_AA, Kind
+from apnactl.protocol.ephid import LAYOUT, WELL_KNOWN_AA, Kind
 from apnactl.protocol.identity import Credential
 from apnactl.protocol.limits import EVIDENCE_MAX_AGE
 from apnactl.protocol.packet import Address
+from apnactl.services.trusted_time import certainly_past, not_before
 from apnactl.store.records import (
     Authority,
     EphidKey,
-    IvCounter,
     Proposal,
     RegistryKey,
     SecretKeySet,
@@ -61,8 +60,7 @@ def establish(store: Store, profile: Profile, root: SignatureKey, unix: float) -
             key_set_made=int(unix),
         ),
         RegistryKey(new_secret()),
-        EphidKey(slot=0, generation=0, k_a=new_secret(), created=int(unix)),
-        IvCounter(generation=0, next=0),
+        EphidKey(slot=0, generation=0, k_a=new_secret(), created=int(unix), oldest_layout=LAYOUT),
     )
 
 
@@ -77,16 +75,19 @@ def aa_credential(store: Store, unix: float) -> Credential:
     return next((it for it in held if current and it.certificate.key_id == current.id), held[0])
 
 
-def publish(
-    store: Store, profile: Profile, root: Callable[[], SignatureKey], unix: float
-) -> Descriptor:
-    """Signs a new serial if the profile has changed. Only then is the root key needed."""
+def is_published(store: Store, profile: Profile) -> bool:
+    current = own_descriptor(store)
+    return current == current._replace(**profile._asdict())
+
+
+def publish(store: Store, profile: Profile, root: SignatureKey, unix: float) -> Descriptor:
+    """Signs the descriptor with a new profile and a new serial."""
     with store.transaction():
         current = own_descriptor(store)
-        wanted = current._replace(**profile._asdict())
-        if wanted == current:
-            return current
-        signed = wanted._replace(serial=_next_serial(current, unix)).signed_by(root())
+        if root.public != current.root_key:
+            raise UserError("that is not this AS's root key", "Put the right one in its place")
+        wanted = current._replace(**profile._asdict(), serial=_next_serial(current, unix))
+        signed = wanted.signed_by(root)
         store.put(replace(store.require(Authority), descriptor=signed.encoded))
         return signed
 
@@ -95,13 +96,14 @@ def propose(store: Store, profile: Profile, unix: float, *, at_once: bool = Fals
     """The draft of a descriptor with a new key set. `at_once` withdraws all others."""
     with store.transaction():
         current = own_descriptor(store)
-        use_from = unix - _BACKDATING if at_once else unix + store.policy.keys.announce
+        announced_by = not_before(store, unix) + store.policy.keys.announce
+        use_from = unix - _BACKDATING if at_once else announced_by
         needed_until = wire_time(store.latest_expiry(use_from) + EVIDENCE_MAX_AGE)
         kept = [
             old._replace(
                 not_after=min(old.not_after, needed_until, key=lambda it: seconds_until(it, unix))
             )
-            for old in (() if at_once else current.accepted_key_sets(unix))
+            for old in (() if at_once else _unexpired(current, certainly_past(store, unix)))
         ]
         if len(kept) == MAX_KEY_SETS:
             first_free = min(unix_time(old.not_after, unix) for old in kept)
@@ -146,6 +148,10 @@ def install(store: Store, signed: Descriptor, unix: float, *, new_root: bool = F
 
 def due_at(store: Store) -> int:
     return store.require(Authority).key_set_made + store.policy.keys.key_set
+
+
+def _unexpired(descriptor: Descriptor, unix: float) -> list[KeySet]:
+    return [it for it in descriptor.key_sets if seconds_until(it.not_after, unix) > 0]
 
 
 def _next_serial(current: Descriptor, unix: float) -> int:

@@ -1,24 +1,31 @@
 """The provider's end of CTRL: it opens hosts' requests, seals replies and repeats notices."""
 
+import asyncio
 import secrets
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from msgspec import Struct
 
 from apnactl.errors import ProtocolError
 from apnactl.protocol.clock import Now, has_passed
-from apnactl.protocol.control import Channel, Message, Notice, Op, Status
+from apnactl.protocol.control import Channel, Delay, Message, Notice, Op
 from apnactl.protocol.ephid import Kind
 from apnactl.protocol.identity import Sender
 from apnactl.protocol.packet import Address, Packet, PacketType
+from apnactl.services.answers import Answer, answer, try_later
 from apnactl.services.issuer import open_ephid
 from apnactl.services.orders import channel_of
+from apnactl.services.provider import Provider
 from apnactl.store.records import Host
 from apnactl.store.store import Store
+from apnactl.system.daemon import Background
 
 NOTICE_ATTEMPTS = 3
 MAX_UNANSWERED_NOTICES = 4096
+MAX_OPEN_REQUESTS = 16  # of one host
+REPLY_WITHIN = 2.5  # seconds; a host that hears nothing for 3 would bootstrap again
 
 _NOT_LIVE = "the source is not a live control EphID"
 
@@ -48,11 +55,14 @@ class _UnansweredNotice:
 class ControlLink:
     def __init__(
         self,
-        store: Store,
+        provider: Provider,
         transmit: Callable[[bytes], None],
         notifier_of: Callable[[Host], Sender | None],
     ) -> None:
-        self._store = store
+        self._store = provider.store
+        self._now = provider.now
+        self._open: defaultdict[int, set[int]] = defaultdict(set)  # message ids by HID
+        self._requests = Background()
         self._transmit = transmit
         self._notifier_of = notifier_of
         self._notices: dict[tuple[int, int], _UnansweredNotice] = {}  # by HID and message id
@@ -68,9 +78,19 @@ class ControlLink:
             return None
         return HostRequest(host, request, channel, local, packet.source)
 
-    def reply(self, call: HostRequest, status: Status, body: bytes | None, now: Now) -> None:
-        message = call.request.reply(status, now.unix, body or b"")
+    def reply(self, call: HostRequest, given: Answer, now: Now) -> None:
+        status, body = given
+        message = call.request.reply(status, now.unix, body)
         self._send(call.channel, message, call.local, call.caller)
+
+    def reply_later(
+        self, call: HostRequest, handle: Callable[[], Awaitable[bytes]], if_slow: Delay
+    ) -> None:
+        """For a request that has to wait. Copies of it are ignored meanwhile."""
+        open_ids = self._open[call.host.hid]
+        if call.request.id not in open_ids and len(open_ids) < MAX_OPEN_REQUESTS:
+            open_ids.add(call.request.id)
+            self._requests.start(self._serve(call, handle, if_slow))
 
     def notify(self, hid: int, notice: Notice, now: Now) -> None:
         if len(self._notices) < MAX_UNANSWERED_NOTICES:
@@ -81,6 +101,20 @@ class ControlLink:
     def repeat_notices(self, now: Now) -> None:
         for key in list(self._notices):
             self._send_notice(key, now)
+
+    async def _serve(
+        self, call: HostRequest, handle: Callable[[], Awaitable[bytes]], if_slow: Delay
+    ) -> None:
+        put_off = asyncio.get_running_loop().call_later(
+            REPLY_WITHIN, lambda: self.reply(call, try_later(if_slow), self._now())
+        )
+        try:
+            self.reply(call, await answer("ms", handle()), self._now())
+        finally:
+            put_off.cancel()
+            self._open[call.host.hid].remove(call.request.id)
+            if not self._open[call.host.hid]:
+                del self._open[call.host.hid]
 
     def _send_notice(self, key: tuple[int, int], now: Now) -> None:
         (hid, message_id), notice = key, self._notices[key]

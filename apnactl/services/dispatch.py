@@ -12,6 +12,7 @@ from apnactl.protocol.endpoint import Endpoint
 from apnactl.protocol.ephid import WELL_KNOWN_AA
 from apnactl.protocol.identity import Credential
 from apnactl.protocol.packet import Address, PacketType
+from apnactl.protocol.ratelimit import RateLimiter
 from apnactl.protocol.responder import Listener
 from apnactl.protocol.runs import one_by_one
 from apnactl.protocol.schedule import Wake
@@ -25,6 +26,10 @@ from apnactl.services.reception import Reception
 from apnactl.services.reporter import Reporter
 from apnactl.services.service_host import ServiceHost
 from apnactl.store.records import Authority
+
+# Per second, and at once.
+DNS_PACKETS_PER_HOST = (200, 1000)
+SPARE_DNS_PACKETS = (1000, 4000)
 
 
 class Dispatcher:
@@ -50,7 +55,9 @@ class Dispatcher:
         self.reception = Reception(provider.store, self._management)
         self._serves_hosts = "ms" in roles
         self._store = provider.store
-        self.guards = dict(self.endpoint.guards)
+        self._dns_per_host = RateLimiter(*DNS_PACKETS_PER_HOST)
+        self._dns_spare = RateLimiter(*SPARE_DNS_PACKETS)
+        self.guards = self.endpoint.guards | {"dns_packets": self._dns_spare}
         if "aa" in roles:
             agent = AccountabilityAgent(provider, self._management.link.notify, insight)
             self.guards |= agent.guards
@@ -67,6 +74,8 @@ class Dispatcher:
     def receive(self, data: bytes, now: Now) -> None:
         packet = self._service_host.accept(data)
         if packet.type != PacketType.CTRL:
+            if self._dns and self.endpoint.listeners.get(packet.destination.ephid) is self._dns:
+                self._charge_dns(packet.source, now)
             self.endpoint.receive(packet, now)
         elif self._serves_hosts:
             self.reception.admit(packet)
@@ -81,12 +90,21 @@ class Dispatcher:
     def every_second(self, now: Now) -> None:
         self._management.link.repeat_notices(now)
         self.reporter.hang_up(now)
-        self.refresh(now)
+        self._follow_keys()
 
-    def refresh(self, now: Now) -> None:
-        self._service_host.renew(now.unix)
+    async def renew(self, now: Now) -> None:
+        await self._service_host.renew(now.unix)
         self._listen_for_dns()
         self._follow_keys()
+
+    def _charge_dns(self, caller: Address, now: Now) -> None:
+        """Each host has a rate of its own. Beyond that, the greedy share one."""
+        host = self._host_of(caller) or ("AS", caller.aid)
+        if not (
+            self._dns_per_host.take(host, now.monotonic)
+            or self._dns_spare.take(None, now.monotonic)
+        ):
+            raise ProtocolError("the host sends the DNS service too much")
 
     def _host_of(self, caller: Address) -> int | None:
         is_ours = caller.aid == self._service_host.identity("aa").address.aid

@@ -4,13 +4,13 @@ from msgspec.structs import astuple, replace
 
 from apnactl.errors import UserError
 from apnactl.protocol.crypto import new_secret
-from apnactl.protocol.ephid import COUNTER_BITS, KEY_SLOTS
+from apnactl.protocol.ephid import KEY_SLOTS, LAYOUT
+from apnactl.services.trusted_time import certainly_past, not_before
 from apnactl.store.records import Authority, EphidKey, IvCounter, OldEphidKey
 from apnactl.store.store import Store
 from apnactl.system.clock import iso
 
 _REST = 3600  # of a slot after its last EphID, for evidence and for clocks that differ
-_NEARLY_ALL_IVS = 0.9 * (1 << COUNTER_BITS)
 
 
 def current(store: Store) -> EphidKey:
@@ -18,9 +18,7 @@ def current(store: Store) -> EphidKey:
 
 
 def due_at(store: Store) -> int:
-    key = current(store)
-    is_worn = store.require(IvCounter, key.generation).next > _NEARLY_ALL_IVS
-    return key.created + (0 if is_worn else store.policy.keys.ephid_key)
+    return current(store).created + store.policy.keys.ephid_key
 
 
 def rotate(store: Store, unix: float, *, force: bool = False) -> EphidKey:
@@ -30,19 +28,18 @@ def rotate(store: Store, unix: float, *, force: bool = False) -> EphidKey:
         slot = (old.slot + 1) % KEY_SLOTS
         if occupant := store.get(EphidKey, slot):
             free_at = (occupant.last_expiry or 0) + _REST
-            if unix < free_at and not force:
+            if certainly_past(store, unix) < free_at and not force:
                 raise UserError(
                     "all four EphID keys have EphIDs in use", f"Try after {iso(free_at)}"
                 )
             _unseat(store, occupant)
-        last_expiry = store.latest_expiry(unix)
+        last_expiry = store.latest_expiry(not_before(store, unix))
         keep_until = last_expiry + store.policy.longest_retention
-        new = EphidKey(slot, old.generation + 1, new_secret(), int(unix))
+        new = EphidKey(slot, old.generation + 1, new_secret(), int(unix), oldest_layout=LAYOUT)
         store.delete(IvCounter, old.generation)
         store.put(
             replace(old, last_expiry=last_expiry, keep_until=keep_until),
             new,
-            IvCounter(new.generation, 0),
             replace(store.require(Authority), ephid_slot=slot),
         )
     return new

@@ -8,6 +8,7 @@ from apnactl.protocol.tags import HostKeys, has_valid_mac
 from apnactl.services import sanctions
 from apnactl.services.as_provider import AsProvider
 from apnactl.store.records import Host, Occupant
+from apnactl.system.daemon import Background
 
 _MAX_REMEMBERED = 65536
 _REPORTS_PER_SUBJECT = (0.1, 1)  # per second and at once, since each is a write to disk
@@ -21,6 +22,7 @@ class Guessing:
         self._seen: Pending[bool] = Pending(_MAX_REMEMBERED, 3600)
         self._counts: Pending[tuple[int, float]] = Pending(_MAX_REMEMBERED, NEVER)  # and since when
         self._reports = RateLimiter(*_REPORTS_PER_SUBJECT)
+        self._writes = Background()
 
     def from_inside(self, data: bytes, source: tuple[int, int], weight: int, now: Now) -> None:
         """Anyone can use a host's address. Only its MAC shows that the host itself is guessing."""
@@ -52,4 +54,7 @@ class Guessing:
         if count >= terms.sanctions.report_guesses_after and self._reports.take(
             (cause, subject), now.monotonic
         ):
-            sanctions.report(self._provider.store, cause, subject, count, terms, now.unix)
+            report = sanctions.report
+            self._writes.start(
+                self._provider.writer.commit(report, cause, subject, count, terms, now.unix)
+            )

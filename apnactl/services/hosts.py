@@ -10,6 +10,8 @@ from apnactl.protocol.crypto import new_secret
 from apnactl.protocol.ephid import HID_BITS
 from apnactl.protocol.limits import EVIDENCE_MAX_AGE
 from apnactl.protocol.tags import MacAlgorithm
+from apnactl.services.answers import TableFullError
+from apnactl.services.trusted_time import certainly_past, not_before
 from apnactl.store.records import Binding, Host, Occupant, Place, RestingHid, RetiredKey, Subscriber
 from apnactl.store.store import Store
 
@@ -39,7 +41,7 @@ def admit(
     with store.transaction():
         _vacate(store, place, unix)
         hid, created = _unused_hid(store, slots, unix), int(unix)
-        lease_end = created + _FIRST_LEASE
+        lease_end = int(not_before(store, unix)) + _FIRST_LEASE
         host = Host(hid, subscriber, new_secret(), algorithm, place.address, created, lease_end)
         host = replace(host, **place._asdict())
         store.put(
@@ -58,12 +60,26 @@ def move(store: Store, host: Host, place: Place, unix: float) -> Host:
     return host
 
 
+def extend_lease(store: Store, hid: int, control_ephid: bytes, expires: int, unix: float) -> Host:
+    with store.transaction():
+        host = store.get(Host, hid)
+        if host is None or host.suspended:
+            raise UserError("an HID was ended while its lease was renewed", "Try again")
+        if host.created > unix:  # by a wrong clock; no later EphID of it could be traced
+            host = replace(host, created=int(unix))
+            store.put(replace(store.require(Binding, hid), created=int(unix)))
+        lease_end = max(expires, int(not_before(store, unix)))
+        store.put(host := replace(host, lease_end=lease_end, control_ephid=control_ephid))
+    return host
+
+
 def retire(store: Store, hid: int, unix: float) -> None:
     """Ends every EphID of this HID at once."""
     with store.transaction():
         host = store.get(Host, hid)
         if host is None:
             return
+        unix = not_before(store, unix)
         subscriber = store.get(Subscriber, host.subscriber)
         class_name = subscriber.class_name if subscriber else DEFAULT_CLASS
         ended = min(int(unix), host.lease_end)  # it sent nothing after that
@@ -98,16 +114,17 @@ def _vacate(store: Store, place: Place, unix: float) -> None:
 
 
 def _unused_hid(store: Store, slots: int, unix: float) -> int:
+    past = certainly_past(store, unix)
     for _ in range(_DRAWS):
         hid = secrets.randbits(HID_BITS)
         rivals = list(store.scan(Host, Host.key_for(hid)[: slots.bit_length() - 1]))
-        if not hid or any(_holds(rival, unix) for rival in rivals):
+        if not hid or any(_holds(rival, past) for rival in rivals):
             continue
         if not (store.get(Binding, hid) or store.get(RestingHid, hid)):
             for lapsed in rivals:
                 retire(store, lapsed.hid, unix)
             return hid
-    raise UserError("the table of hosts is full", "Raise `tables.hosts`, and restart")
+    raise TableFullError("the table of hosts is full", "Raise `tables.hosts`, and restart")
 
 
 def _holds(host: Host, unix: float) -> bool:

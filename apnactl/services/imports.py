@@ -4,31 +4,48 @@ One transaction would lock the daemon out for a minute. So the rows are first st
 mean nothing, then committed by one small record, and then applied by whoever finds them.
 """
 
-from collections.abc import Iterator
+import time
+from collections.abc import Iterable, Iterator
+from itertools import islice
 
 from msgspec.structs import replace
 
+from apnactl.errors import UserError
 from apnactl.services import audit, subscribers
 from apnactl.services.audit import Act
+from apnactl.services.trusted_time import certainly_past, not_before
 from apnactl.store.records import Change, CommittedImport, ImportBatch, Subscriber
 from apnactl.store.store import Store
 
-_ABANDONED_AFTER = 86400 * 10**9
+_ABANDONED_AFTER = 86400
+_PAUSE = 0.003  # seconds between batches, in which the daemon can take the lock
 
 
-def commit(store: Store, changes: list[Change], source: str, act: Act) -> None:
-    started = int(act.unix * 1e9)
-    for old in [it for it in store.scan(ImportBatch) if it.started < started - _ABANDONED_AFTER]:
-        store.delete(ImportBatch, *old.key_fields)
-    ordered = sorted(changes, key=lambda change: store.place_of(Subscriber, change.name))
-    size = store.max_batch
-    starts = range(0, len(ordered), size)
-    for number, first in enumerate(starts):
-        store.put(ImportBatch(started, number, ordered[first : first + size], act.user, act.reason))
+def commit(store: Store, changes: Iterable[Change], subject: str, act: Act) -> None:
+    """It is fastest if the changes come in the order of their subscribers' places in the store."""
+    started, left, batches = int(act.unix * 1e9), iter(changes), 0
+    _forget_abandoned(store, certainly_past(store, act.unix) - _ABANDONED_AFTER)
+    while batch := list(islice(left, store.max_batch)):
+        store.put(ImportBatch(started, batches, batch, act.user, act.reason))
+        batches += 1
     with store.transaction():
-        audit.record(store, act, "import", f"{len(changes)} subscribers from {source}")
-        if changes:
-            store.put(CommittedImport(started, len(starts)))
+        audit.record(store, act, "import", subject)
+        if batches:
+            if store.count(ImportBatch, ImportBatch.key_for(started)) != batches:
+                raise UserError("this import was taken for abandoned", "Run it again")
+            store.put(CommittedImport(started, batches))
+
+
+def _forget_abandoned(store: Store, begun_before: float) -> None:
+    for started, number in [it.key_fields for it in store.scan(ImportBatch)]:
+        with store.transaction():
+            batch = store.get(ImportBatch, started, number)
+            if (
+                batch
+                and batch.started < begun_before * 1e9
+                and not store.get(CommittedImport, started)
+            ):
+                store.delete(ImportBatch, started, number)
 
 
 def apply_pending(store: Store, unix: float) -> Iterator[int]:
@@ -46,10 +63,11 @@ def apply_pending(store: Store, unix: float) -> Iterator[int]:
             else:
                 store.delete(CommittedImport, pending.started)
         yield len(batch.changes)
+        time.sleep(_PAUSE)
 
 
 def _apply(store: Store, batch: ImportBatch, unix: float) -> None:
-    policy, changed = store.policy, []
+    policy, changed, invited_at = store.policy, [], int(not_before(store, unix))
     for name, class_name, suspended, _, token_hash in batch.changes:
         subscriber = store.get(Subscriber, name) or Subscriber(name, int(unix))
         if class_name:
@@ -59,7 +77,7 @@ def _apply(store: Store, batch: ImportBatch, unix: float) -> None:
             act = Act(batch.user, batch.reason, unix)
             audit.record(store, act, "suspend" if suspended else "resume", name)
         if token_hash:
-            expires = int(unix) + policy.terms(subscriber.class_name).lifetimes.invitation
+            expires = invited_at + policy.terms(subscriber.class_name).lifetimes.invitation
             subscriber = subscribers.with_invitation(store, subscriber, token_hash, expires)
         changed.append(subscriber)
     store.put(*changed)

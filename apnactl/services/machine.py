@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from apnactl.defaults import ROLES
-from apnactl.store.records import EphidKey, Place, Record, Services
+from apnactl.store.records import Place, Record, Services
 from apnactl.store.store import Store
 
 
@@ -30,12 +30,10 @@ class Machine:
             return max(able, key=lambda it: hash((it.address, hid)))
         return self._store.require(Services, self.place.address)
 
-    def note_ivs(self, key: EphidKey, counter: int) -> None:
-        """Raises if the store has forgotten a lease, which its own file never does."""
-
     def others_have(self, key: Record) -> bool:
-        return self.others_have_followed()
+        """Whether every other live router has this EphID key."""
+        return True
 
-    def others_have_followed(self) -> bool:
+    async def others_have_followed(self, timeout: float) -> bool:
         """Whether every other live router acts on all that this process has stored or seen."""
         return True

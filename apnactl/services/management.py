@@ -1,16 +1,17 @@
 """The management service (MS), which issues EphIDs to hosts and passes notices on to them."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
+from functools import partial
 
 from apnactl.errors import ProtocolError
 from apnactl.protocol.clock import Now, has_passed, wire_time
-from apnactl.protocol.control import Op, Status
+from apnactl.protocol.control import Delay, Op, Status
 from apnactl.protocol.ephid import Kind
 from apnactl.protocol.packet import Packet
 from apnactl.protocol.reader import Reader
 from apnactl.services import peers, sanctions
-from apnactl.services.answers import DeclinedError, attempt
+from apnactl.services.answers import FAILURES, Answer, DeclinedError, TryLaterError, answer_to
 from apnactl.services.as_provider import AsProvider
 from apnactl.services.control_link import ControlLink
 from apnactl.services.metrics import count_answer
@@ -19,14 +20,14 @@ from apnactl.services.service_host import ServiceHost
 from apnactl.services.vetting import Vetting
 from apnactl.store.records import Host
 
+_WAIT_FOR_ROUTERS = 2  # seconds
+
 
 class ManagementService:
     def __init__(
         self, provider: AsProvider, service_host: ServiceHost, transmit: Callable[[bytes], None]
     ) -> None:
-        self.link = ControlLink(
-            provider.store, transmit, lambda _: service_host.identity("ms").sender
-        )
+        self.link = ControlLink(provider, transmit, lambda _: service_host.identity("ms").sender)
         self._provider = provider
         self._service_host = service_host
         self._vetting = Vetting(provider)
@@ -34,10 +35,12 @@ class ManagementService:
             Op.ISSUE: self._issue,
             Op.ISSUE_BARE: self._issue_bare,
             Op.CERTIFY: self._certify,
-            Op.REVOKE: self._revoke,
-            Op.RENEW: self._renew,
             Op.DESCRIPTOR: self._descriptor,
             Op.STRIKES: self._strikes,
+        }
+        self._writes: dict[int, Callable[[Host, bytes, Now], Awaitable[bytes]]] = {
+            Op.REVOKE: self._revoke,
+            Op.RENEW: self._renew,
         }
 
     def receive(self, packet: Packet, now: Now) -> Approved | None:
@@ -48,13 +51,21 @@ class ManagementService:
             return None
         if not self._provider.serves(call.host):
             raise ProtocolError("the host's lease names another machine's MS")
+        if write := self._writes.get(call.request.op):
+            handle = partial(write, call.host, call.request.body, now)
+            self.link.reply_later(call, handle, Delay.STORE)
+            return None
         operation, started = self._operations.get(call.request.op, _unknown), time.monotonic()
-        status, result = attempt("ms", lambda: operation(call.host, call.request.body, now))
-        if isinstance(result, Order):
-            mac_key, ends = self._service_host.mac_key, (call.caller, local.address)
-            return Approved(result, call.request.id, call.host.k_ha, *ends, mac_key, started)
-        count_answer("ms", status, time.monotonic() - started)
-        self.link.reply(call, status, result, now)
+        try:
+            result = operation(call.host, call.request.body, now)
+            if isinstance(result, Order):
+                mac_key, ends = self._service_host.mac_key, (call.caller, local.address)
+                return Approved(result, call.request.id, call.host.k_ha, *ends, mac_key, started)
+            given: Answer = Status.DONE, result
+        except FAILURES as failure:
+            given = answer_to("ms", failure)
+        count_answer("ms", given[0], time.monotonic() - started)
+        self.link.reply(call, given, now)
         return None
 
     def _issue(self, host: Host, body: bytes, now: Now) -> Order:
@@ -74,16 +85,16 @@ class ManagementService:
         ephid, keys, expires = self._vetting.certify(host, body, now)
         return self._provider.issuer.sign(Kind.ONETIME, ephid, expires, keys, now.unix).encoded
 
-    def _revoke(self, host: Host, body: bytes, now: Now) -> bytes:
+    async def _revoke(self, host: Host, body: bytes, now: Now) -> bytes:
         for revocation in self._vetting.revoke(host, body, now):
-            self._provider.enforce(revocation)
-        if not self._provider.machine.others_have_followed():
-            raise DeclinedError(Status.TRY_LATER)
+            await self._provider.enforce(revocation)
+        if not await self._provider.machine.others_have_followed(_WAIT_FOR_ROUTERS):
+            raise TryLaterError(Delay.ROUTERS)
         return b""
 
-    def _renew(self, host: Host, _: bytes, now: Now) -> bytes:
+    async def _renew(self, host: Host, _: bytes, now: Now) -> bytes:
         self._vetting.renew(host, now)
-        return self._provider.lease(host, now.unix).lease.encode()
+        return (await self._provider.lease(host, now.unix)).lease.encode()
 
     def _strikes(self, host: Host, body: bytes, _: Now) -> bytes:
         return sanctions.listed_after(self._provider.store, host.subscriber, body)

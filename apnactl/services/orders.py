@@ -31,18 +31,21 @@ class Signer(Struct, frozen=True, array_like=True):
 
 
 class Order(Struct, frozen=True, array_like=True):
-    """EphIDs to make and certify. Their IVs are spent, whether or not that is ever done."""
+    """EphIDs to make and certify."""
 
     k_a: bytes
     slot: int
-    ivs: list[int]
+    first_counter: int  # for their IVs
     contents: Contents
     signer: Signer
     holders: Sequence[tuple[bytes, bytes]]  # the public keys for each
 
     def certificates(self) -> bytes:
         signer, (kind, _, expires) = self.signer, self.contents
-        ephids = cipher_of(self.k_a, self.slot).seal_each(self.contents, self.ivs)
+        cipher, first = cipher_of(self.k_a, self.slot), self.first_counter
+        ephids = cipher.seal_each(
+            self.contents, cipher.ivs(range(first, first + len(self.holders)))
+        )
         key, subjects = signature_key_of(signer.secret), zip(ephids, self.holders, strict=True)
         return b"".join(issue_each(key, signer.key_id, kind, signer.aid, expires, subjects))
 

@@ -4,6 +4,8 @@ from apnactl.errors import UserError
 from apnactl.protocol.clock import has_passed
 from apnactl.protocol.descriptor import Descriptor
 from apnactl.protocol.packet import dotted
+from apnactl.services import audit
+from apnactl.services.audit import Act
 from apnactl.services.authority import decode_descriptor, own_descriptor
 from apnactl.store.records import Peer
 from apnactl.store.store import Store
@@ -49,7 +51,16 @@ def refresh(store: Store, aid: int, fetched: Descriptor, unix: float) -> bool:
         if known is None or fetched.aid != aid:
             raise UserError("the answer is about an AS that was not asked for", "Tell its operator")
         trust(store, fetched, unix)
-    return known.descriptor != fetched.encoded
+        if is_new := known.descriptor != fetched.encoded:
+            act = Act.of_the_daemon("its AA gave a newer descriptor", unix)
+            audit.record(store, act, "trust", describe(fetched))
+    return is_new
+
+
+def describe(descriptor: Descriptor) -> str:
+    """For the audit log."""
+    aid, serial = dotted(descriptor.aid), descriptor.serial
+    return f"AS {aid}, serial {serial}, root key {descriptor.root_key.hex()}"
 
 
 def distrust(store: Store, aid: int) -> None:

@@ -10,6 +10,7 @@ from apnactl.errors import UserError
 from apnactl.policy import Policy
 from apnactl.services import audit
 from apnactl.services.audit import Act
+from apnactl.services.trusted_time import not_before
 from apnactl.store.records import (
     AppliedPolicy,
     Binding,
@@ -49,7 +50,8 @@ def apply(store: Store, text: str, path: Path, act: Act) -> list[Difference]:
     changed = check(store, text, path)
     with store.transaction():
         has_issued = store.count(Services) > 0
-        store.put(AppliedPolicy(text, store.latest_expiry(act.unix) if has_issued else 0))
+        earlier_until = store.latest_expiry(not_before(store, act.unix)) if has_issued else 0
+        store.put(AppliedPolicy(text, earlier_until))
         if changed:
             digest = sha256(text.encode()).hexdigest()[:16]
             keys = ", ".join(f"{key} = {value}" for key, _, value in changed[:20])

@@ -1,20 +1,20 @@
 """An AS or an access point, as the registry and the management service work with either."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from msgspec.structs import replace
-
-from apnactl.errors import UserError
 from apnactl.policy import Terms
-from apnactl.protocol.control import Lease, Status
-from apnactl.protocol.tags import MacAlgorithm
+from apnactl.protocol.clock import Now
+from apnactl.protocol.control import Delay, Lease
 from apnactl.services import hosts
-from apnactl.services.answers import DeclinedError
+from apnactl.services.answers import TryLaterError
 from apnactl.services.issuer import InForce
-from apnactl.store.records import Host, Place, Record, Subscriber
+from apnactl.services.trusted_time import certainly_past
+from apnactl.store.records import Host, Record, Subscriber
 from apnactl.store.store import Store
+from apnactl.store.thread import StoreThread
+from apnactl.system.clock import system_now
 
 
 class Offer(NamedTuple):
@@ -22,6 +22,7 @@ class Offer(NamedTuple):
     max_packet: int
     lease: Lease
     router: int
+    write: Callable[[Store], None]  # what must be stored together with the lease
     other_registries: Sequence[int] = ()
 
 
@@ -31,44 +32,44 @@ def terms_of(store: Store, name: str | None) -> Terms:
 
 
 class Provider(ABC):
-    def __init__(self, store: Store, host_slots: int, in_force: InForce) -> None:
+    """The event loop reads `store`, and leaves every change to `writer`."""
+
+    def __init__(
+        self, store: Store, writer: StoreThread, host_slots: int, in_force: InForce
+    ) -> None:
         self.store = store
+        self.writer = writer
+        self.host_slots = host_slots
         self.in_force = in_force
-        self._host_slots = host_slots
+
+    def now(self) -> Now:
+        return system_now()
 
     def terms_of(self, name: str | None) -> Terms:
         return self.store.derive(terms_of, name)
 
-    def admit(
-        self,
-        subscriber: str | None,
-        place: Place,
-        unix: float,
-        algorithm: MacAlgorithm = MacAlgorithm.SIPHASH,
-    ) -> Host:
-        return hosts.admit(self.store, self._host_slots, subscriber, place, unix, algorithm)
-
-    def lease(self, host: Host, unix: float) -> Offer:
+    async def lease(self, host: Host, unix: float) -> Offer:
         """It is in force when this returns."""
         lifetimes = self.terms_of(host.subscriber).lifetimes
         expires = lifetimes.expiry(lifetimes.lease, unix)
         offer = self._offer(host, expires, unix)
-        with self.store.transaction():
-            current = self.store.get(Host, host.hid)
-            if current is None or current.suspended:
-                raise UserError("an HID was ended while its lease was renewed", "Try again")
-            host = replace(current, lease_end=expires, control_ephid=offer.lease.control_ephid)
-            self.store.put(host)
-        self.require_in_force(host)
+
+        def write(store: Store) -> Host:
+            offer.write(store)
+            return hosts.extend_lease(store, host.hid, offer.lease.control_ephid, expires, unix)
+
+        self.require_in_force(await self.writer.commit(write))
         return offer
 
     def require_in_force(self, record: Record) -> None:
         """No service says "done" about something that a router does not act on."""
         if not self.in_force(record):
-            raise DeclinedError(Status.TRY_LATER)
+            raise TryLaterError(Delay.TABLE_FULL)
 
-    def may_keep_hid(self, host: Host, unix: float) -> bool:
-        return unix - host.created < self.terms_of(host.subscriber).lifetimes.hid
+    def may_keep_hid(self, store: Store, host: Host, unix: float) -> bool:
+        """The writer asks this, with its own handle of the store."""
+        age = certainly_past(store, unix) - host.created
+        return age < terms_of(store, host.subscriber).lifetimes.hid
 
     def must_bootstrap(self, host: Host, unix: float) -> bool:
         """Before it gets another lease."""

@@ -6,10 +6,10 @@ from msgspec.structs import replace
 
 from apnactl.policy import Terms
 from apnactl.protocol.clock import Now
-from apnactl.protocol.control import MAX_BARE_COUNT, MAX_ISSUE_COUNT, Status
+from apnactl.protocol.control import MAX_BARE_COUNT, MAX_ISSUE_COUNT, Delay
 from apnactl.protocol.ratelimit import Buckets, Limit
 from apnactl.services import sanctions
-from apnactl.services.answers import DeclinedError
+from apnactl.services.answers import TryLaterError
 from apnactl.services.provider import terms_of
 from apnactl.store.records import Standing, Subscriber
 from apnactl.store.store import Store
@@ -45,7 +45,7 @@ class Quotas:
         if moved:  # the MS that it left may have given it all that it had saved
             limit = Limit(limit.rate, min(limit.burst, limit.rate * abs(now.unix - moved)))
         if not self._buckets[good].take(subscriber, limit, now.monotonic, count):
-            raise DeclinedError(Status.TRY_LATER)
+            raise TryLaterError(Delay.QUOTA)
 
 
 def _allowance(store: Store, name: str | None, good: Good) -> tuple[Limit, Terms, bool, float]:
@@ -63,7 +63,7 @@ def after_new_hid(subscriber: Subscriber, terms: Terms, unix: float) -> Subscrib
     spent_until = min(max(subscriber.new_hids_until, unix), unix + _DAY)
     spent_until += _DAY / terms.quotas.new_hids_per_day
     if round(spent_until - unix) > _DAY:
-        raise DeclinedError(Status.TRY_LATER)
+        raise TryLaterError(Delay.QUOTA)
     return replace(subscriber, new_hids_until=spent_until)
 
 

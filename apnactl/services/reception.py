@@ -1,17 +1,18 @@
 """Where hosts' requests wait for the management service."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 
 from apnactl.errors import ProtocolError
 from apnactl.protocol.clock import Now
-from apnactl.protocol.ephid import EPHID_SIZE
+from apnactl.protocol.ephid import EPHID_SIZE, EphidCipher, key_slot
 from apnactl.protocol.packet import Packet
 from apnactl.services.fair_queue import FairQueue
-from apnactl.services.issuer import open_ephid
 from apnactl.services.management import ManagementService
 from apnactl.services.metrics import DROPPED, WAITING
-from apnactl.services.orders import Approved
+from apnactl.services.orders import Approved, cipher_of
+from apnactl.store.records import EphidKey
 from apnactl.store.store import Store
 
 MAX_WAITING = 4096  # about a second's work, after which hosts ask again anyway
@@ -30,6 +31,7 @@ class Reception:
         self._management = management
         self._queue: FairQueue[Packet] = FairQueue(MAX_WAITING, _RESERVE)
         self._crowding: set[bytes] = set()  # control EphIDs that found no room since the last turn
+        self._ciphers: dict[int, EphidCipher] = {}  # by slot
         self.hid_of = lru_cache(MAX_WAITING)(self._open)
         WAITING.set_function(self._queue.__len__)
 
@@ -54,7 +56,7 @@ class Reception:
         """Answers a few requests, except those that it returns for the workers."""
         approved = []
         self._crowding.clear()
-        with self._store.cached():  # each request still meets all that was stored before it came
+        with self._store.cached_snapshot():  # each request meets all that was stored before it came
             for _ in range(min(TURN, len(self._queue))):
                 try:
                     if found := self._management.receive(self._queue.pop(), now):
@@ -64,5 +66,11 @@ class Reception:
         return approved
 
     def _open(self, ephid: bytes) -> int:
-        with self._store.cached():
-            return open_ephid(self._store, ephid).hid
+        """The key that opened the last one serves, since sorting decides nothing."""
+        if cipher := self._ciphers.get(slot := key_slot(ephid)):
+            with suppress(ProtocolError):
+                return cipher.open(ephid).hid
+        if key := self._store.get(EphidKey, slot):
+            cipher = self._ciphers[slot] = cipher_of(key.k_a, key.slot, key.oldest_layout)
+            return cipher.open(ephid).hid
+        raise ProtocolError("the EphID names a key that this AS does not have")

@@ -1,212 +1,197 @@
 """The registry (RS), which authenticates a host and gives it an HID, a key and a lease."""
 
+import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from ipaddress import IPv4Address
 
-from msgspec.structs import replace
-
 from apnactl.errors import ProtocolError, UserError
 from apnactl.policy import DEFAULT_CLASS
-from apnactl.protocol.bootstrap import Grant, Method, RegistrySide, Request, step_of
-from apnactl.protocol.clock import Now
-from apnactl.protocol.control import Status
+from apnactl.protocol.bootstrap import WITH_COOKIE, Grant, Method, RegistrySide, Request, step_of
+from apnactl.protocol.control import Delay, Status
 from apnactl.protocol.crypto import ExchangeKey
-from apnactl.protocol.pending import Pending
-from apnactl.protocol.ratelimit import Guards, RateLimiter
+from apnactl.protocol.ratelimit import RateLimiter
 from apnactl.protocol.tags import MacAlgorithm
-from apnactl.services import hosts, subscribers
-from apnactl.services.answers import DeclinedError, answer
+from apnactl.services import admission, subscribers
+from apnactl.services.admission import Applicant
+from apnactl.services.answers import DeclinedError, TryLaterError, answer
+from apnactl.services.handshakes import Handshakes, Reply
+from apnactl.services.metrics import DROPPED
 from apnactl.services.provider import Provider
-from apnactl.services.quotas import after_new_hid
 from apnactl.services.radius import Accepted
-from apnactl.store.records import Host, Occupant, Place, RegistryKey, Subscriber
+from apnactl.store.records import Host, Place, RegistryKey, Subscriber
+from apnactl.store.store import Store
 from apnactl.system.daemon import Background
 from apnactl.system.datagrams import Source
 
 log = logging.getLogger(__name__)
 
-MAX_HANDSHAKES = 4096
 MAX_PASSWORD_CHECKS = 256
-HANDSHAKE_TIMEOUT = 15.0
-# Per second, and at once.
-HANDSHAKES_PER_ADDRESS = (10, 20)
-WRONG_PASSWORDS_PER_ADDRESS = (0.1, 10)
+MAX_OPEN_GRANTS = 1024
+WRONG_PASSWORDS_PER_ADDRESS = (0.1, 10)  # per second, and at once
+
+_TURN = 4  # handshakes, after which the daemon's other services have theirs
+_PACE = 128  # grants that wait for the store, at which no more handshakes are answered
+_STALLED_AFTER = 2.0  # seconds; hosts are then told that the store is the cause
 
 CheckPassword = Callable[[str, bytes, str], Awaitable[Accepted | None]]
-Identify = Callable[[Now], Subscriber | None]
 
 
 class Registry:
-    def __init__(
-        self,
-        provider: Provider,
-        now: Callable[[], Now],
-        check_password: CheckPassword | None = None,
-    ) -> None:
+    def __init__(self, provider: Provider, check_password: CheckPassword | None = None) -> None:
         self._provider = provider
-        self._store = provider.store
-        self._now = now
         self._check_password = check_password
-        self._handshakes: Pending[RegistrySide] = Pending(MAX_HANDSHAKES, HANDSHAKE_TIMEOUT)
-        self._per_address = RateLimiter(*HANDSHAKES_PER_ADDRESS)
         self._wrong_passwords = RateLimiter(*WRONG_PASSWORDS_PER_ADDRESS)
-        self._checks = Background()
-        self._being_checked: set[RegistrySide] = set()
-        self.guards: Guards = {
-            "bootstraps": self._handshakes,
-            "bootstraps_per_address": self._per_address,
-        }
+        self._password_checks = 0
+        self._tasks = Background()
+        self._concluding: set[RegistrySide] = set()
+        self._granting: dict[RegistrySide, float] = {}  # since when, oldest first
+        self._turn: asyncio.Handle | None = None
+        self.handshakes = Handshakes(lambda: _registry_key(provider.store))
+        self.guards = self.handshakes.guards
 
-    def receive(self, datagram: bytes, source: Source, reply: Callable[[bytes], None]) -> None:
+    def close(self) -> None:
+        self._tasks.cancel()
+        if self._turn:
+            self._turn.cancel()
+
+    def receive(self, datagram: bytes, source: Source, reply: Reply) -> None:
         """Nothing is stored before step 3, so a replay evicts nobody."""
-        now = self._now()
-        handshake = self._handshakes.get(source, now.monotonic)
-        if step_of(datagram) == 1:
-            if handshake is None or handshake.step1 != datagram:
-                if not self._per_address.take(source[0], now.monotonic):
-                    raise ProtocolError("the address begins too many bootstraps")
-                key = ExchangeKey(self._store.require(RegistryKey).secret)
-                handshake = self._handshakes.add(source, RegistrySide(key, datagram), now.monotonic)
-            return reply(handshake.step2)
-        if handshake is None:
-            raise ProtocolError("no bootstrap was begun from this address and port")
-
-        request, host_key = Request.decode(handshake.open(datagram)), handshake.host_key
-        if handshake.step4:
-            return reply(handshake.step4)
-        if request.method == Method.PASSWORD and self._check_password:
-            return self._begin_check(handshake, request, source, reply)
-
-        def identify(now: Now) -> Subscriber | None:
-            return subscribers.authenticate(self._store, request, host_key, now.unix)
-
-        return reply(self._conclude(handshake, request, source, identify))
-
-    def _begin_check(
-        self,
-        handshake: RegistrySide,
-        request: Request,
-        source: Source,
-        reply: Callable[[bytes], None],
-    ) -> None:
-        async def check() -> None:
-            try:
-                identify = await self._identify_by_password(request, handshake.host_key, source[0])
-                reply(self._conclude(handshake, request, source, identify))
-            except UserError as error:
-                log.error("rs: %s", error)
-                reply(handshake.answer(Status.TRY_LATER))
-            finally:
-                self._being_checked.remove(handshake)
-
-        if handshake in self._being_checked:
+        monotonic = self._provider.now().monotonic
+        if step_of(datagram) in (1, WITH_COOKIE):
+            self._schedule()
+            self.handshakes.begin(datagram, source, reply, monotonic)
             return
-        is_busy = len(self._checks) >= MAX_PASSWORD_CHECKS
-        if is_busy or not self._wrong_passwords.take(source[0], self._now().monotonic):
-            reply(handshake.answer(Status.TRY_LATER))
-        else:
-            self._being_checked.add(handshake)
-            self._checks.start(check())
+        side, encoded = self.handshakes.open(datagram, source, monotonic)
+        request = Request.decode(encoded)
+        if side.step4:
+            reply(side.step4)
+        elif side not in self._concluding:
+            self._concluding.add(side)
+            self._tasks.start(self._conclude(side, request, source, reply))
 
-    async def _identify_by_password(
-        self, request: Request, host_key: bytes, address: str
-    ) -> Identify:
-        user, _, password = request.credential.partition(b"\0")
-        name = accepted = None
-        with suppress(UnicodeError, UserError):
-            name = subscribers.canonical(user.decode())
-        if name and self._check_password:
-            accepted = await self._check_password(name, password, address)
-        if name is None or accepted is None:
-            return lambda _: None
-        self._wrong_passwords.charge(address, self._now().monotonic, -1)  # it was not
+    def _schedule(self) -> None:
+        self._turn = self._turn or asyncio.get_running_loop().call_soon(self._take_turn)
 
-        def sign_in(now: Now) -> Subscriber:
-            # The other Filter-Ids may name filters of the ISP's other equipment.
-            classes = (DEFAULT_CLASS, *self._store.policy.classes)
-            class_name = next((it for it in accepted.filter_ids if it in classes), None)
-            return subscribers.sign_in(self._store, name, class_name, host_key, now.unix)
+    def _take_turn(self) -> None:
+        """Bootstraps that were begun are finished first, so that no work is wasted."""
+        self._turn = None
+        if len(self._granting) >= _PACE and not self._is_stalled:
+            return
+        for _ in range(_TURN):
+            try:
+                self.handshakes.answer_next(self._provider.now().monotonic)
+            except ProtocolError:
+                DROPPED.inc()
+        if self.handshakes.are_waiting:
+            self._schedule()
 
-        return sign_in
+    @property
+    def _is_stalled(self) -> bool:
+        monotonic = self._provider.now().monotonic
+        return monotonic - next(iter(self._granting.values()), monotonic) > _STALLED_AFTER
 
-    def _conclude(
-        self, handshake: RegistrySide, request: Request, source: Source, identify: Identify
-    ) -> bytes:
-        address, port = int(IPv4Address(source[0])), source[1]
-        is_behind_nat = request.address not in (0, address)
-        place = Place(address, port if is_behind_nat else request.udp_port, is_behind_nat)
-        status, grant = answer(
-            "rs", lambda: self._grant(request, handshake.host_key, place, identify)
-        )
-        return handshake.answer(grant or status)
+    async def _conclude(
+        self, side: RegistrySide, request: Request, source: Source, reply: Reply
+    ) -> None:
+        try:
+            reply(side.answer(*await answer("rs", self._decide(side, request, source))))
+        finally:
+            self._concluding.remove(side)
+        if self.handshakes.are_waiting:
+            self._schedule()
 
-    def _grant(self, request: Request, host_key: bytes, place: Place, identify: Identify) -> Grant:
-        now = self._now()
+    async def _decide(self, side: RegistrySide, request: Request, source: Source) -> bytes:
         if MacAlgorithm.SIPHASH not in request.mac_algorithms:
             raise DeclinedError(Status.REFUSED)
-        with self._store.transaction():
-            subscriber = identify(now)
-            if subscriber is None or subscriber.suspended:
-                raise DeclinedError(Status.REFUSED)
-            same_host = subscriber.host_key == host_key and not request.wants_new_hid
-            kept = self._keepable(subscriber, request, place, now) if same_host else None
-            host = (
-                hosts.move(self._store, kept, place, now.unix)
-                if kept
-                else self._replace_hid(subscriber.name, request, place, now)
-            )
+        login = None
+        if request.method == Method.PASSWORD and self._check_password:
+            login = await self._verify_password(self._check_password, request, source[0])
+        now = self._provider.now()
 
-        host = self._with_usable_mac(host)
-        offer = self._provider.lease(host, now.unix)
-        log.info(
-            "subscriber %r bootstrapped with %s HID", host.subscriber, "its" if kept else "a new"
-        )
+        def identify(store: Store) -> Subscriber | None:
+            if login is None:
+                return subscribers.authenticate(store, request, side.host_key, now.unix)
+            name, accepted = login
+            # The other Filter-Ids may name filters of the ISP's other equipment.
+            classes = (DEFAULT_CLASS, *store.policy.classes)
+            class_name = next((it for it in accepted.filter_ids if it in classes), None)
+            return subscribers.sign_in(store, name, class_name, side.host_key, now.unix)
+
+        if len(self._granting) >= (_PACE if self._is_stalled else MAX_OPEN_GRANTS):
+            raise TryLaterError(Delay.STORE if self._is_stalled else Delay.BUSY)
+        self._granting[side] = now.monotonic
+        try:
+            applicant = Applicant(request, side.host_key, _place_of(request, source), identify)
+            return (await self._grant(applicant, now.unix)).encode()
+        finally:
+            del self._granting[side]
+
+    async def _verify_password(
+        self, check: CheckPassword, request: Request, address: str
+    ) -> tuple[str, Accepted]:
+        if self._password_checks >= MAX_PASSWORD_CHECKS:
+            raise TryLaterError(Delay.BUSY)
+        if not self._wrong_passwords.take(address, self._provider.now().monotonic):
+            raise TryLaterError(Delay.PASSWORDS)
+        user, _, password = request.credential.partition(b"\0")
+        name = None
+        with suppress(UnicodeError, UserError):
+            name = subscribers.canonical(user.decode())
+        self._password_checks += 1
+        try:
+            accepted = await check(name, password, address) if name else None
+        except UserError as error:
+            log.error("rs: %s", error)
+            raise TryLaterError(Delay.RADIUS) from None
+        finally:
+            self._password_checks -= 1
+        if name is None or accepted is None:
+            raise DeclinedError(Status.REFUSED)
+        self._wrong_passwords.charge(address, self._provider.now().monotonic, -1)  # it was not
+        return name, accepted
+
+    async def _grant(self, applicant: Applicant, unix: float) -> Grant:
+        provider = self._provider
+        host, is_kept = await provider.writer.commit(admission.admit, provider, applicant, unix)
+        host = await self._with_usable_mac(host)
+        offer = await provider.lease(host, unix)
+        which = "its" if is_kept else "a new"
+        log.info("subscriber %r bootstrapped with %s HID", host.subscriber, which)
         return Grant(
-            hid_kept=kept is not None,
+            hid_kept=is_kept,
             k_ha=host.k_ha,
             mac_algorithm=host.mac_algorithm,
             max_packet=offer.max_packet,
-            unix=now.unix,
+            unix=provider.now().unix,
             aid=offer.aid,
             router=offer.router,
             lease=offer.lease,
-            is_behind_nat=place.is_behind_nat,
+            is_behind_nat=applicant.place.is_behind_nat,
             other_registries=tuple(offer.other_registries),
         )
 
-    def _keepable(
-        self, subscriber: Subscriber, request: Request, place: Place, now: Now
-    ) -> Host | None:
-        """A host that restarts keeps its HID, so that its published EphIDs stay valid."""
-        host = hosts.of(self._store, subscriber)
-        if host and host.address == place.address and host.mac_algorithm in request.mac_algorithms:
-            return host if self._provider.may_keep_hid(host, now.unix) else None
-        return None
-
-    def _with_usable_mac(self, host: Host) -> Host:
+    async def _with_usable_mac(self, host: Host) -> Host:
         """SipHash, if a router has no room for a UMAC key that the host was not yet told of."""
         is_settled = host.mac_algorithm == MacAlgorithm.SIPHASH or host.control_ephid
         if is_settled or self._provider.in_force(host):
             return host
         log.warning("subscriber %r gets SipHash: raise `tables.umac_hosts`", host.subscriber)
-        with self._store.transaction():
-            if self._store.get(Host, host.hid) != host:
-                raise DeclinedError(Status.TRY_LATER)
-            self._store.put(host := replace(host, mac_algorithm=MacAlgorithm.SIPHASH))
-        return host
+        return await self._provider.writer.commit(admission.fall_back_to_siphash, host)
 
-    def _replace_hid(self, name: str, request: Request, place: Place, now: Now) -> Host:
-        occupant = self._store.get(Occupant, place.address, 0)
-        if occupant and self._store.require(Host, occupant.hid).subscriber is None:
-            raise DeclinedError(Status.OWN_ADDRESS)  # it would evict the AS's own services
-        terms = self._provider.terms_of(name)
-        subscriber = after_new_hid(self._store.require(Subscriber, name), terms, now.unix)
-        if old := hosts.of(self._store, subscriber):
-            hosts.retire(self._store, old.hid, now.unix)
-        wanted = MacAlgorithm[terms.packet_mac.upper()]
-        algorithm = wanted if wanted in request.mac_algorithms else MacAlgorithm.SIPHASH
-        host = self._provider.admit(name, place, now.unix, algorithm)
-        self._store.put(replace(subscriber, hid=host.hid))
-        return host
+
+def _registry_key(store: Store) -> ExchangeKey:
+    """It is cached, since finding its public half costs as much as an exchange."""
+    with store.cached():
+        return store.derive(_read_registry_key)
+
+
+def _read_registry_key(store: Store) -> ExchangeKey:
+    return ExchangeKey(store.require(RegistryKey).secret)
+
+
+def _place_of(request: Request, source: Source) -> Place:
+    address, port = int(IPv4Address(source[0])), source[1]
+    is_behind_nat = request.address not in (0, address)
+    return Place(address, port if is_behind_nat else request.udp_port, is_behind_nat)

@@ -12,6 +12,7 @@ from apnactl.protocol.reader import Reader
 from apnactl.services import audit, hosts, subscribers
 from apnactl.services.audit import Act
 from apnactl.services.metrics import SANCTIONS
+from apnactl.services.trusted_time import certainly_past, not_before
 from apnactl.store.records import Report, Standing, Strike, Subscriber
 from apnactl.store.store import Store
 
@@ -51,14 +52,16 @@ def strike(store: Store, name: str, new: Strike) -> None:
             return
         terms = store.policy.terms(subscriber.class_name)
         rules, known_for = terms.sanctions, max(terms.sanctions.window, _REPLAYABLE)
-        known = [it for it in standing.strikes if new.time < it.time + known_for]
+        past = certainly_past(store, new.time)
+        known = [it for it in standing.strikes if past < it.time + known_for]
         known = [*known, new][-MAX_STRIKES:]
         counted = [it for it in known if new.time < it.time + rules.window]
         unpunished = counted[-standing.since_new_hid - 1 :]
         if len(unpunished) >= rules.new_hid_after and _ases(unpunished) >= rules.new_hid_ases:
             _replace_hid(store, subscriber, unpunished)
             unpunished = []
-        store.put(Standing(name, known, len(unpunished), new.time + known_for))
+        keep_until = int(not_before(store, new.time)) + known_for
+        store.put(Standing(name, known, len(unpunished), keep_until))
         if len(counted) >= rules.report_after:
             report(store, "strikes", name, len(counted), terms, new.time)
         if 0 < rules.suspend_after <= len(counted) and not subscriber.suspended:
@@ -71,7 +74,8 @@ def report(store: Store, cause: Cause, subject: str, count: int, terms: Terms, u
         if store.get(Report, cause, subject) is None:
             log.warning("%r needs an operator's attention, for %s", subject, cause)
             SANCTIONS.labels("report").inc()
-        store.put(Report(cause, subject, count, int(unix), int(unix) + terms.retention))
+        keep_until = int(not_before(store, unix)) + terms.retention
+        store.put(Report(cause, subject, count, int(unix), keep_until))
 
 
 def _ases(strikes: list[Strike]) -> int:

@@ -1,5 +1,7 @@
 """The services are a host like any other, except that they issue their own EphIDs."""
 
+import asyncio
+
 from msgspec.structs import replace
 
 from apnactl.errors import ProtocolError
@@ -12,21 +14,29 @@ from apnactl.protocol.tags import HostKeys, has_valid_hop_tag
 from apnactl.services import hosts
 from apnactl.services.as_provider import AsProvider
 from apnactl.services.authority import own_descriptor
-from apnactl.store.records import Host, Services
+from apnactl.services.trusted_time import certainly_past
+from apnactl.store.records import Host, Place, Services
+from apnactl.store.store import Store
 
 SERVICES = ("ms", "aa", "dns", "icmp", "envoy")
 
+_OLDER_KEPT = 8  # of each; a clock that keeps stepping must not grow the list
+
+_Identities = dict[str, list[Identity]]  # by service, newest first
+
 
 class ServiceHost:
+    """It has identities once it was first renewed."""
+
     _host: Host
     _keys: HostKeys
-    _identities: dict[str, list[Identity]]
+    _identities: _Identities
 
-    def __init__(self, provider: AsProvider, unix: float) -> None:
+    def __init__(self, provider: AsProvider) -> None:
         self._provider = provider
         self._place, self._roles = provider.machine.place, provider.machine.roles
-        self._enrol(unix)
-        self.renew(unix)
+        self._is_enrolled = False
+        self._renewing = asyncio.Lock()
 
     @property
     def mac_key(self) -> bytes:
@@ -50,67 +60,97 @@ class ServiceHost:
             raise ProtocolError("the packet did not come through the router")
         return Packet.decode(data)
 
-    def renew(self, unix: float) -> None:
+    async def renew(self, unix: float) -> None:
         """At half-life, so that the EphIDs which hosts were told of outlast their leases."""
-        store, issuer = self._provider.store, self._provider.issuer
-        if store.get(Host, self._host.hid) is None:  # the AS's keys have leaked
-            self._enrol(unix)
-        lifetime = store.policy.longest_lifetime
-        expires = store.policy.lifetimes.expiry(lifetime, unix)
-        newest = self._identities[SERVICES[0]][:1]
-        current = unix_time(newest[0].certificate.expires, unix) if newest else 0
-        # Routers refuse an expiry too far ahead, as after a clock step.
-        signers = [key_set.id for key_set in own_descriptor(store).key_sets]
-        if (
-            unix + lifetime / 2 < current <= store.latest_expiry(unix)
-            and newest[0].certificate.key_id in signers
-        ):
-            return
+        async with self._renewing:
+            # The HID is gone if the AS's keys have leaked.
+            if not (self._is_enrolled and self._provider.store.get(Host, self._host.hid)):
+                await self._enrol(unix)
+            elif _are_stale(self._provider.store, self._identities, unix):
+                await self._reissue(self._host, self._identities, unix)
 
-        renewed = {}
-        for name, known in self._identities.items():
-            keys = PrivateKeys.generate()
-            issued = issuer.certify(Kind.SERVICE, self._host.hid, expires, keys.public, unix)
-            valid = [old for old in known if not has_passed(old.certificate.expires, unix)]
-            renewed[name] = [Identity.of(Credential(issued, keys), self._keys.mac), *valid]
-        stored = {
-            name: [Credential(certificate, keys).stored() for certificate, keys, _ in identities]
-            for name, identities in renewed.items()
-        }
-        host = self._host = replace(self._host, lease_end=max(expires, self._host.lease_end))
-        store.put(host, Services(host.hid, stored, self._place.address, self._roles))
-        self._forget_lost_machines(unix)
-        self._provider.in_force(host)
-        self._identities = renewed
-
-    def _forget_lost_machines(self, unix: float) -> None:
-        store = self._provider.store
-        with store.transaction():
-            for other in list(store.scan(Services)):
-                host = store.get(Host, other.hid)
-                if host is None or host.lease_end < unix:
-                    hosts.retire(store, other.hid, unix)
-                    store.delete(Services, other.address)
-
-    def _enrol(self, unix: float) -> None:
-        store = self._provider.store
-        with store.transaction():
-            record = store.get(Services, self._place.address)
-            host = store.get(Host, record.hid) if record else None
-            if record is None or host is None or host.place != self._place:
-                if host:
-                    hosts.retire(store, host.hid, unix)
-                host = self._provider.admit(None, self._place, unix)
-                record = Services(host.hid, {}, self._place.address, ())
-            if record.credentials and record.roles != self._roles:
-                record = replace(record, roles=self._roles)
-            store.put(record)
-        self._host = host
-        self._keys = HostKeys.derive(host.k_ha, host.mac_algorithm)
-        self._identities = {
+    async def _enrol(self, unix: float) -> None:
+        store, slots = self._provider.store, self._provider.host_slots
+        found = _enrolment(store, self._place)
+        if found is None or found[1].roles != self._roles:
+            writer = self._provider.writer
+            found = await writer.commit(_enrol, slots, self._place, self._roles, unix)
+        host, record = found
+        mac_key = HostKeys.derive(host.k_ha, host.mac_algorithm).mac
+        identities = {
             name: [
-                Identity.of(Credential.restore(stored), self._keys.mac)
-                for stored in record.credentials.get(name, [])
+                Identity.of(Credential.restore(it), mac_key)
+                for it in record.credentials.get(name, [])
             ]
             for name in SERVICES
         }
+        if _are_stale(store, identities, unix):
+            await self._reissue(host, identities, unix)
+        else:
+            self._adopt(host, identities)
+
+    async def _reissue(self, host: Host, known: _Identities, unix: float) -> None:
+        store, issuer = self._provider.store, self._provider.issuer
+        expires = store.policy.lifetimes.expiry(store.policy.longest_lifetime, unix)
+        mac_key = HostKeys.derive(host.k_ha, host.mac_algorithm).mac
+        renewed, past = {}, certainly_past(store, unix)
+        for name, older in known.items():
+            keys = PrivateKeys.generate()
+            issued = issuer.certify(Kind.SERVICE, host.hid, expires, keys.public, unix)
+            valid = [old for old in older if not has_passed(old.expires, past)]
+            renewed[name] = [Identity.of(Credential(issued, keys), mac_key), *valid[:_OLDER_KEPT]]
+        stored = {name: [it.credential.stored() for it in held] for name, held in renewed.items()}
+        record = Services(host.hid, stored, self._place.address, self._roles)
+        host = await self._provider.writer.commit(_save, record, expires, past)
+        self._provider.in_force(host)
+        self._adopt(host, renewed)
+
+    def _adopt(self, host: Host, identities: _Identities) -> None:
+        self._host, self._identities, self._is_enrolled = host, identities, True
+        self._keys = HostKeys.derive(host.k_ha, host.mac_algorithm)
+
+
+def _are_stale(store: Store, identities: _Identities, unix: float) -> bool:
+    if not identities[SERVICES[0]]:
+        return True
+    newest = identities[SERVICES[0]][0].certificate
+    half_life, expires = store.policy.longest_lifetime / 2, unix_time(newest.expires, unix)
+    signers = [key_set.id for key_set in own_descriptor(store).key_sets]
+    # Routers refuse an expiry too far ahead, as after a clock step.
+    return not (
+        unix + half_life < expires <= store.latest_expiry(unix) and newest.key_id in signers
+    )
+
+
+def _enrolment(store: Store, place: Place) -> tuple[Host, Services] | None:
+    record = store.get(Services, place.address)
+    host = store.get(Host, record.hid) if record else None
+    return (host, record) if record and host and host.place == place else None
+
+
+def _enrol(
+    store: Store, slots: int, place: Place, roles: tuple[str, ...], unix: float
+) -> tuple[Host, Services]:
+    """A machine offers its roles only once it has credentials for them."""
+    if found := _enrolment(store, place):
+        host, record = found
+        record = replace(record, roles=roles if record.credentials else ())
+    else:
+        if former := store.get(Services, place.address):
+            hosts.retire(store, former.hid, unix)
+        host = hosts.admit(store, slots, None, place, unix)
+        record = Services(host.hid, {}, place.address, ())
+    store.put(record)
+    return host, record
+
+
+def _save(store: Store, record: Services, expires: int, past: float) -> Host:
+    """It also forgets the machines whose services have long been gone."""
+    host = store.require(Host, record.hid)
+    store.put(host := replace(host, lease_end=max(expires, host.lease_end)), record)
+    for other in list(store.scan(Services)):
+        theirs = store.get(Host, other.hid)
+        if theirs is None or theirs.lease_end < past:
+            hosts.retire(store, other.hid, past)
+            store.delete(Services, other.address)
+    return host

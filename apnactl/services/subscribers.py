@@ -10,7 +10,9 @@ from apnactl.errors import UserError
 from apnactl.policy import DEFAULT_CLASS, Policy
 from apnactl.protocol.bootstrap import Method, Request
 from apnactl.protocol.invitation import TOKEN_SIZE
-from apnactl.services import hosts
+from apnactl.services import audit, hosts
+from apnactl.services.audit import Act
+from apnactl.services.trusted_time import not_before
 from apnactl.store.records import Login, Report, Standing, Subscriber
 from apnactl.store.store import Store
 
@@ -68,7 +70,8 @@ def invite(store: Store, name: str, unix: float, lifetime: int | None = None) ->
             _evict(store, subscriber, unix)
             subscriber = replace(subscriber, host_key=None)
         lifetime = lifetime or store.policy.terms(subscriber.class_name).lifetimes.invitation
-        store.put(with_invitation(store, subscriber, token_hash, int(unix) + lifetime))
+        expires = int(not_before(store, unix)) + lifetime
+        store.put(with_invitation(store, subscriber, token_hash, expires))
     return token
 
 
@@ -79,6 +82,20 @@ def with_invitation(
         store.delete(Login, subscriber.token_hash)
     store.put(Login(token_hash, subscriber.name))
     return replace(subscriber, token_hash=token_hash, token_expires=expires, token_used=False)
+
+
+def restore_invitation(store: Store, subscriber: Subscriber, earlier: Subscriber) -> None:
+    store.delete(Login, subscriber.token_hash)
+    if earlier.token_hash:
+        store.put(Login(earlier.token_hash, earlier.name))
+    store.put(
+        replace(
+            subscriber,
+            token_hash=earlier.token_hash,
+            token_expires=earlier.token_expires,
+            token_used=earlier.token_used,
+        )
+    )
 
 
 def with_suspension(store: Store, subscriber: Subscriber, suspended: bool) -> Subscriber:
@@ -122,6 +139,9 @@ def authenticate(store: Store, request: Request, host_key: bytes, unix: float) -
             replace(invited, token_used=True, host_key=host_key, password_checked=None),
             Login(host_key, invited.name),
         )
+        audit.record(
+            store, Act.of_the_daemon("it showed the invitation", unix), "enrol", invited.name
+        )
         return invited
 
 
@@ -135,6 +155,11 @@ def sign_in(
         subscriber = known or Subscriber(folded, int(unix))
         if class_name not in (DEFAULT_CLASS, *store.policy.classes):
             class_name = subscriber.class_name
+        act = Act.of_the_daemon("RADIUS accepted its password", unix)
+        if subscriber.host_key != host_key:
+            audit.record(store, act, "enrol", subscriber.name)
+        if subscriber.class_name != class_name:
+            audit.record(store, act, "class", f"{subscriber.name}: {class_name}")
         _forget_key(store, subscriber)
         store.put(
             replace(

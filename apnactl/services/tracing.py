@@ -59,7 +59,7 @@ def _open(store: Store, ephid: bytes) -> Contents:
         return open_ephid(store, ephid)
     for key in store.scan(OldEphidKey, OldEphidKey.key_for(key_slot(ephid))):
         with suppress(ProtocolError):
-            return EphidCipher(key.k_a, key.slot).open(ephid)
+            return EphidCipher(key.k_a, key.slot, key.oldest_layout).open(ephid)
     raise UserError(
         f"the EphID {ephid.hex()} was not issued here, or its retention has ended",
         "Ask the AS whose AID goes with it, which alone can read it",

@@ -4,7 +4,6 @@ import gzip
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Annotated, BinaryIO
 
 import msgspec
@@ -14,6 +13,8 @@ from apnactl.store.records import KINDS, Record
 from apnactl.store.store import Store
 from apnactl.system import files
 
+FORMAT = 2  # format 1 has the same pieces, and none of the records and fields that came since
+
 _MAGIC = b"apnactl backup\n"
 _BATCH = 1000
 _FULL_PIECE = 1 << 20
@@ -22,10 +23,11 @@ _MAX_PIECE = 4 << 20  # a full one, and the largest record on top
 _Batch = Annotated[list[msgspec.Raw], msgspec.Meta(min_length=1, max_length=_BATCH)]
 
 
-class Contents(files.Versioned):
+class Contents(msgspec.Struct):
     created: int
     configuration: str
-    root_key: bytes | None
+    root_key: files.Key | None
+    format: int = FORMAT
 
 
 def write(file: BinaryIO, store: Store, contents: Contents) -> int:
@@ -46,24 +48,21 @@ def write(file: BinaryIO, store: Store, contents: Contents) -> int:
     return count
 
 
-def read_contents(path: Path) -> Contents:
-    """All of the file is checked first."""
-    if path.exists() and not path.is_file():
-        raise UserError(f"{path} is not an ordinary file", "Save it as one, since it is read twice")
-    for _ in read_records(path):
-        pass
-    with _explained(path):
-        return msgspec.msgpack.decode(next(_pieces(path)), type=Contents)
+def read(file: BinaryIO, source: str) -> tuple[Contents, Iterator[list[Record]]]:
+    """In one pass. Nothing of it is known to be sound until the last record has been read."""
+    pieces = _pieces(file)
 
+    def records() -> Iterator[list[Record]]:
+        with _explained(source):
+            for piece in pieces:
+                name, batch = msgspec.msgpack.decode(piece, type=tuple[str, _Batch])
+                yield [msgspec.msgpack.decode(raw, type=KINDS[name]) for raw in batch]
 
-def read_records(path: Path) -> Iterator[list[Record]]:
-    with _explained(path):
-        pieces = _pieces(path)
-        found = msgspec.msgpack.decode(next(pieces, b""), type=files.Versioned).format
-        files.refuse_newer_format(path, found, files.FORMAT)
-        for piece in pieces:
-            name, batch = msgspec.msgpack.decode(piece, type=tuple[str, _Batch])
-            yield [msgspec.msgpack.decode(raw, type=KINDS[name]) for raw in batch]
+    with _explained(source):
+        first = next(pieces, b"")
+        found = msgspec.msgpack.decode(first, type=files.Versioned).format
+        files.refuse_newer_format(source, found, FORMAT)
+        return msgspec.msgpack.decode(first, type=Contents), records()
 
 
 def _batches(records: Iterable[Record]) -> Iterator[list[msgspec.Raw]]:
@@ -79,17 +78,19 @@ def _batches(records: Iterable[Record]) -> Iterator[list[msgspec.Raw]]:
 
 
 @contextmanager
-def _explained(path: Path) -> Iterator[None]:
+def _explained(source: str) -> Iterator[None]:
     try:
         yield
     except (gzip.BadGzipFile, zlib.error, EOFError, KeyError, RecursionError, msgspec.DecodeError):
         raise UserError(
-            f"{path} is damaged, or is no backup", "Give a file that `apnactl as backup` wrote"
+            f"{source} is damaged, or is no backup", "Give a file that `apnactl as backup` wrote"
         ) from None
 
 
-def _pieces(path: Path) -> Iterator[bytes]:
-    with gzip.open(path) as packed:  # its checksum and length find damage and a missing end
+def _pieces(file: BinaryIO) -> Iterator[bytes]:
+    with gzip.GzipFile(
+        fileobj=file, mode="rb"
+    ) as packed:  # its checksum and length find damage and a missing end
         if packed.read(len(_MAGIC)) != _MAGIC:
             raise EOFError
         while length := packed.read(4):

@@ -37,9 +37,10 @@ class Engine(Protocol):
     @property
     def in_touch_at(self) -> float: ...
 
-    @property
-    def version(self) -> object:
-        """It differs from before whenever reads may, unless our own writes are the only cause."""
+    def handle(self) -> "Engine": ...
+
+    def stop_waiting(self) -> None:
+        """From another thread: a transaction that waits for its turn fails soon."""
 
     def close(self) -> None: ...
 
@@ -48,6 +49,8 @@ class Engine(Protocol):
 
     def transaction(self) -> AbstractContextManager[None]:
         """Writers take turns. All of it is durable when the block ends, or none of it."""
+
+    def savepoint(self) -> AbstractContextManager[None]: ...
 
     def snapshot(self) -> AbstractContextManager[None]: ...
 
@@ -67,6 +70,9 @@ class Engine(Protocol):
 
         No two rows share a revision. Revisions mean nothing to another process.
         """
+
+    def changed_keys(self, after: int, limit: int) -> tuple[int, list[str] | None]:
+        """The latest revision, and the keys that changed up to it unless there are too many."""
 
     def tidy(self, unix: float, followed_up_to: int) -> None: ...
 

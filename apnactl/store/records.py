@@ -12,6 +12,8 @@ from apnactl.protocol.limits import EVIDENCE_MAX_AGE
 
 KINDS: dict[str, type["Record"]] = {}
 
+_HID_FORMAT = f"0{HID_BITS}b"
+
 
 class Record(msgspec.Struct, frozen=True):
     KIND: ClassVar[str]
@@ -24,7 +26,7 @@ class Record(msgspec.Struct, frozen=True):
     @classmethod
     def key_for(cls, *fields: object) -> str:
         """With fewer fields than `KEY` has, this is a prefix of the keys that begin with them."""
-        return "".join(f"{f.hex() if isinstance(f, bytes) else f}/" for f in fields)
+        return "".join([f"{f.hex() if isinstance(f, bytes) else f}/" for f in fields])
 
     @property
     def key_fields(self) -> tuple[object, ...]:
@@ -82,6 +84,7 @@ class EphidKey(Record, frozen=True):
     created: int = 0
     last_expiry: int | None = None  # of its EphIDs, once no more are issued
     keep_until: int | None = None
+    oldest_layout: int = 1  # that an EphID under it can have
 
     @property
     def delete_at(self) -> int | None:
@@ -96,12 +99,19 @@ class OldEphidKey(EphidKey, frozen=True):
 
 
 class IvCounter(Record, frozen=True):
-    """Every counter below `next` was leased to some process, and is never used again."""
+    """From format 1, in which IVs were leased. It goes when its key is replaced."""
 
     KIND = "iv-counter"
     KEY = ("generation",)
     generation: int
     next: int
+
+
+class Clock(Record, frozen=True):
+    """A time that has certainly come, whatever a machine's clock says."""
+
+    KIND = "clock"
+    unix: int
 
 
 class Peer(Record, frozen=True):
@@ -247,7 +257,7 @@ class Host(Record, frozen=True):
     @classmethod
     def key_for(cls, *fields: object) -> str:
         """The HID's bits, lowest first: hosts that would share a router's slot share a prefix."""
-        return "".join(f"{hid:0{HID_BITS}b}"[::-1] for hid in fields)
+        return format(fields[0], _HID_FORMAT)[::-1] if fields else ""
 
 
 class Occupant(Record, frozen=True):

@@ -4,6 +4,7 @@ import json
 import math
 import os
 import shutil
+import signal
 import sqlite3
 import time
 from collections.abc import Callable, Collection, Iterator
@@ -16,7 +17,7 @@ from apnactl.store.engine import MAX_BATCH, Row, StoreError
 from apnactl.store.metrics import COMMITS, ERRORS
 from apnactl.system.files import refuse_newer_format
 
-FORMAT = 1
+FORMAT = 2  # format 1 has the same table, and becomes this one with its first write
 
 _SCHEMA = f"""
 PRAGMA journal_mode = WAL;
@@ -25,9 +26,20 @@ BEGIN;
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
-_BUSY_TIMEOUT = 10
+BUSY_TIMEOUT = 10
+_POLL = 0.002  # SQLite's own waits grow to 0.1 s, and would miss the gaps in a bulk change
 _LEAST_ROOM = 1 << 20  # bytes
 _DAMAGE = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB
+
+
+@contextmanager
+def _not_stopped() -> Iterator[None]:
+    """Ctrl-Z takes effect afterwards, or a command would keep the store locked."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTSTP])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 class SqliteEngine:
@@ -36,12 +48,18 @@ class SqliteEngine:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._owes_scrub = True
+        self._is_stopping = False
+        sql.require_sqlite()
         with self._explained():
             self._db = sqlite3.connect(
-                f"{path.absolute().as_uri()}?mode=rw", _BUSY_TIMEOUT, isolation_level=None, uri=True
+                f"{path.absolute().as_uri()}?mode=rw",
+                BUSY_TIMEOUT,
+                isolation_level=None,
+                check_same_thread=False,
+                uri=True,
             )
             self._db.executescript("PRAGMA synchronous = FULL; PRAGMA secure_delete = ON;")
-        refuse_newer_format(path, self._execute("PRAGMA user_version")[0][0], FORMAT)
+        self._format()
 
     @classmethod
     def create(cls, path: Path) -> Self:
@@ -65,6 +83,12 @@ class SqliteEngine:
     def thaw(self) -> None:
         self._execute("DROP TRIGGER IF EXISTS frozen")
 
+    def handle(self) -> "SqliteEngine":
+        return SqliteEngine(self._path)
+
+    def stop_waiting(self) -> None:
+        self._is_stopping = True
+
     def close(self) -> None:
         self._db.close()
 
@@ -78,9 +102,24 @@ class SqliteEngine:
         if self._db.in_transaction:
             yield
             return
-        with self._explained(), COMMITS.time(), self._db:
-            self._db.execute("BEGIN IMMEDIATE")
+        with _not_stopped(), self._explained(), COMMITS.time(), self._db:
+            self._take_turn()
+            if self._format() < FORMAT:
+                self._db.execute(f"PRAGMA user_version = {FORMAT}")
             yield
+
+    @contextmanager
+    def savepoint(self) -> Iterator[None]:
+        self._execute("SAVEPOINT change")
+        try:
+            yield
+        except BaseException:
+            if self._db.in_transaction:  # a full disk can have ended it
+                self._execute("ROLLBACK TO change")
+            raise
+        finally:
+            if self._db.in_transaction:
+                self._execute("RELEASE change")
 
     @contextmanager
     def snapshot(self) -> Iterator[None]:
@@ -104,10 +143,6 @@ class SqliteEngine:
     def in_transaction(self) -> bool:
         return self._db.in_transaction
 
-    @property
-    def version(self) -> object:
-        return self._execute("PRAGMA data_version")
-
     def get(self, key: str) -> bytes | None:
         rows = self._execute(sql.GET, key)
         return rows[0][0] if rows else None
@@ -125,7 +160,8 @@ class SqliteEngine:
         self._execute(sql.PUT, key, value, expires)
 
     def delete(self, key: str) -> None:
-        self._execute(sql.BURY, key)
+        with self.transaction():
+            self._execute(sql.BURY, key)
 
     def changes(self, after: int, kinds: Collection[str]) -> Iterator[Row]:
         latest = self._execute(sql.LATEST)[0][0]
@@ -135,6 +171,9 @@ class SqliteEngine:
                 yield Row._make(row)
         if latest > after:
             yield Row(latest)
+
+    def changed_keys(self, after: int, limit: int) -> tuple[int, list[str] | None]:
+        return sql.changed_keys(self._execute, after, limit)
 
     def tidy(self, unix: float, followed_up_to: int) -> None:
         with self.transaction():
@@ -164,13 +203,44 @@ class SqliteEngine:
     def announcements(self) -> dict[str, bytes]:
         return {}
 
+    def _format(self) -> int:
+        found: int = self._execute("PRAGMA user_version")[0][0]
+        refuse_newer_format(self._path, found, FORMAT)
+        return found
+
+    def _take_turn(self) -> None:
+        deadline = time.monotonic() + BUSY_TIMEOUT
+        with self._without_waiting():
+            while not self._try_to_begin():
+                if self._is_stopping or time.monotonic() > deadline:
+                    ERRORS.inc()
+                    raise StoreError(
+                        f"another process has kept the store {self._path} locked",
+                        "Let it finish, or end it. It may have been stopped by a signal",
+                    )
+                time.sleep(_POLL)
+
+    def _try_to_begin(self) -> bool:
+        try:
+            self._db.execute("BEGIN IMMEDIATE")
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY:
+                raise
+            return False
+        return True
+
     def _scrub(self) -> bool:
         """Empties the write-ahead log, which has copies of what was deleted, unless it is read."""
+        with self._without_waiting():
+            return not self._execute("PRAGMA wal_checkpoint(TRUNCATE)")[0][0]
+
+    @contextmanager
+    def _without_waiting(self) -> Iterator[None]:
         self._execute("PRAGMA busy_timeout = 0")
         try:
-            return not self._execute("PRAGMA wal_checkpoint(TRUNCATE)")[0][0]
+            yield
         finally:
-            self._execute(f"PRAGMA busy_timeout = {_BUSY_TIMEOUT * 1000}")
+            self._execute(f"PRAGMA busy_timeout = {BUSY_TIMEOUT * 1000}")
 
     def _execute(self, statement: str, *parameters: object) -> list[Any]:
         try:

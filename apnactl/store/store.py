@@ -1,26 +1,26 @@
 """Typed records on top of an engine, which sees only ciphertext."""
 
-import hmac
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
-from typing import Any, NamedTuple, TypeVar
+from contextlib import AbstractContextManager, contextmanager, suppress
+from typing import NamedTuple, TypeVar
 
 import msgspec
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.hmac import HMAC
 
 from apnactl import policy
 from apnactl.errors import ProtocolError
 from apnactl.policy import Policy
 from apnactl.protocol import crypto
+from apnactl.store.cache import Cache
 from apnactl.store.engine import MAX_BATCH as MAX_BATCH
 from apnactl.store.engine import Engine, StoreError
 from apnactl.store.followers import Followers
 from apnactl.store.records import KINDS, AppliedPolicy, Record
 
-MAX_CACHED = 32768  # records, and what is derived from them
-
-_UNKNOWN = object()
+_MOST_INVALIDATED = 4096  # keys; after more changes than that the cache is emptied
 _FILL_BYTES = 1 << 19  # with one more record, still within a request to etcd
 
 R = TypeVar("R", bound=Record)
@@ -38,10 +38,20 @@ class Store:
         self.followers = Followers(engine, infrastructure_key)
         self._engine = engine
         self._sealing_key = AESGCM(crypto.kdf(infrastructure_key, crypto.label("store seal"), 32))
-        self._naming_key = crypto.kdf(infrastructure_key, crypto.label("store name"), 32)
-        self._cache: dict[Hashable, Any] = {}
-        self._cached_version: object = None
+        self._naming = HMAC(
+            crypto.kdf(infrastructure_key, crypto.label("store name"), 32), SHA256()
+        )
+        self._infrastructure_key = infrastructure_key
+        self._cache = Cache()
+        self._cached_revision = 0
         self._uses_cache = False
+
+    def handle(self) -> "Store":
+        """Another way to the same records, for another thread. It is closed before this one."""
+        return Store(self._engine.handle(), self._infrastructure_key)
+
+    def stop_waiting(self) -> None:
+        self._engine.stop_waiting()
 
     def close(self) -> None:
         self._engine.close()
@@ -56,20 +66,40 @@ class Store:
     def transaction(self) -> AbstractContextManager[None]:
         return self._past_the_cache(self._engine.transaction())
 
+    def savepoint(self) -> AbstractContextManager[None]:
+        """Inside a transaction: if the block fails, only its own writes are undone."""
+        return self._engine.savepoint()
+
     @contextmanager
     def cached(self) -> Iterator[None]:
         """Inside it, `get` sees all that was committed before it, and all that we write.
 
-        A record is read once, and then remembered until anything at all changes in the store.
+        A record is read once, and then remembered until it changes.
         """
-        if (version := self._engine.version) != self._cached_version:
-            self._cache.clear()
-            self._cached_version = version
+        self.update_cache()
         before, self._uses_cache = self._uses_cache, not self.in_transaction
         try:
             yield
         finally:
             self._uses_cache = before
+
+    @contextmanager
+    def cached_snapshot(self) -> Iterator[None]:
+        """As `cached`, for a block that only reads. Its reads share one lock of the file."""
+        with self._engine.snapshot():
+            self._cached_revision = self._invalidate()
+            before, self._uses_cache = self._uses_cache, True
+            try:
+                yield
+            finally:
+                self._uses_cache = before
+
+    def update_cache(self) -> int:
+        """Returns its revision. No other handle may `tidy` further, or it would miss a deletion."""
+        revision = self._invalidate()
+        if not self.in_transaction:  # whose revisions may yet be rolled back
+            self._cached_revision = revision
+        return self._cached_revision
 
     @property
     def size(self) -> int:
@@ -116,13 +146,7 @@ class Store:
         """`compute(self, *arguments)`, which is cached as a record is. It reads nothing else."""
         if not self._uses_cache:
             return compute(self, *arguments)
-        value: T = self._cache.get(entry := (compute, arguments), _UNKNOWN)
-        if value is _UNKNOWN:
-            value = compute(self, *arguments)
-            if len(self._cache) >= MAX_CACHED:
-                self._cache.clear()
-            self._cache[entry] = value
-        return value
+        return self._cache.get((compute, arguments), compute, self, *arguments)
 
     def require(self, kind: type[R], *key_fields: object) -> R:
         record = self.get(kind, *key_fields)
@@ -133,6 +157,13 @@ class Store:
     def scan(self, kind: type[R], prefix: str = "") -> Iterator[R]:
         for key, sealed in self._engine.scan(f"{kind.KIND}/{prefix}"):
             yield self._open(kind, key, sealed)
+
+    def salvage(self, kind: type[R]) -> Iterator[R]:
+        """As `scan`, but it passes over damaged records, and ends where the engine fails."""
+        with suppress(StoreError):
+            for key, sealed in self._engine.scan(f"{kind.KIND}/"):
+                with suppress(StoreError):
+                    yield self._open(kind, key, sealed)
 
     def count(self, kind: type[Record], prefix: str = "") -> int:
         return self._engine.count(f"{kind.KIND}/{prefix}")
@@ -161,11 +192,11 @@ class Store:
     def changes(self, after: int, kinds: Iterable[type[Record]]) -> Iterator[Event]:
         """What a follower at this revision has yet to see. From 0, that is everything."""
         wanted = {kind.KIND: kind for kind in kinds}
-        for row in self._engine.changes(after, wanted):
-            self._cache.clear()  # what a follower reads next must not be older than this
-            kind = wanted.get(row.key.partition("/")[0])
-            record = self._open(kind, row.key, row.value) if kind else None
-            yield Event(row.revision, record, bool(row.deleted))
+        for revision, key, sealed, deleted in self._engine.changes(after, wanted):
+            if self._uses_cache:  # what a follower reads next must not be older than this
+                self.update_cache()
+            kind = wanted.get(key.partition("/")[0])
+            yield Event(revision, self._open(kind, key, sealed) if kind else None, bool(deleted))
 
     def tidy(self, unix: float, followed_up_to: int) -> None:
         """Deletes the records whose time is up, and forgets deletions that were followed."""
@@ -197,8 +228,17 @@ class Store:
         finally:
             self._uses_cache = before
 
+    def _invalidate(self) -> int:
+        revision, keys = self._engine.changed_keys(self._cached_revision, _MOST_INVALIDATED)
+        if keys is None:
+            self._cache.clear()
+        else:
+            self._cache.invalidate(keys)
+        return revision
+
     def _read(self, kind: type[R], key_fields: tuple[object, ...]) -> R | None:
         key = self._key(kind, key_fields)
+        self._cache.note_read(key)
         sealed = self._engine.get(key)
         return None if sealed is None else self._open(kind, key, sealed)
 
@@ -210,7 +250,9 @@ class Store:
     def _key(self, kind: type[Record], fields: tuple[object, ...]) -> str:
         key = kind.key_for(*fields)
         if kind.SECRET_KEY:
-            key = hmac.digest(self._naming_key, key.encode(errors="replace"), "sha256")[:16].hex()
+            naming = self._naming.copy()
+            naming.update(key.encode(errors="replace"))
+            key = naming.finalize()[:16].hex()
         return f"{kind.KIND}/{key}"
 
     def _open(self, kind: type[R], key: str, sealed: bytes) -> R:

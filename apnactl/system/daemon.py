@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import os
 import re
@@ -19,6 +20,8 @@ from apnactl.system.processes import become
 from apnactl.system.selector import EventLoop
 
 log = logging.getLogger(__name__)
+
+_COLLECT_AFTER = 10_000  # new objects; at Python's 700, filling a cache is mostly collecting
 
 T = TypeVar("T")
 
@@ -53,6 +56,8 @@ def run(
             await task
 
     logs.configure(log_format)
+    gc.freeze()  # the modules, which every full collection would walk
+    gc.set_threshold(_COLLECT_AFTER)
     # The limits on clients and queries add up to more sockets than the usual 1,024.
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError):  # a container can promise more than Linux allows
@@ -63,6 +68,7 @@ def run(
         log.info("stopped", extra={"advice": aftermath()})
     except RestartError:
         _tell_systemd("RELOADING=1")
+        logs.flush()
         become([sys.executable, *sys.orig_argv[1:]], os.environ)
     except UserError as cause:
         error = cause.adding(aftermath())
@@ -76,16 +82,20 @@ def run(
         log.exception("the daemon failed")
         log.error("%s", consequence)
         sys.exit(1)
+    finally:
+        logs.flush()
 
 
 async def until_one_fails(*work: Coroutine[Any, Any, object]) -> None:
-    """As a TaskGroup, but the failure is raised as it is, so that a UserError stays one."""
+    """As a TaskGroup, but the failure is raised as it is, so that it keeps its meaning."""
     try:
         async with asyncio.TaskGroup() as tasks:
             for each in work:
                 tasks.create_task(each)
-    except* UserError as group:
-        raise group.exceptions[0] from None
+    except ExceptionGroup as group:  # Python 3.11.2 would wrap what `except*` raises
+        if all(isinstance(it, UserError | RestartError) for it in group.exceptions):
+            raise group.exceptions[0] from None
+        raise
 
 
 async def uninterrupted(work: Awaitable[T]) -> T:
@@ -210,7 +220,7 @@ class Background:
     """Tasks that nobody waits for. The event loop alone would let them be collected."""
 
     def __init__(self) -> None:
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._tasks: set[asyncio.Task[object]] = set()
 
     def __len__(self) -> int:
         return len(self._tasks)
@@ -219,7 +229,12 @@ class Background:
         for task in self._tasks:
             task.cancel()
 
-    def start(self, work: Coroutine[Any, Any, None]) -> None:
+    def start(self, work: Coroutine[Any, Any, object]) -> None:
         task = asyncio.create_task(work)
         self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
+        task.add_done_callback(self._forget)
+
+    def _forget(self, task: asyncio.Task[object]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            log.error("%s", error, exc_info=None if isinstance(error, UserError) else error)

@@ -2,10 +2,12 @@
 
 import errno
 import fcntl
+import glob
 import os
+import secrets
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, BinaryIO, TypeVar
 
@@ -16,6 +18,8 @@ from apnactl.system import inputs
 
 FORMAT = 1
 MAX_STATE = 64 << 20
+
+_LONGEST_STEM = 50  # characters, so that the name of a draft is never too long
 
 Key = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
 
@@ -43,27 +47,54 @@ def open_private(path: Path, mode: int = 0o600, *, exclusive: bool = False) -> B
     )
 
 
-def write_atomically(path: Path, data: bytes, mode: int = 0o600) -> None:
-    with replacing(path, mode) as file:
+def write_atomically(path: Path, data: bytes, mode: int = 0o600, *, sync: bool = True) -> None:
+    with replacing(path, mode, sync=sync) as file:
         file.write(data)
 
 
 @contextmanager
-def replacing(path: Path, mode: int = 0o600) -> Iterator[BinaryIO]:
-    """What is written takes the file's place if the block succeeds."""
+def replacing(path: Path, mode: int = 0o600, *, sync: bool = True) -> Iterator[BinaryIO]:
+    """What is written takes the file's place if the block succeeds. Of two writers, the last wins.
+
+    The draft has no name until it is whole, so a kill leaves nothing. Where the file system cannot
+    do that, the next writer removes what was left. A file that a reboot removes needs no `sync`.
+    """
     if path.exists() and not path.is_file():
         raise UserError(f"{path} is not an ordinary file", "Name one that is, or a new one")
-    temporary = path.with_name(f".{path.name}.new")
-    temporary.unlink(missing_ok=True)
+    prefix = f".{path.name[:_LONGEST_STEM]}.new-"
+    _remove_abandoned(path.parent, prefix)
+    draft = path.with_name(prefix + secrets.token_hex(8))
     try:
-        with open_private(temporary, mode, exclusive=True) as file:
+        with _open_draft(draft, mode) as file:
+            fcntl.flock(file, fcntl.LOCK_EX)  # which tells other writers that it is in use
             yield file
             file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
+            if sync:
+                os.fsync(file.fileno())
+            if not draft.exists():
+                # Only with a directory does Python have Linux follow that link.
+                os.link(f"/proc/self/fd/{file.fileno()}", draft, src_dir_fd=file.fileno())
+            draft.replace(path)
     finally:
-        temporary.unlink(missing_ok=True)
-    sync_directory(path.parent)
+        draft.unlink(missing_ok=True)
+    if sync:
+        sync_directory(path.parent)
+
+
+def _open_draft(draft: Path, mode: int) -> BinaryIO:
+    try:
+        return os.fdopen(os.open(draft.parent, os.O_TMPFILE | os.O_WRONLY, mode), "wb")
+    except OSError as error:
+        if error.errno != errno.EOPNOTSUPP:  # as on NFS and FAT
+            raise
+    return open_private(draft, mode, exclusive=True)
+
+
+def _remove_abandoned(directory: Path, prefix: str) -> None:
+    for draft in directory.glob(f"{glob.escape(prefix)}*"):
+        with suppress(OSError, UserError), inputs.opened(draft) as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            draft.unlink()
 
 
 def sync_directory(path: Path) -> None:
@@ -75,10 +106,14 @@ def sync_directory(path: Path) -> None:
 
 
 def save(path: Path, content: Versioned) -> None:
+    write_atomically(path, encode(path, content))
+
+
+def encode(path: Path, content: Versioned) -> bytes:
     data = msgspec.json.format(msgspec.json.encode(content)) + b"\n"
     if len(data) > MAX_STATE:  # it could not be read again
         raise OSError(errno.EFBIG, os.strerror(errno.EFBIG), str(path))
-    write_atomically(path, data)
+    return data
 
 
 def restore(path: Path, kind: type[V], if_missing: str) -> V:
@@ -90,7 +125,7 @@ def restore(path: Path, kind: type[V], if_missing: str) -> V:
         raise UserError(f"{path} is damaged: {error}", "Restore it from a backup") from None
 
 
-def refuse_newer_format(path: Path, found: int, known: int) -> None:
+def refuse_newer_format(path: Path | str, found: int, known: int) -> None:
     if found > known:
         raise UserError(
             f"{path} has format {found}, and this apnactl reads up to {known}", "Upgrade apnactl"

@@ -1,18 +1,17 @@
 """Reading what users give: files, pipes and standard input, each up to a limit."""
 
-import codecs
-import logging
 import os
 import re
+import shlex
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from apnactl.errors import UserError
+import webencodings
 
-log = logging.getLogger(__name__)
+from apnactl.errors import UserError
 
 MAX_TEXT = 1 << 20
 
@@ -49,25 +48,22 @@ def read_bytes(path: Path, limit: int = MAX_TEXT) -> bytes:
         return b"".join(chunks(file, path, limit))
 
 
-def utf_16_of(data: bytes) -> str | None:
-    """The codec, if that is how the text is encoded."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    # Keys, delimiters and column names are ASCII, so many of the high bytes are zero.
-    head = data[:4096]
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) // 16 + 1:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
+def decoded(
+    data: Iterable[bytes],
+    source: object,
+    encoding: str | None = None,
+    remedy: str = "Save it as UTF-8",
+) -> Iterator[str]:
+    """A byte order mark decides. Without one the text is in `encoding`, or else in UTF-8."""
+    try:
+        yield from webencodings.iter_decode(data, encoding or "utf-8", errors="strict")[0]
+    except UnicodeError:
+        raise UserError(f"{source} is not {encoding or 'UTF-8'} text", remedy) from None
 
 
 def as_text(data: bytes, source: object) -> str:
     """As editors and shells save it, on Windows too."""
-    try:
-        text = data.decode(utf_16_of(data) or "utf-8-sig")
-    except UnicodeError:
-        raise UserError(f"{source} is not UTF-8 text", "Save it as UTF-8") from None
-    return re.sub(r"\r\n?", "\n", text).removesuffix("\x1a")
+    return re.sub(r"\r\n?", "\n", "".join(decoded([data], source))).removesuffix("\x1a")
 
 
 def read_text(path: Path, if_missing: str = "Check the path", limit: int = MAX_TEXT) -> str:
@@ -80,7 +76,8 @@ def read_text(path: Path, if_missing: str = "Check the path", limit: int = MAX_T
 def read_secret(path: Path, setting: str) -> str:
     text = read_discreetly(path, setting)
     if path.stat().st_mode & stat.S_IROTH:
-        log.warning("%s holds a secret, and anyone may read it. Run `chmod 600` on it", path)
+        remedy = f"Run `chmod o-r {shlex.quote(str(path))}`"
+        raise UserError(f"{path} holds a secret, and anyone may read it", remedy)
     return text
 
 

@@ -1,8 +1,18 @@
-"""One line for each event, whatever its message holds."""
+"""One line for each event, whatever its message holds. No daemon waits for its log."""
 
 import json
 import logging
+import os
+import queue
+import select
+import threading
+from contextlib import suppress
 from datetime import UTC, datetime
+
+MAX_UNWRITTEN_LINES = 10_000
+
+_STDERR = 2
+_FLUSH_TIMEOUT = 1.0
 
 
 class _Formatter(logging.Formatter):
@@ -23,8 +33,52 @@ class _Formatter(logging.Formatter):
         )
 
 
+class _Handler(logging.Handler):
+    """A thread writes the lines. While standard error takes none, new ones are lost and counted."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._lines: queue.SimpleQueue[str | threading.Event] = queue.SimpleQueue()
+        self._lost = 0
+        threading.Thread(target=self._write_all, name="log", daemon=True).start()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if self._lines.qsize() >= MAX_UNWRITTEN_LINES:
+            self._lost += 1
+            return
+        if self._lost:
+            message = f"{self._lost} lines of this log were lost, as standard error took none"
+            loss = logging.LogRecord(__name__, logging.WARNING, "", 0, message, None, None)
+            self._lines.put(self.format(loss))
+            self._lost = 0
+        self._lines.put(self.format(record))
+
+    def flush(self) -> None:
+        self._lines.put(is_written := threading.Event())
+        is_written.wait(_FLUSH_TIMEOUT)
+
+    def _write_all(self) -> None:
+        while True:
+            if isinstance(line := self._lines.get(), threading.Event):
+                line.set()
+                continue
+            data = f"{line}\n".encode(errors="backslashreplace")
+            with suppress(OSError):
+                while data:
+                    select.select(
+                        [], [_STDERR], []
+                    )  # another process may have made it non-blocking
+                    data = data[os.write(_STDERR, data) :]
+
+
+def flush() -> None:
+    """Before anything else is written to standard error, and before an exec."""
+    for handler in logging.getLogger().handlers:
+        handler.flush()
+
+
 def configure(log_format: str) -> None:
-    handler = logging.StreamHandler()
+    handler = _Handler()
     handler.setFormatter(_Formatter(as_json=log_format == "json"))
     logging.basicConfig(handlers=[handler])
     logging.getLogger("apnactl").setLevel(logging.INFO)

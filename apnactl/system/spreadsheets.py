@@ -8,6 +8,8 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import BinaryIO, NamedTuple
 
+import webencodings
+
 from apnactl.errors import UserError
 from apnactl.system import inputs
 
@@ -16,8 +18,11 @@ MAX_LINES = 10_000_000
 MAX_LINE = 1 << 20
 MAX_HEADER_LINE = 100
 
+_LONGEST_HEADER = 20  # lines
+
 _DELIMITERS = ",;\t"
 _SAVE_AS_CSV = 'Save it as "CSV UTF-8"'
+_NAME_THE_ENCODING = f"{_SAVE_AS_CSV}, or name its encoding, as in `--encoding windows-1250`"
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # .xlsx and .ods, .xls
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a]")
 _DELIMITER = re.compile(f"[{_DELIMITERS}]")
@@ -47,29 +52,20 @@ class _Header(NamedTuple):
     columns: dict[str, int]
 
 
-def take(file: BinaryIO, source: str) -> bytes:
-    """All of a table. An endless one is refused at whichever limit it meets first."""
-    taken, feeds, returns, unbroken = io.BytesIO(), 0, 0, 0
-    for chunk in inputs.chunks(file, source, MAX_TABLE):
-        feeds, returns = feeds + chunk.count(b"\n"), returns + chunk.count(b"\r")
-        if max(feeds, returns) > MAX_LINES:
-            raise UserError(f"{source} has over {MAX_LINES:,} lines", "Split it")
-        if unbroken + len(chunk.partition(b"\n")[0].partition(b"\r")[0]) > MAX_LINE:
-            raise UserError(f"{source} has a line of over {MAX_LINE >> 20} MiB", _SAVE_AS_CSV)
-        last_break = max(chunk.rfind(b"\n"), chunk.rfind(b"\r"))
-        unbroken = len(chunk) - last_break - 1 + (unbroken if last_break < 0 else 0)
-        taken.write(chunk)
-    return taken.getvalue()
-
-
 def read_table(
-    data: bytes, source: str, required: str, optional: Sequence[str] = ()
+    file: BinaryIO,
+    source: str,
+    required: str,
+    optional: Sequence[str] = (),
+    encoding: str | None = None,
 ) -> Iterator[Row]:
-    """The rows that are not empty. Iterating can raise UserError too."""
-    lines = re.findall(r".*\n|.+", re.sub(r"\r\n?", "\n", _decode(data, source)))
-    if lines and lines[0].startswith("```") and lines[-1].strip() == "```":
-        lines.pop()  # pasted from Markdown; the opening fence passes for a title
-    return _rows(lines, _find_header(lines, source, [required, *optional]), source)
+    """The rows that are not empty, as they are read. Iterating can raise UserError too."""
+    if encoding and not webencodings.lookup(encoding):
+        raise UserError(f"{encoding!r} is not the name of an encoding", _NAME_THE_ENCODING)
+    lines = _lines(file, source, encoding)
+    head = list(itertools.islice(lines, MAX_HEADER_LINE + _LONGEST_HEADER))
+    header = _find_header(head, source, [required, *optional])
+    return _rows(itertools.chain(head[header.end :], lines), header, source)
 
 
 def write_table(out: BinaryIO, columns: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -83,33 +79,35 @@ def _escape(cell: str) -> str:
     return '"' + cell.replace('"', '""') + '"' if _NEEDS_QUOTES.search(cell) else cell
 
 
-def _encoding(data: bytes) -> str:
-    if utf_16 := inputs.utf_16_of(data):
-        return utf_16
-    # A single UTF-8 sequence rules out Windows-1252, which would accept it and garble it.
-    return "cp1252" if data.decode(errors="ignore").isascii() else "utf-8"
-
-
-def _decode(data: bytes, source: str) -> str:
-    if data.startswith(_WORKBOOKS):
+def _lines(file: BinaryIO, source: str, encoding: str | None) -> Iterator[str]:
+    """An endless table is refused at whichever limit it meets first."""
+    chunks = inputs.chunks(file, source, MAX_TABLE)
+    if (first := next(chunks, b"")).startswith(_WORKBOOKS):
         raise UserError(f"{source} is a workbook or an archive, not a text table", _SAVE_AS_CSV)
-    encoding = _encoding(data)
-    if encoding.startswith("utf-16") and len(data) % 2:
-        data = data.removesuffix(b"\x1a")
-    try:
-        text = data.decode(encoding).removeprefix("\ufeff").rstrip("\x1a\r\n")
-    except UnicodeDecodeError as error:
-        line = _last_line(data[: error.start].decode(encoding, "replace"))
-        cause = f"{source}, line {line}: binary data or a mix of text encodings"
-        raise UserError(cause, _SAVE_AS_CSV) from None
-    if control := _CONTROL.search(text):
-        line = _last_line(text[: control.start()])
-        raise UserError(f"{source}, line {line}: binary data, not text", _SAVE_AS_CSV)
-    return text
+    newlines = io.IncrementalNewlineDecoder(None, translate=True)
+    count, rest = 0, ""
+    too_long = UserError(f"{source} has over {MAX_LINES:,} lines", "Split it")
+    for text in inputs.decoded(
+        itertools.chain([first], chunks), source, encoding, _NAME_THE_ENCODING
+    ):
+        *lines, rest = (rest + newlines.decode(text)).split("\n")
+        if len(lines[0] if lines else rest) > MAX_LINE:
+            raise UserError(f"{source} has a line of over {MAX_LINE >> 20} MiB", _SAVE_AS_CSV)
+        if count + len(lines) > MAX_LINES:
+            raise too_long
+        for line in lines:
+            yield _checked(line, count := count + 1, source)
+    rest = rest.rstrip("\x1a")  # with which DOS ends a file
+    if rest or newlines.decode("", final=True):
+        if count == MAX_LINES:
+            raise too_long
+        yield _checked(rest, count + 1, source)
 
 
-def _last_line(text: str) -> int:
-    return 1 + text.count("\n") + text.count("\r") - text.count("\r\n")
+def _checked(line: str, number: int, source: str) -> str:
+    if _CONTROL.search(line):
+        raise UserError(f"{source}, line {number}: binary data, not text", _NAME_THE_ENCODING)
+    return line + "\n"
 
 
 def _headers(lines: list[str], wanted: list[str]) -> Iterator[_Header]:
@@ -119,7 +117,7 @@ def _headers(lines: list[str], wanted: list[str]) -> Iterator[_Header]:
         splits = []
         for delimiter in declared[1] if declared else _DELIMITERS:
             # Starting afresh on each line keeps a stray quote in a title from hiding the header.
-            reader = csv.reader(lines[start : start + 20], _dialect(delimiter))
+            reader = csv.reader(lines[start : start + _LONGEST_HEADER], _dialect(delimiter))
             try:
                 cells, end = next(reader), start + reader.line_num
             except csv.Error:
@@ -172,31 +170,44 @@ def _split_padded(line: str, delimiter: str) -> list[str] | None:
         return None
 
 
-def _rows(lines: list[str], header: _Header, source: str) -> Iterator[Row]:
-    reader = csv.reader(itertools.islice(lines, header.end, None), _dialect(header.delimiter))
+def _rows(lines: Iterator[str], header: _Header, source: str) -> Iterator[Row]:
+    taken: list[str] = []  # the lines of the row at hand
+    reader = csv.reader(_recording(lines, taken, source), _dialect(header.delimiter))
     width = max(index for index, name in enumerate(header.names, 1) if name)
     columns, end = list(header.columns.items()), header.end
-    while end < len(lines):
-        start = end
+    while True:
+        taken.clear()
         cells: list[str] | None
         try:
             cells = next(reader)
+        except StopIteration:
+            return
         except csv.Error:
-            cells = _split_padded(lines[start], header.delimiter)
-        end = header.end + reader.line_num
+            cells = _split_padded(taken[0], header.delimiter)
+        start, end = end, header.end + reader.line_num
         if cells is None:
             yield _broken_row(header, start, end, source)
             continue
-        if not lines[start].strip(",;\t \n") or not "".join(cells).strip():
+        if not taken[0].strip(",;\t \n") or not "".join(cells).strip():
             continue
         problem = None
-        if len(cells) != width or width == 1 or end > start + 1:
-            problem = _problem(cells, lines[start:end], header, width)
+        if len(cells) != width or width == 1 or len(taken) > 1:
+            problem = _problem(cells, taken, header, width)
         values = {}
         for column, index in columns:
             cell = cells[index] if index < len(cells) else ""
             values[column] = (_GUARD.sub("", cell.strip()) if "'" in cell else cell).strip()
         yield Row(start + 1, values, problem)
+
+
+def _recording(lines: Iterator[str], taken: list[str], source: str) -> Iterator[str]:
+    size = 0
+    for line in lines:
+        size = len(line) + (size if taken else 0)
+        if size > MAX_LINE + 1:
+            raise UserError(f"{source} has a row of over {MAX_LINE >> 20} MiB", _SAVE_AS_CSV)
+        taken.append(line)
+        yield line
 
 
 def _broken_row(header: _Header, start: int, end: int, source: str) -> Row:

@@ -4,6 +4,7 @@ import ctypes
 import subprocess
 import tempfile
 from collections.abc import Callable
+from functools import lru_cache
 from pathlib import Path
 
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
@@ -11,7 +12,7 @@ from cryptography.hazmat.primitives.cmac import CMAC
 
 from apnactl.errors import UserError
 from apnactl.protocol.aes import expand_key
-from apnactl.protocol.ephid import EphidCipher
+from apnactl.protocol.ephid import HID_BITS, EphidCipher
 
 _OUTER_LENGTH = 38
 _MAC_SIZE = 8
@@ -34,16 +35,24 @@ class PaperRouter:
         self.memory: int = self._library.make_tables(hosts, 2 * revocations)  # for short probes
         if not self.memory:
             raise UserError("the baseline's tables do not fit in memory", "Use --quick")
+        self._cipher = cipher
         self._library.set_ephid_keys(expand_key(cipher.k_enc), expand_key(cipher.k_tag))
 
     def add_host(self, hid: int, key: bytes) -> None:
-        encrypted_zero = Cipher(algorithms.AES(key), modes.ECB()).encryptor().update(bytes(16))
+        encrypted_zero = _encrypted(key, bytes(16))
         whole_block_subkey = _doubled(encrypted_zero)
         subkeys = whole_block_subkey + _doubled(whole_block_subkey)
         self._library.add_host(hid, expand_key(key), subkeys)
 
     def revoke(self, ephid: bytes) -> None:
         self._library.revoke_ephid(ephid)
+
+    def ephid_like(self, ours: bytes) -> bytes:
+        """The same contents as the paper seals them, with two blocks that need not take turns."""
+        (kind, hid, expires), iv = self._cipher.open(ours), ours[8:12]
+        pad = int.from_bytes(_encrypted(self._cipher.k_enc, iv + bytes(12))[:8])
+        body = (((kind << HID_BITS | hid) << 32 | expires) ^ pad).to_bytes(8) + iv
+        return body + _encrypted(self._cipher.k_tag, body + bytes(4))[:4]
 
     def time(
         self,
@@ -78,6 +87,15 @@ def paper_frame(ephid: bytes, key: bytes, length: int) -> bytes:
     mac = CMAC(algorithms.AES(key))
     mac.update(covered)
     return bytes(_OUTER_LENGTH) + mac.finalize()[:_MAC_SIZE] + covered
+
+
+def _encrypted(key: bytes, block: bytes) -> bytes:
+    return _encryptor(key)(block)
+
+
+@lru_cache(4)
+def _encryptor(key: bytes) -> Callable[[bytes], bytes]:
+    return Cipher(algorithms.AES(key), modes.ECB()).encryptor().update
 
 
 def _doubled(block: bytes) -> bytes:

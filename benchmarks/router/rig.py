@@ -31,12 +31,12 @@ class Rig:
         self.bed, self.datapath = bed, bed.router.datapath
         self.traffic, self.feeder = Traffic(bed, hids), Feeder()
         self._blanks = [(loaded.maps[name], _blank(loaded.maps[name])) for name in _CACHES]
-        key, tables = bed.provider.store.require(EphidKey, 0), bed.config.tables
+        key, tables = bed.store.require(EphidKey, 0), bed.config.tables
         self.paper = PaperRouter(EphidCipher(key.k_a, key.slot), tables.hosts, tables.revocations)
         for flow in self.traffic.flows[SIPHASH.mac]:
             self.paper.add_host(flow.host.hid, flow.host.k_ha[:16])
             if flow.revoked:
-                self.paper.revoke(flow.revoked)
+                self.paper.revoke(self.paper.ephid_like(flow.revoked))
 
     def time(self, stream: Stream, beforehand: Callable[[], object] = tuple) -> float:
         """Nanoseconds for each frame."""

@@ -39,7 +39,9 @@ def measure(times: int, rounds: int) -> list[Row]:
         runs: dict[str, Callable[[], float]] = {}
         for size in rig.SIZES:
             frames = [
-                paper_frame(flow.local.address.ephid, flow.host.k_ha[:16], size)
+                paper_frame(
+                    bench.paper.ephid_like(flow.local.address.ephid), flow.host.k_ha[:16], size
+                )
                 for flow in bench.traffic.flows[SIPHASH.mac]
             ]
             runs[str(size)] = partial(bench.paper.time, frames[:warm_up], frames[warm_up:], 1, cool)

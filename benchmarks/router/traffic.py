@@ -54,7 +54,7 @@ class Traffic:
         """Half of the hosts use each MAC, and each has one flow."""
         self.unix = int(time.time()) + 0.5
         self.expires = int(self.unix) + 3600
-        self._issuer = bed.provider.issuer
+        self._issuer = bed.issuer
         self._peer_key = bed.add_peer(FIRST_PEER).key_from_it
         half, now = len(hids) // 2, int(self.unix)
         self.flows = {
@@ -62,7 +62,7 @@ class Traffic:
             for mac, first in zip(MacAlgorithm, (0, half), strict=True)
         }
         everyone = [flow for flows in self.flows.values() for flow in flows]
-        bed.provider.store.put(
+        bed.store.put(
             *(flow.host for flow in everyone),
             *(
                 Revocation(flow.revoked, flow.host.hid, self.expires, now, "operator")

@@ -19,11 +19,7 @@ from tests.capture.specimens import (
     invoke,
 )
 
-COMMAND = [
-    sys.executable,
-    "-c",
-    "import typer, apnactl.cli.decode; typer.run(apnactl.cli.decode.decode)",
-]
+COMMAND = [sys.executable, "-m", "apnactl", "decode"]
 PIPES = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
 COMMON = {
     "frame": 1,

@@ -8,7 +8,6 @@ import tempfile
 import time
 from pathlib import Path
 
-from apnactl.isp.iv_witness import IvWitness
 from apnactl.lab import setup, topology
 from apnactl.lab.lab import Lab
 from apnactl.lab.probes import Capture, apnactl, ask, report
@@ -81,7 +80,6 @@ def interrupt_an_import(config, unix):
     with store_of(config) as store:
         changes = [Change("late payer", "business", None)]
         imports.commit(store, changes, "billing.csv", Act("root", "a new tariff", unix))
-        IvWitness(store, config.parent / "state").look()
 
 
 def dump_of_etcd(place, site):

@@ -7,11 +7,8 @@ from contextlib import closing
 
 import pytest
 
-from apnactl.errors import UserError
-from apnactl.isp.iv_witness import IvWitness
 from apnactl.lab.probes import apnactl, report
-from apnactl.services import ephid_keys
-from apnactl.store.records import IvCounter
+from apnactl.store.records import Clock
 from tests.compatibility import declared, observed
 from tests.compatibility.release import STORES, Release, printed, put_on_etcd, records_in, store_of
 from tests.support import etcd
@@ -73,7 +70,7 @@ def test_a_store_has_every_record(release, place, node):
         assert_kept(release["records"][node], records_in(store))
 
 
-def test_a_store_in_etcd_has_every_record_and_its_machine_knows_the_ivs(release, place, server):
+def test_a_store_in_etcd_has_every_record_and_takes_writes(release, place, server):
     (state := place / "nodes/router-a/state").joinpath("store.db").unlink()
     with etcd.Site(server) as site:
         client = site.client()
@@ -82,21 +79,19 @@ def test_a_store_in_etcd_has_every_record_and_its_machine_knows_the_ivs(release,
             client.call("Put", {"key": path, "value": base64.b64decode(value)})
         with store_of(put_on_etcd(state.with_name("config.toml"), site)) as store:
             assert_kept(release["etcd"]["records"], records_in(store))
-            key = ephid_keys.current(store)
-            with pytest.raises(UserError, match="lost leases"):
-                IvWitness(store, state).note(key, store.get(IvCounter, key.generation).next - 1)
+            store.put(Clock(1))
+            assert (
+                client.call("Range", {"key": client.prefix + b"data/head"}).kvs[0].value[:1] == b"2"
+            )
 
 
 def test_a_backup_brings_back_every_record_and_the_root_key(release, place):
     printed(place, "new", "as", "restore", "router-a.backup")
     with store_of(place / "nodes/new/config.toml") as store:
         restored, saved = records_in(store), release["backup"]
-    # A restore also starts a new EphID key, and notes that in the audit log.
-    changed = {"audit", "audit-head", "authority", "ephid-key", "iv-counter"}
+    changed = {"audit", "audit-head"}  # by the restore
     assert_kept({kind: saved[kind] for kind in saved.keys() - changed}, restored)
     assert_kept(saved["audit"], restored["audit"][:-1])
-    assert {it["k_a"] for it in saved["ephid-key"]} < {it["k_a"] for it in restored["ephid-key"]}
-    assert_kept([saved["authority"][0] | {"ephid_slot": 3}], restored["authority"])
     keys = [
         json.loads((place / f"nodes/{it}/state/root.key").read_text()) for it in ("router-a", "new")
     ]

@@ -269,8 +269,10 @@ def opened(tables, ephid, now):
     k_a, iv = tables.ephid_keys.get(ephid[8] >> 6), ephid[8:12]
     require(k_a and any(iv), "bad_ephid")
     keys = kdf(k_a, b"APNA1 ephid\0", 48)
-    require(aes(keys[16:32], ephid[:12] + bytes(4))[:4] == ephid[12:], "bad_ephid")
-    word, expiry = divmod(number(ephid[:8]) ^ number(aes(keys[:16], iv + bytes(12))[:8]), 2**32)
+    two = (2).to_bytes(4)
+    plaintext = number(ephid[:8]) ^ number(aes(keys[:16], iv + ephid[12:] + two + bytes(4))[:8])
+    require(aes(keys[16:32], plaintext.to_bytes(8) + iv + two)[:4] == ephid[12:], "bad_ephid")
+    word, expiry = divmod(plaintext, 2**32)
     require(lead(expiry, now) <= tables.longest_lifetime + 600, "bad_ephid")
     return word >> 28, word % 2**28, expiry
 

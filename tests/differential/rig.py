@@ -53,7 +53,7 @@ def _removed(table, key, value=True):
 
 class Rig:
     def __init__(self, bed, now):
-        self.store, self.now, self.network = bed.provider.store, now, Network()
+        self.store, self.now, self.network = bed.store, now, Network()
         self.tables = model.Tables(
             AID, INSIDE_ADDRESS, bed.config.registry_port, self.network.route_to, GRACE
         )

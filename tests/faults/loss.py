@@ -68,7 +68,7 @@ class Life(Sockets):
     def join(self):
         self.lab["client"].stop()
         with desk_of(self.lab["router-a"]) as desk:
-            invitation = subscribers.invite(desk, "client", None)["invitation"]
+            invitation = invitation_for(desk, "client")
         probes.report(self.lab["client"], "host", "join", invitation)
 
     def bootstrap_and_issuance(self):
@@ -122,3 +122,8 @@ def lived(lab, tries=5):
             else:
                 raise AssertionError(f"{step.__name__} keeps failing: {failures}")
             yield step.__name__, time.monotonic() - began, failures
+
+
+def invitation_for(desk, name):
+    with subscribers.inviting(desk, name, None, "a test") as made:
+        return made["invitation"]

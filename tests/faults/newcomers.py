@@ -41,9 +41,11 @@ class Newcomer:
         """As `subscriber add` does, or later `subscriber invite`."""
         with desk_of(self._provider) as desk:
             if self.invitation:
-                row = subscribers.invite(desk, self.name, None)
+                making = subscribers.inviting(desk, self.name, None, "a test")
             else:
-                row = subscribers.add(desk, self.name, DEFAULT_CLASS, None)
+                making = subscribers.adding(desk, self.name, DEFAULT_CLASS, None, "a test")
+            with making as made:
+                row = made
         self.invitation, self.grant = Invitation.from_text(row["invitation"]), None
         self._key = ExchangeKey(new_secret())
 

@@ -159,21 +159,27 @@ def _unpacked_backup():
 @target(_unpacked_backup())
 def backup(data):
     """It is compressed here, or no mutation would get past the checksum."""
-    with saved(gzip.compress(data, 1)) as path:
-        backups.read_contents(path)
-        with no_refusal():  # since a restore relies on that check
-            assert all(it.KIND for batch in backups.read_records(path) for it in batch)
+    _read_backup(gzip.compress(data, 1))
+
+
+def _read_backup(data):
+    _, batches = backups.read(io.BytesIO(data), "a backup")
+    assert all(it.KIND for batch in batches for it in batch)
 
 
 @target(gzip.compress(backup.seeds[0], mtime=0))
 def packed_backup(data):
-    with saved(data) as path:
-        backups.read_contents(path)
+    _read_backup(data)
 
 
 def _table(rows):
     spreadsheets.write_table(file := io.BytesIO(), ("name", "class", "state"), rows)
     return file.getvalue()
+
+
+def _changes_in(data):
+    rows = list(roster.read_rows(io.BytesIO(data), "a table"))
+    return [roster.change_of(it.cells, Policy()) for it in rows if not it.problem]
 
 
 TABLE = _table([("zoë", "default", "active"), ('=a, "b"', "", "suspended"), ("c;d", "", "")])
@@ -183,11 +189,10 @@ STATES = {None: "", False: "active", True: "suspended"}
 @target(
     TABLE,
     TABLE.decode("utf-8-sig").encode("utf-16"),
-    TABLE.decode("utf-8-sig").encode("cp1252"),
     b'sep=;\nSubscribers\nName;Note\n"a" ;\nb;"two\nlines"\n',
 )
 def subscriber_import(data):
-    changes = list(roster._changes_in(data, "a table", Policy()))
+    changes = _changes_in(data)
     exported = _table((it.name, it.class_name or "", STATES[it.suspended]) for it in changes)
     with no_refusal():
-        assert list(roster._changes_in(exported, "an export", Policy())) == changes
+        assert _changes_in(exported) == changes

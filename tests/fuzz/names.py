@@ -45,8 +45,10 @@ def dns_exchange(data):
 
     async def handle(directory):
         settings = DnsSettings(trust_anchors=(), local_domains=("lan",))
-        names = Names(SimpleNamespace(mappings={}), lambda: None, PLAN, Path(directory, "names"))
-        names.add(MAPPED, CERTIFICATE)
+        names = Names(
+            SimpleNamespace(mappings={}), lambda: asyncio.sleep(0), PLAN, Path(directory, "names")
+        )
+        await names.add(MAPPED, CERTIFICATE)
         lookup = Lookup(settings, PLAN, names, asyncio.Future())
         lookup.is_local = lambda name: True
         resolver = Resolver(settings, PLAN, names, lookup, lambda *_: None)

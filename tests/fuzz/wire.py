@@ -122,7 +122,12 @@ def _registry_side(step1):
 def _four_steps():
     host = _host_side()
     registry = _registry_side(host.step1)
-    return host.step1, registry.step2, host.step3(registry.step2, REQUEST), registry.answer(GRANT)
+    return (
+        host.step1,
+        registry.step2,
+        host.step3(registry.step2, REQUEST),
+        registry.answer(control.Status.DONE, GRANT.encode()),
+    )
 
 
 STEPS = _four_steps()

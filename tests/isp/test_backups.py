@@ -9,8 +9,8 @@ import pytest
 from apnactl.errors import UserError
 from apnactl.protocol.ephid import Kind
 from apnactl.services.issuer import Issuer, open_ephid
-from apnactl.store import backup
 from apnactl.store.records import Services
+from tests.support.backups import read_backup
 
 
 def issue(sh):
@@ -33,7 +33,13 @@ def test_a_backup_brings_all_back_on_a_bare_machine_and_no_iv_is_used_again(sh, 
     assert len({ephid[8:12] for ephid in before + lost + issue(sh)}) == 300
     with sh.store() as store:
         assert {open_ephid(store, ephid).hid for ephid in before + lost} == {7}
-    assert [entry["action"] for entry in sh.json("as", "audit")] == ["policy", "restore"]
+    assert [entry["action"] for entry in sh.json("as", "audit")] == [
+        "init",
+        "add",
+        "policy",
+        "backup",
+        "restore",
+    ]
     assert file.stat().st_mode & 0o777 == 0o600
 
 
@@ -43,7 +49,7 @@ def test_an_as_is_replaced_only_on_request_and_only_by_a_sound_backup(sh, tmp_pa
     with pytest.raises(UserError, match="--replace"):
         sh("as", "restore", file)
     whole, bad = file.read_bytes(), tmp_path / "bad"
-    newer = gzip.decompress(whole).replace(b"\xa6format\1", b"\xa6format\2")
+    newer = gzip.decompress(whole).replace(b"\xa6format\2", b"\xa6format\3")
     for content in (
         b"",
         b"text",
@@ -52,7 +58,7 @@ def test_an_as_is_replaced_only_on_request_and_only_by_a_sound_backup(sh, tmp_pa
         gzip.compress(newer),
     ):
         bad.write_bytes(content)
-        with pytest.raises(UserError, match=r"is damaged|has format 2"):
+        with pytest.raises(UserError, match=r"is damaged|has format 3"):
             sh("as", "restore", bad, "--replace")
     assert len(sh.json("subscriber", "list")) == 1
     old_files = sh.json("as", "restore", file, "--replace")["old_files"]
@@ -79,7 +85,7 @@ def test_the_root_key_can_stay_on_another_machine(sh, tmp_path):
     after = sh.json("as", "descriptor")
     assert (after["root_key"], after["serial"] > before["serial"]) == (before["root_key"], True)
     sh("as", "backup", tmp_path / "backup")
-    assert backup.read_contents(tmp_path / "backup").root_key is None
+    assert read_backup(tmp_path / "backup")[0].root_key is None
 
 
 def test_a_leaked_root_or_registry_key_is_replaced(sh):

@@ -10,6 +10,8 @@ from apnactl.protocol.bootstrap import Method, Request
 from apnactl.protocol.invitation import Invitation
 from apnactl.services import imports, subscribers
 from apnactl.store.records import ImportBatch, Subscriber
+from apnactl.system import spool
+from tests.support.labs import cli
 
 NONE = dict.fromkeys(("added", "changed", "unchanged", "suspended", "resumed", "invited"), 0)
 MANY = "name\n" + "".join(f"customer {number}\n" for number in range(2500))
@@ -26,7 +28,10 @@ def test_what_a_spreadsheet_saves_is_imported_and_a_dry_run_is_not(sh):
     counts = NONE | {"added": 2, "suspended": 1}
     assert sh.json("subscriber", "import", "-", "--dry-run", stdin=table.encode("utf-16")) == counts
     assert listed(sh) == []
-    assert sh.json("subscriber", "import", "-", stdin=table.encode("cp1252")) == counts
+    assert (
+        sh.json("subscriber", "import", "-", "--encoding=cp1252", stdin=table.encode("cp1252"))
+        == counts
+    )
     assert listed(sh) == [("Müller, J.", "default", "suspended"), ("Zoë", "gold", "new")]
     again = 'name,state\nZoë,active\n"Müller, J.",active\n'
     assert sh.json("subscriber", "import", "-", stdin=again) == NONE | {
@@ -39,14 +44,13 @@ def test_what_a_spreadsheet_saves_is_imported_and_a_dry_run_is_not(sh):
 
 def test_every_bad_row_is_named_and_nothing_is_imported(sh):
     table = "name,class,state\ngood,,\n,default,\ngood,,\na,tin,\nb,,asleep\nc,,,extra\n"
-    with pytest.raises(UserError) as raised:
-        sh("subscriber", "import", "-", stdin=table)
-    *rows, summary = str(raised.value).splitlines()
+    done = cli("subscriber", "import", "-", "--config", sh.config, stdin=table)
+    *rows, summary = done.stderr.splitlines()
     causes = ["cannot be a subscriber's name", "on line 2 too", "no class 'tin'", "not a state", ""]
     for number, (row, cause) in enumerate(zip(rows, causes, strict=True), 3):
         assert row.startswith(f"standard input, line {number}: ")
         assert cause in row
-    assert summary.startswith("5 of the rows are bad")
+    assert summary.startswith("error: 5 of the rows are bad")
     assert listed(sh) == []
 
 
@@ -63,6 +67,16 @@ def test_an_export_runs_no_formula_and_imports_back_unchanged(sh):
         sh("subscriber", "remove", "--", name)
     sh("subscriber", "import", "-", stdin=exported)
     assert sh("subscriber", "export") == exported
+
+
+def test_more_rows_than_are_sorted_in_memory_come_out_whole_and_in_order(sh, monkeypatch):
+    monkeypatch.setattr(spool, "RUN", 300)
+    sh("subscriber", "import", "-", "--invitations", file := sh.directory / "sent.csv", stdin=MANY)
+    names = MANY.splitlines()[1:]
+    assert [row[0] for row in csv.reader(file.read_text().splitlines()[1:])] == names
+    assert [name for name, *_ in listed(sh)] == sorted(names)
+    with pytest.raises(UserError, match="1 of the rows"):
+        sh("subscriber", "import", "-", stdin=MANY + "customer 7\n")
 
 
 def test_imported_subscribers_can_be_invited_in_bulk(sh):

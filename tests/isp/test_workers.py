@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from apnactl.isp.ms_pool import HUNG_AFTER, MAX_BATCHES, Workers
+from apnactl.lab.waiting import eventually
 from apnactl.protocol.certificate import issue_each
 from apnactl.protocol.control import MAX_ISSUE_COUNT, Channel
 from apnactl.protocol.crypto import SignatureKey
@@ -43,7 +44,7 @@ class Link:
         ends, batch = [Address(1, bytes([it]) * 16) for it in (1, 2)], []
         for ident in range(self._asked, self._asked + TURN):
             holders = [KEYS] * MAX_ISSUE_COUNT
-            order = Order(K_A, 0, ivs_of(ident), CONTENTS, Signer(1, 0, SECRET), holders)
+            order = Order(K_A, 0, ident * MAX_ISSUE_COUNT, CONTENTS, Signer(1, 0, SECRET), holders)
             batch.append(Approved(order, ident, K_HA, *ends, MAC_KEY, time.monotonic()))
         self._asked += TURN
         return batch
@@ -63,7 +64,7 @@ class Link:
 
 
 def ivs_of(ident):
-    return [1 + ident * MAX_ISSUE_COUNT + it for it in range(MAX_ISSUE_COUNT)]
+    return EphidCipher(K_A, 0).ivs(range(ident * MAX_ISSUE_COUNT, (ident + 1) * MAX_ISSUE_COUNT))
 
 
 def ready(workers):
@@ -87,7 +88,8 @@ def run(scenario):
             await scenario(workers, link)
             return ready(workers)
 
-    assert not any(Path(f"/proc/{pid}").exists() for pid in asyncio.run(main()))
+    pids = asyncio.run(main())
+    eventually(lambda: not any(Path(f"/proc/{pid}").exists() for pid in pids))
 
 
 def fill(workers, link):

@@ -113,6 +113,7 @@ def test_after_a_leak_nothing_old_works_and_hosts_recover(lab, sockets, tmp_path
 
 def test_a_host_signs_in_by_password_past_a_dead_server_until_it_is_removed(lab, sockets, tmp_path):
     router, client = lab["router-a"], lab["client"]
+    (tmp_path / "secret").touch(0o600)
     (tmp_path / "secret").write_bytes(SECRET + b"\n")
     lines = (
         'radius.servers = ["127.0.0.1:9", "127.0.0.1:1812"]',

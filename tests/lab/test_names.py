@@ -149,6 +149,7 @@ def test_a_name_outside_dns_can_be_mapped_by_hand(lab, sockets):
 
 
 def test_an_update_that_is_refused_publishes_nothing(lab, tmp_path):
+    (tmp_path / "key").touch(0o600)
     (tmp_path / "key").write_text("hmac-sha256:lab:AAAA")
     zones = f'dns.zones = [{{ name = "wrong.test", key_file = "{tmp_path}/key" }}]'
     with configured(lab["client"], zones):

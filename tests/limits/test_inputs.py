@@ -25,6 +25,7 @@ from apnactl.system import config, files, spreadsheets
 from apnactl.system.inputs import MAX_TEXT
 from tests.isp.conftest import CONFIG
 from tests.support import capped_commands
+from tests.support.backups import read_backup
 from tests.support.labs import assert_explained
 
 PUBLIC = Invitation(0x7F000001, 9, bytes(32), bytes(18)).to_text()
@@ -112,7 +113,9 @@ def capped(tmp_path_factory):
     with (directory / "huge.csv").open("wb") as sparse:
         sparse.truncate(spreadsheets.MAX_TABLE + 1)
     founding.establish(as_config.load(directory / "as.toml"))
-    state.save_store_key(as_config.load(directory / "etcd.toml"), bytes(32))
+    files.save(
+        as_config.load(directory / "etcd.toml").state_dir / "store.key", state.KeyFile(bytes(32))
+    )
     command = [sys.executable, "-P", capped_commands.__file__]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     environment = os.environ | {"APNACTL_CONFIG": "as.toml"}
@@ -158,15 +161,19 @@ def test_toml_ends_exactly_at_its_limits(text, limit, excess):
 @pytest.mark.parametrize(
     ("table", "limit"),
     [
-        (lambda n: b"\r\n" * n, spreadsheets.MAX_LINES),
-        (lambda n: b"\r" * n, spreadsheets.MAX_LINES),
+        (lambda n: b"\r\n" * n, 100_000),
+        (lambda n: b"\r" * n, 100_000),
         (lambda n: b"name\n" + b"x" * n + b"\nlast", spreadsheets.MAX_LINE),
     ],
 )
-def test_a_table_ends_exactly_at_its_limits(table, limit):
-    assert len(spreadsheets.take(io.BytesIO(table(limit)), "table")) == len(table(limit))
+def test_a_table_ends_exactly_at_its_limits(table, limit, monkeypatch):
+    def read(size):
+        return sum(1 for _ in spreadsheets._lines(io.BytesIO(table(size)), "table", None))
+
+    monkeypatch.setattr(spreadsheets, "MAX_LINES", 100_000)
+    assert read(limit) >= 3
     with pytest.raises(UserError, match="over"):
-        spreadsheets.take(io.BytesIO(table(limit + 1)), "table")
+        read(limit + 1)
 
 
 def test_a_backup_of_the_largest_records_can_be_read(tmp_path):
@@ -177,13 +184,17 @@ def test_a_backup_of_the_largest_records_can_be_read(tmp_path):
     with state.open_store(settings) as store, (tmp_path / "backup").open("wb") as file:
         store.put(*batches)
         backup.write(file, store, backup.Contents(1, "#" * MAX_TEXT, None))
-    found = [it for batch in backup.read_records(tmp_path / "backup") for it in batch]
+    found = read_backup(tmp_path / "backup")[1]
     assert [it for it in found if isinstance(it, ImportBatch)] == batches
 
 
+class Counted(files.Versioned):
+    count: int
+
+
 def test_state_that_could_not_be_read_again_is_not_saved(tmp_path, monkeypatch):
-    files.save(path := tmp_path / "state.json", backup.Contents(1, "", None))
+    files.save(path := tmp_path / "state.json", Counted(1))
     monkeypatch.setattr(files, "MAX_STATE", path.stat().st_size)
     with pytest.raises(OSError, match="File too large"):
-        files.save(path, backup.Contents(10, "", None))
-    assert files.restore(path, backup.Contents, "").created == 1
+        files.save(path, Counted(10))
+    assert files.restore(path, Counted, "").count == 1

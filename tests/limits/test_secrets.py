@@ -22,7 +22,8 @@ from apnactl.lab import namespaces, probes
 from apnactl.lab.probes import ask
 from apnactl.lab.waiting import eventually
 from apnactl.protocol.invitation import Invitation
-from apnactl.store import backup, records
+from apnactl.store import records
+from tests.support.backups import read_backup
 from tests.support.freeradius import SECRET, freeradius
 from tests.support.labs import NAME, Sockets, assert_flowing, restart
 
@@ -69,7 +70,7 @@ def secrets_in(value, field=""):
 def stored_secrets(lab):
     """Those in etcd come from a backup, since only the lab's namespaces reach it."""
     for path in lab.directory.glob("backup"):
-        yield from secrets_in(list(backup.read_records(path)))
+        yield from secrets_in(read_backup(path)[1])
     for name, module in (("router-a", as_config), ("ap", ap_config)):
         with open_store(module.load(lab[name].config)) as store:
             yield from secrets_in(
@@ -124,6 +125,7 @@ def day(lab, typed, tmp_path_factory):
         is_asked_for = command.arguments[:2] == ["subscriber", "add"]
         said[f"step {number}"] = f"{command.arguments} {'' if is_asked_for else output}".encode()
 
+    (private / "secret").touch(0o600)
     (private / "secret").write_bytes(SECRET)
     with lab["ap"].config.open("a") as config:
         config.write(

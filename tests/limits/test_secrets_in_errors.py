@@ -6,7 +6,7 @@ from apnactl.cli.invitations import credentials
 from apnactl.errors import UserError
 from apnactl.host.config import HostConfig
 from apnactl.isp import config as as_config
-from apnactl.isp import state
+from apnactl.isp import root_key, state
 from apnactl.isp.passwords import password_check
 from apnactl.naming.records import read_key
 from apnactl.protocol.invitation import Invitation
@@ -54,6 +54,7 @@ def test_in_the_configuration_of_an_as(tmp_path, lines, cause):
         state.etcd_engine(settings.etcd, None)
 
     (tmp_path / "as.toml").write_text(CONFIG + lines)
+    (tmp_path / "secret").touch(0o600)
     (tmp_path / "secret").write_text(f"# For the first server\n{SHORT}\n")
     assert_discreet(start, cause)
 
@@ -64,19 +65,18 @@ def test_in_place_of_a_zone_s_key_file(tmp_path):
     assert_discreet(lambda: read_key(zone.key_file), "`key_file` names no file")
 
 
-@pytest.mark.parametrize(("mode", "warnings"), [(0o600, 0), (0o640, 0), (0o644, 1)])
-def test_a_secret_that_anyone_may_read_is_used_with_a_warning(tmp_path, caplog, mode, warnings):
+def test_a_secret_is_refused_once_anyone_may_read_it(tmp_path):
     (path := tmp_path / "zone.key").write_text(f"hmac-sha256:lab:{LONG}")
-    path.chmod(mode)
+    path.chmod(0o640)
     assert str(read_key(path).name) == "lab."
-    assert caplog.text.count(f"{path} holds a secret, and anyone may read it") == warnings
-    assert LONG not in caplog.text
+    path.chmod(0o644)
+    assert_discreet(lambda: read_key(path), "anyone may read it")
 
 
 @pytest.mark.parametrize("content", [f'{{"key": "{LONG[:-4]}"}}', f'{{"key": {LONG}}}', LONG])
 def test_in_a_damaged_key_file(tmp_path, content):
     (path := tmp_path / "root.key").write_text(content)
-    assert_discreet(lambda: state.read_root_key(path), "is damaged")
+    assert_discreet(lambda: root_key.read(path), "is damaged")
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,7 @@ MUTANTS = [
     *of(
         "xdp/ephid.h",
         VERDICTS,
-        never("aes_encrypt(tables, &key->tag, body).column[0] != ephid->tag"),
+        never("tag_of(tables, key, plain) != ephid->tag"),
         never("(x[0] ^ y[0])"),
         never("(x[1] ^ y[1])"),
         always("entry->key_serial == key->serial"),

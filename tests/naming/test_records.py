@@ -14,6 +14,7 @@ import pytest
 from apnactl.errors import UserError
 from apnactl.naming import records, transport
 from apnactl.naming.server import serving
+from apnactl.naming.upstreams import Upstreams
 from apnactl.system.config import ListenAddress
 from tests.naming.zones import CERTIFICATES, GENUINE, LOCAL, OTHER, SECRET, Host, free_port
 
@@ -310,7 +311,7 @@ def test_an_update_goes_by_tcp_alone(host, zones):
 
     async def relay(query, arrival):
         ways.append(arrival.by_tcp)
-        return await transport.relay(query, arrival.by_tcp, [(LOCAL, zones.port)])
+        return await Upstreams(0.4).relay(query, arrival.by_tcp, [(LOCAL, zones.port)])
 
     async def publish():
         async with serving(ListenAddress("{}:{}".format(*address)), relay):
@@ -392,7 +393,8 @@ def test_success_is_believed_only_if_it_is_signed(host):
     ],
 )
 def test_a_malformed_key_file_is_refused_without_being_shown(tmp_path, text):
-    (path := tmp_path / "key").write_text(text)
+    (path := tmp_path / "key").touch(0o600)
+    path.write_text(text)
     with pytest.raises(UserError) as raised:
         records.read_key(path)
     assert raised.value.cause == f"{path} holds no TSIG key"
@@ -400,7 +402,8 @@ def test_a_malformed_key_file_is_refused_without_being_shown(tmp_path, text):
 
 @pytest.mark.parametrize("algorithm", ["hmac-md5", "HMAC-MD5.SIG-ALG.REG.INT"])
 def test_an_md5_key_is_refused(tmp_path, algorithm):
-    (path := tmp_path / "key").write_text(f"{algorithm}:update:{SECRET}")
+    (path := tmp_path / "key").touch(0o600)
+    path.write_text(f"{algorithm}:update:{SECRET}")
     with pytest.raises(UserError) as raised:
         records.read_key(path)
     assert raised.value.cause == f"{path} holds an HMAC-MD5 key, which is too weak"

@@ -18,8 +18,9 @@ from apnactl.host.config import DnsSettings
 from apnactl.host.lookup import NO_RECORD_STALE_FOR, Lookup
 from apnactl.host.names import Names
 from apnactl.host.resolver.stub import Addressee, Resolver
-from apnactl.naming import records, transport
+from apnactl.naming import records
 from apnactl.naming.server import Arrival, serving
+from apnactl.naming.upstreams import Upstreams
 from apnactl.protocol.clock import Now
 from apnactl.protocol.ephid import Kind
 from apnactl.system.config import ListenAddress
@@ -78,7 +79,7 @@ class Machine:
             upstream=(self.forwarder,), trust_anchors=(zones.anchor,), **settings
         )
         plan, state = AddressPlan(IPv4Network("198.18.0.0/15")), SimpleNamespace(mappings={})
-        self.names = Names(state, lambda: None, plan, directory / "names")
+        self.names = Names(state, lambda: asyncio.sleep(0), plan, directory / "names")
         self.runner = runner
         self.directory = runner.get_loop().create_future()
         self.directory.set_result(
@@ -94,7 +95,7 @@ class Machine:
 
     def path(self, meddle, asked):
         async def handle(query, arrival):
-            wire = await transport.relay(query, arrival.by_tcp, [self.knot])
+            wire = await Upstreams(0.4).relay(query, arrival.by_tcp, [self.knot])
             response = dns.message.from_wire(wire, keyring=False)
             asked.append(question_of(response))
             return meddle(response) or response.to_wire()
@@ -314,7 +315,7 @@ def test_a_record_that_is_refused_still_hides_its_name_and_lets_its_mail_through
 
 def test_a_mapped_name_and_all_under_it_stay_hidden_and_it_exists(machine):
     for name in ("mine.nsec.test", "nas.lan"):
-        machine.names.add(name, GENUINE)
+        asyncio.run(machine.names.add(name, GENUINE))
         assert machine.ask(name, "MX").rcode() == Rcode.NOERROR
         machine.ask(f"_443._tcp.{name}", "TLSA")
     assert machine.in_clear == []

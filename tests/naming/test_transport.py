@@ -19,6 +19,7 @@ from apnactl.naming import records, transport
 from apnactl.naming.dnssec import Validator
 from apnactl.naming.server import serving
 from apnactl.naming.transport import Client
+from apnactl.naming.upstreams import Upstreams
 from apnactl.system.config import ListenAddress
 from tests.naming.zones import LOCAL, free_port
 
@@ -51,9 +52,11 @@ def udp():
 @in_a_loop
 async def test_a_relay_passes_over_a_dead_server_and_keeps_the_transport():
     async with server(lambda *_: asyncio.sleep(0)) as mute, server() as live:
-        assert await transport.relay(QUERY, True, [mute, live]) == QUERY + b"tcp"
-        assert await transport.relay(QUERY, True, [mute]) is None
-        assert await transport.relay(QUERY, False, [(LOCAL, free_port()), live]) == QUERY + b"udp"
+        assert await Upstreams(0.4).relay(QUERY, True, [mute, live]) == QUERY + b"tcp"
+        assert await Upstreams(0.4).relay(QUERY, True, [mute]) is None
+        assert (
+            await Upstreams(0.4).relay(QUERY, False, [(LOCAL, free_port()), live]) == QUERY + b"udp"
+        )
 
 
 @in_a_loop
@@ -106,7 +109,7 @@ async def test_an_answer_to_another_question_is_not_relayed(monkeypatch, wrong, 
         server(lambda *_: asyncio.sleep(0, wrong)) as confused,
         server(lambda *_: asyncio.sleep(0, right)) as live,
     ):
-        assert await transport.relay(query, by_tcp, [confused, live]) == right
+        assert await Upstreams(0.4).relay(query, by_tcp, [confused, live]) == right
 
 
 @pytest.mark.parametrize("by_tcp", [False, True])
@@ -117,12 +120,12 @@ async def test_the_answer_to_an_update_need_not_name_the_zone(zones_named, by_tc
     response = dns.message.make_response(update)
     del response.question[zones_named:]
     async with server(lambda *_: asyncio.sleep(0, response.to_wire())) as address:
-        assert await transport.relay(update.to_wire(), by_tcp, [address]) == response.to_wire()
+        assert await Upstreams(0.4).relay(update.to_wire(), by_tcp, [address]) == response.to_wire()
 
 
 def test_a_silent_server_is_asked_three_times_from_one_port(udp, monkeypatch):
     monkeypatch.setattr(transport, "_RETRY_INTERVAL", 0.01)
-    assert asyncio.run(transport.relay(QUERY, False, [udp.getsockname()])) is None
+    assert asyncio.run(Upstreams(0.4).relay(QUERY, False, [udp.getsockname()])) is None
     assert len({udp.recvfrom(100) for _ in range(3)}) == 1
     with pytest.raises(BlockingIOError):
         udp.recv(100)
@@ -131,10 +134,58 @@ def test_a_silent_server_is_asked_three_times_from_one_port(udp, monkeypatch):
 @in_a_loop
 async def test_the_next_server_is_asked_before_a_silent_one_is_again(udp):
     async with server() as live:
-        assert await transport.relay(QUERY, False, [udp.getsockname(), live]) == QUERY + b"udp"
+        assert await Upstreams(0.4).relay(QUERY, False, [udp.getsockname(), live]) == QUERY + b"udp"
     assert udp.recv(100) == QUERY
     with pytest.raises(BlockingIOError):
         udp.recv(100)
+
+
+@pytest.mark.parametrize("failure", [None, dns.rcode.SERVFAIL, dns.rcode.REFUSED])
+@in_a_loop
+async def test_the_second_server_serves_and_is_preferred_for_a_while(failure, monkeypatch):
+    asked, upstreams = [], Upstreams(0.01 if failure is None else 5)
+
+    async def failing(query, _):
+        asked.append(query)
+        return failure and transport.failure(query, failure)
+
+    async with server(failing) as first, server() as second:
+        assert await upstreams.relay(QUERY, False, [first, second]) == QUERY + b"udp"
+        upstreams._stagger = 5
+        assert await upstreams.relay(QUERY, False, [first, second]) == QUERY + b"udp"
+        assert len(asked) == 1
+        monkeypatch.setattr("apnactl.naming.upstreams.AVOIDED_FOR", 0)
+        upstreams._stagger = 0.01 if failure is None else 5
+        await upstreams.relay(QUERY, False, [first, second])
+        assert len(asked) == 2
+
+
+@in_a_loop
+async def test_a_failure_of_every_server_is_passed_on():
+    async def failing(query, _):
+        return transport.failure(query, dns.rcode.SERVFAIL)
+
+    async with server(failing) as first, server(failing) as second:
+        assert (await Upstreams(5).relay(QUERY, False, [first, second]))[
+            3
+        ] & 15 == dns.rcode.SERVFAIL
+
+
+@in_a_loop
+async def test_one_owners_queries_leave_room_for_the_others(monkeypatch, udp):
+    async def slow_for_the_greedy(query, arrival):
+        held.append(query)
+        return await (asyncio.Future() if arrival.client[0] == LOCAL else echo(query, arrival))
+
+    monkeypatch.setattr("apnactl.naming.server.MAX_QUERIES", 8)
+    held, address = [], ListenAddress(f"{LOCAL}:{free_port()}")
+    async with asyncio.timeout(10), serving(address, slow_for_the_greedy, owner_of=str):
+        for _ in range(20):
+            udp.sendto(QUERY, address.pair)
+        with Client(address.pair) as modest:
+            modest._socket.bind(("127.0.0.9", 0))
+            assert await modest.exchange(QUERY) == QUERY + b"udp"
+    assert len(held) == 4 + 1
 
 
 @in_a_loop
@@ -143,7 +194,9 @@ async def test_an_answer_counts_that_comes_while_the_next_server_is_asked(udp):
         udp.sendto(QUERY + b"late", udp.recvfrom(100)[1])
 
     async with server(answer_late) as mute:
-        assert await transport.relay(QUERY, False, [udp.getsockname(), mute]) == QUERY + b"late"
+        assert (
+            await Upstreams(0.4).relay(QUERY, False, [udp.getsockname(), mute]) == QUERY + b"late"
+        )
 
 
 @in_a_loop
@@ -187,7 +240,7 @@ async def test_runts_and_queries_beyond_the_limit_are_dropped(monkeypatch):
                 sender.sendto(query, address)  # all are waiting before the server has a turn
             for _ in range(2):
                 await asyncio.get_running_loop().sock_recv(sender, 100)
-        await transport.relay(QUERY, False, [address])
+        await Upstreams(0.4).relay(QUERY, False, [address])
     assert seen == [QUERY + b"1", QUERY + b"2", QUERY]
 
 
@@ -199,10 +252,10 @@ async def test_a_tcp_client_beyond_the_limit_is_turned_away(monkeypatch):
         with closing(writer):
             writer.write(FRAMED * 2)
             assert await reader.readexactly(34) == (b"\0\x0f" + QUERY + b"tcp") * 2
-            assert await transport.relay(QUERY, True, [address]) is None
+            assert await Upstreams(0.4).relay(QUERY, True, [address]) is None
             writer.write_eof()
             assert await reader.read() == b""
-        assert await transport.relay(QUERY, True, [address]) == QUERY + b"tcp"
+        assert await Upstreams(0.4).relay(QUERY, True, [address]) == QUERY + b"tcp"
 
 
 @in_a_loop

@@ -119,6 +119,7 @@ class Zones:
             cuts = "".join(f"{it}. NS ns.test.\n" for it in _ZONES if it.partition(".")[2] == zone)
             glue = f"ns A {LOCAL}\n" if zone == "test" else ""
             (directory / f"{zone}.zone").write_text(_RECORDS + cuts + glue)
+        (directory / "update.key").touch(0o600)
         (directory / "update.key").write_text(f"hmac-sha256:update:{SECRET}\n")
         self.key = records.read_key(directory / "update.key")
 

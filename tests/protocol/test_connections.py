@@ -78,7 +78,7 @@ def test_an_idle_connection_rekeys_every_two_minutes_and_stays_the_same(talking)
 
 
 def test_packets_of_the_last_session_are_taken_until_its_keys_are_three_minutes_old(talking):
-    talking.loses = lambda packet: talking.time == 0
+    talking.loses = lambda packet: talking.time == 0 or packet.type == DATA
     held = []
     for body in (b"in time", b"too late"):
         talking.say(body)

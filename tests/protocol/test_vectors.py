@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from apnactl.errors import ProtocolError
 from apnactl.protocol import bootstrap, control, fragments, tags
 from apnactl.protocol.certificate import Certificate, PrivateKeys
 from apnactl.protocol.clock import Now
@@ -22,7 +23,7 @@ from apnactl.protocol.packet import Address, Packet, PacketType
 from apnactl.protocol.shutoff import ShutoffRequest
 from apnactl.protocol.tokens import TokenKey
 from tests.vectors import generate
-from tests.vectors.generate import EXPIRES, TIME, secret
+from tests.vectors.generate import EXPIRES, TIME, aes, secret
 
 FROZEN = json.loads(Path(generate.__file__).with_name("wire.json").read_text())
 AID_A, AID_B, ROUTER = 0xCB007101, 0xCB007105, 0xC6336401
@@ -66,8 +67,18 @@ def test_sizes():
 
 def test_ephid():
     cipher, contents = EphidCipher(secret(1), slot=1), Contents(Kind.DATA, 0x1234567, EXPIRES)
-    assert cipher.seal(contents, 0x40000001) == vector("ephid.client")
-    assert cipher.open(vector("ephid.client")) == contents
+    ephid = cipher.seal(contents, 0x40000001)
+    plaintext, iv, two = bytes.fromhex(f"21234567{EXPIRES:08x}"), ephid[8:12], (2).to_bytes(4)
+    tag = aes(cipher.k_tag, plaintext + iv + two)[:4]
+    pad = aes(cipher.k_enc, iv + tag + two + bytes(4))
+    assert ephid == bytes(a ^ b for a, b in zip(plaintext, pad, strict=False)) + iv + tag
+    assert cipher.open(ephid) == contents
+
+
+def test_an_ephid_of_layout_1_opens_only_under_a_key_of_its_time():
+    assert EphidCipher(secret(1), 1, 1).open(vector("ephid.client")) == (2, 0x1234567, EXPIRES)
+    with pytest.raises(ProtocolError, match="tag"):
+        EphidCipher(secret(1), 1).open(vector("ephid.client"))
 
 
 def test_certificate():
@@ -191,7 +202,7 @@ def test_bootstrap():
         host.step1,
         registry.step2,
         host.step3(registry.step2, request),
-        registry.answer(grant),
+        registry.answer(control.Status.DONE, grant.encode()),
     ]
     assert steps == [vector(f"bootstrap.step{n}") for n in (1, 2, 3, 4)]
     assert bootstrap.Request.decode(registry.open(steps[2])) == request

@@ -103,7 +103,7 @@ def under_round_keys_of_zero(w):
 def slot_mate(w):
     """An EphID whose HID has the same low bits as a live host's."""
     station = w.station()
-    ephid = w.bed.provider.issuer.ephid(Kind.DATA, station.host.hid ^ 1 << 27, w.now + 9)
+    ephid = w.bed.issuer.ephid(Kind.DATA, station.host.hid ^ 1 << 27, w.now + 9)
     return with_ephid(station, ephid)
 
 
@@ -501,7 +501,7 @@ def test_a_free_slot_is_no_host_even_when_its_zero_is_a_time_to_come(w):
     entry = layout.HOST.unpack(table.get(layout.index(station.host.hid % table.capacity)))
     before, nobody = (
         table.get(layout.index(0)),
-        w.bed.provider.issuer.ephid(Kind.DATA, 0, w.now + 9),
+        w.bed.issuer.ephid(Kind.DATA, 0, w.now + 9),
     )
     table.put(layout.index(0), layout.HOST.pack(**entry | {"hid": 0}))
     verdict = w.verdict(w.egress(with_ephid(station, nobody)))

@@ -8,7 +8,7 @@ from tests.support.scene import Scene
 def isp(tmp_path):
     made = Isp(tmp_path)
     yield made
-    made.store.close()
+    made.close()
 
 
 @pytest.fixture

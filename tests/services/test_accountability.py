@@ -1,17 +1,17 @@
+import asyncio
 from types import SimpleNamespace
 
 import pytest
 
 from apnactl.errors import ProtocolError
 from apnactl.protocol.certificate import Certificate
-from apnactl.protocol.control import Notice, Status
+from apnactl.protocol.control import Delay, Notice, Status
 from apnactl.protocol.crypto import SignatureKey
 from apnactl.protocol.ephid import Contents, EphidCipher, Kind
 from apnactl.protocol.frames import Frame, FrameType
 from apnactl.protocol.icmp import Icmp, Meaning
 from apnactl.protocol.identity import Credential, Sender
 from apnactl.protocol.packet import Address
-from apnactl.protocol.shares import Insight
 from apnactl.protocol.shutoff import ANY_EPHID, AaOp
 from apnactl.protocol.tags import HostKeys
 from apnactl.services import accountability, peers
@@ -28,9 +28,11 @@ DONE, REFUSED, TRY_LATER = Status.DONE, Status.REFUSED, Status.TRY_LATER
 def replies(s, frame, has_session=True):
     sent, session = [], SimpleNamespace(peer=SimpleNamespace(address=s.caller))
     connection = SimpleNamespace(
-        session=session if has_session else None, send=lambda reply, now: sent.append(reply)
+        session=session if has_session else None,
+        ended=False,
+        send=lambda reply, now: sent.append(reply),
     )
-    s.isp.aa.frame_received(connection, frame, s.isp.now)
+    s.isp.run(s.isp.aa.frame_received, connection, frame, s.isp.now)
     return sent
 
 
@@ -47,20 +49,27 @@ def test_only_a_whole_request_in_a_session_is_answered_and_only_so_often(s):
 
 def test_a_shutoff_is_acknowledged_only_once_every_router_has_it(s):
     request = Frame(FrameType.REQUEST, AaOp.SHUTOFF, b"abcd" + s.request().encode())
-    for have_followed, expected in ((False, []), (True, [Frame(FrameType.REPLY, DONE, b"abcd")])):
-        s.isp.provider.machine.others_have_followed = lambda it=have_followed: it
-        assert replies(s, request) == expected
+    late = Frame(FrameType.REPLY, TRY_LATER, b"abcd" + bytes([Delay.ROUTERS]))
+    for have_followed, expected in ((False, late), (True, Frame(FrameType.REPLY, DONE, b"abcd"))):
+        s.isp.provider.machine.others_have_followed = lambda _, it=have_followed: asyncio.sleep(
+            0, it
+        )
+        assert replies(s, request) == [expected]
 
 
-def test_the_wait_for_other_routers_is_charged_to_the_callers_as(s):
-    waits = []
-    s.isp.provider.machine.others_have_followed = lambda: not waits.append(0.05)
-    s.isp.aa = accountability.AccountabilityAgent(
-        s.isp.provider, s.isp.ms.link.notify, Insight(stopwatch=lambda: sum(waits))
-    )
-    request = Frame(FrameType.REQUEST, AaOp.SHUTOFF, b"abcd" + s.request().encode())
-    statuses = [replies(s, request)[0].arg for _ in range(60)]
-    assert statuses == [DONE] * 50 + [TRY_LATER] * 10  # a burst of 1,000 is worth 2.5 s
+def test_requests_that_come_together_keep_to_the_quota_of_pairs(s):
+    s.isp.apply("quotas.blocked_pairs = 2")
+    (server,) = s.alice.issue(Kind.SERVE)
+    clients = [s.abroad.credential(Kind.DATA) for _ in range(5)]
+    requests = [s.request(s.evidence(server.sender, it), it).encode() for it in clients]
+
+    async def together():
+        handle = s.isp.aa.handle
+        return await asyncio.gather(
+            *(handle(AaOp.SHUTOFF, it, s.caller, s.isp.now) for it in requests)
+        )
+
+    assert [status for status, _ in s.isp.run(together)] == [DONE] * 2 + [TRY_LATER] * 3
 
 
 def test_the_recipient_has_the_ephid_revoked_and_the_sender_is_told_once(s):
@@ -240,10 +249,10 @@ def test_one_who_keeps_failing_is_slowed_and_costs_his_as_nothing(s):
 
 def test_one_as_cannot_use_up_anothers_share(s):
     def ask(aid):
-        return s.isp.aa.handle(AaOp.DESCRIPTOR, b"", Address(aid, bytes(16)), s.isp.now)
+        return s.ask(AaOp.DESCRIPTOR, caller=Address(aid, bytes(16)))
 
     answers = [ask(3) for _ in range(accountability.REQUESTS_PER_AID[1] + 1)]
-    assert answers[-1] == (TRY_LATER, b"")
+    assert answers[-1] == (TRY_LATER, bytes([Delay.BUSY]))
     assert ask(2) == (DONE, own_descriptor(s.isp.store).encoded)
 
 
@@ -313,7 +322,7 @@ def test_a_revocation_leaves_the_store_when_its_ephid_expires(s):
 def test_a_report_reaches_the_holder_of_a_live_ephid_and_the_answer_never_tells(s):
     def report(sender):
         error = Icmp.error(Meaning.TOO_BIG, 1300, s.evidence(sender).encode()).encode()
-        assert s.isp.aa.handle(AaOp.REPORT, error, s.caller, s.isp.now) == (DONE, b"")
+        assert s.ask(AaOp.REPORT, error) == (DONE, b"")
         return error
 
     error = report(s.source.sender)
@@ -328,5 +337,5 @@ def test_only_an_error_about_a_packet_of_this_as_is_passed_on(s):
     echo = Icmp(Meaning.ECHO, 0, s.evidence().encode()[:72])
     foreign = Icmp.error(Meaning.UNREACHABLE, 0, claiming_another_aid(s).evidence.encode())
     for message in (echo, foreign):
-        assert s.isp.aa.handle(AaOp.REPORT, message.encode(), s.caller, s.isp.now) == (DONE, b"")
+        assert s.ask(AaOp.REPORT, message.encode()) == (DONE, b"")
     assert s.isp.sent == []

@@ -7,13 +7,14 @@ import pytest
 from msgspec.structs import replace
 
 from apnactl.errors import UserError
+from apnactl.protocol.control import Delay, Status
 from apnactl.protocol.crypto import SignatureKey
 from apnactl.protocol.descriptor import verify_certificate
 from apnactl.protocol.ephid import Kind, key_slot
 from apnactl.services import audit, authority, ephid_keys, hosts, peers, subscribers, tracing
 from apnactl.services.authority import own_descriptor
 from apnactl.services.issuer import open_ephid
-from apnactl.store.records import AuditEntry, Host, IvCounter
+from apnactl.store.records import AuditEntry, Host
 from tests.support.memory import EPOCH, Certifier
 
 DAY = 86400
@@ -40,8 +41,6 @@ def test_each_key_is_due_when_the_policy_says(isp):
         EPOCH + 3600,
         EPOCH + 10800,
     )
-    isp.store.put(IvCounter(0, 1 << 30))
-    assert ephid_keys.due_at(isp.store) == EPOCH
 
 
 def test_a_new_ephid_key_is_issued_under_only_once_the_router_has_it_and_the_old_still_opens(isp):
@@ -49,11 +48,20 @@ def test_a_new_ephid_key_is_issued_under_only_once_the_router_has_it_and_the_old
     (old,) = alice.issue()
     ephid_keys.rotate(isp.store, EPOCH)
     isp.has_room = lambda record: False
-    assert alice.issue() == 3
+    assert key_slot(alice.issue()[0].address.ephid) == 0
     isp.has_room = lambda record: True
     ephids = [it.address.ephid for it in (old, *alice.issue())]
     assert list(map(key_slot, ephids)) == [0, 1]
     assert {open_ephid(isp.store, ephid).hid for ephid in ephids} == {alice.hid}
+
+
+def test_nothing_is_issued_under_a_key_that_has_leaked(isp):
+    alice = isp.customer()
+    ephid_keys.rotate(isp.store, EPOCH)
+    ephid_keys.withdraw_old(isp.store)
+    isp.has_room = lambda record: not hasattr(record, "k_a")
+    assert alice.bootstrap() == Status.TRY_LATER
+    assert alice.side.detail == bytes([Delay.ROUTERS])
 
 
 def test_a_slot_rests_for_an_hour_after_its_last_ephid_and_its_old_key_still_traces(isp):
@@ -92,7 +100,7 @@ def test_a_descriptor_holds_four_key_sets_and_after_a_leak_one(isp):
     assert own_descriptor(isp.store).accepted_key_sets(EPOCH) == [
         own_descriptor(isp.store).current_key_set(EPOCH)
     ]
-    isp.services.renew(EPOCH)
+    isp.run(isp.services.renew, EPOCH)
     alice = isp.customer()
     assert alice.issue()[0].certificate.key_id == alice.grant.lease.dns.key_id == 4
 

@@ -8,7 +8,7 @@ from apnactl.protocol.ephid import Kind
 from apnactl.services import issuer, peers, quotas
 from apnactl.services.authority import own_descriptor
 from apnactl.services.issuer import open_ephid
-from apnactl.store.records import Host, IvCounter, Revocation
+from apnactl.store.records import Host, Revocation
 from tests.support.memory import EPOCH, Certifier
 
 
@@ -146,26 +146,23 @@ def test_the_services_keep_their_ephids_over_a_restart_and_replace_them_at_half_
     isp.start()
     assert isp.services.identity("ms").certificate == alice.grant.lease.ms
     isp.time = 3.6 * 86400
-    isp.services.renew(isp.now.unix)
+    isp.run(isp.services.renew, isp.now.unix)
     assert Lease.decode(alice.ask(Op.RENEW).body).ms != alice.grant.lease.ms  # the old one answered
 
 
-def test_no_iv_is_used_twice_by_rival_or_restarted_issuers(isp, monkeypatch):
-    monkeypatch.setattr(issuer, "IV_LEASE", 8)
+def test_no_iv_is_used_twice_by_restarted_issuers_or_those_of_other_machines(isp):
     ivs = []
     for _ in range(5):
-        rivals = [issuer.Issuer(isp.store, isp.has_room) for _ in range(3)]
-        ivs += [rival.ephid(Kind.DATA, 1, 0)[8:12] for _ in range(11) for rival in rivals]
+        machines = [issuer.Issuer(isp.store, isp.has_room, address) for address in range(3)]
+        ivs += [it.ephid(Kind.DATA, 1, 0)[8:12] for _ in range(11) for it in machines]
     assert len(set(ivs)) == len(ivs) == 165
 
 
-def test_issuing_writes_nothing_but_the_lease_and_stops_when_the_ivs_run_out(isp, alice):
+def test_issuing_writes_nothing(isp, alice):
     revision = max(change.revision for change in isp.store.changes(0, []))
-    alice.issue(count=6)
-    assert list(isp.store.changes(revision, [])) == []
-    isp.store.put(IvCounter(0, 1 << 30))
     isp.start()
-    assert alice.issue() == Status.TRY_LATER
+    assert len(alice.issue(count=6)) == 6
+    assert list(isp.store.changes(revision, [])) == []
 
 
 def test_one_time_ephids_come_in_bulk_under_a_quota_of_their_own(isp):
@@ -189,12 +186,12 @@ def test_only_its_holder_has_a_one_time_ephid_certified(isp, alice):
     assert alice.ask(Op.CERTIFY, lasting + keys).status == Status.REFUSED
 
 
-def test_an_issuer_repeats_no_iv_of_its_own_after_the_store_is_rolled_back(isp, monkeypatch):
-    monkeypatch.setattr(issuer, "IV_LEASE", 4)
-    one, counter = issuer.Issuer(isp.store, lambda _: True), isp.store.get(IvCounter, 0)
-    first = one.ephids(Kind.DATA, 1, EPOCH, 8)
-    isp.store.put(counter)
-    assert len({*first, *one.ephids(Kind.DATA, 1, EPOCH, 8)}) == 16
+def test_even_a_clock_that_is_rolled_back_too_shows_nothing_of_two_hids(isp, monkeypatch):
+    monkeypatch.setattr(issuer.time, "time", lambda: EPOCH)
+    one, other = (issuer.Issuer(isp.store, bool).ephid(Kind.DATA, hid, EPOCH) for hid in (5, 6))
+    assert one[8:12] == other[8:12]
+    assert one[4:8] != other[4:8]  # the same expiry, under another keystream
+    assert [open_ephid(isp.store, it).hid for it in (one, other)] == [5, 6]
 
 
 def test_quotas_hold_for_a_host_that_goes_from_machine_to_machine(isp):

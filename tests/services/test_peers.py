@@ -35,10 +35,8 @@ def test_senders_use_the_newest_key_set_in_use_and_verifiers_any_that_is_valid()
 
 def test_the_root_key_is_needed_only_when_the_descriptor_changes(isp):
     profile = authority.Profile(1, 64496, False, 1468)
-    assert authority.publish(isp.store, profile, None, EPOCH).serial == 1
-    changed = authority.publish(
-        isp.store, profile._replace(prefers_udp=True), lambda: isp.root, EPOCH
-    )
+    assert authority.is_published(isp.store, profile)
+    changed = authority.publish(isp.store, profile._replace(prefers_udp=True), isp.root, EPOCH)
     assert (changed.serial, changed.prefers_udp) == (EPOCH, True)
     assert authority.own_descriptor(isp.store) == changed
 

@@ -1,5 +1,3 @@
-import asyncio
-
 import pytest
 
 from apnactl.errors import ProtocolError, UserError
@@ -9,8 +7,8 @@ from apnactl.protocol.control import Op, Status
 from apnactl.protocol.crypto import ExchangeKey, label
 from apnactl.protocol.tags import MacAlgorithm
 from apnactl.services import hosts, subscribers
+from apnactl.services.handshakes import HANDSHAKES_PER_ADDRESS
 from apnactl.services.radius import Accepted, Radius
-from apnactl.services.registry import HANDSHAKES_PER_ADDRESS
 from apnactl.store.records import Host, RegistryKey, Services, Subscriber
 from tests.support.freeradius import SECRET, freeradius
 from tests.support.isp import SERVICE_ADDRESS, Customer
@@ -89,14 +87,14 @@ def test_a_retry_gets_the_same_bytes_and_a_replay_changes_nothing(isp):
 
     isp.time += 16
     alice.send(alice.side.step1)
-    with pytest.raises(ProtocolError, match="not authentic"):
+    with pytest.raises(ProtocolError, match="no such bootstrap"):
         alice.send(step3)
     assert list(isp.store.scan(Host)) == hosts
 
 
 def test_step_three_must_come_from_where_step_one_did(isp):
     alice = Customer(isp)
-    with pytest.raises(ProtocolError, match="no bootstrap was begun"):
+    with pytest.raises(ProtocolError, match="no such bootstrap"):
         alice.send(alice.begin(isp.invite("alice")), port=5001)
 
 
@@ -135,7 +133,7 @@ def test_no_grant_is_given_before_the_router_has_the_host(isp):
 def test_a_first_step_cannot_bring_bytes_for_the_registry_to_keep(isp):
     alice, key = Customer(isp), ExchangeKey(isp.store.get(RegistryKey).secret).public
     padded = noise.Initiation(label("bootstrap"), alice.key, key, bytes(60_000))
-    with pytest.raises(ProtocolError, match="has a payload"):
+    with pytest.raises(ProtocolError, match="wrong size"):
         alice.send(b"\1\1" + padded.message)
 
 
@@ -201,14 +199,7 @@ def radius(tmp_path_factory):
 
 
 def sign_in(customer, login):
-    async def converse():
-        step3 = customer.begin(login, method=2)
-        customer.send(step3)
-        while not customer.replies:  # noqa: ASYNC110
-            await asyncio.sleep(0.001)
-        return customer.finish(customer.replies[0])
-
-    return asyncio.run(converse())
+    return customer.bootstrap(login, method=2)
 
 
 def test_a_password_admits_a_host_to_its_class_until_radius_must_be_asked_again(isp, radius):

@@ -162,7 +162,7 @@ def test_only_who_is_proved_to_try_many_ephids_is_reported(s, mac):
     assert reports(s) == []
     for _ in range(3):
         guess = s.evidence(s.forged_by_alice(secrets.token_bytes(16)))
-        guessing.from_inside(guess.encode(), address, 10, s.isp.now)
+        s.isp.run(guessing.from_inside, guess.encode(), address, 10, s.isp.now)
     assert reports(s) == [("guessing", "alice", 31)]
 
 

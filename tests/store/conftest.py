@@ -1,11 +1,16 @@
 import pytest
 
-from tests.support.etcd import Site, running
+from tests.support.etcd import PROGRAMS, Site, running
+
+
+@pytest.fixture(scope="session", params=PROGRAMS)
+def program(request):
+    return request.param
 
 
 @pytest.fixture(scope="session")
-def etcd(tmp_path_factory):
-    with running(tmp_path_factory.mktemp("etcd")) as started:
+def etcd(tmp_path_factory, program):
+    with running(tmp_path_factory.mktemp("etcd"), program=program) as started:
         yield started
 
 

@@ -14,18 +14,18 @@ from apnactl.store import backup
 from apnactl.store.records import Change, IvCounter, Peer, RestingHid, Subscriber
 from apnactl.store.sqlite import SqliteEngine
 from apnactl.store.store import MAX_BATCH, Store
+from tests.support.backups import read_backup
 from tests.support.etcd import KEY
 
 followed = pytest.mark.parametrize("connect", ["sqlite", "etcd"], indirect=True)
 
 
 @pytest.fixture(params=["sqlite", "etcd", "etcd without a replica"])
-def connect(request, tmp_path):
+def connect(request, tmp_path, site):
     """Opens the store as one more process would."""
     if request.param == "sqlite":
         SqliteEngine.create(tmp_path / "db").close()
         return lambda: Store(SqliteEngine(tmp_path / "db"), KEY)
-    site = request.getfixturevalue("site")
     return lambda: site.store(replicated=request.param == "etcd")
 
 
@@ -133,7 +133,7 @@ def test_a_backup_restores_into_it_and_is_taken_from_it(store, tmp_path):
     store.fill(records)
     backup.write(file := io.BytesIO(), store, backup.Contents(0, "", None))
     (path := tmp_path / "backup").write_bytes(file.getvalue())
-    assert {it for batch in backup.read_records(path) for it in batch} == set(records)
+    assert set(read_backup(path)[1]) == set(records)
 
 
 @followed
@@ -183,7 +183,7 @@ def test_a_lone_router_waits_for_nobody(store):
     before = time.monotonic()
     assert store.followers.announce("r1", 0, 5) >= before + 5
     store.put(Peer(1, b"a"))
-    assert store.followers.wait(0, besides="r1")
+    assert set(store.followers.live()) <= {"r1"}
     assert store.in_touch_at >= before
 
 
@@ -247,7 +247,7 @@ def test_a_transaction_reads_past_the_cache(store, other):
 
 @followed
 def test_the_cache_saves_reads_and_is_bounded(store, monkeypatch):
-    monkeypatch.setattr("apnactl.store.store.MAX_CACHED", 4)
+    monkeypatch.setattr("apnactl.store.cache.MAX_CACHED", 4)
     store.put(*(Peer(aid, b"") for aid in range(5)))
     with store.cached():
         first = store.get(Peer, 0)

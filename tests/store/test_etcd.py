@@ -8,12 +8,11 @@ import pytest
 from msgspec.structs import replace
 
 from apnactl.errors import UserError
-from apnactl.isp import cluster
 from apnactl.lab.etcd import EtcdCluster
 from apnactl.lab.waiting import eventually
 from apnactl.store.etcd import lock
 from apnactl.store.etcd.client import under
-from apnactl.store.records import Host, Peer, Place, RestingHid, Subscriber
+from apnactl.store.records import Host, Peer, RestingHid, Subscriber
 from apnactl.store.store import Store
 from tests.support.etcd import KEY
 
@@ -22,6 +21,10 @@ def follow(store, name, ttl=30):
     store.refresh()
     revision = max(event.revision for event in store.changes(0, []))
     return store.followers.announce(name, revision, ttl)
+
+
+def have_followed(writer):
+    return {name: it >= writer.followers.position for name, it in writer.followers.live().items()}
 
 
 def test_a_daemon_hears_of_changes_and_stays_in_touch(site):
@@ -41,27 +44,26 @@ def test_a_change_is_followed_once_every_live_router_has_announced_it(site, repl
     follow(two, "two")
     writer.put(Peer(1, b"a"))
     follow(one, "one")
-    assert writer.followers.live() == {"one": True, "two": False}
-    assert not writer.followers.wait(0.01)
-    assert writer.followers.wait(0, besides="two")
-    assert writer.followers.wait(5, meanwhile=lambda: follow(two, "two"))
+    assert have_followed(writer) == {"one": True, "two": False}
+    follow(two, "two")
+    assert have_followed(writer) == {"one": True, "two": True}
 
 
 def test_half_a_transaction_does_not_count_as_followed(site):
     store = site.store()
     store.put(Peer(1, b"a"), Peer(2, b"b"))
     store.followers.announce("one", next(store.changes(0, [Peer])).revision, 30)
-    assert not store.followers.wait(0)
+    assert have_followed(store) == {"one": False}
 
 
 def test_a_silent_router_is_waited_for_as_long_as_it_was_told_and_can_come_back(site):
     writer, router = site.store(), site.store()
     live_until = follow(router, "one", ttl=1)
     writer.put(Peer(1, b"a"))
-    assert writer.followers.wait(10)
+    eventually(lambda: not writer.followers.live())
     assert time.monotonic() >= live_until
     assert follow(router, "one", ttl=1) > time.monotonic()
-    assert writer.followers.live() == {"one": True}
+    assert have_followed(writer) == {"one": True}
 
 
 def test_a_writer_that_was_taken_for_dead_writes_nothing(site, monkeypatch):
@@ -158,7 +160,7 @@ def test_an_announcement_that_is_copied_or_raised_does_not_count(site):
     (found,) = client.call("Range", under(client.prefix + b"routers/")).kvs
     client.call("Put", {"key": found.key + b"2", "value": found.value})
     client.call("Put", {"key": found.key, "value": b"\1" + found.value[1:]})
-    assert store.followers.live() == {"one": False, "one2": False}
+    assert store.followers.live() == {"one": -1, "one2": -1}
 
 
 def test_a_client_without_a_certificate_from_its_ca_is_refused(site, tmp_path, monkeypatch):
@@ -179,22 +181,12 @@ def test_mistakes_in_setting_it_up_are_explained(site, tmp_path, monkeypatch):
         with pytest.raises(ValueError, match="endpoint"):
             replace(site.settings, endpoints=endpoints)
     for key_file in (tmp_path / "missing", site.settings.ca_file):
-        with pytest.raises(UserError, match="certificates for etcd are unusable"):
+        with pytest.raises(UserError, match=r"names no file|for etcd are unusable|anyone may read"):
             site.engine(key_file=key_file)
     client = site.client()
-    client.call("Put", {"key": client.prefix + b"data/head", "value": b"2"})
+    client.call("Put", {"key": client.prefix + b"data/head", "value": b"3"})
     with pytest.raises(UserError, match="Upgrade apnactl"):
         site.engine()
     monkeypatch.setitem(sys.modules, "aetcd", None)
     with pytest.raises(UserError, match=r"apnactl\[etcd\]"):
         site.engine()
-
-
-def test_a_machine_that_nobody_waits_for_is_not_healthy(site, tmp_path, monkeypatch):
-    machine = cluster.ClusterMachine(site.store(), Place(1), (), tmp_path)
-    with monkeypatch.context() as briefly:
-        briefly.setattr(cluster, "LIVE_FOR", 2)
-        machine.every_second()
-    eventually(lambda: "does not count as live" in str(machine.problems))
-    machine.every_second()
-    assert machine.problems == []

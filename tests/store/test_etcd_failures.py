@@ -12,7 +12,7 @@ import pytest
 from apnactl.errors import UserError
 from apnactl.lab.waiting import eventually
 from apnactl.store.etcd.client import UnreachableError
-from apnactl.store.records import EphidKey, IvCounter, Peer
+from apnactl.store.records import Clock, Peer
 from apnactl.store.store import Store
 from tests.support.etcd import KEY, Site, running, without_watch
 
@@ -32,8 +32,8 @@ def succeeds(action):
     eventually(attempt)
 
 
-def test_it_goes_on_without_any_one_member_and_fails_fast_without_two(tmp_path):
-    with running(tmp_path, members=3) as etcd, Site(etcd) as site:
+def test_it_goes_on_without_any_one_member_and_fails_fast_without_two(tmp_path, program):
+    with running(tmp_path, members=3, program=program) as etcd, Site(etcd) as site:
         store, other = site.store(), site.store()
         etcd.processes["m0"].send_signal(signal.SIGSTOP)  # as silent as behind a partition
         succeeds(lambda: store.put(Peer(1, b"")))
@@ -60,8 +60,8 @@ def test_it_goes_on_without_any_one_member_and_fails_fast_without_two(tmp_path):
         eventually(lambda: store.get(Peer, 4) and store.in_touch_at > lost)
 
 
-def test_a_replica_follows_an_etcd_that_went_back_in_time(tmp_path):
-    with running(tmp_path) as etcd, Site(etcd) as site:
+def test_a_replica_follows_an_etcd_that_went_back_in_time(tmp_path, program):
+    with running(tmp_path, program=program) as etcd, Site(etcd) as site:
         store = site.store()
         for n in range(10):
             store.put(Peer(1, bytes(n)))
@@ -74,8 +74,8 @@ def test_a_replica_follows_an_etcd_that_went_back_in_time(tmp_path):
 
 
 @pytest.mark.parametrize("commits", [2, 9])
-def test_a_replica_notices_another_history_that_has_as_many_revisions(tmp_path, commits):
-    with running(tmp_path) as etcd, Site(etcd) as site:
+def test_a_replica_notices_another_history_that_has_as_many_revisions(tmp_path, program, commits):
+    with running(tmp_path, program=program) as etcd, Site(etcd) as site:
         (store := Store(engine := site.engine(), KEY)).put(Peer(1, b"lost"))
         with without_watch(engine), pytest.MonkeyPatch.context() as cut:  # after a second commit
             cut.setattr(engine._client, "_send", unreachable)
@@ -89,28 +89,27 @@ def test_a_replica_notices_another_history_that_has_as_many_revisions(tmp_path, 
         assert [peer.aid for peer in store.scan(Peer)] == list(range(10, 10 + commits))
 
 
-_LEASING = """
-import os, pickle, sys
-from apnactl.services import issuer
+_COUNTING = """
+import pickle, sys
 from apnactl.store.etcd.engine import EtcdEngine
-from apnactl.store.records import EphidKey
+from apnactl.store.records import Clock
 from apnactl.store.store import Store
 
-issuer.IV_LEASE = 4
 store = Store(EtcdEngine(pickle.load(sys.stdin.buffer)), bytes(32))
-leasing, key = issuer.Issuer(store, bool), store.require(EphidKey, 0)
 with open(sys.argv[1], "ab", buffering=0) as used:
     while True:
-        used.write(b"".join(b"%d\\n" % iv for iv in leasing._lease(key)))
+        with store.transaction():
+            store.put(Clock(taken := store.require(Clock).unix + 1))
+        used.write(b"%d\\n" % taken)
 """
 
 
-def test_no_iv_is_leased_twice_while_processes_are_killed(site, tmp_path):
-    site.store().put(EphidKey(0, 0, bytes(32)), IvCounter(0, 0))
+def test_no_update_is_lost_while_writers_are_killed(site, tmp_path):
+    site.store().put(Clock(10**9))
 
     def start(number):
-        (used := tmp_path / f"{number}.ivs").touch()
-        command = [sys.executable, "-c", _LEASING, used]
+        (used := tmp_path / f"{number}.taken").touch()
+        command = [sys.executable, "-c", _COUNTING, used]
         process = site.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE))
         site.callback(process.kill)
         process.stdin.write(pickle.dumps(site.settings))
@@ -118,7 +117,7 @@ def test_no_iv_is_leased_twice_while_processes_are_killed(site, tmp_path):
         return process, used
 
     def kill_at_work(process, used):
-        enough = used.stat().st_size + 500
+        enough = used.stat().st_size + 300
         eventually(lambda: used.stat().st_size > enough, timeout=30)
         process.kill()
         assert process.wait() == -signal.SIGKILL
@@ -127,5 +126,5 @@ def test_no_iv_is_leased_twice_while_processes_are_killed(site, tmp_path):
     kill_at_work(*workers.pop(0))
     for worker in (*workers, start(3)):
         kill_at_work(*worker)
-    ivs = [iv for used in tmp_path.glob("*.ivs") for iv in used.read_text().split()]
-    assert len(set(ivs)) == len(ivs) > 100
+    taken = [it for used in tmp_path.glob("*.taken") for it in used.read_text().split()]
+    assert len(set(taken)) == len(taken) > 100

@@ -8,13 +8,13 @@ import pytest
 from aetcd import rpc
 
 from apnactl.errors import UserError
-from apnactl.isp.cluster import ClusterMachine
 from apnactl.lab.waiting import eventually
 from apnactl.store.etcd import client as etcd_client
 from apnactl.store.etcd import engine as etcd_engine
 from apnactl.store.etcd import remote
 from apnactl.store.etcd.client import TooLargeError
-from apnactl.store.records import Host, Peer, Place, Subscriber
+from apnactl.store.metrics import ERRORS
+from apnactl.store.records import Host, Peer, RestingHid, Subscriber
 from apnactl.store.store import Store
 from tests.support.etcd import KEY, Site, running, without_watch
 
@@ -125,8 +125,34 @@ def test_a_snapshot_that_is_compacted_away_is_explained(site):
             reader.get(Peer, 1)
 
 
-def test_a_full_etcd_is_explained_still_read_and_used_again_after_the_remedy(tmp_path):
-    with running(tmp_path, "--quota-backend-bytes=1000000") as etcd, Site(etcd) as site:
+@pytest.mark.usefixtures("no_history")
+def test_idle_machines_that_compact_by_turns_count_no_error(site):
+    machines, before = [site.store(), site.store()], ERRORS._value.get()
+    for store in machines * 3:
+        store.tidy(0, 0)
+    assert ERRORS._value.get() == before
+
+
+@pytest.mark.usefixtures("no_history")
+def test_records_expire_where_only_root_may_compact(site, caplog):
+    """etcd refuses that from 3.5.28 on, so its answer is played here."""
+    engine, denied = site.engine(), grpc.RpcError()
+    denied.code = lambda: grpc.StatusCode.PERMISSION_DENIED
+    denied.details = lambda: "etcdserver: permission denied"
+    engine._client._methods[0]["Compact"] = compact = Mock(side_effect=denied)
+    store = Store(engine, KEY)
+    for hid in (1, 2):
+        store.put(RestingHid(hid, 100))
+        store.tidy(100, 0)
+    assert (store.count(RestingHid), compact.call_count) == (0, 1)
+    assert "--auto-compaction-retention" in caplog.text
+
+
+def test_a_full_etcd_is_explained_still_read_and_used_again_after_the_remedy(tmp_path, program):
+    with (
+        running(tmp_path, "--quota-backend-bytes=1000000", program=program) as etcd,
+        Site(etcd) as site,
+    ):
         store = site.store()
         store.put(Peer(1, b"kept"))
         with pytest.raises(UserError, match=r"NOSPACE.*defrag.*alarm disarm"):
@@ -135,8 +161,7 @@ def test_a_full_etcd_is_explained_still_read_and_used_again_after_the_remedy(tmp
             store.put(Peer(3, b""))
         store.refresh()
         assert store.get(Peer, 1) == site.store().get(Peer, 1) == Peer(1, b"kept")
-        machine = ClusterMachine(store, Place(1), (), tmp_path)
-        eventually(lambda: "NOSPACE" in str(machine.problems))
+        eventually(lambda: "NOSPACE" in str(store.problems))
 
         client = site.client()
         revision = client.call("Status", {}).header.revision
@@ -149,6 +174,4 @@ def test_a_full_etcd_is_explained_still_read_and_used_again_after_the_remedy(tmp
             )
         store.put(Peer(3, b"new"))
         assert site.store().get(Peer, 3) == Peer(3, b"new")
-        eventually(lambda: not machine.problems)
-        machine.every_second()
-        assert store.followers.live() == {"0.0.0.1": True}
+        eventually(lambda: not store.problems)

@@ -47,8 +47,8 @@ def test_a_record_moved_to_another_key_is_refused(store, path):
 
 
 def test_a_newer_format_is_refused(store, path):
-    tamper(path, "PRAGMA user_version = 2")
-    with pytest.raises(UserError, match=r"has format 2.*Upgrade apnactl"):
+    tamper(path, "PRAGMA user_version = 3")
+    with pytest.raises(UserError, match=r"has format 3.*Upgrade apnactl"):
         SqliteEngine(path)
 
 

@@ -17,10 +17,11 @@ from apnactl.store.etcd.engine import EtcdEngine
 from apnactl.store.store import Store
 
 KEY = bytes(32)
+PROGRAMS = "etcd", "etcd-trixie"  # on Debian 12, these are 3.4 and 3.5
 
 
 class Etcd:
-    def __init__(self, directory, members, options):
+    def __init__(self, directory, members, options, program):
         with socket.socket() as one, socket.socket() as other:
             for each in (one, other):
                 each.bind(("127.0.0.1", 0))
@@ -30,11 +31,12 @@ class Etcd:
         self.cluster.make_certificates()
         self.processes = {}
         self._options = options
+        self._program = str(Path(sys.executable).with_name(program))
 
     def start(self, *names):
         names = names or self.cluster.members
         for name in names:
-            command = self.cluster.command(name, str(Path(sys.executable).with_name("etcd")))
+            command = self.cluster.command(name, self._program)
             with (self.cluster.directory / f"{name}.log").open("a") as log:
                 self.processes[name] = subprocess.Popen([*command, *self._options], stderr=log)
         eventually(lambda: all(map(self.cluster.is_ready, names)))
@@ -50,8 +52,8 @@ class Etcd:
 
 
 @contextmanager
-def running(directory, *options, members=1):
-    etcd = Etcd(directory, members, options)
+def running(directory, *options, members=1, program="etcd"):
+    etcd = Etcd(directory, members, options, program)
     try:
         etcd.start()
         yield etcd

@@ -1,5 +1,6 @@
 """An AS's services over a real store, with a model of the router's tables and no sockets."""
 
+import asyncio
 from ipaddress import IPv4Address
 from pathlib import Path
 
@@ -33,6 +34,7 @@ from apnactl.services.service_host import ServiceHost
 from apnactl.store.records import Place, RegistryKey
 from apnactl.store.sqlite import SqliteEngine
 from apnactl.store.store import Store
+from apnactl.store.thread import StoreThread
 from tests.support.memory import EPOCH
 
 AID, SERVICE_ADDRESS = 1, "169.254.97.54"
@@ -49,16 +51,38 @@ class Isp:
         authority.establish(
             self.store, authority.Profile(AID, 64496, False, 1468), self.root, EPOCH
         )
+        self.loop = asyncio.new_event_loop()
+        self.writer = StoreThread(self.store)
         self.start()
+
+    def close(self):
+        self.writer.close()
+        self.store.close()
+        self.loop.close()
+
+    def run(self, action, *arguments):
+        """Calls it in the event loop, and returns once all that it has started is done."""
+
+        async def settled():
+            result = action(*arguments)
+            result = await result if asyncio.iscoroutine(result) else result
+            await asyncio.sleep(0)
+            while others := asyncio.all_tasks() - {asyncio.current_task()}:
+                await asyncio.wait(others)
+            return result
+
+        return self.loop.run_until_complete(settled())
 
     def start(self, host_slots=1024, check_password=None, address=SERVICE_ADDRESS):
         """As a new process would, with nothing but the store."""
         machine = Machine(self.store, Place(int(IPv4Address(address))))
         self.provider = AsProvider(
-            self.store, host_slots, lambda record: self.has_room(record), machine
+            self.store, self.writer, host_slots, lambda record: self.has_room(record), machine
         )
-        self.services = ServiceHost(self.provider, self.now.unix)
-        self.registry = Registry(self.provider, lambda: self.now, check_password)
+        self.provider.now = lambda: self.now
+        self.services = ServiceHost(self.provider)
+        self.run(self.services.renew, self.now.unix)
+        self.registry = Registry(self.provider, check_password)
         self.ms = ManagementService(self.provider, self.services, self.sent.append)
         self.aa = AccountabilityAgent(self.provider, self.ms.link.notify)
 
@@ -97,7 +121,8 @@ class Customer:
 
     def send(self, datagram, port=None):
         self.replies = []
-        self.isp.registry.receive(datagram, (self.address, port or self.port), self.replies.append)
+        source = self.address, port or self.port
+        self.isp.run(self.isp.registry.receive, datagram, source, self.replies.append)
         return self.replies[0] if self.replies else None
 
     def bootstrap(self, token=b"", **options):
@@ -125,9 +150,12 @@ class Customer:
 
     def tell(self, message, source=None):
         ms, now = self.isp.ms, self.isp.now
-        with self.isp.store.cached():
-            approved = ms.receive(self.packet(message, source), now)
-        if approved:
+
+        def receive():
+            with self.isp.store.cached():
+                return ms.receive(self.packet(message, source), now)
+
+        if approved := self.isp.run(receive):
             self.isp.sent += replies_to([approved], now.unix)
 
     def read(self):

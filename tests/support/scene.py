@@ -31,7 +31,10 @@ class Scene:
 
     def send(self, request=None, caller=None):
         data = request if isinstance(request, bytes) else (request or self.request()).encode()
-        return self.isp.aa.handle(AaOp.SHUTOFF, data, caller or self.caller, self.isp.now)[0]
+        return self.ask(AaOp.SHUTOFF, data, caller)[0]
+
+    def ask(self, op, data=b"", caller=None):
+        return self.isp.run(self.isp.aa.handle, op, data, caller or self.caller, self.isp.now)
 
     def forged_by_alice(self, ephid):
         return Sender(Address(1, ephid), self.alice.mac_key)

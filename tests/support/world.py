@@ -49,7 +49,7 @@ def frame(ethernet, datagram, **outer):
 
 class World:
     def __init__(self, bed):
-        self.bed, self.router, self.store = bed, bed.router, bed.provider.store
+        self.bed, self.router, self.store = bed, bed.router, bed.store
         self.now = int(time.time())
         self.peers = {
             GRE_PEER: bed.add_peer(GRE_PEER),
@@ -72,7 +72,7 @@ class World:
         nat=False,
         mac=MacAlgorithm.SIPHASH,
     ):
-        host = self.bed.provider.admit(
+        host = self.bed.admit(
             "someone", Place(address or next(self._addresses), udp_port, nat), self.now, mac
         )
         host = replace(host, lease_end=self.now + lease)
@@ -80,7 +80,7 @@ class World:
         return self.another_ephid(Station(host, None), kind, expires_in)
 
     def another_ephid(self, station, kind=Kind.DATA, expires_in=900):
-        ephid = self.bed.provider.issuer.ephid(kind, station.host.hid, self.now + expires_in)
+        ephid = self.bed.issuer.ephid(kind, station.host.hid, self.now + expires_in)
         return Station(station.host, Address(AID, ephid))
 
     def remote(self, aid=GRE_PEER):

@@ -8,7 +8,7 @@ import pytest
 from apnactl.cli.invitations import credentials
 from apnactl.errors import UserError
 from apnactl.isp import config as as_config
-from apnactl.isp import state
+from apnactl.isp import root_key
 from apnactl.isp.passwords import password_check
 from apnactl.protocol.invitation import Invitation
 from apnactl.system import config, inputs
@@ -25,14 +25,28 @@ def secrets_in(path):
     return password, password_check(settings, settings.aid).__self__._secret
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+@pytest.fixture(autouse=True)
+def _private_files():
+    before = os.umask(0o077)
+    yield
+    os.umask(before)
+
+
+def test_a_secret_that_anyone_may_read_is_refused_with_the_command_to_run(tmp_path):
+    (path := tmp_path / "my secret").write_text("hunter2")
+    path.chmod(0o644)
+    with pytest.raises(UserError, match=f"Run `chmod o-r '{path}'`"):
+        secrets_in(path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("layout", ["{}", "\r\n \r\n{}\r\n  \r\n", "{}\r\x1a"])
 def test_a_secret_or_a_key_reads_the_same_however_it_was_saved(tmp_path, encoding, layout):
     (path := tmp_path / "file").write_bytes(layout.format("pass wörd").encode(encoding))
     assert secrets_in(path) == ("pass wörd".encode(),) * 2
     key = f'{{"key": "{base64.b64encode(bytes(range(32))).decode()}"}}'
     path.write_bytes(layout.format(key).encode(encoding))
-    assert state.read_root_key(path).secret == bytes(range(32))
+    assert root_key.read(path).secret == bytes(range(32))
 
 
 def test_a_space_at_the_end_of_a_secret_is_kept_and_pointed_out(tmp_path, capsys, caplog):

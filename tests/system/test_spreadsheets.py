@@ -13,9 +13,9 @@ TEXT = "name,class\nZoë,gold\nBob,\n"
 CELLS = [{"name": "Zoë", "class": "gold"}, {"name": "Bob", "class": ""}]
 
 
-def read(data):
+def read(data, encoding=None):
     data = data.encode() if isinstance(data, str) else data
-    return list(read_table(data, "in.csv", "name", ["class", "state"]))
+    return list(read_table(io.BytesIO(data), "in.csv", "name", ["class", "state"], encoding))
 
 
 def written(columns, rows):
@@ -28,24 +28,28 @@ def cases(names, table):
     return pytest.mark.parametrize(names, table.values(), ids=list(table))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
 @pytest.mark.parametrize(("delimiter", "newline"), [(",", "\n"), (";", "\r\n"), ("\t", "\r")])
 def test_encodings_delimiters_and_line_ends_make_no_difference(encoding, delimiter, newline):
-    data = TEXT.replace(",", delimiter).replace("\n", newline).encode(encoding)
-    assert read(data) == read(data + b"\x1a") == [Row(2, CELLS[0]), Row(3, CELLS[1])]
+    text = "\ufeff" * (encoding == "utf-16-be") + TEXT.replace(",", delimiter).replace(
+        "\n", newline
+    )
+    assert (
+        read(text.encode(encoding))
+        == read(f"{text}\x1a".encode(encoding))
+        == [Row(2, CELLS[0]), Row(3, CELLS[1])]
+    )
 
 
 @cases(
     ("data", "lines"),
     {
-        "Windows-1252": (TEXT.encode("cp1252"), [2, 3]),
         "sep line": ("sep=|\nname|class\nZoë|gold\nBob|", [3, 4]),
         "case and padding": (' NAME , "Class" \n "Zoë" , gold \nBob', [2, 3]),
         "unknown columns": ("a,b;name;class\n1,5;Zoë;gold\n;Bob;;;", [2, 3]),
         "empty rows": ('name,class\n\nZoë,gold\n,,,\n;;\n"",""\nBob,\n\n', [3, 7]),
         "titles": ('"Export, May\nby name\n\n' + TEXT, [5, 6]),
         "title that says name": ("Name,May export\n\n" + TEXT, [4, 5]),
-        "Markdown fence": (f"```csv\n{TEXT}```\n", [3, 4]),
         "empty first column": (",name,class\n,Zoë,gold\n,Bob,", [2, 3]),
         "notes over lines": ('name,"a\nnote",class\nZoë,"b\nc",gold\nBob,,', [3, 5]),
     },
@@ -80,7 +84,7 @@ def test_a_bad_row_is_named_and_the_next_is_still_read(text, problem):
 
 NO_HEADER = 'in.csv has no header with a "name" column in lines 1 to 100'
 WORKBOOK = "in.csv is a workbook or an archive, not a text table"
-MIXED = "binary data or a mix of text encodings"
+NOT_UTF_8 = "in.csv is not UTF-8 text"
 
 
 @cases(
@@ -93,8 +97,8 @@ MIXED = "binary data or a mix of text encodings"
         "xlsx": (b"PK\x03\x04name", WORKBOOK),
         "xls": (b"\xd0\xcf\x11\xe0name", WORKBOOK),
         "NUL": (TEXT + "\0", "in.csv, line 4: binary data, not text"),
-        "mixed encodings": (TEXT.encode() + b"Ren\xe9,\n", f"in.csv, line 4: {MIXED}"),
-        "cut UTF-16": (TEXT.encode("utf-16")[:-1], f"in.csv, line 3: {MIXED}"),
+        "mixed encodings": (TEXT.encode() + b"Ren\xe9,\n", NOT_UTF_8),
+        "cut UTF-16": (TEXT.encode("utf-16")[:-1], NOT_UTF_8),
         "open quote": (
             'name\n"Jo\nAl\n"Ed"\n',
             "in.csv, line 2: a quote is not closed and swallows the rows below it",
@@ -107,8 +111,22 @@ def test_a_file_that_could_be_misread_is_refused(data, cause):
     assert caught.value.cause == cause
 
 
+@pytest.mark.parametrize(("codec", "name"), [("cp1250", "windows-1250"), ("utf-16-le", "UTF-16LE")])
+def test_any_other_encoding_must_be_named(codec, name):
+    data = "name\nŁukasz\n".encode(codec)
+    with pytest.raises(UserError, match="--encoding"):
+        read(data)
+    assert (
+        read(data, name)
+        == read("name\nŁukasz\n".encode("utf-8-sig"), name)
+        == [Row(2, {"name": "Łukasz"})]
+    )
+    with pytest.raises(UserError, match="not the name of an encoding"):
+        read(data, "rot13")
+
+
 def test_a_compressed_file_is_refused():
-    with pytest.raises(UserError, match=r"in\.csv, line \d: binary data"):
+    with pytest.raises(UserError, match=NOT_UTF_8):
         read(gzip.compress(TEXT.encode(), mtime=0))
 
 

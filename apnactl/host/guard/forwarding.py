@@ -41,7 +41,7 @@ class Claims:
     def _write(self, claimed: list[str]) -> None:
         record = _record(self._config)
         try:
-            files.write_atomically(record, "\n".join(claimed).encode())
+            files.write_atomically(record, "\n".join(claimed).encode(), sync=False)
         except OSError as error:
             cause = f"cannot write {record}: {error.strerror}"
             raise UserError(cause, "Check that its disk has room") from None

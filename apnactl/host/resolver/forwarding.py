@@ -14,6 +14,7 @@ from apnactl.host.guard.description import MARK
 from apnactl.naming import transport
 from apnactl.naming.server import Arrival
 from apnactl.naming.transport import Client, Egress, Server
+from apnactl.naming.upstreams import Upstreams
 from apnactl.system.clock import monotonic
 from apnactl.system.daemon import Background
 
@@ -21,6 +22,7 @@ log = logging.getLogger(__name__)
 
 LOOP_REMEMBERED_FOR = 60.0
 
+_STAGGER = 1.0  # seconds
 _PROBE_EVERY = 10.0  # at most, for one server
 _ATTEMPTS = 5  # a second each, which is as long as libc waits
 _PROBE_LABELS = 3  # of the question that it repeats, since a server may forward only some zones
@@ -31,6 +33,7 @@ class Forwarder:
         self._own = {it.pair for it in settings.listen}
         self._configured = [it.pair for it in settings.upstream]
         self._last_resort = last_resort
+        self._upstreams = Upstreams(_STAGGER, Egress(MARK))
         self._in_flight: Counter[tuple[Name, bytes] | None] = Counter()
         self._probes: dict[bytes, Server] = {}  # by their first label
         self._probed_at: dict[Server, float] = {}
@@ -59,8 +62,9 @@ class Forwarder:
                 self._probe(server, question[0])
         self._in_flight[question] += 1
         try:
-            servers = [*first, *(upstream or self._last_resort)]
-            answer = await transport.relay(wire, by_tcp, servers, Egress(MARK))
+            answer = await self._upstreams.relay(wire, by_tcp, first) if first else None
+            servers = upstream or self._last_resort
+            answer = answer or await self._upstreams.relay(wire, by_tcp, servers)
         finally:
             self._in_flight -= Counter([question])
         return answer or transport.failure(wire, dns.rcode.SERVFAIL)
@@ -99,7 +103,7 @@ class Forwarder:
         async def send(label: bytes) -> None:
             probe = dns.message.make_query(Name([label, *name.labels[-_PROBE_LABELS:]]), "A")
             try:
-                await transport.relay(probe.to_wire(), False, [server], Egress(MARK))
+                await self._upstreams.relay(probe.to_wire(), False, [server])
             finally:
                 del self._probes[label]
 

@@ -1,70 +1,98 @@
 """Saving all of an AS in one file, bringing it back, and moving it to etcd."""
 
-import time
+from collections import Counter, deque
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from apnactl.errors import UserError
 from apnactl.isp import config as as_config
-from apnactl.isp import founding, state
+from apnactl.isp import founding, root_key, state
 from apnactl.isp.config import AsConfig
-from apnactl.isp.operator.desk import AsDesk, Row, act
+from apnactl.isp.operator import sanctions_kept
+from apnactl.isp.operator.desk import AsDesk, Row
 from apnactl.protocol.crypto import SignatureKey
-from apnactl.services import audit, ephid_keys
+from apnactl.services import audit
+from apnactl.services.audit import Act
 from apnactl.services.authority import own_descriptor
 from apnactl.store import backup
+from apnactl.store.engine import StoreError
 from apnactl.store.records import AuditHead, RegistryKey, Services
 from apnactl.store.store import Store
-from apnactl.system import admin, config, files, inputs
+from apnactl.system import admin, config, inputs
 from apnactl.system.clock import iso
 
-
-def save(desk: AsDesk, path: Path) -> Row:
-    root, text = state.root_key(desk.config), inputs.read_text(desk.config_path)
-    contents = backup.Contents(int(time.time()), text, root.secret if root else None)
-    with files.replacing(desk.check_output(path)) as file:
-        return {"file": str(path), "records": backup.write(file, desk.store, contents)}
+_KEPT = "revocations", "blocked_pairs", "suspensions", "retired_hids"
 
 
-def restore(config_path: Path, path: Path, *, replace: bool) -> Row:
-    """The configuration comes from the backup only if there is none."""
-    contents, is_new = backup.read_contents(path), not config_path.exists()
-    settings = (
-        config.parse(contents.configuration, config_path, AsConfig)
-        if is_new
-        else as_config.load(config_path)
+def save(
+    desk: AsDesk, file: BinaryIO, target: str, reason: str, warn: Callable[[str], None]
+) -> int:
+    """Returns the number of records. A backup is needed most when something else has failed."""
+    root, act = None, Act.of_the_user(reason)
+    try:
+        root = root_key.load(desk.config, desk.store)
+    except UserError as error:
+        warn(f"{error.cause}, so the backup has no root key")
+    text = inputs.read_text(desk.config_path)
+    try:
+        subject = f"to {target}, {'with' if root else 'without'} the root key"
+        audit.record(desk.store, act, "backup", subject)
+    except StoreError as error:
+        warn(f"the audit log has no entry for this backup, as {error.cause}")
+    return backup.write(
+        file, desk.store, backup.Contents(int(act.unix), text, root.secret if root else None)
     )
-    root = SignatureKey(contents.root_key) if contents.root_key else None
-    subject, lasting = f"the backup of {iso(contents.created)}", None
-    with suppress(UserError), state.open_store(settings) as present:  # if there is one that opens
-        if head := present.get(AuditHead):
-            subject += f", over a log that ended with entry {head.number}, {head.hash.hex()}"
-        if present.count(Services):  # it has run, and is not merely fresh from `as init`
-            lasting, root = _lasting_keys(present), state.root_key(settings)
 
-    def fill(store: Store) -> None:
-        for batch in backup.read_records(path):
+
+def restore(config_path: Path, file: BinaryIO, source: str, reason: str, *, replace: bool) -> Row:
+    """The configuration comes from the backup only if there is none."""
+    (contents, batches), is_new = backup.read(file, source), not config_path.exists()
+    try:
+        settings = (
+            config.parse(contents.configuration, config_path, AsConfig)
+            if is_new
+            else as_config.load(config_path)
+        )
+    except UserError:
+        deque(batches, maxlen=0)  # the real cause may be damage, which shows at the end
+        raise
+    subject, kept = f"the backup of {iso(contents.created)}", Counter[str]()
+
+    def fill(store: Store) -> SignatureKey | None:
+        for batch in batches:
             store.put(*batch)
-        if replace and lasting not in (None, _lasting_keys(store)):
+        state.check_owner(settings, store)
+        act = Act.of_the_user(reason)
+        root = SignatureKey(contents.root_key) if contents.root_key else None
+        log_end, lasting = _present(settings)
+        if lasting and lasting != _lasting_keys(store):
             raise UserError(
                 "the backup has another root or registry key, which may be one that leaked",
                 "Use a newer one, or move the state directory away first",
             )
-        # Nobody knows how many IVs the old key has given out since.
-        ephid_keys.rotate(store, time.time(), force=True)
-        audit.record(store, act(), "restore", subject)
+        if lasting:  # the operator may have taken it off this machine since
+            path = settings.state_dir / root_key.FILE
+            here = _readable_key(path)
+            root = here if _is_root_of(store, here) or not path.exists() else root
+        kept.update(sanctions_kept.carry_over(settings, store, act.unix))
+        counts = "".join(f", keeping {n} {it.replace('_', ' ')}" for it, n in kept.items())
+        audit.record(store, act, "restore", subject + log_end + counts)
+        return root if root and _is_root_of(store, root) else None
 
-    set_aside = founding.create(settings, root, fill, replace=replace)
+    set_aside = founding.create(settings, fill, replace=replace)
     if is_new:
         config.write(config_path, contents.configuration)
     return {
         "aid": str(settings.aid),
         "backup_created": iso(contents.created),
         "old_files": set_aside and str(set_aside),
+        "kept": {it: kept[it] for it in _KEPT},
     }
 
 
-def move_store(config_path: Path) -> Row:
+def move_store(config_path: Path, reason: str) -> Row:
     """A running daemon can store nothing meanwhile, and then starts anew on etcd."""
     settings = as_config.load(config_path)
     if settings.etcd is None:
@@ -72,7 +100,32 @@ def move_store(config_path: Path) -> Row:
     set_aside = founding.move_to_etcd(settings, settings.etcd)
     with suppress(admin.NotRunningError):
         admin.call(settings.admin_socket, "reload")
+    with state.open_store(settings) as store:
+        subject = f"to etcd, under {settings.etcd.prefix}"
+        audit.record(store, Act.of_the_user(reason), "move-store", subject)
     return {"prefix": settings.etcd.prefix, "old_files": str(set_aside)}
+
+
+def _present(settings: AsConfig) -> tuple[str, tuple[bytes, bytes] | None]:
+    """How the log of a store that is there ends, and its lasting keys if its AS has ever run."""
+    log_end, lasting = "", None
+    with suppress(UserError), state.open_store(settings) as present:
+        root_key.settle(settings, present)
+        if head := present.get(AuditHead):
+            log_end = f", over a log that ended with entry {head.number}, {head.hash.hex()}"
+        if present.count(Services):
+            lasting = _lasting_keys(present)
+    return log_end, lasting
+
+
+def _readable_key(path: Path) -> SignatureKey | None:
+    with suppress(UserError):
+        return root_key.read(path)
+    return None
+
+
+def _is_root_of(store: Store, key: SignatureKey | None) -> bool:
+    return key is not None and key.public == own_descriptor(store).root_key
 
 
 def _lasting_keys(store: Store) -> tuple[bytes, bytes]:

@@ -1,25 +1,25 @@
 """What every command of an operator works with."""
 
-import getpass
-import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from apnactl.defaults import NO_REASON
 from apnactl.errors import UserError
-from apnactl.isp import state
+from apnactl.isp import root_key, state
 from apnactl.isp.config import AsConfig, ProviderConfig
 from apnactl.router.datapath import Pins
 from apnactl.services import imports
-from apnactl.services.audit import Act
+from apnactl.store.records import Record
 from apnactl.store.store import Store
 from apnactl.system import admin
+from apnactl.system.spool import Spool
 
 Row = dict[str, object]
+R = TypeVar("R", bound=Record)
 
 C = TypeVar("C", bound=ProviderConfig, covariant=True)
 Loaded = TypeVar("Loaded", bound=ProviderConfig)
@@ -41,6 +41,14 @@ class DeskOf(Generic[C]):
         ):
             raise UserError(f"{path} is among the daemon's own files", "Choose a place elsewhere")
         return path
+
+    def in_order(self, kind: type[R], field: str) -> Iterator[R]:
+        """All records of a kind, in constant memory. A slow reader holds up nothing."""
+        with Spool(kind, attrgetter(field), self.config.state_dir) as spool:
+            with self.store.snapshot():
+                for record in self.store.scan(kind):
+                    spool.add(record)
+            yield from spool
 
     def tell_daemon(self) -> None:
         """For a change that can wait for the daemon's next start."""
@@ -74,14 +82,7 @@ AsDesk = DeskOf[AsConfig]
 @contextmanager
 def opened(config_path: Path, config: Loaded) -> Iterator[DeskOf[Loaded]]:
     with state.open_store(config) as store:
-        for _ in imports.apply_pending(store, time.time()):  # one may have been interrupted
+        root_key.settle(config, store)  # a command may have been interrupted
+        for _ in imports.apply_pending(store, time.time()):
             pass
         yield DeskOf(config_path, config, store)
-
-
-def act(reason: str = NO_REASON) -> Act:
-    try:
-        user = os.environ.get("SUDO_USER") or getpass.getuser()
-    except (KeyError, OSError):
-        user = f"uid {os.getuid()}"
-    return Act(user.encode(errors="replace").decode(), reason, time.time())

@@ -8,11 +8,12 @@ from pathlib import Path
 from apnactl.capture.files import CutShortError, read_frames
 from apnactl.capture.packets import Seen, find_apna
 from apnactl.errors import UserError
-from apnactl.isp.operator.desk import AsDesk, Desk, Row, act
+from apnactl.isp.operator.desk import AsDesk, Desk, Row
 from apnactl.protocol.ephid import WELL_KNOWN_AA
 from apnactl.protocol.packet import Address, Packet, dotted
 from apnactl.protocol.shutoff import ANY_EPHID
 from apnactl.services import audit, tracing
+from apnactl.services.audit import Act
 from apnactl.services.authority import own_descriptor
 from apnactl.store.records import BlockedPair, Revocation, Upstream
 from apnactl.system import admin
@@ -22,7 +23,7 @@ MAX_TRACED_AT_ONCE = 10_000
 
 
 def trace(desk: Desk, ephid: bytes, reason: str) -> Row:
-    contents, binding, revocation = tracing.trace(desk.store, ephid, act(reason))
+    contents, binding, revocation = tracing.trace(desk.store, ephid, Act.of_the_user(reason))
     return {
         "ephid": ephid.hex(),
         "subscriber": binding.subscriber,
@@ -66,7 +67,7 @@ def trace_capture(desk: Desk, path: Path, reason: str) -> list[Row]:
 
 
 def revoke(desk: Desk, ephid: bytes, reason: str) -> Row:
-    revocation = tracing.revoke(desk.store, ephid, act(reason))
+    revocation = tracing.revoke(desk.store, ephid, Act.of_the_user(reason))
     desk.require_in_force()
     with suppress(admin.NotRunningError):
         desk.ask_daemon("announce", hid=revocation.hid, ephid=ephid.hex())
@@ -87,17 +88,19 @@ def shut_off(desk: AsDesk, capture: Path, ephid: bytes | None, reason: str) -> R
             "Capture with no snap length, and choose one source with --ephid",
         )
     ((source, evidence),) = latest.items()
-    audit.record(desk.store, act(reason), "shutoff", f"{dotted(source.aid)} {source.ephid.hex()}")
+    audit.record(
+        desk.store, Act.of_the_user(reason), "shutoff", f"{dotted(source.aid)} {source.ephid.hex()}"
+    )
     desk.ask_daemon("shutoff", evidence=evidence.encode().hex())
     return {"peer_aid": dotted(source.aid), "peer_ephid": source.ephid.hex()}
 
 
-def revocations(desk: Desk) -> list[Row]:
-    return list(map(_describe, sorted(desk.store.scan(Revocation), key=lambda entry: entry.time)))
+def revocations(desk: Desk) -> Iterator[Row]:
+    return map(_describe, desk.in_order(Revocation, "time"))
 
 
-def blocked_pairs(desk: Desk) -> list[Row]:
-    return [
+def blocked_pairs(desk: Desk) -> Iterator[Row]:
+    return (
         {
             "ephid": pair.ephid.hex(),
             "peer_aid": dotted(pair.peer_aid),
@@ -105,8 +108,8 @@ def blocked_pairs(desk: Desk) -> list[Row]:
             "time": iso(pair.time),
             "expires": iso(pair.expires),
         }
-        for pair in sorted(desk.store.scan(BlockedPair), key=lambda pair: pair.time)
-    ]
+        for pair in desk.in_order(BlockedPair, "time")
+    )
 
 
 def _own_aids(desk: Desk) -> list[int]:

@@ -6,13 +6,14 @@ from itertools import islice
 from pathlib import Path
 
 from apnactl.errors import ProtocolError, UserError
-from apnactl.isp import state
+from apnactl.isp import root_key
 from apnactl.isp.operator import peers
-from apnactl.isp.operator.desk import AsDesk, Row, act
+from apnactl.isp.operator.desk import AsDesk, Row
 from apnactl.protocol import armour
 from apnactl.protocol.crypto import SignatureKey, new_secret
 from apnactl.protocol.descriptor import Descriptor
 from apnactl.services import audit, authority, ephid_keys, hosts
+from apnactl.services.audit import Act
 from apnactl.store.records import Host, RegistryKey
 from apnactl.store.store import MAX_BATCH
 from apnactl.system.clock import iso
@@ -23,22 +24,24 @@ _DRAFT_PREFIX = "v=apna1-draft "
 def rotate(desk: AsDesk, reason: str, leaked: Collection[str], only: str | None) -> Row:
     """Without the root key, the new key set is only drafted."""
     store, unix, draft = desk.store, time.time(), None
-    root = SignatureKey.generate() if "root" in leaked else state.root_key(desk.config)
+    new_root = SignatureKey.generate() if "root" in leaked else None
     is_urgent = bool({"keys", "root"} & set(leaked))
-    with store.transaction():
-        audit.record(store, act(reason), "rotate-keys", f"leaked: {', '.join(leaked) or 'none'}")
+    needs_key_set = is_urgent or not (leaked or only == "ephid-key")
+    root = new_root or (root_key.load(desk.config, store) if needs_key_set else None)
+    with root_key.replacing(desk.config, store, new_root) if new_root else store.transaction():
+        audit.record(
+            store, Act.of_the_user(reason), "rotate-keys", f"leaked: {', '.join(leaked) or 'none'}"
+        )
         if "registry" in leaked:
             store.put(RegistryKey(new_secret()))
         if is_urgent or not (leaked or only == "key-set"):
             ephid_keys.rotate(store, unix, force=is_urgent)
         if is_urgent:
             ephid_keys.withdraw_old(store)
-        if is_urgent or not (leaked or only == "ephid-key"):
+        if needs_key_set:
             draft = authority.propose(store, desk.config.profile, unix, at_once=is_urgent)
         if draft and root:
             authority.install(store, draft.signed_by(root), unix, new_root="root" in leaked)
-            if "root" in leaked:
-                state.save_root_key(desk.config, root)
     _conclude(desk, after_leak=bool(leaked))
     return {
         "ephid_key": ephid_keys.current(store).generation,
@@ -56,15 +59,15 @@ def sign(text: str, key_file: Path) -> Row:
         raise UserError(
             str(error), "Give the draft that `apnactl as rotate-keys` printed"
         ) from None
-    signed = draft.signed_by(state.read_root_key(key_file))
+    signed = draft.signed_by(root_key.read(key_file))
     return peers.describe(signed) | {"descriptor": signed.to_text()}
 
 
-def install(desk: AsDesk, text: str) -> Row:
+def install(desk: AsDesk, text: str, reason: str) -> Row:
     signed = peers.read(text, "`apnactl as root sign`")
     with desk.store.transaction():
         authority.install(desk.store, signed, time.time())
-        audit.record(desk.store, act(), "install", f"serial {signed.serial}")
+        audit.record(desk.store, Act.of_the_user(reason), "install", f"serial {signed.serial}")
     _conclude(desk, after_leak=len(signed.key_sets) == 1)
     return peers.describe(signed)
 

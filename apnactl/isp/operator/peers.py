@@ -3,16 +3,17 @@
 import time
 
 from apnactl.errors import ProtocolError, UserError
-from apnactl.isp import state
+from apnactl.isp import root_key
 from apnactl.isp.operator.desk import AsDesk, Row
 from apnactl.protocol.descriptor import Descriptor
 from apnactl.protocol.packet import dotted
-from apnactl.services import peers
+from apnactl.services import audit, peers
+from apnactl.services.audit import Act
 from apnactl.system.clock import iso
 
 
-def own(desk: AsDesk) -> Row:
-    descriptor = state.current_descriptor(desk.config, desk.store)
+def own(desk: AsDesk, reason: str) -> Row:
+    descriptor = root_key.current_descriptor(desk.config, desk.store, Act.of_the_user(reason))
     return describe(descriptor) | {"descriptor": descriptor.to_text()}
 
 
@@ -23,15 +24,19 @@ def read(text: str, printed_by: str) -> Descriptor:
         raise UserError(str(error), f"Give a file with the whole output of {printed_by}") from None
 
 
-def trust(desk: AsDesk, text: str) -> Row:
+def trust(desk: AsDesk, text: str, reason: str) -> Row:
     descriptor = read(text, "the peer's `apnactl as descriptor`")
-    peers.trust(desk.store, descriptor, time.time())
+    with desk.store.transaction():
+        peers.trust(desk.store, descriptor, time.time())
+        audit.record(desk.store, Act.of_the_user(reason), "trust", peers.describe(descriptor))
     desk.tell_daemon()
     return describe(descriptor)
 
 
-def distrust(desk: AsDesk, aid: int) -> None:
-    peers.distrust(desk.store, aid)
+def distrust(desk: AsDesk, aid: int, reason: str) -> None:
+    with desk.store.transaction():
+        peers.distrust(desk.store, aid)
+        audit.record(desk.store, Act.of_the_user(reason), "distrust", f"AS {dotted(aid)}")
     desk.require_in_force()
 
 

@@ -1,109 +1,148 @@
 """All subscribers as a table, for billing systems and spreadsheets."""
 
+import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple, TypeVar
 
 from apnactl.errors import UserError
-from apnactl.isp.operator.desk import Desk, Row, act
-from apnactl.isp.operator.subscribers import everyone, public_invitation
+from apnactl.isp.operator.desk import Desk
+from apnactl.isp.operator.subscribers import public_invitation
 from apnactl.policy import Policy
 from apnactl.services import imports, subscribers
+from apnactl.services.audit import Act
 from apnactl.store.records import Change, Subscriber
 from apnactl.system import files, spreadsheets
+from apnactl.system.spool import Spool
 
 _SUSPENDED = {"": None, "active": False, "suspended": True}
+_OUTCOMES = "added", "changed", "unchanged", "suspended", "resumed", "invited"
 _PROGRESS_EVERY = 10_000
 
-Progress = Callable[[str, int, int], None]  # the stage, what is done and about how much there is
+Progress = Callable[[str, int, int | None], None]  # the stage, what is done and how much there is
+T = TypeVar("T")
+Spooled = TypeVar("Spooled", bound=tuple[object, ...])
 
 
-def export(desk: Desk, out: BinaryIO) -> int:
-    found = everyone(desk)
+class _Entry(NamedTuple):
+    place: str  # in the store, where rows of one name meet and are read and written fastest
+    line: int
+    change: Change
+
+
+class _Remark(NamedTuple):
+    line: int
+    text: str
+
+
+class _Invitation(NamedTuple):
+    line: int
+    name: str
+    token: bytes
+
+
+def export(desk: Desk, out: BinaryIO) -> None:
+    found = desk.in_order(Subscriber, "name")
     rows = ((it.name, it.class_name, "suspended" if it.suspended else "active") for it in found)
     spreadsheets.write_table(out, ("name", "class", "state"), rows)
-    return len(found)
 
 
-def check(
-    desk: Desk, file: BinaryIO, source: str, progress: Progress, *, inviting: bool
-) -> tuple[list[Change], Row]:
-    """What an import of this table would change. It raises if any row is bad, and names each."""
-    data = spreadsheets.take(file, source)
-    counts = dict.fromkeys(("added", "changed", "unchanged", "suspended", "resumed", "invited"), 0)
-    changes, total, unix = [], data.count(b"\n"), time.time()
-    with desk.store.snapshot():
-        for number, change in enumerate(_changes_in(data, source, desk.store.policy)):
-            known = desk.store.get(Subscriber, change.name)
-            outcome = "added" if not known else "unchanged" if _is_as(known, change) else "changed"
-            invite = inviting and not (known and (known.host_key or unix < known.token_expires))
-            counts[outcome] += 1
-            counts["invited"] += invite
-            if change.suspended not in (None, bool(known and known.suspended)):
-                counts["suspended" if change.suspended else "resumed"] += 1
-            if invite or outcome != "unchanged":
-                changes.append(change._replace(invite=invite))
-            if not number % _PROGRESS_EVERY:
-                progress("checking", number, total)
-    return changes, dict(counts)
+class Import(ExitStack):
+    """One table on its way into the store, in constant memory."""
 
+    def __init__(self, desk: Desk, source: str, progress: Progress) -> None:
+        super().__init__()
+        self.counts = dict.fromkeys(_OUTCOMES, 0)
+        self._desk = desk
+        self._source = source
+        self._progress = progress
+        self._problems = self._spool(_Remark)
+        self._changes = self._spool(_Entry)
+        self._invitations = self._spool(_Invitation)
 
-def apply(
-    desk: Desk,
-    changes: list[Change],
-    source: str,
-    reason: str,
-    invitations: Path | None,
-    progress: Progress,
-) -> None:
-    if invitations:
-        changes = _invited(desk, changes, invitations)
-    imports.commit(desk.store, changes, source, act(reason))
-    done = 0
-    for count in imports.apply_pending(desk.store, time.time()):
-        progress("importing", done := done + count, len(changes))
-    if any(change.suspended is not None for change in changes):
-        desk.require_in_force()
+    def check(self, rows: Iterable[spreadsheets.Row], *, inviting: bool) -> Iterator[str]:
+        """Finds what would change. It yields a line for each bad row, and then raises."""
+        with self._spool(_Entry) as entries, self._desk.store.snapshot():
+            self._read(rows, entries)
+            counted = self._counting("checking", entries, len(entries))
+            for _, alike in itertools.groupby(counted, lambda it: it.place):
+                self._compare(first := next(alike), inviting)
+                for other in alike:  # noqa: B031, as it is what is left of them
+                    cause = f"{other.change.name!r} is on line {first.line} too"
+                    self._problems.add(_Remark(other.line, str(UserError(cause, "Keep one"))))
+        if self._problems:
+            yield from (f"{self._source}, line {line}: {text}" for line, text in self._problems)
+            summary = f"{len(self._problems)} of the rows are bad, so nothing was imported"
+            raise UserError(summary, "Correct them, and try again")
 
+    def apply(self, reason: str, invitations: Path | None) -> None:
+        store, counts = self._desk.store, self.counts
+        if invitations:  # first, since the store keeps only the tokens' hashes
+            self._write_invitations(invitations)
+        outcomes = ", ".join(f"{count} {outcome}" for outcome, count in counts.items() if count)
+        subject = f"{len(self._changes)} subscribers from {self._source}: {outcomes or 'no rows'}"
+        imports.commit(store, (it.change for it in self._changes), subject, Act.of_the_user(reason))
+        done = 0
+        for count in imports.apply_pending(store, time.time()):
+            self._progress("importing", done := done + count, len(self._changes))
+        if counts["suspended"] or counts["resumed"]:
+            self._desk.require_in_force()
 
-def _invited(desk: Desk, changes: list[Change], path: Path) -> list[Change]:
-    """The file comes first, since the store keeps only the tokens' hashes."""
-    if path.exists():
-        raise UserError(f"{path} exists, and may hold earlier invitations", "Name a new file")
-    public, invited = public_invitation(desk), [it for it in changes if not it.invite]
+    def _read(self, rows: Iterable[spreadsheets.Row], entries: Spool[_Entry]) -> None:
+        store, policy = self._desk.store, self._desk.store.policy
+        for line, cells, problem in self._counting("reading", rows, None):
+            try:
+                if problem:
+                    raise UserError(problem, "Correct it")
+                change = change_of(cells, policy)
+            except UserError as error:
+                self._problems.add(_Remark(line, str(error)))
+            else:
+                entries.add(_Entry(store.place_of(Subscriber, change.name), line, change))
 
-    def rows() -> Iterator[tuple[str, str]]:
-        for change in (it for it in changes if it.invite):
+    def _compare(self, entry: _Entry, inviting: bool) -> None:
+        change = entry.change
+        known = self._desk.store.get(Subscriber, change.name)
+        outcome = "added" if not known else "unchanged" if _is_as(known, change) else "changed"
+        self.counts[outcome] += 1
+        if change.suspended not in (None, bool(known and known.suspended)):
+            self.counts["suspended" if change.suspended else "resumed"] += 1
+        if inviting and not (known and (known.host_key or time.time() < known.token_expires)):
             token, token_hash = subscribers.new_token()
-            invited.append(change._replace(token_hash=token_hash))
-            yield change.name, public._replace(token=token).to_text()
+            self.counts["invited"] += 1
+            self._invitations.add(_Invitation(entry.line, change.name, token))
+            self._changes.add(entry._replace(change=change._replace(token_hash=token_hash)))
+        elif outcome != "unchanged":
+            self._changes.add(entry)
 
-    with files.replacing(path) as file:
-        spreadsheets.write_table(file, ("name", "invitation"), rows())
-    return invited
+    def _write_invitations(self, path: Path) -> None:
+        if path.exists():
+            raise UserError(f"{path} exists, and may hold earlier invitations", "Name a new file")
+        public = public_invitation(self._desk)
+        rows = ((it.name, public._replace(token=it.token).to_text()) for it in self._invitations)
+        with files.replacing(self._desk.check_output(path)) as file:
+            spreadsheets.write_table(file, ("name", "invitation"), rows)
 
+    def _counting(self, stage: str, items: Iterable[T], total: int | None) -> Iterator[T]:
+        for number, item in enumerate(items):
+            if not number % _PROGRESS_EVERY:
+                self._progress(stage, number, total)
+            yield item
 
-def _changes_in(data: bytes, source: str, policy: Policy) -> Iterator[Change]:
-    first_line: dict[str, int] = {}
-    problems = []
-    for line, cells, problem in spreadsheets.read_table(data, source, "name", ("class", "state")):
-        try:
-            if problem:
-                raise UserError(problem, "Correct it")
-            change = _change_of(cells, policy)
-            if (earlier := first_line.setdefault(change.name, line)) != line:
-                raise UserError(f"{change.name!r} is on line {earlier} too", "Keep one")
-        except UserError as error:
-            problems.append(f"{source}, line {line}: {error}")
-        else:
-            yield change
-    if problems:
-        summary = f"{len(problems)} of the rows are bad, so nothing was imported"
-        raise UserError("\n".join([*problems, summary]), "Correct them, and try again")
+    def _spool(self, kind: type[Spooled]) -> Spool[Spooled]:
+        """Each kind sorts by its first two fields."""
+        return self.enter_context(Spool(kind, lambda it: it[:2], self._desk.config.state_dir))
 
 
-def _change_of(cells: dict[str, str], policy: Policy) -> Change:
+def read_rows(
+    file: BinaryIO, source: str, encoding: str | None = None
+) -> Iterator[spreadsheets.Row]:
+    return spreadsheets.read_table(file, source, "name", ("class", "state"), encoding)
+
+
+def change_of(cells: dict[str, str], policy: Policy) -> Change:
     class_name, state = cells.get("class"), cells.get("state", "").lower()
     if state not in _SUSPENDED:
         raise UserError(f"{state[:40]!r} is not a state", "Use active or suspended")

@@ -8,11 +8,12 @@ from pathlib import Path
 from pyroute2 import AsyncIPRoute
 
 from apnactl.errors import UserError
-from apnactl.isp import state
+from apnactl.isp import root_key, state
 from apnactl.isp.config import AsConfig
 from apnactl.isp.operator.desk import AsDesk, Row
 from apnactl.router import router
 from apnactl.router.datapath import Datapath
+from apnactl.services.audit import Act
 from apnactl.system import privileges
 from apnactl.system.privileges import Capability
 
@@ -25,7 +26,7 @@ def require_privileges() -> None:
     )
 
 
-def reload(desk: AsDesk) -> Row:
+def reload(desk: AsDesk, reason: str) -> Row:
     """The daemon is told only once the new program has loaded here, with the whole store in it."""
     # Their imports would slow the other commands.
     from apnactl.isp import preflight
@@ -35,7 +36,7 @@ def reload(desk: AsDesk) -> Row:
     password_check(desk.config, desk.config.aid)
     preflight.check_ports(desk.config)
     asyncio.run(preflight.check_listeners(desk.config))
-    state.current_descriptor(desk.config, desk.store)
+    root_key.current_descriptor(desk.config, desk.store, Act.of_the_user(reason))
     if before is None:
         raise UserError("this machine is no router", "Restart its daemon")
     with state.open_store(desk.config, to_follow=True) as store:

@@ -1,17 +1,22 @@
 """One subscriber at a time."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from msgspec.structs import replace
 
 from apnactl.errors import UserError
-from apnactl.isp.operator.desk import Desk, Row, act
+from apnactl.isp.operator.desk import Desk, Row
 from apnactl.protocol.crypto import ExchangeKey
 from apnactl.protocol.invitation import TOKEN_SIZE, Invitation
 from apnactl.protocol.packet import dotted
 from apnactl.services import audit, hosts, sanctions, subscribers
+from apnactl.services.audit import Act
 from apnactl.store.records import RegistryKey, Report, Revocation, Subscriber
 from apnactl.system.clock import iso
+
+_UNDELIVERED = "the invitation could not be printed"
 
 
 def public_invitation(desk: Desk) -> Invitation:
@@ -22,27 +27,54 @@ def public_invitation(desk: Desk) -> Invitation:
     )
 
 
-def add(desk: Desk, name: str, class_name: str, lifetime: int | None) -> Row:
-    with desk.store.transaction():
-        subscribers.add(desk.store, name, time.time(), class_name)
-        return invite(desk, name, lifetime)
+@contextmanager
+def adding(
+    desk: Desk, name: str, class_name: str, lifetime: int | None, reason: str
+) -> Iterator[Row]:
+    """The block hands the invitation over. If it fails, there is no such subscriber."""
+    store, act = desk.store, Act.of_the_user(reason)
+    with store.transaction():
+        name = subscribers.add(store, name, act.unix, class_name).name
+        row, added = _invite(desk, name, lifetime)
+        audit.record(store, act, "add", name)
+    try:
+        yield row
+    except BaseException:
+        with store.transaction():
+            if store.get(Subscriber, name) == added:
+                subscribers.remove(store, added, act.unix)
+                audit.record(store, act._replace(reason=_UNDELIVERED), "remove", name)
+        raise
 
 
-def invite(desk: Desk, name: str, lifetime: int | None) -> Row:
+@contextmanager
+def inviting(desk: Desk, name: str, lifetime: int | None, reason: str) -> Iterator[Row]:
+    """The block hands the invitation over. If it fails, the earlier invitation holds again."""
+    store, act = desk.store, Act.of_the_user(reason)
+    with store.transaction():
+        before = subscribers.find(store, name)
+        row, invited = _invite(desk, name, lifetime)
+        audit.record(store, act, "invite", invited.name)
+    try:
+        yield row
+    except BaseException:
+        with store.transaction():
+            if store.get(Subscriber, invited.name) == invited:
+                subscribers.restore_invitation(store, invited, before)
+                audit.record(store, act._replace(reason=_UNDELIVERED), "uninvite", invited.name)
+        raise
+
+
+def _invite(desk: Desk, name: str, lifetime: int | None) -> tuple[Row, Subscriber]:
     token = subscribers.invite(desk.store, name, time.time(), lifetime)
-    invited, invitation = (
-        subscribers.find(desk.store, name),
-        public_invitation(desk)._replace(token=token),
-    )
-    return {
-        "name": invited.name,
-        "invitation": invitation.to_text(),
-        "expires": iso(invited.token_expires),
-    }
+    invited = subscribers.find(desk.store, name)
+    invitation = public_invitation(desk)._replace(token=token).to_text()
+    row: Row = {"name": invited.name, "invitation": invitation}
+    return row | {"expires": iso(invited.token_expires)}, invited
 
 
-def everyone(desk: Desk) -> list[Subscriber]:
-    return sorted(desk.store.scan(Subscriber), key=lambda subscriber: subscriber.name)
+def listed(desk: Desk) -> Iterator[Row]:
+    return (describe(desk, it) for it in desk.in_order(Subscriber, "name"))
 
 
 def show(desk: Desk, name: str) -> Row:
@@ -66,7 +98,9 @@ def suspend(desk: Desk, name: str, reason: str, *, suspended: bool) -> Row:
     with store.transaction():
         subscriber = subscribers.with_suspension(store, subscribers.find(store, name), suspended)
         store.put(subscriber)
-        audit.record(store, act(reason), "suspend" if suspended else "resume", subscriber.name)
+        audit.record(
+            store, Act.of_the_user(reason), "suspend" if suspended else "resume", subscriber.name
+        )
     desk.require_in_force()
     return describe(desk, subscriber)
 
@@ -76,7 +110,7 @@ def set_class(desk: Desk, name: str, class_name: str, reason: str) -> Row:
     with store.transaction():
         class_name = subscribers.known_class(store.policy, class_name)
         store.put(subscriber := replace(subscribers.find(store, name), class_name=class_name))
-        audit.record(store, act(reason), "class", f"{subscriber.name}: {class_name}")
+        audit.record(store, Act.of_the_user(reason), "class", f"{subscriber.name}: {class_name}")
     return describe(desk, subscriber)
 
 
@@ -84,7 +118,7 @@ def pardon(desk: Desk, name: str, reason: str) -> Row:
     with desk.store.transaction():
         name = subscribers.find(desk.store, name).name
         subscribers.pardon(desk.store, name)
-        audit.record(desk.store, act(reason), "pardon", name)
+        audit.record(desk.store, Act.of_the_user(reason), "pardon", name)
     return {"name": name}
 
 
@@ -92,7 +126,7 @@ def remove(desk: Desk, name: str, reason: str) -> Row:
     with desk.store.transaction():
         subscriber = subscribers.find(desk.store, name)
         subscribers.remove(desk.store, subscriber, time.time())
-        audit.record(desk.store, act(reason), "remove", subscriber.name)
+        audit.record(desk.store, Act.of_the_user(reason), "remove", subscriber.name)
     desk.require_in_force()
     return {"name": subscriber.name}
 

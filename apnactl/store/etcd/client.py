@@ -17,7 +17,7 @@ from apnactl.store.etcd.settings import EtcdSettings
 from apnactl.store.metrics import ERRORS
 from apnactl.system import inputs
 
-PATIENCE = 2.0  # seconds for a call, over all members: the caller may be an event loop
+PATIENCE = 2.0  # seconds for a call, over all members
 
 Message = dict[str, Any]
 
@@ -57,6 +57,10 @@ class LeaseGoneError(StoreError):
     pass
 
 
+class DeniedError(StoreError):
+    pass
+
+
 class TooLargeError(StoreError):
     pass
 
@@ -78,11 +82,18 @@ _REFUSALS: dict[str, tuple[type[StoreError], str, str]] = {
         "etcd compacted its history while it was being read",
         "Try again, and let etcd's own compaction keep at least 5 minutes",
     ),
+    "permission denied": (
+        DeniedError,
+        "etcd does not permit a request to the user of this certificate",
+        "Give its role `readwrite` on `etcd.prefix`",
+    ),
     "lease not found": (LeaseGoneError, "a lease in etcd ran out", "Try again"),
     "request is too large": _TOO_LARGE,
     "larger than max": _TOO_LARGE,
     "too many operations": _TOO_LARGE,
 }
+# Whoever compacts, or keeps a lease, meets these in normal running and deals with them.
+_ROUTINE = RevisionGoneError, DeniedError, LeaseGoneError
 _PASSING = {"UNAVAILABLE", "DEADLINE_EXCEEDED", "CANCELLED", "UNKNOWN", "INTERNAL"}
 
 
@@ -123,6 +134,9 @@ class Client:
             }
             for it in self._channels
         ]
+
+        # Making a stub on a channel that another thread has closed crashes gRPC.
+        self._watches = [self._rpc.WatchStub(it).Watch for it in self._channels]
 
     def close(self) -> None:
         self._closed = True
@@ -169,8 +183,7 @@ class Client:
     def watch(self, member: int, fields: Message) -> Any:
         """A stream of responses that has `cancel`. It is read inside `explained`."""
         request = self._rpc.WatchRequest(create_request=fields)
-        stub = self._rpc.WatchStub(self._channels[member])
-        return stub.Watch(iter([request]), metadata=_NEEDS_LEADER)
+        return self._watches[member](iter([request]), metadata=_NEEDS_LEADER)
 
     @contextmanager
     def explained(self) -> Iterator[None]:
@@ -195,14 +208,14 @@ class Client:
     def _failure(self, code: str, details: str) -> StoreError:
         for sign, (kind, cause, remedy) in _REFUSALS.items():
             if sign in details:
-                ERRORS.inc()
+                ERRORS.inc(kind not in _ROUTINE)
                 return kind(cause, remedy)
         if "too many requests" in details:  # it was not applied, and is tried again
             return UnreachableError(
                 f"etcd at {', '.join(self._endpoints)} is behind with its writes: {details}",
                 "Try again, and give its members faster disks",
             )
-        if code in _PASSING:
+        if code in _PASSING or "not supported for learner" in details:
             return UnreachableError(
                 f"etcd at {', '.join(self._endpoints)} is out of reach or has no quorum: {details}",
                 "Check that most of its members run, and that they accept this certificate",
@@ -226,10 +239,11 @@ def _libraries() -> tuple[Any, Any]:
 
 def _tls_files(settings: EtcdSettings) -> list[bytes]:
     """They are checked here, because gRPC would report no more than a failed connection."""
+    key = inputs.read_secret(settings.key_file, "`etcd.key_file`")
     try:
         contents = [
             inputs.read_discreetly(settings.ca_file, "`etcd.ca_file`"),
-            inputs.read_secret(settings.key_file, "`etcd.key_file`"),
+            key,
             inputs.read_discreetly(settings.cert_file, "`etcd.cert_file`"),
         ]
         context = ssl.create_default_context(cafile=settings.ca_file)

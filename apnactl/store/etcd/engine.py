@@ -1,6 +1,9 @@
 """The etcd engine. A daemon reads its own replica, and a command reads etcd itself."""
 
+import copy
 import heapq
+import logging
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Collection, Iterator
@@ -8,14 +11,16 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from apnactl.store.engine import MAX_BATCH, Row
-from apnactl.store.etcd.client import Client, RevisionGoneError, under
+from apnactl.store.etcd.client import Client, DeniedError, RevisionGoneError, under
 from apnactl.store.etcd.feed import Feed
 from apnactl.store.etcd.lock import Lock
 from apnactl.store.etcd.presence import Presence
 from apnactl.store.etcd.remote import Remote
-from apnactl.store.etcd.replica import Replica
+from apnactl.store.etcd.replica import Reader, Replica
 from apnactl.store.etcd.settings import EtcdSettings
 from apnactl.store.metrics import COMMITS
+
+log = logging.getLogger(__name__)
 
 HISTORY = 300  # seconds; who reads or is away for longer starts again
 
@@ -33,6 +38,8 @@ class EtcdEngine:
         self._in_snapshot = False
         self._history: deque[tuple[float, int]] = deque()  # times and revisions
         self._replica: Replica | None = None
+        self._local: Reader | None = None
+        self._compacted: float = 0  # up to this revision
         self._feed: Feed | None = None
         with ExitStack() as stack:
             self._client = client = Client(settings)
@@ -46,11 +53,24 @@ class EtcdEngine:
                 stack.callback(self._feed.join)
                 stack.callback(client.close)
                 stack.callback(self._feed.stop)
-            self._reader = self._replica or self._remote
+                self._local = stack.enter_context(self._replica.reader())
+            self._reader = self._local or self._remote
             self._presence = Presence(client, self.refresh)
             self._lock = Lock(client, self._remote)
             stack.callback(self._lock.close)
             self._resources = stack.pop_all()
+
+    def handle(self) -> "EtcdEngine":
+        """It shares the client, the replica and the lock, so only one of the two may write."""
+        other, replica = copy.copy(self), self._replica
+        if replica is None:
+            raise RuntimeError("only an engine with a replica can serve several threads")
+        other._resources = ExitStack()
+        other._reader = other._local = other._resources.enter_context(replica.reader())
+        return other
+
+    def stop_waiting(self) -> None:
+        """Every wait for etcd ends within seconds."""
 
     def close(self) -> None:
         """A router stays announced, since its kernel may go on forwarding."""
@@ -73,6 +93,15 @@ class EtcdEngine:
             finally:
                 self._pending = None
             self._reach(self._lock.commit(writes))
+
+    @contextmanager
+    def savepoint(self) -> Iterator[None]:
+        before = dict(self._pending or {})
+        try:
+            yield
+        except BaseException:
+            self._pending = before
+            raise
 
     @contextmanager
     def snapshot(self) -> Iterator[None]:
@@ -113,10 +142,6 @@ class EtcdEngine:
     def in_touch_at(self) -> float:
         return self._feed.in_touch_at if self._feed else time.monotonic()
 
-    @property
-    def version(self) -> object:
-        return self._replica.version if self._replica else object()
-
     def get(self, key: str) -> bytes | None:
         if self._pending and key in self._pending:
             return self._pending[key][0]
@@ -144,9 +169,12 @@ class EtcdEngine:
     def changes(self, after: int, kinds: Collection[str]) -> Iterator[Row]:
         return self._own_replica().changes(after, kinds)
 
+    def changed_keys(self, after: int, limit: int) -> tuple[int, list[str] | None]:
+        return self._local.changed_keys(after, limit) if self._local else (0, None)
+
     def tidy(self, unix: float, followed_up_to: int) -> None:
-        if self._replica:
-            self._replica.forget(followed_up_to)
+        if self._local:
+            self._local.forget(followed_up_to)
         self._compact()  # first, as it is all that works when etcd is full
         deadline = time.monotonic() + _TIDY_FOR
         while self._reader.expired(unix, 1):
@@ -175,10 +203,10 @@ class EtcdEngine:
     def announcements(self) -> dict[str, bytes]:
         return self._presence.announcements()
 
-    def _own_replica(self) -> Replica:
-        if self._replica is None:
+    def _own_replica(self) -> Reader:
+        if self._local is None:
             raise RuntimeError("only an engine with a replica can be followed")
-        return self._replica
+        return self._local
 
     def _take_turn(self) -> None:
         """After it, reads see every commit, and no other comes."""
@@ -214,6 +242,12 @@ class EtcdEngine:
         self._history.append((now, self._remote.head().revision))
         while self._history and now - self._history[0][0] >= HISTORY:
             revision = self._history.popleft()[1]
-        if revision:
+        if revision <= self._compacted:
+            return
+        try:
             with suppress(RevisionGoneError):  # another machine was first
                 self._client.call("Compact", {"revision": revision})
+            self._compacted = revision
+        except DeniedError:
+            self._compacted = math.inf
+            log.warning("only root may compact this etcd, so give it --auto-compaction-retention")

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from apnactl.errors import UserError
 from apnactl.store.etcd.client import Client, Message, TooLargeError, end_of, under
 
-FORMAT = 1
+FORMAT = 2  # format 1 has the same keys, and becomes this one with its first commit
 PAGE = 5000  # keys
 
 Entry = tuple[str, bytes, int | None]  # a key, its value, and when it expires
@@ -43,9 +43,9 @@ class Remote:
 
     def head_in(self, response: Any) -> Head:
         for found in response.kvs:
-            if found.value.partition(b" ")[0] != b"%d" % FORMAT:
+            if found.value.partition(b" ")[0] not in (b"1", b"%d" % FORMAT):
                 raise UserError(
-                    f"the store in etcd does not have format {FORMAT}",
+                    f"the store in etcd does not have format 1 or {FORMAT}",
                     "Upgrade apnactl, or correct `prefix`",
                 )
             return Head(found.mod_revision, response.header.revision, found.value)

@@ -1,7 +1,7 @@
 """A daemon's own copy of the records, on disk and still sealed.
 
 It numbers its rows itself: etcd gives a whole transaction one revision, and a follower must be
-able to stop after any row. One thread writes, and another reads.
+able to stop after any row. One thread writes, and each that reads has a `Reader`.
 """
 
 import json
@@ -26,24 +26,36 @@ PRAGMA secure_delete = ON;
 CREATE TABLE positions (revision INTEGER PRIMARY KEY, position INTEGER NOT NULL);
 """
 _PAGE = 1000
+_READERS = 4
 _POSITIONS_KEPT = 100_000  # revisions; a follower further behind announces that it has nothing
 
 
 class Replica:
     def __init__(self, directory: Path | None) -> None:
-        self._forgotten = 0
+        self.forgotten = 0  # the writer removes the deletions up to it when it next writes
+        sql.require_sqlite()
         # The files lose their names once they are open, so that no crash leaves them behind.
         with _explained(), tempfile.TemporaryDirectory(prefix=".replica-", dir=directory) as home:
-            self._writer, self._reader = (
+            self._writer, *self._connections = (
                 sqlite3.connect(Path(home, "db"), isolation_level=None, check_same_thread=False)
-                for _ in range(2)
+                for _ in range(1 + _READERS)
             )
             self._writer.executescript(_SCHEMA)
-            self._read(sql.LATEST)
+            for connection in self._connections:
+                connection.execute(sql.LATEST).fetchall()
+        self._free = list(self._connections)
 
     def close(self) -> None:
-        self._reader.close()
-        self._writer.close()
+        for connection in (*self._connections, self._writer):
+            connection.close()
+
+    @contextmanager
+    def reader(self) -> Iterator["Reader"]:
+        connection = self._free.pop()
+        try:
+            yield Reader(self, connection)
+        finally:
+            self._free.append(connection)
 
     def apply(self, changes: Iterable[Entry | str], position: int) -> None:
         """A bare key is deleted."""
@@ -72,9 +84,36 @@ class Replica:
             self._writer.execute("DELETE FROM positions")  # etcd may be counting anew
             self._mark(position)
 
+    def _replace(self, start: str, end: str, page: list[Entry]) -> None:
+        query = f"SELECT key, value, expires {sql.LIVE_BETWEEN}"
+        held = {entry[0]: entry for entry in self._writer.execute(query, (start, end))}
+        changed = [entry for entry in page if held.pop(entry[0], None) != entry]
+        self._writer.executemany(sql.BURY, ((key,) for key in held))
+        self._writer.executemany(sql.PUT, changed)
+
+    def _mark(self, position: int) -> None:
+        """A row without a key takes a revision, so that each position has one of its own."""
+        execute = self._writer.execute
+        execute(sql.FORGET, (self.forgotten,))
+        execute("DELETE FROM records WHERE key IS NULL")
+        revision = execute(sql.PUT, (None, b"", None)).lastrowid
+        execute("INSERT INTO positions VALUES (?, ?)", (revision, position))
+        execute("DELETE FROM positions WHERE revision < ? - ?", (revision, _POSITIONS_KEPT))
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        with _explained(), self._writer:
+            self._writer.execute("BEGIN IMMEDIATE")
+            yield
+
+
+class Reader:
+    def __init__(self, replica: Replica, connection: sqlite3.Connection) -> None:
+        self._replica, self._connection = replica, connection
+
     def forget(self, up_to: int) -> None:
-        """The writer removes those deletions when it next writes."""
-        self._forgotten = max(self._forgotten, min(up_to, self._read(sql.LATEST)[0][0]))
+        latest = self._read(sql.LATEST)[0][0]
+        self._replica.forgotten = max(self._replica.forgotten, min(up_to, latest))
 
     @contextmanager
     def snapshot(self) -> Iterator[None]:
@@ -84,9 +123,8 @@ class Replica:
         finally:
             self._read("ROLLBACK")
 
-    @property
-    def version(self) -> object:
-        return self._read("PRAGMA data_version")
+    def changed_keys(self, after: int, limit: int) -> tuple[int, list[str] | None]:
+        return sql.changed_keys(self._read, after, limit)
 
     def get(self, key: str) -> bytes | None:
         rows = self._read(sql.GET, key)
@@ -114,7 +152,7 @@ class Replica:
         query = f"{sql.CHANGES} AND NOT (deleted AND revision <= ?) ORDER BY 1 LIMIT {_PAGE}"
         while True:
             latest = self._read(sql.LATEST)[0][0]
-            page = self._read(query, after, json.dumps([*kinds]), self._forgotten)
+            page = self._read(query, after, json.dumps([*kinds]), self._replica.forgotten)
             yield from map(Row._make, page)
             after = page[-1][0] if page else after
             if len(page) < _PAGE:
@@ -128,31 +166,9 @@ class Replica:
         rows = self._read(query, revision)
         return rows[0][0] if rows else 0
 
-    def _replace(self, start: str, end: str, page: list[Entry]) -> None:
-        query = f"SELECT key, value, expires {sql.LIVE_BETWEEN}"
-        held = {entry[0]: entry for entry in self._writer.execute(query, (start, end))}
-        changed = [entry for entry in page if held.pop(entry[0], None) != entry]
-        self._writer.executemany(sql.BURY, ((key,) for key in held))
-        self._writer.executemany(sql.PUT, changed)
-
-    def _mark(self, position: int) -> None:
-        """A row without a key takes a revision, so that each position has one of its own."""
-        execute = self._writer.execute
-        execute(sql.FORGET, (self._forgotten,))
-        execute("DELETE FROM records WHERE key IS NULL")
-        revision = execute(sql.PUT, (None, b"", None)).lastrowid
-        execute("INSERT INTO positions VALUES (?, ?)", (revision, position))
-        execute("DELETE FROM positions WHERE revision < ? - ?", (revision, _POSITIONS_KEPT))
-
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
-        with _explained(), self._writer:
-            self._writer.execute("BEGIN IMMEDIATE")
-            yield
-
     def _read(self, statement: str, *parameters: object) -> list[Any]:
         try:
-            return self._reader.execute(statement, parameters).fetchall()
+            return self._connection.execute(statement, parameters).fetchall()
         except sqlite3.Error as error:
             raise _failure(error) from None
 

@@ -1,0 +1,70 @@
+"""Putting a store and its key files in place together, although only one rename is atomic.
+
+They are made in a directory whose name says how far the work has come:
+
+    .new         incomplete, and removed by the next try
+    .ready       complete; the files that it replaces are being moved into its `old`
+    .installing  its files are being moved out
+
+Whoever finds one of the last two finishes the work.
+"""
+
+import fcntl
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from apnactl.system import files
+
+_DRAFT, _READY, _INSTALLING, _OLD = ".new", ".ready", ".installing", "old"
+_REPLACED = "store.db*", "store.key", "root.key", "root.new.key"
+
+
+@contextmanager
+def drafting(state_dir: Path) -> Iterator[Path]:
+    """The caller holds the daemon's lock, and calls `finish` afterwards."""
+    for abandoned in state_dir.glob(f"{_DRAFT}*/"):
+        shutil.rmtree(abandoned)
+    draft = files.private_directory(state_dir / _DRAFT)
+    try:
+        yield draft
+        files.sync_directory(draft)
+        draft.rename(state_dir / _READY)
+        files.sync_directory(state_dir)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def finish(state_dir: Path) -> Path | None:
+    """Returns where the replaced files are, if there were any."""
+    ready, installing = state_dir / _READY, state_dir / _INSTALLING
+    if not (ready.exists() or installing.exists()):
+        return None
+    with _alone_in(state_dir):
+        if ready.exists():
+            for old in [it for pattern in _REPLACED for it in state_dir.glob(pattern)]:
+                old.rename(files.private_directory(ready / _OLD) / old.name)
+            files.sync_directory(state_dir)
+            ready.rename(installing)
+            files.sync_directory(state_dir)
+        if not installing.exists():
+            return None
+        set_aside = state_dir / f"replaced-{secrets.token_hex(4)}"
+        for new in list(installing.iterdir()):
+            new.rename(set_aside if new.name == _OLD else state_dir / new.name)
+        files.sync_directory(state_dir)
+        installing.rmdir()
+    return set_aside if set_aside.exists() else None
+
+
+@contextmanager
+def _alone_in(directory: Path) -> Iterator[None]:
+    fd = os.open(directory, os.O_DIRECTORY)
+    try:
+        fcntl.flock(fd, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(fd)
