@@ -17,6 +17,7 @@ from apnactl.services.trusted_time import TrustedClock
 from apnactl.system.clock import system_now
 from apnactl.system.daemon import Background
 
+_SMALLEST_SKEW = 2.0
 _PEERS_AT_ONCE = 3
 _PROBE_TIMEOUT = 1.5
 _PROBE_EVERY = 3.0  # a peer that seems skewed
@@ -57,7 +58,8 @@ class SkewWatch:
         ][:_PEERS_NAMED]
 
     def note_stale(self, aid: int, lead: float, now: Now) -> None:
-        self._sightings[aid] = _Sighting(lead, now.monotonic)
+        if abs(lead) >= _SMALLEST_SKEW:  # or the router had not yet been told of a step
+            self._sightings[aid] = _Sighting(lead, now.monotonic)
 
     def observe(self, now: Now) -> None:
         self._clock.observe(now, is_disputed=bool(self.problems))

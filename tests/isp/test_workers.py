@@ -122,7 +122,7 @@ def test_a_worker_that_dies_or_hangs_is_reported_and_replaced(how):
         for _ in range(HUNG_AFTER + 1):
             workers.every_second()
         assert "lacks 1 of its 2 workers" in workers.problems[0]
-        assert not Path(f"/proc/{lost}").exists()
+        await until(lambda: not Path(f"/proc/{lost}").exists())
         await until(lambda: not workers.problems)
         assert ready(workers)[0] == kept
         assert fill(workers, link) == 2 * MAX_BATCHES

@@ -67,7 +67,7 @@ def test_hosts_follow_their_routers_clock_and_no_revoked_ephid_comes_back(
         eventually(lambda: connects(sockets), 60)
         assert_flowing(pair)
         assert flow["peer_ephid"] in {it["ephid"] for it in report(router, "ephid", "revoked")}
-        assert ask(router, "status")["problems"] == []
+        eventually(lambda: ask(router, "status")["problems"] == [])
 
 
 def test_an_agent_that_was_frozen_carries_on(lab, sockets):

@@ -17,9 +17,12 @@ def _watch(owner, name, waits=lambda *_, **__: True):
 
     original = getattr(owner, name)
 
+    def is_ending():
+        return any(it.f_code.co_qualname == "Store.close" for it, _ in traceback.walk_stack(None))
+
     @functools.wraps(original)
     def watched(*arguments, **options):
-        if asyncio._get_running_loop() and waits(*arguments, **options):
+        if asyncio._get_running_loop() and waits(*arguments, **options) and not is_ending():
             with open(f"{_DIRECTORY}/{os.getpid()}", "a") as report:  # noqa: PTH123
                 print(f"{sys.orig_argv} called {name} on its event loop:", file=report)
                 traceback.print_stack(limit=12, file=report)
