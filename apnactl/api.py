@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any, Self
 
 from apnactl.defaults import CONFIG_VARIABLE, HOST_CONFIG
+from apnactl.dns.names import canonical
 from apnactl.errors import UserError as Error
 from apnactl.host import config as host_config
-from apnactl.host.names import canonical
-from apnactl.protocol.ipv4 import TCP
-from apnactl.system import admin
+from apnactl.runtime import control_socket
+from apnactl.wire.ipv4 import TCP
 
 __all__ = ["Connection", "Error", "Listener", "connect", "listen"]
 
@@ -27,7 +27,9 @@ class _Agent:
         self.config = host_config.load(path)
 
     async def ask(self, command: str, **arguments: object) -> Any:
-        return await asyncio.to_thread(admin.call, self.config.admin_socket, command, **arguments)
+        return await asyncio.to_thread(
+            control_socket.call, self.config.admin_socket, command, **arguments
+        )
 
     async def adopt(
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter

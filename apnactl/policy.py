@@ -10,11 +10,11 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta
 
+from apnactl.crypto.ephid import KEY_SLOTS
 from apnactl.errors import UserError
-from apnactl.protocol.control import MAX_ISSUE_COUNT, Lifetime
-from apnactl.protocol.ephid import KEY_SLOTS
-from apnactl.system import config
-from apnactl.system.config import Duration, Section
+from apnactl.runtime import config
+from apnactl.runtime.config import Duration, Section
+from apnactl.wire.control import MAX_ISSUE_COUNT, Lifetime
 
 DEFAULT_CLASS = "default"
 MAX_CLASSES = 256

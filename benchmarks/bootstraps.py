@@ -5,9 +5,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
 
+from apnactl.base.limits import RETRY_INTERVAL
 from apnactl.errors import ProtocolError, UserError
-from apnactl.protocol.bootstrap import Grant, HostSide, Request
-from apnactl.protocol.limits import RETRY_INTERVAL
+from apnactl.wire.bootstrap import Grant, HostSide, Request
 from benchmarks.labs import require
 
 _ATTEMPTS = 15  # of each step

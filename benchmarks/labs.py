@@ -10,8 +10,8 @@ from pathlib import Path
 from apnactl.errors import UserError
 from apnactl.lab import setup, topology
 from apnactl.lab.lab import Lab
-from apnactl.system import config
-from apnactl.system.shipped import shipped
+from apnactl.runtime import config
+from apnactl.runtime.shipped import shipped
 
 NAME = "server.apna.test"
 

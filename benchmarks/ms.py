@@ -17,16 +17,16 @@ from pathlib import Path
 from nacl.signing import SigningKey
 
 from apnactl.cli.common import note
+from apnactl.crypto.primitives import SIGNATURE_SIZE, label
 from apnactl.errors import UserError
 from apnactl.isp import config as as_config
 from apnactl.isp.state import open_store
 from apnactl.lab import probes
 from apnactl.lab.lab import Lab
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.certificate import CERTIFICATE_SIZE
-from apnactl.protocol.control import MAX_ISSUE_COUNT
-from apnactl.protocol.crypto import SIGNATURE_SIZE, label
 from apnactl.store.records import Subscriber
+from apnactl.wire.certificate import CERTIFICATE_SIZE
+from apnactl.wire.control import MAX_ISSUE_COUNT
 from benchmarks.labs import running
 from benchmarks.ms_hosts import Crowd, Member, Request
 from benchmarks.ms_load import WINDOW, Load

@@ -9,24 +9,24 @@ from typing import NamedTuple
 
 from pyroute2 import IPRoute
 
+from apnactl.control.keys import ephid_keys
+from apnactl.control.keys.authority import own_descriptor
+from apnactl.control.ms.issuer import Issuer
+from apnactl.crypto.ephid import EphidCipher, Kind
+from apnactl.crypto.mac import HostKeys, MacAlgorithm, has_valid_hop_tag
+from apnactl.crypto.primitives import KEY_SIZE, new_secret
 from apnactl.isp import config as as_config
 from apnactl.isp.state import open_store
 from apnactl.lab.node import LabNode
 from apnactl.lab.probes import ask
 from apnactl.policy import DEFAULT_CLASS
-from apnactl.protocol import encapsulation
-from apnactl.protocol.certificate import Certificate
-from apnactl.protocol.control import Channel, Lifetime, Message, Op, Status, decode_certificates
-from apnactl.protocol.crypto import KEY_SIZE, new_secret
-from apnactl.protocol.descriptor import verify_certificate
-from apnactl.protocol.ephid import EphidCipher, Kind
-from apnactl.protocol.identity import Sender
-from apnactl.protocol.packet import Address, Packet, PacketType
-from apnactl.protocol.tags import HostKeys, MacAlgorithm, has_valid_hop_tag
-from apnactl.services import ephid_keys
-from apnactl.services.authority import own_descriptor
-from apnactl.services.issuer import Issuer
 from apnactl.store.records import Host, Services, Subscriber
+from apnactl.transport.identity import Sender
+from apnactl.wire import encapsulation
+from apnactl.wire.certificate import Certificate
+from apnactl.wire.control import Channel, Lifetime, Message, Op, Status, decode_certificates
+from apnactl.wire.descriptor import verify_certificate
+from apnactl.wire.packet import Address, Packet, PacketType
 from benchmarks.labs import require
 
 ADDRESSES = IPv4Network("100.64.0.0/10")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from apnactl.errors import UserError
 from apnactl.lab import probes
-from apnactl.system import links
+from apnactl.linux import links
 from benchmarks.ms_hosts import Crowd, Request
 
 WINDOW = 256  # open requests that keep the service busy
@@ -20,7 +20,7 @@ _NAP = 0.002  # a sleeper would have to be woken for each reply, at the service'
 _SO_TIMESTAMPNS = 35
 
 
-class Run(NamedTuple):
+class Batch(NamedTuple):
     requests: list[Request]
     sent: list[float]
     replies: list[bytes]
@@ -43,9 +43,9 @@ class Load:
         self._out.close()
         self._in.close()
 
-    def saturate(self, requests: Iterable[Request]) -> Run:
+    def saturate(self, requests: Iterable[Request]) -> Batch:
         """As fast as they are answered, which all must be."""
-        run, left = Run([], [], [], []), iter(requests)
+        run, left = Batch([], [], [], []), iter(requests)
         while True:
             for request in islice(left, WINDOW - len(run.sent) + len(run.replies)):
                 self._send(run, request)
@@ -53,9 +53,9 @@ class Load:
                 return run
             self._await_replies(run)
 
-    def pace(self, requests: list[Request], offsets: list[float], replies: int) -> Run:
+    def pace(self, requests: list[Request], offsets: list[float], replies: int) -> Batch:
         """Each at its time, whatever has become of the others. So many must be answered here."""
-        run, started = Run([], [], [], []), time.time()
+        run, started = Batch([], [], [], []), time.time()
         for request, offset in zip(requests, offsets, strict=True):
             if (early := started + offset - time.time()) > 0:
                 time.sleep(early)
@@ -66,21 +66,21 @@ class Load:
 
     def replies(self) -> list[bytes]:
         """Those that have come so far."""
-        self._gather(run := Run([], [], [], []))
+        self._gather(run := Batch([], [], [], []))
         return run.replies
 
-    def _await_replies(self, run: Run) -> None:
+    def _await_replies(self, run: Batch) -> None:
         if time.time() > run.sent[-1] + _PATIENCE:
             raise UserError("a request for EphIDs got no answer", "Run the tests")
         time.sleep(_NAP)
         self._gather(run)
 
-    def _send(self, run: Run, request: Request) -> None:
+    def _send(self, run: Batch, request: Request) -> None:
         run.requests.append(request)
         run.sent.append(time.time())
         self._out.sendto(request.datagram, self._to)
 
-    def _gather(self, run: Run) -> None:
+    def _gather(self, run: Batch) -> None:
         with suppress(BlockingIOError):
             while True:
                 reply, ((_, _, stamp),), _, _ = self._in.recvmsg(2048, 64)

@@ -8,19 +8,19 @@ import dns.message
 import dns.query
 import dns.rcode
 
+from apnactl.control.subscribers import accounts
+from apnactl.crypto.mac import MacAlgorithm
+from apnactl.crypto.primitives import ExchangeKey
+from apnactl.dataplane.addresses import AddressPlan
 from apnactl.host import config as host_config
-from apnactl.host.addresses import AddressPlan
 from apnactl.isp import config as as_config
 from apnactl.isp.state import open_store
 from apnactl.lab import probes
 from apnactl.lab.lab import Lab
 from apnactl.lab.probes import ask
-from apnactl.protocol.bootstrap import HostSide, Method, Request
-from apnactl.protocol.crypto import ExchangeKey
-from apnactl.protocol.packet import dotted
-from apnactl.protocol.tags import MacAlgorithm
-from apnactl.services import subscribers
 from apnactl.store.records import RegistryKey
+from apnactl.wire.bootstrap import HostSide, Method, Request
+from apnactl.wire.packet import dotted
 from benchmarks.bootstraps import bootstrap
 from benchmarks.labs import NAME, require
 from benchmarks.ms_hosts import ADDRESSES
@@ -52,8 +52,8 @@ class Others:
 
     def _bootstrap(self) -> Callable[[], None]:
         self._newcomers += 1
-        name = subscribers.add(self._store, f"newcomer-{self._newcomers}", time.time()).name
-        token = subscribers.invite(self._store, name, time.time())
+        name = accounts.add(self._store, f"newcomer-{self._newcomers}", time.time()).name
+        token = accounts.invite(self._store, name, time.time())
         request = Request(Method.INVITATION, token, 0, (MacAlgorithm.SIPHASH,))
         key = ExchangeKey(self._store.require(RegistryKey).secret).public
         side = HostSide(ExchangeKey.generate(), key)

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from apnactl.errors import UserError
 from apnactl.isp import config as as_config
-from apnactl.isp import founding, state
+from apnactl.isp import state, store_init
 from apnactl.lab.node import APNACTL
 from apnactl.store.records import Subscriber
 from benchmarks.rows import Row
@@ -37,7 +37,7 @@ def measure(rows: int) -> list[Row]:
             file.write("Id;Name;State\r\n")
             file.writelines(lines)
         path.write_text(_CONFIG)
-        founding.establish(config := as_config.load(path))
+        store_init.establish(config := as_config.load(path))
         (first := Path(name, "first.csv")).write_text("name\ncustomer-0@example.org\n")
         least = {"import": _megabytes(path, "import", str(first))}
         least |= {it: _megabytes(path, it) for it in ("list", "export")}

@@ -11,13 +11,13 @@ from ipaddress import IPv4Address
 from pathlib import Path
 
 from apnactl.cli.common import note
+from apnactl.crypto.mac import MacAlgorithm
+from apnactl.crypto.primitives import ExchangeKey, kdf
 from apnactl.isp import config as as_config
 from apnactl.isp.state import open_store
 from apnactl.lab import probes
 from apnactl.lab.node import LabNode
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.crypto import ExchangeKey, kdf
-from apnactl.protocol.tags import MacAlgorithm
 from apnactl.store.records import (
     Binding,
     Host,

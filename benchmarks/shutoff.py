@@ -11,7 +11,7 @@ from apnactl.lab.lab import Lab
 from apnactl.lab.node import LabNode
 from apnactl.lab.probes import ask
 from apnactl.lab.waiting import eventually
-from apnactl.system import links
+from apnactl.linux import links
 from benchmarks.labs import NAME, meanwhile, running
 from benchmarks.rows import Row
 

@@ -7,11 +7,11 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 
-from apnactl.host.bootstrap import converse
-from apnactl.protocol.bootstrap import Grant, HostSide, Method, Request
-from apnactl.protocol.crypto import ExchangeKey
-from apnactl.protocol.tags import MacAlgorithm
-from apnactl.system.backoff import Backoff
+from apnactl.client.bootstrap import converse
+from apnactl.crypto.mac import MacAlgorithm
+from apnactl.crypto.primitives import ExchangeKey
+from apnactl.runtime.backoff import Backoff
+from apnactl.wire.bootstrap import Grant, HostSide, Method, Request
 
 _GIVE_UP_AFTER = 120  # seconds
 _REQUEST = Request(Method.ENROLLED_KEY, b"", 0, (MacAlgorithm.SIPHASH,))

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from pyroute2 import IPRoute
 
+from apnactl.crypto.primitives import ExchangeKey
 from apnactl.lab.lab import Lab
 from apnactl.lab.node import LabNode
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.crypto import ExchangeKey
-from apnactl.system import links
+from apnactl.linux import links
 from benchmarks.labs import program
 
 CLIENT, SERVER = "10.0.0.1", "10.0.0.2"

@@ -13,16 +13,16 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 class Extension(BuildHookInterface[Any]):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
-        library = f"apnactl/native/twins{sysconfig.get_config_var('EXT_SUFFIX')}"
+        library = f"apnactl/_speedups/_native{sysconfig.get_config_var('EXT_SUFFIX')}"
         Path(self.root, library).unlink(missing_ok=True)
-        sources = runpy.run_path(f"{self.root}/apnactl/native/sources.py")
+        sources = runpy.run_path(f"{self.root}/apnactl/_speedups/sources.py")
         command = [
             *shlex.split(os.environ.get("CC", "cc")),
             *("-shared", "-fPIC", "-O3", "-fno-strict-aliasing", "-fstack-protector-strong"),
             *("-Wall", "-Wno-unknown-pragmas", "-I", sysconfig.get_path("include"), "-I", "xdp"),
             f"-DSOURCES={sources['checksum']()}",
             *shlex.split(os.environ.get("CFLAGS", "")),
-            *("apnactl/native/twins.c", "-o", library),
+            *("apnactl/_speedups/_native.c", "-o", library),
         ]
         try:
             subprocess.run(command, cwd=self.root, check=True)

@@ -7,12 +7,12 @@ from unittest.mock import Mock
 
 import pytest
 
+from apnactl.crypto.ephid import Contents, EphidCipher, Kind
+from apnactl.crypto.primitives import ExchangeKey
 from apnactl.errors import UserError
-from apnactl.protocol.bootstrap import HostSide, Method, Request, step_of
-from apnactl.protocol.crypto import ExchangeKey
-from apnactl.protocol.ephid import Contents, EphidCipher, Kind
 from apnactl.router import layout
 from apnactl.store.records import RegistryKey
+from apnactl.wire.bootstrap import HostSide, Method, Request, step_of
 from benchmarks.bootstraps import bootstrap
 from benchmarks.router import cores, floods, links, rig, scale, sizes, traffic
 from benchmarks.router.paper import PaperRouter, paper_frame

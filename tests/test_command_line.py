@@ -2,7 +2,7 @@ import logging
 import subprocess
 import sys
 
-from apnactl.system import logs
+from apnactl.runtime import logs
 from tests.support.labs import cli
 
 

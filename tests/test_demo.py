@@ -53,7 +53,7 @@ def wheel_of(repository):
         files = [path for path in (repository / directory).rglob("*") if path.is_file()]
         assert files
         assert {f"apnactl/shipped/{path.relative_to(repository)}" for path in files} <= names
-    assert any(name.startswith("apnactl/native/twins.") and ".so" in name for name in names)
+    assert any(name.startswith("apnactl/_speedups/_native.") and ".so" in name for name in names)
     return wheel
 
 

@@ -1,8 +1,8 @@
 /* The way out: a packet goes on only if we can answer for the host that sent it. */
 #pragma once
-#include "complaint.h"
 #include "ephid.h"
 #include "forward.h"
+#include "icmp_notify.h"
 #include "ingress.h"
 #include "kinds.h"
 #include "mac.h"
@@ -18,10 +18,10 @@ INLINE bool comes_from(const struct packet *p, const struct host *host)
     return host->address == p->ip->source;
 }
 
-INLINE enum verdict check_sender(const struct packet *p, struct recent *recent,
+INLINE enum verdict check_sender(const struct packet *p, struct flow_cache_entry *cached,
                                  struct contents *source)
 {
-    CHECK(open_ephid(p, recent, &p->apna->src_ephid, source));
+    CHECK(open_ephid(p, cached, &p->apna->src_ephid, source));
 
     const struct host *host = live_host(p, source->hid);
 
@@ -29,7 +29,7 @@ INLINE enum verdict check_sender(const struct packet *p, struct recent *recent,
         return UNKNOWN_HOST;
     if (!comes_from(p, host))
         return WRONG_ADDRESS;
-    CHECK(check_mac(p, host, recent));
+    CHECK(check_mac(p, host, cached));
     if (has_passed(source->expires, p->now))
         return EXPIRED;
     CHECK(check_type(p, types_sent_by(source->kind)));
@@ -55,19 +55,19 @@ INLINE enum verdict send_to_peer(const struct packet *p)
     const struct peer *peer = peers.lookup(&aid);
 
     if (!peer || has_passed(peer->not_after, p->now)) {
-        complain(p, MEANS_UNREACHABLE, 0);
+        icmp_notify(p, MEANS_UNREACHABLE, 0);
         return UNKNOWN_PEER;
     }
     if (bpf_ntohs(p->apna->length) > peer->max_length) {
-        complain(p, MEANS_TOO_BIG, peer->max_length);
+        icmp_notify(p, MEANS_TOO_BIG, peer->max_length);
         return TOO_BIG;
     }
     write_hop_tag(p->apna, &peer->key, peer->keysel);
 
     __be16 udp_port = peer->prefers_udp ? bpf_htons(GRE_IN_UDP_PORT) : 0;
-    struct leg leg = {OUTSIDE, p->settings->aid, aid, udp_port, .ttl = p->apna->hops};
+    struct encap encap = {OUTSIDE, p->settings->aid, aid, udp_port, .ttl = p->apna->hops};
 
-    return forward(p, &leg);
+    return forward(p, &encap);
 }
 
 INLINE enum verdict egress(const struct packet *p)
@@ -80,17 +80,17 @@ INLINE enum verdict egress(const struct packet *p)
         return WRONG_SOURCE_AID;
     CHECK(check_time(p, p->settings->egress_window));
 
-    struct recent *recent = recent_of(&p->apna->src_ephid, EGRESS);
+    struct flow_cache_entry *cached = flow_cache_lookup(&p->apna->src_ephid, EGRESS);
 
-    if (!recent)
+    if (!cached)
         return INTERNAL_ERROR;
-    prefetch_replay_set(recent);
-    CHECK(check_sender(p, recent, &source));
-    CHECK(check_not_replayed(p, recent));
+    prefetch_replay_set(cached);
+    CHECK(check_sender(p, cached, &source));
+    CHECK(check_not_replayed(p, cached));
 
     p->apna->hops = hop_limit(p);
     if (p->apna->dst_aid != p->settings->aid)
         return send_to_peer(p);
-    recent = recent_of(&p->apna->dst_ephid, INGRESS);
-    return recent ? deliver(p, recent, source.kind) : INTERNAL_ERROR;
+    cached = flow_cache_lookup(&p->apna->dst_ephid, INGRESS);
+    return cached ? deliver(p, cached, source.kind) : INTERNAL_ERROR;
 }

@@ -1,8 +1,8 @@
 /* Opening an EphID, and finding the host behind it. */
 #pragma once
 #include "aes.h"
+#include "flow_cache.h"
 #include "parse.h"
-#include "recent.h"
 #include "tables.h"
 #include "verdict.h"
 
@@ -68,7 +68,7 @@ INLINE bool holds(const struct opened *entry, const struct ephid_key *key,
     return is_same_ephid(&entry->ephid, ephid) && entry->key_serial == key->serial;
 }
 
-INLINE enum verdict open_ephid(const struct packet *p, struct recent *cached,
+INLINE enum verdict open_ephid(const struct packet *p, struct flow_cache_entry *cached,
                                const struct ephid *ephid, struct contents *contents)
 {
     u32 slot = (u8)ephid->iv >> 6;

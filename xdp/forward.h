@@ -23,7 +23,7 @@ INLINE __be16 entropy_port(const struct ephid *source)
 }
 
 /* Nothing of the old outer header survives: its TTL, id and DSCP would tell of the sender. */
-INLINE enum verdict write_outer_header(struct xdp_md *ctx, const struct leg *leg,
+INLINE enum verdict write_outer_header(struct xdp_md *ctx, const struct encap *encap,
                                        const struct next_hop *hop, u16 ip_length,
                                        __be16 source_port)
 {
@@ -41,35 +41,35 @@ INLINE enum verdict write_outer_header(struct xdp_md *ctx, const struct leg *leg
         .version_and_length = IPV4_NO_OPTIONS,
         .length = bpf_htons(ip_length),
         .fragment = bpf_htons(IPV4_DONT_FRAGMENT),
-        .ttl = leg->ttl,
-        .protocol = leg->udp_port ? PROTOCOL_UDP : PROTOCOL_GRE,
-        .source = leg->source,
-        .destination = leg->destination,
+        .ttl = encap->ttl,
+        .protocol = encap->udp_port ? PROTOCOL_UDP : PROTOCOL_GRE,
+        .source = encap->source,
+        .destination = encap->destination,
     };
     ip->checksum = ipv4_checksum(ip);
-    if (leg->udp_port) {
+    if (encap->udp_port) {
         *(struct udp *)cursor =
-            (struct udp){source_port, leg->udp_port, bpf_htons(ip_length - sizeof(*ip))};
+            (struct udp){source_port, encap->udp_port, bpf_htons(ip_length - sizeof(*ip))};
         cursor += sizeof(struct udp);
     }
     *(struct gre *)cursor = (struct gre){.type = bpf_htons(ETHERTYPE_APNA)};
     return OK;
 }
 
-INLINE enum verdict forward(const struct packet *p, const struct leg *leg)
+INLINE enum verdict forward(const struct packet *p, const struct encap *encap)
 {
-    u16 ip_length = outer_length(leg->udp_port) + bpf_ntohs(p->apna->length);
-    __be16 source_port = leg->source_port;
+    u16 ip_length = outer_length(encap->udp_port) + bpf_ntohs(p->apna->length);
+    __be16 source_port = encap->source_port;
     const struct next_hop *hop;
 
-    if (leg->udp_port && !source_port)
+    if (encap->udp_port && !source_port)
         source_port = entropy_port(&p->apna->src_ephid);
-    CHECK(find_next_hop(p, leg, source_port, ip_length, &hop));
+    CHECK(find_next_hop(p, encap, source_port, ip_length, &hop));
 
-    int shrinkage = outer_length(p->in_udp) - outer_length(leg->udp_port);
+    int shrinkage = outer_length(p->in_udp) - outer_length(encap->udp_port);
 
     if (shrinkage && bpf_xdp_adjust_head(p->ctx, shrinkage))
         return INTERNAL_ERROR;
-    CHECK(write_outer_header(p->ctx, leg, hop, ip_length, source_port));
+    CHECK(write_outer_header(p->ctx, encap, hop, ip_length, source_port));
     return bpf_redirect(hop->ifindex, 0) == XDP_REDIRECT ? FORWARDED : INTERNAL_ERROR;
 }

@@ -1,18 +1,18 @@
 /* The way in: from another AS, or from one of our own hosts, to a host. */
 #pragma once
-#include "complaint.h"
 #include "ephid.h"
 #include "forward.h"
+#include "icmp_notify.h"
 #include "kinds.h"
 #include "replay.h"
 #include "revocation.h"
 #include "tags.h"
 
-INLINE enum verdict open_destination(const struct packet *p, struct recent *recent,
+INLINE enum verdict open_destination(const struct packet *p, struct flow_cache_entry *cached,
                                      struct contents *destination)
 {
     if (!is_well_known_aa(&p->apna->dst_ephid))
-        return open_ephid(p, recent, &p->apna->dst_ephid, destination);
+        return open_ephid(p, cached, &p->apna->dst_ephid, destination);
     *destination = (struct contents){KIND_RECEIVE, p->settings->aa_hid, .expires = p->now + 1};
     return OK;
 }
@@ -26,11 +26,12 @@ INLINE enum verdict check_recipient(const struct packet *p, const struct content
     return host ? check_not_revoked(host, &p->apna->dst_ephid) : UNKNOWN_HOST;
 }
 
-INLINE enum verdict deliver(const struct packet *p, struct recent *recent, u32 sender_kind)
+INLINE enum verdict deliver(const struct packet *p, struct flow_cache_entry *cached,
+                            u32 sender_kind)
 {
     struct contents destination;
 
-    CHECK(open_destination(p, recent, &destination));
+    CHECK(open_destination(p, cached, &destination));
 
     const struct host *host = live_host(p, destination.hid);
     enum verdict verdict = check_recipient(p, &destination, host, sender_kind);
@@ -38,17 +39,17 @@ INLINE enum verdict deliver(const struct packet *p, struct recent *recent, u32 s
 
     /* Otherwise we stay silent, or a peer could watch a host's EphIDs die together. */
     if (verdict == EXPIRED || (verdict != OK && is_public))
-        complain(p, MEANS_UNREACHABLE, 0);
+        icmp_notify(p, MEANS_UNREACHABLE, 0);
     CHECK(verdict);
     write_hop_tag(p->apna, &host->down_key, 0);
 
-    struct leg leg = {INSIDE, p->settings->inside_address, host->address, host->udp_port,
-                      .ttl = APNA_HOPS};
+    struct encap encap = {INSIDE, p->settings->inside_address, host->address, host->udp_port,
+                          .ttl = APNA_HOPS};
 
     if (host->is_behind_nat) /* which lets in only what answers the host's own datagrams */
-        leg.source_port = p->settings->registry_port;
+        encap.source_port = p->settings->registry_port;
 
-    return forward(p, &leg);
+    return forward(p, &encap);
 }
 
 INLINE enum verdict ingress(const struct packet *p)
@@ -62,12 +63,12 @@ INLINE enum verdict ingress(const struct packet *p)
     CHECK(check_type(p, ALL & ~ONLY(CTRL)));
     CHECK(check_time(p, p->settings->ingress_window));
 
-    struct recent *recent = recent_of(&p->apna->dst_ephid, INGRESS);
+    struct flow_cache_entry *cached = flow_cache_lookup(&p->apna->dst_ephid, INGRESS);
 
-    if (!recent)
+    if (!cached)
         return INTERNAL_ERROR;
-    prefetch(recent, sizeof(*recent));
+    prefetch(cached, sizeof(*cached));
     CHECK(check_hop_tag(p));
-    CHECK(check_not_replayed(p, recent));
-    return deliver(p, recent, 0);
+    CHECK(check_not_replayed(p, cached));
+    return deliver(p, cached, 0);
 }

@@ -3,8 +3,8 @@
  * Both algorithms read the packet's odd end first. After their loops, the verifier would have to
  * follow that code once for every possible length. */
 #pragma once
+#include "flow_cache.h"
 #include "parse.h"
-#include "recent.h"
 #include "siphash.h"
 #include "tables.h"
 #include "tags.h"
@@ -159,7 +159,7 @@ INLINE void prefetch_umac_key(const struct packet *p, const struct umac_key *key
 }
 
 INLINE enum verdict compute_mac(const struct packet *p, const struct host *host,
-                                struct recent *recent, u64 *mac)
+                                struct flow_cache_entry *cached, u64 *mac)
 {
     u64 length = bpf_ntohs(p->apna->length);
 
@@ -188,14 +188,14 @@ INLINE enum verdict compute_mac(const struct packet *p, const struct host *host,
 
     u64 pad;
 
-    CHECK(find_pad(p->apna, host->hid, key, &recent->spare, &pad));
+    CHECK(find_pad(p->apna, host->hid, key, &cached->spare, &pad));
     *mac ^= pad;
     return OK;
 }
 
 /* The fields that the MAC takes as zero are made so meanwhile. A sample shows them as they came. */
 INLINE enum verdict check_mac(const struct packet *p, const struct host *host,
-                              struct recent *recent)
+                              struct flow_cache_entry *cached)
 {
     struct apna *apna = p->apna;
     u64 *start = (u64 *)apna;
@@ -205,7 +205,7 @@ INLINE enum verdict check_mac(const struct packet *p, const struct host *host,
     *start &= ~(HOPS_BYTE | KEYSEL_BYTE);
     apna->mac = apna->hop_tag = 0;
 
-    enum verdict verdict = compute_mac(p, host, recent, &mac);
+    enum verdict verdict = compute_mac(p, host, cached, &mac);
 
     *start = first_word;
     apna->mac = claimed;

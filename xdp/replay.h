@@ -7,8 +7,8 @@
  * Each set keeps its latest runs, and older packets fail the check of their time. Under overload,
  * or in a race between CPUs, the filter lets a copy through rather than drop an original. */
 #pragma once
+#include "flow_cache.h"
 #include "parse.h"
-#include "recent.h"
 #include "siphash.h"
 #include "verdict.h"
 
@@ -42,9 +42,9 @@ INLINE u64 hash_of_run(const struct packet *p, struct hashed_run *latest)
 }
 
 /* Most packets belong to the same run as the one before, so its set can be fetched early. */
-INLINE void prefetch_replay_set(const struct recent *recent)
+INLINE void prefetch_replay_set(const struct flow_cache_entry *cached)
 {
-    u32 index = recent->run.hash % REPLAY_SETS;
+    u32 index = cached->run.hash % REPLAY_SETS;
     const struct replay_set *set = replay_filter.lookup(&index);
 
     if (set)
@@ -52,9 +52,9 @@ INLINE void prefetch_replay_set(const struct recent *recent)
 }
 
 /* Only for authentic packets, or a forgery could shut out the packet that it imitates. */
-INLINE enum verdict check_not_replayed(const struct packet *p, struct recent *recent)
+INLINE enum verdict check_not_replayed(const struct packet *p, struct flow_cache_entry *cached)
 {
-    u64 hash = hash_of_run(p, &recent->run);
+    u64 hash = hash_of_run(p, &cached->run);
     u64 fingerprint = hash >> RUN_LENGTH;
     u64 bit = 1 << bpf_ntohl(p->apna->ctr) % RUN_LENGTH;
     u32 index = hash % REPLAY_SETS;

@@ -1,7 +1,7 @@
 /* Finding the next hop, in Linux's own routing and neighbour tables. */
 #pragma once
 #include "cache.h"
-#include "complaint.h"
+#include "icmp_notify.h"
 #include "parse.h"
 #include "tables.h"
 #include "verdict.h"
@@ -10,7 +10,7 @@
 #define RECENT_HOPS 8192 /* on each CPU */
 
 /* The packet's next stretch over IPv4. */
-struct leg {
+struct encap {
     enum side side;
     __be32 source;
     __be32 destination;
@@ -97,10 +97,10 @@ INLINE enum verdict check_route(const struct packet *p, struct bpf_fib_lookup *r
     return OK;
 }
 
-INLINE enum verdict find_next_hop(const struct packet *p, const struct leg *leg, __be16 source_port,
-                                  u16 length, const struct next_hop **found)
+INLINE enum verdict find_next_hop(const struct packet *p, const struct encap *encap,
+                                  __be16 source_port, u16 length, const struct next_hop **found)
 {
-    u64 key = (u64)bpf_ntohl(leg->destination) << 32 | (u32)source_port << 16 | leg->udp_port;
+    u64 key = (u64)bpf_ntohl(encap->destination) << 32 | (u32)source_port << 16 | encap->udp_port;
     u64 place = key * 0x9e3779b97f4a7c15 / (-1ull / RECENT_HOPS + 1); /* Fibonacci hashing */
     u32 number = PAGE_OF(struct next_hop, RECENT_HOPS, place);
     struct cache_page *page = recent_hops.lookup(&number);
@@ -112,28 +112,29 @@ INLINE enum verdict find_next_hop(const struct packet *p, const struct leg *leg,
 
     OPAQUE(hop);
     *found = hop;
-    if (hop->destination_and_ports == key && hop->second == p->now && hop->side == leg->side &&
+    if (hop->destination_and_ports == key && hop->second == p->now && hop->side == encap->side &&
         hop->length >= length)
         return OK;
 
     struct bpf_fib_lookup route = {
-        .l4_protocol = leg->udp_port ? PROTOCOL_UDP : PROTOCOL_GRE,
+        .l4_protocol = encap->udp_port ? PROTOCOL_UDP : PROTOCOL_GRE,
         .sport = source_port,
-        .dport = leg->udp_port,
+        .dport = encap->udp_port,
         .tot_len = length,
-        .ipv4_src = leg->source,
-        .ipv4_dst = leg->destination,
+        .ipv4_src = encap->source,
+        .ipv4_dst = encap->destination,
     };
 
-    enum verdict verdict = check_route(p, &route, leg->side);
+    enum verdict verdict = check_route(p, &route, encap->side);
 
     /* Of the way to a host we say nothing, or a peer could tell its EphIDs by their fate. */
-    if (leg->side == OUTSIDE && verdict == TOO_BIG)
-        complain(p, MEANS_TOO_BIG, route.tot_len /* now the MTU */ - outer_length(leg->udp_port));
-    if (leg->side == OUTSIDE && verdict == NO_ROUTE)
-        complain(p, MEANS_UNREACHABLE, 0);
+    if (encap->side == OUTSIDE && verdict == TOO_BIG)
+        icmp_notify(p, MEANS_TOO_BIG,
+                    route.tot_len /* now the MTU */ - outer_length(encap->udp_port));
+    if (encap->side == OUTSIDE && verdict == NO_ROUTE)
+        icmp_notify(p, MEANS_UNREACHABLE, 0);
     CHECK(verdict);
-    *hop = (struct next_hop){key, p->now, route.ifindex, .length = length, .side = leg->side};
+    *hop = (struct next_hop){key, p->now, route.ifindex, .length = length, .side = encap->side};
     __builtin_memcpy(hop->destination_mac, route.dmac, sizeof(route.dmac));
     __builtin_memcpy(hop->source_mac, route.smac, sizeof(route.smac));
     return OK;

@@ -16,7 +16,7 @@ INLINE int from_outside(const struct packet *p)
     if (!is_for_us && is_in_transit(p))
         return XDP_PASS;
     /* Sent straight to a host, it could unmask that host by provoking an answer. */
-    return conclude(p, INGRESS, is_for_us ? ingress(p) : BYPASS);
+    return finish(p, INGRESS, is_for_us ? ingress(p) : BYPASS);
 }
 
 int apna_inside(struct xdp_md *ctx)
@@ -25,7 +25,7 @@ int apna_inside(struct xdp_md *ctx)
 
     if (!recognise(ctx, &p) || p.ip->destination != p.settings->inside_address)
         return XDP_PASS;
-    return conclude(&p, EGRESS, egress(&p));
+    return finish(&p, EGRESS, egress(&p));
 }
 
 int apna_outside(struct xdp_md *ctx)
@@ -45,7 +45,7 @@ int apna_both(struct xdp_md *ctx)
     if (!recognise(ctx, &p))
         return XDP_PASS;
     if (p.ip->destination == p.settings->inside_address)
-        return conclude(&p, EGRESS, egress(&p));
+        return finish(&p, EGRESS, egress(&p));
     return p.ip->destination == p.settings->aid ? from_outside(&p) : XDP_PASS;
 }
 #endif

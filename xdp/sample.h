@@ -98,7 +98,7 @@ INLINE void show_if_watched(const struct packet *p, enum direction direction, en
 }
 
 /* The one exit of every APNA packet. */
-INLINE int conclude(const struct packet *p, enum direction direction, enum verdict verdict)
+INLINE int finish(const struct packet *p, enum direction direction, enum verdict verdict)
 {
     count_verdict(direction, verdict, p->length);
     if (verdict == FORWARDED)

@@ -13,7 +13,7 @@
 #define P64_SHORTFALL 59 /* the polynomial's prime is 2^64 less this */
 #define P36_SHORTFALL 5  /* and the inner product's is 2^36 less this */
 
-/* `apnactl/protocol/umac.py` derives it. */
+/* `apnactl/crypto/umac.py` derives it. */
 struct umac_key {
     u32 nh[UMAC_CHUNK / 4 + 4]; /* the second hash takes it from word 4 on */
     u64 point[2];

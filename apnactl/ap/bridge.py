@@ -7,10 +7,10 @@ from pyroute2 import AsyncIPRoute, NetlinkError
 
 from apnactl.ap.config import ApConfig
 from apnactl.errors import UserError
-from apnactl.linux import reconciler
+from apnactl.linux import reconciler, rtnetlink
 from apnactl.linux.interfaces import Bridge, BridgePort, Link, ipv6, link_of
 from apnactl.linux.reconciler import InOrder, Reconciler
-from apnactl.system import admin, daemon, files, metrics, rtnetlink
+from apnactl.runtime import control_socket, daemon, files, metrics
 
 _OUR_GROUP = 9754
 
@@ -37,7 +37,9 @@ async def run(config: ApConfig) -> None:
         await reconciler.apply([bridge])  # it takes over the one that a killed daemon has left
         stack.push_async_callback(_remove, netlink, config.bridge)
         await machine.reconcile()
-        await stack.enter_async_context(admin.serving(config.admin_socket, {"status": status}))
+        await stack.enter_async_context(
+            control_socket.serving(config.admin_socket, {"status": status})
+        )
         daemon.announce_ready(f"the bridge {config.bridge} is ready")
         await machine.maintain()
 

@@ -7,8 +7,8 @@ from typing import Literal
 
 from apnactl.errors import UserError
 from apnactl.isp.config import ProviderConfig
-from apnactl.system import config, inputs
-from apnactl.system.config import Duration, InterfaceName
+from apnactl.runtime import config, inputs
+from apnactl.runtime.config import Duration, InterfaceName
 
 STATE_DIR = Path("/var/lib/apnactl/ap")
 RUN_DIR = Path("/run/apnactl/ap")

@@ -7,28 +7,29 @@ from contextlib import AsyncExitStack, ExitStack, closing
 
 from msgspec.structs import replace
 
-from apnactl.ap.blame import Blame
 from apnactl.ap.config import ApConfig
-from apnactl.ap.downlink import Downlink
-from apnactl.ap.ledger import Ledger
-from apnactl.ap.relay import Relay
-from apnactl.ap.reseller import Reseller
-from apnactl.ap.supplier import Supplier
+from apnactl.client.upstream import Upstream
+from apnactl.control.aa.attribution import ShutoffAttribution
+from apnactl.control.ap_provider import ApProvider
+from apnactl.control.housekeeping import TIDY_EVERY, Housekeeping
+from apnactl.control.rs.passwords import password_check
+from apnactl.control.rs.registry import Registry
 from apnactl.errors import UserError
 from apnactl.isp import state
 from apnactl.isp.metrics import OF_ANY_STORE
-from apnactl.isp.passwords import password_check
+from apnactl.linux import links, snapshots
 from apnactl.linux.interfaces import Reachable
 from apnactl.linux.reconciler import Reconciler
-from apnactl.protocol.packet import dotted
+from apnactl.relay.downlink import Downlink
+from apnactl.relay.forwarding import Relay
+from apnactl.relay.table import RelayTable
 from apnactl.router.metrics import BYTES, PACKETS, by_direction
-from apnactl.services.housekeeping import TIDY_EVERY, Housekeeping
-from apnactl.services.registry import Registry
-from apnactl.store.records import Report, Revocation, Subscriber, Upstream
+from apnactl.runtime import control_socket, daemon, files, metrics
+from apnactl.runtime.metrics import Reading
+from apnactl.store.records import Report, Revocation, Subscriber, UpstreamRecord
 from apnactl.store.store import Store
 from apnactl.store.thread import StoreThread
-from apnactl.system import admin, daemon, files, links, metrics, snapshots
-from apnactl.system.metrics import Reading
+from apnactl.wire.packet import dotted
 
 _CLOCKS_AGREE_WITHIN = 5  # seconds
 _MOVE_CLIENTS_EVERY = 3  # by when a notice has had all its attempts
@@ -46,34 +47,39 @@ async def run(config: ApConfig) -> None:
         writer = stack.enter_context(closing(StoreThread(store)))
         running = AccessPoint(config, store, writer, downlink)
         await running.housekeeping.save_clock()
-        reseller, relay = running.reseller, running.relay
+        provider, relay = running.provider, running.relay
         await stack.enter_async_context(metrics.serving(config.metrics, running.problems))
         metrics.watch(running, READINGS)
         metrics.watch(store, OF_ANY_STORE)
 
-        blame = Blame(reseller, relay.broker.link.notify)
+        attribution = ShutoffAttribution(provider, relay.ms_proxy.link.notify)
         work = [
-            asyncio.create_task(it.run(relay.from_supplier, blame.take_notice, blame.take_strike))
-            for it in reseller.suppliers
+            asyncio.create_task(
+                it.run(relay.from_supplier, attribution.take_notice, attribution.take_strike)
+            )
+            for it in provider.suppliers
         ]
         for task in work:
             stack.callback(task.cancel)
-        for supplier in reseller.suppliers:
+        for supplier in provider.suppliers:
             await supplier.was_tried.wait()
-        running.ledger.start(reseller.now().unix)
-        registry = Registry(reseller, check_password)
+        running.table.start(provider.now().unix)
+        registry = Registry(provider, check_password)
         stack.enter_context(snapshots.watching(lambda: running.after_restore(registry)))
         metrics.watch(registry.guards, metrics.GUARDS)
         downlink.serve(registry, relay.from_client)
-        commands: admin.Commands = {
+        commands: control_socket.Commands = {
             "status": running.status,
             "sync": running.sync,
-            "announce": relay.broker.announce_revocation,
+            "announce": relay.ms_proxy.announce_revocation,
         }
-        await stack.enter_async_context(admin.serving(config.admin_socket, commands))
+        await stack.enter_async_context(control_socket.serving(config.admin_socket, commands))
         daemon.announce_ready(f"the access point is ready at {config.inside_address}")
         await asyncio.gather(
-            running.do_chores(), running.keep_house(), running.machine.maintain(), *work
+            running.run_periodic_tasks(),
+            running.run_housekeeping(),
+            running.machine.maintain(),
+            *work,
         )
 
 
@@ -81,55 +87,55 @@ class AccessPoint:
     def __init__(
         self, config: ApConfig, store: Store, writer: StoreThread, downlink: Downlink
     ) -> None:
-        suppliers = [Supplier(config, upstream) for upstream in store.scan(Upstream)]
+        suppliers = [Upstream(config, upstream) for upstream in store.scan(UpstreamRecord)]
         if not suppliers:
             raise UserError("this access point has no provider", "Run `apnactl ap join`")
-        self.ledger = Ledger(store)
-        self.reseller = Reseller(
-            store, writer, suppliers, self.ledger.in_force, int(config.inside_address)
+        self.table = RelayTable(store)
+        self.provider = ApProvider(
+            store, writer, suppliers, self.table.in_force, int(config.inside_address)
         )
-        self.relay = Relay(self.reseller, self.ledger, downlink.send)
+        self.relay = Relay(self.provider, self.table, downlink.send)
         address = str(config.inside_address)
         self.machine = Reconciler.of([Reachable(port, address) for port in config.inside])
         self._store = store
-        self.housekeeping = Housekeeping(self.reseller)
-        self._trouble = daemon.Trouble()
-        self._write_trouble = daemon.Trouble()
+        self.housekeeping = Housekeeping(self.provider)
+        self._last_error = daemon.LastError()
+        self._last_write_error = daemon.LastError()
 
-    async def do_chores(self) -> None:
+    async def run_periodic_tasks(self) -> None:
         for second in itertools.count(1):
             await asyncio.sleep(1)
-            with self._trouble.noted():
+            with self._last_error.noted():
                 self._chores(second)
 
-    async def keep_house(self) -> None:
+    async def run_housekeeping(self) -> None:
         while True:
             await asyncio.sleep(1)
-            with self._write_trouble.noted():
-                await self.housekeeping.run_once(self.ledger.revision)
-                for supplier in self.reseller.suppliers:
+            with self._last_write_error.noted():
+                await self.housekeeping.run_once(self.table.revision)
+                for supplier in self.provider.suppliers:
                     if supplier.aid != supplier.upstream.aid:  # it is an access point itself
                         moved = replace(supplier.upstream, aid=supplier.aid)
-                        await self.reseller.writer.commit(Store.put, moved)
+                        await self.provider.writer.commit(Store.put, moved)
                         supplier.upstream = moved
 
     def after_restore(self, registry: Registry) -> None:
         registry.handshakes.clear()
-        for supplier in self.reseller.suppliers:
+        for supplier in self.provider.suppliers:
             if supplier.via:
-                supplier.membership.after_restore()
+                supplier.control_client.after_restore()
 
     def sync(self) -> int:
         """Puts what a command has stored in force. No record ever lacks room."""
-        self.ledger.catch_up()
+        self.table.catch_up()
         self.relay.time_window = self._store.policy.replay.egress
         return 0
 
     def problems(self) -> list[str]:
         found = (
-            self._trouble.cause,
-            self._write_trouble.cause,
-            *(it.problem for it in self.reseller.suppliers),
+            self._last_error.cause,
+            self._last_write_error.cause,
+            *(it.problem for it in self.provider.suppliers),
         )
         return [*filter(None, found), *self.machine.problems, *self._store.problems]
 
@@ -138,10 +144,10 @@ class AccessPoint:
             "mode": "nat",
             "providers": [
                 {"registry": it.upstream.address, "aid": dotted(it.aid), "up": it.is_up}
-                for it in self.reseller.suppliers
+                for it in self.provider.suppliers
             ],
             "subscribers": self._store.count(Subscriber),
-            "hosts": len(self.ledger.clients),
+            "hosts": len(self.table.clients),
             "revoked_ephids": self._store.count(Revocation),
             "reports": self._store.count(Report),
             "packets": by_direction(self.relay.packets),
@@ -149,24 +155,24 @@ class AccessPoint:
         }
 
     def _chores(self, second: int) -> None:
-        now, clock = self.reseller.now(), self.housekeeping.clock
+        now, clock = self.provider.now(), self.housekeeping.clock
         clock.observe(now)
-        has_supplier = any(it.via for it in self.reseller.suppliers)  # whose clock that is
+        has_supplier = any(it.via for it in self.provider.suppliers)  # whose clock that is
         if has_supplier and abs(now.unix - time.time()) < _CLOCKS_AGREE_WITHIN:
             clock.confirm(now, now)
         self.sync()
-        self.relay.broker.link.repeat_notices(now)
+        self.relay.ms_proxy.link.repeat_notices(now)
         if second % _MOVE_CLIENTS_EVERY == 0:
-            for client in list(self.ledger.clients.values()):
-                if now.unix < client.host.lease_end and self.reseller.must_move(client.host):
-                    self.relay.broker.move_on(client.host)
+            for client in list(self.table.clients.values()):
+                if now.unix < client.host.lease_end and self.provider.must_move(client.host):
+                    self.relay.ms_proxy.move_on(client.host)
         if second % TIDY_EVERY == 0:
-            self.ledger.forget_expired(now.unix)
+            self.table.forget_expired(now.unix)
 
 
 def _providers(running: AccessPoint) -> dict[str, int]:
-    up = sum(it.is_up for it in running.reseller.suppliers)
-    return {"up": up, "down": len(running.reseller.suppliers) - up}
+    up = sum(it.is_up for it in running.provider.suppliers)
+    return {"up": up, "down": len(running.provider.suppliers) - up}
 
 
 PROVIDERS: Reading[AccessPoint] = Reading(

@@ -6,20 +6,21 @@ from typing import NamedTuple
 
 from apnactl.ap import config as ap_config
 from apnactl.ap.config import RUN_DIR, STATE_DIR, TEMPLATE, ApConfig
+from apnactl.control import audit
+from apnactl.control.audit import Act
+from apnactl.crypto.primitives import new_secret
 from apnactl.errors import UserError
 from apnactl.host.join import accept
-from apnactl.isp import founding, state
+from apnactl.isp import state, store_init
 from apnactl.isp.init import address_of
-from apnactl.protocol.crypto import new_secret
-from apnactl.protocol.invitation import Invitation
-from apnactl.protocol.packet import dotted
-from apnactl.services import audit
-from apnactl.services.audit import Act
-from apnactl.store.records import AppliedPolicy, RegistryKey, Upstream
+from apnactl.linux import links
+from apnactl.runtime import config, inputs
+from apnactl.runtime.config import quoted
+from apnactl.runtime.shipped import shipped
+from apnactl.store.records import AppliedPolicy, RegistryKey, UpstreamRecord
 from apnactl.store.store import Store
-from apnactl.system import config, inputs, links
-from apnactl.system.config import quoted
-from apnactl.system.shipped import shipped
+from apnactl.wire.invitation import Invitation
+from apnactl.wire.packet import dotted
 
 MAX_PROVIDERS = 8
 
@@ -40,14 +41,14 @@ def join(path: Path, invitation: Invitation, login: bytes, choices: Choices, rea
     if settings.mode != "nat":
         raise UserError("a bridge joins no AS", "Have each of its clients run `apnactl host join`")
     if not state.exists(settings):
-        founding.create(settings, _establish)
+        store_init.create(settings, _establish)
     with settings.lock(), state.open_store(settings) as store:
-        if store.count(Upstream) >= MAX_PROVIDERS:
+        if store.count(UpstreamRecord) >= MAX_PROVIDERS:
             raise UserError(f"there are {MAX_PROVIDERS} providers", "See `apnactl ap leave`")
         registry, key, grant = accept(invitation, login, settings.state_dir)
         place = registry.key, registry.address, registry.port
         with store.transaction():
-            store.put(Upstream(*place, login, key.secret, grant.aid, registry.others))
+            store.put(UpstreamRecord(*place, login, key.secret, grant.aid, registry.others))
             subject = f"AS {dotted(grant.aid)} at {registry.address}"
             audit.record(store, Act.of_the_user(reason), "join", subject)
     if not path.exists():
@@ -58,7 +59,7 @@ def join(path: Path, invitation: Invitation, login: bytes, choices: Choices, rea
 def leave(path: Path, registry: IPv4Address, reason: str) -> None:
     settings = ap_config.load(path)
     with settings.lock(), state.open_store(settings) as store:
-        known = list(store.scan(Upstream))
+        known = list(store.scan(UpstreamRecord))
         leaving = [it for it in known if it.address == str(registry)]
         if not leaving or leaving == known:
             raise UserError(
@@ -67,7 +68,7 @@ def leave(path: Path, registry: IPv4Address, reason: str) -> None:
             )
         with store.transaction():
             for upstream in leaving:
-                store.delete(Upstream, upstream.registry_key)
+                store.delete(UpstreamRecord, upstream.registry_key)
             audit.record(store, Act.of_the_user(reason), "leave", f"the provider at {registry}")
 
 

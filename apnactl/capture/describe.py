@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 
 from apnactl.capture.packets import Seen
-from apnactl.protocol import ipv4
-from apnactl.protocol.icmp import ECHO_OVERHEAD, ERROR_SIZE, Meaning
-from apnactl.protocol.packet import HEADER_SIZE, VERSION, PacketType, dotted
+from apnactl.wire import ipv4
+from apnactl.wire.icmp import ECHO_OVERHEAD, ERROR_SIZE, IcmpType
+from apnactl.wire.packet import HEADER_SIZE, VERSION, PacketType, dotted
 
 # Each field's name, offset, size and form. The protocol's own parsers refuse a damaged packet.
 _Layout = list[tuple[str, int, int, Callable[[bytes], object]]]
@@ -28,9 +28,9 @@ def _meaning(data: bytes) -> str:
 
 
 _TYPES = {kind.value: kind.name for kind in PacketType}
-_MEANINGS = {meaning.value: meaning.name.lower() for meaning in Meaning}
-_ERRORS = {Meaning.UNREACHABLE, Meaning.TOO_BIG, Meaning.TIME_EXCEEDED}
-_ECHOES = {Meaning.ECHO, Meaning.ECHO_REPLY}
+_MEANINGS = {meaning.value: meaning.name.lower() for meaning in IcmpType}
+_ERRORS = {IcmpType.UNREACHABLE, IcmpType.TOO_BIG, IcmpType.TIME_EXCEEDED}
+_ECHOES = {IcmpType.ECHO, IcmpType.ECHO_REPLY}
 
 _ENDS: _Layout = [
     ("src_aid", 16, 4, _dotted),
@@ -118,7 +118,7 @@ def _fields(data: bytes) -> dict[str, object]:
     if payload := data[HEADER_SIZE:]:
         meaning = _icmp_meaning(data)
         fields |= _read(_PAYLOADS.get(data[1], []), payload)
-        if meaning == Meaning.TIME_EXCEEDED:
+        if meaning == IcmpType.TIME_EXCEEDED:
             fields |= _read(_ROUTER, payload)
         if meaning in _ERRORS:
             fields |= _read(_QUOTE, payload)

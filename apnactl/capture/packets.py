@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from apnactl.capture.files import CutShortError, Frame
 from apnactl.errors import ProtocolError, UserError
-from apnactl.protocol import ipv4
-from apnactl.protocol.encapsulation import decapsulate
-from apnactl.protocol.packet import Packet
+from apnactl.wire import ipv4
+from apnactl.wire.encapsulation import decapsulate
+from apnactl.wire.packet import Packet
 
 # Where the EtherType is, and where the header ends: Ethernet, and Linux cooked v1 and v2.
 _HEADERS = {1: (12, 14), 113: (14, 16), 276: (0, 20)}

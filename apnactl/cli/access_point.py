@@ -54,7 +54,7 @@ def join(
 ) -> None:
     """Enrol with a provider, for NAT mode. Run it again, with no option, to add another."""
     from apnactl.ap.join import Choices, join
-    from apnactl.protocol.packet import dotted
+    from apnactl.wire.packet import dotted
 
     choices = Choices(inside or [], inside_address, state_dir, run_dir)
     aid = dotted(join(config, *credentials(invitation, user, password_file), choices, reason))
@@ -92,8 +92,9 @@ def run(
     from apnactl.ap import bridge
     from apnactl.ap import config as ap_config
     from apnactl.ap import daemon as nat
-    from apnactl.system import daemon, privileges
-    from apnactl.system.privileges import Capability
+    from apnactl.linux import capabilities
+    from apnactl.linux.capabilities import Capability
+    from apnactl.runtime import daemon
 
     given: dict[str, Any] = {
         "mode": mode and mode.value,
@@ -107,7 +108,7 @@ def run(
     except ValueError as error:
         raise UserError(str(error), "Correct the options or the configuration") from None
     is_nat = settings.mode == "nat"
-    privileges.require("an access point", Capability.NET_RAW if is_nat else Capability.NET_ADMIN)
+    capabilities.require("an access point", Capability.NET_RAW if is_nat else Capability.NET_ADMIN)
     daemon.run(lambda: (nat if is_nat else bridge).run(settings), settings.log_format)
 
 
@@ -115,7 +116,7 @@ def run(
 def status(config: Config = AP_CONFIG, as_json: Json = False) -> None:
     """Show what the access point is doing. Exit with 1 unless all is well."""
     from apnactl.ap import config as ap_config
-    from apnactl.system import admin
+    from apnactl.runtime import control_socket
 
     run_dir = ap_config.load(config).run_dir if config.exists() else ap_config.RUN_DIR
-    show_status(admin.call(run_dir / "ap.sock", "status"), as_json)
+    show_status(control_socket.call(run_dir / "ap.sock", "status"), as_json)

@@ -16,9 +16,9 @@ from apnactl.cli.common import (
     Reason,
     RunDir,
     StateDir,
-    as_desk_at,
+    admin_context,
+    as_admin_context,
     as_typed,
-    desk_at,
     ephid_of,
     group,
     ipv4_address,
@@ -80,10 +80,10 @@ def run(
     if not set(roles) <= set(ROLES):
         raise typer.BadParameter("give any of router, rs, ms, aa and dns", param_hint="--role")
 
+    from apnactl.admin import routers
     from apnactl.isp import config as as_config
     from apnactl.isp import daemon as as_daemon
-    from apnactl.isp.operator import routers
-    from apnactl.system import daemon
+    from apnactl.runtime import daemon
 
     if "router" in roles:
         routers.require_privileges()
@@ -95,9 +95,9 @@ def run(
 def status(config: Config = AS_CONFIG, as_json: Json = False) -> None:
     """Show what the daemon is doing. Exit with 1 unless all is well."""
     from apnactl.isp import config as as_config
-    from apnactl.system import admin
+    from apnactl.runtime import control_socket
 
-    show_status(admin.call(as_config.load(config).admin_socket, "status"), as_json)
+    show_status(control_socket.call(as_config.load(config).admin_socket, "status"), as_json)
 
 
 @app.command()
@@ -105,40 +105,40 @@ def descriptor(
     reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json = False
 ) -> None:
     """Print this AS's public keys, for its peers' `as trust add`."""
-    from apnactl.isp.operator import peers
+    from apnactl.admin import peers
 
-    with as_desk_at(config) as desk:
-        described = peers.own(desk, reason)
+    with as_admin_context(config) as context:
+        described = peers.own(context, reason)
     show(described, as_json, str(described["descriptor"]))
 
 
 @app.command()
 def invitation(config: Config = AS_CONFIG, as_json: Json = False) -> None:
     """Print the public invitation, with which subscribers sign in by password."""
-    from apnactl.isp.operator import subscribers
+    from apnactl.admin import subscribers
 
-    with desk_at(config) as desk:
-        text = subscribers.public_invitation(desk).to_text()
+    with admin_context(config) as context:
+        text = subscribers.public_invitation(context).to_text()
     show({"invitation": text}, as_json, text)
 
 
 @app.command()
 def audit(config: Config = AS_CONFIG, as_json: Json = False) -> None:
     """List the audit log and verify its chain of hashes. Exit with 1 if that is broken."""
-    from apnactl.services.audit import hash_of, verified
-    from apnactl.system.clock import iso
+    from apnactl.control.audit import hash_of, verified
+    from apnactl.runtime.clock import iso
 
     count = 0
 
     def rows() -> Generator[dict[str, object], None, None]:
         nonlocal count
-        for it in verified(desk.store):
+        for it in verified(context.store):
             count = it.number
             who = {"number": it.number, "time": iso(it.time), "user": it.user}
             what = {"action": it.action, "subject": it.subject, "reason": it.reason}
             yield {**who, **what, "hash": hash_of(it).hex()}
 
-    with desk_at(config) as desk, closing(rows()) as entries:
+    with admin_context(config) as context, closing(rows()) as entries:
         show(entries, as_json)
     note(f"The chain of {count} entries verifies.")
 
@@ -152,10 +152,10 @@ def reports(
     as_json: Json = False,
 ) -> None:
     """List who needs an operator's attention, for many strikes or for guessing EphIDs."""
-    from apnactl.isp.operator import subscribers
+    from apnactl.admin import subscribers
 
-    with desk_at(config) as desk:
-        show(subscribers.reports(desk, dismiss), as_json)
+    with admin_context(config) as context:
+        show(subscribers.reports(context, dismiss), as_json)
 
 
 @app.command()
@@ -170,10 +170,10 @@ def shutoff(
     as_json: Json = False,
 ) -> None:
     """Have another AS stop a source whose packets are for this AS, or are carried by it."""
-    from apnactl.isp.operator import ephids
+    from apnactl.admin import ephids
 
-    with as_desk_at(config) as desk:
-        done = ephids.shut_off(desk, capture, ephid, reason)
+    with as_admin_context(config) as context:
+        done = ephids.shut_off(context, capture, ephid, reason)
     show(done, as_json, f"AS {done['peer_aid']} has shut off EphID {done['peer_ephid']}.")
 
 
@@ -185,8 +185,8 @@ def backup(
     as_json: Json = False,
 ) -> None:
     """Save the store, keys and configuration in one secret file, even while the daemon runs."""
-    from apnactl.isp.operator import backups
-    from apnactl.system import files
+    from apnactl.admin import backups
+    from apnactl.runtime import files
 
     def warn(text: str) -> None:
         note(f"warning: {text}.")
@@ -196,14 +196,14 @@ def backup(
             "a backup needs standard output to itself, and is not for a terminal",
             "Pipe it to a program such as `age`, without --json",
         )
-    with as_desk_at(config) as desk:
+    with as_admin_context(config) as context:
         if file == "-":
-            count = backups.save(desk, sys.stdout.buffer, "standard output", reason, warn)
+            count = backups.save(context, sys.stdout.buffer, "standard output", reason, warn)
             sys.stdout.flush()
             note(f"The backup holds {count} records.")
             return
-        with files.replacing(path := desk.check_output(Path(file))) as out:
-            count = backups.save(desk, out, as_typed(file), reason, warn)
+        with files.replacing(path := context.check_output(Path(file))) as out:
+            count = backups.save(context, out, as_typed(file), reason, warn)
     show({"file": str(path), "records": count}, as_json)
 
 
@@ -212,7 +212,7 @@ def move_store(
     reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json = False
 ) -> None:
     """Move all state from SQLite to the etcd in the configuration, even while the daemon runs."""
-    from apnactl.isp.operator import backups
+    from apnactl.admin import backups
 
     show(backups.move_store(config, reason), as_json)
 
@@ -228,7 +228,7 @@ def restore(
     as_json: Json = False,
 ) -> None:
     """Bring back a backup. Shutoffs and suspensions that this machine still knows of stay."""
-    from apnactl.isp.operator import backups
+    from apnactl.admin import backups
 
     opened, source = opened_input(file)
     with opened as saved:

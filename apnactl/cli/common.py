@@ -20,7 +20,7 @@ from apnactl.errors import UserError
 if TYPE_CHECKING:
     from contextlib import AbstractContextManager
 
-    from apnactl.isp.operator.desk import AsDesk, Desk
+    from apnactl.admin.context import AdminContext, AsAdminContext
 
 Config = Annotated[
     Path, typer.Option(envvar=CONFIG_VARIABLE, metavar="FILE", help="The configuration.")
@@ -70,21 +70,21 @@ Reason = Annotated[str, typer.Option(parser=_reason, metavar="TEXT", help="For t
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")]
 
 
-def desk_at(config: Path) -> "AbstractContextManager[Desk]":
+def admin_context(config: Path) -> "AbstractContextManager[AdminContext]":
     """Of an AS or an access point."""
+    from apnactl.admin.context import opened
     from apnactl.ap import config as ap_config
-    from apnactl.isp.operator.desk import opened
 
     if config == AS_CONFIG and not config.exists() and AP_CONFIG.exists():
         config = AP_CONFIG
     if ap_config.is_at(config):
         return opened(config, ap_config.load(config))
-    return as_desk_at(config)
+    return as_admin_context(config)
 
 
-def as_desk_at(config: Path) -> "AbstractContextManager[AsDesk]":
+def as_admin_context(config: Path) -> "AbstractContextManager[AsAdminContext]":
+    from apnactl.admin.context import opened
     from apnactl.isp.config import load
-    from apnactl.isp.operator.desk import opened
 
     return opened(config, load(config))
 
@@ -100,7 +100,7 @@ def group(description: str) -> typer.Typer:
 
 def opened_input(name: str) -> tuple["AbstractContextManager[BinaryIO]", str]:
     """A file, or standard input for "-", and what messages call it."""
-    from apnactl.system import inputs
+    from apnactl.runtime import inputs
 
     if name != "-":
         return inputs.opened(Path(name)), as_typed(name)
@@ -111,7 +111,7 @@ def opened_input(name: str) -> tuple["AbstractContextManager[BinaryIO]", str]:
 
 def text_of_file(name: str) -> str:
     """Or of standard input, for "-"."""
-    from apnactl.system import inputs
+    from apnactl.runtime import inputs
 
     if name != "-":
         return inputs.read_text(Path(name))

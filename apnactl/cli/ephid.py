@@ -10,7 +10,7 @@ from apnactl.cli.common import (
     Ephid,
     Json,
     Reason,
-    desk_at,
+    admin_context,
     ephid_of,
     group,
     show,
@@ -28,14 +28,14 @@ def trace(
     as_json: Json = False,
 ) -> None:
     """Name the subscriber behind an EphID, or each in a capture. Every attempt is audited."""
-    from apnactl.isp.operator import ephids
+    from apnactl.admin import ephids
 
     ephid = None if Path(what).exists() or {".", "/"} & set(what) else ephid_of(what)
-    with desk_at(config) as desk:
+    with admin_context(config) as context:
         show(
-            ephids.trace(desk, ephid, reason)
+            ephids.trace(context, ephid, reason)
             if ephid
-            else ephids.trace_capture(desk, Path(what), reason),
+            else ephids.trace_capture(context, Path(what), reason),
             as_json,
         )
 
@@ -45,10 +45,10 @@ def revoke(
     ephid: Ephid, reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json = False
 ) -> None:
     """Drop all packets from and to an EphID. It is in force when this succeeds."""
-    from apnactl.isp.operator import ephids
+    from apnactl.admin import ephids
 
-    with desk_at(config) as desk:
-        show(ephids.revoke(desk, ephid, reason), as_json)
+    with admin_context(config) as context:
+        show(ephids.revoke(context, ephid, reason), as_json)
 
 
 @app.command()
@@ -60,7 +60,7 @@ def revoked(
     as_json: Json = False,
 ) -> None:
     """List the revoked EphIDs. Each leaves the list when it expires."""
-    from apnactl.isp.operator import ephids
+    from apnactl.admin import ephids
 
-    with desk_at(config) as desk:
-        show(ephids.blocked_pairs(desk) if pairs else ephids.revocations(desk), as_json)
+    with admin_context(config) as context:
+        show(ephids.blocked_pairs(context) if pairs else ephids.revocations(context), as_json)

@@ -37,11 +37,11 @@ _PROTOCOLS = {"tcp": socket.IPPROTO_TCP, "udp": socket.IPPROTO_UDP}
 
 
 def ask(config: Path, command: str, **arguments: object) -> Any:
-    from apnactl.system import admin
+    from apnactl.runtime import control_socket
 
     try:
-        return admin.call(_load(config).admin_socket, command, **arguments)
-    except admin.NotRunningError as error:
+        return control_socket.call(_load(config).admin_socket, command, **arguments)
+    except control_socket.NotRunningError as error:
         raise error.adding(_without_agent()) from None
 
 
@@ -56,7 +56,7 @@ def run_agent(config: Path, lan: list[str] | None) -> None:
     from msgspec.structs import replace
 
     from apnactl.host import daemon as host_daemon
-    from apnactl.system import daemon
+    from apnactl.runtime import daemon
 
     host_daemon.require_privileges()
     settings = _load(config)
@@ -116,7 +116,7 @@ def join(
 ) -> None:
     """Enrol this machine with an AS. The directories go into a configuration if there is none."""
     from apnactl.host.join import join
-    from apnactl.protocol.packet import dotted
+    from apnactl.wire.packet import dotted
 
     parsed, login = credentials(invitation, user, password_file)
     aid = dotted(join(config, parsed, {"state_dir": state_dir, "run_dir": run_dir}, login).aid)
@@ -235,12 +235,12 @@ def execute(
     config: Config = HOST_CONFIG,
 ) -> None:
     """Run a program, with its children, under an EphID of its own."""
-    from apnactl.host.programs import APPLICATION_VARIABLE
-    from apnactl.system.processes import become
+    from apnactl.dataplane.programs import APPLICATION_VARIABLE
+    from apnactl.runtime.processes import exec_program
 
     with suppress(PermissionError):  # any user may do this, though only root can ask the agent
         ask(config, "status")
-    become(command, os.environ | {APPLICATION_VARIABLE: secrets.token_hex(8)})
+    exec_program(command, os.environ | {APPLICATION_VARIABLE: secrets.token_hex(8)})
 
 
 @app.command()

@@ -10,7 +10,7 @@ from apnactl.cli.common import note, text_from, text_of_file
 from apnactl.errors import ProtocolError, UserError
 
 if TYPE_CHECKING:
-    from apnactl.protocol.invitation import Invitation
+    from apnactl.wire.invitation import Invitation
 
 InvitationText = Annotated[
     str, typer.Argument(help="The invitation, a file that holds it, or - for standard input.")
@@ -30,7 +30,7 @@ def credentials(
     invitation: str, user: str | None, password_file: str | None
 ) -> tuple["Invitation", bytes]:
     """With the login, which is empty unless there is a user."""
-    from apnactl.protocol.invitation import Invitation
+    from apnactl.wire.invitation import Invitation
 
     try:
         parsed = Invitation.from_text(text_from(invitation, prefix="apna1-"))
@@ -42,8 +42,8 @@ def credentials(
 
 
 def _login(user: str, file: str | None) -> bytes:
-    from apnactl.services.radius import MAX_PASSWORD
-    from apnactl.services.subscribers import canonical
+    from apnactl.control.rs.radius import MAX_PASSWORD
+    from apnactl.control.subscribers.accounts import canonical
 
     name, password = canonical(user), _password(file).encode(errors="replace")
     if not 0 < len(password) <= MAX_PASSWORD:
@@ -56,7 +56,7 @@ def _login(user: str, file: str | None) -> bytes:
 
 
 def _password(file: str | None) -> str:
-    from apnactl.system.inputs import read_secret
+    from apnactl.runtime.inputs import read_secret
 
     if file is None and sys.stdin and sys.stdin.isatty():
         return str(typer.prompt("Password", hide_input=True, err=True))

@@ -10,7 +10,7 @@ from apnactl.cli.common import (
     Config,
     Json,
     Reason,
-    as_desk_at,
+    as_admin_context,
     group,
     note,
     show,
@@ -43,10 +43,10 @@ def rotate_keys(
     as_json: Json = False,
 ) -> None:
     """Make a new EphID key and announce a new key set. Flows go on."""
-    from apnactl.isp.operator import keys
+    from apnactl.admin import keys
 
-    with as_desk_at(config) as desk:
-        done = keys.rotate(desk, reason, leaked or (), only)
+    with as_admin_context(config) as context:
+        done = keys.rotate(context, reason, leaked or (), only)
     show(done, as_json, str(done["draft"]) if done["draft"] else None)
     if done["draft"]:
         note("The root key is not here: take this draft to `as root sign`, then `as root install`.")
@@ -63,7 +63,7 @@ def sign(
     as_json: Json = False,
 ) -> None:
     """Sign a draft, and print the descriptor. This needs no configuration and no network."""
-    from apnactl.isp.operator import keys
+    from apnactl.admin import keys
 
     signed = keys.sign(text_from(draft, prefix="v=apna1"), key)
     show(signed, as_json, str(signed["descriptor"]))
@@ -78,7 +78,7 @@ def install(
     as_json: Json = False,
 ) -> None:
     """Make a signed draft this AS's descriptor."""
-    from apnactl.isp.operator import keys
+    from apnactl.admin import keys
 
-    with as_desk_at(config) as desk:
-        show(keys.install(desk, text_from(descriptor, prefix="v=apna1"), reason), as_json)
+    with as_admin_context(config) as context:
+        show(keys.install(context, text_from(descriptor, prefix="v=apna1"), reason), as_json)

@@ -11,18 +11,18 @@ from ipaddress import IPv4Address
 from pathlib import Path
 from typing import NamedTuple
 
+from apnactl.admin import routers
+from apnactl.base.rate_limit import RateLimiter
 from apnactl.capture.files import Frame, Writer
 from apnactl.capture.packets import find_apna
 from apnactl.cli.common import note, show
 from apnactl.errors import UserError
 from apnactl.isp.config import AsConfig
-from apnactl.isp.operator import routers
-from apnactl.protocol.packet import dotted
-from apnactl.protocol.ratelimit import RateLimiter
 from apnactl.router import inspection
 from apnactl.router.samples import Sample
-from apnactl.system import files
-from apnactl.system.clock import iso
+from apnactl.runtime import files
+from apnactl.runtime.clock import iso
+from apnactl.wire.packet import dotted
 
 _ETHERNET = 1
 _SEARCHED_PER_SECOND = 10_000  # when we, and not the kernel, must pick out what is wanted

@@ -11,7 +11,7 @@ from apnactl.cli.common import (
     DryRun,
     Json,
     Reason,
-    desk_at,
+    admin_context,
     group,
     note,
     show,
@@ -54,16 +54,16 @@ def apply(
     as_json: Json = False,
 ) -> None:
     """Put a policy in force, with no restart, and show what that changes."""
-    from apnactl.services import policies
-    from apnactl.services.audit import Act
+    from apnactl.control import policies
+    from apnactl.control.audit import Act
 
     text = _read(file)
-    with desk_at(config) as desk:
+    with admin_context(config) as context:
         if dry_run:
-            changed = policies.check(desk.store, text, Path(file))
+            changed = policies.check(context.store, text, Path(file))
         else:
-            changed = policies.apply(desk.store, text, Path(file), Act.of_the_user(reason))
-            desk.tell_daemon()
+            changed = policies.apply(context.store, text, Path(file), Act.of_the_user(reason))
+            context.tell_daemon()
     rows = [{"key": key, "from": old, "to": new} for key, old, new in changed]
     show(rows, as_json, None if rows else "Nothing changes.")
 
@@ -71,8 +71,8 @@ def apply(
 @app.command("show")
 def show_current(config: Config = AS_CONFIG, as_json: Json = False) -> None:
     """Print every value of the policy in force, as a file that `apply` takes."""
-    with desk_at(config) as desk:
-        settings = desk.store.policy.settings()
+    with admin_context(config) as context:
+        settings = context.store.policy.settings()
     show(
         settings,
         as_json,

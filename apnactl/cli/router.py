@@ -7,7 +7,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from apnactl.cli.common import Config, Json, Reason, as_desk_at, ephid_of, group, ipv4_address, show
+from apnactl.cli.common import (
+    Config,
+    Json,
+    Reason,
+    as_admin_context,
+    ephid_of,
+    group,
+    ipv4_address,
+    show,
+)
 from apnactl.defaults import AS_CONFIG, NO_REASON
 
 if TYPE_CHECKING:
@@ -34,8 +43,8 @@ class Table(StrEnum):
 
 
 def _as_root(config: Path) -> "AsConfig":
+    from apnactl.admin import routers
     from apnactl.isp import config as as_config
-    from apnactl.isp.operator import routers
 
     routers.require_privileges()
     return as_config.load(config)
@@ -44,18 +53,18 @@ def _as_root(config: Path) -> "AsConfig":
 @app.command()
 def reload(reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json = False) -> None:
     """Take up a changed configuration or a new version, with no packet lost."""
-    from apnactl.isp.operator import routers
+    from apnactl.admin import routers
 
     _as_root(config)
-    with as_desk_at(config) as desk:
-        done = routers.reload(desk, reason)
+    with as_admin_context(config) as context:
+        done = routers.reload(context, reason)
     show(done, as_json, f"The router now runs program {done['program_id']}.")
 
 
 @app.command()
 def detach(config: Config = AS_CONFIG, as_json: Json = False) -> None:
     """Stop forwarding: remove the program, its pins and the services' link."""
-    from apnactl.isp.operator import routers
+    from apnactl.admin import routers
 
     show({"detached_from": routers.detach(_as_root(config))}, as_json)
 
@@ -63,7 +72,7 @@ def detach(config: Config = AS_CONFIG, as_json: Json = False) -> None:
 @app.command()
 def maps(name: Table, config: Config = AS_CONFIG, as_json: Json = False) -> None:
     """Show a table as the kernel has it, without its keys."""
-    from apnactl.isp.operator import routers
+    from apnactl.admin import routers
     from apnactl.router import inspection
 
     with routers.running(_as_root(config)) as datapath:

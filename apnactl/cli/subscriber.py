@@ -12,7 +12,7 @@ from apnactl.cli.common import (
     DryRun,
     Json,
     Reason,
-    desk_at,
+    admin_context,
     group,
     note,
     opened_input,
@@ -25,7 +25,7 @@ app = group("The customers of this AS.")
 
 
 def _seconds(text: str) -> int:
-    from apnactl.system.config import Duration
+    from apnactl.runtime.config import Duration
 
     try:
         return Duration.parse(text)
@@ -50,11 +50,11 @@ def add(
     as_json: Json = False,
 ) -> None:
     """Add a subscriber, and print the invitation with which one host can join."""
-    from apnactl.isp.operator import subscribers
+    from apnactl.admin import subscribers
 
     with (
-        desk_at(config) as desk,
-        subscribers.adding(desk, name, class_name, expires, reason) as added,
+        admin_context(config) as context,
+        subscribers.adding(context, name, class_name, expires, reason) as added,
     ):
         show_secret(added, as_json, str(added["invitation"]))
 
@@ -68,9 +68,12 @@ def invite(
     as_json: Json = False,
 ) -> None:
     """Print a new invitation. The host that uses it replaces the subscriber's present one."""
-    from apnactl.isp.operator import subscribers
+    from apnactl.admin import subscribers
 
-    with desk_at(config) as desk, subscribers.inviting(desk, name, expires, reason) as invited:
+    with (
+        admin_context(config) as context,
+        subscribers.inviting(context, name, expires, reason) as invited,
+    ):
         show_secret(invited, as_json, str(invited["invitation"]))
 
 
@@ -97,17 +100,17 @@ def import_table(
     as_json: Json = False,
 ) -> None:
     """Add or update every subscriber in a table, or none if a row is bad."""
+    from apnactl.admin import subscriber_csv
     from apnactl.cli.progress import reporting
-    from apnactl.isp.operator import roster
 
     opened, source = opened_input(file)
     with (
         opened as table,
-        desk_at(config) as desk,
+        admin_context(config) as context,
         reporting() as progress,
-        roster.Import(desk, source, progress) as job,
+        subscriber_csv.Import(context, source, progress) as job,
     ):
-        rows = roster.read_rows(table, source, encoding)
+        rows = subscriber_csv.read_rows(table, source, encoding)
         for problem in job.check(rows, inviting=bool(invitations)):
             note(problem)
         if not dry_run:
@@ -123,35 +126,35 @@ def export(
     config: Config = AS_CONFIG,
 ) -> None:
     """Write every subscriber as CSV, which a spreadsheet opens safely and `import` takes back."""
-    from apnactl.isp.operator import roster
-    from apnactl.system import files
+    from apnactl.admin import subscriber_csv
+    from apnactl.runtime import files
 
-    with desk_at(config) as desk:
+    with admin_context(config) as context:
         opened = (
             nullcontext(sys.stdout.buffer)
             if file == "-"
-            else files.replacing(desk.check_output(Path(file)))
+            else files.replacing(context.check_output(Path(file)))
         )
         with opened as out:
-            roster.export(desk, out)
+            subscriber_csv.export(context, out)
 
 
 @app.command("list")
 def list_all(config: Config = AS_CONFIG, as_json: Json = False) -> None:
     """List the subscribers."""
-    from apnactl.isp.operator import subscribers
+    from apnactl.admin import subscribers
 
-    with desk_at(config) as desk:
-        show(subscribers.listed(desk), as_json)
+    with admin_context(config) as context:
+        show(subscribers.listed(context), as_json)
 
 
 @app.command("show")
 def show_one(name: str, config: Config = AS_CONFIG, as_json: Json = False) -> None:
     """Show one subscriber, its host and its strikes."""
-    from apnactl.isp.operator import subscribers
+    from apnactl.admin import subscribers
 
-    with desk_at(config) as desk:
-        show(subscribers.show(desk, name), as_json)
+    with admin_context(config) as context:
+        show(subscribers.show(context, name), as_json)
 
 
 @app.command("set")
@@ -163,10 +166,10 @@ def set_class(
     as_json: Json = False,
 ) -> None:
     """Move a subscriber to another class."""
-    from apnactl.isp.operator import subscribers
+    from apnactl.admin import subscribers
 
-    with desk_at(config) as desk:
-        show(subscribers.set_class(desk, name, class_name, reason), as_json)
+    with admin_context(config) as context:
+        show(subscribers.set_class(context, name, class_name, reason), as_json)
 
 
 @app.command()
@@ -174,10 +177,10 @@ def suspend(
     name: str, reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json = False
 ) -> None:
     """Drop all packets from and to a subscriber. It is in force when this succeeds."""
-    from apnactl.isp.operator import subscribers
+    from apnactl.admin import subscribers
 
-    with desk_at(config) as desk:
-        show(subscribers.suspend(desk, name, reason, suspended=True), as_json)
+    with admin_context(config) as context:
+        show(subscribers.suspend(context, name, reason, suspended=True), as_json)
 
 
 @app.command()
@@ -185,10 +188,10 @@ def resume(
     name: str, reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json = False
 ) -> None:
     """Undo a suspension. The host's EphIDs work again when this succeeds."""
-    from apnactl.isp.operator import subscribers
+    from apnactl.admin import subscribers
 
-    with desk_at(config) as desk:
-        show(subscribers.suspend(desk, name, reason, suspended=False), as_json)
+    with admin_context(config) as context:
+        show(subscribers.suspend(context, name, reason, suspended=False), as_json)
 
 
 @app.command()
@@ -196,10 +199,10 @@ def pardon(
     name: str, reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json = False
 ) -> None:
     """Wipe a subscriber's strikes, and the reports about it."""
-    from apnactl.isp.operator import subscribers
+    from apnactl.admin import subscribers
 
-    with desk_at(config) as desk:
-        show(subscribers.pardon(desk, name, reason), as_json, f"{name} has no strikes now.")
+    with admin_context(config) as context:
+        show(subscribers.pardon(context, name, reason), as_json, f"{name} has no strikes now.")
 
 
 @app.command()
@@ -207,7 +210,7 @@ def remove(
     name: str, reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json = False
 ) -> None:
     """Remove a subscriber and end its EphIDs, which can be traced until their retention ends."""
-    from apnactl.isp.operator import subscribers
+    from apnactl.admin import subscribers
 
-    with desk_at(config) as desk:
-        show(subscribers.remove(desk, name, reason), as_json, f"{name} is removed.")
+    with admin_context(config) as context:
+        show(subscribers.remove(context, name, reason), as_json, f"{name} is removed.")

@@ -9,7 +9,7 @@ from apnactl.cli.common import (
     Config,
     Json,
     Reason,
-    as_desk_at,
+    as_admin_context,
     group,
     ipv4_address,
     show,
@@ -28,19 +28,19 @@ def add(
     as_json: Json = False,
 ) -> None:
     """Trust an AS and pin its root key, or install a newer descriptor of it."""
-    from apnactl.isp.operator import peers
+    from apnactl.admin import peers
 
-    with as_desk_at(config) as desk:
-        show(peers.trust(desk, text_from(file, prefix="v=apna1"), reason), as_json)
+    with as_admin_context(config) as context:
+        show(peers.trust(context, text_from(file, prefix="v=apna1"), reason), as_json)
 
 
 @app.command("list")
 def list_all(config: Config = AS_CONFIG, as_json: Json = False) -> None:
     """List the trusted ASes."""
-    from apnactl.isp.operator import peers
+    from apnactl.admin import peers
 
-    with as_desk_at(config) as desk:
-        show(peers.trusted(desk), as_json)
+    with as_admin_context(config) as context:
+        show(peers.trusted(context), as_json)
 
 
 @app.command()
@@ -51,8 +51,8 @@ def remove(
     as_json: Json = False,
 ) -> None:
     """Stop exchanging packets with an AS."""
-    from apnactl.isp.operator import peers
+    from apnactl.admin import peers
 
-    with as_desk_at(config) as desk:
-        peers.distrust(desk, int(aid), reason)
+    with as_admin_context(config) as context:
+        peers.distrust(context, int(aid), reason)
     show({"aid": str(aid)}, as_json, f"AS {aid} is no longer trusted.")

@@ -16,8 +16,8 @@ from apnactl.lab.lab import Lab
 from apnactl.lab.node import LabNode
 from apnactl.lab.probes import Capture, report, verdicts
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.identity import Sender
-from apnactl.protocol.packet import Packet, PacketType, dotted
+from apnactl.transport.identity import Sender
+from apnactl.wire.packet import Packet, PacketType, dotted
 
 NAME = "server.apna.test"
 URL = f"http://{NAME}:8000/secret.txt"

@@ -8,16 +8,16 @@ from typing import Any
 
 from pyroute2 import AsyncIPRoute
 
+from apnactl.control.keys import authority, ephid_keys, root_key
 from apnactl.doctor.findings import Findings
-from apnactl.isp import health, preflight, root_key, state
+from apnactl.isp import health, preflight, state
 from apnactl.isp.config import AsConfig
-from apnactl.protocol.packet import dotted
+from apnactl.linux import links, rtnetlink
 from apnactl.router import features, neighbours, ports, router
-from apnactl.services import authority, ephid_keys
+from apnactl.runtime.clock import iso
 from apnactl.store.records import Host, Peer
 from apnactl.store.store import Store
-from apnactl.system import links, rtnetlink
-from apnactl.system.clock import iso
+from apnactl.wire.packet import dotted
 
 _SAMPLE = 200  # hosts whose routes are looked up
 _OVERDUE = 60  # seconds that the daemon has to do what is due

@@ -21,8 +21,8 @@ from apnactl.host import state as host_state
 from apnactl.host.guard import switch
 from apnactl.isp import config as as_config
 from apnactl.isp.config import AsConfig
-from apnactl.system import admin, config, files, inputs
-from apnactl.system.instance import InstanceConfig
+from apnactl.runtime import config, control_socket, files, inputs
+from apnactl.runtime.instance import InstanceConfig
 
 _MAX_METRICS = 16 << 20
 _LARGEST_SKEW = 300  # beyond which DNS servers refuse a signed update
@@ -79,7 +79,7 @@ def write_bundle(
     if path and settings:
         parts["configuration.json"] = _safe_part(config.untyped(inputs.read_text(path), path))
         with suppress(UserError, OSError, HTTPException):
-            parts["status.json"] = _safe_part(admin.call(settings.admin_socket, "status"))
+            parts["status.json"] = _safe_part(control_socket.call(settings.admin_socket, "status"))
             with closing(HTTPConnection(*settings.metrics.pair, timeout=10)) as client:
                 client.request("GET", "/metrics")
                 parts["metrics.txt"] = (
@@ -114,8 +114,8 @@ def _load(path: Path) -> InstanceConfig:
 def _check_daemon(found: Findings, settings: InstanceConfig) -> None:
     with found.trying("daemon", "running, with no problem"):
         try:
-            status = admin.call(settings.admin_socket, "status")
-        except admin.NotRunningError as error:
+            status = control_socket.call(settings.admin_socket, "status")
+        except control_socket.NotRunningError as error:
             is_host = isinstance(settings, host_config.HostConfig)
             if is_host and (consequence := switch.without_agent()):
                 raise error.adding(consequence) from None
@@ -129,4 +129,4 @@ def _check_daemon(found: Findings, settings: InstanceConfig) -> None:
             )
     if isinstance(settings, host_config.HostConfig):
         with found.trying("round trip", "the AS answers"):
-            admin.call(settings.admin_socket, "round_trip")
+            control_socket.call(settings.admin_socket, "round_trip")

@@ -5,38 +5,38 @@ import contextlib
 from collections.abc import Hashable, Iterator
 from ipaddress import ip_address
 
+from apnactl.base.clock import Now
+from apnactl.client.auto_shutoff import AutoShutoff
+from apnactl.client.control_client import BootstrapChange, ControlClient
+from apnactl.client.descriptor_cache import DescriptorCache
+from apnactl.client.dialler import Dialler
+from apnactl.client.echo import Echoes
+from apnactl.client.ephid_pool import pools_for
+from apnactl.client.shutoffs import Shutoffs
+from apnactl.dataplane import metrics, virtio
+from apnactl.dataplane.fast_path import fast_path_receive, fast_path_send
+from apnactl.dataplane.flow_table import PROTOCOL_NAMES, Flow
+from apnactl.dataplane.tunnel import Target, Tunnel, Write
+from apnactl.dns.publications import Publications
+from apnactl.dns.zones import Zones
 from apnactl.errors import ProtocolError, UserError
-from apnactl.host import metrics, virtio
-from apnactl.host.auto_shutoff import AutoShutoff
 from apnactl.host.config import HostConfig
-from apnactl.host.dialler import Dialler
-from apnactl.host.directory import Directory
-from apnactl.host.echoes import Echoes
-from apnactl.host.flows import PROTOCOL_NAMES, Flow
-from apnactl.host.lanes import hurry_in, hurry_out
-from apnactl.host.membership import Membership, Upset
 from apnactl.host.naming import Naming
-from apnactl.host.pool import pools_for
-from apnactl.host.publications import Publications
-from apnactl.host.shutoffs import Shutoffs
 from apnactl.host.state import HostState, Save
-from apnactl.host.tunnel import Target, Tunnel, Write
-from apnactl.host.zones import Zones
-from apnactl.protocol.certificate import Certificate
-from apnactl.protocol.clock import Now
-from apnactl.protocol.connection import Connection, Ending
-from apnactl.protocol.control import Notice, NoticeReason
-from apnactl.protocol.descriptor import UnknownIssuerError
-from apnactl.protocol.early import EarlyDataGuard
-from apnactl.protocol.endpoint import Endpoint
-from apnactl.protocol.icmp import Icmp
-from apnactl.protocol.initiator import Initiator
-from apnactl.protocol.packet import Address, Packet, PacketType, dotted
-from apnactl.protocol.responder import Responder
-from apnactl.protocol.runs import Run, find_runs
-from apnactl.protocol.shares import Insight
-from apnactl.system.clock import Alarm, monotonic
-from apnactl.system.daemon import Background
+from apnactl.runtime.clock import Alarm, monotonic
+from apnactl.runtime.daemon import Background
+from apnactl.transport.batches import Batch, find_batches
+from apnactl.transport.connection import Connection, Ending
+from apnactl.transport.early_data import EarlyDataGuard
+from apnactl.transport.endpoint import Endpoint
+from apnactl.transport.initiator import Initiator
+from apnactl.transport.responder import Responder
+from apnactl.transport.shares import HostHints
+from apnactl.wire.certificate import Certificate
+from apnactl.wire.control import Notice, NoticeReason
+from apnactl.wire.descriptor import UnknownIssuerError
+from apnactl.wire.icmp import Icmp
+from apnactl.wire.packet import Address, Packet, PacketType, dotted
 
 MAX_HELD_PACKETS = 256  # handshakes that wait for the descriptor of their AS
 HOLD_TIMEOUT = 2.0
@@ -48,39 +48,41 @@ class Agent:
         config: HostConfig,
         state: HostState,
         save: Save,
-        membership: Membership,
-        directory: Directory,
+        control_client: ControlClient,
+        directory: DescriptorCache,
         naming: Naming,
         write: Write,
     ) -> None:
         addresses = naming.addresses
-        self.membership = membership
+        self.control_client = control_client
         self.addresses = addresses
         self._failures = naming.failures
-        self.pools = pools_for(config, membership)
+        self.pools = pools_for(config, control_client)
         self.directory = directory
         self.names = naming.names
         self.lookup = naming.lookup
-        self.echoes = Echoes(membership, self.pools.data)
+        self.echoes = Echoes(control_client, self.pools.data)
 
-        self._alarm = Alarm(lambda: self._endpoint.run_timers(membership.now()))
+        self._alarm = Alarm(lambda: self._endpoint.run_timers(control_client.now()))
         self._endpoint: Endpoint = Endpoint(
-            membership.transmit, self.directory.get, self._alarm.set, Insight(monotonic)
+            control_client.transmit, self.directory.get, self._alarm.set, HostHints(monotonic)
         )
-        self._endpoint.max_packet = membership.grant.max_packet
-        self._endpoint.early_data = EarlyDataGuard(membership.now()) if config.early_data else None
-        expiry = Alarm(lambda: self.tunnel.run_timers(membership.now()))
+        self._endpoint.max_packet = control_client.grant.max_packet
+        self._endpoint.early_data = (
+            EarlyDataGuard(control_client.now()) if config.early_data else None
+        )
+        expiry = Alarm(lambda: self.tunnel.run_timers(control_client.now()))
         self.tunnel: Tunnel = Tunnel(addresses, write, self, expiry.set, config.max_flows)
         self.guards = self._endpoint.guards | self.tunnel.guards
         self._write = write
-        self._dialler = Dialler(config, membership, self.pools, self._endpoint, self.tunnel)
+        self._dialler = Dialler(config, control_client, self.pools, self._endpoint, self.tunnel)
         zones = Zones(config.dns, self.lookup.local_service)
         self.publications = Publications(
-            state, save, membership, self._endpoint, zones, self.tunnel, self.pools.onetime
+            state, save, control_client, self._endpoint, zones, self.tunnel, self.pools.onetime
         )
 
         self.shutoffs = Shutoffs(
-            membership,
+            control_client,
             self._endpoint,
             self.directory,
             self.pools.data,
@@ -91,38 +93,44 @@ class Agent:
             self.tunnel.meter = AutoShutoff(config.auto_shutoff, self.shutoffs.request).count
         self._dialling = Background()
         self._held = Background()
-        membership.on_notice = self._take_notice
-        membership.on_bootstrap = self._recover
+        control_client.on_notice = self._take_notice
+        control_client.on_bootstrap = self._recover
         if self.pools.onetime is not None:
-            self.pools.onetime.on_stocked = lambda: self._endpoint.resupplied(membership.now())
+            self.pools.onetime.on_stocked = lambda: self._endpoint.resupplied(control_client.now())
 
     def from_program(self, read: bytes) -> bool:
         """Like `from_router`, it returns True if it has set no timer and started no task."""
-        lanes, ticks = self.tunnel.lanes, monotonic()
-        if ticks < lanes.close_at and (  # which a suspend can have passed
-            hurried := hurry_out(lanes.outgoing, read, ticks + self.membership.clock_offset)
+        fast_path, ticks = self.tunnel.fast_path, monotonic()
+        if ticks < fast_path.close_at and (  # which a suspend can have passed
+            hurried := fast_path_send(
+                fast_path.outgoing, read, ticks + self.control_client.clock_offset
+            )
         ):
-            self.membership.transmit([hurried])
+            self.control_client.transmit([hurried])
             return True
-        (packet, piece_size), now = virtio.unwrap(read), self.membership.now()
+        (packet, gso_size), now = virtio.unwrap(read), self.control_client.now()
         self._alarm.catch_up(now.monotonic)
         with contextlib.suppress(ProtocolError):  # only TCP, UDP and ICMP are carried
-            self.tunnel.from_program(packet, now, piece_size)
+            self.tunnel.from_program(packet, now, gso_size)
         return False
 
     def from_router(self, received: list[bytes]) -> bool:
-        lanes, taken = self.tunnel.lanes, 0
-        for datagram in received if monotonic() < lanes.close_at else ():
-            if not (hurried := hurry_in(lanes.incoming, datagram, self.membership.keys.down)):
+        fast_path, taken = self.tunnel.fast_path, 0
+        for datagram in received if monotonic() < fast_path.close_at else ():
+            if not (
+                hurried := fast_path_receive(
+                    fast_path.incoming, datagram, self.control_client.keys.down
+                )
+            ):
                 break
             self._write(hurried)
             taken += 1
         metrics.ACCEPTED.inc(taken)
         if taken == len(received):
             return True
-        runs = find_runs(received[taken:])
+        runs = find_batches(received[taken:])
         for run in runs:
-            self._take_run(run)
+            self._take_batch(run)
         metrics.REJECTED.inc(len(received) - taken - sum(map(len, runs)))
         return False
 
@@ -157,29 +165,29 @@ class Agent:
 
     def after_restore(self) -> None:
         """A copy of this machine may have used the spare EphIDs and the sessions' nonces."""
-        self.membership.after_restore()
+        self.control_client.after_restore()
         self._stop_using(None)
-        self._endpoint.discard_keys(self.membership.now())
+        self._endpoint.discard_keys(self.control_client.now())
 
     def close_connections(self) -> None:
         self._dialling.cancel()
         self._held.cancel()
         for connection in self._endpoint.connections:
-            connection.close(self.membership.now())
+            connection.close(self.control_client.now())
 
     def is_lookup(self, flow: Flow) -> bool:
         return self.addresses.v4(flow.ends.peer_address) in self.addresses.resolvers
 
-    def _take_run(self, run: Run) -> None:
+    def _take_batch(self, run: Batch) -> None:
         try:
-            packet, taken = self.membership.accept(run), 1
+            packet, taken = self.control_client.accept(run), 1
             if len(run) > 1:
-                taken = self._endpoint.receive_run(packet, run, self.membership.now())
+                taken = self._endpoint.receive_batch(packet, run, self.control_client.now())
                 metrics.REJECTED.inc(len(run) - taken)
             elif packet.type == PacketType.CTRL:
-                self.membership.receive_control(packet)
+                self.control_client.receive_control(packet)
             elif not self._answers_probe(packet):
-                self._endpoint.receive(packet, self.membership.now())
+                self._endpoint.receive(packet, self.control_client.now())
         except UnknownIssuerError:
             if len(self._held) < MAX_HELD_PACKETS:
                 self._held.start(self._receive_with_descriptor(packet))
@@ -190,7 +198,7 @@ class Agent:
                 metrics.REJECTED.inc()
             else:  # one bad packet must not cost those around it
                 for alone in run:
-                    self._take_run([alone])
+                    self._take_batch([alone])
         else:
             metrics.ACCEPTED.inc(taken)
 
@@ -205,7 +213,7 @@ class Agent:
             await self.directory.verify(target)
             await self._dialler.connect(flow, target, group, is_ours=self.is_lookup(flow))
         except UserError as error:
-            self.tunnel.end(flow, error.cause, self.membership.now())
+            self.tunnel.end(flow, error.cause, self.control_client.now())
 
     def _certificate_at_hand(self, flow: Flow) -> Certificate | None:
         name = self.names.name_at(self.addresses.v4(flow.ends.peer_address))
@@ -216,7 +224,7 @@ class Agent:
 
     async def _certificate_at(self, address: int) -> Certificate:
         if address == self.addresses.dns_service:
-            return self.membership.lease.dns
+            return self.control_client.lease.dns
         if address == self.addresses.resolver and self.lookup.resolver_name:
             return await self.lookup.require(self.lookup.resolver_name)
         name = self.names.name_at(address)
@@ -229,16 +237,16 @@ class Agent:
         try:
             async with asyncio.timeout(HOLD_TIMEOUT):
                 await self.directory.fetch(packet.source.aid)
-            self._endpoint.receive(packet, self.membership.now())
+            self._endpoint.receive(packet, self.control_client.now())
         except (UserError, ProtocolError, TimeoutError):
             metrics.REJECTED.inc()
         else:
             metrics.ACCEPTED.inc()
 
     def _take_notice(self, notice: Notice) -> None:
-        now, own = self.membership.now(), notice.own_ephid
+        now, own = self.control_client.now(), notice.own_ephid
         if notice.reason == NoticeReason.ICMP:
-            error, sent_to = Icmp.decode(notice.icmp), Address(self.membership.grant.aid, own)
+            error, sent_to = Icmp.decode(notice.icmp), Address(self.control_client.grant.aid, own)
             if error.is_error and not self.echoes.receive(error, notice.peer.aid, sent_to):
                 self._endpoint.receive_error(error, notice.peer.aid, sent_to, now)
         else:
@@ -251,13 +259,13 @@ class Agent:
         for holder in (*self.pools.all, self._dialler, self.publications):
             holder.discard(ephid)
 
-    def _recover(self, upset: Upset) -> None:
-        self._endpoint.max_packet = self.membership.grant.max_packet
+    def _recover(self, change: BootstrapChange) -> None:
+        self._endpoint.max_packet = self.control_client.grant.max_packet
         self.publications.register_again()
-        if upset is not Upset.NOTHING:
+        if change is not BootstrapChange.NOTHING:
             self._stop_using(None)
         for connection in self._endpoint.connections:
-            if upset is Upset.HID:
-                connection.abandon(Ending.CLOSED, self.membership.now())
-            elif upset is Upset.AS and isinstance(connection, Initiator):
-                connection.move(self.membership.now())
+            if change is BootstrapChange.HID:
+                connection.abandon(Ending.CLOSED, self.control_client.now())
+            elif change is BootstrapChange.AS and isinstance(connection, Initiator):
+                connection.move(self.control_client.now())

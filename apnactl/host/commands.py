@@ -9,20 +9,20 @@ from typing import Annotated
 
 from msgspec import Meta
 
+from apnactl.client.control_client import RequestFailedError
+from apnactl.dataplane.flow_table import PROTOCOL_NAMES, FiveTuple, Flow
+from apnactl.dns import names
 from apnactl.errors import ProtocolError, UserError
-from apnactl.host import names
 from apnactl.host.agent import Agent
-from apnactl.host.flows import PROTOCOL_NAMES, Ends, Flow
-from apnactl.host.membership import RequestFailedError
-from apnactl.protocol.certificate import Certificate
-from apnactl.protocol.control import Op
-from apnactl.protocol.encapsulation import GRE_IN_UDP_PORT
-from apnactl.protocol.icmp import Meaning
-from apnactl.protocol.ipv4 import TCP, UDP
-from apnactl.protocol.packet import HOPS, dotted
-from apnactl.protocol.session import Session
-from apnactl.system import admin
-from apnactl.system.clock import iso
+from apnactl.runtime import control_socket
+from apnactl.runtime.clock import iso
+from apnactl.transport.session import Session
+from apnactl.wire.certificate import Certificate
+from apnactl.wire.control import Op
+from apnactl.wire.encapsulation import GRE_IN_UDP_PORT
+from apnactl.wire.icmp import IcmpType
+from apnactl.wire.ipv4 import TCP, UDP
+from apnactl.wire.packet import HOPS, dotted
 
 Row = dict[str, object]
 
@@ -42,7 +42,7 @@ class Commands:
         return self._find_agent()
 
     @property
-    def table(self) -> admin.Commands:
+    def table(self) -> control_socket.Commands:
         return {
             "round_trip": self.round_trip,
             "flows": self.flows,
@@ -59,32 +59,34 @@ class Commands:
 
     def problems(self) -> list[str]:
         agent = self._agent
-        found = (part.problem for part in (agent.membership, *agent.pools.all, agent.publications))
+        found = (
+            part.problem for part in (agent.control_client, *agent.pools.all, agent.publications)
+        )
         return list(dict.fromkeys(filter(None, (self._link_problem(), *found))))
 
     def _link_problem(self) -> str | None:
-        membership = self._agent.membership
-        router = dotted(membership.grant.router)
+        control_client = self._agent.control_client
+        router = dotted(control_client.grant.router)
         # Tied to a device, Linux takes any address to be on its link. Untied, any device will do.
-        if not (_has_route(router, membership.device) and _has_route(router, "")):
+        if not (_has_route(router, control_client.device) and _has_route(router, "")):
             return f"there is no route to the router {router}"
-        if error := membership.send_error():
+        if error := control_client.send_error():
             return f"cannot send to the router {router}: {error}"
         return None
 
     async def round_trip(self) -> None:
-        membership = self._agent.membership
+        control_client = self._agent.control_client
         with suppress(RequestFailedError):  # an answer all the same
-            await membership.request(Op.DESCRIPTOR, membership.grant.aid.to_bytes(4))
+            await control_client.request(Op.DESCRIPTOR, control_client.grant.aid.to_bytes(4))
 
     def status(self) -> Row:
         agent = self._agent
         return {
-            "aid": dotted(agent.membership.grant.aid),
-            "router": dotted(agent.membership.grant.router),
-            "behind_nat": agent.membership.grant.is_behind_nat,
-            "lease_ends": iso(agent.membership.lease.expires),
-            "clock_skew_seconds": round(time.time() - agent.membership.now().unix),
+            "aid": dotted(agent.control_client.grant.aid),
+            "router": dotted(agent.control_client.grant.router),
+            "behind_nat": agent.control_client.grant.is_behind_nat,
+            "lease_ends": iso(agent.control_client.lease.expires),
+            "clock_skew_seconds": round(time.time() - agent.control_client.now().unix),
             "spare_ephids": len(agent.pools.data),
             "flows": len(agent.tunnel.flows),
             "published": [row["name"] for row in agent.publications.describe()],
@@ -101,7 +103,9 @@ class Commands:
 
     def flow(self, address: str, port: int, peer_address: str, peer_port: int) -> Row:
         """That of one TCP socket, with its channel binding."""
-        ends = Ends(TCP, int(ip_address(address)), port, int(ip_address(peer_address)), peer_port)
+        ends = FiveTuple(
+            TCP, int(ip_address(address)), port, int(ip_address(peer_address)), peer_port
+        )
         flow = self._agent.tunnel.flows.local(ends)
         connection = flow.connection if flow else None
         if not (flow and connection and connection.session and connection.binding):
@@ -123,9 +127,9 @@ class Commands:
         meaning, parameter, _ = outcome.message
         return {
             "result": meaning.name.lower().removeprefix("echo_"),
-            "from": dotted(parameter if meaning is Meaning.TIME_EXCEEDED else outcome.from_aid),
+            "from": dotted(parameter if meaning is IcmpType.TIME_EXCEEDED else outcome.from_aid),
             "rtt_ms": round(outcome.seconds * 1000, 3),
-            "max_packet": parameter if meaning is Meaning.TOO_BIG else None,
+            "max_packet": parameter if meaning is IcmpType.TOO_BIG else None,
         }
 
     async def shutoff(self, flow_id: str) -> Row:

@@ -9,9 +9,9 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from apnactl.errors import UserError
-from apnactl.system import config, inputs
-from apnactl.system.config import Duration, InterfaceName, ListenAddress, Port, Prefix, Section
-from apnactl.system.instance import InstanceConfig
+from apnactl.runtime import config, inputs
+from apnactl.runtime.config import Duration, InterfaceName, ListenAddress, Port, Prefix, Section
+from apnactl.runtime.instance import InstanceConfig
 
 TEMPLATE = """\
 # An APNA host. Restart `apnactl host run` after a change.

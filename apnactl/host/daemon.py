@@ -8,7 +8,8 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack
 from typing import Any, NoReturn
 
-from apnactl import native
+from apnactl import _speedups
+from apnactl.base.rate_limit import Guards
 from apnactl.errors import UserError
 from apnactl.host import naming
 from apnactl.host import state as host_state
@@ -17,11 +18,10 @@ from apnactl.host.commands import Commands, Row
 from apnactl.host.config import HostConfig
 from apnactl.host.guard import forwarding, switch
 from apnactl.host.service import Service
-from apnactl.linux import nftables
-from apnactl.protocol.ratelimit import Guards
-from apnactl.system import admin, daemon, files, links, metrics, privileges
-from apnactl.system.metrics import Reading
-from apnactl.system.privileges import Capability
+from apnactl.linux import capabilities, links, nftables
+from apnactl.linux.capabilities import Capability
+from apnactl.runtime import control_socket, daemon, files, metrics
+from apnactl.runtime.metrics import Reading
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ _WITHOUT_AN_AS: Row = {
 
 
 def require_privileges() -> None:
-    privileges.require("the host agent", Capability.NET_ADMIN, Capability.NET_RAW)
+    capabilities.require("the host agent", Capability.NET_ADMIN, Capability.NET_RAW)
 
 
 async def run(config: HostConfig) -> None:
@@ -54,7 +54,7 @@ async def run(config: HostConfig) -> None:
         metrics.watch(host.guards, metrics.GUARDS)
         await stack.enter_async_context(metrics.serving(config.metrics, host.problems))
         await stack.enter_async_context(
-            admin.serving(config.admin_socket, host.commands, config.group)
+            control_socket.serving(config.admin_socket, host.commands, config.group)
         )
         await host.run()
 
@@ -73,8 +73,8 @@ class Host:
         self._failure: UserError | None = None  # that ends the daemon
 
     @property
-    def commands(self) -> admin.Commands:
-        table: admin.Commands = {
+    def commands(self) -> control_socket.Commands:
+        table: control_socket.Commands = {
             **self._of_agent.table,
             "status": self.status,
             "mappings": self._mappings,
@@ -122,7 +122,7 @@ class Host:
             "state": "down" if self._is_down else "up",
             **(self._of_agent.status() if has_agent else _WITHOUT_AN_AS),
             "lan": [] if self._is_down else forwarding.describe(self._config),
-            "data_path": native.LANGUAGE,
+            "data_path": _speedups.LANGUAGE,
             "recent_failures": list(self._service.naming.failures.recent) if self._service else [],
             "problems": self.problems(),
         }
@@ -212,6 +212,6 @@ READINGS: list[Reading[Host]] = [
     Reading(
         "apna_host_lease_expiry_timestamp_seconds",
         "When the host's lease ends unless it is renewed.",
-        lambda host: host.agent().membership.lease.expires,
+        lambda host: host.agent().control_client.lease.expires,
     ),
 ]

@@ -3,18 +3,18 @@
 import asyncio
 from pathlib import Path
 
+from apnactl.client.bootstrap import bootstrap
+from apnactl.crypto.primitives import ExchangeKey, kdf, label, new_secret
 from apnactl.errors import UserError
 from apnactl.host import config as host_config
 from apnactl.host import state
-from apnactl.host.bootstrap import bootstrap
 from apnactl.host.config import TEMPLATE, HostConfig
 from apnactl.host.state import HostState, RegistryContact
-from apnactl.protocol.bootstrap import Grant
-from apnactl.protocol.crypto import ExchangeKey, kdf, label, new_secret
-from apnactl.protocol.invitation import Invitation
-from apnactl.protocol.packet import dotted
-from apnactl.system import config, files
-from apnactl.system.config import quoted
+from apnactl.runtime import config, files
+from apnactl.runtime.config import quoted
+from apnactl.wire.bootstrap import Grant
+from apnactl.wire.invitation import Invitation
+from apnactl.wire.packet import dotted
 
 
 class _Seed(files.Versioned):

@@ -6,23 +6,23 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from ipaddress import ip_address
 
+from apnactl.client.descriptor_cache import DescriptorCache
+from apnactl.dataplane import metrics
+from apnactl.dataplane.addresses import AddressPlan
+from apnactl.dns import server
+from apnactl.dns.lookup import Lookup
+from apnactl.dns.names import Names
+from apnactl.dns.resolver.forwarding import Forwarder
+from apnactl.dns.resolver.stub import Addressee, Resolver
+from apnactl.dns.server import Arrival
 from apnactl.errors import UserError
-from apnactl.host import metrics
-from apnactl.host.addresses import AddressPlan
 from apnactl.host.config import HostConfig
-from apnactl.host.directory import Directory
 from apnactl.host.guard.description import AGENT, ANSWER_MARK, LAN_PORT, LOCAL_PORT, MARK
-from apnactl.host.lookup import Lookup
-from apnactl.host.names import Names
-from apnactl.host.resolver.forwarding import Forwarder
-from apnactl.host.resolver.stub import Addressee, Resolver
 from apnactl.host.state import HostState, Save
+from apnactl.linux import links, rtnetlink
 from apnactl.linux.routing import families
-from apnactl.naming import server
-from apnactl.naming.server import Arrival
-from apnactl.system import links, rtnetlink
-from apnactl.system.clock import iso, system_now
-from apnactl.system.config import ListenAddress
+from apnactl.runtime.clock import iso, system_now
+from apnactl.runtime.config import ListenAddress
 
 _FAILURES_REMEMBERED = 10
 
@@ -30,7 +30,7 @@ _FAILURES_REMEMBERED = 10
 class Failures:
     """Why recent look-ups and connections failed."""
 
-    def __init__(self, directory: asyncio.Future[Directory]) -> None:
+    def __init__(self, directory: asyncio.Future[DescriptorCache]) -> None:
         self.recent: deque[dict[str, object]] = deque(maxlen=_FAILURES_REMEMBERED)
         self._directory = directory
 
@@ -45,7 +45,7 @@ class Naming:
         self, config: HostConfig, state: HostState, save: Save, addresses: AddressPlan
     ) -> None:
         self.addresses = addresses
-        self.directory: asyncio.Future[Directory] = asyncio.get_running_loop().create_future()
+        self.directory: asyncio.Future[DescriptorCache] = asyncio.get_running_loop().create_future()
         self.failures = Failures(self.directory)
         self.names = Names(state, save, addresses, config.run_dir / "names")
         self.lookup = Lookup(config.dns, addresses, self.names, self.directory)

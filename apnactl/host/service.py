@@ -6,27 +6,28 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack, ExitStack, closing, suppress
 from functools import partial
 
+from apnactl.base.rate_limit import Guards
+from apnactl.client.bootstrap import Admission, RefusedError
+from apnactl.client.control_client import ControlClient, enter
+from apnactl.client.descriptor_cache import DescriptorCache
+from apnactl.crypto.primitives import ExchangeKey
+from apnactl.dataplane import ip, virtio
+from apnactl.dataplane.reject import refusal
+from apnactl.dataplane.tun import Tun, open_tun
+from apnactl.dataplane.tunnel import MTU
+from apnactl.dataplane.underlay import Underlay
 from apnactl.errors import ProtocolError, UserError
-from apnactl.host import ip, virtio
 from apnactl.host import state as host_state
 from apnactl.host.agent import Agent
-from apnactl.host.bootstrap import Admission, RefusedError
 from apnactl.host.config import HostConfig
-from apnactl.host.directory import Directory
 from apnactl.host.guard import resolved, switch
 from apnactl.host.guard.description import Guard, exempt_users
-from apnactl.host.membership import Membership, enter
 from apnactl.host.naming import Naming
-from apnactl.host.refusals import refusal
-from apnactl.host.tun import Tun, open_tun
-from apnactl.host.tunnel import MTU
-from apnactl.host.uplink import Uplink
+from apnactl.linux import snapshots
 from apnactl.linux.reconciler import Reconciler
-from apnactl.protocol.crypto import ExchangeKey
-from apnactl.protocol.packet import dotted
-from apnactl.protocol.ratelimit import Guards
-from apnactl.system import daemon, snapshots
-from apnactl.system.backoff import Backoff
+from apnactl.runtime import daemon
+from apnactl.runtime.backoff import Backoff
+from apnactl.wire.packet import dotted
 
 log = logging.getLogger(__name__)
 
@@ -87,16 +88,20 @@ class Service:
     async def _serve(self, tun: Tun, settle: Settle) -> None:
         config, state, key = self._config, self._state, ExchangeKey(self._state.key)
         async with AsyncExitStack() as stack:
-            uplink = Uplink(in_udp=config.encapsulation == "udp", tun=config.tun)
-            stack.enter_context(closing(uplink))
-            membership = Membership(key, uplink, await self._enter(key, uplink, tun, settle))
-            if membership.registry != state.registry:
-                state.registry = membership.registry
+            underlay = Underlay(in_udp=config.encapsulation == "udp", tun=config.tun)
+            stack.enter_context(closing(underlay))
+            control_client = ControlClient(
+                key, underlay, await self._enter(key, underlay, tun, settle)
+            )
+            if control_client.registry != state.registry:
+                state.registry = control_client.registry
                 with suppress(OSError):  # a full disk must not keep the host off the network
                     await self._save()
-            directory = Directory(membership)
-            agent = Agent(config, state, self._save, membership, directory, self.naming, tun.write)
-            stack.enter_context(uplink.reading(agent.from_router))
+            directory = DescriptorCache(control_client)
+            agent = Agent(
+                config, state, self._save, control_client, directory, self.naming, tun.write
+            )
+            stack.enter_context(underlay.reading(agent.from_router))
             stack.enter_context(
                 daemon.reading_eagerly(tun.fd, tun.read, agent.from_program, tun.weight)
             )
@@ -110,17 +115,19 @@ class Service:
                     await pool.refill()
             await agent.publications.refresh()
             self._agent = agent
-            settle(f"the host is ready in AS {dotted(membership.grant.aid)}")
-            parts = membership, *agent.pools.all, agent.publications
+            settle(f"the host is ready in AS {dotted(control_client.grant.aid)}")
+            parts = control_client, *agent.pools.all, agent.publications
             await daemon.until_one_fails(*(part.maintain() for part in parts))
 
-    async def _enter(self, key: ExchangeKey, uplink: Uplink, tun: Tun, settle: Settle) -> Admission:
+    async def _enter(
+        self, key: ExchangeKey, underlay: Underlay, tun: Tun, settle: Settle
+    ) -> Admission:
         """Tries until the registry answers. Only its refusal ends the agent."""
         is_first, backoff = True, Backoff()
         with ExitStack() as stack:
             while True:
                 try:
-                    return await enter(self._state.registry, key, uplink)
+                    return await enter(self._state.registry, key, underlay)
                 except RefusedError:
                     raise
                 except UserError as error:

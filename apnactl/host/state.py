@@ -9,10 +9,10 @@ import msgspec
 from msgspec.structs import replace
 
 from apnactl.host.config import HostConfig
-from apnactl.protocol.bootstrap import MAX_OTHER_REGISTRIES, Grant
-from apnactl.protocol.identity import StoredCredential
-from apnactl.protocol.packet import dotted
-from apnactl.system import daemon, files
+from apnactl.runtime import daemon, files
+from apnactl.transport.identity import StoredCredential
+from apnactl.wire.bootstrap import MAX_OTHER_REGISTRIES, Grant
+from apnactl.wire.packet import dotted
 
 T = TypeVar("T")
 Save = Callable[[], Awaitable[None]]

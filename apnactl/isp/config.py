@@ -6,16 +6,16 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 
+from apnactl.base.limits import DEFAULT_MAX_PACKET, MIN_PATH_PACKET
+from apnactl.control.keys.authority import Profile
 from apnactl.errors import UserError
-from apnactl.protocol.encapsulation import GRE_IN_UDP_PORT
-from apnactl.protocol.limits import DEFAULT_MAX_PACKET, MIN_PATH_PACKET
 from apnactl.router.layout import MAX_LENGTH, MAX_PORTS, Side
 from apnactl.router.plan import RouterPlan, ServiceLink, TableSizes
-from apnactl.services.authority import Profile
+from apnactl.runtime import config
+from apnactl.runtime.config import Duration, InterfaceName, ListenAddress, Port, Section
+from apnactl.runtime.instance import InstanceConfig
 from apnactl.store.etcd.settings import EtcdSettings
-from apnactl.system import config
-from apnactl.system.config import Duration, InterfaceName, ListenAddress, Port, Section
-from apnactl.system.instance import InstanceConfig
+from apnactl.wire.encapsulation import GRE_IN_UDP_PORT
 
 STATE_DIR = Path("/var/lib/apnactl/as")
 RUN_DIR = Path("/run/apnactl/as")

@@ -9,26 +9,30 @@ import time
 from collections.abc import Collection
 from contextlib import AsyncExitStack, closing, suppress
 
+from apnactl.control.aa.client import AaClient
+from apnactl.control.as_provider import AsProvider
+from apnactl.control.cluster import ClusterMachine
+from apnactl.control.dispatch import Dispatcher
+from apnactl.control.housekeeping import Housekeeping
+from apnactl.control.keys import root_key, rotation
+from apnactl.control.machine import Machine
+from apnactl.control.ms.scheduler import Issuance
+from apnactl.control.ms.worker_pool import Workers
+from apnactl.control.peers.skew import SkewWatch
+from apnactl.control.rs.listener import RegistrySocket
+from apnactl.control.rs.passwords import password_check
+from apnactl.control.rs.registry import Registry
+from apnactl.control.service_host import ServiceHost
+from apnactl.dns import service
 from apnactl.errors import UserError
-from apnactl.isp import dns_service, health, preflight, root_key, rotation, state
+from apnactl.isp import health, preflight, state
 from apnactl.isp import metrics as store_metrics
 from apnactl.isp.border import Border
-from apnactl.isp.cluster import ClusterMachine
 from apnactl.isp.config import AsConfig
-from apnactl.isp.envoy import Envoy
-from apnactl.isp.issuance import Issuance
-from apnactl.isp.ms_pool import Workers
-from apnactl.isp.passwords import password_check
-from apnactl.isp.registry_socket import RegistrySocket
 from apnactl.isp.service_sockets import ServicePort
-from apnactl.isp.skew import SkewWatch
-from apnactl.protocol.packet import dotted
-from apnactl.services.as_provider import AsProvider
-from apnactl.services.dispatch import Dispatcher
-from apnactl.services.housekeeping import Housekeeping
-from apnactl.services.machine import Machine
-from apnactl.services.registry import Registry
-from apnactl.services.service_host import ServiceHost
+from apnactl.linux import snapshots
+from apnactl.runtime import control_socket, daemon, files, metrics
+from apnactl.runtime.clock import Alarm, system_now
 from apnactl.store.records import (
     BlockedPair,
     Host,
@@ -42,8 +46,7 @@ from apnactl.store.records import (
 )
 from apnactl.store.store import Store
 from apnactl.store.thread import StoreThread
-from apnactl.system import admin, daemon, files, metrics, snapshots
-from apnactl.system.clock import Alarm, system_now
+from apnactl.wire.packet import dotted
 
 log = logging.getLogger(__name__)
 
@@ -61,12 +64,12 @@ async def run(config: AsConfig, roles: Collection[str]) -> None:
         stack.enter_context(config.lock())
         running = AsDaemon(config, roles, store, stack)
         await running.start(stack)
-        await daemon.until_one_fails(running.do_chores(), running.keep_house())
+        await daemon.until_one_fails(running.run_periodic_tasks(), running.run_housekeeping())
 
 
 class AsDaemon:
     _dispatcher: Dispatcher
-    _envoy: Envoy
+    _aa_client: AaClient
 
     def __init__(
         self, config: AsConfig, roles: Collection[str], store: Store, stack: AsyncExitStack
@@ -90,14 +93,14 @@ class AsDaemon:
         self._skew = SkewWatch(
             self._housekeeping.clock,
             lambda: [peer.aid for peer in store.scan(Peer)],
-            lambda aid: self._envoy.fetch_descriptor(aid),
+            lambda aid: self._aa_client.fetch_descriptor(aid),
         )
         self._border: Border | None = None
         self._port: ServicePort | None = None
         self._workers: Workers | None = None
         self._must_restart = False
-        self._trouble = daemon.Trouble("the daemon is starting")
-        self._write_trouble = daemon.Trouble()
+        self._last_error = daemon.LastError("the daemon is starting")
+        self._last_write_error = daemon.LastError()
         self._key_problems: list[str] = []
 
     async def start(self, stack: AsyncExitStack) -> None:
@@ -110,7 +113,7 @@ class AsDaemon:
         listener = stack.enter_context(closing(RegistrySocket(config))) if "rs" in roles else None
         self._port = stack.enter_context(closing(ServicePort(config))) if config.etcd else None
         serves_dns = "dns" in roles
-        dns = await stack.enter_async_context(dns_service.serving(config)) if serves_dns else None
+        dns = await stack.enter_async_context(service.serving(config)) if serves_dns else None
         files.private_directory(config.run_dir)
         await self._housekeeping.save_clock()
         await self._writer.run(lambda own: root_key.current_descriptor(config, own))
@@ -131,19 +134,19 @@ class AsDaemon:
         stack.enter_context(snapshots.watching(lambda: self._discard_keys(registry)))
         metrics.watch(self._dispatcher.guards | registry.guards, metrics.GUARDS)
         await self._refresh()
-        self._trouble.cause = None
-        commands: admin.Commands = {
+        self._last_error.cause = None
+        commands: control_socket.Commands = {
             "status": self._status,
             "sync": self._sync,
             "announce": self._announce,
-            "shutoff": self._envoy.shut_off,
+            "shutoff": self._aa_client.shut_off,
             "listeners": lambda: preflight.listeners(config, roles),
             "reload": self._reload,
         }
-        await stack.enter_async_context(admin.serving(config.admin_socket, commands))
+        await stack.enter_async_context(control_socket.serving(config.admin_socket, commands))
         daemon.announce_ready(f"AS {config.aid} is ready, with the roles {', '.join(roles)}")
 
-    async def do_chores(self) -> None:
+    async def run_periodic_tasks(self) -> None:
         """None of them writes, so they go on while the store takes no writes."""
         for second in itertools.count(1):
             for _ in range(round(1 / _TICK)):
@@ -152,14 +155,14 @@ class AsDaemon:
                     raise daemon.RestartError
                 if self._border:
                     await self._border.every_tick()
-            with self._trouble.noted():
+            with self._last_error.noted():
                 await self._chores(second)
 
-    async def keep_house(self) -> None:
+    async def run_housekeeping(self) -> None:
         clock = self._housekeeping.clock
         while True:
             await asyncio.sleep(1)
-            with self._write_trouble.noted():
+            with self._last_write_error.noted():
                 await self._dispatcher.renew(system_now())
                 self._skew.observe(now := system_now())
                 if clock.is_plausible:  # a new key bears the time
@@ -170,7 +173,7 @@ class AsDaemon:
 
     def _look_around(self, cluster: ClusterMachine) -> None:
         if self._border:
-            self._border.follower.live = cluster.live
+            self._border.map_sync.live = cluster.live
         elif self._port and (routers := [it.address for it in cluster.having("router")]):
             self._port.router = self._port.router if self._port.router in routers else routers[0]
 
@@ -186,8 +189,8 @@ class AsDaemon:
         )
         if "ms" in self._roles:
             self._workers = stack.enter_context(closing(Workers(self._config.ms_workers, link)))
-            stack.enter_context(closing(Issuance(self._dispatcher.reception, self._workers)))
-        self._envoy = Envoy(provider, self._dispatcher.endpoint, service_host)
+            stack.enter_context(closing(Issuance(self._dispatcher.request_queue, self._workers)))
+        self._aa_client = AaClient(provider, self._dispatcher.endpoint, service_host)
         if self._border:
             self._border.serve(provider, self._dispatcher, self._skew, stack)
         if self._port:
@@ -198,7 +201,7 @@ class AsDaemon:
         self._dispatcher.endpoint.discard_keys(system_now())
 
     def _in_force(self, record: Record) -> bool:
-        return self._border is None or self._border.follower.in_force(record)
+        return self._border is None or self._border.map_sync.in_force(record)
 
     async def _chores(self, second: int) -> None:
         self._skew.every_second(system_now())
@@ -210,14 +213,14 @@ class AsDaemon:
             self._look_around(self._cluster)
         self._dispatcher.every_second(system_now())
         if second % min(_SLOW_CHORES_EVERY, self._store.policy.keys.refresh_peers) == 0:
-            self._envoy.refresh_descriptors()
+            self._aa_client.refresh_descriptors()
             if self._border:
                 await self._border.sync()
 
     @property
     def _followed(self) -> int:
         if self._border:
-            return self._border.follower.revision
+            return self._border.map_sync.revision
         return (self._cluster and self._cluster.follow()) or 0
 
     async def _refresh(self) -> None:
@@ -230,7 +233,7 @@ class AsDaemon:
         if self._cluster:
             await self._cluster.until_others_have_followed()
         await self._refresh()
-        return self._border.follower.backlog if self._border else 0
+        return self._border.map_sync.backlog if self._border else 0
 
     def _reload(self) -> int:
         log.info("reloading")
@@ -242,7 +245,7 @@ class AsDaemon:
 
     def _problems(self) -> list[str]:
         parts = self._machine, self._border, self._workers, self._housekeeping.clock, self._skew
-        causes = dict.fromkeys(filter(None, (self._trouble.cause, self._write_trouble.cause)))
+        causes = dict.fromkeys(filter(None, (self._last_error.cause, self._last_write_error.cause)))
         problems = [*causes, *(it for part in parts if part for it in part.problems)]
         problems += self._key_problems
         with suppress(UserError):  # the next round of chores reports it

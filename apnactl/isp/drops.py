@@ -4,21 +4,22 @@ import contextlib
 from collections.abc import Callable, Iterator
 from functools import partial
 
+from apnactl.base.clock import seconds_until
+from apnactl.control.aa.guessing import Guessing
+from apnactl.control.aa.icmp_reporter import Reporter
+from apnactl.control.peers.skew import SkewWatch
 from apnactl.errors import ProtocolError
-from apnactl.isp.skew import SkewWatch
-from apnactl.protocol import encapsulation, ipv4
-from apnactl.protocol.clock import seconds_until
-from apnactl.protocol.icmp import Icmp
-from apnactl.protocol.packet import Packet
+from apnactl.linux import inbox
 from apnactl.router import errors
 from apnactl.router.datapath import Datapath
 from apnactl.router.peering import is_tagged_by_peer
 from apnactl.router.ring import Ring
 from apnactl.router.samples import Sample
-from apnactl.services.guessing import Guessing
-from apnactl.services.reporter import Reporter
-from apnactl.system import daemon, inbox
-from apnactl.system.clock import system_now
+from apnactl.runtime import daemon
+from apnactl.runtime.clock import system_now
+from apnactl.wire import encapsulation, ipv4
+from apnactl.wire.icmp import Icmp
+from apnactl.wire.packet import Packet
 
 
 @contextlib.contextmanager

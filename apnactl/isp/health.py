@@ -4,15 +4,15 @@ import socket
 import time
 from collections.abc import Collection, Mapping
 
+from apnactl.base.clock import seconds_until
+from apnactl.control.keys.authority import own_descriptor
+from apnactl.control.peers import trust
 from apnactl.isp.config import AsConfig
-from apnactl.protocol.clock import seconds_until
-from apnactl.protocol.packet import dotted
+from apnactl.linux import rtnetlink
 from apnactl.router.neighbours import Hop
-from apnactl.services import peers
-from apnactl.services.authority import own_descriptor
+from apnactl.runtime.clock import iso
 from apnactl.store.store import Store
-from apnactl.system import rtnetlink
-from apnactl.system.clock import iso
+from apnactl.wire.packet import dotted
 
 _EXPIRY_WARNING = 7 * 86400
 _PEERS_NAMED = 10  # a link that goes down can take the routes to them all
@@ -27,7 +27,7 @@ async def address_problems(config: AsConfig) -> list[str]:
 def expiring_descriptors(store: Store) -> list[str]:
     return [
         f"the descriptor of AS {dotted(known.aid)} expires at {iso(known.not_after)}"
-        for known in (own_descriptor(store), *peers.trusted(store))
+        for known in (own_descriptor(store), *trust.trusted(store))
         if seconds_until(known.not_after, time.time()) < _EXPIRY_WARNING
     ]
 

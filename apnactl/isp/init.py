@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from apnactl.errors import UserError
-from apnactl.isp import founding, preflight
+from apnactl.isp import preflight, store_init
 from apnactl.isp.config import RUN_DIR, STATE_DIR, TEMPLATE, AsConfig
-from apnactl.system import config, links, rtnetlink
-from apnactl.system.config import quoted
+from apnactl.linux import links, rtnetlink
+from apnactl.runtime import config
+from apnactl.runtime.config import quoted
 
 
 class Choices(NamedTuple):
@@ -31,7 +32,7 @@ def initialise(path: Path, choices: Choices, reason: str) -> AsConfig:
     settings = config.parse(text, path, AsConfig)
     config.write(path, text)
     try:
-        founding.establish(settings, reason)
+        store_init.establish(settings, reason)
         preflight.check_ports(settings)
     except BaseException:
         path.unlink()

@@ -1,13 +1,14 @@
 """What is read from the store at each scrape."""
 
-from apnactl.services import authority, ephid_keys, peers
+from apnactl.control.keys import authority, ephid_keys
+from apnactl.control.peers import trust
+from apnactl.runtime.metrics import Reading
 from apnactl.store.records import Report
 from apnactl.store.store import Store
-from apnactl.system.metrics import Reading
 
 
 def _descriptor_expiry(store: Store) -> dict[str, int]:
-    ends = sorted(peer.not_after for peer in peers.trusted(store))
+    ends = sorted(peer.not_after for peer in trust.trusted(store))
     return {"own": authority.own_descriptor(store).not_after} | ({"peer": ends[0]} if ends else {})
 
 

@@ -3,11 +3,12 @@
 import socket
 from collections.abc import Collection
 
-from apnactl.isp import dns_service
+from apnactl.control.rs.listener import RegistrySocket
+from apnactl.dns import service
 from apnactl.isp.config import AsConfig
-from apnactl.isp.registry_socket import RegistrySocket
-from apnactl.system import admin, files, links, metrics
-from apnactl.system.config import ListenAddress
+from apnactl.linux import links
+from apnactl.runtime import control_socket, files, metrics
+from apnactl.runtime.config import ListenAddress
 
 
 def listeners(config: AsConfig, roles: Collection[str]) -> dict[str, str | None]:
@@ -23,15 +24,15 @@ async def check_listeners(config: AsConfig) -> None:
     """Raises what a start would, once the running daemon had let go of its own addresses."""
     wanted = listeners(config, ("rs", "dns"))
     try:
-        held = admin.call(config.admin_socket, "listeners")
-    except admin.NotRunningError:
+        held = control_socket.call(config.admin_socket, "listeners")
+    except control_socket.NotRunningError:
         held = {}
     left_out = {role for role, it in held.items() if it is None}
     _try_metrics(config.metrics, ListenAddress(held["metrics"]) if held else None)
     if "rs" not in left_out and wanted["rs"] != held.get("rs"):
         RegistrySocket(config).close()
     if "dns" not in left_out:
-        await dns_service.check_addresses(config, held.get("dns"))
+        await service.check_addresses(config, held.get("dns"))
 
 
 def _try_metrics(wanted: ListenAddress, held: ListenAddress | None) -> None:

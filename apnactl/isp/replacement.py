@@ -17,7 +17,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from apnactl.system import files
+from apnactl.runtime import files
 
 _DRAFT, _READY, _INSTALLING, _OLD = ".new", ".ready", ".installing", "old"
 _REPLACED = "store.db*", "store.key", "root.key", "root.new.key"

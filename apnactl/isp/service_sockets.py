@@ -5,17 +5,18 @@ import socket
 from collections.abc import Callable
 from functools import partial
 
+from apnactl.control.dispatch import Dispatcher
+from apnactl.control.metrics import DROPPED
+from apnactl.control.rs.listener import listening
 from apnactl.errors import ProtocolError
 from apnactl.isp.config import AsConfig
-from apnactl.isp.registry_socket import listening
-from apnactl.protocol import encapsulation, ipv4
-from apnactl.protocol.packet import dotted
+from apnactl.linux import inbox
 from apnactl.router.outlet import Outlet
 from apnactl.router.service_link import ServiceSocket
-from apnactl.services.dispatch import Dispatcher
-from apnactl.services.metrics import DROPPED
-from apnactl.system import daemon, inbox
-from apnactl.system.clock import system_now
+from apnactl.runtime import daemon
+from apnactl.runtime.clock import system_now
+from apnactl.wire import encapsulation, ipv4
+from apnactl.wire.packet import dotted
 
 # In seconds. A socket that overflows loses everyone's packets, and the MS's own queue only those
 # of the greedy, so reading comes before answering.
@@ -42,7 +43,7 @@ def _dispatch(
     dispatcher: Dispatcher, data: bytes, start: int, unwrap: Callable[[bytes], bytes]
 ) -> None:
     """The APNA packet begins at `start`. It is unwrapped only if it may find room."""
-    if dispatcher.reception.turns_away(data, start):
+    if dispatcher.request_queue.turns_away(data, start):
         DROPPED.inc()
         return
     try:

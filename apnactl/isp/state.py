@@ -5,16 +5,16 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from apnactl.control.keys import authority
 from apnactl.errors import UserError
 from apnactl.isp import replacement
 from apnactl.isp.config import AsConfig, ProviderConfig
-from apnactl.protocol.packet import dotted
-from apnactl.services import authority
+from apnactl.runtime import files
 from apnactl.store.etcd.settings import EtcdSettings
 from apnactl.store.records import Authority
 from apnactl.store.sqlite import SqliteEngine
 from apnactl.store.store import Store
-from apnactl.system import files
+from apnactl.wire.packet import dotted
 
 if TYPE_CHECKING:
     from apnactl.store.etcd.engine import EtcdEngine

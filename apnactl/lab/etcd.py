@@ -16,8 +16,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from msgspec.structs import asdict
 
+from apnactl.runtime.config import quoted
 from apnactl.store.etcd.settings import EtcdSettings
-from apnactl.system.config import quoted
 
 _CA, _CLIENT = "ca", "client"
 _VALIDITY = timedelta(days=365)  # to either side, as the lab moves clocks

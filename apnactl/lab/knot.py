@@ -12,11 +12,11 @@ import dns.message
 import dns.query
 import dns.update
 
+from apnactl.dns.records import read_key
 from apnactl.lab.waiting import eventually
-from apnactl.naming.records import read_key
-from apnactl.system import files
-from apnactl.system.config import quoted
-from apnactl.system.processes import find_program
+from apnactl.runtime import files
+from apnactl.runtime.config import quoted
+from apnactl.runtime.processes import find_program
 
 ROOT = "test"  # the zone that hosts trust, and from which the others are delegated
 SIGNED, UNSIGNED, BOGUS = "apna.test", "unsigned.test", "bogus.test"

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING
 import msgspec
 
 from apnactl.errors import UserError
-from apnactl.lab import namespaces
 from apnactl.lab.node import LabNode
 from apnactl.lab.topology import NAME_PATTERN, Topology
+from apnactl.linux import capabilities, namespaces
+from apnactl.linux.capabilities import Capability
 from apnactl.router.datapath import Pins
-from apnactl.system import files, privileges
-from apnactl.system.privileges import Capability
+from apnactl.runtime import files
 
 if TYPE_CHECKING:
     from apnactl.lab.monitor import Monitor
@@ -35,7 +35,7 @@ class _Inventory(files.Versioned):
 
 class Lab:
     def __init__(self, name: str) -> None:
-        privileges.require("the lab", Capability.SYS_ADMIN, Capability.NET_ADMIN)
+        capabilities.require("the lab", Capability.SYS_ADMIN, Capability.NET_ADMIN)
         if not re.match(NAME_PATTERN, name):
             raise UserError(f"{name!r} cannot name a lab", "Use lower-case letters, digits and -")
         self.name = name

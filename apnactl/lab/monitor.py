@@ -11,12 +11,13 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from apnactl.errors import UserError
-from apnactl.lab import namespaces, scrape_relay
+from apnactl.lab import scrape_relay
 from apnactl.lab.node import LabNode
 from apnactl.lab.waiting import eventually
-from apnactl.system import files
-from apnactl.system.processes import find_program
-from apnactl.system.shipped import shipped
+from apnactl.linux import namespaces
+from apnactl.runtime import files
+from apnactl.runtime.processes import find_program
+from apnactl.runtime.shipped import shipped
 
 _LOOPBACK = "127.0.0.1"
 _SCRAPED_ROLES = ("as", "ap", "bridge", "host", "gateway")

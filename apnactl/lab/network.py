@@ -8,9 +8,9 @@ from pathlib import Path
 from pyroute2 import IPRoute, NetlinkError, netns
 
 from apnactl.errors import UserError
-from apnactl.lab.namespaces import entered
 from apnactl.lab.topology import FORWARDING, Topology
-from apnactl.system import links
+from apnactl.linux import links
+from apnactl.linux.namespaces import entered
 
 
 def build(topology: Topology, netns_of: Callable[[str], str]) -> None:

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from apnactl.errors import UserError
-from apnactl.lab import namespaces
 from apnactl.lab.waiting import eventually
-from apnactl.system import admin, libc
-from apnactl.system.processes import become, find_program
+from apnactl.linux import libc, namespaces
+from apnactl.runtime import control_socket
+from apnactl.runtime.processes import exec_program, find_program
 
 if TYPE_CHECKING:
     from apnactl.lab.etcd import EtcdCluster
@@ -123,7 +123,7 @@ class LabNode:
 
         environment = self._environment()
         environment["PATH"] = os.pathsep.join([str(commands), *os.get_exec_path()])
-        become(command, environment)
+        exec_program(command, environment)
 
     def _command(self) -> list[str]:
         if self.role == "dns":
@@ -148,7 +148,7 @@ class LabNode:
             with self.entered():
                 return self.etcd.is_ready(self.name)
         with suppress(UserError):  # it is not there yet, or has failed and its log says why
-            return bool(admin.call(self.run_dir / f"{_SOCKETS[self.role]}.sock", "status"))
+            return bool(control_socket.call(self.run_dir / f"{_SOCKETS[self.role]}.sock", "status"))
         return False
 
     def _environment(self) -> dict[str, str]:

@@ -11,17 +11,18 @@ from typing import Any, Self
 from prometheus_client.parser import text_string_to_metric_families
 
 from apnactl.ap import config as ap_config
+from apnactl.control.subscribers import accounts, hosts
+from apnactl.crypto.mac import HostKeys
 from apnactl.errors import ProtocolError
 from apnactl.isp import config as as_config
 from apnactl.isp.state import open_store
 from apnactl.lab.lab import Lab
 from apnactl.lab.node import APNACTL, LabNode
-from apnactl.protocol import encapsulation, ipv4
-from apnactl.protocol.packet import Packet
-from apnactl.protocol.tags import HostKeys
-from apnactl.services import hosts, subscribers
-from apnactl.system import admin, links
-from apnactl.system.instance import DEFAULT_METRICS
+from apnactl.linux import links
+from apnactl.runtime import control_socket
+from apnactl.runtime.instance import DEFAULT_METRICS
+from apnactl.wire import encapsulation, ipv4
+from apnactl.wire.packet import Packet
 
 _ETHERNET_SIZE = 14
 _EVERY_PROTOCOL = 3
@@ -48,7 +49,7 @@ def report(node: LabNode, *arguments: str) -> Any:
 
 def ask(node: LabNode, command: str, **arguments: object) -> Any:
     """As the commands ask a daemon, without the time that it takes to start one."""
-    return admin.call(next(node.run_dir.glob("*.sock")), command, **arguments)
+    return control_socket.call(next(node.run_dir.glob("*.sock")), command, **arguments)
 
 
 def socket_on(node: LabNode, kind: int = socket.SOCK_DGRAM, protocol: int = 0) -> socket.socket:
@@ -90,7 +91,7 @@ def keys_of(subscriber: str, router: LabNode) -> HostKeys:
     """With these, a probe can act as that host's own, dishonest software."""
     load = ap_config.load if router.role == "ap" else as_config.load
     with open_store(load(router.config)) as store:
-        host = hosts.of(store, subscribers.find(store, subscriber))
+        host = hosts.of(store, accounts.find(store, subscriber))
     if host is None:
         raise LookupError(f"{subscriber} has no host")
     return HostKeys.derive(host.k_ha, host.mac_algorithm)

@@ -10,8 +10,8 @@ import sys
 import threading
 from contextlib import suppress
 
-from apnactl.lab import namespaces
-from apnactl.system.instance import DEFAULT_METRICS
+from apnactl.linux import namespaces
+from apnactl.runtime.instance import DEFAULT_METRICS
 
 _TIMEOUT = 10
 

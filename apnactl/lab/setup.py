@@ -14,11 +14,12 @@ from typing import NamedTuple
 
 from apnactl.host.config import RESOLVER
 from apnactl.isp import init
-from apnactl.lab import knot, namespaces, network
+from apnactl.lab import knot, network
 from apnactl.lab.lab import Lab
 from apnactl.lab.node import LabNode
 from apnactl.lab.topology import Topology
-from apnactl.system.config import quoted
+from apnactl.linux import namespaces
+from apnactl.runtime.config import quoted
 
 _NSSWITCH = Path("/etc/nsswitch.conf")
 

@@ -9,8 +9,8 @@ from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta
 
-from apnactl.system import config
-from apnactl.system.config import InterfaceName, Section
+from apnactl.runtime import config
+from apnactl.runtime.config import InterfaceName, Section
 
 NAME_PATTERN = r"\A[a-z0-9][a-z0-9-]{0,31}\Z"
 

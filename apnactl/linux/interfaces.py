@@ -9,7 +9,7 @@ from typing import Any
 from pyroute2 import AsyncIPRoute
 
 from apnactl.errors import UserError
-from apnactl.system import links, rtnetlink
+from apnactl.linux import links, rtnetlink
 
 
 async def link_of(netlink: AsyncIPRoute, name: str) -> Any:

@@ -9,8 +9,8 @@ from subprocess import CompletedProcess
 from pyroute2 import AsyncIPRoute
 
 from apnactl.errors import UserError
-from apnactl.system import daemon
-from apnactl.system.processes import find_program
+from apnactl.runtime import daemon
+from apnactl.runtime.processes import find_program
 
 
 def program() -> str:

@@ -12,8 +12,8 @@ from typing import NoReturn, Protocol, Self
 from pyroute2 import AsyncIPRoute, NetlinkError
 
 from apnactl.errors import UserError
+from apnactl.linux import rtnetlink
 from apnactl.linux.changes import watching
-from apnactl.system import rtnetlink
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from pyroute2 import AsyncIPRoute
 
-from apnactl.system import links, rtnetlink
+from apnactl.linux import links, rtnetlink
 
 Network = IPv4Network | IPv6Network
 

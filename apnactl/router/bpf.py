@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from apnactl.errors import UserError
-from apnactl.system import libc
+from apnactl.linux import libc
 
 # The 64-bit, little-endian processors, as the maps' layouts need. Three share the generic table.
 _SYSCALLS = {"x86_64": 321, "aarch64": 280, "riscv64": 280, "loongarch64": 280, "ppc64le": 361}

@@ -11,7 +11,7 @@ from typing import Self
 import msgspec
 
 from apnactl.router import bpf
-from apnactl.system import files
+from apnactl.runtime import files
 
 VARIABLE = "APNACTL_CACHE"  # a directory for several routers to share
 

@@ -18,7 +18,7 @@ from typing import Any
 
 from apnactl.router import bpf, compiled
 from apnactl.router.compiled import Cache, Compiled
-from apnactl.system.shipped import shipped
+from apnactl.runtime.shipped import shipped
 
 NO_BCC = 3  # exit status
 

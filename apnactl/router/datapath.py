@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Self
 
 from apnactl.errors import UserError
+from apnactl.linux import libc
 from apnactl.router import bpf, compiler, layout
 from apnactl.router.layout import Side
 from apnactl.router.plan import RouterPlan
-from apnactl.system import libc
 
 PROGRAMS = {side: f"apna_{side.name.lower()}" for side in Side}
 _MAPS = (

@@ -3,14 +3,14 @@
 import socket
 import struct
 
+from apnactl.base.clock import seconds_until
+from apnactl.base.limits import ICMP_MAX_DELAY, MIN_PATH_PACKET
+from apnactl.crypto.mac import has_valid_hop_tag
 from apnactl.errors import ProtocolError
-from apnactl.protocol import encapsulation, ipv4
-from apnactl.protocol.clock import seconds_until
-from apnactl.protocol.icmp import ERROR_SIZE, Icmp, Meaning
-from apnactl.protocol.limits import ICMP_MAX_DELAY, MIN_PATH_PACKET
-from apnactl.protocol.packet import HEADER_SIZE, PacketType
-from apnactl.protocol.tags import has_valid_hop_tag
 from apnactl.router import bpf, layout
+from apnactl.wire import encapsulation, ipv4
+from apnactl.wire.icmp import ERROR_SIZE, Icmp, IcmpType
+from apnactl.wire.packet import HEADER_SIZE, PacketType
 
 _UNREACHABLE, _NEEDS_FRAGMENTATION, _TIME_EXCEEDED = 3, 4, 11
 _ECHO_REQUEST = b"\x08"
@@ -21,8 +21,8 @@ _QUOTED = struct.Struct("!xBH4xI8xI")  # type, length, time and destination AID
 
 def from_program(record: bytes) -> Icmp:
     complaint = layout.COMPLAINT.unpack(record)
-    meaning = Meaning(complaint["meaning"])
-    largest = max(complaint["parameter"], MIN_PATH_PACKET) if meaning is Meaning.TOO_BIG else 0
+    meaning = IcmpType(complaint["meaning"])
+    largest = max(complaint["parameter"], MIN_PATH_PACKET) if meaning is IcmpType.TOO_BIG else 0
     return Icmp.error(meaning, largest, complaint["header"])
 
 
@@ -55,8 +55,8 @@ def from_transit(received: bytes, peers: bpf.Map, unix: float) -> Icmp:
 
     icmp_type, code, mtu = _ICMP.unpack_from(datagram.payload)
     if icmp_type == _TIME_EXCEEDED:
-        return Icmp.error(Meaning.TIME_EXCEEDED, datagram.source, packet)
+        return Icmp.error(IcmpType.TIME_EXCEEDED, datagram.source, packet)
     if code != _NEEDS_FRAGMENTATION:
-        return Icmp.error(Meaning.UNREACHABLE, 0, packet)
+        return Icmp.error(IcmpType.UNREACHABLE, 0, packet)
     overhead = ipv4.HEADER_SIZE + len(quote.payload) - len(packet)
-    return Icmp.error(Meaning.TOO_BIG, max(mtu - overhead, MIN_PATH_PACKET), packet)
+    return Icmp.error(IcmpType.TOO_BIG, max(mtu - overhead, MIN_PATH_PACKET), packet)

@@ -3,9 +3,9 @@
 import secrets
 from array import array
 
-from apnactl.protocol.clock import wire_time
-from apnactl.protocol.tags import MacAlgorithm, host_secrets
-from apnactl.protocol.umac import Umac
+from apnactl.base.clock import wire_time
+from apnactl.crypto.mac import MacAlgorithm, host_secrets
+from apnactl.crypto.umac import Umac
 from apnactl.router import bpf, layout
 from apnactl.router.plan import RouterPlan
 from apnactl.router.umac_table import UmacTable

@@ -7,13 +7,13 @@ from collections.abc import Callable, Collection, Generator, Iterator
 from contextlib import closing, suppress
 from typing import Any
 
-from apnactl.protocol.clock import wire_time
-from apnactl.protocol.packet import dotted
+from apnactl.base.clock import wire_time
 from apnactl.router import layout
 from apnactl.router.datapath import Datapath
 from apnactl.router.ring import Ring
 from apnactl.router.samples import Sample
-from apnactl.system.clock import iso
+from apnactl.runtime.clock import iso
+from apnactl.wire.packet import dotted
 
 Row = dict[str, object]
 

@@ -7,7 +7,7 @@ from functools import cache
 from struct import Struct
 from typing import Any
 
-from apnactl.system.shipped import shipped
+from apnactl.runtime.shipped import shipped
 
 MAX_LENGTH = 3456  # of an APNA packet
 MAX_PORTS = 32  # on each side

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from apnactl.router import layout
 from apnactl.router.router import Router
-from apnactl.system.metrics import Reading
+from apnactl.runtime.metrics import Reading
 
 _TABLES = {
     "hosts": "host_info",
@@ -39,7 +39,7 @@ READINGS: list[Reading[Router]] = [
     Reading(
         "apna_router_table_entries",
         "Entries in a table of the router.",
-        lambda router: {key: router.follower.entries[name] for key, name in _TABLES.items()},
+        lambda router: {key: router.map_sync.entries[name] for key, name in _TABLES.items()},
         ("table",),
     ),
     Reading(
@@ -51,12 +51,12 @@ READINGS: list[Reading[Router]] = [
     Reading(
         "apna_router_unplaced_records",
         "Records that are not in force, because their table is full.",
-        lambda router: router.follower.backlog,
+        lambda router: router.map_sync.backlog,
     ),
     Reading(
         "apna_router_follower_lag_seconds",
         "How long ago the tables were last known to match the store.",
-        lambda router: time.monotonic() - router.follower.in_sync_at,
+        lambda router: time.monotonic() - router.map_sync.in_sync_at,
     ),
 ]
 

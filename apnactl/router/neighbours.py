@@ -8,9 +8,9 @@ from typing import Any
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 
-from apnactl.protocol.packet import dotted
+from apnactl.linux import rtnetlink
 from apnactl.router import bpf, layout
-from apnactl.system import rtnetlink
+from apnactl.wire.packet import dotted
 
 _NTF_USE = 0x01
 _NTF_EXT_LEARNED = 0x10

@@ -4,7 +4,7 @@ import socket
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from apnactl.protocol import encapsulation
+from apnactl.wire import encapsulation
 
 
 class Outlet(NamedTuple):

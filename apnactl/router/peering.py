@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 
-from apnactl.protocol.clock import NEVER, seconds_until
-from apnactl.protocol.crypto import ExchangeKey
-from apnactl.protocol.descriptor import Descriptor, KeySet
-from apnactl.protocol.packet import Packet
-from apnactl.protocol.tags import has_valid_hop_tag, keysel, pair_key
+from apnactl.base.clock import NEVER, seconds_until
+from apnactl.crypto.mac import has_valid_hop_tag, keysel, pair_key
+from apnactl.crypto.primitives import ExchangeKey
 from apnactl.router import bpf, layout
 from apnactl.store.records import SecretKeySet
+from apnactl.wire.descriptor import Descriptor, KeySet
+from apnactl.wire.packet import Packet
 
 
 def peer_entries(

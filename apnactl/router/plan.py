@@ -7,7 +7,7 @@ from typing import Annotated, NamedTuple
 from msgspec import Meta
 
 from apnactl.router.layout import Side
-from apnactl.system.config import Section
+from apnactl.runtime.config import Section
 
 Size = Annotated[int, Meta(ge=1, le=1 << 26)]
 

@@ -11,9 +11,9 @@ from typing import Any
 from pyroute2 import AsyncIPRoute, NetlinkError
 
 from apnactl.errors import UserError
+from apnactl.linux import rtnetlink
 from apnactl.router import bpf
 from apnactl.router.datapath import PROGRAMS, Datapath
-from apnactl.system import rtnetlink
 
 _DRV_MODE = 1 << 2
 _REPLACE = 1 << 4

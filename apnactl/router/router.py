@@ -10,13 +10,13 @@ from typing import Any, Self
 from pyroute2 import AsyncIPRoute, NetlinkError
 
 from apnactl.errors import UserError
-from apnactl.protocol.encapsulation import MAX_OVERHEAD
 from apnactl.router import bpf, ports, service_link
 from apnactl.router.datapath import Datapath, Pins
-from apnactl.router.follower import Follower
 from apnactl.router.plan import RouterPlan
 from apnactl.router.ports import Attached, all_links
+from apnactl.router.sync import MapSync
 from apnactl.store.store import Store
+from apnactl.wire.encapsulation import MAX_OVERHEAD
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +27,7 @@ _RUNNING = 0x40
 class Router:
     plan: RouterPlan
     datapath: Datapath
-    follower: Follower
+    map_sync: MapSync
     port_drops: Counter[str] = field(default_factory=Counter)  # by side, as the drivers count them
 
     @classmethod
@@ -53,7 +53,7 @@ class Router:
         await service_link.remove(netlink, plan, but=plan.service_link.name)
         return router
 
-    async def tend_ports(self, netlink: AsyncIPRoute) -> list[str]:
+    async def reconcile_ports(self, netlink: AsyncIPRoute) -> list[str]:
         """Takes up ports that have appeared or lost the program. Returns what is wrong."""
         links, problems = await all_links(), []
         with Attached(self.plan.aid, self.datapath) as attached:
@@ -83,7 +83,7 @@ class Router:
             (links[name], side) for name, side in self.plan.all_ports.items() if name in links
         ]
         service = links.get(self.plan.service_link.name)
-        self.follower.set_ports(
+        self.map_sync.set_ports(
             {link["index"]: side for link, side in present}, service["index"] if service else 0
         )
         return [(link, self.datapath.programs[side]) for link, side in present]
@@ -120,7 +120,7 @@ async def find(plan: RouterPlan) -> Datapath | None:
     return Datapath.of(map(bpf.Program.with_id, ids))
 
 
-async def rehearse(plan: RouterPlan, store: Store) -> None:
+async def dry_run(plan: RouterPlan, store: Store) -> None:
     """Raises what `install` would before it touches a port, and changes nothing."""
     with ExitStack() as handles:
         handles.callback(Pins(plan.run_dir).discard, "trial")
@@ -164,18 +164,18 @@ async def _prepare(
     attached: Attached,
     previous: Datapath | None,
     name: str,
-) -> tuple[Datapath, Follower]:
+) -> tuple[Datapath, MapSync]:
     for port, link in (await all_links()).items():
         if port in plan.ports:
             attached.check_usable(link)
     await service_link.find(plan)  # it may be another router's, and so may the ports
     datapath = Pins(plan.run_dir).stage(plan, previous, name)
-    follower = Follower(store, datapath, plan)
-    follower.set_clock(time.time())
-    follower.catch_up(time.time())
-    if follower.backlog:
+    map_sync = MapSync(store, datapath, plan)
+    map_sync.set_clock(time.time())
+    map_sync.catch_up(time.time())
+    if map_sync.backlog:
         raise UserError(
-            f"{follower.backlog} of the store's records do not fit the router's tables",
+            f"{map_sync.backlog} of the store's records do not fit the router's tables",
             "Raise the sizes in `tables` in the configuration",
         )
-    return datapath, follower
+    return datapath, map_sync

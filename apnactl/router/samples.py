@@ -2,8 +2,8 @@
 
 from typing import NamedTuple, Self
 
-from apnactl.protocol import ipv4
 from apnactl.router import layout
+from apnactl.wire import ipv4
 
 _ETHERNET_SIZE = 14
 

@@ -10,11 +10,11 @@ from typing import Any
 from pyroute2 import AsyncIPRoute
 
 from apnactl.errors import UserError
-from apnactl.protocol import encapsulation
+from apnactl.linux import inbox, links
 from apnactl.router.outlet import Outlet
 from apnactl.router.plan import RouterPlan
 from apnactl.router.ports import all_links
-from apnactl.system import inbox, links
+from apnactl.wire import encapsulation
 
 _ETHERTYPE_IPV4 = 0x0800
 _UP = 0x1

@@ -3,7 +3,7 @@
 import secrets
 from collections import deque
 
-from apnactl.protocol.umac import Umac
+from apnactl.crypto.umac import Umac
 from apnactl.router import bpf, layout
 
 

@@ -9,9 +9,9 @@ from typing import Annotated, BinaryIO
 import msgspec
 
 from apnactl.errors import UserError
+from apnactl.runtime import files
 from apnactl.store.records import KINDS, Record
 from apnactl.store.store import Store
-from apnactl.system import files
 
 FORMAT = 2  # format 1 has the same pieces, and none of the records and fields that came since
 

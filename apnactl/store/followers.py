@@ -2,14 +2,16 @@
 
 import hmac
 
-from apnactl.protocol import crypto
+from apnactl.crypto import primitives
 from apnactl.store.engine import Engine
 
 
 class Followers:
     def __init__(self, engine: Engine, infrastructure_key: bytes) -> None:
         self._engine = engine
-        self._announcing_key = crypto.kdf(infrastructure_key, crypto.label("store announce"), 32)
+        self._announcing_key = primitives.kdf(
+            infrastructure_key, primitives.label("store announce"), 32
+        )
 
     def announce(self, name: str, revision: int, ttl: int) -> float:
         """Says that this router is live, and has applied every change up to this revision.

@@ -2,7 +2,7 @@
 
 from prometheus_client import Counter, Histogram
 
-from apnactl.system.metrics import LATENCY_BUCKETS, REGISTRY
+from apnactl.runtime.metrics import LATENCY_BUCKETS, REGISTRY
 
 COMMITS = Histogram(
     "apna_store_commit_seconds",

@@ -4,11 +4,11 @@ from typing import ClassVar, Literal, NamedTuple
 
 import msgspec
 
+from apnactl.base.limits import EVIDENCE_MAX_AGE
+from apnactl.crypto.ephid import HID_BITS, Kind
 from apnactl.defaults import ROLES
 from apnactl.policy import DEFAULT_CLASS
-from apnactl.protocol.ephid import HID_BITS, Kind
-from apnactl.protocol.identity import StoredCredential
-from apnactl.protocol.limits import EVIDENCE_MAX_AGE
+from apnactl.transport.identity import StoredCredential
 
 KINDS: dict[str, type["Record"]] = {}
 
@@ -359,7 +359,7 @@ class BlockedPair(Record, frozen=True):
         return self.expires
 
 
-class Upstream(Record, frozen=True):
+class UpstreamRecord(Record, frozen=True):
     """An access point's enrolment with one provider."""
 
     KIND = "upstream"

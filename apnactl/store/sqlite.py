@@ -12,10 +12,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
 
+from apnactl.runtime.files import refuse_newer_format
 from apnactl.store import sql
 from apnactl.store.engine import MAX_BATCH, Row, StoreError
 from apnactl.store.metrics import COMMITS, ERRORS
-from apnactl.system.files import refuse_newer_format
 
 FORMAT = 2  # format 1 has the same table, and becomes this one with its first write
 

@@ -11,9 +11,9 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.hmac import HMAC
 
 from apnactl import policy
+from apnactl.crypto import primitives
 from apnactl.errors import ProtocolError
 from apnactl.policy import Policy
-from apnactl.protocol import crypto
 from apnactl.store.cache import Cache
 from apnactl.store.engine import MAX_BATCH as MAX_BATCH
 from apnactl.store.engine import Engine, StoreError
@@ -37,9 +37,11 @@ class Store:
     def __init__(self, engine: Engine, infrastructure_key: bytes) -> None:
         self.followers = Followers(engine, infrastructure_key)
         self._engine = engine
-        self._sealing_key = AESGCM(crypto.kdf(infrastructure_key, crypto.label("store seal"), 32))
+        self._sealing_key = AESGCM(
+            primitives.kdf(infrastructure_key, primitives.label("store seal"), 32)
+        )
         self._naming = HMAC(
-            crypto.kdf(infrastructure_key, crypto.label("store name"), 32), SHA256()
+            primitives.kdf(infrastructure_key, primitives.label("store name"), 32), SHA256()
         )
         self._infrastructure_key = infrastructure_key
         self._cache = Cache()
@@ -244,7 +246,7 @@ class Store:
 
     def _sealed(self, record: Record) -> tuple[str, bytes, int | None]:
         key = self._key(type(record), record.key_fields)
-        sealed = crypto.seal(self._sealing_key, msgspec.msgpack.encode(record), key.encode())
+        sealed = primitives.seal(self._sealing_key, msgspec.msgpack.encode(record), key.encode())
         return key, sealed, record.delete_at
 
     def _key(self, kind: type[Record], fields: tuple[object, ...]) -> str:
@@ -257,7 +259,7 @@ class Store:
 
     def _open(self, kind: type[R], key: str, sealed: bytes) -> R:
         try:
-            plaintext = crypto.unseal(self._sealing_key, sealed, key.encode())
+            plaintext = primitives.unseal(self._sealing_key, sealed, key.encode())
         except ProtocolError:
             raise StoreError(
                 f"a record of kind {kind.KIND} was altered, or is sealed under another key",

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from pyroute2 import IPRoute
 
+from apnactl.linux.links import index_of
 from apnactl.router import bpf
 from apnactl.router.compiler import compile_text
 from apnactl.router.layout import DIRECTIONS, Layout, Side, index
-from apnactl.system.links import index_of
 
 IN_FLIGHT = 64  # on links; as many as a driver hands over at once
 

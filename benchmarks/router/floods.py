@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
-from apnactl.lab.testbed import FIRST_HOST, FIRST_PEER
-from apnactl.protocol.ephid import EPHID_SIZE
+from apnactl.crypto.ephid import EPHID_SIZE
 from benchmarks.router import rig
 from benchmarks.router.feeder import Stream
+from benchmarks.router.testbed import FIRST_HOST, FIRST_PEER
 from benchmarks.router.traffic import (
     INGRESS,
     OUTER_SIZE,

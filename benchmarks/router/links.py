@@ -10,13 +10,13 @@ from functools import partial
 from pathlib import Path
 
 from apnactl.errors import UserError
-from apnactl.lab.testbed import FIRST_HOST, FIRST_PEER, INSIDE
-from apnactl.protocol import ipv4
+from apnactl.linux.links import index_of
 from apnactl.router import bpf
 from apnactl.router.layout import Side
-from apnactl.system.links import index_of
+from apnactl.wire import ipv4
 from benchmarks.router import rig
 from benchmarks.router.feeder import IN_FLIGHT, Stream, attach
+from benchmarks.router.testbed import FIRST_HOST, FIRST_PEER, INSIDE
 from benchmarks.router.traffic import INGRESS, SIPHASH, UMAC
 from benchmarks.rows import Row
 

@@ -10,9 +10,9 @@ from pathlib import Path
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.cmac import CMAC
 
+from apnactl.crypto.aes import expand_key
+from apnactl.crypto.ephid import HID_BITS, EphidCipher
 from apnactl.errors import UserError
-from apnactl.protocol.aes import expand_key
-from apnactl.protocol.ephid import HID_BITS, EphidCipher
 
 _OUTER_LENGTH = 38
 _MAC_SIZE = 8

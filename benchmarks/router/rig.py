@@ -7,15 +7,15 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
+from apnactl.crypto.ephid import EphidCipher
 from apnactl.errors import UserError
-from apnactl.lab.testbed import RouterBed, router_bed
-from apnactl.protocol.ephid import EphidCipher
 from apnactl.router import bpf
 from apnactl.router.datapath import Datapath
 from apnactl.router.plan import TableSizes
 from apnactl.store.records import EphidKey
 from benchmarks.router.feeder import Feeder, Stream
 from benchmarks.router.paper import PaperRouter
+from benchmarks.router.testbed import RouterBed, router_bed
 from benchmarks.router.traffic import SIPHASH, Traffic
 
 SIZES = (128, 256, 512, 1024, 1514)
@@ -53,7 +53,7 @@ class Rig:
         with mmap.mmap(replay_filter.fd, math.prod(replay_filter.shape)) as sets:
             sets[:] = bytes(len(sets))
         before = Counter(self.datapath.counters())
-        self.bed.router.follower.set_clock(self.traffic.unix - 0.45)
+        self.bed.router.map_sync.set_clock(self.traffic.unix - 0.45)
         yield
         if (counted := Counter(self.datapath.counters()) - before) != verdicts:
             cause = f"the router counted {dict(counted)} in place of {dict(verdicts)}"

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from apnactl.protocol.ephid import EPHID_SIZE
+from apnactl.crypto.ephid import EPHID_SIZE
 from apnactl.router import bpf, layout
 from apnactl.router.plan import TableSizes
 from benchmarks.router import rig

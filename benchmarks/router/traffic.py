@@ -5,7 +5,15 @@ import time
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from apnactl.lab.testbed import (
+from apnactl.crypto.ephid import EPHID_SIZE, Kind
+from apnactl.crypto.mac import HostKeys, MacAlgorithm, MacKey, with_hop_tag
+from apnactl.router.layout import Side
+from apnactl.store.records import Host, Revocation
+from apnactl.transport.identity import Sender
+from apnactl.wire.encapsulation import encapsulate
+from apnactl.wire.packet import HEADER_SIZE, Address, PacketType
+from benchmarks.router.feeder import Stream
+from benchmarks.router.testbed import (
     AID,
     FIRST_HOST,
     FIRST_PEER,
@@ -14,14 +22,6 @@ from apnactl.lab.testbed import (
     OUTSIDE,
     RouterBed,
 )
-from apnactl.protocol.encapsulation import encapsulate
-from apnactl.protocol.ephid import EPHID_SIZE, Kind
-from apnactl.protocol.identity import Sender
-from apnactl.protocol.packet import HEADER_SIZE, Address, PacketType
-from apnactl.protocol.tags import HostKeys, MacAlgorithm, MacKey, with_hop_tag
-from apnactl.router.layout import Side
-from apnactl.store.records import Host, Revocation
-from benchmarks.router.feeder import Stream
 
 OUTER_SIZE = 38  # Ethernet, IPv4 and GRE
 HOSTS_PER_REVOCATION = 12  # about what `scale` has
@@ -70,7 +70,7 @@ class Traffic:
                 if flow.revoked
             ),
         )
-        bed.router.follower.catch_up(now)
+        bed.router.map_sync.catch_up(now)
 
     def stream(self, path: Path, size: int, flows: Iterable[Flow], warm_up: int) -> Stream:
         frames = ((self.frame(path, size, flow), "forwarded") for flow in flows)

@@ -8,8 +8,7 @@ from contextlib import ExitStack
 import pytest
 from pyroute2 import IPRoute, netns
 
-from apnactl.lab import namespaces
-from apnactl.system import links
+from apnactl.linux import links, namespaces
 from tests.capture.samples import DATAGRAMS, FRAMES
 from tests.support.labs import tool, unique_name
 

@@ -5,9 +5,9 @@ import struct
 import subprocess
 
 from apnactl.capture.files import read_frames
-from apnactl.protocol import ipv4
-from apnactl.protocol.encapsulation import encapsulate
-from apnactl.protocol.packet import Address, Packet
+from apnactl.wire import ipv4
+from apnactl.wire.encapsulation import encapsulate
+from apnactl.wire.packet import Address, Packet
 from tests.support.labs import tool
 
 NEAR, FAR = 0xC0000201, 0xC0000202

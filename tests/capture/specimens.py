@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 from apnactl.capture.files import Writer
 from apnactl.cli.decode import decode
-from apnactl.protocol.encapsulation import encapsulate
+from apnactl.wire.encapsulation import encapsulate
 from tests.capture.samples import FAR, NEAR, ethernet
 
 ROOT = Path(__file__).parents[2]

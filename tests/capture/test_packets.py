@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from apnactl.capture.files import CutShortError, Frame, read_frames
 from apnactl.capture.packets import Seen, find_apna
 from apnactl.errors import UserError
-from apnactl.protocol.encapsulation import GRE_HEADER, encapsulate
+from apnactl.wire.encapsulation import GRE_HEADER, encapsulate
 from tests.capture.samples import (
     APNA,
     FAR,

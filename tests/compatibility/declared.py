@@ -18,7 +18,7 @@ from apnactl.isp.config import AsConfig
 from apnactl.lab import topology
 from apnactl.policy import Policy
 from apnactl.router import layout
-from apnactl.system.shipped import shipped
+from apnactl.runtime.shipped import shipped
 from tests.support import reference
 
 FILES = {"as": AsConfig, "host": HostConfig, "ap": ApConfig, "policy": Policy}

@@ -8,11 +8,11 @@ import tempfile
 import time
 from pathlib import Path
 
+from apnactl.control.audit import Act
+from apnactl.control.subscribers import imports
 from apnactl.lab import setup, topology
 from apnactl.lab.lab import Lab
 from apnactl.lab.probes import Capture, apnactl, ask, report
-from apnactl.services import imports
-from apnactl.services.audit import Act
 from apnactl.store.etcd.client import under
 from apnactl.store.records import KINDS, Change
 from tests.compatibility import declared, observed

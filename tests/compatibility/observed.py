@@ -10,8 +10,8 @@ from apnactl.lab import probes
 from apnactl.lab.lab import Lab
 from apnactl.lab.probes import ask
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.packet import Address, Packet, PacketType
 from apnactl.router import inspection
+from apnactl.wire.packet import Address, Packet, PacketType
 from tests.compatibility.release import clock_at, put_on_etcd
 from tests.support import reference
 from tests.support.labs import NAME, Sockets, cli, unique_name

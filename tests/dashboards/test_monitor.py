@@ -17,7 +17,7 @@ from apnactl.errors import UserError
 from apnactl.lab import monitor, probes
 from apnactl.lab.lab import Lab
 from apnactl.lab.waiting import eventually
-from apnactl.system.shipped import shipped
+from apnactl.runtime.shipped import shipped
 from tests.support.labs import Sockets, assert_explained, assert_flowing, cli, traces, unique_name
 
 DASHBOARDS = shipped("dashboards")

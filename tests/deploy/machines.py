@@ -8,8 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from apnactl.lab import namespaces
-from apnactl.system import links
+from apnactl.linux import links, namespaces
 from tests.support.labs import tool
 
 ROOT = Path(__file__).parents[2]

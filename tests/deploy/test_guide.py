@@ -7,8 +7,8 @@ import socket
 from contextlib import ExitStack
 from pathlib import Path
 
-from apnactl.lab import namespaces
 from apnactl.lab.waiting import eventually
+from apnactl.linux import namespaces
 from tests.deploy.machines import ROOT, at_once, booted, cable
 from tests.support.labs import assert_flowing, children, streaming
 

@@ -4,8 +4,8 @@ from ipaddress import IPv4Address
 
 from pyroute2 import IPRoute
 
-from apnactl.lab.testbed import INSIDE, OUTSIDE, Port
-from apnactl.system import links
+from apnactl.linux import links
+from benchmarks.router.testbed import INSIDE, OUTSIDE, Port
 from tests.differential.model import Route
 
 # One port faces both ways, and takes more than the longest APNA packet. One is not the router's.

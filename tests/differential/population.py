@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from apnactl.lab.testbed import AID, FIRST_HOST, FIRST_PEER
-from apnactl.protocol.clock import wire_time
-from apnactl.protocol.crypto import ExchangeKey, SignatureKey
-from apnactl.protocol.descriptor import KeySet
-from apnactl.protocol.ephid import WELL_KNOWN_AA, Contents, Kind
-from apnactl.protocol.shutoff import ANY_EPHID
-from apnactl.services.orders import cipher_of
+from apnactl.base.clock import wire_time
+from apnactl.control.ms.orders import cipher_of
+from apnactl.crypto.ephid import WELL_KNOWN_AA, Contents, Kind
+from apnactl.crypto.primitives import ExchangeKey, SignatureKey
 from apnactl.store import records
+from apnactl.wire.descriptor import KeySet
+from apnactl.wire.shutoff import ANY_EPHID
+from benchmarks.router.testbed import AID, FIRST_HOST, FIRST_PEER
 from tests.differential.network import PORTS, address
 from tests.differential.rig import GRACE, HOST_SLOTS, LONGEST_WINDOW
 from tests.support.memory import Certifier

@@ -8,12 +8,12 @@ from contextlib import contextmanager
 from pyroute2 import AsyncIPRoute
 
 from apnactl import policy
-from apnactl.lab.testbed import AID, INSIDE_ADDRESS, router_bed
-from apnactl.protocol.descriptor import Descriptor
 from apnactl.router import layout
 from apnactl.router.layout import Side
 from apnactl.router.plan import TableSizes
 from apnactl.store import records
+from apnactl.wire.descriptor import Descriptor
+from benchmarks.router.testbed import AID, INSIDE_ADDRESS, router_bed
 from tests.differential import model
 from tests.differential.network import Network
 from tests.support.world import DROP, PASS, REDIRECT
@@ -40,7 +40,7 @@ def rig_at(now):
 
 async def _take_up_ports(router):
     async with AsyncIPRoute() as netlink:
-        await router.tend_ports(netlink)
+        await router.reconcile_ports(netlink)
 
 
 def _added(table, key, value=True):
@@ -57,7 +57,7 @@ class Rig:
         self.tables = model.Tables(
             AID, INSIDE_ADDRESS, bed.config.registry_port, self.network.route_to, GRACE
         )
-        self._datapath, self._follower = bed.router.datapath, bed.router.follower
+        self._datapath, self._follower = bed.router.datapath, bed.router.map_sync
         self._packets, self._bytes = Counter(), Counter()
         asyncio.run(_take_up_ports(bed.router))
 

@@ -4,12 +4,12 @@ from collections import deque
 from dataclasses import dataclass
 from functools import lru_cache
 
-from apnactl.lab.testbed import AID, INSIDE, INSIDE_ADDRESS
-from apnactl.protocol.clock import wire_time
-from apnactl.protocol.encapsulation import encapsulate
-from apnactl.protocol.ephid import WELL_KNOWN_AA, Kind
-from apnactl.protocol.packet import Address, Packet
-from apnactl.protocol.tags import HostKeys, keysel, pair_key, with_hop_tag, with_mac
+from apnactl.base.clock import wire_time
+from apnactl.crypto.ephid import WELL_KNOWN_AA, Kind
+from apnactl.crypto.mac import HostKeys, keysel, pair_key, with_hop_tag, with_mac
+from apnactl.wire.encapsulation import encapsulate
+from apnactl.wire.packet import Address, Packet
+from benchmarks.router.testbed import AID, INSIDE, INSIDE_ADDRESS
 from tests.differential import model
 from tests.differential.damage import damaged, flipped
 from tests.differential.population import ASTRAY, HOSTS, PEERS, Station

@@ -7,7 +7,7 @@ import time
 from collections import Counter
 from contextlib import ExitStack
 
-from apnactl.system import links
+from apnactl.linux import links
 from tests.support.labs import repeating
 
 LOSS, DELAY, JITTER = 0.05, 0.1, 0.02  # each way, and in seconds

@@ -8,10 +8,10 @@ from ipaddress import IPv4Address
 from apnactl.errors import ProtocolError
 from apnactl.lab import probes
 from apnactl.lab.waiting import eventually
-from apnactl.protocol import encapsulation
-from apnactl.protocol.identity import Sender
-from apnactl.protocol.packet import Address, Packet, PacketType
 from apnactl.router.datapath import Pins
+from apnactl.transport.identity import Sender
+from apnactl.wire import encapsulation
+from apnactl.wire.packet import Address, Packet, PacketType
 from tests.faults.wiretap import NOBODY
 from tests.faults.workload import SUBSCRIBER_OF
 from tests.support.labs import repeating

@@ -9,7 +9,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from apnactl.lab import probes
-from apnactl.protocol.ipv4 import Datagram
+from apnactl.wire.ipv4 import Datagram
 from tests.support.labs import metric, repeating
 
 SCALE = int(os.environ.get("FLOOD_SCALE", "1"))

@@ -5,12 +5,12 @@ import secrets
 import struct
 
 from apnactl.ap import config as ap_config
+from apnactl.crypto.primitives import ExchangeKey
 from apnactl.isp import config as as_config
 from apnactl.isp.state import open_store
-from apnactl.protocol.bootstrap import HostSide
-from apnactl.protocol.crypto import ExchangeKey
-from apnactl.protocol.ipv4 import UDP, Datagram
 from apnactl.store.records import RegistryKey
+from apnactl.wire.bootstrap import HostSide
+from apnactl.wire.ipv4 import UDP, Datagram
 from benchmarks.ms_hosts import ADDRESSES
 
 

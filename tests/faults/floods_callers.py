@@ -5,21 +5,22 @@ import secrets
 import time
 from contextlib import ExitStack, suppress
 
+from apnactl.control.keys.authority import own_descriptor
+from apnactl.control.ms.issuer import Issuer
+from apnactl.crypto.ephid import Kind
 from apnactl.isp import config as as_config
 from apnactl.isp.state import open_store
 from apnactl.lab import probes
-from apnactl.protocol import encapsulation, fragments
-from apnactl.protocol.certificate import PrivateKeys
-from apnactl.protocol.ephid import Kind
-from apnactl.protocol.frames import ID_SIZE, Frame, FrameType
-from apnactl.protocol.handshake import NO_TOKEN, OutgoingHandshake
-from apnactl.protocol.identity import Credential, Identity
-from apnactl.protocol.packet import Packet, PacketType
-from apnactl.protocol.shutoff import AaOp, ShutoffRequest
-from apnactl.services.authority import own_descriptor
-from apnactl.services.issuer import Issuer
-from apnactl.system import links
-from apnactl.system.clock import system_now
+from apnactl.linux import links
+from apnactl.runtime.clock import system_now
+from apnactl.transport import fragments
+from apnactl.transport.handshake import NO_TOKEN, OutgoingHandshake
+from apnactl.transport.identity import Credential, Identity
+from apnactl.wire import encapsulation
+from apnactl.wire.certificate import PrivateKeys
+from apnactl.wire.frames import ID_SIZE, Frame, FrameType
+from apnactl.wire.packet import Packet, PacketType
+from apnactl.wire.shutoff import AaOp, ShutoffRequest
 from benchmarks.ms_hosts import Crowd
 
 _HOSTS = 8

@@ -11,8 +11,8 @@ from pathlib import Path
 from unittest import mock
 
 from apnactl.isp.state import STORE_FILE
-from apnactl.lab import namespaces
 from apnactl.lab.waiting import eventually
+from apnactl.linux import namespaces
 from apnactl.router import layout
 from apnactl.router.datapath import Pins
 

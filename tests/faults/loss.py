@@ -4,14 +4,14 @@ import random
 import time
 from contextlib import contextmanager
 
+from apnactl.admin import subscribers
 from apnactl.errors import UserError
-from apnactl.isp.operator import subscribers
 from apnactl.lab import probes
 from apnactl.lab.probes import ask
 from apnactl.lab.waiting import eventually
 from tests.faults.bad_link import PORTS, BadLink
 from tests.faults.network import under_policy
-from tests.faults.newcomers import desk_of
+from tests.faults.newcomers import admin_context_of
 from tests.support.labs import (
     NAME,
     TWO_AS,
@@ -67,8 +67,8 @@ class Life(Sockets):
 
     def join(self):
         self.lab["client"].stop()
-        with desk_of(self.lab["router-a"]) as desk:
-            invitation = invitation_for(desk, "client")
+        with admin_context_of(self.lab["router-a"]) as context:
+            invitation = invitation_for(context, "client")
         probes.report(self.lab["client"], "host", "join", invitation)
 
     def bootstrap_and_issuance(self):
@@ -124,6 +124,6 @@ def lived(lab, tries=5):
             yield step.__name__, time.monotonic() - began, failures
 
 
-def invitation_for(desk, name):
-    with subscribers.inviting(desk, name, None, "a test") as made:
+def invitation_for(context, name):
+    with subscribers.inviting(context, name, None, "a test") as made:
         return made["invitation"]

@@ -4,27 +4,27 @@ import secrets
 import time
 from contextlib import suppress
 
+from apnactl.admin import subscribers
+from apnactl.admin.context import opened
 from apnactl.ap import config as ap_config
+from apnactl.crypto.mac import HostKeys, MacAlgorithm
+from apnactl.crypto.primitives import ExchangeKey, new_secret
 from apnactl.errors import ProtocolError, UserError
 from apnactl.isp import config as as_config
-from apnactl.isp.operator import subscribers
-from apnactl.isp.operator.desk import opened
 from apnactl.lab.probes import socket_on
 from apnactl.policy import DEFAULT_CLASS
-from apnactl.protocol.bootstrap import Grant, HostSide, Method, Request
-from apnactl.protocol.control import Channel, Message, Op
-from apnactl.protocol.crypto import ExchangeKey, new_secret
-from apnactl.protocol.encapsulation import GRE_HEADER, GRE_IN_UDP_PORT, strip_gre
-from apnactl.protocol.identity import Sender
-from apnactl.protocol.invitation import Invitation
-from apnactl.protocol.packet import Address, Packet, PacketType, dotted
-from apnactl.protocol.tags import HostKeys, MacAlgorithm
+from apnactl.transport.identity import Sender
+from apnactl.wire.bootstrap import Grant, HostSide, Method, Request
+from apnactl.wire.control import Channel, Message, Op
+from apnactl.wire.encapsulation import GRE_HEADER, GRE_IN_UDP_PORT, strip_gre
+from apnactl.wire.invitation import Invitation
+from apnactl.wire.packet import Address, Packet, PacketType, dotted
 from benchmarks.ms_hosts import ADDRESSES
 
 _PORT = 4755
 
 
-def desk_of(provider):
+def admin_context_of(provider):
     load = ap_config.load if provider.role == "ap" else as_config.load
     return opened(provider.config, load(provider.config))
 
@@ -39,11 +39,11 @@ class Newcomer:
 
     def invite(self):
         """As `subscriber add` does, or later `subscriber invite`."""
-        with desk_of(self._provider) as desk:
+        with admin_context_of(self._provider) as context:
             if self.invitation:
-                making = subscribers.inviting(desk, self.name, None, "a test")
+                making = subscribers.inviting(context, self.name, None, "a test")
             else:
-                making = subscribers.adding(desk, self.name, DEFAULT_CLASS, None, "a test")
+                making = subscribers.adding(context, self.name, DEFAULT_CLASS, None, "a test")
             with making as made:
                 row = made
         self.invitation, self.grant = Invitation.from_text(row["invitation"]), None

@@ -11,9 +11,9 @@ import pytest
 from apnactl.lab import probes
 from apnactl.lab.probes import ask
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.certificate import Certificate
-from apnactl.protocol.encapsulation import GRE_HEADER
-from apnactl.protocol.ipv4 import GRE, UDP
+from apnactl.wire.certificate import Certificate
+from apnactl.wire.encapsulation import GRE_HEADER
+from apnactl.wire.ipv4 import GRE, UDP
 from benchmarks.ms_hosts import ADDRESSES, route_addresses
 from tests.faults.floods import SCALE, Flood, mixed, unfinished_datagrams
 from tests.faults.floods_bootstraps import first_steps

@@ -17,10 +17,9 @@ from pyroute2 import AsyncIPRoute
 from apnactl.host.config import HostConfig
 from apnactl.host.guard import switch
 from apnactl.host.guard.description import Guard
-from apnactl.linux import reconciler
+from apnactl.linux import links, reconciler
 from apnactl.linux.interfaces import Bridge, BridgePort, Link
 from apnactl.router.datapath import Pins
-from apnactl.system import links
 from tests.support.labs import tool
 from tests.support.networks import empty_namespace, ip
 

@@ -3,15 +3,15 @@
 from collections import Counter
 from contextlib import ExitStack, suppress
 
+from apnactl.control.subscribers import accounts, hosts
+from apnactl.crypto.primitives import KEY_SIZE
 from apnactl.errors import ProtocolError
 from apnactl.lab.probes import Capture
-from apnactl.protocol import encapsulation, ipv4
-from apnactl.protocol.control import Channel, Op, Status, decode_certificates
-from apnactl.protocol.crypto import KEY_SIZE
-from apnactl.protocol.handshake import INDEX_SIZE
-from apnactl.protocol.packet import Packet, PacketType
-from apnactl.services import hosts, subscribers
-from tests.faults.newcomers import desk_of
+from apnactl.transport.handshake import INDEX_SIZE
+from apnactl.wire import encapsulation, ipv4
+from apnactl.wire.control import Channel, Op, Status, decode_certificates
+from apnactl.wire.packet import Packet, PacketType
+from tests.faults.newcomers import admin_context_of
 from tests.support.labs import repeating
 
 NOBODY = bytes(16)  # the destination of the packets that test a shutoff
@@ -30,9 +30,9 @@ class Wiretap(ExitStack):
         self._uses, self._channels, self._captures = {}, {}, {}
         self._step2 = {}
         for name, provider in _PROVIDERS.items():
-            with desk_of(lab[provider]) as desk:
-                k_ha = hosts.of(desk.store, subscribers.find(desk.store, name)).k_ha
-                self._registry_port = desk.config.registry_port.to_bytes(2)
+            with admin_context_of(lab[provider]) as context:
+                k_ha = hosts.of(context.store, accounts.find(context.store, name)).k_ha
+                self._registry_port = context.config.registry_port.to_bytes(2)
             self._channels[name] = Channel(k_ha, at_host=True)
             self._captures[name] = self.enter_context(Capture(lab[name], "eth0"))
         self.callback(self._drain)

@@ -11,22 +11,22 @@ from tempfile import NamedTemporaryFile, TemporaryDirectory
 
 import msgspec
 
+from apnactl.admin import subscriber_csv
 from apnactl.ap import config as ap
 from apnactl.cli.decode import decode
+from apnactl.dns.dnssec import parse_anchor
+from apnactl.dns.records import read_key
 from apnactl.host import config as host
 from apnactl.host.state import HostState, Publication, RegistryContact
 from apnactl.isp import config as isp
-from apnactl.isp.operator import roster
 from apnactl.lab import topology as lab
-from apnactl.naming.dnssec import parse_anchor
-from apnactl.naming.records import read_key
 from apnactl.policy import Policy
+from apnactl.runtime import config, files, spreadsheets
+from apnactl.runtime.shipped import shipped
 from apnactl.store import backup as backups
 from apnactl.store import records
 from apnactl.store.sqlite import SqliteEngine
 from apnactl.store.store import Store
-from apnactl.system import config, files, spreadsheets
-from apnactl.system.shipped import shipped
 from tests.capture import samples, specimens
 from tests.fuzz.target import no_refusal, target
 
@@ -178,8 +178,8 @@ def _table(rows):
 
 
 def _changes_in(data):
-    rows = list(roster.read_rows(io.BytesIO(data), "a table"))
-    return [roster.change_of(it.cells, Policy()) for it in rows if not it.problem]
+    rows = list(subscriber_csv.read_rows(io.BytesIO(data), "a table"))
+    return [subscriber_csv.change_of(it.cells, Policy()) for it in rows if not it.problem]
 
 
 TABLE = _table([("zoë", "default", "active"), ('=a, "b"', "", "suspended"), ("c;d", "", "")])

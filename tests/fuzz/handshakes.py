@@ -2,11 +2,12 @@
 
 from unittest import mock
 
-from apnactl.protocol import handshake, noise
-from apnactl.protocol.clock import Now
-from apnactl.protocol.frames import Frame, FrameType, encode_frames
-from apnactl.protocol.identity import Credential, Identity
-from apnactl.protocol.packet import Packet, PacketType
+from apnactl.base.clock import Now
+from apnactl.crypto import noise
+from apnactl.transport import handshake
+from apnactl.transport.identity import Credential, Identity
+from apnactl.wire.frames import Frame, FrameType, encode_frames
+from apnactl.wire.packet import Packet, PacketType
 from tests.fuzz.target import target
 from tests.fuzz.wire import AA, AS, HOST, KEYS
 from tests.support.memory import EPOCH

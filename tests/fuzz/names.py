@@ -10,15 +10,15 @@ import dns.message
 import dns.rrset
 from dns.rdatatype import RdataType
 
-from apnactl.host.addresses import AddressPlan
+from apnactl.crypto.ephid import Kind
+from apnactl.dataplane.addresses import AddressPlan
+from apnactl.dns.lookup import Lookup
+from apnactl.dns.names import Names
+from apnactl.dns.resolver.search import SearchList
+from apnactl.dns.resolver.stub import Addressee, Resolver
+from apnactl.dns.server import Arrival
+from apnactl.dns.transport import HEADER_SIZE
 from apnactl.host.config import DnsSettings
-from apnactl.host.lookup import Lookup
-from apnactl.host.names import Names
-from apnactl.host.resolver.search import SearchList
-from apnactl.host.resolver.stub import Addressee, Resolver
-from apnactl.naming.server import Arrival
-from apnactl.naming.transport import HEADER_SIZE
-from apnactl.protocol.ephid import Kind
 from tests.fuzz.target import joined, pieces_of, target
 from tests.support.memory import Certifier
 

@@ -5,7 +5,7 @@ from msgspec.msgpack import encode
 
 from apnactl.doctor import examination
 from apnactl.errors import UserError
-from apnactl.protocol.ipv4 import ICMP, MAX_PAYLOAD
+from apnactl.wire.ipv4 import ICMP, MAX_PAYLOAD
 from tests.fuzz import files, tunnel
 from tests.support.machines import PLAN
 

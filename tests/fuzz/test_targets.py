@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from tests.fuzz import twins
+from tests.fuzz import speedups
 from tests.fuzz.targets import TARGETS
 
 MUTATIONS = 20
@@ -25,7 +25,9 @@ def test_seeds_are_accepted_and_mutations_are_accepted_or_refused(name):
         target.run(mutated(chance.choice(target.seeds), chance))
 
 
-@pytest.mark.parametrize("target", [twins.twin_hurry_out, twins.twin_hurry_in], ids=["out", "in"])
+@pytest.mark.parametrize(
+    "target", [speedups.twin_hurry_out, speedups.twin_hurry_in], ids=["out", "in"]
+)
 def test_the_seeds_of_a_lane_take_it(target):
     assert all(map(target.check, target.seeds))
 

@@ -6,15 +6,16 @@ An input is a list of steps, played on two machines that already have a TCP and 
 from contextlib import suppress
 from unittest import mock
 
+from apnactl.base.limits import DEFAULT_MAX_PACKET
+from apnactl.dataplane import ip
+from apnactl.dataplane.gso import ACK, FIN, RST, SYN
+from apnactl.dataplane.inner_icmp import InnerError
 from apnactl.errors import ProtocolError
-from apnactl.host import ip
-from apnactl.host.inner_errors import InnerError
-from apnactl.protocol import fragments, ipv4
-from apnactl.protocol.frames import Frame, FrameType
-from apnactl.protocol.ipv4 import ICMP, TCP, UDP
-from apnactl.protocol.limits import DEFAULT_MAX_PACKET
-from apnactl.protocol.offload import ACK, FIN, RST, SYN
-from apnactl.protocol.packet import Packet
+from apnactl.transport import fragments
+from apnactl.wire import ipv4
+from apnactl.wire.frames import Frame, FrameType
+from apnactl.wire.ipv4 import ICMP, TCP, UDP
+from apnactl.wire.packet import Packet
 from tests.fuzz.target import joined, no_refusal, pieces_of, target
 from tests.fuzz.wire import HOST
 from tests.support.machines import OUT, PLAN, Machine
@@ -34,13 +35,15 @@ OPTIONS = b"\2\4\5\xb4" + timestamps(1, 2) + ADD_ADDRESS + b"\3\3\7\4\2" + COOKI
 
 
 class StrictMachine(Machine):
-    def write(self, packet, piece_size=0):
+    def write(self, packet, gso_size=0):
         with no_refusal():
-            super().write(packet, piece_size)
+            super().write(packet, gso_size)
 
 
 def play(data, take):
-    with mock.patch("apnactl.host.tunnel._WIRE_PORTS", [WIRE_PORT]):  # which an input must name
+    with mock.patch(
+        "apnactl.dataplane.tunnel._WIRE_PORTS", [WIRE_PORT]
+    ):  # which an input must name
         net = Network()
         net.near, net.far = StrictMachine(net), StrictMachine(net)
         net.listen(net.far.tunnel)

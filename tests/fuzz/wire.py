@@ -1,19 +1,20 @@
 """Targets for the messages of the wire format."""
 
-from apnactl.protocol import bootstrap, control, fragments, ipv4
-from apnactl.protocol.certificate import Certificate, PrivateKeys
-from apnactl.protocol.crypto import SIGNATURE_SIZE, ExchangeKey, SignatureKey
-from apnactl.protocol.descriptor import Descriptor, KeySet, verify_certificate
-from apnactl.protocol.encapsulation import decapsulate, encapsulate
-from apnactl.protocol.ephid import WELL_KNOWN_AA, Kind
-from apnactl.protocol.frames import Frame, FrameType, decode_frames, encode_frames
-from apnactl.protocol.icmp import Icmp, Meaning
-from apnactl.protocol.invitation import Invitation
-from apnactl.protocol.ipv4 import Datagram
-from apnactl.protocol.packet import Address, Packet, PacketType
-from apnactl.protocol.shutoff import ShutoffRequest
-from apnactl.protocol.tags import with_hop_tag
+from apnactl.crypto.ephid import WELL_KNOWN_AA, Kind
+from apnactl.crypto.mac import with_hop_tag
+from apnactl.crypto.primitives import SIGNATURE_SIZE, ExchangeKey, SignatureKey
 from apnactl.router import errors, layout
+from apnactl.transport import fragments
+from apnactl.wire import bootstrap, control, ipv4
+from apnactl.wire.certificate import Certificate, PrivateKeys
+from apnactl.wire.descriptor import Descriptor, KeySet, verify_certificate
+from apnactl.wire.encapsulation import decapsulate, encapsulate
+from apnactl.wire.frames import Frame, FrameType, decode_frames, encode_frames
+from apnactl.wire.icmp import Icmp, IcmpType
+from apnactl.wire.invitation import Invitation
+from apnactl.wire.ipv4 import Datagram
+from apnactl.wire.packet import Address, Packet, PacketType
+from apnactl.wire.shutoff import ShutoffRequest
 from tests.fuzz.target import as_argument, joined, no_refusal, pieces_of, target
 from tests.support.memory import EPOCH
 
@@ -30,7 +31,7 @@ AS = Descriptor(2, 64496, 1, END, True, 1468, KEY_SETS, AA).signed_by(SIGNER)
 LEASE = control.Lease(b"c" * 16, END, HOST, AA)
 GRANT = bootstrap.Grant(True, b"k" * 32, 1, 1468, EPOCH + 0.5, 2, 3, LEASE, True, (4, 5))
 REQUEST = bootstrap.Request(1, b"token", 4754, (1, 2), True, 9)
-TOO_BIG = Icmp.error(Meaning.TOO_BIG, 1300, PACKET.encode())
+TOO_BIG = Icmp.error(IcmpType.TOO_BIG, 1300, PACKET.encode())
 
 
 def round_trip(kind, data):
@@ -174,7 +175,7 @@ def control_message(data):
             assert control.encode_strikes(control.decode_strikes(body)) == body
 
 
-@target(TOO_BIG.encode(), Icmp(Meaning.ECHO, 1, bytes(72)).encode())
+@target(TOO_BIG.encode(), Icmp(IcmpType.ECHO, 1, bytes(72)).encode())
 def icmp(data):
     message = round_trip(Icmp, data)
     if message.is_error:

@@ -8,21 +8,21 @@ from contextlib import contextmanager
 import pytest
 
 from apnactl.ap import config as ap_config
+from apnactl.client.bootstrap import bootstrap
+from apnactl.crypto.ephid import Kind
+from apnactl.crypto.mac import has_valid_mac, signed_batch, with_mac
+from apnactl.crypto.primitives import ExchangeKey
 from apnactl.host import config as host_config
 from apnactl.host import state as host_state
-from apnactl.host.bootstrap import bootstrap
 from apnactl.isp.state import open_store
 from apnactl.lab import probes
 from apnactl.lab.probes import Capture, apnactl, ask, report
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.crypto import ExchangeKey
-from apnactl.protocol.encapsulation import GRE_HEADER, GRE_IN_UDP_PORT
-from apnactl.protocol.ephid import Kind
-from apnactl.protocol.packet import PacketType
-from apnactl.protocol.tags import has_valid_mac, signed_run, with_mac
+from apnactl.linux import datagrams
+from apnactl.runtime.shipped import shipped
 from apnactl.store.records import EphidInfo
-from apnactl.system import datagrams
-from apnactl.system.shipped import shipped
+from apnactl.wire.encapsulation import GRE_HEADER, GRE_IN_UDP_PORT
+from apnactl.wire.packet import PacketType
 from tests.support.labs import (
     NAME,
     assert_carries_a_stream,
@@ -151,7 +151,7 @@ def test_a_forgery_in_a_run_costs_only_itself(lab, sockets):
         own = bytes.fromhex(ephid_of(sockets, "guest", near))
     model = [it for it in capture.packets if it.source.ephid == own][-1]
     header = model._replace(ctr=(model.ctr + 9) % 2**32, time=int(time.time())).encode()[:72]
-    run = signed_run(
+    run = signed_batch(
         probes.keys_of("guest", lab["ap"]).mac, header, [n.to_bytes(8) for n in range(3)]
     )
     run[1] = run[1][:56] + bytes(8) + run[1][64:]

@@ -2,10 +2,10 @@
 
 from contextlib import ExitStack
 
+from apnactl.crypto.ephid import key_slot
 from apnactl.lab.probes import Capture, apnactl, report, verdicts
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.ephid import key_slot
-from apnactl.system.shipped import shipped
+from apnactl.runtime.shipped import shipped
 from tests.support.freeradius import SECRET, freeradius
 from tests.support.labs import (
     assert_explained,

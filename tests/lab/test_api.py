@@ -10,7 +10,7 @@ import pytest
 
 from apnactl import api
 from apnactl.lab import probes
-from apnactl.system.shipped import shipped
+from apnactl.runtime.shipped import shipped
 from tests.support.labs import configured, run_on
 
 EXAMPLE = sys.executable, str(shipped("examples") / "echo.py")
@@ -45,7 +45,7 @@ def test_failures_are_told_apart(lab):
 def test_only_root_and_the_configured_group_reach_the_agent(lab):
     def can_ask(gid):
         program = (
-            "import os, sys, pathlib, apnactl.system.admin as admin\n"
+            "import os, sys, pathlib, apnactl.runtime.control_socket as admin\n"
             f"os.setgroups([]); os.setgid({gid}); os.setuid(65534)\n"
             "admin.call(pathlib.Path(sys.argv[1]), 'status')"
         )

@@ -4,15 +4,15 @@ import random
 import socket
 import time
 
+from apnactl.crypto.primitives import ExchangeKey
 from apnactl.lab import probes
 from apnactl.lab.probes import Capture, report, verdicts
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.bootstrap import HostSide, step_of
-from apnactl.protocol.crypto import ExchangeKey
-from apnactl.protocol.identity import Sender
-from apnactl.protocol.invitation import Invitation
-from apnactl.protocol.ipv4 import UDP
-from apnactl.protocol.packet import PacketType, dotted
+from apnactl.transport.identity import Sender
+from apnactl.wire.bootstrap import HostSide, step_of
+from apnactl.wire.invitation import Invitation
+from apnactl.wire.ipv4 import UDP
+from apnactl.wire.packet import PacketType, dotted
 from tests.support.labs import assert_flowing, metric
 
 

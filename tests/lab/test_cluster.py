@@ -8,16 +8,16 @@ from contextlib import contextmanager, suppress
 import pytest
 from pyroute2 import IPRoute
 
+from apnactl.admin import routers
 from apnactl.errors import UserError
 from apnactl.isp import config as as_config
-from apnactl.isp.operator import routers
 from apnactl.isp.state import open_store
 from apnactl.lab import probes
 from apnactl.lab.probes import Capture, apnactl, ask, report
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.certificate import Certificate
 from apnactl.router import layout
 from apnactl.store.records import Host, Services
+from apnactl.wire.certificate import Certificate
 from tests.support.labs import (
     assert_carries_a_stream,
     assert_explained,

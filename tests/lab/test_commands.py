@@ -12,9 +12,9 @@ from apnactl.lab import probes
 from apnactl.lab.node import APNACTL
 from apnactl.lab.probes import apnactl, report
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.invitation import Invitation
 from apnactl.router import compiler
-from apnactl.system.shipped import shipped
+from apnactl.runtime.shipped import shipped
+from apnactl.wire.invitation import Invitation
 from tests.support.labs import (
     assert_explained,
     assert_flowing,

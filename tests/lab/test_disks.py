@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 
 from apnactl.lab.probes import apnactl, ask, http_get, report
 from apnactl.lab.waiting import eventually
-from apnactl.system import libc
+from apnactl.linux import libc
 from tests.support.labs import NAME, assert_explained, assert_flowing, connects, metric, restart
 
 

@@ -13,7 +13,7 @@ from pyroute2 import IPRoute
 
 from apnactl.lab.probes import Capture, apnactl, ask, report
 from apnactl.lab.waiting import eventually
-from apnactl.system import links
+from apnactl.linux import links
 from tests.support.labs import (
     ADD_VPN,
     NAME,
@@ -119,9 +119,9 @@ def test_it_forwards_nothing_else_whichever_layer_is_removed(lab, sockets, chang
     (pid,) = gateway.pids
     os.kill(pid, signal.SIGSTOP if how == "frozen" else signal.SIGKILL)
     shell(lab, "gateway-a", change.replace("nft", tool("nft")))
-    with Capture(gateway, "eth0") as uplink, pytest.raises(OSError, match="No route to host"):
+    with Capture(gateway, "eth0") as underlay, pytest.raises(OSError, match="No route to host"):
         sockets.on("client", socket.SOCK_STREAM).connect((far, 80))
-    assert [it for it in uplink.datagrams if it.protocol == socket.IPPROTO_TCP] == []
+    assert [it for it in underlay.datagrams if it.protocol == socket.IPPROTO_TCP] == []
     run_on(lab, "gateway-a", "ip", "rule", "del", "pref", "89")
     if how == "frozen":
         os.kill(pid, signal.SIGCONT)
@@ -175,7 +175,7 @@ def test_a_router_takes_its_lans_questions_to_any_server(lab, sockets):
     try:
         restart(gateway)
         assert ask(gateway, "status")["lan"] == [{"interface": "lan", "forwards": "all"}]
-        with Capture(gateway, "eth0") as uplink:
+        with Capture(gateway, "eth0") as underlay:
             for by in (dns.query.udp, dns.query.tcp):
                 assert answer(NAME, by) == sockets.address()
                 assert answer("plain.unsigned.test", by) == "192.0.2.1"
@@ -185,7 +185,7 @@ def test_a_router_takes_its_lans_questions_to_any_server(lab, sockets):
             apnactl(gateway, "host", "guard")
             with pytest.raises(ConnectionRefusedError):
                 answer(NAME, dns.query.tcp)
-        assert b"\6server" not in b"".join(uplink.frames)
+        assert b"\6server" not in b"".join(underlay.frames)
     finally:
         gateway.stop()
         gateway.config.write_text(settings)

@@ -11,8 +11,8 @@ import pytest
 
 from apnactl.lab.probes import Capture, apnactl, ask, report, verdicts
 from apnactl.lab.waiting import eventually
-from apnactl.protocol import encapsulation
-from apnactl.protocol.packet import Packet, PacketType
+from apnactl.wire import encapsulation
+from apnactl.wire.packet import Packet, PacketType
 from tests.support.labs import (
     NAME,
     TWO_AS,

@@ -12,7 +12,7 @@ from pyroute2 import IPRoute
 
 from apnactl.lab.probes import Capture, ask, report
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.packet import PacketType
+from apnactl.wire.packet import PacketType
 from tests.support.labs import assert_flowing, configured, connects, restart
 
 (FAKETIME,) = Path("/usr/lib").glob("*/faketime/libfaketime.so.1")

@@ -8,12 +8,12 @@ from contextlib import contextmanager, nullcontext
 import pytest
 from pyroute2 import IPRoute
 
+from apnactl.control.aa import icmp_reporter
 from apnactl.lab import probes
 from apnactl.lab.probes import Capture, apnactl, ask, report, verdicts
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.identity import Sender
-from apnactl.protocol.packet import Address, PacketType
-from apnactl.services import reporter
+from apnactl.transport.identity import Sender
+from apnactl.wire.packet import Address, PacketType
 from tests.support.labs import (
     NAME,
     assert_carries_a_stream,
@@ -133,7 +133,7 @@ def test_errors_are_rate_limited(lab, sockets):
             packet = sender.packet(PacketType.DATA, Address(9, bytes(16)), bytes(80), time.time())
             probes.inject(lab["client"], packet, router.addresses["inside"])
         eventually(lambda: verdicts(router, "egress")["unknown_peer"] >= 300)
-        rate, burst = reporter.ERRORS_PER_EPHID
+        rate, burst = icmp_reporter.ERRORS_PER_EPHID
         eventually(lambda: sum(p.type == PacketType.ICMP for p in lan.packets) >= burst)
     errors = sum(packet.type == PacketType.ICMP for packet in lan.packets)
     assert errors <= burst + rate * (time.monotonic() - started)

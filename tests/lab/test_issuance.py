@@ -12,7 +12,7 @@ from apnactl.errors import ProtocolError, UserError
 from apnactl.lab import probes
 from apnactl.lab.probes import ask
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.certificate import Certificate
+from apnactl.wire.certificate import Certificate
 from benchmarks import ms
 from benchmarks.ms_hosts import Crowd
 from benchmarks.ms_load import Load

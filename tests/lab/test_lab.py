@@ -7,8 +7,9 @@ import subprocess
 
 import pytest
 
-from apnactl.lab import namespaces, probes
+from apnactl.lab import probes
 from apnactl.lab.lab import Lab
+from apnactl.linux import namespaces
 from tests.support.labs import TWO_AS, assert_explained, cli, traces, unique_name, with_keys
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from apnactl.lab.probes import Capture, ask, report
-from apnactl.protocol.ipv4 import UDP
+from apnactl.wire.ipv4 import UDP
 from tests.support.labs import (
     TWO_AS,
     assert_carries_a_stream,

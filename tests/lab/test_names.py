@@ -9,9 +9,9 @@ from ipaddress import IPv4Address, IPv4Network
 import dns.rcode
 import pytest
 
+from apnactl.crypto.ephid import Kind
 from apnactl.lab.probes import Capture, apnactl, ask, report
-from apnactl.protocol.ephid import Kind
-from apnactl.protocol.ipv4 import GRE
+from apnactl.wire.ipv4 import GRE
 from tests.support.labs import (
     NAME,
     add_record,

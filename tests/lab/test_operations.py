@@ -19,9 +19,9 @@ from apnactl.capture.packets import find_apna
 from apnactl.lab import probes
 from apnactl.lab.probes import apnactl, ask, report, verdicts
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.identity import Sender
-from apnactl.protocol.packet import Address, PacketType
-from apnactl.system import links
+from apnactl.linux import links
+from apnactl.transport.identity import Sender
+from apnactl.wire.packet import Address, PacketType
 from tests.support.labs import (
     assert_explained,
     assert_flowing,

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import pytest
 
+from apnactl.control.housekeeping import TIDY_EVERY
 from apnactl.lab import probes
 from apnactl.lab.probes import ask, report
 from apnactl.lab.waiting import eventually
-from apnactl.services.housekeeping import TIDY_EVERY
 from tests.support.labs import assert_flowing, connects, metric, restart
 
 (FAKETIME,) = Path("/usr/lib").glob("*/faketime/libfaketime.so.1")

@@ -5,16 +5,16 @@ import time
 
 import pytest
 
+from apnactl.control.subscribers import hosts
 from apnactl.isp import config as as_config
 from apnactl.isp.state import open_store
 from apnactl.lab import probes
 from apnactl.lab.probes import Capture, report, verdicts
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.identity import Sender
-from apnactl.protocol.packet import Address, PacketType
 from apnactl.router.datapath import Pins
-from apnactl.services import hosts
-from apnactl.system import admin
+from apnactl.runtime import control_socket
+from apnactl.transport.identity import Sender
+from apnactl.wire.packet import Address, PacketType
 from tests.support.labs import (
     assert_explained,
     assert_flowing,
@@ -109,7 +109,7 @@ def test_a_host_whose_hid_was_retired_recovers_by_itself(lab, sockets):
     config = as_config.load(lab["router-a"].config)
     with open_store(config) as store:
         hosts.retire(store, old, time.time())
-    admin.call(config.admin_socket, "sync")
+    control_socket.call(config.admin_socket, "sync")
     listener = sockets.listener(socket.SOCK_DGRAM)
     for _ in range(7):  # enough to make the pool ask for more
         sockets.calling(listener).send(b"lost")

@@ -8,8 +8,8 @@ import pytest
 from apnactl.lab import probes
 from apnactl.lab.probes import Capture, ask, report, verdicts
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.identity import Sender
-from apnactl.protocol.packet import Address, PacketType
+from apnactl.transport.identity import Sender
+from apnactl.wire.packet import Address, PacketType
 from tests.support.labs import assert_explained, assert_flowing, configured, saved
 
 

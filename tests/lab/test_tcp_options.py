@@ -5,9 +5,9 @@ import subprocess
 from ipaddress import IPv4Address
 from pathlib import Path
 
-from apnactl.host import ip
+from apnactl.dataplane import ip
 from apnactl.lab.probes import Capture
-from apnactl.protocol.ipv4 import TCP
+from apnactl.wire.ipv4 import TCP
 from tests.support.labs import assert_carries_a_stream, assert_flowing, tool
 
 HOSTS = "client", "server"

@@ -15,9 +15,9 @@ from apnactl.lab import probes
 from apnactl.lab.etcd import EtcdCluster
 from apnactl.lab.probes import Capture, ask, report, verdicts
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.ipv4 import GRE, UDP
-from apnactl.protocol.packet import PacketType
-from apnactl.system import links
+from apnactl.linux import links
+from apnactl.wire.ipv4 import GRE, UDP
+from apnactl.wire.packet import PacketType
 from tests.support.labs import (
     NAME,
     TWO_AS,

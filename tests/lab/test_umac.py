@@ -1,7 +1,7 @@
 """UMAC between real daemons: from a client to its access point, and from that to the router."""
 
+from apnactl.crypto.umac import Umac
 from apnactl.lab.probes import ask, keys_of, report, verdicts
-from apnactl.protocol.umac import Umac
 from tests.support.labs import (
     Sockets,
     assert_carries_a_stream,

@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from apnactl.lab.probes import Capture, ask
-from apnactl.protocol.ipv4 import GRE
+from apnactl.wire.ipv4 import GRE
 from tests.support.labs import add_record
 
 LABEL, PAYLOAD, PORT = "hidden-name", "secret-request", 8080

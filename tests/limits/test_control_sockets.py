@@ -18,7 +18,7 @@ from apnactl.errors import UserError
 from apnactl.lab import probes
 from apnactl.lab.probes import ask
 from apnactl.lab.waiting import eventually
-from apnactl.system import admin, files
+from apnactl.runtime import control_socket, files
 from tests.support.labs import restart
 
 STRANGER, USERS = 61234, grp.getgrnam("users").gr_gid
@@ -53,7 +53,7 @@ def connected(path):
 
 def admits(path, **identity):
     with as_stranger(**identity), suppress(PermissionError):
-        return "problems" in admin.call(path, "status")
+        return "problems" in control_socket.call(path, "status")
     return False
 
 
@@ -97,8 +97,8 @@ def test_a_daemon_listens_on_no_other_local_socket(lab, name):
 def test_the_group_may_give_commands_and_may_not_touch_the_agent_s_files(lab):
     path, name = socket_of(lab["server"]), "group.example"
     with as_stranger(USERS):
-        assert admin.call(path, "publish", name=name, ports=None, to=None)["name"] == name
-        admin.call(path, "unpublish", name=name)
+        assert control_socket.call(path, "publish", name=name, ports=None, to=None)["name"] == name
+        control_socket.call(path, "unpublish", name=name)
         for attempt in (
             path.unlink,
             (path.parent / "other.sock").touch,
@@ -137,7 +137,7 @@ def test_every_port_fits_in_a_request_and_a_larger_one_is_not_sent(lab):
     assert ask(lab["client"], "publish", name="all.example", ports=ports, to=None)["certificate"]
     ask(lab["client"], "unpublish", name="all.example")
     with pytest.raises(UserError, match="the request is larger than 2 MiB"):
-        ask(lab["client"], "resolve", name="a" * admin.MAX_REQUEST)
+        ask(lab["client"], "resolve", name="a" * control_socket.MAX_REQUEST)
 
 
 def test_an_endless_request_for_metrics_is_cut_off(lab):
@@ -153,7 +153,7 @@ def served(path, client, group=None):
     """What `client` returns, which runs in a thread beside a socket that is served here."""
 
     async def serve():
-        async with admin.serving(path, {"status": lambda: "x" * (1 << 20)}, group):
+        async with control_socket.serving(path, {"status": lambda: "x" * (1 << 20)}, group):
             return await asyncio.to_thread(client)
 
     return asyncio.run(serve())
@@ -163,14 +163,14 @@ def test_silent_members_of_the_group_leave_room_for_root(tmp_path, monkeypatch):
     def client():
         with ExitStack() as stack:
             with as_stranger(USERS):
-                for _ in range(admin.MAX_CLIENTS):
+                for _ in range(control_socket.MAX_CLIENTS):
                     stack.enter_context(connected(path))
                 with pytest.raises(UserError, match="the daemon has 128 clients"):
-                    admin.call(path, "status")
-            return admin.call(path, "status")
+                    control_socket.call(path, "status")
+            return control_socket.call(path, "status")
 
     path = Path("host.sock")
-    monkeypatch.setattr(admin, "CLIENT_PATIENCE", 1000)
+    monkeypatch.setattr(control_socket, "CLIENT_PATIENCE", 1000)
     monkeypatch.chdir(tmp_path)  # no other user can pass through its parents
     assert len(served(path, client, "users")) == 1 << 20
 
@@ -184,7 +184,7 @@ def test_a_client_that_does_not_write_or_does_not_read_is_hung_up_on(tmp_path, m
             return eventually(lambda: poll.poll(0))
 
     path = Path("host.sock")
-    monkeypatch.setattr(admin, "CLIENT_PATIENCE", 0.05)
+    monkeypatch.setattr(control_socket, "CLIENT_PATIENCE", 0.05)
     monkeypatch.chdir(tmp_path)
     assert served(path, client)
 

@@ -12,18 +12,18 @@ import pytest
 from msgspec.msgpack import encode
 
 from apnactl.capture.stream import MAX_RECORD
+from apnactl.control.rs.radius import MAX_PASSWORD
+from apnactl.control.subscribers.accounts import MAX_NAME_LENGTH
 from apnactl.errors import UserError
 from apnactl.isp import config as as_config
-from apnactl.isp import founding, state
+from apnactl.isp import state, store_init
 from apnactl.policy import MAX_CLASSES
-from apnactl.protocol.invitation import Invitation
-from apnactl.services.radius import MAX_PASSWORD
-from apnactl.services.subscribers import MAX_NAME_LENGTH
+from apnactl.runtime import config, files, spreadsheets
+from apnactl.runtime.inputs import MAX_TEXT
 from apnactl.store import backup
 from apnactl.store.records import Change, ImportBatch
-from apnactl.system import config, files, spreadsheets
-from apnactl.system.inputs import MAX_TEXT
-from tests.isp.conftest import CONFIG
+from apnactl.wire.invitation import Invitation
+from tests.admin.conftest import CONFIG
 from tests.support import capped_commands
 from tests.support.backups import read_backup
 from tests.support.labs import assert_explained
@@ -112,7 +112,7 @@ def capped(tmp_path_factory):
     os.mkfifo(directory / "pipe")
     with (directory / "huge.csv").open("wb") as sparse:
         sparse.truncate(spreadsheets.MAX_TABLE + 1)
-    founding.establish(as_config.load(directory / "as.toml"))
+    store_init.establish(as_config.load(directory / "as.toml"))
     files.save(
         as_config.load(directory / "etcd.toml").state_dir / "store.key", state.KeyFile(bytes(32))
     )
@@ -178,7 +178,7 @@ def test_a_table_ends_exactly_at_its_limits(table, limit, monkeypatch):
 
 def test_a_backup_of_the_largest_records_can_be_read(tmp_path):
     (tmp_path / "as.toml").write_text(CONFIG)
-    founding.establish(settings := as_config.load(tmp_path / "as.toml"))
+    store_init.establish(settings := as_config.load(tmp_path / "as.toml"))
     changes = [Change("🙂" * MAX_NAME_LENGTH, "c" * 32, True, True, bytes(37))] * 1000
     batches = [ImportBatch(1, number, changes, "root", "r" * 1000) for number in range(10)]
     with state.open_store(settings) as store, (tmp_path / "backup").open("wb") as file:

@@ -18,11 +18,12 @@ from apnactl.ap import config as ap_config
 from apnactl.host.state import HostState
 from apnactl.isp import config as as_config
 from apnactl.isp.state import open_store
-from apnactl.lab import namespaces, probes
+from apnactl.lab import probes
 from apnactl.lab.probes import ask
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.invitation import Invitation
+from apnactl.linux import namespaces
 from apnactl.store import records
+from apnactl.wire.invitation import Invitation
 from tests.support.backups import read_backup
 from tests.support.freeradius import SECRET, freeradius
 from tests.support.labs import NAME, Sockets, assert_flowing, restart

@@ -3,15 +3,16 @@
 import pytest
 
 from apnactl.cli.invitations import credentials
+from apnactl.control.keys import root_key
+from apnactl.control.rs.passwords import password_check
+from apnactl.dns.records import read_key
 from apnactl.errors import UserError
 from apnactl.host.config import HostConfig
 from apnactl.isp import config as as_config
-from apnactl.isp import root_key, state
-from apnactl.isp.passwords import password_check
-from apnactl.naming.records import read_key
-from apnactl.protocol.invitation import Invitation
-from apnactl.system import config
-from tests.isp.conftest import CONFIG
+from apnactl.isp import state
+from apnactl.runtime import config
+from apnactl.wire.invitation import Invitation
+from tests.admin.conftest import CONFIG
 
 SHORT, LONG = "hunter2", "c2VjcmV0IG9mIHRoaXJ0eS10d28gYnl0ZXMsIHJlYWw="
 INVITATION = Invitation(1, 9, bytes(range(32)), b"eighteen secret b.").to_text()

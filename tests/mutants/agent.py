@@ -2,13 +2,13 @@
 
 from tests.mutants.mutant import always, never, of, swap, without
 
-AA = ("tests/services/test_accountability.py", "tests/services/test_sanctions.py")
+AA = ("tests/control/aa/test_agent.py", "tests/control/aa/test_sanctions.py")
 SANCTIONS = AA[::-1]
-MS = ("tests/services/test_management.py",)
+MS = ("tests/control/ms/test_service.py",)
 
 MUTANTS = [
     *of(
-        "apnactl/services/accountability.py",
+        "apnactl/control/aa/agent.py",
         AA,
         never("frame.type != FrameType.REQUEST"),
         never("len(frame.body) < ID_SIZE"),
@@ -37,7 +37,7 @@ MUTANTS = [
         always("asked_by_aa", after="            return peer\n"),
     ),
     *of(
-        "apnactl/services/accountability.py",
+        "apnactl/control/aa/agent.py",
         SANCTIONS,
         always("self._onetime_strikes.take((subscriber, requester.address.aid), now.monotonic)"),
         always("requester.kind in (Kind.RECEIVE, Kind.SERVE)"),
@@ -49,7 +49,7 @@ MUTANTS = [
         always("request.requester.address.aid in map(int, terms.shutoff.by_transit)"),
     ),
     *of(
-        "apnactl/protocol/shutoff.py",
+        "apnactl/wire/shutoff.py",
         AA,
         always("address == destination"),
         always("address.aid == destination.aid"),
@@ -58,10 +58,10 @@ MUTANTS = [
         without(" <= limits.EVIDENCE_MAX_LEAD"),
         never("self.role is None"),
         without("verify_certificate(requester, descriptors, evidence.time)"),
-        without('crypto.verify(requester.keys.signature, "shutoff", signed, self.signature)'),
+        without('primitives.verify(requester.keys.signature, "shutoff", signed, self.signature)'),
     ),
     *of(
-        "apnactl/protocol/descriptor.py",
+        "apnactl/wire/descriptor.py",
         AA,
         swap("certificate.check_signature(", "("),
         never("has_passed(certificate.expires, unix)"),
@@ -69,22 +69,24 @@ MUTANTS = [
         never("has_passed(self.not_after, unix)"),
         never("has_passed(key.not_after, unix)"),
     ),
-    *of("apnactl/protocol/certificate.py", AA, never("version != _VERSION")),
+    *of("apnactl/wire/certificate.py", AA, never("version != _VERSION")),
     *of(
-        "apnactl/protocol/ephid.py",
+        "apnactl/crypto/ephid.py",
         AA,
         never("not any(ephid[8:12])"),
         never("not compare_digest(self._tag(plaintext, iv, LAYOUT), tag)"),
     ),
-    *of("apnactl/services/peers.py", ("tests/services/test_peers.py",), always("own.aid == aid")),
     *of(
-        "apnactl/services/as_provider.py",
+        "apnactl/control/peers/trust.py", ("tests/control/test_peers.py",), always("own.aid == aid")
+    ),
+    *of(
+        "apnactl/control/as_provider.py",
         AA,
         always("self.in_force(record)", after="taken it out again."),
         always("is_new", after="return is_new"),
     ),
     *of(
-        "apnactl/services/sanctions.py",
+        "apnactl/control/aa/sanctions.py",
         SANCTIONS,
         never("any(it.ephid == new.ephid for it in standing.strikes)"),
         always("len(unpunished) >= rules.new_hid_after"),
@@ -94,7 +96,7 @@ MUTANTS = [
         without(" <= len(counted)"),
     ),
     *of(
-        "apnactl/services/vetting.py",
+        "apnactl/control/ms/validator.py",
         MS,
         never("kind not in (Kind.DATA, Kind.RECEIVE, Kind.SERVE)"),
         never("lifetime is Lifetime.PUBLISHED"),
@@ -111,8 +113,8 @@ MUTANTS = [
         without(".hid == host.hid"),
     ),
     *of(
-        "apnactl/services/vetting.py",
-        ("tests/services/test_registry.py",),
+        "apnactl/control/ms/validator.py",
+        ("tests/control/rs/test_registry.py",),
         never("self._provider.must_bootstrap(host, now.unix)"),
     ),
 ]

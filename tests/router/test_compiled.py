@@ -5,10 +5,10 @@ import os
 import pytest
 from msgspec.structs import replace
 
-from apnactl.lab.testbed import install, router_bed
 from apnactl.router import compiled, compiler
 from apnactl.router.compiled import Cache, Compiled
 from apnactl.router.plan import TableSizes
+from benchmarks.router.testbed import install, router_bed
 from tests.support.world import World
 
 ENTRY = Compiled(b"GPL", {"program": bytes(8)}, {}, {})

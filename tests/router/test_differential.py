@@ -2,10 +2,10 @@
 
 from itertools import product
 
-from apnactl.lab.testbed import FIRST_HOST, INSIDE, INSIDE_ADDRESS
-from apnactl.protocol.encapsulation import encapsulate
-from apnactl.protocol.packet import Address, Packet, PacketType
 from apnactl.router import layout
+from apnactl.wire.encapsulation import encapsulate
+from apnactl.wire.packet import Address, Packet, PacketType
+from benchmarks.router.testbed import FIRST_HOST, INSIDE, INSIDE_ADDRESS
 from tests.differential.rig import GRACE, rig_at
 from tests.differential.run import agreed
 

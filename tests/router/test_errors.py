@@ -5,19 +5,19 @@ from contextlib import closing, suppress
 
 import pytest
 
+from apnactl.crypto.ephid import Kind
 from apnactl.errors import ProtocolError
-from apnactl.lab.testbed import AID, router_bed
-from apnactl.protocol import ipv4
-from apnactl.protocol.ephid import Kind
-from apnactl.protocol.icmp import Icmp, Meaning
-from apnactl.protocol.packet import Address, PacketType
 from apnactl.router import errors
 from apnactl.router.ring import Ring
+from apnactl.wire import ipv4
+from apnactl.wire.icmp import Icmp, IcmpType
+from apnactl.wire.packet import Address, PacketType
+from benchmarks.router.testbed import AID, router_bed
 from tests.support.world import GRE_PEER, UDP_PEER, Station, World
 
 LONG = {"payload": bytes(80)}
 CALL = {"type": PacketType.INIT, **LONG}
-UNREACHABLE = [(Meaning.UNREACHABLE, 0)]
+UNREACHABLE = [(IcmpType.UNREACHABLE, 0)]
 TRANSIT, UNROUTED = 0xCB007102, 0xC6336463
 
 
@@ -45,9 +45,9 @@ def about_icmp(w, first_byte):
 CASES = {
     "an unknown AS": (UNREACHABLE, lambda w: w.egress(to=w.remote(GRE_PEER + 9), **LONG)),
     "but not to a forger": ([], lambda w: w.egress(to=w.remote(9), key=bytes(16), **LONG)),
-    "past the port's MTU": ([(Meaning.TOO_BIG, 1476)], lambda w: w.egress(payload=bytes(1405))),
+    "past the port's MTU": ([(IcmpType.TOO_BIG, 1476)], lambda w: w.egress(payload=bytes(1405))),
     "past the peer's limit": (
-        [(Meaning.TOO_BIG, 1468)],
+        [(IcmpType.TOO_BIG, 1468)],
         lambda w: w.egress(to=w.remote(UDP_PEER), payload=bytes(1397)),
     ),
     "the MTU towards a host is its secret": ([], lambda w: w.ingress(payload=bytes(1405))),
@@ -91,7 +91,7 @@ def test_the_program_complains_a_thousand_times_a_second_at_most(w):
     station, found = w.station(expires_in=0), 0
     for _ in range(25):
         for _ in range(200):
-            w.router.follower.set_clock(w.now + 1.5)
+            w.router.map_sync.set_clock(w.now + 1.5)
             w.router.datapath.programs[1].run(w.ingress(station, **LONG).frame)
         found += len(complaints(w))
     assert 1000 <= found <= 1000 * len(os.sched_getaffinity(0))
@@ -106,11 +106,11 @@ def from_transit(w, case, kind, code=0, mtu=0, quoted=548, late=0, flipped=0):
 
 
 def test_transits_errors_are_translated(w):
-    assert from_transit(w, w.egress(**LONG), 11) == (Meaning.TIME_EXCEEDED, TRANSIT)
-    assert from_transit(w, w.egress(**LONG), 3, 1) == (Meaning.UNREACHABLE, 0)
+    assert from_transit(w, w.egress(**LONG), 11) == (IcmpType.TIME_EXCEEDED, TRANSIT)
+    assert from_transit(w, w.egress(**LONG), 3, 1) == (IcmpType.UNREACHABLE, 0)
     for peer, mtu, largest in ((GRE_PEER, 1400, 1376), (UDP_PEER, 1400, 1368), (GRE_PEER, 9, 1248)):
         case = w.egress(to=w.remote(peer), **LONG)
-        assert from_transit(w, case, 3, 4, mtu) == (Meaning.TOO_BIG, largest)
+        assert from_transit(w, case, 3, 4, mtu) == (IcmpType.TOO_BIG, largest)
 
 
 def test_an_error_that_was_damaged_on_its_way_does_not_shrink_the_path(w):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from apnactl.protocol import aes, umac
+from apnactl.crypto import aes, umac
 from apnactl.router import layout
 from apnactl.router.compiler import compile_text, router_source
 from apnactl.router.plan import TableSizes

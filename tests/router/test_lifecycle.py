@@ -7,18 +7,20 @@ import pytest
 from msgspec.structs import replace
 from pyroute2 import IPRoute
 
+from apnactl.admin.routers import detach
+from apnactl.control import policies
+from apnactl.control.audit import Act
+from apnactl.control.peers import trust
+from apnactl.control.subscribers import hosts
+from apnactl.crypto.mac import MacAlgorithm
 from apnactl.errors import UserError
-from apnactl.isp.operator.routers import detach
-from apnactl.lab.testbed import AID, INSIDE_ADDRESS, install, router_bed
-from apnactl.protocol.tags import MacAlgorithm
+from apnactl.linux import links
 from apnactl.router.compiler import compile_text
 from apnactl.router.datapath import Pins
 from apnactl.router.layout import Side
 from apnactl.router.plan import TableSizes
-from apnactl.services import hosts, peers, policies
-from apnactl.services.audit import Act
 from apnactl.store.records import Revocation, Services
-from apnactl.system import links
+from benchmarks.router.testbed import AID, INSIDE_ADDRESS, install, router_bed
 from tests.support.world import GRE_PEER, Station, World
 
 SMALL = TableSizes(hosts=16, umac_hosts=2, revocations=4, blocked_pairs=4, peers=4, replay_sets=64)
@@ -48,11 +50,11 @@ def test_a_full_table_evicts_nothing_and_owns_up(w):
     first = w.station()
     stations = [w.revoked(w.another_ephid(first)) for _ in range(5)]
     records = [w.store.get(Revocation, station.address.ephid) for station in stations]
-    assert [w.router.follower.in_force(record) for record in records] == [True] * 4 + [False]
+    assert [w.router.map_sync.in_force(record) for record in records] == [True] * 4 + [False]
     assert [w.verdict(w.egress(station)) for station in stations] == ["revoked"] * 4 + ["forwarded"]
 
     w.store.delete(Revocation, records[0].ephid)
-    assert w.router.follower.in_force(records[4])
+    assert w.router.map_sync.in_force(records[4])
     assert [w.verdict(w.egress(station)) for station in stations] == ["forwarded"] + ["revoked"] * 4
 
 
@@ -63,7 +65,7 @@ def test_a_full_table_of_umac_keys_keeps_out_only_umac_and_only_until_one_leaves
         return [w.verdict(w.egress(station)) == "forwarded" for station in stations]
 
     assert passing() == [True, True, False, True]
-    assert not w.router.follower.in_force(stations[2].host)
+    assert not w.router.map_sync.in_force(stations[2].host)
     w.retired(stations[0])
     assert passing() == [False, True, True, True]
     with pytest.raises(UserError, match="1 of the store's records do not fit"):
@@ -89,12 +91,12 @@ def test_the_table_of_umac_keys_follows_the_store_through_any_changes(w):
         if action == "admit":
             stations.append(w.station(mac=MacAlgorithm.UMAC))
 
-        placed = [it for it in stations if w.router.follower.in_force(it.host)]
+        placed = [it for it in stations if w.router.map_sync.in_force(it.host)]
         wanted = {
             it.keys.mac.subkeys for it in placed if it.host.mac_algorithm == MacAlgorithm.UMAC
         }
         assert {w.verdict(w.egress(it)) for it in placed} <= {"forwarded"}
-        assert w.router.follower.entries["umac_keys"] == len(wanted)
+        assert w.router.map_sync.entries["umac_keys"] == len(wanted)
         assert wanted <= {value for _, value in maps["umac_keys"].items()}
         if chosen and action == "retire" and chosen.host.mac_algorithm == MacAlgorithm.UMAC:
             assert chosen.keys.mac.subkeys not in dict(maps["umac_keys"].items()).values()
@@ -114,7 +116,7 @@ def test_an_overloaded_replay_filter_drops_no_original(w):
 
 
 def test_a_peer_that_is_no_longer_trusted_is_cut_off_both_ways(w):
-    peers.distrust(w.store, GRE_PEER)
+    trust.distrust(w.store, GRE_PEER)
     assert w.verdict(w.egress()) == w.verdict(w.ingress()) == "unknown_peer"
 
 

@@ -6,10 +6,10 @@ from contextlib import closing
 import pytest
 from pyroute2 import AsyncIPRoute
 
-from apnactl.lab.testbed import OUTSIDE, router_bed
 from apnactl.lab.waiting import eventually
+from apnactl.linux import links
 from apnactl.router import bpf, neighbours
-from apnactl.system import links
+from benchmarks.router.testbed import OUTSIDE, router_bed
 from tests.support.networks import empty_namespace, ip
 from tests.support.world import GRE_PEER, REDIRECT, World
 

@@ -5,11 +5,11 @@ from contextlib import closing, suppress
 
 import pytest
 
-from apnactl.lab.testbed import AID, router_bed
-from apnactl.protocol.packet import Address
 from apnactl.router import layout
 from apnactl.router.ring import Ring
 from apnactl.router.samples import Sample
+from apnactl.wire.packet import Address
+from benchmarks.router.testbed import AID, router_bed
 from tests.support.world import Station, World
 
 
@@ -27,7 +27,7 @@ def samples(w, ring, cases, repeat=1):
     w.now += 2
     found = []
     for case in cases:
-        w.router.follower.set_clock(w.now + 0.05)
+        w.router.map_sync.set_clock(w.now + 0.05)
         w.router.datapath.programs[case.side].run(case.frame, repeat)
     with closing(Ring(w.router.datapath.maps[ring])) as reader, suppress(BlockingIOError):
         while True:

@@ -14,17 +14,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pyroute2 import IPRoute
 
-from apnactl.lab.testbed import AID, FIRST_HOST, INSIDE, INSIDE_ADDRESS, OUTSIDE, router_bed
-from apnactl.protocol import aes
-from apnactl.protocol.ephid import WELL_KNOWN_AA, Contents, EphidCipher, Kind
-from apnactl.protocol.packet import Address, PacketType
-from apnactl.protocol.shutoff import ANY_EPHID
-from apnactl.protocol.tags import HostKeys, MacAlgorithm
+from apnactl.crypto import aes
+from apnactl.crypto.ephid import WELL_KNOWN_AA, Contents, EphidCipher, Kind
+from apnactl.crypto.mac import HostKeys, MacAlgorithm
+from apnactl.linux import links
 from apnactl.router import layout
 from apnactl.router.datapath import Pins
 from apnactl.router.layout import Side
 from apnactl.store.records import EphidKey, Services
-from apnactl.system import links
+from apnactl.wire.packet import Address, PacketType
+from apnactl.wire.shutoff import ANY_EPHID
+from benchmarks.router.testbed import AID, FIRST_HOST, INSIDE, INSIDE_ADDRESS, OUTSIDE, router_bed
 from tests.support.umac import EDGES, chunk_hashing_to
 from tests.support.world import DROP, GRE_PEER, REDIRECT, UDP_PEER, Case, Station, World
 

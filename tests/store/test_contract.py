@@ -7,9 +7,9 @@ from contextlib import closing
 
 import pytest
 
+from apnactl.control.audit import Act
+from apnactl.control.subscribers import imports
 from apnactl.lab.waiting import eventually
-from apnactl.services import imports
-from apnactl.services.audit import Act
 from apnactl.store import backup
 from apnactl.store.records import Change, IvCounter, Peer, RestingHid, Subscriber
 from apnactl.store.sqlite import SqliteEngine

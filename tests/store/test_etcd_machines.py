@@ -6,13 +6,13 @@ from contextlib import closing
 
 import pytest
 
-from apnactl.isp import cluster
-from apnactl.isp.cluster import ClusterMachine
+from apnactl.control import cluster
+from apnactl.control.cluster import ClusterMachine
+from apnactl.control.keys import authority, ephid_keys
+from apnactl.control.ms.issuer import Issuer
+from apnactl.crypto.ephid import Kind, key_slot
+from apnactl.crypto.primitives import SignatureKey
 from apnactl.lab.waiting import eventually
-from apnactl.protocol.crypto import SignatureKey
-from apnactl.protocol.ephid import Kind, key_slot
-from apnactl.services import authority, ephid_keys
-from apnactl.services.issuer import Issuer
 from apnactl.store.etcd.client import under
 from apnactl.store.records import Peer, Place
 

@@ -4,10 +4,30 @@ import asyncio
 from ipaddress import IPv4Address
 from pathlib import Path
 
-from apnactl.protocol import bootstrap
-from apnactl.protocol.certificate import PrivateKeys
-from apnactl.protocol.clock import Now
-from apnactl.protocol.control import (
+from apnactl.base.clock import Now
+from apnactl.control import policies
+from apnactl.control.aa.agent import AccountabilityAgent
+from apnactl.control.as_provider import AsProvider
+from apnactl.control.audit import Act
+from apnactl.control.keys import authority
+from apnactl.control.machine import Machine
+from apnactl.control.ms.issuer import open_ephid
+from apnactl.control.ms.orders import replies_to
+from apnactl.control.ms.service import ManagementService
+from apnactl.control.rs.registry import Registry
+from apnactl.control.service_host import ServiceHost
+from apnactl.control.subscribers import accounts
+from apnactl.crypto.ephid import Kind
+from apnactl.crypto.mac import HostKeys
+from apnactl.crypto.primitives import ExchangeKey, SignatureKey
+from apnactl.store.records import Place, RegistryKey
+from apnactl.store.sqlite import SqliteEngine
+from apnactl.store.store import Store
+from apnactl.store.thread import StoreThread
+from apnactl.transport.identity import Credential, Identity
+from apnactl.wire import bootstrap
+from apnactl.wire.certificate import PrivateKeys
+from apnactl.wire.control import (
     Channel,
     IssueRequest,
     Lifetime,
@@ -16,25 +36,7 @@ from apnactl.protocol.control import (
     Status,
     decode_certificates,
 )
-from apnactl.protocol.crypto import ExchangeKey, SignatureKey
-from apnactl.protocol.ephid import Kind
-from apnactl.protocol.identity import Credential, Identity
-from apnactl.protocol.packet import Address, Packet, PacketType
-from apnactl.protocol.tags import HostKeys
-from apnactl.services import authority, policies, subscribers
-from apnactl.services.accountability import AccountabilityAgent
-from apnactl.services.as_provider import AsProvider
-from apnactl.services.audit import Act
-from apnactl.services.issuer import open_ephid
-from apnactl.services.machine import Machine
-from apnactl.services.management import ManagementService
-from apnactl.services.orders import replies_to
-from apnactl.services.registry import Registry
-from apnactl.services.service_host import ServiceHost
-from apnactl.store.records import Place, RegistryKey
-from apnactl.store.sqlite import SqliteEngine
-from apnactl.store.store import Store
-from apnactl.store.thread import StoreThread
+from apnactl.wire.packet import Address, Packet, PacketType
 from tests.support.memory import EPOCH
 
 AID, SERVICE_ADDRESS = 1, "169.254.97.54"
@@ -98,8 +100,8 @@ class Isp:
         return policies.apply(self.store, "\n".join(lines), Path("policy.toml"), self.act)
 
     def invite(self, name, **options):
-        subscribers.add(self.store, name, self.now.unix, **options)
-        return subscribers.invite(self.store, name, self.now.unix)
+        accounts.add(self.store, name, self.now.unix, **options)
+        return accounts.invite(self.store, name, self.now.unix)
 
     def customer(self, name="alice", address="198.51.100.10", **options):
         customer = Customer(self, address)

@@ -16,12 +16,13 @@ import dns.query
 from pyroute2 import IPRoute
 
 from apnactl.capture.files import Writer
-from apnactl.lab import namespaces, probes, setup, topology
+from apnactl.lab import probes, setup, topology
 from apnactl.lab.lab import ROOT, Lab
 from apnactl.lab.node import APNACTL
-from apnactl.system import config
-from apnactl.system.processes import find_program
-from apnactl.system.shipped import shipped
+from apnactl.linux import namespaces
+from apnactl.runtime import config
+from apnactl.runtime.processes import find_program
+from apnactl.runtime.shipped import shipped
 
 NAME = "server.apna.test"
 ADD_VPN = "ip link add vpn0 type veth peer vpn1; ip link set vpn0 up arp off; ip link set vpn1 up"

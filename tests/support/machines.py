@@ -2,12 +2,12 @@
 
 from ipaddress import IPv4Network, IPv6Network
 
-from apnactl.host import ip
-from apnactl.host.addresses import AddressPlan
-from apnactl.host.tunnel import Target, Tunnel
-from apnactl.protocol.ephid import Kind
-from apnactl.protocol.initiator import Call
-from apnactl.protocol.ipv4 import TCP, Datagram
+from apnactl.crypto.ephid import Kind
+from apnactl.dataplane import ip
+from apnactl.dataplane.addresses import AddressPlan
+from apnactl.dataplane.tunnel import Target, Tunnel
+from apnactl.transport.initiator import Call
+from apnactl.wire.ipv4 import TCP, Datagram
 from tests.support.memory import Network
 from tests.support.segments import tcp, udp
 
@@ -24,8 +24,8 @@ class Machine:
         self.tunnel = Tunnel(AddressPlan(*NETWORKS), self.write, self, lambda _: None, **options)
         network.timers.append(self.tunnel.run_timers)
 
-    def write(self, packet, piece_size=0):
-        self.written.append(ip.decode(packet)._replace(piece_size=piece_size))
+    def write(self, packet, gso_size=0):
+        self.written.append(ip.decode(packet)._replace(gso_size=gso_size))
 
     def dial(self, flow, now):
         call = Call(self.provider.identity(Kind.DATA), self.network.published.certificate)

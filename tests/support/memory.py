@@ -3,19 +3,19 @@
 import secrets
 from collections import deque
 
+from apnactl.base.clock import NEVER, Now
+from apnactl.crypto.ephid import WELL_KNOWN_AA, Kind
+from apnactl.crypto.primitives import SignatureKey
 from apnactl.errors import ProtocolError
-from apnactl.protocol.certificate import Certificate, PrivateKeys
-from apnactl.protocol.clock import NEVER, Now
-from apnactl.protocol.crypto import SignatureKey
-from apnactl.protocol.descriptor import Descriptor, KeySet
-from apnactl.protocol.endpoint import Endpoint
-from apnactl.protocol.ephid import WELL_KNOWN_AA, Kind
-from apnactl.protocol.frames import Frame, FrameType
-from apnactl.protocol.handshake import NO_TOKEN, OutgoingHandshake
-from apnactl.protocol.identity import Credential, Identity
-from apnactl.protocol.initiator import Call
-from apnactl.protocol.packet import Address, Packet, PacketType
-from apnactl.protocol.responder import Listener
+from apnactl.transport.endpoint import Endpoint
+from apnactl.transport.handshake import NO_TOKEN, OutgoingHandshake
+from apnactl.transport.identity import Credential, Identity
+from apnactl.transport.initiator import Call
+from apnactl.transport.responder import Listener
+from apnactl.wire.certificate import Certificate, PrivateKeys
+from apnactl.wire.descriptor import Descriptor, KeySet
+from apnactl.wire.frames import Frame, FrameType
+from apnactl.wire.packet import Address, Packet, PacketType
 
 EPOCH = 1_800_000_000
 

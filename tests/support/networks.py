@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from pyroute2 import netns
 
-from apnactl.lab import namespaces
+from apnactl.linux import namespaces
 from tests.support.labs import tool, unique_name
 
 

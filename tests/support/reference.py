@@ -14,7 +14,7 @@ from apnactl.host import daemon as host_daemon
 from apnactl.isp import config as as_config
 from apnactl.isp import metrics as store_metrics
 from apnactl.router import metrics as router_metrics
-from apnactl.system import metrics
+from apnactl.runtime import metrics
 
 PATH = Path(__file__).parent.parent.parent / "docs/reference.md"
 HEAD = """# Reference
@@ -70,7 +70,7 @@ def described(path, command):
 
 def all_metrics():
     """Name, type, labels and description."""
-    for package in ("host", "services", "store"):
+    for package in ("dataplane", "control", "store"):
         importlib.import_module(f"apnactl.{package}.metrics")
     for family in metrics.REGISTRY.collect():
         labels = sorted({label for sample in family.samples for label in sample.labels} - {"le"})
@@ -106,7 +106,7 @@ def configurations():
 
 
 def text():
-    table = ["| Metric | Type | Labels | Meaning |", "|---|---|---|---|"]
+    table = ["| Metric | Type | Labels | IcmpType |", "|---|---|---|---|"]
     for name, kind, labels, meaning in sorted(all_metrics()):
         table.append(f"| `{name}` | {kind} | {', '.join(labels)} | {meaning} |")
     intro = (

@@ -1,11 +1,11 @@
 """A complaint about to be made."""
 
-from apnactl.protocol.ephid import Kind
-from apnactl.protocol.identity import Sender
-from apnactl.protocol.packet import Address, Packet, PacketType
-from apnactl.protocol.shutoff import AaOp, ShutoffRequest
-from apnactl.services import peers
+from apnactl.control.peers import trust
+from apnactl.crypto.ephid import Kind
 from apnactl.store.records import Revocation
+from apnactl.transport.identity import Sender
+from apnactl.wire.packet import Address, Packet, PacketType
+from apnactl.wire.shutoff import AaOp, ShutoffRequest
 from tests.support.memory import EPOCH, Certifier
 
 
@@ -14,7 +14,7 @@ class Scene:
 
     def __init__(self, isp):
         self.isp, self.abroad = isp, Certifier(2)
-        peers.trust(isp.store, self.abroad.descriptor, EPOCH)
+        trust.trust(isp.store, self.abroad.descriptor, EPOCH)
         self.alice = isp.customer()
         (self.source,) = self.alice.issue()
         self.victim = self.abroad.credential(Kind.SERVE)

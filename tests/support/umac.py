@@ -2,7 +2,7 @@
 
 import struct
 
-from apnactl.protocol.umac import SUBKEYS
+from apnactl.crypto.umac import SUBKEYS
 
 
 def chunk_hashing_to(value, umac, which, start=b""):

@@ -8,14 +8,14 @@ from functools import cached_property
 
 from msgspec.structs import replace
 
-from apnactl.lab.testbed import AID, FIRST_HOST, FIRST_PEER, INSIDE, INSIDE_ADDRESS, OUTSIDE
-from apnactl.protocol.encapsulation import encapsulate
-from apnactl.protocol.ephid import Kind
-from apnactl.protocol.packet import Address, Packet, PacketType
-from apnactl.protocol.tags import HostKeys, MacAlgorithm, with_hop_tag, with_mac
+from apnactl.control.subscribers import hosts
+from apnactl.crypto.ephid import Kind
+from apnactl.crypto.mac import HostKeys, MacAlgorithm, with_hop_tag, with_mac
 from apnactl.router.layout import Side
-from apnactl.services import hosts
 from apnactl.store.records import BlockedPair, Host, Place, Revocation
+from apnactl.wire.encapsulation import encapsulate
+from apnactl.wire.packet import Address, Packet, PacketType
+from benchmarks.router.testbed import AID, FIRST_HOST, FIRST_PEER, INSIDE, INSIDE_ADDRESS, OUTSIDE
 
 DROP, PASS, REDIRECT = 1, 2, 4
 GRE_PEER, UDP_PEER = FIRST_PEER, FIRST_PEER + 1
@@ -60,7 +60,7 @@ class World:
 
     def put(self, *records):
         self.store.put(*records)
-        self.router.follower.catch_up(self.now)
+        self.router.map_sync.catch_up(self.now)
 
     def station(
         self,
@@ -137,7 +137,7 @@ class World:
         """The action, the counters that moved, and the frame afterwards."""
         datapath = self.router.datapath
         before = datapath.counters()
-        self.router.follower.set_clock((at or self.now) + 0.05)
+        self.router.map_sync.set_clock((at or self.now) + 0.05)
         action, output, _ = datapath.programs[case.side].run(case.frame)
         moved = {key: n - before[key] for key, n in datapath.counters().items() if n != before[key]}
         return action, moved, output

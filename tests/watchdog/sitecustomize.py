@@ -62,7 +62,7 @@ def _arm():
 
 
 if _DIRECTORY and "run" in sys.orig_argv and "apnactl" in " ".join(sys.orig_argv):
-    from apnactl.system import daemon
+    from apnactl.runtime import daemon
 
     def _announce(*arguments, announce=daemon.announce_ready):
         _arm()  # a start may wait, since it serves nobody yet

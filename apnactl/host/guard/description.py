@@ -9,13 +9,13 @@ from typing import Any
 
 from pyroute2 import AsyncIPRoute
 
+from apnactl.dataplane.addresses import AddressPlan
+from apnactl.dataplane.tun import Tun, refuse_overlap
 from apnactl.errors import UserError
-from apnactl.host.addresses import AddressPlan
 from apnactl.host.config import RESOLVER, HostConfig
 from apnactl.host.guard import forwarding, guests
 from apnactl.host.guard.resolved import NssResolve
-from apnactl.host.tun import Tun, refuse_overlap
-from apnactl.linux import nftables, reconciler
+from apnactl.linux import links, nftables, reconciler, rtnetlink
 from apnactl.linux.interfaces import Reachable, Sysctl
 from apnactl.linux.reconciler import InOrder, Need
 from apnactl.linux.routing import (
@@ -33,7 +33,6 @@ from apnactl.linux.routing import (
     families,
     family_of,
 )
-from apnactl.system import links, rtnetlink
 
 MARK, MARK_MASK = 0x0061, 0xFFFF  # of the agent's own sockets; others may set the upper bits
 ANSWER_MARK = 0x0062

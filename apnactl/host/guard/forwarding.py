@@ -12,7 +12,8 @@ from pyroute2 import AsyncIPRoute
 
 from apnactl.errors import UserError
 from apnactl.host.config import HostConfig
-from apnactl.system import files, links
+from apnactl.linux import links
+from apnactl.runtime import files
 
 
 class Claims:

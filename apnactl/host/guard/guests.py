@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 
-from apnactl.linux import nftables
-from apnactl.system import rtnetlink
+from apnactl.linux import nftables, rtnetlink
 
 ANYWHERE = "192.0.2.1"
 

@@ -16,8 +16,8 @@ from subprocess import DEVNULL
 
 from pyroute2 import AsyncIPRoute
 
+from apnactl.dns.transport import RESOLV_CONF, nameservers
 from apnactl.errors import UserError
-from apnactl.naming.transport import RESOLV_CONF, nameservers
 
 NSSWITCH = Path("/etc/nsswitch.conf")
 _FILES = (NSSWITCH, NSSWITCH.parent)  # either can be written or replaced

@@ -9,16 +9,16 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from apnactl.dns.transport import RESOLV_CONF, nameservers
 from apnactl.errors import UserError
 from apnactl.host import state
 from apnactl.host.config import HostConfig
 from apnactl.host.guard import resolved
 from apnactl.host.guard.description import AGENT, LOCAL_PORT, TABLES, Guard
-from apnactl.linux import nftables, reconciler
-from apnactl.naming.transport import RESOLV_CONF, nameservers
-from apnactl.system import admin, files, privileges, rtnetlink
-from apnactl.system.config import InterfaceName
-from apnactl.system.privileges import Capability
+from apnactl.linux import capabilities, nftables, reconciler, rtnetlink
+from apnactl.linux.capabilities import Capability
+from apnactl.runtime import control_socket, files
+from apnactl.runtime.config import InterfaceName
 
 WITHOUT_AGENT = (
     "While no agent is running, DNS look-ups fail so that no APNA name leaves in clear; "
@@ -42,11 +42,13 @@ def turn(config: HostConfig, *, down: bool) -> bool:
     with ExitStack() as stack:
         while True:
             try:
-                admin.call(config.admin_socket, *(("down", _PATIENCE) if down else ("up",)))
+                control_socket.call(
+                    config.admin_socket, *(("down", _PATIENCE) if down else ("up",))
+                )
                 return True
-            except admin.NotRunningError:
+            except control_socket.NotRunningError:
                 pass
-            except admin.SilentError:
+            except control_socket.SilentError:
                 if not down:
                     raise
                 break  # an agent that hangs finds the request if it ever goes on
@@ -56,7 +58,7 @@ def turn(config: HostConfig, *, down: bool) -> bool:
                     raise UserError("an agent with another configuration is running", remedy)
                 break
             time.sleep(0.05)
-        privileges.require("changing the guard", Capability.NET_ADMIN)
+        capabilities.require("changing the guard", Capability.NET_ADMIN)
         if not down:
             nftables.program()
         try:
@@ -68,7 +70,7 @@ def turn(config: HostConfig, *, down: bool) -> bool:
 
 
 def _lock(config: HostConfig, stack: ExitStack, deadline: float) -> bool:
-    privileges.require("changing the guard", Capability.NET_ADMIN)
+    capabilities.require("changing the guard", Capability.NET_ADMIN)
     try:
         if config.state_dir.exists():
             stack.enter_context(config.lock())
@@ -91,7 +93,7 @@ def _has_agent() -> bool:
 
 def restore(config: HostConfig) -> bool:
     """Puts the guard in place, unless the host is down or an agent does that. Says if it did."""
-    privileges.require("the guard", Capability.NET_ADMIN)
+    capabilities.require("the guard", Capability.NET_ADMIN)
     if state.path_of(config).exists() and not is_down(config):
         with ExitStack() as stack:
             try:

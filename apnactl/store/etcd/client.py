@@ -12,10 +12,10 @@ from contextlib import contextmanager
 from typing import Any
 
 from apnactl.errors import UserError
+from apnactl.runtime import inputs
 from apnactl.store.engine import StoreError
 from apnactl.store.etcd.settings import EtcdSettings
 from apnactl.store.metrics import ERRORS
-from apnactl.system import inputs
 
 PATIENCE = 2.0  # seconds for a call, over all members
 

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from apnactl.system.config import Section
+from apnactl.runtime.config import Section
 
 _ENDPOINT = re.compile(r"https://([A-Za-z0-9.-]+|\[[0-9A-Fa-f:]+\]):([0-9]{1,5})/?")
 

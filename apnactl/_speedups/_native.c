@@ -1,0 +1,37 @@
+/* The extension module. Each function does just what the Python function of its name does. */
+#include "batches.h"
+#include "datagrams.h"
+#include "fast_path.h"
+#include "gso.h"
+#include "mac.h"
+#include "nat.h"
+
+#define SPEEDUP(name) {#name, name, METH_VARARGS}
+
+static PyMethodDef functions[] = {
+    {"word_sum", word_sum, METH_O},
+    SPEEDUP(cut),
+    SPEEDUP(join),
+    SPEEDUP(find_batches),
+    SPEEDUP(rewritten),
+    SPEEDUP(signed_batch),
+    SPEEDUP(have_valid_macs),
+    SPEEDUP(with_hop_tags),
+    SPEEDUP(have_valid_hop_tags),
+    SPEEDUP(fast_path_send),
+    SPEEDUP(fast_path_receive),
+    SPEEDUP(send_batch),
+    SPEEDUP(receive_batch),
+    {NULL},
+};
+
+static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "_native", .m_methods = functions};
+
+PyMODINIT_FUNC PyInit__native(void)
+{
+    PyObject *twins = PyModule_Create(&module);
+
+    if (twins && PyModule_AddIntConstant(twins, "_SOURCES", SOURCES))
+        Py_CLEAR(twins);
+    return twins;
+}

@@ -1,0 +1,89 @@
+"""What every command of an operator works with."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from operator import attrgetter
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from apnactl.control.keys import root_key
+from apnactl.control.subscribers import imports
+from apnactl.errors import UserError
+from apnactl.isp import state
+from apnactl.isp.config import AsConfig, ProviderConfig
+from apnactl.router.datapath import Pins
+from apnactl.runtime import control_socket
+from apnactl.runtime.spool import Spool
+from apnactl.store.records import Record
+from apnactl.store.store import Store
+
+Row = dict[str, object]
+R = TypeVar("R", bound=Record)
+
+C = TypeVar("C", bound=ProviderConfig, covariant=True)
+Loaded = TypeVar("Loaded", bound=ProviderConfig)
+
+
+@dataclass(frozen=True)
+class AdminContextOf(Generic[C]):
+    config_path: Path
+    config: C
+    store: Store
+
+    def ask_daemon(self, command: str, **arguments: object) -> Any:
+        return control_socket.call(self.config.admin_socket, command, **arguments)
+
+    def check_output(self, path: Path) -> Path:
+        if (
+            self.config.state_dir.resolve() in path.resolve().parents
+            or path.resolve() == self.config_path.resolve()
+        ):
+            raise UserError(f"{path} is among the daemon's own files", "Choose a place elsewhere")
+        return path
+
+    def in_order(self, kind: type[R], field: str) -> Iterator[R]:
+        """All records of a kind, in constant memory. A slow reader holds up nothing."""
+        with Spool(kind, attrgetter(field), self.config.state_dir) as spool:
+            with self.store.snapshot():
+                for record in self.store.scan(kind):
+                    spool.add(record)
+            yield from spool
+
+    def tell_daemon(self) -> None:
+        """For a change that can wait for the daemon's next start."""
+        with suppress(control_socket.NotRunningError):
+            self._sync()
+
+    def require_in_force(self) -> None:
+        """A pinned program forwards by its old tables while the daemon is down."""
+        try:
+            self._sync()
+        except control_socket.NotRunningError:
+            is_shared = isinstance(self.config, AsConfig) and self.config.etcd
+            if is_shared or Pins(self.config.run_dir).exist:
+                raise UserError(
+                    "the change is stored, but may not be in force while the daemon is down",
+                    "Start it with `apnactl as run`",
+                ) from None
+
+    def _sync(self) -> None:
+        if self.ask_daemon("sync"):
+            raise UserError(
+                "the change is stored, but a table of the router is full",
+                "Raise its size in `tables`, and restart the daemon",
+            )
+
+
+AdminContext = AdminContextOf[ProviderConfig]  # of an AS or an access point
+AsAdminContext = AdminContextOf[AsConfig]
+
+
+@contextmanager
+def opened(config_path: Path, config: Loaded) -> Iterator[AdminContextOf[Loaded]]:
+    with state.open_store(config) as store:
+        root_key.settle(config, store)  # a command may have been interrupted
+        for _ in imports.apply_pending(store, time.time()):
+            pass
+        yield AdminContextOf(config_path, config, store)

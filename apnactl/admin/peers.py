@@ -1,0 +1,57 @@
+"""This AS's descriptor, and those of the ASes that it trusts."""
+
+import time
+
+from apnactl.admin.context import AsAdminContext, Row
+from apnactl.control import audit
+from apnactl.control.audit import Act
+from apnactl.control.keys import root_key
+from apnactl.control.peers import trust as peers
+from apnactl.errors import ProtocolError, UserError
+from apnactl.runtime.clock import iso
+from apnactl.wire.descriptor import Descriptor
+from apnactl.wire.packet import dotted
+
+
+def own(context: AsAdminContext, reason: str) -> Row:
+    descriptor = root_key.current_descriptor(context.config, context.store, Act.of_the_user(reason))
+    return describe(descriptor) | {"descriptor": descriptor.to_text()}
+
+
+def read(text: str, printed_by: str) -> Descriptor:
+    try:
+        return Descriptor.from_text(text)
+    except ProtocolError as error:
+        raise UserError(str(error), f"Give a file with the whole output of {printed_by}") from None
+
+
+def trust(context: AsAdminContext, text: str, reason: str) -> Row:
+    descriptor = read(text, "the peer's `apnactl as descriptor`")
+    with context.store.transaction():
+        peers.trust(context.store, descriptor, time.time())
+        audit.record(context.store, Act.of_the_user(reason), "trust", peers.describe(descriptor))
+    context.tell_daemon()
+    return describe(descriptor)
+
+
+def distrust(context: AsAdminContext, aid: int, reason: str) -> None:
+    with context.store.transaction():
+        peers.distrust(context.store, aid)
+        audit.record(context.store, Act.of_the_user(reason), "distrust", f"AS {dotted(aid)}")
+    context.require_in_force()
+
+
+def trusted(context: AsAdminContext) -> list[Row]:
+    return list(map(describe, peers.trusted(context.store)))
+
+
+def describe(descriptor: Descriptor) -> Row:
+    return {
+        "aid": dotted(descriptor.aid),
+        "asn": descriptor.asn,
+        "serial": descriptor.serial,
+        "expires": iso(descriptor.not_after),
+        "encapsulation": "udp" if descriptor.prefers_udp else "gre",
+        "max_packet": descriptor.max_packet,
+        "root_key": descriptor.root_key.hex(),
+    }

@@ -1,0 +1,75 @@
+"""Token buckets, one for each key, in bounded memory."""
+
+from collections import OrderedDict
+from collections.abc import Hashable, Sized
+from typing import NamedTuple
+
+from apnactl.base.limits import MAX_RATE_LIMITED_KEYS
+
+
+class Limit(NamedTuple):
+    rate: float  # per second
+    burst: float
+
+
+class Buckets:
+    """Each use brings its limit, which may differ between keys and change over time."""
+
+    def __init__(self, max_keys: int = MAX_RATE_LIMITED_KEYS) -> None:
+        self._max_keys = max_keys
+        self._buckets: OrderedDict[Hashable, tuple[float, float]] = OrderedDict()
+
+    def __len__(self) -> int:
+        return len(self._buckets)
+
+    def available(self, key: Hashable, limit: Limit, monotonic: float) -> float:
+        tokens, then = self._buckets.get(key, (limit.burst, monotonic))
+        return min(limit.burst, tokens + (monotonic - then) * limit.rate)
+
+    def take(self, key: Hashable, limit: Limit, monotonic: float, count: int = 1) -> bool:
+        tokens = self.available(key, limit, monotonic)
+        self._keep(key, tokens - count if tokens >= count else tokens, monotonic)
+        return tokens >= count
+
+    def charge(self, key: Hashable, limit: Limit, monotonic: float, cost: float) -> None:
+        """For a cost that is known only afterwards. It can leave the key in debt."""
+        self._keep(key, self.available(key, limit, monotonic) - cost, monotonic)
+
+    def forget_full(self, limit: Limit, monotonic: float) -> None:
+        """Under a limit that never changes, a full bucket is as good as none."""
+        for _ in range(min(len(self._buckets), 2)):  # so that no one call has a crowd to clear
+            quietest = next(iter(self._buckets))
+            if self.available(quietest, limit, monotonic) < limit.burst:
+                return
+            del self._buckets[quietest]
+
+    def _keep(self, key: Hashable, tokens: float, monotonic: float) -> None:
+        self._buckets[key] = (tokens, monotonic)
+        self._buckets.move_to_end(key)
+        if len(self._buckets) > self._max_keys:
+            self._buckets.popitem(last=False)  # the key that has been quiet for longest
+
+
+class RateLimiter:
+    """Buckets that share one limit."""
+
+    def __init__(self, rate: float, burst: float, max_keys: int = MAX_RATE_LIMITED_KEYS) -> None:
+        self.refused = 0
+        self._limit = Limit(rate, burst)
+        self._buckets = Buckets(max_keys)
+
+    def available(self, key: Hashable, monotonic: float) -> float:
+        return self._buckets.available(key, self._limit, monotonic)
+
+    def take(self, key: Hashable, monotonic: float, count: int = 1) -> bool:
+        self._buckets.forget_full(self._limit, monotonic)
+        taken = self._buckets.take(key, self._limit, monotonic, count)
+        self.refused += not taken
+        return taken
+
+    def charge(self, key: Hashable, monotonic: float, cost: float) -> None:
+        self._buckets.forget_full(self._limit, monotonic)
+        self._buckets.charge(key, self._limit, monotonic, cost)
+
+
+Guards = dict[str, RateLimiter | Sized]  # what a flood meets, by its name in the metrics

@@ -1,0 +1,49 @@
+"""A table of things half done, which a peer can grow but not without bound."""
+
+from collections import OrderedDict
+from collections.abc import Hashable
+from typing import Generic, TypeVar
+
+T = TypeVar("T")
+
+
+class TtlCache(Generic[T]):
+    """Entries are forgotten after `timeout`, or when there are `limit` of them.
+
+    Then the owner who has most loses its oldest, so that a flood pushes out only its own.
+    """
+
+    def __init__(self, limit: int, timeout: float) -> None:
+        self._limit = limit
+        self._timeout = timeout
+        self._entries: OrderedDict[Hashable, tuple[float, T, Hashable]] = OrderedDict()
+        self._owned: dict[Hashable, OrderedDict[Hashable, None]] = {}
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def get(self, key: Hashable, monotonic: float) -> T | None:
+        while self._entries and next(iter(self._entries.values()))[0] <= monotonic:
+            self.discard(next(iter(self._entries)))
+        entry = self._entries.get(key)
+        return entry[1] if entry else None
+
+    def add(self, key: Hashable, value: T, monotonic: float, owner: Hashable = None) -> T:
+        self.discard(key)
+        if len(self._entries) >= self._limit:
+            most = max(self._owned.values(), key=len)
+            self.discard(next(iter(most)))
+        self._entries[key] = (monotonic + self._timeout, value, owner)
+        self._owned.setdefault(owner, OrderedDict())[key] = None
+        return value
+
+    def clear(self) -> None:
+        self._entries.clear()
+        self._owned.clear()
+
+    def discard(self, key: Hashable) -> None:
+        if entry := self._entries.pop(key, None):
+            *_, owner = entry
+            del self._owned[owner][key]
+            if not self._owned[owner]:
+                del self._owned[owner]

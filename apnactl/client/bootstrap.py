@@ -1,0 +1,144 @@
+"""Talking to the registry."""
+
+import asyncio
+import contextlib
+import random
+import socket
+import time
+from collections.abc import Callable
+from ipaddress import IPv4Address
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
+
+from apnactl.base.limits import RETRY_INTERVAL
+from apnactl.crypto.mac import MacAlgorithm
+from apnactl.crypto.primitives import ExchangeKey
+from apnactl.errors import ProtocolError, UserError
+from apnactl.host.state import RegistryContact
+from apnactl.runtime.clock import monotonic
+from apnactl.wire.bootstrap import COOKIE, Grant, HostSide, Method, Request, step_of
+from apnactl.wire.control import Delay, Status
+
+if TYPE_CHECKING:  # its imports would double the time of `host join`
+    from apnactl.dataplane.underlay import Underlay
+
+ATTEMPTS = 4  # while the registry has given no sign of life
+PATIENT_ATTEMPTS = 12  # it may be waiting for its queue, its store or RADIUS
+MAX_CLOCK_DELAY = 1.0  # an answer that took longer does not tell the time well enough
+
+T = TypeVar("T")
+
+
+class RefusedError(UserError):
+    pass
+
+
+class Admission(NamedTuple):
+    registry: RegistryContact
+    grant: Grant
+    clock_offset: float  # the AS's time less our monotonic clock
+
+
+def clock_offset(unix: float, sent: float, received: float) -> float:
+    return unix - (sent + received) / 2
+
+
+async def bootstrap(
+    registry: RegistryContact,
+    host_key: ExchangeKey,
+    token: bytes = b"",
+    underlay: "Underlay | None" = None,
+) -> Admission:
+    method = (
+        Method.PASSWORD if registry.login else Method.INVITATION if token else Method.ENROLLED_KEY
+    )
+    udp_port = underlay.port if underlay and underlay.prefers_udp else 0
+    request = Request(method, registry.login or token, udp_port, tuple(MacAlgorithm))
+    grant, sent, received = await _ask(registry, host_key, request, underlay)
+    return Admission(registry.knowing(grant), grant, _first_offset(grant.unix, sent, received))
+
+
+def _first_offset(unix: float, sent: float, received: float) -> float:
+    """A slow grant only bounds the AS's time. The first reply of the MS then corrects it."""
+    if received - sent <= MAX_CLOCK_DELAY:
+        return clock_offset(unix, sent, received)
+    own = time.time() - monotonic()
+    # The registry reads its clock last, so the delay lies before that unless a datagram was lost.
+    return own if unix - received <= own <= unix - sent else unix - received
+
+
+async def _ask(
+    registry: RegistryContact, host_key: ExchangeKey, request: Request, underlay: "Underlay | None"
+) -> tuple[Grant, float, float]:
+    where = f"the registry at {registry.address}:{registry.port}"
+    side = HostSide(host_key, registry.key)
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as link:
+        try:
+            if underlay:  # from its port, so that the registry sees what a NAT makes of that
+                link.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, underlay.device.encode())
+                link.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+                link.bind(("", underlay.port))
+            link.connect((registry.address, registry.port))
+            sent, outcome = await converse(link, side, request)
+        except OSError as error:
+            raise UserError(
+                f"{where} is unreachable: {error.strerror or 'it does not answer'}",
+                "Check that this machine is on the network of the AS that invited it, and that "
+                "`apnactl as run` is running there",
+            ) from None
+    if isinstance(outcome, Grant):
+        return outcome, sent, monotonic()
+    if outcome == Status.TRY_LATER:
+        raise UserError(
+            f"{where} cannot take this host now: {Delay.explain(side.detail)}",
+            "Try later, or ask the AS's operator",
+        )
+    if outcome == Status.OWN_ADDRESS:
+        raise RefusedError(
+            f"{where} sees this host at an address of the AS's own services",
+            "Run the host on another machine, or in a network namespace of its own",
+        )
+    if registry.login:
+        remedy = "Join again with the right ones, or ask the AS's operator"
+        raise RefusedError(f"{where} refused the user name and password", remedy)
+    raise RefusedError(
+        f"{where} refused the invitation: it is wrong, has expired, or was already used"
+        if request.credential
+        else f"{where} does not know this host's key, or its subscriber is suspended",
+        "Ask the AS's operator, and pass a new invitation to `apnactl host join`",
+    )
+
+
+async def converse(
+    link: socket.socket, side: HostSide, request: Request
+) -> tuple[float, Grant | int]:
+    """On a socket that is connected to the registry. Returns when it asked, and the outcome."""
+    request = request._replace(address=int(IPv4Address(link.getsockname()[0])))
+    step3 = await _begin(link, side, request)
+    return monotonic(), await _exchange(link, step3, side.finish, PATIENT_ATTEMPTS)
+
+
+async def _begin(link: socket.socket, side: HostSide, request: Request) -> bytes:
+    """Returns step 3. A busy registry first answers with a cookie, which goes back with step 1."""
+
+    def first_answer(reply: bytes) -> bytes:
+        return side.with_cookie(reply) if step_of(reply) == COOKIE else side.step3(reply, request)
+
+    following = await _exchange(link, side.step1, first_answer, ATTEMPTS)
+    if step_of(following) == 3:
+        return following
+    return await _exchange(link, following, lambda it: side.step3(it, request), PATIENT_ATTEMPTS)
+
+
+async def _exchange(
+    link: socket.socket, datagram: bytes, read: Callable[[bytes], T], attempts: int
+) -> T:
+    loop = asyncio.get_running_loop()
+    for _ in range(attempts):
+        link.send(datagram)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(RETRY_INTERVAL * random.uniform(0.8, 1.2)):
+                while True:
+                    with contextlib.suppress(ProtocolError):  # a duplicate, or a forgery
+                        return read(await loop.sock_recv(link, 2048))
+                    await asyncio.sleep(0)  # a flood must not keep the timeout from firing
+    raise TimeoutError

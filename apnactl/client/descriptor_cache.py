@@ -1,0 +1,103 @@
+"""The descriptors of other ASes, as this host's own AS vouches for them."""
+
+import asyncio
+from collections import OrderedDict
+from functools import lru_cache
+
+from apnactl.base.rate_limit import RateLimiter
+from apnactl.client.control_client import ControlClient, RequestRefusedError
+from apnactl.errors import ProtocolError, UserError
+from apnactl.runtime.clock import monotonic
+from apnactl.runtime.daemon import Background
+from apnactl.wire.certificate import Certificate
+from apnactl.wire.control import Op
+from apnactl.wire.descriptor import Descriptor, UnknownIssuerError, issuer_of
+from apnactl.wire.packet import dotted
+
+MAX_DESCRIPTORS = 4096
+REFRESH_AFTER = 3600.0
+_RETRY_AFTER = 60.0
+FETCHES_PER_AID = (1, 4)  # per second, and at once
+
+# Only of certificates that we call. For one in a handshake, the time saved would tell the peer
+# that it has met this host before.
+_check_signature = lru_cache(1024)(Certificate.check_signature)
+
+
+class DescriptorCache:
+    def __init__(self, control_client: ControlClient) -> None:
+        self.now = control_client.now
+        self._control_client = control_client
+        self._known: OrderedDict[int, tuple[Descriptor, float]] = OrderedDict()
+        self._fetching: dict[int, asyncio.Task[Descriptor]] = {}
+        self._fetches = RateLimiter(*FETCHES_PER_AID, MAX_DESCRIPTORS)
+        self._background = Background()
+
+    def get(self, aid: int) -> Descriptor | None:
+        """What is known now. An old one still serves while a newer is fetched."""
+        if aid not in self._known:
+            return None
+        descriptor, refresh_at = self._known[aid]
+        if monotonic() >= refresh_at:
+            self._known[aid] = (descriptor, monotonic() + REFRESH_AFTER)
+            self._background.start(self._refresh(aid))
+        return descriptor
+
+    async def fetch(self, aid: int) -> Descriptor:
+        if aid not in self._fetching:
+            if not self._fetches.take(aid, monotonic()):
+                raise UserError(f"AS {dotted(aid)} was asked about too often", "Try again later")
+            self._fetching[aid] = asyncio.create_task(self._ask(aid))
+        return await asyncio.shield(self._fetching[aid])
+
+    async def verify(self, certificate: Certificate) -> None:
+        try:
+            try:
+                self._verify(certificate)
+            except UnknownIssuerError as unknown:
+                await self.fetch(unknown.aid)
+                self._verify(certificate)
+        except ProtocolError as error:
+            raise UserError(str(error), "Get the server's current certificate") from None
+
+    def is_valid(self, certificate: Certificate) -> bool:
+        """By what is known now."""
+        try:
+            self._verify(certificate)
+        except ProtocolError:
+            return False
+        return True
+
+    def _verify(self, certificate: Certificate) -> None:
+        _check_signature(certificate, issuer_of(certificate, self.get, self.now().unix))
+
+    async def _refresh(self, aid: int) -> None:
+        try:
+            await self.fetch(aid)
+        except UserError:
+            if aid in self._known:
+                self._known[aid] = (self._known[aid][0], monotonic() + _RETRY_AFTER)
+
+    async def _ask(self, aid: int) -> Descriptor:
+        try:
+            fetched = Descriptor.decode(
+                await self._control_client.request(Op.DESCRIPTOR, aid.to_bytes(4))
+            )
+            if fetched.aid != aid:
+                raise ProtocolError("the descriptor is that of another AS")
+        except (RequestRefusedError, ProtocolError):
+            self._known.pop(aid, None)
+            raise RequestRefusedError(
+                f"this host's AS has no valid descriptor of AS {dotted(aid)}",
+                "Its operator can add one with `apnactl as trust add`",
+            ) from None
+        finally:
+            del self._fetching[aid]
+
+        known, _ = self._known.pop(aid, (fetched, 0))
+        if known.root_key == fetched.root_key and known.serial > fetched.serial:
+            fetched = known
+        self._known[aid] = (fetched, monotonic() + REFRESH_AFTER)
+        if len(self._known) > MAX_DESCRIPTORS:
+            self._known.popitem(last=False)
+        return fetched

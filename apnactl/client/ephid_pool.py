@@ -1,0 +1,124 @@
+"""EphIDs fetched ahead, so that a new flow need not wait for the MS."""
+
+import asyncio
+import contextlib
+import secrets
+from collections.abc import Awaitable, Callable
+from typing import Generic, NamedTuple, NoReturn, TypeVar
+
+from apnactl.base.clock import NEVER, seconds_until
+from apnactl.base.limits import CONNECT_TIMEOUT
+from apnactl.client.control_client import ControlClient
+from apnactl.crypto.ephid import Kind
+from apnactl.errors import UserError
+from apnactl.host.config import HostConfig
+from apnactl.runtime.backoff import Backoff
+from apnactl.transport.identity import Identity
+from apnactl.transport.onetime import OneTimeEphid
+from apnactl.wire.control import MAX_BARE_COUNT, MAX_ISSUE_COUNT, Lifetime
+
+_USABLE_PART = 2 / 3  # of its life, after which an unused EphID is discarded
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
+
+T = TypeVar("T", Identity, OneTimeEphid)
+
+
+class Pool(Generic[T]):
+    def __init__(
+        self, control_client: ControlClient, fetch: Callable[[], Awaitable[list[T]]], refill_at: int
+    ) -> None:
+        self.problem: str | None = None
+        self.on_stocked: Callable[[], None] = lambda: None
+        self._cause = ""
+        self._now = control_client.now
+        self._fetch: Callable[[], Awaitable[list[T]]] = fetch
+        self._refill_at = refill_at
+        self._spares: list[tuple[T, float]] = []  # with when each goes stale
+        self._first_stale = NEVER
+        self._taken = asyncio.Event()
+        self._stocked = asyncio.Condition()
+        self._backoff = Backoff(_FIRST_PAUSE, _LONGEST_PAUSE)
+
+    def __len__(self) -> int:
+        return len(self._spares)
+
+    def take(self) -> T | None:
+        """At random, so that the order of use does not show the order of issue."""
+        self._discard_stale()
+        if len(self._spares) - 1 <= self._refill_at:
+            self._taken.set()
+        return self._spares.pop(secrets.randbelow(len(self._spares)))[0] if self._spares else None
+
+    async def acquire(self) -> T:
+        try:
+            async with asyncio.timeout(CONNECT_TIMEOUT), self._stocked:
+                while (spare := self.take()) is None:
+                    await self._stocked.wait()
+                return spare
+        except TimeoutError:
+            cause = f"no EphID became available within {CONNECT_TIMEOUT:.0f} s"
+            raise UserError(
+                f"{cause}: {self._cause}" if self.problem else cause, "See `apnactl host status`"
+            ) from None
+
+    def discard(self, ephid: bytes | None = None) -> None:
+        """One EphID, or all."""
+        self._spares = [
+            it for it in self._spares if ephid not in (None, it[0].sender.address.ephid)
+        ]
+        self._taken.set()
+
+    async def refill(self) -> None:
+        self._discard_stale()
+        while len(self._spares) <= self._refill_at:
+            issued, now = await self._fetch(), self._now()
+            stale_at = now.monotonic + seconds_until(issued[0].expires, now.unix) * _USABLE_PART
+            self._spares += [(spare, stale_at) for spare in issued]
+            self._first_stale = min(self._first_stale, stale_at)
+            self.problem = None
+            self._backoff.reset()
+            self.on_stocked()
+            async with self._stocked:
+                self._stocked.notify(len(issued))
+
+    async def maintain(self) -> NoReturn:
+        while True:
+            try:
+                await self.refill()
+            except UserError as error:
+                self.problem, self._cause = str(error), error.cause
+                await self._backoff.wait()
+                continue
+            self._taken.clear()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(self._first_stale - self._now().monotonic):
+                    await self._taken.wait()
+
+    def _discard_stale(self) -> None:
+        now = self._now().monotonic
+        if now >= self._first_stale:
+            self._spares = [spare for spare in self._spares if now < spare[1]]
+            self._first_stale = min((stale_at for _, stale_at in self._spares), default=NEVER)
+
+
+class Pools(NamedTuple):
+    data: Pool[Identity]
+    onetime: Pool[OneTimeEphid] | None
+
+    @property
+    def all(self) -> list[Pool[Identity] | Pool[OneTimeEphid]]:
+        return [pool for pool in (self.data, self.onetime) if pool is not None]
+
+
+def pools_for(config: HostConfig, control_client: ControlClient) -> Pools:
+    async def fetch() -> list[Identity]:
+        lifetime = Lifetime[config.lifetime.upper()]
+        issued = await control_client.issue(Kind.DATA, lifetime, MAX_ISSUE_COUNT)
+        return list(map(control_client.identity, issued))
+
+    data = Pool(control_client, fetch, refill_at=5 * MAX_ISSUE_COUNT)
+    if config.granularity != "packet":
+        return Pools(data, None)
+    return Pools(
+        data, Pool(control_client, control_client.issue_bare, refill_at=15 * MAX_BARE_COUNT)
+    )

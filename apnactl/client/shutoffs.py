@@ -1,0 +1,92 @@
+"""A host's part in shutoffs: asking for one, and being told of one."""
+
+import logging
+from collections import deque
+from collections.abc import Callable, Iterable
+
+from apnactl.client import aa
+from apnactl.client.control_client import ControlClient
+from apnactl.client.descriptor_cache import DescriptorCache
+from apnactl.client.ephid_pool import Pool
+from apnactl.errors import UserError
+from apnactl.runtime.clock import iso
+from apnactl.transport.connection import Connection, Ending
+from apnactl.transport.endpoint import Endpoint
+from apnactl.transport.identity import Identity
+from apnactl.transport.initiator import Call
+from apnactl.wire.control import Notice, NoticeReason, Op
+from apnactl.wire.packet import Address, dotted
+from apnactl.wire.shutoff import ANY_EPHID, AaOp, ShutoffRequest
+
+log = logging.getLogger(__name__)
+
+_REMEMBERED = 10
+
+
+class Shutoffs:
+    def __init__(
+        self,
+        control_client: ControlClient,
+        endpoint: Endpoint,
+        directory: DescriptorCache,
+        pool: Pool[Identity],
+        stop_using: Callable[[bytes], None],
+        programs_on: Callable[[Connection], Iterable[str]],
+    ) -> None:
+        self.recent: deque[dict[str, object]] = deque(maxlen=_REMEMBERED)  # of our own EphIDs
+        self._control_client = control_client
+        self._endpoint = endpoint
+        self._directory = directory
+        self._pool = pool
+        self._stop_using = stop_using
+        self._programs_on = programs_on
+
+    async def revoke(self, ephid: bytes) -> None:
+        await self._control_client.request(Op.REVOKE, ephid)
+        self._stop_using(ephid)
+        for connection in self._between(ephid, None):
+            connection.abandon(Ending.REVOKED, self._control_client.now())
+
+    async def request(self, connection: Connection) -> Address:
+        """Returns the source that was stopped."""
+        if connection.last_received is None:
+            raise UserError("the peer has sent nothing to complain of", "Try again when it has")
+        packet, recipient = connection.last_received
+        request = ShutoffRequest.sign(packet, recipient.certificate, recipient.keys)
+        aid = packet.source.aid
+        descriptor = self._directory.get(aid) or await self._directory.fetch(aid)
+        call = Call(await self._pool.acquire(), descriptor.aa_certificate)
+        await aa.ask(self._endpoint, call, AaOp.SHUTOFF, request.encode(), self._control_client.now)
+        # No CLOSE is sent, which the peer would take as leave to connect again.
+        for ended in [connection, *self._between(packet.destination.ephid, packet.source)]:
+            ended.abandon(Ending.SHUT_OFF, self._control_client.now())
+        log.info("shut off EphID %s of AS %s", packet.source.ephid.hex(), dotted(aid))
+        return packet.source
+
+    def take_notice(self, notice: Notice) -> None:
+        if notice.reason == NoticeReason.REVOKED:
+            self._stop_using(notice.own_ephid)
+            self._end(notice, self._between(notice.own_ephid, None))
+        elif notice.reason == NoticeReason.PAIR_BLOCKED:
+            self._end(notice, self._between(notice.own_ephid, notice.peer))
+
+    def _end(self, notice: Notice, affected: list[Connection]) -> None:
+        now, ephid = self._control_client.now(), notice.own_ephid.hex()
+        programs = sorted({name for it in affected for name in self._programs_on(it)})
+        aid = dotted(notice.peer.aid) if notice.peer.aid else None
+        by = f"a peer in AS {aid}" if aid else "this host's AS"
+        log.warning("EphID %s was shut off by %s; it was used by %r", ephid, by, programs)
+        self.recent.append(
+            {"time": iso(now.unix), "ephid": ephid, "requester_aid": aid, "programs": programs}
+        )
+        for connection in affected:
+            connection.close(now, Ending.SHUT_OFF)
+
+    def _between(self, own_ephid: bytes, peer: Address | None) -> list[Connection]:
+        return [
+            connection
+            for connection in self._endpoint.connections
+            if (session := connection.session)
+            and session.local.address.ephid == own_ephid
+            and peer in (None, session.peer.address, Address(session.peer.address.aid, ANY_EPHID))
+        ]

@@ -1,0 +1,219 @@
+"""The accountability agent (AA), which stops a flow at its source when the recipient asks."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+from apnactl.base.clock import Now, has_passed, unix_time
+from apnactl.base.rate_limit import Guards, RateLimiter
+from apnactl.control.aa import sanctions
+from apnactl.control.answers import Answer, DeclinedError, TryLaterError, answer
+from apnactl.control.as_provider import AsProvider
+from apnactl.control.keys.authority import own_descriptor
+from apnactl.control.metrics import SHUTOFFS
+from apnactl.control.ms.issuer import open_ephid
+from apnactl.control.peers import trust
+from apnactl.crypto.ephid import Contents, Kind
+from apnactl.crypto.mac import HostKeys, has_valid_mac
+from apnactl.errors import ProtocolError
+from apnactl.policy import Terms
+from apnactl.runtime.daemon import Background
+from apnactl.store.records import Binding, BlockedPair, Host, RetiredKey, Revocation, Strike
+from apnactl.transport.connection import Connection, Ending
+from apnactl.transport.shares import NO_HINTS, AsShares, HostHints
+from apnactl.wire.control import Delay, Notice, NoticeReason, Status
+from apnactl.wire.frames import ID_SIZE, Frame, FrameType
+from apnactl.wire.icmp import Icmp, IcmpType
+from apnactl.wire.packet import Address, PacketType, dotted
+from apnactl.wire.shutoff import ANY_EPHID, AaOp, Requester, ShutoffRequest
+
+log = logging.getLogger(__name__)
+
+# Per second, and at once.
+REQUESTS_PER_EPHID = (20, 100)
+REQUESTS_PER_AID = (200, 1000)
+FAILURES_PER_EPHID = (0.1, 5)  # each failure is one guess at a MAC
+ONETIME_SHUTOFFS = (0.1, 64)  # against one HID by one AS; each packet would be evidence
+ONETIME_STRIKES = (1 / 60, 1)
+MAX_CONNECTION_DURATION = 30.0
+MAX_OPEN_REQUESTS = 4096
+
+_WAIT_FOR_ROUTERS = 8  # seconds, by when a dead one no longer counts
+
+_ECHO_REPLY = IcmpType.ECHO_REPLY.to_bytes(2)[:1]
+
+Notify = Callable[[int, Notice, Now], None]
+
+
+class AccountabilityAgent:
+    def __init__(self, provider: AsProvider, notify: Notify, hints: HostHints = NO_HINTS) -> None:
+        self._provider = provider
+        self._store = provider.store
+        self._notify = notify
+        self._per_ephid = RateLimiter(*REQUESTS_PER_EPHID)
+        self._per_aid = AsShares(*REQUESTS_PER_AID, hints)
+        self._onetime = RateLimiter(*ONETIME_SHUTOFFS)
+        self._onetime_strikes = RateLimiter(*ONETIME_STRIKES)
+        self._failures = RateLimiter(*FAILURES_PER_EPHID)
+        self._open: set[tuple[Address, bytes]] = set()  # callers and the ids of their requests
+        self._requests = Background()
+        self._blocking = asyncio.Lock()  # so that the quota of pairs counts those under way
+        self.guards: Guards = {
+            "aa_requests_per_ephid": self._per_ephid,
+            "aa_requests_per_as": self._per_aid,
+        }
+
+    def frame_received(self, connection: Connection, frame: Frame, now: Now) -> None:
+        if frame.type != FrameType.REQUEST or len(frame.body) < ID_SIZE or not connection.session:
+            return
+        caller = connection.session.peer.address
+        if not self._per_ephid.take(caller, now.monotonic):
+            raise ProtocolError("the caller asks too often to be answered at all")
+        request = caller, frame.body[:ID_SIZE]
+        if request in self._open or len(self._open) >= MAX_OPEN_REQUESTS:
+            return  # the caller repeats it
+
+        async def serve() -> None:
+            try:
+                status, body = await self.handle(frame.arg, frame.body[ID_SIZE:], caller, now)
+            finally:
+                self._open.remove(request)
+            reply = Frame(FrameType.REPLY, status, frame.body[:ID_SIZE] + body)
+            if not connection.ended:
+                connection.send(reply, self._provider.now())
+
+        self._open.add(request)
+        self._requests.start(serve())
+
+    def connection_ended(self, connection: Connection, why: Ending, now: Now) -> None:
+        """Requests leave no state behind."""
+
+    async def handle(self, op: int, data: bytes, caller: Address, now: Now) -> Answer:
+        return await answer("aa", self._perform(op, data, caller, now))
+
+    async def _perform(self, op: int, data: bytes, caller: Address, now: Now) -> bytes:
+        # In this order, so that a caller who keeps failing spends nothing of its AS's share.
+        has_failed_too_often = self._failures.available(caller, now.monotonic) < 1
+        if has_failed_too_often or not self._per_aid.admits(caller, now.monotonic):
+            raise TryLaterError(Delay.BUSY)
+        with self._per_aid.working_for(caller, now.monotonic):
+            if op != AaOp.SHUTOFF:
+                return self._answer_at_once(op, data, caller, now)
+            request, source, subscriber = self._verified(data, caller, now)
+        if not has_passed(source.expires, now.unix) and self._store.get(Host, source.hid):
+            await self._shut_off(request, source, self._provider.terms_of(subscriber), now)
+        # Even if the EphID can no longer send, or a new HID would be a way out.
+        if subscriber and self._earns_strike(request, source, subscriber, now):
+            aid = request.requester.address.aid
+            strike = Strike(request.evidence.source.ephid, aid, int(now.unix))
+            await self._provider.writer.commit(sanctions.strike, subscriber, strike)
+        if not await self._provider.machine.others_have_followed(_WAIT_FOR_ROUTERS):
+            raise TryLaterError(Delay.ROUTERS)
+        return b""
+
+    def _answer_at_once(self, op: int, data: bytes, caller: Address, now: Now) -> bytes:
+        if op == AaOp.DESCRIPTOR:
+            return own_descriptor(self._store).encoded
+        if op != AaOp.REPORT:
+            raise DeclinedError(Status.UNKNOWN_OP)
+        with suppress(ProtocolError):  # the answer tells nothing of the EphID
+            self._pass_on(Icmp.decode(data), caller, now)
+        return b""
+
+    def _verified(
+        self, data: bytes, caller: Address, now: Now
+    ) -> tuple[ShutoffRequest, Contents, str | None]:
+        """The request, the EphID that it complains of, and that one's subscriber."""
+        try:
+            request = ShutoffRequest.decode(data)
+            source = self._convicted_source(request, now)
+            binding = self._store.get(Binding, source.hid)
+            subscriber = binding.subscriber if binding else None
+            _check_entitled(request, self._provider.terms_of(subscriber))
+        except ProtocolError:  # one answer for every failed check, which tells nothing of the host
+            self._failures.take(caller, now.monotonic)
+            raise DeclinedError(Status.REFUSED) from None
+        return request, source, subscriber
+
+    def _earns_strike(
+        self, request: ShutoffRequest, source: Contents, subscriber: str, now: Now
+    ) -> bool:
+        evidence, requester = request.evidence, request.requester
+        if source.kind is Kind.ONETIME:
+            return self._onetime_strikes.take((subscriber, requester.address.aid), now.monotonic)
+        if source.kind is Kind.SERVE:  # only for a packet that cannot have been provoked
+            is_echo_reply = evidence.type == PacketType.ICMP and evidence.payload[:1] == _ECHO_REPLY
+            is_no_client = requester.kind in (Kind.RECEIVE, Kind.SERVE)
+            return is_no_client and request.role is Requester.RECIPIENT and not is_echo_reply
+        return source.kind is Kind.DATA
+
+    def _pass_on(self, error: Icmp, reporter: Address, now: Now) -> None:
+        if error.is_error and error.quoted[0].aid == own_descriptor(self._store).aid:
+            ephid = error.quoted[0].ephid
+            _, hid, expires = open_ephid(self._store, ephid)
+            if not has_passed(expires, now.unix):
+                self._notify(hid, Notice(NoticeReason.ICMP, ephid, reporter, error.encode()), now)
+
+    def _convicted_source(self, request: ShutoffRequest, now: Now) -> Contents:
+        own_aid, evidence = own_descriptor(self._store).aid, request.evidence
+        request.verify(own_aid, partial(trust.descriptor_of, self._store), now.unix)
+        source = open_ephid(self._store, evidence.source.ephid)
+        if source.kind in (Kind.CONTROL, Kind.RECEIVE) or has_passed(source.expires, evidence.time):
+            raise ProtocolError("the EphID cannot have sent this")
+        holder = self._store.get(Host, source.hid) or self._store.get(RetiredKey, source.hid)
+        if holder is None or not has_valid_mac(
+            HostKeys.derive(holder.k_ha, holder.mac_algorithm).mac, evidence.encode()
+        ):
+            raise ProtocolError("the host did not send this")
+        return source
+
+    async def _shut_off(
+        self, request: ShutoffRequest, source: Contents, terms: Terms, now: Now
+    ) -> None:
+        asking = request.requester.address.aid
+        ephid, peer = request.evidence.source.ephid, request.evidence.destination
+        expires, time = unix_time(source.expires, now.unix), int(now.unix)
+        if source.kind in (Kind.SERVE, Kind.SERVICE):
+            # Many clients share this EphID, and any of them can provoke a packet from it.
+            reason, by_aa = NoticeReason.PAIR_BLOCKED, request.role is Requester.DESTINATION_AS
+            async with self._blocking:
+                peer = self._what_to_block(ephid, peer, by_aa, terms)
+                is_new = await self._provider.enforce(BlockedPair(ephid, *peer, expires, time))
+        elif source.kind is Kind.ONETIME and not self._onetime.take(
+            (source.hid, asking), now.monotonic
+        ):
+            raise TryLaterError(Delay.BUSY)  # the real cause would tell of the host
+        else:
+            reason = NoticeReason.REVOKED
+            revocation = Revocation(ephid, source.hid, expires, time, "shutoff", asking)
+            is_new = await self._provider.enforce(revocation)
+        if is_new:
+            SHUTOFFS.labels(reason.name.lower()).inc()
+            log.info("shut off EphID %s at the request of AS %s", ephid.hex(), dotted(asking))
+            self._notify(source.hid, Notice(reason, ephid, peer), now)
+
+    def _what_to_block(
+        self, ephid: bytes, peer: Address, asked_by_aa: bool, terms: Terms
+    ) -> Address:
+        whole_as = Address(peer.aid, ANY_EPHID)
+        for blocked in (peer, whole_as):
+            if self._store.get(BlockedPair, ephid, *blocked):
+                return blocked
+        pairs = self._store.count(BlockedPair, BlockedPair.key_for(ephid, peer.aid))
+        if pairs < terms.quotas.blocked_pairs:
+            return peer
+        if asked_by_aa:
+            return whole_as
+        raise TryLaterError(Delay.BUSY)
+
+
+def _check_entitled(request: ShutoffRequest, terms: Terms) -> None:
+    entitled = {
+        Requester.RECIPIENT: terms.shutoff.by_recipient,
+        Requester.DESTINATION_AS: terms.shutoff.by_destination_as,
+        Requester.TRANSIT: request.requester.address.aid in map(int, terms.shutoff.by_transit),
+    }
+    if not (request.role and entitled[request.role]):
+        raise ProtocolError("the policy gives this requester no say")

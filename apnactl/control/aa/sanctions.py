@@ -1,0 +1,99 @@
+"""Strikes, and the ladder they climb: slower issuance, a new HID, an operator, suspension."""
+
+import logging
+from typing import Literal
+
+from apnactl.base.limits import EVIDENCE_MAX_AGE, EVIDENCE_MAX_LEAD
+from apnactl.base.rate_limit import Limit
+from apnactl.base.reader import Reader
+from apnactl.control import audit
+from apnactl.control.audit import Act
+from apnactl.control.metrics import SANCTIONS
+from apnactl.control.subscribers import accounts, hosts
+from apnactl.control.trusted_time import certainly_past, not_before
+from apnactl.crypto.ephid import EPHID_SIZE
+from apnactl.policy import MAX_STRIKES, Sanctions, Terms
+from apnactl.store.records import Report, Standing, Strike, Subscriber
+from apnactl.store.store import Store
+from apnactl.wire.control import MAX_STRIKES_LISTED, encode_strikes
+
+log = logging.getLogger(__name__)
+
+Cause = Literal["strikes", "guessing", "guessing_as"]
+
+_REPLAYABLE = EVIDENCE_MAX_AGE + EVIDENCE_MAX_LEAD  # a strike is known for at least this long
+
+
+def strikes_of(store: Store, name: str | None, rules: Sanctions, unix: float) -> list[Strike]:
+    standing = store.get(Standing, name)
+    return [it for it in standing.strikes if unix < it.time + rules.window] if standing else []
+
+
+def listed_after(store: Store, name: str | None, request: bytes) -> bytes:
+    """The reply to STRIKES. An EphID that has no strike stands for the beginning."""
+    latest = Reader(request, "STRIKES request").take(EPHID_SIZE)
+    standing = store.get(Standing, name)
+    strikes = standing.strikes if standing else []
+    first = next((n for n, it in enumerate(strikes, 1) if it.ephid == latest), 0)
+    return encode_strikes([it[:2] for it in strikes[first : first + MAX_STRIKES_LISTED]])
+
+
+def slowed(limit: Limit, strikes: int, rules: Sanctions, smallest_burst: int) -> Limit:
+    share = 0.5 ** (strikes // rules.halve_rate_every)
+    slowest = min(limit.rate, rules.slowest_ephids_per_minute / 60)
+    return Limit(max(limit.rate * share, slowest), max(limit.burst * share, smallest_burst))
+
+
+def strike(store: Store, name: str, new: Strike) -> None:
+    """One for each EphID, however often it is complained of."""
+    with store.transaction():
+        subscriber = store.get(Subscriber, name)
+        standing = store.get(Standing, name) or Standing(name, [], 0, 0)
+        if subscriber is None or any(it.ephid == new.ephid for it in standing.strikes):
+            return
+        terms = store.policy.terms(subscriber.class_name)
+        rules, known_for = terms.sanctions, max(terms.sanctions.window, _REPLAYABLE)
+        past = certainly_past(store, new.time)
+        known = [it for it in standing.strikes if past < it.time + known_for]
+        known = [*known, new][-MAX_STRIKES:]
+        counted = [it for it in known if new.time < it.time + rules.window]
+        unpunished = counted[-standing.since_new_hid - 1 :]
+        if len(unpunished) >= rules.new_hid_after and _ases(unpunished) >= rules.new_hid_ases:
+            _replace_hid(store, subscriber, unpunished)
+            unpunished = []
+        keep_until = int(not_before(store, new.time)) + known_for
+        store.put(Standing(name, known, len(unpunished), keep_until))
+        if len(counted) >= rules.report_after:
+            report(store, "strikes", name, len(counted), terms, new.time)
+        if 0 < rules.suspend_after <= len(counted) and not subscriber.suspended:
+            _suspend(store, subscriber, Act.of_the_daemon(f"{len(counted)} strikes", new.time))
+    SANCTIONS.labels("strike").inc()
+
+
+def report(store: Store, cause: Cause, subject: str, count: int, terms: Terms, unix: float) -> None:
+    with store.transaction():
+        if store.get(Report, cause, subject) is None:
+            log.warning("%r needs an operator's attention, for %s", subject, cause)
+            SANCTIONS.labels("report").inc()
+        keep_until = int(not_before(store, unix)) + terms.retention
+        store.put(Report(cause, subject, count, int(unix), keep_until))
+
+
+def _ases(strikes: list[Strike]) -> int:
+    return len({strike.aid for strike in strikes})
+
+
+def _suspend(store: Store, subscriber: Subscriber, act: Act) -> None:
+    store.put(accounts.with_suspension(store, subscriber, suspended=True))
+    audit.record(store, act, "suspend", subscriber.name)
+    log.warning("subscriber %r is suspended after %s", subscriber.name, act.reason)
+    SANCTIONS.labels("suspension").inc()
+
+
+def _replace_hid(store: Store, subscriber: Subscriber, strikes: list[Strike]) -> None:
+    act = Act.of_the_daemon(f"{len(strikes)} strikes from {_ases(strikes)} ASes", strikes[-1].time)
+    if host := hosts.of(store, subscriber):
+        hosts.retire(store, host.hid, act.unix)
+        audit.record(store, act, "new-hid", subscriber.name)
+        log.warning("subscriber %r loses its HID after %s", subscriber.name, act.reason)
+        SANCTIONS.labels("new_hid").inc()

@@ -1,0 +1,60 @@
+"""How every service turns the outcome of a request into a status and a body."""
+
+import logging
+import time
+from collections.abc import Awaitable
+
+from apnactl.base.rate_limit import RateLimiter
+from apnactl.control.metrics import count_answer
+from apnactl.errors import ProtocolError, UserError
+from apnactl.store.engine import StoreError
+from apnactl.wire.control import Delay, Status
+
+log = logging.getLogger(__name__)
+
+Answer = tuple[Status, bytes]
+
+_logged = RateLimiter(rate=0.1, burst=1, max_keys=64)  # one fault can fail thousands of requests
+
+
+class DeclinedError(Exception):
+    def __init__(self, status: Status) -> None:
+        self.answer: Answer = status, b""
+
+
+class TryLaterError(DeclinedError):
+    def __init__(self, why: Delay) -> None:
+        self.answer = try_later(why)
+
+
+class TableFullError(UserError):
+    pass
+
+
+FAILURES = (DeclinedError, ProtocolError, UserError)
+
+
+def try_later(why: Delay) -> Answer:
+    return Status.TRY_LATER, bytes([why])
+
+
+async def answer(service: str, outcome: Awaitable[bytes]) -> Answer:
+    started = time.monotonic()
+    try:
+        status, body = Status.DONE, await outcome
+    except FAILURES as failure:
+        status, body = answer_to(service, failure)
+    count_answer(service, status, time.monotonic() - started)
+    return status, body
+
+
+def answer_to(service: str, failure: Exception) -> Answer:
+    if isinstance(failure, DeclinedError):
+        return failure.answer
+    if isinstance(failure, ProtocolError):
+        return Status.MALFORMED, b""
+    if _logged.take(str(failure), time.monotonic()):
+        log.error("%s: %s", service, failure)
+    if isinstance(failure, TableFullError):
+        return try_later(Delay.TABLE_FULL)
+    return try_later(Delay.STORE if isinstance(failure, StoreError) else Delay.FAULT)

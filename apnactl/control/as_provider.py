@@ -1,0 +1,109 @@
+"""What all services of an AS work with."""
+
+import asyncio
+import logging
+from collections import defaultdict
+from functools import partial
+
+from msgspec.structs import replace
+
+from apnactl.base.clock import wire_time
+from apnactl.control.answers import TryLaterError
+from apnactl.control.keys.authority import own_descriptor
+from apnactl.control.machine import Machine
+from apnactl.control.ms.issuer import InForce, Issuer
+from apnactl.control.provider import Offer, Provider
+from apnactl.control.subscribers import hosts
+from apnactl.crypto.ephid import Kind
+from apnactl.store.records import BlockedPair, Host, Revocation, Services, Subscriber
+from apnactl.store.store import MAX_BATCH, Store
+from apnactl.store.thread import StoreThread
+from apnactl.wire.bootstrap import MAX_OTHER_REGISTRIES
+from apnactl.wire.certificate import Certificate
+from apnactl.wire.control import Delay, Lease
+
+log = logging.getLogger(__name__)
+
+
+class AsProvider(Provider):
+    def __init__(
+        self,
+        store: Store,
+        writer: StoreThread,
+        host_slots: int,
+        in_force: InForce,
+        machine: Machine,
+    ) -> None:
+        super().__init__(store, writer, host_slots, in_force)
+        self.machine = machine
+        self._making_room = asyncio.Lock()
+        self.issuer = Issuer(
+            store, lambda key: machine.others_have(key) and in_force(key), machine.place.address
+        )
+
+    def serves(self, host: Host) -> bool:
+        """Only one MS at a time does, which can so keep the host's quotas in its memory."""
+        subscriber = self.store.get(Subscriber, host.subscriber)
+        return subscriber is not None and subscriber.served_by == self.machine.place.address
+
+    async def enforce(self, record: Revocation | BlockedPair) -> bool:
+        """Makes the record durable and puts it in force. False if it was so already."""
+        kind, key = type(record), record.key_fields
+        is_new = not self.store.get(kind, *key) and await self.writer.commit(put_if_new, record)
+        if isinstance(record, Revocation) and not self.in_force(record):
+            async with self._making_room:  # or each that waits would cost a host its HID
+                if not self.in_force(record):
+                    await self.writer.run(_retire_most_revoked, record.time)
+        # Another request for the same record may have found no room, and taken it out again.
+        if self.in_force(record) and self.store.get(kind, *key):
+            return is_new
+        if is_new:  # or requesters could fill the store with what no table can hold
+            await self.writer.commit(Store.delete, kind, *key)
+        raise TryLaterError(Delay.TABLE_FULL)
+
+    def _offer(self, host: Host, expires: int, unix: float) -> Offer:
+        control_ephid = self.issuer.ephid(Kind.CONTROL, host.hid, expires)
+        own, machine = own_descriptor(self.store), self.machine
+        ms, dns, router = (machine.serving(role, host.hid) for role in ("ms", "dns", "router"))
+        hand_over = partial(_hand_over, host.subscriber, ms.address, unix)
+        lease = Lease(control_ephid, wire_time(expires), _newest(ms, "ms"), _newest(dns, "dns"))
+        others = [it.address for it in machine.having("rs") if it.address != machine.place.address]
+        others.sort(key=lambda address: hash((address, host.hid)))  # so that failover spreads
+        return Offer(
+            own.aid, own.max_packet, lease, router.address, hand_over, others[:MAX_OTHER_REGISTRIES]
+        )
+
+
+def put_if_new(store: Store, record: Revocation | BlockedPair) -> bool:
+    if store.get(type(record), *record.key_fields):
+        return False
+    store.put(record)
+    return True
+
+
+def _hand_over(name: str | None, ms_address: int, unix: float, store: Store) -> None:
+    known = store.require(Subscriber, name)
+    if known.served_by != ms_address:
+        store.put(replace(known, served_by=ms_address, moved=known.served_by and unix))
+
+
+def _retire_most_revoked(store: Store, unix: float) -> None:
+    """Makes room, and lets no revoked EphID send again: retiring an HID stops them all."""
+    with store.transaction():
+        owned: defaultdict[int, list[bytes]] = defaultdict(list)
+        for revocation in store.scan(Revocation):
+            owned[revocation.hid].append(revocation.ephid)
+        retired = [hid for hid in owned if store.get(Host, hid) is None]
+        if owned and not retired:
+            retired = [max(owned, key=lambda hid: len(owned[hid]))]
+            log.warning("the table of revocations is full, so the HID with most is retired")
+            hosts.retire(store, retired[0], unix)
+    ephids = [ephid for hid in retired for ephid in owned[hid]]
+    for first in range(0, len(ephids), MAX_BATCH):
+        with store.transaction():
+            for ephid in ephids[first : first + MAX_BATCH]:
+                store.delete(Revocation, ephid)
+
+
+def _newest(services: Services, name: str) -> Certificate:
+    return Certificate.decode(services.credentials[name][0].certificate)

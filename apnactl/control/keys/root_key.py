@@ -1,0 +1,82 @@
+"""The key that signs an AS's descriptor. It lies in a file, unless the operator keeps it elsewhere.
+
+The file and the descriptor in the store must change together. So a new key is first written beside
+the old one, and whoever finds both keeps the one that the store names.
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from apnactl.control import audit
+from apnactl.control.audit import Act
+from apnactl.control.keys import authority
+from apnactl.crypto.primitives import SignatureKey
+from apnactl.errors import UserError
+from apnactl.isp.config import AsConfig, ProviderConfig
+from apnactl.isp.state import KeyFile
+from apnactl.runtime import files
+from apnactl.store.store import Store
+from apnactl.wire.descriptor import Descriptor
+
+FILE, _PENDING_FILE = "root.key", "root.new.key"
+
+
+def read(path: Path) -> SignatureKey:
+    return SignatureKey(files.restore(path, KeyFile, "Check the path").key)
+
+
+def load(config: AsConfig, store: Store) -> SignatureKey | None:
+    """None if it is not on this machine. A file with any other key is refused."""
+    settle(config, store)
+    if not (path := config.state_dir / FILE).exists():
+        return None
+    if (key := read(path)).public != authority.own_descriptor(store).root_key:
+        raise UserError(
+            f"{path} is not the root key that signed this AS's descriptor",
+            "Put the right file in its place, or remove it",
+        )
+    return key
+
+
+@contextmanager
+def replacing(config: AsConfig, store: Store, new: SignatureKey) -> Iterator[None]:
+    """A transaction, after which the file has the new key if the descriptor has."""
+    try:
+        with store.transaction():
+            settle(config, store)
+            yield
+            files.save(config.state_dir / _PENDING_FILE, KeyFile(new.secret))
+    finally:
+        with suppress(UserError):  # nobody knows yet whether it was stored, so the next one decides
+            settle(config, store)
+
+
+def settle(config: ProviderConfig, store: Store) -> None:
+    pending = config.state_dir / _PENDING_FILE
+    if not pending.exists():
+        return
+    with store.transaction(), suppress(FileNotFoundError):  # so no replacement is under way
+        if pending.exists() and read(pending).public == authority.own_descriptor(store).root_key:
+            pending.replace(config.state_dir / FILE)
+        else:
+            pending.unlink()
+        files.sync_directory(config.state_dir)
+
+
+def current_descriptor(config: AsConfig, store: Store, act: Act | None = None) -> Descriptor:
+    """It is signed anew if the configuration has changed what it says."""
+    settle(config, store)
+    if authority.is_published(store, config.profile):
+        return authority.own_descriptor(store)
+    if (root := load(config, store)) is None:
+        raise UserError(
+            "the configuration changes the descriptor, and the root key is not here",
+            "Undo the change, or have a new one signed by way of `apnactl as rotate-keys`",
+        )
+    act = act or Act.of_the_daemon("the configuration has changed", time.time())
+    with store.transaction():
+        signed = authority.publish(store, config.profile, root, act.unix)
+        audit.record(store, act, "sign", f"serial {signed.serial}")
+    return signed

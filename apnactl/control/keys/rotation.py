@@ -1,0 +1,39 @@
+"""Replacing keys when the policy says that they are due."""
+
+import logging
+
+from apnactl.control import audit
+from apnactl.control.audit import Act
+from apnactl.control.keys import authority, ephid_keys, root_key
+from apnactl.errors import UserError
+from apnactl.isp.config import AsConfig
+from apnactl.store.store import Store
+
+log = logging.getLogger(__name__)
+
+
+def rotate_what_is_due(store: Store, config: AsConfig, past: float, unix: float) -> list[str]:
+    """`past` has certainly come. Returns why a key that is due could not be replaced."""
+    problems = []
+    for what, due_at, rotate in (
+        ("EphID key", ephid_keys.due_at, lambda: ephid_keys.rotate(store, unix)),
+        ("key set", authority.due_at, lambda: _rotate_key_set(config, store, unix)),
+    ):
+        try:
+            if past >= due_at(store):
+                with store.transaction():
+                    if past < due_at(store):  # another machine was first
+                        continue
+                    rotate()
+                    audit.record(store, Act.of_the_daemon("it was due", unix), "rotate-keys", what)
+                log.info("made a new %s", what)
+        except UserError as error:
+            problems.append(f"a new {what} is due, but {error}")
+    return problems
+
+
+def _rotate_key_set(config: AsConfig, store: Store, unix: float) -> None:
+    root = root_key.load(config, store)
+    if root is None:
+        raise UserError("the root key is not here", "Run `apnactl as rotate-keys`")
+    authority.install(store, authority.propose(store, config.profile, unix).signed_by(root), unix)

@@ -1,0 +1,78 @@
+"""Whether a host may have what it asks of the management service. Asking spends its quota."""
+
+from contextlib import suppress
+
+from apnactl.base.clock import Now, unix_time
+from apnactl.base.reader import Reader
+from apnactl.control.answers import DeclinedError
+from apnactl.control.ms.issuer import open_ephid
+from apnactl.control.ms.quotas import QuotaKind, Quotas
+from apnactl.control.provider import Provider
+from apnactl.crypto.ephid import EPHID_SIZE, Contents, Kind
+from apnactl.crypto.primitives import KEY_SIZE
+from apnactl.errors import ProtocolError
+from apnactl.store.records import Host, Revocation
+from apnactl.wire.certificate import PublicKeys
+from apnactl.wire.control import MAX_BARE_COUNT, MAX_REVOKE_COUNT, IssueRequest, Lifetime, Status
+
+
+class RequestValidator:
+    def __init__(self, provider: Provider) -> None:
+        self._provider = provider
+        self._quotas = Quotas(provider.store)
+
+    def issue(self, host: Host, body: bytes, now: Now) -> IssueRequest:
+        kind, lifetime, keys = request = IssueRequest.decode(body)
+        if kind not in (Kind.DATA, Kind.RECEIVE, Kind.SERVE):
+            raise DeclinedError(Status.REFUSED)
+        if lifetime is Lifetime.PUBLISHED and kind is not Kind.RECEIVE:
+            raise DeclinedError(Status.REFUSED)
+        good = QuotaKind.DATA_EPHIDS if kind is Kind.DATA else QuotaKind.SERVER_EPHIDS
+        self.spend(host, good, len(keys), now)
+        return request
+
+    def issue_bare(self, host: Host, body: bytes, now: Now) -> int:
+        count = Reader(body, "ISSUE_BARE request").integer(1)
+        if not 1 <= count <= MAX_BARE_COUNT:
+            raise ProtocolError("the ISSUE_BARE request is out of range")
+        self.spend(host, QuotaKind.ONETIME_EPHIDS, count, now)
+        return count
+
+    def certify(self, host: Host, body: bytes, now: Now) -> tuple[bytes, PublicKeys, int]:
+        """The EphID, the keys for it and its expiry."""
+        reader = Reader(body, "CERTIFY request")
+        ephid = reader.take(EPHID_SIZE)
+        keys = PublicKeys(reader.take(KEY_SIZE), reader.take(KEY_SIZE))
+        self.spend(host, QuotaKind.REVOCATIONS, 1, now)  # as scarce, being as much of an oracle
+        kind, _, expires = self._open_own(host, ephid)
+        if kind is not Kind.ONETIME:
+            raise DeclinedError(Status.REFUSED)
+        return ephid, keys, expires
+
+    def revoke(self, host: Host, body: bytes, now: Now) -> list[Revocation]:
+        ephids = Reader(body, "REVOKE request").chunks(EPHID_SIZE)
+        if len(ephids) > MAX_REVOKE_COUNT:
+            raise ProtocolError("the REVOKE request is too long")
+        # Spent first and with one answer for all that is not the host's, so that this is no
+        # oracle for guessing tags.
+        self.spend(host, QuotaKind.REVOCATIONS, len(ephids), now)
+        expiries = {it: unix_time(self._open_own(host, it).expires, now.unix) for it in ephids}
+        return [
+            Revocation(ephid, host.hid, expires, int(now.unix), "host")
+            for ephid, expires in expiries.items()
+            if expires > now.unix
+        ]
+
+    def renew(self, host: Host, now: Now) -> None:
+        self.spend(host, QuotaKind.RENEWALS, 1, now)
+        if self._provider.must_bootstrap(host, now.unix):
+            raise DeclinedError(Status.REFUSED)
+
+    def spend(self, host: Host, good: QuotaKind, count: int, now: Now) -> None:
+        self._quotas.spend(host.subscriber, good, count, now)
+
+    def _open_own(self, host: Host, ephid: bytes) -> Contents:
+        with suppress(ProtocolError):
+            if (contents := open_ephid(self._provider.store, ephid)).hid == host.hid:
+                return contents
+        raise DeclinedError(Status.REFUSED)

@@ -1,0 +1,152 @@
+"""The processes that make, sign and send the management service's certificates.
+
+Checks, quotas, counters and metrics all stay in the daemon, so workers have nothing to agree on.
+"""
+
+import asyncio
+import contextlib
+import logging
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Protocol
+
+from msgspec import msgpack
+
+from apnactl.control.metrics import LOST_WORKERS, count_answer
+from apnactl.control.ms import worker as ms_worker
+from apnactl.control.ms.orders import Approved
+from apnactl.router.outlet import Outlet
+from apnactl.wire.control import Status
+
+log = logging.getLogger(__name__)
+
+COMMAND = (sys.executable, "-P", "-m", ms_worker.__name__)
+MAX_BATCHES = 3  # with one worker: enough that it never waits for the daemon
+HUNG_AFTER = 3  # seconds without an answer
+STARTED_WITHIN = 30
+
+
+class Link(Protocol):
+    socket: socket.socket
+
+    @property
+    def outlet(self) -> Outlet | None: ...
+
+
+class _Worker:
+    def __init__(self, link: int) -> None:
+        self.socket, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        with theirs:
+            try:  # in a group of its own, so that a terminal's signals reach only the daemon
+                self.process = subprocess.Popen(
+                    [*COMMAND, str(link)], stdin=theirs.fileno(), pass_fds=[link], process_group=0
+                )
+            except OSError:
+                self.socket.close()
+                raise
+        self.socket.setblocking(False)
+        self.owed: deque[list[Approved]] = deque()
+        self.silent_for = 0  # in the daemon's own seconds, so that its pauses do not count
+
+    def give(self, batch: list[Approved], outlet: Outlet | None) -> None:
+        self.owed.append(batch)
+        with contextlib.suppress(OSError):  # it is dead, as reading is about to show
+            self.socket.send(msgpack.encode((batch, outlet)))
+
+    def end(self) -> None:
+        asyncio.get_running_loop().remove_reader(self.socket)
+        self.process.kill()
+        threading.Thread(target=self.process.wait, name="reaper").start()
+        self.socket.close()
+
+
+class Workers:
+    """With a `count` of 1, or while no worker is ready, the daemon does the work itself."""
+
+    def __init__(self, count: int, link: Link) -> None:
+        self.on_room: Callable[[], None] = lambda: None
+        self._wanted = count if count > 1 else 0
+        self._link = link
+        self._workers: list[_Worker] = []
+        self._ready: list[_Worker] = []
+        self._last_failure: str | None = None
+        self._start_missing()
+
+    def close(self) -> None:
+        for worker in self._workers:
+            worker.end()
+
+    @property
+    def problems(self) -> list[str]:
+        if self._last_failure and (missing := self._wanted - len(self._ready)):
+            return [f"the MS lacks {missing} of its {self._wanted} workers: {self._last_failure}"]
+        return []
+
+    @property
+    def have_room(self) -> bool:
+        return not self._ready or any(len(it.owed) < MAX_BATCHES for it in self._ready)
+
+    def fulfil(self, batch: list[Approved]) -> None:
+        """What a lost worker had is not done again: its hosts ask anew, and are checked anew."""
+        if self._ready:
+            min(self._ready, key=lambda it: len(it.owed)).give(batch, self._link.outlet)
+        else:
+            ms_worker.fulfil(batch, self._link.socket, self._link.outlet)
+            _count(batch)
+
+    def every_second(self) -> None:
+        for worker in list(self._workers):
+            worker.silent_for += bool(worker.owed)
+            if worker.silent_for > (HUNG_AFTER if worker in self._ready else STARTED_WITHIN):
+                self._lose(worker, "one stopped answering")
+        self._start_missing()
+
+    def _start_missing(self) -> None:
+        while len(self._workers) < self._wanted:
+            try:
+                self._workers.append(worker := _Worker(self._link.socket.fileno()))
+            except OSError as error:
+                self._note(f"cannot start one: {error.strerror}")
+                return
+            asyncio.get_running_loop().add_reader(worker.socket, self._read, worker)
+            worker.give([], None)  # its answer shows that it is ready
+
+    def _read(self, worker: _Worker) -> None:
+        try:
+            answer = worker.socket.recv(1)
+        except ConnectionError:
+            answer = b""
+        if answer:
+            worker.silent_for = 0
+            _count(worker.owed.popleft())
+            if worker not in self._ready:
+                self._ready.append(worker)
+            self.on_room()
+        else:
+            self._lose(worker, "one died")
+
+    def _lose(self, worker: _Worker, why: str) -> None:
+        worker.end()
+        self._workers.remove(worker)
+        if worker in self._ready:
+            self._ready.remove(worker)
+            self._last_failure = None  # this is news, unlike a start that fails again
+        LOST_WORKERS.inc()
+        self._note(why)
+        self.on_room()
+
+    def _note(self, failure: str) -> None:
+        if failure != self._last_failure:
+            log.warning("the MS lacks a worker: %s", failure)
+        self._last_failure = failure
+
+
+def _count(answered: list[Approved]) -> None:
+    now = time.monotonic()
+    for request in answered:
+        count_answer("ms", Status.DONE, now - request.started)

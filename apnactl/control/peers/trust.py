@@ -1,0 +1,70 @@
+"""The other ASes that this one trusts."""
+
+from apnactl.base.clock import has_passed
+from apnactl.control import audit
+from apnactl.control.audit import Act
+from apnactl.control.keys.authority import decode_descriptor, own_descriptor
+from apnactl.errors import UserError
+from apnactl.store.records import Peer
+from apnactl.store.store import Store
+from apnactl.wire.descriptor import Descriptor
+from apnactl.wire.packet import dotted
+
+
+def descriptor_of(store: Store, aid: int) -> Descriptor | None:
+    """Our own, or that of a trusted AS."""
+    if peer := store.get(Peer, aid):
+        return decode_descriptor(peer.descriptor)
+    own = own_descriptor(store)
+    return own if own.aid == aid else None
+
+
+def trusted(store: Store) -> list[Descriptor]:
+    return sorted(decode_descriptor(peer.descriptor) for peer in store.scan(Peer))
+
+
+def trust(store: Store, descriptor: Descriptor, unix: float) -> None:
+    """The first descriptor of an AS pins its root key."""
+    name = f"AS {dotted(descriptor.aid)}"
+    ask_again = "Ask its operator for the current output of `apnactl as descriptor`"
+    if has_passed(descriptor.not_after, unix):
+        raise UserError(f"the descriptor of {name} has expired", ask_again)
+    with store.transaction():
+        if descriptor.aid == own_descriptor(store).aid:
+            raise UserError(f"{name} is this AS", "Give the descriptor of the other AS")
+        known = descriptor_of(store, descriptor.aid)
+        if known and known.root_key != descriptor.root_key:
+            raise UserError(
+                f"{name} is pinned to another root key",
+                f"If its operator confirms the change, run `apnactl as trust remove "
+                f"{dotted(descriptor.aid)}` first",
+            )
+        if known and known != descriptor and descriptor.serial <= known.serial:
+            raise UserError(f"serial {known.serial} of {name} is newer than this one", ask_again)
+        store.put(Peer(descriptor.aid, descriptor.encoded, int(unix)))
+
+
+def refresh(store: Store, aid: int, fetched: Descriptor, unix: float) -> bool:
+    """As `trust`, but it never pins a root key. Returns whether the descriptor is a new one."""
+    with store.transaction():
+        known = store.get(Peer, aid)
+        if known is None or fetched.aid != aid:
+            raise UserError("the answer is about an AS that was not asked for", "Tell its operator")
+        trust(store, fetched, unix)
+        if is_new := known.descriptor != fetched.encoded:
+            act = Act.of_the_daemon("its AA gave a newer descriptor", unix)
+            audit.record(store, act, "trust", describe(fetched))
+    return is_new
+
+
+def describe(descriptor: Descriptor) -> str:
+    """For the audit log."""
+    aid, serial = dotted(descriptor.aid), descriptor.serial
+    return f"AS {aid}, serial {serial}, root key {descriptor.root_key.hex()}"
+
+
+def distrust(store: Store, aid: int) -> None:
+    with store.transaction():
+        if store.get(Peer, aid) is None:
+            raise UserError(f"AS {dotted(aid)} is not trusted", "See `apnactl as trust list`")
+        store.delete(Peer, aid)

@@ -1,0 +1,82 @@
+"""Putting a policy in force."""
+
+from hashlib import sha256
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from apnactl import policy
+from apnactl.control import audit
+from apnactl.control.audit import Act
+from apnactl.control.trusted_time import not_before
+from apnactl.errors import UserError
+from apnactl.policy import Policy
+from apnactl.store.records import (
+    AppliedPolicy,
+    Binding,
+    EphidInfo,
+    EphidKey,
+    OldEphidKey,
+    Services,
+    Subscriber,
+)
+from apnactl.store.store import MAX_BATCH, Store
+
+Difference = tuple[str, object, object]  # a key, what it was and what it becomes
+
+
+def differences(old: Policy, new: Policy) -> list[Difference]:
+    before, after = old.settings(), new.settings()
+    return [
+        (key, before.get(key), after.get(key))
+        for key in after | before
+        if before.get(key) != after.get(key)
+    ]
+
+
+def check(store: Store, text: str, path: Path) -> list[Difference]:
+    old, new = store.policy, policy.parse(text, path)
+    if dropped := old.classes.keys() - new.classes.keys():
+        for subscriber in store.scan(Subscriber):
+            if subscriber.class_name in dropped:
+                raise UserError(
+                    f"{path} lacks the class {subscriber.class_name!r} of {subscriber.name!r}",
+                    "Keep the class, or move its subscribers with `apnactl subscriber set`",
+                )
+    return differences(old, new)
+
+
+def apply(store: Store, text: str, path: Path, act: Act) -> list[Difference]:
+    changed = check(store, text, path)
+    with store.transaction():
+        has_issued = store.count(Services) > 0
+        earlier_until = store.latest_expiry(not_before(store, act.unix)) if has_issued else 0
+        store.put(AppliedPolicy(text, earlier_until))
+        if changed:
+            digest = sha256(text.encode()).hexdigest()[:16]
+            keys = ", ".join(f"{key} = {value}" for key, _, value in changed[:20])
+            audit.record(store, act, "policy", f"{digest}: {keys}{', ...' * (len(changed) > 20)}")
+    if any(key.endswith("retention") for key, *_ in changed):
+        _apply_retention(store)
+    return changed
+
+
+def _apply_retention(store: Store) -> None:
+    """It holds for what is already being kept, too."""
+    current = store.policy
+    ends: list[tuple[EphidKey | Binding | EphidInfo, int]] = [
+        (key, key.last_expiry + current.longest_retention)
+        for key in (*store.scan(EphidKey), *store.scan(OldEphidKey))
+        if key.last_expiry
+    ]
+    ends += [
+        (binding, binding.retired + current.terms(binding.class_name).retention)
+        for binding in store.scan(Binding)
+        if binding.retired
+    ]
+    ends += [(it, it.expires + current.longest_retention) for it in store.scan(EphidInfo)]
+    for first in range(0, len(ends), MAX_BATCH):
+        with store.transaction():
+            for kept, end in ends[first : first + MAX_BATCH]:
+                if store.get(type(kept), *kept.key_fields) == kept:
+                    store.put(replace(kept, keep_until=end))

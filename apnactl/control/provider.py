@@ -1,0 +1,81 @@
+"""An AS or an access point, as the registry and the management service work with either."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from apnactl.base.clock import Now
+from apnactl.control.answers import TryLaterError
+from apnactl.control.ms.issuer import InForce
+from apnactl.control.subscribers import hosts
+from apnactl.control.trusted_time import certainly_past
+from apnactl.policy import Terms
+from apnactl.runtime.clock import system_now
+from apnactl.store.records import Host, Record, Subscriber
+from apnactl.store.store import Store
+from apnactl.store.thread import StoreThread
+from apnactl.wire.control import Delay, Lease
+
+
+class Offer(NamedTuple):
+    aid: int
+    max_packet: int
+    lease: Lease
+    router: int
+    write: Callable[[Store], None]  # what must be stored together with the lease
+    other_registries: Sequence[int] = ()
+
+
+def terms_of(store: Store, name: str | None) -> Terms:
+    subscriber, policy = store.get(Subscriber, name), store.policy
+    return policy.terms(subscriber.class_name) if subscriber else policy
+
+
+class Provider(ABC):
+    """The event loop reads `store`, and leaves every change to `writer`."""
+
+    def __init__(
+        self, store: Store, writer: StoreThread, host_slots: int, in_force: InForce
+    ) -> None:
+        self.store = store
+        self.writer = writer
+        self.host_slots = host_slots
+        self.in_force = in_force
+
+    def now(self) -> Now:
+        return system_now()
+
+    def terms_of(self, name: str | None) -> Terms:
+        return self.store.derive(terms_of, name)
+
+    async def lease(self, host: Host, unix: float) -> Offer:
+        """It is in force when this returns."""
+        lifetimes = self.terms_of(host.subscriber).lifetimes
+        expires = lifetimes.expiry(lifetimes.lease, unix)
+        offer = self._offer(host, expires, unix)
+
+        def write(store: Store) -> Host:
+            offer.write(store)
+            return hosts.extend_lease(store, host.hid, offer.lease.control_ephid, expires, unix)
+
+        self.require_in_force(await self.writer.commit(write))
+        return offer
+
+    def require_in_force(self, record: Record) -> None:
+        """No service says "done" about something that a router does not act on."""
+        if not self.in_force(record):
+            raise TryLaterError(Delay.TABLE_FULL)
+
+    def may_keep_hid(self, store: Store, host: Host, unix: float) -> bool:
+        """The writer asks this, with its own handle of the store."""
+        age = certainly_past(store, unix) - host.created
+        return age < terms_of(store, host.subscriber).lifetimes.hid
+
+    def must_bootstrap(self, host: Host, unix: float) -> bool:
+        """Before it gets another lease."""
+        checked = self.store.require(Subscriber, host.subscriber).password_checked
+        valid_for = self.terms_of(host.subscriber).lifetimes.password
+        return checked is not None and unix >= checked + valid_for
+
+    @abstractmethod
+    def _offer(self, host: Host, expires: int, unix: float) -> Offer: ...

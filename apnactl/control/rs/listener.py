@@ -1,0 +1,74 @@
+"""Where the registry of an AS or an access point listens."""
+
+import contextlib
+import socket
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from apnactl.control.metrics import DROPPED
+from apnactl.control.rs.registry import Registry
+from apnactl.errors import ProtocolError, UserError
+from apnactl.isp.config import ProviderConfig
+from apnactl.linux import inbox, links
+from apnactl.linux.datagrams import Source
+from apnactl.runtime import daemon
+from apnactl.wire.encapsulation import GRE_HEADER
+
+_IP_PKTINFO, _IP_FREEBIND = 8, 15
+
+Relay = Callable[[list[bytes], Source], None]
+
+
+def listening(config: ProviderConfig, kind: int, protocol: int, port: int) -> socket.socket:
+    listener = socket.socket(socket.AF_INET, kind | socket.SOCK_NONBLOCK, protocol)
+    try:
+        listener.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)  # the address may come later
+        links.enlarge_receive_buffer(listener)
+        links.enlarge_send_buffer(listener)
+        listener.bind((str(config.inside_address), port))
+    except OSError as error:
+        listener.close()
+        raise UserError(
+            f"cannot listen on {config.inside_address}:{port}: {error.strerror}",
+            "Check `inside_address` and `registry_port` in the configuration",
+        ) from None
+    return listener
+
+
+class RegistrySocket:
+    def __init__(self, config: ProviderConfig) -> None:
+        self.socket = listening(config, socket.SOCK_DGRAM, 0, config.registry_port)
+        self.socket.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+        self._inside = config.inside
+
+    def close(self) -> None:
+        self.socket.close()
+
+    @contextlib.contextmanager
+    def serving(self, registry: Registry, relay: Relay | None = None) -> Iterator[None]:
+        """`relay` gets the APNA packets that hosts behind a NAT send to this port."""
+
+        def handle(received: tuple[bytes, list[bytes], Source]) -> None:
+            datagram, (arrival,), source = received
+            try:
+                if relay and datagram.startswith(GRE_HEADER):
+                    relay([datagram], source)
+                elif self._is_inside(int.from_bytes(arrival[:4], sys.byteorder)):
+                    registry.receive(datagram, source, lambda reply: self._send(reply, source))
+            except ProtocolError:
+                DROPPED.inc()
+
+        read = partial(inbox.recvmsg, self.socket)
+        with contextlib.closing(registry), daemon.reading(self.socket.fileno(), read, handle):
+            yield
+
+    def _is_inside(self, interface: int) -> bool:
+        """Linux would take the registry's address from outside too."""
+        with contextlib.suppress(OSError):
+            return socket.if_indextoname(interface) in self._inside
+        return False
+
+    def _send(self, reply: bytes, to: Source) -> None:
+        with contextlib.suppress(OSError):  # a loss like any other
+            self.socket.sendto(reply, to)

@@ -1,0 +1,107 @@
+"""The packet MAC, which proves the sender to its AS, and the hop tag, which proves a router."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from hmac import compare_digest
+from struct import Struct
+from typing import Self
+
+from apnactl._speedups import has_speedup
+from apnactl.crypto.primitives import ExchangeKey, kdf, kdf_each, label, siphash
+from apnactl.crypto.umac import Umac
+from apnactl.wire.packet import HEADER_SIZE
+
+_HOPS, _TIME, _MAC, _HOP_TAG = 6, 8, 56, 64  # offsets in the header
+_TIME_AND_CTR, _SOURCE_IV = slice(8, 16), slice(32, 36)
+_COUNTED = Struct("!2sH8sI56s")  # the header, around its length and its counter
+_MAC_LABEL, _DOWN_LABEL = label("mac"), label("down")
+
+MacKey = bytes | Umac  # SipHash needs no schedule
+
+
+class MacAlgorithm(IntEnum):
+    SIPHASH = 1
+    UMAC = 2
+
+
+@dataclass(frozen=True)
+class HostKeys:
+    """What a host and its AS each derive from their shared secret, k_HA."""
+
+    mac: MacKey = field(repr=False)
+    down: bytes = field(repr=False)
+
+    @classmethod
+    def derive(cls, k_ha: bytes, mac_algorithm: int = MacAlgorithm.SIPHASH) -> Self:
+        mac, down = host_secrets(k_ha, mac_algorithm)
+        return cls(Umac(mac) if mac_algorithm == MacAlgorithm.UMAC else mac, down)
+
+
+def host_secrets(k_ha: bytes, mac_algorithm: int) -> tuple[bytes, bytes]:
+    """The keys of the packet MAC and of the hop tag, before any schedule is made of them."""
+    mac, down = kdf_each(k_ha, (_MAC_LABEL + mac_algorithm.to_bytes(2), _DOWN_LABEL))
+    return mac[:16], down[:16]
+
+
+def pair_key(own: ExchangeKey, own_aid: int, peer: bytes, peer_aid: int, *, sending: bool) -> bytes:
+    """The hop tag's key for one direction between two ASes."""
+    ends = [(own_aid, own.public), (peer_aid, peer)]
+    (src_aid, src_key), (dst_aid, dst_key) = ends if sending else reversed(ends)
+    info = label("pair") + src_aid.to_bytes(4) + dst_aid.to_bytes(4) + src_key + dst_key
+    return kdf(own.exchange(peer), info, 16)
+
+
+def keysel(source_key_id: int, destination_key_id: int) -> int:
+    return source_key_id % 16 << 4 | destination_key_id % 16
+
+
+def _mac(key: MacKey, packet: bytes) -> bytes:
+    covered = packet[:_HOPS], bytes(2), packet[_TIME:_MAC], bytes(16), packet[HEADER_SIZE:]
+    if isinstance(key, Umac):
+        return key.tag(packet[_SOURCE_IV] + packet[_TIME_AND_CTR], b"".join(covered))
+    return siphash(key, b"".join(covered))
+
+
+def with_mac(key: MacKey, packet: bytes) -> bytes:
+    return packet[:_MAC] + _mac(key, packet) + packet[_HOP_TAG:]
+
+
+def has_valid_mac(key: MacKey, packet: bytes) -> bool:
+    return len(packet) >= HEADER_SIZE and have_valid_macs(key, [packet])
+
+
+@has_speedup
+def have_valid_macs(key: MacKey, packets: list[bytes]) -> bool:
+    return all(compare_digest(_mac(key, it), it[_MAC:_HOP_TAG]) for it in packets)
+
+
+@has_speedup
+def signed_batch(key: MacKey, header: bytes, payloads: list[bytes]) -> list[bytes]:
+    """Each packet gets the header with its own length and MAC, and with the next counter."""
+    kind, _, middle, ctr, rest = _COUNTED.unpack(header)
+    return [
+        with_mac(key, _COUNTED.pack(kind, HEADER_SIZE + len(it), middle, n % 2**32, rest) + it)
+        for n, it in enumerate(payloads, ctr)
+    ]
+
+
+def _hop_tag(key: bytes, packet: bytes) -> bytes:
+    return siphash(key, packet[:_HOPS] + b"\0" + packet[_HOPS + 1 : _HOP_TAG])
+
+
+def with_hop_tag(key: bytes, packet: bytes) -> bytes:
+    return packet[:_HOP_TAG] + _hop_tag(key, packet) + packet[HEADER_SIZE:]
+
+
+def has_valid_hop_tag(key: bytes, packet: bytes) -> bool:
+    return len(packet) >= HEADER_SIZE and have_valid_hop_tags(key, [packet])
+
+
+@has_speedup
+def with_hop_tags(key: bytes, packets: list[bytes]) -> list[bytes]:
+    return [with_hop_tag(key, it) for it in packets]
+
+
+@has_speedup
+def have_valid_hop_tags(key: bytes, packets: list[bytes]) -> bool:
+    return all(compare_digest(_hop_tag(key, it), it[_HOP_TAG:HEADER_SIZE]) for it in packets)

@@ -1,0 +1,131 @@
+"""Noise_IK_25519_AESGCM_SHA256.
+
+<- s
+...
+-> e, es, s, ss
+<- e, ee, se
+"""
+
+import copy
+from hashlib import sha256
+from typing import NamedTuple
+
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from apnactl.base.reader import Reader
+from apnactl.crypto.primitives import KEY_SIZE, NONCE_SIZE, TAG_SIZE, ExchangeKey, decrypt, kdf
+
+_NAME = b"Noise_IK_25519_AESGCM_SHA256"
+
+
+class CipherKey:
+    """One direction's key. The caller counts `n`, and never encrypts twice with one value."""
+
+    def __init__(self, key: bytes) -> None:
+        self.aead = AESGCM(key)
+
+    def encrypt(self, n: int, plaintext: bytes, associated: bytes = b"") -> bytes:
+        return self.aead.encrypt(n.to_bytes(NONCE_SIZE), plaintext, associated)
+
+    def decrypt(self, n: int, ciphertext: bytes, associated: bytes = b"") -> bytes:
+        return decrypt(self.aead, n.to_bytes(NONCE_SIZE), ciphertext, associated)
+
+
+class Transport(NamedTuple):
+    send: CipherKey
+    receive: CipherKey
+    handshake_hash: bytes
+
+
+class _SymmetricState:
+    _key: CipherKey  # IK mixes in a key before each encryption, so `n` is always 0
+
+    def __init__(self, prologue: bytes, responder: bytes) -> None:
+        self.hash = self._chaining_key = _NAME.ljust(32, b"\0")
+        self.mix_hash(prologue)
+        self.mix_hash(responder)
+
+    def mix_hash(self, data: bytes) -> None:
+        self.hash = sha256(self.hash + data).digest()
+
+    def mix_key(self, secret: bytes) -> None:
+        self._chaining_key, key = self._two_keys(secret)
+        self._key = CipherKey(key)
+
+    def encrypt_and_hash(self, plaintext: bytes) -> bytes:
+        ciphertext = self._key.encrypt(0, plaintext, self.hash)
+        self.mix_hash(ciphertext)
+        return ciphertext
+
+    def decrypt_and_hash(self, ciphertext: bytes) -> bytes:
+        plaintext = self._key.decrypt(0, ciphertext, self.hash)
+        self.mix_hash(ciphertext)
+        return plaintext
+
+    def split(self) -> tuple[CipherKey, CipherKey]:
+        from_initiator, from_responder = self._two_keys(b"")
+        return CipherKey(from_initiator), CipherKey(from_responder)
+
+    def _two_keys(self, secret: bytes) -> tuple[bytes, bytes]:
+        keys = kdf(secret, b"", 2 * KEY_SIZE, salt=self._chaining_key)
+        return keys[:KEY_SIZE], keys[KEY_SIZE:]
+
+
+class Initiation:
+    """The initiator's side, which begins by writing `message`."""
+
+    def __init__(
+        self,
+        prologue: bytes,
+        static: ExchangeKey,
+        responder: bytes,
+        payload: bytes,
+        ephemeral: ExchangeKey | None = None,
+    ) -> None:
+        self._static = static
+        self._ephemeral = ephemeral = ephemeral or ExchangeKey.generate()
+        self._state = state = _SymmetricState(prologue, responder)
+        state.mix_hash(ephemeral.public)
+        state.mix_key(ephemeral.exchange(responder))
+        hidden_static = state.encrypt_and_hash(static.public)
+        state.mix_key(static.exchange(responder))
+        self.message = ephemeral.public + hidden_static + state.encrypt_and_hash(payload)
+
+    def finish(self, message: bytes) -> tuple[bytes, Transport]:
+        """Reads the answer. A forged one leaves the handshake ready for the true one."""
+        reader = Reader(message, "second handshake message")
+        state = copy.copy(self._state)
+        peer_ephemeral = reader.take(KEY_SIZE)
+        state.mix_hash(peer_ephemeral)
+        state.mix_key(self._ephemeral.exchange(peer_ephemeral))
+        state.mix_key(self._static.exchange(peer_ephemeral))
+        payload = state.decrypt_and_hash(reader.rest())
+        send, receive = state.split()
+        return payload, Transport(send, receive, state.hash)
+
+
+class Response:
+    """The responder's side, which begins by reading `initiator` and `payload`."""
+
+    def __init__(self, prologue: bytes, static: ExchangeKey, message: bytes) -> None:
+        reader = Reader(message, "first handshake message")
+        self._state = state = _SymmetricState(prologue, static.public)
+        self._peer_ephemeral = reader.take(KEY_SIZE)
+        state.mix_hash(self._peer_ephemeral)
+        state.mix_key(static.exchange(self._peer_ephemeral))
+        self.initiator = state.decrypt_and_hash(reader.take(KEY_SIZE + TAG_SIZE))
+        state.mix_key(static.exchange(self.initiator))
+        self.payload = state.decrypt_and_hash(reader.rest())
+
+    def finish(
+        self, payload: bytes, ephemeral: ExchangeKey | None = None
+    ) -> tuple[bytes, Transport]:
+        """Writes the answer."""
+        ephemeral = ephemeral or ExchangeKey.generate()
+        state = copy.copy(self._state)
+        state.mix_hash(ephemeral.public)
+        state.mix_key(ephemeral.exchange(self._peer_ephemeral))
+        state.mix_key(ephemeral.exchange(self.initiator))
+        message = ephemeral.public + state.encrypt_and_hash(payload)
+        receive, send = state.split()
+        return message, Transport(send, receive, state.hash)

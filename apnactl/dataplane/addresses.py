@@ -1,0 +1,45 @@
+"""The addresses by which local programs know APNA peers. They never go beyond the LAN."""
+
+from collections.abc import Container
+from ipaddress import IPv4Interface, IPv4Network, IPv6Interface, IPv6Network
+
+from apnactl.dataplane.ip import is_v6
+
+
+class AddressPlan:
+    """The lower half is for this machine, its resolvers and names, and the upper for callers.
+
+    Each has an IPv6 twin, which holds it in its last 32 bits.
+    """
+
+    def __init__(self, network: IPv4Network, network6: IPv6Network | None = None) -> None:
+        first, size = int(network.network_address), network.num_addresses
+        self.own, self.dns_service, self.resolver = range(first + 1, first + 4)
+        self.for_names = range(first + 4, first + size // 2)
+        self.resolvers = (self.dns_service, self.resolver)
+        self.all = range(first, first + size)
+        self.interfaces: list[IPv4Interface | IPv6Interface] = [
+            IPv4Interface((self.own, network.prefixlen))
+        ]
+        self.has_v6 = network6 is not None
+        self._prefix6 = int(network6.network_address) if network6 else 0
+        if network6:
+            self.interfaces.append(IPv6Interface((self.v6(self.own), network6.prefixlen)))
+        self._for_callers = range(self.for_names.stop, first + size - 1)
+        self._next = 0
+
+    def v6(self, address: int) -> int:
+        return self._prefix6 | address
+
+    def v4(self, address: int) -> int:
+        """An address that is no twin of ours comes out as one that is in no range."""
+        return address ^ self._prefix6 if is_v6(address) else address
+
+    def for_caller(self, in_use: Container[int]) -> int | None:
+        """In turn, so that an address rests as long as it can before it means someone else."""
+        for _ in self._for_callers:
+            address = self._for_callers[self._next]
+            self._next = (self._next + 1) % len(self._for_callers)
+            if address not in in_use:
+                return address
+        return None

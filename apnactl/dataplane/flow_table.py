@@ -1,0 +1,113 @@
+"""Flows: what a program's socket is on this machine, and what it is on the wire."""
+
+import secrets
+from collections.abc import Iterator
+from enum import StrEnum
+from typing import NamedTuple
+
+from apnactl.dataplane.gso import ACK, FIN, RST, SYN
+from apnactl.dataplane.nat import NatMapping
+from apnactl.transport.connection import Connection
+from apnactl.wire.frames import Frame
+from apnactl.wire.ipv4 import ICMP, TCP, UDP, Datagram
+
+PROTOCOL_NAMES = {ICMP: "icmp", TCP: "tcp", UDP: "udp"}
+MAX_FLOWS_PER_CONNECTION = 1024
+
+
+class State(StrEnum):
+    OPENING = "opening"
+    OPEN = "open"
+    CLOSED = "closed"
+    SHUT_OFF = "shut_off"
+
+
+# Seconds without a packet. A closed flow lingers for retransmissions, and to be shut off.
+_TCP_TIMEOUTS = {State.OPENING: 60, State.OPEN: 86400, State.CLOSED: 30, State.SHUT_OFF: 30}
+_DATAGRAM_TIMEOUT = 120
+_QUERY_TIMEOUT = 10  # DNS and echoes
+
+
+class FiveTuple(NamedTuple):
+    """A flow as the local program sees it."""
+
+    protocol: int
+    address: int
+    port: int
+    peer_address: int
+    peer_port: int
+
+
+class Flow:
+    def __init__(self, ends: FiveTuple, *, outgoing: bool, monotonic: float) -> None:
+        self.id = secrets.token_hex(6)
+        self.ends = ends
+        self.outgoing = outgoing
+        self.state = State.OPENING if ends.protocol == TCP else State.OPEN
+        self.connection: Connection | None = None  # None while an outgoing one is being made
+        self.waiting: list[Datagram] = []  # for that connection
+        self.last_sent: bytes | None = None  # the start of the segment that a reset would answer
+        self.last_active = monotonic
+        self.program: str | None = None
+        # What an incoming flow has delivered by IPv4, while it may yet have to try IPv6.
+        self.unanswered: list[Frame] | None = None
+        address_sum = (ends.address + ends.peer_address) % 0xFFFF
+        self.nat = NatMapping(ends.protocol, address_sum, ends.port, 0, secrets.randbits(32))
+        self._finished: set[bool] = set()  # the directions that have had a FIN
+
+    @property
+    def expires(self) -> float:
+        if self.ends.protocol == TCP:
+            return self.last_active + _TCP_TIMEOUTS[self.state]
+        is_query = self.ends.protocol == ICMP or (self.outgoing and self.ends.peer_port == 53)
+        return self.last_active + (_QUERY_TIMEOUT if is_query else _DATAGRAM_TIMEOUT)
+
+    @property
+    def wire_key(self) -> tuple[int, int, int]:
+        return self.ends.protocol, self.nat.wire_port, self.ends.peer_port
+
+    def observe(self, flags: int, monotonic: float, *, from_program: bool) -> None:
+        self.last_active = monotonic
+        if flags & FIN:
+            self._finished.add(from_program)
+        if flags & RST or len(self._finished) == 2:
+            self.state = State.CLOSED
+        elif self.state is State.OPENING and flags & (SYN | ACK) == ACK:
+            self.state = State.OPEN
+
+
+class FlowTable:
+    def __init__(self) -> None:
+        self._by_ends: dict[FiveTuple, Flow] = {}
+        self._by_connection: dict[Connection, dict[tuple[int, int, int], Flow]] = {}
+
+    def __len__(self) -> int:
+        return len(self._by_ends)
+
+    def __iter__(self) -> Iterator[Flow]:
+        return iter(list(self._by_ends.values()))
+
+    def __contains__(self, flow: Flow) -> bool:
+        return self._by_ends.get(flow.ends) is flow
+
+    def local(self, ends: FiveTuple) -> Flow | None:
+        return self._by_ends.get(ends)
+
+    def on(self, connection: Connection) -> dict[tuple[int, int, int], Flow]:
+        """By protocol, our port on the wire and the peer's port."""
+        return self._by_connection.get(connection, {})
+
+    def add(self, flow: Flow) -> None:
+        self._by_ends[flow.ends] = flow
+
+    def attach(self, flow: Flow, connection: Connection, wire_port: int) -> None:
+        flow.connection, flow.nat = connection, flow.nat._replace(wire_port=wire_port)
+        self._by_connection.setdefault(connection, {})[flow.wire_key] = flow
+
+    def remove(self, flow: Flow) -> None:
+        del self._by_ends[flow.ends]
+        if flow.connection:
+            siblings = self._by_connection[flow.connection]
+            del siblings[flow.wire_key]
+            if not siblings:
+                del self._by_connection[flow.connection]

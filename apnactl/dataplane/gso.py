@@ -1,0 +1,96 @@
+"""Between the long TCP segments that Linux makes and takes, and the frames of single packets.
+
+The wire sees only ordinary segments, whose checksums cover no addresses.
+"""
+
+from struct import Struct
+
+from apnactl._speedups import has_speedup
+from apnactl.wire.frames import FRAME_HEADER_SIZE, Frame, FrameType
+from apnactl.wire.ipv4 import MAX_PAYLOAD, TCP, word_sum
+
+FIN, SYN, RST, PSH, ACK = 0x01, 0x02, 0x04, 0x08, 0x10
+TCP_HEADER_SIZE = 20
+
+_TCP = Struct("!4sI5sB2sH")  # ports, sequence number, ..., flags, window, checksum
+_FLAGS = 13
+
+
+@has_speedup
+def cut(segment: bytes, gso_size: int) -> list[bytes]:
+    """Into encoded frames, each with that much data or, in the last, less."""
+    header = _header_size(segment)
+    if not header or gso_size <= 0 or len(segment) > 0xFFFF:
+        raise ValueError("the segment cannot be cut")
+    ports, sequence, between, flags, window, _ = _TCP.unpack_from(segment)
+    frames = []
+    for at in range(header, len(segment), gso_size):
+        kept = flags if at + gso_size >= len(segment) else flags & ~(FIN | PSH)
+        fields = ports, (sequence + at - header) & 0xFFFFFFFF, between, kept, window
+        rest = segment[_TCP.size : header] + segment[at : at + gso_size]
+        check = _checksum(_TCP.pack(*fields, 0) + rest)
+        frames.append(Frame(FrameType.IP, TCP, _TCP.pack(*fields, check) + rest).encode())
+    return frames
+
+
+@has_speedup
+def join(packets: list[bytes]) -> list[tuple[bytes, int]]:
+    """Takes each packet's frames, and undoes what `cut` does.
+
+    What was joined comes with its piece size, and with a checksum that no longer counts. All else
+    comes with 0, unchanged and in its place.
+    """
+    groups: list[list[bytes]] = []
+    pieces: list[bytes] = []  # the segments of the last group, if more can follow
+    for frames in packets:
+        segment = frames[FRAME_HEADER_SIZE:]
+        is_plain = _is_plain_data(frames, segment)
+        if is_plain and pieces and _continues(pieces, segment):
+            groups[-1].append(frames)
+            pieces.append(segment)
+        else:
+            groups.append([frames])
+            pieces = [segment] if is_plain else []
+    return [_joined(group) if len(group) > 1 else (group[0], 0) for group in groups]
+
+
+def _checksum(segment: bytes) -> int:
+    return -(word_sum(segment) + TCP + len(segment)) % 0xFFFF
+
+
+def _header_size(segment: bytes) -> int:
+    """0 unless the segment has a whole header, and data after it."""
+    size = (segment[12] >> 4) * 4 if len(segment) > TCP_HEADER_SIZE else 0
+    return size if TCP_HEADER_SIZE <= size < len(segment) else 0
+
+
+def _is_plain_data(frames: bytes, segment: bytes) -> bool:
+    """A damaged segment is not, for Linux does not check one that was joined."""
+    return (
+        int.from_bytes(frames[:FRAME_HEADER_SIZE]) == FrameType.IP << 24 | TCP << 16 | len(segment)
+        and len(segment) <= 0xFFFF
+        and _header_size(segment) > 0
+        and segment[_FLAGS] & ~PSH == ACK
+        and not _checksum(segment)
+    )
+
+
+def _continues(pieces: list[bytes], segment: bytes) -> bool:
+    last, header = pieces[-1], _header_size(pieces[-1])
+    ports, sequence, between, flags, window, _ = _TCP.unpack_from(last)
+    expected = ports, (sequence + len(last) - header) & 0xFFFFFFFF, between
+    *found, _, its_window, _ = _TCP.unpack_from(segment)
+    return (
+        not flags & PSH
+        and len(segment) <= len(last) == len(pieces[0])
+        and (*found, its_window, segment[_TCP.size : header])
+        == (*expected, window, last[_TCP.size : header])
+        and len(pieces) * (len(last) - header) + len(segment) <= MAX_PAYLOAD
+    )
+
+
+def _joined(group: list[bytes]) -> tuple[bytes, int]:
+    header = bytearray(group[0][FRAME_HEADER_SIZE:][: _header_size(group[0][FRAME_HEADER_SIZE:])])
+    header[_FLAGS] = group[-1][FRAME_HEADER_SIZE + _FLAGS]
+    data = [frame[FRAME_HEADER_SIZE + len(header) :] for frame in group]
+    return Frame(FrameType.IP, TCP, b"".join([header, *data])).encode(), len(data[0])

@@ -1,0 +1,138 @@
+"""The TUN device through which programs' packets reach the agent. It goes when the agent does."""
+
+import contextlib
+import errno
+import fcntl
+import os
+import socket
+import struct
+from collections.abc import AsyncIterator
+from ipaddress import IPv4Interface, IPv6Interface, ip_interface
+
+from pyroute2 import AsyncIPRoute
+
+from apnactl.dataplane import ip, virtio
+from apnactl.dataplane.addresses import AddressPlan
+from apnactl.dataplane.tunnel import MTU
+from apnactl.errors import UserError
+from apnactl.linux import reconciler, rtnetlink
+from apnactl.linux.interfaces import Address, Link, ipv6
+from apnactl.linux.reconciler import InOrder, Need
+
+_QUEUE_LENGTH = 4096  # packets, for a burst of new flows
+_TUNSETIFF = 0x400454CA
+_TUNGETIFF = 0x800454D2
+_TUNSETOFFLOAD = 0x400454D0
+_FLAGS = 0x0001 | 0x1000 | 0x4000 | 0x8000  # a new TUN, whose only header is virtio's
+_OFFLOADS = 0x01 | 0x02 | 0x04  # checksums, and cutting TCP in either IP version
+_LARGEST_READ = 0x10000 + 64
+
+
+class Tun:
+    def __init__(self, fd: int, name: str, addresses: AddressPlan, mtu: int) -> None:
+        self.fd = fd
+        self.needs: list[Need] = [
+            self,
+            Link(name, mtu, _QUEUE_LENGTH),
+            *ipv6(name, enabled=addresses.has_v6),
+            *(Address(name, address) for address in addresses.interfaces),
+        ]
+        self._name = name
+        self._mtu = mtu
+
+    def __str__(self) -> str:
+        return f"the TUN device {self._name}"
+
+    async def restore(self, netlink: AsyncIPRoute) -> bool:
+        return self._create()
+
+    def _create(self) -> bool:
+        """Returns whether the device was missing. The descriptor of a removed one can be reused."""
+        with contextlib.suppress(OSError):
+            fcntl.ioctl(self.fd, _TUNGETIFF, bytes(40))
+            return False
+        try:
+            fcntl.ioctl(self.fd, _TUNSETIFF, struct.pack("16sH22x", self._name.encode(), _FLAGS))
+            fcntl.ioctl(self.fd, _TUNSETOFFLOAD, _OFFLOADS)
+        except OSError as error:
+            raise _cannot_create(self._name, error) from None
+        return True
+
+    def read(self) -> bytes:
+        """For `virtio.unwrap`."""
+        try:
+            return os.read(self.fd, _LARGEST_READ)
+        except OSError as error:
+            if error.errno not in (errno.EBADFD, errno.EFAULT):
+                raise
+        self._create()  # at once, as the descriptor counts as readable until then
+        raise BlockingIOError
+
+    @staticmethod
+    def weight(read: bytes) -> int:
+        """Roughly its packets on the wire. A long segment is a whole turn of the event loop."""
+        return 1 + len(read) // 1000
+
+    def write(self, packet: bytes, gso_size: int = 0) -> None:
+        try:
+            if gso_size:
+                os.writev(self.fd, virtio.wrap_long(packet, gso_size))
+            elif len(packet) <= self._mtu:
+                os.write(self.fd, virtio.PLAIN + packet)
+            else:
+                for fragment in ip.split(packet, self._mtu):
+                    os.write(self.fd, virtio.PLAIN + fragment)
+        except OSError:
+            pass  # the device is down: a loss like any other
+
+
+@contextlib.asynccontextmanager
+async def open_tun(
+    name: str, addresses: AddressPlan, mtu: int = MTU, key: str = "addresses"
+) -> AsyncIterator[Tun]:
+    """`key` is where the configuration has the addresses."""
+    for address in addresses.interfaces:
+        await refuse_overlap(address, key, but_on=name)
+    try:
+        fd = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
+    except OSError as error:
+        raise _cannot_create(name, error) from None
+    tun = Tun(fd, name, addresses, mtu)
+    try:
+        await reconciler.apply([InOrder(*tun.needs)])
+        yield tun
+    finally:
+        os.close(fd)
+        tun.fd = -1  # a timer may still write, and the number may soon be that of a file
+
+
+def _cannot_create(name: str, error: OSError) -> UserError:
+    return UserError(
+        f"cannot create the TUN device {name}: {error.strerror}",
+        "Check that /dev/net/tun exists, or set `tun` to a name that is free",
+    )
+
+
+async def _addresses_in_use() -> list[tuple[int, IPv4Interface | IPv6Interface]]:
+    """With their interfaces. On a point-to-point link, `address` is the peer's and `local` ours."""
+    return [
+        (entry["index"], ip_interface(text))
+        for entry in await rtnetlink.dump("addr")
+        for text in (f"{entry.get('address')}/{entry['prefixlen']}", entry.get("local"))
+        if text
+    ]
+
+
+async def refuse_overlap(
+    wanted: IPv4Interface | IPv6Interface, key: str, but_on: str | None = None
+) -> None:
+    for index, used in await _addresses_in_use():
+        if used.version == wanted.version and (
+            used.ip in wanted.network or wanted.ip in used.network
+        ):
+            if (device := socket.if_indextoname(index)) == but_on:
+                continue
+            raise UserError(
+                f"{wanted.network} overlaps {used} on {device}",
+                f"Change `{key}` in the configuration to a range that this machine does not use",
+            )

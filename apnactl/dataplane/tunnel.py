@@ -1,0 +1,364 @@
+"""Between IP packets of local programs and IP frames of connections. It does no I/O itself."""
+
+import secrets
+from collections import deque
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, Protocol
+
+from apnactl.base.clock import Now
+from apnactl.base.limits import MAX_QUEUED_FRAMES
+from apnactl.base.rate_limit import Guards, RateLimiter
+from apnactl.dataplane import ip
+from apnactl.dataplane.addresses import AddressPlan
+from apnactl.dataplane.fast_path import FastPath
+from apnactl.dataplane.flow_table import MAX_FLOWS_PER_CONNECTION, FiveTuple, Flow, FlowTable, State
+from apnactl.dataplane.gso import ACK, RST, SYN
+from apnactl.dataplane.inner_icmp import InnerError, is_error
+from apnactl.dataplane.nat import Header, read_header
+from apnactl.dataplane.reassembly import IpReassembler
+from apnactl.dataplane.reject import refusal
+from apnactl.errors import ProtocolError
+from apnactl.transport.connection import Connection, Ending
+from apnactl.transport.responder import Responder
+from apnactl.transport.shares import UsageCounter
+from apnactl.transport.timers import Schedule, Wake
+from apnactl.wire.frames import Frame, FrameType
+from apnactl.wire.ipv4 import ICMP, MAX_PAYLOAD, TCP, UDP, Datagram
+
+MTU = 1380  # 1492 bytes on the wire at most, which fits PPPoE
+
+_WIRE_PORTS = range(1024, 65536)
+_MAX_LOOKUPS = 8192  # apart from other flows, so that neither crowds out the other
+_KEPT_FOR_IPV6 = 2048  # bytes of a flow's first segments
+_MAX_KEEPING_MORE = 256  # flows, each with one segment past that
+_INCOMING_SHARE = 7 / 8  # so that callers cannot keep our own programs from calling
+_REFUSALS_PER_CALLER = (100, 200)  # per second, and at once
+
+Meter = Callable[[Flow, int, int, Now], None]  # sees the packets and bytes that each flow receives
+
+
+class Write(Protocol):
+    def __call__(self, packet: bytes, gso_size: int = 0, /) -> None: ...
+
+
+class Target(NamedTuple):
+    """Where an incoming flow goes."""
+
+    address: int | None  # None for this machine, by whichever IP version its program takes
+    port: int
+
+
+class Switch(Protocol):
+    """What the tunnel asks of the agent around it."""
+
+    def dial(self, flow: Flow, now: Now) -> None:
+        """Must lead to `connected` or to `end`."""
+
+    def target(self, connection: Responder, protocol: int, port: int) -> Target | None: ...
+
+    def report(self, flow: Flow, why: str) -> None:
+        """The flow was ended under its program."""
+
+
+class Tunnel:
+    def __init__(
+        self,
+        addresses: AddressPlan,
+        write: Write,
+        switch: Switch,
+        wake: Wake,
+        max_flows: int = 16384,
+    ) -> None:
+        self.flows = FlowTable()
+        self.fast_path = FastPath(wake)
+        self.meter: Meter | None = None
+        self._addresses = addresses
+        self._write = write
+        self._switch = switch
+        self._max_flows = max_flows
+        self._lookups: set[Flow] = set()
+        self._incoming = UsageCounter()
+        self._keeping_more: deque[Flow] = deque()
+        self._expiry: Schedule[Flow] = Schedule(wake)
+        self._reassembler = IpReassembler()
+        self._caller_address: dict[Connection, int] = {}
+        self._addresses_in_use: dict[int, Responder] = {}
+        self._refusals = RateLimiter(*_REFUSALS_PER_CALLER)
+        self.guards: Guards = {
+            "partial_datagrams": self._reassembler.partial,
+            "incoming_flows": self._incoming,
+        }
+
+    def is_own(self, address: int) -> bool:
+        return self._addresses.v4(address) == self._addresses.own
+
+    def caller_at(self, address: int) -> Hashable:
+        """As closely as we can tell who is behind it: a host of our own AS, or else an EphID."""
+        connection = self._addresses_in_use.get(address)
+        return connection and _holders(connection)[1]
+
+    def from_program(self, packet: bytes, now: Now, gso_size: int = 0) -> None:
+        datagram: Datagram | None = ip.decode(packet)
+        if datagram and gso_size:
+            datagram = datagram._replace(gso_size=gso_size)
+        if datagram and datagram.is_fragment:
+            datagram = self._reassembler.add(datagram, now.monotonic)
+        if datagram is None:
+            return
+        source, destination, protocol, segment, *_ = datagram
+        if is_error(protocol, segment):
+            self._send_error(segment, now)
+            return
+        header = read_header(protocol, segment)
+        ends = FiveTuple(protocol, source, header.source_port, destination, header.destination_port)
+        flow = self._unless_reopened(self.flows.local(ends), header, now)
+        if flow is None:
+            self._open_outgoing(ends, datagram, header, now)
+        elif flow.state is State.SHUT_OFF:
+            flow.last_active = now.monotonic
+            self._refuse(datagram)
+        elif not (header.flags & RST and self._try_ipv6(flow, now)):
+            self._send(flow, datagram, header, now)
+
+    def connected(self, flow: Flow, connection: Connection, now: Now) -> None:
+        taken = self.flows.on(connection)
+        if flow not in self.flows:
+            if not taken:
+                connection.close(now)
+            return
+        protocol, *_, peer_port = flow.ends
+        while (protocol, port := secrets.choice(_WIRE_PORTS), peer_port) in taken:
+            pass
+        self.flows.attach(flow, connection, port)
+        waiting, flow.waiting = flow.waiting, []
+        for datagram in waiting:
+            self._send(flow, datagram, read_header(datagram.protocol, datagram.payload), now)
+
+    def end(self, flow: Flow, why: str, now: Now, *, shut_off: bool = False) -> None:
+        """The program is told, so that it fails instead of hanging."""
+        if flow not in self.flows:
+            return
+        if flow.state is not State.CLOSED or shut_off:
+            self._switch.report(flow, why)
+        if flow.state is not State.CLOSED and flow.last_sent:
+            protocol, address, _, peer_address, _ = flow.ends
+            self._refuse(Datagram(address, peer_address, protocol, flow.last_sent))
+        if shut_off and flow.outgoing and flow.ends.protocol != TCP:
+            # Kept while the program goes on sending, or it would get a new EphID unasked.
+            flow.state = State.SHUT_OFF
+            self.fast_path.close(flow)
+        else:
+            self._remove(flow, now)
+
+    def frame_received(self, connection: Connection, frame: Frame, now: Now) -> None:
+        if frame.type != FrameType.IP:
+            return
+        protocol, segment = frame.arg, frame.body
+        if is_error(protocol, segment):
+            self._deliver_error(connection, InnerError.from_wire(segment), now)
+            return
+        header = read_header(protocol, segment)
+        if len(segment) > MAX_PAYLOAD:
+            raise ProtocolError("the segment does not fit in an IP packet")
+        flow = self.flows.on(connection).get(
+            (protocol, header.destination_port, header.source_port)
+        )
+        if isinstance(connection, Responder):
+            flow = self._unless_reopened(flow, header, now)
+            flow = flow or self._open_incoming(connection, protocol, header, now)
+            if flow is None and not header.flags & RST:
+                self._turn_away(connection, InnerError.refusing(protocol, segment), now)
+        if flow is None:
+            raise ProtocolError("the segment belongs to no flow, and can open none")
+        self._deliver(flow, connection, frame, header, now)
+        if self.meter:
+            data = len(segment) - header.size
+            count = -(-data // frame.gso_size) if frame.gso_size else 1
+            self.meter(flow, count, data + count * header.size, now)
+        else:
+            self.fast_path.open(flow, now, outgoing=False)
+
+    def connection_ended(self, connection: Connection, why: Ending, now: Now) -> None:
+        for flow in list(self.flows.on(connection).values()):
+            self.end(flow, why, now, shut_off=why is Ending.SHUT_OFF)
+        if connection in self._caller_address:
+            del self._addresses_in_use[self._caller_address.pop(connection)]
+
+    def run_timers(self, now: Now) -> float:
+        for flow in self._expiry.pop_due(now.monotonic):
+            if flow.expires > now.monotonic:
+                self._expiry.add(flow, flow.expires)
+            elif flow.ends.protocol == TCP:
+                self.end(flow, "it was idle for too long", now)
+            else:
+                self._remove(flow, now)
+        return min(self._expiry.next_deadline, self.fast_path.run_timers(now))
+
+    def _open_outgoing(self, ends: FiveTuple, datagram: Datagram, header: Header, now: Now) -> None:
+        peer = self._addresses.v4(ends.peer_address)
+        is_lookup = peer in self._addresses.resolvers and self.is_own(ends.address)
+        if not ((is_lookup or peer in self._addresses.for_names) and _opens(ends.protocol, header)):
+            self._refuse(datagram)
+            return
+        flow = Flow(ends, outgoing=True, monotonic=now.monotonic)
+        if len(self._lookups) >= _MAX_LOOKUPS if is_lookup else self._is_full():
+            self._switch.report(flow, f"the limit of {self._max_flows} flows is reached")
+            self._refuse(datagram)
+            return
+        self.flows.add(flow)
+        if is_lookup:
+            self._lookups.add(flow)
+        self._send(flow, datagram, header, now)
+        self._switch.dial(flow, now)
+
+    def _is_full(self) -> bool:
+        return len(self.flows) - len(self._lookups) >= self._max_flows
+
+    def _open_incoming(
+        self, connection: Responder, protocol: int, header: Header, now: Now
+    ) -> Flow | None:
+        wire_port = header.destination_port
+        target = self._switch.target(connection, protocol, wire_port)
+        if target is None or not _opens(protocol, header):
+            return None
+        caller = self._caller_address.get(connection) or self._addresses.for_caller(
+            self._addresses_in_use
+        )
+        if (
+            caller is None
+            or self._is_full()
+            or self._incoming.would_crowd_out(
+                _INCOMING_SHARE * self._max_flows, *_holders(connection)
+            )
+            or len(self.flows.on(connection)) >= MAX_FLOWS_PER_CONNECTION
+        ):
+            return None
+        self._caller_address[connection] = caller
+        self._addresses_in_use[caller] = connection
+        address = target.address or self._addresses.own
+        caller = self._addresses.v6(caller) if ip.is_v6(address) else caller
+        ends = FiveTuple(protocol, address, target.port, caller, header.source_port)
+        flow = self._add_incoming(ends, connection, wire_port, now)
+        if target.address is None and self._addresses.has_v6:
+            flow.unanswered = []
+        return flow
+
+    def _turn_away(self, connection: Connection, error: InnerError, now: Now) -> None:
+        if connection.session and self._refusals.take(
+            connection.session.peer.address, now.monotonic
+        ):
+            connection.send(Frame(FrameType.IP, ICMP, error.encode()), now)
+
+    def _add_incoming(
+        self, ends: FiveTuple, connection: Responder, wire_port: int, now: Now
+    ) -> Flow:
+        flow = Flow(ends, outgoing=False, monotonic=now.monotonic)
+        self.flows.add(flow)
+        self.flows.attach(flow, connection, wire_port)
+        self._incoming.add(flow, *_holders(connection))
+        return flow
+
+    def _try_ipv6(self, refused: Flow, now: Now) -> bool:
+        """Frames have no IP version, so what IPv4 refuses may be for a program that takes IPv6."""
+        connection, (protocol, address, port, caller, peer_port) = refused.connection, refused.ends
+        if not (refused.unanswered and isinstance(connection, Responder)):
+            return False
+        self._remove(refused, now)
+        ends = FiveTuple(
+            protocol, self._addresses.v6(address), port, self._addresses.v6(caller), peer_port
+        )
+        flow = self._add_incoming(ends, connection, refused.nat.wire_port, now)
+        for frame in refused.unanswered:
+            self._deliver(flow, connection, frame, read_header(protocol, frame.body), now)
+        return True
+
+    def _deliver(
+        self, flow: Flow, connection: Connection, frame: Frame, header: Header, now: Now
+    ) -> None:
+        self._observe(flow, header, now, from_program=False)
+        self._keep_for_ipv6(flow, frame)
+        segment = flow.nat.dnat(frame.body, _max_segment(flow, connection))
+        protocol, address, _, peer_address, _ = flow.ends
+        self._write(ip.packet(peer_address, address, protocol, segment), frame.gso_size)
+
+    def _keep_for_ipv6(self, flow: Flow, frame: Frame) -> None:
+        if flow.unanswered is None or frame.gso_size:
+            return
+        room = _KEPT_FOR_IPV6 - sum(len(it.body) for it in flow.unanswered)
+        if room >= 0:
+            flow.unanswered.append(frame)
+        if 0 <= room < len(frame.body):
+            self._keeping_more.append(flow)
+        if len(self._keeping_more) > _MAX_KEEPING_MORE:  # Linux would have refused it by now
+            self._keeping_more.popleft().unanswered = None
+
+    def _send_error(self, icmp: bytes, now: Now) -> None:
+        error, quoted = InnerError.from_program(icmp)
+        peer_port, port = error.ports
+        flow = self.flows.local(
+            FiveTuple(error.protocol, quoted.destination, port, quoted.source, peer_port)
+        )
+        if flow and flow.connection and not self._try_ipv6(flow, now):
+            flow.connection.send(Frame(FrameType.IP, ICMP, error.for_wire(flow).encode()), now)
+            if flow.last_sent is None:  # a program of either IP version may listen later
+                self._remove(flow, now)
+
+    def _deliver_error(self, connection: Connection, error: InnerError, now: Now) -> None:
+        wire_port, peer_port = error.ports
+        flow = self.flows.on(connection).get((error.protocol, wire_port, peer_port))
+        if flow is None:
+            raise ProtocolError("the error is about no flow")
+        if error.kind == ip.PROHIBITED and flow.outgoing:
+            self.end(flow, "the server does not publish this port, or has no room", now)
+        else:
+            self._write(ip.encode(error.for_program(flow)))
+
+    def _unless_reopened(self, flow: Flow | None, header: Header, now: Now) -> Flow | None:
+        """A SYN on the ports of a closed flow begins a new one."""
+        if flow and flow.state is State.CLOSED and _opens(TCP, header):
+            self._remove(flow, now)
+            return None
+        return flow
+
+    def _send(self, flow: Flow, datagram: Datagram, header: Header, now: Now) -> None:
+        self._observe(flow, header, now, from_program=True)
+        flow.last_sent, flow.unanswered = datagram.payload[:MTU], None
+        if connection := flow.connection:
+            segment = flow.nat.snat(datagram.payload, _max_segment(flow, connection))
+            connection.send(Frame(FrameType.IP, datagram.protocol, segment, datagram.gso_size), now)
+            self.fast_path.open(flow, now, outgoing=True)
+        elif len(flow.waiting) < MAX_QUEUED_FRAMES:
+            flow.waiting.append(datagram)
+
+    def _observe(self, flow: Flow, header: Header, now: Now, *, from_program: bool) -> None:
+        flow.observe(header.flags, now.monotonic, from_program=from_program)
+        self._expiry.add(flow, flow.expires)
+        if flow.state is State.CLOSED:
+            self.fast_path.close(flow)
+
+    def _refuse(self, datagram: Datagram) -> None:
+        if answer := refusal(datagram):
+            self._write(ip.encode(answer))
+
+    def _remove(self, flow: Flow, now: Now) -> None:
+        self.flows.remove(flow)
+        self.fast_path.close(flow)
+        self._lookups.discard(flow)
+        self._incoming.discard(flow)
+        self._expiry.remove(flow)
+        if flow.outgoing and flow.connection and not self.flows.on(flow.connection):
+            flow.connection.close(now)
+
+
+def _holders(connection: Responder) -> tuple[int, Hashable]:
+    """A caller's flows count twice, so that it leaves room for the others of its AS."""
+    caller, host = connection.first_caller, connection.host
+    return caller.aid, caller if host is None else (caller.aid, host)
+
+
+def _opens(protocol: int, header: Header) -> bool:
+    return protocol == UDP or header.flags & (SYN | ACK | RST) == SYN
+
+
+def _max_segment(flow: Flow, connection: Connection) -> int:
+    return min(connection.max_frame_body, MTU - ip.header_size(flow.ends.address))

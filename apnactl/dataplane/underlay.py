@@ -1,0 +1,77 @@
+"""The sockets between a host and its border router."""
+
+import contextlib
+import socket
+from collections.abc import Callable, Iterator
+
+from pyroute2 import AsyncIPRoute, NetlinkError
+
+from apnactl.linux import datagrams, links
+from apnactl.transport.batches import Batch
+from apnactl.wire import ipv4
+from apnactl.wire.encapsulation import GRE_HEADER, GRE_IN_UDP_PORT
+
+_IP_MTU_DISCOVER, _ALWAYS_DONT_FRAGMENT = 10, 3
+_TTL = 64
+
+
+class Underlay:
+    """No socket is ever connected, which makes Linux write 0 for the IP id."""
+
+    def __init__(self, *, in_udp: bool, tun: str) -> None:
+        self.device = ""
+        self._tun = tun
+        self._udp = _opened(
+            socket.SOCK_DGRAM, 0
+        )  # behind a NAT even a host that prefers GRE needs it
+        self._udp.bind(("", 0))
+        self._udp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)  # with the bootstrap
+        self.port: int = self._udp.getsockname()[1]
+        self._gre = None if in_udp else _opened(socket.SOCK_RAW, ipv4.GRE)
+        self._way = (self._udp, ("", 0))
+
+    @property
+    def prefers_udp(self) -> bool:
+        return self._gre is None
+
+    async def find_device(self, towards: str) -> None:
+        """Ties the sockets to the way to the AS, so that no later route can lead into our TUN."""
+        with contextlib.suppress(NetlinkError, OSError):  # no route, which the bootstrap reports
+            async with AsyncIPRoute() as netlink:
+                (route,) = await netlink.route("get", dst=towards)
+            if (device := socket.if_indextoname(route.get("oif"))) != self._tun:
+                for opened in filter(None, (self._udp, self._gre)):
+                    opened.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
+                self.device = device
+
+    def aim(self, router: str, through_nat_to: int | None) -> None:
+        """A NAT has let us talk to the registry's port, and might not do the same for another."""
+        if through_nat_to or not self._gre:
+            self._way = self._udp, (router, through_nat_to or GRE_IN_UDP_PORT)
+        else:
+            self._way = self._gre, (router, 0)
+
+    def close(self) -> None:
+        for opened in filter(None, (self._udp, self._gre)):
+            opened.close()
+
+    def send(self, run: Batch) -> None:
+        link, router = self._way
+        datagrams.send(link, GRE_HEADER, run, router)
+
+    @contextlib.contextmanager
+    def reading(self, handle: Callable[[list[bytes]], bool | None]) -> Iterator[None]:
+        """`handle` gets GRE. Its outer source does not matter: the hop tag is the proof."""
+        with contextlib.ExitStack() as stack:
+            for link in filter(None, (self._udp, self._gre)):
+                stack.enter_context(datagrams.reading(link, lambda received, _: handle(received)))
+            yield
+
+
+def _opened(kind: int, protocol: int) -> socket.socket:
+    opened = socket.socket(socket.AF_INET, kind | socket.SOCK_NONBLOCK, protocol)
+    opened.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _ALWAYS_DONT_FRAGMENT)
+    opened.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, _TTL)
+    links.enlarge_receive_buffer(opened)
+    links.enlarge_send_buffer(opened)
+    return opened

@@ -1,0 +1,93 @@
+"""The AS's DNS service: it takes queries over APNA, and relays them without saying whose."""
+
+import asyncio
+from collections.abc import AsyncIterator, Hashable
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from functools import partial
+from ipaddress import IPv4Address
+
+import dns.opcode
+import dns.rcode
+
+from apnactl.base.clock import Now
+from apnactl.dataplane import virtio
+from apnactl.dataplane.addresses import AddressPlan
+from apnactl.dataplane.flow_table import Flow
+from apnactl.dataplane.tun import open_tun, refuse_overlap
+from apnactl.dataplane.tunnel import Target, Tunnel
+from apnactl.dns import server, transport
+from apnactl.dns.upstreams import Upstreams
+from apnactl.errors import ProtocolError
+from apnactl.isp.config import AsConfig, DnsSettings
+from apnactl.linux.reconciler import Reconciler
+from apnactl.runtime import daemon
+from apnactl.runtime.clock import Alarm, system_now
+from apnactl.runtime.config import ListenAddress
+from apnactl.transport.responder import Responder
+from apnactl.wire.ipv4 import TCP, UDP
+from apnactl.wire.packet import dotted
+
+_ADDRESSES_KEY = "dns.addresses"
+_STAGGER = 0.4  # seconds, so that a second server answers before the host asks again
+_PORT = 53
+_LOCAL_PORT = 9753  # the machine may have a server of its own on port 53
+
+
+class _OnlyDns:
+    """Linux does the TCP for us, behind a TUN device as on any host."""
+
+    def __init__(self, address: int) -> None:
+        self._target = Target(address, _LOCAL_PORT)
+
+    def target(self, connection: Responder, protocol: int, port: int) -> Target | None:
+        return self._target if protocol in (TCP, UDP) and port == _PORT else None
+
+    def dial(self, flow: Flow, now: Now) -> None:
+        """The service calls nobody, so the flow just expires."""
+
+    def report(self, flow: Flow, why: str) -> None:
+        """No program of ours waits on these flows."""
+
+
+async def check_addresses(config: AsConfig, own_device: str | None) -> None:
+    for address in AddressPlan(config.dns.addresses).interfaces:
+        await refuse_overlap(address, _ADDRESSES_KEY, but_on=own_device)
+
+
+@asynccontextmanager
+async def serving(config: AsConfig) -> AsyncIterator[Tunnel]:
+    name, addresses = config.service_link.dns_device, AddressPlan(config.dns.addresses)
+    async with AsyncExitStack() as stack:
+        tun = await stack.enter_async_context(open_tun(name, addresses, key=_ADDRESSES_KEY))
+        alarm = Alarm(lambda: tunnel.run_timers(system_now()))
+        tunnel: Tunnel = Tunnel(addresses, tun.write, _OnlyDns(addresses.own), alarm.set)
+
+        def host_at(client: str) -> Hashable:
+            return tunnel.caller_at(addresses.v4(int(IPv4Address(client))))
+
+        def from_relay(read: bytes) -> None:
+            packet, gso_size = virtio.unwrap(read)
+            with suppress(ProtocolError):
+                tunnel.from_program(packet, system_now(), gso_size)
+
+        stack.enter_context(daemon.reading(tun.fd, tun.read, from_relay))
+        device = asyncio.create_task(Reconciler.of(tun.needs).maintain())
+        stack.callback(device.cancel)
+        listen = ListenAddress(f"{dotted(addresses.own)}:{_LOCAL_PORT}")
+        relay = partial(_relay, config.dns, Upstreams(_STAGGER))
+        await stack.enter_async_context(server.serving(listen, relay, name, owner_of=host_at))
+        yield tunnel
+
+
+async def _relay(
+    settings: DnsSettings, upstreams: Upstreams, query: bytes, arrival: server.Arrival
+) -> bytes | None:
+    opcode = dns.opcode.from_flags(int.from_bytes(query[2:4]))
+    if opcode == dns.opcode.QUERY:
+        servers = [it.pair for it in settings.upstream] or transport.system_resolvers()
+    elif opcode == dns.opcode.UPDATE and settings.update_server:
+        servers = [settings.update_server.pair]
+    else:
+        return transport.failure(query, dns.rcode.REFUSED)
+    answer = await upstreams.relay(query, arrival.by_tcp, servers)
+    return answer or transport.failure(query, dns.rcode.SERVFAIL)

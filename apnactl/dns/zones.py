@@ -1,0 +1,34 @@
+"""Keeping the records of published names in DNS."""
+
+from apnactl.dns import records
+from apnactl.dns.names import canonical, lies_in
+from apnactl.dns.transport import Client, Egress, Server
+from apnactl.host.config import DnsSettings, Zone
+from apnactl.host.guard.description import MARK
+from apnactl.wire.certificate import Certificate
+
+
+class Zones:
+    def __init__(self, settings: DnsSettings, dns_service: Server) -> None:
+        self._by_name = {canonical(zone.name): zone for zone in settings.zones}
+        self._dns_service = dns_service
+        self._registered: dict[str, list[Certificate]] = {}
+
+    def zone_of(self, name: str) -> Zone | None:
+        holders = [zone for zone in self._by_name if lies_in(name, zone)]
+        return self._by_name[max(holders, key=len)] if holders else None
+
+    def forget(self) -> None:
+        """Every record is written again at the next chance."""
+        self._registered.clear()
+
+    async def register(self, name: str, certificates: list[Certificate]) -> None:
+        """With no certificates, this removes the record."""
+        zone = self.zone_of(name)
+        if zone and self._registered.get(name) != certificates:
+            # Through our own AS by default, so that the zone's server never sees our address.
+            server = zone.server.pair if zone.server else self._dns_service
+            with Client(server, Egress(MARK)) as client:
+                key = records.read_key(zone.key_file)
+                await records.replace(name, certificates, zone.name, key, client)
+            self._registered[name] = certificates

@@ -1,0 +1,33 @@
+"""The sockets between an access point and its clients."""
+
+import socket
+from contextlib import ExitStack, closing
+
+from apnactl.ap.config import ApConfig
+from apnactl.control.rs.listener import RegistrySocket, Relay, listening
+from apnactl.control.rs.registry import Registry
+from apnactl.linux import datagrams
+from apnactl.relay.table import Client
+from apnactl.transport.batches import Batch
+from apnactl.wire import ipv4
+from apnactl.wire.encapsulation import GRE_HEADER, GRE_IN_UDP_PORT
+
+
+class Downlink:
+    def __init__(self, config: ApConfig, stack: ExitStack) -> None:
+        self._stack = stack
+        self._registry = stack.enter_context(closing(RegistrySocket(config)))
+        self._udp = stack.enter_context(listening(config, socket.SOCK_DGRAM, 0, GRE_IN_UDP_PORT))
+        self._gre = stack.enter_context(listening(config, socket.SOCK_RAW, ipv4.GRE, 0))
+
+    def serve(self, registry: Registry, relay: Relay) -> None:
+        self._stack.enter_context(self._registry.serving(registry, relay))
+        for link in (self._udp, self._gre):
+            self._stack.enter_context(datagrams.reading(link, relay))
+
+    def send(self, run: Batch, client: Client) -> None:
+        if client.host.is_behind_nat:
+            link = self._registry.socket
+        else:
+            link = self._udp if client.host.udp_port else self._gre
+        datagrams.send(link, GRE_HEADER, run, client.address)

@@ -1,0 +1,225 @@
+"""Turns the store's records into map entries. Nothing else writes to the tables."""
+
+import logging
+import secrets
+import time
+from collections import Counter
+from collections.abc import Collection
+
+from apnactl import policy
+from apnactl.base.clock import wire_time
+from apnactl.crypto import aes
+from apnactl.crypto.ephid import EphidCipher
+from apnactl.errors import ProtocolError
+from apnactl.router import layout
+from apnactl.router.datapath import Datapath
+from apnactl.router.host_table import HostTable
+from apnactl.router.layout import Side
+from apnactl.router.peering import next_change, peer_entries
+from apnactl.router.plan import RouterPlan
+from apnactl.router.umac_table import UmacTable
+from apnactl.store.records import (
+    AppliedPolicy,
+    Authority,
+    BlockedPair,
+    EphidKey,
+    Host,
+    Peer,
+    Record,
+    Revocation,
+    Services,
+)
+from apnactl.store.store import Store
+from apnactl.wire.descriptor import Descriptor
+from apnactl.wire.packet import dotted
+
+log = logging.getLogger(__name__)
+
+_FOLLOWED = (AppliedPolicy, Authority, Services, EphidKey, Host, Revocation, BlockedPair, Peer)
+_CLOCK_TOLERANCE = 10_000_000  # nanoseconds
+_PRESENT = b"\1"
+_FIRST = layout.index(0)
+
+
+class MapSync:
+    def __init__(self, store: Store, datapath: Datapath, plan: RouterPlan) -> None:
+        self.revision = 0
+        self.entries: Counter[str] = Counter()  # by table
+        self.in_sync_at = time.monotonic()
+        self.peers: dict[int, Descriptor] = {}
+        self.live: Collection[int] = ()  # the AS's machines, by their inside addresses
+        self._store = store
+        self._plan = plan
+        self._agents: dict[int, int] = {}  # the HID of each machine's AA
+        self._maps = datapath.maps
+        self._unplaced: dict[tuple[object, ...], Record] = {}  # their table had no room
+        self._unplaced_peers = 0
+        self._umac_keys = UmacTable(self._maps["umac_keys"])
+        self._hosts = HostTable(self._maps["host_info"], self._umac_keys, plan)
+        self._peers_installed_at = self._peers_change_at = 0.0
+        self._clock_offset = 0
+        self._applied = AppliedPolicy("")
+        self._settings: dict[str, object] = {
+            "inside_address": int(plan.inside_address),
+            "registry_port": plan.registry_port,
+        }
+        tables = layout.AES_TABLES.pack(mix=aes.mix_tables(), sbox=aes.sbox())
+        self._maps["aes_tables"].put(_FIRST, tables)
+
+    @property
+    def backlog(self) -> int:
+        """How many records are in the store but not in the kernel, for lack of room."""
+        return len(self._unplaced) + self._unplaced_peers
+
+    def catch_up(self, unix: float) -> None:
+        made_room, in_touch_at = False, self._store.in_touch_at
+        for revision, record, deleted in self._store.changes(self.revision, _FOLLOWED):
+            if record is not None:
+                self._follow(record, deleted)
+                made_room |= deleted
+            self.revision = revision
+        if made_room:
+            for record in list(self._unplaced.values()):
+                self._follow(record, deleted=False)
+        self._hosts.flush()
+        self.entries["host_info"] = self._hosts.entries
+        self.entries["umac_keys"] = len(self._umac_keys)
+        self.in_sync_at = in_touch_at
+        if grace := self._plan.forward_without_store:
+            until = unix - (time.monotonic() - in_touch_at) + grace
+            self._change_settings(forward_until=wire_time(until) or 1)  # 0 is for ever
+        self._choose_agent()
+        self._follow_policy(unix)
+        if not self._peers_installed_at <= unix < self._peers_change_at:  # clocks also step back
+            self._install_peers(unix)
+
+    def in_force(self, record: Record) -> bool:
+        """Whether the kernel acts on this record, which the caller has just stored."""
+        self.catch_up(time.time())
+        return (record.KIND, *record.key_fields) not in self._unplaced
+
+    def set_clock(self, unix: float) -> None:
+        """The kernel offers only a monotonic clock, so it is told how far Unix time is ahead."""
+        offset = int((unix - time.monotonic()) * 1e9)
+        if abs(offset - self._clock_offset) > _CLOCK_TOLERANCE:
+            self._clock_offset = offset
+            self._change_settings(clock_offset=offset)
+
+    def set_ports(self, sides: dict[int, Side], lookup_ifindex: int) -> None:
+        self._change_settings(ports=layout.port_lists(sides), lookup_ifindex=lookup_ifindex)
+
+    def _choose_agent(self) -> None:
+        own = int(self._plan.inside_address)
+        best = min(self._agents, key=lambda it: (it != own, it not in self.live, it), default=None)
+        self._change_settings(aa_hid=0 if best is None else self._agents[best])
+
+    def _follow_policy(self, unix: float) -> None:
+        """EphIDs that an earlier policy gave a longer life stay valid."""
+        current = policy.parse(self._applied.text)
+        earlier = int(self._applied.earlier_ephids_until - unix) // 60 * 60
+        self._change_settings(
+            egress_window=current.replay.egress,
+            ingress_window=current.replay.ingress,
+            max_lifetime=max(current.longest_lifetime, earlier),
+        )
+
+    def _follow(self, record: Record, deleted: bool) -> None:
+        if not self._apply(record, deleted):
+            if not self._unplaced:
+                log.error("no room for a %s in its table: raise its size in `tables`", record.KIND)
+            self._unplaced[record.KIND, *record.key_fields] = record
+        elif self._unplaced:
+            self._unplaced.pop((record.KIND, *record.key_fields), None)
+
+    def _apply(self, record: Record, deleted: bool) -> bool:
+        if isinstance(record, Host):
+            return self._hosts.apply(record, deleted)
+        self._hosts.flush()  # a retired host must be gone before its revocations are
+        match record:
+            case Revocation():
+                return self._apply_revocation(record, deleted)
+            case BlockedPair():
+                pair = layout.PAIR.pack(
+                    source=record.ephid,
+                    destination=record.peer_ephid,
+                    destination_aid=record.peer_aid,
+                )
+                return self._apply_to_set("blocked_pairs", pair, deleted)
+            case EphidKey():
+                value = _no_key() if deleted else _expanded(record)
+                self._maps["ephid_keys"].put(layout.index(record.slot), value)
+            case AppliedPolicy():
+                self._applied = record
+            case Services():
+                self._agents.pop(record.address, None)
+                if "aa" in record.roles and not deleted:
+                    self._agents[record.address] = record.hid
+            case Authority():
+                aid = Descriptor.decode(record.descriptor).aid
+                self._change_settings(aid=aid, replay_key=record.replay_key)
+                self._peers_change_at = 0
+            case Peer():
+                self._apply_peer(record, deleted)
+        return True
+
+    def _apply_peer(self, peer: Peer, deleted: bool) -> None:
+        known = self.peers.pop(peer.aid, None)
+        if not deleted:
+            self.peers[peer.aid] = Descriptor.decode(peer.descriptor)
+        if self.peers.get(peer.aid) != known:
+            self._peers_change_at = 0
+
+    def _apply_to_set(self, table: str, key: bytes, deleted: bool) -> bool:
+        if deleted:
+            self.entries[table] -= self._maps[table].delete(key)
+        elif self._maps[table].get(key) is None:
+            if not self._maps[table].put(key, _PRESENT):
+                return False
+            self.entries[table] += 1
+        return True
+
+    def _apply_revocation(self, revocation: Revocation, deleted: bool) -> bool:
+        if not self._apply_to_set("revoked_ids", revocation.ephid, deleted):
+            return False
+        self._hosts.note_revocation(revocation.hid, revocation.ephid, deleted)
+        return True
+
+    def _install_peers(self, unix: float) -> None:
+        authority = self._store.require(Authority)
+        own = Descriptor.decode(authority.descriptor)
+        wanted: dict[str, dict[bytes, bytes]] = {"peers": {}, "peer_keys": {}}
+        for peer in self.peers.values():
+            try:
+                for name, key, value in peer_entries(own, authority.key_sets, peer, unix):
+                    wanted[name][key] = value
+            except ProtocolError as error:
+                log.error("the descriptor of AS %s is unusable: %s", dotted(peer.aid), error)
+
+        self._unplaced_peers = 0
+        for name, entries in wanted.items():
+            table = self._maps[name]
+            for key in set(table) - entries.keys():
+                table.delete(key)
+            self._unplaced_peers += sum(not table.put(*entry) for entry in entries.items())
+        self.entries["peers"] = len(wanted["peers"])
+        self._peers_installed_at = unix
+        self._peers_change_at = next_change([own, *self.peers.values()], unix)
+
+    def _change_settings(self, **changes: object) -> None:
+        if changes.items() <= self._settings.items():
+            return
+        self._settings |= changes
+        self._maps["settings"].put(_FIRST, layout.SETTINGS.pack(**self._settings))
+
+
+def _no_key() -> bytes:
+    """Not zeros, as a packet can be reading the entry while it is overwritten."""
+    return layout.EPHID_KEY.pack(tag=secrets.token_bytes(layout.EPHID_KEY.fields["tag"].size))
+
+
+def _expanded(key: EphidKey) -> bytes:
+    cipher = EphidCipher(key.k_a, key.slot)
+    encryption, tag = aes.expand_key(cipher.k_enc), aes.expand_key(cipher.k_tag)
+    return layout.EPHID_KEY.pack(
+        encryption=encryption, tag=tag, serial=key.generation + 1, oldest_layout=key.oldest_layout
+    )

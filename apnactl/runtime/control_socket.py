@@ -1,0 +1,150 @@
+"""The socket through which commands reach a running daemon: one line of JSON each way."""
+
+import asyncio
+import contextlib
+import inspect
+import json
+import os
+import shutil
+import socket
+import stat
+import struct
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from apnactl.errors import UserError
+from apnactl.runtime.daemon import hanging_up
+
+MAX_REQUEST = 2 << 20  # holds every port of both protocols
+MAX_CLIENTS = 128  # of root, and as many again of all other users
+CLIENT_PATIENCE = 10  # seconds for sending the request, and again for taking the reply
+_TIMEOUT = 60
+
+Commands = Mapping[str, Callable[..., Any]]
+
+
+class NotRunningError(UserError):
+    pass
+
+
+class SilentError(UserError):
+    pass
+
+
+@contextlib.contextmanager
+def _short_name(path: Path) -> Iterator[str]:
+    """A socket's address holds 107 bytes, and a directory can be deeper than that."""
+    directory = os.open(path.parent, os.O_PATH)
+    try:
+        yield f"/proc/self/fd/{directory}/{path.name}"
+    finally:
+        os.close(directory)
+
+
+def _open_to(group: str, path: Path) -> None:
+    """A directory that anyone may pass through, such as /run, is not ours to close."""
+    modes = {path: 0o660}
+    if not path.parent.stat().st_mode & stat.S_IXOTH:
+        modes[path.parent] = 0o710
+    try:
+        for place, mode in modes.items():
+            shutil.chown(place, group=group)
+            place.chmod(mode)
+    except LookupError:
+        raise UserError(f"there is no group {group!r}", "Make it, or change `group`") from None
+
+
+def call(path: Path, command: str, timeout: float = _TIMEOUT, /, **arguments: object) -> Any:
+    request = json.dumps([command, arguments]).encode()
+    if len(request) > MAX_REQUEST:
+        raise UserError(f"the request is larger than {MAX_REQUEST >> 20} MiB", "Give less at once")
+    with socket.socket(socket.AF_UNIX) as connection:
+        connection.settimeout(timeout)
+        try:
+            with _short_name(path) as name:
+                connection.connect(name)
+            with contextlib.suppress(ConnectionError):  # a busy daemon says so, and hangs up
+                connection.sendall(request + b"\n")
+            with connection.makefile("rb") as replies:
+                reply = json.loads(replies.readline())
+        except (FileNotFoundError, ConnectionRefusedError):
+            raise NotRunningError(
+                f"no daemon is running at {path}", f"Start it with `apnactl {path.stem} run`"
+            ) from None
+        except (TimeoutError, BlockingIOError, ConnectionError, ValueError):
+            raise SilentError(f"the daemon at {path} did not answer", "See its log") from None
+    if "error" in reply:
+        raise UserError(*reply["error"])
+    return reply["result"]
+
+
+async def _execute(commands: Commands, reader: asyncio.StreamReader) -> Any:
+    try:
+        async with asyncio.timeout(CLIENT_PATIENCE):
+            command, arguments = json.loads(await reader.readline())
+        signature = inspect.signature(commands[command])
+        typed = [
+            msgspec.convert(value, signature.parameters[name].annotation)
+            for name, value in signature.bind(**arguments).arguments.items()
+        ]
+    except TimeoutError:
+        raise UserError(f"no request came in {CLIENT_PATIENCE} s", "Send one at once") from None
+    except (ValueError, TypeError, KeyError, RecursionError):
+        remedy = "Check its size and version"
+        raise UserError("the daemon cannot read this request", remedy) from None
+    try:
+        result = commands[command](*typed)
+        return await result if inspect.isawaitable(result) else result
+    except ValueError as error:
+        raise UserError(f"the daemon refuses an argument: {error}", "Correct it") from None
+    except OSError as error:
+        remedy = "Check its disk and its permissions"
+        raise UserError(f"the daemon failed: {error}", remedy) from None
+
+
+def _line(**reply: object) -> bytes:
+    return json.dumps(reply).encode() + b"\n"
+
+
+def _is_root(writer: asyncio.StreamWriter) -> bool:
+    link = writer.get_extra_info("socket")
+    _, uid, _ = struct.unpack("iII", link.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
+    return bool(uid == 0)
+
+
+@contextlib.asynccontextmanager
+async def serving(path: Path, commands: Commands, group: str | None = None) -> AsyncIterator[None]:
+    """For the daemon's own user, root and that group. The caller holds the daemon's lock."""
+    rooms = {is_root: asyncio.Semaphore(MAX_CLIENTS) for is_root in (False, True)}
+
+    async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with hanging_up(writer), contextlib.suppress(OSError, asyncio.CancelledError):
+            if (room := rooms[_is_root(writer)]).locked():
+                writer.write(_line(error=[f"the daemon has {MAX_CLIENTS} clients", "Try again"]))
+                return
+            async with room:
+                try:
+                    writer.write(_line(result=await _execute(commands, reader)))
+                except UserError as error:
+                    writer.write(_line(error=[error.cause, error.remedy]))
+                await asyncio.wait_for(writer.drain(), CLIENT_PATIENCE)
+
+    path.unlink(missing_ok=True)
+    listener = socket.socket(socket.AF_UNIX)
+    os.fchmod(listener.fileno(), 0o600)  # Linux gives the file the socket's mode
+    with _short_name(path) as name:
+        listener.bind(name)
+    try:
+        if group:
+            _open_to(group, path)
+        with contextlib.closing(
+            await asyncio.start_unix_server(
+                serve, sock=listener, limit=MAX_REQUEST, backlog=4 * MAX_CLIENTS
+            )
+        ):
+            yield
+    finally:
+        path.unlink(missing_ok=True)

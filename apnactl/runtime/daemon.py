@@ -1,0 +1,240 @@
+"""How every daemon runs: in the foreground, logging to standard error, until a signal."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import os
+import re
+import resource
+import signal
+import socket
+import sys
+import time
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from typing import Any, TypeVar
+
+from apnactl.errors import UserError
+from apnactl.runtime import logs
+from apnactl.runtime.event_loop import EventLoop
+from apnactl.runtime.processes import exec_program
+
+log = logging.getLogger(__name__)
+
+_COLLECT_AFTER = 10_000  # new objects; at Python's 700, filling a cache is mostly collecting
+
+T = TypeVar("T")
+
+
+class RestartError(Exception):
+    """Has the daemon replaced by a new run of its own command, which may be a newer version."""
+
+
+def announce_ready(message: str, advice: str = "") -> None:
+    log.info("%s", message, extra={"advice": advice})
+    _tell_systemd("READY=1")
+
+
+def _tell_systemd(state: str) -> None:
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as link, contextlib.suppress(OSError):
+            link.sendto(state.encode(), re.sub("^@", "\0", address))
+
+
+def run(
+    main: Callable[[], Coroutine[Any, Any, None]],
+    log_format: str,
+    aftermath: Callable[[], str] = str,
+) -> None:
+    """`aftermath` says what it means that the daemon has ended, and ends the last line."""
+
+    async def until_signalled() -> None:
+        task = asyncio.ensure_future(main())
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+
+    logs.configure(log_format)
+    gc.freeze()  # the modules, which every full collection would walk
+    gc.set_threshold(_COLLECT_AFTER)
+    # The limits on clients and queries add up to more sockets than the usual 1,024.
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError):  # a container can promise more than Linux allows
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    try:
+        with asyncio.Runner(loop_factory=EventLoop) as runner:
+            runner.run(until_signalled())
+        log.info("stopped", extra={"advice": aftermath()})
+    except RestartError:
+        _tell_systemd("RELOADING=1")
+        logs.flush()
+        exec_program([sys.executable, *sys.orig_argv[1:]], os.environ)
+    except UserError as cause:
+        error = cause.adding(aftermath())
+        if log_format == "text":
+            raise error from None
+        log.error("%s", error)
+        sys.exit(1)
+    except Exception:
+        if not (consequence := aftermath()):
+            raise
+        log.exception("the daemon failed")
+        log.error("%s", consequence)
+        sys.exit(1)
+    finally:
+        logs.flush()
+
+
+async def until_one_fails(*work: Coroutine[Any, Any, object]) -> None:
+    """As a TaskGroup, but the failure is raised as it is, so that it keeps its meaning."""
+    try:
+        async with asyncio.TaskGroup() as tasks:
+            for each in work:
+                tasks.create_task(each)
+    except ExceptionGroup as group:  # Python 3.11.2 would wrap what `except*` raises
+        if all(isinstance(it, UserError | RestartError) for it in group.exceptions):
+            raise group.exceptions[0] from None
+        raise
+
+
+async def uninterrupted(work: Awaitable[T]) -> T:
+    """Finishes the work even if the caller is cancelled meanwhile, and is cancelled afterwards."""
+    task, cancellation = asyncio.ensure_future(work), None
+    while not task.done():
+        try:
+            await asyncio.wait([task])
+        except asyncio.CancelledError as error:
+            cancellation = error
+    if cancellation:
+        raise cancellation from task.exception()
+    return task.result()
+
+
+@contextlib.contextmanager
+def reading(
+    fd: int,
+    read: Callable[[], T],
+    handle: Callable[[T], object],
+    reads: int = 64,
+    persist: float = 0,
+    weight: Callable[[T], int] = lambda _: 1,
+) -> Iterator[None]:
+    """Hands on whatever arrives at a non-blocking descriptor. After `reads`, others get a turn.
+
+    A read counts `weight` times, and the turn lasts for at least `persist` seconds.
+    The event loop logs an exception from `handle` and goes on, so no packet stops a daemon.
+    A UserError from `read` means that the descriptor is dead, and is raised from the block.
+    """
+    loop, task = asyncio.get_running_loop(), asyncio.current_task()
+    fatal: list[UserError] = []
+
+    def readable() -> None:
+        left, until = reads, time.monotonic() + persist
+        while left > 0 or time.monotonic() < until:
+            try:
+                item = read()
+            except BlockingIOError:
+                return
+            except OSError as error:
+                log.warning("cannot receive: %s", error)
+                return
+            except UserError as error:
+                fatal.append(error)
+                loop.remove_reader(fd)
+                if task:
+                    task.cancel()
+                return
+            handle(item)
+            left -= weight(item)
+
+    loop.add_reader(fd, readable)
+    try:
+        yield
+    except asyncio.CancelledError:
+        if fatal:
+            raise fatal[0] from None
+        raise
+    finally:
+        loop.remove_reader(fd)
+
+
+@contextlib.contextmanager
+def reading_eagerly(
+    fd: int,
+    read: Callable[[], T],
+    handle: Callable[[T], bool | None],
+    weight: Callable[[T], int] = lambda _: 1,
+) -> Iterator[None]:
+    """As `reading`, but sooner. `handle` returns True if it has given the loop nothing to do."""
+    loop = asyncio.get_running_loop()
+    eager = loop.selector.eager if isinstance(loop, EventLoop) else {}
+
+    def serve() -> bool:
+        try:
+            item = read()
+        except OSError:
+            return False
+        except UserError:
+            del eager[fd]  # so that `reading` meets it
+            return False
+        return bool(handle(item))
+
+    with reading(fd, read, handle, weight=weight):
+        eager[fd] = serve
+        try:
+            yield
+        finally:
+            eager.pop(fd, None)
+
+
+@contextlib.contextmanager
+def hanging_up(writer: asyncio.StreamWriter) -> Iterator[None]:
+    """`close` would wait for a client that never reads. So `drain` waits for all, and we do not."""
+    writer.transport.set_write_buffer_limits(0)
+    try:
+        yield
+    finally:
+        writer.transport.abort()
+
+
+class LastError:
+    """Why the latest round of a daemon's chores failed. A cause that lasts is logged once."""
+
+    def __init__(self, cause: str | None = None) -> None:
+        self.cause = cause
+
+    @contextlib.contextmanager
+    def noted(self) -> Iterator[None]:
+        try:
+            yield
+        except UserError as error:
+            if str(error) != self.cause:
+                log.error("%s", error)
+            self.cause = str(error)
+        else:
+            self.cause = None
+
+
+class Background:
+    """Tasks that nobody waits for. The event loop alone would let them be collected."""
+
+    def __init__(self) -> None:
+        self._tasks: set[asyncio.Task[object]] = set()
+
+    def __len__(self) -> int:
+        return len(self._tasks)
+
+    def cancel(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+
+    def start(self, work: Coroutine[Any, Any, object]) -> None:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._forget)
+
+    def _forget(self, task: asyncio.Task[object]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            log.error("%s", error, exc_info=None if isinstance(error, UserError) else error)

@@ -1,0 +1,42 @@
+"""What the connections of one endpoint share."""
+
+import secrets
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+from apnactl.transport.batches import Batch
+from apnactl.transport.fragments import Reassembler
+from apnactl.transport.identity import Identity
+from apnactl.transport.onetime import TokenTable
+from apnactl.transport.shares import UsageCounter
+from apnactl.transport.timers import Schedule, Wake
+from apnactl.wire.descriptor import Descriptors
+
+C = TypeVar("C")
+
+
+class ConnectionTable(Generic[C]):
+    def __init__(
+        self, transmit_batch: Callable[[Batch], None], descriptors: Descriptors, wake: Wake
+    ) -> None:
+        self.transmit_batch = transmit_batch
+        self.descriptors = descriptors
+        self.timers: Schedule[C] = Schedule(wake)
+        self.reassembler = Reassembler()
+        self.connections: set[C] = set()
+        self.starved: set[C] = set()  # of one-time EphIDs
+        self.by_token: dict[bytes, C] = {}  # the resume token
+        self.onetime: TokenTable[C] = TokenTable()
+        self.incoming = UsageCounter()  # by first caller, by its AID and by its host
+        # An index means something only at its own EphID. If it were honoured at any of ours,
+        # a peer could test whether two EphIDs belong to one host.
+        self.by_index: dict[tuple[bytes, int], C] = {}
+
+    def claim_index(self, local: Identity, connection: C) -> int:
+        while (key := (local.address.ephid, secrets.randbits(32))) in self.by_index:
+            pass
+        self.by_index[key] = connection
+        return key[1]
+
+    def release_index(self, local: Identity, index: int) -> None:
+        del self.by_index[local.address.ephid, index]

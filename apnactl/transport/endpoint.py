@@ -1,0 +1,160 @@
+"""All the connections of one host or service. Packets and the time go in, packets come out."""
+
+from collections.abc import Callable
+
+from apnactl.base import limits
+from apnactl.base.clock import Now
+from apnactl.base.rate_limit import Guards, RateLimiter
+from apnactl.crypto.primitives import KEY_SIZE
+from apnactl.errors import ProtocolError
+from apnactl.transport.batches import Batch
+from apnactl.transport.connection import Application, Connection, Setup
+from apnactl.transport.connection_table import ConnectionTable
+from apnactl.transport.early_data import EarlyDataGuard
+from apnactl.transport.handshake import INDEX_SIZE, IncomingHandshake
+from apnactl.transport.identity import Identity
+from apnactl.transport.initiator import Call, Initiator
+from apnactl.transport.onetime import Supply
+from apnactl.transport.responder import Listener, Responder
+from apnactl.transport.shares import NO_HINTS, AsShares, HostHints
+from apnactl.transport.timers import Wake
+from apnactl.transport.tokens import TOKEN_SIZE
+from apnactl.wire.certificate import Certificate
+from apnactl.wire.descriptor import Descriptors
+from apnactl.wire.icmp import ERROR_SIZE, Icmp, IcmpType
+from apnactl.wire.packet import HEADER_SIZE, Address, Packet, PacketType
+
+
+class Endpoint:
+    def __init__(
+        self,
+        transmit_batch: Callable[[Batch], None],
+        descriptors: Descriptors,
+        wake: Wake,
+        hints: HostHints = NO_HINTS,
+    ) -> None:
+        self.listeners: dict[bytes, Listener] = {}  # by EphID; no other EphID answers an INIT
+        self.max_packet = limits.MIN_PATH_PACKET  # the largest that our own AS takes
+        self.early_data: EarlyDataGuard | None = None  # without one, none is taken
+        self._board: ConnectionTable[Connection] = ConnectionTable(
+            transmit_batch, descriptors, wake
+        )
+        self._handshakes_per_ephid = RateLimiter(*limits.HANDSHAKES_PER_EPHID)
+        self._handshakes_per_aid = AsShares(*limits.HANDSHAKES_PER_AID, hints)
+        self._host_of = hints.host_of
+        self._errors = RateLimiter(*limits.ERRORS_PER_AID)
+        self._echoes = RateLimiter(*limits.ECHOES_PER_EPHID)
+        self.guards: Guards = {
+            "handshakes_per_ephid": self._handshakes_per_ephid,
+            "handshakes_per_as": self._handshakes_per_aid,
+            "incoming_connections": self._board.by_token,
+            "partial_frames": self._board.reassembler.partial,
+        }
+
+    @property
+    def connections(self) -> list[Connection]:
+        return list(self._board.connections)
+
+    def run_timers(self, now: Now) -> float:
+        """Returns when to call again, unless `wake` names an earlier time meanwhile."""
+        for connection in self._board.timers.pop_due(now.monotonic):
+            if not connection.ended:
+                connection.run_timers(now)
+                connection.reschedule()
+        return self._board.timers.next_deadline
+
+    def connect(
+        self, call: Call, application: Application, now: Now, supply: Supply | None = None
+    ) -> Initiator:
+        """The INIT goes out with the next timers, so what is sent before then can be early data."""
+        setup = Setup(application, self._max_packet_to(call.target), supply)
+        initiator = Initiator(self._board, setup, call, now)
+        initiator.reschedule()
+        return initiator
+
+    def discard_keys(self, now: Now) -> None:
+        for connection in self.connections:
+            connection.discard_keys(now)
+
+    def resupplied(self, now: Now) -> None:
+        """There are one-time EphIDs again."""
+        starved, self._board.starved = self._board.starved, set()
+        for connection in starved:
+            connection.flush(now)
+
+    def receive(self, packet: Packet, now: Now) -> None:
+        """Raises ProtocolError, with the reason, for a packet that is dropped."""
+        if packet.type in (PacketType.DATA, PacketType.RESP):
+            index = int.from_bytes(packet.payload[:INDEX_SIZE])
+            if connection := self._board.by_index.get((packet.destination.ephid, index)):
+                return connection.receive(packet, index, now)
+        elif packet.type == PacketType.DATA_OT:
+            if expected := self._board.onetime.tokens.get(packet.payload[:TOKEN_SIZE]):
+                (connection, session), n = expected
+                return connection.receive_once(packet, session, n, now)
+        elif packet.type == PacketType.INIT:
+            return self._receive_init(packet, now)
+        elif packet.type == PacketType.ICMP:
+            message = Icmp.decode(packet.payload)
+            if message.is_error:
+                return self.receive_error(message, packet.source.aid, packet.destination, now)
+            return self._answer_echo(message, packet, now)
+        raise ProtocolError("the packet belongs to no session")
+
+    def receive_batch(self, first: Packet, run: Batch, now: Now) -> int:
+        """Returns how many packets were taken. After a ProtocolError, each can be tried alone."""
+        index = int.from_bytes(first.payload[:INDEX_SIZE])
+        if connection := self._board.by_index.get((first.destination.ephid, index)):
+            return connection.receive_batch(first, run, index, now)
+        raise ProtocolError("the packets belong to no session")
+
+    def receive_error(self, error: Icmp, from_aid: int, sent_to: Address, now: Now) -> None:
+        if error.quoted[0] != sent_to or not self._errors.take(from_aid, now.monotonic):
+            raise ProtocolError("the ICMP error is about another EphID, or is one too many")
+        concerned = [it for it in self.connections if it.receive_error(error, now)]
+        if not concerned:
+            raise ProtocolError("the ICMP error is about nothing that was lately sent")
+
+    def _answer_echo(self, echo: Icmp, packet: Packet, now: Now) -> None:
+        _, local = self._listening_at(packet.destination)
+        if echo.meaning is not IcmpType.ECHO or HEADER_SIZE + len(packet.payload) < ERROR_SIZE:
+            raise ProtocolError("this is no echo request")
+        if not self._echoes.take(packet.source, now.monotonic):
+            raise ProtocolError("the source sends too many echoes")
+        reply = echo._replace(meaning=IcmpType.ECHO_REPLY).encode()
+        answer = local.sender.packet(PacketType.ICMP, packet.source, reply, now.unix)
+        self._board.transmit_batch([answer])
+
+    def _listening_at(self, called: Address) -> tuple[Listener, Identity]:
+        listener = self.listeners.get(called.ephid)
+        local = listener.serving_identity() if listener else None
+        if listener is None or local is None:
+            raise ProtocolError("the EphID is not listening")
+        return listener, local
+
+    def _receive_init(self, init: Packet, now: Now) -> None:
+        listener, local = self._listening_at(init.destination)
+        if self.early_data and self.early_data.has_judged(init.payload[:KEY_SIZE], now):
+            # A second RESP would say that the data was not taken, and have it sent again.
+            raise ProtocolError("the INIT and its early data were seen before")
+        if not (
+            self._handshakes_per_ephid.take(init.source, now.monotonic)
+            and self._handshakes_per_aid.admits(init.source, now.monotonic)
+        ):
+            raise ProtocolError("the source makes too many handshakes")
+        with self._handshakes_per_aid.working_for(init.source, now.monotonic):
+            self._answer_init(init, listener, local, now)
+
+    def _answer_init(self, init: Packet, listener: Listener, local: Identity, now: Now) -> None:
+        handshake = IncomingHandshake(init, listener.credentials, self._board.descriptors, now)
+        responder = self._board.by_token.get(handshake.token)
+        if not isinstance(responder, Responder) or responder.listener is not listener:
+            host, max_packet = self._host_of(init.source), self._max_packet_to(handshake.peer)
+            responder = Responder(self._board, listener, init.source, host, max_packet, now)
+            if self.early_data:
+                handshake.take_early_data(self.early_data, now)
+        responder.answer(handshake, local, now)
+
+    def _max_packet_to(self, peer: Certificate) -> int:
+        descriptor = self._board.descriptors(peer.address.aid)
+        return min(self.max_packet, descriptor.max_packet if descriptor else limits.MIN_PATH_PACKET)

@@ -1,0 +1,229 @@
+"""The calling side of a connection, which runs all the timers that keep it alive."""
+
+import secrets
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import accumulate
+from typing import NamedTuple
+
+from apnactl.base import limits
+from apnactl.base.clock import NEVER, Now, seconds_until
+from apnactl.crypto.ephid import Kind
+from apnactl.errors import ProtocolError
+from apnactl.transport.batches import Batch
+from apnactl.transport.connection import Connection, Ending, Setup
+from apnactl.transport.connection_table import ConnectionTable
+from apnactl.transport.handshake import INIT_SIZE, NO_TOKEN, OutgoingHandshake
+from apnactl.transport.identity import Identity
+from apnactl.transport.session import Session
+from apnactl.wire.certificate import Certificate
+from apnactl.wire.descriptor import verify_certificate
+from apnactl.wire.frames import ID_SIZE, Frame, FrameType
+from apnactl.wire.packet import HEADER_SIZE, Address, Packet, PacketType
+
+SpareIdentity = Callable[[], Identity | None]
+
+
+class Call(NamedTuple):
+    local: Identity
+    target: Certificate  # which the caller has verified
+    spare_identity: SpareIdentity = lambda: None  # to move to when `local` is about to expire
+    early_data: bool = False
+
+
+class Initiator(Connection):
+    def __init__(
+        self, board: ConnectionTable[Connection], setup: Setup, call: Call, now: Now
+    ) -> None:
+        super().__init__(board, setup)
+        self.local = call.local
+        self.target = call.target
+        self._spare_identity = call.spare_identity
+        # Data in an INIT would be tied to its EphID.
+        self._may_send_early = call.early_data and setup.supply is None
+        self._sent_early = 0  # frames at the head of the queue
+        self._must_move = False
+        self._token = NO_TOKEN
+        self._attempts: dict[int, OutgoingHandshake] = {}
+        self._retry_interval = limits.RETRY_INTERVAL
+        self._unconfirmed: bytes | None = None  # the session's first DATA, until it is answered
+        self._awaits_pong = False  # an answer to early data does not show that our DATA arrived
+
+        self._handshake_at = now.monotonic
+        self._ping_at = NEVER
+        self._ping_lost_at = NEVER
+        self._give_up_at = now.monotonic + limits.CONNECT_TIMEOUT
+
+    @property
+    def deadline(self) -> float:
+        return min(self._handshake_at, self._ping_at, self._ping_lost_at, self._give_up_at)
+
+    def run_timers(self, now: Now) -> None:
+        if now.monotonic >= self._give_up_at:
+            self.abandon(Ending.NO_ANSWER, now)
+        elif now.monotonic >= min(self._handshake_at, self._ping_lost_at):
+            self._send_init(now)
+        elif now.monotonic >= self._ping_at:
+            self._ping_lost_at = min(self._ping_lost_at, now.monotonic + limits.PING_TIMEOUT)
+            self._ping_at = now.monotonic + limits.RETRY_INTERVAL
+            if self.session and self._unconfirmed:
+                # The same n again, so the peer's window removes it if it did arrive.
+                self._transmit([self.session.packet(self._unconfirmed, now)], now)
+            self._prompt(now)
+
+    def receive(self, packet: Packet, index: int, now: Now) -> None:
+        if packet.type == PacketType.RESP:
+            self._finish_handshake(packet, index, now)
+        else:
+            super().receive(packet, index, now)
+
+    def expect_answer(self, now: Now) -> None:
+        """Has a silent peer asked soon whether it is still there."""
+        if not self._attempts:
+            self._ping_at = min(self._ping_at, now.monotonic + limits.RETRY_INTERVAL)
+            self.reschedule()
+
+    def move(self, now: Now) -> None:
+        """To a new EphID, since the AS of the present one may be out of reach."""
+        self._must_move = True
+        self._handshake_at = now.monotonic + limits.RETRY_INTERVAL  # for new ones to be fetched
+        self.reschedule()
+
+    def discard_keys(self, now: Now) -> None:
+        super().discard_keys(now)
+        self._drop_attempts(started_by=NEVER)
+        self.move(now)
+
+    def _send_init(self, now: Now) -> None:
+        is_old = seconds_until(self.local.certificate.expires, now.unix) < limits.REJECT_AFTER
+        if (is_old or self._must_move) and (spare := self._spare_identity()):
+            self.local, self._must_move = spare, False
+        self._drop_attempts(started_by=now.monotonic - limits.ATTEMPT_LIFETIME)
+        self._ping_at = self._ping_lost_at = NEVER
+        self._give_up_at = min(self._give_up_at, now.monotonic + limits.RESUME_TIMEOUT)
+        self._handshake_at = now.monotonic + self._retry_interval
+        self._retry_interval = min(self._retry_interval * 1.5, limits.MAX_RETRY_INTERVAL)
+
+        index = self._board.claim_index(self.local, self)
+        try:
+            attempt = OutgoingHandshake(
+                self.local, self.target, index, self._token, now, early=self._early()
+            )
+        except ProtocolError:  # an AS certifies any 32 bytes, also those that are no usable key
+            self._board.release_index(self.local, index)
+            self.abandon(Ending.NO_ANSWER, now)
+            return
+        self._attempts[index] = attempt
+        self._sent_early += len(attempt.early)
+        init = self.local.sender.packet(
+            PacketType.INIT, self.target.address, attempt.payload, now.unix
+        )
+        super()._transmit([init], now)
+
+    def _early(self) -> list[Frame]:
+        """Only the first INIT has any, since a second would look new to the responder."""
+        may_send, self._may_send_early = self._may_send_early, False
+        sizes = accumulate(len(frame.encode()) for frame in self._queue) if may_send else ()
+        room = limits.MIN_PATH_PACKET - INIT_SIZE
+        return [frame for frame, size in zip(self._queue, sizes, strict=False) if size <= room]
+
+    def _finish_handshake(self, resp: Packet, index: int, now: Now) -> None:
+        attempt = self._attempts.get(index)
+        if attempt is None or now.monotonic - attempt.started > limits.ATTEMPT_LIFETIME:
+            raise ProtocolError("the RESP answers no current INIT")
+        session, token, resumed, early_data_taken = attempt.finish(
+            resp, self._board.descriptors, now
+        )
+        del self._attempts[index]  # its index now belongs to the session
+        self._drop_attempts(started_by=NEVER)
+        self._keep(session, now)
+        if self._token != NO_TOKEN and not resumed:
+            self.session = session
+            self.close(now, Ending.FORGOTTEN)
+            return
+
+        self._token = token
+        self._retry_interval = limits.RETRY_INTERVAL
+        self._handshake_at = session.rekey_at
+        self._ping_at = now.monotonic + limits.RETRY_INTERVAL
+        # Only the RESP to the INIT that held them can tell that they were not taken.
+        for _ in range(0 if attempt.early and not early_data_taken else self._sent_early):
+            self._queue.popleft()
+        self._sent_early = 0
+        self.session, self._awaits_pong = session, early_data_taken
+        self.flush(now)
+        if self._awaits_pong or not session.sent:  # the responder waits for our first DATA
+            self._prompt(now)
+        self.reschedule()
+
+    def _may_send(self, session: Session, frame: Frame, now: Now) -> bool:
+        self._rekey_if_needed(session, now)
+        return session.can_send(now) and not self._awaits_tokens(session)
+
+    def _is_steady(self) -> bool:
+        return self.session is not None and self.session.sent > 0
+
+    def _awaits_tokens(self, session: Session) -> bool:
+        return self._onetime.supply is not None and session.peer_tokens is None
+
+    def _uses(self, source: Address, destination: Address) -> bool:
+        tried = ((it.local.address, it.target.address) for it in self._attempts.values())
+        return (source, destination) in tried or super()._uses(source, destination)
+
+    def _transmit(self, run: Batch, now: Now) -> None:
+        if self.session:
+            if self.session.sent == 1:
+                self._unconfirmed = run[0][HEADER_SIZE:]
+            self._rekey_if_needed(self.session, now)
+        if self._ping_at == NEVER and not self._attempts:
+            self._ping_at = now.monotonic + limits.PING_AFTER
+            self.reschedule()
+        super()._transmit(run, now)
+
+    def _heard(self, session: Session, now: Now) -> None:
+        if session is self.session and not (self._awaits_pong or self._awaits_tokens(session)):
+            self._unconfirmed = None
+            self._ping_at = self._ping_lost_at = self._give_up_at = NEVER
+            self._rekey_if_needed(session, now)
+
+    def _unreachable(self, now: Now) -> None:
+        if self._token == NO_TOKEN:
+            self.abandon(Ending.UNREACHABLE, now)
+        elif not self._attempts:  # the EphID that answered may be gone, and its host not
+            self._handshake_at = min(self._handshake_at, now.monotonic + limits.RETRY_INTERVAL)
+            self.reschedule()
+
+    def _take_signal(self, session: Session, frame: Frame, now: Now) -> None:
+        if frame.type != FrameType.NEW_CERT:
+            self._awaits_pong = False
+            self._heard(session, now)
+            self.flush(now)
+            return
+        successor = Certificate.decode(frame.body)
+        if (successor.kind, successor.address.aid) != (Kind.RECEIVE, self.target.address.aid):
+            raise ProtocolError("the new certificate cannot succeed the one that was called")
+        verify_certificate(successor, self._board.descriptors, now.unix)
+        self.target = successor
+
+    def _rekey_if_needed(self, session: Session, now: Now) -> None:
+        if session.needs_rekey and not self._attempts:
+            self._handshake_at = now.monotonic
+            self.reschedule()
+
+    def _prompt(self, now: Now) -> None:
+        """Sends something that the responder must answer."""
+        if self.session and self._awaits_tokens(self.session):
+            with suppress(ProtocolError):  # we have no room, and will give up unless some comes
+                self._offer_tokens(self.session, now)
+        else:
+            self._signal([Frame(FrameType.PING, 0, secrets.token_bytes(ID_SIZE))], now)
+
+    def _drop_attempts(self, started_by: float) -> None:
+        for index, attempt in list(self._attempts.items()):
+            if attempt.started <= started_by:
+                del self._attempts[index]
+                self._board.release_index(attempt.local, index)
+
+    def _release(self) -> None:
+        self._drop_attempts(started_by=NEVER)
+        super()._release()

@@ -1,0 +1,121 @@
+"""An EphID for each packet.
+
+A side that wants them offers a token key and EphIDs at which to be answered. The other answers with
+a token key of its own, but sends from one-time EphIDs only if it has chosen to itself.
+"""
+
+import secrets
+from collections import OrderedDict, deque
+from struct import Struct
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+from apnactl.base import limits
+from apnactl.base.clock import Now, seconds_until
+from apnactl.base.reader import Reader
+from apnactl.errors import ProtocolError
+from apnactl.transport.identity import Sender
+from apnactl.transport.session import Session
+from apnactl.transport.tokens import TOKEN_KEY_SIZE, TokenKey, TokenWindow
+from apnactl.wire.frames import Frame, FrameType
+from apnactl.wire.packet import Address, Packet, PacketType
+
+_OFFER = Struct("!16sI")
+_OFFERED_AT_ONCE = 32
+_MIN_LIFE = 2  # seconds that an offered EphID must have left
+
+C = TypeVar("C")
+
+
+class OneTimeEphid(NamedTuple):
+    sender: Sender
+    expires: int
+
+
+class Supply(Protocol):
+    def take(self) -> OneTimeEphid | None: ...
+
+
+class TokenTable(Generic[C]):
+    """The tokens of all an endpoint's sessions, and the connection that each leads to."""
+
+    def __init__(self) -> None:
+        self.tokens: dict[bytes, tuple[tuple[C, Session], int]] = {}
+        self.windows: dict[Session, TokenWindow[tuple[C, Session]]] = {}
+
+    def open(self, connection: C, session: Session) -> bytes:
+        """Returns the key to send to the peer."""
+        if session not in self.windows:
+            if len(self.windows) >= limits.MAX_TOKEN_WINDOWS:
+                raise ProtocolError("there is no room for another session's tokens")
+            key = TokenKey(secrets.token_bytes(TOKEN_KEY_SIZE))
+            self.windows[session] = TokenWindow(key, self.tokens, (connection, session))
+            self.advance(session)
+        return self.windows[session].key.key
+
+    def advance(self, session: Session) -> None:
+        if window := self.windows.get(session):
+            window.centre_on(session.window.highest)
+
+    def close(self, session: Session) -> None:
+        if window := self.windows.pop(session, None):
+            window.close()
+
+
+class OneTimeEnds:
+    """The one-time EphIDs of one connection, ours and the peer's."""
+
+    def __init__(self, supply: Supply | None) -> None:
+        self.supply = supply
+        self._offered: OrderedDict[bytes, None] = OrderedDict()
+        self._destinations: deque[tuple[bytes, int]] = deque(maxlen=limits.MAX_OFFERED_EPHIDS)
+        self._used_since_offer = 0
+
+    def offer(self) -> list[Frame]:
+        offers: list[bytes] = []
+        while (
+            self.supply is not None
+            and len(offers) < _OFFERED_AT_ONCE
+            and (spare := self.supply.take())
+        ):
+            self._offered[spare.sender.address.ephid] = None
+            offers.append(_OFFER.pack(spare.sender.address.ephid, spare.expires))
+        while len(self._offered) > limits.MAX_OFFERED_EPHIDS:
+            self._offered.popitem(last=False)
+        return [Frame(FrameType.EPHIDS, 0, b"".join(offers))] if offers else []
+
+    def take_offer(self, frame: Frame) -> None:
+        chunks = Reader(frame.body, "list of EphIDs").chunks(_OFFER.size)
+        self._destinations.extend(map(_OFFER.unpack, chunks))
+
+    def packet(self, session: Session, frames: bytes, now: Now) -> bytes | None:
+        """None while we have no EphID to send it from."""
+        source = self.supply.take() if self.supply is not None else None
+        if source is None:
+            return None
+        destination = self._destination(session, now)
+        payload = session.seal_once(frames, source.sender.address, destination)
+        return source.sender.packet(PacketType.DATA_OT, destination, payload, now.unix)
+
+    def check_ends(self, session: Session, packet: Packet) -> None:
+        is_ours = (
+            packet.destination == session.local.address or packet.destination.ephid in self._offered
+        )
+        if packet.source.aid != session.peer.address.aid or not is_ours:
+            raise ProtocolError("the packet's EphIDs are not its session's")
+
+    def received_at(self, ephid: bytes) -> list[Frame]:
+        """The peer is offered new EphIDs as it uses them up."""
+        if ephid not in self._offered:
+            return []
+        self._used_since_offer += 1
+        if self._used_since_offer < _OFFERED_AT_ONCE // 2:
+            return []
+        self._used_since_offer -= _OFFERED_AT_ONCE
+        return self.offer()
+
+    def _destination(self, session: Session, now: Now) -> Address:
+        while self._destinations:
+            ephid, expires = self._destinations.popleft()
+            if seconds_until(expires, now.unix) > _MIN_LIFE:
+                return Address(session.peer.address.aid, ephid)
+        return session.peer.address

@@ -1,0 +1,50 @@
+"""Which of many things is due next."""
+
+import heapq
+import itertools
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+from apnactl.base.clock import NEVER
+
+T = TypeVar("T")
+Wake = Callable[[float], None]
+
+
+class Schedule(Generic[T]):
+    """Deadlines that move later are left alone, which makes moving them free.
+
+    So an item may come due early, and must then be scheduled again. `wake` is told of each
+    deadline that is new.
+    """
+
+    def __init__(self, wake: Wake) -> None:
+        self._wake = wake
+        self._due: dict[T, float] = {}
+        self._heap: list[tuple[float, int, T]] = []
+        self._tie_breaker = itertools.count()
+
+    @property
+    def next_deadline(self) -> float:
+        return self._heap[0][0] if self._heap else NEVER
+
+    def add(self, item: T, deadline: float) -> None:
+        if deadline < self._due.get(item, NEVER):
+            self._due[item] = deadline
+            heapq.heappush(self._heap, (deadline, next(self._tie_breaker), item))
+            self._wake(deadline)
+
+    def remove(self, item: T) -> None:
+        self._due.pop(item, None)
+        if len(self._heap) > 2 * len(self._due) + 64:  # or dead items would pile up
+            self._heap = [entry for entry in self._heap if self._due.get(entry[2]) == entry[0]]
+            heapq.heapify(self._heap)
+
+    def pop_due(self, monotonic: float) -> list[T]:
+        due = []
+        while self.next_deadline <= monotonic:
+            deadline, _, item = heapq.heappop(self._heap)
+            if self._due.get(item) == deadline:
+                del self._due[item]
+                due.append(item)
+        return due

@@ -1,0 +1,127 @@
+"""AS descriptors: an AS's public keys, signed by its root key."""
+
+from collections.abc import Callable
+from struct import Struct
+from typing import NamedTuple, Self
+
+from apnactl.base.clock import has_passed, seconds_until
+from apnactl.base.limits import MIN_PATH_PACKET
+from apnactl.base.reader import Reader
+from apnactl.crypto import primitives
+from apnactl.crypto.ephid import WELL_KNOWN_AA, Kind
+from apnactl.errors import ProtocolError
+from apnactl.wire import armour
+from apnactl.wire.certificate import Certificate
+from apnactl.wire.packet import VERSION, Address, dotted
+
+MAX_SIZE = 1024
+MAX_KEY_SETS = 4
+
+_FORMAT = 1
+_TEXT_PREFIX = "v=apna1-as "
+_PREFERS_UDP = 0x01
+_HEAD = Struct("!BBBBIIIIHH32s")
+_KEY_SET = Struct("!B3xII32s32s")
+
+
+class UnknownIssuerError(ProtocolError):
+    """A certificate that might verify, given a descriptor of its AS or a newer one."""
+
+    def __init__(self, aid: int) -> None:
+        super().__init__(f"no current key of AS {dotted(aid)} is known to have signed this")
+        self.aid = aid
+
+
+class KeySet(NamedTuple):
+    id: int
+    use_from: int
+    not_after: int
+    signing_key: bytes
+    pair_key: bytes
+
+
+class Descriptor(NamedTuple):
+    aid: int
+    asn: int
+    serial: int
+    not_after: int
+    prefers_udp: bool
+    max_packet: int
+    key_sets: tuple[KeySet, ...]
+    aa_certificate: Certificate
+    root_key: bytes = b""  # this and `encoded` come with the signature
+    encoded: bytes = b""
+
+    def signed_by(self, root: primitives.SignatureKey) -> Self:
+        flags = _PREFERS_UDP if self.prefers_udp else 0
+        body = _HEAD.pack(
+            _FORMAT, VERSION, flags, len(self.key_sets), self.aid, self.asn,
+            self.serial, self.not_after, self.max_packet, 0, root.public,
+        )  # fmt: skip
+        body += b"".join(_KEY_SET.pack(*key_set) for key_set in self.key_sets)
+        body += self.aa_certificate.encoded
+        return self.decode(body + root.sign("as", body))
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        """Checks the signature too. Whether to trust the root key is for the caller to decide."""
+        if len(data) > MAX_SIZE:
+            raise ProtocolError(f"the descriptor is longer than {MAX_SIZE} bytes")
+        reader = Reader(data, "descriptor")
+        (
+            form, _, flags, count, aid, asn, serial, not_after, max_packet, extensions, root_key,
+        ) = reader.unpack(_HEAD)  # fmt: skip
+        if form != _FORMAT:
+            raise ProtocolError(f"the descriptor has format {form}, and only {_FORMAT} is known")
+        key_sets = tuple(KeySet(*reader.unpack(_KEY_SET)) for _ in range(count))
+        aa = Certificate.read(reader)
+        reader.take(extensions)  # none is defined, and unknown ones are ignored
+        signature = reader.take(primitives.SIGNATURE_SIZE)
+        reader.end()
+        primitives.verify(root_key, "as", data[: -len(signature)], signature)
+
+        if not 1 <= count <= MAX_KEY_SETS or len({key.id % 16 for key in key_sets}) != count:
+            raise ProtocolError("the descriptor needs 1 to 4 key sets with ids distinct mod 16")
+        if aa.address != Address(aid, WELL_KNOWN_AA) or aa.kind is not Kind.RECEIVE:
+            raise ProtocolError("the descriptor's certificate is not that of its AA")
+        if max_packet < MIN_PATH_PACKET:
+            raise ProtocolError(f"the descriptor's largest packet is under {MIN_PATH_PACKET}")
+        prefers_udp = bool(flags & _PREFERS_UDP)
+        return cls(
+            aid, asn, serial, not_after, prefers_udp, max_packet, key_sets, aa, root_key, data
+        )
+
+    def to_text(self) -> str:
+        return armour.encode(_TEXT_PREFIX, self.encoded)
+
+    @classmethod
+    def from_text(cls, text: str) -> Self:
+        return cls.decode(armour.decode(_TEXT_PREFIX, text, "descriptor"))
+
+    def accepted_key_sets(self, unix: float) -> list[KeySet]:
+        if has_passed(self.not_after, unix):
+            return []
+        return [key for key in self.key_sets if not has_passed(key.not_after, unix)]
+
+    def current_key_set(self, unix: float) -> KeySet | None:
+        """The one that senders use."""
+        begun = [key for key in self.accepted_key_sets(unix) if has_passed(key.use_from, unix)]
+        return max(begun, key=lambda key: seconds_until(key.use_from, unix), default=None)
+
+
+Descriptors = Callable[[int], Descriptor | None]
+
+
+def verify_certificate(certificate: Certificate, descriptors: Descriptors, unix: float) -> None:
+    certificate.check_signature(issuer_of(certificate, descriptors, unix))
+
+
+def issuer_of(certificate: Certificate, descriptors: Descriptors, unix: float) -> bytes:
+    """The key that must have signed it, if both are still good."""
+    if has_passed(certificate.expires, unix):
+        raise ProtocolError("the certificate has expired")
+    descriptor = descriptors(certificate.address.aid)
+    for key_set in descriptor.accepted_key_sets(unix) if descriptor else ():
+        if key_set.id == certificate.key_id:
+            return key_set.signing_key
+    raise UnknownIssuerError(certificate.address.aid)

@@ -1,0 +1,60 @@
+"""APNA's own ICMP: echoes between hosts, and errors from routers."""
+
+from enum import IntEnum
+from struct import Struct
+from typing import NamedTuple, Self
+
+from apnactl.base.reader import Reader
+from apnactl.errors import ProtocolError
+from apnactl.wire.packet import HEADER_SIZE, Address
+
+_HEAD = Struct("!BB2xI")
+_QUOTED_ADDRESSES = Struct("!16xII16s16s16x")
+ECHO_OVERHEAD = HEADER_SIZE + _HEAD.size
+ERROR_SIZE = ECHO_OVERHEAD + HEADER_SIZE  # no smaller packet causes one, so none amplifies
+
+
+class IcmpType(IntEnum):
+    """Type and code, as one number."""
+
+    ECHO_REPLY = 0x0000
+    UNREACHABLE = 0x0301
+    TOO_BIG = 0x0304
+    ECHO = 0x0800
+    TIME_EXCEEDED = 0x0B00
+
+
+class Icmp(NamedTuple):
+    meaning: IcmpType
+    parameter: int  # an echo's id, the largest packet, or the address of a transit router
+    data: bytes
+
+    @classmethod
+    def error(cls, meaning: IcmpType, parameter: int, header: bytes) -> Self:
+        """It quotes the header without its mutable fields."""
+        return cls(meaning, parameter, header[:6] + bytes(2) + header[8:64] + bytes(8))
+
+    @property
+    def is_error(self) -> bool:
+        return self.meaning not in (IcmpType.ECHO, IcmpType.ECHO_REPLY)
+
+    @property
+    def quoted(self) -> tuple[Address, Address]:
+        """The source and the destination of the packet that an error is about."""
+        src_aid, dst_aid, src_ephid, dst_ephid = _QUOTED_ADDRESSES.unpack(self.data)
+        return Address(src_aid, src_ephid), Address(dst_aid, dst_ephid)
+
+    def encode(self) -> bytes:
+        return _HEAD.pack(*divmod(self.meaning, 256), self.parameter) + self.data
+
+    @classmethod
+    def decode(cls, payload: bytes) -> Self:
+        reader = Reader(payload, "ICMP message")
+        kind, code, parameter = reader.unpack(_HEAD)
+        try:
+            message = cls(IcmpType(kind << 8 | code), parameter, reader.rest())
+        except ValueError:
+            raise ProtocolError(f"ICMP type {kind} with code {code} is unknown") from None
+        if message.is_error and len(message.data) != HEADER_SIZE:
+            raise ProtocolError("the ICMP error does not quote one header")
+        return message

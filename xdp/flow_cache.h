@@ -1,0 +1,63 @@
+/* What each CPU remembers of the flows that it has lately seen.
+ *
+ * Each part is the result of a calculation, beside all of its inputs. None is a verdict: every
+ * check is made on every packet. They lie together so that one miss in the CPU's cache fetches them
+ * all. */
+#pragma once
+#include "cache.h"
+#include "verdict.h"
+#include "wire.h"
+
+#define RECENT_FLOWS 8192 /* on each CPU */
+
+struct contents {
+    u32 kind;
+    u32 hid;
+    u32 expires;
+};
+
+/* What an EphID decrypted to. */
+struct opened {
+    struct ephid ephid;
+    struct contents contents;
+    u32 key_serial;
+};
+
+/* The replay filter's hash of the latest run. */
+struct hashed_run {
+    u64 words[4];
+    u64 hash;
+};
+
+/* UMAC's pad for a nonce that shared an AES block with the latest one. */
+struct spare_pad {
+    u64 hid_and_iv;
+    u64 time_and_ctr;
+    u64 pad;
+};
+
+struct flow_cache_entry {
+    struct opened newer, older; /* as flows may have to share a place, and these cost the most */
+    struct hashed_run run;
+    struct spare_pad spare;
+};
+
+BPF_PERCPU_ARRAY(recent_flows, struct cache_page,
+                 CACHE_PAGES(struct flow_cache_entry, RECENT_FLOWS));
+
+/* By the EphID of our own host. Each direction has a place of its own. */
+INLINE struct flow_cache_entry *flow_cache_lookup(const struct ephid *ephid,
+                                                  enum direction direction)
+{
+    u64 place = (u64)ephid->tag + direction;
+    u32 number = PAGE_OF(struct flow_cache_entry, RECENT_FLOWS, place);
+    struct cache_page *page = recent_flows.lookup(&number);
+
+    if (!page)
+        return NULL;
+
+    struct flow_cache_entry *cached = ENTRY_IN(page, struct flow_cache_entry, place);
+
+    OPAQUE(cached); /* or the compiler works it out again at each use */
+    return cached;
+}
