@@ -1,4 +1,4 @@
-/* The twins of dataplane/gso.py, and of the checksum that it uses. */
+/* The twins of wire/gso.py, and of the checksum that it uses. */
 #pragma once
 #include "common.h"
 

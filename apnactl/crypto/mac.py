@@ -9,9 +9,8 @@ from typing import Self
 from apnactl._speedups import has_speedup
 from apnactl.crypto.primitives import ExchangeKey, kdf, kdf_each, label, siphash
 from apnactl.crypto.umac import Umac
-from apnactl.wire.packet import HEADER_SIZE
 
-_HOPS, _TIME, _MAC, _HOP_TAG = 6, 8, 56, 64  # offsets in the header
+_HOPS, _TIME, _MAC, _HOP_TAG, _PAYLOAD = 6, 8, 56, 64, 72  # offsets in a packet
 _TIME_AND_CTR, _SOURCE_IV = slice(8, 16), slice(32, 36)
 _COUNTED = Struct("!2sH8sI56s")  # the header, around its length and its counter
 _MAC_LABEL, _DOWN_LABEL = label("mac"), label("down")
@@ -56,7 +55,7 @@ def keysel(source_key_id: int, destination_key_id: int) -> int:
 
 
 def _mac(key: MacKey, packet: bytes) -> bytes:
-    covered = packet[:_HOPS], bytes(2), packet[_TIME:_MAC], bytes(16), packet[HEADER_SIZE:]
+    covered = packet[:_HOPS], bytes(2), packet[_TIME:_MAC], bytes(16), packet[_PAYLOAD:]
     if isinstance(key, Umac):
         return key.tag(packet[_SOURCE_IV] + packet[_TIME_AND_CTR], b"".join(covered))
     return siphash(key, b"".join(covered))
@@ -67,7 +66,7 @@ def with_mac(key: MacKey, packet: bytes) -> bytes:
 
 
 def has_valid_mac(key: MacKey, packet: bytes) -> bool:
-    return len(packet) >= HEADER_SIZE and have_valid_macs(key, [packet])
+    return len(packet) >= _PAYLOAD and have_valid_macs(key, [packet])
 
 
 @has_speedup
@@ -80,7 +79,7 @@ def signed_batch(key: MacKey, header: bytes, payloads: list[bytes]) -> list[byte
     """Each packet gets the header with its own length and MAC, and with the next counter."""
     kind, _, middle, ctr, rest = _COUNTED.unpack(header)
     return [
-        with_mac(key, _COUNTED.pack(kind, HEADER_SIZE + len(it), middle, n % 2**32, rest) + it)
+        with_mac(key, _COUNTED.pack(kind, _PAYLOAD + len(it), middle, n % 2**32, rest) + it)
         for n, it in enumerate(payloads, ctr)
     ]
 
@@ -90,11 +89,11 @@ def _hop_tag(key: bytes, packet: bytes) -> bytes:
 
 
 def with_hop_tag(key: bytes, packet: bytes) -> bytes:
-    return packet[:_HOP_TAG] + _hop_tag(key, packet) + packet[HEADER_SIZE:]
+    return packet[:_HOP_TAG] + _hop_tag(key, packet) + packet[_PAYLOAD:]
 
 
 def has_valid_hop_tag(key: bytes, packet: bytes) -> bool:
-    return len(packet) >= HEADER_SIZE and have_valid_hop_tags(key, [packet])
+    return len(packet) >= _PAYLOAD and have_valid_hop_tags(key, [packet])
 
 
 @has_speedup
@@ -104,4 +103,4 @@ def with_hop_tags(key: bytes, packets: list[bytes]) -> list[bytes]:
 
 @has_speedup
 def have_valid_hop_tags(key: bytes, packets: list[bytes]) -> bool:
-    return all(compare_digest(_hop_tag(key, it), it[_HOP_TAG:HEADER_SIZE]) for it in packets)
+    return all(compare_digest(_hop_tag(key, it), it[_HOP_TAG:_PAYLOAD]) for it in packets)

@@ -14,7 +14,6 @@ from apnactl.base.limits import MIN_PATH_PACKET, REKEY_AFTER_PACKETS
 from apnactl.crypto.mac import have_valid_hop_tags
 from apnactl.dataplane import ip, virtio
 from apnactl.dataplane.flow_table import Flow, State
-from apnactl.dataplane.gso import ACK, PSH, TCP_HEADER_SIZE
 from apnactl.dataplane.nat import NatMapping
 from apnactl.errors import ProtocolError
 from apnactl.transport.batches import find_batches
@@ -22,6 +21,7 @@ from apnactl.transport.session import DATA_OVERHEAD, Cipher, Session
 from apnactl.transport.timers import Wake
 from apnactl.wire import ipv4
 from apnactl.wire.frames import FRAME_HEADER_SIZE, Frame, FrameType
+from apnactl.wire.gso import ACK, PSH, TCP_HEADER_SIZE
 from apnactl.wire.ipv4 import TCP, UDP
 from apnactl.wire.packet import HEADER_SIZE, Packet
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from enum import StrEnum
 from typing import NamedTuple
 
-from apnactl.dataplane.gso import ACK, FIN, RST, SYN
 from apnactl.dataplane.nat import NatMapping
 from apnactl.transport.connection import Connection
 from apnactl.wire.frames import Frame
+from apnactl.wire.gso import ACK, FIN, RST, SYN
 from apnactl.wire.ipv4 import ICMP, TCP, UDP, Datagram
 
 PROTOCOL_NAMES = {ICMP: "icmp", TCP: "tcp", UDP: "udp"}

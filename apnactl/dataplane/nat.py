@@ -9,9 +9,9 @@ from struct import Struct
 from typing import NamedTuple
 
 from apnactl._speedups import has_speedup
-from apnactl.dataplane.gso import ACK, SYN, TCP_HEADER_SIZE
 from apnactl.dataplane.ip import ECHO, ECHO_REPLY
 from apnactl.errors import ProtocolError
+from apnactl.wire.gso import ACK, SYN, TCP_HEADER_SIZE
 from apnactl.wire.ipv4 import ICMP, TCP, UDP, word_sum
 
 _UDP_HEADER_SIZE = 8

@@ -12,7 +12,6 @@ from apnactl.dataplane import ip
 from apnactl.dataplane.addresses import AddressPlan
 from apnactl.dataplane.fast_path import FastPath
 from apnactl.dataplane.flow_table import MAX_FLOWS_PER_CONNECTION, FiveTuple, Flow, FlowTable, State
-from apnactl.dataplane.gso import ACK, RST, SYN
 from apnactl.dataplane.inner_icmp import InnerError, is_error
 from apnactl.dataplane.nat import Header, read_header
 from apnactl.dataplane.reassembly import IpReassembler
@@ -23,6 +22,7 @@ from apnactl.transport.responder import Responder
 from apnactl.transport.shares import UsageCounter
 from apnactl.transport.timers import Schedule, Wake
 from apnactl.wire.frames import Frame, FrameType
+from apnactl.wire.gso import ACK, RST, SYN
 from apnactl.wire.ipv4 import ICMP, MAX_PAYLOAD, TCP, UDP, Datagram
 
 MTU = 1380  # 1492 bytes on the wire at most, which fits PPPoE

@@ -17,10 +17,9 @@ from apnactl.dns import records
 from apnactl.dns.dnssec import Validator, parse_anchor
 from apnactl.dns.names import MAX_NAMES, Names, canonical, is_canonical, lies_in, text_of
 from apnactl.dns.records import Inquiry, RefusedError, UnansweredError
+from apnactl.dns.settings import MARK, DnsSettings
 from apnactl.dns.transport import Client, Egress, Server
 from apnactl.errors import UserError
-from apnactl.host.config import DnsSettings
-from apnactl.host.guard.description import MARK
 from apnactl.wire.certificate import Certificate
 from apnactl.wire.packet import dotted
 

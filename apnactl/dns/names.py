@@ -9,12 +9,14 @@ from ipaddress import IPv4Address
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import msgspec
+
 from apnactl.crypto.ephid import Kind
 from apnactl.dataplane.addresses import AddressPlan
 from apnactl.errors import UserError
-from apnactl.host.state import HostState, MappedName, Save, change
 from apnactl.runtime import files
 from apnactl.runtime.clock import iso, monotonic
+from apnactl.runtime.saved_state import Save, change
 from apnactl.wire.certificate import Certificate
 from apnactl.wire.packet import dotted
 
@@ -47,18 +49,25 @@ def lies_in(name: str, domain: str) -> bool:
     return f".{name}".endswith(f".{domain}")
 
 
+class MappedName(msgspec.Struct, frozen=True):
+    """An entry that `apnactl host map` made, as the host's state file holds it."""
+
+    certificate: bytes
+    address: str
+
+
 class Names:
-    def __init__(self, state: HostState, save: Save, addresses: AddressPlan, journal: Path) -> None:
+    def __init__(
+        self, mappings: dict[str, MappedName], save: Save, addresses: AddressPlan, journal: Path
+    ) -> None:
         """Programs keep addresses while the agent restarts, and `journal` keeps their names."""
-        self._mappings = state.mappings
+        self._mappings = mappings
         self._save = save
         self._changing = asyncio.Lock()
         self._pool = addresses.for_names
         self._journal = journal
         self._journal_length = 0
-        self._by_address = {
-            int(IPv4Address(it.address)): name for name, it in state.mappings.items()
-        }
+        self._by_address = {int(IPv4Address(it.address)): name for name, it in mappings.items()}
         self._learnt: OrderedDict[str, tuple[int, float]] = OrderedDict()  # from DNS, by last use
         self._replay_journal()
 

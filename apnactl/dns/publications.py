@@ -20,9 +20,10 @@ from apnactl.dataplane.tunnel import Target
 from apnactl.dns.names import canonical
 from apnactl.dns.zones import Zones
 from apnactl.errors import UserError
-from apnactl.host.state import HostState, Publication, Save, change
+from apnactl.host.state import HostState, Publication
 from apnactl.runtime.backoff import Backoff
 from apnactl.runtime.clock import iso
+from apnactl.runtime.saved_state import Save, change
 from apnactl.transport.connection import Application
 from apnactl.transport.endpoint import Endpoint
 from apnactl.transport.identity import Credential, Identity

@@ -2,9 +2,8 @@
 
 from apnactl.dns import records
 from apnactl.dns.names import canonical, lies_in
+from apnactl.dns.settings import MARK, DnsSettings, Zone
 from apnactl.dns.transport import Client, Egress, Server
-from apnactl.host.config import DnsSettings, Zone
-from apnactl.host.guard.description import MARK
 from apnactl.wire.certificate import Certificate
 
 

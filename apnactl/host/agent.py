@@ -22,9 +22,10 @@ from apnactl.dns.zones import Zones
 from apnactl.errors import ProtocolError, UserError
 from apnactl.host.config import HostConfig
 from apnactl.host.naming import Naming
-from apnactl.host.state import HostState, Save
+from apnactl.host.state import HostState
 from apnactl.runtime.clock import Alarm, monotonic
 from apnactl.runtime.daemon import Background
+from apnactl.runtime.saved_state import Save
 from apnactl.transport.batches import Batch, find_batches
 from apnactl.transport.connection import Connection, Ending
 from apnactl.transport.early_data import EarlyDataGuard

@@ -8,9 +8,10 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
+from apnactl.dns.settings import DnsSettings
 from apnactl.errors import UserError
 from apnactl.runtime import config, inputs
-from apnactl.runtime.config import Duration, InterfaceName, ListenAddress, Port, Prefix, Section
+from apnactl.runtime.config import Duration, InterfaceName, Port, Section
 from apnactl.runtime.instance import InstanceConfig
 
 TEMPLATE = """\
@@ -79,37 +80,7 @@ run_dir = {run_dir}
 # log_format = "text"
 """
 
-# The root zone's key-signing keys of 2017 and 2024, as IANA publishes them.
-ROOT_ANCHORS = (
-    ". DS 20326 8 2 E06D44B80B8F1D39A95C0B0D7C65D08458E880409BBC683457104237C7F8EC8D",
-    ". DS 38696 8 2 683D2D0ACB8C9B712A1948B27F741219298D0A450D612C483AF444A4C0FB2B16",
-)
-RESOLVER = ListenAddress("127.0.0.97:53")
-
 _SMALLEST_PREFIX = 24
-
-
-class Zone(Section, frozen=True):
-    name: str
-    key_file: Path
-    server: ListenAddress | None = None
-
-
-class DnsSettings(Section, frozen=True):
-    listen: tuple[ListenAddress, ...] = (RESOLVER,)
-    exempt_users: tuple[str, ...] = ()
-    exempt_addresses: tuple[Prefix, ...] = ()
-    systemd_resolved: bool = False
-    local_domains: tuple[str, ...] = ("home.arpa", "internal", "lan", "local", "localhost")
-    other_names: Literal["forward", "refuse"] = "forward"
-    upstream: tuple[ListenAddress, ...] = ()
-    resolver: str | None = None
-    trust_anchors: tuple[str, ...] = ROOT_ANCHORS
-    zones: tuple[Zone, ...] = ()
-
-    def __post_init__(self) -> None:
-        if not all(it.network.prefixlen for it in self.exempt_addresses):
-            raise ValueError("exempt_addresses must not hold all addresses")
 
 
 class ShutoffRule(Section, frozen=True):

@@ -15,14 +15,16 @@ from apnactl.dns.names import Names
 from apnactl.dns.resolver.forwarding import Forwarder
 from apnactl.dns.resolver.stub import Addressee, Resolver
 from apnactl.dns.server import Arrival
+from apnactl.dns.settings import MARK
 from apnactl.errors import UserError
 from apnactl.host.config import HostConfig
-from apnactl.host.guard.description import AGENT, ANSWER_MARK, LAN_PORT, LOCAL_PORT, MARK
-from apnactl.host.state import HostState, Save
+from apnactl.host.guard.description import AGENT, ANSWER_MARK, LAN_PORT, LOCAL_PORT
+from apnactl.host.state import HostState
 from apnactl.linux import links, rtnetlink
 from apnactl.linux.routing import families
 from apnactl.runtime.clock import iso, system_now
 from apnactl.runtime.config import ListenAddress
+from apnactl.runtime.saved_state import Save
 
 _FAILURES_REMEMBERED = 10
 
@@ -47,7 +49,7 @@ class Naming:
         self.addresses = addresses
         self.directory: asyncio.Future[DescriptorCache] = asyncio.get_running_loop().create_future()
         self.failures = Failures(self.directory)
-        self.names = Names(state, save, addresses, config.run_dir / "names")
+        self.names = Names(state.mappings, save, addresses, config.run_dir / "names")
         self.lookup = Lookup(config.dns, addresses, self.names, self.directory)
         self.resolver = Resolver(config.dns, addresses, self.names, self.lookup, self.failures.note)
         self._config = config

@@ -1,21 +1,19 @@
 """What a host keeps across restarts. The keys of EphIDs that send are never among it."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Self
 
 import msgspec
 from msgspec.structs import replace
 
+from apnactl.dns.names import MappedName
 from apnactl.host.config import HostConfig
 from apnactl.runtime import daemon, files
+from apnactl.runtime.saved_state import Save
 from apnactl.transport.identity import StoredCredential
 from apnactl.wire.bootstrap import MAX_OTHER_REGISTRIES, Grant
 from apnactl.wire.packet import dotted
-
-T = TypeVar("T")
-Save = Callable[[], Awaitable[None]]
 
 
 class RegistryContact(msgspec.Struct, frozen=True):
@@ -48,11 +46,6 @@ class Publication(msgspec.Struct, frozen=True):
     issued_at: float = 0  # the newest; if that lies ahead, the clock was wrong
 
 
-class MappedName(msgspec.Struct, frozen=True):
-    certificate: bytes
-    address: str
-
-
 class HostState(files.Versioned):
     key: files.Key
     registry: RegistryContact
@@ -78,21 +71,3 @@ def saver(config: HostConfig, state: HostState) -> Save:
             await daemon.uninterrupted(asyncio.to_thread(files.write_atomically, path, data))
 
     return save
-
-
-async def change(table: dict[str, T], name: str, entry: T | None, save: Save) -> None:
-    """Sets or deletes an entry of the state. If that cannot be saved, nothing has changed."""
-
-    def set_to(value: T | None) -> None:
-        if value is None:
-            del table[name]
-        else:
-            table[name] = value
-
-    before = table.get(name)
-    set_to(entry)
-    try:
-        await save()
-    except OSError:
-        set_to(before)
-        raise

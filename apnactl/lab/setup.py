@@ -12,7 +12,7 @@ from ipaddress import IPv4Address
 from pathlib import Path
 from typing import NamedTuple
 
-from apnactl.host.config import RESOLVER
+from apnactl.dns.settings import RESOLVER
 from apnactl.isp import init
 from apnactl.lab import knot, network
 from apnactl.lab.lab import Lab

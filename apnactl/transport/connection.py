@@ -8,15 +8,16 @@ from typing import NamedTuple, Protocol
 
 from apnactl.base import limits
 from apnactl.base.clock import NEVER, Now
-from apnactl.dataplane import gso
 from apnactl.errors import ProtocolError
 from apnactl.transport import fragments
 from apnactl.transport.batches import Batch
+from apnactl.transport.connection_table import ConnectionTable
 from apnactl.transport.identity import Credential
 from apnactl.transport.onetime import OneTimeEnds, Supply
 from apnactl.transport.path_mtu import PathMtu
 from apnactl.transport.session import DATA_OVERHEAD, Session
 from apnactl.transport.tokens import TOKEN_KEY_SIZE, TokenKey
+from apnactl.wire import gso
 from apnactl.wire.frames import (
     FRAME_HEADER_SIZE,
     ID_SIZE,
@@ -60,7 +61,7 @@ class Setup(NamedTuple):
 
 
 class Connection(ABC):
-    def __init__(self, board: "ConnectionTable[Connection]", setup: Setup) -> None:
+    def __init__(self, board: ConnectionTable["Connection"], setup: Setup) -> None:
         self.path = PathMtu(setup.max_packet)
         self.session: Session | None = None  # the one that we send in
         self.binding: bytes | None = None  # the hash of the first handshake that was confirmed

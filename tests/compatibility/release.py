@@ -11,7 +11,7 @@ import msgspec
 import pytest
 
 from apnactl.ap import config as ap_config
-from apnactl.host.config import RESOLVER
+from apnactl.dns.settings import RESOLVER
 from apnactl.isp import config as as_config
 from apnactl.isp import state
 from apnactl.lab import network, topology

@@ -5,13 +5,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from apnactl.dataplane import ip
-from apnactl.dataplane.gso import ACK, SYN
 from apnactl.dataplane.inner_icmp import InnerError
 from apnactl.dataplane.nat import NatMapping, read_header
 from apnactl.dataplane.reassembly import IpReassembler
 from apnactl.errors import ProtocolError
 from apnactl.wire import ipv4
 from apnactl.wire.frames import Frame, FrameType
+from apnactl.wire.gso import ACK, SYN
 from apnactl.wire.ipv4 import ICMP, TCP, UDP, Datagram
 from tests.support.machines import OUT, PLAN, two_machines
 from tests.support.segments import ADD_ADDRESS, BLANKED, nops, option, tcp, timestamps, udp

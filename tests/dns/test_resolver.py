@@ -21,8 +21,8 @@ from apnactl.dns.lookup import NO_RECORD_STALE_FOR, Lookup
 from apnactl.dns.names import Names
 from apnactl.dns.resolver.stub import Addressee, Resolver
 from apnactl.dns.server import Arrival, serving
+from apnactl.dns.settings import DnsSettings
 from apnactl.dns.upstreams import Upstreams
-from apnactl.host.config import DnsSettings
 from apnactl.runtime.config import ListenAddress
 from tests.dns.zones import GENUINE, LOCAL, free_port, question_of
 from tests.support.memory import Certifier
@@ -78,8 +78,8 @@ class Machine:
         settings = DnsSettings(
             upstream=(self.forwarder,), trust_anchors=(zones.anchor,), **settings
         )
-        plan, state = AddressPlan(IPv4Network("198.18.0.0/15")), SimpleNamespace(mappings={})
-        self.names = Names(state, lambda: asyncio.sleep(0), plan, directory / "names")
+        plan = AddressPlan(IPv4Network("198.18.0.0/15"))
+        self.names = Names({}, lambda: asyncio.sleep(0), plan, directory / "names")
         self.runner = runner
         self.directory = runner.get_loop().create_future()
         self.directory.set_result(

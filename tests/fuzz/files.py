@@ -16,6 +16,7 @@ from apnactl.ap import config as ap
 from apnactl.cli.decode import decode
 from apnactl.dns.dnssec import parse_anchor
 from apnactl.dns.records import read_key
+from apnactl.dns.settings import ROOT_ANCHORS
 from apnactl.host import config as host
 from apnactl.host.state import HostState, Publication, RegistryContact
 from apnactl.isp import config as isp
@@ -116,7 +117,7 @@ def topology(data):
         loaded.routes(node)
 
 
-@target(*(anchor.encode() for anchor in host.ROOT_ANCHORS))
+@target(*(anchor.encode() for anchor in ROOT_ANCHORS))
 def trust_anchor(data):
     parse_anchor(data.decode(errors="replace"))
 

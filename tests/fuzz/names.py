@@ -4,7 +4,6 @@ import asyncio
 from ipaddress import IPv4Network
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from types import SimpleNamespace
 
 import dns.message
 import dns.rrset
@@ -17,8 +16,8 @@ from apnactl.dns.names import Names
 from apnactl.dns.resolver.search import SearchList
 from apnactl.dns.resolver.stub import Addressee, Resolver
 from apnactl.dns.server import Arrival
+from apnactl.dns.settings import DnsSettings
 from apnactl.dns.transport import HEADER_SIZE
-from apnactl.host.config import DnsSettings
 from tests.fuzz.target import joined, pieces_of, target
 from tests.support.memory import Certifier
 
@@ -45,9 +44,7 @@ def dns_exchange(data):
 
     async def handle(directory):
         settings = DnsSettings(trust_anchors=(), local_domains=("lan",))
-        names = Names(
-            SimpleNamespace(mappings={}), lambda: asyncio.sleep(0), PLAN, Path(directory, "names")
-        )
+        names = Names({}, lambda: asyncio.sleep(0), PLAN, Path(directory, "names"))
         await names.add(MAPPED, CERTIFICATE)
         lookup = Lookup(settings, PLAN, names, asyncio.Future())
         lookup.is_local = lambda name: True

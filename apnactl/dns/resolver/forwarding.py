@@ -11,10 +11,9 @@ from dns.name import Name
 
 from apnactl.dns import transport
 from apnactl.dns.server import Arrival
+from apnactl.dns.settings import MARK, DnsSettings
 from apnactl.dns.transport import Client, Egress, Server
 from apnactl.dns.upstreams import Upstreams
-from apnactl.host.config import DnsSettings
-from apnactl.host.guard.description import MARK
 from apnactl.runtime.clock import monotonic
 from apnactl.runtime.daemon import Background
 

@@ -28,8 +28,8 @@ from apnactl.dns.resolver.replies import encoded, refusal, reply, unreadable
 from apnactl.dns.resolver.scrubbing import ADDRESSES, aliases_in, scrub
 from apnactl.dns.resolver.search import Search
 from apnactl.dns.server import Arrival
+from apnactl.dns.settings import DnsSettings
 from apnactl.errors import UserError
-from apnactl.host.config import DnsSettings
 from apnactl.linux import links
 
 _LEAD_TO_A_HOST = {*ADDRESSES, RdataType.HTTPS, RdataType.SVCB, RdataType.ANY}

@@ -11,8 +11,9 @@ from pyroute2 import AsyncIPRoute
 
 from apnactl.dataplane.addresses import AddressPlan
 from apnactl.dataplane.tun import Tun, refuse_overlap
+from apnactl.dns.settings import MARK, RESOLVER
 from apnactl.errors import UserError
-from apnactl.host.config import RESOLVER, HostConfig
+from apnactl.host.config import HostConfig
 from apnactl.host.guard import forwarding, guests
 from apnactl.host.guard.resolved import NssResolve
 from apnactl.linux import links, nftables, reconciler, rtnetlink
@@ -34,7 +35,7 @@ from apnactl.linux.routing import (
     family_of,
 )
 
-MARK, MARK_MASK = 0x0061, 0xFFFF  # of the agent's own sockets; others may set the upper bits
+MARK_MASK = 0xFFFF  # other programs may set the upper bits of a firewall mark
 ANSWER_MARK = 0x0062
 AGENT = {socket.AF_INET: RESOLVER.host, socket.AF_INET6: "::1"}  # where TPROXY finds its sockets
 LOCAL_PORT, LAN_PORT = 9753, 9756
