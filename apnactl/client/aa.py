@@ -7,6 +7,7 @@ from collections.abc import Callable
 from apnactl.base import limits
 from apnactl.base.clock import Now
 from apnactl.errors import UserError
+from apnactl.runtime.retry import request_with_retry
 from apnactl.transport.connection import Connection, Ending
 from apnactl.transport.endpoint import Endpoint
 from apnactl.transport.initiator import Call
@@ -42,15 +43,18 @@ async def ask(
     exchange = _Exchange()
     connection = endpoint.connect(call, exchange, now())
     try:
-        for _ in range(_ATTEMPTS):
-            connection.send(Frame(FrameType.REQUEST, op, exchange.id + data), now())
-            if (await asyncio.wait([exchange.reply], timeout=limits.RETRY_INTERVAL))[0]:
-                break
+        reply = await request_with_retry(
+            lambda: connection.send(Frame(FrameType.REQUEST, op, exchange.id + data), now()),
+            lambda: asyncio.shield(exchange.reply),
+            _ATTEMPTS,
+            limits.RETRY_INTERVAL,
+        )
+    except TimeoutError:
+        reply = None
     finally:
         connection.close(now())
 
     agent = f"the accountability agent of AS {dotted(call.target.address.aid)}"
-    reply = exchange.reply.result()
     if reply is None:
         raise UserError(f"{agent} does not answer", "Try again, or contact that AS's operator")
     if reply.arg == Status.TRY_LATER:

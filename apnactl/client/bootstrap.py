@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import random
 import socket
 import time
 from collections.abc import Callable
@@ -15,6 +14,7 @@ from apnactl.crypto.primitives import ExchangeKey
 from apnactl.errors import ProtocolError, UserError
 from apnactl.host.state import RegistryContact
 from apnactl.runtime.clock import monotonic
+from apnactl.runtime.retry import request_with_retry
 from apnactl.wire.bootstrap import COOKIE, Grant, HostSide, Method, Request, step_of
 from apnactl.wire.control import Delay, Status
 
@@ -133,12 +133,13 @@ async def _exchange(
     link: socket.socket, datagram: bytes, read: Callable[[bytes], T], attempts: int
 ) -> T:
     loop = asyncio.get_running_loop()
-    for _ in range(attempts):
-        link.send(datagram)
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(RETRY_INTERVAL * random.uniform(0.8, 1.2)):
-                while True:
-                    with contextlib.suppress(ProtocolError):  # a duplicate, or a forgery
-                        return read(await loop.sock_recv(link, 2048))
-                    await asyncio.sleep(0)  # a flood must not keep the timeout from firing
-    raise TimeoutError
+
+    async def receive() -> T:
+        while True:
+            with contextlib.suppress(ProtocolError):  # a duplicate, or a forgery
+                return read(await loop.sock_recv(link, 2048))
+            await asyncio.sleep(0)  # a flood must not keep the timeout from firing
+
+    return await request_with_retry(
+        lambda: link.send(datagram), receive, attempts, RETRY_INTERVAL, jitter=0.2
+    )

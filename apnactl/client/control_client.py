@@ -29,6 +29,7 @@ from apnactl.host.state import RegistryContact
 from apnactl.runtime.backoff import Backoff
 from apnactl.runtime.clock import monotonic
 from apnactl.runtime.daemon import Background
+from apnactl.runtime.retry import request_with_retry
 from apnactl.transport.batches import Batch
 from apnactl.transport.identity import Credential, Identity, Sender
 from apnactl.transport.onetime import OneTimeEphid
@@ -203,17 +204,21 @@ class ControlClient:
         waiting: asyncio.Future[Message] = asyncio.get_running_loop().create_future()
         self._replies[ident] = waiting
         try:
-            for _ in range(_ATTEMPTS):
-                self._send(Message(op, ident, self.now().unix, body))
-                if (await asyncio.wait([waiting], timeout=RETRY_INTERVAL))[0]:
-                    break
-            else:
-                self._lost_touch.set()
-                raise UserError("the AS's management service does not answer", "Try again later")
+            reply = await request_with_retry(
+                lambda: self._send(Message(op, ident, self.now().unix, body)),
+                lambda: asyncio.shield(waiting),
+                _ATTEMPTS,
+                RETRY_INTERVAL,
+            )
+        except TimeoutError:
+            self._lost_touch.set()
+            raise UserError(
+                "the AS's management service does not answer", "Try again later"
+            ) from None
         finally:
             del self._replies[ident]
 
-        reply, received = waiting.result(), monotonic()
+        received = monotonic()
         if received - sent <= MAX_CLOCK_DELAY:
             self.clock_offset = clock_offset(reply.unix, sent, received)
         if reply.status != Status.DONE:

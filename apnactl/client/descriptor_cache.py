@@ -1,8 +1,9 @@
 """The descriptors of other ASes, as this host's own AS vouches for them."""
 
 import asyncio
-from collections import OrderedDict
 from functools import lru_cache
+
+from cachetools import FIFOCache
 
 from apnactl.base.rate_limit import RateLimiter
 from apnactl.client.control_client import ControlClient, RequestRefusedError
@@ -28,7 +29,7 @@ class DescriptorCache:
     def __init__(self, control_client: ControlClient) -> None:
         self.now = control_client.now
         self._control_client = control_client
-        self._known: OrderedDict[int, tuple[Descriptor, float]] = OrderedDict()
+        self._known: FIFOCache[int, tuple[Descriptor, float]] = FIFOCache(MAX_DESCRIPTORS)
         self._fetching: dict[int, asyncio.Task[Descriptor]] = {}
         self._fetches = RateLimiter(*FETCHES_PER_AID, MAX_DESCRIPTORS)
         self._background = Background()
@@ -94,10 +95,8 @@ class DescriptorCache:
         finally:
             del self._fetching[aid]
 
-        known, _ = self._known.pop(aid, (fetched, 0))
+        known, _ = self._known.get(aid, (fetched, 0))
         if known.root_key == fetched.root_key and known.serial > fetched.serial:
             fetched = known
         self._known[aid] = (fetched, monotonic() + REFRESH_AFTER)
-        if len(self._known) > MAX_DESCRIPTORS:
-            self._known.popitem(last=False)
         return fetched

@@ -9,6 +9,7 @@ import dns.dnssec
 import dns.exception
 import dns.name
 import dns.rrset
+from cachetools import FIFOCache
 from cryptography.exceptions import UnsupportedAlgorithm
 from dns.dnssectypes import Algorithm, DSDigest
 from dns.message import Message
@@ -74,7 +75,8 @@ class Validator:
         for anchor in anchors:
             self._anchors.setdefault(anchor.name, []).extend(anchor)
         self._now = now
-        self._zones: dict[Name, tuple[_Zone, float]] = {}  # the zone that each name lies in
+        # The zone that each name lies in, and until when that is known.
+        self._zones: FIFOCache[Name, tuple[_Zone, float]] = FIFOCache(MAX_CACHED_NAMES)
 
     def anchor_of(self, name: Name) -> Name | None:
         return max(filter(name.is_subdomain, self._anchors), key=len, default=None)
@@ -216,9 +218,6 @@ class Validator:
         return zone if self._now().monotonic < until else None
 
     def _remember(self, name: Name, zone: _Zone, ttl: int) -> _Zone:
-        self._zones.pop(name, None)
-        if len(self._zones) >= MAX_CACHED_NAMES:
-            del self._zones[next(iter(self._zones))]
         self._zones[name] = (zone, self._now().monotonic + min(ttl, MAX_CACHE_TIME))
         return zone
 

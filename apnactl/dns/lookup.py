@@ -7,6 +7,7 @@ from itertools import dropwhile
 from typing import NamedTuple
 
 import dns.name
+from cachetools import FIFOCache
 from dns.name import Name
 
 from apnactl.base.clock import Now, has_passed
@@ -65,7 +66,7 @@ class Lookup:
         self._directory = directory
         self._validator = Validator(list(map(parse_anchor, settings.trust_anchors)), self._now)
         # By name; and by a dot and a name, for whether all that is below it is under an APNA name.
-        self._known: dict[str, _Known] = {}
+        self._known: FIFOCache[str, _Known] = FIFOCache(MAX_NAMES)
         self._asking: dict[str, asyncio.Task[Finding]] = {}
         self._inquiries = 0
 
@@ -192,9 +193,6 @@ class Lookup:
         self, key: str, finding: Finding, ttl: float, proven_at: float | None = None
     ) -> Finding:
         now = self._now().monotonic
-        self._known.pop(key, None)
-        if len(self._known) >= MAX_NAMES:
-            del self._known[next(iter(self._known))]
         self._known[key] = _Known(finding, now + ttl, now if proven_at is None else proven_at)
         return finding
 

@@ -17,6 +17,7 @@ import dns.rcode
 from dns.message import Message
 
 from apnactl.linux import inbox, links
+from apnactl.runtime.retry import request_with_retry
 
 HEADER_SIZE = 12
 PLAIN_SIZE = 512  # of a message without EDNS
@@ -87,14 +88,14 @@ class Client(contextlib.AbstractContextManager["Client"]):
         # A look-up is many queries in a row, and has no time to wait a second for each loss.
         copies = max(int(_RETRY_INTERVAL / max(1.5 * self._round_trip, _QUICKEST_RETRY)), 1)
         began = time.monotonic()
-        for _ in range(attempts * copies):
-            self._socket.send(query)
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_RETRY_INTERVAL / copies):
-                    answer = await self._answer_to(query)
-                self._round_trip = min(self._round_trip, time.monotonic() - began)
-                return answer
-        raise TimeoutError
+        answer = await request_with_retry(
+            lambda: self._socket.send(query),
+            lambda: self._answer_to(query),
+            attempts * copies,
+            _RETRY_INTERVAL / copies,
+        )
+        self._round_trip = min(self._round_trip, time.monotonic() - began)
+        return answer
 
     async def _answer_to(self, query: bytes) -> bytes:
         while True:

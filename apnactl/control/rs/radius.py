@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from apnactl.errors import UserError
+from apnactl.runtime.retry import request_with_retry
 
 try:
     from pyrad import dictionary, packet
@@ -99,12 +100,12 @@ class Radius:
         with socket.socket(family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as udp:
             async with asyncio.timeout(self._attempts * self._timeout):  # it may resolve a name
                 await asyncio.get_running_loop().sock_connect(udp, server)
-            for _ in range(self._attempts):
-                udp.send(datagram)
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(self._timeout):
-                        return await _reply_to(request, udp)
-        raise TimeoutError
+            return await request_with_retry(
+                lambda: udp.send(datagram),
+                lambda: _reply_to(request, udp),
+                self._attempts,
+                self._timeout,
+            )
 
 
 async def _reply_to(request: "packet.AuthPacket", udp: socket.socket) -> "packet.Packet":

@@ -5,7 +5,6 @@ itself. The longer name would leave in clear, and a wildcard could give it an ad
 """
 
 import io
-from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import suppress
 from ipaddress import ip_address
@@ -15,6 +14,7 @@ from typing import NamedTuple
 import dns.exception
 import dns.name
 import dns.resolver
+from cachetools import FIFOCache
 from dns.name import Name
 
 from apnactl.base.rate_limit import RateLimiter
@@ -57,7 +57,7 @@ class Search:
         self._names = names
         self._lookup = lookup
         self._local_domains = frozenset(map(dns.name.from_text, lookup.local_domains))
-        self._denied: OrderedDict[Name, float] = OrderedDict()
+        self._denied: FIFOCache[Name, float] = FIFOCache(MAX_DENIED)
         self._programs = programs.Programs("lo")
         self._search_time = RateLimiter(*programs.SEARCH_BUDGET)
 
@@ -65,10 +65,7 @@ class Search:
         """A question about a name that stays hidden has got no record, so libc may search on."""
         if len(name) <= 2 and not self._names.mapped(text_of(name)):
             return  # a single label has no record, and is meant for the search list
-        self._denied.pop(name, None)
         self._denied[name] = monotonic()
-        if len(self._denied) > MAX_DENIED:
-            self._denied.popitem(last=False)
 
     async def hides_apna_name(self, name: Name, arrival: Arrival, is_local: bool) -> bool:
         """It goes by the asker's search list, since `example.com.au` is a name in its own right."""
