@@ -6,9 +6,9 @@ from collections.abc import Awaitable, Callable, Sequence
 from apnactl.base.clock import Now
 from apnactl.base.rate_limit import RateLimiter
 from apnactl.base.ttl_cache import TtlCache
+from apnactl.client.settings import ShutoffRule
 from apnactl.dataplane.flow_table import Flow
 from apnactl.errors import UserError
-from apnactl.host.config import ShutoffRule
 from apnactl.runtime.daemon import Background
 from apnactl.transport.connection import Connection
 

@@ -9,10 +9,10 @@ from ipaddress import IPv4Address
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from apnactl.base.limits import RETRY_INTERVAL
+from apnactl.client.registry_contact import RegistryContact
 from apnactl.crypto.mac import MacAlgorithm
 from apnactl.crypto.primitives import ExchangeKey
 from apnactl.errors import ProtocolError, UserError
-from apnactl.host.state import RegistryContact
 from apnactl.runtime.clock import monotonic
 from apnactl.runtime.retry import request_with_retry
 from apnactl.wire.bootstrap import COOKIE, Grant, HostSide, Method, Request, step_of
@@ -54,7 +54,7 @@ async def bootstrap(
     udp_port = underlay.port if underlay and underlay.prefers_udp else 0
     request = Request(method, registry.login or token, udp_port, tuple(MacAlgorithm))
     grant, sent, received = await _ask(registry, host_key, request, underlay)
-    return Admission(registry.knowing(grant), grant, _first_offset(grant.unix, sent, received))
+    return Admission(registry.updated_from(grant), grant, _first_offset(grant.unix, sent, received))
 
 
 def _first_offset(unix: float, sent: float, received: float) -> float:

@@ -19,13 +19,13 @@ from apnactl.client.bootstrap import (
     bootstrap,
     clock_offset,
 )
+from apnactl.client.registry_contact import RegistryContact
 from apnactl.crypto.ephid import EPHID_SIZE, Kind
 from apnactl.crypto.mac import HostKeys, have_valid_hop_tags
 from apnactl.crypto.primitives import ExchangeKey, kdf, label
 from apnactl.dataplane import metrics
 from apnactl.dataplane.underlay import Underlay
 from apnactl.errors import ProtocolError, UserError
-from apnactl.host.state import RegistryContact
 from apnactl.runtime.backoff import Backoff
 from apnactl.runtime.clock import monotonic
 from apnactl.runtime.daemon import Background
@@ -63,7 +63,7 @@ _REMEMBERED_NOTICES = 256
 async def enter(registry: RegistryContact, host_key: ExchangeKey, underlay: Underlay) -> Admission:
     """At the first of the AS's registries that can take us."""
     failures = []
-    for candidate in registry.in_turn():
+    for candidate in registry.candidates():
         try:
             await underlay.find_device(candidate.address)
             return await bootstrap(candidate, host_key, underlay=underlay)

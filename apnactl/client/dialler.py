@@ -9,10 +9,10 @@ from apnactl.base.limits import CONNECT_TIMEOUT
 from apnactl.base.rate_limit import RateLimiter
 from apnactl.client.control_client import ControlClient
 from apnactl.client.ephid_pool import Pools
+from apnactl.client.settings import DialSettings
 from apnactl.dataplane.flow_table import MAX_FLOWS_PER_CONNECTION, Flow
 from apnactl.dataplane.programs import SEARCH_BUDGET, Programs
 from apnactl.dataplane.tunnel import Tunnel
-from apnactl.host.config import HostConfig
 from apnactl.runtime.clock import monotonic
 from apnactl.transport.connection import Ending
 from apnactl.transport.endpoint import Endpoint
@@ -24,26 +24,26 @@ from apnactl.wire.certificate import Certificate
 class Dialler:
     def __init__(
         self,
-        config: HostConfig,
+        settings: DialSettings,
         control_client: ControlClient,
         pools: Pools,
         endpoint: Endpoint,
         tunnel: Tunnel,
     ) -> None:
-        self._config = config
+        self._settings = settings
         self._now = control_client.now
         self._pools = pools
         self._endpoint = endpoint
         self._tunnel = tunnel
-        self._programs = Programs(config.tun)
-        self._expects_groups = config.granularity != "flow"
+        self._programs = Programs(settings.tun)
+        self._expects_groups = settings.granularity != "flow"
         self._search_time = RateLimiter(*SEARCH_BUDGET)
         self._identities: dict[Hashable, tuple[Identity, float]] = {}  # with when to replace each
         self._connections: dict[tuple[Hashable, bytes], Initiator] = {}
 
     def group_of(self, flow: Flow) -> Hashable | None:
         """The flows of one group share an EphID. This also notes the flow's program."""
-        granularity, started = self._config.granularity, monotonic()
+        granularity, started = self._settings.granularity, monotonic()
         shares = granularity in ("host", "application")
         program = None
         may_search = shares or self._search_time.available(None, started) > 0
@@ -63,7 +63,7 @@ class Dialler:
 
         It bets that the flow belongs to no group, until it has met the first of `host exec`.
         """
-        if self._expects_groups or self._config.early_data:
+        if self._expects_groups or self._settings.early_data:
             return False
         if (spare := self._pools.data.take()) is None:
             return False
@@ -80,7 +80,7 @@ class Dialler:
     ) -> None:
         """`is_ours` marks the agent's own look-ups."""
         if group is None:
-            per_packet = self._config.granularity == "packet" and not is_ours
+            per_packet = self._settings.granularity == "packet" and not is_ours
             call = Call(await self._pools.data.acquire(), target, self._pools.data.take)
             connection = self._open(call, per_packet=per_packet)
         else:
@@ -102,11 +102,11 @@ class Dialler:
                 del self._identities[group]
 
     def _is_from_lan(self, flow: Flow) -> bool:
-        return not self._tunnel.is_own(flow.ends.address) and bool(self._config.lan)
+        return not self._tunnel.is_own(flow.ends.address) and self._settings.is_gateway
 
     def _open(self, call: Call, *, per_packet: bool = False) -> Initiator:
         supply = self._pools.onetime if per_packet else None
-        call = call._replace(early_data=self._config.early_data)
+        call = call._replace(early_data=self._settings.early_data)
         return self._endpoint.connect(call, self._tunnel, self._now(), supply)
 
     def _shared_connection(self, group: Hashable, target: Certificate) -> Initiator:

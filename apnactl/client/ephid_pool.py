@@ -11,7 +11,6 @@ from apnactl.base.limits import CONNECT_TIMEOUT
 from apnactl.client.control_client import ControlClient
 from apnactl.crypto.ephid import Kind
 from apnactl.errors import UserError
-from apnactl.host.config import HostConfig
 from apnactl.runtime.backoff import Backoff
 from apnactl.transport.identity import Identity
 from apnactl.transport.onetime import OneTimeEphid
@@ -110,14 +109,13 @@ class Pools(NamedTuple):
         return [pool for pool in (self.data, self.onetime) if pool is not None]
 
 
-def pools_for(config: HostConfig, control_client: ControlClient) -> Pools:
+def pools_for(control_client: ControlClient, lifetime: Lifetime, *, per_packet: bool) -> Pools:
     async def fetch() -> list[Identity]:
-        lifetime = Lifetime[config.lifetime.upper()]
         issued = await control_client.issue(Kind.DATA, lifetime, MAX_ISSUE_COUNT)
         return list(map(control_client.identity, issued))
 
     data = Pool(control_client, fetch, refill_at=5 * MAX_ISSUE_COUNT)
-    if config.granularity != "packet":
+    if not per_packet:
         return Pools(data, None)
     return Pools(
         data, Pool(control_client, control_client.issue_bare, refill_at=15 * MAX_BARE_COUNT)

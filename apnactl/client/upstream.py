@@ -10,11 +10,11 @@ from apnactl.ap.config import ApConfig
 from apnactl.base.clock import NEVER
 from apnactl.client.control_client import ControlClient, enter
 from apnactl.client.descriptor_cache import DescriptorCache
+from apnactl.client.registry_contact import RegistryContact
 from apnactl.crypto.ephid import EPHID_SIZE
 from apnactl.crypto.primitives import ExchangeKey
 from apnactl.dataplane.underlay import Underlay
 from apnactl.errors import ProtocolError, UserError
-from apnactl.host.state import RegistryContact
 from apnactl.runtime.backoff import Backoff
 from apnactl.runtime.clock import monotonic
 from apnactl.store.records import UpstreamRecord

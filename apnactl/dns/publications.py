@@ -18,9 +18,9 @@ from apnactl.crypto.ephid import Kind
 from apnactl.dataplane.flow_table import PROTOCOL_NAMES
 from apnactl.dataplane.tunnel import Target
 from apnactl.dns.names import canonical
+from apnactl.dns.stored_publication import Publication
 from apnactl.dns.zones import Zones
 from apnactl.errors import UserError
-from apnactl.host.state import HostState, Publication
 from apnactl.runtime.backoff import Backoff
 from apnactl.runtime.clock import iso
 from apnactl.runtime.saved_state import Save, change
@@ -49,7 +49,7 @@ class _Service:
 class Publications:
     def __init__(
         self,
-        state: HostState,
+        published: dict[str, Publication],
         save: Save,
         control_client: ControlClient,
         endpoint: Endpoint,
@@ -58,7 +58,7 @@ class Publications:
         supply: Supply | None,
     ) -> None:
         self.problem: str | None = None
-        self._published = state.publications
+        self._published = published
         self._save = save
         self._control_client = control_client
         self._endpoint = endpoint

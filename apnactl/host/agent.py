@@ -12,6 +12,7 @@ from apnactl.client.descriptor_cache import DescriptorCache
 from apnactl.client.dialler import Dialler
 from apnactl.client.echo import Echoes
 from apnactl.client.ephid_pool import pools_for
+from apnactl.client.settings import DialSettings
 from apnactl.client.shutoffs import Shutoffs
 from apnactl.dataplane import metrics, virtio
 from apnactl.dataplane.fast_path import fast_path_receive, fast_path_send
@@ -34,7 +35,7 @@ from apnactl.transport.initiator import Initiator
 from apnactl.transport.responder import Responder
 from apnactl.transport.shares import HostHints
 from apnactl.wire.certificate import Certificate
-from apnactl.wire.control import Notice, NoticeReason
+from apnactl.wire.control import Lifetime, Notice, NoticeReason
 from apnactl.wire.descriptor import UnknownIssuerError
 from apnactl.wire.icmp import Icmp
 from apnactl.wire.packet import Address, Packet, PacketType, dotted
@@ -58,7 +59,8 @@ class Agent:
         self.control_client = control_client
         self.addresses = addresses
         self._failures = naming.failures
-        self.pools = pools_for(config, control_client)
+        lifetime = Lifetime[config.lifetime.upper()]
+        self.pools = pools_for(control_client, lifetime, per_packet=config.granularity == "packet")
         self.directory = directory
         self.names = naming.names
         self.lookup = naming.lookup
@@ -76,10 +78,17 @@ class Agent:
         self.tunnel: Tunnel = Tunnel(addresses, write, self, expiry.set, config.max_flows)
         self.guards = self._endpoint.guards | self.tunnel.guards
         self._write = write
-        self._dialler = Dialler(config, control_client, self.pools, self._endpoint, self.tunnel)
+        dialling = DialSettings(config.granularity, config.early_data, config.tun, bool(config.lan))
+        self._dialler = Dialler(dialling, control_client, self.pools, self._endpoint, self.tunnel)
         zones = Zones(config.dns, self.lookup.local_service)
         self.publications = Publications(
-            state, save, control_client, self._endpoint, zones, self.tunnel, self.pools.onetime
+            state.publications,
+            save,
+            control_client,
+            self._endpoint,
+            zones,
+            self.tunnel,
+            self.pools.onetime,
         )
 
         self.shutoffs = Shutoffs(

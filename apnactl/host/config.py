@@ -8,10 +8,11 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
+from apnactl.client.settings import Granularity, ShutoffRule
 from apnactl.dns.settings import DnsSettings
 from apnactl.errors import UserError
 from apnactl.runtime import config, inputs
-from apnactl.runtime.config import Duration, InterfaceName, Port, Section
+from apnactl.runtime.config import InterfaceName, Section
 from apnactl.runtime.instance import InstanceConfig
 
 TEMPLATE = """\
@@ -83,17 +84,6 @@ run_dir = {run_dir}
 _SMALLEST_PREFIX = 24
 
 
-class ShutoffRule(Section, frozen=True):
-    ports: tuple[Port, ...] = ()
-    packets_per_second: Annotated[int, Meta(ge=1)] | None = None
-    bytes_per_second: Annotated[int, Meta(ge=1)] | None = None
-    over: Duration = Duration(2)
-
-    def __post_init__(self) -> None:
-        if not (self.packets_per_second or self.bytes_per_second):
-            raise ValueError("a rule needs packets_per_second or bytes_per_second")
-
-
 class HostConfig(InstanceConfig, frozen=True, kw_only=True):
     COMMAND = "host"
 
@@ -104,7 +94,7 @@ class HostConfig(InstanceConfig, frozen=True, kw_only=True):
     tun: InterfaceName = "apna0"
     addresses: IPv4Network = IPv4Network("198.18.0.0/15")
     addresses6: IPv6Network = IPv6Network("fd61:706e:6100::/96")
-    granularity: Literal["flow", "packet", "application", "host"] = "flow"
+    granularity: Granularity = "flow"
     lifetime: Literal["short", "medium", "long"] = "short"
     early_data: bool = False
     max_flows: Annotated[int, Meta(ge=1, le=1 << 20)] = 16384

@@ -4,12 +4,13 @@ import asyncio
 from pathlib import Path
 
 from apnactl.client.bootstrap import bootstrap
+from apnactl.client.registry_contact import RegistryContact
 from apnactl.crypto.primitives import ExchangeKey, kdf, label, new_secret
 from apnactl.errors import UserError
 from apnactl.host import config as host_config
 from apnactl.host import state
 from apnactl.host.config import TEMPLATE, HostConfig
-from apnactl.host.state import HostState, RegistryContact
+from apnactl.host.state import HostState
 from apnactl.runtime import config, files
 from apnactl.runtime.config import quoted
 from apnactl.wire.bootstrap import Grant

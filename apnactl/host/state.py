@@ -2,48 +2,15 @@
 
 import asyncio
 from pathlib import Path
-from typing import Self
 
 import msgspec
-from msgspec.structs import replace
 
+from apnactl.client.registry_contact import RegistryContact
 from apnactl.dns.names import MappedName
+from apnactl.dns.stored_publication import Publication
 from apnactl.host.config import HostConfig
 from apnactl.runtime import daemon, files
 from apnactl.runtime.saved_state import Save
-from apnactl.transport.identity import StoredCredential
-from apnactl.wire.bootstrap import MAX_OTHER_REGISTRIES, Grant
-from apnactl.wire.packet import dotted
-
-
-class RegistryContact(msgspec.Struct, frozen=True):
-    address: str
-    port: int
-    key: files.Key
-    login: bytes = b""  # a user name, a zero byte and a password; or none for an enrolled key
-    others: tuple[str, ...] = ()  # the addresses of further registries of its AS
-
-    def knowing(self, grant: Grant) -> Self:
-        """One that was down at the time of this grant may be the only one up later."""
-        named = (*map(dotted, grant.other_registries), *self.others)
-        others = [it for it in dict.fromkeys(named) if it != self.address]
-        return replace(self, others=tuple(others[:MAX_OTHER_REGISTRIES]))
-
-    def in_turn(self) -> list[Self]:
-        every = (self.address, *self.others)
-        return [
-            replace(self, address=it, others=tuple(o for o in every if o != it)) for it in every
-        ]
-
-
-class Publication(msgspec.Struct, frozen=True):
-    # Each is a protocol and a port, and none means all.
-    ports: list[tuple[int, int]] = msgspec.field(default_factory=list)
-    to: str | None = None  # the server's address, if it is not this machine
-    credentials: list[StoredCredential] = msgspec.field(default_factory=list)  # newest first
-    hid: bytes = b""  # a fingerprint of the HID that they were issued to
-    renew_at: float = 0
-    issued_at: float = 0  # the newest; if that lies ahead, the clock was wrong
 
 
 class HostState(files.Versioned):

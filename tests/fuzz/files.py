@@ -14,11 +14,13 @@ import msgspec
 from apnactl.admin import subscriber_csv
 from apnactl.ap import config as ap
 from apnactl.cli.decode import decode
+from apnactl.client.registry_contact import RegistryContact
 from apnactl.dns.dnssec import parse_anchor
 from apnactl.dns.records import read_key
 from apnactl.dns.settings import ROOT_ANCHORS
+from apnactl.dns.stored_publication import Publication
 from apnactl.host import config as host
-from apnactl.host.state import HostState, Publication, RegistryContact
+from apnactl.host.state import HostState
 from apnactl.isp import config as isp
 from apnactl.lab import topology as lab
 from apnactl.policy import Policy
