@@ -9,7 +9,7 @@ from apnactl.router import layout
 from tests.support import reference
 
 ROOT = Path(__file__).parent.parent
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 TEXT = "".join(page.read_text() for page in PAGES)
 TREES = "apnactl|benchmarks|dashboards|deploy|docs|examples|policies|scripts|tests|xdp"
 PATH = re.compile(rf"(?<![\w./-])((?:{TREES})/[\w./*-]*\w|[\w/]+\.(?:py|h|c)\b)(?:::(\w+))?")
@@ -26,13 +26,13 @@ def missing(text):
             yield named[0]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https://)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_named_sources_and_tests_exist(page):
     assert list(missing(page.read_text())) == []
 

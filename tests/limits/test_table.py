@@ -1,4 +1,4 @@
-"""docs/limits.md and the code's constants agree."""
+"""docs/development/limits.md and the code's constants agree."""
 
 import importlib
 import re
@@ -26,7 +26,7 @@ def constants():
 CONSTANTS = list(constants())
 ROWS = [
     (cells[3], re.findall(r"`([\w.]+)`", cells[5]))
-    for line in (ROOT / "docs/limits.md").read_text().splitlines()
+    for line in (ROOT / "docs/development/limits.md").read_text().splitlines()
     if len(cells := line.split("|")) > 5
 ]
 
