@@ -55,11 +55,11 @@ INLINE enum verdict send_to_peer(const struct packet *p)
     const struct peer *peer = peers.lookup(&aid);
 
     if (!peer || has_passed(peer->not_after, p->now)) {
-        icmp_notify(p, MEANS_UNREACHABLE, 0);
+        icmp_notify(p, APNA_ICMP_UNREACHABLE, 0);
         return UNKNOWN_PEER;
     }
     if (bpf_ntohs(p->apna->length) > peer->max_length) {
-        icmp_notify(p, MEANS_TOO_BIG, peer->max_length);
+        icmp_notify(p, APNA_ICMP_TOO_BIG, peer->max_length);
         return TOO_BIG;
     }
     write_hop_tag(p->apna, &peer->key, peer->keysel);

@@ -62,8 +62,8 @@ INLINE enum verdict decrypt_ephid(const struct ephid_key *key, const struct ephi
     return OK;
 }
 
-INLINE bool holds(const struct opened *entry, const struct ephid_key *key,
-                  const struct ephid *ephid)
+INLINE bool is_cached(const struct decrypted_ephid *entry, const struct ephid_key *key,
+                      const struct ephid *ephid)
 {
     return is_same_ephid(&entry->ephid, ephid) && entry->key_serial == key->serial;
 }
@@ -76,14 +76,14 @@ INLINE enum verdict open_ephid(const struct packet *p, struct flow_cache_entry *
 
     if (!key || !key->serial || !ephid->iv)
         return BAD_EPHID;
-    if (holds(&cached->newer, key, ephid)) {
+    if (is_cached(&cached->newer, key, ephid)) {
         *contents = cached->newer.contents;
-    } else if (holds(&cached->older, key, ephid)) {
+    } else if (is_cached(&cached->older, key, ephid)) {
         *contents = cached->older.contents;
     } else { /* only a genuine one pushes another out */
         CHECK(decrypt_ephid(key, ephid, contents));
         cached->older = cached->newer;
-        cached->newer = (struct opened){*ephid, *contents, key->serial};
+        cached->newer = (struct decrypted_ephid){*ephid, *contents, key->serial};
     }
 
     /* We never issued this, so its tag was a lucky guess. */

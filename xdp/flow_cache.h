@@ -8,7 +8,7 @@
 #include "verdict.h"
 #include "wire.h"
 
-#define RECENT_FLOWS 8192 /* on each CPU */
+#define FLOW_CACHE_SIZE 8192 /* on each CPU */
 
 struct contents {
     u32 kind;
@@ -17,14 +17,14 @@ struct contents {
 };
 
 /* What an EphID decrypted to. */
-struct opened {
+struct decrypted_ephid {
     struct ephid ephid;
     struct contents contents;
     u32 key_serial;
 };
 
-/* The replay filter's hash of the latest run. */
-struct hashed_run {
+/* The replay filter's hash of the latest block. */
+struct block_hash {
     u64 words[4];
     u64 hash;
 };
@@ -37,26 +37,27 @@ struct spare_pad {
 };
 
 struct flow_cache_entry {
-    struct opened newer, older; /* as flows may have to share a place, and these cost the most */
-    struct hashed_run run;
+    struct decrypted_ephid newer,
+        older; /* as flows may have to share a place, and these cost the most */
+    struct block_hash block;
     struct spare_pad spare;
 };
 
-BPF_PERCPU_ARRAY(recent_flows, struct cache_page,
-                 CACHE_PAGES(struct flow_cache_entry, RECENT_FLOWS));
+BPF_PERCPU_ARRAY(flow_cache, struct cache_page,
+                 CACHE_PAGES(struct flow_cache_entry, FLOW_CACHE_SIZE));
 
 /* By the EphID of our own host. Each direction has a place of its own. */
 INLINE struct flow_cache_entry *flow_cache_lookup(const struct ephid *ephid,
                                                   enum direction direction)
 {
-    u64 place = (u64)ephid->tag + direction;
-    u32 number = PAGE_OF(struct flow_cache_entry, RECENT_FLOWS, place);
-    struct cache_page *page = recent_flows.lookup(&number);
+    u64 index = (u64)ephid->tag + direction;
+    u32 number = PAGE_OF(struct flow_cache_entry, FLOW_CACHE_SIZE, index);
+    struct cache_page *page = flow_cache.lookup(&number);
 
     if (!page)
         return NULL;
 
-    struct flow_cache_entry *cached = ENTRY_IN(page, struct flow_cache_entry, place);
+    struct flow_cache_entry *cached = ENTRY_IN(page, struct flow_cache_entry, index);
 
     OPAQUE(cached); /* or the compiler works it out again at each use */
     return cached;

@@ -3,19 +3,19 @@
 #include "parse.h"
 #include "wire.h"
 
-#define ERROR_LENGTH          152  /* a shorter packet gets none, so that none amplifies */
-#define COMPLAINTS_PER_SECOND 1000 /* on each CPU */
+#define ERROR_LENGTH             152  /* a shorter packet gets none, so that none amplifies */
+#define ICMP_REQUESTS_PER_SECOND 1000 /* on each CPU */
 
-enum meaning { MEANS_UNREACHABLE = 0x0301, MEANS_TOO_BIG = 0x0304 };
+enum icmp_type { APNA_ICMP_UNREACHABLE = 0x0301, APNA_ICMP_TOO_BIG = 0x0304 };
 
-struct complaint {
-    u32 meaning;
+struct icmp_request {
+    u32 type;
     u32 parameter;
     struct apna header;
 };
 
-BPF_RINGBUF_OUTPUT(complaints, 16);
-BPF_PERCPU_ARRAY(complaint_allowance, struct allowance, 1);
+BPF_RINGBUF_OUTPUT(icmp_requests, 16);
+BPF_PERCPU_ARRAY(icmp_rate, struct rate_counter, 1);
 
 INLINE bool is_icmp_of_type(const struct packet *p, u8 type)
 {
@@ -24,22 +24,22 @@ INLINE bool is_icmp_of_type(const struct packet *p, u8 type)
     return p->apna->type == ICMP && (void *)(first + 1) <= p->end && *first == type;
 }
 
-INLINE void icmp_notify(const struct packet *p, enum meaning meaning, u32 parameter)
+INLINE void icmp_notify(const struct packet *p, enum icmp_type type, u32 parameter)
 {
     u32 first = 0;
-    struct allowance *allowance = complaint_allowance.lookup(&first);
+    struct rate_counter *rate = icmp_rate.lookup(&first);
 
-    if (!allowance || bpf_ntohs(p->apna->length) < ERROR_LENGTH)
+    if (!rate || bpf_ntohs(p->apna->length) < ERROR_LENGTH)
         return;
     if (p->apna->type == ICMP && !is_icmp_of_type(p, APNA_ECHO_REQUEST))
         return;
-    if (spend(allowance, p->now) > COMPLAINTS_PER_SECOND)
+    if (count_event(rate, p->now) > ICMP_REQUESTS_PER_SECOND)
         return;
 
-    struct complaint *complaint = complaints.ringbuf_reserve(sizeof(*complaint));
+    struct icmp_request *request = icmp_requests.ringbuf_reserve(sizeof(*request));
 
-    if (complaint) {
-        *complaint = (struct complaint){meaning, parameter, *p->apna};
-        complaints.ringbuf_submit(complaint, 0);
+    if (request) {
+        *request = (struct icmp_request){type, parameter, *p->apna};
+        icmp_requests.ringbuf_submit(request, 0);
     }
 }

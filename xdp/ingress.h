@@ -39,7 +39,7 @@ INLINE enum verdict deliver(const struct packet *p, struct flow_cache_entry *cac
 
     /* Otherwise we stay silent, or a peer could watch a host's EphIDs die together. */
     if (verdict == EXPIRED || (verdict != OK && is_public))
-        icmp_notify(p, MEANS_UNREACHABLE, 0);
+        icmp_notify(p, APNA_ICMP_UNREACHABLE, 0);
     CHECK(verdict);
     write_hop_tag(p->apna, &host->down_key, 0);
 

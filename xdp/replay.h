@@ -1,10 +1,10 @@
 /* A filter of fixed size for packets that were seen before.
  *
- * Packets of one EphID and one second whose counters differ only in the low bits make a run. An
- * entry holds a run's fingerprint and one bit for each of its packets, so a flow that counts
+ * Packets of one EphID and one second whose counters differ only in the low bits make a block. An
+ * entry holds a block's fingerprint and one bit for each of its packets, so a flow that counts
  * upwards needs few entries and finds them in the cache. Any other order works too.
  *
- * Each set keeps its latest runs, and older packets fail the check of their time. Under overload,
+ * Each set keeps its latest blocks, and older packets fail the check of their time. Under overload,
  * or in a race between CPUs, the filter lets a copy through rather than drop an original. */
 #pragma once
 #include "flow_cache.h"
@@ -12,22 +12,22 @@
 #include "siphash.h"
 #include "verdict.h"
 
-#define REPLAY_WAYS 8
-#define RUN_LENGTH  16
+#define REPLAY_WAYS  8
+#define REPLAY_BLOCK 16
 
 struct replay_set {
-    u64 runs[REPLAY_WAYS]; /* newest first, each a fingerprint above RUN_LENGTH bits */
+    u64 blocks[REPLAY_WAYS]; /* newest first, each a fingerprint above REPLAY_BLOCK bits */
 };
 
 /* It can be mapped only so that each set is one line of the CPU's cache. */
 BPF_F_TABLE("array", u32, struct replay_set, replay_filter, REPLAY_SETS, BPF_F_MMAPABLE);
 
 /* It is keyed, so that nobody can aim packets at a set to flush it. */
-INLINE u64 hash_of_run(const struct packet *p, struct hashed_run *latest)
+INLINE u64 hash_of_block(const struct packet *p, struct block_hash *latest)
 {
     const u64 *ephid = (const u64 *)&p->apna->src_ephid;
     u64 aid_and_time = (u64)p->apna->src_aid << 32 | p->apna->time;
-    u64 number = bpf_ntohl(p->apna->ctr) / RUN_LENGTH, *word = latest->words;
+    u64 number = bpf_ntohl(p->apna->ctr) / REPLAY_BLOCK, *word = latest->words;
 
     if ((word[0] ^ ephid[0]) | (word[1] ^ ephid[1]) | (word[2] ^ aid_and_time) |
         (word[3] ^ number)) {
@@ -41,10 +41,10 @@ INLINE u64 hash_of_run(const struct packet *p, struct hashed_run *latest)
     return latest->hash;
 }
 
-/* Most packets belong to the same run as the one before, so its set can be fetched early. */
+/* Most packets belong to the same block as the one before, so its set can be fetched early. */
 INLINE void prefetch_replay_set(const struct flow_cache_entry *cached)
 {
-    u32 index = cached->run.hash % REPLAY_SETS;
+    u32 index = cached->block.hash % REPLAY_SETS;
     const struct replay_set *set = replay_filter.lookup(&index);
 
     if (set)
@@ -54,9 +54,9 @@ INLINE void prefetch_replay_set(const struct flow_cache_entry *cached)
 /* Only for authentic packets, or a forgery could shut out the packet that it imitates. */
 INLINE enum verdict check_not_replayed(const struct packet *p, struct flow_cache_entry *cached)
 {
-    u64 hash = hash_of_run(p, &cached->run);
-    u64 fingerprint = hash >> RUN_LENGTH;
-    u64 bit = 1 << bpf_ntohl(p->apna->ctr) % RUN_LENGTH;
+    u64 hash = hash_of_block(p, &cached->block);
+    u64 fingerprint = hash >> REPLAY_BLOCK;
+    u64 bit = 1 << bpf_ntohl(p->apna->ctr) % REPLAY_BLOCK;
     u32 index = hash % REPLAY_SETS;
     struct replay_set *set = replay_filter.lookup(&index);
 
@@ -64,16 +64,16 @@ INLINE enum verdict check_not_replayed(const struct packet *p, struct flow_cache
         return INTERNAL_ERROR;
 #pragma unroll
     for (int way = 0; way < REPLAY_WAYS; way++) {
-        u64 run = set->runs[way];
+        u64 block = set->blocks[way];
 
-        if (run >> RUN_LENGTH == fingerprint) {
-            set->runs[way] = run | bit;
-            return run & bit ? REPLAY : OK;
+        if (block >> REPLAY_BLOCK == fingerprint) {
+            set->blocks[way] = block | bit;
+            return block & bit ? REPLAY : OK;
         }
     }
 #pragma unroll
     for (int way = REPLAY_WAYS - 1; way > 0; way--)
-        set->runs[way] = set->runs[way - 1];
-    set->runs[0] = fingerprint << RUN_LENGTH | bit;
+        set->blocks[way] = set->blocks[way - 1];
+    set->blocks[0] = fingerprint << REPLAY_BLOCK | bit;
     return OK;
 }

@@ -6,8 +6,8 @@
 #include "tables.h"
 #include "verdict.h"
 
-#define AF_INET     2
-#define RECENT_HOPS 8192 /* on each CPU */
+#define AF_INET             2
+#define NEXT_HOP_CACHE_SIZE 8192 /* on each CPU */
 
 /* The packet's next stretch over IPv4. */
 struct encap {
@@ -37,7 +37,8 @@ struct neighbour {
     __be32 address[4]; /* one of IPv4 is followed by zeros */
 };
 
-BPF_PERCPU_ARRAY(recent_hops, struct cache_page, CACHE_PAGES(struct next_hop, RECENT_HOPS));
+BPF_PERCPU_ARRAY(next_hop_cache, struct cache_page,
+                 CACHE_PAGES(struct next_hop, NEXT_HOP_CACHE_SIZE));
 /* Next hops without a link-layer address. XDP cannot send ARP, so the daemon has them resolved. */
 BPF_HASH(unresolved, struct neighbour, u8, 1024);
 /* Those that were used. Linux would never ask whether their address still holds. */
@@ -101,14 +102,15 @@ INLINE enum verdict find_next_hop(const struct packet *p, const struct encap *en
                                   __be16 source_port, u16 length, const struct next_hop **found)
 {
     u64 key = (u64)bpf_ntohl(encap->destination) << 32 | (u32)source_port << 16 | encap->udp_port;
-    u64 place = key * 0x9e3779b97f4a7c15 / (-1ull / RECENT_HOPS + 1); /* Fibonacci hashing */
-    u32 number = PAGE_OF(struct next_hop, RECENT_HOPS, place);
-    struct cache_page *page = recent_hops.lookup(&number);
+    u64 index =
+        key * 0x9e3779b97f4a7c15 / (-1ull / NEXT_HOP_CACHE_SIZE + 1); /* Fibonacci hashing */
+    u32 number = PAGE_OF(struct next_hop, NEXT_HOP_CACHE_SIZE, index);
+    struct cache_page *page = next_hop_cache.lookup(&number);
 
     if (!page)
         return INTERNAL_ERROR;
 
-    struct next_hop *hop = ENTRY_IN(page, struct next_hop, place);
+    struct next_hop *hop = ENTRY_IN(page, struct next_hop, index);
 
     OPAQUE(hop);
     *found = hop;
@@ -129,10 +131,10 @@ INLINE enum verdict find_next_hop(const struct packet *p, const struct encap *en
 
     /* Of the way to a host we say nothing, or a peer could tell its EphIDs by their fate. */
     if (encap->side == OUTSIDE && verdict == TOO_BIG)
-        icmp_notify(p, MEANS_TOO_BIG,
+        icmp_notify(p, APNA_ICMP_TOO_BIG,
                     route.tot_len /* now the MTU */ - outer_length(encap->udp_port));
     if (encap->side == OUTSIDE && verdict == NO_ROUTE)
-        icmp_notify(p, MEANS_UNREACHABLE, 0);
+        icmp_notify(p, APNA_ICMP_UNREACHABLE, 0);
     CHECK(verdict);
     *hop = (struct next_hop){key, p->now, route.ifindex, .length = length, .side = encap->side};
     __builtin_memcpy(hop->destination_mac, route.dmac, sizeof(route.dmac));

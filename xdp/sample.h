@@ -24,15 +24,15 @@ struct watch {
 
 BPF_ARRAY(watch, struct watch, 1);
 BPF_RINGBUF_OUTPUT(watched, 256);
-BPF_PERCPU_ARRAY(watched_seen, struct allowance, 1);
+BPF_PERCPU_ARRAY(watched_rate, struct rate_counter, 1);
 
 BPF_RINGBUF_OUTPUT(suspects, 256);
-BPF_PERCPU_ARRAY(suspects_seen, struct allowance, 1);
+BPF_PERCPU_ARRAY(suspects_rate, struct rate_counter, 1);
 
 /* At random, so that a flood at the start of each second hides nothing that follows it. */
-INLINE u32 weight_if_sampled(struct allowance *seen, u32 now)
+INLINE u32 weight_if_sampled(struct rate_counter *rate, u32 now)
 {
-    u32 count = seen ? spend(seen, now) : 0;
+    u32 count = rate ? count_event(rate, now) : 0;
 
     if (!count || bpf_get_prandom_u32() % count >= ALWAYS_SAMPLED)
         return 0;
@@ -65,7 +65,7 @@ INLINE void report_suspect(struct xdp_md *ctx, enum direction direction, enum ve
                            u32 now)
 {
     u32 first = 0;
-    u32 weight = weight_if_sampled(suspects_seen.lookup(&first), now);
+    u32 weight = weight_if_sampled(suspects_rate.lookup(&first), now);
 
     if (!weight)
         return;
@@ -82,11 +82,11 @@ INLINE void show_if_watched(const struct packet *p, enum direction direction, en
 {
     u32 first = 0;
     const struct watch *wanted = watch.lookup(&first);
-    struct allowance *seen = watched_seen.lookup(&first);
+    struct rate_counter *rate = watched_rate.lookup(&first);
 
-    if (!wanted || !seen || !(wanted->verdicts[direction] >> verdict & 1))
+    if (!wanted || !rate || !(wanted->verdicts[direction] >> verdict & 1))
         return;
-    if (has_passed(wanted->until, p->now) || spend(seen, p->now) > wanted->per_second)
+    if (has_passed(wanted->until, p->now) || count_event(rate, p->now) > wanted->per_second)
         return;
 
     struct sample *sample = watched.ringbuf_reserve(sizeof(*sample));

@@ -65,15 +65,15 @@ INLINE void count_verdict(enum direction direction, enum verdict verdict, u32 by
 }
 
 /* For what may happen only so often in one second. */
-struct allowance {
+struct rate_counter {
     u32 second;
     u32 used;
 };
 
 /* Returns how often it has now happened. */
-INLINE u32 spend(struct allowance *allowance, u32 now)
+INLINE u32 count_event(struct rate_counter *rate, u32 now)
 {
-    if (allowance->second != now)
-        *allowance = (struct allowance){.second = now};
-    return ++allowance->used;
+    if (rate->second != now)
+        *rate = (struct rate_counter){.second = now};
+    return ++rate->used;
 }

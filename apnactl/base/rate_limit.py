@@ -12,7 +12,7 @@ class Limit(NamedTuple):
     burst: float
 
 
-class Buckets:
+class TokenBuckets:
     """Each use brings its limit, which may differ between keys and change over time."""
 
     def __init__(self, max_keys: int = MAX_RATE_LIMITED_KEYS) -> None:
@@ -51,12 +51,12 @@ class Buckets:
 
 
 class RateLimiter:
-    """Buckets that share one limit."""
+    """TokenBuckets that share one limit."""
 
     def __init__(self, rate: float, burst: float, max_keys: int = MAX_RATE_LIMITED_KEYS) -> None:
         self.refused = 0
         self._limit = Limit(rate, burst)
-        self._buckets = Buckets(max_keys)
+        self._buckets = TokenBuckets(max_keys)
 
     def available(self, key: Hashable, monotonic: float) -> float:
         return self._buckets.available(key, self._limit, monotonic)

@@ -8,7 +8,7 @@ from apnactl.base import limits
 from apnactl.base.clock import Now
 from apnactl.errors import UserError
 from apnactl.runtime.retry import request_with_retry
-from apnactl.transport.connection import Connection, Ending
+from apnactl.transport.connection import CloseReason, Connection
 from apnactl.transport.endpoint import Endpoint
 from apnactl.transport.initiator import Call
 from apnactl.wire.control import Status
@@ -28,7 +28,7 @@ class _Exchange:
         if frame.type == FrameType.REPLY and frame.body[:ID_SIZE] == self.id:
             self._conclude(frame)
 
-    def connection_ended(self, connection: Connection, why: Ending, now: Now) -> None:
+    def connection_ended(self, connection: Connection, why: CloseReason, now: Now) -> None:
         self._conclude(None)
 
     def _conclude(self, reply: Frame | None) -> None:

@@ -16,7 +16,7 @@ from apnactl.errors import ProtocolError, UserError
 from apnactl.runtime.clock import monotonic
 from apnactl.runtime.retry import request_with_retry
 from apnactl.wire.bootstrap import COOKIE, Grant, HostSide, Method, Request, step_of
-from apnactl.wire.control import Delay, Status
+from apnactl.wire.control import RetryReason, Status
 
 if TYPE_CHECKING:  # its imports would double the time of `host join`
     from apnactl.dataplane.underlay import Underlay
@@ -89,7 +89,7 @@ async def _ask(
         return outcome, sent, monotonic()
     if outcome == Status.TRY_LATER:
         raise UserError(
-            f"{where} cannot take this host now: {Delay.explain(side.detail)}",
+            f"{where} cannot take this host now: {RetryReason.explain(side.detail)}",
             "Try later, or ask the AS's operator",
         )
     if outcome == Status.OWN_ADDRESS:

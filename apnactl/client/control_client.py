@@ -37,7 +37,6 @@ from apnactl.wire.certificate import PrivateKeys
 from apnactl.wire.control import (
     MAX_BARE_COUNT,
     Channel,
-    Delay,
     IssueRequest,
     Lease,
     Lifetime,
@@ -45,6 +44,7 @@ from apnactl.wire.control import (
     Notice,
     NoticeReason,
     Op,
+    RetryReason,
     Status,
     decode_certificates,
 )
@@ -84,7 +84,7 @@ class RequestRefusedError(RequestFailedError):
 
 def _failure(op: Op, reply: Message) -> RequestFailedError:
     if reply.status == Status.TRY_LATER:
-        cause = f"the AS has put off the request {op.name}: {Delay.explain(reply.body)}"
+        cause = f"the AS has put off the request {op.name}: {RetryReason.explain(reply.body)}"
         return RequestFailedError(cause, "Try later, or ask its operator")
     kind = RequestRefusedError if reply.status == Status.REFUSED else RequestFailedError
     return kind(f"this host was refused the request {op.name}", "Ask the AS's operator")

@@ -14,7 +14,7 @@ from apnactl.dataplane.flow_table import MAX_FLOWS_PER_CONNECTION, Flow
 from apnactl.dataplane.programs import SEARCH_BUDGET, Programs
 from apnactl.dataplane.tunnel import Tunnel
 from apnactl.runtime.clock import monotonic
-from apnactl.transport.connection import Ending
+from apnactl.transport.connection import CloseReason
 from apnactl.transport.endpoint import Endpoint
 from apnactl.transport.identity import Identity
 from apnactl.transport.initiator import Call, Initiator
@@ -70,7 +70,7 @@ class Dialler:
         connection = self._open(Call(spare, target, self._pools.data.take))
         connection.run_timers(now := self._now())
         if connection.ended or self.group_of(flow) is not None:
-            connection.abandon(Ending.CLOSED, now)
+            connection.abandon(CloseReason.CLOSED, now)
             return False
         self._tunnel.connected(flow, connection, now)
         return True
@@ -93,7 +93,7 @@ class Dialler:
             connection.expect_answer(began)
             await asyncio.sleep(CONNECT_TIMEOUT)
             if connection.last_heard < began.monotonic:
-                self._tunnel.end(flow, Ending.NO_ANSWER, self._now())
+                self._tunnel.end(flow, CloseReason.NO_ANSWER, self._now())
 
     def discard(self, ephid: bytes | None = None) -> None:
         """No new flow uses this EphID, or any that is in use now."""

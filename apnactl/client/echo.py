@@ -71,7 +71,7 @@ class Echoes:
         if message.is_error:
             fits = message.quoted == (sent_to, probe.target)
         else:
-            expected = probe.request._replace(meaning=IcmpType.ECHO_REPLY)
+            expected = probe.request._replace(type=IcmpType.ECHO_REPLY)
             fits = message == expected and from_aid == probe.target.aid
         if fits:
             probe.outcome.set_result(Outcome(message, from_aid, monotonic() - probe.sent))

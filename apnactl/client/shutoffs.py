@@ -10,7 +10,7 @@ from apnactl.client.descriptor_cache import DescriptorCache
 from apnactl.client.ephid_pool import Pool
 from apnactl.errors import UserError
 from apnactl.runtime.clock import iso
-from apnactl.transport.connection import Connection, Ending
+from apnactl.transport.connection import CloseReason, Connection
 from apnactl.transport.endpoint import Endpoint
 from apnactl.transport.identity import Identity
 from apnactl.transport.initiator import Call
@@ -45,7 +45,7 @@ class Shutoffs:
         await self._control_client.request(Op.REVOKE, ephid)
         self._stop_using(ephid)
         for connection in self._between(ephid, None):
-            connection.abandon(Ending.REVOKED, self._control_client.now())
+            connection.abandon(CloseReason.REVOKED, self._control_client.now())
 
     async def request(self, connection: Connection) -> Address:
         """Returns the source that was stopped."""
@@ -59,7 +59,7 @@ class Shutoffs:
         await aa.ask(self._endpoint, call, AaOp.SHUTOFF, request.encode(), self._control_client.now)
         # No CLOSE is sent, which the peer would take as leave to connect again.
         for ended in [connection, *self._between(packet.destination.ephid, packet.source)]:
-            ended.abandon(Ending.SHUT_OFF, self._control_client.now())
+            ended.abandon(CloseReason.SHUT_OFF, self._control_client.now())
         log.info("shut off EphID %s of AS %s", packet.source.ephid.hex(), dotted(aid))
         return packet.source
 
@@ -80,7 +80,7 @@ class Shutoffs:
             {"time": iso(now.unix), "ephid": ephid, "requester_aid": aid, "programs": programs}
         )
         for connection in affected:
-            connection.close(now, Ending.SHUT_OFF)
+            connection.close(now, CloseReason.SHUT_OFF)
 
     def _between(self, own_ephid: bytes, peer: Address | None) -> list[Connection]:
         return [

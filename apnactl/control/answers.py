@@ -8,7 +8,7 @@ from apnactl.base.rate_limit import RateLimiter
 from apnactl.control.metrics import count_answer
 from apnactl.errors import ProtocolError, UserError
 from apnactl.store.engine import StoreError
-from apnactl.wire.control import Delay, Status
+from apnactl.wire.control import RetryReason, Status
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,7 @@ class DeclinedError(Exception):
 
 
 class TryLaterError(DeclinedError):
-    def __init__(self, why: Delay) -> None:
+    def __init__(self, why: RetryReason) -> None:
         self.answer = try_later(why)
 
 
@@ -34,7 +34,7 @@ class TableFullError(UserError):
 FAILURES = (DeclinedError, ProtocolError, UserError)
 
 
-def try_later(why: Delay) -> Answer:
+def try_later(why: RetryReason) -> Answer:
     return Status.TRY_LATER, bytes([why])
 
 
@@ -56,5 +56,5 @@ def answer_to(service: str, failure: Exception) -> Answer:
     if _logged.take(str(failure), time.monotonic()):
         log.error("%s: %s", service, failure)
     if isinstance(failure, TableFullError):
-        return try_later(Delay.TABLE_FULL)
-    return try_later(Delay.STORE if isinstance(failure, StoreError) else Delay.FAULT)
+        return try_later(RetryReason.TABLE_FULL)
+    return try_later(RetryReason.STORE if isinstance(failure, StoreError) else RetryReason.FAULT)

@@ -17,7 +17,7 @@ from apnactl.runtime.clock import system_now
 from apnactl.store.records import EphidInfo, Host
 from apnactl.store.store import Store
 from apnactl.store.thread import StoreThread
-from apnactl.wire.control import Delay
+from apnactl.wire.control import RetryReason
 
 MAX_CLIENTS = 1 << 16
 EARLIER_LEASES = 3  # stay valid, for a client that has missed the answer to each try of a renewal
@@ -76,7 +76,7 @@ class ApProvider(Provider):
     def _offer(self, host: Host, expires: int, unix: float) -> Offer:
         supplier = self._next_supplier() if self.must_move(host) else self.supplier_of(host)
         if supplier is None:
-            raise TryLaterError(Delay.PROVIDER)
+            raise TryLaterError(RetryReason.PROVIDER)
         theirs, control_ephid = supplier.control_client.lease, secrets.token_bytes(EPHID_SIZE)
         write = partial(
             _list_lease, self._listing(host, supplier, control_ephid, Kind.CONTROL, expires)
@@ -106,7 +106,7 @@ class ApProvider(Provider):
 def _list(store: Store, listed: list[EphidInfo]) -> None:
     """An AS that was rolled back with its clock can issue us the same EphID for a second client."""
     if any(store.get(EphidInfo, it.ephid) for it in listed):
-        raise TryLaterError(Delay.PROVIDER)
+        raise TryLaterError(RetryReason.PROVIDER)
     store.put(*listed)
 
 

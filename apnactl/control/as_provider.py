@@ -20,7 +20,7 @@ from apnactl.store.store import MAX_BATCH, Store
 from apnactl.store.thread import StoreThread
 from apnactl.wire.bootstrap import MAX_OTHER_REGISTRIES
 from apnactl.wire.certificate import Certificate
-from apnactl.wire.control import Delay, Lease
+from apnactl.wire.control import Lease, RetryReason
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +59,7 @@ class AsProvider(Provider):
             return is_new
         if is_new:  # or requesters could fill the store with what no table can hold
             await self.writer.commit(Store.delete, kind, *key)
-        raise TryLaterError(Delay.TABLE_FULL)
+        raise TryLaterError(RetryReason.TABLE_FULL)
 
     def _offer(self, host: Host, expires: int, unix: float) -> Offer:
         control_ephid = self.issuer.ephid(Kind.CONTROL, host.hid, expires)

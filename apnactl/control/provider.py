@@ -14,7 +14,7 @@ from apnactl.runtime.clock import system_now
 from apnactl.store.records import Host, Record, Subscriber
 from apnactl.store.store import Store
 from apnactl.store.thread import StoreThread
-from apnactl.wire.control import Delay, Lease
+from apnactl.wire.control import Lease, RetryReason
 
 
 class Offer(NamedTuple):
@@ -64,7 +64,7 @@ class Provider(ABC):
     def require_in_force(self, record: Record) -> None:
         """No service says "done" about something that a router does not act on."""
         if not self.in_force(record):
-            raise TryLaterError(Delay.TABLE_FULL)
+            raise TryLaterError(RetryReason.TABLE_FULL)
 
     def may_keep_hid(self, store: Store, host: Host, unix: float) -> bool:
         """The writer asks this, with its own handle of the store."""

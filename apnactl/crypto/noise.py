@@ -31,7 +31,7 @@ class CipherKey:
         return decrypt(self.aead, n.to_bytes(NONCE_SIZE), ciphertext, associated)
 
 
-class Transport(NamedTuple):
+class TransportKeys(NamedTuple):
     send: CipherKey
     receive: CipherKey
     handshake_hash: bytes
@@ -91,7 +91,7 @@ class Initiation:
         state.mix_key(static.exchange(responder))
         self.message = ephemeral.public + hidden_static + state.encrypt_and_hash(payload)
 
-    def finish(self, message: bytes) -> tuple[bytes, Transport]:
+    def finish(self, message: bytes) -> tuple[bytes, TransportKeys]:
         """Reads the answer. A forged one leaves the handshake ready for the true one."""
         reader = Reader(message, "second handshake message")
         state = copy.copy(self._state)
@@ -101,7 +101,7 @@ class Initiation:
         state.mix_key(self._static.exchange(peer_ephemeral))
         payload = state.decrypt_and_hash(reader.rest())
         send, receive = state.split()
-        return payload, Transport(send, receive, state.hash)
+        return payload, TransportKeys(send, receive, state.hash)
 
 
 class Response:
@@ -119,7 +119,7 @@ class Response:
 
     def finish(
         self, payload: bytes, ephemeral: ExchangeKey | None = None
-    ) -> tuple[bytes, Transport]:
+    ) -> tuple[bytes, TransportKeys]:
         """Writes the answer."""
         ephemeral = ephemeral or ExchangeKey.generate()
         state = copy.copy(self._state)
@@ -128,4 +128,4 @@ class Response:
         state.mix_key(ephemeral.exchange(self.initiator))
         message = ephemeral.public + state.encrypt_and_hash(payload)
         receive, send = state.split()
-        return message, Transport(send, receive, state.hash)
+        return message, TransportKeys(send, receive, state.hash)

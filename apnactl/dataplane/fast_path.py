@@ -94,7 +94,7 @@ def fast_path_send(fast_path: dict[bytes, FastPathEntry], read: bytes, unix: flo
         return None
     lane.flow.last_sent = segment
     frame = Frame(FrameType.IP, lane.nat.protocol, lane.nat.snat(segment, 0xFFFF))
-    return lane.session.run([frame.encode()], Now(0, unix))[0]
+    return lane.session.seal_batch([frame.encode()], Now(0, unix))[0]
 
 
 @has_speedup
@@ -147,13 +147,13 @@ def _way_out(flow: Flow, session: Session) -> tuple[bytes, FastPathEntry]:
     size = 16 if ip.is_v6(address) else 4
     key = bytes([protocol]) + address.to_bytes(size) + peer.to_bytes(size)
     return key + _PORTS.pack(port, peer_port), FastPathEntry(
-        flow, session, flow.nat, *session.way_out
+        flow, session, flow.nat, *session.send_context
     )
 
 
 def _way_in(flow: Flow, session: Session) -> tuple[bytes, FastPathEntry]:
     protocol, address, _, peer, peer_port = flow.ends
-    cipher, associated = session.way_in
+    cipher, associated = session.receive_context
     header = ip.packet(peer, address, protocol, b"")
     head = header + _PORTS.pack(peer_port, flow.nat.wire_port)
     key = associated + session.local_index.to_bytes(4)

@@ -17,10 +17,10 @@ from apnactl.dataplane.nat import Header, read_header
 from apnactl.dataplane.reassembly import IpReassembler
 from apnactl.dataplane.reject import refusal
 from apnactl.errors import ProtocolError
-from apnactl.transport.connection import Connection, Ending
+from apnactl.transport.connection import CloseReason, Connection
 from apnactl.transport.responder import Responder
 from apnactl.transport.shares import UsageCounter
-from apnactl.transport.timers import Schedule, Wake
+from apnactl.transport.timers import TimerHeap, Wake
 from apnactl.wire.frames import Frame, FrameType
 from apnactl.wire.gso import ACK, RST, SYN
 from apnactl.wire.ipv4 import ICMP, MAX_PAYLOAD, TCP, UDP, Datagram
@@ -79,7 +79,7 @@ class Tunnel:
         self._lookups: set[Flow] = set()
         self._incoming = UsageCounter()
         self._keeping_more: deque[Flow] = deque()
-        self._expiry: Schedule[Flow] = Schedule(wake)
+        self._expiry: TimerHeap[Flow] = TimerHeap(wake)
         self._reassembler = IpReassembler()
         self._caller_address: dict[Connection, int] = {}
         self._addresses_in_use: dict[int, Responder] = {}
@@ -178,9 +178,9 @@ class Tunnel:
         else:
             self.fast_path.open(flow, now, outgoing=False)
 
-    def connection_ended(self, connection: Connection, why: Ending, now: Now) -> None:
+    def connection_ended(self, connection: Connection, why: CloseReason, now: Now) -> None:
         for flow in list(self.flows.on(connection).values()):
-            self.end(flow, why, now, shut_off=why is Ending.SHUT_OFF)
+            self.end(flow, why, now, shut_off=why is CloseReason.SHUT_OFF)
         if connection in self._caller_address:
             del self._addresses_in_use[self._caller_address.pop(connection)]
 
@@ -227,7 +227,7 @@ class Tunnel:
         if (
             caller is None
             or self._is_full()
-            or self._incoming.would_crowd_out(
+            or self._incoming.has_full_share(
                 _INCOMING_SHARE * self._max_flows, *_holders(connection)
             )
             or len(self.flows.on(connection)) >= MAX_FLOWS_PER_CONNECTION

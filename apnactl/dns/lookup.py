@@ -16,8 +16,8 @@ from apnactl.crypto.ephid import Kind
 from apnactl.dataplane.addresses import AddressPlan
 from apnactl.dns import records
 from apnactl.dns.dnssec import Validator, parse_anchor
-from apnactl.dns.names import MAX_NAMES, Names, canonical, is_canonical, lies_in, text_of
-from apnactl.dns.records import Inquiry, RefusedError, UnansweredError
+from apnactl.dns.names import MAX_NAMES, NameTable, canonical, is_canonical, is_subdomain, text_of
+from apnactl.dns.records import QuerySession, RefusedError, UnansweredError
 from apnactl.dns.settings import MARK, DnsSettings
 from apnactl.dns.transport import Client, Egress, Server
 from apnactl.errors import UserError
@@ -29,20 +29,20 @@ NO_RECORD_CACHED_FOR = 5.0
 STALE_CACHED_FOR = 30.0
 NO_RECORD_STALE_FOR = 86400.0  # while the DNS service does not answer
 FAILURE_CACHED_FOR = 0.25  # libc asks again at once, and would wait as long again each time
-MAX_INQUIRIES = 384  # which leaves a resolver room for the questions that need no look-up
+MAX_LOOKUPS = 384  # which leaves a resolver room for the questions that need no look-up
 
 _REVERSE_ZONES = ("in-addr.arpa", "ip6.arpa")  # no host has its name there
 
 
-class Finding(NamedTuple):
+class LookupResult(NamedTuple):
     certificate: Certificate | None = None
     alias: Name | None = None  # the signed target of a name that has no certificate
     is_signed: bool = False  # whether DNSSEC proves that alias, or that there is none
-    is_below: bool = False  # whether a name without a certificate lies under an APNA name
+    is_under_apna_name: bool = False  # whether a name without a certificate lies under an APNA name
 
 
 class _Known(NamedTuple):
-    finding: Finding
+    result: LookupResult
     fresh_until: float
     proven_at: float
 
@@ -52,7 +52,7 @@ class Lookup:
         self,
         settings: DnsSettings,
         addresses: AddressPlan,
-        names: Names,
+        names: NameTable,
         directory: asyncio.Future[DescriptorCache],
     ) -> None:
         """`directory` is there once the host has bootstrapped. Until then look-ups wait."""
@@ -67,39 +67,39 @@ class Lookup:
         self._validator = Validator(list(map(parse_anchor, settings.trust_anchors)), self._now)
         # By name; and by a dot and a name, for whether all that is below it is under an APNA name.
         self._known: FIFOCache[str, _Known] = FIFOCache(MAX_NAMES)
-        self._asking: dict[str, asyncio.Task[Finding]] = {}
-        self._inquiries = 0
+        self._asking: dict[str, asyncio.Task[LookupResult]] = {}
+        self._active_lookups = 0
 
-    async def find(self, name: str) -> Finding:
+    async def find(self, name: str) -> LookupResult:
         """Without a certificate only if the name certainly has no record that we could take."""
         if mapped := self._names.mapped(name):
-            return Finding(mapped)
+            return LookupResult(mapped)
         is_below_mapped = self._is_below_mapped(name)
         if self.is_local(name) or not self._may_have_record(name):
-            return Finding(is_below=is_below_mapped)
+            return LookupResult(is_under_apna_name=is_below_mapped)
         if known := self._fresh(name):
-            finding = known.finding
+            result = known.result
         else:
             if name not in self._asking:
                 self._start_asking(name)
-            finding = await asyncio.shield(self._asking[name])
-        return finding._replace(is_below=True) if is_below_mapped else finding
+            result = await asyncio.shield(self._asking[name])
+        return result._replace(is_under_apna_name=True) if is_below_mapped else result
 
-    async def follow(self, name: Name) -> tuple[Name, Finding]:
+    async def follow(self, name: Name) -> tuple[Name, LookupResult]:
         """Along signed aliases, to the first name that has a record or has no such alias."""
-        is_below = False
+        is_under_apna_name = False
         for _ in range(records.MAX_ALIASES):
-            finding = await self.find(text_of(name))
-            is_below |= finding.is_below
-            if finding.alias is None:
-                return name, finding._replace(is_below=is_below)
-            name = finding.alias
+            result = await self.find(text_of(name))
+            is_under_apna_name |= result.is_under_apna_name
+            if result.alias is None:
+                return name, result._replace(is_under_apna_name=is_under_apna_name)
+            name = result.alias
         raise RefusedError("the name is behind too many aliases", "Tell the zone's operator")
 
-    def at_hand(self, name: str) -> Certificate | None:
+    def cached_certificate(self, name: str) -> Certificate | None:
         """What `find` would return without asking anyone, if that is a certificate."""
         known = self._fresh(name)
-        return self._names.mapped(name) or (known.finding.certificate if known else None)
+        return self._names.mapped(name) or (known.result.certificate if known else None)
 
     async def require(self, name: str) -> Certificate:
         certificate = (await self.find(name)).certificate
@@ -109,26 +109,26 @@ class Lookup:
             )
         return certificate
 
-    def doubt(self, name: str) -> None:
+    def invalidate(self, name: str) -> None:
         """Its server did not answer, and may have a new certificate."""
         if name in self._known:
             self._known[name] = self._known[name]._replace(fresh_until=0)
 
     def is_local(self, name: str) -> bool:
-        return any(lies_in(name, domain) for domain in self.local_domains)
+        return any(is_subdomain(name, domain) for domain in self.local_domains)
 
     @asynccontextmanager
-    async def inquiry(self, about: str) -> AsyncIterator[Inquiry]:
+    async def query_session(self, about: str) -> AsyncIterator[QuerySession]:
         """Its questions go over APNA, from one EphID of their own."""
-        if self._inquiries >= MAX_INQUIRIES:
+        if self._active_lookups >= MAX_LOOKUPS:
             raise UnansweredError("too many look-ups are under way", "Try again")
         server = self.local_service if about == self.resolver_name else self.resolver
-        self._inquiries += 1
+        self._active_lookups += 1
         try:
             async with asyncio.timeout(DEADLINE):
                 await asyncio.shield(self._directory)
                 with Client(server, Egress(MARK)) as client:
-                    yield Inquiry(self._validator, client)
+                    yield QuerySession(self._validator, client)
         except TimeoutError:
             if self._directory.done():
                 raise UnansweredError("the look-up took too long", "Try again") from None
@@ -136,14 +136,14 @@ class Lookup:
                 "this host has not reached its AS yet", "See `apnactl host status`"
             ) from None
         finally:
-            self._inquiries -= 1
+            self._active_lookups -= 1
 
     def _now(self) -> Now:
         return self._directory.result().now()
 
     def _may_have_record(self, name: str) -> bool:
         """Outside the anchors none is valid. We still look, to say so, if there is an AS to ask."""
-        if not name or any(lies_in(name, zone) for zone in _REVERSE_ZONES):
+        if not name or any(is_subdomain(name, zone) for zone in _REVERSE_ZONES):
             return False
         return self._directory.done() or self._is_anchored(name)
 
@@ -163,12 +163,12 @@ class Lookup:
         return known if is_fresh else None
 
     def _is_current(self, known: _Known) -> bool:
-        if certificate := known.finding.certificate:
+        if certificate := known.result.certificate:
             return not has_passed(certificate.expires, self._now().unix)
         return self._now().monotonic < known.proven_at + NO_RECORD_STALE_FOR
 
     def _start_asking(self, name: str) -> None:
-        def finish(task: asyncio.Task[Finding]) -> None:
+        def finish(task: asyncio.Task[LookupResult]) -> None:
             if not task.cancelled() and isinstance(task.exception(), UnansweredError):
                 task.get_loop().call_later(FAILURE_CACHED_FOR, self._asking.pop, name)
             else:
@@ -177,53 +177,57 @@ class Lookup:
         self._asking[name] = asyncio.create_task(self._refresh(name))
         self._asking[name].add_done_callback(finish)
 
-    async def _refresh(self, name: str) -> Finding:
+    async def _refresh(self, name: str) -> LookupResult:
         try:
-            async with self.inquiry(name) as inquiry:
-                return self._remember(name, *await self._ask(name, inquiry))
+            async with self.query_session(name) as queries:
+                return self._remember(name, *await self._ask(name, queries))
         except UnansweredError:
             known = self._known.get(name)
             if known and self._is_current(known):
-                return self._remember(name, known.finding, STALE_CACHED_FOR, known.proven_at)
+                return self._remember(name, known.result, STALE_CACHED_FOR, known.proven_at)
             if self._is_anchored(name):
                 raise
-            return Finding()
+            return LookupResult()
 
     def _remember(
-        self, key: str, finding: Finding, ttl: float, proven_at: float | None = None
-    ) -> Finding:
+        self, key: str, result: LookupResult, ttl: float, proven_at: float | None = None
+    ) -> LookupResult:
         now = self._now().monotonic
-        self._known[key] = _Known(finding, now + ttl, now if proven_at is None else proven_at)
-        return finding
+        self._known[key] = _Known(result, now + ttl, now if proven_at is None else proven_at)
+        return result
 
-    async def _ask(self, name: str, inquiry: Inquiry) -> tuple[Finding, float]:
+    async def _ask(self, name: str, queries: QuerySession) -> tuple[LookupResult, float]:
         if is_canonical(name):  # any other cannot have a record, but can be an alias
-            found, ttl = await inquiry.certificates(name)
+            found, ttl = await queries.certificates(name)
             if found:
-                return Finding(await self._first_valid(found)), ttl
+                return LookupResult(await self._first_valid(found)), ttl
         owner = dns.name.from_text(name)
-        alias, is_signed = await inquiry.alias(owner)
-        finding = Finding(is_signed=is_signed, is_below=await self._is_below(owner, inquiry))
+        alias, is_signed = await queries.alias(owner)
+        result = LookupResult(
+            is_signed=is_signed, is_under_apna_name=await self._is_below(owner, queries)
+        )
         if alias and is_signed:
-            return finding._replace(alias=alias[0].target), min(alias.ttl, NO_RECORD_CACHED_FOR)
-        return finding, NO_RECORD_CACHED_FOR
+            return result._replace(alias=alias[0].target), min(alias.ttl, NO_RECORD_CACHED_FOR)
+        return result, NO_RECORD_CACHED_FOR
 
-    async def _is_below(self, name: Name, inquiry: Inquiry) -> bool:
+    async def _is_below(self, name: Name, queries: QuerySession) -> bool:
         """A record that we would refuse counts too, since its name must stay just as hidden."""
         # `_443._tcp.NAME` is about NAME itself, even in a zone that is not signed.
         host = Name(list(dropwhile(_is_service_label, name.labels)))
-        ancestors = [*await inquiry.signed_ancestors(name), *[host] * (host != name)]
+        ancestors = [*await queries.signed_ancestors(name), *[host] * (host != name)]
         for ancestor in dict.fromkeys(map(text_of, ancestors)):
             if "." not in ancestor or not is_canonical(ancestor):  # no host is a top-level domain
                 continue
             if known := self._fresh(key := f".{ancestor}"):
-                has_record = known.finding.is_below
+                has_record = known.result.is_under_apna_name
             else:
                 try:
-                    has_record = bool((await inquiry.certificates(ancestor))[0])
+                    has_record = bool((await queries.certificates(ancestor))[0])
                 except RefusedError:
                     has_record = True
-                self._remember(key, Finding(is_below=has_record), NO_RECORD_CACHED_FOR)
+                self._remember(
+                    key, LookupResult(is_under_apna_name=has_record), NO_RECORD_CACHED_FOR
+                )
             if has_record:
                 return True
         return False

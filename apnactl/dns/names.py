@@ -45,7 +45,7 @@ def is_canonical(name: str) -> bool:
     return len(name) <= _MAX_NAME_LENGTH and bool(re.fullmatch(rf"{_LABEL}(\.{_LABEL})*", name))
 
 
-def lies_in(name: str, domain: str) -> bool:
+def is_subdomain(name: str, domain: str) -> bool:
     return f".{name}".endswith(f".{domain}")
 
 
@@ -56,7 +56,7 @@ class MappedName(msgspec.Struct, frozen=True):
     address: str
 
 
-class Names:
+class NameTable:
     def __init__(
         self, mappings: dict[str, MappedName], save: Save, addresses: AddressPlan, journal: Path
     ) -> None:

@@ -19,7 +19,7 @@ from apnactl.dataplane.flow_table import PROTOCOL_NAMES
 from apnactl.dataplane.tunnel import Target
 from apnactl.dns.names import canonical
 from apnactl.dns.stored_publication import Publication
-from apnactl.dns.zones import Zones
+from apnactl.dns.zones import ZoneUpdater
 from apnactl.errors import UserError
 from apnactl.runtime.backoff import Backoff
 from apnactl.runtime.clock import iso
@@ -27,7 +27,7 @@ from apnactl.runtime.saved_state import Save, change
 from apnactl.transport.connection import Application
 from apnactl.transport.endpoint import Endpoint
 from apnactl.transport.identity import Credential, Identity
-from apnactl.transport.onetime import Supply
+from apnactl.transport.onetime import EphidSupply
 from apnactl.transport.responder import Listener, Responder
 from apnactl.wire.control import Lifetime, Op
 from apnactl.wire.ipv4 import ICMP
@@ -53,9 +53,9 @@ class Publications:
         save: Save,
         control_client: ControlClient,
         endpoint: Endpoint,
-        zones: Zones,
+        zones: ZoneUpdater,
         application: Application,
-        supply: Supply | None,
+        supply: EphidSupply | None,
     ) -> None:
         self.problem: str | None = None
         self._published = published

@@ -47,7 +47,7 @@ def owner_of(name: str) -> Name:
         raise UserError(f"{name} cannot have a record in DNS", "Use a shorter name") from None
 
 
-class Inquiry:
+class QuerySession:
     """The validated questions of one look-up. None is sent twice."""
 
     def __init__(self, validator: Validator, client: Client) -> None:

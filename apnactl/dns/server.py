@@ -43,14 +43,14 @@ _OPTIONS = {
 }
 
 
-class Arrival(NamedTuple):
+class QueryInfo(NamedTuple):
     by_tcp: bool
     client: Server
     server: str  # the address that the query was sent to
     interface: int
 
 
-Handler = Callable[[bytes, Arrival], Awaitable[bytes | None]]
+Handler = Callable[[bytes, QueryInfo], Awaitable[bytes | None]]
 OwnerOf = Callable[[str], Hashable]  # who is behind a client's address
 _Send = Callable[[socket.socket, bytes, str, Any], None]  # a reply, from a server to a client
 
@@ -131,7 +131,7 @@ async def _serving(
     async def answer(place: object, query: bytes, controls: list[bytes], client: Any) -> None:
         server, interface = _destination(controls[0])
         try:
-            reply = await handle(query, Arrival(False, client[:2], server, interface))
+            reply = await handle(query, QueryInfo(False, client[:2], server, interface))
         finally:
             udp_room.leave(place)
         if reply:
@@ -148,7 +148,7 @@ async def _serving(
             control = link.getsockopt(level, pktoptions, socket.CMSG_SPACE(_PKTINFO6.size))
             info = control[socket.CMSG_LEN(0) :][: _PKTINFO_SIZES[family]]
             interface = _destination(info)[1] if info else 0
-            arrival = Arrival(True, link.getpeername()[:2], link.getsockname()[0], interface)
+            arrival = QueryInfo(True, link.getpeername()[:2], link.getsockname()[0], interface)
             if place := tcp_room.enter(arrival.client[0]):
                 conversations.add(task := asyncio.current_task())
                 try:
@@ -190,7 +190,7 @@ def _send_from(link: socket.socket, datagram: bytes, source: str, client: Any) -
 
 
 async def _converse(
-    reader: asyncio.StreamReader, writer: asyncio.StreamWriter, handle: Handler, arrival: Arrival
+    reader: asyncio.StreamReader, writer: asyncio.StreamWriter, handle: Handler, arrival: QueryInfo
 ) -> None:
     # Pipelined queries take turns, against RFC 7766's advice: that bounds a connection's work.
     while True:

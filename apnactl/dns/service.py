@@ -80,7 +80,7 @@ async def serving(config: AsConfig) -> AsyncIterator[Tunnel]:
 
 
 async def _relay(
-    settings: DnsSettings, upstreams: Upstreams, query: bytes, arrival: server.Arrival
+    settings: DnsSettings, upstreams: Upstreams, query: bytes, arrival: server.QueryInfo
 ) -> bytes | None:
     opcode = dns.opcode.from_flags(int.from_bytes(query[2:4]))
     if opcode == dns.opcode.QUERY:

@@ -1,20 +1,20 @@
 """Keeping the records of published names in DNS."""
 
 from apnactl.dns import records
-from apnactl.dns.names import canonical, lies_in
+from apnactl.dns.names import canonical, is_subdomain
 from apnactl.dns.settings import MARK, DnsSettings, Zone
 from apnactl.dns.transport import Client, Egress, Server
 from apnactl.wire.certificate import Certificate
 
 
-class Zones:
+class ZoneUpdater:
     def __init__(self, settings: DnsSettings, dns_service: Server) -> None:
         self._by_name = {canonical(zone.name): zone for zone in settings.zones}
         self._dns_service = dns_service
         self._registered: dict[str, list[Certificate]] = {}
 
     def zone_of(self, name: str) -> Zone | None:
-        holders = [zone for zone in self._by_name if lies_in(name, zone)]
+        holders = [zone for zone in self._by_name if is_subdomain(name, zone)]
         return self._by_name[max(holders, key=len)] if holders else None
 
     def forget(self) -> None:

@@ -60,7 +60,7 @@ def _sound_port(name: str, link: Any) -> str:
 
 async def _check_port(found: Findings, config: AsConfig, name: str, link: Any) -> None:
     check = f"port {name}"
-    with ports.Attached(config.aid) as attached:
+    with ports.AttachedPrograms(config.aid) as attached:
         attached.check_usable(link)
     if problem := router.port_problem(config.router_plan, name, link):
         found.fail(check, problem, "Mend that with `ip link set`")

@@ -19,7 +19,7 @@ from apnactl.dataplane.fast_path import fast_path_receive, fast_path_send
 from apnactl.dataplane.flow_table import PROTOCOL_NAMES, Flow
 from apnactl.dataplane.tunnel import Target, Tunnel, Write
 from apnactl.dns.publications import Publications
-from apnactl.dns.zones import Zones
+from apnactl.dns.zones import ZoneUpdater
 from apnactl.errors import ProtocolError, UserError
 from apnactl.host.config import HostConfig
 from apnactl.host.naming import Naming
@@ -28,7 +28,7 @@ from apnactl.runtime.clock import Alarm, monotonic
 from apnactl.runtime.daemon import Background
 from apnactl.runtime.saved_state import Save
 from apnactl.transport.batches import Batch, find_batches
-from apnactl.transport.connection import Connection, Ending
+from apnactl.transport.connection import CloseReason, Connection
 from apnactl.transport.early_data import EarlyDataGuard
 from apnactl.transport.endpoint import Endpoint
 from apnactl.transport.initiator import Initiator
@@ -80,7 +80,7 @@ class Agent:
         self._write = write
         dialling = DialSettings(config.granularity, config.early_data, config.tun, bool(config.lan))
         self._dialler = Dialler(dialling, control_client, self.pools, self._endpoint, self.tunnel)
-        zones = Zones(config.dns, self.lookup.local_service)
+        zones = ZoneUpdater(config.dns, self.lookup.local_service)
         self.publications = Publications(
             state.publications,
             save,
@@ -106,7 +106,9 @@ class Agent:
         control_client.on_notice = self._take_notice
         control_client.on_bootstrap = self._recover
         if self.pools.onetime is not None:
-            self.pools.onetime.on_stocked = lambda: self._endpoint.resupplied(control_client.now())
+            self.pools.onetime.on_stocked = lambda: self._endpoint.flush_starved(
+                control_client.now()
+            )
 
     def from_program(self, read: bytes) -> bool:
         """Like `from_router`, it returns True if it has set no timer and started no task."""
@@ -158,7 +160,7 @@ class Agent:
     def report(self, flow: Flow, why: str) -> None:
         if flow.outgoing and not self.is_lookup(flow):
             name = self.name_of(flow) or dotted(self.addresses.v4(flow.ends.peer_address))
-            self.lookup.doubt(name)
+            self.lookup.invalidate(name)
             to = f"{PROTOCOL_NAMES[flow.ends.protocol]} {name}:{flow.ends.peer_port}"
             self._failures.note(to, why, self.program_of(flow))
 
@@ -227,7 +229,11 @@ class Agent:
 
     def _certificate_at_hand(self, flow: Flow) -> Certificate | None:
         name = self.names.name_at(self.addresses.v4(flow.ends.peer_address))
-        if name and (known := self.lookup.at_hand(name)) and self.directory.is_valid(known):
+        if (
+            name
+            and (known := self.lookup.cached_certificate(name))
+            and self.directory.is_valid(known)
+        ):
             self.names.address_of(name)  # it is still in use
             return known
         return None
@@ -276,6 +282,6 @@ class Agent:
             self._stop_using(None)
         for connection in self._endpoint.connections:
             if change is BootstrapChange.HID:
-                connection.abandon(Ending.CLOSED, self.control_client.now())
+                connection.abandon(CloseReason.CLOSED, self.control_client.now())
             elif change is BootstrapChange.AS and isinstance(connection, Initiator):
                 connection.move(self.control_client.now())

@@ -11,10 +11,10 @@ from apnactl.dataplane import metrics
 from apnactl.dataplane.addresses import AddressPlan
 from apnactl.dns import server
 from apnactl.dns.lookup import Lookup
-from apnactl.dns.names import Names
+from apnactl.dns.names import NameTable
 from apnactl.dns.resolver.forwarding import Forwarder
 from apnactl.dns.resolver.stub import Addressee, Resolver
-from apnactl.dns.server import Arrival
+from apnactl.dns.server import QueryInfo
 from apnactl.dns.settings import MARK
 from apnactl.errors import UserError
 from apnactl.host.config import HostConfig
@@ -49,7 +49,7 @@ class Naming:
         self.addresses = addresses
         self.directory: asyncio.Future[DescriptorCache] = asyncio.get_running_loop().create_future()
         self.failures = Failures(self.directory)
-        self.names = Names(state.mappings, save, addresses, config.run_dir / "names")
+        self.names = NameTable(state.mappings, save, addresses, config.run_dir / "names")
         self.lookup = Lookup(config.dns, addresses, self.names, self.directory)
         self.resolver = Resolver(config.dns, addresses, self.names, self.lookup, self.failures.note)
         self._config = config
@@ -73,21 +73,21 @@ class Naming:
                     await stack.enter_async_context(own)
             yield
 
-    async def _as_itself(self, wire: bytes, arrival: Arrival) -> bytes | None:
+    async def _as_itself(self, wire: bytes, arrival: QueryInfo) -> bytes | None:
         is_local = links.is_own_address(arrival.client[0])
         return await self.resolver.handle(wire, arrival, Addressee.AGENT, is_local=is_local)
 
-    async def _from_this_machine(self, wire: bytes, arrival: Arrival) -> bytes | None:
+    async def _from_this_machine(self, wire: bytes, arrival: QueryInfo) -> bytes | None:
         # Any other interface is one that the asker tied its socket to, and so must we.
         if arrival.interface in map(_index_of, ("lo", self._config.tun)):
             arrival = arrival._replace(interface=0)
         return await self.resolver.handle(wire, arrival, self._addressee(arrival), is_local=True)
 
-    async def _from_a_lan_or_guest(self, wire: bytes, arrival: Arrival) -> bytes | None:
+    async def _from_a_lan_or_guest(self, wire: bytes, arrival: QueryInfo) -> bytes | None:
         arrival = arrival._replace(interface=0)
         return await self.resolver.handle(wire, arrival, self._addressee(arrival), is_local=False)
 
-    def _addressee(self, arrival: Arrival) -> Addressee:
+    def _addressee(self, arrival: QueryInfo) -> Addressee:
         server = arrival.server
         if any(it.pair == (server, 53) for it in self._config.dns.listen):
             return Addressee.AGENT

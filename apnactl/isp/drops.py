@@ -35,7 +35,7 @@ def serving_errors(datapath: Datapath, reporter: Reporter) -> Iterator[None]:
         return errors.from_transit(received, datapath.maps["peers"], system_now().unix)
 
     with (
-        contextlib.closing(Ring(datapath.maps["complaints"])) as ring,
+        contextlib.closing(Ring(datapath.maps["icmp_requests"])) as ring,
         errors.transit_socket() as transit,
         daemon.reading(ring.fd, ring.read, reporting(errors.from_program)),
         daemon.reading(transit.fileno(), partial(inbox.recv, transit), reporting(from_transit)),

@@ -104,7 +104,7 @@ class Relay:
                 unix = supplier.control_client.now().unix
                 payloads = [packet[HEADER_SIZE:] for packet in run]
                 supplier.control_client.transmit(
-                    entry.sender.run(run[0][:HEADER_SIZE], payloads, unix)
+                    entry.sender.batch(run[0][:HEADER_SIZE], payloads, unix)
                 )
                 return FORWARDED
         return "no_route"

@@ -21,7 +21,7 @@ _INSTRUCTION = struct.Struct("=BBhi")
 _LOAD_64_BITS, _OF_MAP_FD = 0x18, 0x10  # the opcode, and the source register's half of a byte
 
 
-class Compiled(msgspec.Struct):
+class CompiledProgram(msgspec.Struct):
     """Maps go by the file descriptors that the instructions were written with."""
 
     licence: bytes
@@ -56,21 +56,21 @@ def _map_references(code: bytes) -> Iterator[tuple[int, int]]:
             yield number * _INSTRUCTION.size, value
 
 
-class Cache:
+class CompileCache:
     """One entry, named after all that it was made from. If it cannot be used, BCC compiles."""
 
     def __init__(self, directory: Path, inputs: Iterable[object]) -> None:
         self._directory = directory
         self._name = hashlib.sha256(repr(list(inputs)).encode()).hexdigest() + _SUFFIX
 
-    def get(self) -> Compiled | None:
+    def get(self) -> CompiledProgram | None:
         with suppress(OSError, msgspec.DecodeError), self._opened() as directory:
             content = (directory / self._name).read_bytes()
             if hashlib.sha256(content[32:]).digest() == content[:32]:
-                return msgspec.msgpack.decode(content[32:], type=Compiled)
+                return msgspec.msgpack.decode(content[32:], type=CompiledProgram)
         return None
 
-    def put(self, compiled: Compiled) -> None:
+    def put(self, compiled: CompiledProgram) -> None:
         content = msgspec.msgpack.encode(compiled)
         with suppress(OSError), self._opened() as directory:
             data = hashlib.sha256(content).digest() + content

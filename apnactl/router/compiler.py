@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from apnactl.router import bpf, compiled
-from apnactl.router.compiled import Cache, Compiled
+from apnactl.router.compiled import CompileCache, CompiledProgram
 from apnactl.runtime.shipped import shipped
 
 NO_BCC = 3  # exit status
@@ -85,7 +85,7 @@ def _inputs(job: dict[str, Any]) -> Iterator[object]:
 
 def _load(job: dict[str, Any], inherited: dict[str, Path]) -> dict[str, int]:
     """Returns the file descriptors of the programs and the maps."""
-    kept = Cache(Path(os.environ.get(compiled.VARIABLE) or job["cache"]), _inputs(job))
+    kept = CompileCache(Path(os.environ.get(compiled.VARIABLE) or job["cache"]), _inputs(job))
     if earlier := kept.get():
         with suppress(OSError):  # BCC will say why
             return earlier.load(inherited)
@@ -99,7 +99,7 @@ def _load(job: dict[str, Any], inherited: dict[str, Path]) -> dict[str, int]:
         )
         for name in programs
     }
-    kept.put(Compiled.of(lib.bpf_module_license(module.module), code, maps))
+    kept.put(CompiledProgram.of(lib.bpf_module_license(module.module), code, maps))
     return programs | maps
 
 

@@ -19,7 +19,7 @@ from apnactl.router.plan import RouterPlan
 
 PROGRAMS = {side: f"apna_{side.name.lower()}" for side in Side}
 _MAPS = (
-    "aes_tables", "blocked_pairs", "complaints", "ephid_keys", "host_info", "peer_keys", "peers",
+    "aes_tables", "blocked_pairs", "icmp_requests", "ephid_keys", "host_info", "peer_keys", "peers",
     "replay_filter", "revoked_ids", "settings", "suspects", "umac_keys", "unresolved", "used_hops",
     "verdicts", "watch", "watched",
 )  # fmt: skip

@@ -20,10 +20,10 @@ _QUOTED = struct.Struct("!xBH4xI8xI")  # type, length, time and destination AID
 
 
 def from_program(record: bytes) -> Icmp:
-    complaint = layout.COMPLAINT.unpack(record)
-    meaning = IcmpType(complaint["meaning"])
-    largest = max(complaint["parameter"], MIN_PATH_PACKET) if meaning is IcmpType.TOO_BIG else 0
-    return Icmp.error(meaning, largest, complaint["header"])
+    request = layout.ICMP_REQUEST.unpack(record)
+    icmp_type = IcmpType(request["type"])
+    largest = max(request["parameter"], MIN_PATH_PACKET) if icmp_type is IcmpType.TOO_BIG else 0
+    return Icmp.error(icmp_type, largest, request["header"])
 
 
 def transit_socket() -> socket.socket:

@@ -73,7 +73,7 @@ PEER = Layout(key="16s", not_after="I", max_length="H", keysel="B", prefers_udp=
 PEER_KEY_ID = Layout(aid="!I", keysel="I")
 PEER_KEY = Layout(key="16s", not_after="I", unused="I")
 NEIGHBOUR = Layout(ifindex="I", family="I", address="16s")
-COMPLAINT = Layout(meaning="I", parameter="I", header="72s")
+ICMP_REQUEST = Layout(type="I", parameter="I", header="72s")
 SAMPLE = Layout(verdict="I", direction="I", ifindex="I", weight="I", length="I", frame="3520s")
 WATCH = Layout(verdicts="16s", until="I", per_second="I")
 COUNTER = Layout(packets="Q", bytes="Q")

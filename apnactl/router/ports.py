@@ -30,7 +30,7 @@ def program_id(link: Any) -> int | None:
     return found
 
 
-class Attached(ExitStack):
+class AttachedPrograms(ExitStack):
     """The programs on links. Those of the datapath given are found without CAP_SYS_ADMIN."""
 
     def __init__(self, aid: IPv4Address, datapath: Datapath | None = None) -> None:
@@ -94,7 +94,7 @@ class Attached(ExitStack):
 
 
 async def attach(
-    netlink: AsyncIPRoute, attached: Attached, wanted: Iterable[tuple[Any, bpf.Program]]
+    netlink: AsyncIPRoute, attached: AttachedPrograms, wanted: Iterable[tuple[Any, bpf.Program]]
 ) -> None:
     """All links or none. Each program takes an earlier one's place with no packet in between."""
     async with AsyncExitStack() as undo:
@@ -108,7 +108,7 @@ async def attach(
         undo.pop_all()
 
 
-async def detach(netlink: AsyncIPRoute, attached: Attached, link: Any) -> None:
+async def detach(netlink: AsyncIPRoute, attached: AttachedPrograms, link: Any) -> None:
     await _exchange(netlink, link, attached.on(link), None)
 
 

@@ -13,7 +13,7 @@ from apnactl.errors import UserError
 from apnactl.router import bpf, ports, service_link
 from apnactl.router.datapath import Datapath, Pins
 from apnactl.router.plan import RouterPlan
-from apnactl.router.ports import Attached, all_links
+from apnactl.router.ports import AttachedPrograms, all_links
 from apnactl.router.sync import MapSync
 from apnactl.store.store import Store
 from apnactl.wire.encapsulation import MAX_OVERHEAD
@@ -56,7 +56,7 @@ class Router:
     async def reconcile_ports(self, netlink: AsyncIPRoute) -> list[str]:
         """Takes up ports that have appeared or lost the program. Returns what is wrong."""
         links, problems = await all_links(), []
-        with Attached(self.plan.aid, self.datapath) as attached:
+        with AttachedPrograms(self.plan.aid, self.datapath) as attached:
             for link, program in self._wire(links):
                 if ports.program_id(link) != program.id:
                     try:
@@ -66,7 +66,7 @@ class Router:
                     except UserError as error:
                         problems.append(str(error))
         try:
-            await service_link.tend(netlink, self.plan, links.get(self.plan.service_link.name))
+            await service_link.reconcile(netlink, self.plan, links.get(self.plan.service_link.name))
         except (OSError, NetlinkError) as error:
             problems.append(f"cannot set up {self.plan.service_link.name}: {error}")
         self.port_drops.clear()
@@ -134,7 +134,7 @@ async def remove(netlink: AsyncIPRoute, plan: RouterPlan) -> list[str]:
     previous = await find(plan)
     for other in await others_on_ports(plan, previous):
         log.warning("%s, which is left alone", other)
-    with previous or ExitStack(), Attached(plan.aid, previous) as attached:
+    with previous or ExitStack(), AttachedPrograms(plan.aid, previous) as attached:
         had = {
             name: link
             for name, link in (await all_links()).items()
@@ -150,18 +150,20 @@ async def remove(netlink: AsyncIPRoute, plan: RouterPlan) -> list[str]:
 async def others_on_ports(plan: RouterPlan, own: Datapath | None = None) -> list[str]:
     """Names the routers of other ASes that have ports of this plan."""
     links = [link for name, link in (await all_links()).items() if name in plan.all_ports]
-    with Attached(plan.aid, own) as attached:
+    with AttachedPrograms(plan.aid, own) as attached:
         return list(filter(None, map(attached.other_router_on, links)))
 
 
-def _attached(handles: ExitStack, plan: RouterPlan, datapath: Datapath | None) -> Attached:
-    return handles.enter_context(Attached(plan.aid, datapath and handles.enter_context(datapath)))
+def _attached(handles: ExitStack, plan: RouterPlan, datapath: Datapath | None) -> AttachedPrograms:
+    return handles.enter_context(
+        AttachedPrograms(plan.aid, datapath and handles.enter_context(datapath))
+    )
 
 
 async def _prepare(
     plan: RouterPlan,
     store: Store,
-    attached: Attached,
+    attached: AttachedPrograms,
     previous: Datapath | None,
     name: str,
 ) -> tuple[Datapath, MapSync]:

@@ -48,7 +48,7 @@ async def ensure(netlink: AsyncIPRoute, plan: RouterPlan) -> None:
     await _route(netlink, plan, index)
 
 
-async def tend(netlink: AsyncIPRoute, plan: RouterPlan, link: Any) -> None:
+async def reconcile(netlink: AsyncIPRoute, plan: RouterPlan, link: Any) -> None:
     """Linux forgets the route when the link goes down, and the flag when `ip_forward` goes off."""
     if link and link["flags"] & _UP and _is_ours(link, plan):
         await _route(netlink, plan, link["index"])

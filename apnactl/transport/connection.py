@@ -13,7 +13,7 @@ from apnactl.transport import fragments
 from apnactl.transport.batches import Batch
 from apnactl.transport.connection_table import ConnectionTable
 from apnactl.transport.identity import Credential
-from apnactl.transport.onetime import OneTimeEnds, Supply
+from apnactl.transport.onetime import EphidSupply, OneTimeEphids
 from apnactl.transport.path_mtu import PathMtu
 from apnactl.transport.session import DATA_OVERHEAD, Session
 from apnactl.transport.tokens import TOKEN_KEY_SIZE, TokenKey
@@ -36,7 +36,7 @@ _SIGNALS = {
 }  # fmt: skip
 
 
-class Ending(StrEnum):
+class CloseReason(StrEnum):
     CLOSED = "closed"
     CLOSED_BY_PEER = "closed by the peer"
     NO_ANSWER = "the peer does not answer"
@@ -49,33 +49,33 @@ class Ending(StrEnum):
 class Application(Protocol):
     def frame_received(self, connection: "Connection", frame: Frame, now: Now) -> None: ...
 
-    def connection_ended(self, connection: "Connection", why: Ending, now: Now) -> None: ...
+    def connection_ended(self, connection: "Connection", why: CloseReason, now: Now) -> None: ...
 
 
-class Setup(NamedTuple):
+class ConnectionOptions(NamedTuple):
     """What a connection is made with."""
 
     application: Application
     max_packet: int
-    supply: Supply | None = None  # of an EphID for each packet
+    supply: EphidSupply | None = None  # of an EphID for each packet
 
 
 class Connection(ABC):
-    def __init__(self, board: ConnectionTable["Connection"], setup: Setup) -> None:
-        self.path = PathMtu(setup.max_packet)
+    def __init__(self, table: ConnectionTable["Connection"], options: ConnectionOptions) -> None:
+        self.path = PathMtu(options.max_packet)
         self.session: Session | None = None  # the one that we send in
         self.binding: bytes | None = None  # the hash of the first handshake that was confirmed
         self.last_received: tuple[Packet, Credential] | None = None  # evidence for a shutoff
         self.last_heard = -NEVER
-        self.ended: Ending | None = None
-        self._board = board
-        self._application = setup.application
-        self._onetime = OneTimeEnds(setup.supply)
+        self.ended: CloseReason | None = None
+        self._table = table
+        self._application = options.application
+        self._onetime = OneTimeEphids(options.supply)
         self._sessions: dict[int, Session] = {}
         self._queue: deque[Frame] = deque()
         self._frame_ids = itertools.count()
         self._last_sent = -NEVER
-        board.connections.add(self)
+        table.connections.add(self)
 
     @property
     def max_frame_body(self) -> int:
@@ -107,18 +107,18 @@ class Connection(ABC):
         elif self._onetime.supply is not None and session.peer_tokens:
             self._send_once(session, frame, now)
         else:
-            self._transmit(session.run([frame.encode()], now), now)
+            self._transmit(session.seal_batch([frame.encode()], now), now)
 
     def flush(self, now: Now) -> None:
         waiting, self._queue = self._queue, deque()
         for frame in waiting:
             self.send(frame, now)
 
-    def close(self, now: Now, why: Ending = Ending.CLOSED) -> None:
+    def close(self, now: Now, why: CloseReason = CloseReason.CLOSED) -> None:
         self._signal([Frame(FrameType.CLOSE)], now)
         self.abandon(why, now)
 
-    def abandon(self, why: Ending, now: Now) -> None:
+    def abandon(self, why: CloseReason, now: Now) -> None:
         """Ends the connection without telling the peer."""
         if self.ended:
             return
@@ -156,7 +156,7 @@ class Connection(ABC):
         return len(run) - refused
 
     def receive_once(self, packet: Packet, session: Session, n: int, now: Now) -> None:
-        self._onetime.check_ends(session, packet)
+        self._onetime.check_ephids(session, packet)
         self._take(session, session.open_once(packet, n, now), now)
         if offer := self._onetime.received_at(packet.destination.ephid):
             self._signal(offer, now)
@@ -165,9 +165,9 @@ class Connection(ABC):
         """False unless it quotes what this connection has lately sent. Even then it is a hint."""
         if now.monotonic - self._last_sent > limits.ICMP_MAX_DELAY or not self._uses(*error.quoted):
             return False
-        if error.meaning is IcmpType.TOO_BIG:
+        if error.type is IcmpType.TOO_BIG:
             self.path.too_big(error.parameter, now.monotonic)
-        elif error.meaning is IcmpType.UNREACHABLE:
+        elif error.type is IcmpType.UNREACHABLE:
             self._unreachable(now)
         return True
 
@@ -196,7 +196,7 @@ class Connection(ABC):
 
     def reschedule(self) -> None:
         if not self.ended:
-            self._board.timers.add(self, self.deadline)
+            self._table.timers.add(self, self.deadline)
 
     def _skip_nonces(self, now: Now) -> None:
         session = self.session
@@ -228,7 +228,7 @@ class Connection(ABC):
             and session.can_send(now, len(frames))
             and self._fits_path(DATA_OVERHEAD + len(frames[0]), now)
         ):
-            self._transmit(session.run(frames, now), now)
+            self._transmit(session.seal_batch(frames, now), now)
         else:
             for frame in decode_frames(b"".join(frames)):
                 self.send(frame, now)
@@ -238,7 +238,7 @@ class Connection(ABC):
             self._transmit([packet], now)
         else:
             self._hold(frame)
-            self._board.starved.add(self)
+            self._table.starved.add(self)
 
     def _signal(self, frames: list[Frame], now: Now, padded_to: int = 0) -> None:
         """Frames about the connection itself, which go as plain DATA or not at all."""
@@ -246,20 +246,20 @@ class Connection(ABC):
         session = self.session
         if session and session.can_send(now) and not self.ended:
             padded = encode_frames(frames).ljust(padded_to - DATA_OVERHEAD, b"\0")
-            self._transmit(session.run([padded], now), now)
+            self._transmit(session.seal_batch([padded], now), now)
 
     def _offer_tokens(self, session: Session, now: Now) -> None:
-        key = Frame(FrameType.TOKEN_KEY, 0, self._board.onetime.open(self, session))
+        key = Frame(FrameType.TOKEN_KEY, 0, self._table.onetime.open(self, session))
         self._signal([*self._onetime.offer(), key], now)
 
     def _transmit(self, run: Batch, now: Now) -> None:
         self._last_sent = now.monotonic
-        self._board.transmit_batch(run)
+        self._table.transmit_batch(run)
 
     def _take(self, session: Session, frames: list[Frame], now: Now) -> None:
         self.binding = self.binding or session.handshake_hash
         self.last_heard = now.monotonic
-        self._board.onetime.advance(session)
+        self._table.onetime.advance(session)
         self._heard(session, now)
         self._dispatch(session, frames, now)
 
@@ -269,7 +269,7 @@ class Connection(ABC):
             frame: Frame | None = received
             if received.type == FrameType.FRAG:
                 aid = session.peer.address.aid
-                frame = self._board.reassembler.add(session, received, now.monotonic, aid)
+                frame = self._table.reassembler.add(session, received, now.monotonic, aid)
             if frame and frame.type in _SIGNALS:
                 signals[frame.type] = frame
             elif frame and not self.ended:
@@ -286,7 +286,7 @@ class Connection(ABC):
                 self.path.answered(frame.body, now.monotonic)
                 self._take_signal(session, frame, now)
             case FrameType.CLOSE:
-                self.abandon(Ending.CLOSED_BY_PEER, now)
+                self.abandon(CloseReason.CLOSED_BY_PEER, now)
             case FrameType.EPHIDS:
                 self._onetime.take_offer(frame)
             case FrameType.TOKEN_KEY if len(frame.body) == TOKEN_KEY_SIZE:
@@ -308,13 +308,13 @@ class Connection(ABC):
 
     def _drop(self, session: Session) -> None:
         del self._sessions[session.local_index]
-        self._board.onetime.close(session)
-        self._board.release_index(session.local, session.local_index)
+        self._table.onetime.close(session)
+        self._table.release_index(session.local, session.local_index)
 
     def _release(self) -> None:
         for session in list(self._sessions.values()):
             self._drop(session)
         self._queue.clear()
-        self._board.connections.remove(self)
-        self._board.starved.discard(self)
-        self._board.timers.remove(self)
+        self._table.connections.remove(self)
+        self._table.starved.discard(self)
+        self._table.timers.remove(self)

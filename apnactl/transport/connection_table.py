@@ -9,7 +9,7 @@ from apnactl.transport.fragments import Reassembler
 from apnactl.transport.identity import Identity
 from apnactl.transport.onetime import TokenTable
 from apnactl.transport.shares import UsageCounter
-from apnactl.transport.timers import Schedule, Wake
+from apnactl.transport.timers import TimerHeap, Wake
 from apnactl.wire.descriptor import Descriptors
 
 C = TypeVar("C")
@@ -21,7 +21,7 @@ class ConnectionTable(Generic[C]):
     ) -> None:
         self.transmit_batch = transmit_batch
         self.descriptors = descriptors
-        self.timers: Schedule[C] = Schedule(wake)
+        self.timers: TimerHeap[C] = TimerHeap(wake)
         self.reassembler = Reassembler()
         self.connections: set[C] = set()
         self.starved: set[C] = set()  # of one-time EphIDs

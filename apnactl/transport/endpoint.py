@@ -8,15 +8,15 @@ from apnactl.base.rate_limit import Guards, RateLimiter
 from apnactl.crypto.primitives import KEY_SIZE
 from apnactl.errors import ProtocolError
 from apnactl.transport.batches import Batch
-from apnactl.transport.connection import Application, Connection, Setup
+from apnactl.transport.connection import Application, Connection, ConnectionOptions
 from apnactl.transport.connection_table import ConnectionTable
 from apnactl.transport.early_data import EarlyDataGuard
 from apnactl.transport.handshake import INDEX_SIZE, IncomingHandshake
 from apnactl.transport.identity import Identity
 from apnactl.transport.initiator import Call, Initiator
-from apnactl.transport.onetime import Supply
+from apnactl.transport.onetime import EphidSupply
 from apnactl.transport.responder import Listener, Responder
-from apnactl.transport.shares import NO_HINTS, AsShares, HostHints
+from apnactl.transport.shares import NO_HINTS, HostHints, PerAsLimiter
 from apnactl.transport.timers import Wake
 from apnactl.transport.tokens import TOKEN_SIZE
 from apnactl.wire.certificate import Certificate
@@ -36,39 +36,39 @@ class Endpoint:
         self.listeners: dict[bytes, Listener] = {}  # by EphID; no other EphID answers an INIT
         self.max_packet = limits.MIN_PATH_PACKET  # the largest that our own AS takes
         self.early_data: EarlyDataGuard | None = None  # without one, none is taken
-        self._board: ConnectionTable[Connection] = ConnectionTable(
+        self._table: ConnectionTable[Connection] = ConnectionTable(
             transmit_batch, descriptors, wake
         )
         self._handshakes_per_ephid = RateLimiter(*limits.HANDSHAKES_PER_EPHID)
-        self._handshakes_per_aid = AsShares(*limits.HANDSHAKES_PER_AID, hints)
+        self._handshakes_per_aid = PerAsLimiter(*limits.HANDSHAKES_PER_AID, hints)
         self._host_of = hints.host_of
         self._errors = RateLimiter(*limits.ERRORS_PER_AID)
         self._echoes = RateLimiter(*limits.ECHOES_PER_EPHID)
         self.guards: Guards = {
             "handshakes_per_ephid": self._handshakes_per_ephid,
             "handshakes_per_as": self._handshakes_per_aid,
-            "incoming_connections": self._board.by_token,
-            "partial_frames": self._board.reassembler.partial,
+            "incoming_connections": self._table.by_token,
+            "partial_frames": self._table.reassembler.partial,
         }
 
     @property
     def connections(self) -> list[Connection]:
-        return list(self._board.connections)
+        return list(self._table.connections)
 
     def run_timers(self, now: Now) -> float:
         """Returns when to call again, unless `wake` names an earlier time meanwhile."""
-        for connection in self._board.timers.pop_due(now.monotonic):
+        for connection in self._table.timers.pop_due(now.monotonic):
             if not connection.ended:
                 connection.run_timers(now)
                 connection.reschedule()
-        return self._board.timers.next_deadline
+        return self._table.timers.next_deadline
 
     def connect(
-        self, call: Call, application: Application, now: Now, supply: Supply | None = None
+        self, call: Call, application: Application, now: Now, supply: EphidSupply | None = None
     ) -> Initiator:
         """The INIT goes out with the next timers, so what is sent before then can be early data."""
-        setup = Setup(application, self._max_packet_to(call.target), supply)
-        initiator = Initiator(self._board, setup, call, now)
+        options = ConnectionOptions(application, self._max_packet_to(call.target), supply)
+        initiator = Initiator(self._table, options, call, now)
         initiator.reschedule()
         return initiator
 
@@ -76,9 +76,9 @@ class Endpoint:
         for connection in self.connections:
             connection.discard_keys(now)
 
-    def resupplied(self, now: Now) -> None:
+    def flush_starved(self, now: Now) -> None:
         """There are one-time EphIDs again."""
-        starved, self._board.starved = self._board.starved, set()
+        starved, self._table.starved = self._table.starved, set()
         for connection in starved:
             connection.flush(now)
 
@@ -86,10 +86,10 @@ class Endpoint:
         """Raises ProtocolError, with the reason, for a packet that is dropped."""
         if packet.type in (PacketType.DATA, PacketType.RESP):
             index = int.from_bytes(packet.payload[:INDEX_SIZE])
-            if connection := self._board.by_index.get((packet.destination.ephid, index)):
+            if connection := self._table.by_index.get((packet.destination.ephid, index)):
                 return connection.receive(packet, index, now)
         elif packet.type == PacketType.DATA_OT:
-            if expected := self._board.onetime.tokens.get(packet.payload[:TOKEN_SIZE]):
+            if expected := self._table.onetime.tokens.get(packet.payload[:TOKEN_SIZE]):
                 (connection, session), n = expected
                 return connection.receive_once(packet, session, n, now)
         elif packet.type == PacketType.INIT:
@@ -104,7 +104,7 @@ class Endpoint:
     def receive_batch(self, first: Packet, run: Batch, now: Now) -> int:
         """Returns how many packets were taken. After a ProtocolError, each can be tried alone."""
         index = int.from_bytes(first.payload[:INDEX_SIZE])
-        if connection := self._board.by_index.get((first.destination.ephid, index)):
+        if connection := self._table.by_index.get((first.destination.ephid, index)):
             return connection.receive_batch(first, run, index, now)
         raise ProtocolError("the packets belong to no session")
 
@@ -117,13 +117,13 @@ class Endpoint:
 
     def _answer_echo(self, echo: Icmp, packet: Packet, now: Now) -> None:
         _, local = self._listening_at(packet.destination)
-        if echo.meaning is not IcmpType.ECHO or HEADER_SIZE + len(packet.payload) < ERROR_SIZE:
+        if echo.type is not IcmpType.ECHO or HEADER_SIZE + len(packet.payload) < ERROR_SIZE:
             raise ProtocolError("this is no echo request")
         if not self._echoes.take(packet.source, now.monotonic):
             raise ProtocolError("the source sends too many echoes")
-        reply = echo._replace(meaning=IcmpType.ECHO_REPLY).encode()
+        reply = echo._replace(type=IcmpType.ECHO_REPLY).encode()
         answer = local.sender.packet(PacketType.ICMP, packet.source, reply, now.unix)
-        self._board.transmit_batch([answer])
+        self._table.transmit_batch([answer])
 
     def _listening_at(self, called: Address) -> tuple[Listener, Identity]:
         listener = self.listeners.get(called.ephid)
@@ -142,19 +142,19 @@ class Endpoint:
             and self._handshakes_per_aid.admits(init.source, now.monotonic)
         ):
             raise ProtocolError("the source makes too many handshakes")
-        with self._handshakes_per_aid.working_for(init.source, now.monotonic):
+        with self._handshakes_per_aid.charging_time(init.source, now.monotonic):
             self._answer_init(init, listener, local, now)
 
     def _answer_init(self, init: Packet, listener: Listener, local: Identity, now: Now) -> None:
-        handshake = IncomingHandshake(init, listener.credentials, self._board.descriptors, now)
-        responder = self._board.by_token.get(handshake.token)
+        handshake = IncomingHandshake(init, listener.credentials, self._table.descriptors, now)
+        responder = self._table.by_token.get(handshake.token)
         if not isinstance(responder, Responder) or responder.listener is not listener:
             host, max_packet = self._host_of(init.source), self._max_packet_to(handshake.peer)
-            responder = Responder(self._board, listener, init.source, host, max_packet, now)
+            responder = Responder(self._table, listener, init.source, host, max_packet, now)
             if self.early_data:
                 handshake.take_early_data(self.early_data, now)
         responder.answer(handshake, local, now)
 
     def _max_packet_to(self, peer: Certificate) -> int:
-        descriptor = self._board.descriptors(peer.address.aid)
+        descriptor = self._table.descriptors(peer.address.aid)
         return min(self.max_packet, descriptor.max_packet if descriptor else limits.MIN_PATH_PACKET)

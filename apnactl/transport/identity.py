@@ -30,9 +30,9 @@ class Sender:
         self, kind: PacketType, destination: Address, payload: bytes, unix: float, hops: int = HOPS
     ) -> bytes:
         header = Packet(kind, self.address, destination, b"", 0, 0, hops=hops).encode()
-        return self.run(header, [payload], unix)[0]
+        return self.batch(header, [payload], unix)[0]
 
-    def run(self, header: bytes, payloads: list[bytes], unix: float) -> list[bytes]:
+    def batch(self, header: bytes, payloads: list[bytes], unix: float) -> list[bytes]:
         """With our own time, counters and MACs, so that nobody else chooses a MAC's nonce."""
         stamp = _STAMP.pack(wire_time(unix + self.skew), self.ctr)
         self.ctr = (self.ctr + len(payloads)) & 0xFFFFFFFF

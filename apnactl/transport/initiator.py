@@ -11,7 +11,7 @@ from apnactl.base.clock import NEVER, Now, seconds_until
 from apnactl.crypto.ephid import Kind
 from apnactl.errors import ProtocolError
 from apnactl.transport.batches import Batch
-from apnactl.transport.connection import Connection, Ending, Setup
+from apnactl.transport.connection import CloseReason, Connection, ConnectionOptions
 from apnactl.transport.connection_table import ConnectionTable
 from apnactl.transport.handshake import INIT_SIZE, NO_TOKEN, OutgoingHandshake
 from apnactl.transport.identity import Identity
@@ -33,14 +33,14 @@ class Call(NamedTuple):
 
 class Initiator(Connection):
     def __init__(
-        self, board: ConnectionTable[Connection], setup: Setup, call: Call, now: Now
+        self, table: ConnectionTable[Connection], options: ConnectionOptions, call: Call, now: Now
     ) -> None:
-        super().__init__(board, setup)
+        super().__init__(table, options)
         self.local = call.local
         self.target = call.target
         self._spare_identity = call.spare_identity
         # Data in an INIT would be tied to its EphID.
-        self._may_send_early = call.early_data and setup.supply is None
+        self._may_send_early = call.early_data and options.supply is None
         self._sent_early = 0  # frames at the head of the queue
         self._must_move = False
         self._token = NO_TOKEN
@@ -60,7 +60,7 @@ class Initiator(Connection):
 
     def run_timers(self, now: Now) -> None:
         if now.monotonic >= self._give_up_at:
-            self.abandon(Ending.NO_ANSWER, now)
+            self.abandon(CloseReason.NO_ANSWER, now)
         elif now.monotonic >= min(self._handshake_at, self._ping_lost_at):
             self._send_init(now)
         elif now.monotonic >= self._ping_at:
@@ -104,14 +104,14 @@ class Initiator(Connection):
         self._handshake_at = now.monotonic + self._retry_interval
         self._retry_interval = min(self._retry_interval * 1.5, limits.MAX_RETRY_INTERVAL)
 
-        index = self._board.claim_index(self.local, self)
+        index = self._table.claim_index(self.local, self)
         try:
             attempt = OutgoingHandshake(
                 self.local, self.target, index, self._token, now, early=self._early()
             )
         except ProtocolError:  # an AS certifies any 32 bytes, also those that are no usable key
-            self._board.release_index(self.local, index)
-            self.abandon(Ending.NO_ANSWER, now)
+            self._table.release_index(self.local, index)
+            self.abandon(CloseReason.NO_ANSWER, now)
             return
         self._attempts[index] = attempt
         self._sent_early += len(attempt.early)
@@ -132,14 +132,14 @@ class Initiator(Connection):
         if attempt is None or now.monotonic - attempt.started > limits.ATTEMPT_LIFETIME:
             raise ProtocolError("the RESP answers no current INIT")
         session, token, resumed, early_data_taken = attempt.finish(
-            resp, self._board.descriptors, now
+            resp, self._table.descriptors, now
         )
         del self._attempts[index]  # its index now belongs to the session
         self._drop_attempts(started_by=NEVER)
         self._keep(session, now)
         if self._token != NO_TOKEN and not resumed:
             self.session = session
-            self.close(now, Ending.FORGOTTEN)
+            self.close(now, CloseReason.FORGOTTEN)
             return
 
         self._token = token
@@ -188,7 +188,7 @@ class Initiator(Connection):
 
     def _unreachable(self, now: Now) -> None:
         if self._token == NO_TOKEN:
-            self.abandon(Ending.UNREACHABLE, now)
+            self.abandon(CloseReason.UNREACHABLE, now)
         elif not self._attempts:  # the EphID that answered may be gone, and its host not
             self._handshake_at = min(self._handshake_at, now.monotonic + limits.RETRY_INTERVAL)
             self.reschedule()
@@ -202,7 +202,7 @@ class Initiator(Connection):
         successor = Certificate.decode(frame.body)
         if (successor.kind, successor.address.aid) != (Kind.RECEIVE, self.target.address.aid):
             raise ProtocolError("the new certificate cannot succeed the one that was called")
-        verify_certificate(successor, self._board.descriptors, now.unix)
+        verify_certificate(successor, self._table.descriptors, now.unix)
         self.target = successor
 
     def _rekey_if_needed(self, session: Session, now: Now) -> None:
@@ -222,7 +222,7 @@ class Initiator(Connection):
         for index, attempt in list(self._attempts.items()):
             if attempt.started <= started_by:
                 del self._attempts[index]
-                self._board.release_index(attempt.local, index)
+                self._table.release_index(attempt.local, index)
 
     def _release(self) -> None:
         self._drop_attempts(started_by=NEVER)

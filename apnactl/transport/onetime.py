@@ -31,7 +31,7 @@ class OneTimeEphid(NamedTuple):
     expires: int
 
 
-class Supply(Protocol):
+class EphidSupply(Protocol):
     def take(self) -> OneTimeEphid | None: ...
 
 
@@ -61,10 +61,10 @@ class TokenTable(Generic[C]):
             window.close()
 
 
-class OneTimeEnds:
+class OneTimeEphids:
     """The one-time EphIDs of one connection, ours and the peer's."""
 
-    def __init__(self, supply: Supply | None) -> None:
+    def __init__(self, supply: EphidSupply | None) -> None:
         self.supply = supply
         self._offered: OrderedDict[bytes, None] = OrderedDict()
         self._destinations: deque[tuple[bytes, int]] = deque(maxlen=limits.MAX_OFFERED_EPHIDS)
@@ -96,7 +96,7 @@ class OneTimeEnds:
         payload = session.seal_once(frames, source.sender.address, destination)
         return source.sender.packet(PacketType.DATA_OT, destination, payload, now.unix)
 
-    def check_ends(self, session: Session, packet: Packet) -> None:
+    def check_ephids(self, session: Session, packet: Packet) -> None:
         is_ours = (
             packet.destination == session.local.address or packet.destination.ephid in self._offered
         )

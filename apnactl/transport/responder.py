@@ -9,11 +9,11 @@ from apnactl.base.clock import NEVER, Now
 from apnactl.crypto.ephid import Kind
 from apnactl.errors import ProtocolError
 from apnactl.transport.batches import Batch
-from apnactl.transport.connection import Application, Connection, Ending, Setup
+from apnactl.transport.connection import Application, CloseReason, Connection, ConnectionOptions
 from apnactl.transport.connection_table import ConnectionTable
 from apnactl.transport.handshake import NO_TOKEN, IncomingHandshake
 from apnactl.transport.identity import Credential, Identity
-from apnactl.transport.onetime import Supply
+from apnactl.transport.onetime import EphidSupply
 from apnactl.transport.session import DATA_OVERHEAD, Session
 from apnactl.wire.frames import Frame, FrameType
 from apnactl.wire.packet import HEADER_SIZE, Address, PacketType
@@ -27,13 +27,13 @@ class Listener:
     serving_identity: Callable[[], Identity | None]
     application: Application
     max_duration: float = NEVER  # of each connection
-    supply: Supply | None = None  # for callers that take an EphID for each packet
+    supply: EphidSupply | None = None  # for callers that take an EphID for each packet
 
 
 class Responder(Connection):
     def __init__(
         self,
-        board: ConnectionTable[Connection],
+        table: ConnectionTable[Connection],
         listener: Listener,
         caller: Address,
         host: int | None,
@@ -42,10 +42,12 @@ class Responder(Connection):
     ) -> None:
         # A host's own count twice, so that it leaves room for the others of its AS.
         holders = (caller.aid,) if host is None else (caller.aid, (caller.aid, host))
-        has_enough = board.incoming.held_by(caller) >= limits.MAX_CONNECTIONS_PER_EPHID
-        if has_enough or board.incoming.would_crowd_out(limits.MAX_INCOMING_CONNECTIONS, *holders):
+        has_enough = table.incoming.held_by(caller) >= limits.MAX_CONNECTIONS_PER_EPHID
+        if has_enough or table.incoming.has_full_share(limits.MAX_INCOMING_CONNECTIONS, *holders):
             raise ProtocolError("there is no room for another connection")
-        super().__init__(board, Setup(listener.application, max_packet, listener.supply))
+        super().__init__(
+            table, ConnectionOptions(listener.application, max_packet, listener.supply)
+        )
         self.listener = listener
         self.first_caller = caller
         self.host = host  # known only to the caller's own AS
@@ -55,8 +57,8 @@ class Responder(Connection):
         self._allowance = NEVER  # bytes that we may send before the initiator has confirmed
         self._give_up_at = now.monotonic + limits.CONNECT_TIMEOUT
         self._ends = now.monotonic + listener.max_duration
-        board.by_token[self._token] = self
-        board.incoming.add(self, caller, *holders)
+        table.by_token[self._token] = self
+        table.incoming.add(self, caller, *holders)
 
     @property
     def deadline(self) -> float:
@@ -65,10 +67,10 @@ class Responder(Connection):
     def run_timers(self, now: Now) -> None:
         self._drop_ended_sessions(now)
         if now.monotonic >= min(self._give_up_at, self._ends):
-            self.abandon(Ending.NO_ANSWER, now)
+            self.abandon(CloseReason.NO_ANSWER, now)
 
     def answer(self, handshake: IncomingHandshake, local: Identity, now: Now) -> None:
-        index = self._board.claim_index(local, self)
+        index = self._table.claim_index(local, self)
         payload, session = handshake.finish(local, index, self._token, now)
         self._keep(session, now)
         self._unconfirmed.append(session)
@@ -126,6 +128,6 @@ class Responder(Connection):
             self._unconfirmed.remove(session)
 
     def _release(self) -> None:
-        del self._board.by_token[self._token]
-        self._board.incoming.discard(self)
+        del self._table.by_token[self._token]
+        self._table.incoming.discard(self)
         super()._release()

@@ -6,7 +6,7 @@ from struct import Struct
 
 from apnactl.base import limits
 from apnactl.base.clock import Now, seconds_until
-from apnactl.crypto.noise import Transport
+from apnactl.crypto.noise import TransportKeys
 from apnactl.crypto.primitives import TAG_SIZE
 from apnactl.errors import ProtocolError
 from apnactl.transport.batches import Batch
@@ -27,7 +27,7 @@ Cipher = Callable[[bytes, bytes, bytes], bytes]  # of a nonce, a text and associ
 class Session:
     def __init__(
         self,
-        transport: Transport,
+        transport: TransportKeys,
         local: Identity,
         local_index: int,
         peer: Certificate,
@@ -66,13 +66,13 @@ class Session:
         return max(self.sent, self.window.highest + 1) >= limits.REKEY_AFTER_PACKETS
 
     @property
-    def way_out(self) -> tuple[Cipher, bytes, bytes]:
+    def send_context(self) -> tuple[Cipher, bytes, bytes]:
         """What all its packets are made with: the cipher, associated data, and their start."""
         start = self._header + self._peer_index.to_bytes(4)
         return self._transport.send.aead.encrypt, self._outgoing, start
 
     @property
-    def way_in(self) -> tuple[Cipher, bytes]:
+    def receive_context(self) -> tuple[Cipher, bytes]:
         return self._transport.receive.aead.decrypt, self._incoming
 
     def skip_nonces(self, now: Now) -> bool:
@@ -110,11 +110,11 @@ class Session:
         return token + self._transport.send.encrypt(n, frames, associated)
 
     def packet(self, payload: bytes, now: Now) -> bytes:
-        return self.local.sender.run(self._header, [payload], now.unix)[0]
+        return self.local.sender.batch(self._header, [payload], now.unix)[0]
 
-    def run(self, packets: list[bytes], now: Now) -> Batch:
+    def seal_batch(self, packets: list[bytes], now: Now) -> Batch:
         """Takes each packet's frames."""
-        return self.local.sender.run(self._header, [*map(self.seal, packets)], now.unix)
+        return self.local.sender.batch(self._header, [*map(self.seal, packets)], now.unix)
 
     def open(self, packet: Packet, now: Now) -> list[Frame]:
         return self._decrypt(packet.payload, self._number_of(packet), self._incoming, now)

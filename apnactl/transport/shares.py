@@ -20,7 +20,7 @@ class HostHints(NamedTuple):
 NO_HINTS = HostHints()
 
 
-class AsShares(RateLimiter):
+class PerAsLimiter(RateLimiter):
     """Where hosts can be told apart, half of their AS's burst is kept for the modest ones."""
 
     def __init__(self, rate: float, burst: int, hints: HostHints) -> None:
@@ -37,7 +37,7 @@ class AsShares(RateLimiter):
         return self.take(caller.aid, monotonic)
 
     @contextmanager
-    def working_for(self, caller: Address, monotonic: float) -> Iterator[None]:
+    def charging_time(self, caller: Address, monotonic: float) -> Iterator[None]:
         """Slow work costs more, or on a slow machine the socket would overflow before the limit."""
         started = self._hints.stopwatch()
         try:
@@ -61,7 +61,7 @@ class UsageCounter:
     def held_by(self, *holders: Hashable) -> int:
         return sum(self._counts[it] for it in holders)
 
-    def would_crowd_out(self, size: float, *holders: Hashable) -> bool:
+    def has_full_share(self, size: float, *holders: Hashable) -> bool:
         """Whether they have their share of a table of this size, and the rest is for others."""
         return self.held_by(*holders) >= limits.AID_SHARE * (size - len(self))
 

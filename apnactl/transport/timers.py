@@ -11,7 +11,7 @@ T = TypeVar("T")
 Wake = Callable[[float], None]
 
 
-class Schedule(Generic[T]):
+class TimerHeap(Generic[T]):
     """Deadlines that move later are left alone, which makes moving them free.
 
     So an item may come due early, and must then be scheduled again. `wake` is told of each

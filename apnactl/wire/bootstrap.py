@@ -116,7 +116,7 @@ def _unwrap(step: int, datagram: bytes) -> bytes:
 class HostSide:
     """Sends `step1`, then what `step3` returns. Retries repeat the same bytes."""
 
-    _transport: noise.Transport
+    _transport: noise.TransportKeys
 
     def __init__(
         self, host_key: ExchangeKey, registry_key: bytes, ephemeral: ExchangeKey | None = None

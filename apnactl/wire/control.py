@@ -50,7 +50,7 @@ class Status(IntEnum):
     OWN_ADDRESS = 5  # only from a registry: the host has an address of the AS's services
 
 
-class Delay(IntEnum):
+class RetryReason(IntEnum):
     """Why the answer is TRY_LATER. It is the reply's body, which an older AS leaves empty."""
 
     QUOTA = 1
@@ -65,19 +65,19 @@ class Delay(IntEnum):
 
     @classmethod
     def explain(cls, body: bytes) -> str:
-        return _DELAYS.get(int.from_bytes(body[:1]), "it gives no reason")
+        return _EXPLANATIONS.get(int.from_bytes(body[:1]), "it gives no reason")
 
 
-_DELAYS: dict[int, str] = {
-    Delay.QUOTA: "the subscriber is over its quota",
-    Delay.BUSY: "it has too many requests",
-    Delay.STORE: "it cannot write to its store",
-    Delay.TABLE_FULL: "a table of its router is full",
-    Delay.ROUTERS: "one of its routers has not applied the change yet",
-    Delay.PROVIDER: "the access point's provider is out of reach, or has put it off too",
-    Delay.RADIUS: "no RADIUS server answers it",
-    Delay.PASSWORDS: "too many wrong passwords have come from this address",
-    Delay.FAULT: "it has a fault, which its log names",
+_EXPLANATIONS: dict[int, str] = {
+    RetryReason.QUOTA: "the subscriber is over its quota",
+    RetryReason.BUSY: "it has too many requests",
+    RetryReason.STORE: "it cannot write to its store",
+    RetryReason.TABLE_FULL: "a table of its router is full",
+    RetryReason.ROUTERS: "one of its routers has not applied the change yet",
+    RetryReason.PROVIDER: "the access point's provider is out of reach, or has put it off too",
+    RetryReason.RADIUS: "no RADIUS server answers it",
+    RetryReason.PASSWORDS: "too many wrong passwords have come from this address",
+    RetryReason.FAULT: "it has a fault, which its log names",
 }
 
 

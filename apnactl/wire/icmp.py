@@ -25,18 +25,18 @@ class IcmpType(IntEnum):
 
 
 class Icmp(NamedTuple):
-    meaning: IcmpType
+    type: IcmpType
     parameter: int  # an echo's id, the largest packet, or the address of a transit router
     data: bytes
 
     @classmethod
-    def error(cls, meaning: IcmpType, parameter: int, header: bytes) -> Self:
+    def error(cls, icmp_type: IcmpType, parameter: int, header: bytes) -> Self:
         """It quotes the header without its mutable fields."""
-        return cls(meaning, parameter, header[:6] + bytes(2) + header[8:64] + bytes(8))
+        return cls(icmp_type, parameter, header[:6] + bytes(2) + header[8:64] + bytes(8))
 
     @property
     def is_error(self) -> bool:
-        return self.meaning not in (IcmpType.ECHO, IcmpType.ECHO_REPLY)
+        return self.type not in (IcmpType.ECHO, IcmpType.ECHO_REPLY)
 
     @property
     def quoted(self) -> tuple[Address, Address]:
@@ -45,7 +45,7 @@ class Icmp(NamedTuple):
         return Address(src_aid, src_ephid), Address(dst_aid, dst_ephid)
 
     def encode(self) -> bytes:
-        return _HEAD.pack(*divmod(self.meaning, 256), self.parameter) + self.data
+        return _HEAD.pack(*divmod(self.type, 256), self.parameter) + self.data
 
     @classmethod
     def decode(cls, payload: bytes) -> Self:

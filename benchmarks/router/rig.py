@@ -23,7 +23,7 @@ FLOWS = 1024
 PASSES = 8  # over all flows in one run, after one that warms the caches
 
 # With these and the replay filter emptied, the same frames are new again.
-_CACHES = ("recent_flows", "recent_hops")
+_CACHES = ("flow_cache", "next_hop_cache")
 
 
 class Rig:

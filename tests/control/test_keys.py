@@ -17,7 +17,7 @@ from apnactl.crypto.ephid import Kind, key_slot
 from apnactl.crypto.primitives import SignatureKey
 from apnactl.errors import UserError
 from apnactl.store.records import AuditEntry, Host
-from apnactl.wire.control import Delay, Status
+from apnactl.wire.control import RetryReason, Status
 from apnactl.wire.descriptor import verify_certificate
 from tests.support.memory import EPOCH, Certifier
 
@@ -65,7 +65,7 @@ def test_nothing_is_issued_under_a_key_that_has_leaked(isp):
     ephid_keys.withdraw_old(isp.store)
     isp.has_room = lambda record: not hasattr(record, "k_a")
     assert alice.bootstrap() == Status.TRY_LATER
-    assert alice.side.detail == bytes([Delay.ROUTERS])
+    assert alice.side.detail == bytes([RetryReason.ROUTERS])
 
 
 def test_a_slot_rests_for_an_hour_after_its_last_ephid_and_its_old_key_still_traces(isp):

@@ -14,7 +14,7 @@ from apnactl.errors import ProtocolError
 from apnactl.store import sqlite
 from apnactl.store.records import RegistryKey, Subscriber
 from apnactl.wire import bootstrap
-from apnactl.wire.control import Delay, Message, Op, Status
+from apnactl.wire.control import Message, Op, RetryReason, Status
 from apnactl.wire.shutoff import AaOp
 from tests.support.isp import Customer
 
@@ -33,7 +33,7 @@ def first_step(isp):
 
 def test_a_locked_store_delays_only_what_needs_a_write_and_is_named(s, monkeypatch):
     monkeypatch.setattr(sqlite, "BUSY_TIMEOUT", 0)
-    because_of_the_store = Status.TRY_LATER, bytes([Delay.STORE])
+    because_of_the_store = Status.TRY_LATER, bytes([RetryReason.STORE])
     with locked(s.isp):
         s.isp.start()
         assert len(s.alice.issue(count=6)) == 6
@@ -64,10 +64,10 @@ def test_a_host_hears_from_the_ms_while_its_write_waits_and_others_are_served(is
 def test_each_try_later_has_its_own_cause(isp):
     isp.apply("quotas = { ephids_at_once = 6, new_hids_per_day = 1 }")
     alice = isp.customer()
-    assert (alice.bootstrap(wants_new_hid=True), alice.side.detail[0]) == (3, Delay.QUOTA)
+    assert (alice.bootstrap(wants_new_hid=True), alice.side.detail[0]) == (3, RetryReason.QUOTA)
     isp.has_room = lambda record: False
-    assert (alice.bootstrap(), alice.side.detail[0]) == (3, Delay.TABLE_FULL)
-    assert all(Delay.explain(bytes([it])) != Delay.explain(b"") for it in Delay)
+    assert (alice.bootstrap(), alice.side.detail[0]) == (3, RetryReason.TABLE_FULL)
+    assert all(RetryReason.explain(bytes([it])) != RetryReason.explain(b"") for it in RetryReason)
 
 
 def test_a_write_costs_the_cache_only_what_rests_on_it(isp):

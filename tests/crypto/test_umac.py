@@ -82,6 +82,10 @@ def test_no_nonce_is_used_twice_though_the_clock_steps_back_and_a_client_repeats
     relayed = sender.packet(PacketType.DATA, TARGET, b"", 1e9)
     sent = [
         relayed,
-        *(it for n in range(3) for it in sender.run(relayed[:72], [relayed[72:]] * 3, 1e9 - n % 2)),
+        *(
+            it
+            for n in range(3)
+            for it in sender.batch(relayed[:72], [relayed[72:]] * 3, 1e9 - n % 2)
+        ),
     ]
     assert len({packet[8:16] for packet in sent}) == len(sent)

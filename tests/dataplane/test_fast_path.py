@@ -7,7 +7,7 @@ from apnactl.base import limits
 from apnactl.crypto.mac import with_hop_tag
 from apnactl.crypto.umac import Umac
 from apnactl.dataplane import fast_path, ip, virtio
-from apnactl.transport.connection import Ending
+from apnactl.transport.connection import CloseReason
 from apnactl.wire.encapsulation import GRE_HEADER
 from apnactl.wire.frames import Frame, FrameType
 from apnactl.wire.gso import ACK, FIN, PSH, RST, SYN
@@ -105,7 +105,7 @@ def test_a_lane_blanks_options_going_out_and_coming_in(functions, ends):
         assert receiver.peek(Packet.decode(sent)) == expected.encode()
 
         frame = Frame(FrameType.IP, TCP, tcp((0, 0), port, 80, ACK, options))
-        delivered = ip.decode(flow.into(*flow.session.run([frame.encode()], flow.net.now)))
+        delivered = ip.decode(flow.into(*flow.session.seal_batch([frame.encode()], flow.net.now)))
         assert delivered.payload == tcp((far.peer_address, far.address), port, 80, ACK, blanked)
 
 
@@ -127,7 +127,7 @@ def test_what_can_change_a_flow_or_needs_a_probe_is_declined_untouched(flow, opt
     assert (flow.out(packet), flow.session.sent) == (None, sent)
     wire = packet[20:] if "port" in options else flow.near.flows[0].nat.snat(packet[20:], 999)
     assert (
-        flow.into(*flow.session.run([Frame(FrameType.IP, TCP, wire).encode()], flow.net.now))
+        flow.into(*flow.session.seal_batch([Frame(FrameType.IP, TCP, wire).encode()], flow.net.now))
         is None
     )
     assert flow.net.server.connections[0].session.window.is_fresh(sent)
@@ -140,7 +140,7 @@ def test_fragments_stumps_and_other_frames_are_declined(flow):
     assert not any(flow.out(packet[:size]) for size in range(52))
     frame = Frame(FrameType.IP, TCP, flow.near.flows[0].nat.snat(packet[20:], 999)).encode()
     others = [frame + frame, b"\3" + frame[1:], *(frame[:size] for size in range(len(frame)))]
-    assert not any(map(flow.into, flow.session.run(others, flow.net.now)))
+    assert not any(map(flow.into, flow.session.seal_batch(others, flow.net.now)))
 
 
 def test_no_copy_no_altered_packet_and_none_from_around_the_router_gets_in(flow):
@@ -174,7 +174,7 @@ def test_a_shutoff_closes_them_at_once(functions, protocol):
     flow = Busy(functions, protocol)
     sent = flow.out(flow.packet())
     for endpoint in (flow.net.client, flow.net.server):
-        endpoint.connections[0].abandon(Ending.SHUT_OFF, flow.net.now)
+        endpoint.connections[0].abandon(CloseReason.SHUT_OFF, flow.net.now)
     assert (flow.out(flow.packet()), flow.into(sent)) == (None, None)
 
 
@@ -187,5 +187,5 @@ def test_rules_see_every_packet(flow):
 
 def test_a_reset_answers_the_last_segment_though_that_was_hurried(flow):
     assert flow.out(ip.encode(Datagram(*OUT, TCP, tcp(OUT, 1, 80, ACK, numbers=(7, 4242)))))
-    flow.net.client.connections[0].abandon(Ending.SHUT_OFF, flow.net.now)
+    flow.net.client.connections[0].abandon(CloseReason.SHUT_OFF, flow.net.now)
     assert flow.near.written[-1].payload == tcp(OUT, 80, 1, RST, numbers=(4242, 0))

@@ -3,7 +3,7 @@
 import pytest
 
 from apnactl.dataplane import ip, tunnel
-from apnactl.transport.connection import Ending
+from apnactl.transport.connection import CloseReason
 from apnactl.wire.frames import Frame, FrameType
 from apnactl.wire.gso import ACK, FIN, RST, SYN
 from apnactl.wire.ipv4 import ICMP, TCP, UDP, Datagram
@@ -77,7 +77,7 @@ def test_a_connection_that_cannot_be_made_is_reset(net):
     assert [it.payload for it in net.near.written] == [
         tcp(OUT, 80, 40000, RST | ACK, numbers=(0, 1001))
     ]
-    assert net.near.reports == [Ending.NO_ANSWER]
+    assert net.near.reports == [CloseReason.NO_ANSWER]
 
 
 def test_a_segment_of_a_forgotten_flow_is_reset_but_a_reset_is_not(net):
@@ -89,7 +89,7 @@ def test_a_segment_of_a_forgotten_flow_is_reset_but_a_reset_is_not(net):
 
 def test_a_flow_that_was_shut_off_gets_no_new_ephid_while_its_program_goes_on(net):
     net.near.send(UDP, OUT, 40000, 7, b"spam")
-    net.client.connections[0].close(net.now, Ending.SHUT_OFF)
+    net.client.connections[0].close(net.now, CloseReason.SHUT_OFF)
     for _ in range(5):
         net.run(100)
         net.near.send(UDP, OUT, 40000, 7, b"spam")

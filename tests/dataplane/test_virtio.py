@@ -130,13 +130,13 @@ def test_a_segment_of_no_flow_does_not_cost_the_rest_of_its_run(net):
         Frame(FrameType.IP, 132, bytes(9)),
         Frame(FrameType.IP, UDP, udp(NOWHERE, 1, 7, b"x")),
     ]
-    run = net.client.connections[0].session.run([it.encode() for it in frames], net.now)
+    run = net.client.connections[0].session.seal_batch([it.encode() for it in frames], net.now)
     assert (take(net, run), net.far.written[-1].payload[8:]) == (1, b"x")
 
 
 def test_every_piece_of_a_refused_segment_is_counted(net):
     frames = gso.cut(piece(0, 2500, port=9), 1000)
-    assert take(net, net.client.connections[0].session.run(frames, net.now)) == 0
+    assert take(net, net.client.connections[0].session.seal_batch(frames, net.now)) == 0
 
 
 def test_pieces_that_the_path_has_not_been_shown_to_carry_go_as_fragments(net):

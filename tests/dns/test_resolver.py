@@ -18,9 +18,9 @@ from apnactl.crypto.ephid import Kind
 from apnactl.dataplane.addresses import AddressPlan
 from apnactl.dns import records
 from apnactl.dns.lookup import NO_RECORD_STALE_FOR, Lookup
-from apnactl.dns.names import Names
+from apnactl.dns.names import NameTable
 from apnactl.dns.resolver.stub import Addressee, Resolver
-from apnactl.dns.server import Arrival, serving
+from apnactl.dns.server import QueryInfo, serving
 from apnactl.dns.settings import DnsSettings
 from apnactl.dns.upstreams import Upstreams
 from apnactl.runtime.config import ListenAddress
@@ -79,7 +79,7 @@ class Machine:
             upstream=(self.forwarder,), trust_anchors=(zones.anchor,), **settings
         )
         plan = AddressPlan(IPv4Network("198.18.0.0/15"))
-        self.names = Names({}, lambda: asyncio.sleep(0), plan, directory / "names")
+        self.names = NameTable({}, lambda: asyncio.sleep(0), plan, directory / "names")
         self.runner = runner
         self.directory = runner.get_loop().create_future()
         self.directory.set_result(
@@ -107,7 +107,7 @@ class Machine:
             serving(self.service, self.path(self.over_apna, self.asked)),
             serving(self.forwarder, self.path(self.upstream, self.in_clear)),
         ):
-            arrival = Arrival(False, (LOCAL, 1), LOCAL, 0)
+            arrival = QueryInfo(False, (LOCAL, 1), LOCAL, 0)
             return await self.resolver.handle(wire, arrival, Addressee.AGENT, is_local=True)
 
     def ask(self, *question, **options):

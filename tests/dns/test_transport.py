@@ -220,7 +220,7 @@ async def test_a_server_that_is_silent_by_both_is_reported(monkeypatch):
     monkeypatch.setattr(transport, "_TCP_TIMEOUT", 0.01)
     async with server(lambda *_: asyncio.Event().wait()) as address:
         with Client(address) as client, pytest.raises(records.UnansweredError) as raised:
-            await records.Inquiry(Validator([], None), client).response(dns.name.root, "TXT")
+            await records.QuerySession(Validator([], None), client).response(dns.name.root, "TXT")
     assert raised.value.cause == "the DNS service is unreachable: it does not answer"
 
 

@@ -185,7 +185,7 @@ class Host:
         self.meddle = lambda it: change(it) if question_of(it) == question else None
 
     def look_up(self, name):
-        return asyncio.run(records.Inquiry(self.validator, self).certificates(name))
+        return asyncio.run(records.QuerySession(self.validator, self).certificates(name))
 
     def outcome(self, name):
         """The certificates, or why there is no telling."""

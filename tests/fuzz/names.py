@@ -12,10 +12,10 @@ from dns.rdatatype import RdataType
 from apnactl.crypto.ephid import Kind
 from apnactl.dataplane.addresses import AddressPlan
 from apnactl.dns.lookup import Lookup
-from apnactl.dns.names import Names
+from apnactl.dns.names import NameTable
 from apnactl.dns.resolver.search import SearchList
 from apnactl.dns.resolver.stub import Addressee, Resolver
-from apnactl.dns.server import Arrival
+from apnactl.dns.server import QueryInfo
 from apnactl.dns.settings import DnsSettings
 from apnactl.dns.transport import HEADER_SIZE
 from tests.fuzz.target import joined, pieces_of, target
@@ -44,13 +44,13 @@ def dns_exchange(data):
 
     async def handle(directory):
         settings = DnsSettings(trust_anchors=(), local_domains=("lan",))
-        names = Names({}, lambda: asyncio.sleep(0), PLAN, Path(directory, "names"))
+        names = NameTable({}, lambda: asyncio.sleep(0), PLAN, Path(directory, "names"))
         await names.add(MAPPED, CERTIFICATE)
         lookup = Lookup(settings, PLAN, names, asyncio.Future())
         lookup.is_local = lambda name: True
         resolver = Resolver(settings, PLAN, names, lookup, lambda *_: None)
         resolver.forwarder.to_server = lambda *_: asyncio.sleep(0, answer)
-        arrival = Arrival(False, ("192.0.2.9", 1), "192.0.2.53", 0)
+        arrival = QueryInfo(False, ("192.0.2.9", 1), "192.0.2.53", 0)
         return await resolver.handle(question, arrival, Addressee.SERVER, is_local=False)
 
     if min(len(question), len(answer)) < HEADER_SIZE:  # the sockets take nothing shorter

@@ -131,7 +131,7 @@ def twin_hurry_in(data):
     net, fast_path = _open_lanes()
     n = int.from_bytes(data[:1]) % 4
     peer, session = net.far.flows[n].connection.session, net.near.flows[n].connection.session
-    datagram = GRE_HEADER + mac.with_hop_tag(KEY, peer.run([data[1:]], net.now)[0])
+    datagram = GRE_HEADER + mac.with_hop_tag(KEY, peer.seal_batch([data[1:]], net.now)[0])
     outcomes, before = [], dict(vars(session.window))
     for functions in (_speedups.REFERENCES, vars(_speedups.NATIVE)):
         vars(session.window).update(before)

@@ -69,7 +69,7 @@ def _from_peer(net, connections, how, plaintext):
         body = plaintext[4:].ljust(int.from_bytes(plaintext[2:4]), b"\0")[:0xFFFF]
         connection.send(Frame(*plaintext[:2], body), net.now)
     else:
-        (packet,) = connection.session.run([plaintext[:DEFAULT_MAX_PACKET]], net.now)
+        (packet,) = connection.session.seal_batch([plaintext[:DEFAULT_MAX_PACKET]], net.now)
         net.deliver(Packet.decode(packet))
 
 

@@ -143,7 +143,7 @@ MUTANTS = [
         never("(word[1] ^ ephid[1])"),
         never("(word[2] ^ aid_and_time)"),
         never("(word[3] ^ number)"),
-        always("run >> RUN_LENGTH == fingerprint"),
+        always("block >> REPLAY_BLOCK == fingerprint"),
     ),
     # Who is sent an ICMP error
     *of("xdp/ingress.h", ERRORS, always("is_public", after="verdict != OK && ")),
@@ -158,7 +158,7 @@ MUTANTS = [
         ERRORS,
         never("bpf_ntohs(p->apna->length) < ERROR_LENGTH"),
         never("p->apna->type == ICMP && !is_icmp_of_type(p, APNA_ECHO_REQUEST)"),
-        never("spend(allowance, p->now) > COMPLAINTS_PER_SECOND"),
+        never("count_event(rate, p->now) > ICMP_REQUESTS_PER_SECOND"),
     ),
     # What takes odd tables, odd frames or a long history
     *of("xdp/egress.h", MODEL, without("CHECK(check_in_sync(p));")),
@@ -186,6 +186,6 @@ MUTANTS = [
         never("bpf_get_prandom_u32() % count >= ALWAYS_SAMPLED"),
         never("!(wanted->verdicts[direction] >> verdict & 1)"),
         never("has_passed(wanted->until, p->now)"),
-        never("spend(seen, p->now) > wanted->per_second"),
+        never("count_event(rate, p->now) > wanted->per_second"),
     ),
 ]

@@ -6,12 +6,12 @@ import pytest
 from msgspec.structs import replace
 
 from apnactl.router import compiled, compiler
-from apnactl.router.compiled import Cache, Compiled
+from apnactl.router.compiled import CompileCache, CompiledProgram
 from apnactl.router.plan import TableSizes
 from benchmarks.router.testbed import install, router_bed
 from tests.support.world import World
 
-ENTRY = Compiled(b"GPL", {"program": bytes(8)}, {}, {})
+ENTRY = CompiledProgram(b"GPL", {"program": bytes(8)}, {}, {})
 
 
 def test_a_second_start_loads_the_same_program_and_other_tables_are_compiled_anew(monkeypatch):
@@ -46,7 +46,7 @@ def test_a_second_start_loads_the_same_program_and_other_tables_are_compiled_ane
 def test_another_source_or_bcc_has_another_entry(tmp_path, monkeypatch, owner, name):
     def cache():
         job = {"defines": {}, "programs": [], "maps": [], "inherit": []}
-        return Cache(tmp_path, compiler._inputs(job))
+        return CompileCache(tmp_path, compiler._inputs(job))
 
     cache().put(ENTRY)
     assert cache().get() == ENTRY
@@ -66,23 +66,23 @@ def test_another_source_or_bcc_has_another_entry(tmp_path, monkeypatch, owner, n
 )
 def test_a_directory_that_is_not_roots_alone_is_neither_read_nor_written(tmp_path, spoil):
     directory = tmp_path / "cache"
-    Cache(directory, [1]).put(ENTRY)
-    assert Cache(directory, [1]).get() == ENTRY
+    CompileCache(directory, [1]).put(ENTRY)
+    assert CompileCache(directory, [1]).get() == ENTRY
     spoil(directory)
-    Cache(directory, [2]).put(ENTRY)
-    assert (Cache(directory, [1]).get(), len(list(directory.iterdir()))) == (None, 1)
+    CompileCache(directory, [2]).put(ENTRY)
+    assert (CompileCache(directory, [1]).get(), len(list(directory.iterdir()))) == (None, 1)
 
 
 def test_a_damaged_entry_is_not_used(tmp_path):
-    Cache(tmp_path, []).put(ENTRY)
+    CompileCache(tmp_path, []).put(ENTRY)
     (entry,) = tmp_path.iterdir()
     entry.write_bytes(entry.read_bytes().replace(bytes(8), b"\1" * 8))
-    assert Cache(tmp_path, []).get() is None
+    assert CompileCache(tmp_path, []).get() is None
 
 
 def test_only_so_many_are_kept(tmp_path):
     (tmp_path / "other").touch()
     for number in range(40):
-        Cache(tmp_path, [number]).put(ENTRY)
+        CompileCache(tmp_path, [number]).put(ENTRY)
     assert len(list(tmp_path.iterdir())) == 32 + 1
     assert (tmp_path / "other").exists()

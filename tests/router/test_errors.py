@@ -23,13 +23,13 @@ TRANSIT, UNROUTED = 0xCB007102, 0xC6336463
 
 @pytest.fixture(scope="module")
 def w():
-    with router_bed() as bed, closing(Ring(bed.router.datapath.maps["complaints"])) as ring:
+    with router_bed() as bed, closing(Ring(bed.router.datapath.maps["icmp_requests"])) as ring:
         world = World(bed)
         world.ring = ring
         yield world
 
 
-def complaints(w):
+def icmp_requests(w):
     found = []
     with suppress(BlockingIOError):
         while True:
@@ -84,16 +84,16 @@ def test_case(w, name):
     expected, build = CASES[name]
     case = build(w)
     assert w.verdict(case) != "forwarded"
-    assert complaints(w) == [Icmp.error(*it, case.frame[38:]) for it in expected]
+    assert icmp_requests(w) == [Icmp.error(*it, case.frame[38:]) for it in expected]
 
 
-def test_the_program_complains_a_thousand_times_a_second_at_most(w):
+def test_the_program_requests_at_most_a_thousand_errors_a_second(w):
     station, found = w.station(expires_in=0), 0
     for _ in range(25):
         for _ in range(200):
             w.router.map_sync.set_clock(w.now + 1.5)
             w.router.datapath.programs[1].run(w.ingress(station, **LONG).frame)
-        found += len(complaints(w))
+        found += len(icmp_requests(w))
     assert 1000 <= found <= 1000 * len(os.sched_getaffinity(0))
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from apnactl.base import limits
 from apnactl.crypto.ephid import Kind
-from apnactl.transport.connection import Ending
+from apnactl.transport.connection import CloseReason
 from apnactl.transport.identity import Identity
 from apnactl.wire.frames import Frame, FrameType
 from apnactl.wire.packet import Packet, PacketType
@@ -26,7 +26,7 @@ def test_inits_are_retried_afresh_until_the_caller_gives_up(call):
     call.dial().run(60)
     assert call.times_of(INIT) == [0, 1, 2.5, 4.75, 8.125]
     assert len({packet.payload[:32] for _, packet in call.sent}) == 5
-    assert call.at_client.endings == [Ending.NO_ANSWER]
+    assert call.at_client.endings == [CloseReason.NO_ANSWER]
 
 
 @pytest.mark.parametrize(("delay", "frames"), [(4.9, [b"hello"]), (5.1, [])])
@@ -109,7 +109,7 @@ def test_a_connection_outlasts_an_outage_longer_than_its_keys(talking):
 def test_both_ends_give_up_on_a_peer_that_is_gone(talking):
     talking.loses = lambda packet: True
     talking.run(500)
-    assert talking.at_client.endings == talking.at_server.endings == [Ending.NO_ANSWER]
+    assert talking.at_client.endings == talking.at_server.endings == [CloseReason.NO_ANSWER]
     assert talking.client.connections == talking.server.connections == []
 
 
@@ -132,9 +132,9 @@ def test_a_connection_moves_to_a_new_ephid_before_its_own_expires(call):
 
 
 def test_a_peer_that_was_shut_off_cannot_resume(talking):
-    talking.server.connections[0].abandon(Ending.SHUT_OFF, talking.now)
+    talking.server.connections[0].abandon(CloseReason.SHUT_OFF, talking.now)
     talking.say(b"unheard", seconds=20)
-    assert talking.at_client.endings == [Ending.FORGOTTEN]
+    assert talking.at_client.endings == [CloseReason.FORGOTTEN]
     assert talking.at_server.frames == [b"hello"]
     assert talking.server.connections == []
 
@@ -144,13 +144,13 @@ def test_a_token_is_honoured_only_at_the_ephid_first_called(talking):
     talking.listen(Recorder(), other)
     talking.connection.target = other.certificate
     talking.run(121)
-    assert talking.at_client.endings == [Ending.FORGOTTEN]
+    assert talking.at_client.endings == [CloseReason.FORGOTTEN]
 
 
 def test_close_ends_both_sides(talking):
     talking.connection.close(talking.now)
     talking.run(1000)
-    assert talking.at_server.endings == [Ending.CLOSED_BY_PEER]
+    assert talking.at_server.endings == [CloseReason.CLOSED_BY_PEER]
     assert max(time for time, _ in talking.sent) == 0
 
 

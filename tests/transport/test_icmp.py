@@ -4,7 +4,7 @@ import pytest
 
 from apnactl.base import limits
 from apnactl.crypto.ephid import Kind
-from apnactl.transport.connection import Ending
+from apnactl.transport.connection import CloseReason
 from apnactl.wire.icmp import Icmp, IcmpType
 from apnactl.wire.packet import Address, Packet, PacketType
 
@@ -32,12 +32,12 @@ def test_only_a_published_ephid_answers_an_echo_and_from_its_serving_one(talking
     talking.deliver(icmp(caller, talking.serving.address, ECHO))
     talking.deliver(icmp(ROUTER, talking.connection.local.address, ECHO))
     talking.deliver(icmp(caller, published, ECHO._replace(data=bytes(71))))
-    talking.deliver(icmp(caller, published, ECHO._replace(meaning=IcmpType.ECHO_REPLY)))
+    talking.deliver(icmp(caller, published, ECHO._replace(type=IcmpType.ECHO_REPLY)))
     talking.deliver(icmp(caller, published, ECHO))
     talking.run()
     (reply,) = (packet for _, packet in talking.sent if packet.type == PacketType.ICMP)
     assert (reply.source, reply.destination) == (talking.serving.address, caller)
-    assert Icmp.decode(reply.payload) == ECHO._replace(meaning=IcmpType.ECHO_REPLY)
+    assert Icmp.decode(reply.payload) == ECHO._replace(type=IcmpType.ECHO_REPLY)
 
 
 def test_echoes_are_rate_limited(call):
@@ -54,7 +54,7 @@ def test_unreachable_ends_a_call_at_once_but_not_a_connection(talking):
     talking.loses = lambda packet: True
     talking.dial().run()
     talking.deliver(error_about(talking.last(PacketType.INIT), IcmpType.UNREACHABLE))
-    assert talking.at_client.endings == [Ending.UNREACHABLE]
+    assert talking.at_client.endings == [CloseReason.UNREACHABLE]
 
 
 def test_an_error_counts_only_if_it_quotes_what_was_lately_sent(talking):

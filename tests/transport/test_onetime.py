@@ -13,7 +13,7 @@ from tests.support.memory import EPOCH
 DATA, DATA_OT = PacketType.DATA, PacketType.DATA_OT
 
 
-class Supply:
+class EphidSupply:
     def __init__(self, aid):
         self.aid, self.is_empty = aid, False
 
@@ -24,7 +24,7 @@ class Supply:
 
 @pytest.fixture
 def once(call):
-    call.supply = Supply(1)
+    call.supply = EphidSupply(1)
     call.dial(supply=call.supply).say(b"first")
     return call
 
@@ -34,8 +34,8 @@ def one_time_packets(call):
 
 
 def test_when_both_ends_choose_it_no_two_packets_share_an_ephid_or_a_token(call):
-    call.listener.supply = Supply(2)
-    call.dial(supply=Supply(1))
+    call.listener.supply = EphidSupply(2)
+    call.dial(supply=EphidSupply(1))
     for _ in range(200):
         call.say(b"question")
         call.answer(b"answer")
@@ -56,7 +56,7 @@ def test_nothing_goes_under_the_lasting_ephid_while_there_is_no_other(once):
     once.say(b"held")
     assert once.at_server.frames == [b"first"]
     once.supply.is_empty = False
-    once.client.resupplied(once.now)
+    once.client.flush_starved(once.now)
     once.run()
     assert (once.at_server.frames[-1], once.sent[-1][1].type) == (b"held", DATA_OT)
 
@@ -87,7 +87,7 @@ def test_it_survives_new_keys_and_leaves_no_tokens_behind(once):
     once.run(500)
     once.say(b"later")
     assert once.at_server.frames == [b"first", b"later"]
-    assert len(once.server._board.onetime.tokens) <= 2 * (2 * limits.TOKEN_WINDOW + 1)
+    assert len(once.server._table.onetime.tokens) <= 2 * (2 * limits.TOKEN_WINDOW + 1)
     once.connection.close(once.now)
     once.run()
-    assert once.server._board.onetime.tokens == {}
+    assert once.server._table.onetime.tokens == {}

@@ -5,7 +5,7 @@ import itertools
 from apnactl.base import limits
 from apnactl.crypto.ephid import Kind
 from apnactl.transport.endpoint import Endpoint
-from apnactl.transport.shares import AsShares, HostHints
+from apnactl.transport.shares import HostHints, PerAsLimiter
 from apnactl.wire.frames import Frame, FrameType
 from apnactl.wire.packet import Address, Packet
 
@@ -16,7 +16,7 @@ def serve_with(call, hints):
 
 
 def test_greedy_hosts_leave_half_of_their_ases_burst_to_a_modest_one():
-    shares = AsShares(100, 1000, HostHints(host_of=lambda caller: caller.ephid[0]))
+    shares = PerAsLimiter(100, 1000, HostHints(host_of=lambda caller: caller.ephid[0]))
     greedy, modest = [Address(1, bytes([n])) for n in range(5)], Address(1, b"m")
     assert sum(shares.admits(it, 0) for it in greedy * 1000) == 501
     assert sum(shares.admits(it, 1) for it in greedy * 1000) == 100
@@ -34,8 +34,8 @@ def test_an_as_whose_handshakes_are_slow_gets_fewer(call, monkeypatch):
 
 
 def test_a_pause_of_the_machine_is_not_charged_in_full():
-    shares = AsShares(100, 100, HostHints(stopwatch=iter((0, 3600)).__next__))
-    with shares.working_for(caller := Address(1, b""), 0):
+    shares = PerAsLimiter(100, 100, HostHints(stopwatch=iter((0, 3600)).__next__))
+    with shares.charging_time(caller := Address(1, b""), 0):
         assert shares.admits(caller, 0)
     assert shares.available(1, 0) == 90
 

@@ -18,7 +18,7 @@ from apnactl.wire.encapsulation import GRE_HEADER
 from apnactl.wire.frames import Frame, FrameType
 from apnactl.wire.packet import Packet
 from tests.support.memory import Conversation
-from tests.transport.test_onetime import Supply
+from tests.transport.test_onetime import EphidSupply
 
 # Outages that a new connection, and one that was in use, must outlive.
 SURVIVED_AT_FIRST = limits.CONNECT_TIMEOUT - limits.MAX_RETRY_INTERVAL - 1
@@ -63,8 +63,8 @@ class BadNetwork(RuleBasedStateMachine):
     def start(self, mode, inits, warm):
         self.net.server.early_data = EarlyDataGuard(self.net.now)
         self.net.run(limits.EARLY_DATA_MEMORY)
-        self.net.listener.supply = Supply(2) if mode == "one-time both ways" else None
-        supply = Supply(1) if mode.startswith("one-time") else None
+        self.net.listener.supply = EphidSupply(2) if mode == "one-time both ways" else None
+        supply = EphidSupply(1) if mode.startswith("one-time") else None
         self.options = {"early_data": mode == "early data", "supply": supply}
         self.dial()
         self.client_sends([8])
@@ -166,15 +166,15 @@ class BadNetwork(RuleBasedStateMachine):
     @invariant()
     def tables_are_bounded(self):
         for endpoint in (self.net.client, self.net.server):
-            board, sessions, attempts = endpoint._board, 0, 0
+            table, sessions, attempts = endpoint._table, 0, 0
             for connection in endpoint.connections:
                 assert len(connection._sessions) <= limits.MAX_SESSIONS_PER_CONNECTION
                 assert len(connection._queue) <= limits.MAX_QUEUED_FRAMES
                 sessions += len(connection._sessions)
                 attempts += len(getattr(connection, "_attempts", ()))
             assert attempts <= limits.ATTEMPT_LIFETIME / limits.RETRY_INTERVAL
-            assert len(board.by_index) == sessions + attempts
-            assert len(board.onetime.tokens) <= sessions * (2 * limits.TOKEN_WINDOW + 1)
+            assert len(table.by_index) == sessions + attempts
+            assert len(table.onetime.tokens) <= sessions * (2 * limits.TOKEN_WINDOW + 1)
 
     def teardown(self):
         with self.stack:
@@ -188,9 +188,9 @@ class BadNetwork(RuleBasedStateMachine):
         self.net.connection.close(self.net.now)
         self.net.run(limits.REJECT_AFTER + limits.RESUME_TIMEOUT)
         for endpoint in (self.net.client, self.net.server):
-            board = endpoint._board
-            tables = board.connections, board.starved, board.incoming._counts, board.by_index
-            assert not any((*tables, board.by_token, board.onetime.tokens, board.onetime.windows))
+            table = endpoint._table
+            tables = table.connections, table.starved, table.incoming._counts, table.by_index
+            assert not any((*tables, table.by_token, table.onetime.tokens, table.onetime.windows))
             assert endpoint.run_timers(self.net.now) == NEVER
 
 

@@ -21,9 +21,9 @@ from apnactl.errors import ProtocolError
 from apnactl.policy import Terms
 from apnactl.runtime.daemon import Background
 from apnactl.store.records import Binding, BlockedPair, Host, RetiredKey, Revocation, Strike
-from apnactl.transport.connection import Connection, Ending
-from apnactl.transport.shares import NO_HINTS, AsShares, HostHints
-from apnactl.wire.control import Delay, Notice, NoticeReason, Status
+from apnactl.transport.connection import CloseReason, Connection
+from apnactl.transport.shares import NO_HINTS, HostHints, PerAsLimiter
+from apnactl.wire.control import Notice, NoticeReason, RetryReason, Status
 from apnactl.wire.frames import ID_SIZE, Frame, FrameType
 from apnactl.wire.icmp import Icmp, IcmpType
 from apnactl.wire.packet import Address, PacketType, dotted
@@ -53,7 +53,7 @@ class AccountabilityAgent:
         self._store = provider.store
         self._notify = notify
         self._per_ephid = RateLimiter(*REQUESTS_PER_EPHID)
-        self._per_aid = AsShares(*REQUESTS_PER_AID, hints)
+        self._per_aid = PerAsLimiter(*REQUESTS_PER_AID, hints)
         self._onetime = RateLimiter(*ONETIME_SHUTOFFS)
         self._onetime_strikes = RateLimiter(*ONETIME_STRIKES)
         self._failures = RateLimiter(*FAILURES_PER_EPHID)
@@ -87,7 +87,7 @@ class AccountabilityAgent:
         self._open.add(request)
         self._requests.start(serve())
 
-    def connection_ended(self, connection: Connection, why: Ending, now: Now) -> None:
+    def connection_ended(self, connection: Connection, why: CloseReason, now: Now) -> None:
         """Requests leave no state behind."""
 
     async def handle(self, op: int, data: bytes, caller: Address, now: Now) -> Answer:
@@ -97,8 +97,8 @@ class AccountabilityAgent:
         # In this order, so that a caller who keeps failing spends nothing of its AS's share.
         has_failed_too_often = self._failures.available(caller, now.monotonic) < 1
         if has_failed_too_often or not self._per_aid.admits(caller, now.monotonic):
-            raise TryLaterError(Delay.BUSY)
-        with self._per_aid.working_for(caller, now.monotonic):
+            raise TryLaterError(RetryReason.BUSY)
+        with self._per_aid.charging_time(caller, now.monotonic):
             if op != AaOp.SHUTOFF:
                 return self._answer_at_once(op, data, caller, now)
             request, source, subscriber = self._verified(data, caller, now)
@@ -110,7 +110,7 @@ class AccountabilityAgent:
             strike = Strike(request.evidence.source.ephid, aid, int(now.unix))
             await self._provider.writer.commit(sanctions.strike, subscriber, strike)
         if not await self._provider.machine.others_have_followed(_WAIT_FOR_ROUTERS):
-            raise TryLaterError(Delay.ROUTERS)
+            raise TryLaterError(RetryReason.ROUTERS)
         return b""
 
     def _answer_at_once(self, op: int, data: bytes, caller: Address, now: Now) -> bytes:
@@ -184,7 +184,7 @@ class AccountabilityAgent:
         elif source.kind is Kind.ONETIME and not self._onetime.take(
             (source.hid, asking), now.monotonic
         ):
-            raise TryLaterError(Delay.BUSY)  # the real cause would tell of the host
+            raise TryLaterError(RetryReason.BUSY)  # the real cause would tell of the host
         else:
             reason = NoticeReason.REVOKED
             revocation = Revocation(ephid, source.hid, expires, time, "shutoff", asking)
@@ -206,7 +206,7 @@ class AccountabilityAgent:
             return peer
         if asked_by_aa:
             return whole_as
-        raise TryLaterError(Delay.BUSY)
+        raise TryLaterError(RetryReason.BUSY)
 
 
 def _check_entitled(request: ShutoffRequest, terms: Terms) -> None:

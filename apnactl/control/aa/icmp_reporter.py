@@ -8,7 +8,7 @@ from apnactl.base.rate_limit import RateLimiter
 from apnactl.control.aa.agent import MAX_CONNECTION_DURATION
 from apnactl.control.service_host import ServiceHost
 from apnactl.errors import ProtocolError
-from apnactl.transport.connection import Connection, Ending
+from apnactl.transport.connection import CloseReason, Connection
 from apnactl.transport.endpoint import Endpoint
 from apnactl.transport.initiator import Call
 from apnactl.wire.descriptor import Descriptors
@@ -65,7 +65,7 @@ class Reporter:
     def frame_received(self, connection: Connection, frame: Frame, now: Now) -> None:
         """An error is a hint, and is not repeated if no reply comes."""
 
-    def connection_ended(self, connection: Connection, why: Ending, now: Now) -> None:
+    def connection_ended(self, connection: Connection, why: CloseReason, now: Now) -> None:
         """`hang_up` forgets it."""
 
     def _agent_of(self, aid: int, now: Now) -> Connection:

@@ -19,7 +19,7 @@ from apnactl.runtime.daemon import Background
 from apnactl.store.records import Host
 from apnactl.store.store import Store
 from apnactl.transport.identity import Sender
-from apnactl.wire.control import Channel, Delay, Message, Notice, Op
+from apnactl.wire.control import Channel, Message, Notice, Op, RetryReason
 from apnactl.wire.packet import Address, Packet, PacketType
 
 NOTICE_ATTEMPTS = 3
@@ -84,7 +84,7 @@ class ControlLink:
         self._send(call.channel, message, call.local, call.caller)
 
     def reply_later(
-        self, call: HostRequest, handle: Callable[[], Awaitable[bytes]], if_slow: Delay
+        self, call: HostRequest, handle: Callable[[], Awaitable[bytes]], if_slow: RetryReason
     ) -> None:
         """For a request that has to wait. Copies of it are ignored meanwhile."""
         open_ids = self._open[call.host.hid]
@@ -103,7 +103,7 @@ class ControlLink:
             self._send_notice(key, now)
 
     async def _serve(
-        self, call: HostRequest, handle: Callable[[], Awaitable[bytes]], if_slow: Delay
+        self, call: HostRequest, handle: Callable[[], Awaitable[bytes]], if_slow: RetryReason
     ) -> None:
         put_off = asyncio.get_running_loop().call_later(
             REPLY_WITHIN, lambda: self.reply(call, try_later(if_slow), self._now())

@@ -14,7 +14,7 @@ from apnactl.errors import ProtocolError, UserError
 from apnactl.store.records import Authority, EphidInfo, EphidKey, Record
 from apnactl.store.store import Store
 from apnactl.wire.certificate import Certificate, PublicKeys
-from apnactl.wire.control import Delay
+from apnactl.wire.control import RetryReason
 from apnactl.wire.packet import Address
 
 IVS_PER_SECOND = 1 << 18  # more than a daemon can issue
@@ -99,7 +99,7 @@ class Issuer:
         seated = self._store.get(EphidKey, self._key.slot) if self._key else None
         if seated and self._key and seated.k_a == self._key.k_a:
             return seated
-        raise TryLaterError(Delay.ROUTERS)
+        raise TryLaterError(RetryReason.ROUTERS)
 
     def _take_counters(self, count: int) -> int:
         """Returns the first."""

@@ -22,7 +22,7 @@ from apnactl.crypto.ephid import EPHID_SIZE, Kind
 from apnactl.errors import UserError
 from apnactl.store.records import EphidInfo, Host
 from apnactl.transport.identity import Sender
-from apnactl.wire.control import Delay, Notice, NoticeReason, Op, Status, decode_certificates
+from apnactl.wire.control import Notice, NoticeReason, Op, RetryReason, Status, decode_certificates
 from apnactl.wire.packet import Address, Packet
 from apnactl.wire.shutoff import ANY_EPHID
 
@@ -41,7 +41,9 @@ class MsProxy:
         if call := self.link.take(packet, Sender(packet.destination, _NO_MAC_KEY), now):
             handle = partial(self._do, call.host, call.request.op, call.request.body, now)
             is_local = call.request.op in (Op.RENEW, Op.REVOKE)
-            self.link.reply_later(call, handle, Delay.STORE if is_local else Delay.PROVIDER)
+            self.link.reply_later(
+                call, handle, RetryReason.STORE if is_local else RetryReason.PROVIDER
+            )
 
     def announce_revocation(self, hid: int, ephid: str) -> None:
         notice = Notice(NoticeReason.REVOKED, bytes.fromhex(ephid), _NOBODY)
@@ -61,7 +63,7 @@ class MsProxy:
             return (await self._provider.lease(host, now.unix)).lease.encode()
         supplier = self._provider.supplier_of(host)
         if supplier is None or not supplier.is_up:
-            raise TryLaterError(Delay.PROVIDER)
+            raise TryLaterError(RetryReason.PROVIDER)
         match op:
             case Op.ISSUE:
                 return await self._issue(host, supplier, body, now)
@@ -130,4 +132,4 @@ async def _descriptor(supplier: Upstream, aid: int) -> bytes:
 def _passed_on(error: UserError) -> DeclinedError:
     if isinstance(error, control_client.RequestRefusedError):
         return DeclinedError(Status.REFUSED)
-    return TryLaterError(Delay.PROVIDER)
+    return TryLaterError(RetryReason.PROVIDER)

@@ -5,14 +5,14 @@ from enum import IntEnum, auto
 from msgspec.structs import replace
 
 from apnactl.base.clock import Now
-from apnactl.base.rate_limit import Buckets, Limit
+from apnactl.base.rate_limit import Limit, TokenBuckets
 from apnactl.control.aa import sanctions
 from apnactl.control.answers import TryLaterError
 from apnactl.control.provider import terms_of
 from apnactl.policy import Terms
 from apnactl.store.records import Standing, Subscriber
 from apnactl.store.store import Store
-from apnactl.wire.control import MAX_BARE_COUNT, MAX_ISSUE_COUNT, Delay
+from apnactl.wire.control import MAX_BARE_COUNT, MAX_ISSUE_COUNT, RetryReason
 
 RENEWALS = Limit(1, 10)  # since each is a write to disk
 
@@ -35,7 +35,7 @@ _SLOWED = {QuotaKind.DATA_EPHIDS: MAX_ISSUE_COUNT, QuotaKind.ONETIME_EPHIDS: MAX
 class Quotas:
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._buckets = {good: Buckets() for good in QuotaKind}
+        self._buckets = {good: TokenBuckets() for good in QuotaKind}
 
     def spend(self, subscriber: str | None, good: QuotaKind, count: int, now: Now) -> None:
         limit, terms, has_strikes, moved = self._store.derive(_allowance, subscriber, good)
@@ -45,7 +45,7 @@ class Quotas:
         if moved:  # the MS that it left may have given it all that it had saved
             limit = Limit(limit.rate, min(limit.burst, limit.rate * abs(now.unix - moved)))
         if not self._buckets[good].take(subscriber, limit, now.monotonic, count):
-            raise TryLaterError(Delay.QUOTA)
+            raise TryLaterError(RetryReason.QUOTA)
 
 
 def _allowance(store: Store, name: str | None, good: QuotaKind) -> tuple[Limit, Terms, bool, float]:
@@ -63,7 +63,7 @@ def after_new_hid(subscriber: Subscriber, terms: Terms, unix: float) -> Subscrib
     spent_until = min(max(subscriber.new_hids_until, unix), unix + _DAY)
     spent_until += _DAY / terms.quotas.new_hids_per_day
     if round(spent_until - unix) > _DAY:
-        raise TryLaterError(Delay.QUOTA)
+        raise TryLaterError(RetryReason.QUOTA)
     return replace(subscriber, new_hids_until=spent_until)
 
 

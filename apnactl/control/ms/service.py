@@ -18,7 +18,7 @@ from apnactl.control.service_host import ServiceHost
 from apnactl.crypto.ephid import Kind
 from apnactl.errors import ProtocolError
 from apnactl.store.records import Host
-from apnactl.wire.control import Delay, Op, Status
+from apnactl.wire.control import Op, RetryReason, Status
 from apnactl.wire.packet import Packet
 
 _WAIT_FOR_ROUTERS = 2  # seconds
@@ -54,7 +54,7 @@ class ManagementService:
             raise ProtocolError("the host's lease names another machine's MS")
         if write := self._writes.get(call.request.op):
             handle = partial(write, call.host, call.request.body, now)
-            self.link.reply_later(call, handle, Delay.STORE)
+            self.link.reply_later(call, handle, RetryReason.STORE)
             return None
         operation, started = self._operations.get(call.request.op, _unknown), time.monotonic()
         try:
@@ -90,7 +90,7 @@ class ManagementService:
         for revocation in self._validator.revoke(host, body, now):
             await self._provider.enforce(revocation)
         if not await self._provider.machine.others_have_followed(_WAIT_FOR_ROUTERS):
-            raise TryLaterError(Delay.ROUTERS)
+            raise TryLaterError(RetryReason.ROUTERS)
         return b""
 
     async def _renew(self, host: Host, _: bytes, now: Now) -> bytes:

@@ -13,7 +13,7 @@ from apnactl.crypto.mac import MacAlgorithm
 from apnactl.store.records import Host, Occupant, Place, Subscriber
 from apnactl.store.store import Store
 from apnactl.wire.bootstrap import Request
-from apnactl.wire.control import Delay, Status
+from apnactl.wire.control import RetryReason, Status
 
 
 class Applicant(NamedTuple):
@@ -43,7 +43,7 @@ def admit(store: Store, provider: Provider, applicant: Applicant, unix: float) -
 
 def fall_back_to_siphash(store: Store, host: Host) -> Host:
     if store.get(Host, host.hid) != host:
-        raise TryLaterError(Delay.BUSY)
+        raise TryLaterError(RetryReason.BUSY)
     store.put(host := replace(host, mac_algorithm=MacAlgorithm.SIPHASH))
     return host
 

@@ -24,7 +24,7 @@ from apnactl.runtime.daemon import Background
 from apnactl.store.records import Host, Place, RegistryKey, Subscriber
 from apnactl.store.store import Store
 from apnactl.wire.bootstrap import WITH_COOKIE, Grant, Method, RegistrySide, Request, step_of
-from apnactl.wire.control import Delay, Status
+from apnactl.wire.control import RetryReason, Status
 
 log = logging.getLogger(__name__)
 
@@ -121,7 +121,7 @@ class Registry:
             return accounts.sign_in(store, name, class_name, side.host_key, now.unix)
 
         if len(self._granting) >= (_PACE if self._is_stalled else MAX_OPEN_GRANTS):
-            raise TryLaterError(Delay.STORE if self._is_stalled else Delay.BUSY)
+            raise TryLaterError(RetryReason.STORE if self._is_stalled else RetryReason.BUSY)
         self._granting[side] = now.monotonic
         try:
             applicant = Applicant(request, side.host_key, _place_of(request, source), identify)
@@ -133,9 +133,9 @@ class Registry:
         self, check: CheckPassword, request: Request, address: str
     ) -> tuple[str, Accepted]:
         if self._password_checks >= MAX_PASSWORD_CHECKS:
-            raise TryLaterError(Delay.BUSY)
+            raise TryLaterError(RetryReason.BUSY)
         if not self._wrong_passwords.take(address, self._provider.now().monotonic):
-            raise TryLaterError(Delay.PASSWORDS)
+            raise TryLaterError(RetryReason.PASSWORDS)
         user, _, password = request.credential.partition(b"\0")
         name = None
         with suppress(UnicodeError, UserError):
@@ -145,7 +145,7 @@ class Registry:
             accepted = await check(name, password, address) if name else None
         except UserError as error:
             log.error("rs: %s", error)
-            raise TryLaterError(Delay.RADIUS) from None
+            raise TryLaterError(RetryReason.RADIUS) from None
         finally:
             self._password_checks -= 1
         if name is None or accepted is None:

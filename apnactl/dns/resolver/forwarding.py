@@ -10,7 +10,7 @@ import dns.rcode
 from dns.name import Name
 
 from apnactl.dns import transport
-from apnactl.dns.server import Arrival
+from apnactl.dns.server import QueryInfo
 from apnactl.dns.settings import MARK, DnsSettings
 from apnactl.dns.transport import Client, Egress, Server
 from apnactl.dns.upstreams import Upstreams
@@ -43,11 +43,11 @@ class Forwarder:
     def problems(self) -> list[str]:
         return list(map(_loop_through, filter(self._is_looping, self._loops)))
 
-    async def to_server(self, wire: bytes, arrival: Arrival) -> bytes | None:
+    async def to_server(self, wire: bytes, info: QueryInfo) -> bytes | None:
         """If that server is silent then so are we, so that the asker turns to its next one."""
         try:
-            with Client((arrival.server, 53), Egress(MARK, arrival.interface)) as client:
-                return await client.exchange(wire, arrival.by_tcp, _ATTEMPTS)
+            with Client((info.server, 53), Egress(MARK, info.interface)) as client:
+                return await client.exchange(wire, info.by_tcp, _ATTEMPTS)
         except TimeoutError:
             return None
         except OSError:
@@ -68,14 +68,14 @@ class Forwarder:
             self._in_flight -= Counter([question])
         return answer or transport.failure(wire, dns.rcode.SERVFAIL)
 
-    async def relay(self, wire: bytes, arrival: Arrival) -> bytes | None:
+    async def relay(self, wire: bytes, info: QueryInfo) -> bytes | None:
         """Without a look at the name, except to cut a loop."""
         question = transport.question_of(wire)
         if question is None or int.from_bytes(wire[2:4]) & dns.flags.QR:
             return None
         if self.is_own_probe(question[0]):
             return transport.failure(wire, dns.rcode.NXDOMAIN)
-        return await self.to_upstream(wire, arrival.by_tcp, [])
+        return await self.to_upstream(wire, info.by_tcp, [])
 
     def is_own_probe(self, name: Name) -> bool:
         """One that was addressed to the agent itself shows that its server leads back to us."""

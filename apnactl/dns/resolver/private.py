@@ -23,10 +23,10 @@ async def answer(query: Message, name: Name, lookup: Lookup) -> Message:
     wants_proofs = bool(query.ednsflags & dns.flags.DO)
     if kind in _NOT_SIGNED_ALONE or lookup.is_local(text_of(name)):
         return response
-    async with lookup.inquiry(text_of(name)) as inquiry:
+    async with lookup.query_session(text_of(name)) as queries:
         for _ in range(records.MAX_ALIASES):
-            rrset, link_is_signed = await inquiry.resolve(name, kind)
-            received, is_signed = await inquiry.response(name, kind), is_signed and link_is_signed
+            rrset, link_is_signed = await queries.resolve(name, kind)
+            received, is_signed = await queries.response(name, kind), is_signed and link_is_signed
             if rrset:
                 response.answer.append(rrset)
                 response.answer += [

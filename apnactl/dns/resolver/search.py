@@ -21,9 +21,9 @@ from apnactl.base.rate_limit import RateLimiter
 from apnactl.dataplane import programs
 from apnactl.dataplane.flow_table import FiveTuple
 from apnactl.dns.lookup import Lookup
-from apnactl.dns.names import Names, text_of
+from apnactl.dns.names import NameTable, text_of
 from apnactl.dns.records import RefusedError
-from apnactl.dns.server import Arrival
+from apnactl.dns.server import QueryInfo
 from apnactl.dns.transport import RESOLV_CONF
 from apnactl.errors import UserError
 from apnactl.runtime import inputs
@@ -53,7 +53,7 @@ class SearchList(NamedTuple):
 
 
 class Search:
-    def __init__(self, names: Names, lookup: Lookup) -> None:
+    def __init__(self, names: NameTable, lookup: Lookup) -> None:
         self._names = names
         self._lookup = lookup
         self._local_domains = frozenset(map(dns.name.from_text, lookup.local_domains))
@@ -67,11 +67,11 @@ class Search:
             return  # a single label has no record, and is meant for the search list
         self._denied[name] = monotonic()
 
-    async def hides_apna_name(self, name: Name, arrival: Arrival, is_local: bool) -> bool:
+    async def hides_apna_name(self, name: Name, info: QueryInfo, is_local: bool) -> bool:
         """It goes by the asker's search list, since `example.com.au` is a name in its own right."""
         if not (splits := list(_splits(name))):
             return False
-        own = self._list_of_asker(arrival) if is_local else None
+        own = self._list_of_asker(info) if is_local else None
         domains, ndots = own or _list_at(RESOLV_CONF)
         if not is_local:  # a machine on the LAN may have any settings
             domains, ndots = domains | self._local_domains, _MAX_NDOTS
@@ -88,19 +88,19 @@ class Search:
         if name.parent() == dns.name.root:  # only a mapping makes an APNA name of one label
             return bool(self._names.mapped(text_of(name)))
         try:
-            _, finding = await self._lookup.follow(name)
+            _, result = await self._lookup.follow(name)
         except RefusedError:
             return True
-        return bool(finding.certificate or finding.is_below)
+        return bool(result.certificate or result.is_under_apna_name)
 
-    def _list_of_asker(self, arrival: Arrival) -> SearchList | None:
+    def _list_of_asker(self, info: QueryInfo) -> SearchList | None:
         """A container has a file of its own, and two variables can override any file."""
-        (client, port), began = arrival.client, monotonic()
+        (client, port), began = info.client, monotonic()
         if self._search_time.available(None, began) <= 0:
             return None
-        source, server = (int(ip_address(it)) for it in (client, arrival.server))
+        source, server = (int(ip_address(it)) for it in (client, info.server))
         with suppress(OSError):
-            ends = FiveTuple(TCP if arrival.by_tcp else UDP, source, port, server, 53)
+            ends = FiveTuple(TCP if info.by_tcp else UDP, source, port, server, 53)
             pid = self._programs.process_of(ends)
             self._search_time.charge(None, began, (monotonic() - began) * 1e6)
             if pid:

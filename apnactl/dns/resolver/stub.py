@@ -19,15 +19,15 @@ from dns.rdatatype import RdataType
 
 from apnactl.dataplane.addresses import AddressPlan
 from apnactl.dns import transport
-from apnactl.dns.lookup import Finding, Lookup
-from apnactl.dns.names import Names, text_of
+from apnactl.dns.lookup import Lookup, LookupResult
+from apnactl.dns.names import NameTable, text_of
 from apnactl.dns.records import RefusedError, UnansweredError
 from apnactl.dns.resolver import private
 from apnactl.dns.resolver.forwarding import Forwarder
 from apnactl.dns.resolver.replies import encoded, refusal, reply, unreadable
 from apnactl.dns.resolver.scrubbing import ADDRESSES, aliases_in, scrub
 from apnactl.dns.resolver.search import Search
-from apnactl.dns.server import Arrival
+from apnactl.dns.server import QueryInfo
 from apnactl.dns.settings import DnsSettings
 from apnactl.errors import UserError
 from apnactl.linux import links
@@ -53,7 +53,7 @@ class Addressee(Enum):
 class Request(NamedTuple):
     wire: bytes
     query: Message
-    arrival: Arrival
+    info: QueryInfo
     addressee: Addressee
     is_local: bool  # whether it comes from this machine
 
@@ -71,7 +71,7 @@ class Resolver:
         self,
         settings: DnsSettings,
         addresses: AddressPlan,
-        names: Names,
+        names: NameTable,
         lookup: Lookup,
         report: Callable[[str, str], None],
     ) -> None:
@@ -84,7 +84,7 @@ class Resolver:
         self._report = report
 
     async def handle(
-        self, wire: bytes, arrival: Arrival, addressee: Addressee, *, is_local: bool
+        self, wire: bytes, info: QueryInfo, addressee: Addressee, *, is_local: bool
     ) -> bytes | None:
         flags = int.from_bytes(wire[2:4])
         if flags & dns.flags.QR:
@@ -94,22 +94,22 @@ class Resolver:
         ):  # such as an update, which asks nothing
             if addressee is Addressee.AGENT:
                 return transport.failure(wire, dns.rcode.NOTIMP)
-            return await self.forwarder.to_server(wire, arrival)
+            return await self.forwarder.to_server(wire, info)
         try:
             query = dns.message.from_wire(wire, keyring=False)
         except dns.exception.DNSException:
             if addressee is Addressee.SERVER:
-                self._report(f"{arrival.server} port 53", _NOT_DNS)
+                self._report(f"{info.server} port 53", _NOT_DNS)
             return transport.failure(wire, dns.rcode.FORMERR)
         if len(query.question) != 1:
             return transport.failure(wire, dns.rcode.NOTIMP)
-        request = Request(wire, query, arrival, addressee, is_local)
+        request = Request(wire, query, info, addressee, is_local)
         if query.question[0].rdclass not in (IN, ANY):
             if addressee is Addressee.SERVER and any(map(request.name.is_subdomain, _DIAGNOSTICS)):
-                return await self.forwarder.to_server(wire, arrival)
+                return await self.forwarder.to_server(wire, info)
             return transport.failure(wire, dns.rcode.NOTIMP)
         answer = self._answer_at_once(request) or await self._answer(request)
-        return encoded(answer, query, arrival.by_tcp) if isinstance(answer, Message) else answer
+        return encoded(answer, query, info.by_tcp) if isinstance(answer, Message) else answer
 
     def _answer_at_once(self, request: Request) -> Message | None:
         query, name = request.query, request.name
@@ -150,21 +150,21 @@ class Resolver:
 
     async def _resolve(self, request: Request) -> Message | bytes | None:
         try:
-            name, finding = await self._lookup.follow(request.name)
+            name, result = await self._lookup.follow(request.name)
         except RefusedError:
             if request.kind in _LEAD_TO_A_HOST:
                 raise
             # A certificate that has expired, say, must not stop the name's mail.
             return await self._about_apna_name(request, request.name)
-        if finding.certificate and (name == request.name or request.kind != RdataType.CNAME):
+        if result.certificate and (name == request.name or request.kind != RdataType.CNAME):
             return await self._about_apna_name(request, name)
-        if await self._search.hides_apna_name(request.name, request.arrival, request.is_local):
+        if await self._search.hides_apna_name(request.name, request.info, request.is_local):
             return refusal(request.query, "this is an APNA name with a search domain appended")
         if self._refuses_others and request.kind in _LEAD_TO_A_HOST:
             raise RefusedError("the name has no APNA record", "Allow `dns.other_names`")
-        if finding.certificate or finding.is_below:
-            return await self._ask_privately(request, name, finding)
-        return await self._ask_in_clear(request, name, finding)
+        if result.certificate or result.is_under_apna_name:
+            return await self._ask_privately(request, name, result)
+        return await self._ask_in_clear(request, name, result)
 
     async def _about_apna_name(self, request: Request, name: Name) -> Message:
         if request.kind not in ADDRESSES:
@@ -180,16 +180,16 @@ class Resolver:
             return reply(request.query, str(ip_address(self._addresses.v6(address))))
         return reply(request.query)
 
-    async def _ask_privately(self, request: Request, name: Name, finding: Finding) -> Message:
+    async def _ask_privately(self, request: Request, name: Name, result: LookupResult) -> Message:
         response = await private.answer(request.query, request.name, self._lookup)
-        if target := await self._apna_name_behind(request, response, name, finding):
+        if target := await self._apna_name_behind(request, response, name, result):
             return await self._about_apna_name(request, target)
         is_service = request.name.labels[0].startswith(b"_")  # of the APNA name above it
         await self._scrub(request, response, is_apna=is_service)
         return response
 
     async def _ask_in_clear(
-        self, request: Request, name: Name, finding: Finding
+        self, request: Request, name: Name, result: LookupResult
     ) -> Message | bytes | None:
         if (answer := await self._forward(request)) is None:
             return None
@@ -197,26 +197,26 @@ class Resolver:
             response = dns.message.from_wire(answer, keyring=False)
         except dns.exception.DNSException:  # so there is no telling what it holds
             return unreadable(request.query, answer)
-        if target := await self._apna_name_behind(request, response, name, finding):
+        if target := await self._apna_name_behind(request, response, name, result):
             return await self._about_apna_name(request, target)
         if await self._scrub(request, response, is_apna=False):
             if request.query.had_tsig:  # its signature would no longer hold
                 return transport.failure(request.wire, dns.rcode.REFUSED)
-            answer = encoded(response, request.query, request.arrival.by_tcp)
+            answer = encoded(response, request.query, request.info.by_tcp)
         if request.addressee is Addressee.SERVER or request.query.had_tsig:
             return answer
         # Programs trust the AD bit of a resolver on their own machine, and we validated nothing.
         return answer[:3] + bytes([answer[3] & ~int(dns.flags.AD)]) + answer[4:]
 
     async def _forward(self, request: Request) -> bytes | None:
-        wire, _, arrival, addressee, _ = request
+        wire, _, info, addressee, _ = request
         if addressee is Addressee.SERVER:
-            return await self.forwarder.to_server(wire, arrival)
-        first = [(arrival.server, 53)] * (addressee is Addressee.GATEWAY)
-        return await self.forwarder.to_upstream(wire, arrival.by_tcp, first)
+            return await self.forwarder.to_server(wire, info)
+        first = [(info.server, 53)] * (addressee is Addressee.GATEWAY)
+        return await self.forwarder.to_upstream(wire, info.by_tcp, first)
 
     async def _apna_name_behind(
-        self, request: Request, response: Message, name: Name, finding: Finding
+        self, request: Request, response: Message, name: Name, result: LookupResult
     ) -> Name | None:
         """The first that the answer's aliases lead to. The signed ones ended at `name`."""
         if request.kind == RdataType.CNAME:
@@ -224,7 +224,7 @@ class Resolver:
         for alias in aliases_in(response, request.name):
             if (await self._lookup.find(text_of(alias))).certificate:
                 # Anyone on its path can forge an answer, so it counts only where no zone signed.
-                if finding.is_signed or alias not in aliases_in(response, name):
+                if result.is_signed or alias not in aliases_in(response, name):
                     raise RefusedError(
                         "an unsigned answer leads to an APNA name, and the signed zone does not",
                         "Ask for that name itself",

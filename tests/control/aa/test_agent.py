@@ -15,7 +15,7 @@ from apnactl.store.sqlite import SqliteEngine
 from apnactl.store.store import Store
 from apnactl.transport.identity import Credential, Sender
 from apnactl.wire.certificate import Certificate
-from apnactl.wire.control import Delay, Notice, Status
+from apnactl.wire.control import Notice, RetryReason, Status
 from apnactl.wire.frames import Frame, FrameType
 from apnactl.wire.icmp import Icmp, IcmpType
 from apnactl.wire.packet import Address
@@ -50,7 +50,7 @@ def test_only_a_whole_request_in_a_session_is_answered_and_only_so_often(s):
 
 def test_a_shutoff_is_acknowledged_only_once_every_router_has_it(s):
     request = Frame(FrameType.REQUEST, AaOp.SHUTOFF, b"abcd" + s.request().encode())
-    late = Frame(FrameType.REPLY, TRY_LATER, b"abcd" + bytes([Delay.ROUTERS]))
+    late = Frame(FrameType.REPLY, TRY_LATER, b"abcd" + bytes([RetryReason.ROUTERS]))
     for have_followed, expected in ((False, late), (True, Frame(FrameType.REPLY, DONE, b"abcd"))):
         s.isp.provider.machine.others_have_followed = lambda _, it=have_followed: asyncio.sleep(
             0, it
@@ -253,7 +253,7 @@ def test_one_as_cannot_use_up_anothers_share(s):
         return s.ask(AaOp.DESCRIPTOR, caller=Address(aid, bytes(16)))
 
     answers = [ask(3) for _ in range(agent.REQUESTS_PER_AID[1] + 1)]
-    assert answers[-1] == (TRY_LATER, bytes([Delay.BUSY]))
+    assert answers[-1] == (TRY_LATER, bytes([RetryReason.BUSY]))
     assert ask(2) == (DONE, own_descriptor(s.isp.store).encoded)
 
 
