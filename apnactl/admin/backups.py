@@ -73,10 +73,11 @@ def restore(config_path: Path, file: BinaryIO, source: str, reason: str, *, repl
                 "the backup has another root or registry key, which may be one that leaked",
                 "Use a newer one, or move the state directory away first",
             )
-        if lasting:  # the operator may have taken it off this machine since
-            path = settings.state_dir / root_key.FILE
-            here = _readable_key(path)
-            root = here if _is_root_of(store, here) or not path.exists() else root
+        path = settings.state_dir / root_key.FILE
+        if _is_root_of(store, here := _readable_key(path)):
+            root = here
+        elif lasting and not path.exists():  # the operator has taken it off this machine since
+            root = None
         kept.update(sanctions_kept.carry_over(settings, store, act.unix))
         counts = "".join(f", keeping {n} {it.replace('_', ' ')}" for it, n in kept.items())
         audit.record(store, act, "restore", subject + log_end + counts)

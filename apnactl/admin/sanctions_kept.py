@@ -5,6 +5,7 @@ goes on forwarding without its daemon.
 """
 
 import asyncio
+import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
@@ -91,7 +92,10 @@ def _keep(restored: Store, record: Revocation | BlockedPair) -> Iterator[str]:
 
 
 def _suspend(restored: Store, name: str | None) -> Iterator[str]:
-    subscriber = restored.get(Subscriber, name)
-    if subscriber and not subscriber.suspended:
+    if name is None:
+        return
+    # A subscriber who is newer than the backup gets a record, or RADIUS would admit them again.
+    subscriber = restored.get(Subscriber, name) or Subscriber(name, int(time.time()))
+    if not subscriber.suspended:
         restored.put(accounts.with_suspension(restored, subscriber, suspended=True))
         yield "suspensions"

@@ -15,7 +15,7 @@ from apnactl.control.housekeeping import TIDY_EVERY, Housekeeping
 from apnactl.control.rs.passwords import password_check
 from apnactl.control.rs.registry import Registry
 from apnactl.errors import UserError
-from apnactl.isp import state
+from apnactl.isp import replacement, state
 from apnactl.isp.metrics import OF_ANY_STORE
 from apnactl.linux import links, snapshots
 from apnactl.linux.interfaces import Reachable
@@ -39,6 +39,7 @@ async def run(config: ApConfig) -> None:
     async with AsyncExitStack() as stack:
         store = stack.enter_context(state.open_store(config))
         stack.enter_context(config.lock())
+        replacement.remove_drafts(config.state_dir)
         files.private_directory(config.run_dir)
         for interface in config.inside:
             links.index_of(interface)

@@ -11,7 +11,7 @@ from apnactl.runtime.retry import request_with_retry
 from apnactl.transport.connection import CloseReason, Connection
 from apnactl.transport.endpoint import Endpoint
 from apnactl.transport.initiator import Call
-from apnactl.wire.control import Status
+from apnactl.wire.control import RetryReason, Status
 from apnactl.wire.frames import ID_SIZE, Frame, FrameType
 from apnactl.wire.packet import dotted
 from apnactl.wire.shutoff import AaOp
@@ -58,7 +58,8 @@ async def ask(
     if reply is None:
         raise UserError(f"{agent} does not answer", "Try again, or contact that AS's operator")
     if reply.arg == Status.TRY_LATER:
-        raise UserError(f"{agent} cannot take the request now", "Try again later")
+        cause = RetryReason.explain(reply.body[ID_SIZE:])
+        raise UserError(f"{agent} cannot take the request now: {cause}", "Try again later")
     if reply.arg != Status.DONE:
         raise UserError(
             f"{agent} refused the request",

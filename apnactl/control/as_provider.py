@@ -15,7 +15,7 @@ from apnactl.control.ms.issuer import InForce, Issuer
 from apnactl.control.provider import Offer, Provider
 from apnactl.control.subscribers import hosts
 from apnactl.crypto.ephid import Kind
-from apnactl.store.records import BlockedPair, Host, Revocation, Services, Subscriber
+from apnactl.store.records import Authority, BlockedPair, Host, Revocation, Services, Subscriber
 from apnactl.store.store import MAX_BATCH, Store
 from apnactl.store.thread import StoreThread
 from apnactl.wire.bootstrap import MAX_OTHER_REGISTRIES
@@ -60,6 +60,11 @@ class AsProvider(Provider):
         if is_new:  # or requesters could fill the store with what no table can hold
             await self.writer.commit(Store.delete, kind, *key)
         raise TryLaterError(RetryReason.TABLE_FULL)
+
+    async def routers_have_followed(self, timeout: float) -> bool:
+        """Waits until this router and all other live ones act on everything that is stored."""
+        self.in_force(self.store.require(Authority))  # any record makes this router catch up
+        return await self.machine.others_have_followed(timeout)
 
     def _offer(self, host: Host, expires: int, unix: float) -> Offer:
         control_ephid = self.issuer.ephid(Kind.CONTROL, host.hid, expires)

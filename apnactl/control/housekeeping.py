@@ -18,12 +18,21 @@ class Housekeeping:
         self.clock = TrustedClock(trusted_time.last_known(provider.store, now.unix), now)
         self._provider = provider
         self._rounds = 0
+        self._last_seen = provider.store.get(Clock)
 
     async def save_clock(self) -> None:
         """Nothing else may be written before this was first done."""
-        saved, current = self._provider.store.get(Clock), self.clock.record
-        if saved is None or abs(current.unix - saved.unix) >= trusted_time.SAVE_EVERY:
+        saved = self._provider.store.get(Clock)
+        if saved and saved != self._last_seen:
+            self.clock.compare(saved)
+        self._last_seen, current = saved, self.clock.record
+        if (
+            saved is None
+            or abs(current.unix - saved.unix) >= trusted_time.SAVE_EVERY
+            or (current.is_agreed and not saved.is_agreed)
+        ):
             await self._provider.writer.commit(Store.put, current)
+            self._last_seen = current
 
     async def run_once(self, followed_up_to: int) -> None:
         """Called once a second, with the revision that the router has reached."""

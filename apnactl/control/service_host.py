@@ -5,13 +5,14 @@ import asyncio
 from msgspec.structs import replace
 
 from apnactl.base.clock import has_passed, unix_time
+from apnactl.control.answers import TryLaterError
 from apnactl.control.as_provider import AsProvider
 from apnactl.control.keys.authority import own_descriptor
 from apnactl.control.subscribers import hosts
 from apnactl.control.trusted_time import certainly_past
 from apnactl.crypto.ephid import Kind
 from apnactl.crypto.mac import HostKeys, has_valid_hop_tag
-from apnactl.errors import ProtocolError
+from apnactl.errors import ProtocolError, UserError
 from apnactl.store.records import Host, Place, Services
 from apnactl.store.store import Store
 from apnactl.transport.identity import Credential, Identity
@@ -96,7 +97,13 @@ class ServiceHost:
         renewed, past = {}, certainly_past(store, unix)
         for name, older in known.items():
             keys = PrivateKeys.generate()
-            issued = issuer.certify(Kind.SERVICE, host.hid, expires, keys.public, unix)
+            try:
+                issued = issuer.certify(Kind.SERVICE, host.hid, expires, keys.public, unix)
+            except TryLaterError:
+                raise UserError(
+                    "the services cannot get EphIDs, because a router lacks the new EphID key",
+                    "See `apnactl as status` on each router",
+                ) from None
             valid = [old for old in older if not has_passed(old.expires, past)]
             renewed[name] = [Identity.of(Credential(issued, keys), mac_key), *valid[:_OLDER_KEPT]]
         stored = {name: [it.credential.stored() for it in held] for name, held in renewed.items()}

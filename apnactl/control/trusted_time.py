@@ -5,7 +5,7 @@ on only as the daemon runs, and jumps to the machine's clock once someone else a
 Whatever is destroyed by time goes by the earlier of the two, and whatever is kept by the later.
 """
 
-from apnactl.base.clock import Now
+from apnactl.base.clock import NEVER, Now
 from apnactl.store.records import Clock, EphidKey
 from apnactl.store.store import Store
 
@@ -43,11 +43,13 @@ class TrustedClock:
         self._trusted = known
         self._now = now
         self._steady_since = now.monotonic
+        self._disputed_at = -NEVER
+        self._differed_from_cluster_at = -NEVER
         self._step = 0.0  # the sum of those since the clock was last confirmed
 
     @property
     def record(self) -> Clock:
-        return Clock(int(self._trusted))
+        return Clock(int(self._trusted), abs(self._now.unix - self._trusted) < _LONGEST_GAP)
 
     @property
     def certainly_past(self) -> float:
@@ -59,6 +61,9 @@ class TrustedClock:
 
     @property
     def problems(self) -> list[str]:
+        if self._now.monotonic - self._differed_from_cluster_at < 3 * SAVE_EVERY:
+            lead = self._now.unix - self._trusted
+            return [f"clock skew: the clock is {lead:+.0f} s off that of this AS's other machines"]
         if self._now.monotonic - self._steady_since > _REPORTED_FOR:
             return []
         if abs(self._step) >= _SMALLEST_STEP:
@@ -80,9 +85,18 @@ class TrustedClock:
             self._steady_since, self.is_confirmed = now.monotonic, False
         self._now = now
         self._trusted += min(elapsed, _LONGEST_GAP)
-        is_steady = now.monotonic - self._steady_since >= TRUSTED_AFTER and not is_disputed
-        if self.is_confirmed or is_steady:
+        if is_disputed:
+            self._disputed_at = now.monotonic
+        quiet_since = max(self._steady_since, self._disputed_at, self._differed_from_cluster_at)
+        if self.is_confirmed or now.monotonic - quiet_since >= TRUSTED_AFTER:
             self._trusted, self._step = now.unix, 0
+
+    def compare(self, theirs: Clock) -> None:
+        """Takes in the time that another machine of this AS has just stored."""
+        if theirs.is_agreed:
+            self._trusted = max(self._trusted, theirs.unix)
+            if not self.record.is_agreed:
+                self._differed_from_cluster_at = self._now.monotonic
 
     def confirm(self, asked: Now, now: Now) -> None:
         """Another's clock agreed with ours at some moment between these two."""

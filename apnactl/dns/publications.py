@@ -125,6 +125,8 @@ class Publications:
     def discard(self, ephid: bytes | None = None) -> None:
         """Has one EphID replaced, or all those that answer."""
         for name, service in self._services.items():
+            if name not in self._published:
+                continue  # `unpublish` is waiting for the disk
             valid = [
                 it for it in service.listener.credentials if it.certificate.address.ephid != ephid
             ]

@@ -25,7 +25,7 @@ from apnactl.control.rs.registry import Registry
 from apnactl.control.service_host import ServiceHost
 from apnactl.dns import service
 from apnactl.errors import UserError
-from apnactl.isp import health, preflight, state
+from apnactl.isp import health, preflight, replacement, state
 from apnactl.isp import metrics as store_metrics
 from apnactl.isp.border import Border
 from apnactl.isp.config import AsConfig
@@ -62,6 +62,7 @@ async def run(config: AsConfig, roles: Collection[str]) -> None:
     async with AsyncExitStack() as stack:
         store = stack.enter_context(state.open_store(config, to_follow=True))
         stack.enter_context(config.lock())
+        replacement.remove_drafts(config.state_dir)
         running = AsDaemon(config, roles, store, stack)
         await running.start(stack)
         await daemon.until_one_fails(running.run_periodic_tasks(), running.run_housekeeping())

@@ -2,7 +2,7 @@
 
 They are made in a directory whose name says how far the work has come:
 
-    .new         incomplete, and removed by the next try
+    .new         incomplete, and removed by the next try or when the daemon starts
     .ready       complete; the files that it replaces are being moved into its `old`
     .installing  its files are being moved out
 
@@ -26,8 +26,7 @@ _REPLACED = "store.db*", "store.key", "root.key", "root.new.key"
 @contextmanager
 def drafting(state_dir: Path) -> Iterator[Path]:
     """The caller holds the daemon's lock, and calls `finish` afterwards."""
-    for abandoned in state_dir.glob(f"{_DRAFT}*/"):
-        shutil.rmtree(abandoned)
+    remove_drafts(state_dir)
     draft = files.private_directory(state_dir / _DRAFT)
     try:
         yield draft
@@ -36,6 +35,12 @@ def drafting(state_dir: Path) -> Iterator[Path]:
         files.sync_directory(state_dir)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
+
+
+def remove_drafts(state_dir: Path) -> None:
+    """Removes what a killed command left. The caller holds the daemon's lock."""
+    for abandoned in state_dir.glob(f"{_DRAFT}*/"):
+        shutil.rmtree(abandoned)
 
 
 def finish(state_dir: Path) -> Path | None:

@@ -13,9 +13,10 @@ from apnactl.runtime import files
 from apnactl.store.records import KINDS, Record
 from apnactl.store.store import Store
 
-FORMAT = 2  # format 1 has the same pieces, and none of the records and fields that came since
+FORMAT = 2  # format 1 has no end marker, and fewer kinds of record
 
 _MAGIC = b"apnactl backup\n"
+_END = b"\xc0"  # the last piece; gzip closes its stream properly even if we are interrupted
 _BATCH = 1000
 _FULL_PIECE = 1 << 20
 _MAX_PIECE = 4 << 20  # a full one, and the largest record on top
@@ -31,7 +32,7 @@ class Contents(msgspec.Struct):
 
 
 def write(file: BinaryIO, store: Store, contents: Contents) -> int:
-    """Returns the number of records."""
+    """Writes a backup of the store, and returns the number of records in it."""
     count = 0
     with gzip.GzipFile("", "wb", compresslevel=1, fileobj=file) as packed, store.snapshot():
 
@@ -45,18 +46,27 @@ def write(file: BinaryIO, store: Store, contents: Contents) -> int:
             for batch in _batches(store.scan(kind)):
                 add((name, batch))
                 count += len(batch)
+        add(msgspec.Raw(_END))
     return count
 
 
 def read(file: BinaryIO, source: str) -> tuple[Contents, Iterator[list[Record]]]:
-    """In one pass. Nothing of it is known to be sound until the last record has been read."""
+    """Reads a backup in one pass. It is known to be whole only once the last record is read."""
     pieces = _pieces(file)
 
     def records() -> Iterator[list[Record]]:
         with _explained(source):
-            for piece in pieces:
-                name, batch = msgspec.msgpack.decode(piece, type=tuple[str, _Batch])
-                yield [msgspec.msgpack.decode(raw, type=KINDS[name]) for raw in batch]
+            has_ended = False
+            for piece in pieces:  # to the very end, where gzip's checksum is
+                has_ended = piece == _END
+                if not has_ended:
+                    name, batch = msgspec.msgpack.decode(piece, type=tuple[str, _Batch])
+                    yield [msgspec.msgpack.decode(raw, type=KINDS[name]) for raw in batch]
+        if found > 1 and not has_ended:
+            raise UserError(
+                f"{source} is incomplete, because the command that wrote it did not finish",
+                "Give another backup",
+            )
 
     with _explained(source):
         first = next(pieces, b"")
@@ -88,9 +98,7 @@ def _explained(source: str) -> Iterator[None]:
 
 
 def _pieces(file: BinaryIO) -> Iterator[bytes]:
-    with gzip.GzipFile(
-        fileobj=file, mode="rb"
-    ) as packed:  # its checksum and length find damage and a missing end
+    with gzip.GzipFile(fileobj=file, mode="rb") as packed:  # its checksum finds damage
         if packed.read(len(_MAGIC)) != _MAGIC:
             raise EOFError
         while length := packed.read(4):

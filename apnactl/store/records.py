@@ -112,6 +112,7 @@ class Clock(Record, frozen=True):
 
     KIND = "clock"
     unix: int
+    is_agreed: bool = False  # by the system clock of the machine that wrote it
 
 
 class Peer(Record, frozen=True):

@@ -7,8 +7,10 @@ from pathlib import Path
 import pytest
 
 from apnactl.control.ms.issuer import Issuer, open_ephid
+from apnactl.control.subscribers import accounts
 from apnactl.crypto.ephid import Kind
 from apnactl.errors import UserError
+from apnactl.store import backup
 from apnactl.store.records import Services
 from tests.support.backups import read_backup
 
@@ -110,3 +112,34 @@ def test_a_restore_brings_back_no_key_that_leaked_or_was_taken_away(sh, tmp_path
     sh("as", "rotate-keys", "--leaked=registry")
     with pytest.raises(UserError, match="one that leaked"):
         sh("as", "restore", file, "--replace")
+
+
+def test_a_backup_that_was_interrupted_is_refused(sh, tmp_path, monkeypatch):
+    def interrupted(kind):
+        raise KeyboardInterrupt
+
+    with sh.store() as store, (file := tmp_path / "backup").open("wb") as output:
+        monkeypatch.setattr(store, "scan", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            backup.write(output, store, backup.Contents(1, "", None))
+    with pytest.raises(UserError, match="is incomplete"):
+        sh("as", "restore", file, "--replace")
+
+
+def test_a_subscriber_who_is_newer_than_the_backup_stays_suspended(sh, tmp_path):
+    sh("as", "backup", file := tmp_path / "backup")
+    sh("subscriber", "add", "eve")
+    sh("subscriber", "suspend", "eve")
+    assert sh.json("as", "restore", file, "--replace")["kept"]["suspensions"] == 1
+    with sh.store() as store:
+        assert accounts.sign_in(store, "eve", None, bytes(32), 0).suspended
+
+
+def test_a_restore_over_a_damaged_store_keeps_the_root_key_that_is_there(sh, tmp_path):
+    key = sh.directory / "state/root.key"
+    away = key.rename(tmp_path / "vault.key")
+    sh("as", "backup", file := tmp_path / "backup")
+    secret = away.rename(key).read_bytes()
+    (sh.directory / "state/store.db").write_bytes(b"damaged" * 1000)
+    sh("as", "restore", file, "--replace")
+    assert key.read_bytes() == secret

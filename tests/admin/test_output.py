@@ -5,6 +5,7 @@ import shlex
 import subprocess
 
 import pytest
+from msgspec.structs import replace
 
 from apnactl.lab.node import APNACTL
 from apnactl.store.records import Login, Subscriber
@@ -36,6 +37,8 @@ def test_an_invitation_that_cannot_be_printed_is_not_made(sh, redirection):
     assert sh.json("subscriber", "list") == []
     sh("subscriber", "add", "x")
     with sh.store() as store:
+        enrolled = replace(store.get(Subscriber, "x"), host_key=bytes(32), suspended=True)
+        store.put(enrolled, Login(bytes(32), "x"))
         before = list(store.scan(Subscriber)), list(store.scan(Login))
         assert_explained(shell(sh, f"apnactl subscriber invite x {redirection}"), "no invitation")
         assert (list(store.scan(Subscriber)), list(store.scan(Login))) == before

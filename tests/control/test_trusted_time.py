@@ -93,7 +93,27 @@ def test_a_clock_is_trusted_after_a_steady_day_unless_a_peer_disputes_it():
     clock = TrustedClock(EPOCH, Now(0, EPOCH + DAY))
     assert (run(clock, 0, TRUSTED_AFTER - 30, DAY), clock.is_plausible) == (0, False)
     assert run(clock, TRUSTED_AFTER, 60, DAY, is_disputed=True) == 0
-    assert (run(clock, TRUSTED_AFTER + 60, 30, DAY), clock.is_plausible) == (DAY, True)
+    assert run(clock, TRUSTED_AFTER + 60, TRUSTED_AFTER - 30, DAY) == 0  # the day starts anew
+    assert (run(clock, 2 * TRUSTED_AFTER + 60, 30, DAY), clock.is_plausible) == (DAY, True)
+
+
+def test_a_machine_never_trusts_its_clock_against_the_others_of_its_as(isp):
+    run_housekeeping(isp)
+    right, wrong = Housekeeping(isp.provider), Housekeeping(isp.provider)
+    for second in range(0, TRUSTED_AFTER + 600, 60):
+        for machine, error in ((wrong, 200 * DAY), (right, 0)):
+            machine.clock.observe(Now(isp.now.monotonic + second, EPOCH + second + error))
+            isp.run(machine.save_clock)
+    assert max(wrong.clock.certainly_past, isp.store.get(Clock).unix) < EPOCH + 2 * DAY
+    assert "+17280000 s off that of this AS's other machines" in wrong.clock.problems[0]
+    assert right.clock.problems == []
+
+
+def test_a_clock_that_is_behind_does_not_age_an_hid(isp):
+    alice = isp.customer()
+    run_housekeeping(isp)
+    hosts.extend_lease(isp.store, alice.hid, bytes(16), EPOCH - 99 * DAY, EPOCH - 100 * DAY)
+    assert {isp.store.get(kind, alice.hid).created for kind in (Host, Binding)} == {EPOCH}
 
 
 def test_a_step_ends_the_trust_and_is_reported_until_it_is_undone():

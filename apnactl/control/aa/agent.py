@@ -109,7 +109,7 @@ class AccountabilityAgent:
             aid = request.requester.address.aid
             strike = Strike(request.evidence.source.ephid, aid, int(now.unix))
             await self._provider.writer.commit(sanctions.strike, subscriber, strike)
-        if not await self._provider.machine.others_have_followed(_WAIT_FOR_ROUTERS):
+        if not await self._provider.routers_have_followed(_WAIT_FOR_ROUTERS):
             raise TryLaterError(RetryReason.ROUTERS)
         return b""
 

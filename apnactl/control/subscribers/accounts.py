@@ -86,17 +86,13 @@ def with_invitation(
 
 
 def restore_invitation(store: Store, subscriber: Subscriber, earlier: Subscriber) -> None:
+    """Undoes `invite`, and enrols again the key that it forgot if the subscriber was suspended."""
     store.delete(Login, subscriber.token_hash)
     if earlier.token_hash:
         store.put(Login(earlier.token_hash, earlier.name))
-    store.put(
-        replace(
-            subscriber,
-            token_hash=earlier.token_hash,
-            token_expires=earlier.token_expires,
-            token_used=earlier.token_used,
-        )
-    )
+    if earlier.host_key and earlier.password_checked is None:
+        store.put(Login(earlier.host_key, earlier.name))
+    store.put(earlier)
 
 
 def with_suspension(store: Store, subscriber: Subscriber, suspended: bool) -> Subscriber:

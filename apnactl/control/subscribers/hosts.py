@@ -65,10 +65,11 @@ def extend_lease(store: Store, hid: int, control_ephid: bytes, expires: int, uni
         host = store.get(Host, hid)
         if host is None or host.suspended:
             raise UserError("an HID was ended while its lease was renewed", "Try again")
-        if host.created > unix:  # by a wrong clock; no later EphID of it could be traced
-            host = replace(host, created=int(unix))
-            store.put(replace(store.require(Binding, hid), created=int(unix)))
-        lease_end = max(expires, int(not_before(store, unix)))
+        now = int(not_before(store, unix))
+        if host.created > now:  # by a wrong clock; no later EphID of it could be traced
+            host = replace(host, created=now)
+            store.put(replace(store.require(Binding, hid), created=now))
+        lease_end = max(expires, now)
         store.put(host := replace(host, lease_end=lease_end, control_ephid=control_ephid))
     return host
 

@@ -4,12 +4,16 @@ from types import SimpleNamespace
 import pytest
 
 from apnactl.control.aa import agent
+from apnactl.control.as_provider import AsProvider
+from apnactl.control.keys import ephid_keys
 from apnactl.control.keys.authority import own_descriptor
 from apnactl.control.peers import trust
+from apnactl.control.service_host import ServiceHost
+from apnactl.control.subscribers import hosts
 from apnactl.crypto.ephid import Contents, EphidCipher, Kind
 from apnactl.crypto.mac import HostKeys
 from apnactl.crypto.primitives import SignatureKey
-from apnactl.errors import ProtocolError
+from apnactl.errors import ProtocolError, UserError
 from apnactl.store.records import Authority, BlockedPair, EphidKey, Host, Peer, Revocation, Standing
 from apnactl.store.sqlite import SqliteEngine
 from apnactl.store.store import Store
@@ -58,6 +62,25 @@ def test_a_shutoff_is_acknowledged_only_once_every_router_has_it(s):
         assert replies(s, request) == [expected]
 
 
+def test_a_shutoff_of_a_retired_hid_waits_for_the_agents_own_router(s):
+    request, asked = s.request(), []
+    hosts.retire(s.isp.store, s.alice.hid, EPOCH)
+    s.isp.provider.in_force = asked.append
+    assert (s.send(request), len(asked)) == (DONE, 1)
+
+
+def test_the_services_report_a_key_that_a_router_lacks_and_renew_once_it_has_it(isp):
+    ephid_keys.rotate(isp.store, EPOCH)
+    provider = AsProvider(isp.store, isp.provider.writer, 1024, bool, isp.provider.machine)
+    services, later = ServiceHost(provider), EPOCH + isp.store.policy.longest_lifetime
+    provider.machine.others_have = lambda key: False
+    with pytest.raises(UserError, match="lacks the new EphID key"):
+        isp.run(services.renew, later)
+    provider.machine.others_have = lambda key: True
+    isp.run(services.renew, later)
+    assert services.identity("aa").certificate.expires > later
+
+
 def test_requests_that_come_together_keep_to_the_quota_of_pairs(s):
     s.isp.apply("quotas.blocked_pairs = 2")
     (server,) = s.alice.issue(Kind.SERVE)
@@ -104,7 +127,7 @@ def test_it_is_on_disk_before_the_router_is_asked(s):
 
     def has_room(record):
         other_process = Store(SqliteEngine(s.isp.path), bytes(32))
-        seen.append(other_process.get(Revocation, record.ephid))
+        seen.append(other_process.get(Revocation, s.source.address.ephid))
         other_process.close()
         return True
 
