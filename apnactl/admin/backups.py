@@ -33,7 +33,7 @@ def save(
     """Returns the number of records. A backup is needed most when something else has failed."""
     root, act = None, Act.of_the_user(reason)
     try:
-        root = root_key.load(context.config, context.store)
+        root = root_key.load(context.config.state_dir, context.store)
     except UserError as error:
         warn(f"{error.cause}, so the backup has no root key")
     text = inputs.read_text(context.config_path)
@@ -112,7 +112,7 @@ def _present(settings: AsConfig) -> tuple[str, tuple[bytes, bytes] | None]:
     """How the log of a store that is there ends, and its lasting keys if its AS has ever run."""
     log_end, lasting = "", None
     with suppress(UserError), state.open_store(settings) as present:
-        root_key.settle(settings, present)
+        root_key.settle(settings.state_dir, present)
         if head := present.get(AuditHead):
             log_end = f", over a log that ended with entry {head.number}, {head.hash.hex()}"
         if present.count(Services):

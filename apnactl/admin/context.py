@@ -83,7 +83,7 @@ AsAdminContext = AdminContextOf[AsConfig]
 @contextmanager
 def opened(config_path: Path, config: Loaded) -> Iterator[AdminContextOf[Loaded]]:
     with state.open_store(config) as store:
-        root_key.settle(config, store)  # a command may have been interrupted
+        root_key.settle(config.state_dir, store)  # a command may have been interrupted
         for _ in imports.apply_pending(store, time.time()):
             pass
         yield AdminContextOf(config_path, config, store)

@@ -28,8 +28,12 @@ def rotate(context: AsAdminContext, reason: str, leaked: Collection[str], only: 
     new_root = SignatureKey.generate() if "root" in leaked else None
     is_urgent = bool({"keys", "root"} & set(leaked))
     needs_key_set = is_urgent or not (leaked or only == "ephid-key")
-    root = new_root or (root_key.load(context.config, store) if needs_key_set else None)
-    with root_key.replacing(context.config, store, new_root) if new_root else store.transaction():
+    root = new_root or (root_key.load(context.config.state_dir, store) if needs_key_set else None)
+    with (
+        root_key.replacing(context.config.state_dir, store, new_root)
+        if new_root
+        else store.transaction()
+    ):
         audit.record(
             store, Act.of_the_user(reason), "rotate-keys", f"leaked: {', '.join(leaked) or 'none'}"
         )

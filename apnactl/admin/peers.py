@@ -14,7 +14,9 @@ from apnactl.wire.packet import dotted
 
 
 def own(context: AsAdminContext, reason: str) -> Row:
-    descriptor = root_key.current_descriptor(context.config, context.store, Act.of_the_user(reason))
+    descriptor = root_key.current_descriptor(
+        context.config.state_dir, context.config.profile, context.store, Act.of_the_user(reason)
+    )
     return describe(descriptor) | {"descriptor": descriptor.to_text()}
 
 

@@ -30,14 +30,18 @@ def require_privileges() -> None:
 def reload(context: AsAdminContext, reason: str) -> Row:
     """The daemon is told only once the new program has loaded here, with the whole store in it."""
     # Their imports would slow the other commands.
-    from apnactl.control.rs.passwords import password_check
+    from apnactl.control.rs.radius import password_check
     from apnactl.isp import preflight
 
     before = context.ask_daemon("status")["program_id"]
-    password_check(context.config, context.config.aid)
+    password_check(
+        context.config.radius.servers, context.config.radius.secret_file, context.config.aid
+    )
     preflight.check_ports(context.config)
     asyncio.run(preflight.check_listeners(context.config))
-    root_key.current_descriptor(context.config, context.store, Act.of_the_user(reason))
+    root_key.current_descriptor(
+        context.config.state_dir, context.config.profile, context.store, Act.of_the_user(reason)
+    )
     if before is None:
         raise UserError("this machine is no router", "Restart its daemon")
     with state.open_store(context.config, to_follow=True) as store:

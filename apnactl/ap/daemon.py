@@ -12,11 +12,11 @@ from apnactl.client.upstream import Upstream
 from apnactl.control.aa.attribution import ShutoffAttribution
 from apnactl.control.ap_provider import ApProvider
 from apnactl.control.housekeeping import TIDY_EVERY, Housekeeping
-from apnactl.control.rs.passwords import password_check
+from apnactl.control.rs.radius import password_check
 from apnactl.control.rs.registry import Registry
+from apnactl.control.store_metrics import OF_ANY_STORE
 from apnactl.errors import UserError
-from apnactl.isp import replacement, state
-from apnactl.isp.metrics import OF_ANY_STORE
+from apnactl.isp import state
 from apnactl.linux import links, snapshots
 from apnactl.linux.interfaces import Reachable
 from apnactl.linux.reconciler import Reconciler
@@ -26,6 +26,7 @@ from apnactl.relay.table import RelayTable
 from apnactl.router.metrics import BYTES, PACKETS, by_direction
 from apnactl.runtime import control_socket, daemon, files, metrics
 from apnactl.runtime.metrics import Reading
+from apnactl.store import replacement
 from apnactl.store.records import Report, Revocation, Subscriber, UpstreamRecord
 from apnactl.store.store import Store
 from apnactl.store.thread import StoreThread
@@ -43,8 +44,15 @@ async def run(config: ApConfig) -> None:
         files.private_directory(config.run_dir)
         for interface in config.inside:
             links.index_of(interface)
-        check_password = password_check(config, config.inside_address)
-        downlink = Downlink(config, stack.enter_context(ExitStack()))
+        check_password = password_check(
+            config.radius.servers, config.radius.secret_file, config.inside_address
+        )
+        downlink = Downlink(
+            config.inside_address,
+            config.registry_port,
+            config.inside,
+            stack.enter_context(ExitStack()),
+        )
         writer = stack.enter_context(closing(StoreThread(store)))
         running = AccessPoint(config, store, writer, downlink)
         await running.housekeeping.save_clock()
@@ -88,12 +96,15 @@ class AccessPoint:
     def __init__(
         self, config: ApConfig, store: Store, writer: StoreThread, downlink: Downlink
     ) -> None:
-        suppliers = [Upstream(config, upstream) for upstream in store.scan(UpstreamRecord)]
+        suppliers = [
+            Upstream(record, config.failover_after, in_udp=config.encapsulation == "udp")
+            for record in store.scan(UpstreamRecord)
+        ]
         if not suppliers:
             raise UserError("this access point has no provider", "Run `apnactl ap join`")
         self.table = RelayTable(store)
         self.provider = ApProvider(
-            store, writer, suppliers, self.table.in_force, int(config.inside_address)
+            store, writer, suppliers, self.table.sync_maps, int(config.inside_address)
         )
         self.relay = Relay(self.provider, self.table, downlink.send)
         address = str(config.inside_address)

@@ -6,7 +6,6 @@ from collections.abc import Awaitable, Callable
 from contextlib import closing
 from typing import NoReturn
 
-from apnactl.ap.config import ApConfig
 from apnactl.base.clock import NEVER
 from apnactl.client.control_client import ControlClient, enter
 from apnactl.client.descriptor_cache import DescriptorCache
@@ -34,11 +33,12 @@ class Upstream:
     control_client: ControlClient
     directory: DescriptorCache
 
-    def __init__(self, config: ApConfig, upstream: UpstreamRecord) -> None:
+    def __init__(self, upstream: UpstreamRecord, failover_after: float, *, in_udp: bool) -> None:
         self.upstream = upstream
         self.via = b""  # the fingerprint of our HID there
         self.was_tried = asyncio.Event()
-        self._config = config
+        self._failover_after = failover_after
+        self._in_udp = in_udp
         self._answered_at = -NEVER
         self._problem: str | None = "it has not answered yet"
 
@@ -48,7 +48,7 @@ class Upstream:
 
     @property
     def is_up(self) -> bool:
-        return monotonic() - self._answered_at < self._config.failover_after
+        return monotonic() - self._answered_at < self._failover_after
 
     @property
     def problem(self) -> str | None:
@@ -61,7 +61,7 @@ class Upstream:
         on_notice: Callable[["Upstream", Notice], None],
         on_strike: OnStrike,
     ) -> None:
-        with closing(Underlay(in_udp=self._config.encapsulation == "udp", tun="")) as underlay:
+        with closing(Underlay(in_udp=self._in_udp, tun="")) as underlay:
             self.control_client = await self._enter(underlay)
             self.directory = DescriptorCache(self.control_client)
             self.control_client.on_notice = lambda notice: on_notice(self, notice)
@@ -95,7 +95,7 @@ class Upstream:
     async def _probe(self, on_strike: OnStrike) -> NoReturn:
         """Asks for new strikes. An unanswered request also makes the membership bootstrap again."""
         latest, has_more = bytes(EPHID_SIZE), False
-        interval = self._config.failover_after / _PROBES_BEFORE_FAILOVER
+        interval = self._failover_after / _PROBES_BEFORE_FAILOVER
         recording: asyncio.Task[None] | None = None
 
         async def record(strikes: list[tuple[bytes, int]]) -> None:

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from apnactl.base.clock import Now, unix_time, wire_time
 from apnactl.client.upstream import Upstream
 from apnactl.control.answers import TryLaterError
-from apnactl.control.ms.issuer import InForce
+from apnactl.control.ms.issuer import SyncMaps
 from apnactl.control.provider import Offer, Provider
 from apnactl.control.trusted_time import not_before
 from apnactl.crypto.ephid import EPHID_SIZE, Kind
@@ -29,10 +29,10 @@ class ApProvider(Provider):
         store: Store,
         writer: StoreThread,
         suppliers: list[Upstream],
-        in_force: InForce,
+        sync_maps: SyncMaps,
         address: int,
     ) -> None:
-        super().__init__(store, writer, MAX_CLIENTS, in_force)
+        super().__init__(store, writer, MAX_CLIENTS, sync_maps)
         self.suppliers = suppliers
         self._address = address
         self._turn = 0
@@ -55,7 +55,7 @@ class ApProvider(Provider):
         listed = [self._listing(host, supplier, *it) for it in issued]
         await self.writer.commit(_list, listed)
         for info in listed[-1:]:
-            self.require_in_force(info)
+            self.require_synced(info)
 
     def may_keep_hid(self, store: Store, host: Host, unix: float) -> bool:
         """A new HID is how a client learns that all its EphIDs have ended with our own."""

@@ -11,7 +11,7 @@ from apnactl.base.clock import wire_time
 from apnactl.control.answers import TryLaterError
 from apnactl.control.keys.authority import own_descriptor
 from apnactl.control.machine import Machine
-from apnactl.control.ms.issuer import InForce, Issuer
+from apnactl.control.ms.issuer import Issuer, SyncMaps
 from apnactl.control.provider import Offer, Provider
 from apnactl.control.subscribers import hosts
 from apnactl.crypto.ephid import Kind
@@ -31,14 +31,14 @@ class AsProvider(Provider):
         store: Store,
         writer: StoreThread,
         host_slots: int,
-        in_force: InForce,
+        sync_maps: SyncMaps,
         machine: Machine,
     ) -> None:
-        super().__init__(store, writer, host_slots, in_force)
+        super().__init__(store, writer, host_slots, sync_maps)
         self.machine = machine
         self._making_room = asyncio.Lock()
         self.issuer = Issuer(
-            store, lambda key: machine.others_have(key) and in_force(key), machine.place.address
+            store, lambda key: machine.others_have(key) and sync_maps(key), machine.place.address
         )
 
     def serves(self, host: Host) -> bool:
@@ -50,12 +50,12 @@ class AsProvider(Provider):
         """Makes the record durable and puts it in force. False if it was so already."""
         kind, key = type(record), record.key_fields
         is_new = not self.store.get(kind, *key) and await self.writer.commit(put_if_new, record)
-        if isinstance(record, Revocation) and not self.in_force(record):
+        if isinstance(record, Revocation) and not self.sync_maps(record):
             async with self._making_room:  # or each that waits would cost a host its HID
-                if not self.in_force(record):
+                if not self.sync_maps(record):
                     await self.writer.run(_retire_most_revoked, record.time)
         # Another request for the same record may have found no room, and taken it out again.
-        if self.in_force(record) and self.store.get(kind, *key):
+        if self.sync_maps(record) and self.store.get(kind, *key):
             return is_new
         if is_new:  # or requesters could fill the store with what no table can hold
             await self.writer.commit(Store.delete, kind, *key)
@@ -63,7 +63,7 @@ class AsProvider(Provider):
 
     async def routers_have_followed(self, timeout: float) -> bool:
         """Waits until this router and all other live ones act on everything that is stored."""
-        self.in_force(self.store.require(Authority))  # any record makes this router catch up
+        self.sync_maps(self.store.require(Authority))  # any record makes this router catch up
         return await self.machine.others_have_followed(timeout)
 
     def _offer(self, host: Host, expires: int, unix: float) -> Offer:

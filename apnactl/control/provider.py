@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from apnactl.base.clock import Now
 from apnactl.control.answers import TryLaterError
-from apnactl.control.ms.issuer import InForce
+from apnactl.control.ms.issuer import SyncMaps
 from apnactl.control.subscribers import hosts
 from apnactl.control.trusted_time import certainly_past
 from apnactl.policy import Terms
@@ -35,12 +35,12 @@ class Provider(ABC):
     """The event loop reads `store`, and leaves every change to `writer`."""
 
     def __init__(
-        self, store: Store, writer: StoreThread, host_slots: int, in_force: InForce
+        self, store: Store, writer: StoreThread, host_slots: int, sync_maps: SyncMaps
     ) -> None:
         self.store = store
         self.writer = writer
         self.host_slots = host_slots
-        self.in_force = in_force
+        self.sync_maps = sync_maps
 
     def now(self) -> Now:
         return system_now()
@@ -58,12 +58,12 @@ class Provider(ABC):
             offer.write(store)
             return hosts.extend_lease(store, host.hid, offer.lease.control_ephid, expires, unix)
 
-        self.require_in_force(await self.writer.commit(write))
+        self.require_synced(await self.writer.commit(write))
         return offer
 
-    def require_in_force(self, record: Record) -> None:
+    def require_synced(self, record: Record) -> None:
         """No service says "done" about something that a router does not act on."""
-        if not self.in_force(record):
+        if not self.sync_maps(record):
             raise TryLaterError(RetryReason.TABLE_FULL)
 
     def may_keep_hid(self, store: Store, host: Host, unix: float) -> bool:

@@ -109,7 +109,7 @@ class ServiceHost:
         stored = {name: [it.credential.stored() for it in held] for name, held in renewed.items()}
         record = Services(host.hid, stored, self._place.address, self._roles)
         host = await self._provider.writer.commit(_save, record, expires, past)
-        self._provider.in_force(host)
+        self._provider.sync_maps(host)
         self._adopt(host, renewed)
 
     def _adopt(self, host: Host, identities: _Identities) -> None:

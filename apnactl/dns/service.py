@@ -1,10 +1,10 @@
 """The AS's DNS service: it takes queries over APNA, and relays them without saying whose."""
 
 import asyncio
-from collections.abc import AsyncIterator, Hashable
+from collections.abc import AsyncIterator, Hashable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv4Network
 
 import dns.opcode
 import dns.rcode
@@ -18,7 +18,6 @@ from apnactl.dataplane.tunnel import Target, Tunnel
 from apnactl.dns import server, transport
 from apnactl.dns.upstreams import Upstreams
 from apnactl.errors import ProtocolError
-from apnactl.isp.config import AsConfig, DnsSettings
 from apnactl.linux.reconciler import Reconciler
 from apnactl.runtime import daemon
 from apnactl.runtime.clock import Alarm, system_now
@@ -49,16 +48,21 @@ class _OnlyDns:
         """No program of ours waits on these flows."""
 
 
-async def check_addresses(config: AsConfig, own_device: str | None) -> None:
-    for address in AddressPlan(config.dns.addresses).interfaces:
+async def check_addresses(network: IPv4Network, own_device: str | None) -> None:
+    for address in AddressPlan(network).interfaces:
         await refuse_overlap(address, _ADDRESSES_KEY, but_on=own_device)
 
 
 @asynccontextmanager
-async def serving(config: AsConfig) -> AsyncIterator[Tunnel]:
-    name, addresses = config.service_link.dns_device, AddressPlan(config.dns.addresses)
+async def serving(
+    device_name: str,
+    network: IPv4Network,
+    resolvers: Sequence[ListenAddress],
+    update_server: ListenAddress | None,
+) -> AsyncIterator[Tunnel]:
+    addresses = AddressPlan(network)
     async with AsyncExitStack() as stack:
-        tun = await stack.enter_async_context(open_tun(name, addresses, key=_ADDRESSES_KEY))
+        tun = await stack.enter_async_context(open_tun(device_name, addresses, key=_ADDRESSES_KEY))
         alarm = Alarm(lambda: tunnel.run_timers(system_now()))
         tunnel: Tunnel = Tunnel(addresses, tun.write, _OnlyDns(addresses.own), alarm.set)
 
@@ -74,19 +78,25 @@ async def serving(config: AsConfig) -> AsyncIterator[Tunnel]:
         device = asyncio.create_task(Reconciler.of(tun.needs).maintain())
         stack.callback(device.cancel)
         listen = ListenAddress(f"{dotted(addresses.own)}:{_LOCAL_PORT}")
-        relay = partial(_relay, config.dns, Upstreams(_STAGGER))
-        await stack.enter_async_context(server.serving(listen, relay, name, owner_of=host_at))
+        relay = partial(_relay, resolvers, update_server, Upstreams(_STAGGER))
+        await stack.enter_async_context(
+            server.serving(listen, relay, device_name, owner_of=host_at)
+        )
         yield tunnel
 
 
 async def _relay(
-    settings: DnsSettings, upstreams: Upstreams, query: bytes, arrival: server.QueryInfo
+    resolvers: Sequence[ListenAddress],
+    update_server: ListenAddress | None,
+    upstreams: Upstreams,
+    query: bytes,
+    arrival: server.QueryInfo,
 ) -> bytes | None:
     opcode = dns.opcode.from_flags(int.from_bytes(query[2:4]))
     if opcode == dns.opcode.QUERY:
-        servers = [it.pair for it in settings.upstream] or transport.system_resolvers()
-    elif opcode == dns.opcode.UPDATE and settings.update_server:
-        servers = [settings.update_server.pair]
+        servers = [it.pair for it in resolvers] or transport.system_resolvers()
+    elif opcode == dns.opcode.UPDATE and update_server:
+        servers = [update_server.pair]
     else:
         return transport.failure(query, dns.rcode.REFUSED)
     answer = await upstreams.relay(query, arrival.by_tcp, servers)

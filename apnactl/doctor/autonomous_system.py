@@ -9,11 +9,12 @@ from typing import Any
 from pyroute2 import AsyncIPRoute
 
 from apnactl.control.keys import authority, ephid_keys, root_key
+from apnactl.control.peers import trust
 from apnactl.doctor.findings import Findings
-from apnactl.isp import health, preflight, state
+from apnactl.isp import preflight, state
 from apnactl.isp.config import AsConfig
 from apnactl.linux import links, rtnetlink
-from apnactl.router import features, neighbours, ports, router
+from apnactl.router import features, health, neighbours, ports, router
 from apnactl.runtime.clock import iso
 from apnactl.store.records import Host, Peer
 from apnactl.store.store import Store
@@ -31,7 +32,7 @@ async def check(found: Findings, config: AsConfig) -> None:
                 links.index_of(name)
                 await _check_port(found, config, name, present[name])
         with found.trying("addresses", "the AID and the inside address are this machine's"):
-            for problem in await health.address_problems(config):
+            for problem in await health.address_problems(config.inside_address):
                 found.fail("addresses", problem, "Add it, or correct the configuration")
             if str(config.aid) not in await rtnetlink.ipv4_addresses():
                 remedy = "Add it to the loopback, so that transit's ICMP errors arrive"
@@ -91,8 +92,8 @@ async def _check_port(found: Findings, config: AsConfig, name: str, link: Any) -
 
 def _check_keys(found: Findings, config: AsConfig, store: Store) -> None:
     with found.trying("keys", "none is overdue or near its end"):
-        root_key.load(config, store)
-        for problem in health.expiring_descriptors(store):
+        root_key.load(config.state_dir, store)
+        for problem in trust.expiring_descriptors(store):
             found.fail("keys", problem, "Its AS must run `apnactl as rotate-keys`")
         for what, due in (
             ("EphID key", ephid_keys.due_at(store)),

@@ -9,7 +9,9 @@ import time
 from collections.abc import Collection
 from contextlib import AsyncExitStack, closing, suppress
 
+from apnactl.control import router_drops, service_sockets, store_metrics
 from apnactl.control.aa.client import AaClient
+from apnactl.control.aa.guessing import Guessing
 from apnactl.control.as_provider import AsProvider
 from apnactl.control.cluster import ClusterMachine
 from apnactl.control.dispatch import Dispatcher
@@ -18,21 +20,22 @@ from apnactl.control.keys import root_key, rotation
 from apnactl.control.machine import Machine
 from apnactl.control.ms.scheduler import Issuance
 from apnactl.control.ms.worker_pool import Workers
+from apnactl.control.peers import trust
 from apnactl.control.peers.skew import SkewWatch
 from apnactl.control.rs.listener import RegistrySocket
-from apnactl.control.rs.passwords import password_check
+from apnactl.control.rs.radius import password_check
 from apnactl.control.rs.registry import Registry
 from apnactl.control.service_host import ServiceHost
+from apnactl.control.service_sockets import ServicePort
 from apnactl.dns import service
 from apnactl.errors import UserError
-from apnactl.isp import health, preflight, replacement, state
-from apnactl.isp import metrics as store_metrics
-from apnactl.isp.border import Border
+from apnactl.isp import preflight, state
 from apnactl.isp.config import AsConfig
-from apnactl.isp.service_sockets import ServicePort
 from apnactl.linux import snapshots
+from apnactl.router.supervisor import RouterSupervisor
 from apnactl.runtime import control_socket, daemon, files, metrics
 from apnactl.runtime.clock import Alarm, system_now
+from apnactl.store import replacement
 from apnactl.store.records import (
     BlockedPair,
     Host,
@@ -88,7 +91,7 @@ class AsDaemon:
         )
         self._machine = self._cluster or Machine(store, place, roles)
         self._provider = AsProvider(
-            store, self._writer, config.tables.hosts, self._in_force, self._machine
+            store, self._writer, config.tables.hosts, self._sync_maps, self._machine
         )
         self._housekeeping = Housekeeping(self._provider)
         self._skew = SkewWatch(
@@ -96,7 +99,7 @@ class AsDaemon:
             lambda: [peer.aid for peer in store.scan(Peer)],
             lambda aid: self._aa_client.fetch_descriptor(aid),
         )
-        self._border: Border | None = None
+        self._router: RouterSupervisor | None = None
         self._port: ServicePort | None = None
         self._workers: Workers | None = None
         self._must_restart = False
@@ -107,23 +110,40 @@ class AsDaemon:
     async def start(self, stack: AsyncExitStack) -> None:
         """What can fail for a mistake in the configuration comes before the ports are touched."""
         config, store, roles = self._config, self._store, self._roles
-        check_password = password_check(config, config.aid)
+        check_password = password_check(
+            config.radius.servers, config.radius.secret_file, config.aid
+        )
         if "router" in roles:
             preflight.check_ports(config)
         await stack.enter_async_context(metrics.serving(config.metrics, self._problems))
-        listener = stack.enter_context(closing(RegistrySocket(config))) if "rs" in roles else None
-        self._port = stack.enter_context(closing(ServicePort(config))) if config.etcd else None
-        serves_dns = "dns" in roles
-        dns = await stack.enter_async_context(service.serving(config)) if serves_dns else None
+        address, listener, dns = config.inside_address, None, None
+        if "rs" in roles:
+            listener = RegistrySocket(address, config.registry_port, config.inside)
+            stack.callback(listener.close)
+        if config.etcd:
+            self._port = stack.enter_context(closing(ServicePort(address, config.service_port)))
+        if "dns" in roles:
+            device, settings = config.service_link.dns_device, config.dns
+            dns = await stack.enter_async_context(
+                service.serving(
+                    device, settings.addresses, settings.upstream, settings.update_server
+                )
+            )
         files.private_directory(config.run_dir)
         await self._housekeeping.save_clock()
-        await self._writer.run(lambda own: root_key.current_descriptor(config, own))
+        await self._writer.run(
+            lambda own: root_key.current_descriptor(config.state_dir, config.profile, own)
+        )
 
-        self._border = await Border.start(config, store, stack) if "router" in roles else None
+        self._router = (
+            await RouterSupervisor.start(config.router_plan, store, stack)
+            if "router" in roles
+            else None
+        )
         metrics.watch(store, store_metrics.READINGS)
         if self._cluster:
-            if self._border:
-                self._cluster.follow = self._border.follow
+            if self._router:
+                self._cluster.follow = self._router.apply_changes
             await stack.enter_async_context(self._cluster.joined())
             self._look_around(self._cluster)
         await self._start_services(stack)
@@ -154,8 +174,8 @@ class AsDaemon:
                 await asyncio.sleep(_TICK)
                 if self._must_restart:
                     raise daemon.RestartError
-                if self._border:
-                    await self._border.every_tick()
+                if self._router:
+                    await self._router.every_tick()
             with self._last_error.noted():
                 await self._chores(second)
 
@@ -168,20 +188,24 @@ class AsDaemon:
                 self._skew.observe(now := system_now())
                 if clock.is_plausible:  # a new key bears the time
                     self._key_problems = await self._writer.run(
-                        rotation.rotate_what_is_due, self._config, clock.certainly_past, now.unix
+                        rotation.rotate_what_is_due,
+                        self._config.state_dir,
+                        self._config.profile,
+                        clock.certainly_past,
+                        now.unix,
                     )
                 await self._housekeeping.run_once(self._followed)
 
     def _look_around(self, cluster: ClusterMachine) -> None:
-        if self._border:
-            self._border.map_sync.live = cluster.live
+        if self._router:
+            self._router.map_sync.live = cluster.live
         elif self._port and (routers := [it.address for it in cluster.having("router")]):
             self._port.router = self._port.router if self._port.router in routers else routers[0]
 
     async def _start_services(self, stack: AsyncExitStack) -> None:
         provider, service_host = self._provider, ServiceHost(self._provider)
         await service_host.renew(time.time())
-        link = self._border.link if self._border else self._port
+        link = self._router.link if self._router else self._port
         assert link is not None
         alarm = Alarm(lambda: self._dispatcher.endpoint.run_timers(system_now()))
         encrypted = self._config.icmp == "encrypted"
@@ -192,8 +216,13 @@ class AsDaemon:
             self._workers = stack.enter_context(closing(Workers(self._config.ms_workers, link)))
             stack.enter_context(closing(Issuance(self._dispatcher.request_queue, self._workers)))
         self._aa_client = AaClient(provider, self._dispatcher.endpoint, service_host)
-        if self._border:
-            self._border.serve(provider, self._dispatcher, self._skew, stack)
+        if self._router:
+            datapath, dispatcher = self._router.datapath, self._dispatcher
+            stack.enter_context(router_drops.serving_errors(datapath, dispatcher.reporter))
+            stack.enter_context(
+                router_drops.watching_suspects(datapath, Guessing(provider), self._skew)
+            )
+            stack.enter_context(service_sockets.serving_apna(self._router.link, dispatcher))
         if self._port:
             stack.enter_context(self._port.serving(self._dispatcher))
 
@@ -201,40 +230,40 @@ class AsDaemon:
         registry.handshakes.clear()
         self._dispatcher.endpoint.discard_keys(system_now())
 
-    def _in_force(self, record: Record) -> bool:
-        return self._border is None or self._border.map_sync.in_force(record)
+    def _sync_maps(self, record: Record) -> bool:
+        return self._router is None or self._router.map_sync.sync_maps(record)
 
     async def _chores(self, second: int) -> None:
         self._skew.every_second(system_now())
         if self._workers:
             self._workers.every_second()
-        if self._border:
-            await self._border.every_second()
+        if self._router:
+            await self._router.every_second()
         if self._cluster:
             self._look_around(self._cluster)
         self._dispatcher.every_second(system_now())
         if second % min(_SLOW_CHORES_EVERY, self._store.policy.keys.refresh_peers) == 0:
             self._aa_client.refresh_descriptors()
-            if self._border:
-                await self._border.sync()
+            if self._router:
+                await self._router.sync()
 
     @property
     def _followed(self) -> int:
-        if self._border:
-            return self._border.map_sync.revision
+        if self._router:
+            return self._router.map_sync.revision
         return (self._cluster and self._cluster.follow()) or 0
 
     async def _refresh(self) -> None:
         await self._dispatcher.renew(system_now())
-        if self._border:
-            await self._border.sync()
+        if self._router:
+            await self._router.sync()
 
     async def _sync(self) -> int:
         """Puts what a command has stored in force. Returns how many records found no room."""
         if self._cluster:
             await self._cluster.until_others_have_followed()
         await self._refresh()
-        return self._border.map_sync.backlog if self._border else 0
+        return self._router.map_sync.backlog if self._router else 0
 
     def _reload(self) -> int:
         log.info("reloading")
@@ -245,16 +274,16 @@ class AsDaemon:
         self._dispatcher.announce_revocation(hid, bytes.fromhex(ephid), system_now())
 
     def _problems(self) -> list[str]:
-        parts = self._machine, self._border, self._workers, self._housekeeping.clock, self._skew
+        parts = self._machine, self._router, self._workers, self._housekeeping.clock, self._skew
         causes = dict.fromkeys(filter(None, (self._last_error.cause, self._last_write_error.cause)))
         problems = [*causes, *(it for part in parts if part for it in part.problems)]
         problems += self._key_problems
         with suppress(UserError):  # the next round of chores reports it
-            problems += health.expiring_descriptors(self._store)
+            problems += trust.expiring_descriptors(self._store)
         return problems
 
     async def _status(self) -> dict[str, object]:
-        router = await self._border.status() if self._border else {}
+        router = await self._router.status() if self._router else {}
         counts = await self._counter.run(_counts)
         return {
             "aid": str(self._config.aid),

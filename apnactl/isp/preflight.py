@@ -30,9 +30,9 @@ async def check_listeners(config: AsConfig) -> None:
     left_out = {role for role, it in held.items() if it is None}
     _try_metrics(config.metrics, ListenAddress(held["metrics"]) if held else None)
     if "rs" not in left_out and wanted["rs"] != held.get("rs"):
-        RegistrySocket(config).close()
+        RegistrySocket(config.inside_address, config.registry_port, config.inside).close()
     if "dns" not in left_out:
-        await service.check_addresses(config, held.get("dns"))
+        await service.check_addresses(config.dns.addresses, held.get("dns"))
 
 
 def _try_metrics(wanted: ListenAddress, held: ListenAddress | None) -> None:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 from apnactl.control.keys import authority
 from apnactl.errors import UserError
-from apnactl.isp import replacement
 from apnactl.isp.config import AsConfig, ProviderConfig
 from apnactl.runtime import files
+from apnactl.store import replacement
 from apnactl.store.etcd.settings import EtcdSettings
 from apnactl.store.records import Authority
 from apnactl.store.sqlite import SqliteEngine
@@ -20,10 +20,6 @@ if TYPE_CHECKING:
     from apnactl.store.etcd.engine import EtcdEngine
 
 STORE_FILE, STORE_KEY_FILE = "store.db", "store.key"
-
-
-class KeyFile(files.Versioned):
-    key: files.Key
 
 
 @contextmanager
@@ -54,7 +50,7 @@ def read_store_key(config: ProviderConfig) -> bytes:
     remedy = f"Run `apnactl {first_step}`, or correct `state_dir` in the configuration"
     if etcd_of(config):
         remedy = "Copy it from another machine of the AS"
-    return files.restore(config.state_dir / STORE_KEY_FILE, KeyFile, remedy).key
+    return files.restore(config.state_dir / STORE_KEY_FILE, files.KeyFile, remedy).key
 
 
 def etcd_of(config: ProviderConfig) -> EtcdSettings | None:

@@ -15,9 +15,10 @@ from apnactl.control.subscribers import imports
 from apnactl.crypto.primitives import SignatureKey, new_secret
 from apnactl.defaults import NO_REASON
 from apnactl.errors import UserError
-from apnactl.isp import replacement, state
+from apnactl.isp import state
 from apnactl.isp.config import AsConfig, ProviderConfig
 from apnactl.runtime import files
+from apnactl.store import replacement
 from apnactl.store.etcd.settings import EtcdSettings
 from apnactl.store.records import KINDS, Authority
 from apnactl.store.sqlite import SqliteEngine
@@ -61,8 +62,8 @@ def create(
                 root = fill(store)
                 state.check_owner(config, store)
             if root:
-                files.save(draft / root_key.FILE, state.KeyFile(root.secret))
-            files.save(draft / state.STORE_KEY_FILE, state.KeyFile(store_key))
+                files.save(draft / root_key.FILE, files.KeyFile(root.secret))
+            files.save(draft / state.STORE_KEY_FILE, files.KeyFile(store_key))
         set_aside = replacement.finish(directory)
     if etcd:
         move_to_etcd(config, etcd)

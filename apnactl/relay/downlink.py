@@ -1,9 +1,10 @@
 """The sockets between an access point and its clients."""
 
 import socket
+from collections.abc import Collection
 from contextlib import ExitStack, closing
+from ipaddress import IPv4Address
 
-from apnactl.ap.config import ApConfig
 from apnactl.control.rs.listener import RegistrySocket, Relay, listening
 from apnactl.control.rs.registry import Registry
 from apnactl.linux import datagrams
@@ -14,11 +15,15 @@ from apnactl.wire.encapsulation import GRE_HEADER, GRE_IN_UDP_PORT
 
 
 class Downlink:
-    def __init__(self, config: ApConfig, stack: ExitStack) -> None:
+    def __init__(
+        self, address: IPv4Address, registry_port: int, inside: Collection[str], stack: ExitStack
+    ) -> None:
         self._stack = stack
-        self._registry = stack.enter_context(closing(RegistrySocket(config)))
-        self._udp = stack.enter_context(listening(config, socket.SOCK_DGRAM, 0, GRE_IN_UDP_PORT))
-        self._gre = stack.enter_context(listening(config, socket.SOCK_RAW, ipv4.GRE, 0))
+        self._registry = stack.enter_context(
+            closing(RegistrySocket(address, registry_port, inside))
+        )
+        self._udp = stack.enter_context(listening(address, GRE_IN_UDP_PORT))
+        self._gre = stack.enter_context(listening(address, 0, socket.SOCK_RAW, ipv4.GRE))
 
     def serve(self, registry: Registry, relay: Relay) -> None:
         self._stack.enter_context(self._registry.serving(registry, relay))

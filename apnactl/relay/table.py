@@ -61,7 +61,7 @@ class RelayTable:
                 case EphidInfo() if not record.struck:  # so it is new, and has sent nothing
                     self._entries.setdefault(record.ephid, Entry(record))
 
-    def in_force(self, _: Record) -> bool:
+    def sync_maps(self, _: Record) -> bool:
         self.catch_up()
         return True
 

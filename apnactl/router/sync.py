@@ -93,8 +93,8 @@ class MapSync:
         if not self._peers_installed_at <= unix < self._peers_change_at:  # clocks also step back
             self._install_peers(unix)
 
-    def in_force(self, record: Record) -> bool:
-        """Whether the kernel acts on this record, which the caller has just stored."""
+    def sync_maps(self, record: Record) -> bool:
+        """Writes the store's changes to the maps, and returns whether `record` found room."""
         self.catch_up(time.time())
         return (record.KIND, *record.key_fields) not in self._unplaced
 

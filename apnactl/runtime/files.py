@@ -28,6 +28,10 @@ class Versioned(msgspec.Struct, kw_only=True):
     format: int = FORMAT
 
 
+class KeyFile(Versioned):
+    key: Key
+
+
 V = TypeVar("V", bound=Versioned)
 
 

@@ -127,7 +127,7 @@ def router_bed(tables: TableSizes | None = None, **plan_changes: Any) -> Iterato
         stack.callback(Pins(config.run_dir).remove)
         router = install(config, store, **plan_changes)
         stack.enter_context(router.datapath)
-        yield RouterBed(config, router, store, Issuer(store, router.map_sync.in_force))
+        yield RouterBed(config, router, store, Issuer(store, router.map_sync.sync_maps))
 
 
 def install(config: AsConfig, store: Store, **plan_changes: Any) -> Router:

@@ -15,7 +15,6 @@ import pytest
 from apnactl.control.keys import root_key
 from apnactl.errors import UserError
 from apnactl.isp import config as as_config
-from apnactl.isp.state import KeyFile
 from apnactl.runtime import files
 from apnactl.store.records import BlockedPair, Revocation
 from apnactl.store.sqlite import SqliteEngine
@@ -69,7 +68,7 @@ with files.replacing(pathlib.Path(sys.argv[1])) as file:
 
 def test_another_root_key_signs_nothing(sh, tmp_path):
     before = sh.json("as", "descriptor")
-    files.save(sh.directory / "state/root.key", KeyFile(bytes(32)))
+    files.save(sh.directory / "state/root.key", files.KeyFile(bytes(32)))
     with pytest.raises(UserError, match="is not the root key"):
         sh("as", "rotate-keys")
     sh.config.write_text(f"max_packet = 1400\n{(text := sh.config.read_text())}")
@@ -115,7 +114,7 @@ def test_a_kill_at_any_step_of_a_restore_leaves_the_old_as_or_the_new(sh, tmp_pa
             break
         outcomes.append(len(sh.json("subscriber", "list")))
         with sh.store() as store:
-            assert root_key.load(as_config.load(sh.config), store)
+            assert root_key.load(as_config.load(sh.config).state_dir, store)
     assert (outcomes == sorted(outcomes, reverse=True), set(outcomes)) == (True, {0, 1})
     assert_agreeing(sh)
 

@@ -114,7 +114,7 @@ def capped(tmp_path_factory):
         sparse.truncate(spreadsheets.MAX_TABLE + 1)
     store_init.establish(as_config.load(directory / "as.toml"))
     files.save(
-        as_config.load(directory / "etcd.toml").state_dir / "store.key", state.KeyFile(bytes(32))
+        as_config.load(directory / "etcd.toml").state_dir / "store.key", files.KeyFile(bytes(32))
     )
     command = [sys.executable, "-P", capped_commands.__file__]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}

@@ -4,7 +4,7 @@ import pytest
 
 from apnactl.cli.invitations import credentials
 from apnactl.control.keys import root_key
-from apnactl.control.rs.passwords import password_check
+from apnactl.control.rs.radius import password_check
 from apnactl.dns.records import read_key
 from apnactl.errors import UserError
 from apnactl.host.config import HostConfig
@@ -51,7 +51,7 @@ def assert_discreet(attempt, cause):
 def test_in_the_configuration_of_an_as(tmp_path, lines, cause):
     def start():
         settings = as_config.load(tmp_path / "as.toml")
-        password_check(settings, settings.aid)
+        password_check(settings.radius.servers, settings.radius.secret_file, settings.aid)
         state.etcd_engine(settings.etcd, None)
 
     (tmp_path / "as.toml").write_text(CONFIG + lines)

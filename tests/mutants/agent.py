@@ -82,7 +82,7 @@ MUTANTS = [
     *of(
         "apnactl/control/as_provider.py",
         AA,
-        always("self.in_force(record)", after="taken it out again."),
+        always("self.sync_maps(record)", after="taken it out again."),
         always("is_new", after="return is_new"),
     ),
     *of(

@@ -50,11 +50,11 @@ def test_a_full_table_evicts_nothing_and_owns_up(w):
     first = w.station()
     stations = [w.revoked(w.another_ephid(first)) for _ in range(5)]
     records = [w.store.get(Revocation, station.address.ephid) for station in stations]
-    assert [w.router.map_sync.in_force(record) for record in records] == [True] * 4 + [False]
+    assert [w.router.map_sync.sync_maps(record) for record in records] == [True] * 4 + [False]
     assert [w.verdict(w.egress(station)) for station in stations] == ["revoked"] * 4 + ["forwarded"]
 
     w.store.delete(Revocation, records[0].ephid)
-    assert w.router.map_sync.in_force(records[4])
+    assert w.router.map_sync.sync_maps(records[4])
     assert [w.verdict(w.egress(station)) for station in stations] == ["forwarded"] + ["revoked"] * 4
 
 
@@ -65,7 +65,7 @@ def test_a_full_table_of_umac_keys_keeps_out_only_umac_and_only_until_one_leaves
         return [w.verdict(w.egress(station)) == "forwarded" for station in stations]
 
     assert passing() == [True, True, False, True]
-    assert not w.router.map_sync.in_force(stations[2].host)
+    assert not w.router.map_sync.sync_maps(stations[2].host)
     w.retired(stations[0])
     assert passing() == [False, True, True, True]
     with pytest.raises(UserError, match="1 of the store's records do not fit"):
@@ -91,7 +91,7 @@ def test_the_table_of_umac_keys_follows_the_store_through_any_changes(w):
         if action == "admit":
             stations.append(w.station(mac=MacAlgorithm.UMAC))
 
-        placed = [it for it in stations if w.router.map_sync.in_force(it.host)]
+        placed = [it for it in stations if w.router.map_sync.sync_maps(it.host)]
         wanted = {
             it.keys.mac.subkeys for it in placed if it.host.mac_algorithm == MacAlgorithm.UMAC
         }

@@ -7,7 +7,7 @@ import pytest
 
 from apnactl.cli.invitations import credentials
 from apnactl.control.keys import root_key
-from apnactl.control.rs.passwords import password_check
+from apnactl.control.rs.radius import password_check
 from apnactl.errors import UserError
 from apnactl.isp import config as as_config
 from apnactl.runtime import config, inputs
@@ -22,7 +22,9 @@ def secrets_in(path):
     text = f'{CONFIG}radius = {{ servers = ["127.0.0.1:9"], secret_file = "{path}" }}'
     settings = config.parse(text, path, as_config.AsConfig)
     password = credentials(PUBLIC, "dora", str(path))[1].removeprefix(b"dora\0")
-    return password, password_check(settings, settings.aid).__self__._secret
+    return password, password_check(
+        settings.radius.servers, settings.radius.secret_file, settings.aid
+    ).__self__._secret
 
 
 @pytest.fixture(autouse=True)

@@ -9,10 +9,10 @@ import typer.main
 from apnactl.ap import config as ap_config
 from apnactl.ap import daemon as ap_daemon
 from apnactl.cli.main import app
+from apnactl.control import store_metrics
 from apnactl.host import config as host_config
 from apnactl.host import daemon as host_daemon
 from apnactl.isp import config as as_config
-from apnactl.isp import metrics as store_metrics
 from apnactl.router import metrics as router_metrics
 from apnactl.runtime import metrics
 

@@ -57,7 +57,7 @@ class ShutoffAttribution:
                 name, by = self._client_of(listed), dotted(aid)
                 log.warning("EphID %s of client %r was blamed by AS %s", ephid.hex(), name, by)
             await self._strike(listed, aid, now)
-            self._provider.in_force(listed)
+            self._provider.sync_maps(listed)
 
     async def _take_shutoff(self, notice: Notice) -> None:
         async with self._in_turn:
@@ -66,7 +66,7 @@ class ShutoffAttribution:
             aid = notice.peer.aid
             if aid and not listed.struck and self._earns_strike(listed, aid, now):
                 await self._strike(listed, aid, now)
-            self._provider.in_force(listed)
+            self._provider.sync_maps(listed)
 
     async def _shut_off(self, listed: EphidInfo, notice: Notice, now: Now) -> None:
         ephid, peer, time = listed.ephid, notice.peer, int(now.unix)

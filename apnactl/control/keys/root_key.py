@@ -12,11 +12,11 @@ from pathlib import Path
 from apnactl.control import audit
 from apnactl.control.audit import Act
 from apnactl.control.keys import authority
+from apnactl.control.keys.authority import Profile
 from apnactl.crypto.primitives import SignatureKey
 from apnactl.errors import UserError
-from apnactl.isp.config import AsConfig, ProviderConfig
-from apnactl.isp.state import KeyFile
 from apnactl.runtime import files
+from apnactl.runtime.files import KeyFile
 from apnactl.store.store import Store
 from apnactl.wire.descriptor import Descriptor
 
@@ -27,10 +27,10 @@ def read(path: Path) -> SignatureKey:
     return SignatureKey(files.restore(path, KeyFile, "Check the path").key)
 
 
-def load(config: AsConfig, store: Store) -> SignatureKey | None:
+def load(state_dir: Path, store: Store) -> SignatureKey | None:
     """None if it is not on this machine. A file with any other key is refused."""
-    settle(config, store)
-    if not (path := config.state_dir / FILE).exists():
+    settle(state_dir, store)
+    if not (path := state_dir / FILE).exists():
         return None
     if (key := read(path)).public != authority.own_descriptor(store).root_key:
         raise UserError(
@@ -41,42 +41,44 @@ def load(config: AsConfig, store: Store) -> SignatureKey | None:
 
 
 @contextmanager
-def replacing(config: AsConfig, store: Store, new: SignatureKey) -> Iterator[None]:
+def replacing(state_dir: Path, store: Store, new: SignatureKey) -> Iterator[None]:
     """A transaction, after which the file has the new key if the descriptor has."""
     try:
         with store.transaction():
-            settle(config, store)
+            settle(state_dir, store)
             yield
-            files.save(config.state_dir / _PENDING_FILE, KeyFile(new.secret))
+            files.save(state_dir / _PENDING_FILE, KeyFile(new.secret))
     finally:
         with suppress(UserError):  # nobody knows yet whether it was stored, so the next one decides
-            settle(config, store)
+            settle(state_dir, store)
 
 
-def settle(config: ProviderConfig, store: Store) -> None:
-    pending = config.state_dir / _PENDING_FILE
+def settle(state_dir: Path, store: Store) -> None:
+    pending = state_dir / _PENDING_FILE
     if not pending.exists():
         return
     with store.transaction(), suppress(FileNotFoundError):  # so no replacement is under way
         if pending.exists() and read(pending).public == authority.own_descriptor(store).root_key:
-            pending.replace(config.state_dir / FILE)
+            pending.replace(state_dir / FILE)
         else:
             pending.unlink()
-        files.sync_directory(config.state_dir)
+        files.sync_directory(state_dir)
 
 
-def current_descriptor(config: AsConfig, store: Store, act: Act | None = None) -> Descriptor:
+def current_descriptor(
+    state_dir: Path, profile: Profile, store: Store, act: Act | None = None
+) -> Descriptor:
     """It is signed anew if the configuration has changed what it says."""
-    settle(config, store)
-    if authority.is_published(store, config.profile):
+    settle(state_dir, store)
+    if authority.is_published(store, profile):
         return authority.own_descriptor(store)
-    if (root := load(config, store)) is None:
+    if (root := load(state_dir, store)) is None:
         raise UserError(
             "the configuration changes the descriptor, and the root key is not here",
             "Undo the change, or have a new one signed by way of `apnactl as rotate-keys`",
         )
     act = act or Act.of_the_daemon("the configuration has changed", time.time())
     with store.transaction():
-        signed = authority.publish(store, config.profile, root, act.unix)
+        signed = authority.publish(store, profile, root, act.unix)
         audit.record(store, act, "sign", f"serial {signed.serial}")
     return signed

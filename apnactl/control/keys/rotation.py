@@ -1,23 +1,26 @@
 """Replacing keys when the policy says that they are due."""
 
 import logging
+from pathlib import Path
 
 from apnactl.control import audit
 from apnactl.control.audit import Act
 from apnactl.control.keys import authority, ephid_keys, root_key
+from apnactl.control.keys.authority import Profile
 from apnactl.errors import UserError
-from apnactl.isp.config import AsConfig
 from apnactl.store.store import Store
 
 log = logging.getLogger(__name__)
 
 
-def rotate_what_is_due(store: Store, config: AsConfig, past: float, unix: float) -> list[str]:
+def rotate_what_is_due(
+    store: Store, state_dir: Path, profile: Profile, past: float, unix: float
+) -> list[str]:
     """`past` has certainly come. Returns why a key that is due could not be replaced."""
     problems = []
     for what, due_at, rotate in (
         ("EphID key", ephid_keys.due_at, lambda: ephid_keys.rotate(store, unix)),
-        ("key set", authority.due_at, lambda: _rotate_key_set(config, store, unix)),
+        ("key set", authority.due_at, lambda: _rotate_key_set(store, state_dir, profile, unix)),
     ):
         try:
             if past >= due_at(store):
@@ -32,8 +35,8 @@ def rotate_what_is_due(store: Store, config: AsConfig, past: float, unix: float)
     return problems
 
 
-def _rotate_key_set(config: AsConfig, store: Store, unix: float) -> None:
-    root = root_key.load(config, store)
+def _rotate_key_set(store: Store, state_dir: Path, profile: Profile, unix: float) -> None:
+    root = root_key.load(state_dir, store)
     if root is None:
         raise UserError("the root key is not here", "Run `apnactl as rotate-keys`")
-    authority.install(store, authority.propose(store, config.profile, unix).signed_by(root), unix)
+    authority.install(store, authority.propose(store, profile, unix).signed_by(root), unix)

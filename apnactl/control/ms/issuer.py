@@ -22,7 +22,7 @@ IVS_PER_SECOND = 1 << 18  # more than a daemon can issue
 _LONGEST_LEAD = 60 * IVS_PER_SECOND  # beyond it, the clock was set back
 _GOLDEN_RATIO = 0x9E3779B9  # of 2^32, which puts neighbouring addresses far apart
 
-InForce = Callable[[Record], bool]  # whether this machine's router acts on a stored record
+SyncMaps = Callable[[Record], bool]  # whether this machine's router acts on a stored record
 
 
 def open_ephid(store: Store, ephid: bytes) -> Contents:
@@ -50,9 +50,9 @@ class Issuer:
     So issuance writes nothing. The machines of an AS count from different places.
     """
 
-    def __init__(self, store: Store, in_force: InForce, machine_address: int = 0) -> None:
+    def __init__(self, store: Store, sync_maps: SyncMaps, machine_address: int = 0) -> None:
         self._store = store
-        self._in_force = in_force
+        self._sync_maps = sync_maps
         self._key: EphidKey | None = None
         self._origin = machine_address * _GOLDEN_RATIO % (1 << 32) >> 32 - COUNTER_BITS
         self._next_counter = 0
@@ -93,7 +93,7 @@ class Issuer:
     def _usable_key(self) -> EphidKey:
         """The one before serves until every router has the current one."""
         key = self._store.derive(ephid_keys.current)
-        if key == self._key or self._in_force(key):
+        if key == self._key or self._sync_maps(key):
             self._key = key
             return key
         seated = self._store.get(EphidKey, self._key.slot) if self._key else None

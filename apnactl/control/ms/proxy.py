@@ -108,7 +108,7 @@ class MsProxy:
         """All that is from or to an EphID passes here, so no supplier need hear of it."""
         for revocation in self._validator.revoke(host, body, now):
             await self._provider.writer.commit(put_if_new, revocation)  # a shutoff stays on record
-            self._provider.require_in_force(revocation)
+            self._provider.require_synced(revocation)
         return b""
 
 

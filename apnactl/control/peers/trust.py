@@ -1,14 +1,19 @@
 """The other ASes that this one trusts."""
 
-from apnactl.base.clock import has_passed
+import time
+
+from apnactl.base.clock import has_passed, seconds_until
 from apnactl.control import audit
 from apnactl.control.audit import Act
 from apnactl.control.keys.authority import decode_descriptor, own_descriptor
 from apnactl.errors import UserError
+from apnactl.runtime.clock import iso
 from apnactl.store.records import Peer
 from apnactl.store.store import Store
 from apnactl.wire.descriptor import Descriptor
 from apnactl.wire.packet import dotted
+
+_EXPIRY_WARNING = 7 * 86400  # seconds
 
 
 def descriptor_of(store: Store, aid: int) -> Descriptor | None:
@@ -68,3 +73,12 @@ def distrust(store: Store, aid: int) -> None:
         if store.get(Peer, aid) is None:
             raise UserError(f"AS {dotted(aid)} is not trusted", "See `apnactl as trust list`")
         store.delete(Peer, aid)
+
+
+def expiring_descriptors(store: Store) -> list[str]:
+    """Returns a warning for each descriptor, ours or a peer's, that expires within a week."""
+    return [
+        f"the descriptor of AS {dotted(known.aid)} expires at {iso(known.not_after)}"
+        for known in (own_descriptor(store), *trusted(store))
+        if seconds_until(known.not_after, time.time()) < _EXPIRY_WARNING
+    ]

@@ -3,13 +3,13 @@
 import contextlib
 import socket
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
+from ipaddress import IPv4Address
 
 from apnactl.control.metrics import DROPPED
 from apnactl.control.rs.registry import Registry
 from apnactl.errors import ProtocolError, UserError
-from apnactl.isp.config import ProviderConfig
 from apnactl.linux import inbox, links
 from apnactl.linux.datagrams import Source
 from apnactl.runtime import daemon
@@ -20,27 +20,29 @@ _IP_PKTINFO, _IP_FREEBIND = 8, 15
 Relay = Callable[[list[bytes], Source], None]
 
 
-def listening(config: ProviderConfig, kind: int, protocol: int, port: int) -> socket.socket:
+def listening(
+    address: IPv4Address, port: int, kind: int = socket.SOCK_DGRAM, protocol: int = 0
+) -> socket.socket:
     listener = socket.socket(socket.AF_INET, kind | socket.SOCK_NONBLOCK, protocol)
     try:
         listener.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)  # the address may come later
         links.enlarge_receive_buffer(listener)
         links.enlarge_send_buffer(listener)
-        listener.bind((str(config.inside_address), port))
+        listener.bind((str(address), port))
     except OSError as error:
         listener.close()
         raise UserError(
-            f"cannot listen on {config.inside_address}:{port}: {error.strerror}",
+            f"cannot listen on {address}:{port}: {error.strerror}",
             "Check `inside_address` and `registry_port` in the configuration",
         ) from None
     return listener
 
 
 class RegistrySocket:
-    def __init__(self, config: ProviderConfig) -> None:
-        self.socket = listening(config, socket.SOCK_DGRAM, 0, config.registry_port)
+    def __init__(self, address: IPv4Address, port: int, inside: Collection[str]) -> None:
+        self.socket = listening(address, port)
         self.socket.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
-        self._inside = config.inside
+        self._inside = inside
 
     def close(self) -> None:
         self.socket.close()

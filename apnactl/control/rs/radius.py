@@ -3,17 +3,24 @@
 import asyncio
 import contextlib
 import io
+import logging
 import socket
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
+from ipaddress import IPv4Address
+from pathlib import Path
 from typing import NamedTuple
 
 from apnactl.errors import UserError
+from apnactl.runtime.config import ListenAddress
+from apnactl.runtime.inputs import read_secret
 from apnactl.runtime.retry import request_with_retry
 
 try:
     from pyrad import dictionary, packet
 except ImportError:
     packet = None
+
+log = logging.getLogger(__name__)
 
 MAX_PASSWORD = 128
 
@@ -38,6 +45,10 @@ Server = tuple[str, int]
 
 class Accepted(NamedTuple):
     filter_ids: tuple[str, ...]
+
+
+# It takes the user name, the password and the address of the host.
+CheckPassword = Callable[[str, bytes, str], Awaitable[Accepted | None]]
 
 
 class Radius:
@@ -152,3 +163,23 @@ def _text(text: str) -> bytes:
     except UnicodeEncodeError:
         return b""
     return encoded if len(encoded) <= _MAX_TEXT else b""
+
+
+def password_check(
+    servers: Sequence[ListenAddress], secret_file: Path | None, nas_identifier: IPv4Address
+) -> CheckPassword | None:
+    """Returns the function that checks passwords, or None if RADIUS is not configured."""
+    if not (servers and secret_file):
+        return None
+    text = read_secret(secret_file, "`radius.secret_file`")
+    lines = [line for line in text.split("\n") if line.strip()]
+    if len(lines) != 1:
+        raise UserError(
+            f"{secret_file} has {len(lines)} lines of text", "Put the secret there, alone"
+        )
+    secret = lines[0].encode()
+    if secret != secret.strip():
+        log.warning(
+            "the secret in %s begins or ends with a space, which is part of it", secret_file
+        )
+    return Radius([server.pair for server in servers], secret, str(nas_identifier)).check

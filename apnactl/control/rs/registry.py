@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from ipaddress import IPv4Address
 
@@ -13,7 +12,7 @@ from apnactl.control.provider import Provider
 from apnactl.control.rs import admission
 from apnactl.control.rs.admission import Applicant
 from apnactl.control.rs.handshakes import Handshakes, Reply
-from apnactl.control.rs.radius import Accepted
+from apnactl.control.rs.radius import Accepted, CheckPassword
 from apnactl.control.subscribers import accounts
 from apnactl.crypto.mac import MacAlgorithm
 from apnactl.crypto.primitives import ExchangeKey
@@ -35,8 +34,6 @@ WRONG_PASSWORDS_PER_ADDRESS = (0.1, 10)  # per second, and at once
 _TURN = 4  # handshakes, after which the daemon's other services have theirs
 _PACE = 128  # grants that wait for the store, at which no more handshakes are answered
 _STALLED_AFTER = 2.0  # seconds; hosts are then told that the store is the cause
-
-CheckPassword = Callable[[str, bytes, str], Awaitable[Accepted | None]]
 
 
 class Registry:
@@ -176,7 +173,7 @@ class Registry:
     async def _with_usable_mac(self, host: Host) -> Host:
         """SipHash, if a router has no room for a UMAC key that the host was not yet told of."""
         is_settled = host.mac_algorithm == MacAlgorithm.SIPHASH or host.control_ephid
-        if is_settled or self._provider.in_force(host):
+        if is_settled or self._provider.sync_maps(host):
             return host
         log.warning("subscriber %r gets SipHash: raise `tables.umac_hosts`", host.subscriber)
         return await self._provider.writer.commit(admission.fall_back_to_siphash, host)

@@ -1,4 +1,4 @@
-"""The router's part of the AS's daemon."""
+"""Keeps a running router's maps, ports and next hops up to date, and reports its problems."""
 
 import asyncio
 import logging
@@ -9,15 +9,11 @@ from typing import Self
 
 from pyroute2 import AsyncIPRoute
 
-from apnactl.control.aa.guessing import Guessing
-from apnactl.control.as_provider import AsProvider
-from apnactl.control.dispatch import Dispatcher
-from apnactl.control.peers.skew import SkewWatch
-from apnactl.isp import drops, health, service_sockets
-from apnactl.isp.config import AsConfig
 from apnactl.linux import rtnetlink
+from apnactl.router import health, neighbours
 from apnactl.router import metrics as router_metrics
-from apnactl.router import neighbours
+from apnactl.router.layout import Side
+from apnactl.router.plan import RouterPlan
 from apnactl.router.router import Router
 from apnactl.router.service_link import ServiceSocket
 from apnactl.runtime import metrics
@@ -26,64 +22,61 @@ from apnactl.store.store import Store
 log = logging.getLogger(__name__)
 
 
-class Border:
+class RouterSupervisor:
     def __init__(
-        self, config: AsConfig, netlink: AsyncIPRoute, router: Router, link: ServiceSocket
+        self, plan: RouterPlan, netlink: AsyncIPRoute, router: Router, link: ServiceSocket
     ) -> None:
         self.map_sync = router.map_sync
         self.link = link
-        self._config = config
+        self.datapath = router.datapath
+        self._plan = plan
+        self._outside = [name for name, side in plan.ports.items() if side != Side.INSIDE]
         self._netlink = netlink
         self._router = router
         self._interfaces = socket.if_nameindex()
-        self._tending = asyncio.Lock()  # or two would attach to the same port
+        self._reconciling = asyncio.Lock()  # or two passes would attach to the same port
         self._port_problems: list[str] = []
         self._peer_problems: list[str] = []
 
     @classmethod
-    async def start(cls, config: AsConfig, store: Store, stack: AsyncExitStack) -> Self:
+    async def start(cls, plan: RouterPlan, store: Store, stack: AsyncExitStack) -> Self:
         rtnetlink.prepare_to_poll()
         netlink = await stack.enter_async_context(AsyncIPRoute())
-        router = await Router.install(netlink, config.router_plan, store)
+        router = await Router.install(netlink, plan, store)
         metrics.watch(router, router_metrics.READINGS)
-        link = stack.enter_context(closing(ServiceSocket(config.router_plan)))
-        return cls(config, netlink, router, link)
+        link = stack.enter_context(closing(ServiceSocket(plan)))
+        return cls(plan, netlink, router, link)
 
-    def serve(
-        self, provider: AsProvider, dispatcher: Dispatcher, skew: SkewWatch, stack: AsyncExitStack
-    ) -> None:
-        datapath = self._router.datapath
-        stack.enter_context(drops.serving_errors(datapath, dispatcher.reporter))
-        stack.enter_context(drops.watching_suspects(datapath, Guessing(provider), skew))
-        stack.enter_context(service_sockets.serving_apna(self.link, dispatcher))
+    def apply_changes(self) -> int | None:
+        """Writes the store's changes to the maps.
 
-    def follow(self) -> int | None:
-        """Returns the revision that is in force, unless a table lacks room for some of it."""
+        Returns the store's revision that they now reflect, or None if a full table left a gap.
+        """
         self.map_sync.catch_up(time.time())
         return None if self.map_sync.backlog else self.map_sync.revision
 
     async def every_tick(self) -> None:
-        unresolved = self._router.datapath.maps["unresolved"]
+        unresolved = self.datapath.maps["unresolved"]
         await neighbours.resolve_missing(self._netlink, unresolved)
 
     async def every_second(self) -> None:
         self.map_sync.set_clock(time.time())
         if self._port_problems or socket.if_nameindex() != self._interfaces:
             await self._reconcile_ports()
-        self.follow()
+        self.apply_changes()
 
     async def sync(self) -> None:
-        self.follow()
+        self.apply_changes()
         await self._reconcile_ports()
         hops = await self._route_peers()
-        await neighbours.confirm(self._netlink, self._router.datapath.maps["used_hops"], hops)
+        await neighbours.confirm(self._netlink, self.datapath.maps["used_hops"], hops)
 
     @property
     def problems(self) -> list[str]:
         problems = self._port_problems + self._peer_problems
         if backlog := self.map_sync.backlog:
             problems.append(f"{backlog} records are not in force: a table is full")
-        grace = self._config.router_plan.forward_without_store
+        grace = self._plan.forward_without_store
         if grace and time.monotonic() - self.map_sync.in_sync_at > grace:
             problems.append(f"the router has stopped, after {grace} without the store")
         return problems
@@ -91,14 +84,14 @@ class Border:
     async def status(self) -> dict[str, object]:
         await self._reconcile_ports()
         await self._route_peers()
-        packets = router_metrics.by_direction(self._router.datapath.counters())
-        program = min(program.id for program in self._router.datapath.programs.values())
+        packets = router_metrics.by_direction(self.datapath.counters())
+        program = min(program.id for program in self.datapath.programs.values())
         return {"program_id": program, "packets": packets}
 
     async def _route_peers(self) -> list[neighbours.Hop | None]:
         peers = list(self._router.map_sync.peers)
         hops = {aid: await neighbours.next_hop_to(self._netlink, aid) for aid in peers}
-        problems = health.unrouted_peers(self._config, hops)
+        problems = health.unrouted_peers(self._outside, hops)
         for problem in set(problems) - set(self._peer_problems):
             log.warning("%s", problem)
         self._peer_problems = problems
@@ -106,9 +99,9 @@ class Border:
 
     async def _reconcile_ports(self) -> None:
         self._interfaces = socket.if_nameindex()
-        async with self._tending:
+        async with self._reconciling:
             problems = await self._router.reconcile_ports(self._netlink)
-            problems += await health.address_problems(self._config)
+            problems += await health.address_problems(self._plan.inside_address)
         for problem in set(problems) - set(self._port_problems):
             log.warning("%s", problem)
         self._port_problems = problems

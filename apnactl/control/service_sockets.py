@@ -1,15 +1,14 @@
 """The sockets at which the services listen."""
 
 import contextlib
-import socket
 from collections.abc import Callable
 from functools import partial
+from ipaddress import IPv4Address
 
 from apnactl.control.dispatch import Dispatcher
 from apnactl.control.metrics import DROPPED
 from apnactl.control.rs.listener import listening
 from apnactl.errors import ProtocolError
-from apnactl.isp.config import AsConfig
 from apnactl.linux import inbox
 from apnactl.router.outlet import Outlet
 from apnactl.router.service_link import ServiceSocket
@@ -55,9 +54,9 @@ def _dispatch(
 class ServicePort:
     """Between the services and the routers of other machines."""
 
-    def __init__(self, config: AsConfig) -> None:
+    def __init__(self, address: IPv4Address, port: int) -> None:
         self.router = 0
-        self.socket = listening(config, socket.SOCK_DGRAM, 0, config.service_port)
+        self.socket = listening(address, port)
 
     def close(self) -> None:
         self.socket.close()
