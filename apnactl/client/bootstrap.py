@@ -57,6 +57,22 @@ async def bootstrap(
     return Admission(registry.updated_from(grant), grant, _first_offset(grant.unix, sent, received))
 
 
+async def bootstrap_with_failover(
+    host_key: ExchangeKey, underlay: "Underlay", registry: RegistryContact
+) -> Admission:
+    """Bootstraps at the first of the AS's registries that can take this host."""
+    failures = []
+    for candidate in registry.candidates():
+        try:
+            await underlay.find_device(candidate.address)
+            return await bootstrap(candidate, host_key, underlay=underlay)
+        except RefusedError:
+            raise
+        except UserError as error:
+            failures.append(error)
+    raise failures[0]
+
+
 def _first_offset(unix: float, sent: float, received: float) -> float:
     """A slow grant only bounds the AS's time. The first reply of the MS then corrects it."""
     if received - sent <= MAX_CLOCK_DELAY:

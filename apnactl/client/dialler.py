@@ -1,13 +1,12 @@
 """Finding each outgoing flow a connection, and choosing which flows share an EphID."""
 
 import asyncio
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import partial
 
-from apnactl.base.clock import seconds_until
+from apnactl.base.clock import Now, seconds_until
 from apnactl.base.limits import CONNECT_TIMEOUT
 from apnactl.base.rate_limit import RateLimiter
-from apnactl.client.control_client import ControlClient
 from apnactl.client.ephid_pool import Pools
 from apnactl.client.settings import DialSettings
 from apnactl.dataplane.flow_table import MAX_FLOWS_PER_CONNECTION, Flow
@@ -25,13 +24,13 @@ class Dialler:
     def __init__(
         self,
         settings: DialSettings,
-        control_client: ControlClient,
+        now: Callable[[], Now],
         pools: Pools,
         endpoint: Endpoint,
         tunnel: Tunnel,
     ) -> None:
         self._settings = settings
-        self._now = control_client.now
+        self._now = now
         self._pools = pools
         self._endpoint = endpoint
         self._tunnel = tunnel

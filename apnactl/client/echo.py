@@ -7,6 +7,7 @@ from typing import NamedTuple
 from apnactl.base.ttl_cache import TtlCache
 from apnactl.client.control_client import ControlClient
 from apnactl.client.ephid_pool import Pool
+from apnactl.dataplane.router_link import RouterLink
 from apnactl.errors import UserError
 from apnactl.runtime.clock import monotonic
 from apnactl.transport.identity import Identity
@@ -32,8 +33,11 @@ class _Probe(NamedTuple):
 
 
 class Echoes:
-    def __init__(self, control_client: ControlClient, pool: Pool[Identity]) -> None:
+    def __init__(
+        self, control_client: ControlClient, link: RouterLink, pool: Pool[Identity]
+    ) -> None:
         self._control_client = control_client
+        self._link = link
         self._pool = pool
         self._identities: TtlCache[Identity] = TtlCache(_MAX_RUNS, _RUN_TIMEOUT)
         self._probes: dict[Address, _Probe] = {}  # by their source
@@ -57,7 +61,7 @@ class Echoes:
         packet = local.sender.packet(PacketType.ICMP, target.address, request.encode(), unix, hops)
         self._probes[local.address] = _Probe(target.address, request, monotonic(), outcome)
         try:
-            self._control_client.transmit([packet])
+            self._link.transmit([packet])
             await asyncio.wait([outcome], timeout=patience)
         finally:
             self._probes.pop(local.address, None)

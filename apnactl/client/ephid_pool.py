@@ -6,7 +6,7 @@ import secrets
 from collections.abc import Awaitable, Callable
 from typing import Generic, NamedTuple, NoReturn, TypeVar
 
-from apnactl.base.clock import NEVER, seconds_until
+from apnactl.base.clock import NEVER, Now, seconds_until
 from apnactl.base.limits import CONNECT_TIMEOUT
 from apnactl.client.control_client import ControlClient
 from apnactl.crypto.ephid import Kind
@@ -24,12 +24,16 @@ T = TypeVar("T", Identity, OneTimeEphid)
 
 class Pool(Generic[T]):
     def __init__(
-        self, control_client: ControlClient, fetch: Callable[[], Awaitable[list[T]]], refill_at: int
+        self,
+        now: Callable[[], Now],
+        fetch: Callable[[], Awaitable[list[T]]],
+        refill_at: int,
+        on_refill: Callable[[], None] = lambda: None,
     ) -> None:
         self.problem: str | None = None
-        self.on_stocked: Callable[[], None] = lambda: None
+        self._on_refill = on_refill
         self._cause = ""
-        self._now = control_client.now
+        self._now = now
         self._fetch: Callable[[], Awaitable[list[T]]] = fetch
         self._refill_at = refill_at
         self._spares: list[tuple[T, float]] = []  # with when each goes stale
@@ -76,7 +80,7 @@ class Pool(Generic[T]):
             self._first_stale = min(self._first_stale, stale_at)
             self.problem = None
             self._backoff.reset()
-            self.on_stocked()
+            self._on_refill()
             async with self._stocked:
                 self._stocked.notify(len(issued))
 
@@ -109,14 +113,21 @@ class Pools(NamedTuple):
         return [pool for pool in (self.data, self.onetime) if pool is not None]
 
 
-def pools_for(control_client: ControlClient, lifetime: Lifetime, *, per_packet: bool) -> Pools:
+def pools_for(
+    control_client: ControlClient,
+    lifetime: Lifetime,
+    *,
+    per_packet: bool,
+    on_onetime_refill: Callable[[], None],
+) -> Pools:
     async def fetch() -> list[Identity]:
         issued = await control_client.issue(Kind.DATA, lifetime, MAX_ISSUE_COUNT)
         return list(map(control_client.identity, issued))
 
-    data = Pool(control_client, fetch, refill_at=5 * MAX_ISSUE_COUNT)
+    data = Pool(control_client.now, fetch, refill_at=5 * MAX_ISSUE_COUNT)
     if not per_packet:
         return Pools(data, None)
-    return Pools(
-        data, Pool(control_client, control_client.issue_bare, refill_at=15 * MAX_BARE_COUNT)
+    onetime = Pool(
+        control_client.now, control_client.issue_bare, 15 * MAX_BARE_COUNT, on_onetime_refill
     )
+    return Pools(data, onetime)

@@ -4,14 +4,17 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 from contextlib import closing
+from functools import partial
 from typing import NoReturn
 
 from apnactl.base.clock import NEVER
-from apnactl.client.control_client import ControlClient, enter
+from apnactl.client.bootstrap import Admission, bootstrap_with_failover
+from apnactl.client.control_client import Bootstrap, ControlClient
 from apnactl.client.descriptor_cache import DescriptorCache
 from apnactl.client.registry_contact import RegistryContact
 from apnactl.crypto.ephid import EPHID_SIZE
 from apnactl.crypto.primitives import ExchangeKey
+from apnactl.dataplane.router_link import RouterLink
 from apnactl.dataplane.underlay import Underlay
 from apnactl.errors import ProtocolError, UserError
 from apnactl.runtime.backoff import Backoff
@@ -30,6 +33,7 @@ OnStrike = Callable[["Upstream", bytes, int], Awaitable[None]]
 class Upstream:
     """`membership` and `directory` are there once `via` is not empty."""
 
+    link: RouterLink
     control_client: ControlClient
     directory: DescriptorCache
 
@@ -62,10 +66,16 @@ class Upstream:
         on_strike: OnStrike,
     ) -> None:
         with closing(Underlay(in_udp=self._in_udp, tun="")) as underlay:
-            self.control_client = await self._enter(underlay)
+            bootstrap = partial(bootstrap_with_failover, ExchangeKey(self.upstream.key), underlay)
+            self.link = RouterLink(underlay)
+            self.control_client = ControlClient(
+                self.link,
+                await self._enter(bootstrap),
+                bootstrap,
+                on_notice=lambda notice: on_notice(self, notice),
+                on_bootstrap=lambda _: self._admitted(),
+            )
             self.directory = DescriptorCache(self.control_client)
-            self.control_client.on_notice = lambda notice: on_notice(self, notice)
-            self.control_client.on_bootstrap = lambda _: self._admitted()
             self._admitted()
             with underlay.reading(lambda received: on_packet(self, received)):
                 self.was_tried.set()
@@ -73,14 +83,14 @@ class Upstream:
                     tasks.create_task(self.control_client.maintain())
                     await self._probe(on_strike)
 
-    async def _enter(self, underlay: Underlay) -> ControlClient:
+    async def _enter(self, bootstrap: Bootstrap) -> Admission:
         """Other providers, and the clients' records, must be of use while this one is down."""
-        at, key = self.upstream, ExchangeKey(self.upstream.key)
+        at = self.upstream
         registry = RegistryContact(at.address, at.port, at.registry_key, at.login, at.others)
         backoff = Backoff()
         while True:
             try:
-                return ControlClient(key, underlay, await enter(registry, key, underlay))
+                return await bootstrap(registry)
             except UserError as error:
                 if self._problem != error.cause:
                     log.warning("%s", error)

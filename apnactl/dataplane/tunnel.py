@@ -48,7 +48,7 @@ class Target(NamedTuple):
     port: int
 
 
-class Switch(Protocol):
+class FlowHandler(Protocol):
     """What the tunnel asks of the agent around it."""
 
     def dial(self, flow: Flow, now: Now) -> None:
@@ -65,16 +65,17 @@ class Tunnel:
         self,
         addresses: AddressPlan,
         write: Write,
-        switch: Switch,
+        handler: FlowHandler,
         wake: Wake,
         max_flows: int = 16384,
+        meter: Meter | None = None,
     ) -> None:
         self.flows = FlowTable()
         self.fast_path = FastPath(wake)
-        self.meter: Meter | None = None
+        self.meter = meter
         self._addresses = addresses
         self._write = write
-        self._switch = switch
+        self._handler = handler
         self._max_flows = max_flows
         self._lookups: set[Flow] = set()
         self._incoming = UsageCounter()
@@ -139,7 +140,7 @@ class Tunnel:
         if flow not in self.flows:
             return
         if flow.state is not State.CLOSED or shut_off:
-            self._switch.report(flow, why)
+            self._handler.report(flow, why)
         if flow.state is not State.CLOSED and flow.last_sent:
             protocol, address, _, peer_address, _ = flow.ends
             self._refuse(Datagram(address, peer_address, protocol, flow.last_sent))
@@ -202,14 +203,14 @@ class Tunnel:
             return
         flow = Flow(ends, outgoing=True, monotonic=now.monotonic)
         if len(self._lookups) >= _MAX_LOOKUPS if is_lookup else self._is_full():
-            self._switch.report(flow, f"the limit of {self._max_flows} flows is reached")
+            self._handler.report(flow, f"the limit of {self._max_flows} flows is reached")
             self._refuse(datagram)
             return
         self.flows.add(flow)
         if is_lookup:
             self._lookups.add(flow)
         self._send(flow, datagram, header, now)
-        self._switch.dial(flow, now)
+        self._handler.dial(flow, now)
 
     def _is_full(self) -> bool:
         return len(self.flows) - len(self._lookups) >= self._max_flows
@@ -218,7 +219,7 @@ class Tunnel:
         self, connection: Responder, protocol: int, header: Header, now: Now
     ) -> Flow | None:
         wire_port = header.destination_port
-        target = self._switch.target(connection, protocol, wire_port)
+        target = self._handler.target(connection, protocol, wire_port)
         if target is None or not _opens(protocol, header):
             return None
         caller = self._caller_address.get(connection) or self._addresses.for_caller(

@@ -44,10 +44,10 @@ class Underlay:
                     opened.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
                 self.device = device
 
-    def aim(self, router: str, through_nat_to: int | None) -> None:
-        """A NAT has let us talk to the registry's port, and might not do the same for another."""
-        if through_nat_to or not self._gre:
-            self._way = self._udp, (router, through_nat_to or GRE_IN_UDP_PORT)
+    def set_router(self, router: str, nat_port: int | None) -> None:
+        """Behind a NAT we keep to `nat_port`, the registry's, as the NAT may block any other."""
+        if nat_port or not self._gre:
+            self._way = self._udp, (router, nat_port or GRE_IN_UDP_PORT)
         else:
             self._way = self._gre, (router, 0)
 

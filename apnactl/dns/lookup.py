@@ -11,7 +11,7 @@ from cachetools import FIFOCache
 from dns.name import Name
 
 from apnactl.base.clock import Now, has_passed
-from apnactl.client.descriptor_cache import DescriptorCache
+from apnactl.client.verifier import Verifier
 from apnactl.crypto.ephid import Kind
 from apnactl.dataplane.addresses import AddressPlan
 from apnactl.dns import records
@@ -53,9 +53,9 @@ class Lookup:
         settings: DnsSettings,
         addresses: AddressPlan,
         names: NameTable,
-        directory: asyncio.Future[DescriptorCache],
+        verifier: Verifier,
     ) -> None:
-        """`directory` is there once the host has bootstrapped. Until then look-ups wait."""
+        """Look-ups wait until `verifier` is ready, which is when the host has bootstrapped."""
         self.local_service: Server = (dotted(addresses.dns_service), 53)
         self.resolver_name = canonical(settings.resolver) if settings.resolver else None
         self.resolver: Server = (
@@ -63,7 +63,7 @@ class Lookup:
         )
         self.local_domains = list(map(canonical, settings.local_domains))
         self._names = names
-        self._directory = directory
+        self._verifier = verifier
         self._validator = Validator(list(map(parse_anchor, settings.trust_anchors)), self._now)
         # By name; and by a dot and a name, for whether all that is below it is under an APNA name.
         self._known: FIFOCache[str, _Known] = FIFOCache(MAX_NAMES)
@@ -126,11 +126,11 @@ class Lookup:
         self._active_lookups += 1
         try:
             async with asyncio.timeout(DEADLINE):
-                await asyncio.shield(self._directory)
+                await self._verifier.wait_until_ready()
                 with Client(server, Egress(MARK)) as client:
                     yield QuerySession(self._validator, client)
         except TimeoutError:
-            if self._directory.done():
+            if self._verifier.is_ready:
                 raise UnansweredError("the look-up took too long", "Try again") from None
             raise UnansweredError(
                 "this host has not reached its AS yet", "See `apnactl host status`"
@@ -139,13 +139,13 @@ class Lookup:
             self._active_lookups -= 1
 
     def _now(self) -> Now:
-        return self._directory.result().now()
+        return self._verifier.now()
 
     def _may_have_record(self, name: str) -> bool:
         """Outside the anchors none is valid. We still look, to say so, if there is an AS to ask."""
         if not name or any(is_subdomain(name, zone) for zone in _REVERSE_ZONES):
             return False
-        return self._directory.done() or self._is_anchored(name)
+        return self._verifier.is_ready or self._is_anchored(name)
 
     def _is_anchored(self, name: str) -> bool:
         return self._validator.anchor_of(dns.name.from_text(name)) is not None
@@ -237,7 +237,7 @@ class Lookup:
         for certificate in certificates[: records.MAX_CERTIFICATES]:
             if certificate.kind is Kind.RECEIVE:
                 try:
-                    await self._directory.result().verify(certificate)
+                    await self._verifier.verify(certificate)
                 except UserError as error:
                     failures.append(error.cause)
                 else:

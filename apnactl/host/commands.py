@@ -9,7 +9,6 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from apnactl.client.control_client import RequestFailedError
 from apnactl.dataplane.flow_table import PROTOCOL_NAMES, FiveTuple, Flow
 from apnactl.dns import names
 from apnactl.errors import ProtocolError, UserError
@@ -18,7 +17,6 @@ from apnactl.runtime import control_socket
 from apnactl.runtime.clock import iso
 from apnactl.transport.session import Session
 from apnactl.wire.certificate import Certificate
-from apnactl.wire.control import Op
 from apnactl.wire.encapsulation import GRE_IN_UDP_PORT
 from apnactl.wire.icmp import IcmpType
 from apnactl.wire.ipv4 import TCP, UDP
@@ -65,19 +63,20 @@ class Commands:
         return list(dict.fromkeys(filter(None, (self._link_problem(), *found))))
 
     def _link_problem(self) -> str | None:
-        control_client = self._agent.control_client
+        link, control_client = self._agent.link, self._agent.control_client
         router = dotted(control_client.grant.router)
-        # Tied to a device, Linux takes any address to be on its link. Untied, any device will do.
-        if not (_has_route(router, control_client.device) and _has_route(router, "")):
+        # A socket that is bound to a device finds any address on-link, and an unbound one may
+        # find a route by another device. So both must succeed.
+        if not (_has_route(router, link.device) and _has_route(router, "")):
             return f"there is no route to the router {router}"
-        if error := control_client.send_error():
-            return f"cannot send to the router {router}: {error}"
+        if link.send_error:  # an idle host would otherwise report it long after it was fixed
+            control_client.send_ping()
+        if link.send_error:
+            return f"cannot send to the router {router}: {link.send_error}"
         return None
 
     async def round_trip(self) -> None:
-        control_client = self._agent.control_client
-        with suppress(RequestFailedError):  # an answer all the same
-            await control_client.request(Op.DESCRIPTOR, control_client.grant.aid.to_bytes(4))
+        await self._agent.control_client.ping()
 
     def status(self) -> Row:
         agent = self._agent
@@ -171,7 +170,7 @@ class Commands:
         except ProtocolError as error:
             remedy = "Give the whole line that `apnactl host publish` printed on the server"
             raise UserError(str(error), remedy) from None
-        await self._agent.directory.verify(decoded)
+        await self._agent.descriptors.verify(decoded)
         name = await self._agent.names.add(name, decoded, address)
         return _named(self._agent.names.describe(), name)
 

@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from apnactl.client.settings import Granularity, ShutoffRule
+from apnactl.client.settings import DialSettings, Granularity, ShutoffRule
 from apnactl.dns.settings import DnsSettings
 from apnactl.errors import UserError
 from apnactl.runtime import config, inputs
@@ -107,6 +107,10 @@ class HostConfig(InstanceConfig, frozen=True, kw_only=True):
             raise ValueError(f"addresses must be a prefix from /8 to /{_SMALLEST_PREFIX}")
         if self.addresses6.prefixlen != 96 or not self.addresses6.is_private:
             raise ValueError("addresses6 must be a private /96")
+
+    @property
+    def dial_settings(self) -> DialSettings:
+        return DialSettings(self.granularity, self.early_data, self.tun, bool(self.lan))
 
 
 class _Places(Section, frozen=True):

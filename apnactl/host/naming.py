@@ -1,12 +1,12 @@
 """The part of the agent that answers DNS. It works before the host has reached its AS."""
 
-import asyncio
 from collections import deque
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from ipaddress import ip_address
 
-from apnactl.client.descriptor_cache import DescriptorCache
+from apnactl.base.clock import Now
+from apnactl.client.verifier import Verifier
 from apnactl.dataplane import metrics
 from apnactl.dataplane.addresses import AddressPlan
 from apnactl.dns import server
@@ -22,7 +22,7 @@ from apnactl.host.guard.description import AGENT, ANSWER_MARK, LAN_PORT, LOCAL_P
 from apnactl.host.state import HostState
 from apnactl.linux import links, rtnetlink
 from apnactl.linux.routing import families
-from apnactl.runtime.clock import iso, system_now
+from apnactl.runtime.clock import iso
 from apnactl.runtime.config import ListenAddress
 from apnactl.runtime.saved_state import Save
 
@@ -32,13 +32,13 @@ _FAILURES_REMEMBERED = 10
 class Failures:
     """Why recent look-ups and connections failed."""
 
-    def __init__(self, directory: asyncio.Future[DescriptorCache]) -> None:
+    def __init__(self, now: Callable[[], Now]) -> None:
         self.recent: deque[dict[str, object]] = deque(maxlen=_FAILURES_REMEMBERED)
-        self._directory = directory
+        self._now = now
 
     def note(self, to: str, why: str, program: str | None = None) -> None:
         metrics.FAILURES.inc()
-        now = self._directory.result().now() if self._directory.done() else system_now()
+        now = self._now()
         self.recent.append({"time": iso(now.unix), "program": program, "to": to, "cause": why})
 
 
@@ -47,10 +47,10 @@ class Naming:
         self, config: HostConfig, state: HostState, save: Save, addresses: AddressPlan
     ) -> None:
         self.addresses = addresses
-        self.directory: asyncio.Future[DescriptorCache] = asyncio.get_running_loop().create_future()
-        self.failures = Failures(self.directory)
+        self.verifier = Verifier()
+        self.failures = Failures(self.verifier.now)
         self.names = NameTable(state.mappings, save, addresses, config.run_dir / "names")
-        self.lookup = Lookup(config.dns, addresses, self.names, self.directory)
+        self.lookup = Lookup(config.dns, addresses, self.names, self.verifier)
         self.resolver = Resolver(config.dns, addresses, self.names, self.lookup, self.failures.note)
         self._config = config
 

@@ -7,18 +7,18 @@ from contextlib import AsyncExitStack, ExitStack, closing, suppress
 from functools import partial
 
 from apnactl.base.rate_limit import Guards
-from apnactl.client.bootstrap import Admission, RefusedError
-from apnactl.client.control_client import ControlClient, enter
-from apnactl.client.descriptor_cache import DescriptorCache
+from apnactl.client.bootstrap import Admission, RefusedError, bootstrap_with_failover
+from apnactl.client.control_client import Bootstrap
 from apnactl.crypto.primitives import ExchangeKey
 from apnactl.dataplane import ip, virtio
 from apnactl.dataplane.reject import refusal
+from apnactl.dataplane.router_link import RouterLink
 from apnactl.dataplane.tun import Tun, open_tun
 from apnactl.dataplane.tunnel import MTU
 from apnactl.dataplane.underlay import Underlay
 from apnactl.errors import ProtocolError, UserError
 from apnactl.host import state as host_state
-from apnactl.host.agent import Agent
+from apnactl.host.agent import Agent, Attachment
 from apnactl.host.config import HostConfig
 from apnactl.host.guard import resolved, switch
 from apnactl.host.guard.description import Guard, exempt_users
@@ -86,48 +86,43 @@ class Service:
             await daemon.until_one_fails(self._machine.maintain(), self._serve(tun, settle))
 
     async def _serve(self, tun: Tun, settle: Settle) -> None:
-        config, state, key = self._config, self._state, ExchangeKey(self._state.key)
+        config, state = self._config, self._state
         async with AsyncExitStack() as stack:
             underlay = Underlay(in_udp=config.encapsulation == "udp", tun=config.tun)
             stack.enter_context(closing(underlay))
-            control_client = ControlClient(
-                key, underlay, await self._enter(key, underlay, tun, settle)
-            )
-            if control_client.registry != state.registry:
-                state.registry = control_client.registry
+            bootstrap = partial(bootstrap_with_failover, ExchangeKey(state.key), underlay)
+            admission = await self._first_bootstrap(bootstrap, tun, settle)
+            if admission.registry != state.registry:
+                state.registry = admission.registry
                 with suppress(OSError):  # a full disk must not keep the host off the network
                     await self._save()
-            directory = DescriptorCache(control_client)
-            agent = Agent(
-                config, state, self._save, control_client, directory, self.naming, tun.write
-            )
-            stack.enter_context(underlay.reading(agent.from_router))
+            attachment = Attachment(RouterLink(underlay), admission, bootstrap)
+            agent = Agent(config, state, self._save, self.naming, attachment, tun.write)
+            stack.enter_context(underlay.reading(agent.pipeline.receive))
             stack.enter_context(
-                daemon.reading_eagerly(tun.fd, tun.read, agent.from_program, tun.weight)
+                daemon.reading_eagerly(tun.fd, tun.read, agent.pipeline.send, tun.weight)
             )
             stack.enter_context(snapshots.watching(agent.after_restore))
             stack.callback(agent.close_connections)
             self._guards |= agent.guards
-            self.naming.directory.set_result(directory)
+            self.naming.verifier.start(agent.descriptors)
 
             for pool in agent.pools.all:
                 with suppress(UserError):  # `maintain` tries again, and reports it
                     await pool.refill()
             await agent.publications.refresh()
             self._agent = agent
-            settle(f"the host is ready in AS {dotted(control_client.grant.aid)}")
-            parts = control_client, *agent.pools.all, agent.publications
+            settle(f"the host is ready in AS {dotted(agent.control_client.grant.aid)}")
+            parts = agent.control_client, *agent.pools.all, agent.publications
             await daemon.until_one_fails(*(part.maintain() for part in parts))
 
-    async def _enter(
-        self, key: ExchangeKey, underlay: Underlay, tun: Tun, settle: Settle
-    ) -> Admission:
+    async def _first_bootstrap(self, bootstrap: Bootstrap, tun: Tun, settle: Settle) -> Admission:
         """Tries until the registry answers. Only its refusal ends the agent."""
         is_first, backoff = True, Backoff()
         with ExitStack() as stack:
             while True:
                 try:
-                    return await enter(self._state.registry, key, underlay)
+                    return await bootstrap(self._state.registry)
                 except RefusedError:
                     raise
                 except UserError as error:

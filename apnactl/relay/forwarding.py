@@ -101,18 +101,16 @@ class Relay:
         for supplier in self._provider.suppliers:
             if supplier.via == info.via:
                 entry.sender = entry.sender or supplier.control_client.sender(ephid)
-                unix = supplier.control_client.now().unix
+                unix = supplier.link.now().unix
                 payloads = [packet[HEADER_SIZE:] for packet in run]
-                supplier.control_client.transmit(
-                    entry.sender.batch(run[0][:HEADER_SIZE], payloads, unix)
-                )
+                supplier.link.transmit(entry.sender.batch(run[0][:HEADER_SIZE], payloads, unix))
                 return FORWARDED
         return "no_route"
 
     def _ingress(self, supplier: Upstream, run: Batch) -> str | None:
         """None for what is meant for the access point itself."""
         try:
-            packet = supplier.control_client.accept(run)
+            packet = supplier.link.accept(run)
         except ProtocolError:
             return "bad_hop_tag"
         if packet.type == PacketType.CTRL:

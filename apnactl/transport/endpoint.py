@@ -32,10 +32,13 @@ class Endpoint:
         descriptors: Descriptors,
         wake: Wake,
         hints: HostHints = NO_HINTS,
+        *,
+        max_packet: int = limits.MIN_PATH_PACKET,
+        early_data: EarlyDataGuard | None = None,
     ) -> None:
         self.listeners: dict[bytes, Listener] = {}  # by EphID; no other EphID answers an INIT
-        self.max_packet = limits.MIN_PATH_PACKET  # the largest that our own AS takes
-        self.early_data: EarlyDataGuard | None = None  # without one, none is taken
+        self.max_packet = max_packet  # the largest that our own AS takes
+        self.early_data = early_data  # without one, none is taken
         self._table: ConnectionTable[Connection] = ConnectionTable(
             transmit_batch, descriptors, wake
         )

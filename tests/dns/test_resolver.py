@@ -14,6 +14,7 @@ import pytest
 from dns.rcode import Rcode
 
 from apnactl.base.clock import Now
+from apnactl.client.verifier import Verifier
 from apnactl.crypto.ephid import Kind
 from apnactl.dataplane.addresses import AddressPlan
 from apnactl.dns import records
@@ -81,13 +82,13 @@ class Machine:
         plan = AddressPlan(IPv4Network("198.18.0.0/15"))
         self.names = NameTable({}, lambda: asyncio.sleep(0), plan, directory / "names")
         self.runner = runner
-        self.directory = runner.get_loop().create_future()
-        self.directory.set_result(
+        self.verifier = Verifier()
+        self.verifier.start(
             SimpleNamespace(
                 now=lambda: Now(self.ahead, time.time()), verify=lambda _: asyncio.sleep(0)
             )
         )
-        lookup = Lookup(settings, plan, self.names, self.directory)
+        lookup = Lookup(settings, plan, self.names, self.verifier)
         lookup.resolver = self.service.pair
         self.resolver = Resolver(
             settings, plan, self.names, lookup, lambda _, why: self.failures.append(why)

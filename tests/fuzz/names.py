@@ -9,6 +9,7 @@ import dns.message
 import dns.rrset
 from dns.rdatatype import RdataType
 
+from apnactl.client.verifier import Verifier
 from apnactl.crypto.ephid import Kind
 from apnactl.dataplane.addresses import AddressPlan
 from apnactl.dns.lookup import Lookup
@@ -46,7 +47,7 @@ def dns_exchange(data):
         settings = DnsSettings(trust_anchors=(), local_domains=("lan",))
         names = NameTable({}, lambda: asyncio.sleep(0), PLAN, Path(directory, "names"))
         await names.add(MAPPED, CERTIFICATE)
-        lookup = Lookup(settings, PLAN, names, asyncio.Future())
+        lookup = Lookup(settings, PLAN, names, Verifier())
         lookup.is_local = lambda name: True
         resolver = Resolver(settings, PLAN, names, lookup, lambda *_: None)
         resolver.forwarder.to_server = lambda *_: asyncio.sleep(0, answer)
