@@ -5,7 +5,7 @@ import typer
 
 from apnactl.cli.common import Json, group, note, show
 from apnactl.errors import UserError
-from benchmarks import ms, roster, router, scale, shutoff, tunnel
+from benchmarks import imports, ms, router, scale, shutoff, tunnel
 from benchmarks.rows import Row
 
 app = group("Time one part beside its baseline. A speedup above 1 means that we are ahead.")
@@ -46,7 +46,7 @@ def time_scale(as_json: Json = False, quick: Quick = False) -> None:
 @app.command("import")
 def time_import(as_json: Json = False, quick: Quick = False) -> None:
     """`subscriber import`, beside a bare insert of the same rows."""
-    _show(roster.measure(rows=100_000 if quick else 1_300_000), as_json)
+    _show(imports.measure(rows=100_000 if quick else 1_300_000), as_json)
 
 
 def _show(results: list[Row], as_json: bool) -> None:

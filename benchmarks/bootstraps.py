@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 def bootstrap(link: socket.socket, side: HostSide, request: Request) -> None:
-    """`link` is connected to the registry."""
+    """Runs one bootstrap over a socket that is connected to the registry."""
     link.settimeout(RETRY_INTERVAL)
     step3 = _exchange(link, side.step1, lambda step2: side.step3(step2, request))
     require(isinstance(_exchange(link, step3, side.finish), Grant), "a bootstrap was not granted")

@@ -20,7 +20,7 @@ NAME = "server.apna.test"
 def running(
     name: str = "two-as", extra: str = "", by_role: Mapping[str, str] = {}
 ) -> Iterator[Lab]:
-    """`by_role` has a line to add to each node of a role."""
+    """Runs a lab. `by_role` gives a line of configuration to add to each node of a role."""
     lab = Lab(f"bench-{secrets.token_hex(3)}")
     path = shipped("apnactl") / f"lab/topologies/{name}.toml"
     text = path.read_text() + extra
@@ -39,13 +39,13 @@ def require(holds: bool, otherwise: str) -> None:
 
 
 def program(name: str) -> str:
-    """One that `scripts/setup --tests` has unpacked."""
+    """Returns the path of a program that `scripts/setup --tests` has unpacked."""
     return str(Path(sysconfig.get_path("scripts"), name))
 
 
 @contextmanager
 def meanwhile(work: Callable[[], object]) -> Iterator[None]:
-    """In a process of its own, so that it does not share our interpreter's lock."""
+    """Runs a load in a process of its own, which does not share our interpreter's lock."""
     process = multiprocessing.get_context("fork").Process(target=work, daemon=True)
     process.start()
     try:

@@ -78,7 +78,7 @@ class _Bench:
 
     @contextmanager
     def on_one_core(self) -> Iterator[None]:
-        """The daemon has the last core, and the load the first."""
+        """Measures with the daemon on the last core and the load on the first."""
         with _pinned(self._router.pids[0], self._cores[-1:]), _pinned(0, self._cores[:1]):
             yield
 
@@ -106,7 +106,7 @@ class _Bench:
         return rows
 
     def daemons_share(self) -> Row:
-        """EphIDs for each second of the daemon's own CPU time, which no more workers can exceed."""
+        """Returns EphIDs per second of the daemon's CPU time, which bounds all workers."""
         schedstat = Path(f"/proc/{self._router.pids[0]}/schedstat")
 
         def cpu_time() -> float:
@@ -116,7 +116,7 @@ class _Bench:
         return self._beside_signing("issue/daemon-limit", rate)
 
     def latency(self) -> list[Row]:
-        """The paper's peak at its hardest, with a request for each EphID."""
+        """Measures latency at the paper's peak rate, with one request for each EphID."""
         idle, peak = [], []
         for _ in range(self._rounds):
             idle += self._latencies(200, 1)
@@ -151,14 +151,14 @@ class _Bench:
         ]
 
     def _beside_signing(self, case: str, rate: Callable[[], tuple[float, float]]) -> Row:
-        """The machine's speed drifts, so the pair with the median ratio counts."""
+        """Returns the pair of rates with the median ratio, as the machine's speed drifts."""
         pairs = sorted((rate() for _ in range(2 * self._rounds + 1)), key=lambda it: it[0] / it[1])
         return Row(case, "1/s", *pairs[self._rounds])
 
     def _rate(
         self, hosts: Iterator[Member], ephids: int, clock: Callable[[], float] | None = None
     ) -> tuple[float, float]:
-        """With that of bare signatures just before and after."""
+        """Returns the rate of issuance, and that of bare signatures just before and after it."""
         now = time.time()
         count = int(SAMPLE * 20_000 / (3 + ephids))  # a request costs about three signatures more
         requests = [self._crowd.request(next(hosts), ephids, now) for _ in range(count)]
@@ -178,7 +178,7 @@ class _Bench:
             return count / (time.perf_counter() - started)
 
     def _latencies(self, rate: int, ephids: int, flood: Sequence[Request] = ()) -> list[float]:
-        """In milliseconds, of requests that come at random times. All must be answered."""
+        """Returns the latencies in milliseconds of requests that come at random times."""
         now, count = time.time(), int(rate * SAMPLE)
         polite = [self._crowd.request(next(self._hosts), ephids, now) for _ in range(count)]
         timed = [(random.uniform(0, SAMPLE), it) for it in polite]
@@ -193,7 +193,7 @@ class _Bench:
 
     @contextmanager
     def _store_being_written(self) -> Iterator[None]:
-        """As by a billing system. The thread shares the load's core."""
+        """Writes to the store meanwhile, as a billing system would."""
         is_over, config = threading.Event(), as_config.load(self._router.config)
 
         def write() -> None:

@@ -46,7 +46,7 @@ class Request(NamedTuple):
 
 
 class Crowd:
-    """Its hosts are written into the store as the registry would have left them."""
+    """Many hosts, which are written into the store as the registry would have left them."""
 
     def __init__(self, node: LabNode, router: LabNode) -> None:
         self.node = node
@@ -98,7 +98,7 @@ class Crowd:
         return Request(ident, keys, encapsulation.encapsulate(packet, *ends, ports).encode())
 
     def verify(self, requests: Iterable[Request], replies: Iterable[bytes]) -> list[int]:
-        """The request that each reply answers. One wrong certificate spoils the run."""
+        """Returns the request that each reply answers, and fails on any wrong certificate."""
         asked, answered = {it.id: it.keys for it in requests}, []
         for reply in replies:
             packet = Packet.decode(data := encapsulation.strip_gre(reply))

@@ -15,7 +15,7 @@ from benchmarks.ms_hosts import Crowd, Request
 
 WINDOW = 256  # open requests that keep the service busy
 
-_PATIENCE = 5
+_TIMEOUT = 5
 _NAP = 0.002  # a sleeper would have to be woken for each reply, at the service's cost
 _SO_TIMESTAMPNS = 35
 
@@ -44,7 +44,7 @@ class Load:
         self._in.close()
 
     def saturate(self, requests: Iterable[Request]) -> Batch:
-        """As fast as they are answered, which all must be."""
+        """Sends requests as fast as they are answered, and fails unless all of them are."""
         run, left = Batch([], [], [], []), iter(requests)
         while True:
             for request in islice(left, WINDOW - len(run.sent) + len(run.replies)):
@@ -54,7 +54,7 @@ class Load:
             self._await_replies(run)
 
     def pace(self, requests: list[Request], offsets: list[float], replies: int) -> Batch:
-        """Each at its time, whatever has become of the others. So many must be answered here."""
+        """Sends each request at its time, whatever has become of the others."""
         run, started = Batch([], [], [], []), time.time()
         for request, offset in zip(requests, offsets, strict=True):
             if (early := started + offset - time.time()) > 0:
@@ -65,12 +65,12 @@ class Load:
         return run
 
     def replies(self) -> list[bytes]:
-        """Those that have come so far."""
+        """Returns the replies that have come so far."""
         self._gather(run := Batch([], [], [], []))
         return run.replies
 
     def _await_replies(self, run: Batch) -> None:
-        if time.time() > run.sent[-1] + _PATIENCE:
+        if time.time() > run.sent[-1] + _TIMEOUT:
             raise UserError("a request for EphIDs got no answer", "Run the tests")
         time.sleep(_NAP)
         self._gather(run)

@@ -27,7 +27,7 @@ from benchmarks.ms_hosts import ADDRESSES
 
 
 class Others:
-    """Each method prepares one request, and returns the call that makes it."""
+    """Requests to the other services. Each method prepares one, and returns the call to time."""
 
     def __init__(self, lab: Lab, stack: ExitStack) -> None:
         self._client, self._router, self._server = lab["client"], lab["router-a"], lab["server"]
@@ -72,7 +72,7 @@ class Others:
         return lambda: ask(self._server, "shutoff", flow_id=flow["id"])
 
     def _query(self) -> Callable[[], None]:
-        """Straight to the AS's service, past the cache of the host's resolver."""
+        """Prepares a query straight to the AS's DNS service, past the host's cache."""
         service = dotted(AddressPlan(host_config.load(self._client.config).addresses).dns_service)
         question = dns.message.make_query("apna.test", "SOA")
 

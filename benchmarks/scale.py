@@ -48,7 +48,7 @@ b = { node = "router-a", interface = "etcd", address = "192.0.2.1/30" }
 
 
 def measure(hosts: int) -> list[Row]:
-    """SQLite is the baseline of etcd, and a bare read of the hosts' rows that of its cold start."""
+    """Compares etcd with SQLite, and SQLite's cold start with a bare read of the hosts' rows."""
     os.environ["ETCD_QUOTA_BACKEND_BYTES"] = str(8 << 30)
     with running(extra=_ETCD) as lab:
         router = lab["router-a"]
@@ -78,7 +78,7 @@ def _key_of(number: int) -> ExchangeKey:
 
 
 def _fill(store: Store, hosts: int, machine: int) -> None:
-    """With the five records that each enrolled host has."""
+    """Fills the store with the five records that each enrolled host has."""
     now, taken = int(time.time()), {host.hid % _SLOTS for host in store.scan(Host)}
 
     def records() -> Iterator[Record]:

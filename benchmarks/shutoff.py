@@ -57,7 +57,7 @@ def _one_request(lab: Lab, tap: socket.socket) -> tuple[float, float, float]:
 
 
 def _flood(client: LabNode, address: str) -> None:
-    """A flow that was shut off is replaced, so that there are always as many."""
+    """Floods the victim, and replaces each flow that is shut off with a new one."""
 
     def opened() -> socket.socket:
         flow = probes.socket_on(client)

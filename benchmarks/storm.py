@@ -20,7 +20,7 @@ _REQUEST = Request(Method.ENROLLED_KEY, b"", 0, (MacAlgorithm.SIPHASH,))
 def bootstraps_per_second(
     hosts: Sequence[tuple[str, ExchangeKey]], registry: tuple[str, int], key: bytes, at_once: int
 ) -> float:
-    """Each host has its own address. The caller is in their namespace."""
+    """Bootstraps all hosts at once, each from its own address in this namespace."""
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
     # Real hosts do this on processors of their own.

@@ -17,7 +17,7 @@ _BYTE = b"x"
 
 
 def stream(lab: Lab, address: str, seconds: int) -> float:
-    """The rate in Mbit/s at which the server received one TCP stream."""
+    """Returns the rate in Mbit/s at which the server received one TCP stream."""
     with lab["server"].entered():
         command = [program("iperf3"), "-s1", "--forceflush"]
         server = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
@@ -36,7 +36,7 @@ def stream(lab: Lab, address: str, seconds: int) -> float:
 
 @contextmanager
 def answering(lab: Lab) -> Iterator[None]:
-    """The server greets each caller with one byte, and then echoes."""
+    """Runs a server that greets each caller with one byte, and then echoes."""
 
     def serve() -> None:
         while True:
@@ -54,7 +54,7 @@ def answering(lab: Lab) -> Iterator[None]:
 
 
 def first_byte(lab: Lab, address: str) -> float:
-    """Microseconds from the call of `connect` to the server's greeting."""
+    """Returns the microseconds from the call of `connect` to the server's greeting."""
     with probes.socket_on(lab["client"], socket.SOCK_STREAM) as caller:
         started = time.perf_counter()
         caller.connect((address, _PORT))
@@ -62,7 +62,7 @@ def first_byte(lab: Lab, address: str) -> float:
 
 
 def round_trips(lab: Lab, address: str, count: int) -> list[float]:
-    """In microseconds, of one byte at a time on an open connection."""
+    """Returns the round trips in microseconds of single bytes on an open connection."""
     with probes.socket_on(lab["client"], socket.SOCK_STREAM) as caller:
         caller.connect((address, _PORT))
         caller.recv(1)

@@ -28,7 +28,7 @@ Sampler = Callable[[], list[float]]
 
 def measure(rounds: int, *, variants: bool) -> list[Row]:
     def row(case: str, unit: str, ours: Sampler, theirs: Sampler) -> Row:
-        """The two sides take turns, so that both meet the same disturbances."""
+        """Measures both sides in turn, so that they meet the same disturbances."""
         turns = [(ours(), theirs()) for _ in range(rounds)]
         apna, baseline = (median(it for turn in turns for it in turn[side]) for side in (0, 1))
         return Row(case, unit, apna, baseline)
@@ -83,7 +83,7 @@ def _connects(lab: Lab, address: str, before: Callable[[], None] = lambda: None)
 
 
 def _note_idle_time(*pids: int) -> None:
-    """It is no row, as a ratio to nothing means nothing."""
+    """Prints the idle CPU time, which has no baseline and so makes no row."""
 
     def microseconds(pid: int) -> float:
         threads = Path(f"/proc/{pid}/task").glob("*/schedstat")

@@ -60,6 +60,6 @@ class WireGuard:
         self.forget_session()
 
     def forget_session(self) -> None:
-        """The next packet needs a handshake."""
+        """Drops the session, so that the next packet needs a handshake."""
         self._client.meet(self._server)
         self._server.meet(self._client)

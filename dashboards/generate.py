@@ -48,7 +48,7 @@ def _query(number: int, legend: str, expression: str) -> prometheus.Dataquery:
 
 
 def _graph(title: str, description: str, unit: str, queries: dict[str, str]) -> Panel:
-    """Queries are keyed by their legend, which follows the instance's name."""
+    """Returns a graph of queries, keyed by the legend that follows the instance's name."""
     legend = (
         common.VizLegendOptions()
         .show_legend(True)
@@ -69,7 +69,7 @@ def _figure(
     colours: tuple[str, float, str],
     legend: str = "",
 ) -> Panel:
-    """The colours are for below a value, and from it."""
+    """Returns a panel with one number, in one colour below a value and another from there on."""
     below, value, above = colours
     steps = [models.Threshold(None, below), models.Threshold(value, above)]
     return (
@@ -354,7 +354,7 @@ def _dashboard(name: str, description: str, instances_of: str, panels: list[Pane
 
 
 def generated() -> dict[str, str]:
-    """Each file's text, by its name."""
+    """Returns each dashboard's text, by the name of its file."""
     routers = "apna_router_unplaced_records"
     boards = (
         ("overview", "Whether every AS and host is well.", 'up{job="apna"}', _overview()),

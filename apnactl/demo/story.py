@@ -233,7 +233,7 @@ class _Story:
         return sender
 
     def _next_packet(self, sender: socket.socket) -> Packet:
-        """The APNA packet in which a datagram leaves the client, known by its unusual size."""
+        """Returns the APNA packet that carries a datagram, which its unusual size identifies."""
         with Capture(self._client, "eth0") as lan:
             sender.send(bytes(777))
             return eventually(lambda: [p for p in lan.packets if 777 < len(p.payload) < 877])[0]

@@ -64,7 +64,7 @@ async def _check_port(found: Findings, config: AsConfig, name: str, link: Any) -
     with ports.AttachedPrograms(config.aid) as attached:
         attached.check_usable(link)
     if problem := router.port_problem(config.router_plan, name, link):
-        found.fail(check, problem, "Mend that with `ip link set`")
+        found.fail(check, problem, f"Correct the port with `ip link set {name}`")
     is_attached, is_veth = ports.program_id(link), link.get(("linkinfo", "kind")) == "veth"
     driver = await features.of(link["index"])
     if driver is not None and not driver & features.Feature.REDIRECT:
@@ -136,7 +136,7 @@ async def _check_peers(
 async def _check_hosts(
     found: Findings, netlink: AsyncIPRoute, config: AsConfig, store: Store
 ) -> None:
-    """HIDs are random, so the first are a fair sample. An address would name a subscriber."""
+    """Checks the routes to a sample of hosts, without naming any host's address."""
     sample = list(islice((it.address for it in store.scan(Host) if it.subscriber), _SAMPLE))
     hops = [await neighbours.next_hop_to(netlink, address) for address in sample]
     if lost := sum(bool(health.route_problem(hop, config.inside, "inside")) for hop in hops):

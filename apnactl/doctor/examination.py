@@ -61,7 +61,7 @@ def examine(path: Path | None) -> tuple[Findings, InstanceConfig | None]:
 def write_bundle(
     to: Path, found: Findings, path: Path | None, settings: InstanceConfig | None
 ) -> None:
-    """Logs stay out of it, since they name subscribers."""
+    """Writes the findings for support. Logs are left out, since they name subscribers."""
     versions = {it.name: it.version for it in distributions()} | {
         "linux": platform.release(),
         "python": platform.python_version(),
@@ -93,7 +93,7 @@ def write_bundle(
 
 
 def _without_values(finding: Finding) -> Finding:
-    """An error in the configuration quotes the value, which may be a misplaced secret."""
+    """Removes quoted values from an error, since one may be a misplaced secret."""
     if finding.check == "configuration" and finding.result != "ok":
         return finding._replace(detail="it does not load", remedy="`apnactl doctor` says why")
     return finding

@@ -26,17 +26,15 @@ class Findings(list[Finding]):
 
     @contextmanager
     def trying(self, check: str, if_fine: str) -> Iterator[None]:
-        """The block finds nothing, says what it found, or raises."""
+        """Runs a check, and records an error that it raises as a failure."""
         before = len(self)
         try:
             yield
         except UserError as error:
             self.fail(check, error.cause, error.remedy)
+        except PermissionError as error:
+            self.fail(check, str(error), "Run `apnactl doctor` with sudo")
         except OSError as error:
-            self.fail(
-                check,
-                str(error),
-                "Run it with sudo" if isinstance(error, PermissionError) else "Mend that",
-            )
+            self.fail(check, str(error), "Check the file or device that the error names")
         if len(self) == before:
             self.ok(check, if_fine)

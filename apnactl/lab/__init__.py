@@ -1,1 +1,7 @@
-"""A network of namespaces that runs the real daemons, for the demo, the tests and researchers."""
+"""A network of namespaces that runs the real daemons, for the demo, the tests and researchers.
+
+A `Topology`, read from a TOML file, names the nodes and links. `network` builds them as namespaces
+and veth pairs, and `setup` then runs the commands that an operator and a host's owner would type.
+`Lab` lists all that was made, so that it can be removed after any failure. `probes` watches and
+provokes a running lab from outside its daemons.
+"""

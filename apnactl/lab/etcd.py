@@ -1,7 +1,6 @@
 """A real etcd for the lab: its certificates, its members' command lines, and a probe."""
 
 import http.client
-import json
 import ssl
 from collections.abc import Mapping
 from contextlib import closing
@@ -59,14 +58,14 @@ class EtcdCluster:
         )
 
     def configuration(self, prefix: str = "/apna/") -> str:
-        """The lines that put an AS's store here."""
+        """Returns the lines of configuration that put an AS's store in this cluster."""
         keys = asdict(self.settings(prefix))
         endpoints = ", ".join(map(quoted, keys.pop("endpoints")))
         lines = [f"etcd.{key} = {quoted(value)}\n" for key, value in keys.items()]
         return "".join([f"etcd.endpoints = [{endpoints}]\n", *lines])
 
     def command(self, name: str, program: str = "etcd") -> list[str]:
-        """It starts the member for the first time, and again."""
+        """Returns the command line that starts a member, for the first time or again."""
         peers = {it: f"https://{address}:{self.peer_port}" for it, address in self.members.items()}
         clients = f"https://{self.members[name]}:{self.client_port}"
         tls = {
@@ -94,15 +93,11 @@ class EtcdCluster:
         return [program, *(f"--{option}={value}" for option, value in options.items())]
 
     def is_ready(self, name: str) -> bool:
-        """Whether it has a quorum and no alarm, asked from this thread's network namespace."""
-        return '"health":"true"' in self._ask(name, "GET", "/health")
+        """Says whether a member has a quorum and no alarm, asking from the caller's namespace."""
+        return '"health":"true"' in self.ask(name, "GET", "/health")
 
-    def is_leader(self, name: str) -> bool:
-        status = json.loads(self._ask(name, "POST", "/v3/maintenance/status") or "{}")
-        return "leader" in status and status["leader"] == status["header"]["member_id"]
-
-    def _ask(self, name: str, method: str, path: str) -> str:
-        """Empty if it fails."""
+    def ask(self, name: str, method: str, path: str) -> str:
+        """Returns a member's JSON answer, which is empty if the request fails."""
         settings = self.settings()
         context = ssl.create_default_context(cafile=settings.ca_file)
         context.load_cert_chain(settings.cert_file, settings.key_file)

@@ -66,7 +66,7 @@ def executable() -> str | None:
 
 
 class Knot:
-    """Its methods talk to 127.0.0.1, so they are called inside the server's namespace."""
+    """A Knot server. Its methods talk to 127.0.0.1, so they are called inside its namespace."""
 
     def __init__(self, directory: Path) -> None:
         self.directory = directory
@@ -92,7 +92,7 @@ class Knot:
         return all(map(self._ds_of, (ROOT, SIGNED, BOGUS)))
 
     def complete_chain(self) -> str:
-        """Returns the trust anchor. The bogus zone gets the DS record of another."""
+        """Publishes the DS records, a wrong one for the bogus zone, and returns the anchor."""
         eventually(self.is_ready)
         for zone in (SIGNED, BOGUS):
             self.add(ROOT, f"{zone}.", "DS", str(self._ds_of(SIGNED)))

@@ -108,7 +108,7 @@ class Lab:
         files.save(self._inventory, _Inventory(entries))
 
     def down(self) -> None:
-        """Ends what runs in the lab's namespaces too, since that would keep them alive."""
+        """Removes the lab, and ends what runs in its namespaces, which would keep them alive."""
         with namespaces.uninterrupted():
             self.monitor.stop()
             nodes = self.nodes.values()

@@ -38,7 +38,7 @@ def executable() -> str:
 
 
 def check(port: int) -> None:
-    """Fails as `start` would, before a lab is built in vain."""
+    """Raises the errors that `start` would, so that no lab is built in vain."""
     executable()
     _listener(port).close()
 
@@ -51,7 +51,7 @@ class Monitor:
 
     @property
     def url(self) -> str | None:
-        """While both processes run."""
+        """Returns the address of Prometheus, or None unless both it and the relay are running."""
         return self._record().url if len(self.pids) == 2 else None
 
     @property
@@ -59,7 +59,7 @@ class Monitor:
         return [pid for pid, when in self._record().started.items() if _started(pid) == when]
 
     def start(self, nodes: Iterable[LabNode], port: int) -> None:
-        """Returns when Prometheus answers. If this fails, `stop` ends what it started."""
+        """Starts Prometheus and waits until it answers. After a failure, call `stop`."""
         program, address = executable(), f"{_LOOPBACK}:{port}"
         scraped = [node for node in nodes if node.role in _SCRAPED_ROLES]
         record = _Record(f"http://{address}", {})
@@ -85,10 +85,12 @@ class Monitor:
             if self.url:
                 return
         said = self.log.read_text().strip().rpartition("\n")[2] or "it gave no reason"
-        raise UserError(f"Prometheus did not start: {said}", "Mend that, or leave out --monitor")
+        raise UserError(
+            f"Prometheus did not start: {said}", "Correct the cause, or leave out --monitor"
+        )
 
     def stop(self) -> None:
-        """Their data goes with the lab, so there is nothing for them to save."""
+        """Kills both processes. Their data is removed with the lab, so they need save nothing."""
         namespaces.end_processes(self.pids, signal.SIGKILL, _TIMEOUT)
 
     def _record(self) -> _Record:
@@ -130,7 +132,7 @@ class Monitor:
 
 
 def _started(pid: int) -> str | None:
-    """In clock ticks since boot, unless the process has ended."""
+    """Returns a process's start time in clock ticks since boot, or None if it has ended."""
     with suppress(OSError):
         fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].decode().split()
         if fields[0] != "Z":

@@ -47,7 +47,7 @@ class LabNode:
 
     @property
     def etc(self) -> Path:
-        """Files that stand in for those in /etc, for what `execute` runs."""
+        """Returns the directory whose files replace those of /etc for what `execute` runs."""
         return self.directory / "etc"
 
     @property
@@ -78,7 +78,7 @@ class LabNode:
         return namespaces.entered(self.netns)
 
     def spawn(self, *arguments: str, **options: Any) -> subprocess.Popen[str]:
-        """Starts `apnactl` here. Only we get the terminal's signals, and then clean up."""
+        """Starts `apnactl` on this node, out of reach of the terminal's signals."""
         return self._spawn([*APNACTL, *arguments], **options)
 
     def start(self) -> None:
@@ -98,7 +98,7 @@ class LabNode:
         raise self.failure("the daemon did not start", self.log.read_text())
 
     def failure(self, what: str, said: str) -> UserError:
-        """Passes on the last error that `apnactl` gave here, with its own remedy."""
+        """Returns the last error that `apnactl` gave on this node, with its remedy."""
         cause, _, remedy = said.rpartition("error: ")[2].strip().removesuffix(".").rpartition(". ")
         if "error: " not in said or not cause:
             cause, remedy = said.strip()[-2000:] or "it gave no reason", "Try again"
@@ -111,7 +111,7 @@ class LabNode:
             raise UserError(f"the daemon of {self.name} did not stop", "Try again with --kill")
 
     def execute(self, command: Sequence[str], commands: Path) -> NoReturn:
-        """Becomes the command, with `commands` first on its path."""
+        """Replaces this process with the command, with `commands` first on its path."""
         namespaces.enter(self.netns)
         libc.unshare(libc.CLONE_NEWNS)
         libc.mount("", Path("/"), flags=libc.MS_SLAVE | libc.MS_REC)
@@ -152,7 +152,7 @@ class LabNode:
         return False
 
     def _environment(self) -> dict[str, str]:
-        """The machine's web proxy is out of a lab's reach."""
+        """Returns the environment without the machine's web proxy, which a lab cannot reach."""
         kept = {
             key: value for key, value in os.environ.items() if not key.lower().endswith("_proxy")
         }

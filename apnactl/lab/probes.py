@@ -40,7 +40,7 @@ def apnactl(node: LabNode, *arguments: str, stdin: str = "") -> subprocess.Compl
 
 
 def report(node: LabNode, *arguments: str) -> Any:
-    """What a command that must succeed prints with --json."""
+    """Runs a command that must succeed with --json, and returns what it prints."""
     done = apnactl(node, *arguments, "--json")
     if done.returncode:
         raise node.failure(f"`apnactl {' '.join(arguments)}` failed", done.stderr or done.stdout)
@@ -48,7 +48,7 @@ def report(node: LabNode, *arguments: str) -> Any:
 
 
 def ask(node: LabNode, command: str, **arguments: object) -> Any:
-    """As the commands ask a daemon, without the time that it takes to start one."""
+    """Calls a daemon's control socket as a command would, without the time to start one."""
     return control_socket.call(next(node.run_dir.glob("*.sock")), command, **arguments)
 
 
@@ -68,7 +68,7 @@ def http_get(node: LabNode, path: str) -> tuple[int, str]:
 
 
 def verdicts(router: LabNode, direction: str) -> Counter[str]:
-    """As Prometheus would scrape them."""
+    """Returns a router's packet counts, as Prometheus would scrape them."""
     families = text_string_to_metric_families(http_get(router, "/metrics")[1])
     return Counter(
         {
@@ -88,7 +88,7 @@ def inject(node: LabNode, packet: bytes, to: str) -> None:
 
 
 def keys_of(subscriber: str, router: LabNode) -> HostKeys:
-    """With these, a probe can act as that host's own, dishonest software."""
+    """Returns a host's keys, with which a probe can act as dishonest software on that host."""
     load = ap_config.load if router.role == "ap" else as_config.load
     with open_store(load(router.config)) as store:
         host = hosts.of(store, accounts.find(store, subscriber))
@@ -98,7 +98,7 @@ def keys_of(subscriber: str, router: LabNode) -> HostKeys:
 
 
 class Capture:
-    """Every frame that Linux sees on an interface, in either direction, from now on."""
+    """A capture of every frame that Linux sees on an interface, in either direction."""
 
     def __init__(self, node: LabNode, interface: str) -> None:
         self._frames: list[bytes] = []
@@ -127,7 +127,7 @@ class Capture:
         return list(map(ipv4.Datagram.decode, payloads))
 
     def take_datagrams(self) -> list[ipv4.Datagram]:
-        """And forgets them, for a capture that lasts."""
+        """Returns the datagrams so far and forgets them, so that a capture can run for long."""
         taken, self._frames = self.datagrams, []
         return taken
 

@@ -17,7 +17,7 @@ _TIMEOUT = 10
 
 
 def _carry(client: socket.socket, netns: str) -> None:
-    """If the daemon is stopped, the connection is closed and Prometheus shows it as down."""
+    """Relays one connection, and closes it if the daemon is stopped, so that it shows as down."""
     with client, suppress(OSError):
         with namespaces.entered(netns):
             daemon = socket.socket()

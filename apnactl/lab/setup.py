@@ -34,7 +34,7 @@ Observer = Callable[[Command, str], None]  # is told of each command and its out
 
 
 def up(lab: Lab, topology: Topology, observer: Observer = lambda *_: None) -> None:
-    """Returns when traffic can flow. A failure or an interrupt leaves nothing behind."""
+    """Builds a lab and returns once traffic can flow. A failure leaves nothing behind."""
     claimed = False
     try:
         with namespaces.uninterrupted():
@@ -132,7 +132,7 @@ class _Setup:
         return members
 
     def _share_store(self, names: list[str]) -> list[LabNode]:
-        """The first machine's store goes to etcd, and the others get its keys."""
+        """Moves the first machine's store to etcd, and gives the other machines its keys."""
         first, *others = machines = [self._nodes[name] for name in names]
         if not self._topology.nodes[first.name].etcd:
             return machines
@@ -166,7 +166,7 @@ class _Setup:
         return node
 
     def _invite(self, names: list[str]) -> dict[str, list[str]]:
-        """Each node's invitations, one from each of its providers."""
+        """Returns each node's invitations, one from each of its providers."""
         plans = {name: self._topology.nodes[name] for name in names}
         options = {
             name: [f"--class={plan.subscriber_class}"] if plan.subscriber_class else []
@@ -211,7 +211,7 @@ class _Setup:
             node.start()
 
     def _settings(self, name: str) -> dict[str, str]:
-        """What an operator would add to the configuration, as TOML values."""
+        """Returns what an operator would add to the configuration, as TOML values."""
         plan = self._topology.nodes[name]
         if plan.role == "ap":
             return {}

@@ -131,14 +131,14 @@ class Topology(Section, frozen=True):
         return {name: node for name, node in self.nodes.items() if node.role in roles}
 
     def ases(self) -> list[list[str]]:
-        """The machines of each."""
+        """Returns the machines of each AS."""
         found = defaultdict(list)
         for name, node in self.having("as").items():
             found[node.aid if node.etcd else name].append(name)
         return list(found.values())
 
     def generations(self) -> list[list[str]]:
-        """The subscribers, each in a later list than its providers."""
+        """Returns the subscribers in lists, each in a later list than its providers."""
         sorter = TopologicalSorter({name: node.providers for name, node in self.nodes.items()})
         try:
             sorter.prepare()
@@ -154,14 +154,14 @@ class Topology(Section, frozen=True):
         return [near.interface for near, _ in self._ends_at(node)]
 
     def link(self, node: str, other: str | None) -> tuple[Addressed, Addressed] | None:
-        """Its end at `node`, and its other end."""
+        """Returns a link's end at `node`, and its other end."""
         return next((ends for ends in self._links_of(node) if ends[1].node == other), None)
 
     def addresses(self, node: str) -> dict[str, IPv4Interface]:
         return {near.interface: near.address for near, _ in self._ends_at(node) if near.address}
 
     def routes(self, node: str) -> dict[IPv4Network, IPv4Address]:
-        """To every subnet and AID by the fewest hops. Only a gateway is a default route."""
+        """Returns shortest routes to every subnet and AID. Only a gateway is a default route."""
         if behind := self.link(node, self.nodes[node].gateway):
             return {IPv4Network("0.0.0.0/0"): behind[1].address.ip}
         gateways: dict[IPv4Network, IPv4Address | None] = {}
@@ -186,7 +186,7 @@ class Topology(Section, frozen=True):
         }
 
     def _links_of(self, node: str) -> Iterator[tuple[Addressed, Addressed]]:
-        """As IP sees them, which is through a bridge from one side of it to the other."""
+        """Returns a node's links as IP sees them, which is straight through a bridge."""
         for near, far in self._ends_at(node):
             bridge = self.nodes[far.node]
             other_side = bridge.outside if far.interface in bridge.inside else bridge.inside

@@ -8,7 +8,7 @@ T = TypeVar("T")
 
 
 def eventually(condition: Callable[[], T | None], timeout: float = 15) -> T:
-    """The condition's first true value."""
+    """Polls a condition until it is true, and returns its value."""
     deadline = time.monotonic() + timeout
     while not (value := condition()):
         if time.monotonic() > deadline:

@@ -1,4 +1,4 @@
-"""What a daemon's event loop remembers of the store, with the keys that each entry rests on."""
+"""The records that a daemon's event loop has read, with the keys on which each entry depends."""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable

@@ -21,7 +21,10 @@ class Row(NamedTuple):
 
 
 class Engine(Protocol):
-    """Keys begin with a kind and a slash. What has no description here has one in `Store`."""
+    """A key-value store whose keys begin with a kind and a slash.
+
+    A method that has no description here does what its namesake in `Store` does.
+    """
 
     max_batch: int
 
@@ -29,7 +32,7 @@ class Engine(Protocol):
     def size(self) -> int: ...
 
     @property
-    def lack_of_room(self) -> str | None: ...
+    def space_problem(self) -> str | None: ...
 
     @property
     def in_transaction(self) -> bool: ...
@@ -40,15 +43,15 @@ class Engine(Protocol):
     def handle(self) -> "Engine": ...
 
     def stop_waiting(self) -> None:
-        """From another thread: a transaction that waits for its turn fails soon."""
+        """Makes a transaction that waits for the lock fail soon. Another thread calls it."""
 
     def close(self) -> None: ...
 
     def verify(self) -> None:
-        """Raises if its own structure is damaged."""
+        """Raises `StoreError` if the engine's own structure is damaged."""
 
     def transaction(self) -> AbstractContextManager[None]:
-        """Writers take turns. All of it is durable when the block ends, or none of it."""
+        """Starts a block with the write lock, whose writes are stored together or not at all."""
 
     def savepoint(self) -> AbstractContextManager[None]: ...
 
@@ -57,7 +60,7 @@ class Engine(Protocol):
     def get(self, key: str) -> bytes | None: ...
 
     def scan(self, prefix: str) -> Iterator[tuple[str, bytes]]:
-        """In the order of the keys."""
+        """Yields the keys that begin with a prefix, in order, with their values."""
 
     def count(self, prefix: str) -> int: ...
 
@@ -66,13 +69,13 @@ class Engine(Protocol):
     def delete(self, key: str) -> None: ...
 
     def changes(self, after: int, kinds: Collection[str]) -> Iterator[Row]:
-        """The latest state of each key that changed after this revision, oldest first.
+        """Yields the latest state of each key that changed after a revision, oldest first.
 
         No two rows share a revision. Revisions mean nothing to another process.
         """
 
     def changed_keys(self, after: int, limit: int) -> tuple[int, list[str] | None]:
-        """The latest revision, and the keys that changed up to it unless there are too many."""
+        """Returns the latest revision and the keys changed up to it, or None if too many."""
 
     def tidy(self, unix: float, followed_up_to: int) -> None: ...
 
@@ -81,7 +84,7 @@ class Engine(Protocol):
     def refresh(self) -> None: ...
 
     def position(self, revision: int | None = None) -> int:
-        """How far a revision, or else all that was seen, is in a count that all machines share."""
+        """Converts a local revision, by default the latest, to a count that all machines share."""
 
     def announce(self, name: str, note: bytes, ttl: int) -> float: ...
 

@@ -24,11 +24,11 @@ class Followers:
 
     @property
     def position(self) -> int:
-        """How far a router must have come to have all that this process has committed or seen."""
+        """Returns the position that covers all that this process has committed or seen."""
         return self._engine.position()
 
     def live(self) -> dict[str, int]:
-        """The position of each. One whose word is not authentic has none."""
+        """Returns each live router's position, or -1 if its announcement is not authentic."""
         positions = {}
         for name, note in self._engine.announcements().items():
             is_authentic = hmac.compare_digest(note[8:], self._signature(name, note[:8]))

@@ -22,10 +22,10 @@ PAST_ALL = "\u0100"  # keys are Latin-1
 LIVE_BETWEEN = "FROM records WHERE key >= ? AND key < ? AND NOT deleted"
 GET = "SELECT value FROM records WHERE key = ? AND NOT deleted"
 PUT = "REPLACE INTO records (key, value, expires) VALUES (?, ?, ?)"
-_BURY = "REPLACE INTO records (key, value, deleted) SELECT key, value, 1 FROM records WHERE"
-BURY = f"{_BURY} key = ? AND NOT deleted"
-BURY_EXPIRED = f"{_BURY} expires <= ? LIMIT 20000"  # so that followers get them in steps
-FORGET = "DELETE FROM records WHERE deleted AND revision <= ?"
+_TOMBSTONE = "REPLACE INTO records (key, value, deleted) SELECT key, value, 1 FROM records WHERE"
+DELETE = f"{_TOMBSTONE} key = ? AND NOT deleted"
+DELETE_EXPIRED = f"{_TOMBSTONE} expires <= ? LIMIT 20000"  # so that followers get them in steps
+PURGE_TOMBSTONES = "DELETE FROM records WHERE deleted AND revision <= ?"
 LATEST = "SELECT coalesce(max(revision), 0) FROM records"
 CHANGES = """
 SELECT revision, key, value, deleted FROM records WHERE revision > ?

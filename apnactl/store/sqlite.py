@@ -34,7 +34,7 @@ _DAMAGE = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB
 
 @contextmanager
 def _not_stopped() -> Iterator[None]:
-    """Ctrl-Z takes effect afterwards, or a command would keep the store locked."""
+    """Delays Ctrl-Z until the block ends, or a stopped command would keep the store locked."""
     before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTSTP])
     try:
         yield
@@ -47,7 +47,7 @@ class SqliteEngine:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._owes_scrub = True
+        self._needs_scrub = True
         self._is_stopping = False
         sql.require_sqlite()
         with self._explained():
@@ -74,7 +74,7 @@ class SqliteEngine:
         return bool(self._execute("SELECT 1 FROM sqlite_schema WHERE name = 'frozen'"))
 
     def freeze(self) -> None:
-        """No process can write from now on, whether or not it has the store open."""
+        """Makes every write fail from now on, even in a process that has the store open."""
         self._execute(
             "CREATE TRIGGER IF NOT EXISTS frozen BEFORE INSERT ON records "
             "BEGIN SELECT RAISE(ABORT, 'it is being moved to etcd'); END"
@@ -98,12 +98,12 @@ class SqliteEngine:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """All of it is on disk when the block ends, or none of it. One inside another joins it."""
+        """Starts a transaction, or joins the one that is open. It is on disk when it ends."""
         if self._db.in_transaction:
             yield
             return
         with _not_stopped(), self._explained(), COMMITS.time(), self._db:
-            self._take_turn()
+            self._lock_for_writing()
             if self._format() < FORMAT:
                 self._db.execute(f"PRAGMA user_version = {FORMAT}")
             yield
@@ -133,7 +133,7 @@ class SqliteEngine:
         return int(self._execute(query)[0][0])
 
     @property
-    def lack_of_room(self) -> str | None:
+    def space_problem(self) -> str | None:
         with suppress(OSError):
             if shutil.disk_usage(self._path).free < _LEAST_ROOM:
                 return f"the disk of {self._path.parent} is full"
@@ -161,7 +161,7 @@ class SqliteEngine:
 
     def delete(self, key: str) -> None:
         with self.transaction():
-            self._execute(sql.BURY, key)
+            self._execute(sql.DELETE, key)
 
     def changes(self, after: int, kinds: Collection[str]) -> Iterator[Row]:
         latest = self._execute(sql.LATEST)[0][0]
@@ -177,10 +177,12 @@ class SqliteEngine:
 
     def tidy(self, unix: float, followed_up_to: int) -> None:
         with self.transaction():
-            self._owes_scrub |= bool(self._execute(f"{sql.FORGET} RETURNING 1", followed_up_to))
-            self._execute(sql.BURY_EXPIRED, unix)
-        if self._owes_scrub:
-            self._owes_scrub = not self._scrub()
+            self._needs_scrub |= bool(
+                self._execute(f"{sql.PURGE_TOMBSTONES} RETURNING 1", followed_up_to)
+            )
+            self._execute(sql.DELETE_EXPIRED, unix)
+        if self._needs_scrub:
+            self._needs_scrub = not self._scrub()
 
     # One machine has one router, which reads this very file: there is nobody to wait for.
 
@@ -208,7 +210,7 @@ class SqliteEngine:
         refuse_newer_format(self._path, found, FORMAT)
         return found
 
-    def _take_turn(self) -> None:
+    def _lock_for_writing(self) -> None:
         deadline = time.monotonic() + BUSY_TIMEOUT
         with self._without_waiting():
             while not self._try_to_begin():
@@ -230,7 +232,7 @@ class SqliteEngine:
         return True
 
     def _scrub(self) -> bool:
-        """Empties the write-ahead log, which has copies of what was deleted, unless it is read."""
+        """Tries to empty the write-ahead log, which still holds copies of deleted records."""
         with self._without_waiting():
             return not self._execute("PRAGMA wal_checkpoint(TRUNCATE)")[0][0]
 

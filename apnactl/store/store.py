@@ -49,7 +49,7 @@ class Store:
         self._uses_cache = False
 
     def handle(self) -> "Store":
-        """Another way to the same records, for another thread. It is closed before this one."""
+        """Opens the same records for another thread. Close the result before this store."""
         return Store(self._engine.handle(), self._infrastructure_key)
 
     def stop_waiting(self) -> None:
@@ -59,24 +59,25 @@ class Store:
         self._engine.close()
 
     def verify(self) -> None:
-        """Reads all of it, and raises if anything is damaged."""
+        """Reads every record, and raises `StoreError` if anything is damaged."""
         with self.snapshot():
             self._engine.verify()
             for kind in KINDS.values():
                 deque(self.scan(kind), maxlen=0)
 
     def transaction(self) -> AbstractContextManager[None]:
-        return self._past_the_cache(self._engine.transaction())
+        return self._bypassing_cache(self._engine.transaction())
 
     def savepoint(self) -> AbstractContextManager[None]:
-        """Inside a transaction: if the block fails, only its own writes are undone."""
+        """Starts a block within a transaction, of which a failure undoes only its own writes."""
         return self._engine.savepoint()
 
     @contextmanager
     def cached(self) -> Iterator[None]:
-        """Inside it, `get` sees all that was committed before it, and all that we write.
+        """Starts a block in which `get` uses the cache.
 
-        A record is read once, and then remembered until it changes.
+        The block sees every earlier commit and its own writes. A record is read once, and then
+        stays in the cache until it changes.
         """
         self.update_cache()
         before, self._uses_cache = self._uses_cache, not self.in_transaction
@@ -87,7 +88,7 @@ class Store:
 
     @contextmanager
     def cached_snapshot(self) -> Iterator[None]:
-        """As `cached`, for a block that only reads. Its reads share one lock of the file."""
+        """Starts a read-only block that uses the cache, and takes the file's lock only once."""
         with self._engine.snapshot():
             self._cached_revision = self._invalidate()
             before, self._uses_cache = self._uses_cache, True
@@ -97,7 +98,10 @@ class Store:
                 self._uses_cache = before
 
     def update_cache(self) -> int:
-        """Returns its revision. No other handle may `tidy` further, or it would miss a deletion."""
+        """Drops the cache's outdated entries, and returns the revision that it has reached.
+
+        No other handle may `tidy` past that revision, or this cache would miss a deletion.
+        """
         revision = self._invalidate()
         if not self.in_transaction:  # whose revisions may yet be rolled back
             self._cached_revision = revision
@@ -109,13 +113,13 @@ class Store:
 
     @property
     def problems(self) -> list[str]:
-        """Why it refuses writes until an operator makes room."""
-        lack = self._engine.lack_of_room
+        """Says why the store refuses writes, if it has run out of space."""
+        lack = self._engine.space_problem
         return [f"{lack}: no host can join or be shut off"] if lack else []
 
     @property
     def max_batch(self) -> int:
-        """How many subscribers one transaction can change, with the records that go with them."""
+        """Returns how many subscribers one transaction can change, with their related records."""
         return self._engine.max_batch
 
     @property
@@ -123,8 +127,8 @@ class Store:
         return self._engine.in_transaction
 
     def snapshot(self) -> AbstractContextManager[None]:
-        """Reads inside it see one moment, and hold up no writer."""
-        return self._past_the_cache(self._engine.snapshot())
+        """Starts a block whose reads all see one moment, and which holds up no writer."""
+        return self._bypassing_cache(self._engine.snapshot())
 
     @property
     def policy(self) -> Policy:
@@ -132,20 +136,20 @@ class Store:
         return policy.parse(applied.text if applied else "")
 
     def latest_expiry(self, unix: float) -> int:
-        """No EphID issued by this time lasts longer, under this policy or an earlier one."""
+        """Returns the latest expiry of any EphID issued so far, under any policy."""
         applied = self.get(AppliedPolicy) or AppliedPolicy("")
         current = policy.parse(applied.text)
         return max(applied.earlier_ephids_until, int(unix) + 1 + current.longest_validity)
 
     def place_of(self, kind: type[Record], *key_fields: object) -> str:
-        """Many records are written fastest in the order of their places."""
+        """Returns a record's key in the engine. Bulk writes are fastest in key order."""
         return self._key(kind, key_fields)
 
     def get(self, kind: type[R], *key_fields: object) -> R | None:
         return self.derive(Store._read, kind, key_fields)
 
     def derive(self, compute: Callable[..., T], *arguments: Hashable) -> T:
-        """`compute(self, *arguments)`, which is cached as a record is. It reads nothing else."""
+        """Returns `compute(self, *arguments)`, cached until a record that it read changes."""
         if not self._uses_cache:
             return compute(self, *arguments)
         return self._cache.get((compute, arguments), compute, self, *arguments)
@@ -161,7 +165,7 @@ class Store:
             yield self._open(kind, key, sealed)
 
     def salvage(self, kind: type[R]) -> Iterator[R]:
-        """As `scan`, but it passes over damaged records, and ends where the engine fails."""
+        """Yields the records of a kind that can still be read from a damaged store."""
         with suppress(StoreError):
             for key, sealed in self._engine.scan(f"{kind.KIND}/"):
                 with suppress(StoreError):
@@ -192,7 +196,7 @@ class Store:
         self._engine.delete(self._key(kind, key_fields))
 
     def changes(self, after: int, kinds: Iterable[type[Record]]) -> Iterator[Event]:
-        """What a follower at this revision has yet to see. From 0, that is everything."""
+        """Yields the changes after a revision. After revision 0, that is every record."""
         wanted = {kind.KIND: kind for kind in kinds}
         for revision, key, sealed, deleted in self._engine.changes(after, wanted):
             if self._uses_cache:  # what a follower reads next must not be older than this
@@ -207,21 +211,21 @@ class Store:
 
     @property
     def in_touch_at(self) -> float:
-        """Reads from now on see all that was committed before this monotonic time."""
+        """Returns a monotonic time such that reads now see everything committed before it."""
         return self._engine.in_touch_at
 
     def on_change(self, callback: Callable[[], object] | None) -> None:
-        """Has it called, from another thread, when there is more in `changes`."""
+        """Sets a function that another thread calls whenever `changes` has something new."""
         self._engine.on_change(callback)
 
     def refresh(self) -> None:
-        """Reads after it see all that any machine committed before it."""
+        """Waits until reads see everything that any machine has committed so far."""
         self._cache.clear()
         self._engine.refresh()
 
     @contextmanager
-    def _past_the_cache(self, block: AbstractContextManager[None]) -> Iterator[None]:
-        """What is written must rest on the latest state, and may yet be rolled back."""
+    def _bypassing_cache(self, block: AbstractContextManager[None]) -> Iterator[None]:
+        """Bypasses the cache, since a write needs the latest state and may be rolled back."""
         self._cache.clear()
         before, self._uses_cache = self._uses_cache, False
         try:

@@ -43,13 +43,13 @@ class StoreThread:
     async def run(
         self, work: Callable[Concatenate[Store, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
-        """For work that makes its own transactions, or none."""
+        """Runs a function on the store's thread. The function starts its own transactions."""
         return await asyncio.wrap_future(self._thread.submit(work, self._store, *args, **kwargs))
 
     async def commit(
         self, change: Callable[Concatenate[Store, P], T], *args: P.args, **kwargs: P.kwargs
     ) -> T:
-        """All of a small change is durable when this returns. If `change` raises, none of it is."""
+        """Makes a small change, and returns once it is durable. If it raises, nothing is stored."""
         if len(self._waiting) >= MAX_WAITING_COMMITS:
             ERRORS.inc()
             raise StoreError("too many changes are waiting for the store", "Check its disk")

@@ -43,12 +43,12 @@ class Timing(NamedTuple):
 
     @property
     def nanoseconds(self) -> float:
-        """For each frame."""
+        """Returns the time that one frame took, on average."""
         return (self.ended - self.started) / self.frames
 
 
 class Feeder:
-    """It leaves a veth in the calling thread's namespace, which must be the test bed's."""
+    """A program that feeds frames to another. It adds a veth to the test bed's namespace."""
 
     def __init__(self) -> None:
         defines = {"HEADER_WORDS": _HEADER_WORDS, "MAX_FRAMES": _MAX_FRAMES, "IN_FLIGHT": IN_FLIGHT}

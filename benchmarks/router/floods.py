@@ -71,7 +71,7 @@ def measure(bench: rig.Rig, rounds: int) -> list[Row]:
 
 
 def _harness(bench: rig.Rig, rounds: int) -> Row:
-    """The part of every figure that is the feeder's: here it calls a program that does nothing."""
+    """Measures the feeder's own share of every figure, with a program that does nothing."""
     flows = bench.traffic.flows[INGRESS.mac]
     stream = bench.traffic.stream(INGRESS, rig.SIZES[0], flows * (1 + PASSES), len(flows))
 
@@ -84,7 +84,7 @@ def _harness(bench: rig.Rig, rounds: int) -> Row:
 
 
 def _bad_frames(traffic: Traffic, flood: _Flood, seen: list[tuple[bytes, str]]) -> Iterator[bytes]:
-    """Each has one fault and is otherwise in order, so it gets as far as that fault allows."""
+    """Returns frames that each have one fault, and so get as far as that fault allows."""
     flows, frame = traffic.flows[flood.path.mac], partial(traffic.frame, flood.path, flood.size)
     revoked = itertools.cycle([with_ephid(it, it.revoked) for it in flows if it.revoked])
     copies = itertools.cycle(seen)
@@ -112,6 +112,6 @@ def _spliced(frame: bytes, at: int, new: bytes) -> bytes:
 
 
 def _guess() -> bytes:
-    """It names the key that is in use, or the router would not even try it."""
+    """Returns a guessed EphID that names the key in use, or the router would not even try it."""
     ephid = secrets.token_bytes(EPHID_SIZE)
     return _spliced(ephid, 8, bytes([ephid[8] & 0x3F]))

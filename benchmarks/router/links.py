@@ -24,7 +24,7 @@ PASSES = 4
 
 _CASES = {"forward": UMAC, "forward/siphash": SIPHASH, "forward/ingress": INGRESS}
 _PORTS = {Side.INSIDE: ("inside", "outside"), Side.OUTSIDE: ("outside", "inside")}
-_POLL, _PATIENCE = 0.01, 10  # seconds
+_POLL, _TIMEOUT = 0.01, 10  # seconds
 
 
 def measure(bench: rig.Rig, rounds: int) -> list[Row]:
@@ -63,7 +63,7 @@ def _plain_ip(size: int, flows: int) -> Stream:
 
 
 def _time(bench: rig.Rig, program: bpf.Program, stream: Stream) -> float:
-    """Every frame must come back, and the router must have counted just those that it was given."""
+    """Times a stream, and checks that every frame came back and that the router counted each."""
     feeder, (port, other) = bench.feeder, _PORTS[stream.side]
     is_router = program is bench.datapath.programs[stream.side]
     wanted = len(stream.headers) + IN_FLIGHT
@@ -71,7 +71,7 @@ def _time(bench: rig.Rig, program: bpf.Program, stream: Stream) -> float:
     with bench.expecting(stream.expected if is_router else Counter()):
         feeder.load(stream, program, entrance=index_of(f"{port}-far"), exit=index_of(other))
         feeder.program("seed", "SCHED_CLS").run(stream.frame)
-        deadline = time.monotonic() + _PATIENCE
+        deadline = time.monotonic() + _TIMEOUT
         while (timing := feeder.timing()).returned < wanted and time.monotonic() < deadline:
             time.sleep(_POLL)
     if timing.returned != wanted:

@@ -20,7 +20,7 @@ _MAC_SIZE = 8
 
 class PaperRouter:
     def __init__(self, cipher: EphidCipher, hosts: int, revocations: int) -> None:
-        """Both sizes are powers of two."""
+        """Builds the router with tables of these sizes, which are powers of two."""
         with tempfile.TemporaryDirectory() as directory:
             source, library = Path(__file__).with_suffix(".c"), Path(directory, "paper_router.so")
             command = ["gcc", "-O3", "-march=native", "-Wall", "-shared", "-fPIC"]
@@ -48,7 +48,7 @@ class PaperRouter:
         self._library.revoke_ephid(ephid)
 
     def ephid_like(self, ours: bytes) -> bytes:
-        """The same contents as the paper seals them, with two blocks that need not take turns."""
+        """Seals an EphID's contents as the paper does, with two independent AES blocks."""
         (kind, hid, expires), iv = self._cipher.open(ours), ours[8:12]
         pad = int.from_bytes(_encrypted(self._cipher.k_enc, iv + bytes(12))[:8])
         body = (((kind << HID_BITS | hid) << 32 | expires) ^ pad).to_bytes(8) + iv
@@ -61,7 +61,7 @@ class PaperRouter:
         passes: int,
         beforehand: Callable[[], object] = tuple,
     ) -> float:
-        """Nanoseconds for each frame, all of which must pass."""
+        """Returns the nanoseconds for each frame, all of which must pass."""
         beforehand()
         self.forward(warm_up)
         passed, nanoseconds = map(
@@ -74,7 +74,7 @@ class PaperRouter:
         return float(nanoseconds / passed)
 
     def forward(self, frames: list[bytes]) -> tuple[int, int]:
-        """How many of these equally long frames passed, and the nanoseconds that all took."""
+        """Returns how many of these equally long frames passed, and the nanoseconds for all."""
         elapsed = ctypes.c_uint64()
         joined, length = b"".join(frames), len(frames[0])
         passed = self._library.forward(joined, len(frames), length, ctypes.byref(elapsed))
@@ -82,7 +82,7 @@ class PaperRouter:
 
 
 def paper_frame(ephid: bytes, key: bytes, length: int) -> bytes:
-    """Its MAC comes from another implementation, so passing shows that the C does real work."""
+    """Returns a frame whose MAC another implementation made, which the C must verify."""
     covered = (bytes(8) + ephid).ljust(length - _OUTER_LENGTH - _MAC_SIZE, b"\xa5")
     mac = CMAC(algorithms.AES(key))
     mac.update(covered)

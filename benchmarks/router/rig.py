@@ -39,7 +39,7 @@ class Rig:
                 self.paper.revoke(self.paper.ephid_like(flow.revoked))
 
     def time(self, stream: Stream, beforehand: Callable[[], object] = tuple) -> float:
-        """Nanoseconds for each frame."""
+        """Returns the nanoseconds for each frame."""
         with self.expecting(stream.expected):
             beforehand()
             self.feeder.load(stream, self.datapath.programs[stream.side])
@@ -71,7 +71,7 @@ def rig(tables: TableSizes | None = None, hids: Sequence[int] = ()) -> Iterator[
 
 
 def best(rounds: int, runs: Mapping[str, Callable[[], float]]) -> dict[str, float]:
-    """Each round takes every run in turn. Other work on the machine only ever adds time."""
+    """Returns each run's best time over several rounds, as other work only ever adds time."""
     times = [{name: run() for name, run in runs.items()} for _ in range(rounds)]
     return {name: min(each[name] for each in times) for name in runs}
 

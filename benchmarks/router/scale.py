@@ -1,4 +1,4 @@
-"""The same with the paper's hosts, or many times as many, and each packet from another of them."""
+"""The router with the paper's hosts, or many more, and each packet from another host."""
 
 import mmap
 import random
@@ -62,7 +62,7 @@ def measure(times: int, rounds: int) -> list[Row]:
 
 
 def add_silent_hosts(table: bpf.Map, count: int, but: list[int], lease_end: int) -> None:
-    """Straight into the table. By way of the store, which `bench scale` times, it takes minutes."""
+    """Writes hosts straight into the map, since the way through the store takes minutes."""
     size, (hid_at, words) = layout.HOST.size, (32 // 4, layout.HOST.size // 4)
     keys = {"mac_key": secrets.token_bytes(16), "down_key": secrets.token_bytes(16)}
     batch = bytearray(layout.HOST.pack(**keys, lease_end=lease_end) * _BATCH)
@@ -84,6 +84,6 @@ def _add_revocations(bench: rig.Rig, count: int) -> None:
 
 
 def _memory(table: bpf.Map) -> int:
-    """As the kernel accounts for it."""
+    """Returns the size of the maps, as the kernel accounts for it."""
     (size,) = re.findall(r"memlock:\s*(\d+)", Path(f"/proc/self/fdinfo/{table.fd}").read_text())
     return int(size)

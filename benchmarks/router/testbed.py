@@ -103,7 +103,7 @@ class RouterBed:
 
 @contextmanager
 def router_bed(tables: TableSizes | None = None, **plan_changes: Any) -> Iterator[RouterBed]:
-    """The calling thread stays in the router's namespace, where the kernel looks for routes."""
+    """Builds a router, and keeps the calling thread in its namespace for route look-ups."""
     name = f"apna-testbed-{secrets.token_hex(3)}"
     with ExitStack() as stack:
         directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))

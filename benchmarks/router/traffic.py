@@ -48,10 +48,10 @@ class Flow(NamedTuple):
 
 
 class Traffic:
-    """All of it bears one time, to which the router's clock is set back before each run."""
+    """Flows whose frames bear one time, to which the router's clock is set before each run."""
 
     def __init__(self, bed: RouterBed, hids: Sequence[int]) -> None:
-        """Half of the hosts use each MAC, and each has one flow."""
+        """Makes hosts with one flow each, half of them with each MAC algorithm."""
         self.unix = int(time.time()) + 0.5
         self.expires = int(self.unix) + 3600
         self._issuer = bed.issuer
@@ -77,7 +77,7 @@ class Traffic:
         return Stream(path.side, warm_up, frames)
 
     def frame(self, path: Path, size: int, flow: Flow, age: int = 0) -> bytes:
-        """The flow's next."""
+        """Returns the flow's next frame."""
         payload, unix = b"\xa5" * (size - OUTER_SIZE - HEADER_SIZE), self.unix - age
         if path.side is Side.INSIDE:
             packet = flow.local.packet(PacketType.DATA, flow.remote.address, payload, unix)
@@ -91,7 +91,7 @@ class Traffic:
         return self._issuer.ephid(Kind.DATA, hid, expires or self.expires)
 
     def renewed(self, flow: Flow) -> Flow:
-        """With a new EphID at each end."""
+        """Returns the flow with a new EphID at each end."""
         return with_ephid(flow, self.ephid(flow.host.hid))._replace(remote=remote())
 
     def _flow(self, hid: int, number: int, mac: MacAlgorithm) -> Flow:
@@ -107,5 +107,5 @@ def with_ephid(flow: Flow, ephid: bytes) -> Flow:
 
 
 def remote(aid: int = FIRST_PEER) -> Sender:
-    """Only its own AS could check its MAC."""
+    """Returns a sender in another AS, whose MAC only that AS could check."""
     return Sender(Address(aid, secrets.token_bytes(EPHID_SIZE)), bytes(16))

@@ -18,6 +18,7 @@ from apnactl.lab.waiting import eventually
 from apnactl.router import layout
 from apnactl.store.records import Host, Services
 from apnactl.wire.certificate import Certificate
+from tests.support.etcd import leader_of
 from tests.support.labs import (
     assert_carries_a_stream,
     assert_explained,
@@ -209,7 +210,7 @@ def test_no_fault_loses_a_shutoff_or_repeats_an_iv(lab, sockets):
 
     def leader():
         with lab["core"].entered():
-            return next(filter(lab[MEMBERS[0]].etcd.is_leader, MEMBERS), None)
+            return leader_of(lab[MEMBERS[0]].etcd)
 
     def router_of_client():
         return ask(lab["client"], "status")["router"]

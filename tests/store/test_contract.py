@@ -236,7 +236,7 @@ def test_a_refresh_empties_the_cache(store, other):
         assert store.get(Peer, 1) == Peer(1, b"a")
 
 
-def test_a_transaction_reads_past_the_cache(store, other):
+def test_a_transaction_reads_bypassing_cache(store, other):
     store.put(IvCounter(0, 0))
     with store.cached():
         assert store.get(IvCounter, 0).next == 0

@@ -59,11 +59,11 @@ def test_too_many_requests_are_tried_again_for_a_while(site):
     busy.details = lambda: "etcdserver: too many requests"
     (methods,), entry = client._methods, {"key": client.prefix, "value": b"kept"}
     methods["Put"] = put = Mock(wraps=methods["Put"], side_effect=[busy, busy, DEFAULT])
-    client.call("Put", entry, patience=15)
+    client.call("Put", entry, timeout=15)
     assert client.call("Range", {"key": client.prefix}).kvs[0].value == b"kept"
     put.side_effect = busy
     with pytest.raises(UserError, match="behind with its writes"):
-        client.call("Put", entry, patience=0.2)
+        client.call("Put", entry, timeout=0.2)
 
 
 @pytest.mark.parametrize("page", [3, 7, 100, 300])

@@ -39,7 +39,7 @@ def run(line):
 
 
 if __name__ == "__main__":
-    for module in ("isp.daemon", "isp.operator.roster", "host.daemon", "host.join", "lab.setup"):
+    for module in ("isp.daemon", "admin.subscriber_csv", "host.daemon", "host.join", "lab.setup"):
         importlib.import_module(f"apnactl.{module}")
     for line in sys.stdin:
         print(json.dumps(run(line)), flush=True)

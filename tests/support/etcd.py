@@ -1,5 +1,6 @@
 """A real etcd on loopback."""
 
+import json
 import secrets
 import socket
 import subprocess
@@ -48,7 +49,7 @@ class Etcd:
             process.wait()
 
     def leader(self):
-        return eventually(lambda: next(filter(self.cluster.is_leader, self.processes), None))
+        return eventually(lambda: leader_of(self.cluster))
 
 
 @contextmanager
@@ -96,3 +97,12 @@ class Site(ExitStack):
     def client(self):
         """As someone who has etcd's certificate and not the store's key."""
         return self.enter_context(closing(Client(self.settings)))
+
+
+def leader_of(cluster):
+    """Returns the name of the leading member, or None during an election."""
+    for name in cluster.members:
+        status = json.loads(cluster.ask(name, "POST", "/v3/maintenance/status") or "{}")
+        if "leader" in status and status["leader"] == status["header"]["member_id"]:
+            return name
+    return None

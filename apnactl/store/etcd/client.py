@@ -17,7 +17,7 @@ from apnactl.store.engine import StoreError
 from apnactl.store.etcd.settings import EtcdSettings
 from apnactl.store.metrics import ERRORS
 
-PATIENCE = 2.0  # seconds for a call, over all members
+TIMEOUT = 2.0  # seconds for a call, over all members
 
 Message = dict[str, Any]
 
@@ -98,7 +98,7 @@ _PASSING = {"UNAVAILABLE", "DEADLINE_EXCEEDED", "CANCELLED", "UNKNOWN", "INTERNA
 
 
 def end_of(prefix: bytes) -> bytes:
-    """The first key past all that begin with it."""
+    """Returns the first key after all those that begin with the prefix."""
     prefix = prefix.rstrip(b"\xff")
     return prefix[:-1] + bytes([prefix[-1] + 1])
 
@@ -108,7 +108,7 @@ def under(prefix: bytes) -> Message:
 
 
 class Client:
-    """Threads may share it."""
+    """A connection to each member of an etcd cluster, which threads may share."""
 
     def __init__(self, settings: EtcdSettings) -> None:
         self._grpc, self._rpc = _libraries()
@@ -144,15 +144,15 @@ class Client:
             channel.close()
 
     def call(
-        self, name: str, fields: Message, *, patience: float = PATIENCE, background: bool = False
+        self, name: str, fields: Message, *, timeout: float = TIMEOUT, background: bool = False
     ) -> Any:
-        """It may take effect twice, or after it has failed."""
+        """Calls etcd. The request may take effect twice, or even after the call has failed."""
         if (outage := self.outage) and not background:
             ERRORS.inc()
             raise UnreachableError(outage.cause, outage.remedy)
         request = getattr(self._rpc, _CALLS[name][1])(**fields)
-        deadline, members = time.monotonic() + patience, len(self._channels)
-        attempt, member, tried = max(patience / members, _SHORTEST_ATTEMPT), self.member, 0
+        deadline, members = time.monotonic() + timeout, len(self._channels)
+        attempt, member, tried = max(timeout / members, _SHORTEST_ATTEMPT), self.member, 0
         while True:
             try:
                 response = self._send(
@@ -177,11 +177,11 @@ class Client:
         return error
 
     def renew(self, lease: int, *, background: bool = False) -> bool:
-        """False if it has run out."""
+        """Renews a lease, and returns False if it has already expired."""
         return bool(self.call("LeaseKeepAlive", {"ID": lease}, background=background).TTL > 0)
 
     def watch(self, member: int, fields: Message) -> Any:
-        """A stream of responses that has `cancel`. It is read inside `explained`."""
+        """Returns a stream of responses with a `cancel` method, to be read inside `explained`."""
         request = self._rpc.WatchRequest(create_request=fields)
         return self._watches[member](iter([request]), metadata=_NEEDS_LEADER)
 
@@ -238,7 +238,7 @@ def _libraries() -> tuple[Any, Any]:
 
 
 def _tls_files(settings: EtcdSettings) -> list[bytes]:
-    """They are checked here, because gRPC would report no more than a failed connection."""
+    """Reads and checks the TLS files, as gRPC would report only a failed connection."""
     key = inputs.read_secret(settings.key_file, "`etcd.key_file`")
     try:
         contents = [

@@ -33,7 +33,7 @@ class EtcdEngine:
     def __init__(
         self, settings: EtcdSettings, *, replicated: bool = True, replica_dir: Path | None = None
     ) -> None:
-        """Returns once the replica is loaded. Its nameless files are as large as the store."""
+        """Returns once the replica is loaded, into unlinked files as large as the store."""
         self._pending: dict[str, tuple[bytes | None, int | None]] | None = None
         self._in_snapshot = False
         self._history: deque[tuple[float, int]] = deque()  # times and revisions
@@ -61,7 +61,7 @@ class EtcdEngine:
             self._resources = stack.pop_all()
 
     def handle(self) -> "EtcdEngine":
-        """It shares the client, the replica and the lock, so only one of the two may write."""
+        """Returns an engine that shares this one's lock, so only one of the two may write."""
         other, replica = copy.copy(self), self._replica
         if replica is None:
             raise RuntimeError("only an engine with a replica can serve several threads")
@@ -70,10 +70,10 @@ class EtcdEngine:
         return other
 
     def stop_waiting(self) -> None:
-        """Every wait for etcd ends within seconds."""
+        """Does nothing, because every wait for etcd ends within seconds."""
 
     def close(self) -> None:
-        """A router stays announced, since its kernel may go on forwarding."""
+        """Closes the engine. A router stays announced, since its kernel may go on forwarding."""
         self._resources.close()
 
     @contextmanager
@@ -82,7 +82,7 @@ class EtcdEngine:
             yield
             return
         with COMMITS.time():
-            self._take_turn()
+            self._lock_for_writing()
             self._pending = {}
             try:
                 yield
@@ -118,21 +118,21 @@ class EtcdEngine:
 
     def clear(self) -> None:
         """Deletes every record at once."""
-        self._take_turn()
+        self._lock_for_writing()
         self._reach(self._lock.commit([{"request_delete_range": under(self._remote.records)}]))
 
     @property
     def size(self) -> int:
-        """Of a member's whole database, which is what its quota limits."""
+        """Returns the size of a member's whole database, which is what etcd's quota limits."""
         return self._feed.size if self._feed else int(self._client.call("Status", {}).dbSize)
 
     @property
-    def lack_of_room(self) -> str | None:
+    def space_problem(self) -> str | None:
         is_full = self._feed and self._feed.is_full
         return "etcd has reached its quota (alarm NOSPACE)" if is_full else None
 
     def verify(self) -> None:
-        """etcd has its own checksums."""
+        """Does nothing, because etcd has its own checksums."""
 
     @property
     def in_transaction(self) -> bool:
@@ -208,8 +208,8 @@ class EtcdEngine:
             raise RuntimeError("only an engine with a replica can be followed")
         return self._local
 
-    def _take_turn(self) -> None:
-        """After it, reads see every commit, and no other comes."""
+    def _lock_for_writing(self) -> None:
+        """Takes the write lock, and waits until reads see every earlier commit."""
         if self.in_transaction:
             raise RuntimeError("what is written must not rest on a snapshot")
         known = self._feed.known if self._feed else None
@@ -237,7 +237,7 @@ class EtcdEngine:
         return {key: write[0] for key, write in pending.items() if key.startswith(prefix)}
 
     def _compact(self) -> None:
-        """etcd keeps every old value until it is told not to."""
+        """Has etcd discard old values, which it would otherwise keep for ever."""
         now, revision = time.monotonic(), 0
         self._history.append((now, self._remote.head().revision))
         while self._history and now - self._history[0][0] >= HISTORY:

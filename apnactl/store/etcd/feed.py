@@ -10,7 +10,7 @@ from typing import Any
 
 from apnactl.errors import UserError
 from apnactl.store.etcd.client import (
-    PATIENCE,
+    TIMEOUT,
     Client,
     RevisionGoneError,
     TooLargeError,
@@ -43,7 +43,7 @@ class Feed:
         client.fails_fast = True
         self._threads = [
             threading.Thread(target=job, name=f"etcd{job.__name__}", daemon=True)
-            for job in (self._follow, self._pulse)
+            for job in (self._follow, self._heartbeat)
         ]
         for thread in self._threads:
             thread.start()
@@ -53,7 +53,7 @@ class Feed:
         return self.known.revision
 
     def stop(self) -> None:
-        """The threads end when the client is closed."""
+        """Asks the threads to end, which they do once the client is closed."""
         with self._moved:
             self._stopping.set()
             self._moved.notify_all()
@@ -63,7 +63,7 @@ class Feed:
             thread.join()
 
     def reach(self, commit: int) -> None:
-        """Returns once the replica has it."""
+        """Waits until the replica has reached a revision of etcd."""
 
         def has_it() -> bool:
             return self.position >= commit and not self._must_reload
@@ -71,13 +71,13 @@ class Feed:
         if not has_it() and self._member != self._client.member:
             self._cancel()  # its member has just failed a call
         with self._moved:
-            if self._moved.wait_for(lambda: has_it() or self._stopping.is_set(), PATIENCE):
+            if self._moved.wait_for(lambda: has_it() or self._stopping.is_set(), TIMEOUT):
                 return
         error = UnreachableError("this machine is still catching up with etcd", "Try again")
         raise self._client.lost(error)
 
     def check(self, known: Head, head: Head) -> None:
-        """Takes what was known before a request, and etcd's answer."""
+        """Compares what the replica had before a request with etcd's answer to it."""
         is_another = head.last_commit <= known.revision and head.stamp != known.stamp
         if (is_another or head.revision < known.revision) and not self._must_reload:
             self._start_over()
@@ -89,8 +89,8 @@ class Feed:
         self.reach(head.last_commit)
         self.in_touch_at = max(self.in_touch_at, asked)
 
-    def _pulse(self) -> None:
-        """A silent watch proves nothing: its member may be cut off, or gone without a word."""
+    def _heartbeat(self) -> None:
+        """Asks etcd how far it is, since a silent watch may mean that its member is cut off."""
         pause, troubled = 0.0, False
         while not self._stopping.wait(pause):
             try:
@@ -142,7 +142,7 @@ class Feed:
             self._stopping.wait(_PAUSE / 5)
 
     def _pages(self, revision: int) -> Iterator[list[Entry]]:
-        """etcd finds the next one while this one is stored."""
+        """Yields pages of records, and fetches the next page while the caller stores this one."""
         pages = self._remote.pages("", revision)
         with ThreadPoolExecutor(1, "etcd_pages") as fetcher:
             coming = fetcher.submit(lambda: next(pages, None))
@@ -178,7 +178,7 @@ class Feed:
                 watch.cancel()
 
     def _apply(self, events: list[Any]) -> None:
-        """etcd never divides a revision between two responses."""
+        """Applies one response of the watch. etcd never splits a revision between two responses."""
         if not events:
             return
         head = self.known._replace(revision=events[-1].kv.mod_revision)

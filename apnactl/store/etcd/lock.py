@@ -40,7 +40,7 @@ class Lock:
     def acquire(self) -> Head:
         self._retries = self._client.retries
         try:
-            head = self._await_turn()
+            head = self._wait_for_lock()
         except BaseException:
             self.abandon()
             raise
@@ -48,7 +48,7 @@ class Lock:
         return head
 
     def commit(self, operations: list[Message]) -> int:
-        """Also releases the lock. Returns the revision, or 0 if there was nothing to write."""
+        """Commits, releases the lock, and returns the revision, or 0 if nothing was written."""
         lease, ticket = self._held_under, b"%d" % self._ticket
         receipt = self._client.prefix + b"receipt/%x" % lease
         fence = {"key": self._key, "target": "CREATE", "create_revision": self._ticket}
@@ -70,7 +70,7 @@ class Lock:
         except BaseException:
             self.abandon()
             raise
-        self._end_turn()
+        self._release()
         revision = response.header.revision
         if not response.succeeded:  # perhaps only because an earlier attempt did
             found = [it for it in response.responses[0].response_range.kvs if it.value == ticket]
@@ -81,7 +81,7 @@ class Lock:
         return revision if operations else 0
 
     def abandon(self) -> None:
-        """If etcd cannot be told, the lease runs out."""
+        """Releases the lock without a write. If etcd cannot be told, the lease expires."""
         self._lease, self._held_since = 0, None
         if self._held_under:
             with suppress(StoreError):
@@ -92,12 +92,12 @@ class Lock:
     def _key(self) -> bytes:
         return self._queue + b"%x" % self._held_under
 
-    def _end_turn(self) -> None:
+    def _release(self) -> None:
         self._held_since = None
         if self._client.retries != self._retries:  # a late attempt could queue us again
             self.abandon()
 
-    def _await_turn(self) -> Head:
+    def _wait_for_lock(self) -> Head:
         deadline, pause = time.monotonic() + LONGEST_WAIT, _POLL_FIRST
         try:
             queue, head = self._look(join=True)

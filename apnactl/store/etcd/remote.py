@@ -15,7 +15,7 @@ PAGE = 5000  # keys
 
 Entry = tuple[str, bytes, int | None]  # a key, its value, and when it expires
 
-_BULK_PATIENCE = 60  # etcd visits every key of a range, however few it returns
+_BULK_TIMEOUT = 60  # etcd visits every key of a range, however few it returns
 _NEVER = bytes(8)
 
 
@@ -34,7 +34,7 @@ class Remote:
         self._revision = 0  # the latest
 
     def head(self, *, revision: int = 0, background: bool = False) -> Head:
-        """Only a member with a quorum behind it answers."""
+        """Returns the store's head, which only a member that has a quorum can give."""
         return self.head_in(
             self._client.call(
                 "Range", {"key": self.head_key, "revision": revision}, background=background
@@ -62,7 +62,7 @@ class Remote:
         return {"request_put": {"key": self.head_key, "value": value}}
 
     def entry(self, found: Any) -> Entry:
-        """Any bytes make one, so that what a stranger wrote fails only when it is unsealed."""
+        """Decodes any bytes, so that a foreign value fails only when it is decrypted."""
         value = found.value
         expires = int.from_bytes(value[:8], signed=True) or None
         return found.key[len(self.records) :].decode("latin-1"), value[8:], expires
@@ -85,14 +85,14 @@ class Remote:
 
     def count(self, prefix: str) -> int:
         request = under(self._path(prefix)) | {"count_only": True, "revision": self._revision}
-        return int(self._client.call("Range", request, patience=_BULK_PATIENCE).count)
+        return int(self._client.call("Range", request, timeout=_BULK_TIMEOUT).count)
 
     def expired(self, unix: float, limit: int) -> list[str]:
         entries = (entry for page in self.pages("", 0) for entry in page)
         return list(islice((key for key, _, at in entries if at is not None and at <= unix), limit))
 
     def pages(self, prefix: str, revision: int) -> Iterator[list[Entry]]:
-        """All at one revision, which for 0 is the latest.
+        """Yields pages of records, all at one revision, which for 0 is the latest.
 
         To ask each time for all that is left would take etcd quadratic time. So a request ends
         where the prefix that the last page's keys shared does, and widens when that runs dry.
@@ -103,7 +103,7 @@ class Remote:
             end = end_of(start[:depth])
             request = {"key": start, "range_end": end, "limit": limit, "revision": revision}
             try:
-                page = self._client.call("Range", request, patience=_BULK_PATIENCE, background=True)
+                page = self._client.call("Range", request, timeout=_BULK_TIMEOUT, background=True)
             except TooLargeError:
                 if limit == 1:
                     raise

@@ -58,24 +58,24 @@ class Replica:
             self._free.append(connection)
 
     def apply(self, changes: Iterable[Entry | str], position: int) -> None:
-        """A bare key is deleted."""
+        """Applies changes from etcd, in which a key without an entry stands for a deletion."""
         with self._writing():
             for change in changes:
                 if isinstance(change, str):
-                    self._writer.execute(sql.BURY, (change,))
+                    self._writer.execute(sql.DELETE, (change,))
                 else:
                     self._writer.execute(sql.PUT, change)
             self._mark(position)
 
     def load(self, pages: Iterable[list[Entry]], position: int) -> None:
-        """For the first time. Nobody reads yet, so the log need not hold it all at once."""
+        """Fills an empty replica. Nobody reads it yet, so it is written in many transactions."""
         for page in pages:
             with self._writing():
                 self._writer.executemany(sql.PUT, page)
         self.apply([], position)
 
     def reload(self, pages: Iterable[list[Entry]], position: int) -> None:
-        """Followers see only what differs, and readers see none of it until the end."""
+        """Replaces the contents in one transaction, in which followers see only what differs."""
         with self._writing():
             start = ""
             for page in pages:
@@ -88,13 +88,13 @@ class Replica:
         query = f"SELECT key, value, expires {sql.LIVE_BETWEEN}"
         held = {entry[0]: entry for entry in self._writer.execute(query, (start, end))}
         changed = [entry for entry in page if held.pop(entry[0], None) != entry]
-        self._writer.executemany(sql.BURY, ((key,) for key in held))
+        self._writer.executemany(sql.DELETE, ((key,) for key in held))
         self._writer.executemany(sql.PUT, changed)
 
     def _mark(self, position: int) -> None:
-        """A row without a key takes a revision, so that each position has one of its own."""
+        """Adds a row without a key, so that each position of etcd has a local revision."""
         execute = self._writer.execute
-        execute(sql.FORGET, (self.forgotten,))
+        execute(sql.PURGE_TOMBSTONES, (self.forgotten,))
         execute("DELETE FROM records WHERE key IS NULL")
         revision = execute(sql.PUT, (None, b"", None)).lastrowid
         execute("INSERT INTO positions VALUES (?, ?)", (revision, position))
@@ -131,7 +131,7 @@ class Reader:
         return rows[0][0] if rows else None
 
     def scan(self, prefix: str) -> Iterator[tuple[str, bytes]]:
-        """In pages, because an open cursor would hold every other read in the past."""
+        """Yields records page by page, as an open cursor would keep other reads at an old state."""
         query, start = f"SELECT key, value {sql.LIVE_BETWEEN} ORDER BY key LIMIT {_PAGE}", prefix
         while True:
             yield from (page := self._read(query, start, prefix + sql.PAST_ALL))
@@ -161,7 +161,7 @@ class Reader:
             yield Row(latest)
 
     def position(self, revision: int) -> int:
-        """The revision of etcd that a follower at this one has all of."""
+        """Returns the revision of etcd that a follower at this local revision has fully seen."""
         query = "SELECT position FROM positions WHERE revision <= ? ORDER BY revision DESC LIMIT 1"
         rows = self._read(query, revision)
         return rows[0][0] if rows else 0

@@ -1,0 +1,64 @@
+"""All that an AS or access point stores. Times are Unix seconds, and IPv4 addresses integers."""
+
+from apnactl.store.records.access_point import EphidInfo, UpstreamRecord
+from apnactl.store.records.authority import (
+    AppliedPolicy,
+    AuditEntry,
+    AuditHead,
+    Authority,
+    Clock,
+    EphidKey,
+    IvCounter,
+    OldEphidKey,
+    Peer,
+    Proposal,
+    RegistryKey,
+    SecretKeySet,
+    Services,
+)
+from apnactl.store.records.base import KINDS, Record
+from apnactl.store.records.hosts import Binding, Host, Occupant, Place, RestingHid, RetiredKey
+from apnactl.store.records.sanctions import BlockedPair, Report, Revocation, Standing, Strike
+from apnactl.store.records.subscribers import (
+    Change,
+    CommittedImport,
+    ImportBatch,
+    Login,
+    Subscriber,
+)
+
+__all__ = [
+    "KINDS",
+    "AppliedPolicy",
+    "AuditEntry",
+    "AuditHead",
+    "Authority",
+    "Binding",
+    "BlockedPair",
+    "Change",
+    "Clock",
+    "CommittedImport",
+    "EphidInfo",
+    "EphidKey",
+    "Host",
+    "ImportBatch",
+    "IvCounter",
+    "Login",
+    "Occupant",
+    "OldEphidKey",
+    "Peer",
+    "Place",
+    "Proposal",
+    "Record",
+    "RegistryKey",
+    "Report",
+    "RestingHid",
+    "RetiredKey",
+    "Revocation",
+    "SecretKeySet",
+    "Services",
+    "Standing",
+    "Strike",
+    "Subscriber",
+    "UpstreamRecord",
+]
