@@ -46,7 +46,7 @@ def ask(config: Path, command: str, **arguments: object) -> Any:
 
 
 def _without_agent() -> str:
-    from apnactl.host.guard import switch
+    from apnactl.host import switch
 
     return switch.without_agent()
 
@@ -133,7 +133,7 @@ def run(config: Config = HOST_CONFIG) -> None:
 @app.command()
 def down(config: Config = HOST_CONFIG, as_json: Json = False) -> None:
     """Give this machine its ordinary names back, until `host up`. It needs no running agent."""
-    from apnactl.host.guard import switch
+    from apnactl.host import switch
 
     is_running = switch.turn(settings := _load_leniently(config), down=True)
     text = "APNA is down: all names now resolve to ordinary addresses, and are reached by plain IP."
@@ -145,8 +145,7 @@ def down(config: Config = HOST_CONFIG, as_json: Json = False) -> None:
 @app.command()
 def up(config: Config = HOST_CONFIG, as_json: Json = False) -> None:
     """Take this machine's names again, after `host down`."""
-    from apnactl.host import state
-    from apnactl.host.guard import switch
+    from apnactl.host import state, switch
 
     settings = _load(config)
     with suppress(PermissionError):  # a member of `group` can still ask the agent
@@ -161,7 +160,7 @@ def up(config: Config = HOST_CONFIG, as_json: Json = False) -> None:
 @app.command()
 def guard(config: Config = HOST_CONFIG) -> None:
     """Hold DNS and APNA traffic back while no agent runs, unless the host is down. Units run it."""
-    from apnactl.host.guard import switch
+    from apnactl.host import switch
 
     if switch.restore(_load_leniently(config)):
         note(f"{switch.WITHOUT_AGENT}.")

@@ -18,7 +18,7 @@ from apnactl.errors import UserError
 from apnactl.host import config as host_config
 from apnactl.host import daemon as host_daemon
 from apnactl.host import state as host_state
-from apnactl.host.guard import switch
+from apnactl.host import switch
 from apnactl.isp import config as as_config
 from apnactl.isp.config import AsConfig
 from apnactl.runtime import config, control_socket, files, inputs

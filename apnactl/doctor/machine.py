@@ -11,8 +11,8 @@ from pathlib import Path
 from apnactl.admin import routers
 from apnactl.doctor.findings import Findings
 from apnactl.errors import UserError
+from apnactl.host import switch
 from apnactl.host.config import HostConfig
-from apnactl.host.guard import switch
 from apnactl.linux import nftables
 from apnactl.router.datapath import Pins
 from apnactl.router.layout import Side

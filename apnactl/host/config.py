@@ -11,6 +11,7 @@ from msgspec import Meta
 from apnactl.client.settings import DialSettings, Granularity, ShutoffRule
 from apnactl.dns.settings import DnsSettings
 from apnactl.errors import UserError
+from apnactl.guard.settings import GuardSettings
 from apnactl.runtime import config, inputs
 from apnactl.runtime.config import InterfaceName, Section
 from apnactl.runtime.instance import InstanceConfig
@@ -111,6 +112,12 @@ class HostConfig(InstanceConfig, frozen=True, kw_only=True):
     @property
     def dial_settings(self) -> DialSettings:
         return DialSettings(self.granularity, self.early_data, self.tun, bool(self.lan))
+
+    @property
+    def guard_settings(self) -> GuardSettings:
+        return GuardSettings(
+            self.tun, self.addresses, self.addresses6, self.lan, self.dns, self.run_dir
+        )
 
 
 class _Places(Section, frozen=True):

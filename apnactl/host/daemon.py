@@ -11,12 +11,12 @@ from typing import Any, NoReturn
 from apnactl import _speedups
 from apnactl.base.rate_limit import Guards
 from apnactl.errors import UserError
-from apnactl.host import naming
+from apnactl.guard import forwarding
+from apnactl.host import naming, switch
 from apnactl.host import state as host_state
 from apnactl.host.agent import Agent
 from apnactl.host.commands import Commands, Row
 from apnactl.host.config import HostConfig
-from apnactl.host.guard import forwarding, switch
 from apnactl.host.service import Service
 from apnactl.linux import capabilities, links, nftables
 from apnactl.linux.capabilities import Capability
@@ -121,7 +121,7 @@ class Host:
         return {
             "state": "down" if self._is_down else "up",
             **(self._of_agent.status() if has_agent else _WITHOUT_AN_AS),
-            "lan": [] if self._is_down else forwarding.describe(self._config),
+            "lan": [] if self._is_down else forwarding.describe(self._config.guard_settings),
             "data_path": _speedups.LANGUAGE,
             "recent_failures": list(self._service.naming.failures.recent) if self._service else [],
             "problems": self.problems(),
@@ -145,7 +145,7 @@ class Host:
         try:
             if self._is_down:
                 await switch.remove(self._config)
-            elif await switch.is_due(self._config):
+            elif await switch.must_install(self._config):
                 await switch.install(self._config)
         except UserError as error:
             log.warning("%s", error)

@@ -17,8 +17,8 @@ from apnactl.dns.resolver.stub import Addressee, Resolver
 from apnactl.dns.server import QueryInfo
 from apnactl.dns.settings import MARK
 from apnactl.errors import UserError
+from apnactl.guard.description import AGENT, ANSWER_MARK, LAN_PORT, LOCAL_PORT
 from apnactl.host.config import HostConfig
-from apnactl.host.guard.description import AGENT, ANSWER_MARK, LAN_PORT, LOCAL_PORT
 from apnactl.host.state import HostState
 from apnactl.linux import links, rtnetlink
 from apnactl.linux.routing import families

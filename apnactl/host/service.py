@@ -17,11 +17,12 @@ from apnactl.dataplane.tun import Tun, open_tun
 from apnactl.dataplane.tunnel import MTU
 from apnactl.dataplane.underlay import Underlay
 from apnactl.errors import ProtocolError, UserError
+from apnactl.guard import resolved
+from apnactl.guard.description import Guard, exempt_users
 from apnactl.host import state as host_state
+from apnactl.host import switch
 from apnactl.host.agent import Agent, Attachment
 from apnactl.host.config import HostConfig
-from apnactl.host.guard import resolved, switch
-from apnactl.host.guard.description import Guard, exempt_users
 from apnactl.host.naming import Naming
 from apnactl.linux import snapshots
 from apnactl.linux.reconciler import Reconciler
@@ -43,13 +44,13 @@ class Service:
         self._state = state
         self._guards = guards
         self._save = host_state.saver(config, state)
-        self._guard = Guard(config)
+        self._guard = Guard(config.guard_settings)
         self._machine: Reconciler | None = None
         self._agent: Agent | None = None
         self._why_no_agent = UserError("this host has not reached its AS yet", "Wait a moment")
         self.naming = Naming(config, state, self._save, self._guard.addresses)
         self._unknown_users = [
-            it for it in config.dns.exempt_users if it not in exempt_users(config)
+            it for it in config.dns.exempt_users if it not in exempt_users(config.dns)
         ]
 
     @property

@@ -14,9 +14,9 @@ from unittest import mock
 import pytest
 from pyroute2 import AsyncIPRoute
 
+from apnactl.guard.description import Guard
+from apnactl.host import switch
 from apnactl.host.config import HostConfig
-from apnactl.host.guard import switch
-from apnactl.host.guard.description import Guard
 from apnactl.linux import links, reconciler
 from apnactl.linux.interfaces import Bridge, BridgePort, Link
 from apnactl.router.datapath import Pins
@@ -76,10 +76,10 @@ def test_a_gateway_forwards_only_to_apna_wherever_it_was_killed(tmp_path):
     links.forwarding("lan").write_text("0")
 
     async def running():
-        return await Guard(config).running(SimpleNamespace(needs=[]))
+        return await Guard(config.guard_settings).running(SimpleNamespace(needs=[]))
 
     async def removed():
-        return Guard(config).removed()
+        return Guard(config.guard_settings).removed()
 
     def check(is_whole):
         forwards = links.forwarding("lan").read_text() == "1\n"

@@ -1,8 +1,8 @@
-"""Closing the way around port 53 that systemd-resolved offers.
+"""Keeps look-ups from bypassing port 53 through systemd-resolved.
 
 With `resolve` in nsswitch.conf, glibc asks resolved by a Unix socket, and resolved may ask its
-server by TLS. We would see neither. With that word replaced by one that names no module, glibc
-goes on to `dns`, and asks the same resolved at its stub address, where we do see the question.
+server by TLS. We would see neither. With that word replaced by one that names no module, glibc goes
+on to `dns`, and asks the same resolved at its stub address, where we do see the query.
 """
 
 import asyncio
@@ -31,6 +31,8 @@ _TIMEOUT = 2.0
 
 @dataclass(frozen=True)
 class NssResolve:
+    """The need that takes `resolve` out of nsswitch.conf if `bypass` is set, or puts it back."""
+
     bypass: bool
 
     def __str__(self) -> str:
@@ -46,7 +48,7 @@ class NssResolve:
         has_dns = b"dns" in found[2].split()
         if has_dns and nameservers(RESOLV_CONF)[:1] == [_STUB]:
             return _replace(found, _NO_MODULE)
-        # Without TLS we see resolved's own questions, and its split DNS is worth keeping.
+        # Without TLS we see resolved's own queries, and its split DNS is worth keeping.
         if not re.search(r"(?m): (yes|opportunistic)$", await resolvectl("dnsovertls")):
             return False
         if not has_dns:
@@ -62,12 +64,12 @@ class NssResolve:
 
 
 async def flush_cache() -> None:
-    """What resolved learnt before the guard came or went is wrong afterwards."""
+    """Empties resolved's cache, whose answers are wrong once the guard has come or gone."""
     await resolvectl("flush-caches")
 
 
 async def resolvectl(command: str) -> str:
-    """Returns nothing unless a resolved answers that runs in our own network namespace."""
+    """Returns the command's output, or nothing if no resolved runs in our network namespace."""
     sockets = Path("/proc/thread-self/net/unix").read_text(errors="replace")
     if f" {_STATE}/io.systemd.Resolve\n" in sockets:
         run = partial(subprocess.check_output, stdin=DEVNULL, stderr=DEVNULL, timeout=_TIMEOUT)
@@ -77,7 +79,7 @@ async def resolvectl(command: str) -> str:
 
 
 def _replace(found: re.Match[bytes], word: bytes) -> bool:
-    """In place, since the unit lets us write this one file and not its directory."""
+    """Overwrites the word in place, since the unit may write this file but not its directory."""
     if found[1] == word:
         return False
     with NSSWITCH.open("r+b") as file:
@@ -87,14 +89,14 @@ def _replace(found: re.Match[bytes], word: bytes) -> bool:
 
 
 def _is_for_our_network() -> bool:
-    """An agent in a network namespace of its own must leave the machine's file alone."""
+    """Says whether the file is ours to change. An agent in a namespace must leave the machine's."""
     # Each namespace has its own inodes there, and unlike /proc/1/ns anyone may look at them.
     ours, first = (Path("/proc", it, "net/dev").stat().st_ino for it in ("thread-self", "1"))
-    return ours == first or not _stand_ins("thread-self") <= _stand_ins("1")
+    return ours == first or not _mounts_over_nsswitch("thread-self") <= _mounts_over_nsswitch("1")
 
 
-def _stand_ins(process: str) -> set[tuple[str, ...]]:
-    """What is mounted over the file or its directory: the device, the source and the target."""
+def _mounts_over_nsswitch(process: str) -> set[tuple[str, ...]]:
+    """Returns the device, source and target of each mount over the file or its directory."""
     lines = Path("/proc", process, "mountinfo").read_text(errors="replace").splitlines()
     mounts = (tuple(line.split()[2:5]) for line in lines)
     return {it for it in mounts if Path(it[2]) in _FILES and it[1] != it[2]}

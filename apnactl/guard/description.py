@@ -1,4 +1,4 @@
-"""All that a host or a gateway needs from the machine's routing and firewall."""
+"""The routes, rules and firewall tables that a host or a gateway needs from its machine."""
 
 import pwd
 import socket
@@ -11,11 +11,11 @@ from pyroute2 import AsyncIPRoute
 
 from apnactl.dataplane.addresses import AddressPlan
 from apnactl.dataplane.tun import Tun, refuse_overlap
-from apnactl.dns.settings import MARK, RESOLVER
+from apnactl.dns.settings import MARK, RESOLVER, DnsSettings
 from apnactl.errors import UserError
-from apnactl.host.config import HostConfig
-from apnactl.host.guard import forwarding, guests
-from apnactl.host.guard.resolved import NssResolve
+from apnactl.guard import forwarding, guests
+from apnactl.guard.resolved import NssResolve
+from apnactl.guard.settings import GuardSettings
 from apnactl.linux import links, nftables, reconciler, rtnetlink
 from apnactl.linux.interfaces import Reachable, Sysctl
 from apnactl.linux.reconciler import InOrder, Need
@@ -43,70 +43,82 @@ DNS_TABLE, APNA_TABLE = TABLES = 9753, 9754
 
 _NFTABLES = "apna", ("inet", "ip", "ip6")
 _RULE_PRIORITY = 90
-_FENCE_METRIC = 4096  # behind the device's own routes
+_UNREACHABLE_METRIC = 4096  # behind the device's own routes
 _PREFIX_METRICS = {4: 0, 6: 256}  # as Linux gives them to an address's prefix route
-_NO_AGENT = "127.0.0.98"  # the source of questions while there is no TUN device
+_NO_AGENT = "127.0.0.98"  # the source of DNS queries while there is no TUN device
 _NOBODY = 2**32 - 1  # no user has this id
 
 
 class Guard:
-    def __init__(self, config: HostConfig) -> None:
+    """Lists the guard's needs for the reconciler, in each of the states that a host can be in."""
+
+    def __init__(self, settings: GuardSettings) -> None:
         self.addresses = AddressPlan(
-            config.addresses, config.addresses6 if links.has_ipv6() else None
+            settings.addresses, settings.addresses6 if links.has_ipv6() else None
         )
-        self._config = config
+        self._settings = settings
         self._networks = [it.network for it in self.addresses.interfaces]
         self._table = nftables.Tables(*_NFTABLES)
-        self._claims = forwarding.Claims(config)
+        self._claims = forwarding.Claims(settings)
 
     async def load(self) -> None:
-        """Only the table, so that a kernel without nftables is found before anything changes."""
+        """Loads only the tables, so that a kernel without nftables fails before any change."""
         self._table.text = await self._table_text(self._claims.update())
         await reconciler.apply([self._table])
 
     async def standing(self) -> list[Need]:
-        """What stays while no agent runs."""
-        return [forwarding.Released(self._config), *await self._needs(None, [])]
+        """Returns the needs that stay in place while no agent runs."""
+        return [forwarding.Released(self._settings), *await self._needs(None, [])]
 
     async def running(self, tun: Tun) -> list[Need]:
-        config = self._config
+        """Returns the needs of a running agent."""
+        settings = self._settings
         apna_only = self._claims.update()
-        needs = [*tun.needs, *await self._needs(config.tun, apna_only), _Unrivalled(config, self)]
-        if config.lan:
-            ours = [config.tun, *(lan for lan in config.lan if lan in apna_only)]
-            switches = [Sysctl(links.forwarding(it), 1) for it in ours]
-            # Linux forwards all that arrives at an interface or nothing, so these hold back
-            # the rest.
-            needs.append(InOrder(self._table, self._rules(apna_only), *switches))
-        return [*needs, *map(Reachable, config.lan)]
+        needs = [
+            *tun.needs,
+            *await self._needs(settings.tun, apna_only),
+            _NoAddressConflict(settings, self),
+        ]
+        if settings.lan:
+            ours = [settings.tun, *(lan for lan in settings.lan if lan in apna_only)]
+            sysctls = [Sysctl(links.forwarding(it), 1) for it in ours]
+            # Linux forwards everything from an interface or nothing, so the table and the rules
+            # that hold back plain IP must be in place first.
+            needs.append(InOrder(self._table, self._rules(apna_only), *sysctls))
+        return [*needs, *map(Reachable, settings.lan)]
 
     def removed(self) -> list[Need]:
-        """It finds what is ours by its tables, so the configuration may have changed since."""
+        """Returns the needs that remove the guard, whichever configuration installed it."""
         return [
-            forwarding.Released(self._config),
+            forwarding.Released(self._settings),
             Rules(TABLES, [], _RULE_PRIORITY),
             *(Routes(table, []) for table in TABLES),
-            _fences([]),
+            _unreachable_in_main_table([]),
             NssResolve(bypass=False),
             nftables.Tables(*_NFTABLES),
         ]
 
     async def _needs(self, tun: str | None, apna_only: list[str]) -> list[Need]:
         self._table.text = await self._table_text(apna_only)
-        fences = [Route(RouteType.UNREACHABLE, it, _FENCE_METRIC) for it in self._networks]
+        unreachable = [
+            Route(RouteType.UNREACHABLE, it, _UNREACHABLE_METRIC) for it in self._networks
+        ]
         own, prefixes = self._tun_routes(tun) if tun else ([], [])
         return [
             self._table,
-            Routes(APNA_TABLE, [*fences, *own, *prefixes]),
+            Routes(APNA_TABLE, [*unreachable, *own, *prefixes]),
             Routes(DNS_TABLE, await _dns_routes(tun)),
             self._rules(apna_only),
-            _fences(fences),
+            _unreachable_in_main_table(unreachable),
             *([_PrefixRoutes(tun, prefixes)] if tun else []),
             NssResolve(bypass=True),
         ]
 
     def _tun_routes(self, tun: str) -> tuple[list[Route], list[Route]]:
-        """To our own addresses, in case the local table's rule was moved back, and to the rest."""
+        """Returns the routes to our own addresses, and those to the rest of their prefixes.
+
+        The former matter if someone has moved the local table's rule behind ours.
+        """
         own, prefixes = [], []
         for it in self.addresses.interfaces:
             metric, source = _PREFIX_METRICS[it.version], str(it.ip) if it.version == 4 else None
@@ -115,10 +127,10 @@ class Guard:
         return own, prefixes
 
     def _rules(self, apna_only: list[str]) -> Rules:
-        config, rules = self._config, []
+        settings, rules = self._settings, []
         exemptions: list[dict[str, Any]] = [
             {"fwmark": MARK, "fwmask": MARK_MASK},
-            *({"uid_range": f"{uid}:{uid}"} for uid in exempt_users(config).values()),
+            *({"uid_range": f"{uid}:{uid}"} for uid in exempt_users(settings.dns).values()),
         ]
         for network in self._networks:
             family = family_of(network)
@@ -127,23 +139,23 @@ class Guard:
             apna = Rule(family, Action.LOOKUP, APNA_TABLE, **_to(network))
             for exempt in exemptions:
                 rules += [apna._replace(**exempt), skip._replace(**exempt)]
-            for exempted in (it.network for it in config.dns.exempt_addresses):
+            for exempted in (it.network for it in settings.dns.exempt_addresses):
                 if family_of(exempted) == family:
                     rules.append(skip._replace(iifname=None, **_to(exempted)))
-            # A socket that is tied to an interface finds no route if that came after the last pass.
+            # A socket bound to an interface that is newer than the last pass finds no route.
             rules += [dns, dns._replace(action=Action.PROHIBIT), apna]
             if family == socket.AF_INET:
                 rules += [Rule(family, Action.PROHIBIT, APNA_TABLE, iifname=it) for it in apna_only]
             if family == socket.AF_INET or links.forwards_ipv6():
-                rules += [dns._replace(iifname=lan) for lan in config.lan]
-            if config.lan:  # or a VPN's table could take what peers send to the LAN
-                rules.append(Rule(family, Action.GOTO, APNA_TABLE, 0, MAIN_RULE, config.tun))
+                rules += [dns._replace(iifname=lan) for lan in settings.lan]
+            if settings.lan:  # or a VPN's table could take what peers send to the LAN
+                rules.append(Rule(family, Action.GOTO, APNA_TABLE, 0, MAIN_RULE, settings.tun))
         return Rules(TABLES, rules, _RULE_PRIORITY)
 
     async def _table_text(self, apna_only: list[str]) -> str:
-        config = self._config
-        listen = {it.host for it in config.dns.listen if it.port == 53} - {"0.0.0.0"}
-        exempt = [it.network for it in config.dns.exempt_addresses]
+        settings = self._settings
+        listen = {it.host for it in settings.dns.listen if it.port == 53} - {"0.0.0.0"}
+        exempt = [it.network for it in settings.dns.exempt_addresses]
         bridges = await guests.survey()
         variables = {
             "agent_mark": MARK,
@@ -155,26 +167,26 @@ class Guard:
             "lan_port": LAN_PORT,
             "no_agent": _NO_AGENT,
             "listen": _set_of("0.0.0.0", *sorted(listen)),
-            "exempt": _set_of(_NOBODY, *exempt_users(config).values()),
+            "exempt": _set_of(_NOBODY, *exempt_users(settings.dns).values()),
             "exempt4": _set_of("0.0.0.0", *(it for it in exempt if it.version == 4)),
             "exempt6": _set_of("::", *(it for it in exempt if it.version == 6)),
-            "addresses4": config.addresses,
-            "addresses6": config.addresses6,
-            "tun": nftables.interfaces([config.tun]),
-            "gateway_tun": nftables.interfaces([config.tun] * bool(config.lan)),
-            "lan": nftables.interfaces(config.lan),
+            "addresses4": settings.addresses,
+            "addresses6": settings.addresses6,
+            "tun": nftables.interfaces([settings.tun]),
+            "gateway_tun": nftables.interfaces([settings.tun] if settings.lan else []),
+            "lan": nftables.interfaces(settings.lan),
             "apna_only": nftables.interfaces(apna_only),
             "guests": nftables.interfaces(bridges.guests),
-            "no_guests": nftables.interfaces([*bridges.outward, *config.lan]),
+            "no_guests": nftables.interfaces([*bridges.outward, *settings.lan]),
         }
         defined = "".join(f"define {name} = {value}\n" for name, value in variables.items())
         return defined + Path(__file__).with_name("table.nft").read_text()
 
 
-def exempt_users(config: HostConfig) -> dict[str, int]:
-    """Those that exist, with their ids. One that does not must not keep the guard from loading."""
+def exempt_users(dns: DnsSettings) -> dict[str, int]:
+    """Returns the exempt users' ids by name. An unknown user must not stop the guard."""
     found = {}
-    for name in config.dns.exempt_users:
+    for name in dns.exempt_users:
         with suppress(KeyError, ValueError):
             found[name] = pwd.getpwnam(name).pw_uid
     return found
@@ -188,17 +200,20 @@ def _set_of(*elements: object) -> str:
     return "{ " + ", ".join(dict.fromkeys(map(str, elements))) + " }"
 
 
-def _fences(fences: list[Route]) -> Routes:
-    """In the main table too, so that no default route applies if our rules are removed."""
+def _unreachable_in_main_table(unreachable: list[Route]) -> Routes:
+    """Keeps the default route from taking APNA addresses if someone removes our rules."""
     selector = {"type": RouteType.UNREACHABLE.value, "proto": KERNEL}
-    return Routes(MAIN_TABLE, fences, selector, lambda route: route.metric == _FENCE_METRIC)
+    return Routes(
+        MAIN_TABLE, unreachable, selector, lambda route: route.metric == _UNREACHABLE_METRIC
+    )
 
 
 async def _dns_routes(tun: str | None) -> list[Route]:
-    """Each delivers a question to this machine, whatever its destination.
+    """Returns routes that deliver a DNS query to this machine, whatever its destination.
 
-    A socket that is tied to an interface, as those of systemd-resolved are, takes only a route of
-    that interface. Any other takes the first, which for IPv4 goes when the agent does.
+    A socket that is bound to an interface, as those of systemd-resolved are, takes only a route of
+    that interface. Any other socket takes the first route, which for IPv4 disappears with the TUN
+    device.
     """
     entries, routes = await rtnetlink.dump("link"), {}
     names = {it["index"]: it.get("ifname") for it in entries if it.get("state") == "up"}
@@ -209,12 +224,14 @@ async def _dns_routes(tun: str | None) -> list[Route]:
             source = _NO_AGENT if source and names[index] == "lo" else source
             to = everywhere(family)
             routes[family, index] = Route(RouteType.LOCAL, to, 1 + index, names[index], source)
+    if not tun:
+        return list(routes.values())
     first = Route(RouteType.LOCAL, everywhere(socket.AF_INET), 1, tun, _usual_source())
-    return [*[first] * bool(tun), *routes.values()]
+    return [first, *routes.values()]
 
 
 def _usual_source() -> str:
-    """Programs connect a socket to some DNS server to learn the machine's own address."""
+    """Returns the default source address, which programs learn by connecting to a DNS server."""
     with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
         probe.connect((guests.ANYWHERE, 9))  # which sends nothing
         return str(probe.getsockname()[0])
@@ -235,11 +252,11 @@ class _PrefixRoutes:
         return await Routes(MAIN_TABLE, self._routes, selector, lambda _: False).restore(netlink)
 
 
-class _Unrivalled:
-    """Nothing else claims our addresses. The table drops what a rival would take."""
+class _NoAddressConflict:
+    """Reports another device or rule that claims our addresses. The tables drop that traffic."""
 
-    def __init__(self, config: HostConfig, guard: Guard) -> None:
-        self._tun, self._addresses = config.tun, guard.addresses
+    def __init__(self, settings: GuardSettings, guard: Guard) -> None:
+        self._tun, self._addresses = settings.tun, guard.addresses
 
     def __str__(self) -> str:
         return f"the way to {self._tun}"

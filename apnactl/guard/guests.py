@@ -1,4 +1,4 @@
-"""Telling the bridges of this machine's containers and virtual machines from its way out."""
+"""Tells the bridges of this machine's containers and virtual machines from its uplinks."""
 
 import socket
 from contextlib import suppress

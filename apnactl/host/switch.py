@@ -1,4 +1,4 @@
-"""Turning the guard on and off. A file in the state directory makes `host down` last."""
+"""`host up` and `host down`, which install and remove the guard. A file makes `down` last."""
 
 import asyncio
 import socket
@@ -11,10 +11,10 @@ from msgspec.structs import replace
 
 from apnactl.dns.transport import RESOLV_CONF, nameservers
 from apnactl.errors import UserError
+from apnactl.guard import resolved
+from apnactl.guard.description import AGENT, LOCAL_PORT, TABLES, Guard
 from apnactl.host import state
 from apnactl.host.config import HostConfig
-from apnactl.host.guard import resolved
-from apnactl.host.guard.description import AGENT, LOCAL_PORT, TABLES, Guard
 from apnactl.linux import capabilities, nftables, reconciler, rtnetlink
 from apnactl.linux.capabilities import Capability
 from apnactl.runtime import control_socket, files
@@ -27,32 +27,33 @@ WITHOUT_AGENT = (
 IS_DOWN = "this host is down, so all names resolve to ordinary addresses", "Run `apnactl host up`"
 
 _LOCK_TIMEOUT = 10.0  # an agent holds its lock a moment longer than it answers commands
-_PATIENCE = 10.0  # with an agent that is to go down
+_DOWN_TIMEOUT = 10.0  # for a running agent to answer `down`
 
 
 class _LastStart(files.Versioned):
-    """What the configuration does not tell: `gateway run` takes --lan, and `host run` has none."""
+    """The LANs of the last start, which `gateway run --lan` can have given outside the file."""
 
     lan: tuple[InterfaceName, ...]
 
 
 def turn(config: HostConfig, *, down: bool) -> bool:
-    """Has the running agent do it, or else does it here. Returns whether there is an agent."""
+    """Has the running agent go up or down, or does it here. Returns whether an agent is running."""
     deadline = time.monotonic() + _LOCK_TIMEOUT
     with ExitStack() as stack:
         while True:
             try:
-                control_socket.call(
-                    config.admin_socket, *(("down", _PATIENCE) if down else ("up",))
-                )
+                if down:
+                    control_socket.call(config.admin_socket, "down", _DOWN_TIMEOUT)
+                else:
+                    control_socket.call(config.admin_socket, "up")
                 return True
             except control_socket.NotRunningError:
                 pass
             except control_socket.SilentError:
                 if not down:
                     raise
-                break  # an agent that hangs finds the request if it ever goes on
-            if _lock(config, stack, deadline):
+                break  # an agent that hangs will find the request if it ever resumes
+            if _try_lock(config, stack, deadline):
                 if _has_agent():  # it would undo what we do
                     remedy = "Name its configuration with --config"
                     raise UserError("an agent with another configuration is running", remedy)
@@ -69,7 +70,7 @@ def turn(config: HostConfig, *, down: bool) -> bool:
     return False
 
 
-def _lock(config: HostConfig, stack: ExitStack, deadline: float) -> bool:
+def _try_lock(config: HostConfig, stack: ExitStack, deadline: float) -> bool:
     capabilities.require("changing the guard", Capability.NET_ADMIN)
     try:
         if config.state_dir.exists():
@@ -82,7 +83,7 @@ def _lock(config: HostConfig, stack: ExitStack, deadline: float) -> bool:
 
 
 def _has_agent() -> bool:
-    """Only root's socket counts, as anyone can bind one."""
+    """Says whether an agent's DNS socket is open. Only root's counts, as anyone can bind one."""
     address = int.from_bytes(socket.inet_aton(AGENT[socket.AF_INET]), sys.byteorder)
     for line in Path("/proc/thread-self/net/udp").read_text().splitlines()[1:]:
         _, local, *_, uid = line.split()[:8]
@@ -92,7 +93,7 @@ def _has_agent() -> bool:
 
 
 def restore(config: HostConfig) -> bool:
-    """Puts the guard in place, unless the host is down or an agent does that. Says if it did."""
+    """Installs the guard, unless the host is down or an agent runs. Returns whether it did."""
     capabilities.require("the guard", Capability.NET_ADMIN)
     if state.path_of(config).exists() and not is_down(config):
         with ExitStack() as stack:
@@ -106,14 +107,14 @@ def restore(config: HostConfig) -> bool:
 
 
 def is_down(config: HostConfig) -> bool:
-    return _marker(config).exists()
+    return _down_marker(config).exists()
 
 
 def remember(config: HostConfig, *, down: bool) -> None:
     if down:
-        _marker(config).touch(0o600)
+        _down_marker(config).touch(0o600)
     else:
-        _marker(config).unlink(missing_ok=True)
+        _down_marker(config).unlink(missing_ok=True)
     files.sync_directory(config.state_dir)
 
 
@@ -122,33 +123,33 @@ def note_start(config: HostConfig) -> None:
         files.save(_last_start(config), _LastStart(config.lan))
 
 
-async def is_due(config: HostConfig) -> bool:
-    """For an agent that ends. One that has never started leaves the machine as it was."""
-    return (_last_start(config).exists() or await stands()) and not _has_agent()
+async def must_install(config: HostConfig) -> bool:
+    """Says whether an exiting agent must install the guard. One that never started must not."""
+    return (_last_start(config).exists() or await is_installed()) and not _has_agent()
 
 
 async def install(config: HostConfig) -> None:
-    """The guard with no agent behind it. The caller holds the agent's lock."""
+    """Installs the guard with no agent behind it. The caller holds the agent's lock."""
     with suppress(UserError):
         config = replace(config, lan=files.restore(_last_start(config), _LastStart, "").lan)
-    await reconciler.apply(await Guard(config).standing())
+    await reconciler.apply(await Guard(config.guard_settings).standing())
     await resolved.flush_cache()
 
 
 async def remove(config: HostConfig) -> None:
-    await reconciler.apply(Guard(config).removed())
+    await reconciler.apply(Guard(config.guard_settings).removed())
     await resolved.flush_cache()
 
 
-async def stands() -> bool:
-    """Any user can find that out."""
+async def is_installed() -> bool:
+    """Says whether the guard is installed, which needs no privileges."""
     rules = await rtnetlink.dump("rule", family=socket.AF_INET)
     return any(it.get_attr("FRA_TABLE") in TABLES for it in rules)
 
 
 def without_agent() -> str:
-    """What it means that no agent is running, if the guard stands."""
-    return WITHOUT_AGENT if asyncio.run(stands()) else ""
+    """Returns a warning that DNS fails without an agent, or nothing if there is no guard."""
+    return WITHOUT_AGENT if asyncio.run(is_installed()) else ""
 
 
 def is_the_only_resolver(config: HostConfig) -> bool:
@@ -160,5 +161,5 @@ def _last_start(config: HostConfig) -> Path:
     return config.state_dir / "guard.json"
 
 
-def _marker(config: HostConfig) -> Path:
+def _down_marker(config: HostConfig) -> Path:
     return config.state_dir / "down"
