@@ -1,4 +1,4 @@
-"""Tables as billing systems and spreadsheets export them, and as spreadsheets open them safely."""
+"""Reading the CSV that billing systems export, and writing CSV that a spreadsheet opens safely."""
 
 import codecs
 import csv
@@ -26,10 +26,12 @@ _NAME_THE_ENCODING = f"{_SAVE_AS_CSV}, or name its encoding, as in `--encoding w
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # .xlsx and .ods, .xls
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a]")
 _DELIMITER = re.compile(f"[{_DELIMITERS}]")
-_NEEDS_QUOTES = re.compile(f'["\r\n{_DELIMITERS}]')
+_RULE = re.compile(r"[-=`]{3,}")
+_NO_BREAK_SPACE = re.compile("[\xa0\u2007\u202f]")
 
-# A spreadsheet that splits at something other than commas starts cells in the middle of ours.
-# Looking past apostrophes guards text that only seems guarded, which keeps the guard reversible.
+# An apostrophe before a cell keeps a spreadsheet from running it as a formula. One is also put
+# after each other separator, in case the spreadsheet splits there. Text that already starts with
+# apostrophes gets one more, so that removing one on import always restores the original.
 _CELL_START = r"(?<![^;\t\r\n])"
 _FORMULA = r"""(?=['" ]*[-=+@\t\r\uff0d\uff1d\uff0b\uff20])"""
 _UNGUARDED = re.compile(_CELL_START + _FORMULA)
@@ -37,7 +39,7 @@ _GUARD = re.compile(_CELL_START + "'" + _FORMULA)
 
 
 class Row(NamedTuple):
-    """A row, by its first physical line. With a problem, its cells are not to be trusted."""
+    """A row and the line on which it starts. If `problem` is set, the cells are unreliable."""
 
     line: int
     cells: dict[str, str]
@@ -59,7 +61,10 @@ def read_table(
     optional: Sequence[str] = (),
     encoding: str | None = None,
 ) -> Iterator[Row]:
-    """The rows that are not empty, as they are read. Iterating can raise UserError too."""
+    """Finds the header and returns an iterator over the non-empty rows below it.
+
+    Rows are read on demand, so iterating can raise UserError too.
+    """
     if encoding and not webencodings.lookup(encoding):
         raise UserError(f"{encoding!r} is not the name of an encoding", _NAME_THE_ENCODING)
     lines = _lines(file, source, encoding)
@@ -69,18 +74,17 @@ def read_table(
 
 
 def write_table(out: BinaryIO, columns: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    out.write(codecs.BOM_UTF8)  # or Excel assumes the local code page
+    """Writes the rows one at a time, with every cell guarded against running as a formula."""
+    text = codecs.getwriter("utf-8-sig")(out)  # without the mark, Excel assumes a local code page
+    plain, quoted = csv.writer(text), csv.writer(text, quoting=csv.QUOTE_ALL)
     for row in itertools.chain([columns], rows):
-        out.write((",".join(map(_escape, row)) + "\r\n").encode())
-
-
-def _escape(cell: str) -> str:
-    cell = _UNGUARDED.sub("'", cell)
-    return '"' + cell.replace('"', '""') + '"' if _NEEDS_QUOTES.search(cell) else cell
+        # `csv` quotes for its own delimiter only, and the reader may split at another.
+        writer = quoted if any(";" in cell or "\t" in cell for cell in row) else plain
+        writer.writerow(_UNGUARDED.sub("'", cell) for cell in row)
 
 
 def _lines(file: BinaryIO, source: str, encoding: str | None) -> Iterator[str]:
-    """An endless table is refused at whichever limit it meets first."""
+    """Yields the decoded lines, and raises UserError at the first size limit that is passed."""
     chunks = inputs.chunks(file, source, MAX_TABLE)
     if (first := next(chunks, b"")).startswith(_WORKBOOKS):
         raise UserError(f"{source} is a workbook or an archive, not a text table", _SAVE_AS_CSV)
@@ -96,8 +100,9 @@ def _lines(file: BinaryIO, source: str, encoding: str | None) -> Iterator[str]:
         if count + len(lines) > MAX_LINES:
             raise too_long
         for line in lines:
-            yield _checked(line, count := count + 1, source)
-    rest = rest.rstrip("\x1a")  # with which DOS ends a file
+            count += 1
+            yield _checked(line, count, source)
+    rest = rest.rstrip("\x1a")  # DOS ends a file with this character
     if rest or newlines.decode("", final=True):
         if count == MAX_LINES:
             raise too_long
@@ -111,7 +116,7 @@ def _checked(line: str, number: int, source: str) -> str:
 
 
 def _headers(lines: list[str], wanted: list[str]) -> Iterator[_Header]:
-    """Each line that could be the header, split so that it names the most wanted columns."""
+    """Yields each line that could be the header, split at the delimiter that fits it best."""
     declared = re.match(r'(?i)"?sep=(.)"?[,;\s]*$', lines[0]) if lines else None
     for start in range(min(len(lines), MAX_HEADER_LINE)):
         splits = []
@@ -121,7 +126,7 @@ def _headers(lines: list[str], wanted: list[str]) -> Iterator[_Header]:
             try:
                 cells, end = next(reader), start + reader.line_num
             except csv.Error:
-                cells, end = _split_padded(lines[start], delimiter) or [], start + 1
+                continue
             names = [cell.strip().casefold() for cell in cells]
             columns = {c: names.index(c.casefold()) for c in wanted if c.casefold() in names}
             if wanted[0] in columns:
@@ -136,7 +141,8 @@ def _find_header(lines: list[str], source: str, wanted: list[str]) -> _Header:
     if header is None:
         raise UserError(
             f'{source} has no header with a "{wanted[0]}" column in lines 1 to {MAX_HEADER_LINE}',
-            f"Put a line that names the columns above the rows, such as {','.join(wanted)}",
+            f"Put a line that names the columns above the rows, such as {','.join(wanted)}, "
+            "with no space after a closing quote",
         )
     for rival in candidates:
         gain = len(rival.columns) - len(header.columns)
@@ -147,7 +153,7 @@ def _find_header(lines: list[str], source: str, wanted: list[str]) -> _Header:
                 f"{source}: line {header.start + 1} and line {rival.start + 1} look like headers",
                 "Delete the one that is not the header",
             )
-        header = rival  # the first was a title, and no row is lost with it
+        header = rival  # the earlier line was a title, and no row lies between the two
     for column in header.columns:
         if header.names.count(column.casefold()) > 1:
             cause = f'{source}, line {header.start + 1}: more than one column is named "{column}"'
@@ -161,43 +167,37 @@ def _dialect(delimiter: str) -> csv.Dialect:
     return dialect
 
 
-def _split_padded(line: str, delimiter: str) -> list[str] | None:
-    """A line that the csv module refuses, if its only fault is space after a closing quote."""
-    line = re.sub(r'("(?:[^"]|"")*+") *', r"\1", line)
-    try:
-        return next(csv.reader([line], _dialect(delimiter)))
-    except csv.Error:
-        return None
-
-
 def _rows(lines: Iterator[str], header: _Header, source: str) -> Iterator[Row]:
-    taken: list[str] = []  # the lines of the row at hand
+    taken: list[str] = []  # the lines of the current row
     reader = csv.reader(_recording(lines, taken, source), _dialect(header.delimiter))
     width = max(index for index, name in enumerate(header.names, 1) if name)
-    columns, end = list(header.columns.items()), header.end
+    columns = list(header.columns.items())
     while True:
         taken.clear()
-        cells: list[str] | None
+        start = header.end + reader.line_num
         try:
             cells = next(reader)
         except StopIteration:
             return
         except csv.Error:
-            cells = _split_padded(taken[0], header.delimiter)
-        start, end = end, header.end + reader.line_num
-        if cells is None:
-            yield _broken_row(header, start, end, source)
+            yield _broken_row(header, start, header.end + reader.line_num, source)
             continue
         if not taken[0].strip(",;\t \n") or not "".join(cells).strip():
             continue
         problem = None
         if len(cells) != width or width == 1 or len(taken) > 1:
             problem = _problem(cells, taken, header, width)
-        values = {}
-        for column, index in columns:
-            cell = cells[index] if index < len(cells) else ""
-            values[column] = (_GUARD.sub("", cell.strip()) if "'" in cell else cell).strip()
+        values = {name: _cleaned(cells[i]) if i < len(cells) else "" for name, i in columns}
         yield Row(start + 1, values, problem)
+
+
+def _cleaned(cell: str) -> str:
+    """Removes padding and the guard against formulas, and makes no-break spaces ordinary."""
+    if not cell.isascii():
+        cell = _NO_BREAK_SPACE.sub(" ", cell)
+    if "'" in cell:
+        cell = _GUARD.sub("", cell.strip())
+    return cell.strip()
 
 
 def _recording(lines: Iterator[str], taken: list[str], source: str) -> Iterator[str]:
@@ -216,7 +216,10 @@ def _broken_row(header: _Header, start: int, end: int, source: str) -> Row:
             f"{source}, line {start + 1}: a quote is not closed and swallows the rows below it",
             "Close or remove the quote",
         )
-    problem = "broken quoting or an oversized cell; quote whole cells and double quotes in them"
+    problem = (
+        "broken quoting or an oversized cell; "
+        "put nothing after a closing quote, not even a space, and double any quote inside a cell"
+    )
     return Row(start + 1, dict.fromkeys(header.columns, ""), problem)
 
 
@@ -226,9 +229,11 @@ def _problem(cells: list[str], lines: list[str], header: _Header, width: int) ->
         like_rows = all(line.count(header.delimiter) >= width - 1 for line in lines)
         if like_rows or any("\n" in cells[i] for i in header.columns.values() if i < len(cells)):
             return f"a quoted cell spans {len(lines)} lines; remove the quotes or the line breaks"
+    if _RULE.fullmatch(lines[0].strip()):
+        return "this line is decoration, not a row; remove it"
     if "".join(cells[width:]).strip():
         return f"more cells than the header has; quote any cell that holds {header.delimiter!r}"
     is_one_cell = len(cells) == 1 or len(header.names) == 1
     if is_one_cell and (found := _DELIMITER.search(lines[0].strip().partition('"')[0])):
-        return f"{found[0]!r} may or may not separate cells here; quote the cell or mend the row"
+        return f"{found[0]!r} may or may not separate cells here; quote the cell or correct the row"
     return None

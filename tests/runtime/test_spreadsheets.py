@@ -45,7 +45,7 @@ def test_encodings_delimiters_and_line_ends_make_no_difference(encoding, delimit
     ("data", "lines"),
     {
         "sep line": ("sep=|\nname|class\nZoë|gold\nBob|", [3, 4]),
-        "case and padding": (' NAME , "Class" \n "Zoë" , gold \nBob', [2, 3]),
+        "case and padding": (' NAME , "Class"\n "Zoë", gold \nBob', [2, 3]),
         "unknown columns": ("a,b;name;class\n1,5;Zoë;gold\n;Bob;;;", [2, 3]),
         "empty rows": ('name,class\n\nZoë,gold\n,,,\n;;\n"",""\nBob,\n\n', [3, 7]),
         "titles": ('"Export, May\nby name\n\n' + TEXT, [5, 6]),
@@ -63,6 +63,10 @@ def test_ordinary_values_are_read_unchanged(name):
     assert read(f"name\n{name}\n") == [Row(2, {"name": name})]
 
 
+def test_a_no_break_space_is_read_as_a_space():
+    assert read("name\xa0\n\xa0Jo\xa0Doe\u202fJr\n") == [Row(2, {"name": "Jo Doe Jr"})]
+
+
 @cases(
     ("text", "problem"),
     {
@@ -72,6 +76,8 @@ def test_ordinary_values_are_read_unchanged(name):
         "semicolon in one column": ("name\nJo;gold", "';' may or may not separate cells here"),
         "other delimiter": ("name;class\nJo,gold", "',' may or may not separate cells here"),
         "text after a quote": ('name,class\n"Jo" Doe,a', "broken quoting or an oversized cell"),
+        "space after a quote": ('name,class\n"Jo" ,a', "broken quoting or an oversized cell"),
+        "end of a fence": ("name,class\n```", "this line is decoration, not a row"),
         "name over lines": ('name,class\n"Jo\nDoe",gold', "a quoted cell spans 2 lines"),
         "two stray quotes": ('name,note\nJo,"a\nAl,b\nEd,5"', "a quoted cell spans 3 lines"),
     },
@@ -153,7 +159,10 @@ TEXTS = st.one_of(
 
 
 @settings(deadline=None, max_examples=200)
-@given(st.lists(st.tuples(TEXTS.filter(bool), TEXTS, TEXTS), max_size=4), st.integers(1, 3))
+@given(
+    st.lists(st.tuples(TEXTS.filter(lambda it: it and it[0] != "`"), TEXTS, TEXTS), max_size=4),
+    st.integers(1, 3),
+)
 def test_what_is_written_is_harmless_and_reads_back_exactly(rows, width):
     columns, rows = ["name", "class", "state"][:width], [row[:width] for row in rows]
     data = written(columns, rows)
