@@ -20,21 +20,21 @@ MAX_ENTRIES = 1024  # of one table or array
 Port = Annotated[int, msgspec.Meta(ge=1, le=65535)]
 InterfaceName = Annotated[str, msgspec.Meta(pattern=r"\A[^\s/:%]{1,15}\Z")]
 
+_TOO_DEEP = f"is nested more than {MAX_DEPTH} deep"
+_TOO_LONG_NUMBER = "has a number of over 64 bits"
 _UNITS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
-# Each alternative matches even if it is not closed, which keeps the search linear.
-_STRING_OR_COMMENT = re.compile(
-    r'(?s)"{3}(?:\\.?|[^\\])*?(?:"{3,5}|\Z)|"(?:\\.|[^"\\\n])*+"?'
-    r"|'{3}.*?(?:'{3,5}|\Z)|'[^'\n]*+'?|#[^\n]*"
-)
-_DEEP_KEY = re.compile(rf"(?:\.[\w \t-]*+){{{MAX_DEPTH}}}")
+# `tomllib` needs time and memory in proportion to the square of a dotted key's length, so a key
+# that is too deep must be refused before parsing. A key follows a line break, a brace or a comma.
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:\\.|[^"\\\n])*+"|'[^'\n]*+')[ \t]*+"""
+_DEEP_KEY = re.compile(rf"(?m)(?:^[ \t\[]*+|[{{,])(?:{_KEY_PART}\.){{{MAX_DEPTH}}}")
 
 
-class Section(msgspec.Struct, frozen=True, kw_only=True):
-    """The base of every table in such a file."""
+class Section(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The base class of every table in a configuration, a policy or a topology."""
 
     @classmethod
     def completed(cls, document: dict[str, Any]) -> dict[str, Any]:
-        """The file with whatever its tables inherit from each other."""
+        """Returns the document with the values filled in that its tables inherit."""
         return document
 
 
@@ -42,7 +42,7 @@ S = TypeVar("S", bound=Section)
 
 
 class Duration(int):
-    """Seconds, written as "90s", "15m", "2h" or "7d"."""
+    """A number of seconds, written as "90s", "15m", "2h" or "7d"."""
 
     @classmethod
     def parse(cls, text: str) -> Self:
@@ -87,12 +87,12 @@ class Prefix:
 
 
 def quoted(value: object) -> str:
-    """As a TOML string, whatever it holds."""
+    """Returns the value as a TOML string, with quotes and control characters escaped."""
     return json.dumps(str(value), ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 def write(path: Path, text: str) -> None:
-    """Others may read it, since it only names the files that hold secrets."""
+    """Writes a configuration that anyone may read, since secrets are kept in other files."""
     path.parent.mkdir(parents=True, exist_ok=True)
     files.write_atomically(path, text.encode(), 0o644)
 
@@ -102,7 +102,7 @@ def load(path: Path, kind: type[S], if_missing: str = "Check the path") -> S:
 
 
 def parse(text: str, path: Path, kind: type[S]) -> S:
-    """Relative paths in the text count from the directory of `path`."""
+    """Parses and validates TOML. Relative paths in it start at the directory of `path`."""
 
     def from_string(wanted: type, value: object) -> object:
         if not isinstance(value, str):
@@ -115,47 +115,50 @@ def parse(text: str, path: Path, kind: type[S]) -> S:
 
     convert = partial(msgspec.convert, dec_hook=from_string)
     document = kind.completed(untyped(text, path))
-    config_errors.refuse(config_errors.find(document, kind, convert), text, path)
-    return msgspec.convert(document, kind, dec_hook=from_string)
+    try:
+        return msgspec.convert(document, kind, dec_hook=from_string)
+    except msgspec.ValidationError:
+        raise config_errors.explain(document, kind, convert, text, path) from None
 
 
 def untyped(text: str, path: Path) -> dict[str, Any]:
-    """What it returns can be walked and printed, which is not so for all that `tomllib` takes."""
+    """Parses TOML into plain values, and refuses a document too deep or too large to handle."""
+    if _DEEP_KEY.search(text):
+        raise _over_limit(path, _TOO_DEEP)
     try:
-        # `tomllib` takes time and memory by the square of a dotted key's length.
-        if _DEEP_KEY.search(_STRING_OR_COMMENT.sub("", text)):
-            raise RecursionError
         document = tomllib.loads(text)
-        _require_tame(document, MAX_DEPTH)
     except tomllib.TOMLDecodeError as error:
-        raise UserError(f"{path} is not valid TOML: {error}", _mend(error, text)) from None
+        remedy = _syntax_remedy(error, text)
+        raise UserError(f"{path} is not valid TOML: {error}", remedy) from None
     except RecursionError:
-        excess = f"is nested more than {MAX_DEPTH} deep"
-    except OverflowError:
-        excess = f"has a table or an array of over {MAX_ENTRIES:,} entries"
-    except ValueError:  # also Python's own limit on the digits of a number
-        excess = "has a number of over 64 bits"
-    else:
-        return document
-    raise UserError(f"{path} {excess}", "Check that it is the right file")
+        raise _over_limit(path, _TOO_DEEP) from None
+    except ValueError:  # Python's own limit on the digits of a number
+        raise _over_limit(path, _TOO_LONG_NUMBER) from None
+    _check_limits(document, path, MAX_DEPTH)
+    return document
 
 
-def _mend(error: Exception, text: str) -> str:
-    """Web pages and word processors put in spaces and quotes that look like the right ones."""
+def _syntax_remedy(error: Exception, text: str) -> str:
+    """Names a look-alike space or quote, such as web pages and word processors put in."""
     if place := re.search(r"line (\d+), column (\d+)\)$", str(error)):
-        found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
-        if not found.isascii():
-            return f"Replace the {unicodedata.name(found, 'character').lower()} there"
+        line, column = int(place[1]), int(place[2])
+        character = text.split("\n")[line - 1][column - 1 : column]
+        if not character.isascii():
+            return f"Replace the {unicodedata.name(character, 'character').lower()} there"
     return "Correct that line"
 
 
-def _require_tame(value: object, depth: int) -> None:
+def _check_limits(value: object, path: Path, depth_left: int) -> None:
     if isinstance(value, dict | list):
-        if not depth:
-            raise RecursionError
+        if not depth_left:
+            raise _over_limit(path, _TOO_DEEP)
         if len(value) > MAX_ENTRIES:
-            raise OverflowError
+            raise _over_limit(path, f"has a table or an array of over {MAX_ENTRIES:,} entries")
         for item in value.values() if isinstance(value, dict) else value:
-            _require_tame(item, depth - 1)
+            _check_limits(item, path, depth_left - 1)
     elif isinstance(value, int) and value.bit_length() > 64:
-        raise ValueError
+        raise _over_limit(path, _TOO_LONG_NUMBER)
+
+
+def _over_limit(path: Path, excess: str) -> UserError:
+    return UserError(f"{path} {excess}", "Check that it is the right file")

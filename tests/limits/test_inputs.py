@@ -61,7 +61,7 @@ FILES = {
     "nested.toml": "a = " + "[" * 1_000_000,
     "wide.toml": lines("k{} = 1", config.MAX_ENTRIES + 1),
     "classes.toml": lines("classes.c{} = {{}}", MAX_CLASSES + 1),
-    "quoted.toml": f"retention = '''\n{' ' * 400_000}\n{'a.' * 300_000}a = 1\n'''",
+    "quoted.toml": f"retention = '''\n{' ' * 400_000}\n{'a ' * 300_000}a = 1\n'''",
     "wrong.toml": lines("quotas.k{} = 1", 1000) + lines("classes.c{}.quotas.x = 1", MAX_CLASSES),
     "piece.backup": bomb(backup_of() + (1 << 28).to_bytes(4)),
     "records.backup": gzip.compress(backup_of(encode({}), encode(("peer", [0] * 4_000_000)))),
@@ -148,6 +148,7 @@ def test_of_a_quarter_of_a_million_mistakes_fifty_are_named(capped):
     ("text", "limit", "excess"),
     [
         (lambda n: ".".join("a" * n) + " = 1", config.MAX_DEPTH, "deep"),
+        (lambda n: "[ " + " . ".join(["'a'"] * n) + " ]", config.MAX_DEPTH - 1, "deep"),
         (lambda n: "a = " + "[" * n + "]" * n, config.MAX_DEPTH - 1, "deep"),
         (lambda n: f"a = [{'1.5,' * n}] # {'.a' * 99}\nb = '{'.a' * 99}'", 1024, "entries"),
     ],
