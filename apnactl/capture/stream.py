@@ -1,37 +1,56 @@
-"""The bytes of a capture, from a file or a pipe, and gzipped or not."""
+"""Reading the bytes of a capture from a file or a pipe, whether or not it is gzipped."""
 
+import gzip
 import zlib
-from collections.abc import Callable, Iterator
-from itertools import chain
+from collections.abc import Callable
 from typing import BinaryIO
 
 from apnactl.errors import UserError
 
-MAX_RECORD = 16 << 20  # no length field makes us hold more; the tools capture 256 KiB of a frame
+MAX_RECORD = 16 << 20  # bounds our memory; capture tools keep at most 256 KiB of a frame
 
-_CHUNK = 1 << 16
+_CHUNK = 1 << 18
+_GZIP_CHUNK = 250  # deflate expands at most 1,032 times, so this always fits into `_CHUNK`
 _GZIP_MAGIC = b"\x1f\x8b"
-_GZIP_FRAMING = 16 + zlib.MAX_WBITS
+
+_Read = Callable[[int], bytes]
 
 
 class CutShortError(UserError):
-    """The file ends in mid-record. Every whole frame has been handed on."""
+    """The file ends in the middle of a record. Every whole frame before it has been read."""
+
+
+class _GzipInput:
+    """Feeds `gzip` in small pieces, because it waits for the pipe while it holds a remainder."""
+
+    def __init__(self, already_read: bytearray, read: _Read) -> None:
+        self._buffer = already_read
+        self._read = read
+
+    def read(self, size: int) -> bytes:
+        if not self._buffer:
+            self._buffer += self._read(_CHUNK)
+        data = bytes(self._buffer[: min(size, _GZIP_CHUNK)])
+        del self._buffer[: len(data)]
+        return data
 
 
 class Stream:
-    """Never waits for more than was asked for, so a live capture's frames come out at once."""
+    """A reader that waits only for the bytes asked for, so that a live capture streams."""
 
     def __init__(self, file: BinaryIO, source: str) -> None:
         self.source = source
-        self._chunks = self._chunks_of(file)
+        # A buffered file's `read` would wait for a whole chunk.
+        self._read: _Read = getattr(file, "read1", file.read)
         self._buffer = bytearray()
         if self.peek(len(_GZIP_MAGIC)) == _GZIP_MAGIC:
-            self._chunks = self._inflated(chain([bytes(self._buffer)], self._chunks))
-            self._buffer.clear()
+            compressed = _GzipInput(self._buffer, self._read)
+            self._read = gzip.GzipFile(mode="rb", fileobj=compressed).read1  # type: ignore[call-overload]
+            self._buffer = bytearray()
 
     def peek(self, size: int) -> bytes:
-        """Fewer bytes only at the end."""
-        while len(self._buffer) < size and (chunk := next(self._chunks, b"")):
+        """Returns the next `size` bytes without consuming them, or fewer if the file ends."""
+        while len(self._buffer) < size and (chunk := self._next_chunk()):
             self._buffer += chunk
         return bytes(self._buffer[:size])
 
@@ -56,32 +75,13 @@ class Stream:
             f"{self.source} is cut short", "Let the capture end before you copy or read it"
         )
 
-    def _chunks_of(self, file: BinaryIO) -> Iterator[bytes]:
-        # A buffered file's `read` would wait for a whole chunk.
-        read: Callable[[int], bytes] = getattr(file, "read1", file.read)
+    def _next_chunk(self) -> bytes:
         try:
-            while chunk := read(_CHUNK):
-                yield chunk
+            return self._read(_CHUNK)
+        except EOFError:
+            raise self.cut_short() from None
+        except (gzip.BadGzipFile, zlib.error):
+            raise self.damaged("its gzip data is corrupt") from None
         except OSError as error:
             cause = f"cannot read {self.source}: {error.strerror or error}"
             raise UserError(cause, "Check the file and its disk") from None
-
-    def _inflated(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
-        """The gzip module would wait for a full buffer of input."""
-        member = zlib.decompressobj(_GZIP_FRAMING)
-        for chunk in chunks:
-            data = b""
-            while chunk or data:  # output may be pending when all input has been taken
-                if member.eof:
-                    if not (chunk := chunk.lstrip(b"\0")):  # gzip allows this padding
-                        break
-                    member = zlib.decompressobj(_GZIP_FRAMING)
-                try:
-                    data = member.decompress(chunk, _CHUNK)
-                except zlib.error:
-                    raise self.damaged("its gzip data is corrupt") from None
-                chunk = member.unused_data if member.eof else member.unconsumed_tail
-                if data:
-                    yield data
-        if not member.eof:
-            raise self.cut_short()

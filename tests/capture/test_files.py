@@ -115,12 +115,13 @@ def test_a_frame_comes_out_of_a_pipe_as_soon_as_it_is_written(buffering):
             assert next(frames) == Frame(number, number / 4, 1, data, 999)
 
 
-def test_a_gzipped_frame_comes_out_of_a_pipe_as_soon_as_it_is_flushed():
+@pytest.mark.parametrize("data", [b"a", bytes(4 << 20)], ids=["small", "highly compressed"])
+def test_a_gzipped_frame_comes_out_of_a_pipe_as_soon_as_it_is_flushed(data):
     out, into = os.pipe()
     with os.fdopen(out, "rb") as reading, os.fdopen(into, "wb", 0) as writing:
         packer = zlib.compressobj(wbits=31)
-        writing.write(packer.compress(START + enhanced(b"a")) + packer.flush(zlib.Z_SYNC_FLUSH))
-        assert next(read_frames(reading, "-")) == Frame(1, 0, 1, b"a", 1)
+        writing.write(packer.compress(START + enhanced(data)) + packer.flush(zlib.Z_SYNC_FLUSH))
+        assert next(read_frames(reading, "-")) == Frame(1, 0, 1, data, len(data))
 
 
 @pytest.mark.parametrize(
@@ -191,7 +192,7 @@ def test_a_huge_unknown_block_is_skipped_without_being_held():
     tracemalloc.start()
     try:
         assert read(data) == [Frame(1, 0, 1, b"a", 1)]
-        assert tracemalloc.get_traced_memory()[1] < 1 << 20
+        assert tracemalloc.get_traced_memory()[1] < 2 << 20
     finally:
         tracemalloc.stop()
 
