@@ -3,9 +3,11 @@
 import asyncio
 import contextlib
 import errno
+import io
 import math
 import socket
 import time
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +16,7 @@ import dns.flags
 import dns.message
 import dns.name
 import dns.rcode
+import dns.resolver
 from dns.message import Message
 
 from apnactl.linux import inbox, links
@@ -159,10 +162,23 @@ def system_resolvers() -> list[Server]:
 
 
 def nameservers(path: Path) -> list[Server]:
-    with contextlib.suppress(OSError):
-        lines = map(str.split, path.read_text(errors="replace").splitlines())
-        return [(words[1], 53) for words in lines if words[:1] == ["nameserver"] and words[1:]]
-    return []
+    """Returns the servers that a resolv.conf lists now, or none if it cannot be read."""
+    try:
+        return list(_parse_nameservers(path.read_text(errors="replace")))
+    except OSError:
+        return []
+
+
+@lru_cache(maxsize=4)  # every forwarded query reads the file
+def _parse_nameservers(text: str) -> tuple[Server, ...]:
+    """Parses line by line, since dnspython refuses a whole file for a line that libc skips."""
+    resolver = dns.resolver.Resolver(configure=False)
+    servers: list[Server] = []
+    for line in text.splitlines():
+        with contextlib.suppress(dns.exception.DNSException, ValueError):
+            resolver.read_resolv_conf(io.StringIO(line))
+            servers.append((str(resolver.nameservers[-1]), resolver.port))
+    return tuple(servers)
 
 
 def framed(message: bytes) -> bytes:

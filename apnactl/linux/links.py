@@ -1,19 +1,14 @@
 """Interfaces and sockets, and those of their settings that rtnetlink does not reach."""
 
 import contextlib
-import ctypes
-import fcntl
 import socket
-import struct
 from pathlib import Path
+from typing import Any
 
 from apnactl.errors import UserError
 
 _IPV6 = Path("/proc/sys/net/ipv6/conf")
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
-_SIOCETHTOOL = 0x8946
-_ETHTOOL_GFLAGS, _ETHTOOL_SGRO = 0x25, 0x2C
-_FLAG_RXVLAN = 1 << 8
 
 
 def index_of(interface: str) -> int:
@@ -29,20 +24,23 @@ def index_of(interface: str) -> int:
 
 
 def accept_redirected_frames(veth: str, *, enabled: bool = True) -> None:
-    """A veth silently loses what XDP redirects to it, unless it has GRO or a program of its own."""
-    _ethtool(veth, _ETHTOOL_SGRO, enabled)
+    """Turns on GRO, without which a veth silently drops the frames that XDP redirects to it."""
+    with _ethtool(veth) as ethtool:
+        features = ethtool.get_features()
+        features["rx-gro"] = enabled
+        ethtool.set_features(features)
 
 
 def strips_vlan_tags(interface: str) -> bool:
-    return bool(_ethtool(interface, _ETHTOOL_GFLAGS) & _FLAG_RXVLAN)
+    with _ethtool(interface) as ethtool:
+        return bool(ethtool.get_features()["rx-vlan-hw-parse"])
 
 
-def _ethtool(interface: str, command: int, value: int = 0) -> int:
-    setting = ctypes.create_string_buffer(struct.pack("II", command, value))
-    request = struct.pack("16sP16x", interface.encode(), ctypes.addressof(setting))
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as handle:
-        fcntl.ioctl(handle, _SIOCETHTOOL, request)
-    return int(struct.unpack_from("4xI", setting)[0])
+def _ethtool(interface: str) -> contextlib.AbstractContextManager[Any]:
+    """Opens pyroute2's ioctl client. Its netlink client would run an event loop of its own."""
+    from pyroute2.ethtool.ioctl import IoctlEthtool  # slow to import, and few commands need it
+
+    return contextlib.closing(IoctlEthtool(interface))
 
 
 def forwarding(interface: str) -> Path:

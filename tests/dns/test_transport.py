@@ -337,6 +337,14 @@ def test_a_failure_is_a_bare_header_if_the_query_is_malformed_long_or_signed():
         assert len(wire) == transport.HEADER_SIZE
 
 
+def test_a_bad_line_of_resolv_conf_costs_no_other_server(tmp_path):
+    (path := tmp_path / "resolv.conf").write_text(
+        "search a..b\nnameserver 192.0.2.1\nnameserver 192.0.2.2:53\noptions edns0 ndots:2\n"
+        "nameserver fe80::1%eth0\n"
+    )
+    assert transport.nameservers(path) == [("192.0.2.1", 53), ("fe80::1%eth0", 53)]
+
+
 def test_system_resolvers_come_from_the_first_list_that_exists(tmp_path, monkeypatch):
     monkeypatch.setattr(transport, "BEHIND_RESOLVED", tmp_path / "b")
     monkeypatch.setattr(transport, "RESOLV_CONF", tmp_path / "c")
