@@ -121,12 +121,18 @@ def text_of_file(name: str) -> str:
 
 
 def text_from(argument: str, prefix: str) -> str:
-    """The argument itself, or the file that it names, or standard input for "-"."""
-    # What may be a mistyped secret is not taken for a path, which an error would repeat.
-    is_like_path = re.fullmatch(r"-|.*\..*|[^+=]*/[^+=]*", argument)
-    is_like_secret = argument.startswith(prefix) or re.search(r"[A-Za-z2-7]{40}", argument)
-    is_path = os.path.lexists(argument) or (is_like_path and not is_like_secret)
-    return text_of_file(argument) if is_path else argument
+    """Returns the content of the file that the argument names, or else the argument itself.
+
+    The error does not repeat the argument, which may be a mistyped secret.
+    """
+    if argument == "-" or os.path.lexists(argument):
+        return text_of_file(argument)
+    if prefix not in "".join(argument.split()).lower():
+        raise UserError(
+            f"the argument names no file, and is not a text that begins with {prefix}",
+            "Check the path, or paste the whole text",
+        )
+    return argument
 
 
 def note(message: str) -> None:

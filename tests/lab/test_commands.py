@@ -71,7 +71,7 @@ def test_trust_takes_effect_at_once_and_reads_a_descriptor_as_windows_saves_it(
     eventually(lambda: probes.verdicts(router, "egress")["unknown_peer"])
 
     text = apnactl(lab["router-b"], "as", "descriptor").stdout
-    assert_explained(apnactl(router, "as", "trust", "add", str(file)), "does not exist")
+    assert_explained(apnactl(router, "as", "trust", "add", str(file)), "names no file")
     assert_explained(apnactl(router, "as", "trust", "add", "-", stdin=text[:-9]), "cut short")
     file.write_text(f"{text[:70]}\r\n{text[70:]}", encoding="utf-16")
     assert report(router, "as", "trust", "add", str(file))["asn"] == 64497
@@ -188,7 +188,7 @@ def test_a_wrong_invitation(lab, places, invitation, tmp_path):
     assert_explained(join(unknown), "refused the invitation", "new invitation")
     assert_explained(join(invitation[:50]), "cut short", "subscriber add")
     assert_explained(join("hello"), "begins with apna1-")
-    assert_explained(join("invitation.txt"), "invitation.txt does not exist")
+    assert_explained(join("invitation.txt"), "names no file")
     assert not (tmp_path / "config").exists()
 
 

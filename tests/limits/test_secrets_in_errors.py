@@ -86,6 +86,7 @@ def test_in_a_damaged_key_file(tmp_path, content):
         ((INVITATION[:-1], None, None), "cut short"),
         ((f"{INVITATION.upper()}.", None, None), "stray character"),
         ((f"Your invitation is {INVITATION}.", None, None), "begins with apna1-"),
+        ((INVITATION[1:], None, None), "names no file, and is not a text that begins with apna1-"),
         ((PUBLIC, "dora", SHORT), "--password-file names no file"),
     ],
     ids=lambda it: it if isinstance(it, str) else "",
