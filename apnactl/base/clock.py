@@ -1,4 +1,4 @@
-"""Time, as it is handed to the protocol and as it is written on the wire."""
+"""The time that callers pass to the protocol, and the 32-bit timestamps on the wire."""
 
 import math
 from typing import NamedTuple
@@ -7,16 +7,19 @@ NEVER = math.inf
 
 
 class Now(NamedTuple):
+    """One reading of both clocks."""
+
     monotonic: float  # for timers
     unix: float  # the AS's clock, for headers and expiry
 
 
 def wire_time(unix: float) -> int:
+    """Returns the 32-bit timestamp of a Unix time, which wraps in 2106."""
     return int(unix) & 0xFFFFFFFF
 
 
 def seconds_until(moment: int, unix: float) -> float:
-    """How far a 32-bit time lies ahead, modulo 2^32. It is negative if that time has passed."""
+    """Returns the seconds from `unix` to a 32-bit timestamp, negative if that has passed."""
     return (moment - unix + 2**31) % 2**32 - 2**31
 
 
@@ -25,5 +28,5 @@ def has_passed(moment: int, unix: float) -> bool:
 
 
 def unix_time(moment: int, unix: float) -> int:
-    """The Unix time nearest to `unix` that a 32-bit time can stand for."""
+    """Expands a 32-bit timestamp to the full Unix time that is nearest to `unix`."""
     return round(unix + seconds_until(moment, unix))

@@ -1,4 +1,4 @@
-"""A bounded queue whose senders take turns, so that none can delay or crowd out the others."""
+"""A bounded round-robin queue, in which no sender can delay or crowd out the others."""
 
 from collections import OrderedDict, deque
 from collections.abc import Hashable
@@ -8,32 +8,36 @@ T = TypeVar("T")
 
 
 class FairQueue(Generic[T]):
-    """A sender needs `reserve` free places for each that it holds.
+    """Holds at most `limit` items, and serves their senders in turn.
 
-    So one alone can queue a long burst, and many greedy ones still leave room for a newcomer.
+    A sender may add an item only while more than `reserve` slots are free for each item that it has
+    queued. One sender alone can so queue a long burst, and many heavy senders still leave room for
+    a new one.
     """
 
     def __init__(self, limit: int, reserve: int) -> None:
         self._limit = limit
         self._reserve = reserve
-        self._lanes: OrderedDict[Hashable, deque[T]] = OrderedDict()  # in the order of their turns
+        self._queues: OrderedDict[Hashable, deque[T]] = OrderedDict()  # in the order of their turns
         self._length = 0
 
     def __len__(self) -> int:
         return self._length
 
     def offer(self, sender: Hashable, item: T) -> bool:
-        lane = self._lanes.get(sender) or deque()
-        if len(lane) * self._reserve >= self._limit - self._length:
+        """Queues the item, or returns False if its sender has used up its share."""
+        queue = self._queues.get(sender) or deque()
+        if len(queue) * self._reserve >= self._limit - self._length:
             return False
-        lane.append(item)
-        self._lanes[sender] = lane
+        queue.append(item)
+        self._queues[sender] = queue
         self._length += 1
         return True
 
     def pop(self) -> T:
-        sender, lane = self._lanes.popitem(last=False)
-        if len(lane) > 1:
-            self._lanes[sender] = lane
+        """Returns the oldest item of the sender whose turn it is."""
+        sender, queue = self._queues.popitem(last=False)
+        if len(queue) > 1:
+            self._queues[sender] = queue
         self._length -= 1
-        return lane.popleft()
+        return queue.popleft()

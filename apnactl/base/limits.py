@@ -1,4 +1,7 @@
-"""Every timer, in seconds, and every bound of the end-to-end protocol."""
+"""The timers and bounds of the end-to-end protocol.
+
+Times are in seconds. A pair is a rate limit: the rate per second, and the burst.
+"""
 
 # Sizes of whole APNA packets
 MIN_PATH_PACKET = 1248  # what a 1280-byte path carries inside IPv4, UDP and GRE
@@ -9,22 +12,22 @@ RETRY_INTERVAL = 1.0
 MAX_RETRY_INTERVAL = 5.0
 ATTEMPT_LIFETIME = 5.0
 CONNECT_TIMEOUT = 10.0
-RESUME_TIMEOUT = 300.0  # how long flows outlast silence from their peer
-HANDSHAKES_PER_EPHID = (2, 20)  # per second, and at once
+RESUME_TIMEOUT = 300.0  # how long a connection survives while its peer is silent
+HANDSHAKES_PER_EPHID = (2, 20)
 HANDSHAKES_PER_AID = (1000, 4000)
 
 # An AS's share of handshakes or requests
-TIME_SHARE = 1 / 2  # of the time of whoever answers
-LONGEST_CHARGED = 0.05  # what takes longer was held up by something else
-MODEST_SHARE = 1 / 100  # of its AS's, within which a host is served before the greedy
+TIME_SHARE = 1 / 2  # the fraction of the responder's time that one AS may use
+MAX_CHARGED_TIME = 0.05  # a request that takes longer was held up by something else
+LIGHT_HOST_SHARE = 1 / 100  # a host below this fraction of its AS's limit has priority
 
 # Sessions
 REKEY_AFTER = 120.0
 REJECT_AFTER = 180.0
 REKEY_AFTER_PACKETS = 2**27
 REJECT_AFTER_PACKETS = 2**28
-SKIP_AFTER = 1.0  # of silence, in which a copy of this machine may have used nonces
-NONCES_PER_SECOND = 2**19  # more than such a copy can use
+SKIP_AFTER = 1.0  # after this much silence, a clone of this machine may have used our nonces
+NONCES_PER_SECOND = 2**19  # more than such a clone can use
 PING_AFTER = 10.0
 PING_TIMEOUT = 5.0
 REPLAY_WINDOW = 2048

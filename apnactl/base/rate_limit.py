@@ -1,4 +1,4 @@
-"""Token buckets, one for each key, in bounded memory."""
+"""Rate limiting with one token bucket for each key, in bounded memory."""
 
 from collections import OrderedDict
 from collections.abc import Hashable, Sized
@@ -13,7 +13,10 @@ class Limit(NamedTuple):
 
 
 class TokenBuckets:
-    """Each use brings its limit, which may differ between keys and change over time."""
+    """Keeps a token bucket for each key.
+
+    Every call passes the limit, which may differ between keys and change over time.
+    """
 
     def __init__(self, max_keys: int = MAX_RATE_LIMITED_KEYS) -> None:
         self._max_keys = max_keys
@@ -27,23 +30,27 @@ class TokenBuckets:
         return min(limit.burst, tokens + (monotonic - then) * limit.rate)
 
     def take(self, key: Hashable, limit: Limit, monotonic: float, count: int = 1) -> bool:
+        """Takes `count` tokens, or returns False and takes none if there are too few."""
         tokens = self.available(key, limit, monotonic)
-        self._keep(key, tokens - count if tokens >= count else tokens, monotonic)
+        self._store(key, tokens - count if tokens >= count else tokens, monotonic)
         return tokens >= count
 
     def charge(self, key: Hashable, limit: Limit, monotonic: float, cost: float) -> None:
-        """For a cost that is known only afterwards. It can leave the key in debt."""
-        self._keep(key, self.available(key, limit, monotonic) - cost, monotonic)
+        """Deducts a cost that is known only after the work, which can leave the key in debt."""
+        self._store(key, self.available(key, limit, monotonic) - cost, monotonic)
 
     def forget_full(self, limit: Limit, monotonic: float) -> None:
-        """Under a limit that never changes, a full bucket is as good as none."""
-        for _ in range(min(len(self._buckets), 2)):  # so that no one call has a crowd to clear
+        """Drops the least recently used buckets if they are full, as a new one starts full too.
+
+        This is correct only for keys whose limit never changes.
+        """
+        for _ in range(min(len(self._buckets), 2)):  # two at most, so that every call is quick
             quietest = next(iter(self._buckets))
             if self.available(quietest, limit, monotonic) < limit.burst:
                 return
             del self._buckets[quietest]
 
-    def _keep(self, key: Hashable, tokens: float, monotonic: float) -> None:
+    def _store(self, key: Hashable, tokens: float, monotonic: float) -> None:
         self._buckets[key] = (tokens, monotonic)
         self._buckets.move_to_end(key)
         if len(self._buckets) > self._max_keys:
@@ -51,7 +58,7 @@ class TokenBuckets:
 
 
 class RateLimiter:
-    """TokenBuckets that share one limit."""
+    """Applies one fixed limit to each key, and counts the refusals."""
 
     def __init__(self, rate: float, burst: float, max_keys: int = MAX_RATE_LIMITED_KEYS) -> None:
         self.refused = 0
@@ -64,7 +71,8 @@ class RateLimiter:
     def take(self, key: Hashable, monotonic: float, count: int = 1) -> bool:
         self._buckets.forget_full(self._limit, monotonic)
         taken = self._buckets.take(key, self._limit, monotonic, count)
-        self.refused += not taken
+        if not taken:
+            self.refused += 1
         return taken
 
     def charge(self, key: Hashable, monotonic: float, cost: float) -> None:
@@ -72,4 +80,5 @@ class RateLimiter:
         self._buckets.charge(key, self._limit, monotonic, cost)
 
 
-Guards = dict[str, RateLimiter | Sized]  # what a flood meets, by its name in the metrics
+# The rate limiters and bounded tables that a flood runs into, by their labels in the metrics.
+Guards = dict[str, RateLimiter | Sized]

@@ -7,6 +7,8 @@ from apnactl.errors import ProtocolError
 
 
 class Reader:
+    """Reads fields in order, and raises a ProtocolError naming `what` if the data ends early."""
+
     def __init__(self, data: bytes, what: str) -> None:
         self._data = data
         self._what = what
@@ -32,10 +34,11 @@ class Reader:
         return self.take(self.remaining)
 
     def chunks(self, size: int) -> list[bytes]:
-        """All that is left, which must be a whole number of items of this size."""
+        """Splits the remaining bytes into items of this size, and allows no partial item."""
         return [self.take(size) for _ in range(0, self.remaining, size)]
 
     def end(self) -> None:
+        """Raises ProtocolError if any bytes are left unread."""
         if self.remaining:
             raise ProtocolError(f"the {self._what} has {self.remaining} bytes too many")
 

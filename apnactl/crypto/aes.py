@@ -5,7 +5,7 @@ from operator import xor
 
 
 def _double(byte: int) -> int:
-    """Multiplication by 2 in AES's field."""
+    """Multiplies by 2 in AES's finite field."""
     return byte << 1 ^ (0x11B if byte & 0x80 else 0)
 
 
@@ -23,12 +23,13 @@ def sbox() -> bytes:
 
 
 def mix_tables() -> bytes:
-    """For each row and each byte in it, what that byte adds to its column in one round."""
+    """Returns the four T-tables, which combine SubBytes and MixColumns for each row."""
     columns = [bytes((_double(s), s, s, _double(s) ^ s)) for s in sbox()]
     return b"".join(column[-row:] + column[:-row] for row in range(4) for column in columns)
 
 
 def expand_key(key: bytes) -> bytes:
+    """Returns the 11 round keys of a 16-byte key."""
     words = [key[start : start + 4] for start in range(0, 16, 4)]
     round_constant = 1
     while len(words) < 44:

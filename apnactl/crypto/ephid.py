@@ -1,7 +1,7 @@
 """EphIDs: a host's identifier and an expiry time, encrypted so that only their AS can read them.
 
-The tag is taken of the plaintext and goes into the keystream, as in SIV. So an IV that is used
-twice, as it can be after a machine is rolled back, shows nothing of either EphID.
+The tag is computed over the plaintext and is an input to the keystream, as in SIV. An IV can repeat
+after a machine is restored from a snapshot, and even then it reveals nothing about either EphID.
 """
 
 from array import array
@@ -38,6 +38,8 @@ _PAD_INPUT, _PAD_OUTPUT = Struct("!I4sI4x"), Struct("!Q8x")
 
 
 class Kind(IntEnum):
+    """The purpose of an EphID, which decides the packet types that it may send and receive."""
+
     CONTROL = 1
     DATA = 2
     RECEIVE = 3
@@ -47,6 +49,8 @@ class Kind(IntEnum):
 
 
 class Contents(NamedTuple):
+    """The plaintext of an EphID."""
+
     kind: Kind
     hid: int
     expires: int
@@ -60,11 +64,12 @@ def parse_kind(value: int) -> Kind:
 
 
 def key_slot(ephid: bytes) -> int:
+    """Returns which of the AS's four keys encrypted the EphID, from the top two bits of its IV."""
     return ephid[8] >> 6
 
 
 class EphidCipher:
-    """Makes and opens the EphIDs of one generation of the AS's secret, k_A."""
+    """Encrypts and decrypts the EphIDs of one generation of the AS's secret, k_A."""
 
     def __init__(self, k_a: bytes, slot: int, oldest_layout: int = LAYOUT) -> None:
         self.slot = slot
@@ -75,15 +80,18 @@ class EphidCipher:
         self._tag_blocks = Cipher(algorithms.AES(self.k_tag), modes.ECB()).encryptor().update
 
     def ivs(self, counters: range) -> list[int]:
-        """Counters that differ modulo 2^30 give distinct IVs that show nothing of their order."""
+        """Permutes counters modulo 2^30 into IVs that are distinct and hide their order."""
         return list(map(self._iv, counters))
 
     def seal(self, contents: Contents, iv: int) -> bytes:
         return self.seal_each(contents, [iv])[0]
 
     def seal_each(self, contents: Contents, ivs: list[int]) -> list[bytes]:
-        """A call to AES costs far more than a block does, so all EphIDs share two calls."""
-        plaintext = contents.kind << 32 + HID_BITS | contents.hid << 32 | contents.expires
+        """Returns one EphID for each IV.
+
+        All share two calls to AES, since a call costs far more than a block.
+        """
+        plaintext = contents.kind << (32 + HID_BITS) | contents.hid << 32 | contents.expires
         blocks = self._tag_blocks(b"".join([_TAG_INPUT.pack(plaintext, iv, LAYOUT) for iv in ivs]))
         tags = [tag for (tag,) in _TAG_OUTPUT.iter_unpack(blocks)]
         blocks = self._pad_blocks(b"".join(map(_PAD_INPUT.pack, ivs, tags, repeat(LAYOUT))))
@@ -91,6 +99,7 @@ class EphidCipher:
         return list(map(_EPHID.pack, ciphertexts, ivs, tags))
 
     def open(self, ephid: bytes) -> Contents:
+        """Decrypts an EphID, or raises ProtocolError if this key did not issue it."""
         if len(ephid) != EPHID_SIZE or not any(ephid[8:12]):
             raise ProtocolError("this is not an issued EphID")
         ciphertext, iv, tag = _EPHID.unpack(ephid)
@@ -114,11 +123,17 @@ class EphidCipher:
         for table in self._round_functions:
             left, right = right, left ^ table[right]
         # The IV 0 marks special EphIDs, so the counter that would get it shares another's.
-        return self.slot << COUNTER_BITS | left << _HALF_BITS | right or 1
+        iv = self.slot << COUNTER_BITS | left << _HALF_BITS | right
+        return iv or 1
 
     @cached_property
     def _round_functions(self) -> list[Sequence[int]]:
-        """Half an IV is so short that each Feistel round is a table, cut from an AES keystream."""
+        """Returns each Feistel round as a table of AES keystream, since half an IV has only 15
+        bits.
+        """
         keystream = Cipher(algorithms.AES(self._k_iv), modes.CTR(bytes(16))).encryptor()
-        cuts = (keystream.update(bytes(_ROUND_TABLE.size)) for _ in range(_FEISTEL_ROUNDS))
-        return [array("H", [it & _HALF_MASK for it in _ROUND_TABLE.unpack(cut)]) for cut in cuts]
+        tables: list[Sequence[int]] = []
+        for _ in range(_FEISTEL_ROUNDS):
+            words = _ROUND_TABLE.unpack(keystream.update(bytes(_ROUND_TABLE.size)))
+            tables.append(array("H", [word & _HALF_MASK for word in words]))
+        return tables

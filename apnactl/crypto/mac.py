@@ -1,4 +1,6 @@
-"""The packet MAC, which proves the sender to its AS, and the hop tag, which proves a router."""
+"""The packet MAC, which authenticates a host to its AS, and the hop tag, which authenticates a
+router.
+"""
 
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -12,10 +14,10 @@ from apnactl.crypto.umac import Umac
 
 _HOPS, _TIME, _MAC, _HOP_TAG, _PAYLOAD = 6, 8, 56, 64, 72  # offsets in a packet
 _TIME_AND_CTR, _SOURCE_IV = slice(8, 16), slice(32, 36)
-_COUNTED = Struct("!2sH8sI56s")  # the header, around its length and its counter
+_HEADER_FIELDS = Struct("!2sH8sI56s")  # the header, with its length and counter split out
 _MAC_LABEL, _DOWN_LABEL = label("mac"), label("down")
 
-MacKey = bytes | Umac  # SipHash needs no schedule
+MacKey = bytes | Umac  # SipHash needs no key schedule
 
 
 class MacAlgorithm(IntEnum):
@@ -25,7 +27,11 @@ class MacAlgorithm(IntEnum):
 
 @dataclass(frozen=True)
 class HostKeys:
-    """What a host and its AS each derive from their shared secret, k_HA."""
+    """The keys that a host and its AS each derive from their shared secret, k_HA.
+
+    `mac` is for the packet MAC of what the host sends, and `down` for the hop tag of what it
+    receives.
+    """
 
     mac: MacKey = field(repr=False)
     down: bytes = field(repr=False)
@@ -37,21 +43,24 @@ class HostKeys:
 
 
 def host_secrets(k_ha: bytes, mac_algorithm: int) -> tuple[bytes, bytes]:
-    """The keys of the packet MAC and of the hop tag, before any schedule is made of them."""
+    """Returns the raw 16-byte keys of the packet MAC and of the hop tag."""
     mac, down = kdf_each(k_ha, (_MAC_LABEL + mac_algorithm.to_bytes(2), _DOWN_LABEL))
     return mac[:16], down[:16]
 
 
 def pair_key(own: ExchangeKey, own_aid: int, peer: bytes, peer_aid: int, *, sending: bool) -> bytes:
-    """The hop tag's key for one direction between two ASes."""
-    ends = [(own_aid, own.public), (peer_aid, peer)]
-    (src_aid, src_key), (dst_aid, dst_key) = ends if sending else reversed(ends)
+    """Derives the hop tag's key for one direction between two ASes."""
+    if sending:
+        src_aid, src_key, dst_aid, dst_key = own_aid, own.public, peer_aid, peer
+    else:
+        src_aid, src_key, dst_aid, dst_key = peer_aid, peer, own_aid, own.public
     info = label("pair") + src_aid.to_bytes(4) + dst_aid.to_bytes(4) + src_key + dst_key
     return kdf(own.exchange(peer), info, 16)
 
 
 def keysel(source_key_id: int, destination_key_id: int) -> int:
-    return source_key_id % 16 << 4 | destination_key_id % 16
+    """Returns the header byte that names the key sets of both ASes, four bits for each."""
+    return (source_key_id % 16) << 4 | (destination_key_id % 16)
 
 
 def _mac(key: MacKey, packet: bytes) -> bytes:
@@ -76,10 +85,12 @@ def have_valid_macs(key: MacKey, packets: list[bytes]) -> bool:
 
 @has_speedup
 def signed_batch(key: MacKey, header: bytes, payloads: list[bytes]) -> list[bytes]:
-    """Each packet gets the header with its own length and MAC, and with the next counter."""
-    kind, _, middle, ctr, rest = _COUNTED.unpack(header)
+    """Builds one packet for each payload, with its own length and MAC and a counter that goes up by
+    one.
+    """
+    kind, _, middle, ctr, rest = _HEADER_FIELDS.unpack(header)
     return [
-        with_mac(key, _COUNTED.pack(kind, _PAYLOAD + len(it), middle, n % 2**32, rest) + it)
+        with_mac(key, _HEADER_FIELDS.pack(kind, _PAYLOAD + len(it), middle, n % 2**32, rest) + it)
         for n, it in enumerate(payloads, ctr)
     ]
 

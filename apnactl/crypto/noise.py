@@ -1,4 +1,4 @@
-"""Noise_IK_25519_AESGCM_SHA256.
+"""The handshake Noise_IK_25519_AESGCM_SHA256, whose pattern is:
 
 <- s
 ...
@@ -19,7 +19,7 @@ _NAME = b"Noise_IK_25519_AESGCM_SHA256"
 
 
 class CipherKey:
-    """One direction's key. The caller counts `n`, and never encrypts twice with one value."""
+    """The key of one direction. The caller counts the nonce `n`, and must never repeat it."""
 
     def __init__(self, key: bytes) -> None:
         self.aead = AESGCM(key)
@@ -32,6 +32,8 @@ class CipherKey:
 
 
 class TransportKeys(NamedTuple):
+    """The result of a handshake."""
+
     send: CipherKey
     receive: CipherKey
     handshake_hash: bytes
@@ -72,7 +74,7 @@ class _SymmetricState:
 
 
 class Initiation:
-    """The initiator's side, which begins by writing `message`."""
+    """The initiator's side of a handshake. The constructor writes the first `message`."""
 
     def __init__(
         self,
@@ -92,7 +94,10 @@ class Initiation:
         self.message = ephemeral.public + hidden_static + state.encrypt_and_hash(payload)
 
     def finish(self, message: bytes) -> tuple[bytes, TransportKeys]:
-        """Reads the answer. A forged one leaves the handshake ready for the true one."""
+        """Reads the second message, and returns its payload and the keys.
+
+        A forged message raises ProtocolError and leaves the handshake ready for the real one.
+        """
         reader = Reader(message, "second handshake message")
         state = copy.copy(self._state)
         peer_ephemeral = reader.take(KEY_SIZE)
@@ -105,7 +110,11 @@ class Initiation:
 
 
 class Response:
-    """The responder's side, which begins by reading `initiator` and `payload`."""
+    """The responder's side of a handshake.
+
+    The constructor reads the first message into `initiator`, which is the peer's static key, and
+    `payload`.
+    """
 
     def __init__(self, prologue: bytes, static: ExchangeKey, message: bytes) -> None:
         reader = Reader(message, "first handshake message")
@@ -120,7 +129,7 @@ class Response:
     def finish(
         self, payload: bytes, ephemeral: ExchangeKey | None = None
     ) -> tuple[bytes, TransportKeys]:
-        """Writes the answer."""
+        """Returns the second message and the keys."""
         ephemeral = ephemeral or ExchangeKey.generate()
         state = copy.copy(self._state)
         state.mix_hash(ephemeral.public)

@@ -1,4 +1,4 @@
-"""The primitives, each taken from a library and given the protocol's conventions."""
+"""Thin wrappers that give the libraries' primitives the protocol's labels and errors."""
 
 import secrets
 from collections.abc import Iterable
@@ -30,7 +30,7 @@ def new_secret() -> bytes:
 
 
 def label(name: str) -> bytes:
-    """The prefix that keeps each use of a key apart from every other."""
+    """Returns the domain-separation prefix for one use of a key."""
     return f"APNA1 {name}\0".encode("ascii")
 
 
@@ -39,10 +39,14 @@ def kdf(key: bytes, info: bytes, length: int, salt: bytes | None = None) -> byte
 
 
 def kdf_each(key: bytes, infos: Iterable[bytes]) -> list[bytes]:
-    """As `kdf` with 32 bytes for each, but faster, since they share all but one step."""
+    """Derives a 32-byte key for each info.
+
+    The results equal those of `kdf`, but HKDF's extract step runs only once.
+    """
     extract = _UNSALTED.copy()
     extract.update(key)
-    keyed, derived = HMAC(extract.finalize(), SHA256()), []
+    keyed = HMAC(extract.finalize(), SHA256())
+    derived = []
     for info in infos:
         expand = keyed.copy()
         expand.update(info + b"\1")
@@ -62,15 +66,17 @@ def decrypt(key: AESGCM, nonce: bytes, ciphertext: bytes, associated: bytes) -> 
 
 
 def seal(key: AESGCM, plaintext: bytes, associated: bytes, nonce: bytes | None = None) -> bytes:
-    """Encrypts under a random nonce, which goes in front. Only test vectors choose the nonce.
+    """Encrypts under a random nonce, and returns the nonce followed by the ciphertext.
 
-    The message goes into it, since a machine that is rolled back can draw the same numbers again.
+    The message is hashed into the nonce, since a machine that is restored from a snapshot can draw
+    the same random numbers again. Only test vectors pass a `nonce`.
     """
     nonce = nonce or blake2b(new_secret() + associated + plaintext).digest()[:NONCE_SIZE]
     return nonce + key.encrypt(nonce, plaintext, associated)
 
 
 def unseal(key: AESGCM, sealed: bytes, associated: bytes) -> bytes:
+    """Decrypts what `seal` returned, or raises ProtocolError."""
     if len(sealed) < NONCE_SIZE + TAG_SIZE:
         raise ProtocolError("the ciphertext is cut short")
     return decrypt(key, sealed[:NONCE_SIZE], sealed[NONCE_SIZE:], associated)
@@ -92,7 +98,7 @@ class ExchangeKey:
 
     def exchange(self, public: bytes) -> bytes:
         if len(public) != KEY_SIZE:  # the binding would read past the end
-            raise ProtocolError("the X25519 key is cut short")
+            raise ProtocolError(f"the X25519 key has {len(public)} bytes instead of {KEY_SIZE}")
         try:
             return bindings.crypto_scalarmult(self.secret, public)
         except CryptoError:
@@ -119,6 +125,7 @@ class SignatureKey:
 
 
 def verify(public: bytes, purpose: str, message: bytes, signature: bytes) -> None:
+    """Raises ProtocolError unless the key signed this message for this purpose."""
     try:
         VerifyKey(public).verify(label(purpose) + message, signature)
     except CryptoError:

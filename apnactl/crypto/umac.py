@@ -31,7 +31,7 @@ _LOW_BITS = int.from_bytes(b"\xff\xff\xff\x7f" * (_CHUNK // 4), "little")
 
 
 class Umac:
-    """The schedule of one 16-byte key."""
+    """Computes tags under one 16-byte key, whose subkeys the constructor derives."""
 
     def __init__(self, key: bytes) -> None:
         cipher = _aes(key)
@@ -48,7 +48,7 @@ class Umac:
         masks = unpack("!2I", derived(4, 8))
 
         self.subkeys = SUBKEYS.pack(*nh_key, *points, *factors, *masks, expand_key(pad_key))
-        self.pads = _aes(pad_key).update  # from nonces, each in a whole block
+        self.pads = _aes(pad_key).update  # encrypts nonces, each padded to a whole block
         self._hashes = [
             _Hash(self.subkeys[16 * n :][:_CHUNK], points[n], factors[4 * n :][:4], masks[n])
             for n in range(2)
@@ -59,33 +59,37 @@ class Umac:
             raise ValueError("UMAC takes a nonce of 1 to 16 bytes, and here at most 16 MiB")
         half = nonce[-1] & 1  # two nonces share one AES block
         block = self.pads((nonce[:-1] + bytes([nonce[-1] ^ half])).ljust(16, b"\0"))
-        first, second = (it.of(message) for it in self._hashes)
+        first, second = (it.digest(message) for it in self._hashes)
         return ((first << 32 | second) ^ int.from_bytes(block[8 * half :][:8])).to_bytes(8)
 
 
 class _Hash:
+    """One of UMAC-64's two 32-bit hashes."""
+
     def __init__(self, nh_key: bytes, point: int, factors: list[int], mask: int) -> None:
         self._nh_key = int.from_bytes(nh_key, "little")
         self._point, self._factors, self._mask = point, factors, mask
 
-    def of(self, message: bytes) -> int:
+    def digest(self, message: bytes) -> int:
         value = self._nh(message) if len(message) <= _CHUNK else self._polynomial(message)
         product: int = sum(map(mul, unpack("!4H", value.to_bytes(8)), self._factors))
-        return product % _P36 & 0xFFFFFFFF ^ self._mask
+        return ((product % _P36) & 0xFFFFFFFF) ^ self._mask
 
     def _polynomial(self, message: bytes) -> int:
         value = 1
         for start in range(0, len(message), _CHUNK):
             word = self._nh(message[start : start + _CHUNK])
-            for coefficient in (word,) if word < _TOO_LARGE else (_P64 - 1, word - 59):
-                value = (value * self._point + coefficient) % _P64
+            if word >= _TOO_LARGE:  # the RFC splits it into a marker and an offset word
+                value = (value * self._point + _P64 - 1) % _P64
+                word -= 59
+            value = (value * self._point + word) % _P64
         return value
 
     def _nh(self, chunk: bytes) -> int:
         count = 8 * max(1, -(-len(chunk) // _BLOCK))  # of words, with zeros up to a whole block
         data, key = int.from_bytes(chunk, "little"), self._nh_key
         # One long addition adds every word to its key. No carry gets past a word's top bit.
-        sums = (data & _LOW_BITS) + (key & _LOW_BITS) ^ (data ^ key) & _TOP_BITS
+        sums = ((data & _LOW_BITS) + (key & _LOW_BITS)) ^ ((data ^ key) & _TOP_BITS)
         words = unpack(f"<{count}I", sums.to_bytes(_CHUNK, "little")[: 4 * count])
         total: int = sum(sum(map(mul, words[n::8], words[n + 4 :: 8])) for n in range(4))
         return (total + 8 * len(chunk)) % (1 << 64)

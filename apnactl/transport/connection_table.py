@@ -1,4 +1,4 @@
-"""What the connections of one endpoint share."""
+"""The look-up tables, timers and output that the connections of one endpoint share."""
 
 import secrets
 from collections.abc import Callable
@@ -24,8 +24,8 @@ class ConnectionTable(Generic[C]):
         self.timers: TimerHeap[C] = TimerHeap(wake)
         self.reassembler = Reassembler()
         self.connections: set[C] = set()
-        self.starved: set[C] = set()  # of one-time EphIDs
-        self.by_token: dict[bytes, C] = {}  # the resume token
+        self.starved: set[C] = set()  # those that wait for one-time EphIDs
+        self.by_token: dict[bytes, C] = {}  # responders, by their resume token
         self.onetime: TokenTable[C] = TokenTable()
         self.incoming = UsageCounter()  # by first caller, by its AID and by its host
         # An index means something only at its own EphID. If it were honoured at any of ours,
@@ -33,10 +33,13 @@ class ConnectionTable(Generic[C]):
         self.by_index: dict[tuple[bytes, int], C] = {}
 
     def claim_index(self, local: Identity, connection: C) -> int:
-        while (key := (local.address.ephid, secrets.randbits(32))) in self.by_index:
-            pass
-        self.by_index[key] = connection
-        return key[1]
+        """Picks a random unused receiver index at this EphID, and maps it to the connection."""
+        ephid = local.address.ephid
+        index = secrets.randbits(32)
+        while (ephid, index) in self.by_index:
+            index = secrets.randbits(32)
+        self.by_index[ephid, index] = connection
+        return index
 
     def release_index(self, local: Identity, index: int) -> None:
         del self.by_index[local.address.ephid, index]

@@ -26,6 +26,8 @@ from apnactl.wire.packet import HEADER_SIZE, Address, Packet, PacketType
 
 
 class Endpoint:
+    """Dispatches received packets to connections, answers INITs and echoes, and runs the timers."""
+
     def __init__(
         self,
         transmit_batch: Callable[[Batch], None],
@@ -38,7 +40,7 @@ class Endpoint:
     ) -> None:
         self.listeners: dict[bytes, Listener] = {}  # by EphID; no other EphID answers an INIT
         self.max_packet = max_packet  # the largest that our own AS takes
-        self.early_data = early_data  # without one, none is taken
+        self.early_data = early_data  # None if early data is refused
         self._table: ConnectionTable[Connection] = ConnectionTable(
             transmit_batch, descriptors, wake
         )
@@ -59,7 +61,10 @@ class Endpoint:
         return list(self._table.connections)
 
     def run_timers(self, now: Now) -> float:
-        """Returns when to call again, unless `wake` names an earlier time meanwhile."""
+        """Runs the timers that are due, and returns when to call again.
+
+        `wake` is called if an earlier deadline arises meanwhile.
+        """
         for connection in self._table.timers.pop_due(now.monotonic):
             if not connection.ended:
                 connection.run_timers(now)
@@ -69,7 +74,11 @@ class Endpoint:
     def connect(
         self, call: Call, application: Application, now: Now, supply: EphidSupply | None = None
     ) -> Initiator:
-        """The INIT goes out with the next timers, so what is sent before then can be early data."""
+        """Opens a connection.
+
+        Its INIT goes out with the next `run_timers`, so frames that are sent before then can be
+        early data.
+        """
         options = ConnectionOptions(application, self._max_packet_to(call.target), supply)
         initiator = Initiator(self._table, options, call, now)
         initiator.reschedule()
@@ -80,13 +89,13 @@ class Endpoint:
             connection.discard_keys(now)
 
     def flush_starved(self, now: Now) -> None:
-        """There are one-time EphIDs again."""
+        """Sends the frames that waited for one-time EphIDs, now that there are some again."""
         starved, self._table.starved = self._table.starved, set()
         for connection in starved:
             connection.flush(now)
 
     def receive(self, packet: Packet, now: Now) -> None:
-        """Raises ProtocolError, with the reason, for a packet that is dropped."""
+        """Handles one packet, or raises ProtocolError with the reason why it is dropped."""
         if packet.type in (PacketType.DATA, PacketType.RESP):
             index = int.from_bytes(packet.payload[:INDEX_SIZE])
             if connection := self._table.by_index.get((packet.destination.ephid, index)):
@@ -104,24 +113,28 @@ class Endpoint:
             return self._answer_echo(message, packet, now)
         raise ProtocolError("the packet belongs to no session")
 
-    def receive_batch(self, first: Packet, run: Batch, now: Now) -> int:
-        """Returns how many packets were taken. After a ProtocolError, each can be tried alone."""
+    def receive_batch(self, first: Packet, batch: Batch, now: Now) -> int:
+        """Returns how many packets were accepted.
+
+        After a ProtocolError nothing has changed, and the caller can pass each packet to `receive`.
+        """
         index = int.from_bytes(first.payload[:INDEX_SIZE])
         if connection := self._table.by_index.get((first.destination.ephid, index)):
-            return connection.receive_batch(first, run, index, now)
+            return connection.receive_batch(first, batch, index, now)
         raise ProtocolError("the packets belong to no session")
 
     def receive_error(self, error: Icmp, from_aid: int, sent_to: Address, now: Now) -> None:
+        """Passes an ICMP error to the connections that recently sent the packet that it quotes."""
         if error.quoted[0] != sent_to or not self._errors.take(from_aid, now.monotonic):
-            raise ProtocolError("the ICMP error is about another EphID, or is one too many")
+            raise ProtocolError("the ICMP error is about another EphID, or over the rate limit")
         concerned = [it for it in self.connections if it.receive_error(error, now)]
         if not concerned:
-            raise ProtocolError("the ICMP error is about nothing that was lately sent")
+            raise ProtocolError("the ICMP error quotes no recently sent packet")
 
     def _answer_echo(self, echo: Icmp, packet: Packet, now: Now) -> None:
         _, local = self._listening_at(packet.destination)
         if echo.type is not IcmpType.ECHO or HEADER_SIZE + len(packet.payload) < ERROR_SIZE:
-            raise ProtocolError("this is no echo request")
+            raise ProtocolError("the ICMP message is not an echo request of full size")
         if not self._echoes.take(packet.source, now.monotonic):
             raise ProtocolError("the source sends too many echoes")
         reply = echo._replace(type=IcmpType.ECHO_REPLY).encode()
@@ -137,7 +150,7 @@ class Endpoint:
 
     def _receive_init(self, init: Packet, now: Now) -> None:
         listener, local = self._listening_at(init.destination)
-        if self.early_data and self.early_data.has_judged(init.payload[:KEY_SIZE], now):
+        if self.early_data and self.early_data.has_seen(init.payload[:KEY_SIZE], now):
             # A second RESP would say that the data was not taken, and have it sent again.
             raise ProtocolError("the INIT and its early data were seen before")
         if not (

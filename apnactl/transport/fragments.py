@@ -31,6 +31,8 @@ class _Partial(NamedTuple):
 
 
 class Reassembler:
+    """Collects the fragments of all sessions, within fixed limits of memory and time."""
+
     def __init__(self) -> None:
         self.partial: TtlCache[_Partial] = TtlCache(
             limits.MAX_PARTIAL_FRAMES, limits.REASSEMBLY_TIMEOUT
@@ -39,13 +41,14 @@ class Reassembler:
     def add(
         self, session: Hashable, fragment: Frame, monotonic: float, aid: int = 0
     ) -> Frame | None:
-        """Returns the whole frame when this was its last missing piece."""
+        """Stores a fragment, and returns the whole frame if no other fragment is missing."""
         reader = Reader(fragment.body, "fragment")
         frame_id, index, count = reader.unpack(_HEADER)
         if not index < count <= _MAX_PIECES or reader.remaining > FRAGMENT_SIZE:
-            raise ProtocolError("the fragment is out of range")
+            raise ProtocolError(f"fragment {index} of {count} is out of range or too long")
 
-        key = (session, frame_id % limits.MAX_PARTIAL_FRAMES_PER_SESSION)  # it evicts only its own
+        # A session has a fixed number of keys, so it can evict only its own partial frames.
+        key = (session, frame_id % limits.MAX_PARTIAL_FRAMES_PER_SESSION)
         partial = self.partial.get(key, monotonic)
         if partial is None or (partial.id, partial.total) != (frame_id, count):
             partial = self.partial.add(key, _Partial(frame_id, count, {}), monotonic, aid)

@@ -29,6 +29,8 @@ INIT_SIZE = HEADER_SIZE + 292  # without early data
 
 
 class Established(NamedTuple):
+    """What the initiator learns from a RESP."""
+
     session: Session
     token: bytes
     resumed: bool
@@ -36,7 +38,7 @@ class Established(NamedTuple):
 
 
 class OutgoingHandshake:
-    """One attempt. `payload` is that of its INIT."""
+    """One handshake attempt of an initiator. The constructor builds the INIT's `payload`."""
 
     def __init__(
         self,
@@ -77,7 +79,7 @@ class OutgoingHandshake:
 
 
 class IncomingHandshake:
-    """An INIT that proved authentic."""
+    """A received INIT. The constructor raises ProtocolError unless it is authentic."""
 
     def __init__(
         self, init: Packet, called: Sequence[Credential], descriptors: Descriptors, now: Now
@@ -97,7 +99,10 @@ class IncomingHandshake:
         _verify_sender(self.peer, init, descriptors, now)
 
     def take_early_data(self, guard: EarlyDataGuard, now: Now) -> None:
-        """If the guard says no, the handshake goes on without it."""
+        """Decodes the INIT's frames into `early` if the guard admits them.
+
+        The handshake goes on either way.
+        """
         if self._early_frames and guard.admits(self._time, self.init.payload[:KEY_SIZE], now):
             with suppress(ProtocolError):
                 self.early = decode_frames(self._early_frames)
@@ -110,7 +115,10 @@ class IncomingHandshake:
         now: Now,
         ephemeral: ExchangeKey | None = None,
     ) -> tuple[bytes, Session]:
-        """Returns the payload of the RESP. Answering with the INIT's own token means "resumed"."""
+        """Returns the RESP's payload and the session.
+
+        If `token` is the one that the INIT carried, the RESP says that the connection was resumed.
+        """
         flags = (_RESUMED if token == self.token else 0) | (_EARLY_DATA_TAKEN if self.early else 0)
         plaintext = local.certificate.encoded + _RESP.pack(index, flags, token)
         message, transport = self._noise.finish(plaintext, ephemeral)

@@ -1,4 +1,4 @@
-"""An EphID in the hands of its holder."""
+"""An EphID as its holder has it: the certificate, the private keys and the packet counter."""
 
 import secrets
 from struct import Struct
@@ -16,8 +16,8 @@ class Sender:
     """Builds the packets of one source EphID.
 
     Its counter starts at random and its clock is off by a random fraction of a second, so that
-    neither ties this EphID to the host's others. The two are UMAC's nonce, so an EphID that sends
-    must have only one of these.
+    neither links this EphID to the host's others. Time and counter are UMAC's nonce, so an EphID
+    must never have more than one Sender.
     """
 
     def __init__(self, address: Address, mac_key: MacKey) -> None:
@@ -33,18 +33,26 @@ class Sender:
         return self.batch(header, [payload], unix)[0]
 
     def batch(self, header: bytes, payloads: list[bytes], unix: float) -> list[bytes]:
-        """With our own time, counters and MACs, so that nobody else chooses a MAC's nonce."""
+        """Builds one packet for each payload.
+
+        The header's time and counter are replaced by ours, so that nobody else chooses a MAC's
+        nonce.
+        """
         stamp = _STAMP.pack(wire_time(unix + self.skew), self.ctr)
         self.ctr = (self.ctr + len(payloads)) & 0xFFFFFFFF
         return signed_batch(self.mac_key, header[:8] + stamp + header[16:], payloads)
 
 
 class StoredCredential(NamedTuple):
+    """A credential as bytes, for a state file or the store."""
+
     certificate: bytes
     keys: bytes
 
 
 class Credential(NamedTuple):
+    """A certificate and its private keys."""
+
     certificate: Certificate
     keys: PrivateKeys
 
@@ -57,7 +65,7 @@ class Credential(NamedTuple):
 
 
 class Identity(NamedTuple):
-    """A certified EphID that can send."""
+    """A credential that also has a `Sender`, so that it can send packets."""
 
     certificate: Certificate
     keys: PrivateKeys

@@ -1,4 +1,19 @@
-"""The calling side of a connection, which runs all the timers that keep it alive."""
+"""The calling side of a connection, which runs all the timers that keep it alive.
+
+Its state is held in four deadlines, each of which is NEVER while it is off:
+
+- Handshaking, while `_attempts` is not empty. An INIT goes out at `_handshake_at`, with back-off,
+  and the connection ends at `_give_up_at`. Frames wait, unless an earlier session can still send.
+- Confirming, after a RESP. The responder uses the new keys only once it has our first DATA, so
+  that packet is kept in `_unconfirmed` and is repeated at `_ping_at` until the peer answers.
+- Established, once the peer has sent DATA in the new session. `_handshake_at` is the time to rekey,
+  and sending a packet sets `_ping_at`, which any answer clears.
+- Probing, when `_ping_at` passes without an answer. A PING goes out every second, and at
+  `_ping_lost_at` handshaking starts again.
+
+Every later INIT carries the resume token of the first RESP. By that token the responder finds the
+connection, even when the INIT comes from a new EphID.
+"""
 
 import secrets
 from collections.abc import Callable
@@ -25,6 +40,8 @@ SpareIdentity = Callable[[], Identity | None]
 
 
 class Call(NamedTuple):
+    """Whom to connect to, and from which EphID."""
+
     local: Identity
     target: Certificate  # which the caller has verified
     spare_identity: SpareIdentity = lambda: None  # to move to when `local` is about to expire
@@ -41,8 +58,8 @@ class Initiator(Connection):
         self._spare_identity = call.spare_identity
         # Data in an INIT would be tied to its EphID.
         self._may_send_early = call.early_data and options.supply is None
-        self._sent_early = 0  # frames at the head of the queue
-        self._must_move = False
+        self._sent_early = 0  # how many frames at the head of the queue went in an INIT
+        self._needs_new_ephid = False
         self._token = NO_TOKEN
         self._attempts: dict[int, OutgoingHandshake] = {}
         self._retry_interval = limits.RETRY_INTERVAL
@@ -69,7 +86,7 @@ class Initiator(Connection):
             if self.session and self._unconfirmed:
                 # The same n again, so the peer's window removes it if it did arrive.
                 self._transmit([self.session.packet(self._unconfirmed, now)], now)
-            self._prompt(now)
+            self._elicit_reply(now)
 
     def receive(self, packet: Packet, index: int, now: Now) -> None:
         if packet.type == PacketType.RESP:
@@ -78,15 +95,15 @@ class Initiator(Connection):
             super().receive(packet, index, now)
 
     def expect_answer(self, now: Now) -> None:
-        """Has a silent peer asked soon whether it is still there."""
+        """Makes the connection probe the peer within a second, unless the peer sends first."""
         if not self._attempts:
             self._ping_at = min(self._ping_at, now.monotonic + limits.RETRY_INTERVAL)
             self.reschedule()
 
     def move(self, now: Now) -> None:
-        """To a new EphID, since the AS of the present one may be out of reach."""
-        self._must_move = True
-        self._handshake_at = now.monotonic + limits.RETRY_INTERVAL  # for new ones to be fetched
+        """Moves the connection to a new EphID, since the current one's AS may be unreachable."""
+        self._needs_new_ephid = True
+        self._handshake_at = now.monotonic + limits.RETRY_INTERVAL  # time to fetch new EphIDs
         self.reschedule()
 
     def discard_keys(self, now: Now) -> None:
@@ -95,9 +112,10 @@ class Initiator(Connection):
         self.move(now)
 
     def _send_init(self, now: Now) -> None:
-        is_old = seconds_until(self.local.certificate.expires, now.unix) < limits.REJECT_AFTER
-        if (is_old or self._must_move) and (spare := self._spare_identity()):
-            self.local, self._must_move = spare, False
+        expires_soon = seconds_until(self.local.expires, now.unix) < limits.REJECT_AFTER
+        if (expires_soon or self._needs_new_ephid) and (spare := self._spare_identity()):
+            self.local = spare
+            self._needs_new_ephid = False
         self._drop_attempts(started_by=now.monotonic - limits.ATTEMPT_LIFETIME)
         self._ping_at = self._ping_lost_at = NEVER
         self._give_up_at = min(self._give_up_at, now.monotonic + limits.RESUME_TIMEOUT)
@@ -107,7 +125,7 @@ class Initiator(Connection):
         index = self._table.claim_index(self.local, self)
         try:
             attempt = OutgoingHandshake(
-                self.local, self.target, index, self._token, now, early=self._early()
+                self.local, self.target, index, self._token, now, early=self._early_frames()
             )
         except ProtocolError:  # an AS certifies any 32 bytes, also those that are no usable key
             self._table.release_index(self.local, index)
@@ -120,12 +138,18 @@ class Initiator(Connection):
         )
         super()._transmit([init], now)
 
-    def _early(self) -> list[Frame]:
-        """Only the first INIT has any, since a second would look new to the responder."""
-        may_send, self._may_send_early = self._may_send_early, False
-        sizes = accumulate(len(frame.encode()) for frame in self._queue) if may_send else ()
+    def _early_frames(self) -> list[Frame]:
+        """Returns the queued frames that fit in the INIT.
+
+        Only the first INIT carries any, since the responder could not tell that a second one
+        repeats them.
+        """
+        if not self._may_send_early:
+            return []
+        self._may_send_early = False
+        sizes = accumulate(len(frame.encode()) for frame in self._queue)
         room = limits.MIN_PATH_PACKET - INIT_SIZE
-        return [frame for frame, size in zip(self._queue, sizes, strict=False) if size <= room]
+        return [frame for frame, size in zip(self._queue, sizes, strict=True) if size <= room]
 
     def _finish_handshake(self, resp: Packet, index: int, now: Now) -> None:
         attempt = self._attempts.get(index)
@@ -136,7 +160,7 @@ class Initiator(Connection):
         )
         del self._attempts[index]  # its index now belongs to the session
         self._drop_attempts(started_by=NEVER)
-        self._keep(session, now)
+        self._add_session(session, now)
         if self._token != NO_TOKEN and not resumed:
             self.session = session
             self.close(now, CloseReason.FORGOTTEN)
@@ -146,14 +170,17 @@ class Initiator(Connection):
         self._retry_interval = limits.RETRY_INTERVAL
         self._handshake_at = session.rekey_at
         self._ping_at = now.monotonic + limits.RETRY_INTERVAL
-        # Only the RESP to the INIT that held them can tell that they were not taken.
-        for _ in range(0 if attempt.early and not early_data_taken else self._sent_early):
-            self._queue.popleft()
+        # Early frames are sent again only if the RESP to the INIT that held them declines them.
+        # After any other RESP they may have been delivered.
+        was_declined = attempt.early and not early_data_taken
+        if not was_declined:
+            for _ in range(self._sent_early):
+                self._queue.popleft()
         self._sent_early = 0
         self.session, self._awaits_pong = session, early_data_taken
         self.flush(now)
         if self._awaits_pong or not session.sent:  # the responder waits for our first DATA
-            self._prompt(now)
+            self._elicit_reply(now)
         self.reschedule()
 
     def _may_send(self, session: Session, frame: Frame, now: Now) -> bool:
@@ -164,39 +191,40 @@ class Initiator(Connection):
         return self.session is not None and self.session.sent > 0
 
     def _awaits_tokens(self, session: Session) -> bool:
+        """Returns whether we send from one-time EphIDs but lack the peer's token key."""
         return self._onetime.supply is not None and session.peer_tokens is None
 
-    def _uses(self, source: Address, destination: Address) -> bool:
+    def _has_addresses(self, source: Address, destination: Address) -> bool:
         tried = ((it.local.address, it.target.address) for it in self._attempts.values())
-        return (source, destination) in tried or super()._uses(source, destination)
+        return (source, destination) in tried or super()._has_addresses(source, destination)
 
-    def _transmit(self, run: Batch, now: Now) -> None:
+    def _transmit(self, batch: Batch, now: Now) -> None:
         if self.session:
             if self.session.sent == 1:
-                self._unconfirmed = run[0][HEADER_SIZE:]
+                self._unconfirmed = batch[0][HEADER_SIZE:]
             self._rekey_if_needed(self.session, now)
         if self._ping_at == NEVER and not self._attempts:
             self._ping_at = now.monotonic + limits.PING_AFTER
             self.reschedule()
-        super()._transmit(run, now)
+        super()._transmit(batch, now)
 
-    def _heard(self, session: Session, now: Now) -> None:
+    def _on_data(self, session: Session, now: Now) -> None:
         if session is self.session and not (self._awaits_pong or self._awaits_tokens(session)):
             self._unconfirmed = None
             self._ping_at = self._ping_lost_at = self._give_up_at = NEVER
             self._rekey_if_needed(session, now)
 
-    def _unreachable(self, now: Now) -> None:
+    def _on_unreachable(self, now: Now) -> None:
         if self._token == NO_TOKEN:
             self.abandon(CloseReason.UNREACHABLE, now)
-        elif not self._attempts:  # the EphID that answered may be gone, and its host not
+        elif not self._attempts:  # the serving EphID may be gone while its host is still there
             self._handshake_at = min(self._handshake_at, now.monotonic + limits.RETRY_INTERVAL)
             self.reschedule()
 
-    def _take_signal(self, session: Session, frame: Frame, now: Now) -> None:
+    def _on_control(self, session: Session, frame: Frame, now: Now) -> None:
         if frame.type != FrameType.NEW_CERT:
             self._awaits_pong = False
-            self._heard(session, now)
+            self._on_data(session, now)
             self.flush(now)
             return
         successor = Certificate.decode(frame.body)
@@ -210,13 +238,13 @@ class Initiator(Connection):
             self._handshake_at = now.monotonic
             self.reschedule()
 
-    def _prompt(self, now: Now) -> None:
-        """Sends something that the responder must answer."""
+    def _elicit_reply(self, now: Now) -> None:
+        """Sends a frame that the responder must answer: our token key, or else a PING."""
         if self.session and self._awaits_tokens(self.session):
-            with suppress(ProtocolError):  # we have no room, and will give up unless some comes
+            with suppress(ProtocolError):  # the token table is full; the next timer tries again
                 self._offer_tokens(self.session, now)
         else:
-            self._signal([Frame(FrameType.PING, 0, secrets.token_bytes(ID_SIZE))], now)
+            self._send_control([Frame(FrameType.PING, 0, secrets.token_bytes(ID_SIZE))], now)
 
     def _drop_attempts(self, started_by: float) -> None:
         for index, attempt in list(self._attempts.items()):

@@ -1,7 +1,8 @@
-"""An EphID for each packet.
+"""Sending each packet from its own one-time EphID, so that observers cannot link the packets.
 
-A side that wants them offers a token key and EphIDs at which to be answered. The other answers with
-a token key of its own, but sends from one-time EphIDs only if it has chosen to itself.
+The side that wants this sends a token key, and offers one-time EphIDs at which it can be answered.
+The other side replies with its own token key. It sends from one-time EphIDs only if it is
+configured to do so itself.
 """
 
 import secrets
@@ -32,18 +33,20 @@ class OneTimeEphid(NamedTuple):
 
 
 class EphidSupply(Protocol):
+    """A source of one-time EphIDs. `take` returns None while it has none."""
+
     def take(self) -> OneTimeEphid | None: ...
 
 
 class TokenTable(Generic[C]):
-    """The tokens of all an endpoint's sessions, and the connection that each leads to."""
+    """Maps each token that an endpoint expects to its connection, session and packet number."""
 
     def __init__(self) -> None:
         self.tokens: dict[bytes, tuple[tuple[C, Session], int]] = {}
         self.windows: dict[Session, TokenWindow[tuple[C, Session]]] = {}
 
     def open(self, connection: C, session: Session) -> bytes:
-        """Returns the key to send to the peer."""
+        """Starts to expect tokens for the session, and returns the token key for the peer."""
         if session not in self.windows:
             if len(self.windows) >= limits.MAX_TOKEN_WINDOWS:
                 raise ProtocolError("there is no room for another session's tokens")
@@ -53,6 +56,7 @@ class TokenTable(Generic[C]):
         return self.windows[session].key.key
 
     def advance(self, session: Session) -> None:
+        """Moves the session's window of tokens to the highest packet number received."""
         if window := self.windows.get(session):
             window.centre_on(session.window.highest)
 
@@ -71,12 +75,11 @@ class OneTimeEphids:
         self._used_since_offer = 0
 
     def offer(self) -> list[Frame]:
+        """Returns an EPHIDS frame with fresh EphIDs of ours, or no frame if we have none."""
+        if self.supply is None:
+            return []
         offers: list[bytes] = []
-        while (
-            self.supply is not None
-            and len(offers) < _OFFERED_AT_ONCE
-            and (spare := self.supply.take())
-        ):
+        while len(offers) < _OFFERED_AT_ONCE and (spare := self.supply.take()):
             self._offered[spare.sender.address.ephid] = None
             offers.append(_OFFER.pack(spare.sender.address.ephid, spare.expires))
         while len(self._offered) > limits.MAX_OFFERED_EPHIDS:
@@ -88,7 +91,7 @@ class OneTimeEphids:
         self._destinations.extend(map(_OFFER.unpack, chunks))
 
     def packet(self, session: Session, frames: bytes, now: Now) -> bytes | None:
-        """None while we have no EphID to send it from."""
+        """Builds a DATA_OT packet, or returns None while we have no EphID to send it from."""
         source = self.supply.take() if self.supply is not None else None
         if source is None:
             return None
@@ -104,7 +107,7 @@ class OneTimeEphids:
             raise ProtocolError("the packet's EphIDs are not its session's")
 
     def received_at(self, ephid: bytes) -> list[Frame]:
-        """The peer is offered new EphIDs as it uses them up."""
+        """Notes a packet to this EphID, and returns a new offer if the peer is running low."""
         if ephid not in self._offered:
             return []
         self._used_since_offer += 1

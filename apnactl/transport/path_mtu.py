@@ -1,7 +1,12 @@
-"""Finding how large a packet a path carries, with padded PINGs, as RFC 8899 describes.
+"""Path MTU discovery with padded PINGs, as RFC 8899 describes.
 
-Each connection finds out for itself. A value that was shared would let a peer mark this host, and
-recognise its other flows.
+`size` is known to pass and `limit` is the most that might. The first probe tries `limit` itself.
+After three losses the limit drops below the probe, and a binary search closes the gap. The size
+that is found is probed again every few seconds, to detect a black hole, and after ten minutes the
+limit returns to the ceiling.
+
+Each connection probes for itself. A shared value would let a peer mark this host, and recognise its
+other flows.
 """
 
 import secrets
@@ -22,17 +27,17 @@ class Probe(NamedTuple):
 
 class PathMtu:
     def __init__(self, ceiling: int) -> None:
-        self.size = MIN_PATH_PACKET  # is known to pass
-        self.limit = ceiling  # nothing larger is expected to
+        self.size = MIN_PATH_PACKET
+        self.limit = ceiling
         self._ceiling = ceiling
-        self._limit_is_likely = True
+        self._limit_is_likely = True  # so it is probed itself, with no binary search
         self._probe: Probe | None = None
         self._losses = 0
         self._probe_at = 0.0
         self._raise_at = NEVER
 
     def probe(self, monotonic: float) -> Probe | None:
-        """What to send now, if anything. It is asked only while there are large frames to send."""
+        """Returns the probe to send now, if any. It is called only while there are large frames."""
         if monotonic < self._probe_at:
             return None
         if self._probe:
@@ -53,7 +58,7 @@ class PathMtu:
             self._probe_at = monotonic + (limits.CONFIRM_PATH_AFTER if is_settled else 0)
 
     def too_big(self, largest: int, monotonic: float) -> None:
-        """A router says so. That can only lower the size, and the new one is probed first."""
+        """Handles a router's TOO_BIG. It can only lower the limit, which is probed before use."""
         if largest < self.limit:
             self._lower(largest, monotonic, is_likely=True)
             self._probe_at = monotonic

@@ -1,4 +1,13 @@
-"""The called side of a connection, which only ever answers."""
+"""The called side of a connection, which answers handshakes and never starts one.
+
+An INIT can be a replay, so each new session waits in `_unconfirmed` until the initiator sends DATA
+in it. Only then does it become the session that we send in. Early data is the exception: we answer
+it at once, but send at most `_send_budget` bytes before the confirmation, so that a replay cannot
+amplify. The budget is infinite (NEVER) at all other times.
+
+The connection ends at `_give_up_at`, which each confirmed session moves forward, or when the
+listener's `max_duration` is over.
+"""
 
 import secrets
 from collections.abc import Callable
@@ -21,7 +30,10 @@ from apnactl.wire.packet import HEADER_SIZE, Address, PacketType
 
 @dataclass(eq=False)
 class Listener:
-    """What answers at a published EphID."""
+    """Accepts connections to a published EphID.
+
+    It replies from `serving_identity`, since a published EphID can only receive.
+    """
 
     credentials: list[Credential]  # newest first; the others are its predecessors
     serving_identity: Callable[[], Identity | None]
@@ -40,10 +52,10 @@ class Responder(Connection):
         max_packet: int,
         now: Now,
     ) -> None:
-        # A host's own count twice, so that it leaves room for the others of its AS.
+        # A known host's connections count twice, so that it leaves room for others of its AS.
         holders = (caller.aid,) if host is None else (caller.aid, (caller.aid, host))
-        has_enough = table.incoming.held_by(caller) >= limits.MAX_CONNECTIONS_PER_EPHID
-        if has_enough or table.incoming.has_full_share(limits.MAX_INCOMING_CONNECTIONS, *holders):
+        at_limit = table.incoming.held_by(caller) >= limits.MAX_CONNECTIONS_PER_EPHID
+        if at_limit or table.incoming.has_full_share(limits.MAX_INCOMING_CONNECTIONS, *holders):
             raise ProtocolError("there is no room for another connection")
         super().__init__(
             table, ConnectionOptions(listener.application, max_packet, listener.supply)
@@ -54,7 +66,7 @@ class Responder(Connection):
         self._token = secrets.token_bytes(len(NO_TOKEN))
         self._unconfirmed: list[Session] = []  # oldest first
         self._called = listener.credentials[0].certificate.address
-        self._allowance = NEVER  # bytes that we may send before the initiator has confirmed
+        self._send_budget = NEVER  # bytes that we may send before the initiator has confirmed
         self._give_up_at = now.monotonic + limits.CONNECT_TIMEOUT
         self._ends = now.monotonic + listener.max_duration
         table.by_token[self._token] = self
@@ -70,9 +82,10 @@ class Responder(Connection):
             self.abandon(CloseReason.NO_ANSWER, now)
 
     def answer(self, handshake: IncomingHandshake, local: Identity, now: Now) -> None:
+        """Sends the RESP to an INIT, and delivers any early data that was accepted."""
         index = self._table.claim_index(local, self)
         payload, session = handshake.finish(local, index, self._token, now)
-        self._keep(session, now)
+        self._add_session(session, now)
         self._unconfirmed.append(session)
         self.reschedule()
         self._called = handshake.called.certificate.address
@@ -82,48 +95,49 @@ class Responder(Connection):
             self.session, self.binding = session, session.handshake_hash
             self.last_received = (handshake.init, handshake.called)
             size = HEADER_SIZE + len(handshake.init.payload)
-            self._allowance = limits.EARLY_ANSWER_FACTOR * size - len(resp)
+            self._send_budget = limits.EARLY_ANSWER_FACTOR * size - len(resp)
             for frame in handshake.early:
                 if frame.type in (FrameType.IP, FrameType.REQUEST):
                     self._application.frame_received(self, frame, now)
 
     def announce_successor(self, now: Now) -> None:
+        """Sends the listener's newest certificate, if the initiator called an older one."""
         newest = self.listener.credentials[0].certificate
         is_new = newest.kind is Kind.RECEIVE and newest.address != self._called
-        if is_new and self._allowance == NEVER:
-            self._signal([Frame(FrameType.NEW_CERT, 0, newest.encoded)], now)
+        if is_new and self._send_budget == NEVER:
+            self._send_control([Frame(FrameType.NEW_CERT, 0, newest.encoded)], now)
 
     def _may_send(self, session: Session, frame: Frame, now: Now) -> bool:
-        if self._allowance == NEVER or not session.can_send(now):
+        if self._send_budget == NEVER or not session.can_send(now):
             return session.can_send(now)
         size = DATA_OVERHEAD + len(frame.encode())
-        return not self._queue and size <= min(self._allowance, limits.MIN_PATH_PACKET)
+        return not self._queue and size <= min(self._send_budget, limits.MIN_PATH_PACKET)
 
     def _is_steady(self) -> bool:
-        return self._allowance == NEVER
+        return self._send_budget == NEVER
 
-    def _transmit(self, run: Batch, now: Now) -> None:
-        self._allowance -= len(run[0])  # until it is steady, runs are of one
-        super()._transmit(run, now)
+    def _transmit(self, batch: Batch, now: Now) -> None:
+        self._send_budget -= len(batch[0])  # until it is steady, batches are of one
+        super()._transmit(batch, now)
 
-    def _heard(self, session: Session, now: Now) -> None:
+    def _on_data(self, session: Session, now: Now) -> None:
         # An INIT can be a replay. Only DATA proves that the initiator has the new keys.
         if session in self._unconfirmed:
             del self._unconfirmed[: self._unconfirmed.index(session) + 1]
             self._give_up_at = session.ends + limits.RESUME_TIMEOUT
-            self.session, self._allowance = session, NEVER
+            self.session, self._send_budget = session, NEVER
             self.announce_successor(now)
             self.flush(now)
 
-    def _unreachable(self, now: Now) -> None:
-        """It is for the initiator to find another way."""
+    def _on_unreachable(self, now: Now) -> None:
+        """Does nothing, because it is the initiator that looks for another path."""
 
-    def _take_signal(self, session: Session, frame: Frame, now: Now) -> None:
+    def _on_control(self, session: Session, frame: Frame, now: Now) -> None:
         if frame.type == FrameType.TOKEN_KEY and session is self.session:
             self._offer_tokens(session, now)
 
-    def _drop(self, session: Session) -> None:
-        super()._drop(session)
+    def _drop_session(self, session: Session) -> None:
+        super()._drop_session(session)
         if session in self._unconfirmed:
             self._unconfirmed.remove(session)
 

@@ -1,4 +1,8 @@
-"""One handshake's worth of keys, and the DATA packets under them."""
+"""A session: the keys from one handshake, and the DATA packets that they encrypt.
+
+`sent` is the next packet's number and nonce. A session can send until `ends`, or until `sent`
+reaches its limit. The initiator replaces it before then, at `rekey_at` or when `needs_rekey`.
+"""
 
 import math
 from collections.abc import Callable
@@ -21,7 +25,7 @@ _PREFIX = Struct("!II")
 _SEALED = HEADER_SIZE + _PREFIX.size
 DATA_OVERHEAD = _SEALED + TAG_SIZE
 
-Cipher = Callable[[bytes, bytes, bytes], bytes]  # of a nonce, a text and associated data
+Cipher = Callable[[bytes, bytes, bytes], bytes]  # takes a nonce, a text and associated data
 
 
 class Session:
@@ -67,19 +71,20 @@ class Session:
 
     @property
     def send_context(self) -> tuple[Cipher, bytes, bytes]:
-        """What all its packets are made with: the cipher, associated data, and their start."""
+        """Returns what the fast path sends with: the cipher, associated data and packet prefix."""
         start = self._header + self._peer_index.to_bytes(4)
         return self._transport.send.aead.encrypt, self._outgoing, start
 
     @property
     def receive_context(self) -> tuple[Cipher, bytes]:
+        """Returns what the fast path receives with: the cipher and the associated data."""
         return self._transport.receive.aead.decrypt, self._incoming
 
     def skip_nonces(self, now: Now) -> bool:
-        """Comes before each send. Returns whether it skipped any.
+        """Skips nonces after a silence, and returns whether it did. Call it before each send.
 
-        A machine that is restored from a snapshot of its memory sees only that time has passed.
-        So after a silence we pass over all that the machine can have sent after that snapshot.
+        A machine that is restored from a snapshot of its memory sees only that time has passed. So
+        after a silence we skip every nonce that the machine can have used since such a snapshot.
         """
         then, self._sent_at = self._sent_at, now
         silence = max(now.monotonic - then.monotonic, now.unix - then.unix)
@@ -95,13 +100,13 @@ class Session:
         return now.monotonic < self.ends and self.sent + count <= limits.REJECT_AFTER_PACKETS
 
     def seal(self, frames: bytes) -> bytes:
-        """The payload of the next DATA packet."""
+        """Encrypts encoded frames into the payload of the next DATA packet."""
         n, self.sent = self.sent, self.sent + 1
         prefix = _PREFIX.pack(self._peer_index, n)
         return prefix + self._transport.send.encrypt(n, frames, self._outgoing + prefix)
 
     def seal_once(self, frames: bytes, source: Address, destination: Address) -> bytes:
-        """The payload of the next packet as DATA_OT."""
+        """Encrypts encoded frames into the payload of the next packet, as DATA_OT."""
         if self.peer_tokens is None:
             raise RuntimeError("the peer has sent no token key")
         n, self.sent = self.sent, self.sent + 1
@@ -110,28 +115,33 @@ class Session:
         return token + self._transport.send.encrypt(n, frames, associated)
 
     def packet(self, payload: bytes, now: Now) -> bytes:
+        """Wraps a payload from `seal` in a new header, for a retransmission."""
         return self.local.sender.batch(self._header, [payload], now.unix)[0]
 
     def seal_batch(self, packets: list[bytes], now: Now) -> Batch:
-        """Takes each packet's frames."""
+        """Builds a batch of DATA packets, given the encoded frames of each."""
         return self.local.sender.batch(self._header, [*map(self.seal, packets)], now.unix)
 
     def open(self, packet: Packet, now: Now) -> list[Frame]:
+        """Returns a DATA packet's frames, or raises ProtocolError if it is forged or replayed."""
         return self._decrypt(packet.payload, self._number_of(packet), self._incoming, now)
 
-    def open_batch(self, first: Packet, run: Batch, now: Now) -> list[bytes]:
-        """Each packet's frames. If one packet is refused, then all are and nothing has changed."""
+    def open_batch(self, first: Packet, batch: Batch, now: Now) -> list[bytes]:
+        """Returns the encoded frames of each packet.
+
+        If one packet is refused, then all are, and the replay window does not change.
+        """
         start, decrypt = self._number_of(first), self._transport.receive.decrypt
-        self._check(start, len(run), now)
+        self._check(start, len(batch), now)
         opened = [
             decrypt(n, packet[_SEALED:], self._incoming + packet[HEADER_SIZE:_SEALED])
-            for n, packet in enumerate(run, start)
+            for n, packet in enumerate(batch, start)
         ]
-        self.window.record(start, len(run))
+        self.window.record(start, len(batch))
         return opened
 
     def peek(self, packet: Packet) -> bytes:
-        """Its frames. The window is left to the caller."""
+        """Decrypts a packet into encoded frames, without checking or updating the replay window."""
         prefix, ciphertext = packet.payload[: _PREFIX.size], packet.payload[_PREFIX.size :]
         n = self._number_of(packet)
         return self._transport.receive.decrypt(n, ciphertext, self._incoming + prefix)

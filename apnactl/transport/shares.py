@@ -1,4 +1,4 @@
-"""How much of a host's or a service's work and tables each calling AS may have."""
+"""Limits on how much of an endpoint's time and tables each calling AS may use."""
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
@@ -11,7 +11,9 @@ from apnactl.wire.packet import Address
 
 
 class HostHints(NamedTuple):
-    """What a daemon knows that packets do not tell."""
+    """What a daemon can tell its endpoint beyond the packets: a timer for its own work, and the HID
+    behind an address of its own AS.
+    """
 
     stopwatch: Callable[[], float] = lambda: 0
     host_of: Callable[[Address], int | None] = lambda _: None  # an AS knows its own
@@ -21,35 +23,47 @@ NO_HINTS = HostHints()
 
 
 class PerAsLimiter(RateLimiter):
-    """Where hosts can be told apart, half of their AS's burst is kept for the modest ones."""
+    """Limits the requests of each AS.
+
+    Where its hosts can be told apart, half of the AS's burst is reserved for hosts that send few
+    requests.
+    """
 
     def __init__(self, rate: float, burst: int, hints: HostHints) -> None:
         super().__init__(rate, burst)
         self._hints = hints
-        self._modest = RateLimiter(rate * limits.MODEST_SHARE, int(burst * limits.MODEST_SHARE))
+        self._per_host = RateLimiter(
+            rate * limits.LIGHT_HOST_SHARE, int(burst * limits.LIGHT_HOST_SHARE)
+        )
 
     def admits(self, caller: Address, monotonic: float) -> bool:
         host = self._hints.host_of(caller)
-        is_greedy = host is not None and not self._modest.take(host, monotonic)
-        if is_greedy and self.available(caller.aid, monotonic) < self._limit.burst / 2:
+        is_heavy = host is not None and not self._per_host.take(host, monotonic)
+        if is_heavy and self.available(caller.aid, monotonic) < self._limit.burst / 2:
             self.refused += 1
             return False
         return self.take(caller.aid, monotonic)
 
     @contextmanager
     def charging_time(self, caller: Address, monotonic: float) -> Iterator[None]:
-        """Slow work costs more, or on a slow machine the socket would overflow before the limit."""
+        """Charges the caller's AS for the time that the block takes.
+
+        Otherwise the socket of a slow machine would overflow before the rate limit is reached.
+        """
         started = self._hints.stopwatch()
         try:
             yield
         finally:
-            took = min(self._hints.stopwatch() - started, limits.LONGEST_CHARGED)
+            took = min(self._hints.stopwatch() - started, limits.MAX_CHARGED_TIME)
             cost = took * self._limit.rate / limits.TIME_SHARE
             self.charge(caller.aid, monotonic, max(cost - 1, 0))
 
 
 class UsageCounter:
-    """Who holds a table's entries. Each counts against several, such as an EphID and its AS."""
+    """Counts a table's entries by holder.
+
+    An entry can have several, such as an EphID and its AS.
+    """
 
     def __init__(self) -> None:
         self._holders: dict[Hashable, tuple[Hashable, ...]] = {}
@@ -62,7 +76,7 @@ class UsageCounter:
         return sum(self._counts[it] for it in holders)
 
     def has_full_share(self, size: float, *holders: Hashable) -> bool:
-        """Whether they have their share of a table of this size, and the rest is for others."""
+        """Returns whether the holders must leave the rest of a table of this size to others."""
         return self.held_by(*holders) >= limits.AID_SHARE * (size - len(self))
 
     def add(self, entry: Hashable, *holders: Hashable) -> None:

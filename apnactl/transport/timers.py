@@ -1,4 +1,4 @@
-"""Which of many things is due next."""
+"""A heap of deadlines, which tells which of many items is due next."""
 
 import heapq
 import itertools
@@ -12,10 +12,10 @@ Wake = Callable[[float], None]
 
 
 class TimerHeap(Generic[T]):
-    """Deadlines that move later are left alone, which makes moving them free.
+    """Keeps the earliest deadline of each item.
 
-    So an item may come due early, and must then be scheduled again. `wake` is told of each
-    deadline that is new.
+    A deadline that moves later is left in place, which costs nothing. An item may therefore come
+    due early, and must then be added again. `wake` is called with each deadline that is added.
     """
 
     def __init__(self, wake: Wake) -> None:

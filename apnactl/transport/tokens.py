@@ -1,4 +1,4 @@
-"""One-time tokens, which stand in for a session's index and counter so that neither is seen."""
+"""One-time tokens, which replace a session's index and counter so that observers see neither."""
 
 from collections.abc import Iterable
 from typing import Generic, TypeVar
@@ -14,6 +14,8 @@ T = TypeVar("T")
 
 
 class TokenKey:
+    """Derives the token of each packet number, by encrypting that number."""
+
     def __init__(self, key: bytes) -> None:
         self.key = key
         self._encrypt = Cipher(algorithms.AES(key), modes.ECB()).encryptor().update
@@ -33,13 +35,16 @@ class TokenWindow(Generic[T]):
         self._held = range(0)
 
     def centre_on(self, highest: int) -> None:
-        self._hold(range(max(highest - TOKEN_WINDOW, 0), highest + TOKEN_WINDOW + 1))
+        self._move_to(range(max(highest - TOKEN_WINDOW, 0), highest + TOKEN_WINDOW + 1))
 
     def close(self) -> None:
-        self._hold(range(self._held.stop, self._held.stop))
+        self._move_to(range(self._held.stop, self._held.stop))
 
-    def _hold(self, wanted: range) -> None:
-        """The window only ever moves forward."""
+    def _move_to(self, wanted: range) -> None:
+        """Removes the tokens below `wanted` and adds the new ones.
+
+        The window only moves forward.
+        """
         held, self._held = self._held, wanted
         for token in self.key.tokens(range(held.start, min(held.stop, wanted.start))):
             self._table.pop(token, None)

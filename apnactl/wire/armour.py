@@ -1,4 +1,4 @@
-"""Signed structures as one line of text."""
+"""ASCII armour: a signed structure as one line of text, with a prefix and base64."""
 
 import base64
 
@@ -10,7 +10,7 @@ def encode(prefix: str, data: bytes) -> str:
 
 
 def decode(prefix: str, text: str, what: str) -> bytes:
-    """Quotes and line breaks, which DNS tools and mail programs add, do no harm."""
+    """Returns the bytes, and ignores the quotes and line breaks that DNS tools and mail add."""
     encoded = "".join(text.replace('"', "").split()).removeprefix(prefix.strip())
     try:
         return base64.b64decode(encoded, validate=True)

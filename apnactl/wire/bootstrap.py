@@ -1,4 +1,9 @@
-"""The four datagrams by which a host and its AS's registry come to share k_HA."""
+"""The bootstrap: four datagrams by which a host and its AS's registry (RS) come to share k_HA.
+
+Steps 1 and 2 are a Noise IK handshake. Step 3 carries the host's encrypted `Request`, and step 4 a
+status and the `Grant`. A busy registry first answers step 1 with a cookie, which the host must send
+back to prove its address.
+"""
 
 from enum import IntEnum
 from struct import Struct
@@ -18,19 +23,23 @@ COOKIE_SIZE = 16
 STEP1_SIZE = 98
 
 _PROLOGUE = label("bootstrap")
-_FLAG = 0x01  # "give me a new HID" in step 3, and "the HID was kept" in step 4
-_BEHIND_NAT = 0x02
+_WANTS_NEW_HID = 0x01  # the flag of step 3
+_HID_KEPT, _BEHIND_NAT = 0x01, 0x02  # the flags of step 4
 _REQUEST = Struct("!BHBH")
 _GRANT = Struct("!B32sHHIHII")
 
 
 class Method(IntEnum):
+    """How a host authenticates to the registry."""
+
     ENROLLED_KEY = 0
     INVITATION = 1
     PASSWORD = 2
 
 
 class Request(NamedTuple):
+    """The plaintext of step 3."""
+
     method: int
     credential: bytes
     udp_port: int  # 0 for plain GRE
@@ -39,7 +48,7 @@ class Request(NamedTuple):
     address: int = 0  # as the host itself knows it, by which the registry notices a NAT
 
     def encode(self) -> bytes:
-        flags = _FLAG if self.wants_new_hid else 0
+        flags = _WANTS_NEW_HID if self.wants_new_hid else 0
         head = _REQUEST.pack(flags, self.udp_port, self.method, len(self.credential))
         algorithms = b"".join(algorithm.to_bytes(2) for algorithm in self.mac_algorithms)
         address = self.address.to_bytes(4) if self.address else b""
@@ -52,10 +61,12 @@ class Request(NamedTuple):
         credential = reader.take(length)
         algorithms = tuple(reader.integer(2) for _ in range(reader.integer(1)))
         address = reader.integer(4) if reader.remaining else 0
-        return cls(method, credential, udp_port, algorithms, bool(flags & _FLAG), address)
+        return cls(method, credential, udp_port, algorithms, bool(flags & _WANTS_NEW_HID), address)
 
 
 class Grant(NamedTuple):
+    """The plaintext of step 4 when the registry admits the host."""
+
     hid_kept: bool
     k_ha: bytes
     mac_algorithm: int
@@ -68,7 +79,7 @@ class Grant(NamedTuple):
     other_registries: tuple[int, ...] = ()  # with the same key and port
 
     def encode(self) -> bytes:
-        flags = _FLAG * self.hid_kept | _BEHIND_NAT * self.is_behind_nat
+        flags = (_HID_KEPT if self.hid_kept else 0) | (_BEHIND_NAT if self.is_behind_nat else 0)
         head = _GRANT.pack(
             flags, self.k_ha, self.mac_algorithm, self.max_packet,
             wire_time(self.unix), int(self.unix % 1 * 1000), self.aid, self.router,
@@ -80,10 +91,8 @@ class Grant(NamedTuple):
         reader = Reader(data, "bootstrap grant")
         flags, k_ha, algorithm, max_packet, seconds, millis, aid, router = reader.unpack(_GRANT)
         unix, lease = seconds + millis / 1000, Lease.decode(reader.take(LEASE_SIZE))
-        others = tuple(
-            map(int.from_bytes, reader.chunks(4)[:MAX_OTHER_REGISTRIES] if reader.remaining else ())
-        )
-        kept, behind_nat = bool(flags & _FLAG), bool(flags & _BEHIND_NAT)
+        others = tuple(map(int.from_bytes, reader.chunks(4)[:MAX_OTHER_REGISTRIES]))
+        kept, behind_nat = bool(flags & _HID_KEPT), bool(flags & _BEHIND_NAT)
         return cls(kept, k_ha, algorithm, max_packet, unix, aid, router, lease, behind_nat, others)
 
 
@@ -98,7 +107,7 @@ def cookie_reply(cookie: bytes) -> bytes:
 
 
 def split_cookie(datagram: bytes) -> tuple[bytes, bytes]:
-    """The cookie, and the step 1 that it came with."""
+    """Splits a WITH_COOKIE datagram into its cookie and the step 1 that it carries."""
     body = _unwrap(WITH_COOKIE, datagram)
     return body[:COOKIE_SIZE], _wrap(1, body[COOKIE_SIZE:])
 
@@ -114,7 +123,10 @@ def _unwrap(step: int, datagram: bytes) -> bytes:
 
 
 class HostSide:
-    """Sends `step1`, then what `step3` returns. Retries repeat the same bytes."""
+    """The host's side of a bootstrap.
+
+    It sends `step1` and then the result of `step3`, and retransmits the same bytes.
+    """
 
     _transport: noise.TransportKeys
 
@@ -123,11 +135,12 @@ class HostSide:
     ) -> None:
         self._noise = noise.Initiation(_PROLOGUE, host_key, registry_key, b"", ephemeral)
         self.step1 = _wrap(1, self._noise.message)
-        self.detail = b""  # what followed a status other than DONE
+        self.detail = b""  # the body of a refusal
 
     def with_cookie(self, reply: bytes) -> bytes:
-        """Step 1 again, for a registry that has answered it with a cookie."""
-        if len(cookie := _unwrap(COOKIE, reply)) != COOKIE_SIZE:
+        """Returns step 1 with the cookie that the registry has replied with."""
+        cookie = _unwrap(COOKIE, reply)
+        if len(cookie) != COOKIE_SIZE:
             raise ProtocolError("the cookie has the wrong size")
         return _wrap(WITH_COOKIE, cookie + self._noise.message)
 
@@ -136,7 +149,7 @@ class HostSide:
         return _wrap(3, self._transport.send.encrypt(0, request.encode()))
 
     def finish(self, step4: bytes) -> Grant | int:
-        """The grant, or the status with which it was withheld."""
+        """Returns the grant, or the status with which the registry refused it."""
         reader = Reader(self._transport.receive.decrypt(0, _unwrap(4, step4)), "bootstrap reply")
         status = reader.integer(1)
         if status == Status.DONE:
@@ -146,6 +159,8 @@ class HostSide:
 
 
 class RegistrySide:
+    """The registry's side of one bootstrap, which keeps its replies for retransmission."""
+
     def __init__(
         self, registry_key: ExchangeKey, step1: bytes, ephemeral: ExchangeKey | None = None
     ) -> None:
@@ -159,11 +174,11 @@ class RegistrySide:
         self.step4: bytes | None = None
 
     def open(self, step3: bytes) -> bytes:
-        """The encoded request. Unlike step 1, it cannot be a replay."""
+        """Decrypts step 3 into the encoded request. Unlike step 1, step 3 cannot be a replay."""
         return self._transport.receive.decrypt(0, _unwrap(3, step3))
 
     def answer(self, status: Status, body: bytes = b"") -> bytes:
-        """The body is the grant, or why the host must try later."""
+        """Returns step 4, whose body is the grant or the reason why the host must try later."""
         if self.step4 is None:  # a second answer would reuse the nonce
             self.step4 = _wrap(4, self._transport.send.encrypt(0, bytes([status]) + body))
         return self.step4

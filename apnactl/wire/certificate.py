@@ -54,7 +54,7 @@ def issue_each(
     expires: int,
     subjects: Iterable[tuple[bytes, tuple[bytes, bytes]]],
 ) -> Iterator[bytes]:
-    """An encoded certificate for each EphID and its holder's keys."""
+    """Returns an encoded certificate for each subject, which is an EphID and its two keys."""
     bodies = [
         _BODY.pack(_VERSION, kind, key_id, 0, aid, ephid, expires, exchange, signing, WELL_KNOWN_AA)
         for ephid, (exchange, signing) in subjects
@@ -101,7 +101,7 @@ class Certificate(NamedTuple):
         primitives.verify(issuer, "cert", self.encoded[: _BODY.size], self.encoded[_BODY.size :])
 
     def to_text(self) -> str:
-        """The form that a DNS record holds."""
+        """Returns the text that a DNS record holds."""
         return armour.encode(_TEXT_PREFIX, self.encoded)
 
     @classmethod

@@ -51,7 +51,7 @@ class Status(IntEnum):
 
 
 class RetryReason(IntEnum):
-    """Why the answer is TRY_LATER. It is the reply's body, which an older AS leaves empty."""
+    """The body of a TRY_LATER reply, which an older AS leaves empty."""
 
     QUOTA = 1
     BUSY = 2
@@ -65,6 +65,7 @@ class RetryReason(IntEnum):
 
     @classmethod
     def explain(cls, body: bytes) -> str:
+        """Returns the reason in a reply's body as a clause for an error message."""
         return _EXPLANATIONS.get(int.from_bytes(body[:1]), "it gives no reason")
 
 
@@ -74,7 +75,7 @@ _EXPLANATIONS: dict[int, str] = {
     RetryReason.STORE: "it cannot write to its store",
     RetryReason.TABLE_FULL: "a table of its router is full",
     RetryReason.ROUTERS: "one of its routers has not applied the change yet",
-    RetryReason.PROVIDER: "the access point's provider is out of reach, or has put it off too",
+    RetryReason.PROVIDER: "the access point's provider is unreachable, or has told it to try later",
     RetryReason.RADIUS: "no RADIUS server answers it",
     RetryReason.PASSWORDS: "too many wrong passwords have come from this address",
     RetryReason.FAULT: "it has a fault, which its log names",
@@ -82,6 +83,8 @@ _EXPLANATIONS: dict[int, str] = {
 
 
 class Lifetime(IntEnum):
+    """The lifetime class of an EphID. The AS's policy gives each class its duration."""
+
     SHORT = 0
     MEDIUM = 1
     LONG = 2
@@ -96,6 +99,8 @@ class NoticeReason(IntEnum):
 
 
 class Message(NamedTuple):
+    """The plaintext of a CTRL packet. A reply repeats the `op` and `id` of its request."""
+
     op: int
     id: int
     unix: float
@@ -121,7 +126,7 @@ class Message(NamedTuple):
 
 
 class Channel:
-    """One end's keys for CTRL payloads."""
+    """Encrypts and decrypts CTRL payloads at one end, with keys derived from k_HA."""
 
     def __init__(self, k_ha: bytes, *, at_host: bool) -> None:
         up, down = map(AESGCM, primitives.kdf_each(k_ha, _CHANNEL_LABELS))
@@ -139,9 +144,11 @@ class Channel:
 
 
 class IssueRequest(NamedTuple):
+    """The body of ISSUE, which asks for one certified EphID for each pair of keys."""
+
     kind: Kind
     lifetime: Lifetime
-    keys: Sequence[tuple[bytes, bytes]]  # as `PublicKeys` has them
+    keys: Sequence[tuple[bytes, bytes]]  # each an exchange key and a signature key
 
     def encode(self) -> bytes:
         keys = b"".join(exchange + signature for exchange, signature in self.keys)
@@ -155,11 +162,11 @@ class IssueRequest(NamedTuple):
         return cls(kind, lifetime, list(_KEYS.iter_unpack(data[3:])))
 
 
-@cache  # of the 144 that are valid
+@cache  # it stays small, as only 144 heads are valid and errors are not cached
 def _issue_head(head: bytes) -> tuple[Kind, Lifetime, int]:
     kind, lifetime, count = Reader(head, "ISSUE request").take(3)
     if lifetime > max(Lifetime) or not 1 <= count <= MAX_ISSUE_COUNT:
-        raise ProtocolError("the ISSUE request is out of range")
+        raise ProtocolError(f"the ISSUE request's lifetime {lifetime} or count {count} is invalid")
     return parse_kind(kind), Lifetime(lifetime), count
 
 
@@ -169,7 +176,7 @@ def decode_certificates(data: bytes) -> list[Certificate]:
 
 
 def encode_strikes(strikes: list[tuple[bytes, int]]) -> bytes:
-    """Each is an EphID, and the AID that complained of it."""
+    """Encodes strikes, each of which is an EphID and the AID that asked for its shutoff."""
     return b"".join(_STRIKE.pack(*strike) for strike in strikes)
 
 
@@ -178,7 +185,10 @@ def decode_strikes(data: bytes) -> list[tuple[bytes, int]]:
 
 
 class Lease(NamedTuple):
-    """The reply to RENEW, and the end of a bootstrap."""
+    """A host's control EphID and the certificates of its AS's services.
+
+    It is the reply to RENEW, and a part of the bootstrap's grant.
+    """
 
     control_ephid: bytes
     expires: int
@@ -196,6 +206,8 @@ class Lease(NamedTuple):
 
 
 class Notice(NamedTuple):
+    """The body of NOTICE, by which an AS tells a host what happened to one of its EphIDs."""
+
     reason: int
     own_ephid: bytes
     peer: Address  # its EphID is all zero if that whole AS is meant

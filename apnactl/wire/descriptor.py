@@ -25,7 +25,10 @@ _KEY_SET = Struct("!B3xII32s32s")
 
 
 class UnknownIssuerError(ProtocolError):
-    """A certificate that might verify, given a descriptor of its AS or a newer one."""
+    """The certificate's key is unknown.
+
+    It may verify once its AS's newest descriptor is fetched.
+    """
 
     def __init__(self, aid: int) -> None:
         super().__init__(f"no current key of AS {dotted(aid)} is known to have signed this")
@@ -33,6 +36,8 @@ class UnknownIssuerError(ProtocolError):
 
 
 class KeySet(NamedTuple):
+    """One generation of an AS's public keys, for certificates and for hop tags."""
+
     id: int
     use_from: int
     not_after: int
@@ -64,7 +69,10 @@ class Descriptor(NamedTuple):
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
-        """Checks the signature too. Whether to trust the root key is for the caller to decide."""
+        """Parses a descriptor and verifies its signature.
+
+        The caller decides whether to trust the root key.
+        """
         if len(data) > MAX_SIZE:
             raise ProtocolError(f"the descriptor is longer than {MAX_SIZE} bytes")
         reader = Reader(data, "descriptor")
@@ -85,7 +93,7 @@ class Descriptor(NamedTuple):
         if aa.address != Address(aid, WELL_KNOWN_AA) or aa.kind is not Kind.RECEIVE:
             raise ProtocolError("the descriptor's certificate is not that of its AA")
         if max_packet < MIN_PATH_PACKET:
-            raise ProtocolError(f"the descriptor's largest packet is under {MIN_PATH_PACKET}")
+            raise ProtocolError(f"the descriptor's largest packet is under {MIN_PATH_PACKET} bytes")
         prefers_udp = bool(flags & _PREFERS_UDP)
         return cls(
             aid, asn, serial, not_after, prefers_udp, max_packet, key_sets, aa, root_key, data
@@ -99,29 +107,35 @@ class Descriptor(NamedTuple):
         return cls.decode(armour.decode(_TEXT_PREFIX, text, "descriptor"))
 
     def accepted_key_sets(self, unix: float) -> list[KeySet]:
+        """Returns the key sets that have not expired, including those that are not in use yet."""
         if has_passed(self.not_after, unix):
             return []
         return [key for key in self.key_sets if not has_passed(key.not_after, unix)]
 
     def current_key_set(self, unix: float) -> KeySet | None:
-        """The one that senders use."""
+        """Returns the key set that senders use, which is the latest to have come into use."""
         begun = [key for key in self.accepted_key_sets(unix) if has_passed(key.use_from, unix)]
         return max(begun, key=lambda key: seconds_until(key.use_from, unix), default=None)
 
 
-Descriptors = Callable[[int], Descriptor | None]
+Descriptors = Callable[[int], Descriptor | None]  # looks one up by its AID
 
 
 def verify_certificate(certificate: Certificate, descriptors: Descriptors, unix: float) -> None:
+    """Raises ProtocolError unless the certificate is unexpired and signed by its AS."""
     certificate.check_signature(issuer_of(certificate, descriptors, unix))
 
 
 def issuer_of(certificate: Certificate, descriptors: Descriptors, unix: float) -> bytes:
-    """The key that must have signed it, if both are still good."""
+    """Returns the key that must have signed the certificate.
+
+    Raises ProtocolError if the certificate has expired, or if no unexpired key has its id.
+    """
     if has_passed(certificate.expires, unix):
         raise ProtocolError("the certificate has expired")
     descriptor = descriptors(certificate.address.aid)
-    for key_set in descriptor.accepted_key_sets(unix) if descriptor else ():
+    key_sets = descriptor.accepted_key_sets(unix) if descriptor else []
+    for key_set in key_sets:
         if key_set.id == certificate.key_id:
             return key_set.signing_key
     raise UnknownIssuerError(certificate.address.aid)

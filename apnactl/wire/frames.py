@@ -31,8 +31,8 @@ class Frame(NamedTuple):
     type: int
     arg: int = 0
     body: bytes = b""
-    # If not 0, the body is one long TCP segment whose checksum does not count. It stands for a
-    # run of frames with this much data each.
+    # If not 0, the body is one long TCP segment whose checksum is not valid. It stands for a
+    # batch of frames with this many bytes of data each, as in Linux's GSO and GRO.
     gso_size: int = 0
 
     def encode(self) -> bytes:
@@ -44,7 +44,7 @@ def encode_frames(frames: Iterable[Frame]) -> bytes:
 
 
 def decode_frames(data: bytes, gso_size: int = 0) -> list[Frame]:
-    """All frames or none: one that overruns the packet voids it."""
+    """Decodes a packet's frames up to its padding. One that overruns it voids them all."""
     frames = []
     offset = 0
     while offset < len(data) and data[offset] != FrameType.PADDING:

@@ -11,11 +11,11 @@ from apnactl.wire.packet import HEADER_SIZE, Address
 _HEAD = Struct("!BB2xI")
 _QUOTED_ADDRESSES = Struct("!16xII16s16s16x")
 ECHO_OVERHEAD = HEADER_SIZE + _HEAD.size
-ERROR_SIZE = ECHO_OVERHEAD + HEADER_SIZE  # no smaller packet causes one, so none amplifies
+ERROR_SIZE = ECHO_OVERHEAD + HEADER_SIZE  # smaller packets get no error, so none amplifies
 
 
 class IcmpType(IntEnum):
-    """Type and code, as one number."""
+    """An ICMP type in the high byte, and its code in the low byte."""
 
     ECHO_REPLY = 0x0000
     UNREACHABLE = 0x0301
@@ -31,7 +31,9 @@ class Icmp(NamedTuple):
 
     @classmethod
     def error(cls, icmp_type: IcmpType, parameter: int, header: bytes) -> Self:
-        """It quotes the header without its mutable fields."""
+        """Builds an error that quotes a packet's header, with the fields that routers change
+        zeroed.
+        """
         return cls(icmp_type, parameter, header[:6] + bytes(2) + header[8:64] + bytes(8))
 
     @property
@@ -40,7 +42,7 @@ class Icmp(NamedTuple):
 
     @property
     def quoted(self) -> tuple[Address, Address]:
-        """The source and the destination of the packet that an error is about."""
+        """Returns the source and the destination of the packet that an error is about."""
         src_aid, dst_aid, src_ephid, dst_ephid = _QUOTED_ADDRESSES.unpack(self.data)
         return Address(src_aid, src_ephid), Address(dst_aid, dst_ephid)
 

@@ -27,7 +27,7 @@ class Invitation(NamedTuple):
 
     @classmethod
     def from_text(cls, text: str) -> Self:
-        """Letter case and the white space that mail programs add do no harm."""
+        """Parses an invitation, and ignores letter case and the white space that mail adds."""
         text = "".join(text.split()).lower()
         if not text.startswith(_PREFIX):
             raise ProtocolError(f"an invitation begins with {_PREFIX}")

@@ -19,21 +19,26 @@ _OFFSET_MASK = 0x1FFF
 
 @has_speedup
 def word_sum(data: bytes | bytearray) -> int:
-    """The one's-complement sum of 16-bit words, which is their value modulo 2^16 - 1."""
+    """Returns the one's-complement sum of the 16-bit words, which is the data modulo 2^16 - 1."""
     return (int.from_bytes(data) << 8 * (len(data) & 1)) % 0xFFFF
 
 
 def encode(
-    source: int, destination: int, protocol: int, payload: bytes, ttl: int, ident: int, place: int
+    source: int,
+    destination: int,
+    protocol: int,
+    payload: bytes,
+    ttl: int,
+    ident: int,
+    fragment: int,
 ) -> bytes:
     length = HEADER_SIZE + len(payload)
-    check = (
-        -(0x4500 + length + ident + place + (ttl << 8) + protocol + source + destination) % 0xFFFF
+    total = 0x4500 + length + ident + fragment + (ttl << 8) + protocol + source + destination
+    checksum = -total % 0xFFFF
+    header = _HEADER.pack(
+        0x45, 0, length, ident, fragment, ttl, protocol, checksum, source, destination
     )
-    return (
-        _HEADER.pack(0x45, 0, length, ident, place, ttl, protocol, check, source, destination)
-        + payload
-    )
+    return header + payload
 
 
 class Datagram(NamedTuple):
@@ -44,7 +49,7 @@ class Datagram(NamedTuple):
     ttl: int = 64
     id: int = 0
     flags_and_offset: int = _DONT_FRAGMENT
-    gso_size: int = 0  # as in a frame
+    gso_size: int = 0  # see `Frame.gso_size`
 
     @property
     def offset(self) -> int:
@@ -63,11 +68,14 @@ class Datagram(NamedTuple):
 
     @classmethod
     def decode(cls, data: bytes, *, partial: bool = False) -> Self:
-        """Options are skipped, and so is link-layer padding. A quote in an error is `partial`."""
+        """Parses a datagram, and skips its options and any link-layer padding.
+
+        With `partial`, the payload may be truncated, as in the quote of an ICMP error.
+        """
         if len(data) < HEADER_SIZE or data[0] >> 4 != 4:
             raise ProtocolError("the packet is not IPv4")
         first, _, length, ident, flags, ttl, protocol, _, src, dst = _HEADER.unpack_from(data)
         start = (first & 0x0F) * 4
-        if not HEADER_SIZE <= start <= length <= (length if partial else len(data)):
+        if not HEADER_SIZE <= start <= length or (length > len(data) and not partial):
             raise ProtocolError("the IPv4 lengths are inconsistent")
         return cls(src, dst, protocol, data[start:length], ttl, ident, flags)

@@ -26,6 +26,8 @@ class PacketType(IntEnum):
 
 
 class Address(NamedTuple):
+    """An APNA address: the AS, and an EphID that only this AS can map to a host."""
+
     aid: int
     ephid: bytes
 
@@ -70,15 +72,18 @@ class Packet(NamedTuple):
 
 
 def addressing(source: Address, destination: Address) -> bytes:
-    """Bytes 16 to 55 of the header."""
+    """Returns the AIDs and EphIDs as bytes 16 to 55 of the header hold them."""
     return _ADDRESSING.pack(source.aid, destination.aid, source.ephid, destination.ephid)
 
 
 def associated_data(kind: PacketType, source: Address, destination: Address) -> bytes:
-    """What encryption binds a payload to. An access point may rewrite `time` and `ctr`."""
+    """Returns the header fields that a payload's encryption authenticates.
+
+    `time` and `ctr` are left out, because an access point may rewrite them.
+    """
     return bytes((VERSION, kind)) + addressing(source, destination)
 
 
 def dotted(address: int) -> str:
-    """An AID or another IPv4 address, as people write it."""
+    """Returns an AID or another IPv4 address in dotted-quad notation."""
     return str(IPv4Address(address))

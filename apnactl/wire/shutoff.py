@@ -29,6 +29,8 @@ class Requester(Enum):
 
 
 class ShutoffRequest(NamedTuple):
+    """Asks an AA to stop a sender. The evidence is one packet, whose MAC proves who sent it."""
+
     requester: Certificate
     signature: bytes
     evidence: Packet
@@ -50,14 +52,17 @@ class ShutoffRequest(NamedTuple):
 
     @property
     def role(self) -> Requester | None:
-        """What the requester is to the packet. Any AS can claim to be transit."""
+        """Returns how the requester relates to the packet, if at all. Any AS can claim transit."""
         address, destination = self.requester.address, self.evidence.destination
         if address.ephid != WELL_KNOWN_AA:
             return Requester.RECIPIENT if address == destination else None
         return Requester.DESTINATION_AS if address.aid == destination.aid else Requester.TRANSIT
 
     def verify(self, own_aid: int, descriptors: Descriptors, unix: float) -> None:
-        """Checks that it is about a recent packet of ours. The MAC and policy are for the AA."""
+        """Raises ProtocolError unless this is a signed request about a recent packet from our AS.
+
+        The AA checks the packet's MAC and the policy.
+        """
         evidence, requester = self.evidence, self.requester
         if evidence.source.aid != own_aid:
             raise ProtocolError("the evidence comes from another AS")
