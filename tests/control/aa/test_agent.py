@@ -65,7 +65,7 @@ def test_a_shutoff_is_acknowledged_only_once_every_router_has_it(s):
 def test_a_shutoff_of_a_retired_hid_waits_for_the_agents_own_router(s):
     request, asked = s.request(), []
     hosts.retire(s.isp.store, s.alice.hid, EPOCH)
-    s.isp.provider.in_force = asked.append
+    s.isp.provider.sync_maps = asked.append
     assert (s.send(request), len(asked)) == (DONE, 1)
 
 
