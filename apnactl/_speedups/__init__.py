@@ -1,7 +1,9 @@
-"""C twins of the few functions that a host runs for each packet or byte of a stream.
+"""C versions of the few functions that run for each packet or each byte of a stream.
 
-The Python function is the definition, and is what runs if no compiler was there at installation.
-The twins keep no state: flows, counters and keys are Python objects, which they are handed.
+A Python function that is marked `@has_speedup` is the reference. The C function of the same name
+replaces it at import, unless the extension is missing or stale, or APNACTL_PURE_PYTHON is set. The
+C code keeps no state: flows, counters and keys are Python objects that it is handed, and whose
+attributes it reads by name. The tests give both versions the same input.
 """
 
 import importlib
@@ -17,25 +19,26 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _extension() -> ModuleType | None:
-    """After a `git pull`, a checkout still has the one that was compiled before it."""
+    """Imports the extension, unless it was compiled from other sources, as before a `git pull`."""
     try:
-        twins = importlib.import_module("apnactl._speedups._native")
+        native = importlib.import_module("apnactl._speedups._native")
     except ImportError:
         return None
-    if sources.checksum() != getattr(twins, "_SOURCES", None):
+    if sources.checksum() != getattr(native, "_SOURCES", None):
         warnings.warn(
             "the C extension is out of date, so Python runs in its place. Install apnactl again",
             stacklevel=1,
         )
         return None
-    return twins
+    return native
 
 
 NATIVE = None if os.environ.get("APNACTL_PURE_PYTHON") else _extension()
 LANGUAGE = "c" if NATIVE else "python"
-REFERENCES: dict[str, Callable[..., Any]] = {}  # for the tests to compare with their twins
+REFERENCES: dict[str, Callable[..., Any]] = {}  # for the tests to compare with the C versions
 
 
 def has_speedup(reference: F) -> F:
+    """Replaces a function with its C version, if the extension is in use."""
     REFERENCES[reference.__name__] = reference
     return getattr(NATIVE, reference.__name__) if NATIVE else reference

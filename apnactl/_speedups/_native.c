@@ -1,4 +1,4 @@
-/* The extension module. Each function does just what the Python function of its name does. */
+/* The extension module. Each function behaves exactly as the Python function of its name. */
 #include "batches.h"
 #include "datagrams.h"
 #include "fast_path.h"
@@ -29,9 +29,9 @@ static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "_native", .m_methods
 
 PyMODINIT_FUNC PyInit__native(void)
 {
-    PyObject *twins = PyModule_Create(&module);
+    PyObject *native = PyModule_Create(&module);
 
-    if (twins && PyModule_AddIntConstant(twins, "_SOURCES", SOURCES))
-        Py_CLEAR(twins);
-    return twins;
+    if (native && PyModule_AddIntConstant(native, "_SOURCES", SOURCES))
+        Py_CLEAR(native);
+    return native;
 }

@@ -1,4 +1,4 @@
-/* The twin of transport/batches.py. */
+/* The C version of transport/batches.py. */
 #pragma once
 #include "common.h"
 
@@ -31,12 +31,12 @@ static bool follows(struct bytes last, struct bytes next)
 
 static PyObject *find_batches(PyObject *module, PyObject *arguments)
 {
-    PyObject *received, *run = NULL;
+    PyObject *received, *batch = NULL;
     struct bytes last = {0};
 
     if (!PyArg_ParseTuple(arguments, "O&", list_of_bytes, &received))
         return NULL;
-    PyObject *runs = PyList_New(0);
+    PyObject *batches = PyList_New(0);
 
     for (Py_ssize_t at = 0; at < PyList_GET_SIZE(received); at++) {
         struct bytes datagram = item(received, at);
@@ -45,11 +45,11 @@ static PyObject *find_batches(PyObject *module, PyObject *arguments)
             continue;
         struct bytes packet = after(datagram, GRE_HEADER);
 
-        if (!run || last.size != item(run, 0).size || !follows(last, packet))
-            run = append(runs, PyList_New(0));
-        if (!run || !append(run, PyBytes_FromStringAndSize((char *)packet.data, packet.size)))
+        if (!batch || last.size != item(batch, 0).size || !follows(last, packet))
+            batch = append(batches, PyList_New(0));
+        if (!batch || !append(batch, PyBytes_FromStringAndSize((char *)packet.data, packet.size)))
             break;
         last = packet;
     }
-    return unless_failed(runs);
+    return unless_failed(batches);
 }

@@ -1,4 +1,4 @@
-/* Bytes and lists, between Python and the twins. */
+/* Helpers that pass bytes and lists between Python and C. */
 #pragma once
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
@@ -9,7 +9,7 @@
 #include <stdint.h>
 
 #if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
-#error "the twins are written for little-endian machines, and others use the Python path"
+#error "the speedups need a little-endian machine; others use the Python code"
 #endif
 
 /* What the router's headers expect of the kernel's. */
@@ -67,15 +67,15 @@ static PyObject *append(PyObject *list, PyObject *value)
 }
 
 /* Appends `head` and `tail` as one. Returns where the caller may still write, or NULL. */
-static u8 *append_joined(PyObject *list, struct bytes head, struct bytes tail)
+static u8 *append_concat(PyObject *list, struct bytes head, struct bytes tail)
 {
-    PyObject *joined = append(list, PyBytes_FromStringAndSize(NULL, head.size + tail.size));
+    PyObject *both = append(list, PyBytes_FromStringAndSize(NULL, head.size + tail.size));
 
-    if (!joined)
+    if (!both)
         return NULL;
-    memcpy(bytes_of(joined).data, head.data, head.size);
-    memcpy(bytes_of(joined).data + head.size, tail.data, tail.size);
-    return bytes_of(joined).data;
+    memcpy(bytes_of(both).data, head.data, head.size);
+    memcpy(bytes_of(both).data + head.size, tail.data, tail.size);
+    return bytes_of(both).data;
 }
 
 static PyObject *unless_failed(PyObject *result)

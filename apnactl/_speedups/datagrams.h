@@ -1,4 +1,4 @@
-/* The twins of linux/datagrams.py, since Python has no sendmmsg and no recvmmsg. */
+/* The C version of linux/datagrams.py, since Python has no sendmmsg and no recvmmsg. */
 #pragma once
 #include "common.h"
 #include <netinet/udp.h>

@@ -1,4 +1,4 @@
-/* The twins of dataplane/fast_path.py. */
+/* The C version of dataplane/fast_path.py. */
 #pragma once
 #include "batches.h"
 #include "mac.h"
@@ -17,23 +17,25 @@ static void release(PyObject **object)
     Py_XDECREF(*object);
 }
 
-struct lane {
+/* A FastPathEntry, unpacked. Its objects' attributes are read by name, so keep those in step. */
+struct entry {
     PyObject *flow, *session, *cipher, *associated, *head;
     int protocol, address_sum;
     u16 port, wire_port;
     u32 clock_offset;
 };
 
-static bool find_lane(PyObject *lanes, const u8 *key, size_t size, struct lane *lane)
+static bool find_entry(PyObject *entries, const u8 *key, size_t size, struct entry *entry)
 {
     OWNED *name = PyBytes_FromStringAndSize((char *)key, size);
-    PyObject *found = name ? PyDict_GetItemWithError(lanes, name) : NULL;
+    PyObject *found = name ? PyDict_GetItemWithError(entries, name) : NULL;
 
     return found &&
-           PyArg_ParseTuple(found, "OO(iiHHI)OSS", &lane->flow, &lane->session, &lane->protocol,
-                            &lane->address_sum, &lane->port, &lane->wire_port, &lane->clock_offset,
-                            &lane->cipher, &lane->associated, &lane->head) &&
-           bytes_of(lane->associated).size == ASSOCIATED;
+           PyArg_ParseTuple(found, "OO(iiHHI)OSS", &entry->flow, &entry->session, &entry->protocol,
+                            &entry->address_sum, &entry->port, &entry->wire_port,
+                            &entry->clock_offset, &entry->cipher, &entry->associated,
+                            &entry->head) &&
+           bytes_of(entry->associated).size == ASSOCIATED;
 }
 
 static bool is_routine(int protocol, struct bytes segment)
@@ -44,7 +46,7 @@ static bool is_routine(int protocol, struct bytes segment)
                                    : (segment.data[FLAGS] & ~PSH) == ACK;
 }
 
-/* Also for an error that is pending, so that several steps need only one check. */
+/* Returns None, or NULL if an error is pending, so that several steps need only one check. */
 static PyObject *declined(void)
 {
     return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
@@ -64,53 +66,54 @@ static void set_at(PyObject *object, const char *name, PyObject *new)
     Py_XDECREF(new);
 }
 
-static PyObject *apply_cipher(const struct lane *lane, const u8 *prefix, struct bytes text)
+static PyObject *apply_cipher(const struct entry *entry, const u8 *prefix, struct bytes text)
 {
     u8 nonce[NONCE] = {0}, associated[ASSOCIATED + DATA_PREFIX];
 
     memcpy(nonce + 8, prefix + 4, 4);
-    memcpy(mempcpy(associated, bytes_of(lane->associated).data, ASSOCIATED), prefix, DATA_PREFIX);
-    return PyObject_CallFunction(lane->cipher, "y#y#y#", nonce, sizeof(nonce), text.data, text.size,
-                                 associated, sizeof(associated));
+    memcpy(mempcpy(associated, bytes_of(entry->associated).data, ASSOCIATED), prefix, DATA_PREFIX);
+    return PyObject_CallFunction(entry->cipher, "y#y#y#", nonce, sizeof(nonce), text.data,
+                                 text.size, associated, sizeof(associated));
 }
 
-/* As `Session.run`, for one frame. */
-static PyObject *sealed_packet(const struct lane *lane, struct bytes frame, u32 n, double unix_time)
+/* Encrypts one frame and signs its packet, as `Session.seal_batch` does. */
+static PyObject *sealed_packet(const struct entry *entry, struct bytes frame, u32 n,
+                               double unix_time)
 {
-    OWNED *local = PyObject_GetAttrString(lane->session, "local");
+    OWNED *local = PyObject_GetAttrString(entry->session, "local");
     OWNED *sender = local ? PyObject_GetAttrString(local, "sender") : NULL;
     OWNED *key = sender ? PyObject_GetAttrString(sender, "mac_key") : NULL;
     u32 ctr = number_at(sender, "ctr");
     u8 head[APNA_HEADER + DATA_PREFIX];
 
-    if (bytes_of(lane->head).size != sizeof(head) - 4)
-        return refuse("the lane does not lead out");
-    memcpy(head, bytes_of(lane->head).data, sizeof(head) - 4);
+    if (bytes_of(entry->head).size != sizeof(head) - 4)
+        return refuse("the entry is not an outgoing one");
+    memcpy(head, bytes_of(entry->head).data, sizeof(head) - 4);
     write_number(head + AT(length), 2, sizeof(head) + frame.size + SEAL);
     write_number(head + AT(time), 4, (int64_t)(unix_time + number_at(sender, "skew")));
     write_number(head + AT(ctr), 4, ctr);
     write_number(head + APNA_HEADER + 4, 4, n);
     set_at(sender, "ctr", PyLong_FromUnsignedLong(ctr + 1));
-    set_at(lane->session, "sent", PyLong_FromUnsignedLong(n + 1));
+    set_at(entry->session, "sent", PyLong_FromUnsignedLong(n + 1));
 
-    OWNED *sealed = PyErr_Occurred() ? NULL : apply_cipher(lane, head + APNA_HEADER, frame);
-    OWNED *run = sealed && PyBytes_Size(sealed) >= 0 ? PyList_New(0) : NULL;
+    OWNED *sealed = PyErr_Occurred() ? NULL : apply_cipher(entry, head + APNA_HEADER, frame);
+    OWNED *batch = sealed && PyBytes_Size(sealed) >= 0 ? PyList_New(0) : NULL;
 
-    if (!run || !append_joined(run, (struct bytes){head, sizeof(head)}, bytes_of(sealed)) ||
-        !sign(key, run))
+    if (!batch || !append_concat(batch, (struct bytes){head, sizeof(head)}, bytes_of(sealed)) ||
+        !sign(key, batch))
         return NULL;
-    return Py_NewRef(PyList_GET_ITEM(run, 0));
+    return Py_NewRef(PyList_GET_ITEM(batch, 0));
 }
 
 static PyObject *fast_path_send(PyObject *module, PyObject *arguments)
 {
-    PyObject *lanes, *read;
+    PyObject *entries, *read;
     double unix_time;
-    struct lane lane;
+    struct entry entry;
     struct virtio_net_hdr offloads;
     u8 key[1 + 32 + PORTS], frame[FRAME_HEADER + LARGEST_SEGMENT];
 
-    if (!PyArg_ParseTuple(arguments, "O!Sd", &PyDict_Type, &lanes, &read, &unix_time))
+    if (!PyArg_ParseTuple(arguments, "O!Sd", &PyDict_Type, &entries, &read, &unix_time))
         return NULL;
     if (bytes_of(read).size < sizeof(offloads) + IPV4_HEADER)
         return declined();
@@ -128,7 +131,7 @@ static PyObject *fast_path_send(PyObject *module, PyObject *arguments)
 
     struct bytes segment = {frame + FRAME_HEADER, packet.size - header};
 
-    if (segment.size > LARGEST_SEGMENT || !find_lane(lanes, key, 1 + ends, &lane))
+    if (segment.size > LARGEST_SEGMENT || !find_entry(entries, key, 1 + ends, &entry))
         return declined();
     memcpy(segment.data, packet.data + header, segment.size);
     if (offloads.flags & VIRTIO_NET_HDR_F_NEEDS_CSUM) {
@@ -136,30 +139,31 @@ static PyObject *fast_path_send(PyObject *module, PyObject *arguments)
             return declined();
         write_number(segment.data + offloads.csum_offset, 2, 0xffff - sum_of(segment));
     }
-    double n = number_at(lane.session, "sent");
+    double n = number_at(entry.session, "sent");
 
-    if (!is_routine(lane.protocol, segment) || n >= REKEY_AFTER_PACKETS)
+    if (!is_routine(entry.protocol, segment) || n >= REKEY_AFTER_PACKETS)
         return declined();
-    set_at(lane.flow, "last_sent", PyBytes_FromStringAndSize((char *)segment.data, segment.size));
-    write_number(frame, 4, FRAME_IP << 24 | lane.protocol << 16 | segment.size);
-    rewrite(lane.protocol, segment,
-            (struct changes){0, lane.wire_port, lane.clock_offset, 0, 0xffff, -lane.address_sum});
+    set_at(entry.flow, "last_sent", PyBytes_FromStringAndSize((char *)segment.data, segment.size));
+    write_number(frame, 4, FRAME_IP << 24 | entry.protocol << 16 | segment.size);
+    rewrite(
+        entry.protocol, segment,
+        (struct changes){0, entry.wire_port, entry.clock_offset, 0, 0xffff, -entry.address_sum});
     if (PyErr_Occurred())
         return NULL;
-    return sealed_packet(&lane, (struct bytes){frame, FRAME_HEADER + segment.size}, n, unix_time);
+    return sealed_packet(&entry, (struct bytes){frame, FRAME_HEADER + segment.size}, n, unix_time);
 }
 
-static PyObject *ip_packet(const struct lane *lane, struct bytes segment, u16 id)
+static PyObject *ip_packet(const struct entry *entry, struct bytes segment, u16 id)
 {
-    struct bytes header = {bytes_of(lane->head).data, bytes_of(lane->head).size - PORTS};
+    struct bytes header = {bytes_of(entry->head).data, bytes_of(entry->head).size - PORTS};
     PyObject *packet = PyBytes_FromStringAndSize(NULL, header.size + segment.size);
 
     if (!packet)
         return NULL;
     header.data = memcpy(bytes_of(packet).data, header.data, header.size);
     segment.data = memcpy(header.data + header.size, segment.data, segment.size);
-    rewrite(lane->protocol, segment,
-            (struct changes){2, lane->port, 0, -lane->clock_offset, 0xffff, lane->address_sum});
+    rewrite(entry->protocol, segment,
+            (struct changes){2, entry->port, 0, -entry->clock_offset, 0xffff, entry->address_sum});
     if (header.size == IPV6_HEADER) {
         write_number(header.data + 4, 2, segment.size);
     } else {
@@ -172,12 +176,12 @@ static PyObject *ip_packet(const struct lane *lane, struct bytes segment, u16 id
 
 static PyObject *fast_path_receive(PyObject *module, PyObject *arguments)
 {
-    PyObject *lanes, *datagram;
+    PyObject *entries, *datagram;
     struct siphash_key down_key;
-    struct lane lane;
+    struct entry entry;
     u8 key[ASSOCIATED + 4];
 
-    if (!PyArg_ParseTuple(arguments, "O!SO&", &PyDict_Type, &lanes, &datagram, siphash_key,
+    if (!PyArg_ParseTuple(arguments, "O!SO&", &PyDict_Type, &entries, &datagram, siphash_key,
                           &down_key))
         return NULL;
     if (!is_well_formed(bytes_of(datagram)))
@@ -188,30 +192,30 @@ static PyObject *fast_path_receive(PyObject *module, PyObject *arguments)
     if (packet.size < APNA_HEADER + DATA_PREFIX + SEAL || packet.size > MIN_PATH_PACKET)
         return declined();
     memcpy(mempcpy(mempcpy(key, packet.data, 2), packet.data + AT(src_aid), 40), prefix, 4);
-    if (!find_lane(lanes, key, sizeof(key), &lane) ||
-        bytes_of(lane.head).size < IPV4_HEADER + PORTS)
+    if (!find_entry(entries, key, sizeof(key), &entry) ||
+        bytes_of(entry.head).size < IPV4_HEADER + PORTS)
         return declined();
 
-    OWNED *window = PyObject_GetAttrString(lane.session, "window");
+    OWNED *window = PyObject_GetAttrString(entry.session, "window");
     u32 n = read_number(prefix + 4, 4);
 
     if (n <= number_at(window, "highest") || PyErr_Occurred() || n >= REKEY_AFTER_PACKETS ||
-        !holds(packet.data + AT(hop_tag), hop_tag_of(&down_key, packet)))
+        !tag_matches(packet.data + AT(hop_tag), hop_tag_of(&down_key, packet)))
         return declined();
-    OWNED *opened = apply_cipher(&lane, prefix, after(packet, APNA_HEADER + DATA_PREFIX));
+    OWNED *opened = apply_cipher(&entry, prefix, after(packet, APNA_HEADER + DATA_PREFIX));
 
     if (!opened || PyBytes_Size(opened) < FRAME_HEADER + PORTS) {
-        PyErr_Clear(); /* the long way meets the same fault, and counts it */
+        PyErr_Clear(); /* the slow path meets the same error, and counts it */
         return declined();
     }
     struct bytes segment = segment_in(bytes_of(opened));
-    const u8 *ports = bytes_of(lane.head).data + bytes_of(lane.head).size - PORTS;
+    const u8 *ports = bytes_of(entry.head).data + bytes_of(entry.head).size - PORTS;
 
     if (read_number(bytes_of(opened).data, 4) !=
-            (FRAME_IP << 24 | lane.protocol << 16 | segment.size) ||
-        memcmp(segment.data, ports, PORTS) || !is_routine(lane.protocol, segment))
+            (FRAME_IP << 24 | entry.protocol << 16 | segment.size) ||
+        memcmp(segment.data, ports, PORTS) || !is_routine(entry.protocol, segment))
         return declined();
     OWNED *recorded = PyObject_CallMethod(window, "record", "I", n);
 
-    return recorded ? ip_packet(&lane, segment, n) : NULL;
+    return recorded ? ip_packet(&entry, segment, n) : NULL;
 }

@@ -1,8 +1,8 @@
-/* The twins of wire/gso.py, and of the checksum that it uses. */
+/* The C version of wire/gso.py, and of the checksum that it uses. */
 #pragma once
 #include "common.h"
 
-enum { FRAME_HEADER = 4, FRAME_IP = 1, TCP_HEADER = 20, MAX_TCP_HEADER = 60, MAX_JOINED = 65515 };
+enum { FRAME_HEADER = 4, FRAME_IP = 1, TCP_HEADER = 20, MAX_TCP_HEADER = 60, MAX_GRO_SIZE = 65515 };
 enum { SEQUENCE = 4, ACKNOWLEDGED = 8, OFFSET = 12, FLAGS = 13, WINDOW = 14, CHECK = 16 };
 enum { FIN = 0x01, PSH = 0x08, ACK = 0x10 };
 
@@ -38,7 +38,7 @@ static u16 checksum_of(struct bytes segment)
     return (0xffff - (sum_of(segment) + IPPROTO_TCP + segment.size) % 0xffff) % 0xffff;
 }
 
-/* 0 unless the segment has a whole header, and data after it. */
+/* Returns the TCP header's size, or 0 unless the header is whole and data follows it. */
 static size_t header_size(struct bytes segment)
 {
     size_t size = segment.size > TCP_HEADER ? (segment.data[OFFSET] >> 4) * 4 : 0;
@@ -64,18 +64,18 @@ static PyObject *cut(PyObject *module, PyObject *arguments)
     memcpy(head + FRAME_HEADER, segment.data, header);
     for (size_t at = header; at < segment.size; at += gso_size) {
         struct bytes data = {segment.data + at, Py_MIN((size_t)gso_size, segment.size - at)};
-        u8 *frame = append_joined(frames, (struct bytes){head, FRAME_HEADER + header}, data);
+        u8 *frame = append_concat(frames, (struct bytes){head, FRAME_HEADER + header}, data);
 
         if (!frame)
             break;
-        struct bytes piece = {frame + FRAME_HEADER, header + data.size};
+        struct bytes part = {frame + FRAME_HEADER, header + data.size};
 
-        write_number(frame + 2, 2, piece.size);
-        write_number(piece.data + SEQUENCE, 4, read_number(piece.data + SEQUENCE, 4) + at - header);
+        write_number(frame + 2, 2, part.size);
+        write_number(part.data + SEQUENCE, 4, read_number(part.data + SEQUENCE, 4) + at - header);
         if (at + data.size < segment.size)
-            piece.data[FLAGS] &= ~(FIN | PSH);
-        write_number(piece.data + CHECK, 2, 0);
-        write_number(piece.data + CHECK, 2, checksum_of(piece));
+            part.data[FLAGS] &= ~(FIN | PSH);
+        write_number(part.data + CHECK, 2, 0);
+        write_number(part.data + CHECK, 2, checksum_of(part));
     }
     return unless_failed(frames);
 }
@@ -106,8 +106,8 @@ static bool continues(struct bytes last, struct bytes next)
            agree(last, next, CHECK + 2, header);
 }
 
-/* Where the pieces that begin at `start` end. `size` becomes that of their segment. */
-static Py_ssize_t end_of_pieces(PyObject *packets, Py_ssize_t start, size_t *size)
+/* Finds the end of the segments that can merge with that at `start`, and their merged `size`. */
+static Py_ssize_t end_of_gro_group(PyObject *packets, Py_ssize_t start, size_t *size)
 {
     Py_ssize_t end = start + 1;
 
@@ -121,7 +121,7 @@ static Py_ssize_t end_of_pieces(PyObject *packets, Py_ssize_t start, size_t *siz
         struct bytes next = segment_in(item(packets, end));
         size_t larger = *size + next.size - header_size(first);
 
-        if (!continues(last, next) || larger > MAX_JOINED)
+        if (!continues(last, next) || larger > MAX_GRO_SIZE)
             break;
         *size = larger;
         last = next;
@@ -129,7 +129,7 @@ static Py_ssize_t end_of_pieces(PyObject *packets, Py_ssize_t start, size_t *siz
     return end;
 }
 
-static PyObject *joined(PyObject *packets, Py_ssize_t start, Py_ssize_t end, size_t size)
+static PyObject *merged(PyObject *packets, Py_ssize_t start, Py_ssize_t end, size_t size)
 {
     PyObject *result = PyBytes_FromStringAndSize(NULL, FRAME_HEADER + size);
 
@@ -157,9 +157,9 @@ static PyObject *join(PyObject *module, PyObject *arguments)
     for (Py_ssize_t start = 0, end; start < PyList_GET_SIZE(packets); start = end) {
         size_t size = 0;
 
-        end = end_of_pieces(packets, start, &size);
+        end = end_of_gro_group(packets, start, &size);
         if (!append(result, end - start > 1
-                                ? joined(packets, start, end, size)
+                                ? merged(packets, start, end, size)
                                 : Py_BuildValue("Oi", PyList_GET_ITEM(packets, start), 0)))
             break;
     }

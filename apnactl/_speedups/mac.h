@@ -1,4 +1,4 @@
-/* The twins of crypto/mac.py. */
+/* The C version of crypto/mac.py. */
 #pragma once
 #include "common.h"
 #include "umac.h"
@@ -29,7 +29,7 @@ static int list_of_packets(PyObject *object, PyObject **list)
         return false;
     for (Py_ssize_t at = 0; at < PyList_GET_SIZE(object); at++)
         if (item(object, at).size < APNA_HEADER || item(object, at).size > 0xffff)
-            return refuse("this is no APNA packet") != NULL;
+            return refuse("this is not an APNA packet") != NULL;
     return true;
 }
 
@@ -61,7 +61,7 @@ static bool begin_signing(struct signer *signer, PyObject *key, PyObject *packet
         return false;
     return (PyBytes_Size(signer->subkeys) >= (Py_ssize_t)sizeof(struct uhash_key) &&
             PyBytes_Size(signer->pads) == AES_BLOCK * PyList_GET_SIZE(packets)) ||
-           refuse("this is no UMAC key");
+           refuse("this is not a UMAC key");
 }
 
 static void end_signing(struct signer *signer)
@@ -98,8 +98,8 @@ static u64 hop_tag_of(const struct siphash_key *key, struct bytes packet)
     return siphash_of(key, (u64 *)&covered, AT(hop_tag));
 }
 
-/* One comparison of words takes the same time wherever they differ. */
-static bool holds(const u8 *at, u64 tag)
+/* Comparing one word takes constant time. */
+static bool tag_matches(const u8 *at, u64 tag)
 {
     u64 found;
 
@@ -107,14 +107,14 @@ static bool holds(const u8 *at, u64 tag)
     return found == tag;
 }
 
-/* Only for packets that nobody else has seen yet. */
-static bool sign(PyObject *key, PyObject *run)
+/* Writes the MACs in place, so no other code may hold these bytes objects yet. */
+static bool sign(PyObject *key, PyObject *batch)
 {
     struct signer signer = {0};
-    bool can_sign = list_of_packets(run, &run) && begin_signing(&signer, key, run);
+    bool can_sign = list_of_packets(batch, &batch) && begin_signing(&signer, key, batch);
 
-    for (Py_ssize_t at = 0; can_sign && at < PyList_GET_SIZE(run); at++)
-        memcpy(item(run, at).data + AT(mac), &(u64){mac_of(&signer, run, at)}, TAG);
+    for (Py_ssize_t at = 0; can_sign && at < PyList_GET_SIZE(batch); at++)
+        memcpy(item(batch, at).data + AT(mac), &(u64){mac_of(&signer, batch, at)}, TAG);
     end_signing(&signer);
     return can_sign;
 }
@@ -126,20 +126,20 @@ static PyObject *signed_batch(PyObject *module, PyObject *arguments)
     if (!PyArg_ParseTuple(arguments, "OSO&", &key, &header, list_of_bytes, &payloads))
         return NULL;
     if (bytes_of(header).size != APNA_HEADER)
-        return refuse("this is no APNA header");
-    PyObject *run = PyList_New(0);
+        return refuse("this is not an APNA header");
+    PyObject *batch = PyList_New(0);
 
     for (Py_ssize_t at = 0; at < PyList_GET_SIZE(payloads); at++) {
-        u8 *packet = append_joined(run, bytes_of(header), item(payloads, at));
+        u8 *packet = append_concat(batch, bytes_of(header), item(payloads, at));
 
         if (!packet)
-            return unless_failed(run);
-        write_number(packet + AT(length), 2, item(run, at).size);
+            return unless_failed(batch);
+        write_number(packet + AT(length), 2, item(batch, at).size);
         write_number(packet + AT(ctr), 4, read_number(packet + AT(ctr), 4) + at);
     }
-    if (run)
-        sign(key, run);
-    return unless_failed(run);
+    if (batch)
+        sign(key, batch);
+    return unless_failed(batch);
 }
 
 static PyObject *have_valid_macs(PyObject *module, PyObject *arguments)
@@ -152,7 +152,7 @@ static PyObject *have_valid_macs(PyObject *module, PyObject *arguments)
     bool valid = begin_signing(&signer, key, packets);
 
     for (Py_ssize_t at = 0; valid && at < PyList_GET_SIZE(packets); at++)
-        valid = holds(item(packets, at).data + AT(mac), mac_of(&signer, packets, at));
+        valid = tag_matches(item(packets, at).data + AT(mac), mac_of(&signer, packets, at));
     end_signing(&signer);
     return unless_failed(PyBool_FromLong(valid));
 }
@@ -167,7 +167,7 @@ static PyObject *with_hop_tags(PyObject *module, PyObject *arguments)
     PyObject *tagged = PyList_New(0);
 
     for (Py_ssize_t at = 0; at < PyList_GET_SIZE(packets); at++) {
-        u8 *packet = append_joined(tagged, item(packets, at), (struct bytes){(u8 *)""});
+        u8 *packet = append_concat(tagged, item(packets, at), (struct bytes){(u8 *)""});
 
         if (!packet)
             break;
@@ -185,6 +185,7 @@ static PyObject *have_valid_hop_tags(PyObject *module, PyObject *arguments)
     if (!PyArg_ParseTuple(arguments, "O&O&", siphash_key, &key, list_of_packets, &packets))
         return NULL;
     for (Py_ssize_t at = 0; valid && at < PyList_GET_SIZE(packets); at++)
-        valid = holds(item(packets, at).data + AT(hop_tag), hop_tag_of(&key, item(packets, at)));
+        valid =
+            tag_matches(item(packets, at).data + AT(hop_tag), hop_tag_of(&key, item(packets, at)));
     return PyBool_FromLong(valid);
 }

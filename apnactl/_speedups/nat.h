@@ -1,4 +1,4 @@
-/* The twin of dataplane/nat.py. */
+/* The C version of dataplane/nat.py. */
 #pragma once
 #include "gso.h"
 
@@ -63,7 +63,7 @@ struct changes {
     int added_to_sum;
 };
 
-/* 0 if the segment is shorter than that. */
+/* Returns the header's size, or 0 if the segment is shorter than its header. */
 static size_t size_of_header(int protocol, struct bytes segment)
 {
     if (protocol != IPPROTO_TCP)

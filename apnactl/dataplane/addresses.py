@@ -7,9 +7,10 @@ from apnactl.dataplane.ip import is_v6
 
 
 class AddressPlan:
-    """The lower half is for this machine, its resolvers and names, and the upper for callers.
+    """Divides the host's IPv4 prefix, and maps each of its addresses to one of IPv6.
 
-    Each has an IPv6 twin, which holds it in its last 32 bits.
+    The lower half is for this machine, its resolvers and names, and the upper half for callers. An
+    IPv6 address holds its IPv4 counterpart in its last 32 bits.
     """
 
     def __init__(self, network: IPv4Network, network6: IPv6Network | None = None) -> None:
@@ -32,11 +33,11 @@ class AddressPlan:
         return self._prefix6 | address
 
     def v4(self, address: int) -> int:
-        """An address that is no twin of ours comes out as one that is in no range."""
+        """Returns the IPv4 counterpart. A foreign IPv6 address gives a value outside all ranges."""
         return address ^ self._prefix6 if is_v6(address) else address
 
     def for_caller(self, in_use: Container[int]) -> int | None:
-        """In turn, so that an address rests as long as it can before it means someone else."""
+        """Allocates round robin, so that an address stays unused for as long as possible."""
         for _ in self._for_callers:
             address = self._for_callers[self._next]
             self._next = (self._next + 1) % len(self._for_callers)

@@ -1,8 +1,9 @@
-"""The short way for small packets of busy flows, where the delay of each packet counts.
+"""The fast path, for small packets of established flows, where each packet's latency counts.
 
-A packet that goes the long way, through `Tunnel` and `Connection`, opens a lane for those that
-follow it. They come out as the same bytes, but leave timers and evidence alone, so every lane soon
-closes again. What a lane declines is untouched, and goes the long way.
+A packet that takes the slow path, through `Tunnel` and `Connection`, adds an entry for the packets
+that follow it. They come out as the same bytes, but update neither timers nor shutoff evidence, so
+all entries expire within 0.25 s. A packet that the fast path declines is left untouched, and takes
+the slow path.
 """
 
 from struct import Struct
@@ -26,35 +27,34 @@ from apnactl.wire.ipv4 import TCP, UDP
 from apnactl.wire.packet import HEADER_SIZE, Packet
 
 OPEN_FOR = 0.25  # seconds, by which timers and evidence can be behind
-LARGEST_SEGMENT = MIN_PATH_PACKET - DATA_OVERHEAD - FRAME_HEADER_SIZE  # which needs no probe
+LARGEST_SEGMENT = MIN_PATH_PACKET - DATA_OVERHEAD - FRAME_HEADER_SIZE  # fits any path
 
 _PORTS = Struct("!HH")
 
 
 class FastPathEntry(NamedTuple):
+    """One direction of one flow. The C code unpacks these fields in this order."""
+
     flow: Flow
     session: Session
-    # The rest spares the twins from looking inside those two.
+    # The other fields save the C code from looking them up in those two objects.
     nat: NatMapping
     cipher: Cipher
     associated: bytes
-    head: (
-        bytes  # going out, the header and the index; coming in, the IP header and the wire's ports
-    )
+    # Outgoing: the APNA header and the index. Incoming: the IP header and the ports on the wire.
+    head: bytes
 
 
 class FastPath:
     def __init__(self, wake: Wake) -> None:
         self.outgoing: dict[bytes, FastPathEntry] = {}  # by protocol, addresses and ports
-        self.incoming: dict[
-            bytes, FastPathEntry
-        ] = {}  # by type, addresses and index: one for each session
+        self.incoming: dict[bytes, FastPathEntry] = {}  # by type, addresses and session index
         self.close_at = NEVER
         self._wake = wake
         self._keys: dict[tuple[Flow, bool], bytes] = {}
 
     def open(self, flow: Flow, now: Now, *, outgoing: bool) -> None:
-        if (flow, outgoing) in self._keys or not _is_settled(flow):
+        if (flow, outgoing) in self._keys or not _is_established(flow):
             return
         session = flow.connection and flow.connection.steady_session
         if not session or session.ends < now.monotonic + OPEN_FOR:
@@ -62,8 +62,9 @@ class FastPath:
         if self.close_at == NEVER:
             self.close_at = now.monotonic + OPEN_FOR
             self._wake(self.close_at)
-        key, lane = _way_out(flow, session) if outgoing else _way_in(flow, session)
-        (self.outgoing if outgoing else self.incoming).setdefault(key, lane)
+        key, entry = _outgoing_entry(flow, session) if outgoing else _incoming_entry(flow, session)
+        table = self.outgoing if outgoing else self.incoming
+        table.setdefault(key, entry)
         self._keys[flow, outgoing] = key
 
     def close(self, flow: Flow) -> None:
@@ -80,59 +81,59 @@ class FastPath:
 
 @has_speedup
 def fast_path_send(fast_path: dict[bytes, FastPathEntry], read: bytes, unix: float) -> bytes | None:
-    """From what the TUN device gave to an APNA packet."""
+    """Turns one read of the TUN device into an APNA packet, or returns None to decline it."""
     packet, gso_size = virtio.unwrap(read)
-    if packet[:1] == b"\x45" and not int.from_bytes(packet[6:8]) & 0x3FFF:  # and no fragment
-        lane, segment = fast_path.get(packet[9:10] + packet[12:24]), packet[20:]
+    if packet[:1] == b"\x45" and not int.from_bytes(packet[6:8]) & 0x3FFF:  # unfragmented IPv4
+        entry, segment = fast_path.get(packet[9:10] + packet[12:24]), packet[20:]
     elif packet[:1] and packet[0] >> 4 == 6:
-        lane, segment = fast_path.get(packet[6:7] + packet[8:44]), packet[40:]
+        entry, segment = fast_path.get(packet[6:7] + packet[8:44]), packet[40:]
     else:
         return None
-    if gso_size or not lane or not _is_routine(lane.nat.protocol, segment):
+    if gso_size or not entry or not _is_routine(entry.nat.protocol, segment):
         return None
-    if lane.session.sent >= REKEY_AFTER_PACKETS:
+    if entry.session.sent >= REKEY_AFTER_PACKETS:
         return None
-    lane.flow.last_sent = segment
-    frame = Frame(FrameType.IP, lane.nat.protocol, lane.nat.snat(segment, 0xFFFF))
-    return lane.session.seal_batch([frame.encode()], Now(0, unix))[0]
+    entry.flow.last_sent = segment
+    frame = Frame(FrameType.IP, entry.nat.protocol, entry.nat.snat(segment, 0xFFFF))
+    return entry.session.seal_batch([frame.encode()], Now(0, unix))[0]
 
 
 @has_speedup
 def fast_path_receive(
     fast_path: dict[bytes, FastPathEntry], datagram: bytes, down_key: bytes
 ) -> bytes | None:
-    """From what the router sent to an IP packet."""
-    run = next(iter(find_batches([datagram])), [b""])
-    lane = fast_path.get(run[0][:2] + run[0][16:56] + run[0][HEADER_SIZE : HEADER_SIZE + 4])
-    if not lane or not DATA_OVERHEAD <= len(run[0]) <= MIN_PATH_PACKET:
+    """Turns a datagram from the router into an IP packet, or returns None to decline it."""
+    batch = next(iter(find_batches([datagram])), [b""])
+    entry = fast_path.get(batch[0][:2] + batch[0][16:56] + batch[0][HEADER_SIZE : HEADER_SIZE + 4])
+    if not entry or not DATA_OVERHEAD <= len(batch[0]) <= MIN_PATH_PACKET:
         return None
-    n = int.from_bytes(run[0][HEADER_SIZE + 4 : HEADER_SIZE + 8])
-    if not (lane.session.window.highest < n < REKEY_AFTER_PACKETS):
+    n = int.from_bytes(batch[0][HEADER_SIZE + 4 : HEADER_SIZE + 8])
+    if not (entry.session.window.highest < n < REKEY_AFTER_PACKETS):
         return None
-    if not have_valid_hop_tags(down_key, run):
+    if not have_valid_hop_tags(down_key, batch):
         return None
     try:
-        frame = lane.session.peek(Packet.decode(run[0]))
+        frame = entry.session.peek(Packet.decode(batch[0]))
     except ProtocolError:
         return None
-    (protocol, address, _, peer, _), segment = lane.flow.ends, frame[FRAME_HEADER_SIZE:]
-    if frame != Frame(FrameType.IP, protocol, segment).encode() or segment[:4] != lane.head[-4:]:
+    (protocol, address, _, peer, _), segment = entry.flow.ends, frame[FRAME_HEADER_SIZE:]
+    if frame != Frame(FrameType.IP, protocol, segment).encode() or segment[:4] != entry.head[-4:]:
         return None
     if not _is_routine(protocol, segment):
         return None
-    lane.session.window.record(n)
-    segment = lane.nat.dnat(segment, 0xFFFF)
+    entry.session.window.record(n)
+    segment = entry.nat.dnat(segment, 0xFFFF)
     if ip.is_v6(address):
         return ip.packet(peer, address, protocol, segment)
     return ipv4.encode(peer, address, protocol, segment, 64, n & 0xFFFF, 0)
 
 
-def _is_settled(flow: Flow) -> bool:
+def _is_established(flow: Flow) -> bool:
     return flow.state is State.OPEN and flow.ends.protocol in (TCP, UDP) and bool(flow.last_sent)
 
 
 def _is_routine(protocol: int, segment: bytes) -> bool:
-    """Whether it changes nothing about its flow, and has a checksum."""
+    """Says whether the segment has a checksum and leaves its flow's state as it is."""
     if protocol == UDP:
         return 8 <= len(segment) <= LARGEST_SEGMENT and any(segment[6:8])
     return (
@@ -142,7 +143,7 @@ def _is_routine(protocol: int, segment: bytes) -> bool:
     )
 
 
-def _way_out(flow: Flow, session: Session) -> tuple[bytes, FastPathEntry]:
+def _outgoing_entry(flow: Flow, session: Session) -> tuple[bytes, FastPathEntry]:
     protocol, address, port, peer, peer_port = flow.ends
     size = 16 if ip.is_v6(address) else 4
     key = bytes([protocol]) + address.to_bytes(size) + peer.to_bytes(size)
@@ -151,7 +152,7 @@ def _way_out(flow: Flow, session: Session) -> tuple[bytes, FastPathEntry]:
     )
 
 
-def _way_in(flow: Flow, session: Session) -> tuple[bytes, FastPathEntry]:
+def _incoming_entry(flow: Flow, session: Session) -> tuple[bytes, FastPathEntry]:
     protocol, address, _, peer, peer_port = flow.ends
     cipher, associated = session.receive_context
     header = ip.packet(peer, address, protocol, b"")

@@ -1,4 +1,4 @@
-"""Flows: what a program's socket is on this machine, and what it is on the wire."""
+"""The flow table, which maps each local socket to its connection and its ports on the wire."""
 
 import secrets
 from collections.abc import Iterator
@@ -49,7 +49,7 @@ class Flow:
         self.last_sent: bytes | None = None  # the start of the segment that a reset would answer
         self.last_active = monotonic
         self.program: str | None = None
-        # What an incoming flow has delivered by IPv4, while it may yet have to try IPv6.
+        # The frames that an incoming flow has delivered by IPv4, in case it must retry by IPv6.
         self.unanswered: list[Frame] | None = None
         address_sum = (ends.address + ends.peer_address) % 0xFFFF
         self.nat = NatMapping(ends.protocol, address_sum, ends.port, 0, secrets.randbits(32))
@@ -67,6 +67,7 @@ class Flow:
         return self.ends.protocol, self.nat.wire_port, self.ends.peer_port
 
     def observe(self, flags: int, monotonic: float, *, from_program: bool) -> None:
+        """Tracks the TCP state, given the flags of a segment in either direction."""
         self.last_active = monotonic
         if flags & FIN:
             self._finished.add(from_program)
@@ -94,7 +95,7 @@ class FlowTable:
         return self._by_ends.get(ends)
 
     def on(self, connection: Connection) -> dict[tuple[int, int, int], Flow]:
-        """By protocol, our port on the wire and the peer's port."""
+        """Returns a connection's flows, by protocol, our port on the wire and the peer's port."""
         return self._by_connection.get(connection, {})
 
     def add(self, flow: Flow) -> None:

@@ -1,4 +1,4 @@
-"""ICMP errors about a flow. Their quotes would hold addresses, so the wire has its own form."""
+"""ICMP errors about a flow. A quoted packet has addresses, so the wire carries a shorter form."""
 
 from typing import NamedTuple, Self
 
@@ -22,7 +22,7 @@ class InnerError(NamedTuple):
 
     @classmethod
     def from_program(cls, icmp: bytes) -> tuple[Self, Datagram]:
-        """Also the packet, one that we wrote, which it is about."""
+        """Parses an error from the local stack, and also returns the packet that it quotes."""
         quoted = ip.decode(icmp[ip.ICMP_HEADER_SIZE :], partial=True)
         if quoted.offset:
             raise ProtocolError("the error quotes a later fragment")
@@ -35,7 +35,7 @@ class InnerError(NamedTuple):
 
     @classmethod
     def refusing(cls, protocol: int, segment: bytes) -> Self:
-        """About a segment from the wire that was let into no flow."""
+        """Builds the error for a segment from the wire that no flow would take."""
         quote = segment[:_QUOTED]
         return cls(ip.PROHIBITED, protocol, with_ports(protocol, quote, *ports_of(protocol, quote)))
 

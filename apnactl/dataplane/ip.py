@@ -18,7 +18,7 @@ ICMP_HEADER_SIZE = 8
 _V6 = Struct("!IHBB16s16s")
 _V6_FRAGMENT = Struct("!BxHI")
 _FRAGMENT, _ICMPV6 = 44, 58
-_V6_PIECE = 1232  # of a datagram that has to be split, which then fits any link
+_V6_FRAGMENT_SIZE = 1232  # bytes of payload, so that a fragment fits any link
 _V6_ICMP_OF = {
     bytes(ours): bytes(theirs)
     for ours, theirs in (
@@ -41,7 +41,10 @@ def header_size(address: int) -> int:
 
 
 def is_carried(icmp: bytes) -> bool:
-    """Never "too big", for the local stack would apply that to its other flows too."""
+    """Says whether we carry this ICMP type and code.
+
+    We never carry "too big", which the local stack would apply to its other flows too.
+    """
     return icmp[:2] in _V6_ICMP_OF
 
 
@@ -49,11 +52,11 @@ def decode(packet: bytes, *, partial: bool = False) -> Datagram:
     if not packet or packet[0] >> 4 != 6:
         return Datagram.decode(packet, partial=partial)
     if len(packet) < _V6.size + _V6_FRAGMENT.size:
-        raise ProtocolError("the IPv6 packet is cut short")
+        raise ProtocolError("the IPv6 packet is truncated")
     _, length, protocol, _, *ends = _V6.unpack_from(packet)
     (source, destination), payload = map(int.from_bytes, ends), packet[_V6.size :][:length]
     if not (is_v6(source) and is_v6(destination)) or len(payload) < _V6_FRAGMENT.size:
-        raise ProtocolError("the IPv6 packet is none of a program's")
+        raise ProtocolError("the IPv6 packet has an invalid address or a short payload")
     ident, place = 0, 0
     if protocol == _FRAGMENT:
         protocol, place, ident = _V6_FRAGMENT.unpack_from(payload)
@@ -73,7 +76,7 @@ def encode(datagram: Datagram) -> bytes:
 
 
 def packet(source: int, destination: int, protocol: int, payload: bytes) -> bytes:
-    """ICMP gets its checksum here. Linux may fragment the result on its way to a LAN."""
+    """Builds an IP packet, and computes the checksum of ICMP, and of UDP if IPv6 needs one."""
     if not is_v6(source):
         if protocol == ICMP:
             payload = _with_checksum(payload, 2, 0)
@@ -89,16 +92,18 @@ def packet(source: int, destination: int, protocol: int, payload: bytes) -> byte
 
 
 def split(packet: bytes, mtu: int) -> list[bytes]:
-    """No router fragments IPv6, so as its sender we must."""
+    """Fragments an IPv6 packet that exceeds the MTU. Linux itself fragments IPv4."""
     if len(packet) <= mtu or packet[0] >> 4 != 6:
         return [packet]
     _, _, protocol, _, *ends = _V6.unpack_from(packet)
     (source, destination), payload = map(int.from_bytes, ends), packet[_V6.size :]
-    ident, pieces = next(_ids) & 0xFFFFFFFF, []
-    for at in range(0, len(payload), _V6_PIECE):
-        place = _V6_FRAGMENT.pack(protocol, at | (at + _V6_PIECE < len(payload)), ident)
-        pieces.append(_v6(source, destination, _FRAGMENT, place + payload[at : at + _V6_PIECE]))
-    return pieces
+    ident, fragments = next(_ids) & 0xFFFFFFFF, []
+    for at in range(0, len(payload), _V6_FRAGMENT_SIZE):
+        place = _V6_FRAGMENT.pack(protocol, at | (at + _V6_FRAGMENT_SIZE < len(payload)), ident)
+        fragments.append(
+            _v6(source, destination, _FRAGMENT, place + payload[at : at + _V6_FRAGMENT_SIZE])
+        )
+    return fragments
 
 
 def _v6(source: int, destination: int, protocol: int, payload: bytes) -> bytes:

@@ -1,4 +1,4 @@
-"""What the host agent counts."""
+"""The counters of a host's packets and failures."""
 
 from prometheus_client import Counter
 

@@ -18,7 +18,7 @@ _UDP_HEADER_SIZE = 8
 _CHECKSUM_AT = {TCP: 16, UDP: 6}
 _PORTS = Struct("!HH")
 _U16, _U32 = Struct("!H"), Struct("!I")
-_SOURCE, _DESTINATION = 0, 2  # where the ports stand
+_SOURCE, _DESTINATION = 0, 2  # the offsets of the ports
 _END, _NOP, _MSS, _WINDOW_SCALE, _SACK_PERMITTED, _SACK, _TIMESTAMPS = 0, 1, 2, 3, 4, 5, 8
 _ALLOWED_SIZES = {
     _MSS: (4,),
@@ -37,7 +37,7 @@ class Header(NamedTuple):
 
 
 def ports_of(protocol: int, segment: bytes) -> tuple[int, int]:
-    """An echo's id counts as the port of the side that asks."""
+    """Returns the source and destination ports. An echo's id counts as the requester's port."""
     if protocol == ICMP:
         (ident,) = _U16.unpack_from(segment, 4)
         return (ident, 0) if segment[0] == ECHO else (0, ident)
@@ -46,7 +46,7 @@ def ports_of(protocol: int, segment: bytes) -> tuple[int, int]:
 
 
 def with_ports(protocol: int, segment: bytes, source: int, destination: int) -> bytes:
-    """A checksum among the first eight bytes is cleared."""
+    """Replaces the ports, and clears a checksum that lies in the first eight bytes."""
     if protocol == ICMP:
         return segment[:2] + _PORTS.pack(0, source or destination) + segment[6:]
     rest = segment[4:6] + bytes(2) + segment[8:] if protocol == UDP else segment[4:]
@@ -61,7 +61,7 @@ def read_header(protocol: int, segment: bytes) -> Header:
     elif protocol == TCP and len(segment) >= TCP_HEADER_SIZE:
         flags, size, smallest = segment[13], (segment[12] >> 4) * 4, TCP_HEADER_SIZE
     else:
-        raise ProtocolError("this is no TCP, UDP or echo")
+        raise ProtocolError("the segment is not TCP, UDP or an ICMP echo")
     if not smallest <= size <= len(segment):
         raise ProtocolError("the segment is shorter than its header")
     source_port, destination_port = ports_of(protocol, segment)
@@ -69,7 +69,7 @@ def read_header(protocol: int, segment: bytes) -> Header:
 
 
 class NatMapping(NamedTuple):
-    """How one flow differs between this machine and the wire."""
+    """Translates one flow's segments between this machine and the wire."""
 
     protocol: int
     address_sum: int  # modulo 0xFFFF, as checksums are
@@ -78,12 +78,14 @@ class NatMapping(NamedTuple):
     clock_offset: int
 
     def snat(self, segment: bytes, max_segment: int) -> bytes:
+        """Rewrites an outgoing segment for the wire."""
         if self.protocol == ICMP:
             return with_ports(ICMP, segment, self.wire_port, ports_of(ICMP, segment)[1])
         changes = _SOURCE, self.wire_port, self.clock_offset, 0, max_segment, -self.address_sum
         return rewritten(self.protocol, segment, *changes)
 
     def dnat(self, segment: bytes, max_segment: int) -> bytes:
+        """Rewrites an incoming segment for the local program."""
         if self.protocol == ICMP:
             return with_ports(ICMP, segment, ports_of(ICMP, segment)[0], self.port)
         changes = _DESTINATION, self.port, 0, -self.clock_offset, max_segment, self.address_sum
@@ -101,14 +103,18 @@ def rewritten(
     max_segment: int,
     added_to_sum: int,
 ) -> bytes:
-    """The checksum is updated and not computed anew, so a damaged segment stays damaged."""
+    """Rewrites a port and the TCP options.
+
+    The checksum is updated incrementally, so a damaged segment stays damaged.
+    """
     _, _, flags, size = read_header(protocol, segment)
     header = bytearray(segment[:size])
     _U16.pack_into(header, port_at, port)
     echoed = added_to_echoed if flags & ACK else 0
     _rewrite_options(header, added_to_sent, echoed, max_segment - TCP_HEADER_SIZE)
 
-    (check,) = _U16.unpack_from(header, at := _CHECKSUM_AT[protocol])
+    at = _CHECKSUM_AT[protocol]
+    (check,) = _U16.unpack_from(header, at)
     if check or protocol == TCP:  # in UDP, 0 means that there is none
         check = (check - added_to_sum - word_sum(header) + word_sum(segment[:size])) % 0xFFFF
         _U16.pack_into(header, at, check or (0xFFFF if protocol == UDP else 0))

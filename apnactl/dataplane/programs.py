@@ -1,4 +1,4 @@
-"""Which program a flow belongs to: from its ports to a socket, and from the socket to a process."""
+"""Finds the program that a flow belongs to, by way of its socket's inode and /proc."""
 
 import contextlib
 import os
@@ -14,7 +14,7 @@ from apnactl.dataplane.ip import is_v6
 from apnactl.wire.ipv4 import TCP, UDP
 
 APPLICATION_VARIABLE = "APNACTL_APPLICATION"  # `host exec` sets it, and children inherit it
-# The search for a socket's program: microseconds that it may take each second, and at once.
+# The microseconds that searches for programs may take: the rate per second, and the burst.
 SEARCH_BUDGET = (200_000, 1_000_000)
 
 _RECENT_PROCESSES = 4
@@ -39,19 +39,22 @@ class Programs:
         self._recent: deque[int] = deque(maxlen=_RECENT_PROCESSES)
 
     def owner_of(self, ends: FiveTuple) -> Program | None:
-        """None if the socket is already closed, or is on another machine."""
+        """Returns the flow's program, or None if its socket is closed or on another machine."""
         with contextlib.suppress(OSError):
             if pid := self.process_of(ends):
                 return _describe(pid)
         return None
 
     def process_of(self, ends: FiveTuple) -> int | None:
-        """A new flow most likely belongs to the process of a recent one, or to a young one."""
-        if ends.protocol not in (TCP, UDP) or not (inode := _inode_of(ends, self._device)):
+        """Returns the socket's pid. It tries recent flows' owners, then the newest processes."""
+        inode = _inode_of(ends, self._device) if ends.protocol in (TCP, UDP) else 0
+        if not inode:
             return None
         holds = partial(_holds, target=f"socket:[{inode}]")
         pid = next(filter(holds, self._recent), None)
-        if pid := pid or next(filter(holds, _numbers_in("/proc")), None):
+        if pid is None:
+            pid = next(filter(holds, _numbers_in("/proc")), None)
+        if pid:
             with contextlib.suppress(ValueError):
                 self._recent.remove(pid)
             self._recent.appendleft(pid)
@@ -62,7 +65,7 @@ def _inode_of(ends: FiveTuple, device: str) -> int:
     size, family = (16, socket.AF_INET6) if is_v6(ends.address) else (4, socket.AF_INET)
     own = ends.port.to_bytes(2), ends.address.to_bytes(size)
     peer = ends.peer_port.to_bytes(2), ends.peer_address.to_bytes(size)
-    first, second = (own, peer) if ends.protocol == TCP else (peer, own)  # as Linux has it
+    first, second = (own, peer) if ends.protocol == TCP else (peer, own)  # sock_diag swaps UDP
     query = _QUERY.pack(
         _QUERY.size, _BY_FAMILY, _REQUEST, 0, 0, family, ends.protocol, 2**32 - 1,
         first[0], second[0], first[1], second[1], socket.if_nametoindex(device), 2**64 - 1,
@@ -88,11 +91,9 @@ def _holds(pid: int, target: str) -> bool:
 
 
 def variable_of(pid: int, name: str) -> bytes | None:
-    """Its value in the environment that the process started with."""
-    environment, prefix = (
-        Path(f"/proc/{pid}/environ").read_bytes().split(b"\0"),
-        f"{name}=".encode(),
-    )
+    """Returns a variable's value in the environment that the process started with."""
+    environment = Path(f"/proc/{pid}/environ").read_bytes().split(b"\0")
+    prefix = f"{name}=".encode()
     return next((it.removeprefix(prefix) for it in environment if it.startswith(prefix)), None)
 
 

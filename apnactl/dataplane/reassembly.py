@@ -1,4 +1,4 @@
-"""Joining the IP fragments of a local program's large datagram, since no IP header is sent."""
+"""Reassembles the IP fragments of a local program's datagram, since no IP header is sent."""
 
 from dataclasses import dataclass, field
 
@@ -15,7 +15,7 @@ MAX_PAYLOAD = 0xFFFF
 
 @dataclass
 class _Partial:
-    pieces: dict[int, bytes] = field(default_factory=dict)  # by offset
+    fragments: dict[int, bytes] = field(default_factory=dict)  # by offset
     received: int = 0
     length: int | None = None
 
@@ -28,8 +28,8 @@ class IpReassembler:
         key = (fragment.source, fragment.destination, fragment.protocol, fragment.id)
         partial = self.partial.get(key, monotonic)
         partial = partial or self.partial.add(key, _Partial(), monotonic, fragment.source)
-        if fragment.offset not in partial.pieces:
-            partial.pieces[fragment.offset] = fragment.payload
+        if fragment.offset not in partial.fragments:
+            partial.fragments[fragment.offset] = fragment.payload
             partial.received += len(fragment.payload)
         if not fragment.more_fragments:
             partial.length = fragment.offset + len(fragment.payload)
@@ -38,8 +38,8 @@ class IpReassembler:
 
         self.partial.discard(key)
         payload, largest = b"", MAX_PAYLOAD if is_v6(fragment.source) else ipv4.MAX_PAYLOAD
-        for offset, piece in sorted(partial.pieces.items()):
-            if offset != len(payload) or offset + len(piece) > largest:
+        for offset, data in sorted(partial.fragments.items()):
+            if offset != len(payload) or offset + len(data) > largest:
                 raise ProtocolError("the IP fragments overlap or are too long")
-            payload += piece
+            payload += data
         return Datagram(fragment.source, fragment.destination, fragment.protocol, payload)

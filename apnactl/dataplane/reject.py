@@ -1,4 +1,4 @@
-"""Telling a local program at once that its packet will go nowhere."""
+"""Tells a local program at once that its packet cannot be delivered."""
 
 from struct import Struct
 
@@ -13,7 +13,7 @@ _QUOTED = 8  # bytes of the segment
 
 
 def refusal(datagram: Datagram) -> Datagram | None:
-    """A reset for TCP, and an ICMP error for the rest. A reset is never answered."""
+    """Returns a reset for TCP and an ICMP error for the rest. A reset gets no answer."""
     header = read_header(datagram.protocol, datagram.payload)
     source, destination = datagram.destination, datagram.source
     if datagram.protocol != ipv4.TCP:

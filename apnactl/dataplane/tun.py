@@ -24,7 +24,7 @@ _TUNSETIFF = 0x400454CA
 _TUNGETIFF = 0x800454D2
 _TUNSETOFFLOAD = 0x400454D0
 _FLAGS = 0x0001 | 0x1000 | 0x4000 | 0x8000  # a new TUN, whose only header is virtio's
-_OFFLOADS = 0x01 | 0x02 | 0x04  # checksums, and cutting TCP in either IP version
+_OFFLOADS = 0x01 | 0x02 | 0x04  # checksums, and TSO for IPv4 and IPv6
 _LARGEST_READ = 0x10000 + 64
 
 
@@ -47,7 +47,7 @@ class Tun:
         return self._create()
 
     def _create(self) -> bool:
-        """Returns whether the device was missing. The descriptor of a removed one can be reused."""
+        """Creates the device on the same descriptor if it is missing, and says whether it did."""
         with contextlib.suppress(OSError):
             fcntl.ioctl(self.fd, _TUNGETIFF, bytes(40))
             return False
@@ -59,7 +59,7 @@ class Tun:
         return True
 
     def read(self) -> bytes:
-        """For `virtio.unwrap`."""
+        """Returns one packet behind its virtio header, which `virtio.unwrap` removes."""
         try:
             return os.read(self.fd, _LARGEST_READ)
         except OSError as error:
@@ -70,27 +70,27 @@ class Tun:
 
     @staticmethod
     def weight(read: bytes) -> int:
-        """Roughly its packets on the wire. A long segment is a whole turn of the event loop."""
+        """Estimates the packets that a read becomes, so that GSO cannot starve the event loop."""
         return 1 + len(read) // 1000
 
     def write(self, packet: bytes, gso_size: int = 0) -> None:
         try:
             if gso_size:
-                os.writev(self.fd, virtio.wrap_long(packet, gso_size))
+                os.writev(self.fd, virtio.wrap_gso(packet, gso_size))
             elif len(packet) <= self._mtu:
                 os.write(self.fd, virtio.PLAIN + packet)
             else:
                 for fragment in ip.split(packet, self._mtu):
                     os.write(self.fd, virtio.PLAIN + fragment)
         except OSError:
-            pass  # the device is down: a loss like any other
+            pass  # the device is down, which counts as packet loss
 
 
 @contextlib.asynccontextmanager
 async def open_tun(
     name: str, addresses: AddressPlan, mtu: int = MTU, key: str = "addresses"
 ) -> AsyncIterator[Tun]:
-    """`key` is where the configuration has the addresses."""
+    """Creates and configures the device. Errors name `key` as the setting for `addresses`."""
     for address in addresses.interfaces:
         await refuse_overlap(address, key, but_on=name)
     try:
@@ -114,7 +114,7 @@ def _cannot_create(name: str, error: OSError) -> UserError:
 
 
 async def _addresses_in_use() -> list[tuple[int, IPv4Interface | IPv6Interface]]:
-    """With their interfaces. On a point-to-point link, `address` is the peer's and `local` ours."""
+    """Returns each interface's addresses, with those of its point-to-point peers."""
     return [
         (entry["index"], ip_interface(text))
         for entry in await rtnetlink.dump("addr")

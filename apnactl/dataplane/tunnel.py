@@ -1,4 +1,4 @@
-"""Between IP packets of local programs and IP frames of connections. It does no I/O itself."""
+"""Translates between local programs' IP packets and connections' frames. It does no I/O itself."""
 
 import secrets
 from collections import deque
@@ -30,9 +30,9 @@ MTU = 1380  # 1492 bytes on the wire at most, which fits PPPoE
 _WIRE_PORTS = range(1024, 65536)
 _MAX_LOOKUPS = 8192  # apart from other flows, so that neither crowds out the other
 _KEPT_FOR_IPV6 = 2048  # bytes of a flow's first segments
-_MAX_KEEPING_MORE = 256  # flows, each with one segment past that
+_MAX_OVERSIZED = 256  # flows that may each keep one segment beyond that limit
 _INCOMING_SHARE = 7 / 8  # so that callers cannot keep our own programs from calling
-_REFUSALS_PER_CALLER = (100, 200)  # per second, and at once
+_REFUSALS_PER_CALLER = (100, 200)  # the rate per second, and the burst
 
 Meter = Callable[[Flow, int, int, Now], None]  # sees the packets and bytes that each flow receives
 
@@ -52,12 +52,12 @@ class FlowHandler(Protocol):
     """What the tunnel asks of the agent around it."""
 
     def dial(self, flow: Flow, now: Now) -> None:
-        """Must lead to `connected` or to `end`."""
+        """Finds a new outgoing flow a connection, and then calls `connected` or `end`."""
 
     def target(self, connection: Responder, protocol: int, port: int) -> Target | None: ...
 
     def report(self, flow: Flow, why: str) -> None:
-        """The flow was ended under its program."""
+        """Records why a flow was ended while its program was still using it."""
 
 
 class Tunnel:
@@ -79,7 +79,7 @@ class Tunnel:
         self._max_flows = max_flows
         self._lookups: set[Flow] = set()
         self._incoming = UsageCounter()
-        self._keeping_more: deque[Flow] = deque()
+        self._oversized: deque[Flow] = deque()
         self._expiry: TimerHeap[Flow] = TimerHeap(wake)
         self._reassembler = IpReassembler()
         self._caller_address: dict[Connection, int] = {}
@@ -94,9 +94,9 @@ class Tunnel:
         return self._addresses.v4(address) == self._addresses.own
 
     def caller_at(self, address: int) -> Hashable:
-        """As closely as we can tell who is behind it: a host of our own AS, or else an EphID."""
+        """Identifies the caller at an address: as a host of our own AS, or else by its EphID."""
         connection = self._addresses_in_use.get(address)
-        return connection and _holders(connection)[1]
+        return connection and _usage_keys(connection)[1]
 
     def from_program(self, packet: bytes, now: Now, gso_size: int = 0) -> None:
         datagram: Datagram | None = ip.decode(packet)
@@ -122,21 +122,23 @@ class Tunnel:
             self._send(flow, datagram, header, now)
 
     def connected(self, flow: Flow, connection: Connection, now: Now) -> None:
+        """Attaches an outgoing flow to its connection, and sends what has been waiting."""
         taken = self.flows.on(connection)
         if flow not in self.flows:
             if not taken:
                 connection.close(now)
             return
         protocol, *_, peer_port = flow.ends
-        while (protocol, port := secrets.choice(_WIRE_PORTS), peer_port) in taken:
-            pass
+        port = secrets.choice(_WIRE_PORTS)
+        while (protocol, port, peer_port) in taken:
+            port = secrets.choice(_WIRE_PORTS)
         self.flows.attach(flow, connection, port)
         waiting, flow.waiting = flow.waiting, []
         for datagram in waiting:
             self._send(flow, datagram, read_header(datagram.protocol, datagram.payload), now)
 
     def end(self, flow: Flow, why: str, now: Now, *, shut_off: bool = False) -> None:
-        """The program is told, so that it fails instead of hanging."""
+        """Ends a flow, and sends its program a reset or an error so that it does not hang."""
         if flow not in self.flows:
             return
         if flow.state is not State.CLOSED or shut_off:
@@ -168,7 +170,7 @@ class Tunnel:
             flow = self._unless_reopened(flow, header, now)
             flow = flow or self._open_incoming(connection, protocol, header, now)
             if flow is None and not header.flags & RST:
-                self._turn_away(connection, InnerError.refusing(protocol, segment), now)
+                self._refuse_incoming(connection, InnerError.refusing(protocol, segment), now)
         if flow is None:
             raise ProtocolError("the segment belongs to no flow, and can open none")
         self._deliver(flow, connection, frame, header, now)
@@ -198,11 +200,14 @@ class Tunnel:
     def _open_outgoing(self, ends: FiveTuple, datagram: Datagram, header: Header, now: Now) -> None:
         peer = self._addresses.v4(ends.peer_address)
         is_lookup = peer in self._addresses.resolvers and self.is_own(ends.address)
-        if not ((is_lookup or peer in self._addresses.for_names) and _opens(ends.protocol, header)):
+        if not (
+            (is_lookup or peer in self._addresses.for_names) and _starts_flow(ends.protocol, header)
+        ):
             self._refuse(datagram)
             return
         flow = Flow(ends, outgoing=True, monotonic=now.monotonic)
-        if len(self._lookups) >= _MAX_LOOKUPS if is_lookup else self._is_full():
+        is_full = len(self._lookups) >= _MAX_LOOKUPS if is_lookup else self._is_full()
+        if is_full:
             self._handler.report(flow, f"the limit of {self._max_flows} flows is reached")
             self._refuse(datagram)
             return
@@ -220,7 +225,7 @@ class Tunnel:
     ) -> Flow | None:
         wire_port = header.destination_port
         target = self._handler.target(connection, protocol, wire_port)
-        if target is None or not _opens(protocol, header):
+        if target is None or not _starts_flow(protocol, header):
             return None
         caller = self._caller_address.get(connection) or self._addresses.for_caller(
             self._addresses_in_use
@@ -229,7 +234,7 @@ class Tunnel:
             caller is None
             or self._is_full()
             or self._incoming.has_full_share(
-                _INCOMING_SHARE * self._max_flows, *_holders(connection)
+                _INCOMING_SHARE * self._max_flows, *_usage_keys(connection)
             )
             or len(self.flows.on(connection)) >= MAX_FLOWS_PER_CONNECTION
         ):
@@ -244,7 +249,7 @@ class Tunnel:
             flow.unanswered = []
         return flow
 
-    def _turn_away(self, connection: Connection, error: InnerError, now: Now) -> None:
+    def _refuse_incoming(self, connection: Connection, error: InnerError, now: Now) -> None:
         if connection.session and self._refusals.take(
             connection.session.peer.address, now.monotonic
         ):
@@ -256,11 +261,11 @@ class Tunnel:
         flow = Flow(ends, outgoing=False, monotonic=now.monotonic)
         self.flows.add(flow)
         self.flows.attach(flow, connection, wire_port)
-        self._incoming.add(flow, *_holders(connection))
+        self._incoming.add(flow, *_usage_keys(connection))
         return flow
 
     def _try_ipv6(self, refused: Flow, now: Now) -> bool:
-        """Frames have no IP version, so what IPv4 refuses may be for a program that takes IPv6."""
+        """Delivers a flow that IPv4 refused again by IPv6, since frames have no IP version."""
         connection, (protocol, address, port, caller, peer_port) = refused.connection, refused.ends
         if not (refused.unanswered and isinstance(connection, Responder)):
             return False
@@ -289,9 +294,9 @@ class Tunnel:
         if room >= 0:
             flow.unanswered.append(frame)
         if 0 <= room < len(frame.body):
-            self._keeping_more.append(flow)
-        if len(self._keeping_more) > _MAX_KEEPING_MORE:  # Linux would have refused it by now
-            self._keeping_more.popleft().unanswered = None
+            self._oversized.append(flow)
+        if len(self._oversized) > _MAX_OVERSIZED:  # Linux would have refused it by now
+            self._oversized.popleft().unanswered = None
 
     def _send_error(self, icmp: bytes, now: Now) -> None:
         error, quoted = InnerError.from_program(icmp)
@@ -315,8 +320,8 @@ class Tunnel:
             self._write(ip.encode(error.for_program(flow)))
 
     def _unless_reopened(self, flow: Flow | None, header: Header, now: Now) -> Flow | None:
-        """A SYN on the ports of a closed flow begins a new one."""
-        if flow and flow.state is State.CLOSED and _opens(TCP, header):
+        """Returns the flow, unless it is closed and this SYN starts a new one on its ports."""
+        if flow and flow.state is State.CLOSED and _starts_flow(TCP, header):
             self._remove(flow, now)
             return None
         return flow
@@ -351,13 +356,13 @@ class Tunnel:
             flow.connection.close(now)
 
 
-def _holders(connection: Responder) -> tuple[int, Hashable]:
-    """A caller's flows count twice, so that it leaves room for the others of its AS."""
+def _usage_keys(connection: Responder) -> tuple[int, Hashable]:
+    """Returns the AS and the caller. A flow counts against both, so neither can fill the table."""
     caller, host = connection.first_caller, connection.host
     return caller.aid, caller if host is None else (caller.aid, host)
 
 
-def _opens(protocol: int, header: Header) -> bool:
+def _starts_flow(protocol: int, header: Header) -> bool:
     return protocol == UDP or header.flags & (SYN | ACK | RST) == SYN
 
 

@@ -16,26 +16,25 @@ _TTL = 64
 
 
 class Underlay:
-    """No socket is ever connected, which makes Linux write 0 for the IP id."""
+    """The GRE and UDP sockets. They are never connected, so that Linux sends 0 as the IP id."""
 
     def __init__(self, *, in_udp: bool, tun: str) -> None:
         self.device = ""
         self._tun = tun
-        self._udp = _opened(
-            socket.SOCK_DGRAM, 0
-        )  # behind a NAT even a host that prefers GRE needs it
+        # Behind a NAT, even a host that prefers GRE needs the UDP socket.
+        self._udp = _open_socket(socket.SOCK_DGRAM, 0)
         self._udp.bind(("", 0))
         self._udp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)  # with the bootstrap
         self.port: int = self._udp.getsockname()[1]
-        self._gre = None if in_udp else _opened(socket.SOCK_RAW, ipv4.GRE)
-        self._way = (self._udp, ("", 0))
+        self._gre = None if in_udp else _open_socket(socket.SOCK_RAW, ipv4.GRE)
+        self._next_hop = (self._udp, ("", 0))
 
     @property
     def prefers_udp(self) -> bool:
         return self._gre is None
 
     async def find_device(self, towards: str) -> None:
-        """Ties the sockets to the way to the AS, so that no later route can lead into our TUN."""
+        """Binds the sockets to the device towards the AS, so that no route leads into our TUN."""
         with contextlib.suppress(NetlinkError, OSError):  # no route, which the bootstrap reports
             async with AsyncIPRoute() as netlink:
                 (route,) = await netlink.route("get", dst=towards)
@@ -47,28 +46,28 @@ class Underlay:
     def set_router(self, router: str, nat_port: int | None) -> None:
         """Behind a NAT we keep to `nat_port`, the registry's, as the NAT may block any other."""
         if nat_port or not self._gre:
-            self._way = self._udp, (router, nat_port or GRE_IN_UDP_PORT)
+            self._next_hop = self._udp, (router, nat_port or GRE_IN_UDP_PORT)
         else:
-            self._way = self._gre, (router, 0)
+            self._next_hop = self._gre, (router, 0)
 
     def close(self) -> None:
         for opened in filter(None, (self._udp, self._gre)):
             opened.close()
 
-    def send(self, run: Batch) -> None:
-        link, router = self._way
-        datagrams.send(link, GRE_HEADER, run, router)
+    def send(self, batch: Batch) -> None:
+        link, router = self._next_hop
+        datagrams.send(link, GRE_HEADER, batch, router)
 
     @contextlib.contextmanager
     def reading(self, handle: Callable[[list[bytes]], bool | None]) -> Iterator[None]:
-        """`handle` gets GRE. Its outer source does not matter: the hop tag is the proof."""
+        """Passes GRE datagrams from any source to `handle`. Their hop tags prove the origin."""
         with contextlib.ExitStack() as stack:
             for link in filter(None, (self._udp, self._gre)):
                 stack.enter_context(datagrams.reading(link, lambda received, _: handle(received)))
             yield
 
 
-def _opened(kind: int, protocol: int) -> socket.socket:
+def _open_socket(kind: int, protocol: int) -> socket.socket:
     opened = socket.socket(socket.AF_INET, kind | socket.SOCK_NONBLOCK, protocol)
     opened.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _ALWAYS_DONT_FRAGMENT)
     opened.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, _TTL)

@@ -1,4 +1,4 @@
-"""The short way for small packets, in C and in Python, against the long one."""
+"""The fast path, in C and in Python, against the slow path."""
 
 import pytest
 
@@ -21,7 +21,7 @@ DOWN = bytes(range(16))
 
 
 class Busy:
-    """A flow whose lanes are open, from the near machine to the far one."""
+    """A flow that is on the fast path, from the near machine to the far one."""
 
     def __init__(self, functions, protocol=TCP, ends=OUT):
         self.net, self._functions, self._protocol, self._ends = (
@@ -51,7 +51,7 @@ class Busy:
             table, GRE_HEADER + with_hop_tag(key, packet), DOWN
         )
 
-    def the_long_way(self, packet):
+    def by_slow_path(self, packet):
         self.near.tunnel.from_program(packet, self.net.now)
         return self.net.intercept()[-1]
 
@@ -69,19 +69,19 @@ def flow(functions):
 @pytest.mark.parametrize("protocol", [TCP, UDP])
 @pytest.mark.parametrize("ends", [OUT, OUT6], ids=["ipv4", "ipv6"])
 @pytest.mark.parametrize("mac_key", [DOWN, Umac(DOWN)], ids=["siphash", "umac"])
-def test_both_ways_send_the_same_bytes(functions, protocol, ends, mac_key):
+def test_both_paths_send_the_same_bytes(functions, protocol, ends, mac_key):
     flow = Busy(functions, protocol, ends)
     sender, sent = flow.session.local.sender, flow.session.sent
     sender.mac_key, sender.ctr = mac_key, 2**32 - 1
-    hurried = flow.out(flow.packet())
+    fast = flow.out(flow.packet())
     assert (flow.session.sent, sender.ctr) == (sent + 1, 0)
     flow.session.sent, sender.ctr = sent, 2**32 - 1
-    assert flow.the_long_way(flow.packet()) == hurried
+    assert flow.by_slow_path(flow.packet()) == fast
 
 
 @pytest.mark.parametrize("protocol", [TCP, UDP])
 @pytest.mark.parametrize("ends", [OUT, OUT6], ids=["ipv4", "ipv6"])
-def test_both_ways_deliver_the_same_segment(functions, protocol, ends):
+def test_both_paths_deliver_the_same_segment(functions, protocol, ends):
     flow = Busy(functions, protocol, ends)
     answer = (ACK, timestamps(8, 9), b"ok") if protocol == TCP else (b"ok",)
     flow.net.loses = lambda _: True
@@ -89,13 +89,13 @@ def test_both_ways_deliver_the_same_segment(functions, protocol, ends):
         flow.far.reply(*answer)
     first, second = (packet for _, packet in flow.net.sent[-2:])
     flow.net.deliver(first)
-    hurried = flow.into(second.encode(), machine=flow.near)
-    assert ip.decode(hurried)[:4] == flow.near.written[-1][:4]
-    assert ends == OUT6 or word_sum(hurried[:20]) == 0
+    fast = flow.into(second.encode(), machine=flow.near)
+    assert ip.decode(fast)[:4] == flow.near.written[-1][:4]
+    assert ends == OUT6 or word_sum(fast[:20]) == 0
 
 
 @pytest.mark.parametrize("ends", [OUT, OUT6], ids=["ipv4", "ipv6"])
-def test_a_lane_blanks_options_going_out_and_coming_in(functions, ends):
+def test_the_fast_path_blanks_options_going_out_and_coming_in(functions, ends):
     flow = Busy(functions, TCP, ends)
     port, receiver = flow.near.flows[0].nat.wire_port, flow.net.server.connections[0].session
     far = flow.far.flows[0].ends
@@ -110,9 +110,9 @@ def test_a_lane_blanks_options_going_out_and_coming_in(functions, ends):
 
 
 def test_a_checksum_that_linux_has_only_begun_is_finished(flow):
-    written = b"".join(virtio.wrap_long(flow.packet(), 1))
+    written = b"".join(virtio.wrap_gso(flow.packet(), 1))
     header, begun = written[:10], written[10:]
-    assert flow.out(begun, header) is None  # that one is to be cut
+    assert flow.out(begun, header) is None  # that one needs GSO
     flow.out(begun, header[:4] + bytes(2) + header[6:])
     assert flow.near.flows[0].last_sent == flow.packet()[20:]
 
@@ -144,7 +144,7 @@ def test_fragments_stumps_and_other_frames_are_declined(flow):
 
 
 def test_no_copy_no_altered_packet_and_none_from_around_the_router_gets_in(flow):
-    sent = flow.the_long_way(flow.packet())
+    sent = flow.by_slow_path(flow.packet())
     for at in (*range(6), *range(16, 56), *range(72, len(sent))):
         assert flow.into(sent[:at] + bytes([sent[at] ^ 1]) + sent[at + 1 :]) is None
     assert flow.into(sent, key=bytes(16)) is None
@@ -153,24 +153,24 @@ def test_no_copy_no_altered_packet_and_none_from_around_the_router_gets_in(flow)
     assert flow.net.rejections == ["the packet was seen before"]
 
 
-def test_a_worn_session_is_left_to_its_connection(flow):
+def test_a_session_that_needs_a_rekey_is_left_to_its_connection(flow):
     flow.session.sent = limits.REKEY_AFTER_PACKETS - 1
     assert flow.into(flow.out(flow.packet()))
     assert flow.out(flow.packet()) is None
-    assert flow.into(flow.the_long_way(flow.packet())) is None
+    assert flow.into(flow.by_slow_path(flow.packet())) is None
 
 
-def test_lanes_close_until_the_timers_have_seen_a_packet_again(flow):
+def test_entries_expire_until_the_timers_have_seen_a_packet_again(flow):
     flow.net.run(fast_path.OPEN_FOR)
     assert flow.out(flow.packet()) is None
-    sent = flow.the_long_way(flow.packet())
+    sent = flow.by_slow_path(flow.packet())
     assert flow.into(sent) is None
     flow.net.deliver(Packet.decode(sent))
     assert flow.into(flow.out(flow.packet()))
 
 
 @pytest.mark.parametrize("protocol", [TCP, UDP])
-def test_a_shutoff_closes_them_at_once(functions, protocol):
+def test_a_shutoff_removes_the_entries_at_once(functions, protocol):
     flow = Busy(functions, protocol)
     sent = flow.out(flow.packet())
     for endpoint in (flow.net.client, flow.net.server):
@@ -185,7 +185,7 @@ def test_rules_see_every_packet(flow):
     assert flow.into(flow.out(flow.packet())) is None
 
 
-def test_a_reset_answers_the_last_segment_though_that_was_hurried(flow):
+def test_a_reset_answers_the_last_segment_though_that_took_the_fast_path(flow):
     assert flow.out(ip.encode(Datagram(*OUT, TCP, tcp(OUT, 1, 80, ACK, numbers=(7, 4242)))))
     flow.net.client.connections[0].abandon(CloseReason.SHUT_OFF, flow.net.now)
     assert flow.near.written[-1].payload == tcp(OUT, 80, 1, RST, numbers=(4242, 0))

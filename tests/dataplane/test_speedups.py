@@ -1,4 +1,4 @@
-"""Each C twin against the Python function that defines it."""
+"""Each C function against the Python function that defines it."""
 
 import runpy
 import shutil
@@ -192,7 +192,7 @@ def received(draw):
 
 @many
 @given(disturbed(received(), 90))
-def test_find_runs(datagrams):
+def test_find_batches(datagrams):
     both("find_batches", datagrams)
 
 
@@ -239,7 +239,7 @@ def test_umac_where_a_chunks_hash_is_too_large_for_one_coefficient():
         ("with_hop_tags", (KEY, [bytes(64)])),
     ],
 )
-def test_a_twin_refuses_what_would_take_it_out_of_bounds(name, arguments):
+def test_a_c_function_refuses_what_would_take_it_out_of_bounds(name, arguments):
     with pytest.raises((TypeError, ValueError, AttributeError)):
         getattr(_speedups.NATIVE, name)(*arguments)
 

@@ -1,4 +1,4 @@
-"""Long TCP segments, cut into runs for the wire and joined again behind it."""
+"""GSO splits long TCP segments into batches for the wire, and GRO merges them again."""
 
 import random
 
@@ -65,7 +65,7 @@ def test_only_the_next_plain_and_undamaged_segment_is_joined(second, is_joined):
 @pytest.mark.parametrize("ends", [OUT, tuple(map(PLAN.v6, OUT))], ids=["ipv4", "ipv6"])
 def test_a_checksum_that_linux_has_begun_is_finished(ends):
     packet = ip.encode(Datagram(*ends, TCP, piece(0, 2500, ends=ends)))
-    written = b"".join(virtio.wrap_long(packet, 1000))
+    written = b"".join(virtio.wrap_gso(packet, 1000))
     assert virtio.unwrap(written)[1] == 1000
     assert virtio.unwrap(written[:4] + bytes(2) + written[6:]) == (packet, 0)
 
@@ -98,7 +98,7 @@ def data_written(net):
     return [(it.payload[32:], it.gso_size) for it in net.far.written]
 
 
-def test_a_run_is_written_as_one_segment_and_metered_as_its_packets(net):
+def test_a_batch_is_written_as_one_segment_and_metered_as_its_packets(net):
     metered = []
     net.far.tunnel.meter = lambda flow, packets, size, now: metered.append((packets, size))
     assert take(net, run := run_of(net)) == 3
@@ -106,7 +106,7 @@ def test_a_run_is_written_as_one_segment_and_metered_as_its_packets(net):
     assert net.server.connections[0].last_received[0].encode() == run[0]
 
 
-def test_each_packet_of_a_run_can_also_be_taken_alone_but_none_twice(net):
+def test_each_packet_of_a_batch_can_also_be_taken_alone_but_none_twice(net):
     run = run_of(net)
     net.deliver(Packet.decode(run[1]))
     with pytest.raises(ProtocolError, match="seen before"):
@@ -117,7 +117,7 @@ def test_each_packet_of_a_run_can_also_be_taken_alone_but_none_twice(net):
     assert (net.rejections, len(net.far.written)) == (["the packet was seen before"] * 3, 1)
 
 
-def test_a_run_with_a_forgery_changes_nothing(net):
+def test_a_batch_with_a_forgery_changes_nothing(net):
     run = run_of(net)
     with pytest.raises(ProtocolError, match="not authentic"):
         take(net, [*run[:2], run[2][:-1] + bytes([run[2][-1] ^ 1])])
@@ -125,7 +125,7 @@ def test_a_run_with_a_forgery_changes_nothing(net):
     assert take(net, run) == 3
 
 
-def test_a_segment_of_no_flow_does_not_cost_the_rest_of_its_run(net):
+def test_a_segment_of_no_flow_does_not_cost_the_rest_of_its_batch(net):
     frames = [
         Frame(FrameType.IP, 132, bytes(9)),
         Frame(FrameType.IP, UDP, udp(NOWHERE, 1, 7, b"x")),
@@ -146,7 +146,7 @@ def test_pieces_that_the_path_has_not_been_shown_to_carry_go_as_fragments(net):
     assert data_written(net) == [(DATA[:1300], 0), (DATA[1300:], 0)]
 
 
-def test_a_run_never_takes_a_session_past_its_last_number(net):
+def test_a_batch_never_takes_a_session_past_its_last_number(net):
     session = net.client.connections[0].session
     session.sent = limits.REJECT_AFTER_PACKETS - 2
     long_segment(net)

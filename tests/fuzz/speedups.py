@@ -1,4 +1,4 @@
-"""Targets that give a C twin and its Python reference the same input."""
+"""Targets that give a C function and its Python reference the same input."""
 
 from functools import cache
 from struct import Struct
@@ -111,7 +111,7 @@ def twin_hurry_out(data):
     net, fast_path = _open_lanes()
     outcomes = []
     for functions in (_speedups.REFERENCES, vars(_speedups.NATIVE)):
-        sessions = [lane.session for lane in fast_path.outgoing.values()]
+        sessions = [entry.session for entry in fast_path.outgoing.values()]
         for session in sessions:
             session.sent = session.local.sender.ctr = 9
         sent = functions["fast_path_send"](fast_path.outgoing, virtio.PLAIN + data, net.now.unix)

@@ -1,4 +1,4 @@
-"""Calling a C twin and its Python reference, which must agree."""
+"""Calling a C function and its Python reference, which must agree."""
 
 from apnactl import _speedups
 
