@@ -56,7 +56,7 @@ def killed_at(step, sh, *arguments):
 
 def test_of_two_writers_the_one_that_is_killed_spoils_nothing_and_leaves_nothing(tmp_path):
     code = """import os, pathlib, sys
-from apnactl.system import files
+from apnactl.runtime import files
 with files.replacing(pathlib.Path(sys.argv[1])) as file:
     file.write(b"half")
     os.kill(os.getpid(), 9)"""

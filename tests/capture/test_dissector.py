@@ -1,5 +1,7 @@
 import json
 
+import pytest
+
 from tests.capture.samples import OTHER, ethernet, run
 from tests.capture.specimens import (
     CLIENT,
@@ -13,6 +15,8 @@ from tests.capture.specimens import (
     frame,
     icmp,
 )
+
+pytestmark = pytest.mark.system
 
 SCRIPT = ROOT / "deploy/wireshark/apna.lua"
 FORMS = [None, (0xC123, 4754), (0xC123, 40000)]

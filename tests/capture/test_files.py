@@ -15,6 +15,8 @@ from apnactl.capture.packets import find_apna
 from apnactl.errors import UserError
 from tests.capture.samples import FRAMES, block, enhanced, interface, read, run, section, tshark
 
+pytestmark = pytest.mark.system
+
 START = section() + interface()
 PCAP = struct.pack("<IHH8xII", 0xA1B2C3D4, 2, 4, 0, 1)
 

@@ -133,7 +133,8 @@ def test_hosts_carry_on_with_their_keys_names_and_certificates(tour):
 
 def test_shutoffs_are_still_in_force(tour):
     in_kernel = report(tour.lab["router-a"], "router", "maps", "revoked_ids")
-    assert {it["ephid"] for it in in_kernel} == set(tour.facts["revoked"].values())
+    by_another_test = {tour.facts["sending"]}
+    assert {it["ephid"] for it in in_kernel} - by_another_test == {*tour.facts["revoked"].values()}
 
 
 def test_a_packet_that_it_sent_is_still_evidence(tour):
@@ -153,7 +154,9 @@ def test_what_it_began_can_be_finished(tour):
     assert joined.returncode == 0, joined.stderr
 
 
-def test_every_name_that_it_promised_is_still_there(release, tour, answers, server):
-    with etcd.Site(server) as site:
+def test_every_name_that_it_promised_is_still_there(release, answers, server, tmp_path):
+    """The tour uses up its lab, so this test has one of its own."""
+    with release.resumed(tmp_path) as lab, etcd.Site(server) as site:
+        tour = observed.Tour(lab, tmp_path, release["facts"])
         current = {*declared.lines(), *tour.complete(answers, site)}
     assert [line for line in release.interface if line not in current] == []

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from apnactl.lab import probes
 from apnactl.wire.ipv4 import Datagram
-from tests.support.labs import metric, repeating
+from tests.support.labs import metric, metric_in, repeating
 
 SCALE = int(os.environ.get("FLOOD_SCALE", "1"))
 
@@ -31,6 +31,7 @@ class Flood(ExitStack):
         self._raw = self.enter_context(probes.socket_on(node, socket.SOCK_RAW, socket.IPPROTO_RAW))
         # A host's firewall would put our fragments together before they leave.
         self._raw.setsockopt(socket.IPPROTO_IP, _IP_NODEFRAG, 1)
+        self._metrics_before = probes.http_get(victim, "/metrics")[1]
 
     def entries(self, guard):
         return metric(self._victim, f'apna_guard_entries{{guard="{guard}"}}')
@@ -44,7 +45,9 @@ class Flood(ExitStack):
         )
 
     def refusals(self, guard):
-        return metric(self._victim, f'apna_guard_refusals_total{{guard="{guard}"}}')
+        """Returns how often the guard has refused something since this flood began."""
+        name = f'apna_guard_refusals_total{{guard="{guard}"}}'
+        return metric(self._victim, name) - metric_in(self._metrics_before, name)
 
     def assert_memory_levels_off(self, count, has_met_its_guard):
         """Once a batch has been sent and the guard is met, another adds next to nothing.

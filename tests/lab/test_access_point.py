@@ -169,6 +169,8 @@ def test_a_forgery_in_a_run_costs_only_itself(lab, sockets):
 def test_a_notice_reaches_the_client_through_two_access_points(lab, sockets):
     (near, far), bystander = sockets.udp("deep"), sockets.udp("deep")
     ephid = ephid_of(sockets, "deep", near)
+    revocations = 'apna_shutoffs_total{effect="revoked"}'
+    before = metric(lab["ap"], revocations)
     shut_off(sockets, far)
     eventually(
         lambda: [it["ephid"] for it in ask(lab["deep"], "status")["recent_shutoffs"]] == [ephid]
@@ -176,13 +178,14 @@ def test_a_notice_reaches_the_client_through_two_access_points(lab, sockets):
     for node, name in (("ap", "inner"), ("inner", "deep")):
         assert f"EphID {ephid} of client {name!r} was shut off" in lab[node].log.read_text()
         assert report(lab[node], "subscriber", "show", name)["strikes"] == 1
-    assert metric(lab["ap"], 'apna_shutoffs_total{effect="revoked"}') == 1
+    assert metric(lab["ap"], revocations) == before + 1
     assert_flowing(bystander)
 
 
 def test_a_guest_is_suspended_before_its_strikes_slow_down_the_others(lab, sockets):
     assert "suspend_after = 8" in apnactl(lab["ap"], "policy", "show").stdout
     bystander, survivor = sockets.udp("client"), sockets.udp("guest")
+    before = report(lab["router-a"], "subscriber", "show", "ap")["strikes"]
     for _ in range(8):
         shut_off(sockets, sockets.udp("guest")[1])
     eventually(lambda: report(lab["ap"], "subscriber", "show", "guest")["state"] == "suspended")
@@ -191,7 +194,7 @@ def test_a_guest_is_suspended_before_its_strikes_slow_down_the_others(lab, socke
     eventually(lambda: probes.verdicts(lab["ap"], "egress")["unknown_host"])
     assert_flowing(bystander, sockets.udp("client"))
     upstream = report(lab["router-a"], "subscriber", "show", "ap")
-    assert (upstream["state"], upstream["strikes"] < 10) == ("leased", True)
+    assert (upstream["state"], upstream["strikes"] - before) == ("leased", 8)
     for command in ("pardon", "resume"):
         report(lab["ap"], "subscriber", command, "guest")
     assert_flowing(survivor)
@@ -278,6 +281,9 @@ def test_flows_clients_and_records_outlive_sigkill(lab, sockets):
 
 
 def test_strikes_that_come_while_it_is_down_reach_the_guest_and_pardoned_ones_do_not(lab, sockets):
+    shut_off(sockets, sockets.udp("guest")[1])
+    eventually(lambda: strikes(lab, "guest") == 1)
+    report(lab["ap"], "subscriber", "pardon", "guest")
     near, far = sockets.udp("guest")
     ephid, flow = ephid_of(sockets, "guest", near), sockets.flow_of("server", far)
     of_another = strikes(lab, "inner")
@@ -289,6 +295,7 @@ def test_strikes_that_come_while_it_is_down_reach_the_guest_and_pardoned_ones_do
     eventually(lambda: ephid in str(ask(lab["guest"], "status")["recent_shutoffs"]))
     assert f"EphID {ephid} of client 'guest' was shut off" in lab["ap"].log.read_text()
     assert (strikes(lab, "guest"), strikes(lab, "inner")) == (1, of_another)
+    report(lab["ap"], "subscriber", "pardon", "guest")
 
 
 def test_a_guest_that_bootstraps_again_and_again_fills_no_store(lab, sockets):
@@ -312,6 +319,16 @@ def arrives(near, far):
         return False
 
 
+def test_wrong_use_is_explained(lab):
+    ap = lab["ap"]
+    assert_explained(apnactl(ap, "ap", "run"), "already running")
+    assert_explained(apnactl(ap, "ap", "run", "--mode=bridge"), "needs an outside port")
+    assert_explained(apnactl(ap, "as", "descriptor"), "not for an access point")
+    assert apnactl(ap, "doctor").returncode == 0
+    assert apnactl(lab["client"], "ping", "-c1", NAME).returncode == 0
+
+
+@pytest.mark.ruins_lab
 def test_clients_start_over_when_the_access_point_loses_its_hid(lab, sockets):
     before = report(lab["ap"], "subscriber", "show", "client")["hid"]
     lab["ap"].stop()
@@ -321,12 +338,3 @@ def test_clients_start_over_when_the_access_point_loses_its_hid(lab, sockets):
     eventually(lambda: report(lab["ap"], "subscriber", "show", "client")["hid"] != before, 30)
     eventually(lambda: connects(sockets), 30)
     assert len(ask(lab["ap"], "status")["providers"]) == 1
-
-
-def test_wrong_use_is_explained(lab):
-    ap = lab["ap"]
-    assert_explained(apnactl(ap, "ap", "run"), "already running")
-    assert_explained(apnactl(ap, "ap", "run", "--mode=bridge"), "needs an outside port")
-    assert_explained(apnactl(ap, "as", "descriptor"), "not for an access point")
-    assert apnactl(ap, "doctor").returncode == 0
-    assert apnactl(lab["client"], "ping", "-c1", NAME).returncode == 0

@@ -2,6 +2,8 @@
 
 from contextlib import ExitStack
 
+import pytest
+
 from apnactl.crypto.ephid import key_slot
 from apnactl.lab.probes import Capture, apnactl, report, verdicts
 from apnactl.lab.waiting import eventually
@@ -63,8 +65,9 @@ def test_keys_rotate_by_command_and_on_schedule_under_traffic(lab, sockets):
         return {packet.keysel for packet in transit.packets}
 
     lasting = sockets.tcp()
+    generation = max(it["generation"] for it in report(routers[0], "router", "maps", "ephid_keys"))
     with streaming(*sockets.udp()):
-        assert report(routers[0], "as", "rotate-keys")["ephid_key"] == 1
+        assert report(routers[0], "as", "rotate-keys")["ephid_key"] == generation + 1
         apply(
             routers[1],
             'keys = { announce = "8s", refresh_peers = "1s", key_set = "8s", ephid_key = "8s" }',
@@ -73,7 +76,7 @@ def test_keys_rotate_by_command_and_on_schedule_under_traffic(lab, sockets):
         apply(routers[1], "# the defaults")
         eventually(lambda: keysel() == {0x11}, 30)
         fresh = [sockets.udp() for _ in range(45)]  # more than the pool held
-    assert 1 in {
+    assert generation + 1 in {
         key_slot(bytes.fromhex(sockets.flow_of("client", it)["local_ephid"])) for it, _ in fresh
     }
     assert "made a new EphID key" in routers[1].log.read_text()
@@ -94,6 +97,7 @@ def test_a_backup_of_a_running_as_restores_with_its_hosts_and_revocations(lab, s
     assert report(router, "ephid", "trace", ephid, "--reason=test")["revoked"]
 
 
+@pytest.mark.ruins_lab
 def test_after_a_leak_nothing_old_works_and_hosts_recover(lab, sockets, tmp_path):
     router, (near, _) = lab["router-a"], sockets.udp()
     with Capture(lab["transit"], "to-a") as transit:
@@ -111,6 +115,7 @@ def test_after_a_leak_nothing_old_works_and_hosts_recover(lab, sockets, tmp_path
     assert {"ephid": ephid, "subscriber": "client", "sent": 1, "problem": None} in traced
 
 
+@pytest.mark.ruins_lab
 def test_a_host_signs_in_by_password_past_a_dead_server_until_it_is_removed(lab, sockets, tmp_path):
     router, client = lab["router-a"], lab["client"]
     (tmp_path / "secret").touch(0o600)

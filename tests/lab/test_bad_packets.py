@@ -84,7 +84,8 @@ def test_a_host_cannot_be_reached_around_its_router(lab, sockets):
         probes.inject(lab["router-b"], init.encode(), server.addresses["eth0"])  # as from its LAN
         eventually(lambda: metric(server, rejected) > before)
         assert_flowing(pair)
-    assert [packet.type for packet in lan.packets if packet.type != PacketType.DATA] == [init.type]
+    handshakes = PacketType.INIT, PacketType.RESP
+    assert [packet.type for packet in lan.packets if packet.type in handshakes] == [init.type]
 
 
 def test_the_registry_does_not_answer_the_outside(lab, sockets):

@@ -51,6 +51,31 @@ def lab():
         yield up
 
 
+@pytest.fixture(autouse=True)
+def _client_uses_the_first_router(lab):
+    enter_by(lab, "router-a")
+    if router_of_client(lab) != lab["router-a"].addresses["inside"]:
+        restart(lab["client"])
+    assert router_of_client(lab) == lab["router-a"].addresses["inside"]
+
+
+@pytest.fixture
+def _roles_restored(lab):
+    """Gives both machines their configuration and all their roles back after the test."""
+    machines = [lab[name] for name in OUTSIDE]
+    configurations = {node.config: node.config.read_text() for node in machines}
+    yield
+    for path, text in configurations.items():
+        path.write_text(text)
+    restart(*machines)
+    eventually(lambda: all(map(is_healthy, machines)), 30)
+    restart(lab["client"])
+
+
+def router_of_client(lab):
+    return ask(lab["client"], "status")["router"]
+
+
 def enter_by(lab, router):
     """What the AS's routing protocol would do."""
     with lab["transit"].entered(), IPRoute() as netlink:
@@ -132,18 +157,25 @@ def in_use(pair):
 
 
 def test_flows_survive_asymmetric_routes_and_either_aa_stops_them_at_both_routers(lab, sockets):
-    lasting = sockets.udp()
+    def counts():
+        router = lab["router-a2"]
+        strikes = [report(lab[it], "subscriber", "show", "client")["strikes"] for it in OUTSIDE]
+        return [metric(router, 'apna_shutoffs_total{effect="revoked"}'), *strikes]
+
+    def notices():
+        return [it["ephid"] for it in ask(lab["client"], "status")["recent_shutoffs"]]
+
+    lasting, before = sockets.udp(), counts()
+    forwarded = probes.verdicts(lab["router-a2"], "ingress")["forwarded"]
     with streaming(*reversed(lasting)):
         enter_by(lab, "router-a2")
         assert_carries_a_stream(*sockets.tcp())
         ephid = shut_off_a_flow(sockets)
-    assert probes.verdicts(lab["router-a2"], "ingress")["forwarded"] > 500
-    assert metric(lab["router-a2"], 'apna_shutoffs_total{effect="revoked"}') == 1
+    assert probes.verdicts(lab["router-a2"], "ingress")["forwarded"] > forwarded + 500
+    assert counts() == [count + 1 for count in before]
     for name in OUTSIDE:
         assert ephid in tables(lab[name], "revoked_ids")[0]
-        assert report(lab[name], "subscriber", "show", "client")["strikes"] == 1
-    (told,) = eventually(lambda: ask(lab["client"], "status")["recent_shutoffs"])
-    assert told["ephid"] == ephid.hex()
+    assert eventually(lambda: notices().count(ephid.hex())) == 1
 
 
 def test_the_answer_to_one_machines_services_may_come_in_by_another(lab, sockets, tmp_path):
@@ -158,7 +190,6 @@ def test_the_answer_to_one_machines_services_may_come_in_by_another(lab, sockets
 
 
 def test_an_operators_act_is_in_force_on_every_router_when_the_command_returns(lab, sockets):
-    enter_by(lab, "router-a")
     pair = sockets.udp()
     report(lab["router-a2"], "subscriber", "suspend", "client")
     assert not arrives(*pair)
@@ -212,9 +243,6 @@ def test_no_fault_loses_a_shutoff_or_repeats_an_iv(lab, sockets):
         with lab["core"].entered():
             return leader_of(lab[MEMBERS[0]].etcd)
 
-    def router_of_client():
-        return ask(lab["client"], "status")["router"]
-
     def endure(fault, victim):
         with fault(lab[victim]):
             for _ in range(3):
@@ -224,7 +252,9 @@ def test_no_fault_loses_a_shutoff_or_repeats_an_iv(lab, sockets):
                     until = layout.SETTINGS.unpack(*settings.values())["forward_until"]
                     assert ephid in revoked or (name == victim and 0 < until <= time.time() + GRACE)
             if victim == "router-a":  # the host's own registry, MS and router
-                eventually(lambda: connects(sockets) and router_of_client() == "198.51.100.5", 60)
+                eventually(
+                    lambda: connects(sockets) and router_of_client(lab) == "198.51.100.5", 60
+                )
             assert_flowing(lasting)
         eventually(lambda: all(is_healthy(lab[name]) for name in OUTSIDE), 30)
         issued.update(stored_ephids(lab["router-a"]), acknowledged)
@@ -251,23 +281,20 @@ def test_no_fault_loses_a_shutoff_or_repeats_an_iv(lab, sockets):
 
 
 def test_a_host_leaves_its_dead_router_though_packets_come_in_by_another(lab, sockets):
-    def router_of_client():
-        return ask(lab["client"], "status")["router"]
-
     enter_by(lab, "router-a2")
     restart(lab["client"])  # so that it needs no EphIDs, whose lack would also move it
-    before, inward = router_of_client(), tuple(reversed(sockets.udp()))
+    before, inward = router_of_client(lab), tuple(reversed(sockets.udp()))
     (own,) = (lab[name] for name in OUTSIDE if lab[name].addresses["inside"] == before)
     enter_by(lab, next(name for name in OUTSIDE if name != own.name))
     with streaming(*inward), killed(own):
         report(own, "router", "detach")
         sockets.calling(sockets.listener(socket.SOCK_DGRAM)).send(b"is anyone there?")
-        eventually(lambda: router_of_client() != before, 30)
+        eventually(lambda: router_of_client(lab) != before, 30)
         assert_flowing(sockets.udp())
 
 
+@pytest.mark.usefixtures("_roles_restored")
 def test_a_management_service_can_run_on_a_machine_that_is_no_router(lab, sockets):
-    enter_by(lab, "router-a")
     router = dataclasses.replace(lab["router-a"], roles=("router", "rs", "aa", "dns"))
     service = dataclasses.replace(lab["router-a2"], roles=("ms",))
     service.stop()
@@ -282,8 +309,8 @@ def test_a_management_service_can_run_on_a_machine_that_is_no_router(lab, socket
 
 
 @pytest.mark.parametrize("fault", [killed, cut_off])
+@pytest.mark.usefixtures("_roles_restored")
 def test_hosts_go_on_when_a_machine_that_has_only_services_fails(lab, sockets, fault):
-    enter_by(lab, "router-a")
     router, client = lab["router-a"], lab["client"]
     service = dataclasses.replace(lab["router-a2"], roles=("rs", "ms", "aa"))
     service.stop()
@@ -306,9 +333,9 @@ def test_hosts_go_on_when_a_machine_that_has_only_services_fails(lab, sockets, f
     assert len({ephid[8:12] for ephid in issued}) == len(issued)
 
 
+@pytest.mark.ruins_lab
 def test_a_running_as_moves_to_etcd_and_its_backup_restores_into_either(lab, sockets, tmp_path):
     node, sqlite = lab["router-b"], lab["router-b"].config.read_text() + "\n"
-    enter_by(lab, "router-a")
     ask(lab["client"], "shutoff", flow_id=sockets.flow_of("client", sockets.tcp()[0])["id"])
     blocked = report(node, "ephid", "revoked", "--pairs")
     on_etcd = lab["router-a"].etcd.configuration

@@ -119,6 +119,7 @@ def test_status_and_health_tell_of_a_port_that_is_too_narrow(lab):
     eventually(lambda: probes.http_get(router, "/healthz")[0] == 503, timeout=30)
     status = apnactl(router, "as", "status")
     set_link(router, "outside", mtu=1500)
+    assert probes.ask(router, "status")["problems"] == []
     assert status.returncode == 1
     assert "outside has MTU 1400" in status.stdout
 

@@ -129,5 +129,6 @@ def test_a_damaged_store_is_named_and_the_router_forwards_until_a_backup_is_rest
 
     set_aside = report(router, "as", "restore", backup, "--replace")["old_files"]
     assert (router.directory / set_aside / "store.db").read_bytes() == damaged
+    shutil.rmtree(router.directory / set_aside)
     restart(router)
     assert_flowing(pair, sockets.udp())

@@ -67,7 +67,7 @@ def test_each_caller_has_an_address_of_its_own_and_a_shutoff_names_its_machine(l
     report(lab["gateway-b"], "host", "shutoff", sockets.flow_of("gateway-b", far)["id"])
     with pytest.raises(ConnectionResetError):
         near.recv(64)
-    assert ask(lab["gateway-a"], "status")["recent_shutoffs"][0]["programs"] == ["198.51.100.74"]
+    assert ask(lab["gateway-a"], "status")["recent_shutoffs"][-1]["programs"] == ["198.51.100.74"]
     assert_flowing(other)
 
 
@@ -244,8 +244,19 @@ def test_a_lan_that_has_ipv6_uses_it(lab, sockets):
     with configured(lab["gateway-a"]):
         assert_carries_a_stream(*sockets.tcp(family=socket.AF_INET6), size=100_000)
         assert_carries_datagrams(*sockets.udp(family=socket.AF_INET6), sizes=[8000])
+        run_on(lab, "gateway-a", "sh", "-c", "echo 0 >/proc/sys/net/ipv6/conf/all/forwarding")
+        for node, interface in (("gateway-a", "lan"), ("client", "eth0")):
+            with lab[node].entered():
+                links.set_ipv6(interface, enabled=False)
 
 
+def test_a_gateway_needs_a_lan(lab, tmp_path):
+    (tmp_path / "host.toml").touch()
+    done = apnactl(lab["gateway-a"], "gateway", "run", f"--config={tmp_path}/host.toml")
+    assert_explained(done, "needs a LAN", "--lan")
+
+
+@pytest.mark.ruins_lab
 def test_ten_thousand_flows_work_and_at_the_limit_only_new_ones_are_refused(lab, sockets):
     quota = "quotas.ephids_per_second = 2000"  # or the first flows could expire before the last
     assert apnactl(lab["router-a"], "policy", "apply", "-", stdin=quota).returncode == 0
@@ -270,9 +281,3 @@ def test_ten_thousand_flows_work_and_at_the_limit_only_new_ones_are_refused(lab,
             in ask(lab["gateway-a"], "status")["recent_failures"][-1]["cause"]
         )
         echo_on_each()
-
-
-def test_a_gateway_needs_a_lan(lab, tmp_path):
-    (tmp_path / "host.toml").touch()
-    done = apnactl(lab["gateway-a"], "gateway", "run", f"--config={tmp_path}/host.toml")
-    assert_explained(done, "needs a LAN", "--lan")

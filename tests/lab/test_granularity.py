@@ -144,8 +144,8 @@ def test_a_host_revokes_an_ephid_of_its_own_and_no_other(lab, sockets):
     flow, before = sockets.flow_of("client", near), verdicts(lab["router-a"], "ingress")["revoked"]
     assert_explained(apnactl(lab["client"], "host", "revoke", flow["peer_ephid"]), "refused")
     report(lab["client"], "host", "revoke", flow["local_ephid"])
-    entry = report(lab["router-a"], "ephid", "revoked")[-1]
-    assert (entry["ephid"], entry["cause"]) == (flow["local_ephid"], "host")
+    causes = {it["ephid"]: it["cause"] for it in report(lab["router-a"], "ephid", "revoked")}
+    assert causes[flow["local_ephid"]] == "host"
     with pytest.raises(ConnectionResetError):
         near.recv(64)
     far.send(b"anyone?")

@@ -86,6 +86,7 @@ def test_too_big_comes_back_from_transit_and_from_the_hosts_own_router(lab):
         eventually(lambda: probe(lab, "-s1388")["max_packet"] == 1376)
     finally:
         set_link(lab["router-a"], "outside", mtu=1500)
+    eventually(lambda: probe(lab, "-s1388")["result"] == "reply")
 
 
 @pytest.mark.parametrize("rules", ["", NO_ICMP], ids=["with ICMP", "ICMP filtered"])

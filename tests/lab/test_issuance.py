@@ -74,6 +74,8 @@ def test_one_quota_holds_whichever_worker_signs(lab, crowd, load):
     run = load.saturate([crowd.request(hosts[0], 6, time.time()) for _ in range(200)])
     granted = [it for it in run.replies if len(it) > 1000]
     assert 100 <= len(crowd.verify(run.requests, granted)) <= 100 + (time.monotonic() - started) / 6
+    defaults = "# the defaults"
+    assert probes.apnactl(lab["router-a"], "policy", "apply", "-", stdin=defaults).returncode == 0
 
 
 def test_workers_die_with_a_killed_daemon_and_no_iv_comes_again(lab, crowd, load):
@@ -104,6 +106,7 @@ def test_the_benchmark_takes_no_wrong_answer(crowd, load, monkeypatch):
         crowd.verify(requests, replies)
 
 
+@pytest.mark.ruins_lab
 def test_the_benchmark_reports_every_case(lab, monkeypatch):
     for name, value in {"HOSTS": 64, "COLD_HOSTS": 8, "SAMPLE": 0.02, "PROBES": 1}.items():
         monkeypatch.setattr(ms, name, value)

@@ -61,6 +61,7 @@ def test_a_router_with_one_nic_serves_hosts_that_are_several_hops_away(lab, sock
     ]
 
 
+@pytest.mark.ruins_lab
 def test_two_hosts_behind_a_nat_that_changes_every_port_need_no_configuration(lab, sockets):
     nft(lab["home"], NAT)
     restart(lab["client"], lab["neighbour"])

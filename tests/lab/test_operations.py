@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
+import pytest
 from pyroute2 import IPRoute
 
 from apnactl.capture.files import read_frames
@@ -85,6 +86,7 @@ def test_a_reload_and_a_restart_onto_other_tables_lose_no_packet_revocation_or_c
     router, pids = lab["router-a"], lab["router-a"].pids
     ephid = sockets.flow_of("client", sockets.udp()[0])["local_ephid"]
     report(router, "ephid", "revoke", ephid)
+    dropped = verdicts(router, "egress")["bad_ephid"]
     send_junk(lab, 3)
     programs, text = {ask(router, "status")["program_id"]}, router.config.read_text()
     with streaming(*sockets.udp()):
@@ -101,8 +103,10 @@ def test_a_reload_and_a_restart_onto_other_tables_lose_no_packet_revocation_or_c
         programs.add(ask(router, "status")["program_id"])
     assert len(programs) == 3
     assert report(router, "router", "maps", "revoked_ids") == [{"ephid": ephid}]
-    assert verdicts(router, "egress")["bad_ephid"] == 3
+    assert verdicts(router, "egress")["bad_ephid"] == dropped + 3
     assert metric(router, 'apna_router_table_entries{table="revocations"}') == 1
+    router.config.write_text(text)
+    report(router, "router", "reload")
 
 
 def test_monitor_shows_and_saves_the_drops_that_were_asked_for(lab, tmp_path):
@@ -355,6 +359,7 @@ def mac_of(node, interface):
         return netlink.link("get", ifname=interface)[0].get("address")
 
 
+@pytest.mark.ruins_lab
 def test_a_port_can_go_down_and_vanish_and_be_late_at_a_start(lab, sockets):
     router, client = lab["router-a"], lab["client"]
     set_link(router, "inside", state="down")
@@ -383,6 +388,7 @@ def test_a_port_can_go_down_and_vanish_and_be_late_at_a_start(lab, sockets):
     assert ask(router, "status")["problems"] == []
 
 
+@pytest.mark.ruins_lab
 def test_detach_removes_all_that_was_added_and_nothing_else(lab):
     def picture():
         with transit.entered(), IPRoute() as netlink:

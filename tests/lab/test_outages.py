@@ -100,17 +100,22 @@ def test_no_iv_comes_again_when_a_copy_of_the_state_directory_is_put_back(lab, s
     shutil.copytree(tmp_path / "snapshot", state)
     assert len(before | issue()) == 60
     restart(router)
+    eventually(lambda: connects(sockets))
 
 
 def test_sessions_go_on_under_new_keys_after_the_kernel_announces_a_restore(lab, sockets):
-    pair = sockets.tcp()
-    for node in (lab["client"], lab["router-a"]):
+    def logged(node):
+        return node.log.read_text()[starts[node.name] :]
+
+    pair, nodes = sockets.tcp(), (lab["client"], lab["router-a"])
+    starts = {node.name: len(node.log.read_text()) for node in nodes}
+    for node in nodes:
         with node.entered(), socket.socket(socket.AF_NETLINK, socket.SOCK_DGRAM, 15) as kernel:
             kernel.sendto(b"change@/devices/vmgenid\0NEW_VMGENID=1\0", (0, 1))
-        eventually(lambda it=node: "restored from a snapshot" in it.log.read_text())
+        eventually(lambda it=node: "restored from a snapshot" in logged(it))
     with probes.Capture(lab["client"], "eth0") as capture:
         assert_flowing(pair, sockets.tcp())
-    assert "bootstrapped again" in lab["client"].log.read_text()
+    eventually(lambda: "bootstrapped again" in logged(lab["client"]))
     assert capture.packets
 
 
@@ -126,11 +131,12 @@ def test_a_restore_keeps_what_only_the_kernel_still_knows(lab, sockets, tmp_path
     assert (kept["revocations"], kept["suspensions"], ephid in revoked(router)) == (1, 1, True)
     assert report(router, "subscriber", "show", "client")["state"] == "suspended"
     report(router, "subscriber", "resume", "client")
+    eventually(lambda: connects(sockets), 60)
 
 
 def test_a_daemon_whose_standard_error_is_a_full_pipe_goes_on_and_ends_when_told():
     code = """import asyncio, logging
-from apnactl.system import daemon
+from apnactl.runtime import daemon
 async def main():
     for _ in range(20_000):
         logging.getLogger("apnactl").info("a line that nobody reads")
@@ -146,7 +152,7 @@ daemon.run(main, "text")"""
 
 def test_the_watchdog_sees_a_daemon_that_waits_on_its_loop(watchdog):
     code = """import time
-from apnactl.system import daemon
+from apnactl.runtime import daemon
 async def main():
     daemon.announce_ready("ready")
     time.sleep(0.002)

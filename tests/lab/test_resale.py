@@ -64,6 +64,10 @@ def aid_of(node):
     return ask(node, "status")["aid"]
 
 
+def wait_until_the_bridge_forwards(lab):
+    eventually(lambda: apnactl(lab["left"], "ping", "-c1", "server.apna.test").returncode == 0, 30)
+
+
 def test_behind_a_bridge_each_client_is_the_ases_own_subscriber(lab, sockets):
     for name in ("left", "right"):
         near, far = sockets.tcp(name)
@@ -80,7 +84,7 @@ def test_a_bridge_isolates_its_clients_also_after_a_restart(lab, sockets, kill):
         listener.bind(("", 7777))
     sender = sockets.on("left")
     sender.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
-    eventually(lambda: apnactl(lab["left"], "ping", "-c1", "server.apna.test").returncode == 0, 30)
+    wait_until_the_bridge_forwards(lab)
     sender.sendto(b"anyone?", ("192.0.2.175", 7777))
     assert listeners[0].recv(64) == b"anyone?"
     assert_flowing(sockets.udp("right"))
@@ -105,7 +109,7 @@ def test_a_bridge_puts_back_what_others_change(lab, change):
 
     run_on(lab, "bridge", *change.split(), check=True)
     eventually(is_whole)
-    eventually(lambda: apnactl(lab["left"], "ping", "-c1", "server.apna.test").returncode == 0, 30)
+    wait_until_the_bridge_forwards(lab)
     assert ask(lab["bridge"], "status")["problems"] == []
 
 
@@ -130,6 +134,8 @@ def test_a_bridge_takes_no_port_that_is_in_use_and_leaves_nothing_behind(lab, tm
     with lab["bridge"].entered():
         assert {name for _, name in socket.if_nameindex()} >= {"up", "left", "right"}
         assert "apna-br" not in {name for _, name in socket.if_nameindex()}
+    restart(lab["bridge"])
+    wait_until_the_bridge_forwards(lab)
 
 
 def test_each_packet_goes_to_the_provider_that_issued_its_ephid(lab, sockets):
@@ -146,6 +152,7 @@ def test_each_packet_goes_to_the_provider_that_issued_its_ephid(lab, sockets):
     assert report(lab["router-b"], "subscriber", "show", "ap")["class"] == "access-point"
 
 
+@pytest.mark.ruins_lab
 def test_flows_go_on_when_a_provider_fails_and_the_access_point_starts_without_it(lab, sockets):
     victim, other = sorted(("client", "guest"), key=lambda name: aid_of(lab[name]))
     moved, untouched = sockets.tcp(victim), sockets.udp(other)

@@ -72,6 +72,7 @@ def test_a_restart_loses_no_packet(lab, sockets):
     router.stop()
     router.start()
     eventually(lambda: assert_flowing(*[pair] * 20) or (router.run_dir / "as.sock").exists(), 60)
+    router.wait_until_ready()
     assert_flowing(pair)
 
 

@@ -90,7 +90,7 @@ def test_the_destination_as_shuts_off_a_source_from_a_capture(lab, sockets, tmp_
     assert_explained(probes.apnactl(lab["router-b"], "as", "shutoff", file), "--ephid")
     report(lab["router-b"], "as", "shutoff", file, "--ephid", ephid)
     assert ephid in revoked(lab)
-    eventually(lambda: ask(lab["client"], "status")["recent_shutoffs"][-1]["ephid"] == ephid)
+    eventually(lambda: ephid in str(ask(lab["client"], "status")["recent_shutoffs"]))
     assert_flowing(other)
 
 

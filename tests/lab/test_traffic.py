@@ -118,6 +118,7 @@ def test_a_host_without_the_extension_talks_to_one_with_it(lab, sockets, monkeyp
     paths = [ask(lab[it], "status")["data_path"] for it in ("neighbour", "server")]
     assert paths == ["python", "c"]
     assert_carries_a_stream(*sockets.tcp("neighbour"))
+    restart(lab["neighbour"])
 
 
 def test_traffic_inside_one_as_goes_through_its_router_and_no_further(lab, sockets):

@@ -100,6 +100,7 @@ class Desktop(ExitStack):
     @contextmanager
     def resolved(self, *settings, **variables):
         """systemd-resolved, after these `resolvectl` commands."""
+        self.must("rm", "-rf", "/run/systemd/resolve/netif")  # its last run's settings
         with self.running(tool("systemd-resolved"), variables=variables, stderr=subprocess.DEVNULL):
             eventually(lambda: self.run("resolvectl", "status")[0] == 0)
             for setting in settings:

@@ -31,6 +31,7 @@ SNAPSHOT = (
 
 @pytest.fixture(autouse=True)
 def _agent(world, desktop):
+    desktop.write("nsswitch.conf", "hosts: files dns")
     desktop.write("resolv.conf", f"nameserver {SITE}")
     desktop.start_agent()
     world.take_traffic()

@@ -221,3 +221,4 @@ def test_an_idle_agent_changes_nothing(lab, desktop, agent):
     for number in range(3):
         desktop.must("ip", "route", "add", "blackhole", f"192.0.2.{number}")
     assert lab["client"].log.read_text()[size:].count("restored") == 1
+    desktop.must("ip", "route", "flush", "type", "blackhole")

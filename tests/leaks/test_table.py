@@ -114,6 +114,7 @@ def without_the_dns_service(lab, desktop):
     )
     desktop.start_agent()
     yield Works.LOCAL_NAMES
+    desktop.stop_agent()  # or it would remember that the service does not answer
     nft(lab["router-a"], "")
 
 

@@ -15,13 +15,13 @@ gateway = "guest"
 """.replace('[nodes.guest]\nrole = "host"', '[nodes.guest]\nrole = "gateway"')
 
 
-@pytest.fixture(scope="package")
+@pytest.fixture(scope="module")
 def typed():
     """The commands that brought the lab up, each with its output."""
     return []
 
 
-@pytest.fixture(scope="package")
+@pytest.fixture(scope="module")
 def lab(typed):
     text = with_keys(TOPOLOGY, server="config = 'group = \"users\"'")
     with running(text, lambda *command: typed.append(command)) as up:

@@ -21,6 +21,8 @@ from apnactl.lab.waiting import eventually
 from apnactl.runtime import control_socket, files
 from tests.support.labs import restart
 
+pytestmark = pytest.mark.system
+
 STRANGER, USERS = 61234, grp.getgrnam("users").gr_gid
 DAEMONS = "router-a", "ap", "client", "guest", "server"  # the last has `group = "users"`
 

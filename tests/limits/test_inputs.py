@@ -28,6 +28,8 @@ from tests.support import capped_commands
 from tests.support.backups import read_backup
 from tests.support.labs import assert_explained
 
+pytestmark = pytest.mark.system
+
 PUBLIC = Invitation(0x7F000001, 9, bytes(32), bytes(18)).to_text()
 JOIN = f"host join {PUBLIC} --config host.toml --state-dir host"
 PCAP = struct.pack("<IHH12xI", 0xA1B2C3D4, 2, 4, 1)

@@ -13,6 +13,8 @@ from apnactl.linux import links, rtnetlink
 from apnactl.runtime.config import InterfaceName
 from tests.support.networks import empty_namespace, ip
 
+pytestmark = pytest.mark.system
+
 STANDING = [f"10.0.{n // 250}.{n % 250 + 1}" for n in range(1000)]  # more than one reply holds
 
 

@@ -147,7 +147,11 @@ def children(pid):
 
 
 def metric(node, name):
-    lines = probes.http_get(node, "/metrics")[1].splitlines()
+    return metric_in(probes.http_get(node, "/metrics")[1], name)
+
+
+def metric_in(text, name):
+    lines = text.splitlines()
     (value,) = (float(line.split()[-1]) for line in lines if line.startswith(f"{name} "))
     return value
 

@@ -14,6 +14,8 @@ from apnactl.control.rs.radius import Accepted, Radius
 from apnactl.errors import UserError
 from tests.support.freeradius import SECRET, free_port, freeradius
 
+pytestmark = pytest.mark.system
+
 CALLER = "192.0.2.7"
 ODD = {
     "0x616c696365": (b"0x41", "0x42"),
