@@ -9,7 +9,7 @@ class UserError(Exception):
         self.cause = cause
         self.remedy = remedy
 
-    def adding(self, advice: str) -> "UserError":
+    def with_advice(self, advice: str) -> "UserError":
         return UserError(self.cause, f"{self.remedy}. {advice}") if advice else self
 
 

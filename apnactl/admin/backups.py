@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from apnactl.admin import sanctions_kept
+from apnactl.admin import preserved_sanctions
 from apnactl.admin.context import AsAdminContext, Row
 from apnactl.control import audit
 from apnactl.control.audit import Act
@@ -78,7 +78,7 @@ def restore(config_path: Path, file: BinaryIO, source: str, reason: str, *, repl
             root = here
         elif lasting and not path.exists():  # the operator has taken it off this machine since
             root = None
-        kept.update(sanctions_kept.carry_over(settings, store, act.unix))
+        kept.update(preserved_sanctions.carry_over(settings, store, act.unix))
         counts = "".join(f", keeping {n} {it.replace('_', ' ')}" for it, n in kept.items())
         audit.record(store, act, "restore", subject + log_end + counts)
         return root if root and _is_root_of(store, root) else None

@@ -51,12 +51,12 @@ class AdminContextOf(Generic[C]):
                     spool.add(record)
             yield from spool
 
-    def tell_daemon(self) -> None:
+    def sync_if_running(self) -> None:
         """For a change that can wait for the daemon's next start."""
         with suppress(control_socket.NotRunningError):
             self._sync()
 
-    def require_in_force(self) -> None:
+    def require_synced(self) -> None:
         """A pinned program forwards by its old tables while the daemon is down."""
         try:
             self._sync()

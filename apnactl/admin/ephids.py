@@ -7,7 +7,7 @@ from pathlib import Path
 
 from apnactl.admin.context import AdminContext, AsAdminContext, Row
 from apnactl.capture.files import CutShortError, read_frames
-from apnactl.capture.packets import Seen, find_apna
+from apnactl.capture.packets import CapturedPacket, find_apna
 from apnactl.control import audit
 from apnactl.control.aa import tracing
 from apnactl.control.audit import Act
@@ -71,7 +71,7 @@ def trace_capture(context: AdminContext, path: Path, reason: str) -> list[Row]:
 
 def revoke(context: AdminContext, ephid: bytes, reason: str) -> Row:
     revocation = tracing.revoke(context.store, ephid, Act.of_the_user(reason))
-    context.require_in_force()
+    context.require_synced()
     with suppress(control_socket.NotRunningError):
         context.ask_daemon("announce", hid=revocation.hid, ephid=ephid.hex())
     return _describe(revocation)
@@ -124,7 +124,7 @@ def _own_aids(context: AdminContext) -> list[int]:
     ]
 
 
-def _packets_in(path: Path) -> Iterator[Seen]:
+def _packets_in(path: Path) -> Iterator[CapturedPacket]:
     with path.open("rb") as file, suppress(CutShortError):  # it may still be being written
         yield from find_apna(read_frames(file, str(path)))
 

@@ -80,11 +80,11 @@ def install(context: AsAdminContext, text: str, reason: str) -> Row:
 def _conclude(context: AsAdminContext, *, after_leak: bool) -> None:
     """After a leak each host must bootstrap again, which it does by itself."""
     if not after_leak:
-        context.tell_daemon()
+        context.sync_if_running()
         return
     hids = iter([host.hid for host in context.store.scan(Host)])
     while batch := list(islice(hids, MAX_BATCH // 8)):
         with context.store.transaction():
             for hid in batch:
                 hosts.retire(context.store, hid, time.time())
-    context.require_in_force()
+    context.require_synced()

@@ -32,7 +32,7 @@ def trust(context: AsAdminContext, text: str, reason: str) -> Row:
     with context.store.transaction():
         peers.trust(context.store, descriptor, time.time())
         audit.record(context.store, Act.of_the_user(reason), "trust", peers.describe(descriptor))
-    context.tell_daemon()
+    context.sync_if_running()
     return describe(descriptor)
 
 
@@ -40,7 +40,7 @@ def distrust(context: AsAdminContext, aid: int, reason: str) -> None:
     with context.store.transaction():
         peers.distrust(context.store, aid)
         audit.record(context.store, Act.of_the_user(reason), "distrust", f"AS {dotted(aid)}")
-    context.require_in_force()
+    context.require_synced()
 
 
 def trusted(context: AsAdminContext) -> list[Row]:

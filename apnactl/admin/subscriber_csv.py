@@ -88,7 +88,7 @@ class Import(ExitStack):
         for count in imports.apply_pending(store, time.time()):
             self._progress("importing", done := done + count, len(self._changes))
         if counts["suspended"] or counts["resumed"]:
-            self._desk.require_in_force()
+            self._desk.require_synced()
 
     def _read(self, rows: Iterable[spreadsheets.Row], entries: Spool[_Entry]) -> None:
         store, policy = self._desk.store, self._desk.store.policy

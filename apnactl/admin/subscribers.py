@@ -103,7 +103,7 @@ def suspend(context: AdminContext, name: str, reason: str, *, suspended: bool) -
         audit.record(
             store, Act.of_the_user(reason), "suspend" if suspended else "resume", subscriber.name
         )
-    context.require_in_force()
+    context.require_synced()
     return describe(context, subscriber)
 
 
@@ -129,7 +129,7 @@ def remove(context: AdminContext, name: str, reason: str) -> Row:
         subscriber = accounts.find(context.store, name)
         accounts.remove(context.store, subscriber, time.time())
         audit.record(context.store, Act.of_the_user(reason), "remove", subscriber.name)
-    context.require_in_force()
+    context.require_synced()
     return {"name": subscriber.name}
 
 

@@ -117,13 +117,13 @@ class AccessPoint:
     async def run_periodic_tasks(self) -> None:
         for second in itertools.count(1):
             await asyncio.sleep(1)
-            with self._last_error.noted():
+            with self._last_error.recording():
                 self._chores(second)
 
     async def run_housekeeping(self) -> None:
         while True:
             await asyncio.sleep(1)
-            with self._last_write_error.noted():
+            with self._last_write_error.recording():
                 await self.housekeeping.run_once(self.table.revision)
                 for supplier in self.provider.suppliers:
                     if supplier.aid != supplier.upstream.aid:  # it is an access point itself

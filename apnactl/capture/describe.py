@@ -6,7 +6,7 @@
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 
-from apnactl.capture.packets import Seen
+from apnactl.capture.packets import CapturedPacket
 from apnactl.wire import ipv4
 from apnactl.wire.icmp import ECHO_OVERHEAD, ERROR_SIZE, IcmpType
 from apnactl.wire.packet import HEADER_SIZE, VERSION, PacketType, dotted
@@ -82,7 +82,7 @@ _LEAST: dict[int, int] = {
 }
 
 
-def describe(seen: Seen) -> dict[str, object]:
+def describe(seen: CapturedPacket) -> dict[str, object]:
     """Ready for JSON. A field that the packet lacks, or that was not captured, is left out."""
     outer, time = seen.outer, seen.frame.time
     fields: dict[str, object] = {
@@ -131,7 +131,7 @@ def _icmp_meaning(data: bytes) -> int | None:
     return int.from_bytes(data[HEADER_SIZE : HEADER_SIZE + 2])
 
 
-def _problems(seen: Seen) -> Iterator[str]:
+def _problems(seen: CapturedPacket) -> Iterator[str]:
     data, outer, missing = seen.data, seen.outer, seen.missing
     size = len(data) + missing
     if missing:

@@ -16,7 +16,7 @@ _IPV4 = b"\x08\x00"
 _VLAN_TAGS = {b"\x81\x00", b"\x88\xa8", b"\x91\x00", b"\x92\x00"}  # the last two predate 802.1ad
 
 
-class Seen(NamedTuple):
+class CapturedPacket(NamedTuple):
     frame: Frame
     outer: ipv4.Datagram
     vlans: tuple[int, ...]  # the ids, outermost first
@@ -50,7 +50,7 @@ class Seen(NamedTuple):
         return max(min(end, frame.length) - len(frame.data), 0)
 
 
-def find_apna(frames: Iterable[Frame]) -> Iterator[Seen]:
+def find_apna(frames: Iterable[Frame]) -> Iterator[CapturedPacket]:
     link_types: set[int] = set()
     try:
         for frame in frames:
@@ -66,14 +66,14 @@ def find_apna(frames: Iterable[Frame]) -> Iterator[Seen]:
     _require_known(link_types)
 
 
-def _unwrap(frame: Frame) -> Seen:
+def _unwrap(frame: Frame) -> CapturedPacket:
     vlans, start = ((), 0) if frame.link_type in _RAW_IP else _link_header(frame)
     # The IPv4 length leaves padding and a frame check sequence behind.
     outer = ipv4.Datagram.decode(frame.data[start:], partial=True)
     if outer.offset:
         raise ProtocolError("only a first fragment has headers")
     # UDP to a host goes to a port of the host's choice, so the GRE header alone decides.
-    return Seen(frame, outer, vlans, decapsulate(outer))
+    return CapturedPacket(frame, outer, vlans, decapsulate(outer))
 
 
 def _link_header(frame: Frame) -> tuple[tuple[int, ...], int]:

@@ -42,7 +42,7 @@ def ask(config: Path, command: str, **arguments: object) -> Any:
     try:
         return control_socket.call(_load(config).admin_socket, command, **arguments)
     except control_socket.NotRunningError as error:
-        raise error.adding(_without_agent()) from None
+        raise error.with_advice(_without_agent()) from None
 
 
 def _without_agent() -> str:
@@ -63,7 +63,7 @@ def run_agent(config: Path, lan: list[str] | None) -> None:
     settings = replace(settings, lan=() if lan is None else tuple(lan) or settings.lan)
     if lan is not None and not settings.lan:
         remedy = "Give --lan, or set `lan` in the configuration"
-        raise UserError("a gateway needs a LAN", remedy).adding(_without_agent())
+        raise UserError("a gateway needs a LAN", remedy).with_advice(_without_agent())
     daemon.run(lambda: host_daemon.run(settings), settings.log_format, _without_agent)
 
 
@@ -74,7 +74,7 @@ def _load(config: Path) -> "HostConfig":
     try:
         return host_config.load(config)
     except UserError as error:
-        raise error.adding(_without_agent()) from None
+        raise error.with_advice(_without_agent()) from None
 
 
 def _load_leniently(config: Path) -> "HostConfig":

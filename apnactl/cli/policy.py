@@ -63,7 +63,7 @@ def apply(
             changed = policies.check(context.store, text, Path(file))
         else:
             changed = policies.apply(context.store, text, Path(file), Act.of_the_user(reason))
-            context.tell_daemon()
+            context.sync_if_running()
     rows = [{"key": key, "from": old, "to": new} for key, old, new in changed]
     show(rows, as_json, None if rows else "Nothing changes.")
 

@@ -31,7 +31,7 @@ def serving_apna(
         start = _IN_GRE if data[_PROTOCOL] == _GRE else encapsulation.MAX_OVERHEAD
         _dispatch(dispatcher, data, start, _out_of_ip)
 
-    return daemon.reading(link.fileno(), link.receive, handle, persist=_DRAIN_FOR)
+    return daemon.reading(link.fileno(), link.receive, handle, min_duration=_DRAIN_FOR)
 
 
 def _out_of_ip(data: bytes) -> bytes:
@@ -74,4 +74,4 @@ class ServicePort:
             _dispatch(dispatcher, received, len(encapsulation.GRE_HEADER), encapsulation.strip_gre)
 
         receive = partial(inbox.recv, self.socket)
-        return daemon.reading(self.socket.fileno(), receive, handle, persist=_DRAIN_FOR)
+        return daemon.reading(self.socket.fileno(), receive, handle, min_duration=_DRAIN_FOR)

@@ -17,7 +17,7 @@ from apnactl.dataplane.tunnel import MTU
 from apnactl.errors import UserError
 from apnactl.linux import reconciler, rtnetlink
 from apnactl.linux.interfaces import Address, Link, ipv6
-from apnactl.linux.reconciler import InOrder, Need
+from apnactl.linux.reconciler import InOrder, Resource
 
 _QUEUE_LENGTH = 4096  # packets, for a burst of new flows
 _TUNSETIFF = 0x400454CA
@@ -31,7 +31,7 @@ _LARGEST_READ = 0x10000 + 64
 class Tun:
     def __init__(self, fd: int, name: str, addresses: AddressPlan, mtu: int) -> None:
         self.fd = fd
-        self.needs: list[Need] = [
+        self.needs: list[Resource] = [
             self,
             Link(name, mtu, _QUEUE_LENGTH),
             *ipv6(name, enabled=addresses.has_v6),

@@ -143,7 +143,7 @@ async def _serving(
             queries.start(answer(place, *datagram))
 
     async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with daemon.hanging_up(writer), contextlib.suppress(OSError, asyncio.CancelledError):
+        with daemon.aborting_on_exit(writer), contextlib.suppress(OSError, asyncio.CancelledError):
             link = writer.get_extra_info("socket")
             control = link.getsockopt(level, pktoptions, socket.CMSG_SPACE(_PKTINFO6.size))
             info = control[socket.CMSG_LEN(0) :][: _PKTINFO_SIZES[family]]

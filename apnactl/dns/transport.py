@@ -43,13 +43,13 @@ class Egress(NamedTuple):
     interface: int = 0
 
 
-ANY_WAY = Egress()
+DEFAULT_EGRESS = Egress()
 
 
 class Client(contextlib.AbstractContextManager["Client"]):
     """All that it asks by UDP is one flow. It raises OSError if no answer comes."""
 
-    def __init__(self, server: Server, egress: Egress = ANY_WAY) -> None:
+    def __init__(self, server: Server, egress: Egress = DEFAULT_EGRESS) -> None:
         self._server = server
         self._egress = egress
         self._udp_is_lost = False

@@ -5,7 +5,7 @@ import time
 
 import dns.rcode
 
-from apnactl.dns.transport import ANY_WAY, Client, Egress, Server
+from apnactl.dns.transport import DEFAULT_EGRESS, Client, Egress, Server
 
 AVOIDED_FOR = 60.0  # seconds after another server has had to answer in its place
 
@@ -15,7 +15,7 @@ _FAILURES = dns.rcode.SERVFAIL, dns.rcode.REFUSED, dns.rcode.NOTIMP
 class Upstreams:
     """The next server is asked when one has failed, or has been silent for `stagger` seconds."""
 
-    def __init__(self, stagger: float, egress: Egress = ANY_WAY) -> None:
+    def __init__(self, stagger: float, egress: Egress = DEFAULT_EGRESS) -> None:
         self._stagger = stagger
         self._egress = egress
         self._failed_at: dict[Server, float] = {}

@@ -118,7 +118,7 @@ def _check_daemon(found: Findings, settings: InstanceConfig) -> None:
         except control_socket.NotRunningError as error:
             is_host = isinstance(settings, host_config.HostConfig)
             if is_host and (consequence := switch.without_agent()):
-                raise error.adding(consequence) from None
+                raise error.with_advice(consequence) from None
             found.warn("daemon", error.cause, error.remedy)
             return
         for problem in status["problems"]:

@@ -18,7 +18,7 @@ from apnactl.guard.resolved import NssResolve
 from apnactl.guard.settings import GuardSettings
 from apnactl.linux import links, nftables, reconciler, rtnetlink
 from apnactl.linux.interfaces import Reachable, Sysctl
-from apnactl.linux.reconciler import InOrder, Need
+from apnactl.linux.reconciler import InOrder, Resource
 from apnactl.linux.routing import (
     KERNEL,
     MAIN_RULE,
@@ -30,7 +30,7 @@ from apnactl.linux.routing import (
     RouteType,
     Rule,
     Rules,
-    everywhere,
+    default_network,
     families,
     family_of,
 )
@@ -66,11 +66,11 @@ class Guard:
         self._table.text = await self._table_text(self._claims.update())
         await reconciler.apply([self._table])
 
-    async def standing(self) -> list[Need]:
+    async def standing(self) -> list[Resource]:
         """Returns the needs that stay in place while no agent runs."""
         return [forwarding.Released(self._settings), *await self._needs(None, [])]
 
-    async def running(self, tun: Tun) -> list[Need]:
+    async def running(self, tun: Tun) -> list[Resource]:
         """Returns the needs of a running agent."""
         settings = self._settings
         apna_only = self._claims.update()
@@ -87,7 +87,7 @@ class Guard:
             needs.append(InOrder(self._table, self._rules(apna_only), *sysctls))
         return [*needs, *map(Reachable, settings.lan)]
 
-    def removed(self) -> list[Need]:
+    def removed(self) -> list[Resource]:
         """Returns the needs that remove the guard, whichever configuration installed it."""
         return [
             forwarding.Released(self._settings),
@@ -98,7 +98,7 @@ class Guard:
             nftables.Tables(*_NFTABLES),
         ]
 
-    async def _needs(self, tun: str | None, apna_only: list[str]) -> list[Need]:
+    async def _needs(self, tun: str | None, apna_only: list[str]) -> list[Resource]:
         self._table.text = await self._table_text(apna_only)
         unreachable = [
             Route(RouteType.UNREACHABLE, it, _UNREACHABLE_METRIC) for it in self._networks
@@ -222,11 +222,11 @@ async def _dns_routes(tun: str | None) -> list[Route]:
         if family in families() and index in names and (family, index) not in routes:
             source = entry.get("local") if family == socket.AF_INET else None
             source = _NO_AGENT if source and names[index] == "lo" else source
-            to = everywhere(family)
+            to = default_network(family)
             routes[family, index] = Route(RouteType.LOCAL, to, 1 + index, names[index], source)
     if not tun:
         return list(routes.values())
-    first = Route(RouteType.LOCAL, everywhere(socket.AF_INET), 1, tun, _usual_source())
+    first = Route(RouteType.LOCAL, default_network(socket.AF_INET), 1, tun, _usual_source())
     return [first, *routes.values()]
 
 

@@ -49,7 +49,7 @@ def turn(config: HostConfig, *, down: bool) -> bool:
                 return True
             except control_socket.NotRunningError:
                 pass
-            except control_socket.SilentError:
+            except control_socket.NoAnswerError:
                 if not down:
                     raise
                 break  # an agent that hangs will find the request if it ever resumes

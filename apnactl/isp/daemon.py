@@ -176,14 +176,14 @@ class AsDaemon:
                     raise daemon.RestartError
                 if self._router:
                     await self._router.every_tick()
-            with self._last_error.noted():
+            with self._last_error.recording():
                 await self._chores(second)
 
     async def run_housekeeping(self) -> None:
         clock = self._housekeeping.clock
         while True:
             await asyncio.sleep(1)
-            with self._last_write_error.noted():
+            with self._last_write_error.recording():
                 await self._dispatcher.renew(system_now())
                 self._skew.observe(now := system_now())
                 if clock.is_plausible:  # a new key bears the time

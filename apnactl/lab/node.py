@@ -70,7 +70,7 @@ class LabNode:
     def pids(self) -> list[int]:
         with suppress(FileNotFoundError, ValueError):
             pid = int((self.directory / "pid").read_text())
-            if namespaces.holds(self.netns, pid):
+            if namespaces.contains(self.netns, pid):
                 return [pid]
         return []
 

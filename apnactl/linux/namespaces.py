@@ -35,7 +35,7 @@ def remove(name: str) -> None:
     (DIRECTORY / name).unlink(missing_ok=True)
 
 
-def holds(name: str, pid: int) -> bool:
+def contains(name: str, pid: int) -> bool:
     try:
         return Path(f"/proc/{pid}/ns/net").samefile(DIRECTORY / name)
     except OSError:  # one of the two is gone
@@ -44,7 +44,7 @@ def holds(name: str, pid: int) -> bool:
 
 def processes_in(names: Iterable[str]) -> list[int]:
     pids = [int(entry.name) for entry in Path("/proc").glob("[0-9]*")]
-    return [pid for name in names for pid in pids if pid != os.getpid() and holds(name, pid)]
+    return [pid for name in names for pid in pids if pid != os.getpid() and contains(name, pid)]
 
 
 def end_processes(pids: Iterable[int], how: signal.Signals, timeout: float) -> bool:

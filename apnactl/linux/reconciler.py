@@ -22,20 +22,20 @@ _SHORTEST_REST = 0.02
 _REST_FACTOR = 4  # so that a machine which never stops changing takes a fifth of our time
 
 
-class Need(Protocol):
+class Resource(Protocol):
     """Its `str` names it in messages, as in "cannot restore the address of apna0"."""
 
     async def restore(self, netlink: AsyncIPRoute) -> bool:
         """Returns whether it changed anything. If all is well it must cause no announcement."""
 
 
-Description = Callable[[], Awaitable[Sequence[Need]]]
+Description = Callable[[], Awaitable[Sequence[Resource]]]
 
 
 class InOrder:
     """Needs of which each is safe only if those before it are met."""
 
-    def __init__(self, *needs: Need) -> None:
+    def __init__(self, *needs: Resource) -> None:
         self._needs = needs
 
     def __str__(self) -> str:
@@ -45,7 +45,7 @@ class InOrder:
         return any([await restored(need, netlink) for need in self._needs])
 
 
-async def restored(need: Need, netlink: AsyncIPRoute) -> bool:
+async def restored(need: Resource, netlink: AsyncIPRoute) -> bool:
     """As `need.restore`, but every failure is a UserError that names the need."""
     try:
         return await need.restore(netlink)
@@ -56,13 +56,13 @@ async def restored(need: Need, netlink: AsyncIPRoute) -> bool:
     raise UserError(f"cannot restore {need}: {reason}", "Find what else manages it")
 
 
-async def apply(needs: Sequence[Need]) -> None:
+async def apply(needs: Sequence[Resource]) -> None:
     """Restores all that it can, once, and then raises the first failure."""
     for error in (await _restore_all(needs))[1]:
         raise error
 
 
-async def _restore_all(needs: Sequence[Need]) -> tuple[list[Need], list[UserError]]:
+async def _restore_all(needs: Sequence[Resource]) -> tuple[list[Resource], list[UserError]]:
     changed, errors = [], []
     async with AsyncIPRoute() as netlink:
         for need in needs:
@@ -83,15 +83,15 @@ class Reconciler:
         rtnetlink.prepare_to_poll()
 
     @classmethod
-    def of(cls, needs: Sequence[Need]) -> Self:
+    def of(cls, needs: Sequence[Resource]) -> Self:
         """For a description that never changes."""
 
-        async def describe() -> Sequence[Need]:
+        async def describe() -> Sequence[Resource]:
             return needs
 
         return cls(describe)
 
-    async def reconcile(self) -> list[Need]:
+    async def reconcile(self) -> list[Resource]:
         """Makes one pass, and returns the needs that it had to restore."""
         try:
             changed, errors = await _restore_all(await self._describe())

@@ -32,7 +32,7 @@ def family_of(network: Network) -> socket.AddressFamily:
     return links.family_of(str(network))
 
 
-def everywhere(family: socket.AddressFamily) -> Network:
+def default_network(family: socket.AddressFamily) -> Network:
     return ip_network(f"{_ANY_ADDRESS[family]}/0")
 
 

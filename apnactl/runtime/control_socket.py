@@ -16,11 +16,11 @@ from typing import Any
 import msgspec
 
 from apnactl.errors import UserError
-from apnactl.runtime.daemon import hanging_up
+from apnactl.runtime.daemon import aborting_on_exit
 
 MAX_REQUEST = 2 << 20  # holds every port of both protocols
 MAX_CLIENTS = 128  # of root, and as many again of all other users
-CLIENT_PATIENCE = 10  # seconds for sending the request, and again for taking the reply
+CLIENT_TIMEOUT = 10  # seconds for sending the request, and again for taking the reply
 _TIMEOUT = 60
 
 Commands = Mapping[str, Callable[..., Any]]
@@ -30,7 +30,7 @@ class NotRunningError(UserError):
     pass
 
 
-class SilentError(UserError):
+class NoAnswerError(UserError):
     pass
 
 
@@ -75,7 +75,7 @@ def call(path: Path, command: str, timeout: float = _TIMEOUT, /, **arguments: ob
                 f"no daemon is running at {path}", f"Start it with `apnactl {path.stem} run`"
             ) from None
         except (TimeoutError, BlockingIOError, ConnectionError, ValueError):
-            raise SilentError(f"the daemon at {path} did not answer", "See its log") from None
+            raise NoAnswerError(f"the daemon at {path} did not answer", "See its log") from None
     if "error" in reply:
         raise UserError(*reply["error"])
     return reply["result"]
@@ -83,7 +83,7 @@ def call(path: Path, command: str, timeout: float = _TIMEOUT, /, **arguments: ob
 
 async def _execute(commands: Commands, reader: asyncio.StreamReader) -> Any:
     try:
-        async with asyncio.timeout(CLIENT_PATIENCE):
+        async with asyncio.timeout(CLIENT_TIMEOUT):
             command, arguments = json.loads(await reader.readline())
         signature = inspect.signature(commands[command])
         typed = [
@@ -91,7 +91,7 @@ async def _execute(commands: Commands, reader: asyncio.StreamReader) -> Any:
             for name, value in signature.bind(**arguments).arguments.items()
         ]
     except TimeoutError:
-        raise UserError(f"no request came in {CLIENT_PATIENCE} s", "Send one at once") from None
+        raise UserError(f"no request came in {CLIENT_TIMEOUT} s", "Send one at once") from None
     except (ValueError, TypeError, KeyError, RecursionError):
         remedy = "Check its size and version"
         raise UserError("the daemon cannot read this request", remedy) from None
@@ -121,7 +121,7 @@ async def serving(path: Path, commands: Commands, group: str | None = None) -> A
     rooms = {is_root: asyncio.Semaphore(MAX_CLIENTS) for is_root in (False, True)}
 
     async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with hanging_up(writer), contextlib.suppress(OSError, asyncio.CancelledError):
+        with aborting_on_exit(writer), contextlib.suppress(OSError, asyncio.CancelledError):
             if (room := rooms[_is_root(writer)]).locked():
                 writer.write(_line(error=[f"the daemon has {MAX_CLIENTS} clients", "Try again"]))
                 return
@@ -130,7 +130,7 @@ async def serving(path: Path, commands: Commands, group: str | None = None) -> A
                     writer.write(_line(result=await _execute(commands, reader)))
                 except UserError as error:
                     writer.write(_line(error=[error.cause, error.remedy]))
-                await asyncio.wait_for(writer.drain(), CLIENT_PATIENCE)
+                await asyncio.wait_for(writer.drain(), CLIENT_TIMEOUT)
 
     path.unlink(missing_ok=True)
     listener = socket.socket(socket.AF_UNIX)

@@ -44,9 +44,9 @@ def _tell_systemd(state: str) -> None:
 def run(
     main: Callable[[], Coroutine[Any, Any, None]],
     log_format: str,
-    aftermath: Callable[[], str] = str,
+    exit_advice: Callable[[], str] = str,
 ) -> None:
-    """`aftermath` says what it means that the daemon has ended, and ends the last line."""
+    """`exit_advice` says what it means that the daemon has ended, and ends the last line."""
 
     async def until_signalled() -> None:
         task = asyncio.ensure_future(main())
@@ -65,19 +65,19 @@ def run(
     try:
         with asyncio.Runner(loop_factory=EventLoop) as runner:
             runner.run(until_signalled())
-        log.info("stopped", extra={"advice": aftermath()})
+        log.info("stopped", extra={"advice": exit_advice()})
     except RestartError:
         _tell_systemd("RELOADING=1")
         logs.flush()
         exec_program([sys.executable, *sys.orig_argv[1:]], os.environ)
     except UserError as cause:
-        error = cause.adding(aftermath())
+        error = cause.with_advice(exit_advice())
         if log_format == "text":
             raise error from None
         log.error("%s", error)
         sys.exit(1)
     except Exception:
-        if not (consequence := aftermath()):
+        if not (consequence := exit_advice()):
             raise
         log.exception("the daemon failed")
         log.error("%s", consequence)
@@ -117,12 +117,12 @@ def reading(
     read: Callable[[], T],
     handle: Callable[[T], object],
     reads: int = 64,
-    persist: float = 0,
+    min_duration: float = 0,
     weight: Callable[[T], int] = lambda _: 1,
 ) -> Iterator[None]:
     """Hands on whatever arrives at a non-blocking descriptor. After `reads`, others get a turn.
 
-    A read counts `weight` times, and the turn lasts for at least `persist` seconds.
+    A read counts `weight` times, and the turn lasts for at least `min_duration` seconds.
     The event loop logs an exception from `handle` and goes on, so no packet stops a daemon.
     A UserError from `read` means that the descriptor is dead, and is raised from the block.
     """
@@ -130,7 +130,7 @@ def reading(
     fatal: list[UserError] = []
 
     def readable() -> None:
-        left, until = reads, time.monotonic() + persist
+        left, until = reads, time.monotonic() + min_duration
         while left > 0 or time.monotonic() < until:
             try:
                 item = read()
@@ -189,7 +189,7 @@ def reading_eagerly(
 
 
 @contextlib.contextmanager
-def hanging_up(writer: asyncio.StreamWriter) -> Iterator[None]:
+def aborting_on_exit(writer: asyncio.StreamWriter) -> Iterator[None]:
     """`close` would wait for a client that never reads. So `drain` waits for all, and we do not."""
     writer.transport.set_write_buffer_limits(0)
     try:
@@ -205,7 +205,7 @@ class LastError:
         self.cause = cause
 
     @contextlib.contextmanager
-    def noted(self) -> Iterator[None]:
+    def recording(self) -> Iterator[None]:
         try:
             yield
         except UserError as error:

@@ -74,14 +74,14 @@ def read_text(path: Path, if_missing: str = "Check the path", limit: int = MAX_T
 
 
 def read_secret(path: Path, setting: str) -> str:
-    text = read_discreetly(path, setting)
+    text = read_named_file(path, setting)
     if path.stat().st_mode & stat.S_IROTH:
         remedy = f"Run `chmod o-r {shlex.quote(str(path))}`"
         raise UserError(f"{path} holds a secret, and anyone may read it", remedy)
     return text
 
 
-def read_discreetly(path: Path, setting: str) -> str:
+def read_named_file(path: Path, setting: str) -> str:
     """What names no file may be a secret itself, so the error does not repeat it."""
     if not os.path.lexists(path):
         raise UserError(

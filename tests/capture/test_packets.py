@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from apnactl.capture.files import CutShortError, Frame, read_frames
-from apnactl.capture.packets import Seen, find_apna
+from apnactl.capture.packets import CapturedPacket, find_apna
 from apnactl.errors import UserError
 from apnactl.wire.encapsulation import GRE_HEADER, encapsulate
 from tests.capture.samples import (
@@ -76,7 +76,7 @@ def test_a_frame_cut_anywhere_shows_what_is_left():
 
 def test_stacked_tags_padding_and_a_check_sequence_are_taken_off():
     (seen,) = found(ethernet(IN_GRE, "88a8 e064 9100 0000 8100 0fff") + bytes(9) + b"FCS!")
-    assert seen == Seen(seen.frame, IN_GRE, (100, 0, 4095), APNA)
+    assert seen == CapturedPacket(seen.frame, IN_GRE, (100, 0, 4095), APNA)
 
 
 @pytest.mark.parametrize(

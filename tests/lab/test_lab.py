@@ -39,7 +39,7 @@ def test_up_status_exec_and_down(name):
         "dns": (["to-a", "to-b"], 1),
         "server": (["eth0"], 1),
     }
-    assert all(namespaces.holds(it["netns"], pid) for it in nodes.values() for pid in it["pids"])
+    assert all(namespaces.contains(it["netns"], pid) for it in nodes.values() for pid in it["pids"])
 
     script = "cat; apnactl subscriber list --json >&2; ls /sys/class/net; exit 7"
     done = lab("exec", "router-a", "--", "sh", "-c", script, stdin="in\n")

@@ -172,7 +172,7 @@ def test_silent_members_of_the_group_leave_room_for_root(tmp_path, monkeypatch):
             return control_socket.call(path, "status")
 
     path = Path("host.sock")
-    monkeypatch.setattr(control_socket, "CLIENT_PATIENCE", 1000)
+    monkeypatch.setattr(control_socket, "CLIENT_TIMEOUT", 1000)
     monkeypatch.chdir(tmp_path)  # no other user can pass through its parents
     assert len(served(path, client, "users")) == 1 << 20
 
@@ -186,7 +186,7 @@ def test_a_client_that_does_not_write_or_does_not_read_is_hung_up_on(tmp_path, m
             return eventually(lambda: poll.poll(0))
 
     path = Path("host.sock")
-    monkeypatch.setattr(control_socket, "CLIENT_PATIENCE", 0.05)
+    monkeypatch.setattr(control_socket, "CLIENT_TIMEOUT", 0.05)
     monkeypatch.chdir(tmp_path)
     assert served(path, client)
 

@@ -242,9 +242,9 @@ def _tls_files(settings: EtcdSettings) -> list[bytes]:
     key = inputs.read_secret(settings.key_file, "`etcd.key_file`")
     try:
         contents = [
-            inputs.read_discreetly(settings.ca_file, "`etcd.ca_file`"),
+            inputs.read_named_file(settings.ca_file, "`etcd.ca_file`"),
             key,
-            inputs.read_discreetly(settings.cert_file, "`etcd.cert_file`"),
+            inputs.read_named_file(settings.cert_file, "`etcd.cert_file`"),
         ]
         context = ssl.create_default_context(cafile=settings.ca_file)
         context.load_cert_chain(settings.cert_file, settings.key_file, password="")
