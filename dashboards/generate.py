@@ -198,7 +198,7 @@ def _data_plane() -> list[Panel]:
         ),
         _graph(
             "Drops by reason",
-            "Only reasons that occur are shown. docs/architecture.md explains each.",
+            "Only reasons that occur are shown. docs/as.md explains each.",
             "pps",
             {"{{direction}} {{verdict}}": f"{drops} > 0"},
         ),
