@@ -61,10 +61,12 @@ async def run(config: ApConfig) -> None:
         metrics.watch(running, READINGS)
         metrics.watch(store, OF_ANY_STORE)
 
-        attribution = ShutoffAttribution(provider, relay.ms_proxy.link.notify)
+        attribution = ShutoffAttribution(provider, relay.ms.link.notify)
         work = [
             asyncio.create_task(
-                it.run(relay.from_supplier, attribution.take_notice, attribution.take_strike)
+                it.run(
+                    relay.from_supplier, attribution.notice_received, attribution.strike_received
+                )
             )
             for it in provider.suppliers
         ]
@@ -80,7 +82,7 @@ async def run(config: ApConfig) -> None:
         commands: control_socket.Commands = {
             "status": running.status,
             "sync": running.sync,
-            "announce": relay.ms_proxy.announce_revocation,
+            "announce": relay.ms.announce_revocation,
         }
         await stack.enter_async_context(control_socket.serving(config.admin_socket, commands))
         daemon.announce_ready(f"the access point is ready at {config.inside_address}")
@@ -173,11 +175,11 @@ class AccessPoint:
         if has_supplier and abs(now.unix - time.time()) < _CLOCKS_AGREE_WITHIN:
             clock.confirm(now, now)
         self.sync()
-        self.relay.ms_proxy.link.repeat_notices(now)
+        self.relay.ms.link.repeat_notices(now)
         if second % _MOVE_CLIENTS_EVERY == 0:
             for client in list(self.table.clients.values()):
                 if now.unix < client.host.lease_end and self.provider.must_move(client.host):
-                    self.relay.ms_proxy.move_on(client.host)
+                    self.relay.ms.request_bootstrap(client.host)
         if second % TIDY_EVERY == 0:
             self.table.forget_expired(now.unix)
 

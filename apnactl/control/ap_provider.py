@@ -14,7 +14,7 @@ from apnactl.control.provider import Offer, Provider
 from apnactl.control.trusted_time import not_before
 from apnactl.crypto.ephid import EPHID_SIZE, Kind
 from apnactl.runtime.clock import system_now
-from apnactl.store.records import EphidInfo, Host
+from apnactl.store.records import BlockedPair, EphidInfo, Host, Revocation
 from apnactl.store.store import Store
 from apnactl.store.thread import StoreThread
 from apnactl.wire.control import RetryReason
@@ -48,7 +48,7 @@ class ApProvider(Provider):
         """That of its lease, unless we have since lost our own HID there."""
         return self._issuer_of(self.store.get(EphidInfo, host.control_ephid))
 
-    async def note(
+    async def record_ephids(
         self, host: Host, supplier: Upstream, issued: Iterable[tuple[bytes, Kind, int]]
     ) -> None:
         """Each EphID, with its kind and expiry, is on disk before a client learns of it."""
@@ -56,6 +56,15 @@ class ApProvider(Provider):
         await self.writer.commit(_list, listed)
         for info in listed[-1:]:
             self.require_synced(info)
+
+    async def enforce(self, record: Revocation | BlockedPair) -> bool:
+        """Stores the record for the relay. No upstream is told, since every packet passes here."""
+        is_new = _is_new(self.store, record) and await self.writer.commit(_put_if_new, record)
+        self.require_synced(record)
+        return is_new
+
+    async def wait_for_routers(self, timeout: float) -> None:
+        """Returns at once, because the relay in this process is the only router."""
 
     def may_keep_hid(self, store: Store, host: Host, unix: float) -> bool:
         """A new HID is how a client learns that all its EphIDs have ended with our own."""
@@ -101,6 +110,23 @@ class ApProvider(Provider):
         up = [it for it in self.suppliers if it.is_up]
         self._turn += 1
         return up[self._turn % len(up)]
+
+
+def _is_new(store: Store, record: Revocation | BlockedPair) -> bool:
+    """A shutoff replaces a client's own revocation, so that it is on record and is announced."""
+    known = store.get(type(record), *record.key_fields)
+    return known is None or (_is_by_host(known) and not _is_by_host(record))
+
+
+def _is_by_host(record: Revocation | BlockedPair) -> bool:
+    return isinstance(record, Revocation) and record.cause == "host"
+
+
+def _put_if_new(store: Store, record: Revocation | BlockedPair) -> bool:
+    if not _is_new(store, record):
+        return False
+    store.put(record)
+    return True
 
 
 def _list(store: Store, listed: list[EphidInfo]) -> None:

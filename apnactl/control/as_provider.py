@@ -9,8 +9,8 @@ from msgspec.structs import replace
 
 from apnactl.base.clock import wire_time
 from apnactl.control.answers import TryLaterError
+from apnactl.control.cluster import Machine
 from apnactl.control.keys.authority import own_descriptor
-from apnactl.control.machine import Machine
 from apnactl.control.ms.issuer import Issuer, SyncMaps
 from apnactl.control.provider import Offer, Provider
 from apnactl.control.subscribers import hosts
@@ -47,9 +47,8 @@ class AsProvider(Provider):
         return subscriber is not None and subscriber.served_by == self.machine.place.address
 
     async def enforce(self, record: Revocation | BlockedPair) -> bool:
-        """Makes the record durable and puts it in force. False if it was so already."""
         kind, key = type(record), record.key_fields
-        is_new = not self.store.get(kind, *key) and await self.writer.commit(put_if_new, record)
+        is_new = not self.store.get(kind, *key) and await self.writer.commit(_put_if_new, record)
         if isinstance(record, Revocation) and not self.sync_maps(record):
             async with self._making_room:  # or each that waits would cost a host its HID
                 if not self.sync_maps(record):
@@ -61,10 +60,10 @@ class AsProvider(Provider):
             await self.writer.commit(Store.delete, kind, *key)
         raise TryLaterError(RetryReason.TABLE_FULL)
 
-    async def routers_have_followed(self, timeout: float) -> bool:
-        """Waits until this router and all other live ones act on everything that is stored."""
+    async def wait_for_routers(self, timeout: float) -> None:
         self.sync_maps(self.store.require(Authority))  # any record makes this router catch up
-        return await self.machine.others_have_followed(timeout)
+        if not await self.machine.others_have_followed(timeout):
+            raise TryLaterError(RetryReason.ROUTERS)
 
     def _offer(self, host: Host, expires: int, unix: float) -> Offer:
         control_ephid = self.issuer.ephid(Kind.CONTROL, host.hid, expires)
@@ -79,7 +78,7 @@ class AsProvider(Provider):
         )
 
 
-def put_if_new(store: Store, record: Revocation | BlockedPair) -> bool:
+def _put_if_new(store: Store, record: Revocation | BlockedPair) -> bool:
     if store.get(type(record), *record.key_fields):
         return False
     store.put(record)

@@ -9,10 +9,10 @@ from typing import NoReturn
 
 from apnactl.base.clock import NEVER
 from apnactl.control.keys import ephid_keys
-from apnactl.control.machine import Machine
+from apnactl.defaults import ROLES
 from apnactl.errors import UserError
 from apnactl.runtime.daemon import Background
-from apnactl.store.records import EphidKey, Place, Record
+from apnactl.store.records import EphidKey, Place, Record, Services
 from apnactl.store.store import Store
 from apnactl.store.thread import StoreThread
 from apnactl.wire.packet import dotted
@@ -22,14 +22,47 @@ LIVE_FOR = 6  # seconds after its last announcement, for which the others wait f
 _OUT_OF_TOUCH = 3.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.001, 0.05  # between two looks at how far the others are
 
+# It writes the store's changes to the router's maps, and returns the revision that they reflect.
+ApplyChanges = Callable[[], int | None]
+
+
+class Machine:
+    """As it is when there is no other."""
+
+    def __init__(self, store: Store, place: Place, roles: Collection[str] = ROLES) -> None:
+        self.place = place  # where other machines' routers deliver to its services
+        self.roles = tuple(role for role in ROLES if role in roles)
+        self.live = {place.address}  # by inside address
+        self._store = store
+
+    @property
+    def problems(self) -> list[str]:
+        return self._store.problems
+
+    def having(self, role: str) -> list[Services]:
+        known = self._store.scan(Services)
+        return [it for it in known if role in it.roles and it.address in self.live]
+
+    def serving(self, role: str, hid: int) -> Services:
+        """This one if it can, so that a host depends on as few machines as possible."""
+        if role not in self.roles and (able := self.having(role)):
+            return max(able, key=lambda it: hash((it.address, hid)))
+        return self._store.require(Services, self.place.address)
+
+    def others_have(self, key: Record) -> bool:
+        """Whether every other live router has this EphID key."""
+        return True
+
+    async def others_have_followed(self, timeout: float) -> bool:
+        """Whether every other live router acts on all that this process has stored or seen."""
+        return True
+
 
 class ClusterMachine(Machine):
     """It calls etcd from a thread of its own, so that no write that waits can delay it."""
 
     def __init__(self, store: Store, place: Place, roles: Collection[str]) -> None:
         super().__init__(store, place, roles)
-        # Applies the store's changes, and returns the revision up to which all is in force.
-        self.follow: Callable[[], int | None] = self._skip_changes
         self._name = dotted(place.address)
         self._thread = StoreThread(store)
         self._tasks = Background()
@@ -54,13 +87,17 @@ class ClusterMachine(Machine):
         return problems
 
     @contextlib.asynccontextmanager
-    async def joined(self) -> AsyncIterator[None]:
-        """Inside it this machine is live, and knows which others are."""
+    async def joined(self, apply_changes: ApplyChanges | None = None) -> AsyncIterator[None]:
+        """Announces this machine as live, and tracks which others are, until the block ends.
+
+        `apply_changes` is that of this machine's router, if it has one.
+        """
+        apply_changes = apply_changes or self.skip_changes
         loop = asyncio.get_running_loop()
         self._store.on_change(lambda: loop.call_soon_threadsafe(self._changed.set))
         try:
-            await self._announce()
-            self._tasks.start(self._keep_announcing())
+            await self._announce(apply_changes)
+            self._tasks.start(self._keep_announcing(apply_changes))
             await self.until_others_have_followed()  # or no EphID could be issued
             self._tasks.start(self._keep_looking())
             yield
@@ -92,23 +129,30 @@ class ClusterMachine(Machine):
                 "See `apnactl as status` on each",
             )
 
-    async def _keep_announcing(self) -> NoReturn:
+    def skip_changes(self) -> int:
+        """Returns the store's latest revision, for a machine that has no router to apply it to."""
+        for event in self._store.changes(self._revision, ()):
+            self._revision = event.revision
+        return self._revision
+
+    async def _keep_announcing(self, apply_changes: ApplyChanges) -> NoReturn:
         while True:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(1):
                     await self._changed.wait()
             self._changed.clear()
             with contextlib.suppress(UserError):  # `problems` tells of it
-                await self._announce()
+                await self._announce(apply_changes)
 
-    async def _announce(self) -> None:
-        revision, was_live = self.follow() or self._announced, time.monotonic() < self._live_until
+    async def _announce(self, apply_changes: ApplyChanges) -> None:
+        revision = apply_changes() or self._announced
+        was_live = time.monotonic() < self._live_until
         self._live_until = await self._thread.run(
             lambda store: store.followers.announce(self._name, revision, LIVE_FOR)
         )
         self._announced = revision
         if not was_live:  # nobody waited for us meanwhile
-            self.follow()
+            apply_changes()
 
     async def _keep_looking(self) -> NoReturn:
         """Finds out who is live, and when a new EphID key can be used."""
@@ -133,11 +177,6 @@ class ClusterMachine(Machine):
         announced = (int(IPv4Address(name)) for name in positions if _is_address(name))
         self.live = {self.place.address, *announced}
         return {name: it for name, it in positions.items() if name != self._name}
-
-    def _skip_changes(self) -> int:
-        for event in self._store.changes(self._revision, ()):
-            self._revision = event.revision
-        return self._revision
 
 
 def _is_address(name: str) -> bool:

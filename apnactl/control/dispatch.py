@@ -1,20 +1,30 @@
-"""Hands each packet that reaches the service host to the service that it is for."""
+"""Reads the packets that routers deliver to an AS's services, and hands each to its service."""
 
 import time
 from collections.abc import Callable, Collection
+from contextlib import AbstractContextManager
 from functools import partial
+from ipaddress import IPv4Address
 
 from apnactl.base.clock import Now
 from apnactl.base.rate_limit import RateLimiter
 from apnactl.control.aa.agent import MAX_CONNECTION_DURATION, AccountabilityAgent
 from apnactl.control.aa.icmp_reporter import Reporter
 from apnactl.control.as_provider import AsProvider
-from apnactl.control.ms.request_queue import RequestQueue
-from apnactl.control.ms.service import ManagementService
+from apnactl.control.metrics import DROPPED
+from apnactl.control.ms.request_queue import RequestQueue, Scheduler
+from apnactl.control.ms.service import LocalSource, ManagementService
+from apnactl.control.ms.worker_pool import Link
 from apnactl.control.peers import trust
+from apnactl.control.rs.listener import listening
 from apnactl.control.service_host import ServiceHost
 from apnactl.crypto.ephid import WELL_KNOWN_AA
 from apnactl.errors import ProtocolError
+from apnactl.linux import inbox
+from apnactl.router.outlet import Outlet
+from apnactl.router.service_link import ServiceSocket
+from apnactl.runtime import daemon
+from apnactl.runtime.clock import system_now
 from apnactl.store.records import Authority
 from apnactl.transport.batches import one_by_one
 from apnactl.transport.connection import Application
@@ -23,13 +33,37 @@ from apnactl.transport.identity import Credential
 from apnactl.transport.responder import Listener
 from apnactl.transport.shares import HostHints
 from apnactl.transport.timers import Wake
-from apnactl.wire.control import Notice, NoticeReason
-from apnactl.wire.packet import Address, PacketType
-from apnactl.wire.shutoff import ANY_EPHID
+from apnactl.wire import encapsulation, ipv4
+from apnactl.wire.packet import Address, Packet, PacketType, dotted
 
 # Per second, and at once.
 DNS_PACKETS_PER_HOST = (200, 1000)
 SPARE_DNS_PACKETS = (1000, 4000)
+
+# Seconds for which a socket is drained before any request is answered. A socket that overflows
+# drops every host's packets, while the MS's queue drops only those of hosts that send too many.
+_DRAIN_FOR = 0.005
+_PROTOCOL, _GRE = slice(9, 10), bytes([ipv4.GRE])  # in the IP header
+_IN_GRE = ipv4.HEADER_SIZE + len(encapsulation.GRE_HEADER)
+
+
+class ServicePort:
+    """The UDP socket between the services and the routers of the AS's other machines."""
+
+    def __init__(self, address: IPv4Address, port: int) -> None:
+        self.router = 0
+        self.socket = listening(address, port)
+
+    def close(self) -> None:
+        self.socket.close()
+
+    @property
+    def outlet(self) -> Outlet | None:
+        return Outlet((dotted(self.router), encapsulation.GRE_IN_UDP_PORT)) if self.router else None
+
+    def send(self, packet: bytes) -> None:
+        if outlet := self.outlet:
+            outlet.send(self.socket, packet)
 
 
 class Dispatcher:
@@ -38,57 +72,70 @@ class Dispatcher:
         provider: AsProvider,
         service_host: ServiceHost,
         roles: Collection[str],
-        transmit: Callable[[bytes], None],
+        link: Link,
         wake: Wake,
         *,
         encrypted_icmp: bool,
+        ms_workers: int,
     ) -> None:
         descriptors = partial(trust.descriptor_of, provider.store)
         hints = HostHints(time.monotonic, self._host_of)
-        self.endpoint = Endpoint(one_by_one(transmit), descriptors, wake, hints)
+        self.endpoint = Endpoint(one_by_one(link.send), descriptors, wake, hints)
         self.reporter = Reporter(
-            service_host, self.endpoint, descriptors, transmit, encrypted=encrypted_icmp
+            service_host, self.endpoint, descriptors, link.send, encrypted=encrypted_icmp
         )
         self._dns: Listener | None = None
         self._service_host = service_host
-        self._management = ManagementService(provider, service_host, transmit)
-        self.request_queue = RequestQueue(provider.store, self._management)
-        self._serves_hosts = "ms" in roles
+        self.ms = ManagementService(provider, LocalSource(provider, service_host), link.send)
+        self._queue = RequestQueue(provider.store, self.ms)
         self._store = provider.store
         self._dns_per_host = RateLimiter(*DNS_PACKETS_PER_HOST)
         self._dns_spare = RateLimiter(*SPARE_DNS_PACKETS)
         self.guards = self.endpoint.guards | {"dns_packets": self._dns_spare}
         if "aa" in roles:
-            agent = AccountabilityAgent(provider, self._management.link.notify, hints)
+            agent = AccountabilityAgent(provider, self.ms.link.notify, hints)
             self.guards |= agent.guards
             self.endpoint.listeners[WELL_KNOWN_AA] = Listener(
                 [], partial(service_host.identity, "aa"), agent, MAX_CONNECTION_DURATION
             )
         self._follow_keys()
+        self._scheduler = Scheduler(self._queue, ms_workers, link) if "ms" in roles else None
+
+    def close(self) -> None:
+        if self._scheduler:
+            self._scheduler.close()
+
+    @property
+    def problems(self) -> list[str]:
+        return self._scheduler.workers.problems if self._scheduler else []
+
+    def reading_link(self, link: ServiceSocket) -> AbstractContextManager[None]:
+        """Serves the IP packets that this machine's router delivers, until the block ends."""
+
+        def handle(data: bytes) -> None:
+            start = _IN_GRE if data[_PROTOCOL] == _GRE else encapsulation.MAX_OVERHEAD
+            self._receive(data, start, _strip_ip)
+
+        return daemon.reading(link.fileno(), link.receive, handle, min_duration=_DRAIN_FOR)
+
+    def reading_port(self, port: ServicePort) -> AbstractContextManager[None]:
+        """Serves the datagrams that other machines' routers deliver, until the block ends."""
+
+        def handle(data: bytes) -> None:
+            self._receive(data, len(encapsulation.GRE_HEADER), encapsulation.strip_gre)
+
+        read = partial(inbox.recv, port.socket)
+        return daemon.reading(port.socket.fileno(), read, handle, min_duration=_DRAIN_FOR)
 
     def serve_dns(self, application: Application) -> None:
         identity = partial(self._service_host.identity, "dns")
         self._dns = Listener([], identity, application, MAX_CONNECTION_DURATION)
         self._listen_for_dns()
 
-    def receive(self, data: bytes, now: Now) -> None:
-        packet = self._service_host.accept(data)
-        if packet.type != PacketType.CTRL:
-            if self._dns and self.endpoint.listeners.get(packet.destination.ephid) is self._dns:
-                self._charge_dns(packet.source, now)
-            self.endpoint.receive(packet, now)
-        elif self._serves_hosts:
-            self.request_queue.admit(packet)
-        else:
-            raise ProtocolError("the MS is not among this daemon's roles")
-
-    def announce_revocation(self, hid: int, ephid: bytes, now: Now) -> None:
-        """Tells the host of the operator's own act, for which there is no peer to name."""
-        nobody = Address(0, ANY_EPHID)
-        self._management.link.notify(hid, Notice(NoticeReason.REVOKED, ephid, nobody), now)
-
     def every_second(self, now: Now) -> None:
-        self._management.link.repeat_notices(now)
+        if self._scheduler:
+            self._scheduler.workers.every_second()
+        self.ms.link.repeat_notices(now)
         self.reporter.hang_up(now)
         self._follow_keys()
 
@@ -96,6 +143,26 @@ class Dispatcher:
         await self._service_host.renew(now.unix)
         self._listen_for_dns()
         self._follow_keys()
+
+    def _receive(self, data: bytes, start: int, decapsulate: Callable[[bytes], bytes]) -> None:
+        """Handles the APNA packet at offset `start`. A flood is dropped before it is decoded."""
+        if self._queue.turns_away(data, start):
+            DROPPED.inc()
+            return
+        try:
+            self._dispatch(self._service_host.accept(decapsulate(data)), system_now())
+        except ProtocolError:
+            DROPPED.inc()
+
+    def _dispatch(self, packet: Packet, now: Now) -> None:
+        if packet.type != PacketType.CTRL:
+            if self._dns and self.endpoint.listeners.get(packet.destination.ephid) is self._dns:
+                self._charge_dns(packet.source, now)
+            self.endpoint.receive(packet, now)
+        elif self._scheduler:
+            self._scheduler.submit(packet)
+        else:
+            raise ProtocolError("the MS is not among this daemon's roles")
 
     def _charge_dns(self, caller: Address, now: Now) -> None:
         """Each host has a rate of its own. Beyond that, the greedy share one."""
@@ -108,7 +175,7 @@ class Dispatcher:
 
     def _host_of(self, caller: Address) -> int | None:
         is_ours = caller.aid == self._service_host.identity("aa").address.aid
-        return self.request_queue.hid_of(caller.ephid) if is_ours else None
+        return self._queue.hid_of(caller.ephid) if is_ours else None
 
     def _follow_keys(self) -> None:
         if listener := self.endpoint.listeners.get(WELL_KNOWN_AA):
@@ -123,3 +190,7 @@ class Dispatcher:
             self._dns.credentials = [it.credential for it in self._service_host.identities("dns")]
             for current in self._dns.credentials:
                 self.endpoint.listeners[current.certificate.address.ephid] = self._dns
+
+
+def _strip_ip(data: bytes) -> bytes:
+    return encapsulation.decapsulate(ipv4.Datagram.decode(data))

@@ -11,7 +11,7 @@ from apnactl.control.subscribers import hosts
 from apnactl.control.trusted_time import certainly_past
 from apnactl.policy import Terms
 from apnactl.runtime.clock import system_now
-from apnactl.store.records import Host, Record, Subscriber
+from apnactl.store.records import BlockedPair, Host, Record, Revocation, Subscriber
 from apnactl.store.store import Store
 from apnactl.store.thread import StoreThread
 from apnactl.wire.control import Lease, RetryReason
@@ -60,6 +60,21 @@ class Provider(ABC):
 
         self.require_synced(await self.writer.commit(write))
         return offer
+
+    def serves(self, host: Host) -> bool:
+        """Returns whether this machine's MS is the one that answers the host."""
+        return True
+
+    @abstractmethod
+    async def enforce(self, record: Revocation | BlockedPair) -> bool:
+        """Stores the record and makes this machine's router act on it.
+
+        Returns False if the record was there already.
+        """
+
+    @abstractmethod
+    async def wait_for_routers(self, timeout: float) -> None:
+        """Waits until every live router acts on all that is stored, or raises TryLaterError."""
 
     def require_synced(self, record: Record) -> None:
         """No service says "done" about something that a router does not act on."""

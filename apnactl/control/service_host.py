@@ -39,11 +39,6 @@ class ServiceHost:
         self._is_enrolled = False
         self._renewing = asyncio.Lock()
 
-    @property
-    def mac_key(self) -> bytes:
-        assert isinstance(self._keys.mac, bytes), "services use SipHash"
-        return self._keys.mac
-
     def identity(self, service: str) -> Identity:
         return self._identities[service][0]
 

@@ -9,24 +9,20 @@ import time
 from collections.abc import Collection
 from contextlib import AsyncExitStack, closing, suppress
 
-from apnactl.control import router_drops, service_sockets, store_metrics
+from apnactl.control import router_drops, store_metrics
 from apnactl.control.aa.client import AaClient
 from apnactl.control.aa.guessing import Guessing
 from apnactl.control.as_provider import AsProvider
-from apnactl.control.cluster import ClusterMachine
-from apnactl.control.dispatch import Dispatcher
+from apnactl.control.cluster import ClusterMachine, Machine
+from apnactl.control.dispatch import Dispatcher, ServicePort
 from apnactl.control.housekeeping import Housekeeping
 from apnactl.control.keys import root_key, rotation
-from apnactl.control.machine import Machine
-from apnactl.control.ms.scheduler import Issuance
-from apnactl.control.ms.worker_pool import Workers
 from apnactl.control.peers import trust
 from apnactl.control.peers.skew import SkewWatch
 from apnactl.control.rs.listener import RegistrySocket
 from apnactl.control.rs.radius import password_check
 from apnactl.control.rs.registry import Registry
 from apnactl.control.service_host import ServiceHost
-from apnactl.control.service_sockets import ServicePort
 from apnactl.dns import service
 from apnactl.errors import UserError
 from apnactl.isp import preflight, state
@@ -101,7 +97,7 @@ class AsDaemon:
         )
         self._router: RouterSupervisor | None = None
         self._port: ServicePort | None = None
-        self._workers: Workers | None = None
+        self._has_services = False  # /healthz is served before they start
         self._must_restart = False
         self._last_error = daemon.LastError("the daemon is starting")
         self._last_write_error = daemon.LastError()
@@ -142,9 +138,8 @@ class AsDaemon:
         )
         metrics.watch(store, store_metrics.READINGS)
         if self._cluster:
-            if self._router:
-                self._cluster.follow = self._router.apply_changes
-            await stack.enter_async_context(self._cluster.joined())
+            apply_changes = self._router.apply_changes if self._router else None
+            await stack.enter_async_context(self._cluster.joined(apply_changes))
             self._look_around(self._cluster)
         await self._start_services(stack)
         if dns:
@@ -159,7 +154,7 @@ class AsDaemon:
         commands: control_socket.Commands = {
             "status": self._status,
             "sync": self._sync,
-            "announce": self._announce,
+            "announce": self._dispatcher.ms.announce_revocation,
             "shutoff": self._aa_client.shut_off,
             "listeners": lambda: preflight.listeners(config, roles),
             "reload": self._reload,
@@ -210,11 +205,16 @@ class AsDaemon:
         alarm = Alarm(lambda: self._dispatcher.endpoint.run_timers(system_now()))
         encrypted = self._config.icmp == "encrypted"
         self._dispatcher = Dispatcher(
-            provider, service_host, self._roles, link.send, alarm.set, encrypted_icmp=encrypted
+            provider,
+            service_host,
+            self._roles,
+            link,
+            alarm.set,
+            encrypted_icmp=encrypted,
+            ms_workers=self._config.ms_workers,
         )
-        if "ms" in self._roles:
-            self._workers = stack.enter_context(closing(Workers(self._config.ms_workers, link)))
-            stack.enter_context(closing(Issuance(self._dispatcher.request_queue, self._workers)))
+        stack.callback(self._dispatcher.close)
+        self._has_services = True
         self._aa_client = AaClient(provider, self._dispatcher.endpoint, service_host)
         if self._router:
             datapath, dispatcher = self._router.datapath, self._dispatcher
@@ -222,9 +222,9 @@ class AsDaemon:
             stack.enter_context(
                 router_drops.watching_suspects(datapath, Guessing(provider), self._skew)
             )
-            stack.enter_context(service_sockets.serving_apna(self._router.link, dispatcher))
+            stack.enter_context(dispatcher.reading_link(self._router.link))
         if self._port:
-            stack.enter_context(self._port.serving(self._dispatcher))
+            stack.enter_context(self._dispatcher.reading_port(self._port))
 
     def _discard_keys(self, registry: Registry) -> None:
         registry.handshakes.clear()
@@ -235,8 +235,6 @@ class AsDaemon:
 
     async def _chores(self, second: int) -> None:
         self._skew.every_second(system_now())
-        if self._workers:
-            self._workers.every_second()
         if self._router:
             await self._router.every_second()
         if self._cluster:
@@ -251,7 +249,7 @@ class AsDaemon:
     def _followed(self) -> int:
         if self._router:
             return self._router.map_sync.revision
-        return (self._cluster and self._cluster.follow()) or 0
+        return self._cluster.skip_changes() if self._cluster else 0
 
     async def _refresh(self) -> None:
         await self._dispatcher.renew(system_now())
@@ -270,11 +268,9 @@ class AsDaemon:
         self._must_restart = True
         return os.getpid()
 
-    def _announce(self, hid: int, ephid: str) -> None:
-        self._dispatcher.announce_revocation(hid, bytes.fromhex(ephid), system_now())
-
     def _problems(self) -> list[str]:
-        parts = self._machine, self._router, self._workers, self._housekeeping.clock, self._skew
+        services = self._dispatcher if self._has_services else None
+        parts = self._machine, self._router, services, self._housekeeping.clock, self._skew
         causes = dict.fromkeys(filter(None, (self._last_error.cause, self._last_write_error.cause)))
         problems = [*causes, *(it for part in parts if part for it in part.problems)]
         problems += self._key_problems

@@ -11,6 +11,7 @@ from apnactl.client.upstream import Upstream
 from apnactl.control.ap_provider import ApProvider
 from apnactl.control.metrics import DROPPED
 from apnactl.control.ms.proxy import MsProxy
+from apnactl.control.ms.service import ManagementService
 from apnactl.crypto.ephid import Kind
 from apnactl.crypto.mac import have_valid_macs, with_hop_tags
 from apnactl.errors import ProtocolError
@@ -31,7 +32,7 @@ class Relay:
     def __init__(
         self, provider: ApProvider, table: RelayTable, send: Callable[[Batch, Client], None]
     ) -> None:
-        self.ms_proxy = MsProxy(provider, self._deliver_own)
+        self.ms = ManagementService(provider, MsProxy(provider), self._deliver_own)
         self.packets = Counter({("egress", FORWARDED): 0, ("ingress", FORWARDED): 0})
         self.bytes = self.packets.copy()
         self.time_window = provider.store.policy.replay.egress
@@ -94,7 +95,7 @@ class Relay:
 
         if info.kind is Kind.CONTROL:
             try:
-                self.ms_proxy.receive(Packet.decode(run[0]), now)
+                self.ms.receive(Packet.decode(run[0]), now)
             except ProtocolError:
                 DROPPED.inc()
             return FORWARDED

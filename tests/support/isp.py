@@ -9,11 +9,11 @@ from apnactl.control import policies
 from apnactl.control.aa.agent import AccountabilityAgent
 from apnactl.control.as_provider import AsProvider
 from apnactl.control.audit import Act
+from apnactl.control.cluster import Machine
 from apnactl.control.keys import authority
-from apnactl.control.machine import Machine
 from apnactl.control.ms.issuer import open_ephid
 from apnactl.control.ms.orders import replies_to
-from apnactl.control.ms.service import ManagementService
+from apnactl.control.ms.service import LocalSource, ManagementService
 from apnactl.control.rs.registry import Registry
 from apnactl.control.service_host import ServiceHost
 from apnactl.control.subscribers import accounts
@@ -85,7 +85,9 @@ class Isp:
         self.services = ServiceHost(self.provider)
         self.run(self.services.renew, self.now.unix)
         self.registry = Registry(self.provider, check_password)
-        self.ms = ManagementService(self.provider, self.services, self.sent.append)
+        self.ms = ManagementService(
+            self.provider, LocalSource(self.provider, self.services), self.sent.append
+        )
         self.aa = AccountabilityAgent(self.provider, self.ms.link.notify)
 
     @property

@@ -15,6 +15,7 @@ from apnactl.control.keys.authority import own_descriptor
 from apnactl.control.metrics import SHUTOFFS
 from apnactl.control.ms.issuer import open_ephid
 from apnactl.control.peers import trust
+from apnactl.control.provider import Provider
 from apnactl.crypto.ephid import Contents, Kind
 from apnactl.crypto.mac import HostKeys, has_valid_mac
 from apnactl.errors import ProtocolError
@@ -40,11 +41,61 @@ ONETIME_STRIKES = (1 / 60, 1)
 MAX_CONNECTION_DURATION = 30.0
 MAX_OPEN_REQUESTS = 4096
 
-_WAIT_FOR_ROUTERS = 8  # seconds, by when a dead one no longer counts
+_ROUTERS_TIMEOUT = 8  # seconds; a dead router is no longer waited for by then
 
 _ECHO_REPLY = IcmpType.ECHO_REPLY.to_bytes(2)[:1]
 
 Notify = Callable[[int, Notice, Now], None]
+
+
+class ShutoffRules:
+    """What a shutoff does to its sender, which is the same on an AS and on an access point."""
+
+    def __init__(self, provider: Provider, notify: Notify) -> None:
+        self._provider = provider
+        self._notify = notify
+        self._onetime_strikes = RateLimiter(*ONETIME_STRIKES)
+
+    async def apply(
+        self, notice: Notice, hid: int, expires: int, requester_aid: int, now: Now
+    ) -> bool:
+        """Revokes the EphID or blocks the pair that `notice` names, and sends it to the host.
+
+        A `requester_aid` of 0 stands for an operator. Returns False for a repeated shutoff, which
+        is neither counted nor announced again.
+        """
+        ephid, time = notice.own_ephid, int(now.unix)
+        record: Revocation | BlockedPair
+        if notice.reason == NoticeReason.PAIR_BLOCKED:
+            record = BlockedPair(ephid, *notice.peer, expires, time)
+        elif requester_aid:
+            record = Revocation(ephid, hid, expires, time, "shutoff", requester_aid)
+        else:
+            record = Revocation(ephid, hid, expires, time, "operator")
+        is_new = await self._provider.enforce(record)
+        if is_new:
+            SHUTOFFS.labels(NoticeReason(notice.reason).name.lower()).inc()
+            self._notify(hid, notice, now)
+        return is_new
+
+    def earns_strike(
+        self,
+        kind: Kind,
+        subscriber: str | None,
+        requester_aid: int,
+        now: Now,
+        *,
+        is_unprovoked: bool,
+    ) -> bool:
+        """Returns whether the shutoff of an EphID of this kind counts against its subscriber.
+
+        `is_unprovoked` says that the evidence cannot have been a server's answer to the requester.
+        """
+        if kind is Kind.ONETIME:
+            return self._onetime_strikes.take((subscriber, requester_aid), now.monotonic)
+        if kind is Kind.SERVE:
+            return is_unprovoked
+        return kind is Kind.DATA
 
 
 class AccountabilityAgent:
@@ -55,7 +106,7 @@ class AccountabilityAgent:
         self._per_ephid = RateLimiter(*REQUESTS_PER_EPHID)
         self._per_aid = PerAsLimiter(*REQUESTS_PER_AID, hints)
         self._onetime = RateLimiter(*ONETIME_SHUTOFFS)
-        self._onetime_strikes = RateLimiter(*ONETIME_STRIKES)
+        self._rules = ShutoffRules(provider, notify)
         self._failures = RateLimiter(*FAILURES_PER_EPHID)
         self._open: set[tuple[Address, bytes]] = set()  # callers and the ids of their requests
         self._requests = Background()
@@ -104,13 +155,14 @@ class AccountabilityAgent:
             request, source, subscriber = self._verified(data, caller, now)
         if not has_passed(source.expires, now.unix) and self._store.get(Host, source.hid):
             await self._shut_off(request, source, self._provider.terms_of(subscriber), now)
-        # Even if the EphID can no longer send, or a new HID would be a way out.
-        if subscriber and self._earns_strike(request, source, subscriber, now):
-            aid = request.requester.address.aid
+        # The strike counts even if the EphID can no longer send, or a new HID would be a way out.
+        aid = request.requester.address.aid
+        if subscriber and self._rules.earns_strike(
+            source.kind, subscriber, aid, now, is_unprovoked=_is_unprovoked(request)
+        ):
             strike = Strike(request.evidence.source.ephid, aid, int(now.unix))
             await self._provider.writer.commit(sanctions.strike, subscriber, strike)
-        if not await self._provider.routers_have_followed(_WAIT_FOR_ROUTERS):
-            raise TryLaterError(RetryReason.ROUTERS)
+        await self._provider.wait_for_routers(_ROUTERS_TIMEOUT)
         return b""
 
     def _answer_at_once(self, op: int, data: bytes, caller: Address, now: Now) -> bytes:
@@ -137,18 +189,6 @@ class AccountabilityAgent:
             raise DeclinedError(Status.REFUSED) from None
         return request, source, subscriber
 
-    def _earns_strike(
-        self, request: ShutoffRequest, source: Contents, subscriber: str, now: Now
-    ) -> bool:
-        evidence, requester = request.evidence, request.requester
-        if source.kind is Kind.ONETIME:
-            return self._onetime_strikes.take((subscriber, requester.address.aid), now.monotonic)
-        if source.kind is Kind.SERVE:  # only for a packet that cannot have been provoked
-            is_echo_reply = evidence.type == PacketType.ICMP and evidence.payload[:1] == _ECHO_REPLY
-            is_no_client = requester.kind in (Kind.RECEIVE, Kind.SERVE)
-            return is_no_client and request.role is Requester.RECIPIENT and not is_echo_reply
-        return source.kind is Kind.DATA
-
     def _pass_on(self, error: Icmp, reporter: Address, now: Now) -> None:
         if error.is_error and error.quoted[0].aid == own_descriptor(self._store).aid:
             ephid = error.quoted[0].ephid
@@ -172,27 +212,24 @@ class AccountabilityAgent:
     async def _shut_off(
         self, request: ShutoffRequest, source: Contents, terms: Terms, now: Now
     ) -> None:
-        asking = request.requester.address.aid
+        aid, expires = request.requester.address.aid, unix_time(source.expires, now.unix)
         ephid, peer = request.evidence.source.ephid, request.evidence.destination
-        expires, time = unix_time(source.expires, now.unix), int(now.unix)
         if source.kind in (Kind.SERVE, Kind.SERVICE):
             # Many clients share this EphID, and any of them can provoke a packet from it.
-            reason, by_aa = NoticeReason.PAIR_BLOCKED, request.role is Requester.DESTINATION_AS
+            by_aa = request.role is Requester.DESTINATION_AS
             async with self._blocking:
                 peer = self._what_to_block(ephid, peer, by_aa, terms)
-                is_new = await self._provider.enforce(BlockedPair(ephid, *peer, expires, time))
+                notice = Notice(NoticeReason.PAIR_BLOCKED, ephid, peer)
+                is_new = await self._rules.apply(notice, source.hid, expires, aid, now)
         elif source.kind is Kind.ONETIME and not self._onetime.take(
-            (source.hid, asking), now.monotonic
+            (source.hid, aid), now.monotonic
         ):
-            raise TryLaterError(RetryReason.BUSY)  # the real cause would tell of the host
+            raise TryLaterError(RetryReason.BUSY)  # the real cause would reveal the host's history
         else:
-            reason = NoticeReason.REVOKED
-            revocation = Revocation(ephid, source.hid, expires, time, "shutoff", asking)
-            is_new = await self._provider.enforce(revocation)
+            notice = Notice(NoticeReason.REVOKED, ephid, peer)
+            is_new = await self._rules.apply(notice, source.hid, expires, aid, now)
         if is_new:
-            SHUTOFFS.labels(reason.name.lower()).inc()
-            log.info("shut off EphID %s at the request of AS %s", ephid.hex(), dotted(asking))
-            self._notify(source.hid, Notice(reason, ephid, peer), now)
+            log.info("shut off EphID %s at the request of AS %s", ephid.hex(), dotted(aid))
 
     def _what_to_block(
         self, ephid: bytes, peer: Address, asked_by_aa: bool, terms: Terms
@@ -207,6 +244,14 @@ class AccountabilityAgent:
         if asked_by_aa:
             return whole_as
         raise TryLaterError(RetryReason.BUSY)
+
+
+def _is_unprovoked(request: ShutoffRequest) -> bool:
+    """Returns whether the requester cannot have made a server send the packet in evidence."""
+    evidence = request.evidence
+    is_echo_reply = evidence.type == PacketType.ICMP and evidence.payload[:1] == _ECHO_REPLY
+    is_no_client = request.requester.kind in (Kind.RECEIVE, Kind.SERVE)
+    return is_no_client and request.role is Requester.RECIPIENT and not is_echo_reply
 
 
 def _check_entitled(request: ShutoffRequest, terms: Terms) -> None:

@@ -1,21 +1,22 @@
-"""A supplier knows only that an EphID is ours. This passes the blame on to the client."""
+"""An access point's accountability agent, which attributes each shutoff to one of its clients.
+
+An upstream provider knows only that an EphID belongs to the access point. It checks the evidence
+and reports the result as a notice, a strike or both, which are applied to the client here.
+"""
 
 import asyncio
 import logging
-from typing import Literal
 
 from msgspec.structs import replace
 
 from apnactl.base.clock import Now
-from apnactl.base.rate_limit import RateLimiter
 from apnactl.client.upstream import Upstream
 from apnactl.control.aa import sanctions
-from apnactl.control.aa.agent import ONETIME_STRIKES, Notify
+from apnactl.control.aa.agent import Notify, ShutoffRules
 from apnactl.control.ap_provider import ApProvider
-from apnactl.control.metrics import SHUTOFFS
 from apnactl.crypto.ephid import Kind
 from apnactl.runtime.daemon import Background
-from apnactl.store.records import Binding, BlockedPair, EphidInfo, Revocation, Strike
+from apnactl.store.records import Binding, EphidInfo, Strike
 from apnactl.store.store import Store
 from apnactl.wire.control import Notice, NoticeReason
 from apnactl.wire.packet import Address, dotted
@@ -31,78 +32,66 @@ class ShutoffAttribution:
         self._provider = provider
         self._store = provider.store
         self._notify = notify
-        self._onetime_strikes = RateLimiter(*ONETIME_STRIKES)
+        self._rules = ShutoffRules(provider, notify)
         self._notices = Background()
-        self._in_turn = asyncio.Lock()  # a notice and a strike can be about the same EphID
+        self._lock = asyncio.Lock()  # a notice and a strike can be about the same EphID
 
-    def take_notice(self, supplier: Upstream, notice: Notice) -> None:
-        listed = self._store.get(EphidInfo, notice.own_ephid)
-        if listed is None or listed.via != supplier.via:
+    def notice_received(self, upstream: Upstream, notice: Notice) -> None:
+        """Passes an upstream's notice on to the client, and applies it if it is a shutoff."""
+        info = self._store.get(EphidInfo, notice.own_ephid)
+        if info is None or info.via != upstream.via:
             return
         if notice.reason not in (NoticeReason.REVOKED, NoticeReason.PAIR_BLOCKED):
-            self._notify(listed.hid, notice, self._provider.now())
+            self._notify(info.hid, notice, self._provider.now())
         elif len(self._notices) < MAX_WAITING_NOTICES:
-            self._notices.start(self._take_shutoff(notice))
+            self._notices.start(self._apply_notice(notice))
 
-    async def take_strike(self, supplier: Upstream, ephid: bytes, aid: int) -> None:
-        """A notice can be lost, and not every strike has one. Yet each must be some client's."""
-        async with self._in_turn:
-            now, listed = self._provider.now(), self._store.get(EphidInfo, ephid)
-            if listed is None or listed.struck or listed.aid != supplier.aid:
+    async def strike_received(self, upstream: Upstream, ephid: bytes, aid: int) -> None:
+        """Charges a client with a strike that the upstream has listed against the access point.
+
+        It also revokes the EphID if that can still send, because the notice may have been lost.
+        """
+        async with self._lock:
+            now, info = self._provider.now(), self._store.get(EphidInfo, ephid)
+            if info is None or info.struck or info.aid != upstream.aid:
                 return
-            if listed.kind in (Kind.DATA, Kind.ONETIME) and now.unix < listed.expires:
+            if info.kind in (Kind.DATA, Kind.ONETIME) and now.unix < info.expires:
                 notice = Notice(NoticeReason.REVOKED, ephid, Address(aid, ANY_EPHID))
-                await self._shut_off(listed, notice, now)
+                await self._shut_off(info, notice, now)
             else:
-                name, by = self._client_of(listed), dotted(aid)
+                name, by = self._client_of(info), dotted(aid)
                 log.warning("EphID %s of client %r was blamed by AS %s", ephid.hex(), name, by)
-            await self._strike(listed, aid, now)
-            self._provider.sync_maps(listed)
+            await self._strike(info, aid, now)
 
-    async def _take_shutoff(self, notice: Notice) -> None:
-        async with self._in_turn:
-            now, listed = self._provider.now(), self._store.require(EphidInfo, notice.own_ephid)
-            await self._shut_off(listed, notice, now)  # first, as a sanction may cut the client off
-            aid = notice.peer.aid
-            if aid and not listed.struck and self._earns_strike(listed, aid, now):
-                await self._strike(listed, aid, now)
-            self._provider.sync_maps(listed)
+    async def _apply_notice(self, notice: Notice) -> None:
+        async with self._lock:
+            now, info = self._provider.now(), self._store.require(EphidInfo, notice.own_ephid)
+            await self._shut_off(info, notice, now)  # first, as a sanction may cut the client off
+            aid, name = notice.peer.aid, self._client_of(info)
+            if not aid or info.struck:
+                return
+            # Only the upstream has seen the evidence against a server, so its strike decides.
+            if self._rules.earns_strike(info.kind, name, aid, now, is_unprovoked=False):
+                await self._strike(info, aid, now)
 
-    async def _shut_off(self, listed: EphidInfo, notice: Notice, now: Now) -> None:
-        ephid, peer, time = listed.ephid, notice.peer, int(now.unix)
-        record: Revocation | BlockedPair
-        if notice.reason == NoticeReason.REVOKED:
-            cause: Literal["shutoff", "operator"] = "shutoff" if peer.aid else "operator"
-            record = Revocation(ephid, listed.hid, listed.expires, time, cause, peer.aid or None)
-        else:
-            record = BlockedPair(ephid, *peer, listed.expires, time)
-        known = self._store.get(type(record), *record.key_fields)
-        if known and not (isinstance(known, Revocation) and known.cause == "host"):
-            return  # notices are repeated
-        await self._provider.writer.commit(Store.put, record)
-        self._notify(listed.hid, notice, now)
-        by = f"a peer in AS {dotted(peer.aid)}" if peer.aid else "the provider"
-        log.warning(
-            "EphID %s of client %r was shut off by %s", ephid.hex(), self._client_of(listed), by
-        )
-        SHUTOFFS.labels(NoticeReason(notice.reason).name.lower()).inc()
+    async def _shut_off(self, info: EphidInfo, notice: Notice, now: Now) -> None:
+        aid = notice.peer.aid
+        if await self._rules.apply(notice, info.hid, info.expires, aid, now):
+            name = self._client_of(info)
+            by = f"a peer in AS {dotted(aid)}" if aid else "the provider"
+            log.warning("EphID %s of client %r was shut off by %s", info.ephid.hex(), name, by)
 
-    def _earns_strike(self, listed: EphidInfo, aid: int, now: Now) -> bool:
-        """Only the supplier has seen the evidence against a server, so that waits for its word."""
-        if listed.kind is Kind.ONETIME:
-            return self._onetime_strikes.take((self._client_of(listed), aid), now.monotonic)
-        return listed.kind is Kind.DATA
-
-    async def _strike(self, listed: EphidInfo, aid: int, now: Now) -> None:
-        name = self._client_of(listed)
+    async def _strike(self, info: EphidInfo, aid: int, now: Now) -> None:
+        name = self._client_of(info)
 
         def write(store: Store) -> None:
-            store.put(replace(listed, struck=True))
+            store.put(replace(info, struck=True))
             if name:
-                sanctions.strike(store, name, Strike(listed.ephid, aid, int(now.unix)))
+                sanctions.strike(store, name, Strike(info.ephid, aid, int(now.unix)))
 
         await self._provider.writer.commit(write)
+        self._provider.sync_maps(info)  # a sanction may have suspended the client
 
-    def _client_of(self, listed: EphidInfo) -> str | None:
-        binding = self._store.get(Binding, listed.hid)
+    def _client_of(self, info: EphidInfo) -> str | None:
+        binding = self._store.get(Binding, info.hid)
         return binding.subscriber if binding else None

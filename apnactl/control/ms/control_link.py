@@ -67,8 +67,8 @@ class ControlLink:
         self._notifier_of = notifier_of
         self._notices: dict[tuple[int, int], _UnansweredNotice] = {}  # by HID and message id
 
-    def take(self, packet: Packet, local: Sender, now: Now) -> HostRequest | None:
-        """None if it only acknowledges a notice."""
+    def open(self, packet: Packet, local: Sender, now: Now) -> HostRequest | None:
+        """Authenticates and decrypts a request. Returns None for the reply to a notice."""
         host, channel, expires = self._store.derive(_holder_of, packet.source.ephid)
         if has_passed(expires, now.unix):
             raise ProtocolError(_NOT_LIVE)

@@ -1,6 +1,6 @@
 """Where hosts' requests wait for the management service."""
 
-from collections.abc import Callable
+import asyncio
 from contextlib import suppress
 from functools import lru_cache
 
@@ -9,8 +9,10 @@ from apnactl.base.fair_queue import FairQueue
 from apnactl.control.metrics import DROPPED, WAITING
 from apnactl.control.ms.orders import Approved, cipher_of
 from apnactl.control.ms.service import ManagementService
+from apnactl.control.ms.worker_pool import Link, WorkerPool
 from apnactl.crypto.ephid import EPHID_SIZE, EphidCipher, key_slot
 from apnactl.errors import ProtocolError
+from apnactl.runtime.clock import system_now
 from apnactl.store.records import EphidKey
 from apnactl.store.store import Store
 from apnactl.wire.packet import Packet
@@ -26,7 +28,6 @@ class RequestQueue:
     """It only sorts requests by HID. Every check is made when a request's turn comes."""
 
     def __init__(self, store: Store, management: ManagementService) -> None:
-        self.on_admitted: Callable[[], None] = lambda: None
         self._store = store
         self._management = management
         self._queue: FairQueue[Packet] = FairQueue(MAX_WAITING, _RESERVE)
@@ -50,7 +51,6 @@ class RequestQueue:
             if len(self._crowding) < MAX_WAITING:
                 self._crowding.add(packet.source.ephid)
             raise ProtocolError("the host has too many requests waiting")
-        self.on_admitted()
 
     def take_turn(self, now: Now) -> list[Approved]:
         """Answers a few requests, except those that it returns for the workers."""
@@ -74,3 +74,35 @@ class RequestQueue:
             cipher = self._ciphers[slot] = cipher_of(key.k_a, key.slot, key.oldest_layout)
             return cipher.open(ephid).hid
         raise ProtocolError("the EphID names a key that this AS does not have")
+
+
+class Scheduler:
+    """Gives the queue its turns in the event loop, as fast as the workers keep up."""
+
+    def __init__(self, queue: RequestQueue, worker_count: int, link: Link) -> None:
+        self._queue = queue
+        self._loop = asyncio.get_running_loop()
+        self._turn: asyncio.Handle | None = None
+        self.workers = WorkerPool(worker_count, link, on_room=self._schedule)
+
+    def close(self) -> None:
+        if self._turn:
+            self._turn.cancel()
+        self.workers.close()
+
+    def submit(self, packet: Packet) -> None:
+        self._queue.admit(packet)
+        self._schedule()
+
+    def _schedule(self) -> None:
+        """While the workers are busy, requests stay in the queue, which serves hosts fairly."""
+        if self._turn is None and self._queue.waiting and self.workers.have_room:
+            self._turn = self._loop.call_soon(self._take_turn)
+
+    def _take_turn(self) -> None:
+        try:
+            if batch := self._queue.take_turn(system_now()):
+                self.workers.fulfil(batch)
+        finally:
+            self._turn = None
+            self._schedule()

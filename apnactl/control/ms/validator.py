@@ -1,6 +1,7 @@
 """Whether a host may have what it asks of the management service. Asking spends its quota."""
 
 from contextlib import suppress
+from typing import NamedTuple
 
 from apnactl.base.clock import Now, unix_time
 from apnactl.base.reader import Reader
@@ -16,6 +17,12 @@ from apnactl.wire.certificate import PublicKeys
 from apnactl.wire.control import MAX_BARE_COUNT, MAX_REVOKE_COUNT, IssueRequest, Lifetime, Status
 
 
+class CertifyRequest(NamedTuple):
+    ephid: bytes
+    keys: PublicKeys
+    expires: int  # as the EphID itself says
+
+
 class RequestValidator:
     def __init__(self, provider: Provider) -> None:
         self._provider = provider
@@ -28,26 +35,25 @@ class RequestValidator:
         if lifetime is Lifetime.PUBLISHED and kind is not Kind.RECEIVE:
             raise DeclinedError(Status.REFUSED)
         good = QuotaKind.DATA_EPHIDS if kind is Kind.DATA else QuotaKind.SERVER_EPHIDS
-        self.spend(host, good, len(keys), now)
+        self._spend(host, good, len(keys), now)
         return request
 
     def issue_bare(self, host: Host, body: bytes, now: Now) -> int:
         count = Reader(body, "ISSUE_BARE request").integer(1)
         if not 1 <= count <= MAX_BARE_COUNT:
             raise ProtocolError("the ISSUE_BARE request is out of range")
-        self.spend(host, QuotaKind.ONETIME_EPHIDS, count, now)
+        self._spend(host, QuotaKind.ONETIME_EPHIDS, count, now)
         return count
 
-    def certify(self, host: Host, body: bytes, now: Now) -> tuple[bytes, PublicKeys, int]:
-        """The EphID, the keys for it and its expiry."""
+    def certify(self, host: Host, body: bytes, now: Now) -> CertifyRequest:
         reader = Reader(body, "CERTIFY request")
         ephid = reader.take(EPHID_SIZE)
         keys = PublicKeys(reader.take(KEY_SIZE), reader.take(KEY_SIZE))
-        self.spend(host, QuotaKind.REVOCATIONS, 1, now)  # as scarce, being as much of an oracle
+        self._spend(host, QuotaKind.REVOCATIONS, 1, now)  # as scarce, being as much of an oracle
         kind, _, expires = self._open_own(host, ephid)
         if kind is not Kind.ONETIME:
             raise DeclinedError(Status.REFUSED)
-        return ephid, keys, expires
+        return CertifyRequest(ephid, keys, expires)
 
     def revoke(self, host: Host, body: bytes, now: Now) -> list[Revocation]:
         ephids = Reader(body, "REVOKE request").chunks(EPHID_SIZE)
@@ -55,7 +61,7 @@ class RequestValidator:
             raise ProtocolError("the REVOKE request is too long")
         # Spent first and with one answer for all that is not the host's, so that this is no
         # oracle for guessing tags.
-        self.spend(host, QuotaKind.REVOCATIONS, len(ephids), now)
+        self._spend(host, QuotaKind.REVOCATIONS, len(ephids), now)
         expiries = {it: unix_time(self._open_own(host, it).expires, now.unix) for it in ephids}
         return [
             Revocation(ephid, host.hid, expires, int(now.unix), "host")
@@ -64,11 +70,11 @@ class RequestValidator:
         ]
 
     def renew(self, host: Host, now: Now) -> None:
-        self.spend(host, QuotaKind.RENEWALS, 1, now)
+        self._spend(host, QuotaKind.RENEWALS, 1, now)
         if self._provider.must_bootstrap(host, now.unix):
             raise DeclinedError(Status.REFUSED)
 
-    def spend(self, host: Host, good: QuotaKind, count: int, now: Now) -> None:
+    def _spend(self, host: Host, good: QuotaKind, count: int, now: Now) -> None:
         self._quotas.spend(host.subscriber, good, count, now)
 
     def _open_own(self, host: Host, ephid: bytes) -> Contents:

@@ -37,6 +37,8 @@ class Link(Protocol):
     @property
     def outlet(self) -> Outlet | None: ...
 
+    def send(self, packet: bytes) -> None: ...
+
 
 class _Worker:
     def __init__(self, link: int) -> None:
@@ -65,11 +67,11 @@ class _Worker:
         self.socket.close()
 
 
-class Workers:
+class WorkerPool:
     """With a `count` of 1, or while no worker is ready, the daemon does the work itself."""
 
-    def __init__(self, count: int, link: Link) -> None:
-        self.on_room: Callable[[], None] = lambda: None
+    def __init__(self, count: int, link: Link, on_room: Callable[[], None]) -> None:
+        self._on_room = on_room
         self._wanted = count if count > 1 else 0
         self._link = link
         self._workers: list[_Worker] = []
@@ -126,7 +128,7 @@ class Workers:
             _count(worker.owed.popleft())
             if worker not in self._ready:
                 self._ready.append(worker)
-            self.on_room()
+            self._on_room()
         else:
             self._lose(worker, "one died")
 
@@ -138,7 +140,7 @@ class Workers:
             self._last_failure = None  # this is news, unlike a start that fails again
         LOST_WORKERS.inc()
         self._note(why)
-        self.on_room()
+        self._on_room()
 
     def _note(self, failure: str) -> None:
         if failure != self._last_failure:

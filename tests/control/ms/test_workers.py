@@ -13,7 +13,7 @@ import pytest
 
 from apnactl.control.ms.orders import Approved, Order, Signer
 from apnactl.control.ms.request_queue import TURN
-from apnactl.control.ms.worker_pool import HUNG_AFTER, MAX_BATCHES, Workers
+from apnactl.control.ms.worker_pool import HUNG_AFTER, MAX_BATCHES, WorkerPool
 from apnactl.crypto.ephid import Contents, EphidCipher, Kind
 from apnactl.crypto.mac import has_valid_mac
 from apnactl.crypto.primitives import SignatureKey
@@ -84,7 +84,7 @@ def afflict(pid, how):
 
 def run(scenario):
     async def main():
-        with (link := Link()).socket, closing(Workers(2, link)) as workers:
+        with (link := Link()).socket, closing(WorkerPool(2, link, lambda: None)) as workers:
             await scenario(workers, link)
             return ready(workers)
 
