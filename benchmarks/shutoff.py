@@ -47,7 +47,7 @@ def _one_request(lab: Lab, tap: socket.socket) -> tuple[float, float, float]:
         return flows if len(flows) >= FLOWS else []
 
     flow = eventually(full_flood)[0]
-    echo = ask(lab["client"], "echo", name=NAME, run="bench", size=0, hops=64, patience=5)
+    echo = ask(lab["client"], "echo", name=NAME, series="bench", size=0, hops=64, timeout=5)
     asked = time.time()
     ask(lab["server"], "shutoff", flow_id=flow["id"])
     acknowledged = time.time()

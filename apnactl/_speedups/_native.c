@@ -10,8 +10,8 @@
 
 static PyMethodDef functions[] = {
     {"word_sum", word_sum, METH_O},
-    SPEEDUP(cut),
-    SPEEDUP(join),
+    SPEEDUP(split),
+    SPEEDUP(coalesce),
     SPEEDUP(find_batches),
     SPEEDUP(rewritten),
     SPEEDUP(signed_batch),

@@ -46,7 +46,7 @@ static size_t header_size(struct bytes segment)
     return size >= TCP_HEADER && size < segment.size ? size : 0;
 }
 
-static PyObject *cut(PyObject *module, PyObject *arguments)
+static PyObject *split(PyObject *module, PyObject *arguments)
 {
     PyObject *whole;
     Py_ssize_t gso_size;
@@ -57,7 +57,7 @@ static PyObject *cut(PyObject *module, PyObject *arguments)
     size_t header = header_size(segment);
 
     if (!header || gso_size <= 0 || segment.size > 0xffff)
-        return refuse("the segment cannot be cut");
+        return refuse("the segment cannot be split");
     u8 head[FRAME_HEADER + MAX_TCP_HEADER] = {FRAME_IP, IPPROTO_TCP};
     PyObject *frames = PyList_New(0);
 
@@ -146,7 +146,7 @@ static PyObject *merged(PyObject *packets, Py_ssize_t start, Py_ssize_t end, siz
     return Py_BuildValue("Nn", result, first.size - head);
 }
 
-static PyObject *join(PyObject *module, PyObject *arguments)
+static PyObject *coalesce(PyObject *module, PyObject *arguments)
 {
     PyObject *packets;
 

@@ -69,9 +69,9 @@ def traceroute(
 
 
 def _probe(
-    config: Path, name: str, run: str, size: int, hops: int, patience: float
+    config: Path, name: str, run: str, size: int, hops: int, timeout: float
 ) -> dict[str, Any]:
-    return dict(ask(config, "echo", name=name, run=run, size=size, hops=hops, patience=patience))
+    return dict(ask(config, "echo", name=name, series=run, size=size, hops=hops, timeout=timeout))
 
 
 def _describe(probe: dict[str, Any]) -> str:

@@ -16,7 +16,7 @@ from apnactl.wire.icmp import ECHO_OVERHEAD, ERROR_SIZE, Icmp, IcmpType
 from apnactl.wire.packet import Address, PacketType
 
 SMALLEST = ERROR_SIZE - ECHO_OVERHEAD  # bytes of data
-_MAX_RUNS, _RUN_TIMEOUT = 64, 60.0
+_MAX_SERIES, _SERIES_TIMEOUT = 64, 60.0
 
 
 class Outcome(NamedTuple):
@@ -39,20 +39,20 @@ class Echoes:
         self._control_client = control_client
         self._link = link
         self._pool = pool
-        self._identities: TtlCache[Identity] = TtlCache(_MAX_RUNS, _RUN_TIMEOUT)
+        self._identities: TtlCache[Identity] = TtlCache(_MAX_SERIES, _SERIES_TIMEOUT)
         self._probes: dict[Address, _Probe] = {}  # by their source
 
     async def probe(
-        self, run: str, target: Certificate, size: int, hops: int, patience: float
+        self, series: str, target: Certificate, size: int, hops: int, timeout: float
     ) -> Outcome | None:
-        """The probes of one `run` go one at a time, and share an EphID for a minute."""
+        """The probes of one `series` go one at a time, and share an EphID for a minute."""
         largest = self._control_client.grant.max_packet - ECHO_OVERHEAD
         if size > largest:
             raise UserError(
                 f"this AS carries echoes of up to {largest} bytes", "Give a smaller size"
             )
-        local = self._identities.get(run, monotonic())
-        local = local or self._identities.add(run, await self._pool.acquire(), monotonic())
+        local = self._identities.get(series, monotonic())
+        local = local or self._identities.add(series, await self._pool.acquire(), monotonic())
         request = Icmp(
             IcmpType.ECHO, secrets.randbits(32), secrets.token_bytes(max(size, SMALLEST))
         )
@@ -62,7 +62,7 @@ class Echoes:
         self._probes[local.address] = _Probe(target.address, request, monotonic(), outcome)
         try:
             self._link.transmit([packet])
-            await asyncio.wait([outcome], timeout=patience)
+            await asyncio.wait([outcome], timeout=timeout)
         finally:
             self._probes.pop(local.address, None)
         return outcome.result() if outcome.done() else None

@@ -26,7 +26,7 @@ Row = dict[str, object]
 
 _Hops = Annotated[int, Meta(ge=1, le=HOPS)]
 _Port = Annotated[int, Meta(ge=1, le=0xFFFF)]
-_Patience = Annotated[float, Meta(gt=0, le=30)]  # seconds, for which a client holds its place
+_Timeout = Annotated[float, Meta(gt=0, le=30)]  # seconds, for which a client holds its place
 
 
 class Commands:
@@ -118,9 +118,9 @@ class Commands:
         certificate = await self._agent.lookup.require(name := names.canonical(name))
         return names.describe(name, self._agent.names.address_of(name), certificate)
 
-    async def echo(self, name: str, run: str, size: int, hops: _Hops, patience: _Patience) -> Row:
+    async def echo(self, name: str, series: str, size: int, hops: _Hops, timeout: _Timeout) -> Row:
         target = await self._agent.lookup.require(names.canonical(name))
-        outcome = await self._agent.echoes.probe(run, target, size, hops, patience)
+        outcome = await self._agent.echoes.probe(series, target, size, hops, timeout)
         if outcome is None:
             return {"result": "timeout", "from": None, "rtt_ms": None, "max_packet": None}
         meaning, parameter, _ = outcome.message

@@ -110,7 +110,7 @@ class Connection(ABC):
             return
         self._skip_nonces(now)
         if frame.gso_size:
-            self._send_batch(gso.cut(frame.body, frame.gso_size), now)
+            self._send_batch(gso.split(frame.body, frame.gso_size), now)
             return
         session = self.session
         if session is None or not self._may_send(session, frame, now):
@@ -169,12 +169,12 @@ class Connection(ABC):
         opened = session.open_batch(first, batch, now)
         refused = 0
         self.last_received = (first, session.local.credential)
-        for frames, gso_size in gso.join(opened):
+        for frames, gso_size in gso.coalesce(opened):
             try:
                 self._accept_frames(session, decode_frames(frames, gso_size), now)
             except ProtocolError:  # the other flows of the batch must not suffer
                 body = frames[FRAME_HEADER_SIZE:]
-                refused += len(gso.cut(body, gso_size)) if gso_size else 1
+                refused += len(gso.split(body, gso_size)) if gso_size else 1
         return len(batch) - refused
 
     def receive_once(self, packet: Packet, session: Session, n: int, now: Now) -> None:

@@ -17,11 +17,14 @@ _FLAGS = 13
 
 
 @has_speedup
-def cut(segment: bytes, gso_size: int) -> list[bytes]:
-    """Into encoded frames, each with that much data or, in the last, less."""
+def split(segment: bytes, gso_size: int) -> list[bytes]:
+    """Splits a long TCP segment (GSO) into encoded frames with `gso_size` bytes of data each.
+
+    The last frame can have less.
+    """
     header = _header_size(segment)
     if not header or gso_size <= 0 or len(segment) > 0xFFFF:
-        raise ValueError("the segment cannot be cut")
+        raise ValueError("the segment cannot be split")
     ports, sequence, between, flags, window, _ = _TCP.unpack_from(segment)
     frames = []
     for at in range(header, len(segment), gso_size):
@@ -34,11 +37,11 @@ def cut(segment: bytes, gso_size: int) -> list[bytes]:
 
 
 @has_speedup
-def join(packets: list[bytes]) -> list[tuple[bytes, int]]:
-    """Takes each packet's frames, and undoes what `cut` does.
+def coalesce(packets: list[bytes]) -> list[tuple[bytes, int]]:
+    """Merges consecutive TCP segments (GRO), given each packet's encoded frames.
 
-    What was joined comes with its piece size, and with a checksum that no longer counts. All else
-    comes with 0, unchanged and in its place.
+    A merged segment comes with its `gso_size`, and its checksum is no longer valid. All other
+    frames keep their place unchanged, with a `gso_size` of 0.
     """
     groups: list[list[bytes]] = []
     pieces: list[bytes] = []  # the segments of the last group, if more can follow

@@ -108,8 +108,8 @@ def test_word_sum(data):
 
 @many
 @given(segments | filled(0, 80), st.integers(-1, 1500))
-def test_cut(segment, size):
-    both("cut", segment, size)
+def test_gso_split(segment, size):
+    both("split", segment, size)
 
 
 options = st.lists(
@@ -161,23 +161,23 @@ def test_rewritten_for_every_kind_and_length_of_option():
 def cut_streams(draw):
     frames = []
     for segment in draw(st.lists(segments.filter(lambda it: len(it) > 40), max_size=3)):
-        frames += gso.cut(segment, draw(st.sampled_from([100, 501, 1328])))
+        frames += gso.split(segment, draw(st.sampled_from([100, 501, 1328])))
     return frames
 
 
 @many
 @given(disturbed(cut_streams(), 40), st.booleans())
-def test_join(frames, mend_checksums):
+def test_gro_coalesce(frames, mend_checksums):
     for at, frame in enumerate(frames):
         if mend_checksums and len(frame) > 24:  # or the checksum would hide every other difference
             blank = frame[:20] + bytes(2) + frame[22:]
             frames[at] = blank[:20] + gso._checksum(blank[4:]).to_bytes(2) + blank[22:]
-    both("join", frames)
+    both("coalesce", frames)
 
 
-def test_join_stops_at_the_largest_ip_packet():
+def test_gro_coalesce_stops_at_the_largest_ip_packet():
     halves = [tcp((0, 0), 1, 2, ACK, b"", bytes(60000), (start, 0)) for start in (0, 60000)]
-    joined = both("join", [frame for it in halves for frame in gso.cut(it, 1000)])
+    joined = both("coalesce", [frame for it in halves for frame in gso.split(it, 1000)])
     assert [(len(frames), size) for frames, size in joined] == [(65024, 1000), (55024, 1000)]
 
 
@@ -229,7 +229,7 @@ def test_umac_where_a_chunks_hash_is_too_large_for_one_coefficient():
 @pytest.mark.parametrize(
     ("name", "arguments"),
     [
-        ("join", ([b"", "text"],)),
+        ("coalesce", ([b"", "text"],)),
         ("find_batches", ((b"",),)),
         ("have_valid_macs", (KEY, [bytes(71)])),
         ("have_valid_macs", (KEY[1:], [HEADER])),

@@ -207,7 +207,7 @@ def test_one_ephid_leaves_room_for_the_others_of_its_as(net):
 
 
 def test_only_the_latest_long_datagrams_are_kept_for_a_program_that_takes_ipv6(net, monkeypatch):
-    monkeypatch.setattr(tunnel, "_MAX_KEEPING_MORE", 2)
+    monkeypatch.setattr(tunnel, "_MAX_OVERSIZED", 2)
     for port, size in enumerate((100, 9000, 9000, 9000), 40000):
         net.near.send(UDP, OUT, port, 7, bytes(size))
     for got in net.far.written[:]:

@@ -33,7 +33,7 @@ def framed(*segments):
 @pytest.mark.parametrize("first", [0, 2**32 - 1500])
 def test_pieces_are_the_segments_that_tcp_would_have_sent(first):
     whole, last = piece(0, 2500, ACK | PSH | FIN, first), piece(2000, 2500, ACK | PSH | FIN, first)
-    assert gso.cut(whole, 1000) == framed(
+    assert gso.split(whole, 1000) == framed(
         piece(0, 1000, ACK, first), piece(1000, 2000, ACK, first), last
     )
 
@@ -54,10 +54,10 @@ def test_pieces_are_the_segments_that_tcp_would_have_sent(first):
 )
 def test_only_the_next_plain_and_undamaged_segment_is_joined(second, is_joined):
     frames = framed(piece(0, 1000), second)
-    joined = gso.join(frames)
+    joined = gso.coalesce(frames)
     if is_joined:
         ((whole, size),) = joined
-        assert gso.cut(decode_frames(whole)[0].body, size) == frames
+        assert gso.split(decode_frames(whole)[0].body, size) == frames
     else:
         assert joined == [(it, 0) for it in frames]
 
@@ -135,7 +135,7 @@ def test_a_segment_of_no_flow_does_not_cost_the_rest_of_its_batch(net):
 
 
 def test_every_piece_of_a_refused_segment_is_counted(net):
-    frames = gso.cut(piece(0, 2500, port=9), 1000)
+    frames = gso.split(piece(0, 2500, port=9), 1000)
     assert take(net, net.client.connections[0].session.seal_batch(frames, net.now)) == 0
 
 

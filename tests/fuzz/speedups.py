@@ -33,7 +33,7 @@ _CHANGES = Struct("!??HiiBh")
 @target(b"\x10" + SEGMENT)
 def twin_cut(data):
     both("word_sum", data)
-    both("cut", data[1:], int.from_bytes(data[:1]))
+    both("split", data[1:], int.from_bytes(data[:1]))
 
 
 def _with_checksum(frame):
@@ -41,10 +41,10 @@ def _with_checksum(frame):
     return blank[:20] + gso._checksum(blank[4:]).to_bytes(2) + blank[22:]
 
 
-@target(joined(*gso.cut(SEGMENT, 16)))
+@target(joined(*gso.split(SEGMENT, 16)))
 def twin_join(data):
-    both("join", pieces_of(data))
-    both("join", [*map(_with_checksum, pieces_of(data))])  # a wrong one hides all else
+    both("coalesce", pieces_of(data))
+    both("coalesce", [*map(_with_checksum, pieces_of(data))])  # a wrong one hides all else
 
 
 @target(

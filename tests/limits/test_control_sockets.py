@@ -118,7 +118,10 @@ def test_the_group_may_give_commands_and_may_not_touch_the_agent_s_files(lab):
         (b"[" * 100_000 + b"\n", "cannot read"),
         (b'["no such command", {}]\n', "cannot read"),
         (b'["resolve", {"name": 5}]\n', "cannot read"),
-        (b'["echo", {"name": "a", "run": "", "size": 0, "hops": 1, "patience": 1e9}]\n', "cannot"),
+        (
+            b'["echo", {"name": "a", "series": "", "size": 0, "hops": 1, "timeout": 1e9}]\n',
+            "cannot",
+        ),
         (b'["revoke", {"ephid": "not hex"}]\n', "refuses an argument"),
         (b'["publish", {"name": "a", "ports": null, "to": "b"}]\n', "refuses an argument"),
         (b'["publish", {"name": "a", "ports": [[99, 80]], "to": null}]\n', "only TCP and UDP"),
