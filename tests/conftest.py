@@ -22,14 +22,14 @@ _SYSTEM_PATHS = (
     "tests/deploy/",
     "tests/leaks/",
     "tests/lab/test_cluster.py",
-    "tests/test_demo.py",
+    "tests/demo/",
     "tests/faults/",
     "tests/compatibility/",
     "tests/lab/",
     "tests/dashboards/",
     "tests/store/test_etcd",
     "tests/router/",
-    "tests/test_benchmarks.py",
+    "tests/benchmarks/",
     "tests/interop/",
 )
 # Elsewhere, a system test has the marker `system` or uses one of these fixtures.

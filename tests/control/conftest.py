@@ -1,7 +1,7 @@
 import pytest
 
 from tests.support.isp import Isp
-from tests.support.scene import Scene
+from tests.support.shutoff_scenario import ShutoffScenario
 
 
 @pytest.fixture
@@ -13,4 +13,4 @@ def isp(tmp_path):
 
 @pytest.fixture
 def s(isp):
-    return Scene(isp)
+    return ShutoffScenario(isp)

@@ -13,8 +13,8 @@ from apnactl.wire.frames import Frame, FrameType
 from apnactl.wire.gso import ACK, FIN, PSH, RST, SYN
 from apnactl.wire.ipv4 import TCP, UDP, Datagram, word_sum
 from apnactl.wire.packet import Packet
-from tests.support.machines import OUT, PLAN, two_machines
 from tests.support.segments import BLANKED, tcp, timestamps, udp
+from tests.support.tunnels import OUT, PLAN, two_tunnels
 
 OUT6 = tuple(map(PLAN.v6, OUT))
 DOWN = bytes(range(16))
@@ -25,7 +25,7 @@ class Busy:
 
     def __init__(self, functions, protocol=TCP, ends=OUT):
         self.net, self._functions, self._protocol, self._ends = (
-            two_machines(),
+            two_tunnels(),
             functions,
             protocol,
             ends,

@@ -13,8 +13,8 @@ from apnactl.wire import ipv4
 from apnactl.wire.frames import Frame, FrameType
 from apnactl.wire.gso import ACK, SYN
 from apnactl.wire.ipv4 import ICMP, TCP, UDP, Datagram
-from tests.support.machines import OUT, PLAN, two_machines
 from tests.support.segments import ADD_ADDRESS, BLANKED, nops, option, tcp, timestamps, udp
+from tests.support.tunnels import OUT, PLAN, two_tunnels
 
 words, ports = st.integers(0, 2**32 - 1), st.integers(1, 65535)
 addresses = st.tuples(words, words)
@@ -125,7 +125,7 @@ OUT6 = tuple(map(PLAN.v6, OUT))
 
 def connected(ends=OUT):
     """Also the frames that then reach the far machine, as they were on the wire."""
-    net, frames = two_machines(), []
+    net, frames = two_tunnels(), []
     net.near.send(TCP, ends, 1, 80, SYN)
     net.far.reply(SYN | ACK)
     net.far.tunnel.frame_received = lambda _, frame, now: frames.append(frame)

@@ -8,14 +8,14 @@ from apnactl.wire.frames import Frame, FrameType
 from apnactl.wire.gso import ACK, FIN, RST, SYN
 from apnactl.wire.ipv4 import ICMP, TCP, UDP, Datagram
 from apnactl.wire.packet import PacketType
-from tests.support.machines import CLOSED_PORT, OUT, PLAN, Machine, two_machines
 from tests.support.memory import Certifier
 from tests.support.segments import tcp, udp
+from tests.support.tunnels import CLOSED_PORT, OUT, PLAN, TunnelHost, two_tunnels
 
 
 @pytest.fixture
 def net():
-    return two_machines()
+    return two_tunnels()
 
 
 def open_tcp(net):
@@ -151,14 +151,14 @@ def test_too_big_is_never_handed_to_the_local_stack(net):
 
 
 def test_a_full_table_refuses_new_flows_and_keeps_the_old(net):
-    net.near = Machine(net, max_flows=1)
+    net.near = TunnelHost(net, max_flows=1)
     for port in (40000, 40001, 40000):
         net.near.send(UDP, OUT, port, 53, b"")
     assert ([it.protocol for it in net.near.written], len(net.far.written)) == ([ICMP], 2)
 
 
 def test_look_ups_take_no_room_from_other_flows_and_work_at_the_limit(net):
-    net.near, to_dns = Machine(net, max_flows=1), (PLAN.own, PLAN.dns_service)
+    net.near, to_dns = TunnelHost(net, max_flows=1), (PLAN.own, PLAN.dns_service)
     for port, ends in enumerate((to_dns, OUT, to_dns, OUT), 40000):
         net.near.send(UDP, ends, port, 53, b"")
     assert [flow.ends.port for flow in net.near.flows] == [40000, 40001, 40002]
@@ -182,7 +182,7 @@ def test_a_datagram_that_both_versions_refuse_leaves_no_flow_stuck_on_ipv6(net):
 
 
 def test_one_as_leaves_room_for_another_and_all_for_a_servers_own_flows(net):
-    net.listen((far := Machine(net, max_flows=32)).tunnel)
+    net.listen((far := TunnelHost(net, max_flows=32)).tunnel)
     ports, counts = iter(range(40000, 50000)), []
     for aid in range(3, 7):
         net.near.provider = Certifier(aid)
@@ -196,7 +196,7 @@ def test_one_as_leaves_room_for_another_and_all_for_a_servers_own_flows(net):
 
 
 def test_one_ephid_leaves_room_for_the_others_of_its_as(net):
-    net.listen((far := Machine(net, max_flows=80)).tunnel)
+    net.listen((far := TunnelHost(net, max_flows=80)).tunnel)
     net.near.send(UDP, OUT, 40000, 7, b"")
     for port in range(80):
         net.client.connections[0].send(Frame(FrameType.IP, UDP, udp((0, 0), port, 7, b"")), net.now)

@@ -14,8 +14,8 @@ from apnactl.wire.frames import Frame, FrameType, decode_frames
 from apnactl.wire.gso import ACK, FIN, PSH, SYN
 from apnactl.wire.ipv4 import TCP, UDP, Datagram
 from apnactl.wire.packet import Packet
-from tests.support.machines import OUT, PLAN, two_machines
 from tests.support.segments import tcp, timestamps, udp
+from tests.support.tunnels import OUT, PLAN, two_tunnels
 
 DATA = random.Random(0).randbytes(2500)
 NOWHERE = (0, 0)  # the addresses that checksums on the wire cover
@@ -72,7 +72,7 @@ def test_a_checksum_that_linux_has_begun_is_finished(ends):
 
 @pytest.fixture
 def net():
-    net = two_machines()
+    net = two_tunnels()
     net.near.send(TCP, OUT, 1, 80, SYN)
     net.far.reply(SYN | ACK)
     return net

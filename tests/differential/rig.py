@@ -16,7 +16,7 @@ from apnactl.wire.descriptor import Descriptor
 from benchmarks.router.testbed import AID, INSIDE_ADDRESS, router_bed
 from tests.differential import model
 from tests.differential.network import Network
-from tests.support.world import DROP, PASS, REDIRECT
+from tests.support.router_network import DROP, PASS, REDIRECT
 
 HOST_SLOTS = 16
 GRACE = 5  # seconds for which it forwards without its daemon

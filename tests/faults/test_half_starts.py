@@ -21,7 +21,7 @@ from apnactl.linux import links, reconciler
 from apnactl.linux.interfaces import Bridge, BridgePort, Link
 from apnactl.router.datapath import Pins
 from tests.support.labs import tool
-from tests.support.networks import empty_namespace, ip
+from tests.support.namespaces import empty_namespace, ip
 
 
 class Killed(BaseException):

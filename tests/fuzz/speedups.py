@@ -18,9 +18,9 @@ from apnactl.wire.packet import HEADER_SIZE
 from tests.fuzz.target import joined, pieces_of, target
 from tests.fuzz.tunnel import NOWHERE, OPTIONS, OUT6, WIRE_PORT
 from tests.fuzz.wire import PACKET
-from tests.support.machines import OUT, two_machines
 from tests.support.segments import BLANKED, tcp, udp
 from tests.support.speedups import both
+from tests.support.tunnels import OUT, two_tunnels
 
 KEY = bytes(range(16))
 MAC_KEYS = KEY, Umac(KEY)
@@ -81,7 +81,7 @@ def twin_tags(data):
 @cache
 def _open_lanes():
     """Of one machine, for TCP and UDP over both IP versions."""
-    net = two_machines()
+    net = two_tunnels()
     with mock.patch("apnactl.dataplane.tunnel._WIRE_PORTS", [WIRE_PORT]):
         for ends in (OUT, OUT6):
             for protocol, *turns in ((TCP, SYN, SYN | ACK, ACK), (UDP, b"", b"", b"")):

@@ -7,7 +7,7 @@ from apnactl.doctor import examination
 from apnactl.errors import UserError
 from apnactl.wire.ipv4 import ICMP, MAX_PAYLOAD
 from tests.fuzz import files, tunnel
-from tests.support.machines import PLAN
+from tests.support.tunnels import PLAN
 
 UNTAME = {
     "a long decimal number": b"max_flows = " + b"1" * 5000,

@@ -18,9 +18,9 @@ from apnactl.wire.ipv4 import ICMP, TCP, UDP
 from apnactl.wire.packet import Packet
 from tests.fuzz.target import joined, no_refusal, pieces_of, target
 from tests.fuzz.wire import HOST
-from tests.support.machines import OUT, PLAN, Machine
 from tests.support.memory import Network
 from tests.support.segments import ADD_ADDRESS, COOKIE, tcp, timestamps, udp
+from tests.support.tunnels import OUT, PLAN, TunnelHost
 
 MAX_STEPS = 12
 WIRE_PORT = 5000
@@ -34,7 +34,7 @@ ECHO = bytes([ip.ECHO, 0, 0, 0, 0, 1, 0, 1])
 OPTIONS = b"\2\4\5\xb4" + timestamps(1, 2) + ADD_ADDRESS + b"\3\3\7\4\2" + COOKIE + b"\0id"
 
 
-class StrictMachine(Machine):
+class StrictMachine(TunnelHost):
     def write(self, packet, gso_size=0):
         with no_refusal():
             super().write(packet, gso_size)

@@ -19,7 +19,7 @@ from apnactl.lab.probes import http_get
 from apnactl.lab.waiting import eventually
 from tests.leaks.world import HIDDEN, LABEL, ORDINARY, PLAIN, SITE, WILDCARD
 from tests.support.labs import Sockets, assert_flowing
-from tests.support.networks import ip
+from tests.support.namespaces import ip
 
 POOL = ip_network("198.18.0.0/15")
 REMEDY = "`apnactl host down`"

@@ -11,7 +11,7 @@ from apnactl.dataplane.tun import refuse_overlap
 from apnactl.errors import UserError
 from apnactl.linux import links, rtnetlink
 from apnactl.runtime.config import InterfaceName
-from tests.support.networks import empty_namespace, ip
+from tests.support.namespaces import empty_namespace, ip
 
 pytestmark = pytest.mark.system
 

@@ -9,7 +9,7 @@ from apnactl.router import compiled, compiler
 from apnactl.router.compiled import CompileCache, CompiledProgram
 from apnactl.router.plan import TableSizes
 from benchmarks.router.testbed import install, router_bed
-from tests.support.world import World
+from tests.support.router_network import RouterNetwork
 
 ENTRY = CompiledProgram(b"GPL", {"program": bytes(8)}, {}, {})
 
@@ -24,7 +24,7 @@ def test_a_second_start_loads_the_same_program_and_other_tables_are_compiled_ane
 
     monkeypatch.delenv(compiled.VARIABLE)
     with router_bed(TableSizes(hosts=16, replay_sets=64)) as bed:
-        w, (first,) = World(bed), entries()
+        w, (first,) = RouterNetwork(bed), entries()
         station = w.station()
         assert w.verdict(w.egress(station)) == "forwarded"
 

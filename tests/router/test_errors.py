@@ -13,7 +13,7 @@ from apnactl.wire import ipv4
 from apnactl.wire.icmp import Icmp, IcmpType
 from apnactl.wire.packet import Address, PacketType
 from benchmarks.router.testbed import AID, router_bed
-from tests.support.world import GRE_PEER, UDP_PEER, Station, World
+from tests.support.router_network import GRE_PEER, UDP_PEER, EnrolledHost, RouterNetwork
 
 LONG = {"payload": bytes(80)}
 CALL = {"type": PacketType.INIT, **LONG}
@@ -24,7 +24,7 @@ TRANSIT, UNROUTED = 0xCB007102, 0xC6336463
 @pytest.fixture(scope="module")
 def w():
     with router_bed() as bed, closing(Ring(bed.router.datapath.maps["icmp_requests"])) as ring:
-        world = World(bed)
+        world = RouterNetwork(bed)
         world.ring = ring
         yield world
 
@@ -74,7 +74,7 @@ CASES = {
     "a client that left": ([], lambda w: w.ingress(w.retired(w.station()), **LONG)),
     "a guessed EphID": (
         [],
-        lambda w: w.ingress(Station(w.station().host, Address(AID, b"\1" * 16)), **LONG),
+        lambda w: w.ingress(EnrolledHost(w.station().host, Address(AID, b"\1" * 16)), **LONG),
     ),
 }
 

@@ -21,7 +21,7 @@ from apnactl.router.layout import Side
 from apnactl.router.plan import TableSizes
 from apnactl.store.records import Revocation, Services
 from benchmarks.router.testbed import AID, INSIDE_ADDRESS, install, router_bed
-from tests.support.world import GRE_PEER, Station, World
+from tests.support.router_network import GRE_PEER, EnrolledHost, RouterNetwork
 
 SMALL = TableSizes(hosts=16, umac_hosts=2, revocations=4, blocked_pairs=4, peers=4, replay_sets=64)
 
@@ -29,7 +29,7 @@ SMALL = TableSizes(hosts=16, umac_hosts=2, revocations=4, blocked_pairs=4, peers
 @pytest.fixture
 def w():
     with router_bed(SMALL) as bed:
-        yield World(bed)
+        yield RouterNetwork(bed)
 
 
 def restart(w, **changes):
@@ -87,7 +87,7 @@ def test_the_table_of_umac_keys_follows_the_store_through_any_changes(w):
                 chosen.host, lease_end=chosen.host.lease_end + 1, mac_algorithm=algorithm
             )
             w.put(host)
-            stations.append(Station(host, chosen.address))
+            stations.append(EnrolledHost(host, chosen.address))
         if action == "admit":
             stations.append(w.station(mac=MacAlgorithm.UMAC))
 

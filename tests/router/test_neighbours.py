@@ -10,8 +10,8 @@ from apnactl.lab.waiting import eventually
 from apnactl.linux import links
 from apnactl.router import bpf, neighbours
 from benchmarks.router.testbed import OUTSIDE, router_bed
-from tests.support.networks import empty_namespace, ip
-from tests.support.world import GRE_PEER, REDIRECT, World
+from tests.support.namespaces import empty_namespace, ip
+from tests.support.router_network import GRE_PEER, REDIRECT, RouterNetwork
 
 HASH = 1
 HOP = "192.0.2.2"
@@ -62,7 +62,7 @@ def test_an_ipv6_router_is_probed_and_stays_a_router(index):
 
 def test_an_ipv4_route_can_have_an_ipv6_next_hop():
     with router_bed() as bed:
-        w, hop = World(bed), (links.index_of("outside"), HOP_V6)
+        w, hop = RouterNetwork(bed), (links.index_of("outside"), HOP_V6)
         ip("address add fe80::1/64 dev outside nodad")
         ip(f"link set outside-far address {OUTSIDE.next_hop_mac}")
         ip(f"address add {HOP_V6}/64 dev outside-far nodad")

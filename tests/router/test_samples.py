@@ -10,7 +10,7 @@ from apnactl.router.ring import Ring
 from apnactl.router.samples import Sample
 from apnactl.wire.packet import Address
 from benchmarks.router.testbed import AID, router_bed
-from tests.support.world import Station, World
+from tests.support.router_network import EnrolledHost, RouterNetwork
 
 
 @pytest.fixture(scope="module")
@@ -18,7 +18,7 @@ def w():
     cpus = os.sched_getaffinity(0)
     with router_bed() as bed:
         os.sched_setaffinity(0, {min(cpus)})  # each has allowances of its own
-        yield World(bed)
+        yield RouterNetwork(bed)
         os.sched_setaffinity(0, cpus)
 
 
@@ -36,7 +36,7 @@ def samples(w, ring, cases, repeat=1):
 
 
 def test_only_made_up_ephids_are_suspect_and_a_flood_of_them_is_sampled(w):
-    guess = w.egress(Station(w.station().host, Address(AID, b"\1" * 16)))
+    guess = w.egress(EnrolledHost(w.station().host, Address(AID, b"\1" * 16)))
     found = samples(w, "suspects", [w.ingress(key=bytes(16)), guess])
     assert [it.frame for it in found] == [guess.frame]
     # About 120 are expected, and the ring has room for 290.

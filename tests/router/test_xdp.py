@@ -25,8 +25,16 @@ from apnactl.store.records import EphidKey, Services
 from apnactl.wire.packet import Address, PacketType
 from apnactl.wire.shutoff import ANY_EPHID
 from benchmarks.router.testbed import AID, FIRST_HOST, INSIDE, INSIDE_ADDRESS, OUTSIDE, router_bed
+from tests.support.router_network import (
+    DROP,
+    GRE_PEER,
+    REDIRECT,
+    UDP_PEER,
+    Case,
+    EnrolledHost,
+    RouterNetwork,
+)
 from tests.support.umac import EDGES, chunk_hashing_to
-from tests.support.world import DROP, GRE_PEER, REDIRECT, UDP_PEER, Case, Station, World
 
 IP, GRE, APNA = 14, 34, 38  # offsets in a frame with plain GRE
 SIPHASH, UMAC = MacAlgorithm
@@ -39,7 +47,7 @@ LEAKY = {"ttl": 3, "id": 0x1234, "flags_and_offset": 0}
 @pytest.fixture(scope="module")
 def w():
     with router_bed() as bed:
-        yield World(bed)
+        yield RouterNetwork(bed)
 
 
 def ip(text):
@@ -74,7 +82,7 @@ def seen_before(w, case):
 
 
 def with_ephid(station, ephid):
-    return Station(station.host, Address(AID, ephid))
+    return EnrolledHost(station.host, Address(AID, ephid))
 
 
 def sealed(w, iv, slot=0, k_a=None):

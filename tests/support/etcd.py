@@ -1,4 +1,4 @@
-"""A real etcd on loopback."""
+"""Runs a real etcd cluster on the loopback interface."""
 
 import json
 import secrets
@@ -64,7 +64,7 @@ def running(directory, *options, members=1, program="etcd"):
 
 @contextmanager
 def without_watch(engine):
-    """Holds the thread that reads the watch, and cancels the watch."""
+    """Cancels the engine's watch and blocks its reader thread, so that no change arrives."""
     held, released = threading.Event(), threading.Event()
     engine.on_change(lambda: (held.set(), released.wait()))
     try:
@@ -78,7 +78,7 @@ def without_watch(engine):
 
 
 class Site(ExitStack):
-    """One AS's place in an etcd. What is opened on it is closed with it."""
+    """A key prefix in etcd for one AS. Closing the site closes all that was opened on it."""
 
     def __init__(self, etcd):
         super().__init__()
@@ -95,7 +95,7 @@ class Site(ExitStack):
         return Store(self.engine(**options), KEY)
 
     def client(self):
-        """As someone who has etcd's certificate and not the store's key."""
+        """Returns a raw client, which has etcd's certificate but not the store's key."""
         return self.enter_context(closing(Client(self.settings)))
 
 

@@ -1,4 +1,4 @@
-"""A real FreeRADIUS on the loopback interface of the caller's network namespace."""
+"""Runs a real FreeRADIUS on the loopback interface of the caller's network namespace."""
 
 import socket
 import subprocess
@@ -98,7 +98,7 @@ def _rule(name, password, filter_id):
 
 
 def _quoted(text):
-    """In octal, so that any byte may occur."""
+    """Quotes a value for the configuration, in octal so that any byte may occur."""
     data = text.encode() if isinstance(text, str) else text
     return '"' + "".join(f"\\{byte:03o}" for byte in data) + '"'
 

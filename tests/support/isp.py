@@ -1,4 +1,4 @@
-"""An AS's services over a real store, with a model of the router's tables and no sockets."""
+"""Runs an AS's RS, MS and AA over a real store, with no router and no sockets."""
 
 import asyncio
 from ipaddress import IPv4Address
@@ -63,7 +63,7 @@ class Isp:
         self.loop.close()
 
     def run(self, action, *arguments):
-        """Calls it in the event loop, and returns once all that it has started is done."""
+        """Calls `action` in the event loop, and waits for every task that it starts."""
 
         async def settled():
             result = action(*arguments)
@@ -76,7 +76,7 @@ class Isp:
         return self.loop.run_until_complete(settled())
 
     def start(self, host_slots=1024, check_password=None, address=SERVICE_ADDRESS):
-        """As a new process would, with nothing but the store."""
+        """Builds the services from the store alone, as a restarted daemon would."""
         machine = Machine(self.store, Place(int(IPv4Address(address))))
         self.provider = AsProvider(
             self.store, self.writer, host_slots, lambda record: self.has_room(record), machine
@@ -112,6 +112,8 @@ class Isp:
 
 
 class Customer:
+    """A host that speaks the bootstrap and control protocols to an `Isp`."""
+
     def __init__(self, isp, address="198.51.100.10"):
         self.isp, self.address, self.port = isp, address, 5000
         self.key = ExchangeKey.generate()
@@ -172,7 +174,7 @@ class Customer:
         return reply
 
     def issue(self, kind=Kind.DATA, lifetime=Lifetime.SHORT, count=1):
-        """The identities, or the status with which they were withheld."""
+        """Asks the MS for EphIDs, and returns their identities or the refusal's status."""
         keys = [PrivateKeys.generate() for _ in range(count)]
         reply = self.ask(Op.ISSUE, IssueRequest(kind, lifetime, [k.public for k in keys]).encode())
         if reply.status != Status.DONE:

@@ -1,4 +1,4 @@
-"""Labs for tests, and real programs and sockets in them."""
+"""Starts labs for tests, and runs real programs and sockets in them."""
 
 import itertools
 import os
@@ -37,6 +37,7 @@ TWO_AS = topology_text("two-as")
 
 
 def with_keys(text, **lines_by_node):
+    """Returns the topology with these lines added to the named nodes."""
     for node, lines in lines_by_node.items():
         heading = f"[nodes.{node.replace('_', '-')}]\n"
         assert heading in text
@@ -50,7 +51,7 @@ def unique_name():
 
 @contextmanager
 def running(text=TWO_AS, observer=lambda *_: None):
-    """No daemon may log a traceback, whatever the test did to it."""
+    """Runs a lab for the block, and then fails if any daemon has logged a traceback."""
     lab = Lab(unique_name())
     setup.up(lab, config.parse(text, TOPOLOGIES / "edited.toml", topology.Topology), observer)
     try:
@@ -69,7 +70,7 @@ def cli(*arguments, stdin="", **environment):
 
 
 def assert_explained(done, *phrases, status=1):
-    """One message with its cause and remedy, and nothing else."""
+    """Asserts that a command failed, and printed only an error that has all these phrases."""
     assert (done.returncode, done.stdout) == (status, ""), done
     assert "Traceback" not in done.stderr
     if status == 1:
@@ -80,7 +81,7 @@ def assert_explained(done, *phrases, status=1):
 
 
 def tool(name):
-    """One that `scripts/setup --tests` unpacks."""
+    """Returns the path of a program that `scripts/setup --tests` provides."""
     found = find_program(name, "/usr/sbin")
     assert found, f"{name} is missing: run scripts/setup --tests"
     return found
@@ -96,7 +97,7 @@ def restart(*nodes, kill=False):
 
 @contextmanager
 def configured(node, *lines):
-    """The node's daemon runs with these keys meanwhile."""
+    """Runs the node's daemon with these lines in its configuration during the block."""
     before = node.config.read_text()
     keys = tuple(line.partition("=")[0] for line in lines)
     kept = [line for line in before.splitlines() if not line.startswith(keys)]
@@ -115,7 +116,7 @@ def run_on(lab, node, *command, **options):
 
 
 def query(node, name, kind="A", timeout=15):
-    """At the resolver that the node's programs use."""
+    """Sends a DNS query to the resolver that the node's programs use."""
     server = (node.etc / "resolv.conf").read_text().split()[1]
     with node.entered():
         return dns.query.udp(dns.message.make_query(name, kind, use_edns=0), server, timeout)
@@ -131,6 +132,7 @@ def add_record(lab, name, kind, value):
 
 
 def nft(node, rules):
+    """Replaces the node's whole nftables ruleset."""
     with node.entered():
         subprocess.run(
             [tool("nft"), "-f", "-"], input=f"flush ruleset\n{rules}", text=True, check=True
@@ -157,7 +159,10 @@ def metric_in(text, name):
 
 
 class Sockets(ExitStack):
-    """Pairs of connected sockets, from a client's program to the server's."""
+    """Opens sockets on a lab's nodes, and closes them all at the end.
+
+    In a connected pair, `near` is the client's end and `far` is the server's.
+    """
 
     def __init__(self, lab):
         super().__init__()
@@ -198,7 +203,10 @@ class Sockets(ExitStack):
         return near, far
 
     def udp(self, client="client", server_family=socket.AF_INET, **options):
-        """The far end has answered: until then, a connection outlasts only 10 s of silence."""
+        """Returns a UDP pair that has exchanged a datagram each way.
+
+        A connection that was never answered would end after 10 s of silence.
+        """
         far = self.listener(socket.SOCK_DGRAM, server_family)
         near = self.calling(far, client, **options)
         near.send(b"hello")
@@ -208,6 +216,7 @@ class Sockets(ExitStack):
         return near, far
 
     def flow_of(self, node, end):
+        """Returns the flow that the node's agent lists for this socket."""
         flows = probes.ask(self.lab[node], "flows")
         ports = end.getsockname()[1], end.getpeername()[1]
         (flow,) = (flow for flow in flows if (flow["local_port"], flow["peer_port"]) == ports)
@@ -215,6 +224,7 @@ class Sockets(ExitStack):
 
 
 def assert_flowing(*pairs):
+    """Asserts that a message crosses each pair of sockets in both directions."""
     for pair in pairs:
         for sender, receiver in (pair, reversed(pair)):
             message = secrets.token_bytes(8)
@@ -223,7 +233,7 @@ def assert_flowing(*pairs):
 
 
 def assert_carries_a_stream(near, far, size=1 << 20):
-    """Each way in turn, with a half-close."""
+    """Sends `size` bytes each way in turn, half-closes, and checks what arrived."""
     data = random.Random(1).randbytes(size)
     with ThreadPoolExecutor() as threads:
         for sender, receiver in ((near, far), (far, near)):
@@ -244,7 +254,7 @@ def assert_carries_datagrams(near, far, sizes=(0, 1, 1352, 1353, 8000, 65507)):
 
 
 def traces(name):
-    """Namespaces, files, mounts and processes that bear a lab's name."""
+    """Returns the namespaces, files, mounts and processes that bear a lab's name."""
     found = [*namespaces.DIRECTORY.glob(f"{name}*"), *ROOT.glob(f"{name}*")]
     found += [line for line in Path("/proc/mounts").read_text().splitlines() if name in line]
     for environment in Path("/proc").glob("[0-9]*/environ"):
@@ -256,7 +266,7 @@ def traces(name):
 
 @contextmanager
 def repeating(step, pause):
-    """In a thread meanwhile, with the number of each round. It must never fail."""
+    """Calls `step(round_number)` in a thread until the block ends, and raises what it raised."""
     stop = threading.Event()
 
     def repeat():
@@ -275,7 +285,7 @@ def repeating(step, pause):
 
 
 def streaming(near, far):
-    """Numbered datagrams go one way meanwhile, and every one must arrive."""
+    """Sends numbered datagrams from `near` during the block, and fails if one is lost."""
 
     def burst(number):
         for part in range(5):
@@ -286,12 +296,14 @@ def streaming(near, far):
 
 
 def connects(sockets, **options):
+    """Returns True if a new TCP connection carries data, and None if it fails."""
     with suppress(OSError):
         assert_flowing(sockets.tcp(**options))
         return True
 
 
 def saved(capture, path):
+    """Writes a capture to a pcapng file, and returns the file's name."""
     with path.open("wb") as file:
         writer = Writer(file)
         for frame in capture.frames:
@@ -300,7 +312,10 @@ def saved(capture, path):
 
 
 def link(a, b):
-    """For a topology. Each end is "node interface address", or at a bridge has no address."""
+    """Returns a topology's TOML for a link between two ends.
+
+    Each end is written "node interface address". A bridge's end has no address.
+    """
     ends = (dict(zip(("node", "interface", "address"), it.split(), strict=False)) for it in (a, b))
     a, b = (", ".join(f'{key} = "{value}"' for key, value in end.items()) for end in ends)
     return f"[[links]]\na = {{ {a} }}\nb = {{ {b} }}\n"

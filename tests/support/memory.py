@@ -1,4 +1,4 @@
-"""Endpoints joined in memory, under a clock that the test moves."""
+"""Joins two transport endpoints in memory, under a clock that the test moves."""
 
 import secrets
 from collections import deque
@@ -21,7 +21,7 @@ EPOCH = 1_800_000_000
 
 
 class Certifier:
-    """As much of an AS as its peers can see."""
+    """Stands in for an AS: it has a signed descriptor and issues certificates."""
 
     def __init__(self, aid, unix=EPOCH):
         self.aid, self.unix = aid, int(unix)
@@ -44,6 +44,8 @@ class Certifier:
 
 
 class Recorder:
+    """An application that records its frames and why each connection ended."""
+
     def __init__(self):
         self.frames, self.connections, self.endings = [], [], []
 
@@ -56,7 +58,7 @@ class Recorder:
 
 
 class Network:
-    """A client in AS 1 and a server in AS 2."""
+    """Carries packets between a client in AS 1 and a server in AS 2."""
 
     def __init__(self):
         self.time = 0.0
@@ -92,6 +94,7 @@ class Network:
             self.rejections.append(str(error))
 
     def run(self, seconds=0.0):
+        """Delivers packets and fires timers until `seconds` have passed on the clock."""
         end = self.time + seconds
         for _ in range(100_000):
             timers = (self.client.run_timers, self.server.run_timers, *self.timers)
@@ -109,6 +112,7 @@ class Network:
         raise AssertionError("the timers never come to rest")
 
     def intercept(self):
+        """Removes the packets that are in flight, and returns them."""
         packets = list(self._in_flight)
         self._in_flight.clear()
         return packets
@@ -121,6 +125,8 @@ class Network:
 
 
 class Conversation(Network):
+    """A network with a listening server, and a recorder at each end."""
+
     def __init__(self):
         super().__init__()
         self.at_client, self.at_server = Recorder(), Recorder()

@@ -1,4 +1,4 @@
-"""Nettle's UMAC-64, as an implementation that shares nothing with ours."""
+"""Calls Nettle's UMAC-64, an implementation that shares no code with ours."""
 
 import ctypes
 

@@ -1,4 +1,4 @@
-"""The reference of commands, configuration keys and metrics, as the code has them."""
+"""Writes docs/reference.md from the code's commands, configuration keys and metrics."""
 
 import importlib
 from pathlib import Path
@@ -58,7 +58,12 @@ def described(path, command):
     for it in command.params:
         is_option = it.param_type_name == "option"
         value = it.metavar or "|".join(choices_of(it)) or it.name.upper()
-        form = " ".join(["/".join(it.opts), *[value] * (not it.is_flag)]) if is_option else value
+        if not is_option:
+            form = value
+        elif it.is_flag:
+            form = "/".join(it.opts)
+        else:
+            form = f"{'/'.join(it.opts)} {value}"
         words.append(form if it.required else f"[{form}]")
         if getattr(it, "help", None) and it.name not in ("config", "as_json"):
             default = f" Default: {it.default}." if it.default else ""
@@ -69,12 +74,12 @@ def described(path, command):
 
 
 def all_metrics():
-    """Name, type, labels and description."""
+    """Yields the name, type, labels and description of every metric."""
     for package in ("dataplane", "control", "store"):
         importlib.import_module(f"apnactl.{package}.metrics")
     for family in metrics.REGISTRY.collect():
         labels = sorted({label for sample in family.samples for label in sample.labels} - {"le"})
-        name = family.name + "_total" * (family.type == "counter")
+        name = f"{family.name}_total" if family.type == "counter" else family.name
         yield name, family.type, labels, family.documentation
     for it in (
         metrics.PROBLEMS,
@@ -106,7 +111,7 @@ def configurations():
 
 
 def text():
-    table = ["| Metric | Type | Labels | IcmpType |", "|---|---|---|---|"]
+    table = ["| Metric | Type | Labels | Meaning |", "|---|---|---|---|"]
     for name, kind, labels, meaning in sorted(all_metrics()):
         table.append(f"| `{name}` | {kind} | {', '.join(labels)} | {meaning} |")
     intro = (

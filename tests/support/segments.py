@@ -1,4 +1,4 @@
-"""TCP and UDP segments, with checksums as RFC 1071 computes them."""
+"""Builds TCP and UDP segments, with checksums as RFC 1071 computes them."""
 
 import struct
 

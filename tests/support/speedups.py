@@ -1,4 +1,4 @@
-"""Calling a C function and its Python reference, which must agree."""
+"""Calls a C function and its Python reference, which must agree."""
 
 from apnactl import _speedups
 

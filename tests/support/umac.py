@@ -1,4 +1,4 @@
-"""Messages that chance would never make."""
+"""Builds messages that reach the edge cases of UMAC, which random input would never hit."""
 
 import struct
 
@@ -6,7 +6,7 @@ from apnactl.crypto.umac import SUBKEYS
 
 
 def chunk_hashing_to(value, umac, which, start=b""):
-    """1,024 bytes after which NH gives `value` in the first (0) or second (1) hash."""
+    """Returns 1,024 bytes for which NH gives `value` in the first (0) or second (1) hash."""
     key = SUBKEYS.unpack(umac.subkeys)[4 * which :][:256]
     given = struct.unpack("<248I", start.ljust(992, b"\0"))
     sums = [(word + k) % 2**32 for word, k in zip(given, key, strict=False)]
@@ -18,5 +18,5 @@ def chunk_hashing_to(value, umac, which, start=b""):
     )
 
 
-# Around the least that the polynomial takes in two steps, and around its prime.
+# These lie around the smallest word that the polynomial hashes in two steps, and around its prime.
 EDGES = [0, 2**64 - 2**32 - 1, 2**64 - 2**32, 2**64 - 60, 2**64 - 59, 2**64 - 1]

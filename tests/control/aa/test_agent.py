@@ -25,7 +25,7 @@ from apnactl.wire.icmp import Icmp, IcmpType
 from apnactl.wire.packet import Address
 from apnactl.wire.shutoff import ANY_EPHID, AaOp
 from tests.support.memory import EPOCH, Certifier
-from tests.support.scene import Scene
+from tests.support.shutoff_scenario import ShutoffScenario
 
 DONE, REFUSED, TRY_LATER = Status.DONE, Status.REFUSED, Status.TRY_LATER
 
@@ -107,7 +107,7 @@ def test_the_recipient_has_the_ephid_revoked_and_the_sender_is_told_once(s):
 @pytest.mark.parametrize("has_left", [False, True])
 def test_evidence_is_held_to_umac_if_that_is_what_the_host_was_given(isp, has_left):
     isp.apply('packet_mac = "umac"')
-    s = Scene(isp)
+    s = ShutoffScenario(isp)
     evidence = s.evidence()
     under_siphash = s.evidence(Sender(s.source.address, HostKeys.derive(s.alice.grant.k_ha).mac))
     if has_left:

@@ -1,4 +1,4 @@
-"""A complaint about to be made."""
+"""Sets up the parties and the evidence for a shutoff request."""
 
 from apnactl.control.peers import trust
 from apnactl.crypto.ephid import Kind
@@ -9,7 +9,7 @@ from apnactl.wire.shutoff import AaOp, ShutoffRequest
 from tests.support.memory import EPOCH, Certifier
 
 
-class Scene:
+class ShutoffScenario:
     """Alice, of AS 1, has sent a packet to a victim in AS 2."""
 
     def __init__(self, isp):

@@ -1,4 +1,4 @@
-"""An empty network namespace, and `ip` to fill it."""
+"""Makes an empty network namespace, and configures it with `ip`."""
 
 import subprocess
 from contextlib import contextmanager
@@ -10,7 +10,7 @@ from tests.support.labs import tool, unique_name
 
 
 def ip(*commands):
-    """Each is the words after `ip`."""
+    """Runs commands such as "link set lo up" through `ip`, and returns their output."""
     run = [tool("ip"), "-batch", "-"]
     lines = "".join(f"{command}\n" for command in commands)
     return subprocess.run(run, input=lines, check=True, capture_output=True, text=True).stdout

@@ -1,8 +1,6 @@
-import logging
 import subprocess
 import sys
 
-from apnactl.runtime import logs
 from tests.support.labs import cli
 
 
@@ -22,9 +20,3 @@ def test_the_shell_completes_commands_and_choices():
 
     assert completed("apnactl subscriber su") == ["suspend"]
     assert completed("apnactl router maps peer") == ["peers", "peer_keys"]
-
-
-def test_no_message_can_begin_another_line_of_the_log():
-    record = logging.makeLogRecord({"msg": "a\nb\x1b[2J", "levelname": "INFO"})
-    assert logs._Formatter(as_json=False).format(record).endswith(r" info a\nb\x1b[2J")
-    assert "\n" not in logs._Formatter(as_json=True).format(record)

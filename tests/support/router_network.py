@@ -1,4 +1,4 @@
-"""Hosts and peers around a real router, and the frames that they send and should receive."""
+"""Models the hosts and peers around a real XDP program, and builds their frames."""
 
 import itertools
 import secrets
@@ -23,13 +23,17 @@ GRE_PEER, UDP_PEER = FIRST_PEER, FIRST_PEER + 1
 
 @dataclass
 class Case:
+    """A frame that arrives on one side of the router."""
+
     side: Side
     frame: bytes
     output: bytes  # if it is forwarded
 
 
 @dataclass
-class Station:
+class EnrolledHost:
+    """A host of the router's AS, with one of its EphIDs."""
+
     host: Host
     address: Address
 
@@ -47,7 +51,7 @@ def frame(ethernet, datagram, **outer):
     return ethernet + datagram._replace(**outer).encode()
 
 
-class World:
+class RouterNetwork:
     def __init__(self, bed):
         self.bed, self.router, self.store = bed, bed.router, bed.store
         self.now = int(time.time())
@@ -77,11 +81,11 @@ class World:
         )
         host = replace(host, lease_end=self.now + lease)
         self.put(host)
-        return self.another_ephid(Station(host, None), kind, expires_in)
+        return self.another_ephid(EnrolledHost(host, None), kind, expires_in)
 
     def another_ephid(self, station, kind=Kind.DATA, expires_in=900):
         ephid = self.bed.issuer.ephid(kind, station.host.hid, self.now + expires_in)
-        return Station(station.host, Address(AID, ephid))
+        return EnrolledHost(station.host, Address(AID, ephid))
 
     def remote(self, aid=GRE_PEER):
         return Address(aid, secrets.token_bytes(16))
@@ -105,9 +109,9 @@ class World:
         return plain._replace(**{"ctr": next(self._counters)} | fields)
 
     def egress(self, sender=None, to=None, *, udp=False, outer=None, key=None, ttl=64, **fields):
-        """From a host, to another AS or to a station of this one."""
+        """Builds the case of a packet from a host to another AS, or to a host of this AS."""
         sender, to = sender or self.station(), to or self.remote()
-        target = to.address if isinstance(to, Station) else to
+        target = to.address if isinstance(to, EnrolledHost) else to
         sent = with_mac(
             key or sender.keys.mac, self.packet(sender.address, target, **fields).encode()
         )
@@ -117,7 +121,7 @@ class World:
         arriving = frame(INSIDE.ethernet_in, datagram, **outer or {})
 
         packet = Packet.decode(sent)._replace(hops=ttl, keysel=0)
-        if isinstance(to, Station):
+        if isinstance(to, EnrolledHost):
             return Case(Side.INSIDE, arriving, self._delivered(packet, to))
         peer = self.peers.get(to.aid, self.peers[GRE_PEER])
         ports = udp_ports(packet, 4754 if peer.descriptor.prefers_udp else 0)
@@ -125,6 +129,7 @@ class World:
         return Case(Side.INSIDE, arriving, frame(OUTSIDE.ethernet_out, leaving, ttl=ttl))
 
     def ingress(self, to=None, origin=None, *, udp=False, outer=None, key=None, **fields):
+        """Builds the case of a packet from a peer AS to a host of this AS."""
         to, origin = to or self.station(), origin or self.remote()
         packet = self.packet(origin, to.address, mac=b"evidence", **fields)
         key = key or self.peers.get(origin.aid, self.peers[GRE_PEER]).key_from_it
@@ -134,7 +139,7 @@ class World:
         return Case(Side.OUTSIDE, arriving, self._delivered(packet, to))
 
     def run(self, case, at=None):
-        """The action, the counters that moved, and the frame afterwards."""
+        """Runs the program, and returns its action, the changed counters and the frame."""
         datapath = self.router.datapath
         before = datapath.counters()
         self.router.map_sync.set_clock((at or self.now) + 0.05)
@@ -143,7 +148,7 @@ class World:
         return action, moved, output
 
     def verdict(self, case, at=None):
-        """Checks all else that goes with it: the action, one count, and the whole output."""
+        """Returns the verdict, after checking that the action, count and output agree with it."""
         action, moved, output = self.run(case, at)
         if action == PASS:
             assert (moved, output) == ({}, case.frame)

@@ -15,7 +15,7 @@ from apnactl.lab.waiting import eventually
 from apnactl.router import compiled
 from tests.support.labs import traces
 
-CHECKOUT = Path(__file__).parent.parent
+CHECKOUT = Path(__file__).parents[2]
 
 
 def as_a_user():

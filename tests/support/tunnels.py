@@ -1,4 +1,4 @@
-"""Two tunnels joined in memory."""
+"""Joins the data planes of two hosts in memory, with no TUN device and no sockets."""
 
 from ipaddress import IPv4Network, IPv6Network
 
@@ -17,7 +17,9 @@ OUT = (PLAN.own, PLAN.for_names[0])
 CLOSED_PORT = 23
 
 
-class Machine:
+class TunnelHost:
+    """Stands in for the host around a tunnel, and records what the tunnel writes and reports."""
+
     def __init__(self, network, **options):
         self.network, self.written, self.reports = network, [], []
         self.provider = network.a
@@ -52,8 +54,8 @@ class Machine:
         return list(self.tunnel.flows)
 
 
-def two_machines():
+def two_tunnels():
     network = Network()
-    network.near, network.far = Machine(network), Machine(network)
+    network.near, network.far = TunnelHost(network), TunnelHost(network)
     network.listen(network.far.tunnel)
     return network
