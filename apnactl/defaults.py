@@ -1,4 +1,4 @@
-"""What holds unless a command is told otherwise."""
+"""Default paths and values of command-line options."""
 
 from pathlib import Path
 
@@ -7,4 +7,4 @@ CONFIG_VARIABLE = "APNACTL_CONFIG"
 AS_CONFIG = Path("/etc/apnactl/as.toml")
 HOST_CONFIG = Path("/etc/apnactl/host.toml")
 AP_CONFIG = Path("/etc/apnactl/ap.toml")
-NO_REASON = "none given"  # in the audit log
+NO_REASON = "none given"  # what the audit log records without --reason

@@ -1,4 +1,4 @@
-"""The two ways in which things go wrong on purpose."""
+"""The two kinds of expected failure: one that a user must hear of, and a bad packet."""
 
 
 class UserError(Exception):
@@ -10,8 +10,9 @@ class UserError(Exception):
         self.remedy = remedy
 
     def with_advice(self, advice: str) -> "UserError":
+        """Returns this error with one more sentence after its remedy."""
         return UserError(self.cause, f"{self.remedy}. {advice}") if advice else self
 
 
 class ProtocolError(ValueError):
-    """Bytes that are malformed, forged or out of place. Whoever receives them drops them."""
+    """Received bytes are malformed, forged or unexpected, and the receiver drops them."""

@@ -1,4 +1,4 @@
-"""The numbers that an AS chooses for itself. `policies/default.toml` explains each."""
+"""An AS's policy: lifetimes, quotas and sanctions. `policies/default.toml` explains each key."""
 
 import math
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ from apnactl.wire.control import MAX_ISSUE_COUNT, Lifetime
 
 DEFAULT_CLASS = "default"
 MAX_CLASSES = 256
-MAX_STRIKES = 1024  # that are kept for one subscriber
+MAX_STRIKES = 1024  # the most that are kept for one subscriber
 MAX_ROUNDING = 600  # routers refuse an expiry further than this beyond the longest lifetime
 
 Count = Annotated[int, Meta(ge=1, le=10**9)]
@@ -57,7 +57,7 @@ class Lifetimes(Section, frozen=True):
         return (self.short, self.medium, self.long, self.published)[lifetime]
 
     def expiry(self, lifetime: int, unix: float) -> int:
-        """Rounded up, or a shared expiry time would link the EphIDs of one batch."""
+        """Returns the expiry time, rounded up so that it does not link the EphIDs of one batch."""
         return math.ceil((unix + lifetime) / self.rounding) * self.rounding
 
 
@@ -114,7 +114,7 @@ class Keys(Section, frozen=True):
 
 
 class Terms(Section, frozen=True):
-    """What a class of subscribers can differ in."""
+    """The settings that can differ between classes of subscribers."""
 
     retention: Duration = _duration("180d")
     packet_mac: Literal["siphash", "umac"] = "siphash"
@@ -143,7 +143,7 @@ class Policy(Terms, frozen=True):
             return document
         if len(classes) > MAX_CLASSES:
             raise UserError(f"the policy has over {MAX_CLASSES} classes", "Merge some")
-        return document | {"classes": {name: _over(base, own) for name, own in classes.items()}}
+        return document | {"classes": {name: _merged(base, own) for name, own in classes.items()}}
 
     def terms(self, class_name: str) -> Terms:
         return self.classes.get(class_name, self)
@@ -162,7 +162,7 @@ class Policy(Terms, frozen=True):
         return max(terms.retention for terms in (self, *self.classes.values()))
 
     def warnings(self) -> list[str]:
-        """What is allowed, since it serves a lab, and would trouble a real AS."""
+        """Lists the settings that are allowed for a lab's sake but would harm a real AS."""
         found = []
         if (KEY_SLOTS - 1) * self.keys.ephid_key < self.longest_validity + 3600:
             found.append(
@@ -175,7 +175,7 @@ class Policy(Terms, frozen=True):
         return found
 
     def settings(self) -> dict[str, object]:
-        """Every value under its dotted key, as a file would have it."""
+        """Returns every value under its dotted key, in the form that a policy file uses."""
         return dict(_flattened(self, ""))
 
 
@@ -184,10 +184,11 @@ def parse(text: str, path: Path = Path("the stored policy")) -> Policy:
     return config.parse(text, path, Policy)
 
 
-def _over(base: Any, own: Any, depth: int = 2) -> Any:
+def _merged(base: Any, own: Any, depth: int = 2) -> Any:
+    """Returns a class's own settings merged over the policy's defaults."""
     if not (depth and isinstance(base, dict) and isinstance(own, dict)):
         return own
-    return base | {key: _over(base.get(key), value, depth - 1) for key, value in own.items()}
+    return base | {key: _merged(base.get(key), value, depth - 1) for key, value in own.items()}
 
 
 def _flattened(value: object, key: str) -> Iterator[tuple[str, object]]:

@@ -1,4 +1,4 @@
-"""Saving all of an AS in one file, bringing it back, and moving it to etcd."""
+"""Backing up an AS to one file, restoring it, and moving its store to etcd."""
 
 from collections import Counter, deque
 from collections.abc import Callable
@@ -30,7 +30,11 @@ _KEPT = "revocations", "blocked_pairs", "suspensions", "retired_hids"
 def save(
     context: AsAdminContext, file: BinaryIO, target: str, reason: str, warn: Callable[[str], None]
 ) -> int:
-    """Returns the number of records. A backup is needed most when something else has failed."""
+    """Writes a backup and returns its number of records.
+
+    A missing root key or a failing audit log is only a warning, since a backup matters most when
+    something is broken.
+    """
     root, act = None, Act.of_the_user(reason)
     try:
         root = root_key.load(context.config.state_dir, context.store)
@@ -48,8 +52,9 @@ def save(
 
 
 def restore(config_path: Path, file: BinaryIO, source: str, reason: str, *, replace: bool) -> Row:
-    """The configuration comes from the backup only if there is none."""
-    (contents, batches), is_new = backup.read(file, source), not config_path.exists()
+    """Restores a backup. Its configuration is used only if `config_path` does not exist."""
+    contents, batches = backup.read(file, source)
+    is_new = not config_path.exists()
     try:
         settings = (
             config.parse(contents.configuration, config_path, AsConfig)
@@ -67,7 +72,7 @@ def restore(config_path: Path, file: BinaryIO, source: str, reason: str, *, repl
         state.check_owner(settings, store)
         act = Act.of_the_user(reason)
         root = SignatureKey(contents.root_key) if contents.root_key else None
-        log_end, lasting = _present(settings)
+        log_end, lasting = _existing_store(settings)
         if lasting and lasting != _lasting_keys(store):
             raise UserError(
                 "the backup has another root or registry key, which may be one that leaked",
@@ -95,7 +100,7 @@ def restore(config_path: Path, file: BinaryIO, source: str, reason: str, *, repl
 
 
 def move_store(config_path: Path, reason: str) -> Row:
-    """A running daemon can store nothing meanwhile, and then starts anew on etcd."""
+    """Moves the store to etcd. A running daemon cannot write meanwhile, and then restarts."""
     settings = as_config.load(config_path)
     if settings.etcd is None:
         raise UserError(f"{config_path} names no etcd", "Add the keys `etcd.*` to it")
@@ -108,8 +113,8 @@ def move_store(config_path: Path, reason: str) -> Row:
     return {"prefix": settings.etcd.prefix, "old_files": str(set_aside)}
 
 
-def _present(settings: AsConfig) -> tuple[str, tuple[bytes, bytes] | None]:
-    """How the log of a store that is there ends, and its lasting keys if its AS has ever run."""
+def _existing_store(settings: AsConfig) -> tuple[str, tuple[bytes, bytes] | None]:
+    """Describes the existing store: its last audit entry, and its keys if the AS has ever run."""
     log_end, lasting = "", None
     with suppress(UserError), state.open_store(settings) as present:
         root_key.settle(settings.state_dir, present)
@@ -131,4 +136,5 @@ def _is_root_of(store: Store, key: SignatureKey | None) -> bool:
 
 
 def _lasting_keys(store: Store) -> tuple[bytes, bytes]:
+    """Returns the public root key and the registry key, which routine rotation never changes."""
     return own_descriptor(store).root_key, store.require(RegistryKey).secret

@@ -1,4 +1,4 @@
-"""What every command of an operator works with."""
+"""The configuration, the store and the daemon's socket, which every operator's command uses."""
 
 import time
 from collections.abc import Iterator
@@ -36,6 +36,7 @@ class AdminContextOf(Generic[C]):
         return control_socket.call(self.config.admin_socket, command, **arguments)
 
     def check_output(self, path: Path) -> Path:
+        """Returns the path, unless writing there would overwrite one of the daemon's files."""
         if (
             self.config.state_dir.resolve() in path.resolve().parents
             or path.resolve() == self.config_path.resolve()
@@ -44,7 +45,10 @@ class AdminContextOf(Generic[C]):
         return path
 
     def in_order(self, kind: type[R], field: str) -> Iterator[R]:
-        """All records of a kind, in constant memory. A slow reader holds up nothing."""
+        """Yields all records of a kind sorted by a field, in constant memory.
+
+        They are copied first, so a slow reader does not hold the store's snapshot open.
+        """
         with Spool(kind, attrgetter(field), self.config.state_dir) as spool:
             with self.store.snapshot():
                 for record in self.store.scan(kind):
@@ -52,12 +56,15 @@ class AdminContextOf(Generic[C]):
             yield from spool
 
     def sync_if_running(self) -> None:
-        """For a change that can wait for the daemon's next start."""
+        """Has a running daemon apply the change. A stopped one applies it at its next start."""
         with suppress(control_socket.NotRunningError):
             self._sync()
 
     def require_synced(self) -> None:
-        """A pinned program forwards by its old tables while the daemon is down."""
+        """Has the daemon apply the change, and fails if a router may forward without it.
+
+        A pinned XDP program goes on forwarding by its old tables while the daemon is down.
+        """
         try:
             self._sync()
         except control_socket.NotRunningError:

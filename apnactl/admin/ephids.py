@@ -39,9 +39,9 @@ def trace(context: AdminContext, ephid: bytes, reason: str) -> Row:
 
 
 def trace_capture(context: AdminContext, path: Path, reason: str) -> list[Row]:
-    """Every EphID of this AS in it, with how many packets it sent there."""
+    """Traces every EphID of this AS in a capture, and counts the packets that each sent."""
     aids, sent = _own_aids(context), dict[bytes, int]()
-    for packet in filter(None, (seen.packet for seen in _packets_in(path))):
+    for packet in filter(None, (captured.packet for captured in _packets_in(path))):
         for end in dict.fromkeys((packet.source, packet.destination)):
             if end.aid in aids and end.ephid != WELL_KNOWN_AA:
                 sent[end.ephid] = sent.get(end.ephid, 0) + (end == packet.source)
@@ -61,9 +61,8 @@ def trace_capture(context: AdminContext, path: Path, reason: str) -> list[Row]:
         return {"ephid": ephid.hex(), "subscriber": name, "sent": sent[ephid], "problem": problem}
 
     rows, left = list[Row](), iter(sent)
-    while batch := list(
-        islice(left, context.store.max_batch)
-    ):  # each has an entry in the audit log
+    # Every trace writes to the audit log, so a transaction can hold only so many.
+    while batch := list(islice(left, context.store.max_batch)):
         with context.store.transaction():
             rows += map(row, batch)
     return rows
@@ -78,10 +77,14 @@ def revoke(context: AdminContext, ephid: bytes, reason: str) -> Row:
 
 
 def shut_off(context: AsAdminContext, capture: Path, ephid: bytes | None, reason: str) -> Row:
-    """The evidence is the source's last whole packet in the capture."""
+    """Asks the source's AS for a shutoff, with its last whole packet in the capture as evidence."""
     latest: dict[Address, Packet] = {}
-    for packet in filter(None, (seen.packet for seen in _packets_in(capture) if seen.is_whole)):
-        if packet.source.ephid == ephid if ephid else packet.source.aid != int(context.config.aid):
+    for packet in filter(
+        None, (captured.packet for captured in _packets_in(capture) if captured.is_whole)
+    ):
+        is_foreign = packet.source.aid != int(context.config.aid)
+        is_wanted = packet.source.ephid == ephid if ephid else is_foreign
+        if is_wanted:
             latest[packet.source] = packet
         if len(latest) > 1:
             break
@@ -119,9 +122,9 @@ def blocked_pairs(context: AdminContext) -> Iterator[Row]:
 
 
 def _own_aids(context: AdminContext) -> list[int]:
-    return [it.aid for it in context.store.scan(UpstreamRecord)] or [
-        own_descriptor(context.store).aid
-    ]
+    """Returns the AIDs of an access point's providers, or the one AID of an AS."""
+    providers = [it.aid for it in context.store.scan(UpstreamRecord)]
+    return providers or [own_descriptor(context.store).aid]
 
 
 def _packets_in(path: Path) -> Iterator[CapturedPacket]:

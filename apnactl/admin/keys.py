@@ -23,7 +23,7 @@ _DRAFT_PREFIX = "v=apna1-draft "
 
 
 def rotate(context: AsAdminContext, reason: str, leaked: Collection[str], only: str | None) -> Row:
-    """Without the root key, the new key set is only drafted."""
+    """Replaces keys. If the root key is offline, it returns a draft descriptor to be signed."""
     store, unix, draft = context.store, time.time(), None
     new_root = SignatureKey.generate() if "root" in leaked else None
     is_urgent = bool({"keys", "root"} & set(leaked))
@@ -47,7 +47,7 @@ def rotate(context: AsAdminContext, reason: str, leaked: Collection[str], only: 
             draft = authority.propose(store, context.config.profile, unix, at_once=is_urgent)
         if draft and root:
             authority.install(store, draft.signed_by(root), unix, new_root="root" in leaked)
-    _conclude(context, after_leak=bool(leaked))
+    _apply_new_keys(context, after_leak=bool(leaked))
     return {
         "ephid_key": ephid_keys.current(store).generation,
         "key_set": draft.key_sets[-1].id if draft else None,
@@ -57,7 +57,7 @@ def rotate(context: AsAdminContext, reason: str, leaked: Collection[str], only: 
 
 
 def sign(text: str, key_file: Path) -> Row:
-    """It needs nothing but the root key, and so can run on a machine with no network."""
+    """Signs a draft descriptor. It needs only the root key, so it can run on an offline machine."""
     try:
         draft = Descriptor.decode(armour.decode(_DRAFT_PREFIX, text, "draft"))
     except ProtocolError as error:
@@ -73,12 +73,12 @@ def install(context: AsAdminContext, text: str, reason: str) -> Row:
     with context.store.transaction():
         authority.install(context.store, signed, time.time())
         audit.record(context.store, Act.of_the_user(reason), "install", f"serial {signed.serial}")
-    _conclude(context, after_leak=len(signed.key_sets) == 1)
+    _apply_new_keys(context, after_leak=len(signed.key_sets) == 1)
     return peers.describe(signed)
 
 
-def _conclude(context: AsAdminContext, *, after_leak: bool) -> None:
-    """After a leak each host must bootstrap again, which it does by itself."""
+def _apply_new_keys(context: AsAdminContext, *, after_leak: bool) -> None:
+    """Syncs the daemon. After a leak it first retires every HID, so all hosts bootstrap again."""
     if not after_leak:
         context.sync_if_running()
         return

@@ -1,7 +1,7 @@
-"""What a restore must not undo, as far as it can still be read on this machine.
+"""Carrying revocations and suspensions over a restore, so that an old backup undoes none.
 
-That is the store which is being replaced, however damaged, and the tables of the router, which
-goes on forwarding without its daemon.
+They are read from the store that is being replaced, however damaged it is, and from the tables of
+the router, which goes on forwarding without its daemon.
 """
 
 import asyncio
@@ -23,7 +23,7 @@ from apnactl.store.store import Store
 
 
 def carry_over(config: AsConfig, restored: Store, unix: float) -> Counter[str]:
-    """Returns how many of each the backup lacked."""
+    """Adds the sanctions that the backup lacks, and returns how many there were of each kind."""
     kept = Counter[str]()
     with ExitStack() as stack, restored.transaction():
         present = datapath = None
@@ -56,7 +56,7 @@ def _from_store(present: Store, restored: Store, unix: float) -> Iterator[str]:
 
 
 def _shutoffs_in_kernel(datapath: Datapath, restored: Store, unix: float) -> Iterator[str]:
-    """An EphID under a key that the backup lacks cannot send anyway."""
+    """Copies the router's revocations, except under keys that the restored AS does not have."""
     for ephid in datapath.maps["revoked_ids"]:
         with suppress(ProtocolError):
             _, hid, expires = open_ephid(restored, ephid)
@@ -78,7 +78,7 @@ def _suspensions_in_kernel(
         if not (entry and host and entry["lease_end"] == host_table.suspended_lease_end(host)):
             continue
         is_resumed = False
-        with suppress(UserError):  # it may have been, while the daemon was down
+        with suppress(UserError):  # it may have been resumed while the daemon was down
             known = present.get(Subscriber, host.subscriber) if present else None
             is_resumed = known is not None and not known.suspended
         if not is_resumed:

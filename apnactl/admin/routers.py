@@ -28,7 +28,7 @@ def require_privileges() -> None:
 
 
 def reload(context: AsAdminContext, reason: str) -> Row:
-    """The daemon is told only once the new program has loaded here, with the whole store in it."""
+    """Restarts the daemon, after checking that the new program loads with the whole store in it."""
     # Their imports would slow the other commands.
     from apnactl.control.rs.radius import password_check
     from apnactl.isp import preflight
@@ -43,10 +43,10 @@ def reload(context: AsAdminContext, reason: str) -> Row:
         context.config.state_dir, context.config.profile, context.store, Act.of_the_user(reason)
     )
     if before is None:
-        raise UserError("this machine is no router", "Restart its daemon")
+        raise UserError("this machine does not run the router role", "Restart its daemon")
     with state.open_store(context.config, to_follow=True) as store:
         asyncio.run(router.dry_run(context.config.router_plan, store))
-    process = Path(f"/proc/{context.ask_daemon('reload')}/exe")  # which a dead one does not have
+    process = Path(f"/proc/{context.ask_daemon('reload')}/exe")  # gone once the daemon has died
     deadline = time.monotonic() + _RELOAD_TIMEOUT
     while time.monotonic() < deadline and process.exists():
         with suppress(UserError):

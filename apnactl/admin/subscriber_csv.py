@@ -1,4 +1,4 @@
-"""All subscribers as a table, for billing systems and spreadsheets."""
+"""Importing and exporting all subscribers as CSV, for billing systems and spreadsheets."""
 
 import itertools
 import time
@@ -27,12 +27,12 @@ Spooled = TypeVar("Spooled", bound=tuple[object, ...])
 
 
 class _Entry(NamedTuple):
-    place: str  # in the store, where rows of one name meet and are read and written fastest
+    place: str  # the key in the store; sorting by it groups duplicates and speeds up writes
     line: int
     change: Change
 
 
-class _Remark(NamedTuple):
+class _RowError(NamedTuple):
     line: int
     text: str
 
@@ -50,35 +50,35 @@ def export(context: AdminContext, out: BinaryIO) -> None:
 
 
 class Import(ExitStack):
-    """One table on its way into the store, in constant memory."""
+    """The import of one table into the store, in constant memory: first `check`, then `apply`."""
 
     def __init__(self, context: AdminContext, source: str, progress: Progress) -> None:
         super().__init__()
         self.counts = dict.fromkeys(_OUTCOMES, 0)
-        self._desk = context
+        self._context = context
         self._source = source
         self._progress = progress
-        self._problems = self._spool(_Remark)
+        self._problems = self._spool(_RowError)
         self._changes = self._spool(_Entry)
         self._invitations = self._spool(_Invitation)
 
     def check(self, rows: Iterable[spreadsheets.Row], *, inviting: bool) -> Iterator[str]:
-        """Finds what would change. It yields a line for each bad row, and then raises."""
-        with self._spool(_Entry) as entries, self._desk.store.snapshot():
+        """Works out the changes. If rows are bad, it yields a message for each and then raises."""
+        with self._spool(_Entry) as entries, self._context.store.snapshot():
             self._read(rows, entries)
             counted = self._counting("checking", entries, len(entries))
             for _, alike in itertools.groupby(counted, lambda it: it.place):
                 self._compare(first := next(alike), inviting)
-                for other in alike:  # noqa: B031, as it is what is left of them
+                for other in alike:  # noqa: B031, since only the first was consumed
                     cause = f"{other.change.name!r} is on line {first.line} too"
-                    self._problems.add(_Remark(other.line, str(UserError(cause, "Keep one"))))
+                    self._problems.add(_RowError(other.line, str(UserError(cause, "Keep one"))))
         if self._problems:
             yield from (f"{self._source}, line {line}: {text}" for line, text in self._problems)
             summary = f"{len(self._problems)} of the rows are bad, so nothing was imported"
             raise UserError(summary, "Correct them, and try again")
 
     def apply(self, reason: str, invitations: Path | None) -> None:
-        store, counts = self._desk.store, self.counts
+        store, counts = self._context.store, self.counts
         if invitations:  # first, since the store keeps only the tokens' hashes
             self._write_invitations(invitations)
         outcomes = ", ".join(f"{count} {outcome}" for outcome, count in counts.items() if count)
@@ -88,24 +88,24 @@ class Import(ExitStack):
         for count in imports.apply_pending(store, time.time()):
             self._progress("importing", done := done + count, len(self._changes))
         if counts["suspended"] or counts["resumed"]:
-            self._desk.require_synced()
+            self._context.require_synced()
 
     def _read(self, rows: Iterable[spreadsheets.Row], entries: Spool[_Entry]) -> None:
-        store, policy = self._desk.store, self._desk.store.policy
+        store, policy = self._context.store, self._context.store.policy
         for line, cells, problem in self._counting("reading", rows, None):
             try:
                 if problem:
                     raise UserError(problem, "Correct it")
                 change = change_of(cells, policy)
             except UserError as error:
-                self._problems.add(_Remark(line, str(error)))
+                self._problems.add(_RowError(line, str(error)))
             else:
                 entries.add(_Entry(store.place_of(Subscriber, change.name), line, change))
 
     def _compare(self, entry: _Entry, inviting: bool) -> None:
         change = entry.change
-        known = self._desk.store.get(Subscriber, change.name)
-        outcome = "added" if not known else "unchanged" if _is_as(known, change) else "changed"
+        known = self._context.store.get(Subscriber, change.name)
+        outcome = _outcome(known, change)
         self.counts[outcome] += 1
         if change.suspended not in (None, bool(known and known.suspended)):
             self.counts["suspended" if change.suspended else "resumed"] += 1
@@ -120,9 +120,9 @@ class Import(ExitStack):
     def _write_invitations(self, path: Path) -> None:
         if path.exists():
             raise UserError(f"{path} exists, and may hold earlier invitations", "Name a new file")
-        public = public_invitation(self._desk)
+        public = public_invitation(self._context)
         rows = ((it.name, public._replace(token=it.token).to_text()) for it in self._invitations)
-        with files.replacing(self._desk.check_output(path)) as file:
+        with files.replacing(self._context.check_output(path)) as file:
             spreadsheets.write_table(file, ("name", "invitation"), rows)
 
     def _counting(self, stage: str, items: Iterable[T], total: int | None) -> Iterator[T]:
@@ -132,8 +132,8 @@ class Import(ExitStack):
             yield item
 
     def _spool(self, kind: type[Spooled]) -> Spool[Spooled]:
-        """Each kind sorts by its first two fields."""
-        return self.enter_context(Spool(kind, lambda it: it[:2], self._desk.config.state_dir))
+        """Returns a spool that sorts its rows by their first two fields."""
+        return self.enter_context(Spool(kind, lambda it: it[:2], self._context.config.state_dir))
 
 
 def read_rows(
@@ -152,8 +152,9 @@ def change_of(cells: dict[str, str], policy: Policy) -> Change:
     return Change(accounts.canonical(cells["name"]), known, _SUSPENDED[state])
 
 
-def _is_as(known: Subscriber, change: Change) -> bool:
-    return change.class_name in (None, known.class_name) and change.suspended in (
-        None,
-        known.suspended,
-    )
+def _outcome(known: Subscriber | None, change: Change) -> str:
+    if known is None:
+        return "added"
+    keeps_class = change.class_name in (None, known.class_name)
+    keeps_state = change.suspended in (None, known.suspended)
+    return "unchanged" if keeps_class and keeps_state else "changed"

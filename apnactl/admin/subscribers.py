@@ -1,4 +1,4 @@
-"""One subscriber at a time."""
+"""Adding, inviting, suspending and removing single subscribers."""
 
 import time
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ _UNDELIVERED = "the invitation could not be printed"
 
 
 def public_invitation(context: AdminContext) -> Invitation:
-    """It has no token, and only says where the registry is."""
+    """Returns an invitation without a token, which only gives the registry's address and key."""
     key = ExchangeKey(context.store.require(RegistryKey).secret).public
     return Invitation(
         int(context.config.inside_address), context.config.registry_port, key, bytes(TOKEN_SIZE)
@@ -33,7 +33,7 @@ def public_invitation(context: AdminContext) -> Invitation:
 def adding(
     context: AdminContext, name: str, class_name: str, lifetime: int | None, reason: str
 ) -> Iterator[Row]:
-    """The block hands the invitation over. If it fails, there is no such subscriber."""
+    """Adds a subscriber and yields its invitation. If the block fails, it is removed again."""
     store, act = context.store, Act.of_the_user(reason)
     with store.transaction():
         name = accounts.add(store, name, act.unix, class_name).name
@@ -51,7 +51,7 @@ def adding(
 
 @contextmanager
 def inviting(context: AdminContext, name: str, lifetime: int | None, reason: str) -> Iterator[Row]:
-    """The block hands the invitation over. If it fails, the earlier invitation holds again."""
+    """Yields a new invitation. If the block fails, the earlier invitation is valid again."""
     store, act = context.store, Act.of_the_user(reason)
     with store.transaction():
         before = accounts.find(store, name)

@@ -1,4 +1,4 @@
-"""A table of things half done, which a peer can grow but not without bound."""
+"""A cache of state that peers create, bounded in both size and age."""
 
 from collections import OrderedDict
 from collections.abc import Hashable
@@ -8,9 +8,10 @@ T = TypeVar("T")
 
 
 class TtlCache(Generic[T]):
-    """Entries are forgotten after `timeout`, or when there are `limit` of them.
+    """Holds at most `limit` entries, each for `timeout` seconds.
 
-    Then the owner who has most loses its oldest, so that a flood pushes out only its own.
+    When it is full, the owner with the most entries loses its oldest, so that a flood evicts only
+    the flooder's own entries.
     """
 
     def __init__(self, limit: int, timeout: float) -> None:
@@ -31,8 +32,8 @@ class TtlCache(Generic[T]):
     def add(self, key: Hashable, value: T, monotonic: float, owner: Hashable = None) -> T:
         self.discard(key)
         if len(self._entries) >= self._limit:
-            most = max(self._owned.values(), key=len)
-            self.discard(next(iter(most)))
+            largest_share = max(self._owned.values(), key=len)
+            self.discard(next(iter(largest_share)))
         self._entries[key] = (monotonic + self._timeout, value, owner)
         self._owned.setdefault(owner, OrderedDict())[key] = None
         return value

@@ -23,16 +23,16 @@ def _type_name(data: bytes) -> str:
     return _TYPES.get(data[0], "unknown")
 
 
-def _meaning(data: bytes) -> str:
-    return _MEANINGS.get(int.from_bytes(data), "unknown")
+def _icmp_type_name(data: bytes) -> str:
+    return _ICMP_TYPES.get(int.from_bytes(data), "unknown")
 
 
 _TYPES = {kind.value: kind.name for kind in PacketType}
-_MEANINGS = {meaning.value: meaning.name.lower() for meaning in IcmpType}
+_ICMP_TYPES = {icmp_type.value: icmp_type.name.lower() for icmp_type in IcmpType}
 _ERRORS = {IcmpType.UNREACHABLE, IcmpType.TOO_BIG, IcmpType.TIME_EXCEEDED}
 _ECHOES = {IcmpType.ECHO, IcmpType.ECHO_REPLY}
 
-_ENDS: _Layout = [
+_ADDRESSES: _Layout = [
     ("src_aid", 16, 4, _dotted),
     ("dst_aid", 20, 4, _dotted),
     ("src_ephid", 24, 16, bytes.hex),
@@ -48,7 +48,7 @@ _HEADER: _Layout = [
     ("keysel", 7, 1, int.from_bytes),
     ("time", 8, 4, int.from_bytes),
     ("ctr", 12, 4, int.from_bytes),
-    *_ENDS,
+    *_ADDRESSES,
     ("mac", 56, 8, bytes.hex),
     ("hop_tag", 64, 8, bytes.hex),
 ]
@@ -60,19 +60,19 @@ _PAYLOADS: dict[int, _Layout] = {
     PacketType.ICMP: [
         ("icmp_type", 0, 1, int.from_bytes),
         ("icmp_code", 1, 1, int.from_bytes),
-        ("icmp_meaning", 0, 2, _meaning),
+        ("icmp_meaning", 0, 2, _icmp_type_name),
         ("icmp_parameter", 4, 4, int.from_bytes),
     ],
     PacketType.CTRL: [("nonce", 0, 12, bytes.hex)],
 }
 _ICMP_HEAD = ECHO_OVERHEAD - HEADER_SIZE
 _QUOTE: _Layout = [
-    (f"quoted_{name}", _ICMP_HEAD + at, size, form) for name, at, size, form in _ENDS
+    (f"quoted_{name}", _ICMP_HEAD + at, size, form) for name, at, size, form in _ADDRESSES
 ]
 _ROUTER: _Layout = [("icmp_router", 4, 4, _dotted)]
 
 # The fewest bytes of payload.
-_LEAST: dict[int, int] = {
+_MIN_PAYLOAD: dict[int, int] = {
     PacketType.INIT: 292,
     PacketType.RESP: 248,
     PacketType.DATA: 24,
@@ -82,11 +82,11 @@ _LEAST: dict[int, int] = {
 }
 
 
-def describe(seen: CapturedPacket) -> dict[str, object]:
-    """Ready for JSON. A field that the packet lacks, or that was not captured, is left out."""
-    outer, time = seen.outer, seen.frame.time
+def describe(captured: CapturedPacket) -> dict[str, object]:
+    """Returns a packet's fields as JSON values, without those that are absent or not captured."""
+    outer, time = captured.outer, captured.frame.time
     fields: dict[str, object] = {
-        "frame": seen.frame.number,
+        "frame": captured.frame.number,
         "captured_at": _date(time) if time else None,
         "outer_src": dotted(outer.source),
         "outer_dst": dotted(outer.destination),
@@ -95,8 +95,8 @@ def describe(seen: CapturedPacket) -> dict[str, object]:
     if outer.protocol == ipv4.UDP:
         fields["src_port"] = int.from_bytes(outer.payload[:2])
         fields["dst_port"] = int.from_bytes(outer.payload[2:4])
-    fields["vlans"] = list(seen.vlans)
-    return fields | _fields(seen.data) | {"problems": list(_problems(seen))}
+    fields["vlans"] = list(captured.vlans)
+    return fields | _fields(captured.data) | {"problems": list(_problems(captured))}
 
 
 def _date(time: float) -> str:
@@ -116,23 +116,23 @@ def _fields(data: bytes) -> dict[str, object]:
         return _read(_HEADER[:1], data)
     fields = _read(_HEADER, data)
     if payload := data[HEADER_SIZE:]:
-        meaning = _icmp_meaning(data)
+        icmp_type = _icmp_type(data)
         fields |= _read(_PAYLOADS.get(data[1], []), payload)
-        if meaning == IcmpType.TIME_EXCEEDED:
+        if icmp_type == IcmpType.TIME_EXCEEDED:
             fields |= _read(_ROUTER, payload)
-        if meaning in _ERRORS:
+        if icmp_type in _ERRORS:
             fields |= _read(_QUOTE, payload)
     return fields
 
 
-def _icmp_meaning(data: bytes) -> int | None:
+def _icmp_type(data: bytes) -> int | None:
     if len(data) < HEADER_SIZE + 2 or data[1] != PacketType.ICMP:
         return None
     return int.from_bytes(data[HEADER_SIZE : HEADER_SIZE + 2])
 
 
-def _problems(seen: CapturedPacket) -> Iterator[str]:
-    data, outer, missing = seen.data, seen.outer, seen.missing
+def _problems(captured: CapturedPacket) -> Iterator[str]:
+    data, outer, missing = captured.data, captured.outer, captured.missing
     size = len(data) + missing
     if missing:
         yield f"cut off: {len(data)} of {size} bytes were captured"
@@ -159,10 +159,10 @@ def _size_faults(data: bytes, size: int) -> Iterator[str]:
         return
     if (length := int.from_bytes(data[2:4])) != size:
         yield f"the packet has {size} bytes but its header says {length}"
-    meaning, payload, least = _icmp_meaning(data), size - HEADER_SIZE, _LEAST.get(data[1], 0)
-    if meaning in _ERRORS and size != ERROR_SIZE:
+    icmp_type, payload, minimum = _icmp_type(data), size - HEADER_SIZE, _MIN_PAYLOAD.get(data[1], 0)
+    if icmp_type in _ERRORS and size != ERROR_SIZE:
         yield "the ICMP error does not quote one header"
-    elif meaning in _ECHOES and size < ERROR_SIZE:
+    elif icmp_type in _ECHOES and size < ERROR_SIZE:
         yield f"the echo has under {HEADER_SIZE} bytes of data"
-    elif payload < least:
-        yield f"{_TYPES[data[1]]} needs {least} bytes of payload and has {payload}"
+    elif payload < minimum:
+        yield f"{_TYPES[data[1]]} needs {minimum} bytes of payload and has {payload}"

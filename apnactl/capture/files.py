@@ -20,7 +20,7 @@ class Frame(NamedTuple):
 
 
 def read_frames(file: BinaryIO, source: str) -> Iterator[Frame]:
-    """From pcap or pcapng, gzipped or not. A record may have `stream.MAX_RECORD` bytes, 16 MiB."""
+    """Yields the frames of a pcap or pcapng file, which may be gzipped."""
     stream = Stream(file, source)
     magic = stream.peek(4)
     if magic in pcap.MAGICS:

@@ -17,6 +17,8 @@ _VLAN_TAGS = {b"\x81\x00", b"\x88\xa8", b"\x91\x00", b"\x92\x00"}  # the last tw
 
 
 class CapturedPacket(NamedTuple):
+    """An APNA packet in a capture, with the frame and the outer headers that carried it."""
+
     frame: Frame
     outer: ipv4.Datagram
     vlans: tuple[int, ...]  # the ids, outermost first
@@ -24,10 +26,10 @@ class CapturedPacket(NamedTuple):
 
     @property
     def packet(self) -> Packet | None:
-        """Also of a packet that a snap length cut off, or that a router would drop."""
-        mended = self.data[:2] + len(self.data).to_bytes(2) + bytes(2) + self.data[6:]
+        """Decodes the packet leniently, even if it is truncated or a router would drop it."""
+        repaired = self.data[:2] + len(self.data).to_bytes(2) + bytes(2) + self.data[6:]
         try:
-            return Packet.decode(mended)
+            return Packet.decode(repaired)
         except ProtocolError:
             return None
 
@@ -41,7 +43,7 @@ class CapturedPacket(NamedTuple):
 
     @property
     def missing(self) -> int:
-        """The bytes that a snap length took from the datagram, and not from what follows it."""
+        """Counts the bytes of the IPv4 datagram that the snap length cut off."""
         frame = self.frame
         if frame.length <= len(frame.data):
             return 0
@@ -56,10 +58,10 @@ def find_apna(frames: Iterable[Frame]) -> Iterator[CapturedPacket]:
         for frame in frames:
             link_types.add(frame.link_type)
             try:
-                seen = _unwrap(frame)
+                captured = _unwrap(frame)
             except ProtocolError:
                 continue
-            yield seen
+            yield captured
     except CutShortError:
         _require_known(link_types)  # the rest of the file would not have helped
         raise
@@ -77,7 +79,7 @@ def _unwrap(frame: Frame) -> CapturedPacket:
 
 
 def _link_header(frame: Frame) -> tuple[tuple[int, ...], int]:
-    """The VLAN ids, and where IPv4 begins."""
+    """Returns the frame's VLAN ids and the offset of its IPv4 header."""
     if frame.link_type not in _HEADERS:
         raise ProtocolError("the link type is unknown")
     position, end = _HEADERS[frame.link_type]

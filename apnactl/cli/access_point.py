@@ -66,12 +66,16 @@ def join(
 def leave(
     registry: Annotated[
         IPv4Address,
-        typer.Argument(parser=ipv4_address, metavar="IP", help="As `ap status` lists it."),
+        typer.Argument(
+            parser=ipv4_address,
+            metavar="IP",
+            help="The provider's registry, as `ap status` lists it.",
+        ),
     ],
     reason: Reason = NO_REASON,
     config: Config = AP_CONFIG,
 ) -> None:
-    """Forget the provider with this registry, while the access point is stopped."""
+    """Remove a provider. The access point must be stopped."""
     from apnactl.ap.join import leave
 
     leave(config, registry, reason)
@@ -79,7 +83,7 @@ def leave(
 
 @app.command()
 def run(
-    mode: Annotated[Mode | None, typer.Option(help="In place of the configuration's.")] = None,
+    mode: Annotated[Mode | None, typer.Option(help="Override `mode` in the configuration.")] = None,
     inside: Inside = None,
     outside: Annotated[
         str | None, typer.Option(metavar="IF", help="A bridge's port that faces the AS.")
@@ -114,7 +118,7 @@ def run(
 
 @app.command()
 def status(config: Config = AP_CONFIG, as_json: Json = False) -> None:
-    """Show what the access point is doing. Exit with 1 unless all is well."""
+    """Show what the access point is doing. Exit with 1 if it has a problem."""
     from apnactl.ap import config as ap_config
     from apnactl.runtime import control_socket
 

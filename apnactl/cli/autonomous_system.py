@@ -72,7 +72,9 @@ def init(
 
 @app.command()
 def run(
-    role: Annotated[str, typer.Option(help="The roles to run, with commas.")] = ",".join(ROLES),
+    role: Annotated[str, typer.Option(help="The roles to run, separated by commas.")] = ",".join(
+        ROLES
+    ),
     config: Config = AS_CONFIG,
 ) -> None:
     """Run the daemon in the foreground. The router goes on forwarding when it stops."""
@@ -93,7 +95,7 @@ def run(
 
 @app.command()
 def status(config: Config = AS_CONFIG, as_json: Json = False) -> None:
-    """Show what the daemon is doing. Exit with 1 unless all is well."""
+    """Show what the daemon is doing. Exit with 1 if it has a problem."""
     from apnactl.isp import config as as_config
     from apnactl.runtime import control_socket
 
@@ -146,12 +148,12 @@ def audit(config: Config = AS_CONFIG, as_json: Json = False) -> None:
 @app.command()
 def reports(
     dismiss: Annotated[
-        str | None, typer.Option(metavar="SUBJECT", help="Remove those about this one.")
+        str | None, typer.Option(metavar="SUBJECT", help="Remove the reports about this subject.")
     ] = None,
     config: Config = AS_CONFIG,
     as_json: Json = False,
 ) -> None:
-    """List who needs an operator's attention, for many strikes or for guessing EphIDs."""
+    """List the reports about subscribers with many strikes and about guessing of EphIDs."""
     from apnactl.admin import subscribers
 
     with admin_context(config) as context:
@@ -221,13 +223,13 @@ def move_store(
 def restore(
     file: Annotated[str, typer.Argument(help="The backup, or - for standard input.")],
     replace: Annotated[
-        bool, typer.Option("--replace", help="Set aside the AS that is there.")
+        bool, typer.Option("--replace", help="Replace an existing AS, and set its files aside.")
     ] = False,
     reason: Reason = NO_REASON,
     config: Config = AS_CONFIG,
     as_json: Json = False,
 ) -> None:
-    """Bring back a backup. Shutoffs and suspensions that this machine still knows of stay."""
+    """Restore a backup, and keep the shutoffs and suspensions that this machine still knows of."""
     from apnactl.admin import backups
 
     opened, source = opened_input(file)

@@ -23,16 +23,16 @@ if TYPE_CHECKING:
     from apnactl.admin.context import AdminContext, AsAdminContext
 
 Config = Annotated[
-    Path, typer.Option(envvar=CONFIG_VARIABLE, metavar="FILE", help="The configuration.")
+    Path, typer.Option(envvar=CONFIG_VARIABLE, metavar="FILE", help="The configuration file.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 StateDir = Annotated[
     Path | None,
-    typer.Option(metavar="DIR", help="For keys and state, in place of one under /var/lib/apnactl."),
+    typer.Option(metavar="DIR", help="Keep keys and state here, not under /var/lib/apnactl."),
 ]
 RunDir = Annotated[
     Path | None,
-    typer.Option(metavar="DIR", help="For sockets and pins, in place of one under /run/apnactl."),
+    typer.Option(metavar="DIR", help="Keep sockets and BPF pins here, not under /run/apnactl."),
 ]
 
 MAX_REASON = 1000
@@ -61,17 +61,19 @@ def _reason(text: str) -> str:
 
 
 def as_typed(argument: str) -> str:
-    """Without the bytes that are not UTF-8, which can be neither stored nor sent."""
+    """Replaces the bytes of an argument that are not UTF-8, since they cannot be stored or sent."""
     return argument.encode(errors="replace").decode()
 
 
 Ephid = Annotated[bytes, typer.Argument(parser=ephid_of, metavar="EPHID")]
-Reason = Annotated[str, typer.Option(parser=_reason, metavar="TEXT", help="For the audit log.")]
+Reason = Annotated[
+    str, typer.Option(parser=_reason, metavar="TEXT", help="The reason to record in the audit log.")
+]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Only say what would change.")]
 
 
 def admin_context(config: Path) -> "AbstractContextManager[AdminContext]":
-    """Of an AS or an access point."""
+    """Opens the store of the AS or the access point that the configuration describes."""
     from apnactl.admin.context import opened
     from apnactl.ap import config as ap_config
 
@@ -99,7 +101,7 @@ def group(description: str) -> typer.Typer:
 
 
 def opened_input(name: str) -> tuple["AbstractContextManager[BinaryIO]", str]:
-    """A file, or standard input for "-", and what messages call it."""
+    """Opens a file, or standard input for "-", and returns it with its name for messages."""
     from apnactl.runtime import inputs
 
     if name != "-":
@@ -110,7 +112,7 @@ def opened_input(name: str) -> tuple["AbstractContextManager[BinaryIO]", str]:
 
 
 def text_of_file(name: str) -> str:
-    """Or of standard input, for "-"."""
+    """Returns the text of a file, or of standard input for "-"."""
     from apnactl.runtime import inputs
 
     if name != "-":
@@ -136,14 +138,14 @@ def text_from(argument: str, prefix: str) -> str:
 
 
 def note(message: str) -> None:
-    """For people. Standard output is for results."""
+    """Prints a message to standard error, since standard output is for results."""
     print(message, file=sys.stderr)
 
 
 def show(result: Any, as_json: bool, text: str | None = None) -> None:
-    """Rows as a table and an object as lines, unless there is a `text` that says it better.
+    """Prints a result as JSON, as `text` if that is given, or else as a table.
 
-    Rows that come from an iterator are printed as they come.
+    Rows from an iterator are printed as they come.
     """
     if as_json and isinstance(result, Iterator):
         _print_json_list(result)
@@ -162,7 +164,7 @@ def show(result: Any, as_json: bool, text: str | None = None) -> None:
 
 
 def show_secret(result: Any, as_json: bool, text: str) -> None:
-    """The caller undoes its work if this fails, so even a closed pipe is worth a message."""
+    """Prints an invitation. Even a closed pipe is an error here, since the caller must undo it."""
     try:
         show(result, as_json, text)
     except OutputError as error:
@@ -188,7 +190,7 @@ def _plain(value: object, separator: str = "\n") -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     text = "-" if value is None else str(value)
-    return text if text.isprintable() else ascii(text)  # it must not steer the terminal
+    return text if text.isprintable() else ascii(text)  # no terminal escape codes
 
 
 def _print_json_list(rows: Iterator[object]) -> None:
@@ -202,7 +204,7 @@ def _print_json_list(rows: Iterator[object]) -> None:
 
 
 def _print_table(rows: Iterable[Sequence[str]]) -> None:
-    """No cell is cut to fit, since an EphID that is cut cannot be copied."""
+    """Prints aligned columns. No cell is truncated, so that an EphID can always be copied."""
     lines = (
         line
         for row in rows

@@ -30,7 +30,8 @@ def trace(
     """Name the subscriber behind an EphID, or each in a capture. Every attempt is audited."""
     from apnactl.admin import ephids
 
-    ephid = None if Path(what).exists() or {".", "/"} & set(what) else ephid_of(what)
+    is_path = Path(what).exists() or "." in what or "/" in what
+    ephid = None if is_path else ephid_of(what)
     with admin_context(config) as context:
         show(
             ephids.trace(context, ephid, reason)
@@ -44,7 +45,7 @@ def trace(
 def revoke(
     ephid: Ephid, reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json = False
 ) -> None:
-    """Drop all packets from and to an EphID. It is in force when this succeeds."""
+    """Drop all packets from and to an EphID. The router enforces it when this command succeeds."""
     from apnactl.admin import ephids
 
     with admin_context(config) as context:
@@ -54,7 +55,10 @@ def revoke(
 @app.command()
 def revoked(
     pairs: Annotated[
-        bool, typer.Option("--pairs", help="List servers' EphIDs blocked towards one peer instead.")
+        bool,
+        typer.Option(
+            "--pairs", help="List the servers' EphIDs that are blocked for one peer only."
+        ),
     ] = False,
     config: Config = AS_CONFIG,
     as_json: Json = False,

@@ -15,7 +15,9 @@ app = group("Serve a LAN of machines that have no APNA software. The `host` comm
 def run(
     lan: Annotated[
         list[str] | None,
-        typer.Option(metavar="IF", help="An interface of the LAN, in place of `lan` in the file."),
+        typer.Option(
+            metavar="IF", help="A LAN interface. It overrides `lan` in the configuration."
+        ),
     ] = None,
     config: Config = HOST_CONFIG,
 ) -> None:

@@ -52,7 +52,7 @@ def _without_agent() -> str:
 
 
 def run_agent(config: Path, lan: list[str] | None) -> None:
-    """`lan` is None for a host, and for a gateway what its command line gave."""
+    """Runs the agent. `lan` is None for a host, and the values of --lan for a gateway."""
     from msgspec.structs import replace
 
     from apnactl.host import daemon as host_daemon
@@ -60,7 +60,10 @@ def run_agent(config: Path, lan: list[str] | None) -> None:
 
     host_daemon.require_privileges()
     settings = _load(config)
-    settings = replace(settings, lan=() if lan is None else tuple(lan) or settings.lan)
+    if lan is None:
+        settings = replace(settings, lan=())
+    elif lan:
+        settings = replace(settings, lan=tuple(lan))
     if lan is not None and not settings.lan:
         remedy = "Give --lan, or set `lan` in the configuration"
         raise UserError("a gateway needs a LAN", remedy).with_advice(_without_agent())
@@ -68,7 +71,7 @@ def run_agent(config: Path, lan: list[str] | None) -> None:
 
 
 def _load(config: Path) -> "HostConfig":
-    """A broken file is the likeliest reason why no agent runs."""
+    """Loads the configuration. An error also says what it means that no agent can run."""
     from apnactl.host import config as host_config
 
     try:
@@ -78,7 +81,7 @@ def _load(config: Path) -> "HostConfig":
 
 
 def _load_leniently(config: Path) -> "HostConfig":
-    """A broken file must keep the guard neither from coming nor from going."""
+    """Loads the configuration, or the defaults if it is broken, so that the guard still works."""
     from apnactl.host import config as host_config
 
     try:
@@ -114,7 +117,7 @@ def join(
     config: Config = HOST_CONFIG,
     as_json: Json = False,
 ) -> None:
-    """Enrol this machine with an AS. The directories go into a configuration if there is none."""
+    """Enrol this machine with an AS, and write a configuration if there is none."""
     from apnactl.host.join import join
     from apnactl.wire.packet import dotted
 
@@ -132,7 +135,7 @@ def run(config: Config = HOST_CONFIG) -> None:
 
 @app.command()
 def down(config: Config = HOST_CONFIG, as_json: Json = False) -> None:
-    """Give this machine its ordinary names back, until `host up`. It needs no running agent."""
+    """Turn APNA off until `host up`, so that names resolve as usual. No agent need be running."""
     from apnactl.host import switch
 
     is_running = switch.turn(settings := _load_leniently(config), down=True)
@@ -144,7 +147,7 @@ def down(config: Config = HOST_CONFIG, as_json: Json = False) -> None:
 
 @app.command()
 def up(config: Config = HOST_CONFIG, as_json: Json = False) -> None:
-    """Take this machine's names again, after `host down`."""
+    """Turn APNA on again after `host down`, so that the agent handles this machine's DNS."""
     from apnactl.host import state, switch
 
     settings = _load(config)
@@ -159,7 +162,7 @@ def up(config: Config = HOST_CONFIG, as_json: Json = False) -> None:
 
 @app.command()
 def guard(config: Config = HOST_CONFIG) -> None:
-    """Hold DNS and APNA traffic back while no agent runs, unless the host is down. Units run it."""
+    """Block DNS and APNA traffic while no agent runs, unless the host is down. Run by systemd."""
     from apnactl.host import switch
 
     if switch.restore(_load_leniently(config)):
@@ -168,7 +171,7 @@ def guard(config: Config = HOST_CONFIG) -> None:
 
 @app.command()
 def status(config: Config = HOST_CONFIG, as_json: Json = False) -> None:
-    """Show what the agent is doing, and why connections failed. Exit with 1 unless all is well."""
+    """Show what the agent is doing, and why connections failed. Exit with 1 if it has a problem."""
     show_status(ask(config, "status"), as_json)
 
 
@@ -184,7 +187,7 @@ def shutoff(
     config: Config = HOST_CONFIG,
     as_json: Json = False,
 ) -> None:
-    """Have the sender's own AS stop a flow. It is in force when this succeeds."""
+    """Have the sender's own AS stop a flow. The flow is blocked when this command succeeds."""
     done = ask(config, "shutoff", flow_id=flow)
     show(done, as_json, f"AS {done['peer_aid']} has shut off EphID {done['peer_ephid']}.")
 
@@ -258,13 +261,13 @@ def map_name(
     ] = None,
     address: Annotated[
         IPv4Address | None,
-        typer.Option(parser=ipv4_address, metavar="IP", help="The address to give it."),
+        typer.Option(parser=ipv4_address, metavar="IP", help="The local address for the name."),
     ] = None,
-    remove: Annotated[bool, typer.Option("--remove", help="Forget the name.")] = False,
+    remove: Annotated[bool, typer.Option("--remove", help="Remove the mapping.")] = False,
     config: Config = HOST_CONFIG,
     as_json: Json = False,
 ) -> None:
-    """Give a name a certificate by hand, in place of DNS. With no name, list them."""
+    """Map a name to a certificate without DNS. With no name, list the mappings."""
     if name and certificate and not remove:
         text = text_from(certificate, "v=apna1")
         mapped = ask(config, "map", name=name, certificate=text, address=address and str(address))

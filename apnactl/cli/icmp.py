@@ -14,24 +14,26 @@ from apnactl.defaults import HOST_CONFIG
 _SMALLEST = 72  # bytes of data, with which an echo is as long as the errors that it can cause
 
 Timeout = Annotated[
-    float, typer.Option("--timeout", "-W", min=0.01, max=30, help="Seconds to wait.")
+    float, typer.Option("--timeout", "-W", min=0.01, max=30, help="Seconds to wait for each reply.")
 ]
 
 
 def ping(
     name: str,
-    count: Annotated[int, typer.Option("--count", "-c", min=1, help="How many to send.")] = 4,
+    count: Annotated[
+        int, typer.Option("--count", "-c", min=1, help="The number of requests to send.")
+    ] = 4,
     size: Annotated[
         int, typer.Option("--size", "-s", min=0, help=f"Bytes of data, padded to {_SMALLEST}.")
     ] = _SMALLEST,
     interval: Annotated[
-        float, typer.Option("--interval", "-i", min=0.01, help="Seconds between.")
+        float, typer.Option("--interval", "-i", min=0.01, help="Seconds between requests.")
     ] = 1,
     timeout: Timeout = 2,
     config: Config = HOST_CONFIG,
     as_json: Json = False,
 ) -> None:
-    """Send APNA's own echoes to a name. Exit with 1 if none is answered."""
+    """Send APNA echo requests to a name. Exit with 1 if none is answered."""
     run, probes = secrets.token_hex(8), []
     for number in range(1, count + 1):
         started = time.monotonic()
@@ -49,12 +51,14 @@ def ping(
 
 def traceroute(
     name: str,
-    max_hops: Annotated[int, typer.Option("--max-hops", "-m", min=1, max=64)] = 30,
+    max_hops: Annotated[
+        int, typer.Option("--max-hops", "-m", min=1, max=64, help="The largest hop limit to try.")
+    ] = 30,
     timeout: Timeout = 2,
     config: Config = HOST_CONFIG,
     as_json: Json = False,
 ) -> None:
-    """List the routers between this AS and a name's. Those inside either AS stay hidden."""
+    """List the routers between this AS and the name's AS. Routers inside either AS stay hidden."""
     run, hops = secrets.token_hex(8), []
     for hop in range(1, max_hops + 1):
         hops.append({"hop": hop} | _probe(config, name, run, _SMALLEST, hop, timeout))

@@ -1,4 +1,4 @@
-"""What `host join` and `ap join` take."""
+"""The invitation and the password that `host join` and `ap join` take."""
 
 import sys
 from pathlib import Path
@@ -21,7 +21,8 @@ User = Annotated[
 PasswordFile = Annotated[
     str | None,
     typer.Option(
-        metavar="FILE", help="Holds the password; - for standard input. Else it is asked for."
+        metavar="FILE",
+        help="Read the password from this file, or from standard input for -, without a prompt.",
     ),
 ]
 
@@ -29,7 +30,7 @@ PasswordFile = Annotated[
 def credentials(
     invitation: str, user: str | None, password_file: str | None
 ) -> tuple["Invitation", bytes]:
-    """With the login, which is empty unless there is a user."""
+    """Returns the parsed invitation and the RADIUS login, which is empty without `user`."""
     from apnactl.wire.invitation import Invitation
 
     try:

@@ -33,16 +33,16 @@ class Leaked(StrEnum):
 
 
 def rotate_keys(
-    only: Annotated[Part | None, typer.Option(help="Replace just this one.")] = None,
+    only: Annotated[Part | None, typer.Option(help="Replace only this key.")] = None,
     leaked: Annotated[
         list[Leaked] | None,
-        typer.Option(help="Withdraw these at once, which ends every flow. May be repeated."),
+        typer.Option(help="Withdraw these leaked keys now, ending every flow. May be repeated."),
     ] = None,
     reason: Reason = NO_REASON,
     config: Config = AS_CONFIG,
     as_json: Json = False,
 ) -> None:
-    """Make a new EphID key and announce a new key set. Flows go on."""
+    """Make a new EphID key and announce a new key set, without interrupting flows."""
     from apnactl.admin import keys
 
     with as_admin_context(config) as context:
@@ -58,7 +58,9 @@ def rotate_keys(
 
 @root.command()
 def sign(
-    draft: Annotated[str, typer.Argument(help="What `as rotate-keys` printed, as a file or -.")],
+    draft: Annotated[
+        str, typer.Argument(help="The output of `as rotate-keys`, a file that holds it, or -.")
+    ],
     key: Annotated[Path, typer.Option(metavar="FILE", help="The AS's root.key.")],
     as_json: Json = False,
 ) -> None:
@@ -72,7 +74,9 @@ def sign(
 
 @root.command()
 def install(
-    descriptor: Annotated[str, typer.Argument(help="What `as root sign` printed, as a file or -.")],
+    descriptor: Annotated[
+        str, typer.Argument(help="The output of `as root sign`, a file that holds it, or -.")
+    ],
     reason: Reason = NO_REASON,
     config: Config = AS_CONFIG,
     as_json: Json = False,

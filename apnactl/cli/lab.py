@@ -22,7 +22,7 @@ def up(
         bool, typer.Option("--monitor", help="Also start a Prometheus that scrapes every daemon.")
     ] = False,
     monitor_port: Annotated[
-        int, typer.Option(min=1, max=65535, metavar="PORT", help="For --monitor, on 127.0.0.1.")
+        int, typer.Option(min=1, max=65535, metavar="PORT", help="Prometheus's port on 127.0.0.1.")
     ] = 9090,
     as_json: Json = False,
 ) -> None:
@@ -49,7 +49,7 @@ def up(
 
 @app.command()
 def down(name: Name = _DEFAULT) -> None:
-    """End everything that runs in the lab, and remove it."""
+    """Stop everything that runs in the lab, and remove it."""
     from apnactl.lab.lab import Lab
 
     lab = Lab(name)
@@ -92,10 +92,10 @@ def execute(
 @app.command()
 def stop(
     node: str,
-    kill: Annotated[bool, typer.Option("--kill", help="With SIGKILL.")] = False,
+    kill: Annotated[bool, typer.Option("--kill", help="Use SIGKILL, as in a crash.")] = False,
     name: Name = _DEFAULT,
 ) -> None:
-    """End a node's daemon."""
+    """Stop a node's daemon."""
     from apnactl.lab.lab import Lab
 
     Lab(name)[node].stop(kill=kill)

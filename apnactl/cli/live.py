@@ -25,7 +25,7 @@ from apnactl.runtime.clock import iso
 from apnactl.wire.packet import dotted
 
 _ETHERNET = 1
-_SEARCHED_PER_SECOND = 10_000  # when we, and not the kernel, must pick out what is wanted
+_SEARCHED_PER_SECOND = 10_000  # samples, when the filter needs fields that XDP does not match
 _LINE = (
     "{time} {interface} {direction} {verdict}  {src_aid} {src_ephid} > {dst_aid} {dst_ephid}"
     "  {length} bytes from {outer_src}"
@@ -40,10 +40,9 @@ class Filter(NamedTuple):
     rate: int
 
     def admits(self, row: dict[str, object]) -> bool:
-        has_aid = not self.aid or str(self.aid) in (row["src_aid"], row["dst_aid"])
-        return has_aid and (
-            not self.ephid or self.ephid.hex() in (row["src_ephid"], row["dst_ephid"])
-        )
+        if self.aid and str(self.aid) not in (row["src_aid"], row["dst_aid"]):
+            return False
+        return not self.ephid or self.ephid.hex() in (row["src_ephid"], row["dst_ephid"])
 
 
 def monitor(
@@ -53,9 +52,8 @@ def monitor(
     with ExitStack() as stack, suppress(KeyboardInterrupt):
         stack.enter_context(files.exclusive(config.run_dir / "monitor.lock", taken))
         writer = Writer(stack.enter_context(files.open_private(path))) if path else None
-        for sample, row in itertools.islice(
-            stack.enter_context(closing(_drops(config, wanted))), count
-        ):
+        drops = stack.enter_context(closing(_drops(config, wanted)))
+        for sample, row in itertools.islice(drops, count):
             if writer:
                 writer.write(
                     time.time(), sample.frame, sample.length, f"{sample.direction} {sample.verdict}"
@@ -95,8 +93,8 @@ def top(config: AsConfig, interval: float, count: int | None, as_json: bool) -> 
 def _drops(
     config: AsConfig, wanted: Filter
 ) -> Generator[tuple[Sample, dict[str, object]], None, None]:
-    """It moves on to the new program after a reload."""
-    room = RateLimiter(wanted.rate, wanted.rate)
+    """Yields the dropped packets that pass the filter, and follows the router across a reload."""
+    limiter = RateLimiter(wanted.rate, wanted.rate)
     per_second = _SEARCHED_PER_SECOND if wanted.aid or wanted.ephid else wanted.rate
     while True:
         with (
@@ -112,20 +110,22 @@ def _drops(
                     with routers.running(config) as current:
                         if current.maps["watched"].id != datapath.maps["watched"].id:
                             break
-                elif wanted.admits(row := _describe(sample)) and room.take(None, time.monotonic()):
+                elif wanted.admits(row := _describe(sample)) and limiter.take(
+                    None, time.monotonic()
+                ):
                     yield sample, row
 
 
 def _describe(sample: Sample) -> dict[str, object]:
-    seen = next(find_apna([Frame(1, 0, _ETHERNET, sample.frame, sample.length)]), None)
-    packet = seen.packet if seen else None
+    captured = next(find_apna([Frame(1, 0, _ETHERNET, sample.frame, sample.length)]), None)
+    packet = captured.packet if captured else None
     return {
         "time": iso(time.time()),
         "interface": dict(socket.if_nameindex()).get(sample.ifindex),
         "direction": sample.direction,
         "verdict": sample.verdict,
         "length": sample.length,
-        "outer_src": seen and dotted(seen.outer.source),
+        "outer_src": captured and dotted(captured.outer.source),
         "src_aid": packet and dotted(packet.source.aid),
         "src_ephid": packet and packet.source.ephid.hex(),
         "dst_aid": packet and dotted(packet.destination.aid),

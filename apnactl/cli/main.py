@@ -1,6 +1,7 @@
 """`apnactl`."""
 
 import atexit
+import errno
 import gc
 import os
 import signal
@@ -73,7 +74,7 @@ def options(
 
 @app.command()
 def demo() -> None:
-    """Show the whole story in a lab on this machine, check each step, and clean up."""
+    """Demonstrate APNA in a lab on this machine, check each step, and clean up."""
     from apnactl.demo.story import run
 
     run()
@@ -89,7 +90,9 @@ def doctor(
     ] = None,
     config: Annotated[
         Path | None,
-        typer.Option(envvar=CONFIG_VARIABLE, metavar="FILE", help="That of any daemon."),
+        typer.Option(
+            envvar=CONFIG_VARIABLE, metavar="FILE", help="The configuration of any daemon."
+        ),
     ] = None,
     as_json: Json = False,
 ) -> None:
@@ -120,13 +123,18 @@ def main() -> None:
     except UserError as error:
         _fail(error)
     except OSError as error:
-        cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
-        denied = isinstance(error, PermissionError)
-        _fail(
-            UserError(
-                cause, "Run it as root, with sudo" if denied else "Correct that, and try again"
-            )
-        )
+        _fail(_explained(error))
+
+
+def _explained(error: OSError) -> UserError:
+    cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    if isinstance(error, PermissionError):
+        return UserError(cause, "Run it as root, with sudo")
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return UserError(cause, "Free some space on that disk, and try again")
+    if error.filename:
+        return UserError(cause, "Check the path, and try again")
+    return UserError(cause, "Run `apnactl doctor` to check this machine, and try again")
 
 
 def _run() -> None:

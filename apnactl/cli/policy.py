@@ -29,7 +29,7 @@ def _read(file: str) -> str:
     from apnactl import policy
 
     text = text_of_file(file)
-    if not text.strip():  # as a failed copy leaves it
+    if not text.strip():  # more likely a failed copy than a wish for the defaults
         raise UserError(f"{file} is empty", "For the defaults, give `policies/default.toml`")
     for warning in policy.parse(text, Path(file)).warnings():
         note(f"warning: {warning}.")
@@ -53,7 +53,7 @@ def apply(
     config: Config = AS_CONFIG,
     as_json: Json = False,
 ) -> None:
-    """Put a policy in force, with no restart, and show what that changes."""
+    """Apply a policy without a restart, and show what changes."""
     from apnactl.control import policies
     from apnactl.control.audit import Act
 
@@ -70,7 +70,7 @@ def apply(
 
 @app.command("show")
 def show_current(config: Config = AS_CONFIG, as_json: Json = False) -> None:
-    """Print every value of the policy in force, as a file that `apply` takes."""
+    """Print every value of the current policy, as a file that `apply` takes."""
     with admin_context(config) as context:
         settings = context.store.policy.settings()
     show(

@@ -1,4 +1,4 @@
-"""How a long command shows that it is getting on."""
+"""Progress reports for long commands."""
 
 import sys
 import time
@@ -15,7 +15,7 @@ _LINE_EVERY = 2.0  # seconds
 
 @contextmanager
 def reporting() -> Iterator[Callable[[str, int, int | None], None]]:
-    """A bar on a terminal, and now and then a line in a log."""
+    """Yields a callback that draws a bar on a terminal, and otherwise logs a line every 2 s."""
     last_line = time.monotonic()
     with Progress(
         console=Console(stderr=True),

@@ -24,7 +24,10 @@ if TYPE_CHECKING:
 
 app = group("The XDP program and its tables.")
 
-Count = Annotated[int | None, typer.Option("--count", "-c", min=1, help="Stop after this many.")]
+Count = Annotated[
+    int | None,
+    typer.Option("--count", "-c", min=1, help="Stop after this many drops or intervals."),
+]
 
 
 class Direction(StrEnum):
@@ -52,7 +55,7 @@ def _as_root(config: Path) -> "AsConfig":
 
 @app.command()
 def reload(reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json = False) -> None:
-    """Take up a changed configuration or a new version, with no packet lost."""
+    """Load a changed configuration or a new version without losing a packet."""
     from apnactl.admin import routers
 
     _as_root(config)
@@ -71,7 +74,7 @@ def detach(config: Config = AS_CONFIG, as_json: Json = False) -> None:
 
 @app.command()
 def maps(name: Table, config: Config = AS_CONFIG, as_json: Json = False) -> None:
-    """Show a table as the kernel has it, without its keys."""
+    """Show one of the XDP program's tables, without secret keys."""
     from apnactl.admin import routers
     from apnactl.router import inspection
 
@@ -82,28 +85,33 @@ def maps(name: Table, config: Config = AS_CONFIG, as_json: Json = False) -> None
 @app.command()
 def monitor(
     verdict: Annotated[
-        list[str] | None, typer.Option(help="Only this reason. May be repeated.")
+        list[str] | None, typer.Option(help="Show only drops for this reason. May be repeated.")
     ] = None,
-    direction: Annotated[Direction | None, typer.Option(help="Only this way.")] = None,
+    direction: Annotated[Direction | None, typer.Option(help="Show only this direction.")] = None,
     aid: Annotated[
         IPv4Address | None,
-        typer.Option(parser=ipv4_address, metavar="IP", help="Only from or to this AS."),
+        typer.Option(
+            parser=ipv4_address, metavar="IP", help="Show only packets from or to this AS."
+        ),
     ] = None,
     ephid: Annotated[
         bytes | None,
-        typer.Option(parser=ephid_of, metavar="EPHID", help="Only from or to this EphID."),
+        typer.Option(
+            parser=ephid_of, metavar="EPHID", help="Show only packets from or to this EphID."
+        ),
     ] = None,
     rate: Annotated[
-        int, typer.Option(min=1, max=10_000, help="Show at most this many a second.")
+        int, typer.Option(min=1, max=10_000, help="Show at most this many drops a second.")
     ] = 100,
     count: Count = None,
     write: Annotated[
-        Path | None, typer.Option("--write", "-w", metavar="FILE", help="Also save them as pcapng.")
+        Path | None,
+        typer.Option("--write", "-w", metavar="FILE", help="Also save the packets as pcapng."),
     ] = None,
     config: Config = AS_CONFIG,
     as_json: Json = False,
 ) -> None:
-    """Show dropped packets as they come, which tcpdump never sees. With --json, one to a line."""
+    """Show dropped packets live, which tcpdump cannot. With --json, print one object per line."""
     from apnactl.cli import live
     from apnactl.router import layout
 
@@ -121,13 +129,13 @@ def monitor(
 @app.command()
 def top(
     interval: Annotated[
-        float, typer.Option("--interval", "-i", min=0.1, help="Seconds between.")
+        float, typer.Option("--interval", "-i", min=0.1, help="Seconds between updates.")
     ] = 1,
     count: Count = None,
     config: Config = AS_CONFIG,
     as_json: Json = False,
 ) -> None:
-    """Show live rates by verdict. With --json, one line for each interval."""
+    """Show live rates by verdict. With --json, print one line for each interval."""
     from apnactl.cli import live
 
     live.top(_as_root(config), interval, count, as_json)

@@ -1,4 +1,4 @@
-"""Standard output and error, whatever they are connected to."""
+"""Standard output and standard error that cope with closed pipes and full disks."""
 
 import errno
 import io
@@ -12,15 +12,15 @@ from apnactl.errors import UserError
 
 
 class OutputError(UserError):
-    pass
+    """Standard output cannot be written."""
 
 
 class PipeClosedError(OutputError):
-    """The reader has had enough, which needs no message."""
+    """The reader closed the pipe, as `head` does, so the command ends without a message."""
 
 
 class _Output(io.FileIO):
-    """After a failure it discards all, so that Python's last flush has nothing to complain of."""
+    """Discards all output after a failure, so that Python's flush at exit raises nothing."""
 
     _has_failed = False
 
@@ -38,7 +38,7 @@ class _Output(io.FileIO):
 
 
 def prepare() -> None:
-    """A closed descriptor is taken, or the next file to be opened would get what is printed."""
+    """Reopens the streams. Closed descriptors get /dev/null, or a new file would get the output."""
     for fd in range(3):
         try:
             os.fstat(fd)

@@ -33,10 +33,16 @@ def _seconds(text: str) -> int:
         raise typer.BadParameter(str(error)) from None
 
 
-Class = Annotated[str, typer.Option("--class", metavar="CLASS", help="One of the policy's.")]
+Class = Annotated[
+    str, typer.Option("--class", metavar="CLASS", help="A class that the policy defines.")
+]
 Expires = Annotated[
     int | None,
-    typer.Option(parser=_seconds, metavar="DURATION", help="Such as 2d, in place of the policy's."),
+    typer.Option(
+        parser=_seconds,
+        metavar="DURATION",
+        help="The invitation's lifetime, such as 2d. By default, the policy's.",
+    ),
 ]
 
 
@@ -91,7 +97,8 @@ def import_table(
     encoding: Annotated[
         str | None,
         typer.Option(
-            metavar="NAME", help="Such as windows-1250, if it is not UTF-8 or marked UTF-16."
+            metavar="NAME",
+            help="The table's encoding, such as windows-1250, if it is not UTF-8 or marked UTF-16.",
         ),
     ] = None,
     dry_run: DryRun = False,
@@ -176,7 +183,7 @@ def set_class(
 def suspend(
     name: str, reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json = False
 ) -> None:
-    """Drop all packets from and to a subscriber. It is in force when this succeeds."""
+    """Drop all packets from and to a subscriber. The router enforces it when this succeeds."""
     from apnactl.admin import subscribers
 
     with admin_context(config) as context:
@@ -198,7 +205,7 @@ def resume(
 def pardon(
     name: str, reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json = False
 ) -> None:
-    """Wipe a subscriber's strikes, and the reports about it."""
+    """Clear a subscriber's strikes and the reports about it."""
     from apnactl.admin import subscribers
 
     with admin_context(config) as context:

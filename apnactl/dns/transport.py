@@ -1,4 +1,4 @@
-"""Asking DNS servers over UDP and TCP. Messages stay bytes, so that a TSIG survives a relay."""
+"""A DNS client for UDP and TCP. Messages stay bytes, so that a TSIG survives forwarding."""
 
 import asyncio
 import contextlib
@@ -37,7 +37,7 @@ Server = tuple[str, int]
 
 
 class Egress(NamedTuple):
-    """How questions leave: with this firewall mark, and by the interface of this index."""
+    """The firewall mark and the interface index with which queries leave. Zero means none."""
 
     mark: int = 0
     interface: int = 0
@@ -47,7 +47,7 @@ DEFAULT_EGRESS = Egress()
 
 
 class Client(contextlib.AbstractContextManager["Client"]):
-    """All that it asks by UDP is one flow. It raises OSError if no answer comes."""
+    """Queries one server, from one UDP socket. It raises OSError if no answer comes."""
 
     def __init__(self, server: Server, egress: Egress = DEFAULT_EGRESS) -> None:
         self._server = server
@@ -64,14 +64,14 @@ class Client(contextlib.AbstractContextManager["Client"]):
         return opened
 
     def _address(self) -> Any:
-        """With the scope of a link-local address. No name is looked up, as that would ask us."""
+        """Returns the socket address, with any scope. It resolves no name, which would query us."""
         return socket.getaddrinfo(*self._server, flags=socket.AI_NUMERICHOST)[0][4]
 
     def __exit__(self, *_: object) -> None:
         self._socket.close()
 
     async def ask(self, query: bytes) -> bytes:
-        """The whole answer. The last attempt is by TCP, as a path may lose long datagrams."""
+        """Returns the complete answer, over TCP if UDP is truncated or gets no reply."""
         if not self._udp_is_lost:
             try:
                 answer = await self.exchange(query, attempts=_ATTEMPTS - 1)
@@ -85,6 +85,7 @@ class Client(contextlib.AbstractContextManager["Client"]):
     async def exchange(
         self, query: bytes, by_tcp: bool = False, attempts: int = _ATTEMPTS
     ) -> bytes:
+        """Sends a query and returns the answer as it came, even if it is truncated."""
         if by_tcp:
             return await self._by_tcp(query)
         self._socket.connect(self._address())
@@ -121,14 +122,14 @@ class Client(contextlib.AbstractContextManager["Client"]):
 
 
 def _answers(answer: bytes, query: bytes) -> bool:
-    """A failure may leave the question out, and so may the answer to an update."""
+    """Returns whether a message answers the query. Errors and updates may omit the question."""
     if len(answer) < HEADER_SIZE or answer[:2] != query[:2]:
         return False
     return not any(answer[4:6]) or question_of(answer) == question_of(query)
 
 
 def question_of(message: bytes) -> tuple[dns.name.Name, bytes] | None:
-    """The first one's name, and its type and class."""
+    """Returns the first question's name, and its type and class as bytes."""
     try:
         name, length = dns.name.from_wire(message, HEADER_SIZE)
     except dns.exception.DNSException:
@@ -137,7 +138,7 @@ def question_of(message: bytes) -> tuple[dns.name.Name, bytes] | None:
 
 
 def response_to(query: Message) -> Message:
-    """An empty one, with the flags that a resolver must copy."""
+    """Returns an empty response with the flags that a resolver must copy from the query."""
     response = dns.message.make_response(query, recursion_available=True)
     response.flags |= query.flags & dns.flags.CD
     response.want_dnssec(bool(query.ednsflags & dns.flags.DO))
@@ -145,7 +146,7 @@ def response_to(query: Message) -> Message:
 
 
 def failure(query: bytes, rcode: int) -> bytes:
-    """With the question and EDNS if it can be, or else a bare header."""
+    """Returns an error response: with the question and EDNS if possible, or else a bare header."""
     with contextlib.suppress(dns.exception.DNSException):
         # No honest question is longer, and a long message can be made costly to parse.
         parsed = dns.message.from_wire(query[:PLAIN_SIZE], keyring=False)
@@ -157,7 +158,7 @@ def failure(query: bytes, rcode: int) -> bytes:
 
 
 def system_resolvers() -> list[Server]:
-    """Those behind systemd-resolved if it runs, since it may be the one that asks us."""
+    """Returns the machine's DNS servers, bypassing systemd-resolved, which may be our client."""
     return nameservers(BEHIND_RESOLVED) or nameservers(RESOLV_CONF)
 
 

@@ -1,4 +1,4 @@
-"""Finding out early that we lack the privileges for something."""
+"""Checking for capabilities at the start, so that their lack gets a clear message."""
 
 import re
 from enum import IntEnum

@@ -1,4 +1,4 @@
-"""Hearing that the network, the firewall or a file has changed. What changed is never parsed."""
+"""Notifications that the network, the firewall or a file has changed, without the details."""
 
 import asyncio
 import os
@@ -23,7 +23,10 @@ _POLL_EVERY = 2.0
 
 @contextmanager
 def watching(files: Sequence[Path]) -> Iterator[asyncio.Event]:
-    """Of a file that does not exist yet, `files` must also name the directory."""
+    """Yields an event that is set on every change.
+
+    To notice a file that does not exist yet, `files` must also name its directory.
+    """
     has_changed = asyncio.Event()
     with ExitStack() as stack:
         for protocol, groups in _GROUPS.items():

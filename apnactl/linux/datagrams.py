@@ -1,4 +1,4 @@
-"""Many datagrams in one system call, on non-blocking UDP and raw sockets."""
+"""Sending and receiving batches of datagrams on non-blocking UDP and raw sockets."""
 
 import errno
 import socket
@@ -14,7 +14,7 @@ from apnactl.runtime import daemon
 
 Source = tuple[str, int]
 
-BATCH = 64  # messages in one call, which is also the most that Linux cuts a UDP message into
+BATCH = 64  # messages in one system call, and Linux's limit on the segments of UDP GSO
 
 _UDP_SEGMENT, _UDP_GRO = 103, 104
 _LARGEST = 0xFFFF - 28
@@ -25,7 +25,10 @@ _GATHER_FOR = 0.0002  # seconds
 def reading(
     link: socket.socket, handle: Callable[[list[bytes], Source], bool | None]
 ) -> AbstractContextManager[None]:
-    """Hands on what one sender has waiting, without IP headers, as `reading_eagerly` does."""
+    """Passes each sender's waiting datagrams, without IP headers, to `handle` during the block.
+
+    `handle` returns True if it scheduled nothing on the event loop.
+    """
 
     def each_sender(batch: list[tuple[Source, list[bytes]]]) -> bool:
         is_quiet = True
@@ -40,7 +43,7 @@ def reading(
 
 
 def send(link: socket.socket, prefix: bytes, bodies: list[bytes], to: Source) -> None:
-    """The bodies are of one size, except that the last may be shorter."""
+    """Sends `prefix` with each body, by GSO if possible. Only the last body may be shorter."""
     if len(bodies) == 1:
         link.sendto(prefix + bodies[0], to)
     elif _is_raw(link) or not _send_coalesced(link, prefix, bodies, to):
@@ -48,14 +51,15 @@ def send(link: socket.socket, prefix: bytes, bodies: list[bytes], to: Source) ->
 
 
 def _gather(fd: int, is_raw: bool) -> list[tuple[Source, list[bytes]]]:
-    """In the middle of a burst it waits once for more, as a NIC holds back its interrupt."""
+    """Receives a batch and, in a burst, waits briefly for more, like interrupt coalescing."""
     batch = receive_batch(fd, is_raw)
     source, received = batch[-1]
     if 1 < len(received) < BATCH // 2 and len(received[-1]) >= _FULL_SIZE:
         time.sleep(_GATHER_FOR)
         with suppress(BlockingIOError):
             more = receive_batch(fd, is_raw)
-            received += more.pop(0)[1] if more[0][0] == source else ()
+            if more[0][0] == source:
+                received += more.pop(0)[1]
             batch += more
     return batch
 
@@ -72,7 +76,7 @@ def _send_coalesced(link: socket.socket, prefix: bytes, bodies: list[bytes], to:
         for at in range(0, len(bodies), step):
             link.sendmsg([prefix, prefix.join(bodies[at : at + step])], [option], 0, to)
     except OSError as error:
-        if error.errno != errno.EIO:  # which says that the device cannot compute checksums
+        if error.errno != errno.EIO:  # EIO means that the device cannot compute checksums
             raise
         return False
     return True

@@ -1,4 +1,4 @@
-"""Needs that concern one interface: its state, its addresses, its sysctls and its bridge."""
+"""The resources of one interface: its state, its addresses, its sysctls and its bridge."""
 
 import socket
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ async def link_of(netlink: AsyncIPRoute, name: str) -> Any:
 
 @dataclass(frozen=True)
 class Link:
-    """The interface is up, with these settings where they are given."""
+    """Keeps an interface up, with the MTU and the queue length if they are given."""
 
     name: str
     mtu: int | None = None
@@ -41,6 +41,8 @@ class Link:
 
 @dataclass(frozen=True)
 class Address:
+    """Keeps an address on an interface."""
+
     interface: str
     address: IPv4Interface | IPv6Interface
 
@@ -58,10 +60,10 @@ class Address:
 
 @dataclass(frozen=True)
 class Reachable:
-    """The interface is up and the machine can be reached there. Only its owner can restore that."""
+    """Checks that an interface is up and has an address. It reports a fault, and repairs none."""
 
     interface: str
-    address: str | None = None  # on any interface. Without one, this interface must have some
+    address: str | None = None  # may be on any interface; None means any address on this one
 
     def __str__(self) -> str:
         return f"the interface {self.interface}"
@@ -80,6 +82,8 @@ class Reachable:
 
 @dataclass(frozen=True)
 class Sysctl:
+    """Keeps a sysctl at a value."""
+
     path: Path
     value: int
 
@@ -94,19 +98,24 @@ class Sysctl:
 
 
 def ipv6(interface: str, *, enabled: bool) -> list[Sysctl]:
-    return [Sysctl(links.disable_ipv6(interface), int(not enabled))] * links.has_ipv6()
+    if not links.has_ipv6():
+        return []
+    return [Sysctl(links.disable_ipv6(interface), int(not enabled))]
 
 
 @dataclass(frozen=True)
 class Bridge:
+    """Creates a bridge, and refuses one of the same name that is not ours."""
+
     name: str
-    group: int  # marks it as ours; an alias cannot be given in the step that makes it
+    group: int  # marks it as ours, since Linux takes no alias when it creates a link
 
     def __str__(self) -> str:
         return f"the bridge {self.name}"
 
     async def restore(self, netlink: AsyncIPRoute) -> bool:
-        if is_missing := self.name not in dict(socket.if_nameindex()).values():
+        is_missing = self.name not in dict(socket.if_nameindex()).values()
+        if is_missing:
             await netlink.link("add", ifname=self.name, kind="bridge", group=self.group)
         if (await link_of(netlink, self.name)).get("group") != self.group:
             raise UserError(
@@ -117,6 +126,8 @@ class Bridge:
 
 @dataclass(frozen=True)
 class BridgePort:
+    """Keeps an interface up as a port of a bridge, isolated or not."""
+
     name: str
     bridge: str
     is_isolated: bool

@@ -39,7 +39,7 @@ def unmount(target: Path) -> None:
 
 
 def inotify() -> int:
-    """A non-blocking descriptor that reports the events which `add_watch` asks for."""
+    """Returns a non-blocking descriptor that reports the events which `add_watch` asks for."""
     return _checked(_libc.inotify_init1(os.O_NONBLOCK | os.O_CLOEXEC))
 
 
@@ -52,7 +52,7 @@ def signal_when_parent_dies(number: int) -> None:
 
 
 def map_blocks_from(size: int) -> None:
-    """Keeps blocks of this size off the heap. Left alone, glibc raises the bound as it goes."""
+    """Fixes glibc's mmap threshold, so that blocks of this size or more stay off the heap."""
     if hasattr(_libc, "mallopt"):
         _libc.mallopt(_M_MMAP_THRESHOLD, size)
 

@@ -1,4 +1,4 @@
-"""Interfaces and sockets, and those of their settings that rtnetlink does not reach."""
+"""Settings of interfaces and sockets that rtnetlink does not cover."""
 
 import contextlib
 import socket
@@ -12,7 +12,7 @@ _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 
 
 def index_of(interface: str) -> int:
-    """An alternative name is refused: dumps, rules and /proc know only the first."""
+    """Returns an interface's index. It refuses an alternative name, which rules and /proc lack."""
     try:
         name = socket.if_indextoname(index := socket.if_nametoindex(interface))
     except (OSError, ValueError):
@@ -76,14 +76,14 @@ def family_of(address: str) -> socket.AddressFamily:
 
 
 def enlarge_receive_buffer(receiver: socket.socket, size: int = 4 << 20) -> None:
-    """So that a burst waits for Python instead of being lost."""
+    """Enlarges the receive buffer, so that a burst is queued and not dropped."""
     receiver.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, size)
-    with contextlib.suppress(PermissionError):  # past the machine's limit, if we may
+    with contextlib.suppress(PermissionError):  # exceeding rmem_max needs CAP_NET_ADMIN
         receiver.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, size)
 
 
 def enlarge_send_buffer(sender: socket.socket, size: int = 1 << 20) -> None:
-    """To about a device's queue. The default is full after two long TCP segments."""
+    """Enlarges the send buffer, whose default is full after two large TCP segments."""
     sender.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, size)
     with contextlib.suppress(PermissionError):
         sender.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, size)

@@ -20,7 +20,7 @@ def enter(name: str) -> None:
 
 @contextmanager
 def entered(name: str) -> Iterator[None]:
-    """Sockets and processes that are made meanwhile stay in that namespace."""
+    """Enters a namespace for the block. Sockets and processes created there stay in it."""
     with Path("/proc/thread-self/ns/net").open("rb") as home:
         try:
             enter(name)
@@ -48,7 +48,7 @@ def processes_in(names: Iterable[str]) -> list[int]:
 
 
 def end_processes(pids: Iterable[int], how: signal.Signals, timeout: float) -> bool:
-    """Whether all of them ended in time."""
+    """Signals the processes, and returns whether all ended within `timeout` seconds."""
     deadline = time.monotonic() + timeout
     with ExitStack() as stack:
         handles = []
@@ -65,7 +65,7 @@ def end_processes(pids: Iterable[int], how: signal.Signals, timeout: float) -> b
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Ctrl-C waits until the block has ended, so that nothing is left half made or half removed."""
+    """Defers SIGINT, SIGTERM and SIGHUP until the block ends, so that nothing is left half done."""
     stopping = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP}
     before = signal.pthread_sigmask(signal.SIG_BLOCK, stopping)
     try:

@@ -20,12 +20,12 @@ def program() -> str:
 
 
 def can_name(interface: str) -> bool:
-    """`nft` has no way to quote all of these characters."""
+    """Returns whether `nft` can quote the interface's name."""
     return not set(interface) & set('"\\*')
 
 
 def interfaces(names: Iterable[str]) -> str:
-    """As a set. One may not be empty, so it also has a name that no interface can have."""
+    """Returns an nftables set of names. It includes the impossible "/", so as never to be empty."""
     for name in (names := list(names)):
         if not can_name(name):
             raise UserError(f"nftables cannot name the interface {name!r}", "Rename it")
@@ -33,9 +33,10 @@ def interfaces(names: Iterable[str]) -> str:
 
 
 class Tables:
-    """Those of one name in several families.
+    """Keeps the nftables tables of one name loaded, in several families.
 
-    It must outlive a pass, as it remembers what it loaded and how `nft` listed that.
+    The same object must be used in every pass, since it remembers what it loaded and how `nft`
+    listed that.
     """
 
     def __init__(self, name: str, families: Iterable[str]) -> None:
@@ -63,13 +64,13 @@ class Tables:
         return True
 
     async def _listing(self) -> str:
-        """Without the elements of maps, which packets add."""
+        """Lists the tables without the elements of their maps, which change with the traffic."""
         # One run of `nft` can list only one table.
         return "".join([(await _nft(f"list {it}\n", "--terse")).stdout for it in self._tables])
 
 
 async def _nft(script: str, *options: str) -> CompletedProcess[str]:
-    """It is never abandoned, or a pass that was cancelled could undo the next one."""
+    """Runs `nft` to its end even if cancelled, or a cancelled pass could undo the next one."""
     command = program(), *options, "--file", "-"
     run = partial(subprocess.run, command, input=script, capture_output=True, errors="replace")
     return await daemon.uninterrupted(asyncio.to_thread(run))

@@ -1,4 +1,4 @@
-"""The one loop that restores what a daemon needs from the machine."""
+"""The loop that restores a daemon's network resources whenever something else changes them."""
 
 import asyncio
 import logging
@@ -18,57 +18,63 @@ from apnactl.linux.changes import watching
 log = logging.getLogger(__name__)
 
 _RETRY_AFTER = 2.0
-_SHORTEST_REST = 0.02
-_REST_FACTOR = 4  # so that a machine which never stops changing takes a fifth of our time
+_SHORTEST_PAUSE = 0.02
+_PAUSE_FACTOR = 4  # so that a machine which never stops changing takes a fifth of our time
 
 
 class Resource(Protocol):
-    """Its `str` names it in messages, as in "cannot restore the address of apna0"."""
+    """Kernel state to keep. Its `str` names it, as in "cannot restore the link apna0"."""
 
     async def restore(self, netlink: AsyncIPRoute) -> bool:
-        """Returns whether it changed anything. If all is well it must cause no announcement."""
+        """Brings the kernel into line, and returns whether that changed anything.
+
+        If nothing differs, it must cause no netlink notification, which would start another pass.
+        """
 
 
 Description = Callable[[], Awaitable[Sequence[Resource]]]
 
 
 class InOrder:
-    """Needs of which each is safe only if those before it are met."""
+    """A sequence of resources, each of which is restored only if all before it could be."""
 
-    def __init__(self, *needs: Resource) -> None:
-        self._needs = needs
+    def __init__(self, *resources: Resource) -> None:
+        self._resources = resources
 
     def __str__(self) -> str:
-        return str(self._needs[-1])
+        return str(self._resources[-1])
 
     async def restore(self, netlink: AsyncIPRoute) -> bool:
-        return any([await restored(need, netlink) for need in self._needs])
+        return any([await restored(resource, netlink) for resource in self._resources])
 
 
-async def restored(need: Resource, netlink: AsyncIPRoute) -> bool:
-    """As `need.restore`, but every failure is a UserError that names the need."""
+async def restored(resource: Resource, netlink: AsyncIPRoute) -> bool:
+    """Restores one resource, and turns any failure into a UserError that names it."""
     try:
-        return await need.restore(netlink)
+        return await resource.restore(netlink)
     except NetlinkError as error:
         reason = os.strerror(error.code)
     except OSError as error:
         reason = error.strerror or str(error)
-    raise UserError(f"cannot restore {need}: {reason}", "Find what else manages it")
+    raise UserError(
+        f"cannot restore {resource}: {reason}", "Check whether another program manages it"
+    )
 
 
-async def apply(needs: Sequence[Resource]) -> None:
-    """Restores all that it can, once, and then raises the first failure."""
-    for error in (await _restore_all(needs))[1]:
-        raise error
+async def apply(resources: Sequence[Resource]) -> None:
+    """Restores every resource once, and then raises the first failure, if there was one."""
+    _, errors = await _restore_all(resources)
+    if errors:
+        raise errors[0]
 
 
-async def _restore_all(needs: Sequence[Resource]) -> tuple[list[Resource], list[UserError]]:
+async def _restore_all(resources: Sequence[Resource]) -> tuple[list[Resource], list[UserError]]:
     changed, errors = [], []
     async with AsyncIPRoute() as netlink:
-        for need in needs:
+        for resource in resources:
             try:
-                if await restored(need, netlink):
-                    changed.append(need)
+                if await restored(resource, netlink):
+                    changed.append(resource)
             except UserError as error:
                 errors.append(error)
     return changed, errors
@@ -76,23 +82,23 @@ async def _restore_all(needs: Sequence[Resource]) -> tuple[list[Resource], list[
 
 class Reconciler:
     def __init__(self, describe: Description, files: Sequence[Path] = ()) -> None:
-        """The description is made anew for each pass. A change to one of `files` starts one too."""
+        """`describe` is called for each pass. A change to one of `files` also starts a pass."""
         self.problems: list[str] = []
         self._describe = describe
         self._files = files
         rtnetlink.prepare_to_poll()
 
     @classmethod
-    def of(cls, needs: Sequence[Resource]) -> Self:
-        """For a description that never changes."""
+    def of(cls, resources: Sequence[Resource]) -> Self:
+        """Returns a reconciler for a fixed list of resources."""
 
         async def describe() -> Sequence[Resource]:
-            return needs
+            return resources
 
         return cls(describe)
 
     async def reconcile(self) -> list[Resource]:
-        """Makes one pass, and returns the needs that it had to restore."""
+        """Makes one pass, and returns the resources that it had to restore."""
         try:
             changed, errors = await _restore_all(await self._describe())
         except UserError as error:
@@ -111,7 +117,9 @@ class Reconciler:
                 began = time.monotonic()
                 if changed := await self.reconcile():
                     log.info("restored %s", ", ".join(dict.fromkeys(map(str, changed))))
-                await asyncio.sleep(max(_SHORTEST_REST, _REST_FACTOR * (time.monotonic() - began)))
+                await asyncio.sleep(
+                    max(_SHORTEST_PAUSE, _PAUSE_FACTOR * (time.monotonic() - began))
+                )
                 with suppress(TimeoutError):
                     async with asyncio.timeout(_RETRY_AFTER if self.problems else None):
                         await has_changed.wait()

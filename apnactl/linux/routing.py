@@ -25,7 +25,7 @@ _SCOPE_LINK, _SCOPE_HOST, _ANY_SCOPE = 253, 254, 255
 
 
 def families() -> list[socket.AddressFamily]:
-    return [socket.AF_INET, *[socket.AF_INET6] * links.has_ipv6()]
+    return [socket.AF_INET, socket.AF_INET6] if links.has_ipv6() else [socket.AF_INET]
 
 
 def family_of(network: Network) -> socket.AddressFamily:
@@ -55,7 +55,7 @@ class Route(NamedTuple):
 
 @dataclass(frozen=True)
 class Routes:
-    """Of the table's routes that `selector` finds, those that are ours and unwanted are removed."""
+    """Adds the wanted routes to a table, and removes other routes of ours that match `selector`."""
 
     table: int
     wanted: Sequence[Route]
@@ -66,13 +66,13 @@ class Routes:
         return f"the routes of table {'main' if self.table == MAIN_TABLE else self.table}"
 
     async def restore(self, netlink: AsyncIPRoute) -> bool:
-        standing = await self._standing()
-        missing = [route for route in self.wanted if route not in standing]
+        installed = await self._installed()
+        missing = [route for route in self.wanted if route not in installed]
         for route in missing:
             details = {"proto": KERNEL, "prefsrc": route.source, "scope": _SCOPES.get(route.type)}
             await netlink.route("replace", **self._request(route, details))
-        standing = await self._standing() if missing else standing
-        stale = [route for route in standing if route not in self.wanted and self.is_ours(route)]
+        installed = await self._installed() if missing else installed
+        stale = [route for route in installed if route not in self.wanted and self.is_ours(route)]
         for route in stale:
             await netlink.route("del", **self._request(route, {"scope": _ANY_SCOPE}))
         return bool(missing or stale)
@@ -89,7 +89,7 @@ class Routes:
         }
         return {key: value for key, value in request.items() if value is not None}
 
-    async def _standing(self) -> list[Route]:
+    async def _installed(self) -> list[Route]:
         names = dict(socket.if_nameindex())
         return [
             Route(
@@ -112,13 +112,13 @@ class Action(IntEnum):
 
 
 class Rule(NamedTuple):
-    """With pyroute2's names. Every rule of ours names a table, by which we know it again."""
+    """A routing rule, with pyroute2's field names. We recognise our own rules by their table."""
 
     family: int
     action: int
     table: int
     priority: int = 0
-    goto: int | None = None  # in a description, none means past all our rules
+    goto: int | None = None  # in a wanted rule, None means the rule after all of ours
     iifname: str | None = None
     dst: str | None = None
     dst_len: int = 0
@@ -130,10 +130,10 @@ class Rule(NamedTuple):
 
 @dataclass(frozen=True)
 class Rules:
-    """Our rules stand in their order before all others, except that of the local table.
+    """Keeps our rules in their order, ahead of all others except the local table's.
 
-    They take `priority` unless they must go lower. `ip rule add` puts a new rule just before the
-    first, and wg-quick relies on that for its own order, so we leave it room while we can.
+    They use `priority` unless another rule forces them lower. `ip rule add` puts a new rule just
+    before the first one, and wg-quick relies on that, so we leave room for it while we can.
     """
 
     tables: Collection[int]
@@ -148,21 +148,21 @@ class Rules:
 
     async def _restore(self, netlink: AsyncIPRoute, family: int) -> bool:
         rules = list(map(_rule_from, await rtnetlink.dump("rule", family=family)))
-        standing = [rule for rule in rules if rule.table in self.tables]
+        installed = [rule for rule in rules if rule.table in self.tables]
         others = [it.priority for it in rules if it.table not in (*self.tables, _LOCAL_TABLE)]
         wanted = self._placed(
             family, max(0, min(self.priority, min(others, default=MAIN_RULE) - 2))
         )
-        if standing == wanted:
+        if installed == wanted:
             return False
         # Linux appends a rule to those of its priority, and deletes the first one that matches. So
-        # they are replaced as a whole. Those at another priority stand until the new ones do.
+        # they are replaced as a whole. Those at another priority stay until the new ones exist.
         priorities = {rule.priority for rule in wanted}
-        for rule in (it for it in standing if it.priority in priorities):
+        for rule in (it for it in installed if it.priority in priorities):
             await netlink.rule("del", **_request_for(rule))
         for rule in wanted:
             await netlink.rule("add", **_request_for(rule), protocol=KERNEL)
-        for rule in (it for it in standing if it.priority not in priorities):
+        for rule in (it for it in installed if it.priority not in priorities):
             await netlink.rule("del", **_request_for(rule))
         return True
 
@@ -176,7 +176,7 @@ class Rules:
             if rule.family == family
         ]
         end = Rule(family, Action.NOP, min(self.tables), priority + 1)
-        return placed and [*placed, end]
+        return [*placed, end] if placed else []
 
 
 def _request_for(rule: Rule) -> dict[str, object]:

@@ -22,7 +22,7 @@ async def dump(table: Literal["link", "addr", "neigh", "rule"], **match: int) ->
 
 
 async def routes(family: int, **match: int) -> list[Any]:
-    """The kernel does the filtering, since a machine can have a million routes."""
+    """Lists the matching routes. The kernel filters them, since there can be a million."""
     try:
         return await _dump("route", {"family": family, "dump_filter": None, **match}, True)
     except NetlinkError as error:
@@ -32,7 +32,7 @@ async def routes(family: int, **match: int) -> list[Any]:
 
 
 async def _dump(table: str, match: Mapping[str, object], strict_check: bool) -> list[Any]:
-    """Linux flags a dump during which the table changed, and then it must be taken anew."""
+    """Dumps a table, and starts again if Linux reports that it changed meanwhile."""
     for _ in range(_ATTEMPTS):
         # On a socket of its own, since the rest of an abandoned dump stays queued for good.
         with suppress(NetlinkDumpInterrupted):
@@ -51,5 +51,5 @@ async def ipv4_addresses(interface: str | None = None) -> list[str]:
 
 
 def prepare_to_poll() -> None:
-    """Replies linger in pyroute2's cycles. On the heap, they would push its end out for hours."""
+    """Keeps netlink's buffers off the heap, which they would grow while they await collection."""
     libc.map_blocks_from(_RECEIVE_SIZE)

@@ -1,4 +1,4 @@
-"""Hearing that this virtual machine was restored from a snapshot, which Linux 6.8 announces."""
+"""Notification that this virtual machine was restored from a snapshot, from Linux 6.8 on."""
 
 import logging
 import socket

@@ -1,4 +1,4 @@
-"""Pauses between tries, which grow, and differ so that hosts do not all return at one moment."""
+"""Exponential backoff with jitter, so that hosts do not all retry at the same moment."""
 
 import asyncio
 import random
@@ -13,7 +13,7 @@ class Backoff:
         self._next = self._first
 
     def next_pause(self) -> float:
-        """Between a half and the whole of a limit that doubles each time."""
+        """Returns a random pause of 50% to 100% of a limit that doubles with each call."""
         limit, self._next = self._next, min(2 * self._next, self._longest)
         return random.uniform(limit / 2, limit)
 

@@ -1,4 +1,4 @@
-"""The machine's clocks, and a timer on them."""
+"""The machine's clocks, and a timer that follows them across a suspend."""
 
 import asyncio
 import time
@@ -9,7 +9,7 @@ from apnactl.base.clock import NEVER, Now
 
 
 def monotonic() -> float:
-    """Counts time spent in suspend too, during which keys and EphIDs go on ageing."""
+    """Returns seconds since boot, including suspend, during which keys and EphIDs still age."""
     return time.clock_gettime(time.CLOCK_BOOTTIME)
 
 
@@ -22,10 +22,10 @@ def iso(unix: float) -> str:
 
 
 class Alarm:
-    """Calls `ring` at the earliest time that it was set for. `ring` returns the next one."""
+    """Calls `callback` at the earliest deadline set. The callback returns the next deadline."""
 
-    def __init__(self, ring: Callable[[], float]) -> None:
-        self._ring = ring
+    def __init__(self, callback: Callable[[], float]) -> None:
+        self._callback = callback
         self._deadline = NEVER
         self._timer: asyncio.TimerHandle | None = None
 
@@ -37,11 +37,11 @@ class Alarm:
             self._timer = asyncio.get_running_loop().call_later(deadline - monotonic(), self._fire)
 
     def catch_up(self, now: float) -> None:
-        """The event loop's own timers stand still during a suspend."""
+        """Fires if the deadline passed during a suspend, which stops the event loop's timers."""
         if now > self._deadline + 1 and self._timer:
             self._timer.cancel()
             self._fire()
 
     def _fire(self) -> None:
         self._deadline = NEVER
-        self.set(self._ring())
+        self.set(self._callback())

@@ -18,7 +18,7 @@ import msgspec
 from apnactl.errors import UserError
 from apnactl.runtime.daemon import aborting_on_exit
 
-MAX_REQUEST = 2 << 20  # holds every port of both protocols
+MAX_REQUEST = 2 << 20  # enough to publish every TCP and UDP port
 MAX_CLIENTS = 128  # of root, and as many again of all other users
 CLIENT_TIMEOUT = 10  # seconds for sending the request, and again for taking the reply
 _TIMEOUT = 60
@@ -27,16 +27,16 @@ Commands = Mapping[str, Callable[..., Any]]
 
 
 class NotRunningError(UserError):
-    pass
+    """No daemon listens on the control socket."""
 
 
 class NoAnswerError(UserError):
-    pass
+    """The daemon took the connection but gave no valid reply in time."""
 
 
 @contextlib.contextmanager
 def _short_name(path: Path) -> Iterator[str]:
-    """A socket's address holds 107 bytes, and a directory can be deeper than that."""
+    """Yields a short alias of the path, because a socket address holds only 107 bytes."""
     directory = os.open(path.parent, os.O_PATH)
     try:
         yield f"/proc/self/fd/{directory}/{path.name}"
@@ -45,7 +45,7 @@ def _short_name(path: Path) -> Iterator[str]:
 
 
 def _open_to(group: str, path: Path) -> None:
-    """A directory that anyone may pass through, such as /run, is not ours to close."""
+    """Gives a group access to the socket, and to its directory unless that is public."""
     modes = {path: 0o660}
     if not path.parent.stat().st_mode & stat.S_IXOTH:
         modes[path.parent] = 0o710
@@ -54,13 +54,16 @@ def _open_to(group: str, path: Path) -> None:
             shutil.chown(place, group=group)
             place.chmod(mode)
     except LookupError:
-        raise UserError(f"there is no group {group!r}", "Make it, or change `group`") from None
+        raise UserError(f"there is no group {group!r}", "Create it, or change `group`") from None
 
 
 def call(path: Path, command: str, timeout: float = _TIMEOUT, /, **arguments: object) -> Any:
+    """Sends one command to the daemon and returns its result, or raises its error."""
     request = json.dumps([command, arguments]).encode()
     if len(request) > MAX_REQUEST:
-        raise UserError(f"the request is larger than {MAX_REQUEST >> 20} MiB", "Give less at once")
+        raise UserError(
+            f"the request is larger than {MAX_REQUEST >> 20} MiB", "Split it into several commands"
+        )
     with socket.socket(socket.AF_UNIX) as connection:
         connection.settimeout(timeout)
         try:
@@ -93,7 +96,7 @@ async def _execute(commands: Commands, reader: asyncio.StreamReader) -> Any:
     except TimeoutError:
         raise UserError(f"no request came in {CLIENT_TIMEOUT} s", "Send one at once") from None
     except (ValueError, TypeError, KeyError, RecursionError):
-        remedy = "Check its size and version"
+        remedy = "Use the same version of apnactl as the daemon, and a smaller request"
         raise UserError("the daemon cannot read this request", remedy) from None
     try:
         result = commands[command](*typed)
@@ -117,15 +120,18 @@ def _is_root(writer: asyncio.StreamWriter) -> bool:
 
 @contextlib.asynccontextmanager
 async def serving(path: Path, commands: Commands, group: str | None = None) -> AsyncIterator[None]:
-    """For the daemon's own user, root and that group. The caller holds the daemon's lock."""
-    rooms = {is_root: asyncio.Semaphore(MAX_CLIENTS) for is_root in (False, True)}
+    """Serves `commands` to root, the daemon's user and `group`, for the length of the block.
+
+    The caller must hold the daemon's lock, because any socket at `path` is replaced.
+    """
+    slots = {is_root: asyncio.Semaphore(MAX_CLIENTS) for is_root in (False, True)}
 
     async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with aborting_on_exit(writer), contextlib.suppress(OSError, asyncio.CancelledError):
-            if (room := rooms[_is_root(writer)]).locked():
+            if (slot := slots[_is_root(writer)]).locked():
                 writer.write(_line(error=[f"the daemon has {MAX_CLIENTS} clients", "Try again"]))
                 return
-            async with room:
+            async with slot:
                 try:
                     writer.write(_line(result=await _execute(commands, reader)))
                 except UserError as error:

@@ -27,7 +27,7 @@ T = TypeVar("T")
 
 
 class RestartError(Exception):
-    """Has the daemon replaced by a new run of its own command, which may be a newer version."""
+    """Raised to replace the daemon by a new run of its command, perhaps of a newer version."""
 
 
 def announce_ready(message: str, advice: str = "") -> None:
@@ -46,7 +46,11 @@ def run(
     log_format: str,
     exit_advice: Callable[[], str] = str,
 ) -> None:
-    """`exit_advice` says what it means that the daemon has ended, and ends the last line."""
+    """Runs `main` until it ends or SIGINT or SIGTERM arrives.
+
+    `exit_advice` returns a sentence on what the daemon's absence means for the user, which is
+    added to the last line of the log.
+    """
 
     async def until_signalled() -> None:
         task = asyncio.ensure_future(main())
@@ -56,12 +60,12 @@ def run(
             await task
 
     logs.configure(log_format)
-    gc.freeze()  # the modules, which every full collection would walk
+    gc.freeze()  # or every full collection would walk all modules
     gc.set_threshold(_COLLECT_AFTER)
     # The limits on clients and queries add up to more sockets than the usual 1,024.
-    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError):  # a container can promise more than Linux allows
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
     try:
         with asyncio.Runner(loop_factory=EventLoop) as runner:
             runner.run(until_signalled())
@@ -87,7 +91,7 @@ def run(
 
 
 async def until_one_fails(*work: Coroutine[Any, Any, object]) -> None:
-    """As a TaskGroup, but the failure is raised as it is, so that it keeps its meaning."""
+    """Runs coroutines together until one fails, and raises a UserError without a group."""
     try:
         async with asyncio.TaskGroup() as tasks:
             for each in work:
@@ -99,7 +103,7 @@ async def until_one_fails(*work: Coroutine[Any, Any, object]) -> None:
 
 
 async def uninterrupted(work: Awaitable[T]) -> T:
-    """Finishes the work even if the caller is cancelled meanwhile, and is cancelled afterwards."""
+    """Awaits the work to its end, and only then passes on a cancellation of the caller."""
     task, cancellation = asyncio.ensure_future(work), None
     while not task.done():
         try:
@@ -120,11 +124,12 @@ def reading(
     min_duration: float = 0,
     weight: Callable[[T], int] = lambda _: 1,
 ) -> Iterator[None]:
-    """Hands on whatever arrives at a non-blocking descriptor. After `reads`, others get a turn.
+    """Passes whatever `read` gets from a non-blocking descriptor to `handle`, during the block.
 
-    A read counts `weight` times, and the turn lasts for at least `min_duration` seconds.
-    The event loop logs an exception from `handle` and goes on, so no packet stops a daemon.
-    A UserError from `read` means that the descriptor is dead, and is raised from the block.
+    A turn ends after `reads` reads, each of which counts `weight` times, but not before
+    `min_duration` seconds. The event loop logs an exception from `handle` and continues, so no
+    packet stops a daemon. A UserError from `read` means that the descriptor is dead, and is raised
+    from the block.
     """
     loop, task = asyncio.get_running_loop(), asyncio.current_task()
     fatal: list[UserError] = []
@@ -166,7 +171,11 @@ def reading_eagerly(
     handle: Callable[[T], bool | None],
     weight: Callable[[T], int] = lambda _: 1,
 ) -> Iterator[None]:
-    """As `reading`, but sooner. `handle` returns True if it has given the loop nothing to do."""
+    """Reads a descriptor inside the selector, which saves each packet a turn of the event loop.
+
+    `handle` returns True if it scheduled nothing on the loop, so that the selector may go on
+    waiting. When other work is ready too, the descriptor is served by `reading`.
+    """
     loop = asyncio.get_running_loop()
     eager = loop.selector.eager if isinstance(loop, EventLoop) else {}
 
@@ -176,7 +185,7 @@ def reading_eagerly(
         except OSError:
             return False
         except UserError:
-            del eager[fd]  # so that `reading` meets it
+            del eager[fd]  # `reading` will get the same error, and raise it
             return False
         return bool(handle(item))
 
@@ -190,7 +199,10 @@ def reading_eagerly(
 
 @contextlib.contextmanager
 def aborting_on_exit(writer: asyncio.StreamWriter) -> Iterator[None]:
-    """`close` would wait for a client that never reads. So `drain` waits for all, and we do not."""
+    """Aborts the connection after the block, since `close` waits for a client that never reads.
+
+    The write buffer is set to zero, so `drain` returns only when everything has been sent.
+    """
     writer.transport.set_write_buffer_limits(0)
     try:
         yield
@@ -199,13 +211,14 @@ def aborting_on_exit(writer: asyncio.StreamWriter) -> Iterator[None]:
 
 
 class LastError:
-    """Why the latest round of a daemon's chores failed. A cause that lasts is logged once."""
+    """Holds the error of the latest round of housekeeping, and logs a lasting error only once."""
 
     def __init__(self, cause: str | None = None) -> None:
         self.cause = cause
 
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
+        """Catches and records a UserError from the block, or clears the record on success."""
         try:
             yield
         except UserError as error:
@@ -217,7 +230,7 @@ class LastError:
 
 
 class Background:
-    """Tasks that nobody waits for. The event loop alone would let them be collected."""
+    """Keeps tasks that nobody awaits from being garbage-collected, and logs their failures."""
 
     def __init__(self) -> None:
         self._tasks: set[asyncio.Task[object]] = set()

@@ -16,12 +16,12 @@ _LONGEST_WAIT = 86400.0
 class EagerSelector(selectors.EpollSelector):
     def __init__(self) -> None:
         super().__init__()
-        # For registered descriptors. Each returns True if it has given the loop nothing new to do.
+        # Handlers by descriptor. Each returns True if it scheduled nothing on the loop.
         self.eager: dict[int, Callable[[], bool]] = {}
         self._epoll = select.epoll.fromfd(os.dup(self.fileno()))
 
     def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
-        """As soon as anything else is ready or due, the loop gets its turn."""
+        """Serves eager descriptors until anything else is ready or the timeout passes."""
         if not self.eager or timeout == 0:
             return super().select(timeout)
         left = _LONGEST_WAIT if timeout is None else timeout

@@ -1,4 +1,4 @@
-"""Files that hold state: written whole or not at all, versioned, and private."""
+"""State files, which are private, carry a format version and are written atomically."""
 
 import errno
 import fcntl
@@ -19,7 +19,7 @@ from apnactl.runtime import inputs
 FORMAT = 1
 MAX_STATE = 64 << 20
 
-_LONGEST_STEM = 50  # characters, so that the name of a draft is never too long
+_LONGEST_STEM = 50  # characters, so that the temporary file's name is never too long
 
 Key = Annotated[bytes, msgspec.Meta(min_length=32, max_length=32)]
 
@@ -58,47 +58,48 @@ def write_atomically(path: Path, data: bytes, mode: int = 0o600, *, sync: bool =
 
 @contextmanager
 def replacing(path: Path, mode: int = 0o600, *, sync: bool = True) -> Iterator[BinaryIO]:
-    """What is written takes the file's place if the block succeeds. Of two writers, the last wins.
+    """Yields a temporary file that replaces `path` if the block succeeds. The last writer wins.
 
-    The draft has no name until it is whole, so a kill leaves nothing. Where the file system cannot
-    do that, the next writer removes what was left. A file that a reboot removes needs no `sync`.
+    The temporary file has no name until it is complete, so a killed process leaves nothing. On a
+    file system without O_TMPFILE, the next writer removes what was left. `sync` can be false for a
+    file that need not survive a reboot.
     """
     if path.exists() and not path.is_file():
-        raise UserError(f"{path} is not an ordinary file", "Name one that is, or a new one")
+        raise UserError(f"{path} is not an ordinary file", "Name an ordinary file or a new one")
     prefix = f".{path.name[:_LONGEST_STEM]}.new-"
     _remove_abandoned(path.parent, prefix)
-    draft = path.with_name(prefix + secrets.token_hex(8))
+    temporary = path.with_name(prefix + secrets.token_hex(8))
     try:
-        with _open_draft(draft, mode) as file:
+        with _open_temporary(temporary, mode) as file:
             fcntl.flock(file, fcntl.LOCK_EX)  # which tells other writers that it is in use
             yield file
             file.flush()
             if sync:
                 os.fsync(file.fileno())
-            if not draft.exists():
-                # Only with a directory does Python have Linux follow that link.
-                os.link(f"/proc/self/fd/{file.fileno()}", draft, src_dir_fd=file.fileno())
-            draft.replace(path)
+            if not temporary.exists():
+                # Python has Linux follow this symbolic link only if `src_dir_fd` is given.
+                os.link(f"/proc/self/fd/{file.fileno()}", temporary, src_dir_fd=file.fileno())
+            temporary.replace(path)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
     if sync:
         sync_directory(path.parent)
 
 
-def _open_draft(draft: Path, mode: int) -> BinaryIO:
+def _open_temporary(temporary: Path, mode: int) -> BinaryIO:
     try:
-        return os.fdopen(os.open(draft.parent, os.O_TMPFILE | os.O_WRONLY, mode), "wb")
+        return os.fdopen(os.open(temporary.parent, os.O_TMPFILE | os.O_WRONLY, mode), "wb")
     except OSError as error:
         if error.errno != errno.EOPNOTSUPP:  # as on NFS and FAT
             raise
-    return open_private(draft, mode, exclusive=True)
+    return open_private(temporary, mode, exclusive=True)
 
 
 def _remove_abandoned(directory: Path, prefix: str) -> None:
-    for draft in directory.glob(f"{glob.escape(prefix)}*"):
-        with suppress(OSError, UserError), inputs.opened(draft) as file:
+    for temporary in directory.glob(f"{glob.escape(prefix)}*"):
+        with suppress(OSError, UserError), inputs.opened(temporary) as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-            draft.unlink()
+            temporary.unlink()
 
 
 def sync_directory(path: Path) -> None:
@@ -138,9 +139,9 @@ def refuse_newer_format(path: Path | str, found: int, known: int) -> None:
 
 @contextmanager
 def exclusive(path: Path, if_taken: UserError) -> Iterator[None]:
-    """A lock that ends with its process, however that ends."""
+    """Holds a file lock for the block. The kernel releases it if the process dies."""
     private_directory(path.parent)
-    with open_private(path) as file:  # whoever can open it can hold it
+    with open_private(path) as file:  # private, since anyone who can open it can lock it
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:

@@ -19,7 +19,7 @@ _CHUNK = 1 << 16
 
 
 def opened(path: Path) -> BinaryIO:
-    """An ordinary `open` would wait for ever at a named pipe that has no writer."""
+    """Opens a file for reading. A named pipe with no writer is refused, where `open` would hang."""
     file = open(path, "rb", opener=lambda name, flags: os.open(name, flags | os.O_NONBLOCK))  # noqa: SIM115
     os.set_blocking(file.fileno(), True)
     if path.is_fifo() and not file.peek(1):
@@ -29,7 +29,7 @@ def opened(path: Path) -> BinaryIO:
 
 
 def chunks(file: BinaryIO, source: object, limit: int) -> Iterator[bytes]:
-    """An ordinary file that is too large is refused unread."""
+    """Yields the file in chunks, and raises UserError if it has more than `limit` bytes."""
     size = taken = 0
     with suppress(OSError):  # it may be in memory
         size = os.fstat(file.fileno()).st_size
@@ -54,7 +54,7 @@ def decoded(
     encoding: str | None = None,
     remedy: str = "Save it as UTF-8",
 ) -> Iterator[str]:
-    """A byte order mark decides. Without one the text is in `encoding`, or else in UTF-8."""
+    """Decodes by the byte order mark if there is one, and otherwise as `encoding` or UTF-8."""
     try:
         yield from webencodings.iter_decode(data, encoding or "utf-8", errors="strict")[0]
     except UnicodeError:
@@ -62,7 +62,7 @@ def decoded(
 
 
 def as_text(data: bytes, source: object) -> str:
-    """As editors and shells save it, on Windows too."""
+    """Decodes a text file, and normalises the line ends that Windows and DOS write."""
     return re.sub(r"\r\n?", "\n", "".join(decoded([data], source))).removesuffix("\x1a")
 
 
@@ -74,6 +74,7 @@ def read_text(path: Path, if_missing: str = "Check the path", limit: int = MAX_T
 
 
 def read_secret(path: Path, setting: str) -> str:
+    """Reads a file that holds a secret, and refuses one that every user may read."""
     text = read_named_file(path, setting)
     if path.stat().st_mode & stat.S_IROTH:
         remedy = f"Run `chmod o-r {shlex.quote(str(path))}`"
@@ -82,7 +83,10 @@ def read_secret(path: Path, setting: str) -> str:
 
 
 def read_named_file(path: Path, setting: str) -> str:
-    """What names no file may be a secret itself, so the error does not repeat it."""
+    """Reads the file that a setting names. The error leaves out a path that does not exist.
+
+    Such a path may be the secret itself, given in place of its file.
+    """
     if not os.path.lexists(path):
         raise UserError(
             f"{setting} names no file that can be read", "Give the path of one, and not its content"

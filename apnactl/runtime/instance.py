@@ -24,7 +24,7 @@ class InstanceConfig(Section, frozen=True, kw_only=True):
         return self.run_dir / f"{self.COMMAND}.sock"
 
     def lock(self) -> AbstractContextManager[None]:
-        """Held by the daemon, and by commands that must not run beside it."""
+        """Returns the lock that the daemon holds, as do commands that must not run beside it."""
         return files.exclusive(
             self.state_dir / f"{self.COMMAND}.lock",
             UserError(

@@ -1,4 +1,4 @@
-"""One line for each event, whatever its message holds. No daemon waits for its log."""
+"""Logging to standard error, with one line for each event and without blocking the daemon."""
 
 import json
 import logging
@@ -27,14 +27,15 @@ class _Formatter(logging.Formatter):
         if self._as_json:
             event = {"time": time, "level": level, "logger": record.name, "message": message}
             return json.dumps(event | ({"advice": advice} if advice else {}))
-        message += f". {advice}" * bool(advice)
+        if advice:
+            message += f". {advice}"
         return f"{time} {level} " + "".join(
             c if c.isprintable() else ascii(c)[1:-1] for c in message
         )
 
 
 class _Handler(logging.Handler):
-    """A thread writes the lines. While standard error takes none, new ones are lost and counted."""
+    """Queues lines for a writer thread, and drops and counts new ones while the queue is full."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -65,14 +66,13 @@ class _Handler(logging.Handler):
             data = f"{line}\n".encode(errors="backslashreplace")
             with suppress(OSError):
                 while data:
-                    select.select(
-                        [], [_STDERR], []
-                    )  # another process may have made it non-blocking
+                    # Another process may have made the descriptor non-blocking.
+                    select.select([], [_STDERR], [])
                     data = data[os.write(_STDERR, data) :]
 
 
 def flush() -> None:
-    """Before anything else is written to standard error, and before an exec."""
+    """Waits for the queued lines. Call it before an exec or another write to standard error."""
     for handler in logging.getLogger().handlers:
         handler.flush()
 

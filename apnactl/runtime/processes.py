@@ -11,7 +11,7 @@ from apnactl.errors import UserError
 
 
 def find_program(name: str, *further_places: str) -> str | None:
-    """First beside our own command, where `scripts/setup` unpacks the lab's peers."""
+    """Looks for a program beside our own command, then on the PATH and in `further_places`."""
     places = [sysconfig.get_path("scripts"), *os.get_exec_path(), *further_places]
     return shutil.which(name, path=os.pathsep.join(places))
 

@@ -1,7 +1,7 @@
-"""Sorting any number of rows in constant memory.
+"""An external merge sort, for any number of rows in constant memory.
 
-Sorted runs go to a file that has no name, under a key that only this process has, and are merged
-when they are read.
+Sorted runs go to an unnamed temporary file, encrypted under a key that only this process has, and
+are merged when they are read.
 """
 
 import heapq
