@@ -1,4 +1,4 @@
-/* The way out: a packet goes on only if we can answer for the host that sent it. */
+/* Egress: a packet is forwarded only if we can attribute it to the host that sent it. */
 #pragma once
 #include "ephid.h"
 #include "forward.h"

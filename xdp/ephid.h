@@ -80,7 +80,7 @@ INLINE enum verdict open_ephid(const struct packet *p, struct flow_cache_entry *
         *contents = cached->newer.contents;
     } else if (is_cached(&cached->older, key, ephid)) {
         *contents = cached->older.contents;
-    } else { /* only a genuine one pushes another out */
+    } else { /* only an authentic EphID evicts another */
         CHECK(decrypt_ephid(key, ephid, contents));
         cached->older = cached->newer;
         cached->newer = (struct decrypted_ephid){*ephid, *contents, key->serial};

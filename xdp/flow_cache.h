@@ -1,4 +1,4 @@
-/* What each CPU remembers of the flows that it has lately seen.
+/* Each CPU's cache of per-flow results.
  *
  * Each part is the result of a calculation, beside all of its inputs. None is a verdict: every
  * check is made on every packet. They lie together so that one miss in the CPU's cache fetches them
@@ -37,8 +37,8 @@ struct spare_pad {
 };
 
 struct flow_cache_entry {
-    struct decrypted_ephid newer,
-        older; /* as flows may have to share a place, and these cost the most */
+    /* Two, because flows can share an entry and decryption costs the most. */
+    struct decrypted_ephid newer, older;
     struct block_hash block;
     struct spare_pad spare;
 };
@@ -46,7 +46,7 @@ struct flow_cache_entry {
 BPF_PERCPU_ARRAY(flow_cache, struct cache_page,
                  CACHE_PAGES(struct flow_cache_entry, FLOW_CACHE_SIZE));
 
-/* By the EphID of our own host. Each direction has a place of its own. */
+/* The key is our own host's EphID. Each direction has its own entry. */
 INLINE struct flow_cache_entry *flow_cache_lookup(const struct ephid *ephid,
                                                   enum direction direction)
 {

@@ -1,4 +1,4 @@
-/* Sending a packet on, inside an outer header that is built from nothing. */
+/* Forwarding a packet inside a new outer header. */
 #pragma once
 #include "parse.h"
 #include "route.h"
@@ -22,7 +22,7 @@ INLINE __be16 entropy_port(const struct ephid *source)
     return bpf_htons(0xc000 | (u16)bpf_ntohl(source->tag));
 }
 
-/* Nothing of the old outer header survives: its TTL, id and DSCP would tell of the sender. */
+/* Nothing of the old outer header survives: its TTL, id and DSCP would reveal the sender. */
 INLINE enum verdict write_outer_header(struct xdp_md *ctx, const struct encap *encap,
                                        const struct next_hop *hop, u16 ip_length,
                                        __be16 source_port)

@@ -1,4 +1,4 @@
-/* The way in: from another AS, or from one of our own hosts, to a host. */
+/* Ingress: delivering a packet from another AS, or from one of our own hosts, to a host. */
 #pragma once
 #include "ephid.h"
 #include "forward.h"

@@ -1,4 +1,4 @@
-/* The packet MAC, which proves the sender to us.
+/* The packet MAC, which authenticates the sending host.
  *
  * Both algorithms read the packet's odd end first. After their loops, the verifier would have to
  * follow that code once for every possible length. */

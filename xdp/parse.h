@@ -97,7 +97,7 @@ INLINE bool claims_to_be_apna(struct packet *p)
     return p->gre->type == bpf_htons(ETHERTYPE_APNA);
 }
 
-/* False for anything but APNA. */
+/* Fills in `p`, or returns false if the frame is not APNA. */
 INLINE bool recognise(struct xdp_md *ctx, struct packet *p)
 {
     u32 first = 0;

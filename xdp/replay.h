@@ -51,7 +51,7 @@ INLINE void prefetch_replay_set(const struct flow_cache_entry *cached)
         prefetch(set, sizeof(*set));
 }
 
-/* Only for authentic packets, or a forgery could shut out the packet that it imitates. */
+/* Call it only for authentic packets, or a forgery could shut out the packet that it imitates. */
 INLINE enum verdict check_not_replayed(const struct packet *p, struct flow_cache_entry *cached)
 {
     u64 hash = hash_of_block(p, &cached->block);

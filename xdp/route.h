@@ -9,7 +9,7 @@
 #define AF_INET             2
 #define NEXT_HOP_CACHE_SIZE 8192 /* on each CPU */
 
-/* The packet's next stretch over IPv4. */
+/* The outer IPv4 header with which a packet goes to the next router or host. */
 struct encap {
     enum side side;
     __be32 source;
@@ -19,7 +19,7 @@ struct encap {
     u8 ttl;
 };
 
-/* A look-up costs a third of a packet's time, so its answer serves until the second is over. */
+/* A look-up costs a third of a packet's time, so its result is cached until the second ends. */
 struct next_hop {
     u64 destination_and_ports;
     u32 second;
@@ -41,7 +41,7 @@ BPF_PERCPU_ARRAY(next_hop_cache, struct cache_page,
                  CACHE_PAGES(struct next_hop, NEXT_HOP_CACHE_SIZE));
 /* Next hops without a link-layer address. XDP cannot send ARP, so the daemon has them resolved. */
 BPF_HASH(unresolved, struct neighbour, u8, 1024);
-/* Those that were used. Linux would never ask whether their address still holds. */
+/* Next hops that were used. The daemon probes them, since Linux does not see our traffic. */
 BPF_HASH(used_hops, struct neighbour, u8, 1024);
 
 INLINE long look_up_route(const struct packet *p, struct bpf_fib_lookup *route)
@@ -102,8 +102,8 @@ INLINE enum verdict find_next_hop(const struct packet *p, const struct encap *en
                                   __be16 source_port, u16 length, const struct next_hop **found)
 {
     u64 key = (u64)bpf_ntohl(encap->destination) << 32 | (u32)source_port << 16 | encap->udp_port;
-    u64 index =
-        key * 0x9e3779b97f4a7c15 / (-1ull / NEXT_HOP_CACHE_SIZE + 1); /* Fibonacci hashing */
+    /* Fibonacci hashing */
+    u64 index = key * 0x9e3779b97f4a7c15 / (-1ull / NEXT_HOP_CACHE_SIZE + 1);
     u32 number = PAGE_OF(struct next_hop, NEXT_HOP_CACHE_SIZE, index);
     struct cache_page *page = next_hop_cache.lookup(&number);
 
@@ -129,7 +129,7 @@ INLINE enum verdict find_next_hop(const struct packet *p, const struct encap *en
 
     enum verdict verdict = check_route(p, &route, encap->side);
 
-    /* Of the way to a host we say nothing, or a peer could tell its EphIDs by their fate. */
+    /* Inside routes cause no errors, or a peer could link EphIDs that fail together. */
     if (encap->side == OUTSIDE && verdict == TOO_BIG)
         icmp_notify(p, APNA_ICMP_TOO_BIG,
                     route.tot_len /* now the MTU */ - outer_length(encap->udp_port));

@@ -29,7 +29,7 @@ BPF_PERCPU_ARRAY(watched_rate, struct rate_counter, 1);
 BPF_RINGBUF_OUTPUT(suspects, 256);
 BPF_PERCPU_ARRAY(suspects_rate, struct rate_counter, 1);
 
-/* At random, so that a flood at the start of each second hides nothing that follows it. */
+/* Samples are random, so that a flood at the start of each second hides nothing that follows it. */
 INLINE u32 weight_if_sampled(struct rate_counter *rate, u32 now)
 {
     u32 count = rate ? count_event(rate, now) : 0;

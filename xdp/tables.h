@@ -1,4 +1,4 @@
-/* The maps that the follower fills. The MAX_ sizes come from the configuration. */
+/* The maps that router/sync.py fills. The MAX_ sizes come from the configuration. */
 #pragma once
 #include "aes.h"
 #include "siphash.h"
@@ -62,7 +62,7 @@ struct peer {
     u8 prefers_udp;
 };
 
-/* How to check what it sends. */
+/* How to check the hop tags of another AS. */
 struct peer_key_id {
     __be32 aid;
     u32 keysel;

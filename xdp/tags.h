@@ -1,4 +1,4 @@
-/* The hop tag, which proves a router. */
+/* The hop tag, which authenticates a router. */
 #pragma once
 #include "parse.h"
 #include "siphash.h"

@@ -64,13 +64,13 @@ INLINE void count_verdict(enum direction direction, enum verdict verdict, u32 by
     }
 }
 
-/* For what may happen only so often in one second. */
+/* Counts events within one second, for a rate limit. */
 struct rate_counter {
     u32 second;
     u32 used;
 };
 
-/* Returns how often it has now happened. */
+/* Returns the number of events in this second, including this one. */
 INLINE u32 count_event(struct rate_counter *rate, u32 now)
 {
     if (rate->second != now)

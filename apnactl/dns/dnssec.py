@@ -1,4 +1,4 @@
-"""Validating DNSSEC from a trust anchor down, taking no resolver's word for anything."""
+"""A DNSSEC validator that follows the chain of trust from an anchor, and trusts no resolver."""
 
 import struct
 from collections.abc import Awaitable, Callable, Sequence
@@ -56,7 +56,7 @@ class _Zone(NamedTuple):
 
 
 def parse_anchor(text: str) -> RRset:
-    """A DS record as zone files write it."""
+    """Parses a trust anchor, which is a DS record in the format of a zone file."""
     owner, *words = text.split() or [""]
     fields = words[words.index("DS") + 1 :] if "DS" in words else words
     remedy = 'Write it in `dns.trust_anchors` as "example.org. DS 12345 13 2 0123...CDEF"'
@@ -64,12 +64,14 @@ def parse_anchor(text: str) -> RRset:
         ds = dns.rrset.from_text(dns.name.from_text(owner), 0, IN, RdataType.DS, " ".join(fields))
     except dns.exception.DNSException:
         raise UserError(f"{text!r} is not a DS record", remedy) from None
-    if not _usable(list(ds)):  # it would quietly turn validation off for its zone
+    if not _supported_ds(list(ds)):  # it would quietly turn validation off for its zone
         raise UserError(f"{text!r} has an algorithm or digest that is not supported", remedy)
     return ds
 
 
 class Validator:
+    """Validates answers, and caches which zone each name lies in, with that zone's keys."""
+
     def __init__(self, anchors: Sequence[RRset], now: Callable[[], Now]) -> None:
         self._anchors: dict[Name, list[Any]] = {}
         for anchor in anchors:
@@ -86,19 +88,20 @@ class Validator:
         return zone is not None and zone.keys is not None
 
     async def resolve(self, name: Name, kind: RdataType, query: Query) -> Answer:
+        """Queries a name and validates the answer. Raises BogusError if that fails."""
         # A DS record belongs to the zone above a cut.
         is_above = kind == RdataType.DS and name != dns.name.root
         zone = await self._zone_of(name.parent() if is_above else name, query)
         response = await query(name, kind)
         if zone is None or zone.keys is None:
             return Answer(_answer_or_alias(response, name, kind), is_signed=False)
-        if answer := self._presence(response, name, kind, zone):
+        if answer := self._positive_answer(response, name, kind, zone):
             return answer
-        self._absence(response, name, kind, zone)
+        self._prove_absence(response, name, kind, zone)
         return Answer(None, is_signed=True)
 
     async def signed_ancestors(self, name: Name, query: Query) -> list[Name]:
-        """The names above this one that exist in a signed zone, from the top down."""
+        """Returns the names above this one that exist in a signed zone, from the top down."""
         return [
             step
             for anchor in sorted(filter(name.is_subdomain, self._anchors), key=len)
@@ -115,7 +118,7 @@ class Validator:
 
         Returns each name on the way with its zone, up to an unsigned zone or a closer anchor.
         """
-        zone = self._recall(anchor) or await self._enter(anchor, self._anchors[anchor], query)
+        zone = self._recall(anchor) or await self._load_keys(anchor, self._anchors[anchor], query)
         steps = [(anchor, zone)]
         for depth in range(len(anchor) + 1, len(name) + 1):
             child = name.split(depth)[1]
@@ -130,24 +133,25 @@ class Validator:
         return steps
 
     async def _descend(self, zone: _Zone, child: Name, query: Query) -> _Zone | None:
-        """None if there is no such name."""
+        """Returns the zone that `child` lies in, or None if that name does not exist."""
         response = await query(child, RdataType.DS)
-        if answer := self._presence(response, child, RdataType.DS, zone):
+        if answer := self._positive_answer(response, child, RdataType.DS, zone):
             if not answer.is_signed:
                 return _Zone(child, None)
             if answer.rrset and answer.rrset.rdtype == RdataType.DS:
-                return await self._enter(child, list(answer.rrset), query, answer.rrset.ttl)
+                return await self._load_keys(child, list(answer.rrset), query, answer.rrset.ttl)
             return zone  # no zone begins at an alias
-        absence, ttl = self._absence(response, child, RdataType.DS, zone)
+        absence, ttl = self._prove_absence(response, child, RdataType.DS, zone)
         if absence is Absence.NO_NAME:
             return None
         below = _Zone(child, None) if absence is Absence.UNSIGNED_BELOW else zone
         return self._remember(child, below, min(ttl, MAX_NEGATIVE_CACHE_TIME))
 
-    async def _enter(
-        self, name: Name, signers: list[Any], query: Query, ttl: int = MAX_CACHE_TIME
+    async def _load_keys(
+        self, name: Name, ds_records: list[Any], query: Query, ttl: int = MAX_CACHE_TIME
     ) -> _Zone:
-        usable = _usable(signers)
+        """Fetches a zone's DNSKEY records, and validates them against its DS records."""
+        usable = _supported_ds(ds_records)
         if not usable:
             return self._remember(name, _Zone(name, None), ttl)
         response = await query(name, RdataType.DNSKEY)
@@ -155,29 +159,31 @@ class Validator:
         if keys is None or len(keys) > MAX_KEYS:
             raise BogusError(f"the zone {name} has no keys, or too many")
         live = [it for it in keys if it.algorithm in _ALGORITHMS and not it.flags & Flag.REVOKE]
-        vouched = [key for key in live if _is_vouched_for(name, key, usable)]
-        if not vouched:
+        trusted = [key for key in live if _matches_ds(name, key, usable)]
+        if not trusted:
             raise BogusError(f"no key of the zone {name} matches its DS record")
-        self._verify(response.answer, keys, _zone_with(name, vouched))
+        self._verify(response.answer, keys, _zone_with(name, trusted))
         return self._remember(name, _zone_with(name, live), min(ttl, keys.ttl))
 
-    def _presence(
+    def _positive_answer(
         self, response: Message, name: Name, kind: RdataType, zone: _Zone
     ) -> Answer | None:
-        """None if the response has neither such a record nor an alias."""
-        rrset = _redirection(response, name, zone) or _answer_or_alias(response, name, kind)
+        """Validates the record or alias that the response has, or returns None if it has none."""
+        rrset = _dname_above(response, name, zone) or _answer_or_alias(response, name, kind)
         if rrset is None:
             return None
         labels, is_signed = self._verify(response.answer, rrset, zone), True
         if _is_expanded(rrset, labels):
-            cover = self._denials(response, zone).excluding(rrset.name.split(labels + 2)[1])
+            cover = self._denials(response, zone).subtree_absence(rrset.name.split(labels + 2)[1])
             if cover is None:
                 raise BogusError(f"a wildcard answers for {name} with no proof that it may")
             is_signed = cover is Absence.NO_NAME
-        return Answer(rrset if rrset.name == name else _redirected(name, rrset), is_signed)
+        return Answer(rrset if rrset.name == name else _cname_from(name, rrset), is_signed)
 
     def _verify(self, section: list[RRset], rrset: RRset, zone: _Zone) -> int:
-        """Returns how many labels the signed name had, and cuts the TTL to what was signed."""
+        """Verifies the RRset, caps its TTL at the signed one, and returns the signature's label
+        count.
+        """
         what = f"the {rrset.rdtype.name} record of {rrset.name}"
         problem, unix = f"{what} has no signature of the zone {zone.name}", self._now().unix
         keys: Any = {zone.name: zone.keys}
@@ -188,8 +194,12 @@ class Validator:
                 left = int(signature.expiration - unix)
                 rrset.ttl = min(rrset.ttl, ttl, signature.original_ttl, left)
                 return int(signature.labels)
-            flaw = "is not valid yet" if unix < signature.inception else "is wrong"
-            flaw = "has expired" if signature.expiration < unix else flaw
+            if signature.expiration < unix:
+                flaw = "has expired"
+            elif unix < signature.inception:
+                flaw = "is not valid yet"
+            else:
+                flaw = "is wrong"
             problem = f"the signature of {what} {flaw}"
         raise BogusError(problem)
 
@@ -202,10 +212,10 @@ class Validator:
         validated = [it for it in own if not _is_expanded(it, self._verify(section, it, zone))]
         return Denials(zone.name, validated)
 
-    def _absence(
+    def _prove_absence(
         self, response: Message, name: Name, kind: RdataType, zone: _Zone
     ) -> tuple[Absence, int]:
-        """Also returns for how long the proof holds."""
+        """Returns what the response proves to be absent, and the TTL of that proof."""
         denials = self._denials(response, zone)
         absence = denials.absence(name, kind)
         if absence is None:
@@ -230,14 +240,14 @@ def _answer_or_alias(response: Message, name: Name, kind: RdataType) -> RRset | 
     return _answer(response, name, kind) or _answer(response, name, RdataType.CNAME)
 
 
-def _redirection(response: Message, name: Name, zone: _Zone) -> RRset | None:
-    """The zone's DNAME above the name."""
+def _dname_above(response: Message, name: Name, zone: _Zone) -> RRset | None:
+    """Returns the zone's DNAME record above the name, if the response has one."""
     above = (name.split(depth)[1] for depth in range(len(zone.name), len(name)))
     return next(filter(None, (_answer(response, it, RdataType.DNAME) for it in above)), None)
 
 
-def _redirected(name: Name, dname: RRset) -> RRset | None:
-    """The CNAME that a DNAME stands for. The one that the server makes is not signed."""
+def _cname_from(name: Name, dname: RRset) -> RRset | None:
+    """Synthesises the CNAME that a DNAME implies, since the server's own is not signed."""
     try:
         target = name.relativize(dname.name) + dname[0].target
     except dns.name.NameTooLong:
@@ -246,7 +256,7 @@ def _redirected(name: Name, dname: RRset) -> RRset | None:
 
 
 def _signatures(section: list[RRset], rrset: RRset, zone: _Zone) -> list[tuple[Any, int]]:
-    """Each with its own TTL."""
+    """Returns the zone's signatures over the RRset, each with its own TTL."""
     return [
         (signature, found.ttl)
         for found in section
@@ -257,23 +267,30 @@ def _signatures(section: list[RRset], rrset: RRset, zone: _Zone) -> list[tuple[A
 
 
 def _is_expanded(rrset: RRset, labels: int) -> bool:
-    """Whether it was made from a wildcard."""
-    return labels < len(rrset.name) - 1 - rrset.name.is_wild()
+    """Returns whether the RRset was expanded from a wildcard."""
+    not_counted = 2 if rrset.name.is_wild() else 1  # the root, and a leading asterisk
+    return labels < len(rrset.name) - not_counted
 
 
 def _zone_with(name: Name, keys: list[Any]) -> _Zone:
     return _Zone(name, dns.rrset.from_rdata_list(name, 0, keys))
 
 
-def _usable(signers: list[Any]) -> list[Any]:
-    """SHA-1 counts only where there is nothing better (RFC 4509)."""
-    known = [ds for ds in signers if ds.algorithm in _ALGORITHMS and ds.digest_type in _DIGESTS]
+def _supported_ds(ds_records: list[Any]) -> list[Any]:
+    """Returns the DS records that we can check.
+
+    SHA-1 counts only if there is nothing better (RFC 4509).
+    """
+    known = [ds for ds in ds_records if ds.algorithm in _ALGORITHMS and ds.digest_type in _DIGESTS]
     return [ds for ds in known if ds.digest_type != DSDigest.SHA1] or known
 
 
-def _is_vouched_for(name: Name, key: Any, signers: list[Any]) -> bool:
-    """The key is hashed once for each kind of digest, so the DS records need no cap."""
+def _matches_ds(name: Name, key: Any, ds_records: list[Any]) -> bool:
+    """Returns whether a DS record matches the key.
+
+    The key is hashed once for each digest type, so the number of DS records needs no limit.
+    """
     tag = dns.dnssec.key_id(key)
-    own = [ds for ds in signers if (ds.key_tag, ds.algorithm) == (tag, key.algorithm)]
+    own = [ds for ds in ds_records if (ds.key_tag, ds.algorithm) == (tag, key.algorithm)]
     digests = {ds.digest_type for ds in own}
     return any(dns.dnssec.make_ds(name, key, it, validating=True) in own for it in digests)

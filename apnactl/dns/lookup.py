@@ -1,4 +1,4 @@
-"""From a name to its certificate: by a static mapping, or by DNS over APNA with DNSSEC."""
+"""Finding a name's certificate, in the static mappings or in DNS over APNA with DNSSEC."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -41,13 +41,15 @@ class LookupResult(NamedTuple):
     is_under_apna_name: bool = False  # whether a name without a certificate lies under an APNA name
 
 
-class _Known(NamedTuple):
+class _CacheEntry(NamedTuple):
     result: LookupResult
     fresh_until: float
     proven_at: float
 
 
 class Lookup:
+    """Caches what DNS says about each name, and merges concurrent look-ups of one name."""
+
     def __init__(
         self,
         settings: DnsSettings,
@@ -65,28 +67,34 @@ class Lookup:
         self._names = names
         self._verifier = verifier
         self._validator = Validator(list(map(parse_anchor, settings.trust_anchors)), self._now)
-        # By name; and by a dot and a name, for whether all that is below it is under an APNA name.
-        self._known: FIFOCache[str, _Known] = FIFOCache(MAX_NAMES)
-        self._asking: dict[str, asyncio.Task[LookupResult]] = {}
+        # The key ".NAME" caches whether NAME has a record, for the look-ups of names below it.
+        self._cache: FIFOCache[str, _CacheEntry] = FIFOCache(MAX_NAMES)
+        self._pending: dict[str, asyncio.Task[LookupResult]] = {}
         self._active_lookups = 0
 
     async def find(self, name: str) -> LookupResult:
-        """Without a certificate only if the name certainly has no record that we could take."""
+        """Looks up one name.
+
+        The result lacks a certificate only if the name certainly has no record that we would
+        accept. Any doubt raises UserError.
+        """
         if mapped := self._names.mapped(name):
             return LookupResult(mapped)
         is_below_mapped = self._is_below_mapped(name)
         if self.is_local(name) or not self._may_have_record(name):
             return LookupResult(is_under_apna_name=is_below_mapped)
-        if known := self._fresh(name):
-            result = known.result
+        if entry := self._fresh(name):
+            result = entry.result
         else:
-            if name not in self._asking:
-                self._start_asking(name)
-            result = await asyncio.shield(self._asking[name])
+            if name not in self._pending:
+                self._start_lookup(name)
+            result = await asyncio.shield(self._pending[name])
         return result._replace(is_under_apna_name=True) if is_below_mapped else result
 
     async def follow(self, name: Name) -> tuple[Name, LookupResult]:
-        """Along signed aliases, to the first name that has a record or has no such alias."""
+        """Follows signed aliases, and returns the first name with a record or without such an
+        alias.
+        """
         is_under_apna_name = False
         for _ in range(records.MAX_ALIASES):
             result = await self.find(text_of(name))
@@ -97,9 +105,9 @@ class Lookup:
         raise RefusedError("the name is behind too many aliases", "Tell the zone's operator")
 
     def cached_certificate(self, name: str) -> Certificate | None:
-        """What `find` would return without asking anyone, if that is a certificate."""
-        known = self._fresh(name)
-        return self._names.mapped(name) or (known.result.certificate if known else None)
+        """Returns the name's certificate if it is mapped or cached, without any query."""
+        entry = self._fresh(name)
+        return self._names.mapped(name) or (entry.result.certificate if entry else None)
 
     async def require(self, name: str) -> Certificate:
         certificate = (await self.find(name)).certificate
@@ -110,18 +118,20 @@ class Lookup:
         return certificate
 
     def invalidate(self, name: str) -> None:
-        """Its server did not answer, and may have a new certificate."""
-        if name in self._known:
-            self._known[name] = self._known[name]._replace(fresh_until=0)
+        """Marks the cached result as stale, as its silent server may have a new certificate."""
+        if name in self._cache:
+            self._cache[name] = self._cache[name]._replace(fresh_until=0)
 
     def is_local(self, name: str) -> bool:
         return any(is_subdomain(name, domain) for domain in self.local_domains)
 
     @asynccontextmanager
     async def query_session(self, about: str) -> AsyncIterator[QuerySession]:
-        """Its questions go over APNA, from one EphID of their own."""
+        """Opens a session whose queries go over APNA, from an EphID of their own."""
         if self._active_lookups >= MAX_LOOKUPS:
-            raise UnansweredError("too many look-ups are under way", "Try again")
+            raise UnansweredError(
+                f"too many look-ups are under way (the limit is {MAX_LOOKUPS})", "Try again"
+            )
         server = self.local_service if about == self.resolver_name else self.resolver
         self._active_lookups += 1
         try:
@@ -131,7 +141,9 @@ class Lookup:
                     yield QuerySession(self._validator, client)
         except TimeoutError:
             if self._verifier.is_ready:
-                raise UnansweredError("the look-up took too long", "Try again") from None
+                raise UnansweredError(
+                    f"the look-up took too long (over {DEADLINE} s)", "Try again"
+                ) from None
             raise UnansweredError(
                 "this host has not reached its AS yet", "See `apnactl host status`"
             ) from None
@@ -142,7 +154,11 @@ class Lookup:
         return self._verifier.now()
 
     def _may_have_record(self, name: str) -> bool:
-        """Outside the anchors none is valid. We still look, to say so, if there is an AS to ask."""
+        """Returns whether the name is worth a query.
+
+        No record outside the trust anchors is valid, but once the AS is reachable we still look, so
+        that we can tell the user why.
+        """
         if not name or any(is_subdomain(name, zone) for zone in _REVERSE_ZONES):
             return False
         return self._verifier.is_ready or self._is_anchored(name)
@@ -151,40 +167,41 @@ class Lookup:
         return self._validator.anchor_of(dns.name.from_text(name)) is not None
 
     def _is_below_mapped(self, name: str) -> bool:
-        """A local domain that lies under a mapped name stays local."""
+        """Returns whether an ancestor is mapped. The search stops at a local domain."""
         while name and name not in self.local_domains:
-            if self._names.mapped(name := name.partition(".")[2]):
+            name = name.partition(".")[2]
+            if self._names.mapped(name):
                 return True
         return False
 
-    def _fresh(self, name: str) -> _Known | None:
-        known = self._known.get(name)
-        is_fresh = known and self._now().monotonic < known.fresh_until and self._is_current(known)
-        return known if is_fresh else None
+    def _fresh(self, name: str) -> _CacheEntry | None:
+        entry = self._cache.get(name)
+        is_fresh = entry and self._now().monotonic < entry.fresh_until and self._is_current(entry)
+        return entry if is_fresh else None
 
-    def _is_current(self, known: _Known) -> bool:
-        if certificate := known.result.certificate:
+    def _is_current(self, entry: _CacheEntry) -> bool:
+        if certificate := entry.result.certificate:
             return not has_passed(certificate.expires, self._now().unix)
-        return self._now().monotonic < known.proven_at + NO_RECORD_STALE_FOR
+        return self._now().monotonic < entry.proven_at + NO_RECORD_STALE_FOR
 
-    def _start_asking(self, name: str) -> None:
+    def _start_lookup(self, name: str) -> None:
         def finish(task: asyncio.Task[LookupResult]) -> None:
             if not task.cancelled() and isinstance(task.exception(), UnansweredError):
-                task.get_loop().call_later(FAILURE_CACHED_FOR, self._asking.pop, name)
+                task.get_loop().call_later(FAILURE_CACHED_FOR, self._pending.pop, name)
             else:
-                del self._asking[name]
+                del self._pending[name]
 
-        self._asking[name] = asyncio.create_task(self._refresh(name))
-        self._asking[name].add_done_callback(finish)
+        self._pending[name] = asyncio.create_task(self._refresh(name))
+        self._pending[name].add_done_callback(finish)
 
     async def _refresh(self, name: str) -> LookupResult:
         try:
             async with self.query_session(name) as queries:
                 return self._remember(name, *await self._ask(name, queries))
         except UnansweredError:
-            known = self._known.get(name)
-            if known and self._is_current(known):
-                return self._remember(name, known.result, STALE_CACHED_FOR, known.proven_at)
+            entry = self._cache.get(name)
+            if entry and self._is_current(entry):
+                return self._remember(name, entry.result, STALE_CACHED_FOR, entry.proven_at)
             if self._is_anchored(name):
                 raise
             return LookupResult()
@@ -193,7 +210,7 @@ class Lookup:
         self, key: str, result: LookupResult, ttl: float, proven_at: float | None = None
     ) -> LookupResult:
         now = self._now().monotonic
-        self._known[key] = _Known(result, now + ttl, now if proven_at is None else proven_at)
+        self._cache[key] = _CacheEntry(result, now + ttl, now if proven_at is None else proven_at)
         return result
 
     async def _ask(self, name: str, queries: QuerySession) -> tuple[LookupResult, float]:
@@ -211,15 +228,21 @@ class Lookup:
         return result, NO_RECORD_CACHED_FOR
 
     async def _is_below(self, name: Name, queries: QuerySession) -> bool:
-        """A record that we would refuse counts too, since its name must stay just as hidden."""
+        """Returns whether an ancestor has an APNA record.
+
+        A record that we would refuse counts too, since its name must stay just as hidden.
+        """
         # `_443._tcp.NAME` is about NAME itself, even in a zone that is not signed.
         host = Name(list(dropwhile(_is_service_label, name.labels)))
-        ancestors = [*await queries.signed_ancestors(name), *[host] * (host != name)]
+        ancestors = await queries.signed_ancestors(name)
+        if host != name:
+            ancestors.append(host)
         for ancestor in dict.fromkeys(map(text_of, ancestors)):
             if "." not in ancestor or not is_canonical(ancestor):  # no host is a top-level domain
                 continue
-            if known := self._fresh(key := f".{ancestor}"):
-                has_record = known.result.is_under_apna_name
+            key = f".{ancestor}"
+            if entry := self._fresh(key):
+                has_record = entry.result.is_under_apna_name
             else:
                 try:
                     has_record = bool((await queries.certificates(ancestor))[0])

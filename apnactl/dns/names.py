@@ -1,4 +1,4 @@
-"""Names that local programs can call, and the address on the TUN device that stands for each."""
+"""The names that local programs can call, and the address on the TUN device for each."""
 
 import asyncio
 import re
@@ -31,6 +31,7 @@ _MAX_NAME_LENGTH = 247  # which leaves room for the label of its record
 
 
 def canonical(name: str) -> str:
+    """Returns the host name in lower case without a final dot, or raises UserError."""
     lowered = name.lower().removesuffix(".")
     if not is_canonical(lowered):
         raise UserError(f"{name!r} is not a host name", "Use letters, digits, hyphens and dots")
@@ -57,10 +58,12 @@ class MappedName(msgspec.Struct, frozen=True):
 
 
 class NameTable:
+    """Gives each APNA name an address, whether it was mapped by hand or found in DNS."""
+
     def __init__(
         self, mappings: dict[str, MappedName], save: Save, addresses: AddressPlan, journal: Path
     ) -> None:
-        """Programs keep addresses while the agent restarts, and `journal` keeps their names."""
+        """Restores earlier addresses from `journal`, as programs keep them across our restart."""
         self._mappings = mappings
         self._save = save
         self._changing = asyncio.Lock()
@@ -79,15 +82,15 @@ class NameTable:
         return Certificate.decode(mapping.certificate) if mapping else None
 
     def address_of(self, name: str) -> int:
-        """It gives the name one if need be, and counts as a use."""
+        """Returns the name's address, allocating one if need be, and marks the name as used."""
         if name in self._mappings:
             return int(IPv4Address(self._mappings[name].address))
-        address = self._learnt.pop(name)[0] if name in self._learnt else self._allot(name)
+        address = self._learnt.pop(name)[0] if name in self._learnt else self._allocate(name)
         self._learnt[name] = (address, monotonic())
         return address
 
     async def add(self, name: str, certificate: Certificate, wanted: str | None = None) -> str:
-        """A name keeps its address when its certificate is replaced."""
+        """Maps a name to a certificate. The name keeps its address unless another is `wanted`."""
         async with self._changing:
             return await self._add(canonical(name), certificate, wanted)
 
@@ -131,20 +134,22 @@ class NameTable:
             for name, mapping in sorted(self._mappings.items())
         ]
 
-    def _allot(self, name: str) -> int:
-        """At random, so that an address which a program kept too long is unlikely to be reused."""
+    def _allocate(self, name: str) -> int:
+        """Picks a free address at random, so that one which a program kept too long is unlikely to
+        belong to another name.
+        """
         if len(self._by_address) >= min(MAX_NAMES, len(self._pool)):
-            oldest, (_, used) = next(iter(self._learnt.items()), ("", (0, monotonic())))
-            if monotonic() - used < HELD_FOR:
+            oldest = next(iter(self._learnt), None)
+            if oldest is None or monotonic() - self._learnt[oldest][1] < HELD_FOR:
                 raise UserError(
                     "every address for names is taken", "Try later, or widen `addresses`"
                 )
             del self._by_address[self._learnt.pop(oldest)[0]]
-        place = secrets.randbelow(len(self._pool))
-        while (address := self._pool[place % len(self._pool)]) in self._by_address:
-            place += 1
+        index = secrets.randbelow(len(self._pool))
+        while (address := self._pool[index % len(self._pool)]) in self._by_address:
+            index += 1
         self._by_address[address] = name
-        with suppress(OSError):  # a full disk costs only what a restart would have kept
+        with suppress(OSError):  # on a full disk the name only loses its address at a restart
             if self._journal_length > 2 * MAX_NAMES:
                 self._rewrite_journal()
             with self._journal.open("a") as journal:
@@ -155,10 +160,12 @@ class NameTable:
     def _replay_journal(self) -> None:
         with suppress(FileNotFoundError):
             entries = re.findall(r"(?m)^(\d+) (\S+)\n", self._journal.read_text(errors="replace"))
-            for address, name in ((int(number), name) for number, name in entries[::-1]):
+            for number, name in reversed(entries):
+                address = int(number)
                 is_free = address in self._pool and address not in self._by_address
                 if is_free and name not in self._mappings and name not in self._learnt:
-                    self._by_address[address], self._learnt[name] = name, (address, monotonic())
+                    self._by_address[address] = name
+                    self._learnt[name] = (address, monotonic())
         self._rewrite_journal()
 
     def _rewrite_journal(self) -> None:

@@ -1,4 +1,4 @@
-"""A name's certificates in DNS: TXT records at `_apna.NAME`."""
+"""Reading and writing a name's certificates in DNS, as TXT records at `_apna.NAME`."""
 
 import asyncio
 import base64
@@ -28,16 +28,16 @@ MAX_ALIASES = MAX_CERTIFICATES = 8
 UNSIGNED_TIMEOUT = 1.5  # some servers never answer a question for a type that they do not know
 
 _PREFIX = b"v=apna1 "
-_UDP_SIZE = 1232  # what no path fragments
+_UDP_SIZE = 1232  # small enough that no path fragments it
 _ANSWERS = (dns.rcode.NOERROR, dns.rcode.NXDOMAIN, dns.rcode.YXDOMAIN)
 
 
 class RefusedError(UserError):
-    """The name may have a record, and what was found cannot be trusted."""
+    """The name may have a record, but the answer cannot be trusted."""
 
 
 class UnansweredError(UserError):
-    pass
+    """The DNS service gave no usable answer, so a later attempt may succeed."""
 
 
 def owner_of(name: str) -> Name:
@@ -48,7 +48,7 @@ def owner_of(name: str) -> Name:
 
 
 class QuerySession:
-    """The validated questions of one look-up. None is sent twice."""
+    """Sends and validates the queries of one look-up, and sends none of them twice."""
 
     def __init__(self, validator: Validator, client: Client) -> None:
         self._validator = validator
@@ -56,13 +56,13 @@ class QuerySession:
         self._responses: dict[tuple[Name, RdataType], dns.message.Message] = {}
 
     async def certificates(self, name: str) -> tuple[list[Certificate], int]:
-        """The latest to expire comes first. The number says for how long they may be cached."""
+        """Returns the name's certificates, the latest to expire first, and their TTL."""
         try:
             owner, is_signed, ttl = owner_of(name), True, TTL
         except UserError:  # the prefix makes it too long to exist
             return [], 0
         for _ in range(MAX_ALIASES):
-            with _refusing_what_is_bogus():
+            with _bogus_as_refusal():
                 is_signed &= await self._validator.is_in_signed_zone(owner, self.response)
             try:
                 async with asyncio.timeout(None if is_signed else UNSIGNED_TIMEOUT):
@@ -70,7 +70,7 @@ class QuerySession:
             except (UserError, TimeoutError):
                 if is_signed:
                     raise
-                return [], 0  # no record there could be taken, so its trouble breaks no site
+                return [], 0  # an unsigned record would be refused, so a failure loses nothing
             is_signed &= link_is_signed
             ttl = min(ttl, rrset.ttl) if rrset else 0
             if rrset is None or rrset.rdtype == RdataType.TXT:
@@ -82,25 +82,25 @@ class QuerySession:
         return [], 0
 
     async def alias(self, name: Name) -> Answer:
-        """The name's own CNAME record. One that is unsigned is not asked for."""
-        with _refusing_what_is_bogus():
+        """Returns the name's own CNAME record. In an unsigned zone it sends no query for it."""
+        with _bogus_as_refusal():
             if not await self._validator.is_in_signed_zone(name, self.response):
                 return Answer(None, is_signed=False)
         return await self.resolve(name, RdataType.CNAME)
 
     async def signed_ancestors(self, name: Name) -> list[Name]:
-        with _refusing_what_is_bogus():
+        with _bogus_as_refusal():
             return await self._validator.signed_ancestors(name, self.response)
 
     async def resolve(self, name: Name, kind: RdataType) -> Answer:
-        with _refusing_what_is_bogus():
+        with _bogus_as_refusal():
             return await self._validator.resolve(name, kind, self.response)
 
     async def response(self, name: Name, kind: RdataType) -> dns.message.Message:
-        """As it came, with its signatures and proofs."""
+        """Returns the response before validation, with its signatures and proofs."""
         if (name, kind) not in self._responses:
             request = dns.message.make_query(name, kind, want_dnssec=True, payload=_UDP_SIZE)
-            request.flags |= dns.flags.CD  # we want to see what is bogus, so as to say why
+            request.flags |= dns.flags.CD  # we want bogus answers too, to say what is wrong
             response = await _exchange(self._client, request)
             if response.rcode() not in _ANSWERS:
                 raise _unanswered(f"answers {dns.rcode.to_text(response.rcode())}")
@@ -109,7 +109,7 @@ class QuerySession:
 
 
 @contextmanager
-def _refusing_what_is_bogus() -> Iterator[None]:
+def _bogus_as_refusal() -> Iterator[None]:
     try:
         yield
     except BogusError as error:
@@ -131,7 +131,7 @@ def _certificates(texts: list[bytes], is_signed: bool) -> list[Certificate]:
 
 
 def read_key(path: Path) -> dns.tsig.Key:
-    """A TSIG key, written as ALGORITHM:NAME:SECRET as for `nsupdate -y`."""
+    """Reads a TSIG key, written as ALGORITHM:NAME:SECRET as for `nsupdate -y`."""
     try:
         algorithm, name, secret = read_secret(path, "a zone's `key_file`").strip().split(":")
         key = dns.tsig.Key(name, base64.b64decode(secret, validate=True), algorithm)
@@ -151,7 +151,7 @@ def read_key(path: Path) -> dns.tsig.Key:
 async def replace(
     name: str, certificates: Iterable[Certificate], zone: str, key: dns.tsig.Key, client: Client
 ) -> None:
-    """By dynamic update, in one step, so that the name is never without a record."""
+    """Replaces the name's records in one dynamic update, so that it is never without any."""
     owner, texts = owner_of(name), [f'"{it.to_text()}"' for it in certificates]
     update = dns.update.UpdateMessage(zone, keyring=key)
     # A server would drop a record beside an alias, or hide it below a cut, and report success.
@@ -177,7 +177,7 @@ async def replace(
         )
     if response.rcode() != dns.rcode.NOERROR:
         raise UserError(f"the update of {name} got {dns.rcode.to_text(response.rcode())}", remedy)
-    if not response.had_tsig:  # older versions of dnspython let that pass
+    if not response.had_tsig:  # not every supported version of dnspython checks this
         raise UserError(f"the answer to the update of {name} is not signed", remedy)
 
 

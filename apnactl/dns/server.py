@@ -1,4 +1,4 @@
-"""Serving DNS over UDP and TCP, at an address of ours or in the place of any server."""
+"""A DNS server for UDP and TCP, which listens at our address or intercepts queries to others."""
 
 import asyncio
 import contextlib
@@ -44,6 +44,8 @@ _OPTIONS = {
 
 
 class QueryInfo(NamedTuple):
+    """How a query arrived."""
+
     by_tcp: bool
     client: Server
     server: str  # the address that the query was sent to
@@ -55,23 +57,27 @@ OwnerOf = Callable[[str], Hashable]  # who is behind a client's address
 _Send = Callable[[socket.socket, bytes, str, Any], None]  # a reply, from a server to a client
 
 
-class _Room:
-    """An owner holds fewer places than are free, so that any number of greedy ones leave some."""
+class _Slots:
+    """Bounds concurrent work.
+
+    An owner may hold only fewer slots than are free, so heavy users always leave some for others.
+    """
 
     def __init__(self, size: int, owner_of: OwnerOf | None) -> None:
         self._size = size
         self._owner_of = owner_of
-        self._places = UsageCounter()
+        self._taken = UsageCounter()
 
-    def enter(self, client: str) -> object | None:
+    def acquire(self, client: str) -> object | None:
         owners = [self._owner_of(client)] if self._owner_of else []
-        if self._places.held_by(*owners) >= self._size - len(self._places):
+        if self._taken.held_by(*owners) >= self._size - len(self._taken):
             return None
-        self._places.add(place := object(), *owners)
-        return place
+        slot = object()
+        self._taken.add(slot, *owners)
+        return slot
 
-    def leave(self, place: object) -> None:
-        self._places.discard(place)
+    def release(self, slot: object) -> None:
+        self._taken.discard(slot)
 
 
 def serving(
@@ -82,8 +88,12 @@ def serving(
     by_tcp: bool = True,
     owner_of: OwnerOf | None = None,
 ) -> AbstractAsyncContextManager[None]:
-    """With a `device`, it hears only what arrives there. With `owner_of`, clients get shares."""
-    options = [(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())] * bool(device)
+    """Serves DNS at an address while the context is open.
+
+    With `device` it receives only on that interface, and with `owner_of` it limits each owner's
+    share of the work.
+    """
+    options = [(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())] if device else []
     return _serving(address.pair, handle, options, by_tcp, _send_from, owner_of)
 
 
@@ -91,12 +101,13 @@ def serving(
 async def intercepting(
     address: Server, handle: Handler, *, mark: int, answer_mark: int
 ) -> AsyncIterator[None]:
-    """It takes what TPROXY hands it, and answers in the name of the server that was asked.
+    """Serves the queries that TPROXY redirects, and answers from the address that was asked.
 
-    A datagram gets that source only from the firewall. If it had it from us and the firewall were
-    flushed, the ICMP error that it can cause would quote the question to the real server.
+    Only the firewall writes that source address into a datagram. If we wrote it and the firewall
+    were flushed, the datagram could cause an ICMP error that quotes the query to the real server.
     """
-    level, transparent, *_ = _OPTIONS[family := links.family_of(address[0])]
+    family = links.family_of(address[0])
+    level, transparent, *_ = _OPTIONS[family]
 
     def send(_: socket.socket, reply: bytes, server: str, client: Any) -> None:
         key = _KEYS_FROM + zlib.crc32(server.encode()) % _KEYS_FROM
@@ -123,56 +134,58 @@ async def _serving(
     owner_of: OwnerOf | None,
 ) -> AsyncIterator[None]:
     queries = daemon.Background()
-    udp_room, tcp_room = _Room(MAX_QUERIES, owner_of), _Room(MAX_TCP_CLIENTS, owner_of)
-    conversations: set[asyncio.Task[Any] | None] = set()
+    udp_slots, tcp_slots = _Slots(MAX_QUERIES, owner_of), _Slots(MAX_TCP_CLIENTS, owner_of)
+    connections: set[asyncio.Task[Any] | None] = set()
     family = links.family_of(address[0])
     level, *_, pktoptions = _OPTIONS[family]
 
-    async def answer(place: object, query: bytes, controls: list[bytes], client: Any) -> None:
+    async def answer(slot: object, query: bytes, controls: list[bytes], client: Any) -> None:
         server, interface = _destination(controls[0])
         try:
             reply = await handle(query, QueryInfo(False, client[:2], server, interface))
         finally:
-            udp_room.leave(place)
+            udp_slots.release(slot)
         if reply:
             with contextlib.suppress(OSError):
                 send(udp, reply, server, client)
 
     def received(datagram: tuple[bytes, list[bytes], Any]) -> None:
-        if len(datagram[0]) >= HEADER_SIZE and (place := udp_room.enter(datagram[2][0])):
-            queries.start(answer(place, *datagram))
+        query, _, client = datagram
+        if len(query) >= HEADER_SIZE and (slot := udp_slots.acquire(client[0])):
+            queries.start(answer(slot, *datagram))
 
-    async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    async def serve_connection(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with daemon.aborting_on_exit(writer), contextlib.suppress(OSError, asyncio.CancelledError):
-            link = writer.get_extra_info("socket")
-            control = link.getsockopt(level, pktoptions, socket.CMSG_SPACE(_PKTINFO6.size))
+            sock = writer.get_extra_info("socket")
+            control = sock.getsockopt(level, pktoptions, socket.CMSG_SPACE(_PKTINFO6.size))
             info = control[socket.CMSG_LEN(0) :][: _PKTINFO_SIZES[family]]
             interface = _destination(info)[1] if info else 0
-            arrival = QueryInfo(True, link.getpeername()[:2], link.getsockname()[0], interface)
-            if place := tcp_room.enter(arrival.client[0]):
-                conversations.add(task := asyncio.current_task())
+            query_info = QueryInfo(True, sock.getpeername()[:2], sock.getsockname()[0], interface)
+            if slot := tcp_slots.acquire(query_info.client[0]):
+                task = asyncio.current_task()
+                connections.add(task)
                 try:
-                    await _converse(reader, writer, handle, arrival)
+                    await _answer_tcp_queries(reader, writer, handle, query_info)
                 finally:
-                    tcp_room.leave(place)
-                    conversations.remove(task)
+                    tcp_slots.release(slot)
+                    connections.remove(task)
 
     with contextlib.ExitStack() as stack:
         udp = stack.enter_context(_bound(address, socket.SOCK_DGRAM, options))
         if by_tcp:
             listener = _bound(address, socket.SOCK_STREAM, options)
-            stack.callback((await asyncio.start_server(converse, sock=listener)).close)
+            stack.callback((await asyncio.start_server(serve_connection, sock=listener)).close)
         stack.enter_context(daemon.reading(udp.fileno(), partial(inbox.recvmsg, udp), received))
         try:
             yield
-        finally:  # what serves next may have to answer differently
+        finally:  # the next server at this address may have to answer differently
             queries.cancel()
-            for task in filter(None, conversations):
+            for task in filter(None, connections):
                 task.cancel()
 
 
 def _destination(pktinfo: bytes) -> tuple[str, int]:
-    """The address that a packet was sent to, and the interface that it came by."""
+    """Returns the address that a packet was sent to, and the interface that it came in on."""
     if len(pktinfo) == _PKTINFO4.size:
         interface, _, address = _PKTINFO4.unpack(pktinfo)
         return socket.inet_ntop(socket.AF_INET, address), interface
@@ -180,24 +193,27 @@ def _destination(pktinfo: bytes) -> tuple[str, int]:
     return socket.inet_ntop(socket.AF_INET6, address), interface
 
 
-def _send_from(link: socket.socket, datagram: bytes, source: str, client: Any) -> None:
-    packed, options = socket.inet_pton(link.family, source), _OPTIONS[link.family]
-    if link.family == socket.AF_INET:
+def _send_from(sock: socket.socket, datagram: bytes, source: str, client: Any) -> None:
+    packed, options = socket.inet_pton(sock.family, source), _OPTIONS[sock.family]
+    if sock.family == socket.AF_INET:
         pktinfo = _PKTINFO4.pack(0, packed, packed)
     else:
         pktinfo = _PKTINFO6.pack(packed, client[3])  # the scope of a link-local client
-    link.sendmsg([datagram], [(options.level, options.pktinfo, pktinfo)], 0, client)
+    sock.sendmsg([datagram], [(options.level, options.pktinfo, pktinfo)], 0, client)
 
 
-async def _converse(
-    reader: asyncio.StreamReader, writer: asyncio.StreamWriter, handle: Handler, arrival: QueryInfo
+async def _answer_tcp_queries(
+    reader: asyncio.StreamReader,
+    writer: asyncio.StreamWriter,
+    handle: Handler,
+    query_info: QueryInfo,
 ) -> None:
     # Pipelined queries take turns, against RFC 7766's advice: that bounds a connection's work.
     while True:
         async with asyncio.timeout(_TCP_IDLE_TIMEOUT):
             query = await read_framed(reader)
         async with asyncio.timeout(_TCP_IDLE_TIMEOUT):  # anew, or a late query would be cut short
-            reply = await handle(query, arrival) if len(query) >= HEADER_SIZE else None
+            reply = await handle(query, query_info) if len(query) >= HEADER_SIZE else None
             if reply is None:
                 return
             writer.write(framed(reply))
@@ -205,7 +221,8 @@ async def _converse(
 
 
 def _bound(address: Server, kind: int, options: list[Any]) -> socket.socket:
-    bound = socket.socket(family := links.family_of(address[0]), kind | socket.SOCK_NONBLOCK)
+    family = links.family_of(address[0])
+    bound = socket.socket(family, kind | socket.SOCK_NONBLOCK)
     try:
         # For UDP that lets another server of this machine have port 53 of all other addresses.
         may_reuse = kind == socket.SOCK_STREAM or address[1] == 53

@@ -13,7 +13,7 @@ _FAILURES = dns.rcode.SERVFAIL, dns.rcode.REFUSED, dns.rcode.NOTIMP
 
 
 class Upstreams:
-    """The next server is asked when one has failed, or has been silent for `stagger` seconds."""
+    """Asks the servers in turn, the next when one fails or is silent for `stagger` seconds."""
 
     def __init__(self, stagger: float, egress: Egress = DEFAULT_EGRESS) -> None:
         self._stagger = stagger
@@ -21,7 +21,7 @@ class Upstreams:
         self._failed_at: dict[Server, float] = {}
 
     async def relay(self, query: bytes, by_tcp: bool, servers: list[Server]) -> bytes | None:
-        """The first good answer, or else a server's failure, or else nothing."""
+        """Returns the first good answer, or else a server's error response, or else None."""
         if len(servers) == 1:
             return await self._ask(servers[0], query, by_tcp)
         self._failed_at = {
@@ -35,7 +35,8 @@ class Upstreams:
         try:
             while untried or waiting:
                 if untried:
-                    task = asyncio.create_task(self._ask(server := untried.pop(0), query, by_tcp))
+                    server = untried.pop(0)
+                    task = asyncio.create_task(self._ask(server, query, by_tcp))
                     asked[task] = server
                     waiting.add(task)
                 done, waiting = await asyncio.wait(
@@ -53,7 +54,10 @@ class Upstreams:
         return next(filter(None, (task.result() for task in asked)), None)
 
     def _prefer(self, server: Server, asked: list[Server]) -> None:
-        """A name that fails everywhere counts against nobody."""
+        """Demotes the servers that were asked before the one that answered.
+
+        A query that fails everywhere demotes none.
+        """
         self._failed_at.pop(server, None)
         self._failed_at |= dict.fromkeys(asked[: asked.index(server)], time.monotonic())
 

@@ -1,4 +1,4 @@
-"""The few bpf(2) commands that we use, which need no BCC."""
+"""A small wrapper of the bpf(2) system call, so that only compiling needs BCC."""
 
 import ctypes
 import errno
@@ -59,7 +59,10 @@ def _syscall_number() -> int:
 
 
 def _call(command: _Command, layout: str, *fields: int | _Buffer) -> tuple[int, tuple[int, ...]]:
-    """Returns the result, and the fields as the kernel left them. Buffers go by address."""
+    """Runs a command, and returns its result and the fields as the kernel left them.
+
+    A buffer is passed as its address.
+    """
     values = [field if isinstance(field, int) else ctypes.addressof(field) for field in fields]
     attributes = _buffer(struct.pack(layout, *values))
     result = libc.syscall(_syscall_number(), int(command), attributes, struct.calcsize(layout))
@@ -132,36 +135,31 @@ class Map(_Object):
         return MapKind._make((*struct.unpack(layout, self._info(layout)), self.name))
 
     def get(self, key: bytes) -> bytes | None:
-        """A per-CPU value is those of all CPUs, one after another, each padded to 8 bytes."""
+        """Returns the value or None.
+
+        A per-CPU value holds each CPU's in turn, padded to 8 bytes.
+        """
         value = _buffer(self._value_size)
         return value.raw if self._element(_Command.MAP_LOOKUP_ELEM, key, value) else None
 
     def put(self, key: bytes, value: bytes) -> bool:
-        """False if the map is full."""
+        """Writes an entry, or returns False if the map is full."""
         if len(value) != self._value_size:
             raise ValueError(f"the map's values have {self._value_size} bytes, not {len(value)}")
         return self._element(_Command.MAP_UPDATE_ELEM, key, _buffer(value))
 
     def put_many(self, entries: dict[bytes, bytes]) -> None:
-        """For a map that has room for them, as an array always does."""
+        """Writes entries in one system call. The map must have room, as an array always does."""
         keys, values = b"".join(entries), b"".join(entries.values())
         count = len(entries)
         if (len(keys), len(values)) != (count * self._key_size, count * self._value_size):
             raise ValueError(f"these are not keys and values of the map {self.name}")
         if count:
-            _call(
-                _Command.MAP_UPDATE_BATCH,
-                "4Q2I",
-                0,
-                0,
-                _buffer(keys),
-                _buffer(values),
-                count,
-                self.fd,
-            )
+            fields = 0, 0, _buffer(keys), _buffer(values), count, self.fd
+            _call(_Command.MAP_UPDATE_BATCH, "4Q2I", *fields)
 
     def delete(self, key: bytes) -> bool:
-        """False if it was not there."""
+        """Deletes an entry, and returns whether it existed."""
         return self._element(_Command.MAP_DELETE_ELEM, key, 0)
 
     def __iter__(self) -> Iterator[bytes]:
@@ -174,19 +172,20 @@ class Map(_Object):
     def items(self) -> Iterator[tuple[bytes, bytes]]:
         key_size, value_size = self._key_size, self._value_size
         keys, values = _buffer(_BATCH * key_size), _buffer(_BATCH * value_size)
-        position, is_done, begun = _buffer(max(key_size, 4)), False, False
+        position = _buffer(max(key_size, 4))
+        start = 0  # a null pointer asks for the first batch
+        is_done = False
         while not is_done:
             addresses = map(ctypes.addressof, (position, keys, values))
-            request = _buffer(
-                struct.pack("4Q2I", ctypes.addressof(position) * begun, *addresses, _BATCH, self.fd)
-            )
+            request = _buffer(struct.pack("4Q2I", start, *addresses, _BATCH, self.fd))
             try:
                 libc.syscall(
                     _syscall_number(), int(_Command.MAP_LOOKUP_BATCH), request, len(request) - 1
                 )
-            except FileNotFoundError:  # with the last of them
+            except FileNotFoundError:  # this was the last batch
                 is_done = True
-            begun, all_keys, all_values = True, keys.raw, values.raw
+            start = ctypes.addressof(position)
+            all_keys, all_values = keys.raw, values.raw
             for n in range(struct.unpack_from("32xI", request)[0]):
                 yield (
                     all_keys[n * key_size : (n + 1) * key_size],
@@ -244,7 +243,7 @@ class Program(_Object):
         return int(struct.unpack(layout, self._info(layout))[0])
 
     def run(self, frame: bytes, repeat: int = 1) -> TestRun:
-        """Runs in the kernel on this frame, which is sent nowhere. The time is that of one run."""
+        """Runs the program on a frame without sending it, and reports the mean time of one run."""
         output = _buffer(len(frame) + 256)
         fields = self.fd, 0, len(frame), len(output), _buffer(frame), output, repeat, 0
         _, (_, action, _, size, *_, nanoseconds) = _call(_Command.PROG_TEST_RUN, "4I2Q2I", *fields)

@@ -1,4 +1,4 @@
-"""What BCC made of the XDP program, kept so that the next start need not compile it again."""
+"""A cache of BCC's output, so that the next start need not compile the XDP program again."""
 
 import hashlib
 import os
@@ -15,14 +15,14 @@ from apnactl.runtime import files
 
 VARIABLE = "APNACTL_CACHE"  # a directory for several routers to share
 
-_KEPT = 32
+_MAX_ENTRIES = 32
 _SUFFIX = ".compiled"
 _INSTRUCTION = struct.Struct("=BBhi")
 _LOAD_64_BITS, _OF_MAP_FD = 0x18, 0x10  # the opcode, and the source register's half of a byte
 
 
 class CompiledProgram(msgspec.Struct):
-    """Maps go by the file descriptors that the instructions were written with."""
+    """The instructions, and the maps by the file descriptors that those instructions refer to."""
 
     licence: bytes
     code: dict[str, bytes]
@@ -35,7 +35,10 @@ class CompiledProgram(msgspec.Struct):
         return cls(licence, code, {fd: bpf.Map(fd).kind for fd in {*used, *names.values()}}, names)
 
     def load(self, inherited: Mapping[str, Path]) -> dict[str, int]:
-        """Returns programs and named maps. All maps are new, except the inherited pins."""
+        """Loads the programs with new maps, except for the `inherited` pins.
+
+        Returns the file descriptors of the programs and the named maps.
+        """
         pins = {self.names[name]: path for name, path in inherited.items()}
         fds = {
             old: (bpf.Map.pinned_at(pins[old]) if old in pins else bpf.Map.create(kind)).fd
@@ -57,7 +60,7 @@ def _map_references(code: bytes) -> Iterator[tuple[int, int]]:
 
 
 class CompileCache:
-    """One entry, named after all that it was made from. If it cannot be used, BCC compiles."""
+    """One cache entry, named by a hash of its inputs. Any failure counts as a miss."""
 
     def __init__(self, directory: Path, inputs: Iterable[object]) -> None:
         self._directory = directory
@@ -76,12 +79,14 @@ class CompileCache:
             data = hashlib.sha256(content).digest() + content
             files.write_atomically(directory / self._name, data, sync=False)
             entries = sorted(directory.glob(f"*{_SUFFIX}"), key=lambda it: it.stat().st_mtime)
-            for old in entries[:-_KEPT]:
+            for old in entries[:-_MAX_ENTRIES]:
                 old.unlink()
 
     @contextmanager
     def _opened(self) -> Iterator[Path]:
-        """Whoever could write there could choose what the kernel runs."""
+        """Opens the directory if only root can write to it, since a writer chooses what the kernel
+        runs.
+        """
         self._directory.mkdir(0o700, exist_ok=True)
         fd = os.open(self._directory, os.O_DIRECTORY | os.O_NOFOLLOW)
         try:

@@ -28,7 +28,7 @@ _SYSTEM_PACKAGES = ("lib/python3/dist-packages", "lib*/python3*/site-packages")
 
 @cache
 def import_bcc() -> Any:
-    """Takes the distribution's BCC, without letting its other packages into our environment."""
+    """Imports the distribution's BCC, without adding its other packages to our path."""
     system = [str(path) for pattern in _SYSTEM_PACKAGES for path in Path("/usr").glob(pattern)]
     spec = importlib.machinery.PathFinder.find_spec("bcc", system)
     if spec is None or spec.loader is None:
@@ -38,25 +38,25 @@ def import_bcc() -> Any:
     return module
 
 
-def _joined(path: Path, seen: set[Path]) -> Iterator[str]:
-    """BCC rewrites map calls only in the main file, so the headers are pasted into it."""
+def _with_headers(path: Path, seen: set[Path]) -> Iterator[str]:
+    """Yields the source with headers inlined, as BCC rewrites map calls only in the main file."""
     seen.add(path)
     yield f'#line 1 "{path.name}"'
     for number, line in enumerate(path.read_text().splitlines(), 1):
         include = _INCLUDE.fullmatch(line)
         if include and (header := path.with_name(include[1])) not in seen:
-            yield from _joined(header, seen)
+            yield from _with_headers(header, seen)
             yield f'#line {number + 1} "{path.name}"'
         else:
             yield "" if include or line == "#pragma once" else line
 
 
 def router_source() -> str:
-    return "\n".join(_joined(shipped("xdp") / "router.c", set()))
+    return "\n".join(_with_headers(shipped("xdp") / "router.c", set()))
 
 
 def compile_router(defines: dict[str, int], inherited: dict[str, Path]) -> Any:
-    """`inherited` gives the pins of arrays to use in place of new ones."""
+    """Compiles the router. The pinned maps in `inherited` replace the new ones of their names."""
     module = compile_text(router_source(), defines)
     # BCC's own BPF_TABLE_PINNED opens a map by its id, which takes CAP_SYS_ADMIN.
     for name, path in inherited.items():
@@ -73,7 +73,7 @@ def compile_text(source: str, defines: dict[str, int]) -> Any:
 
 
 def _inputs(job: dict[str, Any]) -> Iterator[object]:
-    """All that the instructions and the maps depend on."""
+    """Yields everything that the compiled instructions and maps depend on."""
     yield router_source(), job["defines"], job["programs"], sorted(job["maps"] + job["inherit"])
     yield import_bcc().__version__, os.uname().release, os.cpu_count()
     # A distribution can patch BCC or LLVM and keep their versions.
@@ -104,8 +104,11 @@ def _load(job: dict[str, Any], inherited: dict[str, Path]) -> dict[str, int]:
 
 
 def _held_open(directory: str) -> Path:
-    """A name that needs no quoting in C. And if our daemon is killed and its successor makes the
-    directory anew, we do not write into that one."""
+    """Opens the directory, and returns a path that keeps referring to that very directory.
+
+    If our daemon is killed and its successor recreates the directory, we do not write into the new
+    one.
+    """
     return Path(f"/proc/self/fd/{os.open(directory, os.O_PATH)}")
 
 

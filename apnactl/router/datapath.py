@@ -19,7 +19,7 @@ from apnactl.router.plan import RouterPlan
 
 PROGRAMS = {side: f"apna_{side.name.lower()}" for side in Side}
 _MAPS = (
-    "aes_tables", "blocked_pairs", "icmp_requests", "ephid_keys", "host_info", "peer_keys", "peers",
+    "aes_tables", "blocked_pairs", "ephid_keys", "host_info", "icmp_requests", "peer_keys", "peers",
     "replay_filter", "revoked_ids", "settings", "suspects", "umac_keys", "unresolved", "used_hops",
     "verdicts", "watch", "watched",
 )  # fmt: skip
@@ -32,7 +32,7 @@ class Datapath:
 
     @classmethod
     def pinned_in(cls, directory: Path) -> Self:
-        """That of another version may have other maps."""
+        """Opens whatever is pinned in the directory, since another version may have other maps."""
         names = {path.name for path in directory.iterdir()}
         return cls(
             {
@@ -45,6 +45,7 @@ class Datapath:
 
     @classmethod
     def of(cls, attached: Iterable[bpf.Program]) -> Self:
+        """Returns the datapath of programs that run on ports, without needing their pins."""
         sides = {name: side for side, name in PROGRAMS.items()}
         programs = {sides[program.name]: program for program in attached}
         maps = map(bpf.Map.with_id, {it for program in programs.values() for it in program.map_ids})
@@ -59,13 +60,15 @@ class Datapath:
 
     @property
     def aid(self) -> IPv4Address:
-        """Of the AS that it routes for."""
+        """Returns the AID of the AS that this datapath routes for."""
         settings = self.maps["settings"].get(layout.index(0)) or b""
         return IPv4Address(layout.SETTINGS.unpack(settings.ljust(layout.SETTINGS.size))["aid"])
 
     def counters(self, field: str = "packets") -> dict[tuple[str, str], int]:
-        """By direction and verdict, summed over the CPUs."""
-        keys = ((way, verdict) for verdict in layout.verdicts() for way in layout.DIRECTIONS)
+        """Returns the counts by direction and verdict, summed over all CPUs."""
+        keys = (
+            (direction, verdict) for verdict in layout.verdicts() for direction in layout.DIRECTIONS
+        )
         totals = {}
         for key, (_, per_cpu) in zip(keys, self.maps["verdicts"].items(), strict=False):
             offsets = range(0, len(per_cpu), layout.COUNTER.size)
@@ -74,7 +77,10 @@ class Datapath:
 
 
 class Pins:
-    """A BPF file system of this router's own. One under /sys would vanish in `ip netns exec`."""
+    """The router's pins, in a BPF file system of its own.
+
+    One under /sys would be hidden by `ip netns exec`.
+    """
 
     def __init__(self, run_dir: Path) -> None:
         self._root = run_dir / "bpf"
@@ -91,7 +97,7 @@ class Pins:
             return None
 
     def stage(self, plan: RouterPlan, previous: Datapath | None, name: str = "staged") -> Datapath:
-        """Loads a new copy with empty tables. It shares the counters and the replay filter."""
+        """Loads a new copy with empty tables, which shares the old counters and replay filter."""
         self._root.mkdir(parents=True, exist_ok=True)
         if not self._root.is_mount():
             libc.mount("bpf", self._root, "bpf", options="mode=0700")
@@ -125,7 +131,10 @@ class Pins:
         shutil.rmtree(self._root / name, ignore_errors=True)
 
     def commit(self) -> None:
-        """A kill at any step leaves the current pins whole, or none."""
+        """Makes the staged copy the current one.
+
+        A kill at any step leaves a complete set of current pins, or none.
+        """
         self.discard("retired")
         if self._current.exists():
             self._current.rename(self._root / "retired")

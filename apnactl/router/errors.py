@@ -1,4 +1,4 @@
-"""The two sources of a router's ICMP errors: its own program, and IPv4 routers in transit."""
+"""Building APNA's ICMP errors, at the XDP program's request or from those of IPv4 routers."""
 
 import socket
 import struct
@@ -20,6 +20,7 @@ _QUOTED = struct.Struct("!xBH4xI8xI")  # type, length, time and destination AID
 
 
 def from_program(record: bytes) -> Icmp:
+    """Returns the error that a record of the `icmp_requests` ring asks for."""
     request = layout.ICMP_REQUEST.unpack(record)
     icmp_type = IcmpType(request["type"])
     largest = max(request["parameter"], MIN_PATH_PACKET) if icmp_type is IcmpType.TOO_BIG else 0
@@ -27,6 +28,7 @@ def from_program(record: bytes) -> Icmp:
 
 
 def transit_socket() -> socket.socket:
+    """Opens a raw socket for the ICMP errors of IPv4 routers between the ASes."""
     listener = socket.socket(socket.AF_INET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, ipv4.ICMP)
     ignored = ~(1 << _UNREACHABLE | 1 << _TIME_EXCEEDED)
     listener.setsockopt(_SOL_RAW, _ICMP_FILTER, ignored)
@@ -34,9 +36,10 @@ def transit_socket() -> socket.socket:
 
 
 def from_transit(received: bytes, peers: bpf.Map, unix: float) -> Icmp:
-    """Only if it quotes a header to which we lately gave our hop tag.
+    """Translates an IPv4 error, which must quote a recent header with our own hop tag.
 
-    Errors from inside the AS quote a host's tag and so are never relayed, which would expose it.
+    An error from inside the AS quotes a host's hop tag, so it raises ProtocolError like any other.
+    Relaying it would expose the host.
     """
     datagram = ipv4.Datagram.decode(received)
     if ipv4.word_sum(datagram.payload):  # a raw socket gets it before Linux has checked
@@ -48,10 +51,10 @@ def from_transit(received: bytes, peers: bpf.Map, unix: float) -> Icmp:
     kind, length, time, aid = _QUOTED.unpack_from(packet)
     peer = peers.get(aid.to_bytes(4))
     if peer is None or not has_valid_hop_tag(layout.PEER.unpack(peer)["key"], packet):
-        raise ProtocolError("we did not send what is quoted")
+        raise ProtocolError("the quoted packet does not have our hop tag")
     may_be_an_error = kind == PacketType.ICMP and not packet[HEADER_SIZE:].startswith(_ECHO_REQUEST)
     if may_be_an_error or length < ERROR_SIZE or abs(seconds_until(time, unix)) > ICMP_MAX_DELAY:
-        raise ProtocolError("what is quoted gets no error")
+        raise ProtocolError("the quoted packet is an error itself, too short or too old")
 
     icmp_type, code, mtu = _ICMP.unpack_from(datagram.payload)
     if icmp_type == _TIME_EXCEEDED:

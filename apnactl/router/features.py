@@ -1,4 +1,4 @@
-"""What an interface's driver can do with XDP. Linux tells since 6.3."""
+"""The XDP features of an interface's driver, which Linux reports since 6.3."""
 
 from enum import IntFlag
 
@@ -20,12 +20,14 @@ class _Device(genlmsg):  # type: ignore[misc]
 
 
 async def of(ifindex: int) -> Feature | None:
+    """Returns the interface's features, or None if the kernel does not report them."""
     request = _Device()
     request["cmd"], request["version"], request["attrs"] = _DEVICE_GET, 1, [("IFINDEX", ifindex)]
     async with AsyncGenericNetlinkSocket() as netlink:
         try:
             await netlink.bind("netdev", _Device)
             replies = await netlink.nlm_request(request, netlink.prid, NLM_F_REQUEST)
-            return Feature([reply async for reply in replies][0].get_attr("FEATURES"))  # noqa: RUF015
+            devices = [reply async for reply in replies]
+            return Feature(devices[0].get_attr("FEATURES"))
         except NetlinkError:
             return None

@@ -1,4 +1,4 @@
-"""The router's array of hosts. Writes are gathered, as a cold start makes a million of them."""
+"""The `host_info` map. Writes are batched, since a cold start can make a million of them."""
 
 import secrets
 from array import array
@@ -17,6 +17,7 @@ _LONG_AGO = 365 * 86400  # further than any clock is wrong
 
 
 def suspended_lease_end(host: Host) -> int:
+    """Returns a lease end in the past, by which the program refuses a suspended host."""
     return wire_time(host.created - _LONG_AGO)
 
 
@@ -35,21 +36,28 @@ class HostTable:
         self._unwritten: dict[bytes, bytes] = {}
 
     def apply(self, host: Host, deleted: bool) -> bool:
-        """False if its UMAC key finds no room, or if the table has shrunk and its slot is taken."""
+        """Writes or clears a host's entry.
+
+        Returns False if the UMAC table is full, or if the table has shrunk and another host has the
+        slot.
+        """
         slot = host.hid % len(self._occupants)
-        if (occupant := self._occupants[slot]) not in (0, host.hid):
+        occupant = self._occupants[slot]
+        if occupant not in (0, host.hid):
             return deleted
         mac_key, down_key = host_secrets(host.k_ha, host.mac_algorithm)
         is_umac = host.mac_algorithm == _UMAC and not deleted
         if is_umac and not self._umac_keys.put(host.hid, Umac(mac_key)):
             return False
-        self.entries += (not deleted) - bool(occupant)
-        self._occupants[slot] = 0 if deleted else host.hid
-        self._unwritten[layout.index(slot)] = (
-            layout.HOST.pack(mac_key=self._no_key)
-            if deleted
-            else self._entry(host, mac_key, down_key)
-        )
+        if occupant:
+            self.entries -= 1
+        if deleted:
+            self._occupants[slot] = 0
+            self._unwritten[layout.index(slot)] = layout.HOST.pack(mac_key=self._no_key)
+        else:
+            self.entries += 1
+            self._occupants[slot] = host.hid
+            self._unwritten[layout.index(slot)] = self._entry(host, mac_key, down_key)
         if not is_umac and self._umac_keys.slot_of(host.hid):
             self.flush()
             self._umac_keys.remove(host.hid)
@@ -58,12 +66,16 @@ class HostTable:
         return True
 
     def note_revocation(self, hid: int, ephid: bytes, deleted: bool) -> None:
-        """The program looks for revocations only of hosts that have some."""
+        """Updates the host's `has_revocations`, without which the program skips `revoked_ids`."""
         revoked = self._revoked.pop(hid, set())
-        (revoked.discard if deleted else revoked.add)(ephid)
+        if deleted:
+            revoked.discard(ephid)
+        else:
+            revoked.add(ephid)
         if revoked:
             self._revoked[hid] = revoked
-        if self._occupants[slot := hid % len(self._occupants)] == hid:
+        slot = hid % len(self._occupants)
+        if self._occupants[slot] == hid:
             self.flush()
             entry = layout.HOST.unpack(self._table.get(layout.index(slot)) or b"")
             entry["has_revocations"] = bool(revoked)

@@ -97,17 +97,22 @@ def rows(datapath: Datapath, table: str) -> Iterator[Row]:
 def drops(
     datapath: Datapath, directions: Collection[str], verdicts: Collection[str], per_second: int
 ) -> Generator[Sample | None, None, None]:
-    """None comes when the watch has begun, and then once a second."""
+    """Yields samples of dropped packets.
+
+    It yields None once the watch has begun and then every second, so that the caller can stop.
+    """
     mask = sum(1 << bit for bit, name in enumerate(layout.verdicts()) if name in verdicts)
     masks = b"".join(
-        (mask * (way in directions)).to_bytes(8, "little") for way in layout.DIRECTIONS
+        (mask if direction in directions else 0).to_bytes(8, "little")
+        for direction in layout.DIRECTIONS
     )
     watch = datapath.maps["watch"]
     with closing(Ring(datapath.maps["watched"])) as ring:
-        list(_waiting_in(ring))  # from an earlier watch
+        list(_waiting_in(ring))  # discards the samples of an earlier watch
         try:
             while True:
-                until, deadline = wire_time(time.time() + _WATCH_LAPSES_AFTER), time.monotonic() + 1
+                until = wire_time(time.time() + _WATCH_LAPSES_AFTER)
+                deadline = time.monotonic() + 1
                 watch.put(
                     layout.index(0),
                     layout.WATCH.pack(verdicts=masks, until=until, per_second=per_second),

@@ -1,4 +1,4 @@
-"""The maps' keys and values as `xdp/` declares them. A test holds the two equal."""
+"""The maps' keys and values, as `xdp/` declares them. A test checks that the two agree."""
 
 import re
 import sys
@@ -88,10 +88,12 @@ class Side(IntEnum):
 
 
 def index(number: int) -> bytes:
+    """Encodes the key of an array map."""
     return number.to_bytes(4, sys.byteorder)
 
 
 def port_lists(sides: dict[int, Side]) -> bytes:
+    """Encodes `settings.ports`, given the side of each interface index."""
     lists = (
         b"".join(index(port) for port in sides if sides[port] in (side, Side.BOTH))
         for side in (Side.INSIDE, Side.OUTSIDE)
@@ -101,6 +103,7 @@ def port_lists(sides: dict[int, Side]) -> bytes:
 
 @cache
 def verdicts() -> list[str]:
+    """Returns the names of the verdicts in their order, as read from the C source."""
     source = (shipped("xdp") / "verdict.h").read_text()
     (members,) = re.findall(r"enum verdict \{(.*?)\}", source, re.DOTALL)
     return re.findall(r"\w+", members.lower())

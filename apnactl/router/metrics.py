@@ -23,7 +23,7 @@ PACKETS: Reading[Router] = Reading(
 )
 BYTES: Reading[Router] = Reading(
     "apna_router_bytes_total",
-    "Bytes of those packets' frames, as they arrived.",
+    "Bytes of the APNA frames that were forwarded or dropped, as they arrived.",
     lambda router: router.datapath.counters("bytes"),
     ("direction", "verdict"),
 )
@@ -44,13 +44,13 @@ READINGS: list[Reading[Router]] = [
     ),
     Reading(
         "apna_router_table_capacity",
-        "How many entries it can hold.",
+        "Entries that a table of the router can hold.",
         lambda router: {key: router.datapath.maps[name].capacity for key, name in _TABLES.items()},
         ("table",),
     ),
     Reading(
         "apna_router_unplaced_records",
-        "Records that are not in force, because their table is full.",
+        "Records of the store that the router does not apply, because their table is full.",
         lambda router: router.map_sync.backlog,
     ),
     Reading(
@@ -62,7 +62,7 @@ READINGS: list[Reading[Router]] = [
 
 
 def by_direction(counts: Mapping[tuple[str, str], int]) -> dict[str, dict[str, int]]:
-    """For a status. A reason for which nothing was dropped is left out."""
+    """Groups the counters for a status report, and leaves out drop reasons with a count of 0."""
     packets: dict[str, dict[str, int]] = {direction: {} for direction in layout.DIRECTIONS}
     for (direction, verdict), count in counts.items():
         if count or verdict == "forwarded":

@@ -1,4 +1,4 @@
-"""Keeps next hops in Linux's neighbour table, which XDP reads but never causes to be filled."""
+"""Keeps next hops in Linux's neighbour table. XDP reads that table, but triggers no ARP or NDP."""
 
 import contextlib
 import itertools
@@ -24,13 +24,17 @@ Hop = tuple[int, str]
 
 
 async def resolve_missing(netlink: AsyncIPRoute, unresolved: bpf.Map) -> None:
-    """Those for whose lack the program dropped a packet."""
-    await _ask_for(netlink, _drain(unresolved))
+    """Resolves the next hops whose missing address made the program drop a packet."""
+    await _probe_or_resolve(netlink, _drain(unresolved))
 
 
 async def confirm(netlink: AsyncIPRoute, used: bpf.Map, to_peers: Iterable[Hop | None]) -> None:
-    """So that a next hop with a new address is noticed, and a peer's first packet finds one."""
-    await _ask_for(netlink, _drain(used) | set(filter(None, to_peers)))
+    """Probes the next hops that were used, and those towards peers.
+
+    A changed link-layer address is so noticed, and the first packet to a peer finds its next hop
+    resolved.
+    """
+    await _probe_or_resolve(netlink, _drain(used) | set(filter(None, to_peers)))
 
 
 async def next_hop_to(netlink: AsyncIPRoute, address: int) -> Hop | None:
@@ -54,8 +58,8 @@ async def _entries() -> dict[Hop, Any]:
     return {(entry["ifindex"], entry.get("dst")): entry for entry in entries}
 
 
-def _is_kept_by_another(entry: Any) -> bool:
-    """By a routing daemon, or by Linux on its behalf. To replace it would clear that flag."""
+def _is_managed_externally(entry: Any) -> bool:
+    """Returns whether a routing daemon manages the entry. Replacing it would clear that flag."""
     extended = entry.get("NDA_FLAGS_EXT") or 0
     return bool(entry["flags"] & _NTF_EXT_LEARNED or extended & _NTF_EXT_MANAGED)
 
@@ -71,16 +75,19 @@ def _hop(ifindex: int, family: int, address: bytes) -> Hop:
     return ifindex, socket.inet_ntop(family, address[:4] if family == socket.AF_INET else address)
 
 
-async def _ask_for(netlink: AsyncIPRoute, hops: set[Hop]) -> None:
-    """A known one is probed, and stays in use meanwhile. Any other is resolved."""
+async def _probe_or_resolve(netlink: AsyncIPRoute, hops: set[Hop]) -> None:
+    """Probes each known next hop, which stays in use meanwhile, and resolves the others."""
     known = await _entries() if hops else {}
     for ifindex, address in hops:
         entry = known.get((ifindex, address))
-        if entry and _is_kept_by_another(entry):
+        if entry and _is_managed_externally(entry):
             continue
         state = entry["state"] if entry else 0
-        if not state & (_NUD_STATIC | _NUD_PROBE):
-            probe = {"state": _NUD_PROBE, "flags": entry["flags"] & _NTF_ROUTER if entry else 0}
-            how = probe if state & _NUD_KNOWN else {"state": 0, "flags": _NTF_USE}
-            with contextlib.suppress(NetlinkError):  # the interface is gone
-                await netlink.neigh("replace", ifindex=ifindex, dst=address, **how)
+        if state & (_NUD_STATIC | _NUD_PROBE):
+            continue
+        if entry and state & _NUD_KNOWN:
+            request = {"state": _NUD_PROBE, "flags": entry["flags"] & _NTF_ROUTER}
+        else:
+            request = {"state": 0, "flags": _NTF_USE}
+        with contextlib.suppress(NetlinkError):  # the interface is gone
+            await netlink.neigh("replace", ifindex=ifindex, dst=address, **request)

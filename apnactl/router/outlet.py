@@ -8,6 +8,11 @@ from apnactl.wire import encapsulation
 
 
 class Outlet(NamedTuple):
+    """The address and headers with which a service sends packets to a router.
+
+    It holds no socket, so it can be passed to a worker process.
+    """
+
     to: tuple[Any, ...]  # a socket address
     ip_addresses: tuple[int, int] | None = None  # unless the socket writes the IP header itself
 

@@ -14,7 +14,10 @@ from apnactl.wire.packet import Packet
 def peer_entries(
     own: Descriptor, secrets: list[SecretKeySet], peer: Descriptor, unix: float
 ) -> Iterator[tuple[str, bytes, bytes]]:
-    """Table, key and value. Each carries its expiry, which holds even if the daemon is dead."""
+    """Yields the map name, key and value of each entry for one peer.
+
+    Each entry carries its expiry, so that it lapses even if the daemon is dead.
+    """
     pair_secrets = {secret.id: ExchangeKey(secret.pair) for secret in secrets}
 
     def shared(ours: KeySet, theirs: KeySet, *, sending: bool) -> dict[str, object]:
@@ -44,7 +47,7 @@ def is_tagged_by_peer(peer_keys: bpf.Map, packet: Packet) -> bool:
 
 
 def next_change(descriptors: Iterable[Descriptor], unix: float) -> float:
-    """When a key set next comes into use or goes out of it."""
+    """Returns the Unix time at which a key set next comes into use or expires."""
     waits = (
         seconds_until(moment, unix)
         for descriptor in descriptors

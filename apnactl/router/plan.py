@@ -1,4 +1,4 @@
-"""What a router is to look like on this machine."""
+"""The router's settings on this machine: its addresses, ports and table sizes."""
 
 from ipaddress import IPv4Address
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Attaching the program to interfaces in native mode, and touching nobody else's."""
+"""Attaching the program to interfaces in native mode, without disturbing other XDP programs."""
 
 import errno
 import os
@@ -31,7 +31,10 @@ def program_id(link: Any) -> int | None:
 
 
 class AttachedPrograms(ExitStack):
-    """The programs on links. Those of the datapath given are found without CAP_SYS_ADMIN."""
+    """Finds the XDP program on each link, and whose it is.
+
+    The programs of the given datapath are recognised without CAP_SYS_ADMIN.
+    """
 
     def __init__(self, aid: IPv4Address, datapath: Datapath | None = None) -> None:
         super().__init__()
@@ -61,7 +64,10 @@ class AttachedPrograms(ExitStack):
         return f"{link.get('ifname')} runs the router of AS {owner}"
 
     def _owner(self, link: Any) -> IPv4Address | None:
-        """Every router's programs have the same names, so only their settings tell."""
+        """Returns the AID of the router on this link.
+
+        It is read from the `settings` map, since every router's programs have the same names.
+        """
         program = self.on(link)
         if not program or program.name not in PROGRAMS.values():
             return None
@@ -71,13 +77,14 @@ class AttachedPrograms(ExitStack):
         return self._owners[program.id]
 
     def runs(self, link: Any, datapath: Datapath | None) -> bool:
-        """Whether its program uses that datapath's tables."""
+        """Returns whether the link's program uses the maps of this datapath."""
         with suppress(UserError):  # it is not among the pinned ones
             program = self.ours_on(link)
             return bool(program and datapath and datapath.maps["settings"].id in program.map_ids)
         return False
 
     def check_usable(self, link: Any) -> None:
+        """Raises UserError if the link has a foreign program, or is part of a bridge or bond."""
         name, program = link.get("ifname"), self.on(link)
         if other := self.other_router_on(link):
             raise UserError(other, "Choose another interface, or detach with that AS's `aid`")
@@ -96,26 +103,26 @@ class AttachedPrograms(ExitStack):
 async def attach(
     netlink: AsyncIPRoute, attached: AttachedPrograms, wanted: Iterable[tuple[Any, bpf.Program]]
 ) -> None:
-    """All links or none. Each program takes an earlier one's place with no packet in between."""
+    """Attaches to all the links or to none. Each program replaces the earlier one atomically."""
     async with AsyncExitStack() as undo:
         for link, program in wanted:
             earlier = attached.on(link)
             try:
-                await _exchange(netlink, link, earlier, program)
+                await _replace(netlink, link, earlier, program)
             except NetlinkError as error:
                 raise _explain(link, error.code) from None
-            undo.push_async_callback(_exchange, netlink, link, program, earlier)
+            undo.push_async_callback(_replace, netlink, link, program, earlier)
         undo.pop_all()
 
 
 async def detach(netlink: AsyncIPRoute, attached: AttachedPrograms, link: Any) -> None:
-    await _exchange(netlink, link, attached.on(link), None)
+    await _replace(netlink, link, attached.on(link), None)
 
 
-async def _exchange(
+async def _replace(
     netlink: AsyncIPRoute, link: Any, old: bpf.Program | None, new: bpf.Program | None
 ) -> None:
-    """The kernel refuses if someone has put another program there meanwhile."""
+    """Replaces `old` with `new`. The kernel refuses if `old` is no longer the program there."""
     attributes = [
         ("IFLA_XDP_FD", new.fd if new else _NONE),
         ("IFLA_XDP_FLAGS", _DRV_MODE | _REPLACE),

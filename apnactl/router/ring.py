@@ -24,6 +24,7 @@ class Ring:
         self._producer.close()
 
     def read(self) -> bytes:
+        """Returns the next record, or raises BlockingIOError if there is none."""
         while (position := _POSITION.unpack_from(self._consumer)[0]) < self._produced:
             at = mmap.PAGESIZE + position % self._size
             _fence()  # the header is at least as new as the position that announced it
@@ -47,7 +48,10 @@ class Ring:
 
 
 def _fence() -> None:
-    """Python has no barrier, but arm64 lets nothing pass a release and the acquire after it."""
+    """Acts as a memory barrier, which Python lacks.
+
+    On arm64 no access is reordered across a lock's release and the acquire that follows it.
+    """
     lock = threading.Lock()
     with lock:
         pass

@@ -1,4 +1,4 @@
-"""Putting a router in place on this machine, keeping it on its ports, and taking it away."""
+"""Installing a router on this machine, keeping it attached to its ports, and removing it."""
 
 import logging
 import time
@@ -32,10 +32,10 @@ class Router:
 
     @classmethod
     async def install(cls, netlink: AsyncIPRoute, plan: RouterPlan, store: Store) -> Self:
-        """Fills new tables from the store, and only then lets packets at them.
+        """Fills new tables from the store, and only then attaches the program that uses them.
 
-        A program from an earlier run forwards until that moment. So a cold start, a restart and
-        an upgrade are one procedure, and in none of them is a revocation ever absent.
+        Any earlier program forwards until that moment. A cold start, a restart and an upgrade are
+        therefore one procedure, and a revocation is never missing during any of them.
         """
         pins = Pins(plan.run_dir)
         with ExitStack() as handles:
@@ -44,7 +44,7 @@ class Router:
             router = cls(plan, *await _prepare(plan, store, attached, previous, "staged"))
             await service_link.ensure(netlink, plan)
             links = await all_links()
-            await ports.attach(netlink, attached, router._wire(links))
+            await ports.attach(netlink, attached, router._configure_ports(links))
             for name, link in links.items():  # it would go on with tables that nobody updates
                 if name not in plan.all_ports and attached.runs(link, previous):
                     await ports.detach(netlink, attached, link)
@@ -54,10 +54,10 @@ class Router:
         return router
 
     async def reconcile_ports(self, netlink: AsyncIPRoute) -> list[str]:
-        """Takes up ports that have appeared or lost the program. Returns what is wrong."""
+        """Attaches to ports that have appeared or lost the program, and returns any problems."""
         links, problems = await all_links(), []
         with AttachedPrograms(self.plan.aid, self.datapath) as attached:
-            for link, program in self._wire(links):
+            for link, program in self._configure_ports(links):
                 if ports.program_id(link) != program.id:
                     try:
                         attached.check_usable(link)
@@ -71,14 +71,15 @@ class Router:
             problems.append(f"cannot set up {self.plan.service_link.name}: {error}")
         self.port_drops.clear()
         for name, side in self.plan.all_ports.items():
-            problems += filter(None, [port_problem(self.plan, name, links.get(name))])
+            if problem := port_problem(self.plan, name, links.get(name)):
+                problems.append(problem)
             if name in links:
                 counts = links[name].get("stats64")
                 self.port_drops[side.name.lower()] += counts["rx_dropped"] + counts["tx_dropped"]
         return problems
 
-    def _wire(self, links: dict[str, Any]) -> list[tuple[Any, bpf.Program]]:
-        """Tells the program which ports there are, and returns each with the program for it."""
+    def _configure_ports(self, links: dict[str, Any]) -> list[tuple[Any, bpf.Program]]:
+        """Writes the ports into the settings, and returns each link with its program."""
         present = [
             (links[name], side) for name, side in self.plan.all_ports.items() if name in links
         ]
@@ -92,10 +93,9 @@ class Router:
 def port_problem(plan: RouterPlan, name: str, link: Any) -> str | None:
     needed_mtu = plan.max_packet + MAX_OVERHEAD
     if link is None:
-        is_ours = name == plan.service_link.name
-        return f"{name} is gone: " + (
-            "run `apnactl router reload`" if is_ours else "it is used again when it is back"
-        )
+        if name == plan.service_link.name:
+            return f"{name} is gone: run `apnactl router reload`"
+        return f"{name} is gone: it is used again when it is back"
     if not link["flags"] & _RUNNING:
         return f"{name} is down"
     if (mtu := link.get("mtu")) < needed_mtu:
@@ -104,7 +104,11 @@ def port_problem(plan: RouterPlan, name: str, link: Any) -> str | None:
 
 
 async def find(plan: RouterPlan) -> Datapath | None:
-    """Pins are lost with the mount namespace that they were made in, so the ports count too."""
+    """Returns the datapath that is running, if any.
+
+    It looks at the ports as well as the pins, because pins are lost with the mount namespace that
+    they were made in.
+    """
     links = [link for name, link in (await all_links()).items() if name in plan.all_ports]
     with ExitStack() as handles:
         pinned = Pins(plan.run_dir).current()
@@ -121,7 +125,7 @@ async def find(plan: RouterPlan) -> Datapath | None:
 
 
 async def dry_run(plan: RouterPlan, store: Store) -> None:
-    """Raises what `install` would before it touches a port, and changes nothing."""
+    """Raises any error that `install` would raise before it attaches, and changes nothing."""
     with ExitStack() as handles:
         handles.callback(Pins(plan.run_dir).discard, "trial")
         previous = await find(plan)
@@ -130,7 +134,7 @@ async def dry_run(plan: RouterPlan, store: Store) -> None:
 
 
 async def remove(netlink: AsyncIPRoute, plan: RouterPlan) -> list[str]:
-    """Returns the interfaces that had the program."""
+    """Detaches and unpins the router, and returns the interfaces that had the program."""
     previous = await find(plan)
     for other in await others_on_ports(plan, previous):
         log.warning("%s, which is left alone", other)
@@ -148,16 +152,16 @@ async def remove(netlink: AsyncIPRoute, plan: RouterPlan) -> list[str]:
 
 
 async def others_on_ports(plan: RouterPlan, own: Datapath | None = None) -> list[str]:
-    """Names the routers of other ASes that have ports of this plan."""
+    """Describes each port of this plan that runs the router of another AS."""
     links = [link for name, link in (await all_links()).items() if name in plan.all_ports]
     with AttachedPrograms(plan.aid, own) as attached:
         return list(filter(None, map(attached.other_router_on, links)))
 
 
 def _attached(handles: ExitStack, plan: RouterPlan, datapath: Datapath | None) -> AttachedPrograms:
-    return handles.enter_context(
-        AttachedPrograms(plan.aid, datapath and handles.enter_context(datapath))
-    )
+    if datapath:
+        handles.enter_context(datapath)
+    return handles.enter_context(AttachedPrograms(plan.aid, datapath))
 
 
 async def _prepare(

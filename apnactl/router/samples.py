@@ -1,4 +1,4 @@
-"""Dropped packets, as the program hands them over."""
+"""Samples of dropped packets, as the XDP program writes them to its ring buffers."""
 
 from typing import NamedTuple, Self
 
@@ -24,5 +24,8 @@ class Sample(NamedTuple):
 
     @property
     def outer(self) -> ipv4.Datagram:
-        """Only for one that has passed the checks of its form."""
+        """Returns the outer IPv4 datagram.
+
+        The packet must have passed the program's form checks.
+        """
         return ipv4.Datagram.decode(self.frame[_ETHERNET_SIZE:])

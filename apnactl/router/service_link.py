@@ -1,7 +1,7 @@
-"""The veth pair behind which the AS's services sit.
+"""The veth pair that connects the AS's services to the router.
 
-What a machine sends itself never meets its XDP programs. So the services write frames into one end
-of this pair, whose other end is an inside port like any other.
+Packets that a machine sends to itself never meet its XDP programs. The services therefore write
+frames into one end of this pair, whose other end is an inside port like any other.
 """
 
 import socket
@@ -19,11 +19,11 @@ from apnactl.wire import encapsulation
 _ETHERTYPE_IPV4 = 0x0800
 _UP = 0x1
 # Neither end has this address, so Linux's own IP stack ignores the frames that carry it.
-_NOBODY = "02:61:70:6e:61:00"
+_UNUSED_MAC = "02:61:70:6e:61:00"
 
 
 async def find(plan: RouterPlan) -> Any:
-    """The router's end, if it exists."""
+    """Returns the router's end of the pair, or None. Raises UserError if its name is taken."""
     name = plan.service_link.name
     link = (await all_links()).get(name)
     if link is not None and not _is_ours(link, plan):
@@ -49,13 +49,17 @@ async def ensure(netlink: AsyncIPRoute, plan: RouterPlan) -> None:
 
 
 async def reconcile(netlink: AsyncIPRoute, plan: RouterPlan, link: Any) -> None:
-    """Linux forgets the route when the link goes down, and the flag when `ip_forward` goes off."""
+    """Restores the route and the forwarding flag.
+
+    Linux drops the route when the link goes down, and clears the flag when `ip_forward` is turned
+    off.
+    """
     if link and link["flags"] & _UP and _is_ours(link, plan):
         await _route(netlink, plan, link["index"])
 
 
 async def remove(netlink: AsyncIPRoute, plan: RouterPlan, but: str | None = None) -> None:
-    """This AS's pairs, under whatever names its configuration has given them."""
+    """Deletes this AS's pairs, whatever their names are, except the one named `but`."""
     for name, link in (await all_links()).items():
         if name != but and _is_ours(link, plan):
             await netlink.link("del", index=link["index"])
@@ -74,7 +78,7 @@ async def _route(netlink: AsyncIPRoute, plan: RouterPlan, index: int) -> None:
     links.forwarding(plan.service_link.name).write_text("1")
     address = str(plan.service_link.address)
     await netlink.route("replace", dst=f"{address}/32", oif=index, scope="link")
-    await netlink.neigh("replace", ifindex=index, dst=address, lladdr=_NOBODY)
+    await netlink.neigh("replace", ifindex=index, dst=address, lladdr=_UNUSED_MAC)
 
 
 class ServiceSocket:
@@ -82,7 +86,7 @@ class ServiceSocket:
 
     def __init__(self, plan: RouterPlan) -> None:
         link = plan.service_link
-        to = (link.far_end, _ETHERTYPE_IPV4, 0, 0, bytes.fromhex(_NOBODY.replace(":", "")))
+        to = (link.far_end, _ETHERTYPE_IPV4, 0, 0, bytes.fromhex(_UNUSED_MAC.replace(":", "")))
         self.outlet = Outlet(to, (int(link.address), int(plan.inside_address)))
         self.socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
         links.enlarge_receive_buffer(self.socket)

@@ -42,6 +42,11 @@ _FIRST = layout.index(0)
 
 
 class MapSync:
+    """Follows the store's changes and applies each to the maps.
+
+    A record whose table is full waits until a deletion makes room.
+    """
+
     def __init__(self, store: Store, datapath: Datapath, plan: RouterPlan) -> None:
         self.revision = 0
         self.entries: Counter[str] = Counter()  # by table
@@ -68,10 +73,11 @@ class MapSync:
 
     @property
     def backlog(self) -> int:
-        """How many records are in the store but not in the kernel, for lack of room."""
+        """Returns how many records are in the store but not in the maps, for lack of room."""
         return len(self._unplaced) + self._unplaced_peers
 
     def catch_up(self, unix: float) -> None:
+        """Applies every change since the last call, and whatever time alone has changed."""
         made_room, in_touch_at = False, self._store.in_touch_at
         for revision, record, deleted in self._store.changes(self.revision, _FOLLOWED):
             if record is not None:
@@ -99,7 +105,7 @@ class MapSync:
         return (record.KIND, *record.key_fields) not in self._unplaced
 
     def set_clock(self, unix: float) -> None:
-        """The kernel offers only a monotonic clock, so it is told how far Unix time is ahead."""
+        """Tells the program how far Unix time is ahead of the monotonic clock, its only one."""
         offset = int((unix - time.monotonic()) * 1e9)
         if abs(offset - self._clock_offset) > _CLOCK_TOLERANCE:
             self._clock_offset = offset
@@ -109,12 +115,13 @@ class MapSync:
         self._change_settings(ports=layout.port_lists(sides), lookup_ifindex=lookup_ifindex)
 
     def _choose_agent(self) -> None:
+        """Picks the AA that receives shutoffs: this machine's, or else that of a live machine."""
         own = int(self._plan.inside_address)
         best = min(self._agents, key=lambda it: (it != own, it not in self.live, it), default=None)
         self._change_settings(aa_hid=0 if best is None else self._agents[best])
 
     def _follow_policy(self, unix: float) -> None:
-        """EphIDs that an earlier policy gave a longer life stay valid."""
+        """Applies the policy. EphIDs that an earlier policy gave a longer life stay valid."""
         current = policy.parse(self._applied.text)
         earlier = int(self._applied.earlier_ephids_until - unix) // 60 * 60
         self._change_settings(
@@ -213,7 +220,11 @@ class MapSync:
 
 
 def _no_key() -> bytes:
-    """Not zeros, as a packet can be reading the entry while it is overwritten."""
+    """Returns the entry of an empty key slot.
+
+    Its tag key is random and not zero, since a packet can be reading the entry while it is
+    overwritten.
+    """
     return layout.EPHID_KEY.pack(tag=secrets.token_bytes(layout.EPHID_KEY.fields["tag"].size))
 
 

@@ -1,4 +1,4 @@
-"""The router's array of UMAC key schedules, which only the hosts that use UMAC have a place in."""
+"""The `umac_keys` map, which holds a key schedule for each host that uses UMAC."""
 
 import secrets
 from collections import deque
@@ -8,7 +8,7 @@ from apnactl.router import bpf, layout
 
 
 class UmacTable:
-    """Slots count from 1, so that 0 in a host's entry means none."""
+    """Allocates the map's slots. They count from 1, so that 0 in a host's entry means none."""
 
     def __init__(self, table: bpf.Map) -> None:
         self._table = table
@@ -22,9 +22,9 @@ class UmacTable:
         return self._slots.get(hid, 0)
 
     def put(self, hid: int, key: Umac) -> bool:
-        """False if it is full."""
+        """Writes the host's key, or returns False if the table is full."""
         if hid not in self._slots:
-            # The slot that has rested longest, as a packet of its last holder may be in flight.
+            # A freed slot is reused as late as possible, as its last packets may be in flight.
             if (used := len(self._slots) + len(self._freed)) < self._table.capacity:
                 self._slots[hid] = used + 1
             elif self._freed:
@@ -34,7 +34,10 @@ class UmacTable:
         return self._table.put(layout.index(self._slots[hid] - 1), key.subkeys)
 
     def remove(self, hid: int) -> None:
-        """Once no host's entry points there. Zeros would be a key that everyone knows."""
+        """Frees the host's slot, once no entry of `host_info` points to it.
+
+        The slot is filled with random bytes, since zeros would be a key that everyone knows.
+        """
         slot = self._slots.pop(hid)
         self._table.put(layout.index(slot - 1), secrets.token_bytes(layout.UMAC_KEY.size))
         self._freed.append(slot)

@@ -150,7 +150,7 @@ MUTANTS = [
     *of(
         "xdp/route.h",
         ERRORS,
-        always("encap->side == OUTSIDE", after="by their fate. */"),
+        always("encap->side == OUTSIDE", after="that fail together. */"),
         always("encap->side == OUTSIDE", after="outer_length(encap->udp_port));"),
     ),
     *of(

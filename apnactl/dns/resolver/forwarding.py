@@ -1,4 +1,9 @@
-"""Passing an ordinary question on to the server that it is for, and cutting loops."""
+"""Forwarding ordinary queries to their servers, and breaking forwarding loops.
+
+When a query arrives while the same one is in flight, an upstream server may be sending our queries
+back to us. We then send each upstream a probe for a random name. If a probe comes back, that server
+is skipped for a minute.
+"""
 
 import logging
 import secrets
@@ -44,7 +49,11 @@ class Forwarder:
         return list(map(_loop_through, filter(self._is_looping, self._loops)))
 
     async def to_server(self, wire: bytes, info: QueryInfo) -> bytes | None:
-        """If that server is silent then so are we, so that the asker turns to its next one."""
+        """Forwards a query to the server that it was addressed to.
+
+        If that server is silent, this returns None, so that the client times out and turns to its
+        next server.
+        """
         try:
             with Client((info.server, 53), Egress(MARK, info.interface)) as client:
                 return await client.exchange(wire, info.by_tcp, _ATTEMPTS)
@@ -54,7 +63,7 @@ class Forwarder:
             return transport.failure(wire, dns.rcode.REFUSED)
 
     async def to_upstream(self, wire: bytes, by_tcp: bool, first: list[Server]) -> bytes:
-        """For a question that was addressed to the agent itself."""
+        """Forwards a query that was addressed to the agent, trying the servers in `first` first."""
         upstream, question = self._upstream(), transport.question_of(wire)
         if question and self._in_flight[question]:  # a second asker, or our question has come back
             for server in upstream:
@@ -69,7 +78,7 @@ class Forwarder:
         return answer or transport.failure(wire, dns.rcode.SERVFAIL)
 
     async def relay(self, wire: bytes, info: QueryInfo) -> bytes | None:
-        """Without a look at the name, except to cut a loop."""
+        """Forwards a query upstream whatever its name is, unless it is a loop probe of ours."""
         question = transport.question_of(wire)
         if question is None or int.from_bytes(wire[2:4]) & dns.flags.QR:
             return None
@@ -78,7 +87,7 @@ class Forwarder:
         return await self.to_upstream(wire, info.by_tcp, [])
 
     def is_own_probe(self, name: Name) -> bool:
-        """One that was addressed to the agent itself shows that its server leads back to us."""
+        """Returns whether the name is one of our probes, and if so marks its server as looping."""
         server = self._probes.get(name.labels[0].lower())
         if server and not self._is_looping(server):
             log.warning("%s", _loop_through(server))
@@ -86,7 +95,9 @@ class Forwarder:
         return server is not None
 
     def _upstream(self) -> list[Server]:
-        """systemd-resolved's stub comes before the servers behind it, which keeps its TLS."""
+        """Returns the servers to ask. systemd-resolved's stub is preferred to the servers behind
+        it, so that its DNS over TLS stays in use.
+        """
         if self._configured:
             return self._usable(self._configured)
         listed = self._usable(transport.nameservers(transport.RESOLV_CONF))
@@ -108,7 +119,8 @@ class Forwarder:
 
         if server not in self._probed_at or monotonic() > self._probed_at[server] + _PROBE_EVERY:
             self._probed_at[server] = monotonic()
-            self._probes[label := secrets.token_hex(8).encode()] = server
+            label = secrets.token_hex(8).encode()
+            self._probes[label] = server
             self._background.start(send(label))
 
 

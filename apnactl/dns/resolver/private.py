@@ -18,7 +18,7 @@ _NOT_SIGNED_ALONE = {RdataType.ANY, RdataType.RRSIG}  # so no answer could be va
 
 
 async def answer(query: Message, name: Name, lookup: Lookup) -> Message:
-    """What DNS has for `name`, along its aliases. It is validated where it is signed."""
+    """Resolves `name` over APNA, following its aliases and validating whatever is signed."""
     kind, response, is_signed = query.question[0].rdtype, reply(query), True
     wants_proofs = bool(query.ednsflags & dns.flags.DO)
     if kind in _NOT_SIGNED_ALONE or lookup.is_local(text_of(name)):
@@ -29,11 +29,11 @@ async def answer(query: Message, name: Name, lookup: Lookup) -> Message:
             received, is_signed = await queries.response(name, kind), is_signed and link_is_signed
             if rrset:
                 response.answer.append(rrset)
-                response.answer += [
-                    it
-                    for it in received.answer
-                    if wants_proofs and (it.name, it.covers) == (name, rrset.rdtype)
-                ]
+                if wants_proofs:
+                    signed = name, rrset.rdtype
+                    response.answer += [
+                        it for it in received.answer if (it.name, it.covers) == signed
+                    ]
             if not rrset or rrset.rdtype == kind:
                 break
             name = rrset[0].target
@@ -51,7 +51,7 @@ async def answer(query: Message, name: Name, lookup: Lookup) -> Message:
 
 
 def flatten(response: Message, name: Name) -> None:
-    """Makes the answer about an APNA name that of the question's own name, with no alias in it.
+    """Rewrites an answer about an APNA name so that it has the queried name and no aliases.
 
     A program or a cache would follow an APNA name's alias to its ordinary address.
     """

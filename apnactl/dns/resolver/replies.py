@@ -23,6 +23,7 @@ def reply(
 
 
 def refusal(query: Message, why: str, rcode: dns.rcode.Rcode = dns.rcode.NXDOMAIN) -> Message:
+    """Returns a negative answer, with the reason as an Extended DNS Error for EDNS clients."""
     response = reply(query, rcode=rcode)
     if query.edns >= 0:
         reason = dns.edns.EDEOption(dns.edns.EDECode.BLOCKED, why[:200])
@@ -31,7 +32,11 @@ def refusal(query: Message, why: str, rcode: dns.rcode.Rcode = dns.rcode.NXDOMAI
 
 
 def unreadable(query: Message, answer: bytes) -> bytes:
-    """In place of an answer that cannot be parsed. One that was cut short is asked for by TCP."""
+    """Returns the reply that replaces an unparsable answer.
+
+    It is SERVFAIL, unless the answer was truncated, in which case the client is told to retry over
+    TCP.
+    """
     is_truncated = int.from_bytes(answer[2:4]) & dns.flags.TC
     response = reply(query, rcode=dns.rcode.NOERROR if is_truncated else dns.rcode.SERVFAIL)
     response.flags |= is_truncated
@@ -39,6 +44,6 @@ def unreadable(query: Message, answer: bytes) -> bytes:
 
 
 def encoded(response: Message, query: Message, by_tcp: bool) -> bytes:
-    """What does not fit the asker's buffer is marked as truncated."""
+    """Encodes the response, and marks it as truncated if it exceeds the client's buffer."""
     size = 0xFFFF if by_tcp else max(query.payload, transport.PLAIN_SIZE)
     return response.to_wire(max_size=size, prefer_truncation=True)

@@ -1,4 +1,4 @@
-"""Taking out of an answer whatever would lead a program to an APNA name over plain IP."""
+"""Removing from an answer every record that would lead a program to an APNA name over plain IP."""
 
 import asyncio
 from contextlib import suppress
@@ -26,23 +26,25 @@ _HINTS = {ParamKey.IPV4HINT, ParamKey.IPV6HINT}
 
 
 def aliases_in(response: Message, name: Name) -> list[Name]:
-    """The names that the answer leads to from this one, in their order."""
+    """Returns the chain of CNAME targets that the answer gives for this name."""
     targets = {
         it.name: it[0].target for it in response.answer if it and it.rdtype == RdataType.CNAME
     }
     chain: list[Name] = []
     while name in targets and len(chain) < records.MAX_ALIASES:
-        chain.append(name := targets[name])
+        name = targets[name]
+        chain.append(name)
     return chain
 
 
 async def scrub(
     response: Message, lookup: Lookup, ordinary: set[Name], *, needs_glue: bool, is_apna: bool
 ) -> bool:
-    """Returns whether it changed anything. `ordinary` has names that are known to have no record.
+    """Removes such records from the response, and returns whether it changed anything.
 
-    Addresses beside the answer are only dropped, which costs no look-up, unless `needs_glue`.
-    `is_apna` says that the answer is about the services of an APNA name.
+    `ordinary` holds names that are known to have no APNA record. Addresses outside the answer
+    section are dropped without a look-up, unless `needs_glue`. `is_apna` says that the answer is
+    about the services of an APNA name.
     """
     sections = response.sections[1:]
     in_doubt = [
@@ -63,9 +65,10 @@ async def scrub(
             if kept != list(rrset):
                 changed.add((rrset.name, rrset.rdtype))
                 at = section.index(rrset)
-                section[at : at + 1] = kept and [
-                    dns.rrset.from_rdata_list(rrset.name, rrset.ttl, kept)
-                ]
+                if kept:
+                    section[at] = dns.rrset.from_rdata_list(rrset.name, rrset.ttl, kept)
+                else:
+                    del section[at]
     for section in sections:
         section[:] = [it for it in section if (it.name, it.covers) not in changed]
     if changed:
@@ -74,14 +77,17 @@ async def scrub(
 
 
 async def _has_certificate(name: Name, lookup: Lookup) -> bool | None:
-    """None if there is no telling. A name that is an alias has no addresses of its own."""
+    """Returns whether the name itself has a certificate, or None if the look-up fails.
+
+    Aliases are not followed, since an alias has no addresses of its own.
+    """
     with suppress(UserError):
         return bool((await lookup.find(text_of(name))).certificate)
     return None
 
 
 def _hosts_of(rrset: RRset, is_apna: bool) -> list[Name]:
-    """The names whose ordinary addresses the records give, or that they send a program to."""
+    """Returns the names whose addresses the records give, or to which they send a program."""
     if rrset.rdtype in ADDRESSES:
         return [rrset.name]
     if rrset.rdtype in _BINDINGS:
@@ -94,7 +100,7 @@ def _target(binding: Any, rrset: RRset) -> Name:
 
 
 def _scrubbed(record: Any, rrset: RRset, verdicts: dict[Name, bool | None], is_apna: bool) -> Any:
-    """The record as it may pass, or None."""
+    """Returns the record without any address hints that must go, or None to drop it."""
     if rrset.rdtype in ADDRESSES:
         return record if verdicts.get(rrset.name) is False else None
     if rrset.rdtype not in _BINDINGS:

@@ -1,7 +1,7 @@
-"""Seeing an APNA name in a question that libc has made by appending a search domain to it.
+"""Recognising a query that libc made by appending a search domain to an APNA name.
 
-libc does that after any answer without a record, and with `ndots` before it asks for the name
-itself. The longer name would leave in clear, and a wildcard could give it an address.
+libc does that after any answer without a record, and with `ndots` even before it asks for the name
+itself. The longer name would leave in clear text, and a wildcard could give it an address.
 """
 
 import io
@@ -44,7 +44,7 @@ class SearchList(NamedTuple):
 
     @classmethod
     def parse(cls, text: str) -> "SearchList":
-        """Of a resolv.conf. Without a list, libc takes the domain of the machine's own name."""
+        """Parses a resolv.conf. Without a search list, libc uses the machine's own domain."""
         settings = dns.resolver.Resolver(configure=False)
         with suppress(dns.exception.DNSException, ValueError):
             settings.read_resolv_conf(io.StringIO(text))
@@ -62,16 +62,20 @@ class Search:
         self._search_time = RateLimiter(*programs.SEARCH_BUDGET)
 
     def note_denied(self, name: Name) -> None:
-        """A question about a name that stays hidden has got no record, so libc may search on."""
+        """Notes that a hidden name got an empty answer, so libc may try its search list next."""
         if len(name) <= 2 and not self._names.mapped(text_of(name)):
             return  # a single label has no record, and is meant for the search list
         self._denied[name] = monotonic()
 
     async def hides_apna_name(self, name: Name, info: QueryInfo, is_local: bool) -> bool:
-        """It goes by the asker's search list, since `example.com.au` is a name in its own right."""
+        """Returns whether the name is an APNA name with a search domain appended.
+
+        This depends on the client's search list, since `example.com.au` is also a name in its own
+        right.
+        """
         if not (splits := list(_splits(name))):
             return False
-        own = self._list_of_asker(info) if is_local else None
+        own = self._list_of_client(info) if is_local else None
         domains, ndots = own or _list_at(RESOLV_CONF)
         if not is_local:  # a machine on the LAN may have any settings
             domains, ndots = domains | self._local_domains, _MAX_NDOTS
@@ -93,8 +97,11 @@ class Search:
             return True
         return bool(result.certificate or result.is_under_apna_name)
 
-    def _list_of_asker(self, info: QueryInfo) -> SearchList | None:
-        """A container has a file of its own, and two variables can override any file."""
+    def _list_of_client(self, info: QueryInfo) -> SearchList | None:
+        """Returns the search list of the process that sent the query, if it can be found.
+
+        A container has its own resolv.conf, and two environment variables can override any file.
+        """
         (client, port), began = info.client, monotonic()
         if self._search_time.available(None, began) <= 0:
             return None
@@ -122,7 +129,7 @@ def _list_at(path: Path, *further_lines: str) -> SearchList:
 
 
 def _splits(name: Name) -> Iterator[tuple[Name, Name]]:
-    """Each way to read it as a name with a domain appended."""
+    """Yields each way to split the name into a stem and an appended domain."""
     for depth in range(2, len(name)):
         stem, domain = name.split(depth)
         yield stem + dns.name.root, domain

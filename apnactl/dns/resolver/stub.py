@@ -1,4 +1,4 @@
-"""Deciding what becomes of each question."""
+"""The stub resolver, which decides for each query who answers it."""
 
 from collections.abc import Callable
 from enum import Enum, auto
@@ -38,15 +38,17 @@ _NOT_DNS = "this is not DNS, and passes only if `dns.exempt_addresses` names its
 _DIAGNOSTICS = dns.name.from_text("bind"), dns.name.from_text("server")  # as in version.bind
 # Programs ask for these before they turn to encrypted DNS, which we cannot see: Firefox for its
 # canary, and others for a designated resolver (RFC 9462).
-_KEEP_DNS_WITH_US = {
+_ENCRYPTED_DNS_PROBES = {
     dns.name.from_text("use-application-dns.net"): dns.rcode.NXDOMAIN,
     dns.name.from_text("_dns.resolver.arpa"): dns.rcode.NOERROR,
 }
 
 
 class Addressee(Enum):
+    """The server that a query was sent to."""
+
     AGENT = auto()
-    SERVER = auto()  # another, whose place the guard has given us
+    SERVER = auto()  # another server, whose queries the guard redirects to us
     GATEWAY = auto()  # which may run a server of its own
 
 
@@ -86,12 +88,11 @@ class Resolver:
     async def handle(
         self, wire: bytes, info: QueryInfo, addressee: Addressee, *, is_local: bool
     ) -> bytes | None:
+        """Returns the response to a query, or None if the client is to get none."""
         flags = int.from_bytes(wire[2:4])
         if flags & dns.flags.QR:
             return None
-        if (
-            dns.opcode.from_flags(flags) != dns.opcode.QUERY
-        ):  # such as an update, which asks nothing
+        if dns.opcode.from_flags(flags) != dns.opcode.QUERY:  # such as an update
             if addressee is Addressee.AGENT:
                 return transport.failure(wire, dns.rcode.NOTIMP)
             return await self.forwarder.to_server(wire, info)
@@ -112,20 +113,21 @@ class Resolver:
         return encoded(answer, query, info.by_tcp) if isinstance(answer, Message) else answer
 
     def _answer_at_once(self, request: Request) -> Message | None:
+        """Answers the queries that need no look-up, and returns None for all others."""
         query, name = request.query, request.name
         if query.edns > 0:
             return reply(query, rcode=dns.rcode.BADVERS)
         if request.kind in _TRANSFERS:
             why = "a zone can hold the ordinary addresses of APNA names: see `dns.exempt_users`"
             return refusal(query, why, dns.rcode.REFUSED)
-        if name in _KEEP_DNS_WITH_US:
-            return reply(query, rcode=_KEEP_DNS_WITH_US[name])
+        if name in _ENCRYPTED_DNS_PROBES:
+            return reply(query, rcode=_ENCRYPTED_DNS_PROBES[name])
         if request.addressee is Addressee.AGENT and self.forwarder.is_own_probe(name):
             return refusal(query, "the question has come back in a loop")
         return self._reverse(request)
 
     def _reverse(self, request: Request) -> Message | None:
-        """Questions about our own addresses must not leave, or they would tell of our flows."""
+        """Answers reverse queries for our addresses, since forwarding them would reveal flows."""
         try:
             text = dns.reversename.to_address(request.name)
             address = self._addresses.v4(int(ip_address(text)))
@@ -138,7 +140,7 @@ class Resolver:
         return refusal(request.query, "the address has no name")
 
     async def _answer(self, request: Request) -> Message | bytes | None:
-        """An ordinary server's answer comes as bytes, and a Message is about a hidden name."""
+        """Returns an ordinary server's answer as bytes, or ours for a hidden name as a Message."""
         try:
             answer = await self._resolve(request)
         except UserError as error:
@@ -212,13 +214,16 @@ class Resolver:
         wire, _, info, addressee, _ = request
         if addressee is Addressee.SERVER:
             return await self.forwarder.to_server(wire, info)
-        first = [(info.server, 53)] * (addressee is Addressee.GATEWAY)
+        first = [(info.server, 53)] if addressee is Addressee.GATEWAY else []
         return await self.forwarder.to_upstream(wire, info.by_tcp, first)
 
     async def _apna_name_behind(
         self, request: Request, response: Message, name: Name, result: LookupResult
     ) -> Name | None:
-        """The first that the answer's aliases lead to. The signed ones ended at `name`."""
+        """Returns the first APNA name that the response's aliases lead to, if any.
+
+        `name` is where the chain of signed aliases ended.
+        """
         if request.kind == RdataType.CNAME:
             return None  # the answer only names its target
         for alias in aliases_in(response, request.name):
@@ -241,10 +246,11 @@ class Resolver:
 
 
 def _rcode_for(error: UserError, request: Request) -> dns.rcode.Rcode:
-    """NXDOMAIN is final, and mail would bounce on it, so a passing failure gets SERVFAIL.
+    """Chooses the response code for a failure. NXDOMAIN is final and would bounce mail, so a
+    temporary failure gets SERVFAIL.
 
-    A machine on a gateway's LAN gets NXDOMAIN for an address even then, since after SERVFAIL
-    it would ask its next resolver, which we may never see.
+    A machine on a gateway's LAN gets NXDOMAIN for an address even then. After SERVFAIL it would ask
+    its next resolver, whose traffic we may never see.
     """
     if isinstance(error, UnansweredError):
         is_final = request.kind in ADDRESSES and not request.is_local
