@@ -16,7 +16,7 @@ _OUR_GROUP = 9754
 
 
 async def run(config: ApConfig) -> None:
-    ports = dict.fromkeys(config.inside, True) | {str(config.outside): False}  # is it isolated?
+    ports = dict.fromkeys(config.inside, True) | {str(config.outside): False}  # True if isolated
     bridge = InOrder(
         Bridge(config.bridge, _OUR_GROUP), *ipv6(config.bridge, enabled=False), Link(config.bridge)
     )
@@ -48,9 +48,9 @@ async def _check_unused(netlink: AsyncIPRoute, port: str, bridge: str) -> None:
     link = await link_of(netlink, port)
     if link.get("master") and (master := socket.if_indextoname(link.get("master"))) != bridge:
         raise UserError(f"{port} is a port of {master}", "Take it out of that first")
-    for address in await rtnetlink.ipv4_addresses(port):
+    if addresses := await rtnetlink.ipv4_addresses(port):
         raise UserError(
-            f"{port} has the address {address}, which a bridge would cut off",
+            f"{port} has the address {addresses[0]}, which a bridge would cut off",
             "Remove it, and reach this machine by another interface",
         )
 

@@ -71,7 +71,7 @@ class ApConfig(ProviderConfig, frozen=True, kw_only=True):
 
 
 def is_at(path: Path) -> bool:
-    """No other configuration has a mode."""
+    """Returns whether a file configures an access point, which alone has the key `mode`."""
     with suppress(UserError):
         return "mode" in config.untyped(inputs.read_text(path), path)
     return False

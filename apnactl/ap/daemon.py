@@ -33,7 +33,7 @@ from apnactl.store.thread import StoreThread
 from apnactl.wire.packet import dotted
 
 _CLOCKS_AGREE_WITHIN = 5  # seconds
-_MOVE_CLIENTS_EVERY = 3  # by when a notice has had all its attempts
+_MOVE_CLIENTS_EVERY = 3  # seconds, in which a notice has had all its attempts
 
 
 async def run(config: ApConfig) -> None:
@@ -65,15 +65,15 @@ async def run(config: ApConfig) -> None:
         work = [
             asyncio.create_task(
                 it.run(
-                    relay.from_supplier, attribution.notice_received, attribution.strike_received
+                    relay.from_upstream, attribution.notice_received, attribution.strike_received
                 )
             )
-            for it in provider.suppliers
+            for it in provider.upstreams
         ]
         for task in work:
             stack.callback(task.cancel)
-        for supplier in provider.suppliers:
-            await supplier.was_tried.wait()
+        for upstream in provider.upstreams:
+            await upstream.was_tried.wait()
         running.table.start(provider.now().unix)
         registry = Registry(provider, check_password)
         stack.enter_context(snapshots.watching(lambda: running.after_restore(registry)))
@@ -89,58 +89,62 @@ async def run(config: ApConfig) -> None:
         await asyncio.gather(
             running.run_periodic_tasks(),
             running.run_housekeeping(),
-            running.machine.maintain(),
+            running.reconciler.maintain(),
             *work,
         )
 
 
 class AccessPoint:
+    """The parts of a running access point, with their periodic tasks and their status."""
+
     def __init__(
         self, config: ApConfig, store: Store, writer: StoreThread, downlink: Downlink
     ) -> None:
-        suppliers = [
+        upstreams = [
             Upstream(record, config.failover_after, in_udp=config.encapsulation == "udp")
             for record in store.scan(UpstreamRecord)
         ]
-        if not suppliers:
+        if not upstreams:
             raise UserError("this access point has no provider", "Run `apnactl ap join`")
         self.table = RelayTable(store)
         self.provider = ApProvider(
-            store, writer, suppliers, self.table.sync_maps, int(config.inside_address)
+            store, writer, upstreams, self.table.sync_maps, int(config.inside_address)
         )
         self.relay = Relay(self.provider, self.table, downlink.send)
         address = str(config.inside_address)
-        self.machine = Reconciler.of([Reachable(port, address) for port in config.inside])
+        self.reconciler = Reconciler.of([Reachable(port, address) for port in config.inside])
         self._store = store
         self.housekeeping = Housekeeping(self.provider)
         self._last_error = daemon.LastError()
         self._last_write_error = daemon.LastError()
 
     async def run_periodic_tasks(self) -> None:
+        """Runs the tasks that write nothing, so they go on while the store is locked."""
         for second in itertools.count(1):
             await asyncio.sleep(1)
             with self._last_error.recording():
-                self._chores(second)
+                self._every_second(second)
 
     async def run_housekeeping(self) -> None:
         while True:
             await asyncio.sleep(1)
             with self._last_write_error.recording():
                 await self.housekeeping.run_once(self.table.revision)
-                for supplier in self.provider.suppliers:
-                    if supplier.aid != supplier.upstream.aid:  # it is an access point itself
-                        moved = replace(supplier.upstream, aid=supplier.aid)
+                for upstream in self.provider.upstreams:
+                    if upstream.aid != upstream.record.aid:  # it is an access point itself
+                        moved = replace(upstream.record, aid=upstream.aid)
                         await self.provider.writer.commit(Store.put, moved)
-                        supplier.upstream = moved
+                        upstream.record = moved
 
     def after_restore(self, registry: Registry) -> None:
+        """Discards the keys and nonces that a restored snapshot of the machine would reuse."""
         registry.handshakes.clear()
-        for supplier in self.provider.suppliers:
-            if supplier.via:
-                supplier.control_client.after_restore()
+        for upstream in self.provider.upstreams:
+            if upstream.via:
+                upstream.control_client.after_restore()
 
     def sync(self) -> int:
-        """Puts what a command has stored in force. No record ever lacks room."""
+        """Applies what a command has stored. Returns 0, because every record finds room."""
         self.table.catch_up()
         self.relay.time_window = self._store.policy.replay.egress
         return 0
@@ -149,16 +153,16 @@ class AccessPoint:
         found = (
             self._last_error.cause,
             self._last_write_error.cause,
-            *(it.problem for it in self.provider.suppliers),
+            *(it.problem for it in self.provider.upstreams),
         )
-        return [*filter(None, found), *self.machine.problems, *self._store.problems]
+        return [*filter(None, found), *self.reconciler.problems, *self._store.problems]
 
     def status(self) -> dict[str, object]:
         return {
             "mode": "nat",
             "providers": [
-                {"registry": it.upstream.address, "aid": dotted(it.aid), "up": it.is_up}
-                for it in self.provider.suppliers
+                {"registry": it.record.address, "aid": dotted(it.aid), "up": it.is_up}
+                for it in self.provider.upstreams
             ],
             "subscribers": self._store.count(Subscriber),
             "hosts": len(self.table.clients),
@@ -168,11 +172,11 @@ class AccessPoint:
             "problems": self.problems(),
         }
 
-    def _chores(self, second: int) -> None:
+    def _every_second(self, second: int) -> None:
         now, clock = self.provider.now(), self.housekeeping.clock
         clock.observe(now)
-        has_supplier = any(it.via for it in self.provider.suppliers)  # whose clock that is
-        if has_supplier and abs(now.unix - time.time()) < _CLOCKS_AGREE_WITHIN:
+        has_upstream = any(it.via for it in self.provider.upstreams)  # then `now` is by its clock
+        if has_upstream and abs(now.unix - time.time()) < _CLOCKS_AGREE_WITHIN:
             clock.confirm(now, now)
         self.sync()
         self.relay.ms.link.repeat_notices(now)
@@ -185,8 +189,8 @@ class AccessPoint:
 
 
 def _providers(running: AccessPoint) -> dict[str, int]:
-    up = sum(it.is_up for it in running.provider.suppliers)
-    return {"up": up, "down": len(running.provider.suppliers) - up}
+    up = sum(it.is_up for it in running.provider.upstreams)
+    return {"up": up, "down": len(running.provider.upstreams) - up}
 
 
 PROVIDERS: Reading[AccessPoint] = Reading(

@@ -1,4 +1,4 @@
-"""Enrolling an access point with a provider, and leaving one."""
+"""`apnactl ap join` and `ap leave`: enrolling an access point with a provider, and undoing that."""
 
 from ipaddress import IPv4Address
 from pathlib import Path
@@ -26,6 +26,8 @@ MAX_PROVIDERS = 8
 
 
 class Choices(NamedTuple):
+    """The options of the first `ap join`, from which the configuration is written."""
+
     inside: list[str]
     inside_address: IPv4Address | None
     state_dir: Path | None
@@ -33,7 +35,10 @@ class Choices(NamedTuple):
 
 
 def join(path: Path, invitation: Invitation, login: bytes, choices: Choices, reason: str) -> int:
-    """Returns the provider's AID. The first provider brings the configuration and the store."""
+    """Enrols with a provider and returns its AID.
+
+    The first call also creates the configuration and the store.
+    """
     if path.exists() and any(choices):
         raise UserError(f"{path} exists", "Give only the invitation, and edit the file if need be")
     text = inputs.read_text(path) if path.exists() else _first_configuration(choices)
@@ -57,6 +62,7 @@ def join(path: Path, invitation: Invitation, login: bytes, choices: Choices, rea
 
 
 def leave(path: Path, registry: IPv4Address, reason: str) -> None:
+    """Removes the provider whose registry has this address, unless it is the only one."""
     settings = ap_config.load(path)
     with settings.lock(), state.open_store(settings) as store:
         known = list(store.scan(UpstreamRecord))

@@ -1,4 +1,4 @@
-"""One provider of an access point, to which it is a host like any other."""
+"""An access point's connection to one upstream provider, to which it is an ordinary host."""
 
 import asyncio
 import logging
@@ -26,19 +26,22 @@ log = logging.getLogger(__name__)
 
 _PROBES_BEFORE_FAILOVER = 5
 
-# With the EphID, and the AID that complained.
+# It gets the EphID and the AID of the AS that asked for the shutoff.
 OnStrike = Callable[["Upstream", bytes, int], Awaitable[None]]
 
 
 class Upstream:
-    """`membership` and `directory` are there once `via` is not empty."""
+    """Bootstraps at a provider, and probes it to find out whether it is up.
+
+    `link`, `control_client` and `descriptors` exist once `via` is not empty.
+    """
 
     link: RouterLink
     control_client: ControlClient
-    directory: DescriptorCache
+    descriptors: DescriptorCache
 
-    def __init__(self, upstream: UpstreamRecord, failover_after: float, *, in_udp: bool) -> None:
-        self.upstream = upstream
+    def __init__(self, record: UpstreamRecord, failover_after: float, *, in_udp: bool) -> None:
+        self.record = record
         self.via = b""  # the fingerprint of our HID there
         self.was_tried = asyncio.Event()
         self._failover_after = failover_after
@@ -48,7 +51,7 @@ class Upstream:
 
     @property
     def aid(self) -> int:
-        return self.control_client.grant.aid if self.via else self.upstream.aid
+        return self.control_client.grant.aid if self.via else self.record.aid
 
     @property
     def is_up(self) -> bool:
@@ -57,7 +60,7 @@ class Upstream:
     @property
     def problem(self) -> str | None:
         cause = self._problem or self.control_client.problem
-        return cause and f"the provider at {self.upstream.address}: {cause}"
+        return f"the provider at {self.record.address}: {cause}" if cause else None
 
     async def run(
         self,
@@ -65,17 +68,18 @@ class Upstream:
         on_notice: Callable[["Upstream", Notice], None],
         on_strike: OnStrike,
     ) -> None:
+        """Bootstraps, and then passes the provider's packets, notices and strikes to callbacks."""
         with closing(Underlay(in_udp=self._in_udp, tun="")) as underlay:
-            bootstrap = partial(bootstrap_with_failover, ExchangeKey(self.upstream.key), underlay)
+            bootstrap = partial(bootstrap_with_failover, ExchangeKey(self.record.key), underlay)
             self.link = RouterLink(underlay)
             self.control_client = ControlClient(
                 self.link,
-                await self._enter(bootstrap),
+                await self._bootstrap_until_admitted(bootstrap),
                 bootstrap,
                 on_notice=lambda notice: on_notice(self, notice),
                 on_bootstrap=lambda _: self._admitted(),
             )
-            self.directory = DescriptorCache(self.control_client)
+            self.descriptors = DescriptorCache(self.control_client)
             self._admitted()
             with underlay.reading(lambda received: on_packet(self, received)):
                 self.was_tried.set()
@@ -83,10 +87,12 @@ class Upstream:
                     tasks.create_task(self.control_client.maintain())
                     await self._probe(on_strike)
 
-    async def _enter(self, bootstrap: Bootstrap) -> Admission:
-        """Other providers, and the clients' records, must be of use while this one is down."""
-        at = self.upstream
-        registry = RegistryContact(at.address, at.port, at.registry_key, at.login, at.others)
+    async def _bootstrap_until_admitted(self, bootstrap: Bootstrap) -> Admission:
+        """Retries until the provider admits us. The access point starts after the first attempt."""
+        record = self.record
+        registry = RegistryContact(
+            record.address, record.port, record.registry_key, record.login, record.others
+        )
         backoff = Backoff()
         while True:
             try:
@@ -103,12 +109,15 @@ class Upstream:
         self._answered_at, self._problem = monotonic(), None
 
     async def _probe(self, on_strike: OnStrike) -> NoReturn:
-        """Asks for new strikes. An unanswered request also makes the membership bootstrap again."""
+        """Polls the provider for new strikes, which also shows whether it is up.
+
+        An unanswered request makes the control client bootstrap again.
+        """
         latest, has_more = bytes(EPHID_SIZE), False
         interval = self._failover_after / _PROBES_BEFORE_FAILOVER
-        recording: asyncio.Task[None] | None = None
+        applying: asyncio.Task[None] | None = None
 
-        async def record(strikes: list[tuple[bytes, int]]) -> None:
+        async def apply(strikes: list[tuple[bytes, int]]) -> None:
             nonlocal latest, has_more
             try:
                 for ephid, aid in strikes:
@@ -125,9 +134,9 @@ class Upstream:
                 strikes = decode_strikes(await self.control_client.request(Op.STRIKES, latest))
                 self._answered_at = monotonic()
                 has_more, self._problem = len(strikes) == MAX_STRIKES_LISTED, None
-                if recording is None or recording.done():  # a slow disk must not stop the probes
-                    recording = asyncio.create_task(record(strikes))
-                    await asyncio.wait([recording], timeout=interval)
+                if applying is None or applying.done():  # a slow disk must not stop the probes
+                    applying = asyncio.create_task(apply(strikes))
+                    await asyncio.wait([applying], timeout=interval)
                 else:
                     has_more = False
             except UserError as error:

@@ -1,4 +1,4 @@
-"""How every service turns the outcome of a request into a status and a body."""
+"""Turns the outcome of a request into the status and body of its reply, for every service."""
 
 import logging
 import time
@@ -18,27 +18,32 @@ _logged = RateLimiter(rate=0.1, burst=1, max_keys=64)  # one fault can fail thou
 
 
 class DeclinedError(Exception):
+    """A service declines a request with this status."""
+
     def __init__(self, status: Status) -> None:
         self.answer: Answer = status, b""
 
 
 class TryLaterError(DeclinedError):
-    def __init__(self, why: RetryReason) -> None:
-        self.answer = try_later(why)
+    """A service cannot fulfil a request now, and tells the caller reason."""
+
+    def __init__(self, reason: RetryReason) -> None:
+        self.answer = try_later(reason)
 
 
 class TableFullError(UserError):
-    pass
+    """A table of the router has no room for another entry."""
 
 
 FAILURES = (DeclinedError, ProtocolError, UserError)
 
 
-def try_later(why: RetryReason) -> Answer:
-    return Status.TRY_LATER, bytes([why])
+def try_later(reason: RetryReason) -> Answer:
+    return Status.TRY_LATER, bytes([reason])
 
 
 async def answer(service: str, outcome: Awaitable[bytes]) -> Answer:
+    """Awaits the body of a reply, turns a failure into its status, and updates the metrics."""
     started = time.monotonic()
     try:
         status, body = Status.DONE, await outcome
@@ -49,6 +54,7 @@ async def answer(service: str, outcome: Awaitable[bytes]) -> Answer:
 
 
 def answer_to(service: str, failure: Exception) -> Answer:
+    """Returns the reply to a failed request, and logs the failure if it is the service's own."""
     if isinstance(failure, DeclinedError):
         return failure.answer
     if isinstance(failure, ProtocolError):

@@ -1,4 +1,4 @@
-"""An access point as its clients' provider. Each client is served by one supplier at a time."""
+"""An access point as its clients' provider. Each client is served by one upstream at a time."""
 
 import secrets
 from collections.abc import Iterable
@@ -9,8 +9,7 @@ from msgspec.structs import replace
 from apnactl.base.clock import Now, unix_time, wire_time
 from apnactl.client.upstream import Upstream
 from apnactl.control.answers import TryLaterError
-from apnactl.control.ms.issuer import SyncMaps
-from apnactl.control.provider import Offer, Provider
+from apnactl.control.provider import Offer, Provider, SyncMaps
 from apnactl.control.trusted_time import not_before
 from apnactl.crypto.ephid import EPHID_SIZE, Kind
 from apnactl.runtime.clock import system_now
@@ -20,7 +19,7 @@ from apnactl.store.thread import StoreThread
 from apnactl.wire.control import RetryReason
 
 MAX_CLIENTS = 1 << 16
-EARLIER_LEASES = 3  # stay valid, for a client that has missed the answer to each try of a renewal
+EARLIER_LEASES = 3  # stay valid, in case a client missed every reply to its renewal
 
 
 class ApProvider(Provider):
@@ -28,34 +27,37 @@ class ApProvider(Provider):
         self,
         store: Store,
         writer: StoreThread,
-        suppliers: list[Upstream],
+        upstreams: list[Upstream],
         sync_maps: SyncMaps,
         address: int,
     ) -> None:
         super().__init__(store, writer, MAX_CLIENTS, sync_maps)
-        self.suppliers = suppliers
+        self.upstreams = upstreams
         self._address = address
         self._turn = 0
 
     def now(self) -> Now:
-        """By a supplier's clock, since a small device may have none of its own."""
-        for supplier in self.suppliers:
-            if supplier.via:
-                return supplier.control_client.now()
+        """Returns an upstream's time, since a small device may have no clock of its own."""
+        for upstream in self.upstreams:
+            if upstream.via:
+                return upstream.control_client.now()
         return system_now()
 
-    def supplier_of(self, host: Host) -> Upstream | None:
-        """That of its lease, unless we have since lost our own HID there."""
+    def upstream_of(self, host: Host) -> Upstream | None:
+        """Returns the upstream of the host's lease, or None if we have lost our HID there."""
         return self._issuer_of(self.store.get(EphidInfo, host.control_ephid))
 
     async def record_ephids(
-        self, host: Host, supplier: Upstream, issued: Iterable[tuple[bytes, Kind, int]]
+        self, host: Host, upstream: Upstream, issued: Iterable[tuple[bytes, Kind, int]]
     ) -> None:
-        """Each EphID, with its kind and expiry, is on disk before a client learns of it."""
-        listed = [self._listing(host, supplier, *it) for it in issued]
-        await self.writer.commit(_list, listed)
-        for info in listed[-1:]:
-            self.require_synced(info)
+        """Stores which client has each EphID. The client may learn of them only afterwards.
+
+        `issued` has each EphID with its kind and expiry.
+        """
+        infos = [self._ephid_info(host, upstream, *it) for it in issued]
+        await self.writer.commit(_put_ephids, infos)
+        if infos:
+            self.require_synced(infos[-1])
 
     async def enforce(self, record: Revocation | BlockedPair) -> bool:
         """Stores the record for the relay. No upstream is told, since every packet passes here."""
@@ -67,10 +69,13 @@ class ApProvider(Provider):
         """Returns at once, because the relay in this process is the only router."""
 
     def may_keep_hid(self, store: Store, host: Host, unix: float) -> bool:
-        """A new HID is how a client learns that all its EphIDs have ended with our own."""
+        """Also refuses if our own HID at the client's upstream has changed.
+
+        All the client's EphIDs have then ended, and a new HID is how it learns of that.
+        """
         leased = store.get(EphidInfo, host.control_ephid)
         has_ended = leased and any(
-            it.aid == leased.aid and it.via not in (b"", leased.via) for it in self.suppliers
+            it.aid == leased.aid and it.via not in (b"", leased.via) for it in self.upstreams
         )
         is_served = self._issuer_of(leased) is not None
         return (is_served or not has_ended) and super().may_keep_hid(store, host, unix)
@@ -79,35 +84,38 @@ class ApProvider(Provider):
         return self.must_move(host) or super().must_bootstrap(host, unix)
 
     def must_move(self, host: Host) -> bool:
-        current = self.supplier_of(host)
-        return not (current and current.is_up) and any(it.is_up for it in self.suppliers)
+        """Returns whether the host's upstream is down while another one is up."""
+        current = self.upstream_of(host)
+        return not (current and current.is_up) and any(it.is_up for it in self.upstreams)
 
     def _offer(self, host: Host, expires: int, unix: float) -> Offer:
-        supplier = self._next_supplier() if self.must_move(host) else self.supplier_of(host)
-        if supplier is None:
+        upstream = self._next_upstream() if self.must_move(host) else self.upstream_of(host)
+        if upstream is None:
             raise TryLaterError(RetryReason.PROVIDER)
-        theirs, control_ephid = supplier.control_client.lease, secrets.token_bytes(EPHID_SIZE)
+        own_lease = upstream.control_client.lease
+        control_ephid = secrets.token_bytes(EPHID_SIZE)
         write = partial(
-            _list_lease, self._listing(host, supplier, control_ephid, Kind.CONTROL, expires)
+            _put_control_ephid,
+            self._ephid_info(host, upstream, control_ephid, Kind.CONTROL, expires),
         )
-        # So that the client renews while the certificate of the supplier's DNS service holds.
-        renew_by = wire_time(min(expires, unix_time(theirs.dns.expires, unix)))
-        lease = theirs._replace(control_ephid=control_ephid, expires=renew_by)
+        # The client must renew before the certificate of the upstream's DNS service expires.
+        renew_by = wire_time(min(expires, unix_time(own_lease.dns.expires, unix)))
+        lease = own_lease._replace(control_ephid=control_ephid, expires=renew_by)
         return Offer(
-            supplier.aid, supplier.control_client.grant.max_packet, lease, self._address, write
+            upstream.aid, upstream.control_client.grant.max_packet, lease, self._address, write
         )
 
     def _issuer_of(self, leased: EphidInfo | None) -> Upstream | None:
-        return next((it for it in self.suppliers if leased and it.via == leased.via), None)
+        return next((it for it in self.upstreams if leased and it.via == leased.via), None)
 
-    def _listing(
-        self, host: Host, supplier: Upstream, ephid: bytes, kind: Kind, expires: int
+    def _ephid_info(
+        self, host: Host, upstream: Upstream, ephid: bytes, kind: Kind, expires: int
     ) -> EphidInfo:
         keep_until = int(not_before(self.store, expires)) + self.store.policy.longest_retention
-        return EphidInfo(ephid, kind, host.hid, expires, supplier.aid, supplier.via, keep_until)
+        return EphidInfo(ephid, kind, host.hid, expires, upstream.aid, upstream.via, keep_until)
 
-    def _next_supplier(self) -> Upstream:
-        up = [it for it in self.suppliers if it.is_up]
+    def _next_upstream(self) -> Upstream:
+        up = [it for it in self.upstreams if it.is_up]
         self._turn += 1
         return up[self._turn % len(up)]
 
@@ -129,15 +137,18 @@ def _put_if_new(store: Store, record: Revocation | BlockedPair) -> bool:
     return True
 
 
-def _list(store: Store, listed: list[EphidInfo]) -> None:
-    """An AS that was rolled back with its clock can issue us the same EphID for a second client."""
-    if any(store.get(EphidInfo, it.ephid) for it in listed):
+def _put_ephids(store: Store, infos: list[EphidInfo]) -> None:
+    """Stores new EphIDs, and refuses any that is known.
+
+    An AS that was rolled back with its clock can issue the same EphID for a second client.
+    """
+    if any(store.get(EphidInfo, it.ephid) for it in infos):
         raise TryLaterError(RetryReason.PROVIDER)
-    store.put(*listed)
+    store.put(*infos)
 
 
-def _list_lease(info: EphidInfo, store: Store) -> None:
-    """No quota counts leases, so each takes the place of an older one."""
+def _put_control_ephid(info: EphidInfo, store: Store) -> None:
+    """Stores a control EphID and deletes the client's oldest, since no quota limits them."""
     host = store.get(Host, info.hid)
     last = store.get(EphidInfo, host.control_ephid) if host else None
     earlier = (last.ephid, *last.earlier) if last else ()

@@ -1,4 +1,4 @@
-"""What all services of an AS work with."""
+"""An AS as its hosts' provider: it has its own keys, and possibly several routers."""
 
 import asyncio
 import logging
@@ -11,8 +11,8 @@ from apnactl.base.clock import wire_time
 from apnactl.control.answers import TryLaterError
 from apnactl.control.cluster import Machine
 from apnactl.control.keys.authority import own_descriptor
-from apnactl.control.ms.issuer import Issuer, SyncMaps
-from apnactl.control.provider import Offer, Provider
+from apnactl.control.ms.issuer import Issuer
+from apnactl.control.provider import Offer, Provider, SyncMaps
 from apnactl.control.subscribers import hosts
 from apnactl.crypto.ephid import Kind
 from apnactl.store.records import Authority, BlockedPair, Host, Revocation, Services, Subscriber
@@ -42,7 +42,7 @@ class AsProvider(Provider):
         )
 
     def serves(self, host: Host) -> bool:
-        """Only one MS at a time does, which can so keep the host's quotas in its memory."""
+        """Only one MS serves a host at a time, so that it can keep the host's quotas in memory."""
         subscriber = self.store.get(Subscriber, host.subscriber)
         return subscriber is not None and subscriber.served_by == self.machine.place.address
 
@@ -50,13 +50,13 @@ class AsProvider(Provider):
         kind, key = type(record), record.key_fields
         is_new = not self.store.get(kind, *key) and await self.writer.commit(_put_if_new, record)
         if isinstance(record, Revocation) and not self.sync_maps(record):
-            async with self._making_room:  # or each that waits would cost a host its HID
+            async with self._making_room:  # or every waiting request would retire an HID
                 if not self.sync_maps(record):
                     await self.writer.run(_retire_most_revoked, record.time)
         # Another request for the same record may have found no room, and taken it out again.
         if self.sync_maps(record) and self.store.get(kind, *key):
             return is_new
-        if is_new:  # or requesters could fill the store with what no table can hold
+        if is_new:  # or requesters could fill the store with records that no table can hold
             await self.writer.commit(Store.delete, kind, *key)
         raise TryLaterError(RetryReason.TABLE_FULL)
 
@@ -70,9 +70,14 @@ class AsProvider(Provider):
         own, machine = own_descriptor(self.store), self.machine
         ms, dns, router = (machine.serving(role, host.hid) for role in ("ms", "dns", "router"))
         hand_over = partial(_hand_over, host.subscriber, ms.address, unix)
-        lease = Lease(control_ephid, wire_time(expires), _newest(ms, "ms"), _newest(dns, "dns"))
+        lease = Lease(
+            control_ephid,
+            wire_time(expires),
+            _newest_certificate(ms, "ms"),
+            _newest_certificate(dns, "dns"),
+        )
         others = [it.address for it in machine.having("rs") if it.address != machine.place.address]
-        others.sort(key=lambda address: hash((address, host.hid)))  # so that failover spreads
+        others.sort(key=lambda address: hash((address, host.hid)))  # spreads the load of a failover
         return Offer(
             own.aid, own.max_packet, lease, router.address, hand_over, others[:MAX_OTHER_REGISTRIES]
         )
@@ -86,13 +91,18 @@ def _put_if_new(store: Store, record: Revocation | BlockedPair) -> bool:
 
 
 def _hand_over(name: str | None, ms_address: int, unix: float, store: Store) -> None:
+    """Records which MS serves the subscriber, and when it moved there from another."""
     known = store.require(Subscriber, name)
     if known.served_by != ms_address:
-        store.put(replace(known, served_by=ms_address, moved=known.served_by and unix))
+        moved = unix if known.served_by else 0
+        store.put(replace(known, served_by=ms_address, moved=moved))
 
 
 def _retire_most_revoked(store: Store, unix: float) -> None:
-    """Makes room, and lets no revoked EphID send again: retiring an HID stops them all."""
+    """Makes room in the table of revocations by retiring the HID that has most.
+
+    Retiring an HID ends all its EphIDs, so none of the revoked ones can send again.
+    """
     with store.transaction():
         owned: defaultdict[int, list[bytes]] = defaultdict(list)
         for revocation in store.scan(Revocation):
@@ -109,5 +119,5 @@ def _retire_most_revoked(store: Store, unix: float) -> None:
                 store.delete(Revocation, ephid)
 
 
-def _newest(services: Services, name: str) -> Certificate:
+def _newest_certificate(services: Services, name: str) -> Certificate:
     return Certificate.decode(services.credentials[name][0].certificate)

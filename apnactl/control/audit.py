@@ -19,7 +19,7 @@ _START = AuditHead(0, bytes(32))
 
 
 class Act(NamedTuple):
-    """Who does something, why and when."""
+    """The user, reason and time that the audit log records for an action."""
 
     user: str
     reason: str
@@ -44,6 +44,7 @@ def hash_of(entry: AuditEntry) -> bytes:
 
 
 def record(store: Store, act: Act, action: str, subject: str) -> None:
+    """Appends an entry to the audit log."""
     with store.transaction():
         head = store.get(AuditHead) or _START
         number = head.number + 1
@@ -52,7 +53,7 @@ def record(store: Store, act: Act, action: str, subject: str) -> None:
 
 
 def verified(store: Store) -> Iterator[AuditEntry]:
-    """The entries in order, until one does not follow from those before it."""
+    """Yields the entries in order, and raises UserError where the chain of hashes breaks."""
     with store.snapshot():
         reached, head = _START, store.get(AuditHead) or _START
         for entry in store.scan(AuditEntry):

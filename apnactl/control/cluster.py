@@ -1,4 +1,4 @@
-"""Keeping step with the other machines of an AS whose store is etcd."""
+"""This machine's place in its AS, and how it keeps in step with the others through etcd."""
 
 import asyncio
 import contextlib
@@ -19,15 +19,16 @@ from apnactl.wire.packet import dotted
 
 LIVE_FOR = 6  # seconds after its last announcement, for which the others wait for a machine
 
-_OUT_OF_TOUCH = 3.0
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.001, 0.05  # between two looks at how far the others are
+_ETCD_TIMEOUT = 3.0  # seconds without contact, after which the status reports it
+_FOLLOW_TIMEOUT = LIVE_FOR + 3
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.001, 0.05  # seconds between polls of the others' revisions
 
 # It writes the store's changes to the router's maps, and returns the revision that they reflect.
 ApplyChanges = Callable[[], int | None]
 
 
 class Machine:
-    """As it is when there is no other."""
+    """The only machine of an AS, which never has to wait for another."""
 
     def __init__(self, store: Store, place: Place, roles: Collection[str] = ROLES) -> None:
         self.place = place  # where other machines' routers deliver to its services
@@ -40,26 +41,37 @@ class Machine:
         return self._store.problems
 
     def having(self, role: str) -> list[Services]:
+        """Returns the live machines that have this role."""
         known = self._store.scan(Services)
         return [it for it in known if role in it.roles and it.address in self.live]
 
     def serving(self, role: str, hid: int) -> Services:
-        """This one if it can, so that a host depends on as few machines as possible."""
+        """Returns the machine that fills this role for a host.
+
+        It is this one if possible, so that a host depends on as few machines as it can.
+        """
         if role not in self.roles and (able := self.having(role)):
             return max(able, key=lambda it: hash((it.address, hid)))
         return self._store.require(Services, self.place.address)
 
     def others_have(self, key: Record) -> bool:
-        """Whether every other live router has this EphID key."""
+        """Returns whether every other live router has this EphID key."""
         return True
 
     async def others_have_followed(self, timeout: float) -> bool:
-        """Whether every other live router acts on all that this process has stored or seen."""
+        """Waits until every other live router acts on all that this process has stored or seen.
+
+        Returns False if that takes longer than `timeout` seconds.
+        """
         return True
 
 
 class ClusterMachine(Machine):
-    """It calls etcd from a thread of its own, so that no write that waits can delay it."""
+    """One of several machines that share a store in etcd.
+
+    Each announces the revision that its router has reached. It does so from a thread of its own, so
+    that a slow write cannot delay the announcement.
+    """
 
     def __init__(self, store: Store, place: Place, roles: Collection[str]) -> None:
         super().__init__(store, place, roles)
@@ -67,8 +79,8 @@ class ClusterMachine(Machine):
         self._thread = StoreThread(store)
         self._tasks = Background()
         self._changed = asyncio.Event()
-        self._looking = asyncio.Lock()
-        self._next_look: asyncio.Task[dict[str, int] | None] | None = None
+        self._polling = asyncio.Lock()
+        self._next_poll: asyncio.Task[dict[str, int] | None] | None = None
         self._followed_key: EphidKey | None = None
         self._revision = 0
         self._announced = 0
@@ -79,7 +91,7 @@ class ClusterMachine(Machine):
 
     @property
     def problems(self) -> list[str]:
-        if (silence := time.monotonic() - self._store.in_touch_at) > _OUT_OF_TOUCH:
+        if (silence := time.monotonic() - self._store.in_touch_at) > _ETCD_TIMEOUT:
             return [f"etcd has been out of reach for {silence:.0f} s"]
         problems = super().problems
         if not problems and -NEVER < self._live_until <= time.monotonic():
@@ -99,7 +111,7 @@ class ClusterMachine(Machine):
             await self._announce(apply_changes)
             self._tasks.start(self._keep_announcing(apply_changes))
             await self.until_others_have_followed()  # or no EphID could be issued
-            self._tasks.start(self._keep_looking())
+            self._tasks.start(self._keep_polling())
             yield
         finally:
             self._store.on_change(None)
@@ -122,11 +134,13 @@ class ClusterMachine(Machine):
             pause = min(2 * pause, _LONGEST_PAUSE)
 
     async def until_others_have_followed(self) -> None:
+        """Waits for the other routers to apply the latest change, or raises UserError."""
         await self._thread.run(Store.refresh)
-        if not await self.others_have_followed(LIVE_FOR + 3):
+        if not await self.others_have_followed(_FOLLOW_TIMEOUT):
             raise UserError(
-                "another router of this AS has not applied the store's latest change",
-                "See `apnactl as status` on each",
+                "another router of this AS has not applied the store's latest change "
+                f"within {_FOLLOW_TIMEOUT} s",
+                "Run `apnactl as status` on each router to find it",
             )
 
     def skip_changes(self) -> int:
@@ -141,7 +155,7 @@ class ClusterMachine(Machine):
                 async with asyncio.timeout(1):
                     await self._changed.wait()
             self._changed.clear()
-            with contextlib.suppress(UserError):  # `problems` tells of it
+            with contextlib.suppress(UserError):  # `problems` reports it
                 await self._announce(apply_changes)
 
     async def _announce(self, apply_changes: ApplyChanges) -> None:
@@ -151,11 +165,11 @@ class ClusterMachine(Machine):
             lambda store: store.followers.announce(self._name, revision, LIVE_FOR)
         )
         self._announced = revision
-        if not was_live:  # nobody waited for us meanwhile
+        if not was_live:  # the others did not wait for us meanwhile
             apply_changes()
 
-    async def _keep_looking(self) -> NoReturn:
-        """Finds out who is live, and when a new EphID key can be used."""
+    async def _keep_polling(self) -> NoReturn:
+        """Finds out every second which machines are live, and whether all have a new EphID key."""
         while True:
             await asyncio.sleep(1)
             with contextlib.suppress(UserError):
@@ -163,13 +177,17 @@ class ClusterMachine(Machine):
                 await self.others_have_followed(1 if is_new else 0)
 
     async def _positions(self) -> dict[str, int] | None:
-        """Of the other live routers, by a look that begins after this call. Callers share it."""
-        self._next_look = self._next_look or asyncio.create_task(self._look())
-        return await asyncio.shield(self._next_look)
+        """Returns the revision of each other live router, or None if etcd does not answer.
 
-    async def _look(self) -> dict[str, int] | None:
-        async with self._looking:
-            self._next_look = None
+        The poll starts after this call, and concurrent callers share it.
+        """
+        if self._next_poll is None:
+            self._next_poll = asyncio.create_task(self._poll())
+        return await asyncio.shield(self._next_poll)
+
+    async def _poll(self) -> dict[str, int] | None:
+        async with self._polling:
+            self._next_poll = None
             try:
                 positions = await self._thread.run(lambda store: store.followers.live())
             except UserError:

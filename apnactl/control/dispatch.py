@@ -9,7 +9,7 @@ from ipaddress import IPv4Address
 from apnactl.base.clock import Now
 from apnactl.base.rate_limit import RateLimiter
 from apnactl.control.aa.agent import MAX_CONNECTION_DURATION, AccountabilityAgent
-from apnactl.control.aa.icmp_reporter import Reporter
+from apnactl.control.aa.icmp_reporter import IcmpReporter
 from apnactl.control.as_provider import AsProvider
 from apnactl.control.metrics import DROPPED
 from apnactl.control.ms.request_queue import RequestQueue, Scheduler
@@ -36,7 +36,7 @@ from apnactl.transport.timers import Wake
 from apnactl.wire import encapsulation, ipv4
 from apnactl.wire.packet import Address, Packet, PacketType, dotted
 
-# Per second, and at once.
+# Each is a rate per second and a burst.
 DNS_PACKETS_PER_HOST = (200, 1000)
 SPARE_DNS_PACKETS = (1000, 4000)
 
@@ -67,6 +67,8 @@ class ServicePort:
 
 
 class Dispatcher:
+    """Builds the MS, the AA and the DNS listener of one machine, and feeds them packets."""
+
     def __init__(
         self,
         provider: AsProvider,
@@ -81,7 +83,7 @@ class Dispatcher:
         descriptors = partial(trust.descriptor_of, provider.store)
         hints = HostHints(time.monotonic, self._host_of)
         self.endpoint = Endpoint(one_by_one(link.send), descriptors, wake, hints)
-        self.reporter = Reporter(
+        self.reporter = IcmpReporter(
             service_host, self.endpoint, descriptors, link.send, encrypted=encrypted_icmp
         )
         self._dns: Listener | None = None
@@ -98,7 +100,7 @@ class Dispatcher:
             self.endpoint.listeners[WELL_KNOWN_AA] = Listener(
                 [], partial(service_host.identity, "aa"), agent, MAX_CONNECTION_DURATION
             )
-        self._follow_keys()
+        self._reload_aa_credentials()
         self._scheduler = Scheduler(self._queue, ms_workers, link) if "ms" in roles else None
 
     def close(self) -> None:
@@ -136,17 +138,18 @@ class Dispatcher:
         if self._scheduler:
             self._scheduler.workers.every_second()
         self.ms.link.repeat_notices(now)
-        self.reporter.hang_up(now)
-        self._follow_keys()
+        self.reporter.close_old_connections(now)
+        self._reload_aa_credentials()
 
     async def renew(self, now: Now) -> None:
+        """Renews the services' own EphIDs if they are due, and listens at the new ones."""
         await self._service_host.renew(now.unix)
         self._listen_for_dns()
-        self._follow_keys()
+        self._reload_aa_credentials()
 
     def _receive(self, data: bytes, start: int, decapsulate: Callable[[bytes], bytes]) -> None:
         """Handles the APNA packet at offset `start`. A flood is dropped before it is decoded."""
-        if self._queue.turns_away(data, start):
+        if self._queue.would_drop(data, start):
             DROPPED.inc()
             return
         try:
@@ -165,25 +168,26 @@ class Dispatcher:
             raise ProtocolError("the MS is not among this daemon's roles")
 
     def _charge_dns(self, caller: Address, now: Now) -> None:
-        """Each host has a rate of its own. Beyond that, the greedy share one."""
+        """Charges a packet to its host's rate limit, or else to one that all hosts share."""
         host = self._host_of(caller) or ("AS", caller.aid)
         if not (
             self._dns_per_host.take(host, now.monotonic)
             or self._dns_spare.take(None, now.monotonic)
         ):
-            raise ProtocolError("the host sends the DNS service too much")
+            raise ProtocolError("the host is over its rate limit at the DNS service")
 
     def _host_of(self, caller: Address) -> int | None:
+        """Returns the HID behind an address of this AS, and None for one of another AS."""
         is_ours = caller.aid == self._service_host.identity("aa").address.aid
         return self._queue.hid_of(caller.ephid) if is_ours else None
 
-    def _follow_keys(self) -> None:
+    def _reload_aa_credentials(self) -> None:
         if listener := self.endpoint.listeners.get(WELL_KNOWN_AA):
             published = self._store.require(Authority).aa_credentials
             listener.credentials = list(map(Credential.restore, published))
 
     def _listen_for_dns(self) -> None:
-        """At every EphID of the service that a host may still have been told of."""
+        """Listens at every EphID of the DNS service that a host may still know."""
         if self._dns:
             for old in self._dns.credentials:
                 del self.endpoint.listeners[old.certificate.address.ephid]

@@ -1,4 +1,4 @@
-"""The writes that an AS and an access point make because time passes."""
+"""The periodic writes of an AS or an access point: saving the time, and deleting old records."""
 
 from apnactl.control import trusted_time
 from apnactl.control.provider import Provider
@@ -9,7 +9,7 @@ from apnactl.store.store import Store
 
 TIDY_EVERY = 10  # seconds
 
-_CLOCK_MARGIN = 10  # an entry stays until the router, too, is sure that its EphID has expired
+_CLOCK_MARGIN = 10  # seconds; a record stays until its EphID has expired by the router's clock too
 
 
 class Housekeeping:
@@ -21,7 +21,10 @@ class Housekeeping:
         self._last_seen = provider.store.get(Clock)
 
     async def save_clock(self) -> None:
-        """Nothing else may be written before this was first done."""
+        """Stores the trusted time if it is due.
+
+        The daemon must call this before any other write.
+        """
         saved = self._provider.store.get(Clock)
         if saved and saved != self._last_seen:
             self.clock.compare(saved)
@@ -35,7 +38,7 @@ class Housekeeping:
             self._last_seen = current
 
     async def run_once(self, followed_up_to: int) -> None:
-        """Called once a second, with the revision that the router has reached."""
+        """Does one second's share of the work. `followed_up_to` is the router's revision."""
         writer, past = self._provider.writer, self.clock.certainly_past
         self._rounds += 1
         await self.save_clock()
@@ -47,5 +50,5 @@ class Housekeeping:
 
 
 def _finish_an_import(store: Store, unix: float) -> None:
-    """One batch of it, in case its command was interrupted."""
+    """Applies one batch of a pending import, in case its command was interrupted."""
     next(imports.apply_pending(store, unix), None)

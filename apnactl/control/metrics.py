@@ -1,4 +1,4 @@
-"""What the services count."""
+"""The metrics that the services update as they work."""
 
 from prometheus_client import Counter, Gauge, Histogram
 

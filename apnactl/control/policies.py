@@ -1,4 +1,4 @@
-"""Putting a policy in force."""
+"""Checks a new policy against the store, and applies it."""
 
 from hashlib import sha256
 from pathlib import Path
@@ -22,7 +22,9 @@ from apnactl.store.records import (
 )
 from apnactl.store.store import MAX_BATCH, Store
 
-Difference = tuple[str, object, object]  # a key, what it was and what it becomes
+_KEYS_AUDITED = 20
+
+Difference = tuple[str, object, object]  # a key, its old value and its new value
 
 
 def differences(old: Policy, new: Policy) -> list[Difference]:
@@ -35,6 +37,7 @@ def differences(old: Policy, new: Policy) -> list[Difference]:
 
 
 def check(store: Store, text: str, path: Path) -> list[Difference]:
+    """Returns what the policy would change. It is refused if it lacks a class that is in use."""
     old, new = store.policy, policy.parse(text, path)
     if dropped := old.classes.keys() - new.classes.keys():
         for subscriber in store.scan(Subscriber):
@@ -47,6 +50,7 @@ def check(store: Store, text: str, path: Path) -> list[Difference]:
 
 
 def apply(store: Store, text: str, path: Path, act: Act) -> list[Difference]:
+    """Stores the policy with an audit entry, and returns what it has changed."""
     changed = check(store, text, path)
     with store.transaction():
         has_issued = store.count(Services) > 0
@@ -54,15 +58,17 @@ def apply(store: Store, text: str, path: Path, act: Act) -> list[Difference]:
         store.put(AppliedPolicy(text, earlier_until))
         if changed:
             digest = sha256(text.encode()).hexdigest()[:16]
-            keys = ", ".join(f"{key} = {value}" for key, _, value in changed[:20])
-            audit.record(store, act, "policy", f"{digest}: {keys}{', ...' * (len(changed) > 20)}")
+            keys = ", ".join(f"{key} = {value}" for key, _, value in changed[:_KEYS_AUDITED])
+            if len(changed) > _KEYS_AUDITED:
+                keys += ", ..."
+            audit.record(store, act, "policy", f"{digest}: {keys}")
     if any(key.endswith("retention") for key, *_ in changed):
         _apply_retention(store)
     return changed
 
 
 def _apply_retention(store: Store) -> None:
-    """It holds for what is already being kept, too."""
+    """Gives the records that are already being retained the new policy's period."""
     current = store.policy
     ends: list[tuple[EphidKey | Binding | EphidInfo, int]] = [
         (key, key.last_expiry + current.longest_retention)

@@ -1,4 +1,4 @@
-"""An AS or an access point, as the registry and the management service work with either."""
+"""The interface through which the services work with either an AS or an access point."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from apnactl.base.clock import Now
 from apnactl.control.answers import TryLaterError
-from apnactl.control.ms.issuer import SyncMaps
 from apnactl.control.subscribers import hosts
 from apnactl.control.trusted_time import certainly_past
 from apnactl.policy import Terms
@@ -16,8 +15,13 @@ from apnactl.store.store import Store
 from apnactl.store.thread import StoreThread
 from apnactl.wire.control import Lease, RetryReason
 
+# It writes the store's changes to the router's maps, and returns whether the record found room.
+SyncMaps = Callable[[Record], bool]
+
 
 class Offer(NamedTuple):
+    """What a host gets with a lease."""
+
     aid: int
     max_packet: int
     lease: Lease
@@ -27,12 +31,16 @@ class Offer(NamedTuple):
 
 
 def terms_of(store: Store, name: str | None) -> Terms:
+    """Returns the policy of a subscriber's class, or the default for an unknown name."""
     subscriber, policy = store.get(Subscriber, name), store.policy
     return policy.terms(subscriber.class_name) if subscriber else policy
 
 
 class Provider(ABC):
-    """The event loop reads `store`, and leaves every change to `writer`."""
+    """The base of `AsProvider` and `ApProvider`.
+
+    The event loop only reads `store`, and leaves every change to the thread `writer`.
+    """
 
     def __init__(
         self, store: Store, writer: StoreThread, host_slots: int, sync_maps: SyncMaps
@@ -46,10 +54,11 @@ class Provider(ABC):
         return system_now()
 
     def terms_of(self, name: str | None) -> Terms:
+        """Returns the policy of a subscriber's class, from the store's cache."""
         return self.store.derive(terms_of, name)
 
     async def lease(self, host: Host, unix: float) -> Offer:
-        """It is in force when this returns."""
+        """Gives the host a new lease, and returns once the router has it."""
         lifetimes = self.terms_of(host.subscriber).lifetimes
         expires = lifetimes.expiry(lifetimes.lease, unix)
         offer = self._offer(host, expires, unix)
@@ -77,17 +86,23 @@ class Provider(ABC):
         """Waits until every live router acts on all that is stored, or raises TryLaterError."""
 
     def require_synced(self, record: Record) -> None:
-        """No service says "done" about something that a router does not act on."""
+        """Syncs the router's maps, and raises TryLaterError if this record found no room.
+
+        No service may report success for something that the router does not act on.
+        """
         if not self.sync_maps(record):
             raise TryLaterError(RetryReason.TABLE_FULL)
 
     def may_keep_hid(self, store: Store, host: Host, unix: float) -> bool:
-        """The writer asks this, with its own handle of the store."""
+        """Returns whether a host that bootstraps again may keep its HID.
+
+        It runs in the writer's thread, so it takes that thread's handle of the store.
+        """
         age = certainly_past(store, unix) - host.created
         return age < terms_of(store, host.subscriber).lifetimes.hid
 
     def must_bootstrap(self, host: Host, unix: float) -> bool:
-        """Before it gets another lease."""
+        """Returns whether the host must authenticate again before it gets another lease."""
         checked = self.store.require(Subscriber, host.subscriber).password_checked
         valid_for = self.terms_of(host.subscriber).lifetimes.password
         return checked is not None and unix >= checked + valid_for

@@ -1,13 +1,17 @@
-"""Handing what the router drops to those who report errors and look for guessers and skew."""
+"""Passes on what the router reports about dropped packets.
+
+An error goes to the ICMP reporter. A sample with a bad EphID goes to the guess detector, and one
+with a stale timestamp to the skew monitor.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator
 from functools import partial
 
 from apnactl.base.clock import seconds_until
-from apnactl.control.aa.guessing import Guessing
-from apnactl.control.aa.icmp_reporter import Reporter
-from apnactl.control.peers.skew import SkewWatch
+from apnactl.control.aa.guessing import GuessDetector
+from apnactl.control.aa.icmp_reporter import IcmpReporter
+from apnactl.control.peers.skew import SkewMonitor
 from apnactl.errors import ProtocolError
 from apnactl.linux import inbox
 from apnactl.router import errors
@@ -23,7 +27,9 @@ from apnactl.wire.packet import Packet
 
 
 @contextlib.contextmanager
-def serving_errors(datapath: Datapath, reporter: Reporter) -> Iterator[None]:
+def serving_errors(datapath: Datapath, reporter: IcmpReporter) -> Iterator[None]:
+    """Sends the ICMP errors that the router asks for, until the block ends."""
+
     def reporting(read: Callable[[bytes], Icmp]) -> Callable[[bytes], None]:
         def handle(received: bytes) -> None:
             with contextlib.suppress(ProtocolError):
@@ -44,7 +50,11 @@ def serving_errors(datapath: Datapath, reporter: Reporter) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def watching_suspects(datapath: Datapath, guessing: Guessing, skew: SkewWatch) -> Iterator[None]:
+def watching_suspects(
+    datapath: Datapath, guess_detector: GuessDetector, skew: SkewMonitor
+) -> Iterator[None]:
+    """Examines the router's samples of dropped packets, until the block ends."""
+
     def handle(record: bytes) -> None:
         sample, now = Sample.decode(record), system_now()
         with contextlib.suppress(ProtocolError):
@@ -55,9 +65,9 @@ def watching_suspects(datapath: Datapath, guessing: Guessing, skew: SkewWatch) -
                     skew.note_stale(packet.source.aid, seconds_until(packet.time, now.unix), now)
             elif sample.direction == "egress":
                 port = int.from_bytes(outer.payload[:2]) if outer.protocol == ipv4.UDP else 0
-                guessing.from_inside(data, (outer.source, port), sample.weight, now)
+                guess_detector.from_inside(data, (outer.source, port), sample.weight, now)
             else:
-                guessing.from_outside(data, sample.weight, now)
+                guess_detector.from_outside(data, sample.weight, now)
 
     with (
         contextlib.closing(Ring(datapath.maps["suspects"])) as ring,

@@ -1,4 +1,4 @@
-"""The services are a host like any other, except that they issue their own EphIDs."""
+"""The host on which an AS's services run. It differs from others only in issuing its own EphIDs."""
 
 import asyncio
 
@@ -21,13 +21,16 @@ from apnactl.wire.packet import Packet
 
 SERVICES = ("ms", "aa", "dns", "icmp", "envoy")
 
-_OLDER_KEPT = 8  # of each; a clock that keeps stepping must not grow the list
+_OLDER_KEPT = 8  # identities per service; a clock that keeps stepping must not grow the list
 
 _Identities = dict[str, list[Identity]]  # by service, newest first
 
 
 class ServiceHost:
-    """It has identities once it was first renewed."""
+    """Holds the HID and the identities of one machine's services.
+
+    `renew` must be awaited once before any other method is called.
+    """
 
     _host: Host
     _keys: HostKeys
@@ -40,24 +43,27 @@ class ServiceHost:
         self._renewing = asyncio.Lock()
 
     def identity(self, service: str) -> Identity:
+        """Returns the newest identity of a service."""
         return self._identities[service][0]
 
     def identities(self, service: str) -> list[Identity]:
         return self._identities[service]
 
     def identity_at(self, service: str, ephid: bytes) -> Identity:
+        """Returns the service's identity with this EphID, which may be an older one."""
         for identity in self._identities[service]:
             if identity.address.ephid == ephid:
                 return identity
         raise ProtocolError(f"the EphID is not that of the {service}")
 
     def accept(self, data: bytes) -> Packet:
+        """Checks that a packet came through the router, and decodes it."""
         if not has_valid_hop_tag(self._keys.down, data):
             raise ProtocolError("the packet did not come through the router")
         return Packet.decode(data)
 
     async def renew(self, unix: float) -> None:
-        """At half-life, so that the EphIDs which hosts were told of outlast their leases."""
+        """Reissues the identities at half-life, so that each outlasts the leases that name it."""
         async with self._renewing:
             # The HID is gone if the AS's keys have leaked.
             if not (self._is_enrolled and self._provider.store.get(Host, self._host.hid)):
@@ -113,6 +119,7 @@ class ServiceHost:
 
 
 def _are_stale(store: Store, identities: _Identities, unix: float) -> bool:
+    """Returns whether the identities are missing, past half-life or signed by a withdrawn key."""
     if not identities[SERVICES[0]]:
         return True
     newest = identities[SERVICES[0]][0].certificate
@@ -125,6 +132,7 @@ def _are_stale(store: Store, identities: _Identities, unix: float) -> bool:
 
 
 def _enrolment(store: Store, place: Place) -> tuple[Host, Services] | None:
+    """Returns the records of the services at this place, if they have an HID."""
     record = store.get(Services, place.address)
     host = store.get(Host, record.hid) if record else None
     return (host, record) if record and host and host.place == place else None
@@ -133,7 +141,7 @@ def _enrolment(store: Store, place: Place) -> tuple[Host, Services] | None:
 def _enrol(
     store: Store, slots: int, place: Place, roles: tuple[str, ...], unix: float
 ) -> tuple[Host, Services]:
-    """A machine offers its roles only once it has credentials for them."""
+    """Gives the services an HID. Their roles are published only once they have credentials."""
     if found := _enrolment(store, place):
         host, record = found
         record = replace(record, roles=roles if record.credentials else ())
@@ -147,9 +155,10 @@ def _enrol(
 
 
 def _save(store: Store, record: Services, expires: int, past: float) -> Host:
-    """It also forgets the machines whose services have long been gone."""
+    """Stores the services' new credentials, and removes machines whose leases have ended."""
     host = store.require(Host, record.hid)
-    store.put(host := replace(host, lease_end=max(expires, host.lease_end)), record)
+    host = replace(host, lease_end=max(expires, host.lease_end))
+    store.put(host, record)
     for other in list(store.scan(Services)):
         theirs = store.get(Host, other.hid)
         if theirs is None or theirs.lease_end < past:

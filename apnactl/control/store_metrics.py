@@ -1,4 +1,4 @@
-"""What is read from the store at each scrape."""
+"""The metrics that are read from the store at each scrape."""
 
 from apnactl.control.keys import authority, ephid_keys
 from apnactl.control.peers import trust
@@ -8,8 +8,10 @@ from apnactl.store.store import Store
 
 
 def _descriptor_expiry(store: Store) -> dict[str, int]:
-    ends = sorted(peer.not_after for peer in trust.trusted(store))
-    return {"own": authority.own_descriptor(store).not_after} | ({"peer": ends[0]} if ends else {})
+    expiry = {"own": authority.own_descriptor(store).not_after}
+    if peers := trust.trusted(store):
+        expiry["peer"] = min(peer.not_after for peer in peers)
+    return expiry
 
 
 OF_ANY_STORE: list[Reading[Store]] = [

@@ -1,8 +1,9 @@
 """The time that an AS or an access point has reason to trust.
 
-A machine can boot with any clock. So the store keeps a time that has certainly come, which moves
-on only as the daemon runs, and jumps to the machine's clock once someone else agrees with that.
-Whatever is destroyed by time goes by the earlier of the two, and whatever is kept by the later.
+A machine can boot with any clock. The store therefore keeps a trusted time, which has certainly
+been reached. It advances only while the daemon runs, and jumps to the machine's clock once a peer
+agrees with that clock. Deletions go by the earlier of the two times, and retention periods start
+from the later one.
 """
 
 from apnactl.base.clock import NEVER, Now
@@ -12,32 +13,34 @@ from apnactl.store.store import Store
 SAVE_EVERY = 60  # seconds
 TRUSTED_AFTER = 86400  # seconds without a step, if no peer agrees or disagrees
 
-_SMALLEST_STEP = 2
-_LONGEST_GAP = 60  # between two observations; the monotonic clock of a virtual machine can jump too
-_REPORTED_FOR = 600
-_HARMLESS_ERROR = 3600  # for the dates in a new key
+_SMALLEST_STEP = 2  # seconds
+_LONGEST_GAP = 60  # seconds between observations; a virtual machine's monotonic clock can jump
+_REPORTED_FOR = 600  # seconds for which the status mentions a step
+_HARMLESS_ERROR = 3600  # seconds by which the dates in a new key may be wrong
 
 
 def certainly_past(store: Store, unix: float) -> float:
-    """What expired by this time has expired, whether or not the clock is right."""
+    """Returns a time that has certainly been reached, even if the clock `unix` is ahead."""
     known = store.get(Clock)
     return min(unix, known.unix) if known else unix
 
 
 def not_before(store: Store, unix: float) -> float:
-    """The time from which to count how long something must be kept."""
+    """Returns the time from which a retention period starts, even if the clock is behind."""
     known = store.get(Clock)
     return max(unix, known.unix) if known else unix
 
 
 def last_known(store: Store, unix: float) -> int:
-    """A store that has no such time yet is at least as old as its newest key."""
+    """Returns the stored trusted time, or else the time at which the newest key was made."""
     if known := store.get(Clock):
         return known.unix
     return min(int(unix), max((key.created for key in store.scan(EphidKey)), default=0))
 
 
 class TrustedClock:
+    """Advances the trusted time in a running daemon, and notices steps of the system clock."""
+
     def __init__(self, known: float, now: Now) -> None:
         self.is_confirmed = False
         self._trusted = known
@@ -45,7 +48,7 @@ class TrustedClock:
         self._steady_since = now.monotonic
         self._disputed_at = -NEVER
         self._differed_from_cluster_at = -NEVER
-        self._step = 0.0  # the sum of those since the clock was last confirmed
+        self._step = 0.0  # the sum of the steps since the clock was last confirmed
 
     @property
     def record(self) -> Clock:
@@ -57,6 +60,7 @@ class TrustedClock:
 
     @property
     def is_plausible(self) -> bool:
+        """Whether the system clock is close enough to the trusted time to date a new key."""
         return abs(self._now.unix - self._trusted) < _HARMLESS_ERROR
 
     @property
@@ -75,10 +79,11 @@ class TrustedClock:
         return []
 
     def observe(self, now: Now, *, is_disputed: bool = False) -> None:
+        """Advances the trusted time to `now`. `is_disputed` says that a peer's clock disagrees."""
         elapsed = now.monotonic - self._now.monotonic
         step = now.unix - self._now.unix - elapsed
         if abs(step) >= _SMALLEST_STEP:
-            # One that ends at the trusted time corrects a clock that was wrong from the start.
+            # A step that ends at the trusted time corrects a clock that was wrong from the start.
             is_correction = abs(now.unix - self._trusted - elapsed) < _SMALLEST_STEP
             self._step = 0 if is_correction else self._step + step
         if abs(step) >= _SMALLEST_STEP or elapsed > _LONGEST_GAP:
@@ -99,7 +104,7 @@ class TrustedClock:
                 self._differed_from_cluster_at = self._now.monotonic
 
     def confirm(self, asked: Now, now: Now) -> None:
-        """Another's clock agreed with ours at some moment between these two."""
+        """Records that another's clock agreed with ours at a moment between `asked` and `now`."""
         self.observe(now)
         if asked.monotonic >= self._steady_since:
             self.is_confirmed = True

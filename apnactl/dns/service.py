@@ -1,4 +1,4 @@
-"""The AS's DNS service: it takes queries over APNA, and relays them without saying whose."""
+"""The AS's DNS service, which takes queries over APNA and relays them without naming the host."""
 
 import asyncio
 from collections.abc import AsyncIterator, Hashable, Sequence
@@ -33,7 +33,7 @@ _LOCAL_PORT = 9753  # the machine may have a server of its own on port 53
 
 
 class _OnlyDns:
-    """Linux does the TCP for us, behind a TUN device as on any host."""
+    """Admits only flows to port 53, which Linux terminates behind a TUN device."""
 
     def __init__(self, address: int) -> None:
         self._target = Target(address, _LOCAL_PORT)
@@ -49,6 +49,7 @@ class _OnlyDns:
 
 
 async def check_addresses(network: IPv4Network, own_device: str | None) -> None:
+    """Raises UserError if the service's addresses are in use on another device."""
     for address in AddressPlan(network).interfaces:
         await refuse_overlap(address, _ADDRESSES_KEY, but_on=own_device)
 
@@ -60,6 +61,7 @@ async def serving(
     resolvers: Sequence[ListenAddress],
     update_server: ListenAddress | None,
 ) -> AsyncIterator[Tunnel]:
+    """Runs the service until the block ends, and yields the tunnel that takes its connections."""
     addresses = AddressPlan(network)
     async with AsyncExitStack() as stack:
         tun = await stack.enter_async_context(open_tun(device_name, addresses, key=_ADDRESSES_KEY))
@@ -92,6 +94,7 @@ async def _relay(
     query: bytes,
     arrival: server.QueryInfo,
 ) -> bytes | None:
+    """Relays a query to the resolvers, or an update to its server, and refuses all else."""
     opcode = dns.opcode.from_flags(int.from_bytes(query[2:4]))
     if opcode == dns.opcode.QUERY:
         servers = [it.pair for it in resolvers] or transport.system_resolvers()

@@ -113,7 +113,7 @@ class RadiusSettings(Section, frozen=True):
 
 
 class ProviderConfig(InstanceConfig, frozen=True, kw_only=True):
-    """What an access point has too."""
+    """The keys that the configurations of an AS and of an access point share."""
 
     inside: Interfaces
     inside_address: IPv4Address

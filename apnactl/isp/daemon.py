@@ -11,14 +11,14 @@ from contextlib import AsyncExitStack, closing, suppress
 
 from apnactl.control import router_drops, store_metrics
 from apnactl.control.aa.client import AaClient
-from apnactl.control.aa.guessing import Guessing
+from apnactl.control.aa.guessing import GuessDetector
 from apnactl.control.as_provider import AsProvider
 from apnactl.control.cluster import ClusterMachine, Machine
 from apnactl.control.dispatch import Dispatcher, ServicePort
 from apnactl.control.housekeeping import Housekeeping
 from apnactl.control.keys import root_key, rotation
 from apnactl.control.peers import trust
-from apnactl.control.peers.skew import SkewWatch
+from apnactl.control.peers.skew import SkewMonitor
 from apnactl.control.rs.listener import RegistrySocket
 from apnactl.control.rs.radius import password_check
 from apnactl.control.rs.registry import Registry
@@ -50,11 +50,11 @@ from apnactl.wire.packet import dotted
 log = logging.getLogger(__name__)
 
 _TICK = 0.25  # seconds
-_SLOW_CHORES_EVERY = 10  # seconds
+_SLOW_TASKS_EVERY = 10  # seconds
 
 
 async def run(config: AsConfig, roles: Collection[str]) -> None:
-    # Some send it to mean a reload, which is safe only after the checks of `router reload`.
+    # SIGHUP often means "reload", but that is safe only after the checks of `router reload`.
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     if "router" not in roles and not config.etcd:
         raise UserError("an AS on one machine must be its own router", "Add that role, or `etcd`")
@@ -68,6 +68,8 @@ async def run(config: AsConfig, roles: Collection[str]) -> None:
 
 
 class AsDaemon:
+    """The parts of one machine of an AS, with their periodic tasks and their status."""
+
     _dispatcher: Dispatcher
     _aa_client: AaClient
 
@@ -90,7 +92,7 @@ class AsDaemon:
             store, self._writer, config.tables.hosts, self._sync_maps, self._machine
         )
         self._housekeeping = Housekeeping(self._provider)
-        self._skew = SkewWatch(
+        self._skew = SkewMonitor(
             self._housekeeping.clock,
             lambda: [peer.aid for peer in store.scan(Peer)],
             lambda aid: self._aa_client.fetch_descriptor(aid),
@@ -104,7 +106,7 @@ class AsDaemon:
         self._key_problems: list[str] = []
 
     async def start(self, stack: AsyncExitStack) -> None:
-        """What can fail for a mistake in the configuration comes before the ports are touched."""
+        """Starts every part. Steps that a wrong configuration can fail come before the router."""
         config, store, roles = self._config, self._store, self._roles
         check_password = password_check(
             config.radius.servers, config.radius.secret_file, config.aid
@@ -140,7 +142,7 @@ class AsDaemon:
         if self._cluster:
             apply_changes = self._router.apply_changes if self._router else None
             await stack.enter_async_context(self._cluster.joined(apply_changes))
-            self._look_around(self._cluster)
+            self._use_live_machines(self._cluster)
         await self._start_services(stack)
         if dns:
             self._dispatcher.serve_dns(dns)
@@ -163,7 +165,7 @@ class AsDaemon:
         daemon.announce_ready(f"AS {config.aid} is ready, with the roles {', '.join(roles)}")
 
     async def run_periodic_tasks(self) -> None:
-        """None of them writes, so they go on while the store takes no writes."""
+        """Runs the tasks that write nothing, so they go on while the store is locked."""
         for second in itertools.count(1):
             for _ in range(round(1 / _TICK)):
                 await asyncio.sleep(_TICK)
@@ -172,9 +174,10 @@ class AsDaemon:
                 if self._router:
                     await self._router.every_tick()
             with self._last_error.recording():
-                await self._chores(second)
+                await self._every_second(second)
 
     async def run_housekeeping(self) -> None:
+        """Runs the periodic writes: renewal of the services, key rotation and clean-up."""
         clock = self._housekeeping.clock
         while True:
             await asyncio.sleep(1)
@@ -189,13 +192,16 @@ class AsDaemon:
                         clock.certainly_past,
                         now.unix,
                     )
-                await self._housekeeping.run_once(self._followed)
+                await self._housekeeping.run_once(self._applied_revision)
 
-    def _look_around(self, cluster: ClusterMachine) -> None:
+    def _use_live_machines(self, cluster: ClusterMachine) -> None:
+        """Tells the router which machines are live, or else picks a live router to send by."""
         if self._router:
             self._router.map_sync.live = cluster.live
-        elif self._port and (routers := [it.address for it in cluster.having("router")]):
-            self._port.router = self._port.router if self._port.router in routers else routers[0]
+        elif self._port:
+            routers = [it.address for it in cluster.having("router")]
+            if routers and self._port.router not in routers:
+                self._port.router = routers[0]
 
     async def _start_services(self, stack: AsyncExitStack) -> None:
         provider, service_host = self._provider, ServiceHost(self._provider)
@@ -220,33 +226,35 @@ class AsDaemon:
             datapath, dispatcher = self._router.datapath, self._dispatcher
             stack.enter_context(router_drops.serving_errors(datapath, dispatcher.reporter))
             stack.enter_context(
-                router_drops.watching_suspects(datapath, Guessing(provider), self._skew)
+                router_drops.watching_suspects(datapath, GuessDetector(provider), self._skew)
             )
             stack.enter_context(dispatcher.reading_link(self._router.link))
         if self._port:
             stack.enter_context(self._dispatcher.reading_port(self._port))
 
     def _discard_keys(self, registry: Registry) -> None:
+        """Discards the session keys that a restored snapshot of the machine would reuse."""
         registry.handshakes.clear()
         self._dispatcher.endpoint.discard_keys(system_now())
 
     def _sync_maps(self, record: Record) -> bool:
         return self._router is None or self._router.map_sync.sync_maps(record)
 
-    async def _chores(self, second: int) -> None:
+    async def _every_second(self, second: int) -> None:
         self._skew.every_second(system_now())
         if self._router:
             await self._router.every_second()
         if self._cluster:
-            self._look_around(self._cluster)
+            self._use_live_machines(self._cluster)
         self._dispatcher.every_second(system_now())
-        if second % min(_SLOW_CHORES_EVERY, self._store.policy.keys.refresh_peers) == 0:
+        if second % min(_SLOW_TASKS_EVERY, self._store.policy.keys.refresh_peers) == 0:
             self._aa_client.refresh_descriptors()
             if self._router:
                 await self._router.sync()
 
     @property
-    def _followed(self) -> int:
+    def _applied_revision(self) -> int:
+        """The revision of the store that this machine has applied."""
         if self._router:
             return self._router.map_sync.revision
         return self._cluster.skip_changes() if self._cluster else 0
@@ -257,7 +265,7 @@ class AsDaemon:
             await self._router.sync()
 
     async def _sync(self) -> int:
-        """Puts what a command has stored in force. Returns how many records found no room."""
+        """Applies what a command has stored, and returns how many records found no room."""
         if self._cluster:
             await self._cluster.until_others_have_followed()
         await self._refresh()
@@ -274,7 +282,7 @@ class AsDaemon:
         causes = dict.fromkeys(filter(None, (self._last_error.cause, self._last_write_error.cause)))
         problems = [*causes, *(it for part in parts if part for it in part.problems)]
         problems += self._key_problems
-        with suppress(UserError):  # the next round of chores reports it
+        with suppress(UserError):  # the periodic tasks report it
             problems += trust.expiring_descriptors(self._store)
         return problems
 

@@ -1,4 +1,4 @@
-"""Setting up a new AS."""
+"""`apnactl as init`: writing the configuration of a new AS and creating its store."""
 
 import asyncio
 from ipaddress import IPv4Address
@@ -14,6 +14,8 @@ from apnactl.runtime.config import quoted
 
 
 class Choices(NamedTuple):
+    """The options of `as init`, from which the configuration is written."""
+
     aid: IPv4Address
     asn: int
     inside: list[str]
@@ -24,6 +26,7 @@ class Choices(NamedTuple):
 
 
 def initialise(path: Path, choices: Choices, reason: str) -> AsConfig:
+    """Writes the configuration and creates the store. A failure removes the file again."""
     if path.exists():
         raise UserError(f"{path} exists", "Choose another file with --config, or remove it")
     for interface in choices.inside + choices.outside:
@@ -53,8 +56,9 @@ def configuration(choices: Choices) -> str:
 
 
 def address_of(interface: str) -> str:
-    for address in asyncio.run(rtnetlink.ipv4_addresses(interface)):
-        return address
+    """Returns the first IPv4 address of an interface."""
+    if addresses := asyncio.run(rtnetlink.ipv4_addresses(interface)):
+        return addresses[0]
     raise UserError(
         f"{interface} has no IPv4 address for hosts to send to",
         "Give it one, or name another of this machine's with --inside-address",

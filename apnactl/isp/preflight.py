@@ -1,4 +1,4 @@
-"""Trying what a start needs of this machine, while the running daemon may still hold it."""
+"""Checks that a new daemon could start, while the old one may still hold its addresses."""
 
 import socket
 from collections.abc import Collection
@@ -12,7 +12,7 @@ from apnactl.runtime.config import ListenAddress
 
 
 def listeners(config: AsConfig, roles: Collection[str]) -> dict[str, str | None]:
-    """What a daemon holds, and lets go of when it reloads."""
+    """Returns the addresses and the device that a daemon holds until it reloads."""
     return {
         "metrics": str(config.metrics),
         "rs": f"{config.inside_address}:{config.registry_port}" if "rs" in roles else None,
@@ -21,7 +21,7 @@ def listeners(config: AsConfig, roles: Collection[str]) -> dict[str, str | None]
 
 
 async def check_listeners(config: AsConfig) -> None:
-    """Raises what a start would, once the running daemon had let go of its own addresses."""
+    """Raises the error that a start would meet once the running daemon had stopped."""
     wanted = listeners(config, ("rs", "dns"))
     try:
         held = control_socket.call(config.admin_socket, "listeners")
@@ -36,7 +36,7 @@ async def check_listeners(config: AsConfig) -> None:
 
 
 def _try_metrics(wanted: ListenAddress, held: ListenAddress | None) -> None:
-    """Where the daemon's own socket is in the way, only the address can be tried."""
+    """Tries to bind the metrics address, on any port if the daemon itself holds that one."""
     is_held = (
         held is not None
         and held.port == wanted.port
@@ -53,7 +53,10 @@ class _SeenPorts(files.Versioned):
 
 
 def check_ports(config: AsConfig) -> None:
-    """One that was here before may be late. One that never was is more likely to be misspelt."""
+    """Refuses a port that has never existed here, since its name is probably misspelt.
+
+    A port that existed before is accepted, because it may only be late to appear.
+    """
     path, wanted = config.state_dir / "ports.json", {*config.inside, *config.outside}
     seen = files.restore(path, _SeenPorts, "Try again").names if path.exists() else set()
     for name in sorted(wanted - seen):

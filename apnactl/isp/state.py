@@ -1,4 +1,4 @@
-"""An AS's files: the store, and the key that seals it."""
+"""Opens the store of an AS or an access point, with the key that encrypts it."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -24,6 +24,10 @@ STORE_FILE, STORE_KEY_FILE = "store.db", "store.key"
 
 @contextmanager
 def open_store(config: ProviderConfig, *, to_follow: bool = False) -> Iterator[Store]:
+    """Opens the store that the configuration names, and checks that it belongs to it.
+
+    With `to_follow`, a store in etcd keeps a local replica, as a daemon needs.
+    """
     key, etcd = read_store_key(config), etcd_of(config)
     if etcd and exists(config):
         raise UserError("the AS's state is still in SQLite", "Run `apnactl as move-store`")
@@ -40,6 +44,7 @@ def open_store(config: ProviderConfig, *, to_follow: bool = False) -> Iterator[S
 
 
 def exists(config: ProviderConfig) -> bool:
+    """Returns whether the state directory holds an SQLite store."""
     replacement.finish(config.state_dir)
     return (config.state_dir / STORE_FILE).exists()
 
@@ -58,12 +63,13 @@ def etcd_of(config: ProviderConfig) -> EtcdSettings | None:
 
 
 def etcd_engine(settings: EtcdSettings, replica_dir: Path | None) -> "EtcdEngine":
-    from apnactl.store.etcd.engine import EtcdEngine  # its client is an extra
+    from apnactl.store.etcd.engine import EtcdEngine  # its client is an optional dependency
 
     return EtcdEngine(settings, replicated=replica_dir is not None, replica_dir=replica_dir)
 
 
 def check_owner(config: ProviderConfig, store: Store) -> None:
+    """Raises UserError if the store is that of another AS, or of another kind of provider."""
     if bool(store.get(Authority)) != isinstance(config, AsConfig):
         raise UserError(
             f"an AS and an access point cannot share {config.state_dir}", "Correct `state_dir`"

@@ -1,4 +1,4 @@
-"""Making a store, for a new AS or from a backup, and moving one to etcd."""
+"""Creates a store, for a new AS or from a backup, and moves a store from SQLite to etcd."""
 
 import shutil
 import tempfile
@@ -26,6 +26,7 @@ from apnactl.store.store import Store
 
 
 def establish(config: AsConfig, reason: str = NO_REASON) -> None:
+    """Creates the store and the keys of a new AS."""
     act = Act.of_the_user(reason)
 
     def fill(store: Store) -> SignatureKey:
@@ -39,9 +40,10 @@ def establish(config: AsConfig, reason: str = NO_REASON) -> None:
 def create(
     config: ProviderConfig, fill: Callable[[Store], SignatureKey | None], *, replace: bool = False
 ) -> Path | None:
-    """A failure leaves no half an AS. Returns where the files of one that it replaced are.
+    """Creates a store and its key files atomically, with the contents that `fill` writes.
 
-    `fill` returns the root key, if that is to be kept on this machine.
+    `fill` returns the root key, if that is to be kept on this machine. The result is the directory
+    to which the files of a replaced store were moved.
     """
     directory, etcd = files.private_directory(config.state_dir), state.etcd_of(config)
     with config.lock():
@@ -71,7 +73,10 @@ def create(
 
 
 def move_to_etcd(config: ProviderConfig, settings: EtcdSettings) -> Path:
-    """Returns where the SQLite files are now. If it is interrupted, it can be run again."""
+    """Copies the SQLite store to etcd, and returns where its files were set aside.
+
+    If it is interrupted, it can be run again.
+    """
     if not state.exists(config):
         raise UserError(f"{config.state_dir} has no SQLite store", "It may have been moved already")
     key = state.read_store_key(config)
@@ -89,7 +94,7 @@ def move_to_etcd(config: ProviderConfig, settings: EtcdSettings) -> Path:
             try:
                 etcd.clear()
                 for kind in sorted(KINDS.values(), key=lambda it: it is Authority):
-                    target.fill(source.scan(kind))  # that last, as no store opens without it
+                    target.fill(source.scan(kind))  # Authority goes last, to mark the copy complete
             except UserError:
                 etcd.clear()
                 sqlite.thaw()

@@ -26,13 +26,15 @@ class Downlink:
         self._gre = stack.enter_context(listening(address, 0, socket.SOCK_RAW, ipv4.GRE))
 
     def serve(self, registry: Registry, relay: Relay) -> None:
+        """Feeds the registry and the relay until the stack is closed."""
         self._stack.enter_context(self._registry.serving(registry, relay))
         for link in (self._udp, self._gre):
             self._stack.enter_context(datagrams.reading(link, relay))
 
-    def send(self, run: Batch, client: Client) -> None:
+    def send(self, batch: Batch, client: Client) -> None:
+        """Sends a batch to a client, in the encapsulation that the client uses."""
         if client.host.is_behind_nat:
             link = self._registry.socket
         else:
             link = self._udp if client.host.udp_port else self._gre
-        datagrams.send(link, GRE_HEADER, run, client.address)
+        datagrams.send(link, GRE_HEADER, batch, client.address)

@@ -1,4 +1,4 @@
-"""An access point as its clients' router. Verdicts have the names that a border router's have."""
+"""Checks and forwards packets on an access point, with the same verdicts as a border router."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -25,10 +25,13 @@ FORWARDED = "forwarded"
 
 _HEAD = Struct("!xB6xIII4x16s")  # type, time, counter, and the source
 _DESTINATION = slice(40, 56)
-_OF_ONE_PACKET = ("bad_mac", "bad_hop_tag", "replay")  # which must not cost the rest of its run
+# One packet can cause these verdicts, so the packets of such a batch are checked again singly.
+_PER_PACKET_VERDICTS = ("bad_mac", "bad_hop_tag", "replay")
 
 
 class Relay:
+    """Counts each packet in `packets` and `bytes`, by direction and verdict."""
+
     def __init__(
         self, provider: ApProvider, table: RelayTable, send: Callable[[Batch, Client], None]
     ) -> None:
@@ -43,32 +46,36 @@ class Relay:
     def from_client(self, received: list[bytes], source: Source) -> None:
         self._relay("egress", received, partial(self._egress, source))
 
-    def from_supplier(self, supplier: Upstream, received: list[bytes]) -> None:
-        self._relay("ingress", received, partial(self._ingress, supplier))
+    def from_upstream(self, upstream: Upstream, received: list[bytes]) -> None:
+        self._relay("ingress", received, partial(self._ingress, upstream))
 
     def _relay(
-        self, direction: str, received: list[bytes], judge: Callable[[Batch], str | None]
+        self, direction: str, received: list[bytes], forward: Callable[[Batch], str | None]
     ) -> None:
-        runs = find_batches(received)
+        batches = find_batches(received)
         packets, size = len(received), sum(map(len, received))
-        for run in runs:
-            packets, size = packets - len(run), size - _size(run)
-            self._judge(direction, run, judge)
+        for batch in batches:
+            packets, size = packets - len(batch), size - _size(batch)
+            self._process(direction, batch, forward)
         if packets:
             self.packets[direction, "malformed"] += packets
             self.bytes[direction, "malformed"] += size
 
-    def _judge(self, direction: str, run: Batch, judge: Callable[[Batch], str | None]) -> None:
-        verdict = judge(run)
-        if verdict in _OF_ONE_PACKET and len(run) > 1:
-            for alone in run:
-                self._judge(direction, [alone], judge)
+    def _process(
+        self, direction: str, batch: Batch, forward: Callable[[Batch], str | None]
+    ) -> None:
+        verdict = forward(batch)
+        if verdict in _PER_PACKET_VERDICTS and len(batch) > 1:
+            for packet in batch:
+                self._process(direction, [packet], forward)
         elif verdict:
-            self.packets[direction, verdict] += len(run)
-            self.bytes[direction, verdict] += _size(run)
+            self.packets[direction, verdict] += len(batch)
+            self.bytes[direction, verdict] += _size(batch)
 
-    def _egress(self, source: Source, run: Batch) -> str:  # noqa: C901
-        (kind, time, ctr, aid, ephid), now = _HEAD.unpack_from(run[0]), self._provider.now()
+    def _egress(self, source: Source, batch: Batch) -> str:  # noqa: C901
+        """Checks a client's batch, sends it upstream or to the MS, and returns the verdict."""
+        kind, time, ctr, aid, ephid = _HEAD.unpack_from(batch[0])
+        now = self._provider.now()
         if abs(seconds_until(time, int(now.unix))) > self.time_window:
             return "stale_time"
         if (entry := self._table.entry(ephid)) is None:
@@ -80,7 +87,7 @@ class Relay:
             return "unknown_host"
         if source[0] != client.address[0]:
             return "wrong_address"
-        if not have_valid_macs(client.keys.mac, run):
+        if not have_valid_macs(client.keys.mac, batch):
             return "bad_mac"
         if now.unix >= info.expires:
             return "expired"
@@ -89,56 +96,59 @@ class Relay:
         if ephid in self._table.revoked:
             return "revoked"
         number = entry.window.unwrapped(ctr)
-        if time < entry.not_before or not entry.window.is_fresh(number, len(run)):
+        if time < entry.not_before or not entry.window.is_fresh(number, len(batch)):
             return "replay"
-        entry.window.record(number, len(run))
+        entry.window.record(number, len(batch))
 
         if info.kind is Kind.CONTROL:
             try:
-                self.ms.receive(Packet.decode(run[0]), now)
+                self.ms.receive(Packet.decode(batch[0]), now)
             except ProtocolError:
                 DROPPED.inc()
             return FORWARDED
-        for supplier in self._provider.suppliers:
-            if supplier.via == info.via:
-                entry.sender = entry.sender or supplier.control_client.sender(ephid)
-                unix = supplier.link.now().unix
-                payloads = [packet[HEADER_SIZE:] for packet in run]
-                supplier.link.transmit(entry.sender.batch(run[0][:HEADER_SIZE], payloads, unix))
+        for upstream in self._provider.upstreams:
+            if upstream.via == info.via:
+                entry.sender = entry.sender or upstream.control_client.sender(ephid)
+                unix = upstream.link.now().unix
+                payloads = [packet[HEADER_SIZE:] for packet in batch]
+                upstream.link.transmit(entry.sender.batch(batch[0][:HEADER_SIZE], payloads, unix))
                 return FORWARDED
         return "no_route"
 
-    def _ingress(self, supplier: Upstream, run: Batch) -> str | None:
-        """None for what is meant for the access point itself."""
+    def _ingress(self, upstream: Upstream, batch: Batch) -> str | None:
+        """Delivers an upstream's batch and returns the verdict, or None if it is for us."""
         try:
-            packet = supplier.link.accept(run)
+            packet = upstream.link.accept(batch)
         except ProtocolError:
             return "bad_hop_tag"
         if packet.type == PacketType.CTRL:
             with suppress(ProtocolError):
-                supplier.control_client.receive_control(packet)
+                upstream.control_client.receive_control(packet)
             return None
-        entry = self._table.entry(ephid := packet.destination.ephid)
-        if entry is None or entry.info.via != supplier.via or entry.info.kind is Kind.CONTROL:
+        ephid = packet.destination.ephid
+        entry = self._table.entry(ephid)
+        if entry is None or entry.info.via != upstream.via or entry.info.kind is Kind.CONTROL:
             return "bad_ephid"
         if ephid in self._table.revoked:
             return "revoked"
-        return self._deliver(run, entry.info.hid)
+        return self._deliver(batch, entry.info.hid)
 
     def _deliver_own(self, packet: bytes) -> None:
+        """Delivers a reply or notice of the access point's own MS."""
         if entry := self._table.entry(packet[_DESTINATION]):
             self._deliver([packet], entry.info.hid)
 
-    def _deliver(self, run: Batch, hid: int) -> str:
+    def _deliver(self, batch: Batch, hid: int) -> str:
         client = self._table.clients.get(hid)
         if client is None or self._provider.now().unix >= client.host.lease_end:
             return "unknown_host"
         try:
-            self._send(with_hop_tags(client.keys.down, run), client)
+            self._send(with_hop_tags(client.keys.down, batch), client)
         except OSError:
             return "no_route"
         return FORWARDED
 
 
-def _size(run: Batch) -> int:
-    return (len(GRE_HEADER) + len(run[0])) * (len(run) - 1) + len(GRE_HEADER) + len(run[-1])
+def _size(batch: Batch) -> int:
+    """Returns the bytes of a batch with its GRE headers. Only its last packet can be shorter."""
+    return (len(GRE_HEADER) + len(batch[0])) * (len(batch) - 1) + len(GRE_HEADER) + len(batch[-1])

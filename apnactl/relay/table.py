@@ -1,4 +1,4 @@
-"""What an access point's relay consults for each packet, kept in step with the store."""
+"""The tables that an access point's relay consults for each packet, kept in step with the store."""
 
 from dataclasses import dataclass, field
 
@@ -19,10 +19,12 @@ class Client:
 
 @dataclass(slots=True)
 class Entry:
+    """An EphID of a client, with the state that the relay keeps for it."""
+
     info: EphidInfo
     not_before: int = 0  # the earliest time that its packets may bear
     window: ReplayWindow = field(default_factory=ReplayWindow)
-    sender: Sender | None = None  # from its first packet on
+    sender: Sender | None = None  # made for its first packet
 
 
 class RelayTable:
@@ -35,18 +37,26 @@ class RelayTable:
         self._restarted = 0
 
     def start(self, unix: float) -> None:
-        """What was relayed before now is forgotten, and must not pass a second time."""
+        """Loads the table, and from then on refuses packets that were sent before `unix`.
+
+        The replay windows are lost in a restart, so such packets could otherwise pass a second
+        time.
+        """
         self._restarted = int(unix + 1.5)  # a sender's clock may be half a second ahead
         self.catch_up()
 
     def entry(self, ephid: bytes) -> Entry | None:
+        """Returns the entry of an EphID, which is loaded from the store on first use."""
         known = self._entries.get(ephid)
         if known is None and (info := self._store.get(EphidInfo, ephid)):
             known = self._entries[ephid] = Entry(info, self._restarted)
         return known
 
     def catch_up(self) -> None:
-        kinds: list[type[Record]] = [Host, Revocation, *[EphidInfo] * bool(self.revision)]
+        """Applies the changes that were stored since the last call."""
+        kinds: list[type[Record]] = [Host, Revocation]
+        if self.revision:  # EphIDs from before the start are loaded on demand
+            kinds.append(EphidInfo)
         for revision, record, deleted in self._store.changes(self.revision, kinds):
             self.revision = revision
             match record:
@@ -54,14 +64,17 @@ class RelayTable:
                     self.clients.pop(record.hid, None)
                 case Host():
                     self.clients[record.hid] = Client(record)
+                case Revocation() if deleted:
+                    self.revoked.discard(record.ephid)
                 case Revocation():
-                    (self.revoked.discard if deleted else self.revoked.add)(record.ephid)
+                    self.revoked.add(record.ephid)
                 case EphidInfo() if deleted:
                     self._entries.pop(record.ephid, None)
                 case EphidInfo() if not record.struck:  # so it is new, and has sent nothing
                     self._entries.setdefault(record.ephid, Entry(record))
 
     def sync_maps(self, _: Record) -> bool:
+        """Applies the store's changes. Unlike a router's maps, this table always has room."""
         self.catch_up()
         return True
 

@@ -25,7 +25,10 @@ _REPLACED = "store.db*", "store.key", "root.key", "root.new.key"
 
 @contextmanager
 def drafting(state_dir: Path) -> Iterator[Path]:
-    """The caller holds the daemon's lock, and calls `finish` afterwards."""
+    """Yields a directory for the new files, and marks it as ready if the block succeeds.
+
+    The caller holds the daemon's lock, and calls `finish` afterwards.
+    """
     remove_drafts(state_dir)
     draft = files.private_directory(state_dir / _DRAFT)
     try:
@@ -44,11 +47,11 @@ def remove_drafts(state_dir: Path) -> None:
 
 
 def finish(state_dir: Path) -> Path | None:
-    """Returns where the replaced files are, if there were any."""
+    """Installs a ready draft, and returns where the files that it replaced were set aside."""
     ready, installing = state_dir / _READY, state_dir / _INSTALLING
     if not (ready.exists() or installing.exists()):
         return None
-    with _alone_in(state_dir):
+    with _locked(state_dir):
         if ready.exists():
             for old in [it for pattern in _REPLACED for it in state_dir.glob(pattern)]:
                 old.rename(files.private_directory(ready / _OLD) / old.name)
@@ -66,7 +69,7 @@ def finish(state_dir: Path) -> Path | None:
 
 
 @contextmanager
-def _alone_in(directory: Path) -> Iterator[None]:
+def _locked(directory: Path) -> Iterator[None]:
     fd = os.open(directory, os.O_DIRECTORY)
     try:
         fcntl.flock(fd, fcntl.LOCK_EX)

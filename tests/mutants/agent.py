@@ -101,7 +101,7 @@ MUTANTS = [
         MS,
         never("kind not in (Kind.DATA, Kind.RECEIVE, Kind.SERVE)"),
         never("lifetime is Lifetime.PUBLISHED"),
-        without("self._spend(host, good, len(keys), now)"),
+        without("self._spend(host, quota, len(keys), now)"),
         without("1 <= "),
         without(" <= MAX_BARE_COUNT"),
         without("self._spend(host, QuotaKind.ONETIME_EPHIDS, count, now)"),

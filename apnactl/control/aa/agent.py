@@ -32,11 +32,11 @@ from apnactl.wire.shutoff import ANY_EPHID, AaOp, Requester, ShutoffRequest
 
 log = logging.getLogger(__name__)
 
-# Per second, and at once.
+# Each is a rate per second and a burst.
 REQUESTS_PER_EPHID = (20, 100)
 REQUESTS_PER_AID = (200, 1000)
 FAILURES_PER_EPHID = (0.1, 5)  # each failure is one guess at a MAC
-ONETIME_SHUTOFFS = (0.1, 64)  # against one HID by one AS; each packet would be evidence
+ONETIME_SHUTOFFS = (0.1, 64)  # per HID and requesting AS, since every packet has its own EphID
 ONETIME_STRIKES = (1 / 60, 1)
 MAX_CONNECTION_DURATION = 30.0
 MAX_OPEN_REQUESTS = 4096
@@ -99,6 +99,8 @@ class ShutoffRules:
 
 
 class AccountabilityAgent:
+    """Answers the requests that arrive on connections to an AS's well-known AA EphID."""
+
     def __init__(self, provider: AsProvider, notify: Notify, hints: HostHints = NO_HINTS) -> None:
         self._provider = provider
         self._store = provider.store
@@ -110,7 +112,7 @@ class AccountabilityAgent:
         self._failures = RateLimiter(*FAILURES_PER_EPHID)
         self._open: set[tuple[Address, bytes]] = set()  # callers and the ids of their requests
         self._requests = Background()
-        self._blocking = asyncio.Lock()  # so that the quota of pairs counts those under way
+        self._blocking = asyncio.Lock()  # so that concurrent requests cannot exceed the quota
         self.guards: Guards = {
             "aa_requests_per_ephid": self._per_ephid,
             "aa_requests_per_as": self._per_aid,
@@ -121,7 +123,7 @@ class AccountabilityAgent:
             return
         caller = connection.session.peer.address
         if not self._per_ephid.take(caller, now.monotonic):
-            raise ProtocolError("the caller asks too often to be answered at all")
+            raise ProtocolError("the caller is over its rate limit")
         request = caller, frame.body[:ID_SIZE]
         if request in self._open or len(self._open) >= MAX_OPEN_REQUESTS:
             return  # the caller repeats it
@@ -139,20 +141,21 @@ class AccountabilityAgent:
         self._requests.start(serve())
 
     def connection_ended(self, connection: Connection, why: CloseReason, now: Now) -> None:
-        """Requests leave no state behind."""
+        """Does nothing, because the agent keeps no state for a connection."""
 
     async def handle(self, op: int, data: bytes, caller: Address, now: Now) -> Answer:
+        """Performs one request, and returns the status and body of its reply."""
         return await answer("aa", self._perform(op, data, caller, now))
 
     async def _perform(self, op: int, data: bytes, caller: Address, now: Now) -> bytes:
-        # In this order, so that a caller who keeps failing spends nothing of its AS's share.
+        # Failures are checked first, so that a failing caller spends none of its AS's share.
         has_failed_too_often = self._failures.available(caller, now.monotonic) < 1
         if has_failed_too_often or not self._per_aid.admits(caller, now.monotonic):
             raise TryLaterError(RetryReason.BUSY)
         with self._per_aid.charging_time(caller, now.monotonic):
             if op != AaOp.SHUTOFF:
-                return self._answer_at_once(op, data, caller, now)
-            request, source, subscriber = self._verified(data, caller, now)
+                return self._answer_without_write(op, data, caller, now)
+            request, source, subscriber = self._verify(data, caller, now)
         if not has_passed(source.expires, now.unix) and self._store.get(Host, source.hid):
             await self._shut_off(request, source, self._provider.terms_of(subscriber), now)
         # The strike counts even if the EphID can no longer send, or a new HID would be a way out.
@@ -165,38 +168,40 @@ class AccountabilityAgent:
         await self._provider.wait_for_routers(_ROUTERS_TIMEOUT)
         return b""
 
-    def _answer_at_once(self, op: int, data: bytes, caller: Address, now: Now) -> bytes:
+    def _answer_without_write(self, op: int, data: bytes, caller: Address, now: Now) -> bytes:
         if op == AaOp.DESCRIPTOR:
             return own_descriptor(self._store).encoded
         if op != AaOp.REPORT:
             raise DeclinedError(Status.UNKNOWN_OP)
-        with suppress(ProtocolError):  # the answer tells nothing of the EphID
-            self._pass_on(Icmp.decode(data), caller, now)
+        with suppress(ProtocolError):  # the answer must reveal nothing about the EphID
+            self._forward_icmp(Icmp.decode(data), caller, now)
         return b""
 
-    def _verified(
+    def _verify(
         self, data: bytes, caller: Address, now: Now
     ) -> tuple[ShutoffRequest, Contents, str | None]:
-        """The request, the EphID that it complains of, and that one's subscriber."""
+        """Verifies a shutoff request, and returns it with the source EphID and its subscriber."""
         try:
             request = ShutoffRequest.decode(data)
-            source = self._convicted_source(request, now)
+            source = self._verify_evidence(request, now)
             binding = self._store.get(Binding, source.hid)
             subscriber = binding.subscriber if binding else None
             _check_entitled(request, self._provider.terms_of(subscriber))
-        except ProtocolError:  # one answer for every failed check, which tells nothing of the host
+        except ProtocolError:  # every failed check gets one answer, to reveal nothing of the host
             self._failures.take(caller, now.monotonic)
             raise DeclinedError(Status.REFUSED) from None
         return request, source, subscriber
 
-    def _pass_on(self, error: Icmp, reporter: Address, now: Now) -> None:
+    def _forward_icmp(self, error: Icmp, reporter: Address, now: Now) -> None:
+        """Sends another AS's ICMP error, as a notice, to the host whose packet it quotes."""
         if error.is_error and error.quoted[0].aid == own_descriptor(self._store).aid:
             ephid = error.quoted[0].ephid
             _, hid, expires = open_ephid(self._store, ephid)
             if not has_passed(expires, now.unix):
                 self._notify(hid, Notice(NoticeReason.ICMP, ephid, reporter, error.encode()), now)
 
-    def _convicted_source(self, request: ShutoffRequest, now: Now) -> Contents:
+    def _verify_evidence(self, request: ShutoffRequest, now: Now) -> Contents:
+        """Returns the contents of the source EphID, if its host really sent the evidence."""
         own_aid, evidence = own_descriptor(self._store).aid, request.evidence
         request.verify(own_aid, partial(trust.descriptor_of, self._store), now.unix)
         source = open_ephid(self._store, evidence.source.ephid)
@@ -234,6 +239,10 @@ class AccountabilityAgent:
     def _what_to_block(
         self, ephid: bytes, peer: Address, asked_by_aa: bool, terms: Terms
     ) -> Address:
+        """Returns the peer to block, within the EphID's quota of blocked pairs.
+
+        Beyond the quota, the peer's AA can have its whole AS blocked, and a host must try later.
+        """
         whole_as = Address(peer.aid, ANY_EPHID)
         for blocked in (peer, whole_as):
             if self._store.get(BlockedPair, ephid, *blocked):
@@ -261,4 +270,4 @@ def _check_entitled(request: ShutoffRequest, terms: Terms) -> None:
         Requester.TRANSIT: request.requester.address.aid in map(int, terms.shutoff.by_transit),
     }
     if not (request.role and entitled[request.role]):
-        raise ProtocolError("the policy gives this requester no say")
+        raise ProtocolError("the policy does not allow this requester to ask for a shutoff")

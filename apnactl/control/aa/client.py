@@ -1,4 +1,4 @@
-"""What this AS asks of other ASes' accountability agents: their descriptors, and shutoffs."""
+"""Asks other ASes' accountability agents for their descriptors and for shutoffs."""
 
 import logging
 
@@ -20,8 +20,8 @@ from apnactl.wire.shutoff import AaOp, ShutoffRequest
 
 log = logging.getLogger(__name__)
 
-_AT_ONCE = 8
-_RETRY_AFTER = 300
+_MAX_REFRESHES = 8
+_RETRY_AFTER = 300  # seconds
 
 
 class AaClient:
@@ -34,7 +34,7 @@ class AaClient:
         self._tried_at: dict[int, float] = {}
 
     async def shut_off(self, evidence: str) -> None:
-        """As the AS that the packet was for, or one that carried it."""
+        """Requests a shutoff as the destination or a transit AS of a packet in hexadecimal."""
         packet = Packet.decode(bytes.fromhex(evidence))
         request = ShutoffRequest.sign(
             packet, *authority.aa_credential(self._store, system_now().unix)
@@ -45,16 +45,12 @@ class AaClient:
         return await self._ask(aid, AaOp.DESCRIPTOR, b"")
 
     def refresh_descriptors(self) -> None:
+        """Starts to fetch the descriptors of the peers that are due for a refresh."""
         now, interval = system_now(), self._store.policy.keys.refresh_peers
         for peer in self._store.scan(Peer):
-            may_try = now.monotonic >= self._tried_at.get(peer.aid, -NEVER) + min(
-                interval, _RETRY_AFTER
-            )
-            if (
-                may_try
-                and abs(now.unix - peer.checked) >= interval
-                and len(self._refreshes) < _AT_ONCE
-            ):
+            retry_at = self._tried_at.get(peer.aid, -NEVER) + min(interval, _RETRY_AFTER)
+            is_due = abs(now.unix - peer.checked) >= interval and now.monotonic >= retry_at
+            if is_due and len(self._refreshes) < _MAX_REFRESHES:
                 self._tried_at[peer.aid] = now.monotonic
                 self._refreshes.start(self._refresh(peer.aid))
 

@@ -1,4 +1,7 @@
-"""Strikes, and the ladder they climb: slower issuance, a new HID, an operator, suspension."""
+"""Counts strikes against a subscriber, and escalates as they add up.
+
+The steps are slower issuance, a new HID, a report to the operator, and suspension.
+"""
 
 import logging
 from typing import Literal
@@ -21,16 +24,20 @@ log = logging.getLogger(__name__)
 
 Cause = Literal["strikes", "guessing", "guessing_as"]
 
-_REPLAYABLE = EVIDENCE_MAX_AGE + EVIDENCE_MAX_LEAD  # a strike is known for at least this long
+_REPLAYABLE = EVIDENCE_MAX_AGE + EVIDENCE_MAX_LEAD  # seconds for which evidence can be sent again
 
 
 def strikes_of(store: Store, name: str | None, rules: Sanctions, unix: float) -> list[Strike]:
+    """Returns the subscriber's strikes that lie within the policy's window."""
     standing = store.get(Standing, name)
     return [it for it in standing.strikes if unix < it.time + rules.window] if standing else []
 
 
 def listed_after(store: Store, name: str | None, request: bytes) -> bytes:
-    """The reply to STRIKES. An EphID that has no strike stands for the beginning."""
+    """Returns the reply to STRIKES, which lists the strikes after the EphID in `request`.
+
+    If that EphID has no strike, the list starts with the oldest.
+    """
     latest = Reader(request, "STRIKES request").take(EPHID_SIZE)
     standing = store.get(Standing, name)
     strikes = standing.strikes if standing else []
@@ -39,13 +46,14 @@ def listed_after(store: Store, name: str | None, request: bytes) -> bytes:
 
 
 def slowed(limit: Limit, strikes: int, rules: Sanctions, smallest_burst: int) -> Limit:
+    """Returns the limit with its rate and burst halved as often as the strikes require."""
     share = 0.5 ** (strikes // rules.halve_rate_every)
     slowest = min(limit.rate, rules.slowest_ephids_per_minute / 60)
     return Limit(max(limit.rate * share, slowest), max(limit.burst * share, smallest_burst))
 
 
 def strike(store: Store, name: str, new: Strike) -> None:
-    """One for each EphID, however often it is complained of."""
+    """Records a strike and applies the sanctions that are due. An EphID counts only once."""
     with store.transaction():
         subscriber = store.get(Subscriber, name)
         standing = store.get(Standing, name) or Standing(name, [], 0, 0)
@@ -58,7 +66,7 @@ def strike(store: Store, name: str, new: Strike) -> None:
         known = [*known, new][-MAX_STRIKES:]
         counted = [it for it in known if new.time < it.time + rules.window]
         unpunished = counted[-standing.since_new_hid - 1 :]
-        if len(unpunished) >= rules.new_hid_after and _ases(unpunished) >= rules.new_hid_ases:
+        if len(unpunished) >= rules.new_hid_after and _count_ases(unpunished) >= rules.new_hid_ases:
             _replace_hid(store, subscriber, unpunished)
             unpunished = []
         keep_until = int(not_before(store, new.time)) + known_for
@@ -71,6 +79,7 @@ def strike(store: Store, name: str, new: Strike) -> None:
 
 
 def report(store: Store, cause: Cause, subject: str, count: int, terms: Terms, unix: float) -> None:
+    """Creates or updates the report that asks an operator to look at a subscriber or an AS."""
     with store.transaction():
         if store.get(Report, cause, subject) is None:
             log.warning("%r needs an operator's attention, for %s", subject, cause)
@@ -79,7 +88,7 @@ def report(store: Store, cause: Cause, subject: str, count: int, terms: Terms, u
         store.put(Report(cause, subject, count, int(unix), keep_until))
 
 
-def _ases(strikes: list[Strike]) -> int:
+def _count_ases(strikes: list[Strike]) -> int:
     return len({strike.aid for strike in strikes})
 
 
@@ -91,7 +100,9 @@ def _suspend(store: Store, subscriber: Subscriber, act: Act) -> None:
 
 
 def _replace_hid(store: Store, subscriber: Subscriber, strikes: list[Strike]) -> None:
-    act = Act.of_the_daemon(f"{len(strikes)} strikes from {_ases(strikes)} ASes", strikes[-1].time)
+    act = Act.of_the_daemon(
+        f"{len(strikes)} strikes from {_count_ases(strikes)} ASes", strikes[-1].time
+    )
     if host := hosts.of(store, subscriber):
         hosts.retire(store, host.hid, act.unix)
         audit.record(store, act, "new-hid", subscriber.name)

@@ -1,4 +1,4 @@
-"""What only the AS can do with one of its EphIDs: name the subscriber, or revoke it."""
+"""The operator's actions on an EphID of this AS: tracing it to its subscriber, and revoking it."""
 
 from contextlib import suppress
 from typing import NamedTuple
@@ -20,7 +20,7 @@ class Trace(NamedTuple):
 
 
 def trace(store: Store, ephid: bytes, act: Act) -> Trace:
-    """The attempt is on record before anything is revealed, whatever its result."""
+    """Returns the subscriber behind an EphID. Every attempt is first written to the audit log."""
     audit.record(store, act, "trace", ephid.hex())
     contents = _open(store, ephid)
     binding, expires = store.get(Binding, contents.hid), unix_time(contents.expires, act.unix)
@@ -34,6 +34,7 @@ def trace(store: Store, ephid: bytes, act: Act) -> Trace:
 
 
 def revoke(store: Store, ephid: bytes, act: Act) -> Revocation:
+    """Stores an operator's revocation of an EphID, with an audit entry."""
     kind, hid, expires = _open(store, ephid)
     if kind is Kind.SERVICE:
         raise UserError("this EphID is one of the AS's own services", "Revoke only hosts' EphIDs")
@@ -55,6 +56,7 @@ def _is_retained(store: Store, binding: Binding, expires: int, unix: float) -> b
 
 
 def _open(store: Store, ephid: bytes) -> Contents:
+    """Decrypts an EphID with a current key, or with an old one that is still retained."""
     with suppress(ProtocolError):
         return open_ephid(store, ephid)
     for key in store.scan(OldEphidKey, OldEphidKey.key_for(key_slot(ephid))):

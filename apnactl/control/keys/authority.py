@@ -33,7 +33,7 @@ _latest: dict[bytes, Descriptor] = {}  # one for each AS that the store has held
 
 
 def decode_descriptor(encoded: bytes) -> Descriptor:
-    """It is remembered until its AS has another, since decoding checks a signature."""
+    """Decodes a descriptor. Each AS's latest is cached, since decoding checks a signature."""
     known = _latest.get(encoded[_AID])
     if known is None or known.encoded != encoded:
         known = _latest[encoded[_AID]] = Descriptor.decode(encoded)
@@ -41,7 +41,7 @@ def decode_descriptor(encoded: bytes) -> Descriptor:
 
 
 class Profile(NamedTuple):
-    """What the configuration contributes to the descriptor."""
+    """The fields of the descriptor that come from the configuration."""
 
     aid: int
     asn: int
@@ -50,6 +50,7 @@ class Profile(NamedTuple):
 
 
 def establish(store: Store, profile: Profile, root: SignatureKey, unix: float) -> None:
+    """Stores the first descriptor and the first keys of a new AS."""
     first = _draft(profile, 1, (), 0, unix - _BACKDATING)
     store.put(
         Authority(
@@ -69,13 +70,14 @@ def own_descriptor(store: Store) -> Descriptor:
 
 
 def aa_credential(store: Store, unix: float) -> Credential:
-    """One that peers know of by now."""
+    """Returns the AA's credential under the key set in use, which peers already know."""
     current = own_descriptor(store).current_key_set(unix)
     held = list(map(Credential.restore, store.require(Authority).aa_credentials))
     return next((it for it in held if current and it.certificate.key_id == current.id), held[0])
 
 
 def is_published(store: Store, profile: Profile) -> bool:
+    """Returns whether the current descriptor already has this profile."""
     current = own_descriptor(store)
     return current == current._replace(**profile._asdict())
 
@@ -93,7 +95,10 @@ def publish(store: Store, profile: Profile, root: SignatureKey, unix: float) -> 
 
 
 def propose(store: Store, profile: Profile, unix: float, *, at_once: bool = False) -> Descriptor:
-    """The draft of a descriptor with a new key set. `at_once` withdraws all others."""
+    """Stores and returns a draft descriptor with a new key set, for the root key to sign.
+
+    With `at_once`, the new key set is valid immediately and all others are withdrawn.
+    """
     with store.transaction():
         current = own_descriptor(store)
         announced_by = not_before(store, unix) + store.policy.keys.announce
@@ -117,13 +122,16 @@ def propose(store: Store, profile: Profile, unix: float, *, at_once: bool = Fals
 
 
 def install(store: Store, signed: Descriptor, unix: float, *, new_root: bool = False) -> None:
+    """Makes the signed draft the AS's descriptor, and drops the secrets of withdrawn key sets."""
     with store.transaction():
         authority, current = store.require(Authority), own_descriptor(store)
         proposal, again = authority.proposal, "Begin again with `apnactl as rotate-keys`"
         if proposal is None or signed[:-2] != decode_descriptor(proposal.draft)[:-2]:
             raise UserError("this is not the descriptor that was last drafted here", again)
         if signed.root_key != current.root_key and not new_root:
-            raise UserError("it is signed by another root key", "Sign it with this AS's")
+            raise UserError(
+                "the descriptor is signed by another root key", "Sign it with this AS's root key"
+            )
         notice = seconds_until(signed.key_sets[-1].use_from, unix)
         is_late = len(signed.key_sets) > 1 and notice < store.policy.keys.announce / 2
         if is_late or signed.serial <= current.serial:
@@ -147,6 +155,7 @@ def install(store: Store, signed: Descriptor, unix: float, *, new_root: bool = F
 
 
 def due_at(store: Store) -> int:
+    """Returns the time at which the policy wants a new key set."""
     return store.require(Authority).key_set_made + store.policy.keys.key_set
 
 
@@ -155,14 +164,14 @@ def _unexpired(descriptor: Descriptor, unix: float) -> list[KeySet]:
 
 
 def _next_serial(current: Descriptor, unix: float) -> int:
-    """By the clock, so that it still rises after an older backup is restored."""
+    """Returns a serial from the clock, so that it still rises after a backup is restored."""
     return max(current.serial + 1, wire_time(unix))
 
 
 def _draft(
     profile: Profile, serial: int, kept: tuple[KeySet, ...], key_id: int, use_from: float
 ) -> Proposal:
-    """It is signed by a key that is thrown away."""
+    """Generates a key set and a descriptor for it, which a throwaway key signs as a placeholder."""
     signing, pair, aa_keys = SignatureKey.generate(), ExchangeKey.generate(), PrivateKeys.generate()
     not_after = wire_time(use_from + KEY_SET_LIFETIME)
     key_sets = (*kept, KeySet(key_id, wire_time(use_from), not_after, signing.public, pair.public))

@@ -1,7 +1,7 @@
-"""The key that signs an AS's descriptor. It lies in a file, unless the operator keeps it elsewhere.
+"""The key that signs an AS's descriptor. It is in a file, unless the operator keeps it offline.
 
-The file and the descriptor in the store must change together. So a new key is first written beside
-the old one, and whoever finds both keeps the one that the store names.
+The file and the descriptor in the store must change together. A new key is therefore first written
+beside the old one, and whoever finds both keeps the one that the store names.
 """
 
 import time
@@ -28,7 +28,7 @@ def read(path: Path) -> SignatureKey:
 
 
 def load(state_dir: Path, store: Store) -> SignatureKey | None:
-    """None if it is not on this machine. A file with any other key is refused."""
+    """Returns the root key, or None if it is not on this machine. A wrong key is refused."""
     settle(state_dir, store)
     if not (path := state_dir / FILE).exists():
         return None
@@ -42,22 +42,23 @@ def load(state_dir: Path, store: Store) -> SignatureKey | None:
 
 @contextmanager
 def replacing(state_dir: Path, store: Store, new: SignatureKey) -> Iterator[None]:
-    """A transaction, after which the file has the new key if the descriptor has."""
+    """Opens a transaction, after which the file has the new key if the descriptor names it."""
     try:
         with store.transaction():
             settle(state_dir, store)
             yield
             files.save(state_dir / _PENDING_FILE, KeyFile(new.secret))
     finally:
-        with suppress(UserError):  # nobody knows yet whether it was stored, so the next one decides
+        with suppress(UserError):  # the outcome is unknown, so the next caller settles it
             settle(state_dir, store)
 
 
 def settle(state_dir: Path, store: Store) -> None:
+    """Completes or rolls back an interrupted replacement of the root key."""
     pending = state_dir / _PENDING_FILE
     if not pending.exists():
         return
-    with store.transaction(), suppress(FileNotFoundError):  # so no replacement is under way
+    with store.transaction(), suppress(FileNotFoundError):  # excludes a concurrent replacement
         if pending.exists() and read(pending).public == authority.own_descriptor(store).root_key:
             pending.replace(state_dir / FILE)
         else:
@@ -68,7 +69,7 @@ def settle(state_dir: Path, store: Store) -> None:
 def current_descriptor(
     state_dir: Path, profile: Profile, store: Store, act: Act | None = None
 ) -> Descriptor:
-    """It is signed anew if the configuration has changed what it says."""
+    """Returns the AS's descriptor, after signing it anew if the profile has changed."""
     settle(state_dir, store)
     if authority.is_published(store, profile):
         return authority.own_descriptor(store)

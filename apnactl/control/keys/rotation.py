@@ -1,4 +1,4 @@
-"""Replacing keys when the policy says that they are due."""
+"""Replaces keys when the policy says that they are due."""
 
 import logging
 from pathlib import Path
@@ -16,7 +16,10 @@ log = logging.getLogger(__name__)
 def rotate_what_is_due(
     store: Store, state_dir: Path, profile: Profile, past: float, unix: float
 ) -> list[str]:
-    """`past` has certainly come. Returns why a key that is due could not be replaced."""
+    """Rotates the keys that were due by the trusted time `past`.
+
+    Returns a message for each key that is due but could not be replaced.
+    """
     problems = []
     for what, due_at, rotate in (
         ("EphID key", ephid_keys.due_at, lambda: ephid_keys.rotate(store, unix)),

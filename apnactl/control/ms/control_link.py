@@ -1,4 +1,4 @@
-"""The provider's end of CTRL: it opens hosts' requests, seals replies and repeats notices."""
+"""The provider's end of the CTRL channel, which carries requests, replies and notices."""
 
 import asyncio
 import secrets
@@ -25,12 +25,13 @@ from apnactl.wire.packet import Address, Packet, PacketType
 NOTICE_ATTEMPTS = 3
 MAX_UNANSWERED_NOTICES = 4096
 MAX_OPEN_REQUESTS = 16  # of one host
-REPLY_WITHIN = 2.5  # seconds; a host that hears nothing for 3 would bootstrap again
+REPLY_WITHIN = 2.5  # seconds; a host that hears nothing for 3 s would bootstrap again
 
 _NOT_LIVE = "the source is not a live control EphID"
 
 
 def _holder_of(store: Store, ephid: bytes) -> tuple[Host, Channel, int]:
+    """Returns the host that has this control EphID, its channel and the EphID's expiry."""
     kind, hid, expires = open_ephid(store, ephid)
     host = store.get(Host, hid)
     if kind is not Kind.CONTROL or not host or host.suspended:
@@ -39,6 +40,8 @@ def _holder_of(store: Store, ephid: bytes) -> tuple[Host, Channel, int]:
 
 
 class HostRequest(Struct, frozen=True):
+    """An authenticated request, with everything that is needed to reply to it."""
+
     host: Host
     request: Message
     channel: Channel
@@ -57,14 +60,14 @@ class ControlLink:
         self,
         provider: Provider,
         transmit: Callable[[bytes], None],
-        notifier_of: Callable[[Host], Sender | None],
+        notice_sender: Callable[[Host], Sender | None],
     ) -> None:
         self._store = provider.store
         self._now = provider.now
         self._open: defaultdict[int, set[int]] = defaultdict(set)  # message ids by HID
         self._requests = Background()
         self._transmit = transmit
-        self._notifier_of = notifier_of
+        self._notice_sender = notice_sender
         self._notices: dict[tuple[int, int], _UnansweredNotice] = {}  # by HID and message id
 
     def open(self, packet: Packet, local: Sender, now: Now) -> HostRequest | None:
@@ -86,13 +89,18 @@ class ControlLink:
     def reply_later(
         self, call: HostRequest, handle: Callable[[], Awaitable[bytes]], if_slow: RetryReason
     ) -> None:
-        """For a request that has to wait. Copies of it are ignored meanwhile."""
+        """Runs `handle` in a task and replies with its result. Retransmissions are ignored.
+
+        If it takes longer than `REPLY_WITHIN`, the host is told to try later, for the reason
+        `if_slow`.
+        """
         open_ids = self._open[call.host.hid]
         if call.request.id not in open_ids and len(open_ids) < MAX_OPEN_REQUESTS:
             open_ids.add(call.request.id)
             self._requests.start(self._serve(call, handle, if_slow))
 
     def notify(self, hid: int, notice: Notice, now: Now) -> None:
+        """Sends a host a notice, which `repeat_notices` sends again until it is acknowledged."""
         if len(self._notices) < MAX_UNANSWERED_NOTICES:
             key = (hid, secrets.randbits(32))
             self._notices[key] = _UnansweredNotice(notice.encode())
@@ -105,13 +113,13 @@ class ControlLink:
     async def _serve(
         self, call: HostRequest, handle: Callable[[], Awaitable[bytes]], if_slow: RetryReason
     ) -> None:
-        put_off = asyncio.get_running_loop().call_later(
+        timer = asyncio.get_running_loop().call_later(
             REPLY_WITHIN, lambda: self.reply(call, try_later(if_slow), self._now())
         )
         try:
             self.reply(call, await answer("ms", handle()), self._now())
         finally:
-            put_off.cancel()
+            timer.cancel()
             self._open[call.host.hid].remove(call.request.id)
             if not self._open[call.host.hid]:
                 del self._open[call.host.hid]
@@ -122,7 +130,7 @@ class ControlLink:
         notice.attempts += 1
         if notice.attempts == NOTICE_ATTEMPTS:
             del self._notices[key]
-        if host and host.control_ephid and (local := self._notifier_of(host)):
+        if host and host.control_ephid and (local := self._notice_sender(host)):
             message = Message(Op.NOTICE, message_id, now.unix, notice.body)
             to = Address(local.address.aid, host.control_ephid)
             self._send(channel_of(host.k_ha), message, local, to)

@@ -1,4 +1,4 @@
-"""Making, certifying and opening this AS's EphIDs."""
+"""Makes, certifies and decrypts this AS's EphIDs."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -19,13 +19,12 @@ from apnactl.wire.packet import Address
 
 IVS_PER_SECOND = 1 << 18  # more than a daemon can issue
 
-_LONGEST_LEAD = 60 * IVS_PER_SECOND  # beyond it, the clock was set back
+_LONGEST_LEAD = 60 * IVS_PER_SECOND  # a counter further ahead means that the clock went back
 _GOLDEN_RATIO = 0x9E3779B9  # of 2^32, which puts neighbouring addresses far apart
-
-SyncMaps = Callable[[Record], bool]  # whether this machine's router acts on a stored record
 
 
 def open_ephid(store: Store, ephid: bytes) -> Contents:
+    """Returns the kind, HID and expiry of an EphID, or raises ProtocolError if it is not ours."""
     key = store.get(EphidKey, key_slot(ephid))
     if key:
         return cipher_of(key.k_a, key.slot, key.oldest_layout).open(ephid)
@@ -45,16 +44,20 @@ def _signer_at(store: Store, second: int) -> Signer:
 
 
 class Issuer:
-    """IVs come from a counter that follows the clock, which no snapshot of a disk takes back.
+    """Issues EphIDs without writing to the store.
 
-    So issuance writes nothing. The machines of an AS count from different places.
+    Their IVs come from a counter that follows the clock, so restoring a disk snapshot does not
+    repeat them. Each machine of an AS starts counting at a different offset. `routers_have` says
+    whether an EphID key is installed in every router.
     """
 
-    def __init__(self, store: Store, sync_maps: SyncMaps, machine_address: int = 0) -> None:
+    def __init__(
+        self, store: Store, routers_have: Callable[[Record], bool], machine_address: int = 0
+    ) -> None:
         self._store = store
-        self._sync_maps = sync_maps
+        self._routers_have = routers_have
         self._key: EphidKey | None = None
-        self._origin = machine_address * _GOLDEN_RATIO % (1 << 32) >> 32 - COUNTER_BITS
+        self._origin = (machine_address * _GOLDEN_RATIO % (1 << 32)) >> (32 - COUNTER_BITS)
         self._next_counter = 0
 
     def ephid(self, kind: Kind, hid: int, expires: int) -> bytes:
@@ -73,6 +76,7 @@ class Issuer:
         holders: Sequence[tuple[bytes, bytes]],
         unix: float,
     ) -> Order:
+        """Reserves an EphID for each pair of public keys, and returns the order to certify them."""
         signer = self._store.derive(_signer_at, int(unix))
         key, contents = self._usable_key(), Contents(kind, hid, wire_time(expires))
         first = self._take_counters(len(holders))
@@ -81,28 +85,30 @@ class Issuer:
     def certify(
         self, kind: Kind, hid: int, expires: int, keys: PublicKeys, unix: float
     ) -> Certificate:
+        """Issues one EphID with its certificate."""
         return Certificate.decode(self.order(kind, hid, expires, [keys], unix).certificates())
 
     def sign(
         self, kind: Kind, ephid: bytes, expires: int, keys: PublicKeys, unix: float
     ) -> Certificate:
+        """Certifies an EphID that was issued without a certificate."""
         signer = self._store.derive(_signer_at, int(unix))
         key, address = signature_key_of(signer.secret), Address(signer.aid, ephid)
         return Certificate.issue(key, signer.key_id, kind, address, expires, keys)
 
     def _usable_key(self) -> EphidKey:
-        """The one before serves until every router has the current one."""
+        """Returns the current EphID key once every router has it, and until then the previous."""
         key = self._store.derive(ephid_keys.current)
-        if key == self._key or self._sync_maps(key):
+        if key == self._key or self._routers_have(key):
             self._key = key
             return key
-        seated = self._store.get(EphidKey, self._key.slot) if self._key else None
-        if seated and self._key and seated.k_a == self._key.k_a:
-            return seated
+        previous = self._store.get(EphidKey, self._key.slot) if self._key else None
+        if previous and self._key and previous.k_a == self._key.k_a:
+            return previous
         raise TryLaterError(RetryReason.ROUTERS)
 
     def _take_counters(self, count: int) -> int:
-        """Returns the first."""
+        """Reserves `count` consecutive values of the IV counter, and returns the lowest."""
         by_clock = self._origin + int(time.time() * IVS_PER_SECOND)
         is_ahead = 0 < self._next_counter - by_clock < _LONGEST_LEAD
         first = self._next_counter if is_ahead else by_clock

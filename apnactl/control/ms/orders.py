@@ -20,25 +20,27 @@ _sender_of = lru_cache(maxsize=8)(Sender)
 
 @lru_cache(maxsize=4096)
 def channel_of(k_ha: bytes) -> Channel:
-    """Deriving its keys takes half as long as a signature."""
+    """Returns a host's channel, cached because deriving its keys costs half a signature."""
     return Channel(k_ha, at_host=False)
 
 
 class Signer(Struct, frozen=True, array_like=True):
+    """The secret key of the key set that signs certificates at present."""
+
     aid: int
     key_id: int
     secret: bytes
 
 
 class Order(Struct, frozen=True, array_like=True):
-    """EphIDs to make and certify."""
+    """A number of EphIDs to make and certify, with the keys to do it."""
 
     k_a: bytes
     slot: int
     first_counter: int  # for their IVs
     contents: Contents
     signer: Signer
-    holders: Sequence[tuple[bytes, bytes]]  # the public keys for each
+    holders: Sequence[tuple[bytes, bytes]]  # the public keys for each EphID
 
     def certificates(self) -> bytes:
         signer, (kind, _, expires) = self.signer, self.contents
@@ -51,7 +53,7 @@ class Order(Struct, frozen=True, array_like=True):
 
 
 class Approved(Struct, frozen=True, array_like=True):
-    """An ISSUE request that has passed every check, with all that its reply takes."""
+    """An ISSUE request that has passed every check, with everything needed for its reply."""
 
     order: Order
     request_id: int
@@ -63,7 +65,11 @@ class Approved(Struct, frozen=True, array_like=True):
 
 
 def replies_to(batch: list[Approved], unix: float) -> list[bytes]:
-    """In two passes, so that each finds its code in the CPU's caches."""
+    """Returns the reply packets for a batch of requests.
+
+    It signs all certificates before it encrypts any reply, which keeps each loop's code in the
+    CPU's caches.
+    """
     bodies = [it.order.certificates() for it in batch]
     return [_reply(it, body, unix) for it, body in zip(batch, bodies, strict=True)]
 

@@ -70,7 +70,7 @@ class MsProxy:
 
         The cached descriptor is returned only if the fetch fails.
         """
-        descriptors = self._upstream_of(call.host).directory
+        descriptors = self._upstream_of(call.host).descriptors
         try:
             return (await descriptors.fetch(aid)).encoded
         except UserError as error:
@@ -79,7 +79,7 @@ class MsProxy:
             raise _error_for_client(error) from None
 
     def _upstream_of(self, host: Host) -> Upstream:
-        upstream = self._provider.supplier_of(host)
+        upstream = self._provider.upstream_of(host)
         if upstream is None or not upstream.is_up:
             raise TryLaterError(RetryReason.PROVIDER)
         return upstream

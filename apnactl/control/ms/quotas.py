@@ -1,4 +1,4 @@
-"""What each subscriber may still ask for. A new HID changes nothing of that."""
+"""The rate limits on a subscriber's requests. They belong to the subscriber, not to its HID."""
 
 from enum import IntEnum, auto
 
@@ -28,38 +28,45 @@ class QuotaKind(IntEnum):
     RELAYED_EPHIDS = auto()
 
 
-# What strikes slow down, with the largest request, which must stay possible.
+# The quotas that strikes reduce, each with its largest request, which must remain possible.
 _SLOWED = {QuotaKind.DATA_EPHIDS: MAX_ISSUE_COUNT, QuotaKind.ONETIME_EPHIDS: MAX_BARE_COUNT}
 
 
 class Quotas:
     def __init__(self, store: Store) -> None:
         self._store = store
-        self._buckets = {good: TokenBuckets() for good in QuotaKind}
+        self._buckets = {kind: TokenBuckets() for kind in QuotaKind}
 
-    def spend(self, subscriber: str | None, good: QuotaKind, count: int, now: Now) -> None:
-        limit, terms, has_strikes, moved = self._store.derive(_allowance, subscriber, good)
+    def spend(self, subscriber: str | None, kind: QuotaKind, count: int, now: Now) -> None:
+        """Charges `count` to one of the subscriber's quotas, or raises TryLaterError."""
+        limit, terms, has_strikes, moved = self._store.derive(_allowance, subscriber, kind)
         if has_strikes:
             strikes = sanctions.strikes_of(self._store, subscriber, terms.sanctions, now.unix)
-            limit = sanctions.slowed(limit, len(strikes), terms.sanctions, _SLOWED[good])
-        if moved:  # the MS that it left may have given it all that it had saved
+            limit = sanctions.slowed(limit, len(strikes), terms.sanctions, _SLOWED[kind])
+        if moved:  # the subscriber may have spent its whole burst at its previous MS
             limit = Limit(limit.rate, min(limit.burst, limit.rate * abs(now.unix - moved)))
-        if not self._buckets[good].take(subscriber, limit, now.monotonic, count):
+        if not self._buckets[kind].take(subscriber, limit, now.monotonic, count):
             raise TryLaterError(RetryReason.QUOTA)
 
 
-def _allowance(store: Store, name: str | None, good: QuotaKind) -> tuple[Limit, Terms, bool, float]:
-    """All that does not depend on the time."""
+def _allowance(store: Store, name: str | None, kind: QuotaKind) -> tuple[Limit, Terms, bool, float]:
+    """Returns the limit, the terms, whether there are strikes and when the subscriber moved.
+
+    None of these depends on the time, so the store can cache them.
+    """
     terms, known = terms_of(store, name), store.get(Subscriber, name)
-    limit = _limit(terms, good)
-    if good in _SLOWED:
-        limit = sanctions.slowed(limit, 0, terms.sanctions, _SLOWED[good])
-    has_strikes = good in _SLOWED and store.get(Standing, name) is not None
+    limit = _limit(terms, kind)
+    if kind in _SLOWED:
+        limit = sanctions.slowed(limit, 0, terms.sanctions, _SLOWED[kind])
+    has_strikes = kind in _SLOWED and store.get(Standing, name) is not None
     return limit, terms, has_strikes, known.moved if known else 0
 
 
 def after_new_hid(subscriber: Subscriber, terms: Terms, unix: float) -> Subscriber:
-    """This quota is in the store, since a host may go to any registry."""
+    """Returns the subscriber with one new HID charged, or raises TryLaterError.
+
+    This quota is kept in the store, because a host may bootstrap at any of the registries.
+    """
     spent_until = min(max(subscriber.new_hids_until, unix), unix + _DAY)
     spent_until += _DAY / terms.quotas.new_hids_per_day
     if round(spent_until - unix) > _DAY:
@@ -67,22 +74,22 @@ def after_new_hid(subscriber: Subscriber, terms: Terms, unix: float) -> Subscrib
     return replace(subscriber, new_hids_until=spent_until)
 
 
-def _limit(terms: Terms, good: QuotaKind) -> Limit:
+def _limit(terms: Terms, kind: QuotaKind) -> Limit:
     quotas = terms.quotas
-    match good:
+    match kind:
         case QuotaKind.DATA_EPHIDS:
             return Limit(quotas.ephids_per_second, quotas.ephids_at_once)
         case QuotaKind.ONETIME_EPHIDS:
-            return _in(1, quotas.onetime_ephids_per_second)
+            return _per(1, quotas.onetime_ephids_per_second)
         case QuotaKind.SERVER_EPHIDS:
-            return _in(3600, quotas.server_ephids_per_hour)
+            return _per(3600, quotas.server_ephids_per_hour)
         case QuotaKind.REVOCATIONS:
-            return _in(_DAY, quotas.revocations_per_day)
+            return _per(_DAY, quotas.revocations_per_day)
         case QuotaKind.RELAYED_EPHIDS:
-            return _in(_DAY, quotas.relayed_ephids_per_day)
+            return _per(_DAY, quotas.relayed_ephids_per_day)
         case QuotaKind.RENEWALS:
             return RENEWALS
 
 
-def _in(seconds: int, count: int) -> Limit:
+def _per(seconds: int, count: int) -> Limit:
     return Limit(count / seconds, count)

@@ -1,4 +1,4 @@
-"""Where hosts' requests wait for the management service."""
+"""The queue in which hosts' requests wait for the management service, and its scheduler."""
 
 import asyncio
 from contextlib import suppress
@@ -18,20 +18,22 @@ from apnactl.store.store import Store
 from apnactl.wire.packet import Packet
 
 MAX_WAITING = 4096  # about a second's work, after which hosts ask again anyway
-TURN = 8  # requests, after which the daemon's other services have theirs
+TURN = 8  # requests that are handled before the event loop serves anything else
 
 _RESERVE = 8  # so one host can queue 456 requests, a little more than its default quota allows
 _SOURCE_EPHID = 24  # its offset in the header
 
 
 class RequestQueue:
-    """It only sorts requests by HID. Every check is made when a request's turn comes."""
+    """Queues requests fairly by HID. They are authenticated only when their turn comes."""
 
     def __init__(self, store: Store, management: ManagementService) -> None:
         self._store = store
         self._management = management
         self._queue: FairQueue[Packet] = FairQueue(MAX_WAITING, _RESERVE)
-        self._crowding: set[bytes] = set()  # control EphIDs that found no room since the last turn
+        self._overflowing: set[bytes] = (
+            set()
+        )  # control EphIDs that found no room since the last turn
         self._ciphers: dict[int, EphidCipher] = {}  # by slot
         self.hid_of = lru_cache(MAX_WAITING)(self._open)
         WAITING.set_function(self._queue.__len__)
@@ -40,23 +42,26 @@ class RequestQueue:
     def waiting(self) -> int:
         return len(self._queue)
 
-    def turns_away(self, data: bytes, start: int = 0) -> bool:
-        """By a glance at the packet at `start`, so that a flood costs little more than its read."""
+    def would_drop(self, data: bytes, start: int = 0) -> bool:
+        """Returns whether the packet at offset `start` is from a host whose queue is full.
+
+        It compares only the source EphID, so that a flood costs little more than reading it.
+        """
         at = start + _SOURCE_EPHID
-        return data[at : at + EPHID_SIZE] in self._crowding
+        return data[at : at + EPHID_SIZE] in self._overflowing
 
     def admit(self, packet: Packet) -> None:
-        """Only for one that came through the router, or a forger could take a host's places."""
+        """Queues a request. Its hop tag must be valid, or a forger could fill a host's queue."""
         if not self._queue.offer(self.hid_of(packet.source.ephid), packet):
-            if len(self._crowding) < MAX_WAITING:
-                self._crowding.add(packet.source.ephid)
+            if len(self._overflowing) < MAX_WAITING:
+                self._overflowing.add(packet.source.ephid)
             raise ProtocolError("the host has too many requests waiting")
 
     def take_turn(self, now: Now) -> list[Approved]:
-        """Answers a few requests, except those that it returns for the workers."""
+        """Handles up to `TURN` requests, and returns those that need certificates signed."""
         approved = []
-        self._crowding.clear()
-        with self._store.cached_snapshot():  # each request meets all that was stored before it came
+        self._overflowing.clear()
+        with self._store.cached_snapshot():  # a request sees all that was stored before it came
             for _ in range(min(TURN, len(self._queue))):
                 try:
                     if found := self._management.receive(self._queue.pop(), now):
@@ -66,8 +71,12 @@ class RequestQueue:
         return approved
 
     def _open(self, ephid: bytes) -> int:
-        """The key that opened the last one serves, since sorting decides nothing."""
-        if cipher := self._ciphers.get(slot := key_slot(ephid)):
+        """Returns an EphID's HID.
+
+        A cached key is good enough, since this only chooses the queue.
+        """
+        slot = key_slot(ephid)
+        if cipher := self._ciphers.get(slot):
             with suppress(ProtocolError):
                 return cipher.open(ephid).hid
         if key := self._store.get(EphidKey, slot):

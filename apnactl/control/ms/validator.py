@@ -1,4 +1,4 @@
-"""Whether a host may have what it asks of the management service. Asking spends its quota."""
+"""Decodes and checks a host's requests to the management service, and charges its quotas."""
 
 from contextlib import suppress
 from typing import NamedTuple
@@ -24,6 +24,8 @@ class CertifyRequest(NamedTuple):
 
 
 class RequestValidator:
+    """Has one method per operation, which raises if the request must be declined."""
+
     def __init__(self, provider: Provider) -> None:
         self._provider = provider
         self._quotas = Quotas(provider.store)
@@ -34,8 +36,8 @@ class RequestValidator:
             raise DeclinedError(Status.REFUSED)
         if lifetime is Lifetime.PUBLISHED and kind is not Kind.RECEIVE:
             raise DeclinedError(Status.REFUSED)
-        good = QuotaKind.DATA_EPHIDS if kind is Kind.DATA else QuotaKind.SERVER_EPHIDS
-        self._spend(host, good, len(keys), now)
+        quota = QuotaKind.DATA_EPHIDS if kind is Kind.DATA else QuotaKind.SERVER_EPHIDS
+        self._spend(host, quota, len(keys), now)
         return request
 
     def issue_bare(self, host: Host, body: bytes, now: Now) -> int:
@@ -49,7 +51,8 @@ class RequestValidator:
         reader = Reader(body, "CERTIFY request")
         ephid = reader.take(EPHID_SIZE)
         keys = PublicKeys(reader.take(KEY_SIZE), reader.take(KEY_SIZE))
-        self._spend(host, QuotaKind.REVOCATIONS, 1, now)  # as scarce, being as much of an oracle
+        # Like REVOKE, this reveals whether an EphID is valid, so it shares that small quota.
+        self._spend(host, QuotaKind.REVOCATIONS, 1, now)
         kind, _, expires = self._open_own(host, ephid)
         if kind is not Kind.ONETIME:
             raise DeclinedError(Status.REFUSED)
@@ -59,8 +62,8 @@ class RequestValidator:
         ephids = Reader(body, "REVOKE request").chunks(EPHID_SIZE)
         if len(ephids) > MAX_REVOKE_COUNT:
             raise ProtocolError("the REVOKE request is too long")
-        # Spent first and with one answer for all that is not the host's, so that this is no
-        # oracle for guessing tags.
+        # The quota is charged first, and invalid and foreign EphIDs get the same answer, so that
+        # a host cannot use this request to guess tags.
         self._spend(host, QuotaKind.REVOCATIONS, len(ephids), now)
         expiries = {it: unix_time(self._open_own(host, it).expires, now.unix) for it in ephids}
         return [
@@ -74,8 +77,8 @@ class RequestValidator:
         if self._provider.must_bootstrap(host, now.unix):
             raise DeclinedError(Status.REFUSED)
 
-    def _spend(self, host: Host, good: QuotaKind, count: int, now: Now) -> None:
-        self._quotas.spend(host.subscriber, good, count, now)
+    def _spend(self, host: Host, quota: QuotaKind, count: int, now: Now) -> None:
+        self._quotas.spend(host.subscriber, quota, count, now)
 
     def _open_own(self, host: Host, ephid: bytes) -> Contents:
         with suppress(ProtocolError):

@@ -17,14 +17,18 @@ from apnactl.router.outlet import Outlet
 
 
 def fulfil(batch: list[Approved], link: socket.socket, outlet: Outlet | None) -> None:
+    """Signs the certificates of a batch, and sends each reply through the router."""
     if outlet:
         for reply in replies_to(batch, time.time()):
             outlet.send(link, reply)
 
 
 def main() -> None:
-    """The daemon is on standard input. The argument is the descriptor of the services' socket."""
-    libc.signal_when_parent_dies(signal.SIGKILL)  # if it has already, the input is at its end
+    """Serves the daemon's socket on standard input until it closes.
+
+    The only argument is the file descriptor of the socket on which replies are sent.
+    """
+    libc.signal_when_parent_dies(signal.SIGKILL)  # if it is dead already, the input is at EOF
     decoder = msgpack.Decoder(tuple[list[Approved], Outlet | None])
     daemon, link = (socket.socket(fileno=fd) for fd in (sys.stdin.fileno(), int(sys.argv[1])))
     with daemon, link, suppress(ConnectionError):

@@ -26,12 +26,14 @@ from apnactl.wire.control import Status
 log = logging.getLogger(__name__)
 
 COMMAND = (sys.executable, "-P", "-m", ms_worker.__name__)
-MAX_BATCHES = 3  # with one worker: enough that it never waits for the daemon
+MAX_BATCHES = 3  # outstanding per worker, which is enough to keep it busy
 HUNG_AFTER = 3  # seconds without an answer
-STARTED_WITHIN = 30
+STARTED_WITHIN = 30  # seconds
 
 
 class Link(Protocol):
+    """The socket by which the services reach a router."""
+
     socket: socket.socket
 
     @property
@@ -55,9 +57,9 @@ class _Worker:
         self.owed: deque[list[Approved]] = deque()
         self.silent_for = 0  # in the daemon's own seconds, so that its pauses do not count
 
-    def give(self, batch: list[Approved], outlet: Outlet | None) -> None:
+    def submit(self, batch: list[Approved], outlet: Outlet | None) -> None:
         self.owed.append(batch)
-        with contextlib.suppress(OSError):  # it is dead, as reading is about to show
+        with contextlib.suppress(OSError):  # the worker is dead, which the next read will show
             self.socket.send(msgpack.encode((batch, outlet)))
 
     def end(self) -> None:
@@ -68,7 +70,11 @@ class _Worker:
 
 
 class WorkerPool:
-    """With a `count` of 1, or while no worker is ready, the daemon does the work itself."""
+    """Starts `count` workers, shares batches among them, and replaces those that fail.
+
+    With a `count` of 1, or while no worker is ready, the daemon does the work itself. `on_room` is
+    called whenever the pool may be able to take another batch.
+    """
 
     def __init__(self, count: int, link: Link, on_room: Callable[[], None]) -> None:
         self._on_room = on_room
@@ -94,29 +100,34 @@ class WorkerPool:
         return not self._ready or any(len(it.owed) < MAX_BATCHES for it in self._ready)
 
     def fulfil(self, batch: list[Approved]) -> None:
-        """What a lost worker had is not done again: its hosts ask anew, and are checked anew."""
+        """Gives a batch to the least busy worker.
+
+        If the worker is lost, so is the batch. The hosts then repeat their requests.
+        """
         if self._ready:
-            min(self._ready, key=lambda it: len(it.owed)).give(batch, self._link.outlet)
+            min(self._ready, key=lambda it: len(it.owed)).submit(batch, self._link.outlet)
         else:
             ms_worker.fulfil(batch, self._link.socket, self._link.outlet)
             _count(batch)
 
     def every_second(self) -> None:
         for worker in list(self._workers):
-            worker.silent_for += bool(worker.owed)
+            if worker.owed:
+                worker.silent_for += 1
             if worker.silent_for > (HUNG_AFTER if worker in self._ready else STARTED_WITHIN):
-                self._lose(worker, "one stopped answering")
+                self._remove(worker, "one stopped answering")
         self._start_missing()
 
     def _start_missing(self) -> None:
         while len(self._workers) < self._wanted:
             try:
-                self._workers.append(worker := _Worker(self._link.socket.fileno()))
+                worker = _Worker(self._link.socket.fileno())
             except OSError as error:
-                self._note(f"cannot start one: {error.strerror}")
+                self._log_failure(f"cannot start one: {error.strerror}")
                 return
+            self._workers.append(worker)
             asyncio.get_running_loop().add_reader(worker.socket, self._read, worker)
-            worker.give([], None)  # its answer shows that it is ready
+            worker.submit([], None)  # its answer shows that it is ready
 
     def _read(self, worker: _Worker) -> None:
         try:
@@ -130,19 +141,19 @@ class WorkerPool:
                 self._ready.append(worker)
             self._on_room()
         else:
-            self._lose(worker, "one died")
+            self._remove(worker, "one died")
 
-    def _lose(self, worker: _Worker, why: str) -> None:
+    def _remove(self, worker: _Worker, cause: str) -> None:
         worker.end()
         self._workers.remove(worker)
         if worker in self._ready:
             self._ready.remove(worker)
-            self._last_failure = None  # this is news, unlike a start that fails again
+            self._last_failure = None  # always log this, unlike a start that fails again
         LOST_WORKERS.inc()
-        self._note(why)
+        self._log_failure(cause)
         self._on_room()
 
-    def _note(self, failure: str) -> None:
+    def _log_failure(self, failure: str) -> None:
         if failure != self._last_failure:
             log.warning("the MS lacks a worker: %s", failure)
         self._last_failure = failure

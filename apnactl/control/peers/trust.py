@@ -17,7 +17,7 @@ _EXPIRY_WARNING = 7 * 86400  # seconds
 
 
 def descriptor_of(store: Store, aid: int) -> Descriptor | None:
-    """Our own, or that of a trusted AS."""
+    """Returns the descriptor of this AS or of a trusted peer, and None for any other."""
     if peer := store.get(Peer, aid):
         return decode_descriptor(peer.descriptor)
     own = own_descriptor(store)
@@ -29,7 +29,7 @@ def trusted(store: Store) -> list[Descriptor]:
 
 
 def trust(store: Store, descriptor: Descriptor, unix: float) -> None:
-    """The first descriptor of an AS pins its root key."""
+    """Stores a peer's descriptor. The first one of an AS pins that AS's root key."""
     name = f"AS {dotted(descriptor.aid)}"
     ask_again = "Ask its operator for the current output of `apnactl as descriptor`"
     if has_passed(descriptor.not_after, unix):
@@ -50,20 +50,24 @@ def trust(store: Store, descriptor: Descriptor, unix: float) -> None:
 
 
 def refresh(store: Store, aid: int, fetched: Descriptor, unix: float) -> bool:
-    """As `trust`, but it never pins a root key. Returns whether the descriptor is a new one."""
+    """Stores a descriptor fetched from a peer that is already trusted.
+
+    Returns whether it differs from the one that was stored.
+    """
     with store.transaction():
         known = store.get(Peer, aid)
         if known is None or fetched.aid != aid:
             raise UserError("the answer is about an AS that was not asked for", "Tell its operator")
         trust(store, fetched, unix)
-        if is_new := known.descriptor != fetched.encoded:
+        is_new = known.descriptor != fetched.encoded
+        if is_new:
             act = Act.of_the_daemon("its AA gave a newer descriptor", unix)
             audit.record(store, act, "trust", describe(fetched))
     return is_new
 
 
 def describe(descriptor: Descriptor) -> str:
-    """For the audit log."""
+    """Returns the text by which the audit log identifies a descriptor."""
     aid, serial = dotted(descriptor.aid), descriptor.serial
     return f"AS {aid}, serial {serial}, root key {descriptor.root_key.hex()}"
 

@@ -1,4 +1,4 @@
-"""The registry's change to the store: who a host is, and which HID it gets."""
+"""The registry's transaction, which authenticates a host and decides on its HID."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,14 +17,16 @@ from apnactl.wire.control import RetryReason, Status
 
 
 class Applicant(NamedTuple):
+    """A host that has completed the handshake and asks to be admitted."""
+
     request: Request
     host_key: bytes
     place: Place
-    identify: Callable[[Store], Subscriber | None]  # as it was before this bootstrap
+    identify: Callable[[Store], Subscriber | None]  # returns the subscriber as it was before
 
 
 def admit(store: Store, provider: Provider, applicant: Applicant, unix: float) -> tuple[Host, bool]:
-    """The host, and whether it has kept its HID, so that its published EphIDs stay valid."""
+    """Returns the host, and whether it has kept its HID and thereby its published EphIDs."""
     request, host_key, place, identify = applicant
     subscriber = identify(store)
     if subscriber is None or subscriber.suspended:
@@ -42,9 +44,11 @@ def admit(store: Store, provider: Provider, applicant: Applicant, unix: float) -
 
 
 def fall_back_to_siphash(store: Store, host: Host) -> Host:
+    """Changes the MAC algorithm of a host that was just admitted to SipHash."""
     if store.get(Host, host.hid) != host:
         raise TryLaterError(RetryReason.BUSY)
-    store.put(host := replace(host, mac_algorithm=MacAlgorithm.SIPHASH))
+    host = replace(host, mac_algorithm=MacAlgorithm.SIPHASH)
+    store.put(host)
     return host
 
 

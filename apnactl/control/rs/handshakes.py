@@ -19,16 +19,16 @@ from apnactl.linux.datagrams import Source
 from apnactl.wire import bootstrap
 from apnactl.wire.bootstrap import RegistrySide
 
-# Each holds once for proven addresses, and once for the rest.
+# Each limit applies separately to proven addresses and to all others.
 MAX_HANDSHAKES = 4096
 MAX_WAITING_HANDSHAKES = 8192
-HANDSHAKES_PER_ADDRESS = (10, 20)  # per second, and at once
+HANDSHAKES_PER_ADDRESS = (10, 20)  # rate per second, and burst
 
 HANDSHAKE_TIMEOUT = 15.0
 
-_BUSY_FROM = 256  # waiting
+_BUSY_FROM = 256  # waiting handshakes, from which cookies are sent
 _ABANDONED_AFTER = 2.5  # seconds since its last copy
-_COOKIE_PERIOD = 120  # seconds; a cookie holds in its own and in the next
+_COOKIE_PERIOD = 120  # seconds; a cookie is valid in its own period and in the next
 
 Reply = Callable[[bytes], None]
 
@@ -40,13 +40,15 @@ class _Waiting(NamedTuple):
 
 
 class _Tier:
+    """The handshakes of either the proven addresses or the unproven ones."""
+
     def __init__(self) -> None:
         self.waiting: OrderedDict[Source, _Waiting] = OrderedDict()
         self.answered: TtlCache[RegistrySide] = TtlCache(MAX_HANDSHAKES, HANDSHAKE_TIMEOUT)
         self.per_address = RateLimiter(*HANDSHAKES_PER_ADDRESS)
 
     def enqueue(self, source: Source, request: _Waiting) -> bool:
-        """A copy, or a new try from the same port, keeps the place of the one before."""
+        """Queues a step 1, or returns False. A retry from the same port keeps its place."""
         if source not in self.waiting and (
             len(self.waiting) >= MAX_WAITING_HANDSHAKES
             or not self.per_address.take(source[0], request.heard_at)
@@ -79,7 +81,7 @@ class Handshakes:
             tier.answered.clear()
 
     def begin(self, datagram: bytes, source: Source, reply: Reply, monotonic: float) -> None:
-        """Takes a step 1, with or without a cookie."""
+        """Queues a step 1, which may carry a cookie, or repeats the answer that it already got."""
         period, step1, is_proven = int(monotonic // _COOKIE_PERIOD), datagram, False
         if bootstrap.step_of(datagram) == bootstrap.WITH_COOKIE:
             cookie, step1 = bootstrap.split_cookie(datagram)
@@ -101,6 +103,7 @@ class Handshakes:
             raise ProtocolError("too many bootstraps begin, in all or at this address")
 
     def answer_next(self, monotonic: float) -> None:
+        """Sends step 2 for the oldest waiting handshake, taking proven addresses first."""
         for tier in self._tiers:
             while tier.waiting:
                 source, (step1, reply, heard_at) = tier.waiting.popitem(last=False)
@@ -110,7 +113,7 @@ class Handshakes:
                     return
 
     def open(self, step3: bytes, source: Source, monotonic: float) -> tuple[RegistrySide, bytes]:
-        """The handshake that it belongs to, and the request in it."""
+        """Decrypts a step 3, and returns its handshake and the request in it."""
         for tier in self._tiers:
             if known := tier.answered.get(source, monotonic):
                 with suppress(ProtocolError):

@@ -1,4 +1,4 @@
-"""Where the registry of an AS or an access point listens."""
+"""The UDP socket of the registry, on an AS or an access point."""
 
 import contextlib
 import socket
@@ -23,6 +23,7 @@ Relay = Callable[[list[bytes], Source], None]
 def listening(
     address: IPv4Address, port: int, kind: int = socket.SOCK_DGRAM, protocol: int = 0
 ) -> socket.socket:
+    """Returns a non-blocking socket that is bound to the inside address."""
     listener = socket.socket(socket.AF_INET, kind | socket.SOCK_NONBLOCK, protocol)
     try:
         listener.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)  # the address may come later
@@ -49,7 +50,10 @@ class RegistrySocket:
 
     @contextlib.contextmanager
     def serving(self, registry: Registry, relay: Relay | None = None) -> Iterator[None]:
-        """`relay` gets the APNA packets that hosts behind a NAT send to this port."""
+        """Feeds the registry until the block ends.
+
+        `relay` gets the APNA packets that hosts behind a NAT send to the same port.
+        """
 
         def handle(received: tuple[bytes, list[bytes], Source]) -> None:
             datagram, (arrival,), source = received
@@ -66,11 +70,11 @@ class RegistrySocket:
             yield
 
     def _is_inside(self, interface: int) -> bool:
-        """Linux would take the registry's address from outside too."""
+        """Returns whether an interface faces the hosts. Linux accepts our address on any."""
         with contextlib.suppress(OSError):
             return socket.if_indextoname(interface) in self._inside
         return False
 
     def _send(self, reply: bytes, to: Source) -> None:
-        with contextlib.suppress(OSError):  # a loss like any other
+        with contextlib.suppress(OSError):  # it counts as packet loss
             self.socket.sendto(reply, to)

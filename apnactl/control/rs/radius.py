@@ -1,4 +1,4 @@
-"""Asking an ISP's RADIUS servers about a password (RFC 2865, PAP)."""
+"""Checks a password with an ISP's RADIUS servers (RFC 2865, PAP)."""
 
 import asyncio
 import contextlib
@@ -52,7 +52,7 @@ CheckPassword = Callable[[str, bytes, str], Awaitable[Accepted | None]]
 
 
 class Radius:
-    """Each server gets `attempts` tries of `timeout` seconds."""
+    """A RADIUS client that gives each server `attempts` tries of `timeout` seconds."""
 
     def __init__(
         self,
@@ -78,7 +78,7 @@ class Radius:
         self._dictionary = dictionary.Dictionary(io.StringIO(_DICTIONARY))
 
     async def check(self, user: str, password: bytes, calling_address: str) -> Accepted | None:
-        """None is a refusal. It raises UserError if no server gives a valid answer."""
+        """Returns None if the password is refused, and raises UserError if no server answers."""
         name, caller = _text(user), _text(calling_address)
         # A final NUL would be taken for padding, and so a different password would be checked.
         if not (name and caller and 0 < len(password) <= MAX_PASSWORD and password[-1]):
@@ -105,7 +105,7 @@ class Radius:
         return request
 
     async def _exchange(self, request: "packet.AuthPacket", server: Server) -> "packet.Packet":
-        """On a socket of its own, so that concurrent checks need not share the 256 ids."""
+        """Asks one server, from a new socket so that concurrent checks do not share 256 ids."""
         datagram = request.RequestPacket()
         family = socket.AF_INET6 if ":" in server[0] else socket.AF_INET
         with socket.socket(family, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as udp:
@@ -132,7 +132,7 @@ async def _reply_to(request: "packet.AuthPacket", udp: socket.socket) -> "packet
 
 
 def _is_whole(reply: bytes) -> bool:
-    """pyrad refuses an attribute that is too short, but not one that overruns the packet."""
+    """Returns whether the last attribute ends with the packet, which pyrad does not check."""
     end = _HEADER_SIZE
     while end < len(reply):
         end += reply[end + 1]
@@ -140,7 +140,10 @@ def _is_whole(reply: bytes) -> bool:
 
 
 def _authentic(request: "packet.AuthPacket", reply: "packet.Packet") -> bool:
-    """The Response Authenticator alone can be forged (Blast-RADIUS, CVE-2024-3596)."""
+    """Verifies both authenticators of a reply.
+
+    The Response Authenticator alone can be forged (Blast-RADIUS, CVE-2024-3596).
+    """
     # Not by `enforce_ma`, with which pyrad 2.5 verifies the request in place of the reply.
     return bool(
         request.VerifyReply(reply, reply.raw_packet)
@@ -150,14 +153,17 @@ def _authentic(request: "packet.AuthPacket", reply: "packet.Packet") -> bool:
 
 
 def _verdict(reply: "packet.Packet") -> Accepted | None:
-    """An acceptance for a service that we do not give is a refusal (RFC 2865, section 5.6)."""
+    """Returns the acceptance in a reply, or None.
+
+    An acceptance for a service that we do not give is a refusal (RFC 2865, section 5.6).
+    """
     if reply.code != packet.AccessAccept or not _SERVICES.issuperset(reply.get(_SERVICE_TYPE, ())):
         return None
     return Accepted(tuple(it.decode(errors="replace") for it in reply.get(_FILTER_ID, ())))
 
 
 def _text(text: str) -> bytes:
-    """Empty if no attribute can hold it."""
+    """Encodes text for an attribute, or returns empty bytes if no attribute can hold it."""
     try:
         encoded = text.encode()
     except UnicodeEncodeError:

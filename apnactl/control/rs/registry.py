@@ -29,10 +29,10 @@ log = logging.getLogger(__name__)
 
 MAX_PASSWORD_CHECKS = 256
 MAX_OPEN_GRANTS = 1024
-WRONG_PASSWORDS_PER_ADDRESS = (0.1, 10)  # per second, and at once
+WRONG_PASSWORDS_PER_ADDRESS = (0.1, 10)  # rate per second, and burst
 
-_TURN = 4  # handshakes, after which the daemon's other services have theirs
-_PACE = 128  # grants that wait for the store, at which no more handshakes are answered
+_TURN = 4  # handshakes that are answered before the event loop serves anything else
+_BACKPRESSURE_AT = 128  # grants that wait for the store, at which no more handshakes are answered
 _STALLED_AFTER = 2.0  # seconds; hosts are then told that the store is the cause
 
 
@@ -43,8 +43,8 @@ class Registry:
         self._wrong_passwords = RateLimiter(*WRONG_PASSWORDS_PER_ADDRESS)
         self._password_checks = 0
         self._tasks = Background()
-        self._concluding: set[RegistrySide] = set()
-        self._granting: dict[RegistrySide, float] = {}  # since when, oldest first
+        self._finishing: set[RegistrySide] = set()
+        self._granting: dict[RegistrySide, float] = {}  # with their start times, oldest first
         self._turn: asyncio.Handle | None = None
         self.handshakes = Handshakes(lambda: _registry_key(provider.store))
         self.guards = self.handshakes.guards
@@ -55,7 +55,7 @@ class Registry:
             self._turn.cancel()
 
     def receive(self, datagram: bytes, source: Source, reply: Reply) -> None:
-        """Nothing is stored before step 3, so a replay evicts nobody."""
+        """Handles a step 1 or a step 3. Only step 3 writes, so a replayed step 1 evicts nobody."""
         monotonic = self._provider.now().monotonic
         if step_of(datagram) in (1, WITH_COOKIE):
             self._schedule()
@@ -65,17 +65,18 @@ class Registry:
         request = Request.decode(encoded)
         if side.step4:
             reply(side.step4)
-        elif side not in self._concluding:
-            self._concluding.add(side)
-            self._tasks.start(self._conclude(side, request, source, reply))
+        elif side not in self._finishing:
+            self._finishing.add(side)
+            self._tasks.start(self._finish(side, request, source, reply))
 
     def _schedule(self) -> None:
-        self._turn = self._turn or asyncio.get_running_loop().call_soon(self._take_turn)
+        if self._turn is None:
+            self._turn = asyncio.get_running_loop().call_soon(self._take_turn)
 
     def _take_turn(self) -> None:
-        """Bootstraps that were begun are finished first, so that no work is wasted."""
+        """Answers a few handshakes, unless many earlier bootstraps still wait for the store."""
         self._turn = None
-        if len(self._granting) >= _PACE and not self._is_stalled:
+        if len(self._granting) >= _BACKPRESSURE_AT and not self._is_stalled:
             return
         for _ in range(_TURN):
             try:
@@ -90,17 +91,18 @@ class Registry:
         monotonic = self._provider.now().monotonic
         return monotonic - next(iter(self._granting.values()), monotonic) > _STALLED_AFTER
 
-    async def _conclude(
+    async def _finish(
         self, side: RegistrySide, request: Request, source: Source, reply: Reply
     ) -> None:
         try:
             reply(side.answer(*await answer("rs", self._decide(side, request, source))))
         finally:
-            self._concluding.remove(side)
+            self._finishing.remove(side)
         if self.handshakes.are_waiting:
             self._schedule()
 
     async def _decide(self, side: RegistrySide, request: Request, source: Source) -> bytes:
+        """Authenticates and admits a host, and returns its encoded grant."""
         if MacAlgorithm.SIPHASH not in request.mac_algorithms:
             raise DeclinedError(Status.REFUSED)
         login = None
@@ -117,7 +119,7 @@ class Registry:
             class_name = next((it for it in accepted.filter_ids if it in classes), None)
             return accounts.sign_in(store, name, class_name, side.host_key, now.unix)
 
-        if len(self._granting) >= (_PACE if self._is_stalled else MAX_OPEN_GRANTS):
+        if len(self._granting) >= (_BACKPRESSURE_AT if self._is_stalled else MAX_OPEN_GRANTS):
             raise TryLaterError(RetryReason.STORE if self._is_stalled else RetryReason.BUSY)
         self._granting[side] = now.monotonic
         try:
@@ -129,6 +131,7 @@ class Registry:
     async def _verify_password(
         self, check: CheckPassword, request: Request, address: str
     ) -> tuple[str, Accepted]:
+        """Returns the subscriber's name and RADIUS's acceptance, or raises DeclinedError."""
         if self._password_checks >= MAX_PASSWORD_CHECKS:
             raise TryLaterError(RetryReason.BUSY)
         if not self._wrong_passwords.take(address, self._provider.now().monotonic):
@@ -147,7 +150,7 @@ class Registry:
             self._password_checks -= 1
         if name is None or accepted is None:
             raise DeclinedError(Status.REFUSED)
-        self._wrong_passwords.charge(address, self._provider.now().monotonic, -1)  # it was not
+        self._wrong_passwords.charge(address, self._provider.now().monotonic, -1)  # a refund
         return name, accepted
 
     async def _grant(self, applicant: Applicant, unix: float) -> Grant:
@@ -171,7 +174,7 @@ class Registry:
         )
 
     async def _with_usable_mac(self, host: Host) -> Host:
-        """SipHash, if a router has no room for a UMAC key that the host was not yet told of."""
+        """Switches a new host to SipHash if the router has no room for its UMAC key."""
         is_settled = host.mac_algorithm == MacAlgorithm.SIPHASH or host.control_ephid
         if is_settled or self._provider.sync_maps(host):
             return host
@@ -180,7 +183,7 @@ class Registry:
 
 
 def _registry_key(store: Store) -> ExchangeKey:
-    """It is cached, since finding its public half costs as much as an exchange."""
+    """Returns the registry's key, cached since finding its public half costs an exchange."""
     with store.cached():
         return store.derive(_read_registry_key)
 

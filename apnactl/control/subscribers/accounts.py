@@ -21,6 +21,7 @@ MAX_NAME_LENGTH = 128
 
 
 def canonical(name: str) -> str:
+    """Returns a name in Unicode NFC without outer spaces, or raises UserError if it is invalid."""
     name = unicodedata.normalize("NFC", name).strip()
     if not (0 < len(name) <= MAX_NAME_LENGTH and name.isprintable()):
         raise UserError(
@@ -38,7 +39,7 @@ def known_class(policy: Policy, name: str) -> str:
 
 
 def new_token() -> tuple[bytes, bytes]:
-    """With its hash, which is all that the store keeps."""
+    """Returns a new invitation token and its hash. The store keeps only the hash."""
     token = secrets.token_bytes(TOKEN_SIZE)
     return token, _hashed(token)
 
@@ -52,18 +53,23 @@ def find(store: Store, name: str) -> Subscriber:
 
 def add(store: Store, name: str, unix: float, class_name: str = DEFAULT_CLASS) -> Subscriber:
     with store.transaction():
-        if store.get(Subscriber, name := canonical(name)):
+        name = canonical(name)
+        if store.get(Subscriber, name):
             raise UserError(
                 f"the subscriber {name!r} exists",
                 "Choose another name, or get a new invitation from `apnactl subscriber invite`",
             )
-        store.put(added := Subscriber(name, int(unix), known_class(store.policy, class_name)))
+        added = Subscriber(name, int(unix), known_class(store.policy, class_name))
+        store.put(added)
     return added
 
 
 def invite(store: Store, name: str, unix: float, lifetime: int | None = None) -> bytes:
-    """Voids the earlier invitation. The enrolled host works until the new one is used, unless it
-    is suspended: then its key may be a thief's, and is forgotten."""
+    """Returns a new invitation token, which replaces the subscriber's earlier one.
+
+    The enrolled host keeps working until the token is used. If the subscriber is suspended, its key
+    may have been stolen, so the host is evicted at once.
+    """
     token, token_hash = new_token()
     with store.transaction():
         subscriber = find(store, name)
@@ -79,6 +85,7 @@ def invite(store: Store, name: str, unix: float, lifetime: int | None = None) ->
 def with_invitation(
     store: Store, subscriber: Subscriber, token_hash: bytes, expires: int
 ) -> Subscriber:
+    """Stores the login for a token, and returns the subscriber for the caller to store."""
     if subscriber.token_hash:
         store.delete(Login, subscriber.token_hash)
     store.put(Login(token_hash, subscriber.name))
@@ -96,13 +103,17 @@ def restore_invitation(store: Store, subscriber: Subscriber, earlier: Subscriber
 
 
 def with_suspension(store: Store, subscriber: Subscriber, suspended: bool) -> Subscriber:
-    """The host keeps its HID, so that its flows and names are back as soon as this is undone."""
+    """Suspends or resumes the host, and returns the subscriber for the caller to store.
+
+    The host keeps its HID, so that its flows and names work again as soon as it is resumed.
+    """
     if (host := hosts.of(store, subscriber)) and host.suspended != suspended:
         store.put(replace(host, suspended=suspended))
     return replace(subscriber, suspended=suspended)
 
 
 def pardon(store: Store, name: str) -> None:
+    """Deletes a subscriber's strikes and reports."""
     with store.transaction():
         store.delete(Standing, name)
         for cause in ("strikes", "guessing"):
@@ -110,7 +121,7 @@ def pardon(store: Store, name: str) -> None:
 
 
 def remove(store: Store, subscriber: Subscriber, unix: float) -> None:
-    """Its past EphIDs can be traced to its name until their retention ends."""
+    """Deletes a subscriber. Its past EphIDs can be traced until their retention ends."""
     with store.transaction():
         _evict(store, subscriber, unix)
         store.delete(Login, subscriber.token_hash)
@@ -119,7 +130,10 @@ def remove(store: Store, subscriber: Subscriber, unix: float) -> None:
 
 
 def authenticate(store: Store, request: Request, host_key: bytes, unix: float) -> Subscriber | None:
-    """The subscriber as it was before this request. An unused invitation enrols `host_key`."""
+    """Returns the subscriber that the request proves, as it was before, or else None.
+
+    An unused invitation is used up, and enrols `host_key`.
+    """
     with store.transaction():
         enrolled = _by_credential(store, host_key)
         if request.method == Method.ENROLLED_KEY:
@@ -145,7 +159,11 @@ def authenticate(store: Store, request: Request, host_key: bytes, unix: float) -
 def sign_in(
     store: Store, name: str, class_name: str | None, host_key: bytes, unix: float
 ) -> Subscriber:
-    """After RADIUS has accepted it. The key is not enrolled, so that RADIUS keeps its say."""
+    """Creates or updates a subscriber whose password RADIUS has accepted.
+
+    Returns the subscriber as it was before. The key is not enrolled, so the next bootstrap asks
+    RADIUS again.
+    """
     with store.transaction():
         folded = name.lower()  # most directories ignore case, which must not make a new subscriber
         known = store.get(Subscriber, folded) or store.get(Subscriber, name)
@@ -167,7 +185,7 @@ def sign_in(
 
 
 def _hashed(token: bytes) -> bytes:
-    """Longer than a key, so that a token can never be mistaken for one."""
+    """Returns a token's login credential, which is longer than a key so that they never clash."""
     return b"token" + sha256(token).digest()
 
 

@@ -1,4 +1,4 @@
-"""The life of an HID: given out, leased, and retired."""
+"""Assigns HIDs to hosts, extends their leases, and retires them."""
 
 import secrets
 
@@ -15,13 +15,14 @@ from apnactl.policy import DEFAULT_CLASS
 from apnactl.store.records import Binding, Host, Occupant, Place, RestingHid, RetiredKey, Subscriber
 from apnactl.store.store import Store
 
-SWEEP_BITS = 10  # each step of a sweep takes the HIDs that share this many
+SWEEP_BITS = 10  # each step of a sweep visits the HIDs that agree in this many bits
 
-_FIRST_LEASE = 60  # seconds, which hold the slot until a real one is given
-_DRAWS = 256  # at 95% full, all of them fail about twice in a million times
+_FIRST_LEASE = 60  # seconds; it holds the slot until the host gets a real lease
+_DRAWS = 256  # random HIDs tried; at 95% full, all fail about twice in a million admissions
 
 
 def of(store: Store, subscriber: Subscriber) -> Host | None:
+    """Returns the subscriber's current host, if it has one."""
     host = store.get(Host, subscriber.hid) if subscriber.hid else None
     return host if host and host.subscriber == subscriber.name else None  # HIDs are reused
 
@@ -34,7 +35,7 @@ def admit(
     unix: float,
     algorithm: MacAlgorithm = MacAlgorithm.SIPHASH,
 ) -> Host:
-    """A new HID with a new key. Whoever held the place loses it.
+    """Creates a host with a new HID and key, and retires any host that was at its place.
 
     `slots` is the size of the routers' host array, which an HID's low bits index.
     """
@@ -51,31 +52,34 @@ def admit(
 
 
 def move(store: Store, host: Host, place: Place, unix: float) -> Host:
-    """To another port of its address."""
+    """Moves a host to another port of its address, and retires any host that was there."""
     with store.transaction():
         if place != host.place:
             store.delete(Occupant, *host.place.occupies)
             _vacate(store, place, unix)
-            store.put(host := replace(host, **place._asdict()), Occupant(*place.occupies, host.hid))
+            host = replace(host, **place._asdict())
+            store.put(host, Occupant(*place.occupies, host.hid))
     return host
 
 
 def extend_lease(store: Store, hid: int, control_ephid: bytes, expires: int, unix: float) -> Host:
+    """Records a host's new control EphID and the end of its lease."""
     with store.transaction():
         host = store.get(Host, hid)
         if host is None or host.suspended:
-            raise UserError("an HID was ended while its lease was renewed", "Try again")
+            raise UserError("a host was retired or suspended during its renewal", "Try again")
         now = int(not_before(store, unix))
         if host.created > now:  # by a wrong clock; no later EphID of it could be traced
             host = replace(host, created=now)
             store.put(replace(store.require(Binding, hid), created=now))
         lease_end = max(expires, now)
-        store.put(host := replace(host, lease_end=lease_end, control_ephid=control_ephid))
+        host = replace(host, lease_end=lease_end, control_ephid=control_ephid)
+        store.put(host)
     return host
 
 
 def retire(store: Store, hid: int, unix: float) -> None:
-    """Ends every EphID of this HID at once."""
+    """Deletes a host, which ends all its EphIDs, and keeps what tracing and shutoffs need."""
     with store.transaction():
         host = store.get(Host, hid)
         if host is None:
@@ -103,7 +107,7 @@ def sweep(store: Store, step: int, unix: float) -> None:
     """Retires hosts that have been away for so long that all their EphIDs have expired."""
     away_since = unix - store.policy.longest_validity
     for host in list(store.scan(Host, Host.key_for(step)[:SWEEP_BITS])):
-        if not _holds(host, away_since):
+        if not _holds_slot(host, away_since):
             with store.transaction():
                 if store.get(Host, host.hid) == host:
                     retire(store, host.hid, unix)
@@ -118,16 +122,16 @@ def _unused_hid(store: Store, slots: int, unix: float) -> int:
     past = certainly_past(store, unix)
     for _ in range(_DRAWS):
         hid = secrets.randbits(HID_BITS)
-        rivals = list(store.scan(Host, Host.key_for(hid)[: slots.bit_length() - 1]))
-        if not hid or any(_holds(rival, past) for rival in rivals):
+        in_slot = list(store.scan(Host, Host.key_for(hid)[: slots.bit_length() - 1]))
+        if not hid or any(_holds_slot(other, past) for other in in_slot):
             continue
         if not (store.get(Binding, hid) or store.get(RestingHid, hid)):
-            for lapsed in rivals:
+            for lapsed in in_slot:
                 retire(store, lapsed.hid, unix)
             return hid
     raise TableFullError("the table of hosts is full", "Raise `tables.hosts`, and restart")
 
 
-def _holds(host: Host, unix: float) -> bool:
-    """Whether it still has a claim to its slot."""
+def _holds_slot(host: Host, unix: float) -> bool:
+    """Returns whether a host still has a claim to its slot. The services' hosts always have."""
     return host.subscriber is None or unix < host.lease_end

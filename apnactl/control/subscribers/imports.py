@@ -1,7 +1,8 @@
-"""Many subscribers at once, all or none.
+"""Applies changes to many subscribers atomically.
 
-One transaction would lock the daemon out for a minute. So the rows are first stored as batches that
-mean nothing, then committed by one small record, and then applied by whoever finds them.
+A single transaction would lock the daemon out for a minute. The changes are therefore stored as
+batches that have no effect, committed by one small record, and then applied batch by batch. If the
+command is interrupted, the daemon applies the rest.
 """
 
 import time
@@ -18,12 +19,15 @@ from apnactl.errors import UserError
 from apnactl.store.records import Change, CommittedImport, ImportBatch, Subscriber
 from apnactl.store.store import Store
 
-_ABANDONED_AFTER = 86400
+_ABANDONED_AFTER = 86400  # seconds
 _PAUSE = 0.003  # seconds between batches, in which the daemon can take the lock
 
 
 def commit(store: Store, changes: Iterable[Change], subject: str, act: Act) -> None:
-    """It is fastest if the changes come in the order of their subscribers' places in the store."""
+    """Stores the changes as batches, and commits them for `apply_pending`.
+
+    Applying is fastest if they come in the order of their subscribers' keys in the store.
+    """
     started, left, batches = int(act.unix * 1e9), iter(changes), 0
     _forget_abandoned(store, certainly_past(store, act.unix) - _ABANDONED_AFTER)
     while batch := list(islice(left, store.max_batch)):
@@ -33,7 +37,10 @@ def commit(store: Store, changes: Iterable[Change], subject: str, act: Act) -> N
         audit.record(store, act, "import", subject)
         if batches:
             if store.count(ImportBatch, ImportBatch.key_for(started)) != batches:
-                raise UserError("this import was taken for abandoned", "Run it again")
+                raise UserError(
+                    "this import was taken for abandoned, and its batches were deleted",
+                    "Run it again",
+                )
             store.put(CommittedImport(started, batches))
 
 
@@ -50,7 +57,7 @@ def _forget_abandoned(store: Store, begun_before: float) -> None:
 
 
 def apply_pending(store: Store, unix: float) -> Iterator[int]:
-    """Yields the size of each batch as it is done."""
+    """Applies the committed batches, and yields the size of each when it is done."""
     while store.count(CommittedImport):
         with store.transaction():
             pending = min(store.scan(CommittedImport), key=lambda it: it.started, default=None)

@@ -6,7 +6,7 @@ import pytest
 
 from apnactl.control import audit
 from apnactl.control.aa import sanctions
-from apnactl.control.aa.guessing import Guessing
+from apnactl.control.aa.guessing import GuessDetector
 from apnactl.control.peers import trust
 from apnactl.control.subscribers import accounts
 from apnactl.crypto.ephid import Kind
@@ -156,7 +156,10 @@ def test_one_time_ephids_earn_one_strike_a_minute_from_each_as(s):
 def test_only_who_is_proved_to_try_many_ephids_is_reported(s, mac):
     s.isp.apply("sanctions.report_guesses_after = 30", f'packet_mac = "{mac}"')
     s.alice.bootstrap(wants_new_hid=True)
-    guessing, address = Guessing(s.isp.provider), s.isp.store.get(Host, s.alice.hid).place.occupies
+    guessing, address = (
+        GuessDetector(s.isp.provider),
+        s.isp.store.get(Host, s.alice.hid).place.occupies,
+    )
     stale = s.forged_by_alice(b"\1" * 16)
     for _ in range(50):
         framed = Sender(Address(1, secrets.token_bytes(16)), bytes(16))

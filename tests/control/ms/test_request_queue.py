@@ -88,14 +88,14 @@ def test_a_host_is_served_at_once_beside_one_that_floods_from_many_ephids(isp, r
     with pytest.raises(ProtocolError, match="too many"):
         list(map(request_queue.admit, flood * 100))
     assert request_queue.waiting == 456
-    assert sum(request_queue.turns_away(it.encode()) for it in flood) == 1
-    assert not request_queue.turns_away(request(alice).encode())
+    assert sum(request_queue.would_drop(it.encode()) for it in flood) == 1
+    assert not request_queue.would_drop(request(alice).encode())
 
     request_queue.admit(request(alice))
     replies = turn(isp, request_queue)
     assert len(replies) == TURN
     assert replies[1].destination.ephid == alice.grant.lease.control_ephid
-    assert not any(request_queue.turns_away(it.encode()) for it in flood)
+    assert not any(request_queue.would_drop(it.encode()) for it in flood)
 
 
 def suspend(store, hid):
