@@ -1,6 +1,6 @@
-"""Between the long TCP segments that Linux makes and takes, and the frames of single packets.
+"""GSO and GRO: converting between Linux's long TCP segments and the frames of single packets.
 
-The wire sees only ordinary segments, whose checksums cover no addresses.
+The wire carries only ordinary segments, whose checksums cover no addresses.
 """
 
 from struct import Struct
@@ -44,17 +44,17 @@ def coalesce(packets: list[bytes]) -> list[tuple[bytes, int]]:
     frames keep their place unchanged, with a `gso_size` of 0.
     """
     groups: list[list[bytes]] = []
-    pieces: list[bytes] = []  # the segments of the last group, if more can follow
+    segments: list[bytes] = []  # the segments of the last group, if more can follow
     for frames in packets:
         segment = frames[FRAME_HEADER_SIZE:]
         is_plain = _is_plain_data(frames, segment)
-        if is_plain and pieces and _continues(pieces, segment):
+        if is_plain and segments and _continues(segments, segment):
             groups[-1].append(frames)
-            pieces.append(segment)
+            segments.append(segment)
         else:
             groups.append([frames])
-            pieces = [segment] if is_plain else []
-    return [_joined(group) if len(group) > 1 else (group[0], 0) for group in groups]
+            segments = [segment] if is_plain else []
+    return [_merged(group) if len(group) > 1 else (group[0], 0) for group in groups]
 
 
 def _checksum(segment: bytes) -> int:
@@ -62,13 +62,16 @@ def _checksum(segment: bytes) -> int:
 
 
 def _header_size(segment: bytes) -> int:
-    """0 unless the segment has a whole header, and data after it."""
+    """Returns the size of the TCP header, or 0 unless it is complete and data follows it."""
     size = (segment[12] >> 4) * 4 if len(segment) > TCP_HEADER_SIZE else 0
     return size if TCP_HEADER_SIZE <= size < len(segment) else 0
 
 
 def _is_plain_data(frames: bytes, segment: bytes) -> bool:
-    """A damaged segment is not, for Linux does not check one that was joined."""
+    """Returns whether the packet is one intact TCP data segment, and so may be merged.
+
+    The checksum is verified here, because Linux does not verify a merged segment.
+    """
     return (
         int.from_bytes(frames[:FRAME_HEADER_SIZE]) == FrameType.IP << 24 | TCP << 16 | len(segment)
         and len(segment) <= 0xFFFF
@@ -78,21 +81,22 @@ def _is_plain_data(frames: bytes, segment: bytes) -> bool:
     )
 
 
-def _continues(pieces: list[bytes], segment: bytes) -> bool:
-    last, header = pieces[-1], _header_size(pieces[-1])
+def _continues(segments: list[bytes], segment: bytes) -> bool:
+    """Returns whether the segment follows on from `segments`, with the same header and no gap."""
+    last, header = segments[-1], _header_size(segments[-1])
     ports, sequence, between, flags, window, _ = _TCP.unpack_from(last)
     expected = ports, (sequence + len(last) - header) & 0xFFFFFFFF, between
     *found, _, its_window, _ = _TCP.unpack_from(segment)
     return (
         not flags & PSH
-        and len(segment) <= len(last) == len(pieces[0])
+        and len(segment) <= len(last) == len(segments[0])
         and (*found, its_window, segment[_TCP.size : header])
         == (*expected, window, last[_TCP.size : header])
-        and len(pieces) * (len(last) - header) + len(segment) <= MAX_PAYLOAD
+        and len(segments) * (len(last) - header) + len(segment) <= MAX_PAYLOAD
     )
 
 
-def _joined(group: list[bytes]) -> tuple[bytes, int]:
+def _merged(group: list[bytes]) -> tuple[bytes, int]:
     header = bytearray(group[0][FRAME_HEADER_SIZE:][: _header_size(group[0][FRAME_HEADER_SIZE:])])
     header[_FLAGS] = group[-1][FRAME_HEADER_SIZE + _FLAGS]
     data = [frame[FRAME_HEADER_SIZE + len(header) :] for frame in group]

@@ -105,13 +105,13 @@ class BadNetwork(RuleBasedStateMachine):
     @rule(again=st.booleans())
     def the_latest_arrive_as_runs(self, again):
         packets = [it for _, it in self.net.sent[-8:]] if again else self.held[-8:]
-        for run in find_batches([GRE_HEADER + it.encode() for it in packets]):
-            first = Packet.decode(run[0])
+        for batch in find_batches([GRE_HEADER + it.encode() for it in packets]):
+            first = Packet.decode(batch[0])
             endpoint = self.net.client if first.destination.aid == 1 else self.net.server
-            if len(run) > 1:
+            if len(batch) > 1:
                 with suppress(ProtocolError):
-                    endpoint.receive_batch(first, run, self.net.now)
-            for packet in run:
+                    endpoint.receive_batch(first, batch, self.net.now)
+            for packet in batch:
                 self.net.deliver(Packet.decode(packet))
         self.net.run()
 
