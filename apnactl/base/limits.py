@@ -18,7 +18,7 @@ HANDSHAKES_PER_AID = (1000, 4000)
 
 # An AS's share of handshakes or requests
 TIME_SHARE = 1 / 2  # the fraction of the responder's time that one AS may use
-MAX_CHARGED_TIME = 0.05  # a request that takes longer was held up by something else
+CHARGED_TIME_CAP = 0.05  # a request that takes longer was held up by something else
 LIGHT_HOST_SHARE = 1 / 100  # a host below this fraction of its AS's limit has priority
 
 # Sessions

@@ -15,7 +15,7 @@ from apnactl.runtime import files
 
 VARIABLE = "APNACTL_CACHE"  # a directory for several routers to share
 
-_MAX_ENTRIES = 32
+_CACHE_SIZE = 32
 _SUFFIX = ".compiled"
 _INSTRUCTION = struct.Struct("=BBhi")
 _LOAD_64_BITS, _OF_MAP_FD = 0x18, 0x10  # the opcode, and the source register's half of a byte
@@ -79,7 +79,7 @@ class CompileCache:
             data = hashlib.sha256(content).digest() + content
             files.write_atomically(directory / self._name, data, sync=False)
             entries = sorted(directory.glob(f"*{_SUFFIX}"), key=lambda it: it.stat().st_mtime)
-            for old in entries[:-_MAX_ENTRIES]:
+            for old in entries[:-_CACHE_SIZE]:
                 old.unlink()
 
     @contextmanager

@@ -54,7 +54,7 @@ class PerAsLimiter(RateLimiter):
         try:
             yield
         finally:
-            took = min(self._hints.stopwatch() - started, limits.MAX_CHARGED_TIME)
+            took = min(self._hints.stopwatch() - started, limits.CHARGED_TIME_CAP)
             cost = took * self._limit.rate / limits.TIME_SHARE
             self.charge(caller.aid, monotonic, max(cost - 1, 0))
 
