@@ -48,7 +48,7 @@ def test_only_a_whole_request_in_a_session_is_answered_and_only_so_often(s):
     assert replies(s, unknown, has_session=False) == []
     for _ in range(agent.REQUESTS_PER_EPHID[1]):
         assert replies(s, unknown) == [Frame(FrameType.REPLY, Status.UNKNOWN_OP, b"abcd")]
-    with pytest.raises(ProtocolError, match="too often"):
+    with pytest.raises(ProtocolError, match="rate limit"):
         replies(s, unknown)
 
 
