@@ -73,11 +73,11 @@ class Connection:
         await self._writer.drain()
 
     async def receive(self, max_bytes: int = 65536) -> bytes:
-        """Whatever has arrived, or nothing once the peer has closed."""
+        """Returns the bytes that have arrived, or an empty result once the peer has closed."""
         return await self._reader.read(max_bytes)
 
     async def shut_off(self) -> None:
-        """Has the peer's own AS stop it, and returns when that is in force."""
+        """Has the peer's own AS stop the peer, and returns when the shutoff is in force."""
         await self._agent.ask("shutoff", flow_id=self._flow["id"])
         await self.close()
 
@@ -104,10 +104,10 @@ class Listener:
         await self.close()
 
     async def accept(self) -> Connection:
-        """Raises Error once the listener is closed."""
+        """Waits for the next connection. Raises Error once the listener is closed."""
         if connection := await self._accepted.get():
             return connection
-        self._accepted.put_nowait(None)  # for the next who waits
+        self._accepted.put_nowait(None)  # wakes the next waiter too
         raise Error("the listener is closed", "Listen again")
 
     async def close(self) -> None:
@@ -141,7 +141,10 @@ class Listener:
 async def connect(
     name: str, port: int, *, config: str | os.PathLike[str] | None = None
 ) -> Connection:
-    """Raises Error if the name has no valid record, and OSError if the connection fails."""
+    """Connects to a published name.
+
+    Raises Error if the name has no valid record, and OSError if the connection fails.
+    """
     agent = _Agent(config)
     address = (await agent.ask("resolve", name=name))["address"]
     return await agent.adopt(*await asyncio.open_connection(address, port))

@@ -7,7 +7,7 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 
-from apnactl.client.bootstrap import converse
+from apnactl.client.bootstrap import handshake
 from apnactl.crypto.mac import MacAlgorithm
 from apnactl.crypto.primitives import ExchangeKey
 from apnactl.runtime.backoff import Backoff
@@ -34,7 +34,7 @@ def bootstraps_per_second(
                 link.connect(registry)
                 while True:
                     with suppress(TimeoutError):
-                        if isinstance((await converse(link, side, _REQUEST))[1], Grant):
+                        if isinstance((await handshake(link, side, _REQUEST))[1], Grant):
                             return
                     await backoff.wait()
                     side = HostSide(host_key, key)

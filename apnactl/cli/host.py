@@ -88,7 +88,7 @@ def _load_leniently(config: Path) -> "HostConfig":
         return host_config.load(config)
     except UserError as error:
         note(f"warning: {error.cause}, so the defaults are used.")
-        return host_config.places_in(config)
+        return host_config.load_directories(config)
 
 
 def _any_address(text: str) -> str:

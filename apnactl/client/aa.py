@@ -1,4 +1,4 @@
-"""Asking something of an AS's accountability agent."""
+"""Sends one request to an AS's accountability agent (AA), over a connection of its own."""
 
 import asyncio
 import secrets
@@ -26,12 +26,12 @@ class _Exchange:
 
     def frame_received(self, connection: Connection, frame: Frame, now: Now) -> None:
         if frame.type == FrameType.REPLY and frame.body[:ID_SIZE] == self.id:
-            self._conclude(frame)
+            self._finish(frame)
 
     def connection_ended(self, connection: Connection, why: CloseReason, now: Now) -> None:
-        self._conclude(None)
+        self._finish(None)
 
-    def _conclude(self, reply: Frame | None) -> None:
+    def _finish(self, reply: Frame | None) -> None:
         if not self.reply.done():
             self.reply.set_result(reply)
 
@@ -39,7 +39,7 @@ class _Exchange:
 async def ask(
     endpoint: Endpoint, call: Call, op: AaOp, data: bytes, now: Callable[[], Now]
 ) -> bytes:
-    """For a shutoff, this returns once the AA says that its routers have the entry."""
+    """Returns the body of the AA's reply. A shutoff is in force on its routers by then."""
     exchange = _Exchange()
     connection = endpoint.connect(call, exchange, now())
     try:

@@ -1,7 +1,8 @@
-"""Shutting off, unasked, callers that send faster than the configuration allows."""
+"""Automatically shuts off callers that send faster than the configuration allows."""
 
 import logging
 from collections.abc import Awaitable, Callable, Sequence
+from typing import NamedTuple
 
 from apnactl.base.clock import Now
 from apnactl.base.rate_limit import RateLimiter
@@ -18,21 +19,28 @@ MAX_REQUESTS = 64  # under way at once
 _RETRY_AFTER = 15.0
 
 
+class _Limit(NamedTuple):
+    ports: tuple[int, ...]  # none means all
+    in_bytes: bool
+    limiter: RateLimiter
+
+
 class AutoShutoff:
     def __init__(
         self, rules: Sequence[ShutoffRule], shut_off: Callable[[Connection], Awaitable[object]]
     ) -> None:
-        self._rules = [
-            (rule.ports, unit, RateLimiter(rate, rate * rule.over))
-            for rule in rules
-            for unit, rate in enumerate((rule.packets_per_second, rule.bytes_per_second))
-            if rate
-        ]
+        self._limits: list[_Limit] = []
+        for rule in rules:
+            for rate, in_bytes in (rule.packets_per_second, False), (rule.bytes_per_second, True):
+                if rate:
+                    limiter = RateLimiter(rate, rate * rule.over)
+                    self._limits.append(_Limit(rule.ports, in_bytes, limiter))
         self._shut_off = shut_off
         self._asked: TtlCache[bool] = TtlCache(4096, _RETRY_AFTER)
         self._requests = Background()
 
     def count(self, flow: Flow, packets: int, size: int, now: Now) -> None:
+        """Charges what a flow has received to the rules, and shuts it off if it breaks one."""
         connection = flow.connection
         if flow.outgoing or connection is None or self._is_within_rules(flow, packets, size, now):
             return
@@ -42,8 +50,8 @@ class AutoShutoff:
 
     def _is_within_rules(self, flow: Flow, packets: int, size: int, now: Now) -> bool:
         return all(
-            limiter.take(flow.id, now.monotonic, (packets, size)[unit])
-            for ports, unit, limiter in self._rules
+            limiter.take(flow.id, now.monotonic, size if in_bytes else packets)
+            for ports, in_bytes, limiter in self._limits
             if not ports or flow.ends.port in ports
         )
 

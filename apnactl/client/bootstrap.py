@@ -1,4 +1,4 @@
-"""Talking to the registry."""
+"""Bootstrapping: the handshake with the registry (RS), which admits a host to its AS."""
 
 import asyncio
 import contextlib
@@ -22,23 +22,24 @@ if TYPE_CHECKING:  # its imports would double the time of `host join`
     from apnactl.dataplane.underlay import Underlay
 
 ATTEMPTS = 4  # while the registry has given no sign of life
-PATIENT_ATTEMPTS = 12  # it may be waiting for its queue, its store or RADIUS
+ATTEMPTS_ONCE_ANSWERED = 12  # the registry may be waiting for its queue, its store or RADIUS
 MAX_CLOCK_DELAY = 1.0  # an answer that took longer does not tell the time well enough
 
 T = TypeVar("T")
 
 
 class RefusedError(UserError):
-    pass
+    """The registry has refused this host, so trying again will not help."""
 
 
 class Admission(NamedTuple):
     registry: RegistryContact
     grant: Grant
-    clock_offset: float  # the AS's time less our monotonic clock
+    clock_offset: float  # the AS's time minus our monotonic clock
 
 
 def clock_offset(unix: float, sent: float, received: float) -> float:
+    """Estimates the AS's time minus our monotonic clock, from the middle of a round trip."""
     return unix - (sent + received) / 2
 
 
@@ -48,9 +49,13 @@ async def bootstrap(
     token: bytes = b"",
     underlay: "Underlay | None" = None,
 ) -> Admission:
-    method = (
-        Method.PASSWORD if registry.login else Method.INVITATION if token else Method.ENROLLED_KEY
-    )
+    """Authenticates by password, by invitation `token` or by enrolled key, in that preference."""
+    if registry.login:
+        method = Method.PASSWORD
+    elif token:
+        method = Method.INVITATION
+    else:
+        method = Method.ENROLLED_KEY
     udp_port = underlay.port if underlay and underlay.prefers_udp else 0
     request = Request(method, registry.login or token, udp_port, tuple(MacAlgorithm))
     grant, sent, received = await _ask(registry, host_key, request, underlay)
@@ -74,7 +79,10 @@ async def bootstrap_with_failover(
 
 
 def _first_offset(unix: float, sent: float, received: float) -> float:
-    """A slow grant only bounds the AS's time. The first reply of the MS then corrects it."""
+    """Estimates the clock offset from a grant, even a slow one, which only bounds the AS's time.
+
+    The first reply of the MS then corrects the estimate.
+    """
     if received - sent <= MAX_CLOCK_DELAY:
         return clock_offset(unix, sent, received)
     own = time.time() - monotonic()
@@ -94,7 +102,7 @@ async def _ask(
                 link.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
                 link.bind(("", underlay.port))
             link.connect((registry.address, registry.port))
-            sent, outcome = await converse(link, side, request)
+            sent, outcome = await handshake(link, side, request)
         except OSError as error:
             raise UserError(
                 f"{where} is unreachable: {error.strerror or 'it does not answer'}",
@@ -124,25 +132,30 @@ async def _ask(
     )
 
 
-async def converse(
+async def handshake(
     link: socket.socket, side: HostSide, request: Request
 ) -> tuple[float, Grant | int]:
-    """On a socket that is connected to the registry. Returns when it asked, and the outcome."""
+    """Runs the handshake on a socket that is connected to the registry.
+
+    Returns when the request was sent, and the grant or else the status of the refusal.
+    """
     request = request._replace(address=int(IPv4Address(link.getsockname()[0])))
     step3 = await _begin(link, side, request)
-    return monotonic(), await _exchange(link, step3, side.finish, PATIENT_ATTEMPTS)
+    return monotonic(), await _exchange(link, step3, side.finish, ATTEMPTS_ONCE_ANSWERED)
 
 
 async def _begin(link: socket.socket, side: HostSide, request: Request) -> bytes:
-    """Returns step 3. A busy registry first answers with a cookie, which goes back with step 1."""
+    """Runs steps 1 and 2, and returns step 3. A busy registry first demands a cookie."""
 
     def first_answer(reply: bytes) -> bytes:
         return side.with_cookie(reply) if step_of(reply) == COOKIE else side.step3(reply, request)
 
-    following = await _exchange(link, side.step1, first_answer, ATTEMPTS)
-    if step_of(following) == 3:
-        return following
-    return await _exchange(link, following, lambda it: side.step3(it, request), PATIENT_ATTEMPTS)
+    next_step = await _exchange(link, side.step1, first_answer, ATTEMPTS)
+    if step_of(next_step) == 3:
+        return next_step
+    return await _exchange(
+        link, next_step, lambda it: side.step3(it, request), ATTEMPTS_ONCE_ANSWERED
+    )
 
 
 async def _exchange(

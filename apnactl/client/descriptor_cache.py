@@ -1,4 +1,4 @@
-"""The descriptors of other ASes, as this host's own AS vouches for them."""
+"""A cache of other ASes' descriptors, which this host's own AS vouches for."""
 
 import asyncio
 from functools import lru_cache
@@ -18,10 +18,10 @@ from apnactl.wire.packet import dotted
 MAX_DESCRIPTORS = 4096
 REFRESH_AFTER = 3600.0
 _RETRY_AFTER = 60.0
-FETCHES_PER_AID = (1, 4)  # per second, and at once
+FETCHES_PER_AID = (1, 4)  # the rate per second, and the burst
 
-# Only of certificates that we call. For one in a handshake, the time saved would tell the peer
-# that it has met this host before.
+# This caches only the certificates that we connect to. For one that arrives in a handshake, the
+# time saved would tell the peer that it has met this host before.
 _check_signature = lru_cache(1024)(Certificate.check_signature)
 
 
@@ -35,7 +35,7 @@ class DescriptorCache:
         self._background = Background()
 
     def get(self, aid: int) -> Descriptor | None:
-        """What is known now. An old one still serves while a newer is fetched."""
+        """Returns the cached descriptor. A stale one is still used while a newer one is fetched."""
         if aid not in self._known:
             return None
         descriptor, refresh_at = self._known[aid]
@@ -45,6 +45,10 @@ class DescriptorCache:
         return descriptor
 
     async def fetch(self, aid: int) -> Descriptor:
+        """Asks the MS for a descriptor. Concurrent calls for one AS share a request.
+
+        Only a refusal or a malformed reply evicts the cached one. "Try later" and silence do not.
+        """
         if aid not in self._fetching:
             if not self._fetches.take(aid, monotonic()):
                 raise UserError(f"AS {dotted(aid)} was asked about too often", "Try again later")
@@ -52,6 +56,7 @@ class DescriptorCache:
         return await asyncio.shield(self._fetching[aid])
 
     async def verify(self, certificate: Certificate) -> None:
+        """Raises UserError unless the certificate is valid. It fetches a missing descriptor."""
         try:
             try:
                 self._verify(certificate)
@@ -62,7 +67,7 @@ class DescriptorCache:
             raise UserError(str(error), "Get the server's current certificate") from None
 
     def is_valid(self, certificate: Certificate) -> bool:
-        """By what is known now."""
+        """Says whether the cached descriptors alone show the certificate to be valid."""
         try:
             self._verify(certificate)
         except ProtocolError:

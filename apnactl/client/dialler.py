@@ -1,4 +1,4 @@
-"""Finding each outgoing flow a connection, and choosing which flows share an EphID."""
+"""Finds each outgoing flow a connection, and decides which flows share an EphID."""
 
 import asyncio
 from collections.abc import Callable, Hashable
@@ -7,7 +7,7 @@ from functools import partial
 from apnactl.base.clock import Now, seconds_until
 from apnactl.base.limits import CONNECT_TIMEOUT
 from apnactl.base.rate_limit import RateLimiter
-from apnactl.client.ephid_pool import Pools
+from apnactl.client.ephid_pool import EphidPools
 from apnactl.client.settings import DialSettings
 from apnactl.dataplane.flow_table import MAX_FLOWS_PER_CONNECTION, Flow
 from apnactl.dataplane.programs import SEARCH_BUDGET, Programs
@@ -25,7 +25,7 @@ class Dialler:
         self,
         settings: DialSettings,
         now: Callable[[], Now],
-        pools: Pools,
+        pools: EphidPools,
         endpoint: Endpoint,
         tunnel: Tunnel,
     ) -> None:
@@ -41,7 +41,7 @@ class Dialler:
         self._connections: dict[tuple[Hashable, bytes], Initiator] = {}
 
     def group_of(self, flow: Flow) -> Hashable | None:
-        """The flows of one group share an EphID. This also notes the flow's program."""
+        """Returns the group whose EphID the flow shares, or None. It also sets `flow.program`."""
         granularity, started = self._settings.granularity, monotonic()
         shares = granularity in ("host", "application")
         program = None
@@ -58,16 +58,19 @@ class Dialler:
         return program.executable if program and shares else None
 
     def connect_at_once(self, flow: Flow, target: Certificate) -> bool:
-        """Sends the INIT first, and seeks the flow's program while that travels.
+        """Sends the INIT first, and looks for the flow's program while that packet travels.
 
-        It bets that the flow belongs to no group, until it has met the first of `host exec`.
+        This assumes that the flow is in no group, so it is given up once a program of `host exec`
+        has been seen. Returns False if the caller must use `connect`.
         """
         if self._expects_groups or self._settings.early_data:
             return False
-        if (spare := self._pools.data.take()) is None:
+        spare = self._pools.data.take()
+        if spare is None:
             return False
         connection = self._open(Call(spare, target, self._pools.data.take))
-        connection.run_timers(now := self._now())
+        now = self._now()
+        connection.run_timers(now)
         if connection.ended or self.group_of(flow) is not None:
             connection.abandon(CloseReason.CLOSED, now)
             return False
@@ -75,11 +78,11 @@ class Dialler:
         return True
 
     async def connect(
-        self, flow: Flow, target: Certificate, group: Hashable | None, *, is_ours: bool
+        self, flow: Flow, target: Certificate, group: Hashable | None, *, is_lookup: bool
     ) -> None:
-        """`is_ours` marks the agent's own look-ups."""
+        """Connects the flow, waiting for an EphID if need be. `is_lookup` marks our own DNS."""
         if group is None:
-            per_packet = self._settings.granularity == "packet" and not is_ours
+            per_packet = self._settings.granularity == "packet" and not is_lookup
             call = Call(await self._pools.data.acquire(), target, self._pools.data.take)
             connection = self._open(call, per_packet=per_packet)
         else:
@@ -87,15 +90,16 @@ class Dialler:
                 spare = await self._pools.data.acquire()
                 self._identities.setdefault(group, self._until_half_life(spare))
             connection = self._shared_connection(group, target)
-        self._tunnel.connected(flow, connection, began := self._now())
-        if connection.session:  # it would bear minutes of silence, which a new flow must not
+        began = self._now()
+        self._tunnel.connected(flow, connection, began)
+        if connection.session:  # it tolerates minutes of silence, but a new flow must fail sooner
             connection.expect_answer(began)
             await asyncio.sleep(CONNECT_TIMEOUT)
             if connection.last_heard < began.monotonic:
                 self._tunnel.end(flow, CloseReason.NO_ANSWER, self._now())
 
     def discard(self, ephid: bytes | None = None) -> None:
-        """No new flow uses this EphID, or any that is in use now."""
+        """Keeps new flows from using this EphID, or with None any that a group has now."""
         for group, (identity, _) in list(self._identities.items()):
             if ephid in (None, identity.address.ephid):
                 del self._identities[group]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from apnactl.base.ttl_cache import TtlCache
 from apnactl.client.control_client import ControlClient
-from apnactl.client.ephid_pool import Pool
+from apnactl.client.ephid_pool import EphidPool
 from apnactl.dataplane.router_link import RouterLink
 from apnactl.errors import UserError
 from apnactl.runtime.clock import monotonic
@@ -34,7 +34,7 @@ class _Probe(NamedTuple):
 
 class Echoes:
     def __init__(
-        self, control_client: ControlClient, link: RouterLink, pool: Pool[Identity]
+        self, control_client: ControlClient, link: RouterLink, pool: EphidPool[Identity]
     ) -> None:
         self._control_client = control_client
         self._link = link
@@ -45,7 +45,10 @@ class Echoes:
     async def probe(
         self, series: str, target: Certificate, size: int, hops: int, timeout: float
     ) -> Outcome | None:
-        """The probes of one `series` go one at a time, and share an EphID for a minute."""
+        """Sends one echo request, and returns its answer or None after `timeout` seconds.
+
+        The probes of one `series` go one at a time, and share an EphID for a minute.
+        """
         largest = self._control_client.grant.max_packet - ECHO_OVERHEAD
         if size > largest:
             raise UserError(
@@ -68,7 +71,7 @@ class Echoes:
         return outcome.result() if outcome.done() else None
 
     def receive(self, message: Icmp, from_aid: int, sent_to: Address) -> bool:
-        """False if it answers no probe."""
+        """Hands an echo reply or an error to its probe. Returns False if it answers no probe."""
         probe = self._probes.get(sent_to)
         if probe is None or probe.outcome.done():
             return False

@@ -1,4 +1,4 @@
-"""EphIDs fetched ahead, so that a new flow need not wait for the MS."""
+"""Pools of EphIDs that are fetched ahead, so that a new flow need not wait for the MS."""
 
 import asyncio
 import contextlib
@@ -16,13 +16,15 @@ from apnactl.transport.identity import Identity
 from apnactl.transport.onetime import OneTimeEphid
 from apnactl.wire.control import MAX_BARE_COUNT, MAX_ISSUE_COUNT, Lifetime
 
-_USABLE_PART = 2 / 3  # of its life, after which an unused EphID is discarded
+_USABLE_FRACTION = 2 / 3  # of its life, after which an unused EphID is discarded
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
 
 T = TypeVar("T", Identity, OneTimeEphid)
 
 
-class Pool(Generic[T]):
+class EphidPool(Generic[T]):
+    """Keeps more than `refill_at` spare EphIDs, and calls `on_refill` after each fetch."""
+
     def __init__(
         self,
         now: Callable[[], Now],
@@ -38,25 +40,29 @@ class Pool(Generic[T]):
         self._refill_at = refill_at
         self._spares: list[tuple[T, float]] = []  # with when each goes stale
         self._first_stale = NEVER
-        self._taken = asyncio.Event()
-        self._stocked = asyncio.Condition()
+        self._running_low = asyncio.Event()
+        self._refilled = asyncio.Condition()
         self._backoff = Backoff(_FIRST_PAUSE, _LONGEST_PAUSE)
 
     def __len__(self) -> int:
         return len(self._spares)
 
     def take(self) -> T | None:
-        """At random, so that the order of use does not show the order of issue."""
+        """Removes a random spare, so that the order of use does not reveal the order of issue."""
         self._discard_stale()
         if len(self._spares) - 1 <= self._refill_at:
-            self._taken.set()
-        return self._spares.pop(secrets.randbelow(len(self._spares)))[0] if self._spares else None
+            self._running_low.set()
+        if not self._spares:
+            return None
+        spare, _ = self._spares.pop(secrets.randbelow(len(self._spares)))
+        return spare
 
     async def acquire(self) -> T:
+        """Takes a spare, and waits for one if the pool is empty."""
         try:
-            async with asyncio.timeout(CONNECT_TIMEOUT), self._stocked:
+            async with asyncio.timeout(CONNECT_TIMEOUT), self._refilled:
                 while (spare := self.take()) is None:
-                    await self._stocked.wait()
+                    await self._refilled.wait()
                 return spare
         except TimeoutError:
             cause = f"no EphID became available within {CONNECT_TIMEOUT:.0f} s"
@@ -65,26 +71,27 @@ class Pool(Generic[T]):
             ) from None
 
     def discard(self, ephid: bytes | None = None) -> None:
-        """One EphID, or all."""
+        """Drops one EphID from the pool, or with None all of them."""
         self._spares = [
             it for it in self._spares if ephid not in (None, it[0].sender.address.ephid)
         ]
-        self._taken.set()
+        self._running_low.set()
 
     async def refill(self) -> None:
         self._discard_stale()
         while len(self._spares) <= self._refill_at:
             issued, now = await self._fetch(), self._now()
-            stale_at = now.monotonic + seconds_until(issued[0].expires, now.unix) * _USABLE_PART
+            stale_at = now.monotonic + seconds_until(issued[0].expires, now.unix) * _USABLE_FRACTION
             self._spares += [(spare, stale_at) for spare in issued]
             self._first_stale = min(self._first_stale, stale_at)
             self.problem = None
             self._backoff.reset()
             self._on_refill()
-            async with self._stocked:
-                self._stocked.notify(len(issued))
+            async with self._refilled:
+                self._refilled.notify(len(issued))
 
     async def maintain(self) -> NoReturn:
+        """Refills the pool whenever it runs low or its spares go stale, and backs off on errors."""
         while True:
             try:
                 await self.refill()
@@ -92,10 +99,10 @@ class Pool(Generic[T]):
                 self.problem, self._cause = str(error), error.cause
                 await self._backoff.wait()
                 continue
-            self._taken.clear()
+            self._running_low.clear()
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(self._first_stale - self._now().monotonic):
-                    await self._taken.wait()
+                    await self._running_low.wait()
 
     def _discard_stale(self) -> None:
         now = self._now().monotonic
@@ -104,12 +111,12 @@ class Pool(Generic[T]):
             self._first_stale = min((stale_at for _, stale_at in self._spares), default=NEVER)
 
 
-class Pools(NamedTuple):
-    data: Pool[Identity]
-    onetime: Pool[OneTimeEphid] | None
+class EphidPools(NamedTuple):
+    data: EphidPool[Identity]
+    onetime: EphidPool[OneTimeEphid] | None
 
     @property
-    def all(self) -> list[Pool[Identity] | Pool[OneTimeEphid]]:
+    def all(self) -> list[EphidPool[Identity] | EphidPool[OneTimeEphid]]:
         return [pool for pool in (self.data, self.onetime) if pool is not None]
 
 
@@ -119,15 +126,15 @@ def pools_for(
     *,
     per_packet: bool,
     on_onetime_refill: Callable[[], None],
-) -> Pools:
+) -> EphidPools:
     async def fetch() -> list[Identity]:
         issued = await control_client.issue(Kind.DATA, lifetime, MAX_ISSUE_COUNT)
         return list(map(control_client.identity, issued))
 
-    data = Pool(control_client.now, fetch, refill_at=5 * MAX_ISSUE_COUNT)
+    data = EphidPool(control_client.now, fetch, refill_at=5 * MAX_ISSUE_COUNT)
     if not per_packet:
-        return Pools(data, None)
-    onetime = Pool(
+        return EphidPools(data, None)
+    onetime = EphidPool(
         control_client.now, control_client.issue_bare, 15 * MAX_BARE_COUNT, on_onetime_refill
     )
-    return Pools(data, onetime)
+    return EphidPools(data, onetime)

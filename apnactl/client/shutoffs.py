@@ -1,4 +1,4 @@
-"""A host's part in shutoffs: asking for one, and being told of one."""
+"""A host's part in shutoffs: requesting one, and being notified of one."""
 
 import logging
 from collections import deque
@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from apnactl.client import aa
 from apnactl.client.control_client import ControlClient
 from apnactl.client.descriptor_cache import DescriptorCache
-from apnactl.client.ephid_pool import Pool
+from apnactl.client.ephid_pool import EphidPool
 from apnactl.errors import UserError
 from apnactl.runtime.clock import iso
 from apnactl.transport.connection import CloseReason, Connection
@@ -28,47 +28,51 @@ class Shutoffs:
         self,
         control_client: ControlClient,
         endpoint: Endpoint,
-        directory: DescriptorCache,
-        pool: Pool[Identity],
+        descriptors: DescriptorCache,
+        pool: EphidPool[Identity],
         stop_using: Callable[[bytes], None],
         programs_on: Callable[[Connection], Iterable[str]],
     ) -> None:
         self.recent: deque[dict[str, object]] = deque(maxlen=_REMEMBERED)  # of our own EphIDs
         self._control_client = control_client
         self._endpoint = endpoint
-        self._directory = directory
+        self._descriptors = descriptors
         self._pool = pool
         self._stop_using = stop_using
         self._programs_on = programs_on
 
     async def revoke(self, ephid: bytes) -> None:
+        """Has our own AS revoke one of our EphIDs, and ends the connections that use it."""
         await self._control_client.request(Op.REVOKE, ephid)
         self._stop_using(ephid)
-        for connection in self._between(ephid, None):
+        for connection in self._connections_between(ephid, None):
             connection.abandon(CloseReason.REVOKED, self._control_client.now())
 
     async def request(self, connection: Connection) -> Address:
-        """Returns the source that was stopped."""
+        """Has the peer's AA shut the peer off, and returns the address that was stopped."""
         if connection.last_received is None:
             raise UserError("the peer has sent nothing to complain of", "Try again when it has")
         packet, recipient = connection.last_received
         request = ShutoffRequest.sign(packet, recipient.certificate, recipient.keys)
         aid = packet.source.aid
-        descriptor = self._directory.get(aid) or await self._directory.fetch(aid)
+        descriptor = self._descriptors.get(aid) or await self._descriptors.fetch(aid)
         call = Call(await self._pool.acquire(), descriptor.aa_certificate)
         await aa.ask(self._endpoint, call, AaOp.SHUTOFF, request.encode(), self._control_client.now)
-        # No CLOSE is sent, which the peer would take as leave to connect again.
-        for ended in [connection, *self._between(packet.destination.ephid, packet.source)]:
+        # No CLOSE is sent, which the peer would take as permission to connect again.
+        for ended in [
+            connection,
+            *self._connections_between(packet.destination.ephid, packet.source),
+        ]:
             ended.abandon(CloseReason.SHUT_OFF, self._control_client.now())
         log.info("shut off EphID %s of AS %s", packet.source.ephid.hex(), dotted(aid))
         return packet.source
 
-    def take_notice(self, notice: Notice) -> None:
+    def handle_notice(self, notice: Notice) -> None:
         if notice.reason == NoticeReason.REVOKED:
             self._stop_using(notice.own_ephid)
-            self._end(notice, self._between(notice.own_ephid, None))
+            self._end(notice, self._connections_between(notice.own_ephid, None))
         elif notice.reason == NoticeReason.PAIR_BLOCKED:
-            self._end(notice, self._between(notice.own_ephid, notice.peer))
+            self._end(notice, self._connections_between(notice.own_ephid, notice.peer))
 
     def _end(self, notice: Notice, affected: list[Connection]) -> None:
         now, ephid = self._control_client.now(), notice.own_ephid.hex()
@@ -82,7 +86,7 @@ class Shutoffs:
         for connection in affected:
             connection.close(now, CloseReason.SHUT_OFF)
 
-    def _between(self, own_ephid: bytes, peer: Address | None) -> list[Connection]:
+    def _connections_between(self, own_ephid: bytes, peer: Address | None) -> list[Connection]:
         return [
             connection
             for connection in self._endpoint.connections

@@ -67,7 +67,7 @@ class Publications:
         self._supply = supply
         self._services: dict[str, _Service] = {}
         self._changed = asyncio.Event()
-        self._busy = asyncio.Lock()
+        self._lock = asyncio.Lock()
 
     def get(self, name: str) -> Publication | None:
         return self._published.get(name)
@@ -85,9 +85,12 @@ class Publications:
         return Target(int(ip_address(published.to)) if published.to else None, port)
 
     async def publish(self, name: str, ports: list[tuple[int, int]] | None, to: str | None) -> str:
-        """A name that is published already keeps its certificate, and whatever is not given."""
+        """Publishes a name, and returns its canonical form.
+
+        A name that is published already keeps its certificate, and the settings that are not given.
+        """
         name = canonical(name)
-        async with self._busy:
+        async with self._lock:
             known = self._published.get(name)
             before = known or Publication()
             ports = before.ports if ports is None else ports
@@ -97,7 +100,7 @@ class Publications:
             else:  # it is first saved with its certificate, so a full disk leaves nothing to undo
                 self._published[name] = wanted
             try:
-                await self._bring_up(name)
+                await self._serve(name)
             except (UserError, OSError):
                 if known is None:
                     del self._published[name]
@@ -110,8 +113,9 @@ class Publications:
         return name
 
     async def unpublish(self, name: str) -> None:
-        async with self._busy:
-            if known := self._published.get(name := canonical(name)):
+        async with self._lock:
+            name = canonical(name)
+            if known := self._published.get(name):
                 held = map(Credential.restore, known.credentials)
                 ephids = b"".join(it.certificate.address.ephid for it in held)
                 await change(self._published, name, None, self._save)
@@ -123,7 +127,7 @@ class Publications:
             await self._zones.register(name, [])
 
     def discard(self, ephid: bytes | None = None) -> None:
-        """Has one EphID replaced, or all those that answer."""
+        """Has one EphID replaced, or with None all the EphIDs that answer callers."""
         for name, service in self._services.items():
             if name not in self._published:
                 continue  # `unpublish` is waiting for the disk
@@ -140,16 +144,17 @@ class Publications:
         self._changed.set()
 
     def register_again(self) -> None:
+        """Has every name's DNS record written again."""
         self._zones.forget()
         self._changed.set()
 
     async def refresh(self) -> None:
-        """One name's trouble does not hold up the others."""
+        """Renews what is due for every name. A failure of one name does not hold up the others."""
         problems = []
-        async with self._busy:
+        async with self._lock:
             for name in list(self._published):
                 try:
-                    await self._bring_up(name)
+                    await self._serve(name)
                 except (UserError, OSError) as error:
                     problems.append(str(error))
         self.problem = problems[0] if problems else None
@@ -187,7 +192,7 @@ class Publications:
         waits += [it.renew_at - now.unix for it in self._published.values()]
         return min(waits, default=NEVER)
 
-    async def _bring_up(self, name: str) -> None:
+    async def _serve(self, name: str) -> None:
         credentials = await self._current_credentials(name)
         if name not in self._services:
             listener = Listener([], lambda: self._services[name].serving, self._application)
@@ -204,12 +209,15 @@ class Publications:
         await self._zones.register(name, [it.certificate for it in credentials])
 
     async def _current_credentials(self, name: str) -> list[Credential]:
-        """A successor comes at half-life, and both are then valid, so that no cache goes stale."""
+        """Returns the name's valid credentials, after issuing a successor if one is due.
+
+        The successor is issued at half-life and both stay valid, so that no DNS cache goes stale.
+        """
         known, hid = self._published[name], self._control_client.hid_fingerprint
         unix = self._control_client.now().unix
         held = list(map(Credential.restore, known.credentials if known.hid == hid else ()))
         if not _valid(held, unix) or not known.issued_at - _CLOCK_STEP <= unix < known.renew_at:
-            held[:0] = await self._control_client.issue(Kind.RECEIVE, Lifetime.PUBLISHED)
+            held = await self._control_client.issue(Kind.RECEIVE, Lifetime.PUBLISHED) + held
             self._published[name] = replace(
                 known,
                 credentials=[it.stored() for it in held[:_CREDENTIALS_KEPT]],
@@ -243,5 +251,5 @@ class Publications:
 
 
 def _valid(held: list[Credential], unix: float) -> list[Credential]:
-    """The newest, and the two before it, of which one may be from a time that never came."""
+    """Returns the three newest unexpired credentials. One may stem from a clock that ran ahead."""
     return [it for it in held if not has_passed(it.certificate.expires, unix)][:3]

@@ -1,1 +1,7 @@
-"""The host agent, which carries the traffic of unmodified programs over APNA."""
+"""The configuration and wiring of a host, which carries unmodified programs' traffic over APNA.
+
+`join` enrols the machine, and writes its `config` and `state`. The `daemon` is either up or down,
+as `switch` records. While it is up, a `service` installs the guard, starts the DNS listeners of
+`naming`, and bootstraps. It then builds the `agent`, which connects `apnactl.dataplane`,
+`apnactl.client` and `apnactl.dns`. `commands` answers the control socket.
+"""

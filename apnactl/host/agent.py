@@ -1,4 +1,4 @@
-"""The host agent: it joins the tunnel to the endpoint, and both to the AS."""
+"""The host agent, which connects the data plane, the control client and DNS."""
 
 from collections.abc import Hashable, Iterator
 from ipaddress import ip_address
@@ -135,10 +135,10 @@ class Agent:
         self.guards = self._endpoint.guards | self.tunnel.guards
 
     def dial(self, flow: Flow, now: Now) -> None:
-        target = self._certificate_at_hand(flow)
+        target = self._cached_certificate(flow)
         if target and self._dialler.connect_at_once(flow, target):
             return
-        # The program is sought at once, while its socket is still open.
+        # Look for the program now, while its socket is still open.
         group = None if self.is_lookup(flow) else self._dialler.group_of(flow)
         self._dialling.start(self._connect(flow, group))
 
@@ -153,18 +153,19 @@ class Agent:
             self._failures.note(to, why, self.program_of(flow))
 
     def name_of(self, flow: Flow) -> str | None:
-        """The name that was called, by us or by the peer."""
+        """Returns the name that was connected to, whether by us or by the peer."""
         if isinstance(flow.connection, Responder):
             return self.publications.name_of(flow.connection)
         return self.names.name_at(self.addresses.v4(flow.ends.peer_address))
 
     def program_of(self, flow: Flow) -> str | None:
-        """For a flow from the LAN, that is its machine."""
-        is_local = flow.program or self.tunnel.is_own(flow.ends.address)
-        return flow.program if is_local else str(ip_address(flow.ends.address))
+        """Returns the flow's program, or for a flow from the LAN the address of its machine."""
+        if flow.program or self.tunnel.is_own(flow.ends.address):
+            return flow.program
+        return str(ip_address(flow.ends.address))
 
     def after_restore(self) -> None:
-        """A copy of this machine may have used the spare EphIDs and the sessions' nonces."""
+        """Discards spare EphIDs and session keys, which a copy of this machine may have used."""
         self.control_client.after_restore()
         self._stop_using(None)
         self._endpoint.discard_keys(self.link.now())
@@ -182,20 +183,19 @@ class Agent:
         try:
             target = await self._certificate_at(self.addresses.v4(flow.ends.peer_address))
             await self.descriptors.verify(target)
-            await self._dialler.connect(flow, target, group, is_ours=self.is_lookup(flow))
+            await self._dialler.connect(flow, target, group, is_lookup=self.is_lookup(flow))
         except UserError as error:
             self.tunnel.end(flow, error.cause, self.link.now())
 
-    def _certificate_at_hand(self, flow: Flow) -> Certificate | None:
+    def _cached_certificate(self, flow: Flow) -> Certificate | None:
         name = self.names.name_at(self.addresses.v4(flow.ends.peer_address))
-        if (
-            name
-            and (known := self.lookup.cached_certificate(name))
-            and self.descriptors.is_valid(known)
-        ):
-            self.names.address_of(name)  # it is still in use
-            return known
-        return None
+        if name is None:
+            return None
+        certificate = self.lookup.cached_certificate(name)
+        if certificate is None or not self.descriptors.is_valid(certificate):
+            return None
+        self.names.address_of(name)  # marks the name as recently used
+        return certificate
 
     async def _certificate_at(self, address: int) -> Certificate:
         if address == self.addresses.dns_service:
@@ -205,7 +205,7 @@ class Agent:
         name = self.names.name_at(address)
         if name is None:
             raise UserError("no name has this address", "Look the name up again")
-        self.names.address_of(name)  # it is still in use
+        self.names.address_of(name)  # marks the name as recently used
         return await self.lookup.require(name)
 
     def _handle_notice(self, notice: Notice) -> None:
@@ -215,7 +215,7 @@ class Agent:
             if error.is_error and not self.echoes.receive(error, notice.peer.aid, sent_to):
                 self._endpoint.receive_error(error, notice.peer.aid, sent_to, now)
         else:
-            self.shutoffs.take_notice(notice)
+            self.shutoffs.handle_notice(notice)
 
     def _programs_on(self, connection: Connection) -> Iterator[str]:
         return filter(None, map(self.program_of, self.tunnel.flows.on(connection).values()))

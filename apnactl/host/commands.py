@@ -1,4 +1,4 @@
-"""What `apnactl host` can ask of a running agent."""
+"""The control-socket commands by which `apnactl host` talks to a running agent."""
 
 import socket
 import time
@@ -26,11 +26,11 @@ Row = dict[str, object]
 
 _Hops = Annotated[int, Meta(ge=1, le=HOPS)]
 _Port = Annotated[int, Meta(ge=1, le=0xFFFF)]
-_Timeout = Annotated[float, Meta(gt=0, le=30)]  # seconds, for which a client holds its place
+_Timeout = Annotated[float, Meta(gt=0, le=30)]  # seconds; each wait holds a control connection
 
 
 class Commands:
-    """Those that need an AS. `agent` raises UserError while the host is down or has none."""
+    """The commands that need an AS. `agent` raises UserError until the host has reached one."""
 
     def __init__(self, agent: Callable[[], Agent]) -> None:
         self._find_agent = agent
@@ -93,7 +93,7 @@ class Commands:
         }
 
     def flows(self) -> list[Row]:
-        """Those that have had a session, and so have EphIDs at both ends."""
+        """Lists the flows that have had a session, and so have EphIDs at both ends."""
         return [
             self._describe(flow, flow.connection.session)
             for flow in self._agent.tunnel.flows
@@ -101,7 +101,7 @@ class Commands:
         ]
 
     def flow(self, address: str, port: int, peer_address: str, peer_port: int) -> Row:
-        """That of one TCP socket, with its channel binding."""
+        """Describes the flow of one TCP socket, with its channel binding."""
         ends = FiveTuple(
             TCP, int(ip_address(address)), port, int(ip_address(peer_address)), peer_port
         )
@@ -115,7 +115,8 @@ class Commands:
         await self._agent.shutoffs.revoke(bytes.fromhex(ephid))
 
     async def resolve(self, name: str) -> Row:
-        certificate = await self._agent.lookup.require(name := names.canonical(name))
+        name = names.canonical(name)
+        certificate = await self._agent.lookup.require(name)
         return names.describe(name, self._agent.names.address_of(name), certificate)
 
     async def echo(self, name: str, series: str, size: int, hops: _Hops, timeout: _Timeout) -> Row:
@@ -123,12 +124,12 @@ class Commands:
         outcome = await self._agent.echoes.probe(series, target, size, hops, timeout)
         if outcome is None:
             return {"result": "timeout", "from": None, "rtt_ms": None, "max_packet": None}
-        meaning, parameter, _ = outcome.message
+        icmp_type, parameter, _ = outcome.message
         return {
-            "result": meaning.name.lower().removeprefix("echo_"),
-            "from": dotted(parameter if meaning is IcmpType.TIME_EXCEEDED else outcome.from_aid),
+            "result": icmp_type.name.lower().removeprefix("echo_"),
+            "from": dotted(parameter if icmp_type is IcmpType.TIME_EXCEEDED else outcome.from_aid),
             "rtt_ms": round(outcome.seconds * 1000, 3),
-            "max_packet": parameter if meaning is IcmpType.TOO_BIG else None,
+            "max_packet": parameter if icmp_type is IcmpType.TOO_BIG else None,
         }
 
     async def shutoff(self, flow_id: str) -> Row:
@@ -148,14 +149,16 @@ class Commands:
         if any(protocol not in (TCP, UDP) for protocol, _ in ports or ()):
             raise ValueError("only TCP and UDP have ports")
         targets = None if ports is None else sorted(set(ports))
-        name = await self._agent.publications.publish(name, targets, to and str(ip_address(to)))
+        if to:
+            to = str(ip_address(to))
+        name = await self._agent.publications.publish(name, targets, to)
         return _named(self._agent.publications.describe(), name)
 
     async def unpublish(self, name: str) -> None:
         await self._agent.publications.unpublish(name)
 
     async def admit(self, name: str, protocol: int, port: _Port) -> Row:
-        """As `publish`, but it only ever adds to a name's ports."""
+        """Adds one port to a name, and publishes the name if it is new."""
         known = self._agent.publications.get(names.canonical(name))
         if known is None:
             return await self.publish(name, [(protocol, port)], None)

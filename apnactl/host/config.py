@@ -30,12 +30,12 @@ run_dir = {run_dir}
 # How packets travel between this host and its router: "gre" or "udp".
 # encapsulation = "gre"
 
-# What gets an EphID of its own: each "flow", each "packet", each "application", or the "host".
+# What gets its own EphID: each "flow", each "packet", each "application", or the "host".
 # granularity = "flow"
-# How long those EphIDs last: "short", "medium" or "long", which an AS makes 15m, 2h and 24h.
+# How long those EphIDs last: "short", "medium" or "long", which by default are 15m, 2h and 24h.
 # lifetime = "short"
 
-# Whether to send and take data in a connection's first packet. It saves a round trip, but that
+# Whether to send and accept data in a connection's first packet. It saves a round trip, but that
 # data is not forward-secret.
 # early_data = false
 
@@ -45,29 +45,29 @@ run_dir = {run_dir}
 # addresses6 = "fd61:706e:6100::/96"
 # max_flows = 16384
 
-# A caller's flow is shut off when it is ahead of a rate by the worth of `over`, by default "2s".
-# A rule may give `bytes_per_second` too, and without `ports` it holds for all.
+# An incoming flow is shut off when it exceeds a rate by more than a burst of `over` (by default
+# "2s") at that rate. A rule may also give `bytes_per_second`. Without `ports` it covers all ports.
 #   auto_shutoff = [{{ ports = [53], packets_per_second = 1000, over = "2s" }}]
 
 # For `apnactl gateway run`: the interfaces whose machines it serves, such as ["eth1"].
 # lan = []
 
-# The agent sees every DNS question on this machine, except those of these users. Name here the
+# The agent sees every DNS query on this machine, except those of these users. Name here the
 # user of a recursive or authoritative DNS server, such as ["unbound"].
 # dns.exempt_users = []
 # Nor does it see what goes to port 53 of these addresses or prefixes. Name here a server that uses
 # that port for something else, such as a VPN: ["192.0.2.7"].
 # dns.exempt_addresses = []
-# Where the agent is also a resolver of its own, for those who address it.
+# The addresses at which the agent also listens as an ordinary resolver.
 # dns.listen = ["127.0.0.97:53"]
-# Without effect, as the look-ups of systemd-resolved are always taken.
+# This key has no effect, since the agent always sees the look-ups of systemd-resolved.
 # dns.systemd_resolved = false
 # Domains that only your own network knows. No APNA record is sought for their names.
 # dns.local_domains = ["home.arpa", "internal", "lan", "local", "localhost"]
 # Names with no APNA record: "forward" them, or "refuse" them.
 # dns.other_names = "forward"
-# They go to the server that they were addressed to. If that is the agent itself, they go to these,
-# such as ["192.0.2.53:53"], or if none is given to this machine's resolvers.
+# A forwarded query goes to the server that it was addressed to. If that is the agent itself, it
+# goes to these servers, such as ["192.0.2.53:53"], or by default to this machine's resolvers.
 # dns.upstream = []
 # The APNA name of a resolver to ask for records, in place of this AS's DNS service.
 #   dns.resolver = "resolver.example.org"
@@ -120,17 +120,17 @@ class HostConfig(InstanceConfig, frozen=True, kw_only=True):
         )
 
 
-class _Places(Section, frozen=True):
+class _Directories(Section, frozen=True):
     state_dir: Path = HostConfig().state_dir
     run_dir: Path = HostConfig().run_dir
 
 
-def places_in(path: Path) -> HostConfig:
-    """The defaults, with as much of a broken file's two directories as can still be read."""
+def load_directories(path: Path) -> HostConfig:
+    """Returns the defaults, with the two directories of a broken file if they can be read."""
     with suppress(UserError, OSError):
         lines = re.findall(r"(?m)^\s*(?:state|run)_dir\s*=.*", inputs.read_text(path))
-        places = config.parse("\n".join(lines), path, _Places)
-        return HostConfig(state_dir=places.state_dir, run_dir=places.run_dir)
+        directories = config.parse("\n".join(lines), path, _Directories)
+        return HostConfig(state_dir=directories.state_dir, run_dir=directories.run_dir)
     return HostConfig()
 
 

@@ -60,22 +60,24 @@ async def run(config: HostConfig) -> None:
 
 
 class Host:
+    """Runs a `Service` while the host is up, and only relays DNS while it is down."""
+
     def __init__(self, config: HostConfig, state: host_state.HostState) -> None:
         self.guards: Guards = {}
         self._config = config
         self._state = state
         self._service: Service | None = None
-        self._of_agent = Commands(self.agent)
+        self._agent_commands = Commands(self.agent)
         self._is_down = switch.is_down(config)
         self._was_switched = asyncio.Event()
         self._is_settled = asyncio.Event()  # down, or up after a first try to reach the AS
         self._switching = asyncio.Lock()
-        self._failure: UserError | None = None  # that ends the daemon
+        self._failure: UserError | None = None  # the error that is ending the daemon
 
     @property
     def commands(self) -> control_socket.Commands:
         table: control_socket.Commands = {
-            **self._of_agent.table,
+            **self._agent_commands.table,
             "status": self.status,
             "mappings": self._mappings,
             "unmap": self._unmap,
@@ -84,11 +86,11 @@ class Host:
         return settled | {"down": self.down, "up": self.up}
 
     def service(self) -> Service:
-        if self._service is None:
-            raise UserError(
-                *(switch.IS_DOWN if self._is_down else ("the agent is starting", "Wait"))
-            )
-        return self._service
+        if self._service:
+            return self._service
+        if self._is_down:
+            raise UserError(*switch.IS_DOWN)
+        raise UserError("the agent is starting", "Try again in a moment")
 
     def agent(self) -> Agent:
         return self.service().agent()
@@ -101,7 +103,7 @@ class Host:
             self._failure = error
             raise
         finally:
-            await daemon.uninterrupted(self._leave())
+            await daemon.uninterrupted(self._restore_on_exit())
 
     async def down(self) -> None:
         await self._switch(down=True)
@@ -112,7 +114,7 @@ class Host:
     def problems(self) -> list[str]:
         found = self._service.problems() if self._service else []
         try:
-            return [*found, *self._of_agent.problems()]
+            return [*found, *self._agent_commands.problems()]
         except UserError as error:
             return [*found, str(error)]
 
@@ -120,7 +122,7 @@ class Host:
         has_agent = self._service and self._service.has_agent
         return {
             "state": "down" if self._is_down else "up",
-            **(self._of_agent.status() if has_agent else _WITHOUT_AN_AS),
+            **(self._agent_commands.status() if has_agent else _WITHOUT_AN_AS),
             "lan": [] if self._is_down else forwarding.describe(self._config.guard_settings),
             "data_path": _speedups.LANGUAGE,
             "recent_failures": list(self._service.naming.failures.recent) if self._service else [],
@@ -140,8 +142,8 @@ class Host:
         if not work.cancelled():
             work.result()
 
-    async def _leave(self) -> None:
-        """However the daemon ends, the machine is left in the state that was last asked for."""
+    async def _restore_on_exit(self) -> None:
+        """Leaves the machine in the state that was last asked for, however the daemon ends."""
         try:
             if self._is_down:
                 await switch.remove(self._config)
@@ -191,7 +193,7 @@ class Host:
         await self.service().naming.names.remove(name)
 
     def _when_settled(self, command: Callable[..., Any]) -> Callable[..., Any]:
-        """A script that starts the agent and gives it a command need not wait in between."""
+        """Delays a command until the host is up or down, so scripts need not wait for that."""
 
         @functools.wraps(command)
         async def waiting(*arguments: object) -> Any:

@@ -1,4 +1,4 @@
-"""Enrolling this machine with an invitation."""
+"""Enrols this machine with an invitation."""
 
 import asyncio
 from pathlib import Path
@@ -23,19 +23,21 @@ class _Seed(files.Versioned):
 
 
 def join(
-    path: Path, invitation: Invitation, places: dict[str, Path | None], login: bytes = b""
+    path: Path, invitation: Invitation, directories: dict[str, Path | None], login: bytes = b""
 ) -> Grant:
-    """Writes a configuration unless there is one. If this fails, an earlier membership stands."""
-    given = {key: place.absolute() for key, place in places.items() if place}
+    """Enrols, and writes a configuration if there is none. A failure keeps an earlier enrolment."""
+    given = {key: directory.absolute() for key, directory in directories.items() if directory}
     is_new = not path.exists()
     if is_new:
         defaults = HostConfig()
-        text = TEMPLATE.format(**{k: quoted(given.get(k, getattr(defaults, k))) for k in places})
+        text = TEMPLATE.format(
+            **{k: quoted(given.get(k, getattr(defaults, k))) for k in directories}
+        )
         settings = config.parse(text, path, HostConfig)
     else:
         settings = host_config.load(path)
-    for key, place in given.items():
-        if place != getattr(settings, key):
+    for key, directory in given.items():
+        if directory != getattr(settings, key):
             raise UserError(f"{path} has another {key}", "Leave that option out, or edit the file")
 
     grant = _enrol(settings, invitation, login)
@@ -57,19 +59,19 @@ def _enrol(settings: HostConfig, invitation: Invitation, login: bytes) -> Grant:
 def accept(
     invitation: Invitation, login: bytes, state_dir: Path
 ) -> tuple[RegistryContact, ExchangeKey, Grant]:
+    """Redeems the invitation at its registry, and returns the contact, our key and the grant."""
     address, port, registry_key, token = invitation
-    registry, key = (
-        RegistryContact(dotted(address), port, registry_key, login),
-        _key_for(state_dir, token),
-    )
+    registry = RegistryContact(dotted(address), port, registry_key, login)
+    key = _key_for(state_dir, token)
     admission = asyncio.run(bootstrap(registry, key, token=token))
     return admission.registry, key, admission.grant
 
 
 def _key_for(state_dir: Path, token: bytes) -> ExchangeKey:
-    """An invitation is spent on the first key that shows it, even if the answer is then lost.
+    """Derives the host key from a seed that is saved first, so that a retry has the same key.
 
-    So the key comes from a seed that is on disk beforehand, and a second try has the same one.
+    The registry binds an invitation to the first key that shows it, even if its answer is then
+    lost.
     """
     path = state_dir / "seed.key"
     if not path.exists():

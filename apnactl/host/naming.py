@@ -1,8 +1,8 @@
-"""The part of the agent that answers DNS. It works before the host has reached its AS."""
+"""The DNS listeners of a host. They work before the host has reached its AS."""
 
 from collections import deque
 from collections.abc import AsyncIterator, Callable
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, nullcontext, suppress
 from ipaddress import ip_address
 
 from apnactl.base.clock import Now
@@ -30,7 +30,7 @@ _FAILURES_REMEMBERED = 10
 
 
 class Failures:
-    """Why recent look-ups and connections failed."""
+    """Remembers why recent look-ups and connections failed, for `host status`."""
 
     def __init__(self, now: Callable[[], Now]) -> None:
         self.recent: deque[dict[str, object]] = deque(maxlen=_FAILURES_REMEMBERED)
@@ -65,30 +65,30 @@ class Naming:
                     )
                     await stack.enter_async_context(listener)
             for address in self._config.dns.listen:
-                # The guard brings us what is sent to port 53 here, so a server that has that port
-                # of all addresses is in nobody's way. Our socket only bridges a flushed firewall.
+                # The guard redirects port 53 of this address to us, so another server may hold that
+                # port. Our own socket matters only while someone has flushed the firewall.
                 is_guarded = address.port == 53 and _is_loopback(address.host)
-                with suppress(*[UserError] * is_guarded):
+                with suppress(UserError) if is_guarded else nullcontext():
                     own = server.serving(address, self._as_itself, by_tcp=not is_guarded)
                     await stack.enter_async_context(own)
             yield
 
-    async def _as_itself(self, wire: bytes, arrival: QueryInfo) -> bytes | None:
-        is_local = links.is_own_address(arrival.client[0])
-        return await self.resolver.handle(wire, arrival, Addressee.AGENT, is_local=is_local)
+    async def _as_itself(self, wire: bytes, query: QueryInfo) -> bytes | None:
+        is_local = links.is_own_address(query.client[0])
+        return await self.resolver.handle(wire, query, Addressee.AGENT, is_local=is_local)
 
-    async def _from_this_machine(self, wire: bytes, arrival: QueryInfo) -> bytes | None:
-        # Any other interface is one that the asker tied its socket to, and so must we.
-        if arrival.interface in map(_index_of, ("lo", self._config.tun)):
-            arrival = arrival._replace(interface=0)
-        return await self.resolver.handle(wire, arrival, self._addressee(arrival), is_local=True)
+    async def _from_this_machine(self, wire: bytes, query: QueryInfo) -> bytes | None:
+        # Any other interface is one that the client bound its socket to, so we bind ours too.
+        if query.interface in map(_index_of, ("lo", self._config.tun)):
+            query = query._replace(interface=0)
+        return await self.resolver.handle(wire, query, self._addressee(query), is_local=True)
 
-    async def _from_a_lan_or_guest(self, wire: bytes, arrival: QueryInfo) -> bytes | None:
-        arrival = arrival._replace(interface=0)
-        return await self.resolver.handle(wire, arrival, self._addressee(arrival), is_local=False)
+    async def _from_a_lan_or_guest(self, wire: bytes, query: QueryInfo) -> bytes | None:
+        query = query._replace(interface=0)
+        return await self.resolver.handle(wire, query, self._addressee(query), is_local=False)
 
-    def _addressee(self, arrival: QueryInfo) -> Addressee:
-        server = arrival.server
+    def _addressee(self, query: QueryInfo) -> Addressee:
+        server = query.server
         if any(it.pair == (server, 53) for it in self._config.dns.listen):
             return Addressee.AGENT
         if self._config.lan and not _is_loopback(server) and links.is_own_address(server):
@@ -98,7 +98,7 @@ class Naming:
 
 @asynccontextmanager
 async def relaying(config: HostConfig) -> AsyncIterator[None]:
-    """While the host is down, whoever has the agent for a resolver gets the ordinary answers."""
+    """Relays queries to the ordinary resolvers while the host is down."""
     relay = Forwarder(config.dns, []).relay
     async with AsyncExitStack() as stack:
         for address in config.dns.listen:

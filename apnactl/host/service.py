@@ -1,4 +1,4 @@
-"""A host that is up. Its guard and resolver come first, and its agent when the AS has answered."""
+"""A host that is up. It starts the guard and the resolver, and the agent once the AS answers."""
 
 import asyncio
 import logging
@@ -73,7 +73,7 @@ class Service:
         ]
 
     async def run(self, settle: Settle) -> None:
-        """It calls `settle` when the host is ready, and before that if the AS does not answer."""
+        """Serves until cancelled. It calls `settle` when ready, and earlier if the AS is silent."""
         config = self._config
         async with AsyncExitStack() as stack:
             await stack.enter_async_context(self.naming.serving())
@@ -118,7 +118,7 @@ class Service:
             await daemon.until_one_fails(*(part.maintain() for part in parts))
 
     async def _first_bootstrap(self, bootstrap: Bootstrap, tun: Tun, settle: Settle) -> Admission:
-        """Tries until the registry answers. Only its refusal ends the agent."""
+        """Retries until the registry admits the host. Only a refusal ends the agent."""
         is_first, backoff = True, Backoff()
         with ExitStack() as stack:
             while True:

@@ -1,4 +1,4 @@
-"""What a host keeps across restarts. The keys of EphIDs that send are never among it."""
+"""What a host keeps across restarts. It never holds the keys of EphIDs that send."""
 
 import asyncio
 from pathlib import Path
@@ -29,11 +29,11 @@ def load(config: HostConfig) -> HostState:
 
 
 def saver(config: HostConfig, state: HostState) -> Save:
-    """A thread waits for the disk, so that packets do not."""
-    path, in_turn = path_of(config), asyncio.Lock()
+    """Returns a function that saves the state in a thread, so that packets never wait for disk."""
+    path, lock = path_of(config), asyncio.Lock()
 
     async def save() -> None:
-        async with in_turn:
+        async with lock:
             data = files.encode(path, state)
             await daemon.uninterrupted(asyncio.to_thread(files.write_atomically, path, data))
 

@@ -77,7 +77,7 @@ def test_the_extension_is_built_and_every_function_of_it_has_a_reference():
 
 def test_without_it_the_references_run(monkeypatch):
     monkeypatch.setenv("APNACTL_PURE_PYTHON", "1")
-    code = "from apnactl.wire.gso import cut; print(type(cut).__name__)"
+    code = "from apnactl.wire.gso import split; print(type(split).__name__)"
     assert subprocess.check_output([sys.executable, "-c", code]) == b"function\n"
 
 
