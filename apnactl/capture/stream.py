@@ -10,7 +10,7 @@ from apnactl.errors import UserError
 MAX_RECORD = 16 << 20  # bounds our memory; capture tools keep at most 256 KiB of a frame
 
 _CHUNK = 1 << 18
-_GZIP_CHUNK = 250  # deflate expands at most 1,032 times, so this always fits into `_CHUNK`
+_PIPE_PIECE = 250  # deflate expands at most 1,032 times, so this always fits into `_CHUNK`
 _GZIP_MAGIC = b"\x1f\x8b"
 
 _Read = Callable[[int], bytes]
@@ -21,16 +21,17 @@ class CutShortError(UserError):
 
 
 class _GzipInput:
-    """Feeds `gzip` in small pieces, because it waits for the pipe while it holds a remainder."""
+    """The input of `gzip`, which would wait for a pipe with part of a large piece still unread."""
 
-    def __init__(self, already_read: bytearray, read: _Read) -> None:
+    def __init__(self, already_read: bytearray, read: _Read, piece_size: int) -> None:
         self._buffer = already_read
         self._read = read
+        self._piece_size = piece_size
 
     def read(self, size: int) -> bytes:
         if not self._buffer:
             self._buffer += self._read(_CHUNK)
-        data = bytes(self._buffer[: min(size, _GZIP_CHUNK)])
+        data = bytes(self._buffer[: min(size, self._piece_size)])
         del self._buffer[: len(data)]
         return data
 
@@ -44,7 +45,8 @@ class Stream:
         self._read: _Read = getattr(file, "read1", file.read)
         self._buffer = bytearray()
         if self.peek(len(_GZIP_MAGIC)) == _GZIP_MAGIC:
-            compressed = _GzipInput(self._buffer, self._read)
+            piece_size = _CHUNK if file.seekable() else _PIPE_PIECE
+            compressed = _GzipInput(self._buffer, self._read, piece_size)
             self._read = gzip.GzipFile(mode="rb", fileobj=compressed).read1  # type: ignore[call-overload]
             self._buffer = bytearray()
 
