@@ -246,6 +246,7 @@ def test_an_ephid_for_each_packet_and_a_revocation_by_its_operator(lab, sockets)
 @pytest.mark.parametrize(
     "limit", ["ephids_per_second = 1\nephids_at_once = 6", "relayed_ephids_per_day = 6"]
 )
+@pytest.mark.ruins_lab  # the allowance takes long to refill
 def test_a_guest_spends_only_its_own_allowance(lab, sockets, limit):
     refused = 'apna_service_requests_total{service="ms",status="try_later"}'
     before = metric(lab["ap"], refused)
