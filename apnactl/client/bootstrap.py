@@ -122,7 +122,7 @@ async def _ask(
             "Run the host on another machine, or in a network namespace of its own",
         )
     if registry.login:
-        remedy = "Join again with the right ones, or ask the AS's operator"
+        remedy = "Join again with the right user name and password, or ask the AS's operator"
         raise RefusedError(f"{where} refused the user name and password", remedy)
     raise RefusedError(
         f"{where} refused the invitation: it is wrong, has expired, or was already used"

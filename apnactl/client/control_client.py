@@ -278,7 +278,7 @@ class ControlClient:
 
 def _failure(op: Op, reply: Message) -> RequestFailedError:
     if reply.status == Status.TRY_LATER:
-        cause = f"the AS has put off the request {op.name}: {RetryReason.explain(reply.body)}"
+        cause = f"the AS has deferred the request {op.name}: {RetryReason.explain(reply.body)}"
         return RequestFailedError(cause, "Try later, or ask its operator")
     error_type = RequestRefusedError if reply.status == Status.REFUSED else RequestFailedError
-    return error_type(f"this host was refused the request {op.name}", "Ask the AS's operator")
+    return error_type(f"the AS refused this host's request {op.name}", "Ask the AS's operator")

@@ -51,7 +51,8 @@ class DescriptorCache:
         """
         if aid not in self._fetching:
             if not self._fetches.take(aid, monotonic()):
-                raise UserError(f"AS {dotted(aid)} was asked about too often", "Try again later")
+                cause = f"the descriptor of AS {dotted(aid)} was requested too often"
+                raise UserError(cause, "Try again in a second")
             self._fetching[aid] = asyncio.create_task(self._ask(aid))
         return await asyncio.shield(self._fetching[aid])
 

@@ -51,7 +51,9 @@ class Shutoffs:
     async def request(self, connection: Connection) -> Address:
         """Has the peer's AA shut the peer off, and returns the address that was stopped."""
         if connection.last_received is None:
-            raise UserError("the peer has sent nothing to complain of", "Try again when it has")
+            raise UserError(
+                "the peer has sent no packet that could serve as evidence", "Try again when it has"
+            )
         packet, recipient = connection.last_received
         request = ShutoffRequest.sign(packet, recipient.certificate, recipient.keys)
         aid = packet.source.aid

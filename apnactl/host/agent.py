@@ -204,7 +204,7 @@ class Agent:
             return await self.lookup.require(self.lookup.resolver_name)
         name = self.names.name_at(address)
         if name is None:
-            raise UserError("no name has this address", "Look the name up again")
+            raise UserError("this address belongs to no APNA name", "Look the name up again")
         self.names.address_of(name)  # marks the name as recently used
         return await self.lookup.require(name)
 

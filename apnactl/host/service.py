@@ -67,7 +67,7 @@ class Service:
             *(self._machine.problems if self._machine else ()),
             *self.naming.resolver.forwarder.problems,
             *(
-                f"`dns.exempt_users` names {it!r}, who is no user here."
+                f"`dns.exempt_users` names {it!r}, but this machine has no such user."
                 for it in self._unknown_users
             ),
         ]
