@@ -11,7 +11,7 @@ NUMBER = re.compile(rf"(one in )?(\d[\d,]*(?:\.\d+)?)(?: ({'|'.join(UNITS)})\b)?
 NOT_LIMITS = {
     "DEFAULT_MAX_PACKET", "MAX_CLOCK_DELAY", "MAX_FRAME_SIZE", "MAX_MESSAGE", "MAX_OVERHEAD",
     "MAX_RETRY_INTERVAL", "_MAX_MAPS", "_MAX_OPTION", "_MAX_PAUSE", "_MAX_PIECES",
-    "ipv4.MAX_PAYLOAD",
+    "_PER_PACKET_VERDICTS", "ipv4.MAX_PAYLOAD",
 }  # fmt: skip
 
 
@@ -25,9 +25,9 @@ def constants():
 
 CONSTANTS = list(constants())
 ROWS = [
-    (cells[3], re.findall(r"`([\w.]+)`", cells[5]))
+    (cells[2], re.findall(r"`([\w.]+)`", cells[4]))
     for line in (ROOT / "docs/development/limits.md").read_text().splitlines()
-    if len(cells := line.split("|")) > 5
+    if len(cells := line.split("|")) > 4
 ]
 
 
