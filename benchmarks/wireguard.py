@@ -30,7 +30,7 @@ class _End:
     @contextmanager
     def running(self) -> Iterator[int]:
         with self.node.entered():
-            command = [program("wireguard-go"), "--foreground", self.device]
+            command = [program("wireguard-go-bookworm-backports"), "--foreground", self.device]
             daemon = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.STDOUT)
         with daemon, ExitStack() as stack:
             stack.callback(daemon.terminate)

@@ -22,7 +22,7 @@ class Extension(BuildHookInterface[Any]):
             *("-Wall", "-Wno-unknown-pragmas", "-I", sysconfig.get_path("include"), "-I", "xdp"),
             f"-DSOURCES={sources['checksum']()}",
             *shlex.split(os.environ.get("CFLAGS", "")),
-            *("apnactl/_speedups/_native.c", "-o", library),
+            *("apnactl/_speedups/_native.c", "-o", library, "-lcrypto", "-lm"),
         ]
         try:
             subprocess.run(command, cwd=self.root, check=True)

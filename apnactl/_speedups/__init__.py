@@ -1,9 +1,11 @@
-"""C versions of the few functions that run for each packet or each byte of a stream.
+"""The C extension, which runs what is done for each packet or each byte of a stream.
 
-A Python function that is marked `@has_speedup` is the reference. The C function of the same name
-replaces it at import, unless the extension is missing or stale, or APNACTL_PURE_PYTHON is set. The
-C code keeps no state: flows, counters and keys are Python objects that it is handed, and whose
-attributes it reads by name. The tests give both versions the same input.
+A Python function or class that is marked `@has_speedup` is the interface and the reference. The C
+version of the same name replaces it at import, unless the extension is missing or stale, or
+APNACTL_PURE_PYTHON is set. The tests give both versions the same input. Members that are described
+as internal exist only in the reference, whose classes use them among themselves.
+
+The C code keeps its state in its own structures, and calls OpenSSL's libcrypto for AES.
 """
 
 import importlib

@@ -1,37 +1,29 @@
-/* The extension module. Each function behaves exactly as the Python function of its name. */
-#include "batches.h"
-#include "datagrams.h"
-#include "fast_path.h"
-#include "gso.h"
-#include "mac.h"
-#include "nat.h"
-
-#define SPEEDUP(name) {#name, name, METH_VARARGS}
+/* The extension module. Each of its names does what the Python definition of that name does. */
+#include "forwarder.h"
+#include "relay.h"
 
 static PyMethodDef functions[] = {
     {"word_sum", word_sum, METH_O},
-    SPEEDUP(split),
-    SPEEDUP(coalesce),
-    SPEEDUP(find_batches),
-    SPEEDUP(rewritten),
-    SPEEDUP(signed_batch),
-    SPEEDUP(have_valid_macs),
-    SPEEDUP(with_hop_tags),
-    SPEEDUP(have_valid_hop_tags),
-    SPEEDUP(fast_path_send),
-    SPEEDUP(fast_path_receive),
-    SPEEDUP(send_batch),
-    SPEEDUP(receive_batch),
-    {NULL},
+    METHOD(mac, has_valid_mac),
+    METHOD(mac, has_valid_hop_tag),
+    {0},
 };
 
-static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "_native", .m_methods = functions};
+static PyTypeObject *classes[] = {
+    &Signer_type, &CounterWindow_type, &SessionKeys_type, &FlowEntry_type,
+    &Link_type,   &Forwarder_type,     &Route_type,       &RelayForwarder_type,
+};
+
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", .m_methods = functions};
 
 PyMODINIT_FUNC PyInit__native(void)
 {
-    PyObject *native = PyModule_Create(&module);
+    PyObject *module = PyModule_Create(&definition);
 
-    if (native && PyModule_AddIntConstant(native, "_SOURCES", SOURCES))
-        Py_CLEAR(native);
-    return native;
+    if (module && PyModule_AddIntConstant(module, "_SOURCES", SOURCES))
+        Py_CLEAR(module);
+    for (size_t at = 0; module && at < Py_ARRAY_LENGTH(classes); at++)
+        if (PyModule_AddType(module, classes[at]))
+            Py_CLEAR(module);
+    return module;
 }

@@ -1,28 +1,49 @@
-/* Helpers that pass bytes and lists between Python and C. */
+/* What all parts share: byte strings, numbers in network order, and the glue to Python. */
 #pragma once
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 #include <arpa/inet.h>
 #include <linux/types.h>
+#include <math.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+#include <structmember.h>
 
-#if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
-#error "the speedups need a little-endian machine; others use the Python code"
-#endif
-
-/* What the router's headers expect of the kernel's. */
+/* The router's headers use the kernel's names for integers. */
 typedef uint8_t u8;
 typedef uint16_t u16;
 typedef uint32_t u32;
 typedef uint64_t u64;
 typedef int32_t s32;
+typedef int64_t s64;
 
 #include <wire.h>
 
+/* Packets lie at any offset in a batch. */
+typedef u32 any_u32 __attribute__((aligned(1), may_alias));
+typedef u64 any_u64 __attribute__((aligned(1), may_alias));
+
 #define AT(field)   offsetof(struct apna, field)
 #define APNA_HEADER sizeof(struct apna)
+#define MAX_SIZE    0xffff
+
+/* For the loops that touch every byte. The loader picks the version that the CPU can run. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__SANITIZE_ADDRESS__)
+#define VECTORISED __attribute__((target_clones("avx2", "default")))
+#else
+#define VECTORISED
+#endif
+
+#define MEMBER(type, name, kind) {#name, kind, offsetof(type, name)}
+#define METHOD(prefix, name)     {#name, (PyCFunction)prefix##_##name, METH_VARARGS}
+#define CLASS(type, init, ...)                                                                     \
+    static PyTypeObject type##_type = {PyVarObject_HEAD_INIT(NULL, 0).tp_name = "_native." #type,  \
+                                       .tp_basicsize = sizeof(type),                               \
+                                       .tp_flags = Py_TPFLAGS_BASETYPE,                            \
+                                       .tp_new = PyType_GenericNew,                                \
+                                       .tp_init = (initproc)init,                                  \
+                                       __VA_ARGS__}
 
 struct bytes {
     u8 *data;
@@ -32,6 +53,11 @@ struct bytes {
 static struct bytes bytes_of(PyObject *object)
 {
     return (struct bytes){(u8 *)PyBytes_AS_STRING(object), PyBytes_GET_SIZE(object)};
+}
+
+static PyObject *new_bytes(const u8 *data, size_t size)
+{
+    return PyBytes_FromStringAndSize((const char *)data, size);
 }
 
 static struct bytes after(struct bytes bytes, size_t skipped)
@@ -44,57 +70,53 @@ static struct bytes item(PyObject *list, Py_ssize_t at)
     return bytes_of(PyList_GET_ITEM(list, at));
 }
 
+/* Raises ValueError unless the condition holds, and returns the condition. */
+static bool require(bool condition, const char *otherwise)
+{
+    if (!condition)
+        PyErr_SetString(PyExc_ValueError, otherwise);
+    return condition;
+}
+
+/* A converter for PyArg_ParseTuple, to bytes that fit in a datagram. */
+static int as_bytes(PyObject *object, struct bytes *bytes)
+{
+    if (!require(PyBytes_Check(object) && PyBytes_GET_SIZE(object) <= MAX_SIZE,
+                 "at most 65535 bytes are required"))
+        return false;
+    *bytes = bytes_of(object);
+    return true;
+}
+
 /* A converter for PyArg_ParseTuple, after which `item` is safe. */
-static int list_of_bytes(PyObject *object, PyObject **list)
+static int as_list(PyObject *object, PyObject **list)
 {
-    bool fits = PyList_CheckExact(object);
+    struct bytes bytes;
 
-    for (Py_ssize_t at = 0; fits && at < PyList_GET_SIZE(object); at++)
-        fits = PyBytes_Check(PyList_GET_ITEM(object, at));
-    if (!fits)
-        PyErr_SetString(PyExc_TypeError, "a list of bytes is required");
+    if (!require(PyList_CheckExact(object), "a list is required"))
+        return false;
+    for (Py_ssize_t at = 0; at < PyList_GET_SIZE(object); at++)
+        if (!as_bytes(PyList_GET_ITEM(object, at), &bytes))
+            return false;
     *list = object;
-    return fits;
+    return true;
 }
 
-/* Takes over `value`, which may be the NULL of a call that failed. The list then keeps it alive. */
-static PyObject *append(PyObject *list, PyObject *value)
+static bool copy_exactly(void *to, size_t size, struct bytes from)
 {
-    bool added = list && value && PyList_Append(list, value) == 0;
+    return require(from.size == size, "a key or a header has the wrong size") &&
+           memcpy(to, from.data, size);
+}
 
+/* Takes over `value`, which may be NULL after a failed call. On failure the list is released. */
+static void append(PyObject **list, PyObject *value)
+{
+    if (!*list || !value || PyList_Append(*list, value))
+        Py_CLEAR(*list);
     Py_XDECREF(value);
-    return added ? value : NULL;
 }
 
-/* Appends `head` and `tail` as one. Returns where the caller may still write, or NULL. */
-static u8 *append_concat(PyObject *list, struct bytes head, struct bytes tail)
-{
-    PyObject *both = append(list, PyBytes_FromStringAndSize(NULL, head.size + tail.size));
-
-    if (!both)
-        return NULL;
-    memcpy(bytes_of(both).data, head.data, head.size);
-    memcpy(bytes_of(both).data + head.size, tail.data, tail.size);
-    return bytes_of(both).data;
-}
-
-static PyObject *unless_failed(PyObject *result)
-{
-    if (PyErr_Occurred())
-        Py_CLEAR(result);
-    return result;
-}
-
-static PyObject *refuse(const char *why)
-{
-    PyErr_SetString(PyExc_ValueError, why);
-    return NULL;
-}
-
-static bool agree(struct bytes a, struct bytes b, size_t from, size_t to)
-{
-    return !memcmp(a.data + from, b.data + from, to - from);
-}
+#define HOLD(field, object) Py_XSETREF(field, (void *)Py_NewRef(object))
 
 static u64 read_number(const u8 *at, int size)
 {

@@ -65,7 +65,7 @@ async def run(config: ApConfig) -> None:
         work = [
             asyncio.create_task(
                 it.run(
-                    relay.from_upstream, attribution.notice_received, attribution.strike_received
+                    relay.read_upstream, attribution.notice_received, attribution.strike_received
                 )
             )
             for it in provider.upstreams
@@ -78,7 +78,7 @@ async def run(config: ApConfig) -> None:
         registry = Registry(provider, check_password)
         stack.enter_context(snapshots.watching(lambda: running.after_restore(registry)))
         metrics.watch(registry.guards, metrics.GUARDS)
-        downlink.serve(registry, relay.from_client)
+        downlink.serve(registry, relay.read_clients, relay.from_client)
         commands: control_socket.Commands = {
             "status": running.status,
             "sync": running.sync,
@@ -110,7 +110,7 @@ class AccessPoint:
         self.provider = ApProvider(
             store, writer, upstreams, self.table.sync_maps, int(config.inside_address)
         )
-        self.relay = Relay(self.provider, self.table, downlink.send)
+        self.relay = Relay(self.provider, self.table, downlink.link_to)
         address = str(config.inside_address)
         self.reconciler = Reconciler.of([Reachable(port, address) for port in config.inside])
         self._store = store

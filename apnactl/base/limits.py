@@ -6,6 +6,8 @@ Times are in seconds. A pair is a rate limit: the rate per second, and the burst
 # Sizes of whole APNA packets
 MIN_PATH_PACKET = 1248  # what a 1280-byte path carries inside IPv4, UDP and GRE
 DEFAULT_MAX_PACKET = 1468
+PATH_SIZES = (MIN_PATH_PACKET, 1360, 1460)  # the larger two fit MTUs of 1392 and 1492
+PAD_TO = 64  # smaller DATA packets are padded to a multiple of this
 
 # Handshakes
 RETRY_INTERVAL = 1.0
@@ -39,6 +41,7 @@ EARLY_ANSWER_FACTOR = 3  # times the INIT's size, until the initiator sends DATA
 MAX_EARLY_INITS = 65536
 
 # Path MTU
+PROBE_AFTER_PACKETS = 64  # full ones, which make a connection long
 PROBE_INTERVAL = 0.5
 PROBE_ATTEMPTS = 3
 CONFIRM_PATH_AFTER = 3.0

@@ -1,6 +1,7 @@
 """Automatically shuts off callers that send faster than the configuration allows."""
 
 import logging
+import math
 from collections.abc import Awaitable, Callable, Sequence
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ log = logging.getLogger(__name__)
 
 MAX_REQUESTS = 64  # under way at once
 _RETRY_AFTER = 15.0
+_ADVANCE = 1 / 8  # of what a rule still allows, by which a burst can exceed the rule
 
 
 class _Limit(NamedTuple):
@@ -39,21 +41,46 @@ class AutoShutoff:
         self._asked: TtlCache[bool] = TtlCache(4096, _RETRY_AFTER)
         self._requests = Background()
 
-    def count(self, flow: Flow, packets: int, size: int, now: Now) -> None:
-        """Charges what a flow has received to the rules, and shuts it off if it breaks one."""
+    def count(self, flow: Flow, size: int, now: Now) -> None:
+        """Charges a received segment to the rules, and shuts its flow off if it breaks one."""
         connection = flow.connection
-        if flow.outgoing or connection is None or self._is_within_rules(flow, packets, size, now):
+        if flow.outgoing or connection is None or self._is_within_rules(flow, size, now):
             return
         if not self._asked.get(connection, now.monotonic) and len(self._requests) < MAX_REQUESTS:
             self._asked.add(connection, True, now.monotonic)
             self._requests.start(self._request(connection, flow))
 
-    def _is_within_rules(self, flow: Flow, packets: int, size: int, now: Now) -> bool:
-        return all(
-            limiter.take(flow.id, now.monotonic, size if in_bytes else packets)
-            for ports, in_bytes, limiter in self._limits
-            if not ports or flow.ends.port in ports
-        )
+    def _is_within_rules(self, flow: Flow, size: int, now: Now) -> bool:
+        entry = flow.entry
+        packets = self._spend(flow, 1, entry.packet_credit if entry else 0, now, in_bytes=False)
+        octets = self._spend(flow, size, entry.byte_credit if entry else 0, now, in_bytes=True)
+        if entry:
+            entry.packet_credit, entry.byte_credit = packets or 0, octets or 0
+        return packets is not None and octets is not None
+
+    def _spend(
+        self, flow: Flow, cost: int, credit: float, now: Now, *, in_bytes: bool
+    ) -> float | None:
+        """Pays for a packet, and returns the flow's new credit, or None if it breaks a rule.
+
+        Credit is paid for in advance, so the forwarder can spend it without asking.
+        """
+        limiters = [
+            it.limiter
+            for it in self._limits
+            if it.in_bytes == in_bytes and (not it.ports or flow.ends.port in it.ports)
+        ]
+        if not limiters:
+            return math.inf
+        credit = 0 if credit == math.inf else credit
+        owed, credit = max(cost - credit, 0), max(credit - cost, 0)
+        spare = min(limiter.available(flow.id, now.monotonic) for limiter in limiters) - owed
+        if spare < 0:
+            return None
+        advance = max(spare * _ADVANCE - credit, 0) if flow.entry else 0
+        for limiter in limiters:
+            limiter.charge(flow.id, now.monotonic, owed + advance)
+        return credit + advance
 
     async def _request(self, connection: Connection, flow: Flow) -> None:
         log.warning("flow %s to port %d breaks a rule of `auto_shutoff`", flow.id, flow.ends.port)

@@ -17,7 +17,8 @@ from apnactl.client.registry_contact import RegistryContact
 from apnactl.crypto.ephid import EPHID_SIZE, Kind
 from apnactl.crypto.mac import HostKeys
 from apnactl.crypto.primitives import kdf, label
-from apnactl.dataplane.router_link import CLOCK_STEP, LinkSettings, RouterLink
+from apnactl.dataplane.link import CLOCK_STEP
+from apnactl.dataplane.router_link import LinkSettings, RouterLink
 from apnactl.errors import ProtocolError, UserError
 from apnactl.runtime import daemon
 from apnactl.runtime.backoff import Backoff
@@ -101,14 +102,15 @@ class ControlClient:
         return kdf(self.grant.k_ha, label("fingerprint") + self.grant.aid.to_bytes(4), 8)
 
     def identity(self, credential: Credential) -> Identity:
-        return Identity.of(credential, self._mac_key)
+        return Identity.of(credential, self._mac_key, shuffles=self.grant.takes_any_counter)
 
     def sender(self, ephid: bytes) -> Sender:
-        return Sender(Address(self.grant.aid, ephid), self._mac_key)
+        address = Address(self.grant.aid, ephid)
+        return Sender(address, self._mac_key, shuffles=self.grant.takes_any_counter)
 
     def after_restore(self) -> None:
         """Stops all sending until a new bootstrap, as a snapshot's clock could repeat a nonce."""
-        self._link.mute()
+        self._link.disconnect()
         self._must_bootstrap.set()
 
     def receive_control(self, packet: Packet) -> None:
@@ -186,7 +188,8 @@ class ControlClient:
         reader = Reader(reply, "list of EphIDs")
         expires = reader.integer(4)
         addresses = [Address(self.grant.aid, ephid) for ephid in reader.chunks(EPHID_SIZE)]
-        return [OneTimeEphid(Sender(address, mac_key), expires) for address in addresses]
+        shuffles = self.grant.takes_any_counter
+        return [OneTimeEphid(Sender(it, mac_key, shuffles=shuffles), expires) for it in addresses]
 
     async def maintain(self) -> None:
         """Renews the lease at half-life, and bootstraps again when the MS stops answering."""
@@ -273,7 +276,7 @@ class ControlClient:
     def _send(self, message: Message, to: Address | None = None) -> None:
         sender, to = self._control_sender, to or self.lease.ms.address
         payload = self._channel.seal(message, sender.address, to)
-        self._link.transmit([sender.packet(PacketType.CTRL, to, payload, message.unix)])
+        self._link.transmit(sender.packet(PacketType.CTRL, to, payload, message.unix))
 
 
 def _failure(op: Op, reply: Message) -> RequestFailedError:

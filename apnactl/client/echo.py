@@ -64,7 +64,7 @@ class Echoes:
         packet = local.sender.packet(PacketType.ICMP, target.address, request.encode(), unix, hops)
         self._probes[local.address] = _Probe(target.address, request, monotonic(), outcome)
         try:
-            self._link.transmit([packet])
+            self._link.transmit(packet)
             await asyncio.wait([outcome], timeout=timeout)
         finally:
             self._probes.pop(local.address, None)

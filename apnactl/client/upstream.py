@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
-from contextlib import closing
+from contextlib import ExitStack, closing
 from functools import partial
 from typing import NoReturn
 
@@ -15,7 +15,7 @@ from apnactl.client.registry_contact import RegistryContact
 from apnactl.crypto.ephid import EPHID_SIZE
 from apnactl.crypto.primitives import ExchangeKey
 from apnactl.dataplane.router_link import RouterLink
-from apnactl.dataplane.underlay import Underlay
+from apnactl.dataplane.underlay import Underlay, watching
 from apnactl.errors import ProtocolError, UserError
 from apnactl.runtime.backoff import Backoff
 from apnactl.runtime.clock import monotonic
@@ -64,12 +64,13 @@ class Upstream:
 
     async def run(
         self,
-        on_packet: Callable[["Upstream", list[bytes]], None],
+        on_readable: Callable[["Upstream", int, bool], None],
         on_notice: Callable[["Upstream", Notice], None],
         on_strike: OnStrike,
     ) -> None:
         """Bootstraps, and then passes the provider's packets, notices and strikes to callbacks."""
-        with closing(Underlay(in_udp=self._in_udp, tun="")) as underlay:
+        with ExitStack() as stack:
+            underlay = stack.enter_context(closing(Underlay(in_udp=self._in_udp, tun="")))
             bootstrap = partial(bootstrap_with_failover, ExchangeKey(self.record.key), underlay)
             self.link = RouterLink(underlay)
             self.control_client = ControlClient(
@@ -81,7 +82,8 @@ class Upstream:
             )
             self.descriptors = DescriptorCache(self.control_client)
             self._admitted()
-            with underlay.reading(lambda received: on_packet(self, received)):
+            stack.callback(self.link.disconnect)
+            with watching(underlay.sockets, partial(on_readable, self)):
                 self.was_tried.set()
                 async with asyncio.TaskGroup() as tasks:
                     tasks.create_task(self.control_client.maintain())

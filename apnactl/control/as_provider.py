@@ -78,8 +78,15 @@ class AsProvider(Provider):
         )
         others = [it.address for it in machine.having("rs") if it.address != machine.place.address]
         others.sort(key=lambda address: hash((address, host.hid)))  # spreads the load of a failover
+        del others[MAX_OTHER_REGISTRIES:]
         return Offer(
-            own.aid, own.max_packet, lease, router.address, hand_over, others[:MAX_OTHER_REGISTRIES]
+            own.aid,
+            own.max_packet,
+            lease,
+            router.address,
+            hand_over,
+            others,
+            takes_any_counter=True,
         )
 
 

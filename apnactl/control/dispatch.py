@@ -26,7 +26,6 @@ from apnactl.router.service_link import ServiceSocket
 from apnactl.runtime import daemon
 from apnactl.runtime.clock import system_now
 from apnactl.store.records import Authority
-from apnactl.transport.batches import one_by_one
 from apnactl.transport.connection import Application
 from apnactl.transport.endpoint import Endpoint
 from apnactl.transport.identity import Credential
@@ -82,7 +81,7 @@ class Dispatcher:
     ) -> None:
         descriptors = partial(trust.descriptor_of, provider.store)
         hints = HostHints(time.monotonic, self._host_of)
-        self.endpoint = Endpoint(one_by_one(link.send), descriptors, wake, hints)
+        self.endpoint = Endpoint(link.send, descriptors, wake, hints)
         self.reporter = IcmpReporter(
             service_host, self.endpoint, descriptors, link.send, encrypted=encrypted_icmp
         )

@@ -28,6 +28,7 @@ class Offer(NamedTuple):
     router: int
     write: Callable[[Store], None]  # what must be stored together with the lease
     other_registries: Sequence[int] = ()
+    takes_any_counter: bool = False  # a border router does, and an access point does not
 
 
 def terms_of(store: Store, name: str | None) -> Terms:

@@ -81,7 +81,7 @@ class ServiceHost:
         mac_key = HostKeys.derive(host.k_ha, host.mac_algorithm).mac
         identities = {
             name: [
-                Identity.of(Credential.restore(it), mac_key)
+                Identity.of(Credential.restore(it), mac_key, shuffles=True)
                 for it in record.credentials.get(name, [])
             ]
             for name in SERVICES
@@ -106,7 +106,8 @@ class ServiceHost:
                     "See `apnactl as status` on each router",
                 ) from None
             valid = [old for old in older if not has_passed(old.expires, past)]
-            renewed[name] = [Identity.of(Credential(issued, keys), mac_key), *valid[:_OLDER_KEPT]]
+            newest = Identity.of(Credential(issued, keys), mac_key, shuffles=True)
+            renewed[name] = [newest, *valid[:_OLDER_KEPT]]
         stored = {name: [it.credential.stored() for it in held] for name, held in renewed.items()}
         record = Services(host.hid, stored, self._place.address, self._roles)
         host = await self._provider.writer.commit(_save, record, expires, past)

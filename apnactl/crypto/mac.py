@@ -5,7 +5,6 @@ router.
 from dataclasses import dataclass, field
 from enum import IntEnum
 from hmac import compare_digest
-from struct import Struct
 from typing import Self
 
 from apnactl._speedups import has_speedup
@@ -14,10 +13,9 @@ from apnactl.crypto.umac import Umac
 
 _HOPS, _TIME, _MAC, _HOP_TAG, _PAYLOAD = 6, 8, 56, 64, 72  # offsets in a packet
 _TIME_AND_CTR, _SOURCE_IV = slice(8, 16), slice(32, 36)
-_HEADER_FIELDS = Struct("!2sH8sI56s")  # the header, with its length and counter split out
 _MAC_LABEL, _DOWN_LABEL = label("mac"), label("down")
 
-MacKey = bytes | Umac  # SipHash needs no key schedule
+MacKey = bytes  # the 16 bytes of a SipHash key, or a `Umac`
 
 
 class MacAlgorithm(IntEnum):
@@ -74,25 +72,9 @@ def with_mac(key: MacKey, packet: bytes) -> bytes:
     return packet[:_MAC] + _mac(key, packet) + packet[_HOP_TAG:]
 
 
-def has_valid_mac(key: MacKey, packet: bytes) -> bool:
-    return len(packet) >= _PAYLOAD and have_valid_macs(key, [packet])
-
-
 @has_speedup
-def have_valid_macs(key: MacKey, packets: list[bytes]) -> bool:
-    return all(compare_digest(_mac(key, it), it[_MAC:_HOP_TAG]) for it in packets)
-
-
-@has_speedup
-def signed_batch(key: MacKey, header: bytes, payloads: list[bytes]) -> list[bytes]:
-    """Builds one packet for each payload, with its own length and MAC and a counter that goes up by
-    one.
-    """
-    kind, _, middle, ctr, rest = _HEADER_FIELDS.unpack(header)
-    return [
-        with_mac(key, _HEADER_FIELDS.pack(kind, _PAYLOAD + len(it), middle, n % 2**32, rest) + it)
-        for n, it in enumerate(payloads, ctr)
-    ]
+def has_valid_mac(key: MacKey, packet: bytes, /) -> bool:
+    return len(packet) >= _PAYLOAD and compare_digest(_mac(key, packet), packet[_MAC:_HOP_TAG])
 
 
 def _hop_tag(key: bytes, packet: bytes) -> bytes:
@@ -103,15 +85,7 @@ def with_hop_tag(key: bytes, packet: bytes) -> bytes:
     return packet[:_HOP_TAG] + _hop_tag(key, packet) + packet[_PAYLOAD:]
 
 
-def has_valid_hop_tag(key: bytes, packet: bytes) -> bool:
-    return len(packet) >= _PAYLOAD and have_valid_hop_tags(key, [packet])
-
-
 @has_speedup
-def with_hop_tags(key: bytes, packets: list[bytes]) -> list[bytes]:
-    return [with_hop_tag(key, it) for it in packets]
-
-
-@has_speedup
-def have_valid_hop_tags(key: bytes, packets: list[bytes]) -> bool:
-    return all(compare_digest(_hop_tag(key, it), it[_HOP_TAG:_PAYLOAD]) for it in packets)
+def has_valid_hop_tag(key: bytes, packet: bytes, /) -> bool:
+    tag = packet[_HOP_TAG:_PAYLOAD]
+    return len(packet) >= _PAYLOAD and compare_digest(_hop_tag(key, packet), tag)

@@ -7,6 +7,7 @@
 """
 
 import copy
+from functools import cached_property
 from hashlib import sha256
 from typing import NamedTuple
 
@@ -22,7 +23,11 @@ class CipherKey:
     """The key of one direction. The caller counts the nonce `n`, and must never repeat it."""
 
     def __init__(self, key: bytes) -> None:
-        self.aead = AESGCM(key)
+        self.key = key
+
+    @cached_property
+    def aead(self) -> AESGCM:
+        return AESGCM(self.key)
 
     def encrypt(self, n: int, plaintext: bytes, associated: bytes = b"") -> bytes:
         return self.aead.encrypt(n.to_bytes(NONCE_SIZE), plaintext, associated)

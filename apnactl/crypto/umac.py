@@ -5,8 +5,10 @@ chunk, a polynomial over the chunks, and an inner product. An encrypted nonce th
 so **a nonce must never be used for two messages**.
 """
 
+from collections.abc import Callable
 from operator import mul
 from struct import Struct, unpack
+from typing import Self
 
 from cryptography.hazmat.primitives.ciphers import Cipher, CipherContext, algorithms, modes
 
@@ -14,7 +16,7 @@ from apnactl.crypto.aes import expand_key
 
 MAX_MESSAGE = 1 << 24  # beyond it the RFC adds a wider polynomial, which no packet needs
 
-# `Umac.subkeys`, which is `struct umac_key` in xdp/umac.h. Numbers are little-endian.
+# a `Umac`, which is `struct umac_key` in xdp/umac.h. Numbers are little-endian.
 #   offset 0     u32[260]   NH's key; the second hash takes it from word 4 on
 #   1040         u64[2]     each hash's point for the polynomial, masked
 #   1056         u64[2][4]  its factors for that result's 16-bit parts, highest first, reduced
@@ -30,10 +32,13 @@ _TOP_BITS = int.from_bytes(b"\0\0\0\x80" * (_CHUNK // 4), "little")  # of each w
 _LOW_BITS = int.from_bytes(b"\xff\xff\xff\x7f" * (_CHUNK // 4), "little")
 
 
-class Umac:
-    """Computes tags under one 16-byte key, whose subkeys the constructor derives."""
+class Umac(bytes):
+    """Computes tags under one 16-byte key. Its bytes are the subkeys, as C code reads them."""
 
-    def __init__(self, key: bytes) -> None:
+    _pads: Callable[[bytes], bytes]
+    _hashes: list["_Hash"]
+
+    def __new__(cls, key: bytes) -> Self:
         cipher = _aes(key)
 
         def derived(purpose: int, size: int) -> bytes:
@@ -47,18 +52,23 @@ class Umac:
         factors = [it % _P36 for it in unpack("!32x4Q32x4Q", derived(3, 128))]
         masks = unpack("!2I", derived(4, 8))
 
-        self.subkeys = SUBKEYS.pack(*nh_key, *points, *factors, *masks, expand_key(pad_key))
-        self.pads = _aes(pad_key).update  # encrypts nonces, each padded to a whole block
+        subkeys = SUBKEYS.pack(*nh_key, *points, *factors, *masks, expand_key(pad_key))
+        self = super().__new__(cls, subkeys)
+        self._pads = _aes(pad_key).update  # encrypts nonces, each padded to a whole block
         self._hashes = [
-            _Hash(self.subkeys[16 * n :][:_CHUNK], points[n], factors[4 * n :][:4], masks[n])
+            _Hash(subkeys[16 * n :][:_CHUNK], points[n], factors[4 * n :][:4], masks[n])
             for n in range(2)
         ]
+        return self
+
+    def __repr__(self) -> str:
+        return "Umac(...)"  # the bytes are secret
 
     def tag(self, nonce: bytes, message: bytes) -> bytes:
         if not 1 <= len(nonce) <= 16 or len(message) > MAX_MESSAGE:
             raise ValueError("UMAC takes a nonce of 1 to 16 bytes, and here at most 16 MiB")
         half = nonce[-1] & 1  # two nonces share one AES block
-        block = self.pads((nonce[:-1] + bytes([nonce[-1] ^ half])).ljust(16, b"\0"))
+        block = self._pads((nonce[:-1] + bytes([nonce[-1] ^ half])).ljust(16, b"\0"))
         first, second = (it.digest(message) for it in self._hashes)
         return ((first << 32 | second) ^ int.from_bytes(block[8 * half :][:8])).to_bytes(8)
 

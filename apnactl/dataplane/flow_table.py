@@ -5,10 +5,13 @@ from collections.abc import Iterator
 from enum import StrEnum
 from typing import NamedTuple
 
-from apnactl.dataplane.nat import NatMapping
+from apnactl.dataplane import ip
+from apnactl.dataplane.flow_entry import FlowEntry
+from apnactl.dataplane.segments import ports_of, with_ports
+from apnactl.dataplane.tcp import ACK, FIN, MAX_HEADER_SIZE, RST, SYN
+from apnactl.errors import ProtocolError
 from apnactl.transport.connection import Connection
-from apnactl.wire.frames import Frame
-from apnactl.wire.gso import ACK, FIN, RST, SYN
+from apnactl.wire.frames import FRAME_HEADER_SIZE, Frame, FrameType
 from apnactl.wire.ipv4 import ICMP, TCP, UDP, Datagram
 
 PROTOCOL_NAMES = {ICMP: "icmp", TCP: "tcp", UDP: "udp"}
@@ -46,14 +49,23 @@ class Flow:
         self.state = State.OPENING if ends.protocol == TCP else State.OPEN
         self.connection: Connection | None = None  # None while an outgoing one is being made
         self.waiting: list[Datagram] = []  # for that connection
-        self.last_sent: bytes | None = None  # the start of the segment that a reset would answer
-        self.last_active = monotonic
+        self._last_sent = b""
+        self._last_active = monotonic
         self.program: str | None = None
         # The frames that an incoming flow has delivered by IPv4, in case it must retry by IPv6.
         self.unanswered: list[Frame] | None = None
-        address_sum = (ends.address + ends.peer_address) % 0xFFFF
-        self.nat = NatMapping(ends.protocol, address_sum, ends.port, 0, secrets.randbits(32))
+        self.wire_port = 0
+        self.entry: FlowEntry | None = None  # for TCP and UDP, once there is a connection
         self._finished: set[bool] = set()  # the directions that have had a FIN
+
+    @property
+    def last_active(self) -> float:
+        return max(self._last_active, self.entry.last_active) if self.entry else self._last_active
+
+    @property
+    def last_sent(self) -> bytes:
+        """Returns the start of the program's latest segment, which a reset would answer."""
+        return (self.entry and self.entry.last_sent) or self._last_sent
 
     @property
     def expires(self) -> float:
@@ -64,11 +76,42 @@ class Flow:
 
     @property
     def wire_key(self) -> tuple[int, int, int]:
-        return self.ends.protocol, self.nat.wire_port, self.ends.peer_port
+        return self.ends.protocol, self.wire_port, self.ends.peer_port
+
+    def attach(self, connection: Connection, wire_port: int) -> None:
+        self.connection, self.wire_port = connection, wire_port
+        protocol, address, port, peer_address, peer_port = self.ends
+        if protocol != ICMP:
+            size = 16 if ip.is_v6(address) else 4
+            addresses = address.to_bytes(size) + peer_address.to_bytes(size)
+            ports = port, wire_port, peer_port
+            self.entry = FlowEntry(protocol, addresses, ports, connection.id, secrets.randbits(32))
+
+    def note_sent(self, segment: bytes) -> None:
+        self._last_sent, self.unanswered = segment[:MAX_HEADER_SIZE], None
+
+    def to_frames(self, datagram: Datagram, room: int) -> list[Frame]:
+        """Translates a program's datagram for the wire."""
+        segment = datagram.payload
+        if self.entry is None:
+            echo = with_ports(ICMP, segment, self.wire_port, ports_of(ICMP, segment)[1])
+            return [Frame(FrameType.IP, ICMP, echo)]
+        frames = self.entry.to_frames(segment, bool(datagram.gso_size), room)
+        return [Frame(FrameType.IP, datagram.protocol, it[FRAME_HEADER_SIZE:]) for it in frames]
+
+    def to_packet(self, segment: bytes) -> tuple[bytes, int]:
+        """Translates a segment from the wire into an IP packet, and also returns its GSO size."""
+        _, address, port, peer_address, _ = self.ends
+        if self.entry is None:
+            echo = with_ports(ICMP, segment, ports_of(ICMP, segment)[0], port)
+            return ip.packet(peer_address, address, ICMP, echo), 0
+        if (translated := self.entry.to_packet(segment)) is None:
+            raise ProtocolError("the segment has a wrong checksum, or does not fit in an IP packet")
+        return translated
 
     def observe(self, flags: int, monotonic: float, *, from_program: bool) -> None:
         """Tracks the TCP state, given the flags of a segment in either direction."""
-        self.last_active = monotonic
+        self._last_active = monotonic
         if flags & FIN:
             self._finished.add(from_program)
         if flags & RST or len(self._finished) == 2:
@@ -102,7 +145,7 @@ class FlowTable:
         self._by_ends[flow.ends] = flow
 
     def attach(self, flow: Flow, connection: Connection, wire_port: int) -> None:
-        flow.connection, flow.nat = connection, flow.nat._replace(wire_port=wire_port)
+        flow.attach(connection, wire_port)
         self._by_connection.setdefault(connection, {})[flow.wire_key] = flow
 
     def remove(self, flow: Flow) -> None:

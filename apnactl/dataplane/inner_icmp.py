@@ -2,11 +2,11 @@
 
 from typing import NamedTuple, Self
 
-from apnactl.dataplane import ip
+from apnactl.dataplane import ip, tcp
 from apnactl.dataplane.flow_table import Flow
-from apnactl.dataplane.nat import ports_of, with_ports
+from apnactl.dataplane.segments import ports_of, with_ports
 from apnactl.errors import ProtocolError
-from apnactl.wire.ipv4 import ICMP, Datagram
+from apnactl.wire.ipv4 import ICMP, TCP, Datagram
 
 _QUOTED = 8  # bytes of the segment, which leaves out TCP's options
 
@@ -53,11 +53,13 @@ class InnerError(NamedTuple):
         return self.kind + bytes(6) + bytes([self.protocol, 0, 0, 0]) + self.quote
 
     def for_wire(self, flow: Flow) -> Self:
-        ports = flow.ends.peer_port, flow.nat.wire_port
+        ports = flow.ends.peer_port, flow.wire_port
         return self._replace(quote=with_ports(self.protocol, self.quote, *ports))
 
     def for_program(self, flow: Flow) -> Datagram:
         _, address, port, peer_address, peer_port = flow.ends
         quote = with_ports(self.protocol, self.quote, port, peer_port)
+        if self.protocol == TCP and flow.entry:
+            quote = tcp.add_to_sequence(quote, -flow.entry.sequence_offset)
         sent = ip.encode(Datagram(address, peer_address, self.protocol, quote))
         return Datagram(peer_address, address, ICMP, self.kind + bytes(6) + sent)

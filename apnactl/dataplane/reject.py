@@ -3,9 +3,9 @@
 from struct import Struct
 
 from apnactl.dataplane import ip
-from apnactl.dataplane.nat import read_header
+from apnactl.dataplane.segments import read_header
+from apnactl.dataplane.tcp import ACK, FIN, RST, SYN
 from apnactl.wire import ipv4
-from apnactl.wire.gso import ACK, FIN, RST, SYN
 from apnactl.wire.ipv4 import Datagram
 
 _TCP = Struct("!HHIIBBHHH")

@@ -1,18 +1,18 @@
 """The link to the border router, which every APNA packet of a host or an access point crosses."""
 
 import asyncio
+import os
 from typing import NamedTuple
 
 from apnactl.base.clock import NEVER, Now, seconds_until
-from apnactl.crypto.mac import have_valid_hop_tags
+from apnactl.crypto.mac import has_valid_hop_tag
 from apnactl.dataplane import metrics
+from apnactl.dataplane.link import CLOCK_STEP, Link
 from apnactl.dataplane.underlay import Underlay
 from apnactl.errors import ProtocolError
 from apnactl.runtime.clock import monotonic
-from apnactl.transport.batches import Batch
+from apnactl.wire.encapsulation import strip_gre
 from apnactl.wire.packet import Packet, PacketType
-
-CLOCK_STEP = 30.0  # seconds of difference from which we assume that the AS's clock has stepped
 
 _SUSPICIOUS_SILENCE = 2.0  # seconds for which our handshakes may go unanswered
 _CHECK_ROUTER_EVERY = 10.0  # seconds, while we answer handshakes and could use another router
@@ -27,20 +27,18 @@ class LinkSettings(NamedTuple):
     has_other_routers: bool
 
 
-class RouterLink:
-    """Sends and accepts batches of packets, and keeps the AS's clock for their timestamps.
+class RouterLink(Link):
+    """Sends and accepts packets, and keeps the AS's clock for their timestamps.
 
     It sets `needs_check` when the traffic suggests that the router is dead, or that our HID or
     clock is stale. The control client waits for that event, and sees no data packet itself.
     """
 
     def __init__(self, underlay: Underlay) -> None:
-        self.clock_offset = 0.0  # the AS's time minus our monotonic clock
-        self.hop_tag_key = b""
+        super().__init__(True)
+        self._hop_tag_key = b""
         self.needs_check = asyncio.Event()
-        self.send_error: str | None = None  # why the last packet could not be sent
         self._underlay = underlay
-        self._is_muted = True
         self._has_other_routers = False
         # Only an answer shows that our router works, since other packets can come by another one.
         self._unanswered_since = NEVER
@@ -56,32 +54,31 @@ class RouterLink:
         return Now(ticks, ticks + self.clock_offset)
 
     def configure(self, settings: LinkSettings) -> None:
-        self._underlay.set_router(settings.router, settings.nat_port)
-        self.hop_tag_key = settings.hop_tag_key
+        fd, router = self._underlay.way_to(settings.router, settings.nat_port)
+        self.connect(fd, router, settings.hop_tag_key)
+        self._hop_tag_key = settings.hop_tag_key
         self._has_other_routers = settings.has_other_routers
-        self._is_muted = False
-
-    def mute(self) -> None:
-        """Drops all outgoing packets until the link is configured again."""
-        self._is_muted = True
 
     def note_answer(self) -> None:
         """Records that something which we sent was answered, so the router works."""
         self._unanswered_since = NEVER
 
-    def transmit(self, batch: Batch) -> None:
-        if self._is_muted:
-            metrics.UNSENT.inc(len(batch))
-            return
-        try:
-            self._underlay.send(batch)
-        except OSError as error:  # a missing route or a full buffer counts as packet loss
-            self.send_error = error.strerror
-            metrics.UNSENT.inc(len(batch))
-        else:
-            self.send_error = None
-            metrics.SENT.inc(len(batch))
-        kind = batch[0][1]
+    @property
+    def send_error(self) -> str | None:
+        """Says why the last packet could not be sent, if it could not."""
+        return os.strerror(self.error) if self.error else None
+
+    def count_sent(self) -> None:
+        """Moves the link's counts into the metrics."""
+        sent, unsent, congested = self.take_counts()
+        metrics.SENT.inc(sent)
+        if unsent or congested:
+            metrics.UNSENT.inc(unsent + congested)
+
+    def transmit(self, packet: bytes) -> None:
+        self.send([packet], False, monotonic())
+        self.count_sent()
+        kind = packet[1]
         if kind == PacketType.INIT:
             self._unanswered_since = min(self._unanswered_since, monotonic())
             if monotonic() - self._unanswered_since > _SUSPICIOUS_SILENCE:
@@ -90,14 +87,15 @@ class RouterLink:
             self._check_at = monotonic() + _CHECK_ROUTER_EVERY
             self.needs_check.set()  # handshakes can arrive by one router while ours is dead
 
-    def accept(self, batch: Batch) -> Packet:
-        """Checks the batch's hop tags, and returns its first packet decoded.
+    def accept(self, datagram: bytes) -> Packet:
+        """Returns the packet in a GRE datagram, once its hop tag has proved right.
 
         A packet that bypassed the router must get no reaction, which would reveal our address.
         """
-        if not have_valid_hop_tags(self.hop_tag_key, batch):
+        data = strip_gre(datagram)
+        if not has_valid_hop_tag(self._hop_tag_key, data):
             raise ProtocolError("the packet did not come through our router")
-        packet = Packet.decode(batch[0])
+        packet = Packet.decode(data)
         if packet.type == PacketType.RESP:
             self._unanswered_since = NEVER
         if abs(seconds_until(packet.time, self.now().unix)) > CLOCK_STEP:

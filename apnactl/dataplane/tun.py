@@ -6,7 +6,7 @@ import fcntl
 import os
 import socket
 import struct
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from ipaddress import IPv4Interface, IPv6Interface, ip_interface
 
 from pyroute2 import AsyncIPRoute
@@ -25,7 +25,6 @@ _TUNGETIFF = 0x800454D2
 _TUNSETOFFLOAD = 0x400454D0
 _FLAGS = 0x0001 | 0x1000 | 0x4000 | 0x8000  # a new TUN, whose only header is virtio's
 _OFFLOADS = 0x01 | 0x02 | 0x04  # checksums, and TSO for IPv4 and IPv6
-_LARGEST_READ = 0x10000 + 64
 
 
 class Tun:
@@ -38,7 +37,7 @@ class Tun:
             *(Address(name, address) for address in addresses.interfaces),
         ]
         self._name = name
-        self._mtu = mtu
+        self.mtu = mtu
 
     def __str__(self) -> str:
         return f"the TUN device {self._name}"
@@ -59,28 +58,25 @@ class Tun:
         return True
 
     def read(self) -> bytes:
-        """Returns one packet behind its virtio header, which `virtio.unwrap` removes."""
+        """Returns one packet with its virtio header."""
+        return self.read_by(lambda fd: os.read(fd, virtio.LARGEST_READ))
+
+    def read_by(self, reader: Callable[[int], bytes]) -> bytes:
+        """Returns what a function reads from the descriptor, and restores a device that is gone."""
         try:
-            return os.read(self.fd, _LARGEST_READ)
+            return reader(self.fd)
         except OSError as error:
             if error.errno not in (errno.EBADFD, errno.EFAULT):
                 raise
-        self._create()  # at once, as the descriptor counts as readable until then
+        self._create()  # at once, because the descriptor counts as readable until then
         raise BlockingIOError
-
-    @staticmethod
-    def weight(read: bytes) -> int:
-        """Estimates the packets that a read becomes, so that GSO cannot starve the event loop."""
-        return 1 + len(read) // 1000
 
     def write(self, packet: bytes, gso_size: int = 0) -> None:
         try:
-            if gso_size:
-                os.writev(self.fd, virtio.wrap_gso(packet, gso_size))
-            elif len(packet) <= self._mtu:
-                os.write(self.fd, virtio.PLAIN + packet)
+            if gso_size or len(packet) <= self.mtu:
+                os.write(self.fd, virtio.header_for(packet, gso_size) + packet)
             else:
-                for fragment in ip.split(packet, self._mtu):
+                for fragment in ip.split(packet, self.mtu):
                     os.write(self.fd, virtio.PLAIN + fragment)
         except OSError:
             pass  # the device is down, which counts as packet loss

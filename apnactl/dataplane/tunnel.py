@@ -1,4 +1,8 @@
-"""Translates between local programs' IP packets and connections' frames. It does no I/O itself."""
+"""The control plane of flows, which opens, tracks and ends them. It does no I/O itself.
+
+It sees only the packets that the forwarder leaves. It passes those through the same flow entries
+and sessions, and hands a flow to the forwarder as soon as the flow is open.
+"""
 
 import secrets
 from collections import deque
@@ -10,19 +14,19 @@ from apnactl.base.limits import MAX_QUEUED_FRAMES
 from apnactl.base.rate_limit import Guards, RateLimiter
 from apnactl.dataplane import ip
 from apnactl.dataplane.addresses import AddressPlan
-from apnactl.dataplane.fast_path import FastPath
 from apnactl.dataplane.flow_table import MAX_FLOWS_PER_CONNECTION, FiveTuple, Flow, FlowTable, State
+from apnactl.dataplane.forwarder import Forwarder
 from apnactl.dataplane.inner_icmp import InnerError, is_error
-from apnactl.dataplane.nat import Header, read_header
 from apnactl.dataplane.reassembly import IpReassembler
 from apnactl.dataplane.reject import refusal
+from apnactl.dataplane.segments import Header, read_header
+from apnactl.dataplane.tcp import ACK, RST, SYN
 from apnactl.errors import ProtocolError
 from apnactl.transport.connection import CloseReason, Connection
 from apnactl.transport.responder import Responder
 from apnactl.transport.shares import UsageCounter
 from apnactl.transport.timers import TimerHeap, Wake
 from apnactl.wire.frames import Frame, FrameType
-from apnactl.wire.gso import ACK, RST, SYN
 from apnactl.wire.ipv4 import ICMP, MAX_PAYLOAD, TCP, UDP, Datagram
 
 MTU = 1380  # 1492 bytes on the wire at most, which fits PPPoE
@@ -34,7 +38,8 @@ _MAX_OVERSIZED = 256  # flows that may each keep one segment beyond that limit
 _INCOMING_SHARE = 7 / 8  # so that callers cannot keep our own programs from calling
 _REFUSALS_PER_CALLER = (100, 200)  # the rate per second, and the burst
 
-Meter = Callable[[Flow, int, int, Now], None]  # sees the packets and bytes that each flow receives
+# It sees the size of a received segment, and gives the flow's entry credit for those that follow.
+Meter = Callable[[Flow, int, Now], None]
 
 
 class Write(Protocol):
@@ -69,9 +74,10 @@ class Tunnel:
         wake: Wake,
         max_flows: int = 16384,
         meter: Meter | None = None,
+        forwarder: Forwarder | None = None,  # without one, every packet comes here
     ) -> None:
         self.flows = FlowTable()
-        self.fast_path = FastPath(wake)
+        self._forwarder = forwarder
         self.meter = meter
         self._addresses = addresses
         self._write = write
@@ -116,7 +122,7 @@ class Tunnel:
         if flow is None:
             self._open_outgoing(ends, datagram, header, now)
         elif flow.state is State.SHUT_OFF:
-            flow.last_active = now.monotonic
+            self._observe(flow, header, now, from_program=True)
             self._refuse(datagram)
         elif not (header.flags & RST and self._try_ipv6(flow, now)):
             self._send(flow, datagram, header, now)
@@ -149,7 +155,7 @@ class Tunnel:
         if shut_off and flow.outgoing and flow.ends.protocol != TCP:
             # Kept while the program goes on sending, or it would get a new EphID unasked.
             flow.state = State.SHUT_OFF
-            self.fast_path.close(flow)
+            self._take_from_forwarder(flow)
         else:
             self._remove(flow, now)
 
@@ -173,13 +179,10 @@ class Tunnel:
                 self._refuse_incoming(connection, InnerError.refusing(protocol, segment), now)
         if flow is None:
             raise ProtocolError("the segment belongs to no flow, and can open none")
-        self._deliver(flow, connection, frame, header, now)
+        self._deliver(flow, frame, header, now)
         if self.meter:
-            data = len(segment) - header.size
-            count = -(-data // frame.gso_size) if frame.gso_size else 1
-            self.meter(flow, count, data + count * header.size, now)
-        else:
-            self.fast_path.open(flow, now, outgoing=False)
+            self.meter(flow, len(segment), now)
+        self._hand_to_forwarder(flow)
 
     def connection_ended(self, connection: Connection, why: CloseReason, now: Now) -> None:
         for flow in list(self.flows.on(connection).values()):
@@ -195,7 +198,7 @@ class Tunnel:
                 self.end(flow, "it was idle for too long", now)
             else:
                 self._remove(flow, now)
-        return min(self._expiry.next_deadline, self.fast_path.run_timers(now))
+        return self._expiry.next_deadline
 
     def _open_outgoing(self, ends: FiveTuple, datagram: Datagram, header: Header, now: Now) -> None:
         peer = self._addresses.v4(ends.peer_address)
@@ -273,24 +276,20 @@ class Tunnel:
         ends = FiveTuple(
             protocol, self._addresses.v6(address), port, self._addresses.v6(caller), peer_port
         )
-        flow = self._add_incoming(ends, connection, refused.nat.wire_port, now)
+        flow = self._add_incoming(ends, connection, refused.wire_port, now)
         for frame in refused.unanswered:
-            self._deliver(flow, connection, frame, read_header(protocol, frame.body), now)
+            self._deliver(flow, frame, read_header(protocol, frame.body), now)
         return True
 
-    def _deliver(
-        self, flow: Flow, connection: Connection, frame: Frame, header: Header, now: Now
-    ) -> None:
+    def _deliver(self, flow: Flow, frame: Frame, header: Header, now: Now) -> None:
         self._observe(flow, header, now, from_program=False)
         self._keep_for_ipv6(flow, frame)
-        segment = flow.nat.dnat(frame.body, _max_segment(flow, connection))
-        protocol, address, _, peer_address, _ = flow.ends
-        self._write(ip.packet(peer_address, address, protocol, segment), frame.gso_size)
+        self._write(*flow.to_packet(frame.body))
 
     def _keep_for_ipv6(self, flow: Flow, frame: Frame) -> None:
-        if flow.unanswered is None or frame.gso_size:
+        if flow.unanswered is None:
             return
-        room = _KEPT_FOR_IPV6 - sum(len(it.body) for it in flow.unanswered)
+        room = _room_for_ipv6(flow)
         if room >= 0:
             flow.unanswered.append(frame)
         if 0 <= room < len(frame.body):
@@ -306,7 +305,7 @@ class Tunnel:
         )
         if flow and flow.connection and not self._try_ipv6(flow, now):
             flow.connection.send(Frame(FrameType.IP, ICMP, error.for_wire(flow).encode()), now)
-            if flow.last_sent is None:  # a program of either IP version may listen later
+            if not flow.last_sent:  # a program of either IP version may listen later
                 self._remove(flow, now)
 
     def _deliver_error(self, connection: Connection, error: InnerError, now: Now) -> None:
@@ -328,11 +327,13 @@ class Tunnel:
 
     def _send(self, flow: Flow, datagram: Datagram, header: Header, now: Now) -> None:
         self._observe(flow, header, now, from_program=True)
-        flow.last_sent, flow.unanswered = datagram.payload[:MTU], None
+        flow.note_sent(datagram.payload)
         if connection := flow.connection:
-            segment = flow.nat.snat(datagram.payload, _max_segment(flow, connection))
-            connection.send(Frame(FrameType.IP, datagram.protocol, segment, datagram.gso_size), now)
-            self.fast_path.open(flow, now, outgoing=True)
+            for frame in flow.to_frames(datagram, connection.room):
+                connection.send(frame, now)
+            if flow.entry and connection.session:
+                flow.entry.use_session(connection.session)
+            self._hand_to_forwarder(flow)
         elif len(flow.waiting) < MAX_QUEUED_FRAMES:
             flow.waiting.append(datagram)
 
@@ -340,7 +341,17 @@ class Tunnel:
         flow.observe(header.flags, now.monotonic, from_program=from_program)
         self._expiry.add(flow, flow.expires)
         if flow.state is State.CLOSED:
-            self.fast_path.close(flow)
+            self._take_from_forwarder(flow)
+
+    def _hand_to_forwarder(self, flow: Flow) -> None:
+        """Hands over an open flow, unless its first frames must still be kept for IPv6."""
+        is_settled = flow.state is State.OPEN and _room_for_ipv6(flow) < 0
+        if self._forwarder and flow.entry and is_settled and flow in self.flows:
+            self._forwarder.add_flow(flow.entry)
+
+    def _take_from_forwarder(self, flow: Flow) -> None:
+        if self._forwarder and flow.entry:
+            self._forwarder.remove_flow(flow.entry)
 
     def _refuse(self, datagram: Datagram) -> None:
         if answer := refusal(datagram):
@@ -348,7 +359,7 @@ class Tunnel:
 
     def _remove(self, flow: Flow, now: Now) -> None:
         self.flows.remove(flow)
-        self.fast_path.close(flow)
+        self._take_from_forwarder(flow)
         self._lookups.discard(flow)
         self._incoming.discard(flow)
         self._expiry.remove(flow)
@@ -362,9 +373,12 @@ def _usage_keys(connection: Responder) -> tuple[int, Hashable]:
     return caller.aid, caller if host is None else (caller.aid, host)
 
 
+def _room_for_ipv6(flow: Flow) -> int:
+    """Returns how many more bytes a flow may keep, which is negative once it keeps no more."""
+    if flow.unanswered is None:
+        return -1
+    return _KEPT_FOR_IPV6 - sum(len(it.body) for it in flow.unanswered)
+
+
 def _starts_flow(protocol: int, header: Header) -> bool:
     return protocol == UDP or header.flags & (SYN | ACK | RST) == SYN
-
-
-def _max_segment(flow: Flow, connection: Connection) -> int:
-    return min(connection.max_frame_body, MTU - ip.header_size(flow.ends.address))

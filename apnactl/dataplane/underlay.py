@@ -1,15 +1,16 @@
 """The sockets between a host and its border router."""
 
+import asyncio
 import contextlib
 import socket
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 
 from apnactl.linux import datagrams, links
-from apnactl.transport.batches import Batch
+from apnactl.linux.datagrams import Source
 from apnactl.wire import ipv4
-from apnactl.wire.encapsulation import GRE_HEADER, GRE_IN_UDP_PORT
+from apnactl.wire.encapsulation import GRE_IN_UDP_PORT
 
 _IP_MTU_DISCOVER, _ALWAYS_DONT_FRAGMENT = 10, 3
 _TTL = 64
@@ -27,7 +28,7 @@ class Underlay:
         self._udp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)  # with the bootstrap
         self.port: int = self._udp.getsockname()[1]
         self._gre = None if in_udp else _open_socket(socket.SOCK_RAW, ipv4.GRE)
-        self._next_hop = (self._udp, ("", 0))
+        self.sockets = [self._udp, self._gre] if self._gre else [self._udp]
 
     @property
     def prefers_udp(self) -> bool:
@@ -39,32 +40,37 @@ class Underlay:
             async with AsyncIPRoute() as netlink:
                 (route,) = await netlink.route("get", dst=towards)
             if (device := socket.if_indextoname(route.get("oif"))) != self._tun:
-                for opened in filter(None, (self._udp, self._gre)):
+                for opened in self.sockets:
                     opened.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
                 self.device = device
 
-    def set_router(self, router: str, nat_port: int | None) -> None:
-        """Behind a NAT we keep to `nat_port`, the registry's, as the NAT may block any other."""
+    def way_to(self, router: str, nat_port: int | None) -> tuple[int, Source]:
+        """Returns the socket and the address by which to reach the router.
+
+        Behind a NAT we keep to `nat_port`, the registry's, as the NAT may block any other.
+        """
         if nat_port or not self._gre:
-            self._next_hop = self._udp, (router, nat_port or GRE_IN_UDP_PORT)
-        else:
-            self._next_hop = self._gre, (router, 0)
+            return self._udp.fileno(), (router, nat_port or GRE_IN_UDP_PORT)
+        return self._gre.fileno(), (router, 0)
 
     def close(self) -> None:
-        for opened in filter(None, (self._udp, self._gre)):
+        for opened in self.sockets:
             opened.close()
 
-    def send(self, batch: Batch) -> None:
-        link, router = self._next_hop
-        datagrams.send(link, GRE_HEADER, batch, router)
 
-    @contextlib.contextmanager
-    def reading(self, handle: Callable[[list[bytes]], bool | None]) -> Iterator[None]:
-        """Passes GRE datagrams from any source to `handle`. Their hop tags prove the origin."""
-        with contextlib.ExitStack() as stack:
-            for link in filter(None, (self._udp, self._gre)):
-                stack.enter_context(datagrams.reading(link, lambda received, _: handle(received)))
-            yield
+@contextlib.contextmanager
+def watching(
+    sockets: Iterable[socket.socket], readable: Callable[[int, bool], None]
+) -> Iterator[None]:
+    """Calls `readable` with the descriptor of each readable socket, and whether it is raw."""
+    loop = asyncio.get_running_loop()
+    with contextlib.ExitStack() as stack:
+        for link in sockets:
+            if not datagrams.is_raw(link):
+                datagrams.enable_gro(link)
+            loop.add_reader(link.fileno(), readable, link.fileno(), datagrams.is_raw(link))
+            stack.callback(loop.remove_reader, link.fileno())
+        yield
 
 
 def _open_socket(kind: int, protocol: int) -> socket.socket:

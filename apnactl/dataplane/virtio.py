@@ -2,16 +2,17 @@
 
 from struct import Struct
 
-from apnactl.wire.ipv4 import TCP, word_sum
+from apnactl.wire.ipv4 import word_sum
 
 # flags, gso_type, hdr_len, gso_size, csum_start and csum_offset
 _HEADER = Struct("=BBHHHH")
 _NEEDS_CHECKSUM = 1
 _GSO_TYPES = {4: 1, 6: 4}  # by IP version
-_ADDRESSES = {4: slice(12, 20), 6: slice(8, 40)}
+_IP_HEADER_SIZES = {4: 20, 6: 40}
 _TCP_CHECKSUM = 16
 
 PLAIN = bytes(_HEADER.size)
+LARGEST_READ = _HEADER.size + _IP_HEADER_SIZES[6] + 0xFFFF
 
 
 def unwrap(read: bytes) -> tuple[bytes, int]:
@@ -24,13 +25,18 @@ def unwrap(read: bytes) -> tuple[bytes, int]:
     return packet, gso_size
 
 
-def wrap_gso(packet: bytes, gso_size: int) -> list[bytes | memoryview]:
-    """Returns the buffers to write for a GRO segment, with the partial checksum for Linux."""
+def is_offloaded(read: bytes) -> bool:
+    """Says whether the kernel has left the packet's checksum to us."""
+    return bool(read[0] & _NEEDS_CHECKSUM)
+
+
+def header_for(packet: bytes, gso_size: int) -> bytes:
+    """Returns the header to write before a packet. With GSO, its checksum must be partial."""
+    if not gso_size:
+        return PLAIN
     version = packet[0] >> 4
-    start = _ADDRESSES[version].stop
-    at, headers = start + _TCP_CHECKSUM, start + (packet[start + 12] >> 4) * 4
-    partial_sum = (word_sum(packet[_ADDRESSES[version]]) + TCP + len(packet) - start) % 0xFFFF
-    header = _HEADER.pack(
+    start = _IP_HEADER_SIZES[version]
+    headers = start + (packet[start + 12] >> 4) * 4
+    return _HEADER.pack(
         _NEEDS_CHECKSUM, _GSO_TYPES[version], headers, gso_size, start, _TCP_CHECKSUM
     )
-    return [header + packet[:at] + partial_sum.to_bytes(2), memoryview(packet)[at + 2 :]]

@@ -14,9 +14,11 @@ from apnactl.client.echo import Echoes
 from apnactl.client.ephid_pool import pools_for
 from apnactl.client.shutoffs import Shutoffs
 from apnactl.dataplane.flow_table import PROTOCOL_NAMES, Flow
+from apnactl.dataplane.forwarder import Forwarder
 from apnactl.dataplane.pipeline import ControlPlane, Pipeline
 from apnactl.dataplane.router_link import RouterLink
-from apnactl.dataplane.tunnel import Target, Tunnel, Write
+from apnactl.dataplane.tun import Tun
+from apnactl.dataplane.tunnel import Target, Tunnel
 from apnactl.dns.publications import Publications
 from apnactl.dns.zones import ZoneUpdater
 from apnactl.errors import UserError
@@ -60,7 +62,7 @@ class Agent:
         save: Save,
         naming: Naming,
         attachment: Attachment,
-        write: Write,
+        tun: Tun,
     ) -> None:
         self.addresses = naming.addresses
         self.names = naming.names
@@ -85,6 +87,7 @@ class Agent:
         )
         self.echoes = Echoes(control_client, link, self.pools.data)
 
+        forwarder = Forwarder(link)
         endpoint_alarm = Alarm(lambda: self._endpoint.run_timers(link.now()))
         self._endpoint: Endpoint = Endpoint(
             link.transmit,
@@ -93,6 +96,7 @@ class Agent:
             HostHints(monotonic),
             max_packet=control_client.grant.max_packet,
             early_data=EarlyDataGuard(link.now()) if config.early_data else None,
+            fast_path=forwarder,
         )
         self.shutoffs = Shutoffs(
             control_client,
@@ -108,14 +112,15 @@ class Agent:
         if config.auto_shutoff:
             meter = AutoShutoff(config.auto_shutoff, self.shutoffs.request).count
         self.tunnel: Tunnel = Tunnel(
-            self.addresses, write, self, tunnel_alarm.set, config.max_flows, meter
+            self.addresses, tun.write, self, tunnel_alarm.set, config.max_flows, meter, forwarder
         )
         self.pipeline = Pipeline(
+            tun,
             link,
+            forwarder,
             self._endpoint,
             endpoint_alarm,
             self.tunnel,
-            write,
             ControlPlane(
                 control_client.receive_control, self.echoes.receive, self.descriptors.fetch
             ),

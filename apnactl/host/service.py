@@ -15,7 +15,7 @@ from apnactl.dataplane.reject import refusal
 from apnactl.dataplane.router_link import RouterLink
 from apnactl.dataplane.tun import Tun, open_tun
 from apnactl.dataplane.tunnel import MTU
-from apnactl.dataplane.underlay import Underlay
+from apnactl.dataplane.underlay import Underlay, watching
 from apnactl.errors import ProtocolError, UserError
 from apnactl.guard import resolved
 from apnactl.guard.description import Guard, exempt_users
@@ -98,11 +98,11 @@ class Service:
                 with suppress(OSError):  # a full disk must not keep the host off the network
                     await self._save()
             attachment = Attachment(RouterLink(underlay), admission, bootstrap)
-            agent = Agent(config, state, self._save, self.naming, attachment, tun.write)
-            stack.enter_context(underlay.reading(agent.pipeline.receive))
-            stack.enter_context(
-                daemon.reading_eagerly(tun.fd, tun.read, agent.pipeline.send, tun.weight)
-            )
+            stack.callback(attachment.link.disconnect)
+            agent = Agent(config, state, self._save, self.naming, attachment, tun)
+            pipeline = agent.pipeline
+            stack.enter_context(watching(underlay.sockets, pipeline.read_underlay))
+            stack.enter_context(daemon.reading(tun.fd, pipeline.read_tun, pipeline.from_program))
             stack.enter_context(snapshots.watching(agent.after_restore))
             stack.callback(agent.close_connections)
             self._guards |= agent.guards

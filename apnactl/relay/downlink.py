@@ -1,17 +1,17 @@
 """The sockets between an access point and its clients."""
 
 import socket
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import ExitStack, closing
 from ipaddress import IPv4Address
 
 from apnactl.control.rs.listener import RegistrySocket, Relay, listening
 from apnactl.control.rs.registry import Registry
-from apnactl.linux import datagrams
+from apnactl.dataplane.link import Link
+from apnactl.dataplane.underlay import watching
 from apnactl.relay.table import Client
-from apnactl.transport.batches import Batch
 from apnactl.wire import ipv4
-from apnactl.wire.encapsulation import GRE_HEADER, GRE_IN_UDP_PORT
+from apnactl.wire.encapsulation import GRE_IN_UDP_PORT
 
 
 class Downlink:
@@ -25,16 +25,19 @@ class Downlink:
         self._udp = stack.enter_context(listening(address, GRE_IN_UDP_PORT))
         self._gre = stack.enter_context(listening(address, 0, socket.SOCK_RAW, ipv4.GRE))
 
-    def serve(self, registry: Registry, relay: Relay) -> None:
+    def serve(
+        self, registry: Registry, readable: Callable[[int, bool], None], from_nat: Relay
+    ) -> None:
         """Feeds the registry and the relay until the stack is closed."""
-        self._stack.enter_context(self._registry.serving(registry, relay))
-        for link in (self._udp, self._gre):
-            self._stack.enter_context(datagrams.reading(link, relay))
+        self._stack.enter_context(self._registry.serving(registry, from_nat))
+        self._stack.enter_context(watching((self._udp, self._gre), readable))
 
-    def send(self, batch: Batch, client: Client) -> None:
-        """Sends a batch to a client, in the encapsulation that the client uses."""
+    def link_to(self, client: Client) -> Link:
+        """Returns a link to a client, in the encapsulation that the client uses."""
         if client.host.is_behind_nat:
-            link = self._registry.socket
+            outlet = self._registry.socket
         else:
-            link = self._udp if client.host.udp_port else self._gre
-        datagrams.send(link, GRE_HEADER, batch, client.address)
+            outlet = self._udp if client.host.udp_port else self._gre
+        link = Link(False)
+        link.connect(outlet.fileno(), client.address, client.keys.down)
+        return link

@@ -3,8 +3,6 @@
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
-from struct import Struct
 
 from apnactl.base.clock import seconds_until
 from apnactl.client.upstream import Upstream
@@ -13,27 +11,26 @@ from apnactl.control.metrics import DROPPED
 from apnactl.control.ms.proxy import MsProxy
 from apnactl.control.ms.service import ManagementService
 from apnactl.crypto.ephid import Kind
-from apnactl.crypto.mac import have_valid_macs, with_hop_tags
+from apnactl.crypto.mac import has_valid_mac, with_hop_tag
+from apnactl.dataplane.link import Link
 from apnactl.errors import ProtocolError
 from apnactl.linux.datagrams import Source
-from apnactl.relay.table import Client, RelayTable
-from apnactl.transport.batches import Batch, find_batches
-from apnactl.wire.encapsulation import GRE_HEADER
-from apnactl.wire.packet import HEADER_SIZE, Packet, PacketType
+from apnactl.relay.forwarder import Route
+from apnactl.relay.table import Client, Entry, RelayTable
+from apnactl.transport.identity import Sender
+from apnactl.wire.encapsulation import strip_gre
+from apnactl.wire.packet import Address, Packet, PacketType
 
 FORWARDED = "forwarded"
 
-_HEAD = Struct("!xB6xIII4x16s")  # type, time, counter, and the source
 _DESTINATION = slice(40, 56)
-# One packet can cause these verdicts, so the packets of such a batch are checked again singly.
-_PER_PACKET_VERDICTS = ("bad_mac", "bad_hop_tag", "replay")
 
 
 class Relay:
     """Counts each packet in `packets` and `bytes`, by direction and verdict."""
 
     def __init__(
-        self, provider: ApProvider, table: RelayTable, send: Callable[[Batch, Client], None]
+        self, provider: ApProvider, table: RelayTable, link_to: Callable[[Client], Link]
     ) -> None:
         self.ms = ManagementService(provider, MsProxy(provider), self._deliver_own)
         self.packets = Counter({("egress", FORWARDED): 0, ("ingress", FORWARDED): 0})
@@ -41,114 +38,138 @@ class Relay:
         self.time_window = provider.store.policy.replay.egress
         self._provider = provider
         self._table = table
-        self._send = send
+        self._link_to = link_to
 
-    def from_client(self, received: list[bytes], source: Source) -> None:
-        self._relay("egress", received, partial(self._egress, source))
+    def read_clients(self, fd: int, is_raw: bool) -> None:
+        """Relays what a socket of the downlink has received."""
+        forwarder, now = self._table.forwarder, self._provider.now()
+        packets, size, left = forwarder.from_clients(fd, is_raw, now, self.time_window)
+        self._count("egress", FORWARDED, size, packets)
+        for upstream in self._provider.upstreams:
+            if upstream.via:
+                upstream.link.count_sent()
+        for datagram, source in left:
+            self.from_client(datagram, source)
 
-    def from_upstream(self, upstream: Upstream, received: list[bytes]) -> None:
-        self._relay("ingress", received, partial(self._ingress, upstream))
+    def read_upstream(self, upstream: Upstream, fd: int, is_raw: bool) -> None:
+        """Relays what one of an upstream's sockets has received."""
+        forwarder, now = self._table.forwarder, self._provider.now()
+        packets, size, left = forwarder.from_uplink(fd, is_raw, now, upstream.link)
+        self._count("ingress", FORWARDED, size, packets)
+        for datagram, _ in left:
+            self.from_upstream(upstream, datagram)
 
-    def _relay(
-        self, direction: str, received: list[bytes], forward: Callable[[Batch], str | None]
-    ) -> None:
-        batches = find_batches(received)
-        packets, size = len(received), sum(map(len, received))
-        for batch in batches:
-            packets, size = packets - len(batch), size - _size(batch)
-            self._process(direction, batch, forward)
-        if packets:
-            self.packets[direction, "malformed"] += packets
-            self.bytes[direction, "malformed"] += size
+    def from_client(self, datagram: bytes, source: Source) -> None:
+        self._count("egress", self._egress(datagram, source), len(datagram))
 
-    def _process(
-        self, direction: str, batch: Batch, forward: Callable[[Batch], str | None]
-    ) -> None:
-        verdict = forward(batch)
-        if verdict in _PER_PACKET_VERDICTS and len(batch) > 1:
-            for packet in batch:
-                self._process(direction, [packet], forward)
-        elif verdict:
-            self.packets[direction, verdict] += len(batch)
-            self.bytes[direction, verdict] += _size(batch)
+    def from_upstream(self, upstream: Upstream, datagram: bytes) -> None:
+        if verdict := self._ingress(upstream, datagram):
+            self._count("ingress", verdict, len(datagram))
 
-    def _egress(self, source: Source, batch: Batch) -> str:  # noqa: C901
-        """Checks a client's batch, sends it upstream or to the MS, and returns the verdict."""
-        kind, time, ctr, aid, ephid = _HEAD.unpack_from(batch[0])
-        now = self._provider.now()
-        if abs(seconds_until(time, int(now.unix))) > self.time_window:
+    def _count(self, direction: str, verdict: str, size: int, packets: int = 1) -> None:
+        self.packets[direction, verdict] += packets
+        self.bytes[direction, verdict] += size
+
+    def _egress(self, datagram: bytes, source: Source) -> str:  # noqa: C901
+        """Checks a client's packet, sends it upstream or to the MS, and returns the verdict."""
+        if (packet := _decoded(datagram)) is None:
+            return "malformed"
+        data, now = strip_gre(datagram), self._provider.now()
+        if abs(seconds_until(packet.time, int(now.unix))) > self.time_window:
             return "stale_time"
-        if (entry := self._table.entry(ephid)) is None:
+        if (entry := self._table.entry(packet.source.ephid)) is None:
             return "bad_ephid"
         info, client = entry.info, self._table.clients.get(entry.info.hid)
-        if aid != info.aid:
+        if packet.source.aid != info.aid:
             return "wrong_source_aid"
         if client is None or now.unix >= client.host.lease_end:
             return "unknown_host"
         if source[0] != client.address[0]:
             return "wrong_address"
-        if not have_valid_macs(client.keys.mac, batch):
+        if not has_valid_mac(client.keys.mac, data):
             return "bad_mac"
         if now.unix >= info.expires:
             return "expired"
-        if info.kind is Kind.RECEIVE or (info.kind is Kind.CONTROL) != (kind == PacketType.CTRL):
+        is_control = info.kind is Kind.CONTROL
+        if info.kind is Kind.RECEIVE or is_control != (packet.type == PacketType.CTRL):
             return "wrong_kind"
-        if ephid in self._table.revoked:
+        if info.ephid in self._table.revoked:
             return "revoked"
-        number = entry.window.unwrapped(ctr)
-        if time < entry.not_before or not entry.window.is_fresh(number, len(batch)):
+        if packet.time < entry.not_before or not entry.window.accept_counter(packet.ctr):
             return "replay"
-        entry.window.record(number, len(batch))
+        if not is_control:
+            return self._send_upstream(data, entry, client)
+        try:
+            self.ms.receive(packet, now)
+        except ProtocolError:
+            DROPPED.inc()
+        return FORWARDED
 
-        if info.kind is Kind.CONTROL:
-            try:
-                self.ms.receive(Packet.decode(batch[0]), now)
-            except ProtocolError:
-                DROPPED.inc()
-            return FORWARDED
+    def _send_upstream(self, packet: bytes, entry: Entry, client: Client) -> str:
         for upstream in self._provider.upstreams:
-            if upstream.via == info.via:
-                entry.sender = entry.sender or upstream.control_client.sender(ephid)
-                unix = upstream.link.now().unix
-                payloads = [packet[HEADER_SIZE:] for packet in batch]
-                upstream.link.transmit(entry.sender.batch(batch[0][:HEADER_SIZE], payloads, unix))
+            if upstream.via == entry.info.via:
+                sender = self._add_route(entry, client, upstream)
+                upstream.link.transmit(sender.sign(packet, upstream.link.now().unix))
                 return FORWARDED
         return "no_route"
 
-    def _ingress(self, upstream: Upstream, batch: Batch) -> str | None:
-        """Delivers an upstream's batch and returns the verdict, or None if it is for us."""
+    def _ingress(self, upstream: Upstream, datagram: bytes) -> str | None:
+        """Delivers an upstream's packet and returns the verdict, or None if it is for us."""
+        if _decoded(datagram) is None:
+            return "malformed"
         try:
-            packet = upstream.link.accept(batch)
+            packet = upstream.link.accept(datagram)
         except ProtocolError:
             return "bad_hop_tag"
         if packet.type == PacketType.CTRL:
             with suppress(ProtocolError):
                 upstream.control_client.receive_control(packet)
             return None
-        ephid = packet.destination.ephid
-        entry = self._table.entry(ephid)
+        entry = self._table.entry(packet.destination.ephid)
         if entry is None or entry.info.via != upstream.via or entry.info.kind is Kind.CONTROL:
             return "bad_ephid"
-        if ephid in self._table.revoked:
+        if entry.info.ephid in self._table.revoked:
             return "revoked"
-        return self._deliver(batch, entry.info.hid)
+        if (client := self._leased_client(entry)) is None:
+            return "unknown_host"
+        self._add_route(entry, client, upstream)
+        return self._deliver(strip_gre(datagram), client)
+
+    def _add_route(self, entry: Entry, client: Client, upstream: Upstream) -> Sender:
+        """Leaves an EphID's further DATA to the forwarder, and returns the EphID's sender."""
+        info = entry.info
+        entry.sender = entry.sender or upstream.control_client.sender(info.ephid)
+        if info.kind in (Kind.DATA, Kind.SERVE):
+            route = Route(
+                Address(info.aid, info.ephid),
+                (self._link_of(client), client.keys.mac, entry.window),
+                (upstream.link, entry.sender),
+                (entry.not_before, min(info.expires, client.host.lease_end)),
+            )
+            self._table.forwarder.add(route)
+        return entry.sender
 
     def _deliver_own(self, packet: bytes) -> None:
         """Delivers a reply or notice of the access point's own MS."""
-        if entry := self._table.entry(packet[_DESTINATION]):
-            self._deliver([packet], entry.info.hid)
+        entry = self._table.entry(packet[_DESTINATION])
+        if entry and (client := self._leased_client(entry)):
+            self._deliver(packet, client)
 
-    def _deliver(self, batch: Batch, hid: int) -> str:
-        client = self._table.clients.get(hid)
-        if client is None or self._provider.now().unix >= client.host.lease_end:
-            return "unknown_host"
-        try:
-            self._send(with_hop_tags(client.keys.down, batch), client)
-        except OSError:
-            return "no_route"
-        return FORWARDED
+    def _leased_client(self, entry: Entry) -> Client | None:
+        client = self._table.clients.get(entry.info.hid)
+        return client if client and self._provider.now().unix < client.host.lease_end else None
+
+    def _link_of(self, client: Client) -> Link:
+        client.link = client.link or self._link_to(client)
+        return client.link
+
+    def _deliver(self, packet: bytes, client: Client) -> str:
+        link = self._link_of(client)
+        link.send([with_hop_tag(client.keys.down, packet)], True, self._provider.now().monotonic)
+        return "no_route" if link.error else FORWARDED
 
 
-def _size(batch: Batch) -> int:
-    """Returns the bytes of a batch with its GRE headers. Only its last packet can be shorter."""
-    return (len(GRE_HEADER) + len(batch[0])) * (len(batch) - 1) + len(GRE_HEADER) + len(batch[-1])
+def _decoded(datagram: bytes) -> Packet | None:
+    with suppress(ProtocolError):
+        return Packet.decode(strip_gre(datagram))
+    return None

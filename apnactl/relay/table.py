@@ -3,10 +3,12 @@
 from dataclasses import dataclass, field
 
 from apnactl.crypto.mac import HostKeys
+from apnactl.dataplane.link import Link
+from apnactl.relay.forwarder import RelayForwarder
 from apnactl.store.records import EphidInfo, Host, Record, Revocation
 from apnactl.store.store import Store
 from apnactl.transport.identity import Sender
-from apnactl.transport.replay import ReplayWindow
+from apnactl.transport.replay import CounterWindow
 from apnactl.wire.packet import dotted
 
 
@@ -15,6 +17,7 @@ class Client:
         self.host = host
         self.keys = HostKeys.derive(host.k_ha, host.mac_algorithm)
         self.address = (dotted(host.address), host.udp_port)
+        self.link: Link | None = None  # made for its first packet
 
 
 @dataclass(slots=True)
@@ -23,7 +26,7 @@ class Entry:
 
     info: EphidInfo
     not_before: int = 0  # the earliest time that its packets may bear
-    window: ReplayWindow = field(default_factory=ReplayWindow)
+    window: CounterWindow = field(default_factory=CounterWindow)
     sender: Sender | None = None  # made for its first packet
 
 
@@ -31,6 +34,7 @@ class RelayTable:
     def __init__(self, store: Store) -> None:
         self.clients: dict[int, Client] = {}  # by HID, if not suspended
         self.revoked: set[bytes] = set()
+        self.forwarder = RelayForwarder()  # its routes are a cache of this table
         self.revision = 0
         self._store = store
         self._entries: dict[bytes, Entry] = {}
@@ -59,6 +63,8 @@ class RelayTable:
             kinds.append(EphidInfo)
         for revision, record, deleted in self._store.changes(self.revision, kinds):
             self.revision = revision
+            if record and (deleted or not isinstance(record, EphidInfo)):
+                self.forwarder.clear()
             match record:
                 case Host() if deleted or record.suspended:
                     self.clients.pop(record.hid, None)
@@ -79,4 +85,5 @@ class RelayTable:
         return True
 
     def forget_expired(self, unix: float) -> None:
+        self.forwarder.clear()
         self._entries = {key: it for key, it in self._entries.items() if unix < it.info.expires}

@@ -31,7 +31,7 @@ class UmacTable:
                 self._slots[hid] = self._freed.popleft()
             else:
                 return False
-        return self._table.put(layout.index(self._slots[hid] - 1), key.subkeys)
+        return self._table.put(layout.index(self._slots[hid] - 1), key)
 
     def remove(self, hid: int) -> None:
         """Frees the host's slot, once no entry of `host_info` points to it.

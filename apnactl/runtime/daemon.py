@@ -16,7 +16,6 @@ from typing import Any, TypeVar
 
 from apnactl.errors import UserError
 from apnactl.runtime import logs
-from apnactl.runtime.event_loop import EventLoop
 from apnactl.runtime.processes import exec_program
 
 log = logging.getLogger(__name__)
@@ -67,8 +66,7 @@ def run(
     with contextlib.suppress(ValueError):  # a container can promise more than Linux allows
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
     try:
-        with asyncio.Runner(loop_factory=EventLoop) as runner:
-            runner.run(until_signalled())
+        asyncio.run(until_signalled())
         log.info("stopped", extra={"advice": exit_advice()})
     except RestartError:
         _tell_systemd("RELOADING=1")
@@ -122,14 +120,12 @@ def reading(
     handle: Callable[[T], object],
     reads: int = 64,
     min_duration: float = 0,
-    weight: Callable[[T], int] = lambda _: 1,
 ) -> Iterator[None]:
     """Passes whatever `read` gets from a non-blocking descriptor to `handle`, during the block.
 
-    A turn ends after `reads` reads, each of which counts `weight` times, but not before
-    `min_duration` seconds. The event loop logs an exception from `handle` and continues, so no
-    packet stops a daemon. A UserError from `read` means that the descriptor is dead, and is raised
-    from the block.
+    A turn ends after `reads` reads, but not before `min_duration` seconds. The event loop logs an
+    exception from `handle` and continues, so no packet stops a daemon. A UserError from `read`
+    means that the descriptor is dead, and is raised from the block.
     """
     loop, task = asyncio.get_running_loop(), asyncio.current_task()
     fatal: list[UserError] = []
@@ -151,7 +147,7 @@ def reading(
                     task.cancel()
                 return
             handle(item)
-            left -= weight(item)
+            left -= 1
 
     loop.add_reader(fd, readable)
     try:
@@ -162,39 +158,6 @@ def reading(
         raise
     finally:
         loop.remove_reader(fd)
-
-
-@contextlib.contextmanager
-def reading_eagerly(
-    fd: int,
-    read: Callable[[], T],
-    handle: Callable[[T], bool | None],
-    weight: Callable[[T], int] = lambda _: 1,
-) -> Iterator[None]:
-    """Reads a descriptor inside the selector, which saves each packet a turn of the event loop.
-
-    `handle` returns True if it scheduled nothing on the loop, so that the selector may go on
-    waiting. When other work is ready too, the descriptor is served by `reading`.
-    """
-    loop = asyncio.get_running_loop()
-    eager = loop.selector.eager if isinstance(loop, EventLoop) else {}
-
-    def serve() -> bool:
-        try:
-            item = read()
-        except OSError:
-            return False
-        except UserError:
-            del eager[fd]  # `reading` will get the same error, and raise it
-            return False
-        return bool(handle(item))
-
-    with reading(fd, read, handle, weight=weight):
-        eager[fd] = serve
-        try:
-            yield
-        finally:
-            eager.pop(fd, None)
 
 
 @contextlib.contextmanager

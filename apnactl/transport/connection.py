@@ -10,6 +10,9 @@ states:
 
 Control frames, such as PING and CLOSE, are handled here, and all others go to the application. The
 subclasses `Initiator` and `Responder` add the handshakes and the timers.
+
+On a host, most packets never come here. The fast path receives in a session once its first DATA has
+come, and sends in it under a permit that `send` renews. Timers read what it did from the session.
 """
 
 import itertools
@@ -22,26 +25,24 @@ from apnactl.base import limits
 from apnactl.base.clock import NEVER, Now
 from apnactl.errors import ProtocolError
 from apnactl.transport import fragments
-from apnactl.transport.batches import Batch
 from apnactl.transport.connection_table import ConnectionTable
 from apnactl.transport.identity import Credential
 from apnactl.transport.onetime import EphidSupply, OneTimeEphids
 from apnactl.transport.path_mtu import PathMtu
-from apnactl.transport.session import DATA_OVERHEAD, Session
+from apnactl.transport.session import Session
+from apnactl.transport.session_keys import DATA_OVERHEAD
 from apnactl.transport.tokens import TOKEN_KEY_SIZE, TokenKey
-from apnactl.wire import gso
 from apnactl.wire.frames import (
     FRAME_HEADER_SIZE,
     ID_SIZE,
     Frame,
     FrameType,
-    decode_frames,
     encode_frames,
 )
 from apnactl.wire.icmp import Icmp, IcmpType
 from apnactl.wire.packet import Address, Packet, PacketType
 
-_OVERHEAD = DATA_OVERHEAD + FRAME_HEADER_SIZE
+_ids = itertools.count(1)
 _CONTROL_FRAMES = {
     FrameType.PING, FrameType.PONG, FrameType.CLOSE,
     FrameType.EPHIDS, FrameType.TOKEN_KEY, FrameType.NEW_CERT,
@@ -82,7 +83,8 @@ class Connection(ABC):
         self.session: Session | None = None  # the one that we send in
         self.binding: bytes | None = None  # the hash of the first handshake that was confirmed
         self.last_received: tuple[Packet, Credential] | None = None  # evidence for a shutoff
-        self.last_heard = -NEVER
+        self.id = next(_ids)
+        self._last_heard = -NEVER
         self.ended: CloseReason | None = None
         self._table = table
         self._application = options.application
@@ -94,36 +96,35 @@ class Connection(ABC):
         table.connections.add(self)
 
     @property
-    def max_frame_body(self) -> int:
-        """Returns the size of the largest frame body that is expected to fit in one packet."""
-        return self.path.limit - _OVERHEAD
+    def room(self) -> int:
+        """Returns how many bytes of frames are known to fit in one packet."""
+        return self.path.size - DATA_OVERHEAD
 
     @property
-    def steady_session(self) -> Session | None:
-        """Returns the sending session if the fast path may use it without calling `send`."""
-        is_plain = self._is_steady() and self._onetime.supply is None and not self.ended
-        return self.session if is_plain else None
+    def last_heard(self) -> float:
+        return max([self._last_heard, *(it.heard_at for it in self._sessions.values())])
 
     def send(self, frame: Frame, now: Now) -> None:
         """Sends a frame, or queues it until there are keys. Delivery is not guaranteed."""
         if self.ended:
             return
         self._skip_nonces(now)
-        if frame.gso_size:
-            self._send_batch(gso.split(frame.body, frame.gso_size), now)
-            return
         session = self.session
         if session is None or not self._may_send(session, frame, now):
             self._enqueue(frame)
             return
-        size = _OVERHEAD + len(frame.body)
-        if not self._fits_path(size, now):
+        size = FRAME_HEADER_SIZE + len(frame.body)
+        self._probe_path(session, size > self.room, now)
+        if not session.can_send(now):  # the probe took the last nonce
+            self._enqueue(frame)
+        elif size > self.room:
             for fragment in fragments.split(frame, next(self._frame_ids) & 0xFFFFFFFF):
                 self.send(fragment, now)
         elif self._onetime.supply is not None and session.peer_tokens:
             self._send_once(session, frame, now)
         else:
-            self._transmit(session.seal_batch([frame.encode()], now), now)
+            self._transmit(session.seal(frame.encode(), now.unix), now)
+            self._renew_permit(session, now)
 
     def flush(self, now: Now) -> None:
         """Tries again to send the queued frames."""
@@ -158,40 +159,22 @@ class Connection(ABC):
         self.last_received = (packet, session.local.credential)
         self._accept_frames(session, frames, now)
 
-    def receive_batch(self, first: Packet, batch: Batch, index: int, now: Now) -> int:
-        """Returns how many packets were accepted.
-
-        After a ProtocolError nothing has changed, and the caller can pass each packet to `receive`.
-        """
-        session = self._sessions.get(index)
-        if session is None:
-            raise ProtocolError("the packets do not fit the state of their session")
-        opened = session.open_batch(first, batch, now)
-        refused = 0
-        self.last_received = (first, session.local.credential)
-        for frames, gso_size in gso.coalesce(opened):
-            try:
-                self._accept_frames(session, decode_frames(frames, gso_size), now)
-            except ProtocolError:  # the other flows of the batch must not suffer
-                body = frames[FRAME_HEADER_SIZE:]
-                refused += len(gso.split(body, gso_size)) if gso_size else 1
-        return len(batch) - refused
-
     def receive_once(self, packet: Packet, session: Session, n: int, now: Now) -> None:
         """Handles a DATA_OT packet, whose token has given its session and its number `n`."""
         self._onetime.check_ephids(session, packet)
-        self._accept_frames(session, session.open_once(packet, n, now), now)
+        self._accept_frames(session, session.open_numbered(packet, n, now), now)
         if offer := self._onetime.received_at(packet.destination.ephid):
             self._send_control(offer, now)
 
     def receive_error(self, error: Icmp, now: Now) -> bool:
         """Acts on an ICMP error, or returns False if it quotes no recent packet of ours."""
-        if now.monotonic - self._last_sent > limits.ICMP_MAX_DELAY or not self._has_addresses(
-            *error.quoted
-        ):
+        last_sent = max(self._last_sent, self.session.sent_at if self.session else -NEVER)
+        is_recent = now.monotonic - last_sent <= limits.ICMP_MAX_DELAY
+        if not (is_recent and self._has_addresses(*error.quoted)):
             return False
         if error.type is IcmpType.TOO_BIG:
             self.path.too_big(error.parameter, now.monotonic)
+            self._revoke_permit()
         elif error.type is IcmpType.UNREACHABLE:
             self._on_unreachable(now)
         return True
@@ -240,30 +223,39 @@ class Connection(ABC):
         if len(self._queue) < limits.MAX_QUEUED_FRAMES:
             self._queue.append(frame)
 
-    def _fits_path(self, size: int, now: Now) -> bool:
-        """Returns whether a packet of this size fits the path.
-
-        A large packet also triggers a probe of the path MTU, if one is due.
-        """
-        if size > limits.MIN_PATH_PACKET and (probe := self.path.probe(now.monotonic)):
+    def _probe_path(self, session: Session, is_too_long: bool, now: Now) -> None:
+        if probe := self.path.probe(session.full_packets + is_too_long, now.monotonic):
             self._send_control([Frame(FrameType.PING, 0, probe.id)], now, padded_to=probe.size)
-        return size <= self.path.size
+        session.full_packets = 0
 
-    def _send_batch(self, frames: list[bytes], now: Now) -> None:
-        session = self.steady_session
-        if (
-            session
-            and session.can_send(now, len(frames))
-            and self._fits_path(DATA_OVERHEAD + len(frames[0]), now)
-        ):
-            self._transmit(session.seal_batch(frames, now), now)
+    def _renew_permit(self, session: Session, now: Now) -> None:
+        """Lets the fast path send by itself, until a timer or a probe needs to see a packet."""
+        if not self._is_steady() or self._onetime.supply is not None:
+            return
+        session.permit_size = self.path.size
+        session.permit_until = min(session.ends, self._next_check())
+        if now.monotonic < self.path.probe_at:
+            session.permit_until = min(session.permit_until, self.path.probe_at)
+            session.permit_full_packets = limits.REJECT_AFTER_PACKETS
         else:
-            for frame in decode_frames(b"".join(frames)):
-                self.send(frame, now)
+            session.permit_full_packets = self.path.packets_before_probe
+
+    def _revoke_permit(self) -> None:
+        """Makes the next packet come through `send`."""
+        if self.session:
+            self.session.permit_until = -NEVER
+
+    def _next_check(self) -> float:
+        """Returns the time from which `send` must see the next packet."""
+        return NEVER
+
+    def _send_in(self, session: Session) -> None:
+        self._revoke_permit()
+        self.session = session
 
     def _send_once(self, session: Session, frame: Frame, now: Now) -> None:
         if packet := self._onetime.packet(session, frame.encode(), now):
-            self._transmit([packet], now)
+            self._transmit(packet, now)
         else:
             self._enqueue(frame)
             self._table.starved.add(self)
@@ -274,20 +266,23 @@ class Connection(ABC):
         session = self.session
         if session and session.can_send(now) and not self.ended:
             padded = encode_frames(frames).ljust(padded_to - DATA_OVERHEAD, b"\0")
-            self._transmit(session.seal_batch([padded], now), now)
+            self._transmit(session.seal(padded, now.unix), now)
 
     def _offer_tokens(self, session: Session, now: Now) -> None:
         key = Frame(FrameType.TOKEN_KEY, 0, self._table.onetime.open(self, session))
+        self._table.fast_path.remove_session(session)  # each packet must move the token window
         self._send_control([*self._onetime.offer(), key], now)
 
-    def _transmit(self, batch: Batch, now: Now) -> None:
+    def _transmit(self, packet: bytes, now: Now) -> None:
         self._last_sent = now.monotonic
-        self._table.transmit_batch(batch)
+        self._table.transmit(packet)
 
     def _accept_frames(self, session: Session, frames: list[Frame], now: Now) -> None:
         self.binding = self.binding or session.handshake_hash
-        self.last_heard = now.monotonic
+        self._last_heard = now.monotonic
         self._table.onetime.advance(session)
+        if session not in self._table.onetime.windows:
+            self._table.fast_path.add_session(session)
         self._on_data(session, now)
         self._dispatch(session, frames, now)
 
@@ -312,6 +307,7 @@ class Connection(ABC):
                 self._send_control([Frame(FrameType.PONG, 0, frame.body[:ID_SIZE])], now)
             case FrameType.PONG:
                 self.path.answered(frame.body, now.monotonic)
+                self._revoke_permit()
                 self._on_control(session, frame, now)
             case FrameType.CLOSE:
                 self.abandon(CloseReason.CLOSED_BY_PEER, now)
@@ -331,6 +327,7 @@ class Connection(ABC):
                 next(old for old in self._sessions.values() if old is not self.session)
             )
         self._sessions[session.local_index] = session
+        session.connection_id = self.id
 
     def _drop_ended_sessions(self, now: Now) -> None:
         for session in [old for old in self._sessions.values() if old.ends <= now.monotonic]:
@@ -338,6 +335,9 @@ class Connection(ABC):
 
     def _drop_session(self, session: Session) -> None:
         del self._sessions[session.local_index]
+        self._last_heard = max(self._last_heard, session.heard_at)
+        self._table.fast_path.remove_session(session)
+        session.close()
         self._table.onetime.close(session)
         self._table.release_index(session.local, session.local_index)
 

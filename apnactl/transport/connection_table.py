@@ -2,12 +2,12 @@
 
 import secrets
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import Generic, Protocol, TypeVar
 
-from apnactl.transport.batches import Batch
 from apnactl.transport.fragments import Reassembler
 from apnactl.transport.identity import Identity
 from apnactl.transport.onetime import TokenTable
+from apnactl.transport.session_keys import SessionKeys
 from apnactl.transport.shares import UsageCounter
 from apnactl.transport.timers import TimerHeap, Wake
 from apnactl.wire.descriptor import Descriptors
@@ -15,11 +15,34 @@ from apnactl.wire.descriptor import Descriptors
 C = TypeVar("C")
 
 
+class FastPath(Protocol):
+    """Receives the DATA packets of the sessions that it is given, without calling the endpoint."""
+
+    def add_session(self, session: SessionKeys, /) -> None: ...
+
+    def remove_session(self, session: SessionKeys, /) -> None: ...
+
+
+class NoFastPath:
+    """Leaves every packet to the endpoint, as a service does."""
+
+    def add_session(self, session: SessionKeys, /) -> None:
+        pass
+
+    def remove_session(self, session: SessionKeys, /) -> None:
+        pass
+
+
 class ConnectionTable(Generic[C]):
     def __init__(
-        self, transmit_batch: Callable[[Batch], None], descriptors: Descriptors, wake: Wake
+        self,
+        transmit: Callable[[bytes], object],
+        descriptors: Descriptors,
+        wake: Wake,
+        fast_path: FastPath,
     ) -> None:
-        self.transmit_batch = transmit_batch
+        self.transmit = transmit
+        self.fast_path = fast_path
         self.descriptors = descriptors
         self.timers: TimerHeap[C] = TimerHeap(wake)
         self.reassembler = Reassembler()

@@ -7,9 +7,8 @@ from apnactl.base.clock import Now
 from apnactl.base.rate_limit import Guards, RateLimiter
 from apnactl.crypto.primitives import KEY_SIZE
 from apnactl.errors import ProtocolError
-from apnactl.transport.batches import Batch
 from apnactl.transport.connection import Application, Connection, ConnectionOptions
-from apnactl.transport.connection_table import ConnectionTable
+from apnactl.transport.connection_table import ConnectionTable, FastPath, NoFastPath
 from apnactl.transport.early_data import EarlyDataGuard
 from apnactl.transport.handshake import INDEX_SIZE, IncomingHandshake
 from apnactl.transport.identity import Identity
@@ -30,19 +29,20 @@ class Endpoint:
 
     def __init__(
         self,
-        transmit_batch: Callable[[Batch], None],
+        transmit: Callable[[bytes], object],
         descriptors: Descriptors,
         wake: Wake,
         hints: HostHints = NO_HINTS,
         *,
         max_packet: int = limits.MIN_PATH_PACKET,
         early_data: EarlyDataGuard | None = None,
+        fast_path: FastPath | None = None,
     ) -> None:
         self.listeners: dict[bytes, Listener] = {}  # by EphID; no other EphID answers an INIT
         self.max_packet = max_packet  # the largest that our own AS takes
         self.early_data = early_data  # None if early data is refused
         self._table: ConnectionTable[Connection] = ConnectionTable(
-            transmit_batch, descriptors, wake
+            transmit, descriptors, wake, fast_path or NoFastPath()
         )
         self._handshakes_per_ephid = RateLimiter(*limits.HANDSHAKES_PER_EPHID)
         self._handshakes_per_aid = PerAsLimiter(*limits.HANDSHAKES_PER_AID, hints)
@@ -113,16 +113,6 @@ class Endpoint:
             return self._answer_echo(message, packet, now)
         raise ProtocolError("the packet belongs to no session")
 
-    def receive_batch(self, first: Packet, batch: Batch, now: Now) -> int:
-        """Returns how many packets were accepted.
-
-        After a ProtocolError nothing has changed, and the caller can pass each packet to `receive`.
-        """
-        index = int.from_bytes(first.payload[:INDEX_SIZE])
-        if connection := self._table.by_index.get((first.destination.ephid, index)):
-            return connection.receive_batch(first, batch, index, now)
-        raise ProtocolError("the packets belong to no session")
-
     def receive_error(self, error: Icmp, from_aid: int, sent_to: Address, now: Now) -> None:
         """Passes an ICMP error to the connections that recently sent the packet that it quotes."""
         if error.quoted[0] != sent_to or not self._errors.take(from_aid, now.monotonic):
@@ -139,7 +129,7 @@ class Endpoint:
             raise ProtocolError("the source sends too many echoes")
         reply = echo._replace(type=IcmpType.ECHO_REPLY).encode()
         answer = local.sender.packet(PacketType.ICMP, packet.source, reply, now.unix)
-        self._table.transmit_batch([answer])
+        self._table.transmit(answer)
 
     def _listening_at(self, called: Address) -> tuple[Listener, Identity]:
         listener = self.listeners.get(called.ephid)

@@ -1,46 +1,36 @@
 """An EphID as its holder has it: the certificate, the private keys and the packet counter."""
 
 import secrets
-from struct import Struct
 from typing import NamedTuple, Self
 
-from apnactl.base.clock import wire_time
-from apnactl.crypto.mac import MacKey, signed_batch
+from apnactl.crypto.mac import MacKey
+from apnactl.transport.signer import Signer
 from apnactl.wire.certificate import Certificate, PrivateKeys
 from apnactl.wire.packet import HOPS, Address, Packet, PacketType
 
-_STAMP = Struct("!II")
 
-
-class Sender:
+class Sender(Signer):
     """Builds the packets of one source EphID.
 
     Its counter starts at random and its clock is off by a random fraction of a second, so that
     neither links this EphID to the host's others. Time and counter are UMAC's nonce, so an EphID
-    must never have more than one Sender.
+    must never have more than one Sender. It can shuffle its counters unless the next hop is an
+    access point, whose replay check needs them in order.
     """
 
-    def __init__(self, address: Address, mac_key: MacKey) -> None:
+    __slots__ = ("address",)
+
+    def __init__(self, address: Address, mac_key: MacKey, *, shuffles: bool = False) -> None:
+        skew = secrets.randbelow(1001) / 1000 - 0.5
+        order_key = secrets.token_bytes(16) if shuffles else b""
+        super().__init__(mac_key, secrets.randbits(32), skew, order_key)
         self.address = address
-        self.mac_key = mac_key
-        self.ctr = secrets.randbits(32)
-        self.skew = secrets.randbelow(1001) / 1000 - 0.5
 
     def packet(
         self, kind: PacketType, destination: Address, payload: bytes, unix: float, hops: int = HOPS
     ) -> bytes:
-        header = Packet(kind, self.address, destination, b"", 0, 0, hops=hops).encode()
-        return self.batch(header, [payload], unix)[0]
-
-    def batch(self, header: bytes, payloads: list[bytes], unix: float) -> list[bytes]:
-        """Builds one packet for each payload.
-
-        The header's time and counter are replaced by ours, so that nobody else chooses a MAC's
-        nonce.
-        """
-        stamp = _STAMP.pack(wire_time(unix + self.skew), self.ctr)
-        self.ctr = (self.ctr + len(payloads)) & 0xFFFFFFFF
-        return signed_batch(self.mac_key, header[:8] + stamp + header[16:], payloads)
+        packet = Packet(kind, self.address, destination, payload, 0, 0, hops=hops)
+        return self.sign(packet.encode(), unix)
 
 
 class StoredCredential(NamedTuple):
@@ -72,8 +62,8 @@ class Identity(NamedTuple):
     sender: Sender
 
     @classmethod
-    def of(cls, credential: Credential, mac_key: MacKey) -> Self:
-        return cls(*credential, Sender(credential.certificate.address, mac_key))
+    def of(cls, credential: Credential, mac_key: MacKey, *, shuffles: bool = False) -> Self:
+        return cls(*credential, Sender(credential.certificate.address, mac_key, shuffles=shuffles))
 
     @property
     def credential(self) -> Credential:

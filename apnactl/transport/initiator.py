@@ -25,7 +25,6 @@ from apnactl.base import limits
 from apnactl.base.clock import NEVER, Now, seconds_until
 from apnactl.crypto.ephid import Kind
 from apnactl.errors import ProtocolError
-from apnactl.transport.batches import Batch
 from apnactl.transport.connection import CloseReason, Connection, ConnectionOptions
 from apnactl.transport.connection_table import ConnectionTable
 from apnactl.transport.handshake import INIT_SIZE, NO_TOKEN, OutgoingHandshake
@@ -34,7 +33,7 @@ from apnactl.transport.session import Session
 from apnactl.wire.certificate import Certificate
 from apnactl.wire.descriptor import verify_certificate
 from apnactl.wire.frames import ID_SIZE, Frame, FrameType
-from apnactl.wire.packet import HEADER_SIZE, Address, Packet, PacketType
+from apnactl.wire.packet import Address, Packet, PacketType
 
 SpareIdentity = Callable[[], Identity | None]
 
@@ -76,6 +75,7 @@ class Initiator(Connection):
         return min(self._handshake_at, self._ping_at, self._ping_lost_at, self._give_up_at)
 
     def run_timers(self, now: Now) -> None:
+        self._note_fast_path(now)
         if now.monotonic >= self._give_up_at:
             self.abandon(CloseReason.NO_ANSWER, now)
         elif now.monotonic >= min(self._handshake_at, self._ping_lost_at):
@@ -85,7 +85,7 @@ class Initiator(Connection):
             self._ping_at = now.monotonic + limits.RETRY_INTERVAL
             if self.session and self._unconfirmed:
                 # The same n again, so the peer's window removes it if it did arrive.
-                self._transmit([self.session.packet(self._unconfirmed, now)], now)
+                self._transmit(self.session.local.sender.sign(self._unconfirmed, now.unix), now)
             self._elicit_reply(now)
 
     def receive(self, packet: Packet, index: int, now: Now) -> None:
@@ -96,6 +96,7 @@ class Initiator(Connection):
 
     def expect_answer(self, now: Now) -> None:
         """Makes the connection probe the peer within a second, unless the peer sends first."""
+        self._note_fast_path(now)
         if not self._attempts:
             self._ping_at = min(self._ping_at, now.monotonic + limits.RETRY_INTERVAL)
             self.reschedule()
@@ -136,7 +137,7 @@ class Initiator(Connection):
         init = self.local.sender.packet(
             PacketType.INIT, self.target.address, attempt.payload, now.unix
         )
-        super()._transmit([init], now)
+        super()._transmit(init, now)
 
     def _early_frames(self) -> list[Frame]:
         """Returns the queued frames that fit in the INIT.
@@ -161,8 +162,8 @@ class Initiator(Connection):
         del self._attempts[index]  # its index now belongs to the session
         self._drop_attempts(started_by=NEVER)
         self._add_session(session, now)
+        self._send_in(session)
         if self._token != NO_TOKEN and not resumed:
-            self.session = session
             self.close(now, CloseReason.FORGOTTEN)
             return
 
@@ -177,7 +178,7 @@ class Initiator(Connection):
             for _ in range(self._sent_early):
                 self._queue.popleft()
         self._sent_early = 0
-        self.session, self._awaits_pong = session, early_data_taken
+        self._awaits_pong = early_data_taken
         self.flush(now)
         if self._awaits_pong or not session.sent:  # the responder waits for our first DATA
             self._elicit_reply(now)
@@ -198,21 +199,34 @@ class Initiator(Connection):
         tried = ((it.local.address, it.target.address) for it in self._attempts.values())
         return (source, destination) in tried or super()._has_addresses(source, destination)
 
-    def _transmit(self, batch: Batch, now: Now) -> None:
+    def _transmit(self, packet: bytes, now: Now) -> None:
         if self.session:
             if self.session.sent == 1:
-                self._unconfirmed = batch[0][HEADER_SIZE:]
+                self._unconfirmed = packet
             self._rekey_if_needed(self.session, now)
         if self._ping_at == NEVER and not self._attempts:
             self._ping_at = now.monotonic + limits.PING_AFTER
             self.reschedule()
-        super()._transmit(batch, now)
+        super()._transmit(packet, now)
 
     def _on_data(self, session: Session, now: Now) -> None:
         if session is self.session and not (self._awaits_pong or self._awaits_tokens(session)):
             self._unconfirmed = None
             self._ping_at = self._ping_lost_at = self._give_up_at = NEVER
+            self._revoke_permit()  # so that the next packet starts the ping timer
             self._rekey_if_needed(session, now)
+
+    def _next_check(self) -> float:
+        return self._ping_at
+
+    def _note_fast_path(self, now: Now) -> None:
+        """Takes in the answers that the fast path has received since we last looked."""
+        session = self.session
+        if session and session.heard_at > self._last_heard:
+            self._last_heard = session.heard_at
+            self._on_data(session, now)
+            if session.sent_at > session.heard_at and not self._attempts:
+                self._ping_at = min(self._ping_at, session.heard_at + limits.PING_AFTER)
 
     def _on_unreachable(self, now: Now) -> None:
         if self._token == NO_TOKEN:

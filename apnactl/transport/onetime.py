@@ -58,7 +58,7 @@ class TokenTable(Generic[C]):
     def advance(self, session: Session) -> None:
         """Moves the session's window of tokens to the highest packet number received."""
         if window := self.windows.get(session):
-            window.centre_on(session.window.highest)
+            window.centre_on(session.highest_received)
 
     def close(self, session: Session) -> None:
         if window := self.windows.pop(session, None):

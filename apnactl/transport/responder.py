@@ -17,13 +17,13 @@ from apnactl.base import limits
 from apnactl.base.clock import NEVER, Now
 from apnactl.crypto.ephid import Kind
 from apnactl.errors import ProtocolError
-from apnactl.transport.batches import Batch
 from apnactl.transport.connection import Application, CloseReason, Connection, ConnectionOptions
 from apnactl.transport.connection_table import ConnectionTable
 from apnactl.transport.handshake import NO_TOKEN, IncomingHandshake
 from apnactl.transport.identity import Credential, Identity
 from apnactl.transport.onetime import EphidSupply
-from apnactl.transport.session import DATA_OVERHEAD, Session
+from apnactl.transport.session import Session
+from apnactl.transport.session_keys import padded_size
 from apnactl.wire.frames import Frame, FrameType
 from apnactl.wire.packet import HEADER_SIZE, Address, PacketType
 
@@ -90,7 +90,7 @@ class Responder(Connection):
         self.reschedule()
         self._called = handshake.called.certificate.address
         resp = local.sender.packet(PacketType.RESP, session.peer.address, payload, now.unix)
-        self._transmit([resp], now)
+        self._transmit(resp, now)
         if handshake.early:
             self.session, self.binding = session, session.handshake_hash
             self.last_received = (handshake.init, handshake.called)
@@ -110,22 +110,23 @@ class Responder(Connection):
     def _may_send(self, session: Session, frame: Frame, now: Now) -> bool:
         if self._send_budget == NEVER or not session.can_send(now):
             return session.can_send(now)
-        size = DATA_OVERHEAD + len(frame.encode())
+        size = padded_size(len(frame.encode()))
         return not self._queue and size <= min(self._send_budget, limits.MIN_PATH_PACKET)
 
     def _is_steady(self) -> bool:
         return self._send_budget == NEVER
 
-    def _transmit(self, batch: Batch, now: Now) -> None:
-        self._send_budget -= len(batch[0])  # until it is steady, batches are of one
-        super()._transmit(batch, now)
+    def _transmit(self, packet: bytes, now: Now) -> None:
+        self._send_budget -= len(packet)
+        super()._transmit(packet, now)
 
     def _on_data(self, session: Session, now: Now) -> None:
         # An INIT can be a replay. Only DATA proves that the initiator has the new keys.
         if session in self._unconfirmed:
             del self._unconfirmed[: self._unconfirmed.index(session) + 1]
             self._give_up_at = session.ends + limits.RESUME_TIMEOUT
-            self.session, self._send_budget = session, NEVER
+            self._send_in(session)
+            self._send_budget = NEVER
             self.announce_successor(now)
             self.flush(now)
 

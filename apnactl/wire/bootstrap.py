@@ -24,7 +24,7 @@ STEP1_SIZE = 98
 
 _PROLOGUE = label("bootstrap")
 _WANTS_NEW_HID = 0x01  # the flag of step 3
-_HID_KEPT, _BEHIND_NAT = 0x01, 0x02  # the flags of step 4
+_HID_KEPT, _BEHIND_NAT, _ANY_COUNTER = 0x01, 0x02, 0x04  # the flags of step 4
 _REQUEST = Struct("!BHBH")
 _GRANT = Struct("!B32sHHIHII")
 
@@ -77,9 +77,11 @@ class Grant(NamedTuple):
     lease: Lease
     is_behind_nat: bool = False
     other_registries: tuple[int, ...] = ()  # with the same key and port
+    takes_any_counter: bool = False  # whether the next hop takes counters out of order
 
     def encode(self) -> bytes:
         flags = (_HID_KEPT if self.hid_kept else 0) | (_BEHIND_NAT if self.is_behind_nat else 0)
+        flags |= _ANY_COUNTER if self.takes_any_counter else 0
         head = _GRANT.pack(
             flags, self.k_ha, self.mac_algorithm, self.max_packet,
             wire_time(self.unix), int(self.unix % 1 * 1000), self.aid, self.router,
@@ -93,7 +95,19 @@ class Grant(NamedTuple):
         unix, lease = seconds + millis / 1000, Lease.decode(reader.take(LEASE_SIZE))
         others = tuple(map(int.from_bytes, reader.chunks(4)[:MAX_OTHER_REGISTRIES]))
         kept, behind_nat = bool(flags & _HID_KEPT), bool(flags & _BEHIND_NAT)
-        return cls(kept, k_ha, algorithm, max_packet, unix, aid, router, lease, behind_nat, others)
+        return cls(
+            kept,
+            k_ha,
+            algorithm,
+            max_packet,
+            unix,
+            aid,
+            router,
+            lease,
+            behind_nat,
+            others,
+            bool(flags & _ANY_COUNTER),
+        )
 
 
 def step_of(datagram: bytes) -> int:

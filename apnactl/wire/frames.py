@@ -31,9 +31,6 @@ class Frame(NamedTuple):
     type: int
     arg: int = 0
     body: bytes = b""
-    # If not 0, the body is one long TCP segment whose checksum is not valid. It stands for a
-    # batch of frames with this many bytes of data each, as in Linux's GSO and GRO.
-    gso_size: int = 0
 
     def encode(self) -> bytes:
         return _HEADER.pack(self.type, self.arg, len(self.body)) + self.body
@@ -43,7 +40,7 @@ def encode_frames(frames: Iterable[Frame]) -> bytes:
     return b"".join(frame.encode() for frame in frames)
 
 
-def decode_frames(data: bytes, gso_size: int = 0) -> list[Frame]:
+def decode_frames(data: bytes) -> list[Frame]:
     """Decodes a packet's frames up to its padding. One that overruns it voids them all."""
     frames = []
     offset = 0
@@ -55,5 +52,5 @@ def decode_frames(data: bytes, gso_size: int = 0) -> list[Frame]:
         offset = start + length
         if offset > len(data):
             raise ProtocolError("a frame overruns the packet")
-        frames.append(Frame(kind, arg, data[start:offset], gso_size))
+        frames.append(Frame(kind, arg, data[start:offset]))
     return frames

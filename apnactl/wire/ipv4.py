@@ -49,7 +49,7 @@ class Datagram(NamedTuple):
     ttl: int = 64
     id: int = 0
     flags_and_offset: int = _DONT_FRAGMENT
-    gso_size: int = 0  # see `Frame.gso_size`
+    gso_size: int = 0  # if not 0, this is a long TCP segment whose checksum was not computed
 
     @property
     def offset(self) -> int:

@@ -40,7 +40,7 @@ def test_the_rfcs_longest_vector_is_refused_rather_than_answered_wrongly():
 
 
 def test_the_packed_subkeys_hold_the_rfcs_intermediate_values():
-    fields = SUBKEYS.unpack(Umac(KEY).subkeys)
+    fields = SUBKEYS.unpack(Umac(KEY))
     assert (fields[0], fields[4], fields[259]) == (0xACD79B4F, 0xC6DFECA2, 0x744C294F)
     assert fields[260:263] == (0x0094B8DD0137BEF8, 0x01036F4D000E7E72, 0x056533C3A8)
     assert fields[269:272] == (0x04C1CB8FED, 0x2E79F461, 0xA74C03AA)

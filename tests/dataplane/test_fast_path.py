@@ -7,10 +7,10 @@ from apnactl.base import limits
 from apnactl.crypto.mac import with_hop_tag
 from apnactl.crypto.umac import Umac
 from apnactl.dataplane import fast_path, ip, virtio
+from apnactl.dataplane.tcp import ACK, FIN, PSH, RST, SYN
 from apnactl.transport.connection import CloseReason
 from apnactl.wire.encapsulation import GRE_HEADER
 from apnactl.wire.frames import Frame, FrameType
-from apnactl.wire.gso import ACK, FIN, PSH, RST, SYN
 from apnactl.wire.ipv4 import TCP, UDP, Datagram, word_sum
 from apnactl.wire.packet import Packet
 from tests.support.segments import BLANKED, tcp, timestamps, udp

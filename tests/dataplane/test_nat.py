@@ -6,12 +6,12 @@ from hypothesis import strategies as st
 
 from apnactl.dataplane import ip
 from apnactl.dataplane.inner_icmp import InnerError
-from apnactl.dataplane.nat import NatMapping, read_header
 from apnactl.dataplane.reassembly import IpReassembler
+from apnactl.dataplane.segments import NatMapping, read_header
+from apnactl.dataplane.tcp import ACK, SYN
 from apnactl.errors import ProtocolError
 from apnactl.wire import ipv4
 from apnactl.wire.frames import Frame, FrameType
-from apnactl.wire.gso import ACK, SYN
 from apnactl.wire.ipv4 import ICMP, TCP, UDP, Datagram
 from tests.support.segments import ADD_ADDRESS, BLANKED, nops, option, tcp, timestamps, udp
 from tests.support.tunnels import OUT, PLAN, two_tunnels

@@ -17,11 +17,11 @@ from apnactl import _speedups
 from apnactl.crypto import mac
 from apnactl.crypto.umac import Umac
 from apnactl.dataplane import fast_path
+from apnactl.dataplane.tcp import ACK, FIN, PSH
 from apnactl.linux import datagrams
 from apnactl.transport import batches as runs
 from apnactl.wire import gso
 from apnactl.wire.encapsulation import GRE_HEADER
-from apnactl.wire.gso import ACK, FIN, PSH
 from apnactl.wire.packet import Address, Packet, PacketType
 from tests.support.segments import BLANKED, option, tcp, timestamps
 from tests.support.speedups import both
@@ -77,7 +77,7 @@ def test_the_extension_is_built_and_every_function_of_it_has_a_reference():
 
 def test_without_it_the_references_run(monkeypatch):
     monkeypatch.setenv("APNACTL_PURE_PYTHON", "1")
-    code = "from apnactl.wire.gso import split; print(type(split).__name__)"
+    code = "from apnactl.dataplane.tcp import cut; print(type(cut).__name__)"
     assert subprocess.check_output([sys.executable, "-c", code]) == b"function\n"
 
 

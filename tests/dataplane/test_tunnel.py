@@ -3,9 +3,9 @@
 import pytest
 
 from apnactl.dataplane import ip, tunnel
+from apnactl.dataplane.tcp import ACK, FIN, RST, SYN
 from apnactl.transport.connection import CloseReason
 from apnactl.wire.frames import Frame, FrameType
-from apnactl.wire.gso import ACK, FIN, RST, SYN
 from apnactl.wire.ipv4 import ICMP, TCP, UDP, Datagram
 from apnactl.wire.packet import PacketType
 from tests.support.memory import Certifier

@@ -3,15 +3,15 @@
 import random
 
 import pytest
+from apnactl.transport.batches import find_batches
 
 from apnactl.base import limits
 from apnactl.dataplane import ip, virtio
+from apnactl.dataplane.tcp import ACK, FIN, PSH, SYN
 from apnactl.errors import ProtocolError
-from apnactl.transport.batches import find_batches
 from apnactl.wire import gso
 from apnactl.wire.encapsulation import GRE_HEADER
 from apnactl.wire.frames import Frame, FrameType, decode_frames
-from apnactl.wire.gso import ACK, FIN, PSH, SYN
 from apnactl.wire.ipv4 import TCP, UDP, Datagram
 from apnactl.wire.packet import Packet
 from tests.support.segments import tcp, timestamps, udp

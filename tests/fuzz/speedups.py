@@ -9,10 +9,10 @@ from apnactl.base.reader import Reader
 from apnactl.crypto import mac
 from apnactl.crypto.umac import Umac
 from apnactl.dataplane import ip, virtio
+from apnactl.dataplane.tcp import ACK, PSH, SYN
 from apnactl.wire import gso
 from apnactl.wire.encapsulation import GRE_HEADER
 from apnactl.wire.frames import Frame, FrameType
-from apnactl.wire.gso import ACK, PSH, SYN
 from apnactl.wire.ipv4 import TCP, UDP
 from apnactl.wire.packet import HEADER_SIZE
 from tests.fuzz.target import joined, pieces_of, target

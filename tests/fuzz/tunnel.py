@@ -9,11 +9,11 @@ from unittest import mock
 from apnactl.base.limits import DEFAULT_MAX_PACKET
 from apnactl.dataplane import ip
 from apnactl.dataplane.inner_icmp import InnerError
+from apnactl.dataplane.tcp import ACK, FIN, RST, SYN
 from apnactl.errors import ProtocolError
 from apnactl.transport import fragments
 from apnactl.wire import ipv4
 from apnactl.wire.frames import Frame, FrameType
-from apnactl.wire.gso import ACK, FIN, RST, SYN
 from apnactl.wire.ipv4 import ICMP, TCP, UDP
 from apnactl.wire.packet import Packet
 from tests.fuzz.target import joined, no_refusal, pieces_of, target

@@ -1,12 +1,12 @@
 """The relay's verdicts on the packets of clients and of upstreams."""
 
 import pytest
+from apnactl.transport.batches import find_batches
 
 from apnactl.control.subscribers import accounts
 from apnactl.crypto.ephid import Kind
 from apnactl.crypto.mac import HostKeys, has_valid_hop_tag, has_valid_mac
 from apnactl.store.records import Host
-from apnactl.transport.batches import find_batches
 from apnactl.transport.identity import Sender
 from apnactl.wire.control import Message, Op, Status
 from apnactl.wire.encapsulation import GRE_HEADER

@@ -92,14 +92,12 @@ def test_the_table_of_umac_keys_follows_the_store_through_any_changes(w):
             stations.append(w.station(mac=MacAlgorithm.UMAC))
 
         placed = [it for it in stations if w.router.map_sync.sync_maps(it.host)]
-        wanted = {
-            it.keys.mac.subkeys for it in placed if it.host.mac_algorithm == MacAlgorithm.UMAC
-        }
+        wanted = {it.keys.mac for it in placed if it.host.mac_algorithm == MacAlgorithm.UMAC}
         assert {w.verdict(w.egress(it)) for it in placed} <= {"forwarded"}
         assert w.router.map_sync.entries["umac_keys"] == len(wanted)
         assert wanted <= {value for _, value in maps["umac_keys"].items()}
         if chosen and action == "retire" and chosen.host.mac_algorithm == MacAlgorithm.UMAC:
-            assert chosen.keys.mac.subkeys not in dict(maps["umac_keys"].items()).values()
+            assert chosen.keys.mac not in dict(maps["umac_keys"].items()).values()
 
 
 def test_a_revocation_outlasts_the_renewal_of_its_hosts_lease(w):

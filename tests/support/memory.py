@@ -77,7 +77,7 @@ class Network:
         return Now(self.time, EPOCH + self.time)
 
     def endpoint(self):
-        endpoint = Endpoint(self._in_flight.extend, self.descriptors.get, lambda _: None)
+        endpoint = Endpoint(self._in_flight.append, self.descriptors.get, lambda _: None)
         endpoint.max_packet = 1468
         return endpoint
 

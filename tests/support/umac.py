@@ -7,7 +7,7 @@ from apnactl.crypto.umac import SUBKEYS
 
 def chunk_hashing_to(value, umac, which, start=b""):
     """Returns 1,024 bytes for which NH gives `value` in the first (0) or second (1) hash."""
-    key = SUBKEYS.unpack(umac.subkeys)[4 * which :][:256]
+    key = SUBKEYS.unpack(umac)[4 * which :][:256]
     given = struct.unpack("<248I", start.ljust(992, b"\0"))
     sums = [(word + k) % 2**32 for word, k in zip(given, key, strict=False)]
     so_far = sum(sums[n] * sums[n + 4] for n in range(248) if n % 8 < 4) + 8 * 1024

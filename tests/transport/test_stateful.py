@@ -4,6 +4,7 @@ import itertools
 from contextlib import ExitStack, suppress
 from unittest import mock
 
+from apnactl.transport.batches import find_batches
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
@@ -12,7 +13,6 @@ from apnactl.base import limits
 from apnactl.base.clock import NEVER
 from apnactl.crypto import noise
 from apnactl.errors import ProtocolError
-from apnactl.transport.batches import find_batches
 from apnactl.transport.early_data import EarlyDataGuard
 from apnactl.wire.encapsulation import GRE_HEADER
 from apnactl.wire.frames import Frame, FrameType

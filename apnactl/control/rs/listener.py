@@ -17,7 +17,7 @@ from apnactl.wire.encapsulation import GRE_HEADER
 
 _IP_PKTINFO, _IP_FREEBIND = 8, 15
 
-Relay = Callable[[list[bytes], Source], None]
+Relay = Callable[[bytes, Source], None]
 
 
 def listening(
@@ -59,7 +59,7 @@ class RegistrySocket:
             datagram, (arrival,), source = received
             try:
                 if relay and datagram.startswith(GRE_HEADER):
-                    relay([datagram], source)
+                    relay(datagram, source)
                 elif self._is_inside(int.from_bytes(arrival[:4], sys.byteorder)):
                     registry.receive(datagram, source, lambda reply: self._send(reply, source))
             except ProtocolError:

@@ -171,6 +171,7 @@ class Registry:
             lease=offer.lease,
             is_behind_nat=applicant.place.is_behind_nat,
             other_registries=tuple(offer.other_registries),
+            takes_any_counter=offer.takes_any_counter,
         )
 
     async def _with_usable_mac(self, host: Host) -> Host:
