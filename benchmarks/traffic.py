@@ -16,7 +16,7 @@ _PORT = 9000
 _BYTE = b"x"
 
 
-def stream(lab: Lab, address: str, seconds: int) -> float:
+def stream(lab: Lab, address: str, seconds: int, *options: str) -> float:
     """Returns the rate in Mbit/s at which the server received one TCP stream."""
     with lab["server"].entered():
         command = [program("iperf3"), "-s1", "--forceflush"]
@@ -26,7 +26,7 @@ def stream(lab: Lab, address: str, seconds: int) -> float:
             next(line for line in server.stdout or () if "listening" in line)
             with lab["client"].entered():
                 command = [program("iperf3"), "-c", address, "-t", str(seconds), "--json"]
-                done = subprocess.run(command, capture_output=True, timeout=60)
+                done = subprocess.run([*command, *options], capture_output=True, timeout=60)
         finally:
             server.kill()
     if "error" in (result := json.loads(done.stdout)):
@@ -61,7 +61,7 @@ def first_byte(lab: Lab, address: str) -> float:
         return _until_answer(caller, started)
 
 
-def round_trips(lab: Lab, address: str, count: int) -> list[float]:
+def round_trips(lab: Lab, address: str, count: int, pause: float = 0) -> list[float]:
     """Returns the round trips in microseconds of single bytes on an open connection."""
     with probes.socket_on(lab["client"], socket.SOCK_STREAM) as caller:
         caller.connect((address, _PORT))
@@ -71,6 +71,8 @@ def round_trips(lab: Lab, address: str, count: int) -> list[float]:
             started = time.perf_counter()
             caller.send(_BYTE)
             times.append(_until_answer(caller, started))
+            if pause:
+                time.sleep(pause)
         return times
 
 
