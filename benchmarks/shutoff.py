@@ -20,7 +20,7 @@ PACKETS_PER_SECOND = 100  # of each
 
 _PORT = 9000
 _LONGEST_FLOOD = 120
-_SOURCE_EPHID = slice(62, 78)  # in a frame with plain GRE
+_SOURCE_EPHID = slice(70, 86)  # in a frame with GRE in UDP
 _SO_TIMESTAMPNS = 35
 
 

@@ -39,8 +39,9 @@ run_dir = {run_dir}
 inside_address = {inside_address}
 # registry_port = 9755
 
-# How packets travel to the providers: "gre" or "udp".
-# encapsulation = "gre"
+# How packets travel to the providers: "udp", or the slower "gre", which is what applies without
+# this key.
+encapsulation = "udp"
 
 # How long a provider may be silent before its clients are moved to another.
 # failover_after = "15s"

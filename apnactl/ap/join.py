@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from apnactl.ap import config as ap_config
 from apnactl.ap.config import RUN_DIR, STATE_DIR, TEMPLATE, ApConfig
-from apnactl.control import audit
+from apnactl.control import audit, policies
 from apnactl.control.audit import Act
 from apnactl.crypto.primitives import new_secret
 from apnactl.errors import UserError
@@ -17,7 +17,7 @@ from apnactl.linux import links
 from apnactl.runtime import config, inputs
 from apnactl.runtime.config import quoted
 from apnactl.runtime.shipped import shipped
-from apnactl.store.records import AppliedPolicy, RegistryKey, UpstreamRecord
+from apnactl.store.records import RegistryKey, UpstreamRecord
 from apnactl.store.store import Store
 from apnactl.wire.invitation import Invitation
 from apnactl.wire.packet import dotted
@@ -93,4 +93,4 @@ def _first_configuration(choices: Choices) -> str:
 
 def _establish(store: Store) -> None:
     policy = (shipped("policies") / "access-point.toml").read_text()
-    store.put(RegistryKey(new_secret()), AppliedPolicy(policy))
+    store.put(RegistryKey(new_secret()), policies.first(policy))

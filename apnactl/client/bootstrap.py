@@ -8,6 +8,7 @@ from collections.abc import Callable
 from ipaddress import IPv4Address
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
+from apnactl._speedups import NATIVE
 from apnactl.base.limits import RETRY_INTERVAL
 from apnactl.client.registry_contact import RegistryContact
 from apnactl.crypto.mac import MacAlgorithm
@@ -24,6 +25,9 @@ if TYPE_CHECKING:  # its imports would double the time of `host join`
 ATTEMPTS = 4  # while the registry has given no sign of life
 ATTEMPTS_ONCE_ANSWERED = 12  # the registry may be waiting for its queue, its store or RADIUS
 MAX_CLOCK_DELAY = 1.0  # an answer that took longer does not tell the time well enough
+
+# Without the C extension, UMAC is many times slower than SipHash.
+_OFFERED_MACS = tuple(MacAlgorithm) if NATIVE else (MacAlgorithm.SIPHASH,)
 
 T = TypeVar("T")
 
@@ -57,7 +61,7 @@ async def bootstrap(
     else:
         method = Method.ENROLLED_KEY
     udp_port = underlay.port if underlay and underlay.prefers_udp else 0
-    request = Request(method, registry.login or token, udp_port, tuple(MacAlgorithm))
+    request = Request(method, registry.login or token, udp_port, _OFFERED_MACS)
     grant, sent, received = await _ask(registry, host_key, request, underlay)
     return Admission(registry.updated_from(grant), grant, _first_offset(grant.unix, sent, received))
 

@@ -11,6 +11,7 @@ from apnactl.control.audit import Act
 from apnactl.control.trusted_time import not_before
 from apnactl.errors import UserError
 from apnactl.policy import Policy
+from apnactl.runtime import config
 from apnactl.store.records import (
     AppliedPolicy,
     Binding,
@@ -23,8 +24,14 @@ from apnactl.store.records import (
 from apnactl.store.store import MAX_BATCH, Store
 
 _KEYS_AUDITED = 20
+_FIRST_MAC = "umac"
 
 Difference = tuple[str, object, object]  # a key, its old value and its new value
+
+
+def first(text: str = "") -> AppliedPolicy:
+    """Returns the policy of a new store, in which every later policy defaults to UMAC too."""
+    return AppliedPolicy(_with_mac(text, _FIRST_MAC), default_mac=_FIRST_MAC)
 
 
 def differences(old: Policy, new: Policy) -> list[Difference]:
@@ -38,7 +45,8 @@ def differences(old: Policy, new: Policy) -> list[Difference]:
 
 def check(store: Store, text: str, path: Path) -> list[Difference]:
     """Returns what the policy would change. It is refused if it lacks a class that is in use."""
-    old, new = store.policy, policy.parse(text, path)
+    policy.parse(text, path)  # so that a mistake is reported with its line in the file
+    old, new = store.policy, policy.parse(_as_stored(store, text).text, path)
     if dropped := old.classes.keys() - new.classes.keys():
         for subscriber in store.scan(Subscriber):
             if subscriber.class_name in dropped:
@@ -55,7 +63,7 @@ def apply(store: Store, text: str, path: Path, act: Act) -> list[Difference]:
     with store.transaction():
         has_issued = store.count(Services) > 0
         earlier_until = store.latest_expiry(not_before(store, act.unix)) if has_issued else 0
-        store.put(AppliedPolicy(text, earlier_until))
+        store.put(replace(_as_stored(store, text), earlier_ephids_until=earlier_until))
         if changed:
             digest = sha256(text.encode()).hexdigest()[:16]
             keys = ", ".join(f"{key} = {value}" for key, _, value in changed[:_KEYS_AUDITED])
@@ -65,6 +73,18 @@ def apply(store: Store, text: str, path: Path, act: Act) -> list[Difference]:
     if any(key.endswith("retention") for key, *_ in changed):
         _apply_retention(store)
     return changed
+
+
+def _as_stored(store: Store, text: str) -> AppliedPolicy:
+    applied = store.get(AppliedPolicy) or AppliedPolicy("")
+    return replace(applied, text=_with_mac(text, applied.default_mac))
+
+
+def _with_mac(text: str, default_mac: str) -> str:
+    """Adds `packet_mac` to a valid policy that lacks it, so that the text alone is its meaning."""
+    if not default_mac or "packet_mac" in config.untyped(text, Path("the policy")):
+        return text
+    return f"packet_mac = {config.quoted(default_mac)}\n{text}"
 
 
 def _apply_retention(store: Store) -> None:

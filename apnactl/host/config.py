@@ -27,8 +27,9 @@ run_dir = {run_dir}
 # A group whose members may use the `host` commands, `ping` and the Python API, as root may.
 #   group = "netdev"
 
-# How packets travel between this host and its router: "gre" or "udp".
-# encapsulation = "gre"
+# How packets travel between this host and its router: "udp", or the slower "gre", which is what
+# applies without this key.
+encapsulation = "udp"
 
 # What gets its own EphID: each "flow", each "packet", each "application", or the "host".
 # granularity = "flow"

@@ -45,9 +45,10 @@ inside_address = {inside_address}
 state_dir = {state_dir}
 run_dir = {run_dir}
 
-# How other ASes should send to this one: "gre", or "udp" to spread flows over paths and queues.
+# How other ASes should send to this one: "udp", which spreads flows over paths and queues, or
+# "gre", which is what applies without this key.
 # After changing this or the next key, send peers the new `apnactl as descriptor`.
-# encapsulation = "gre"
+encapsulation = "udp"
 # max_packet = 1468
 
 # How the router tells a sender of an error: in "clear", or "encrypted" by way of the sender's AS.
@@ -85,11 +86,12 @@ run_dir = {run_dir}
 
 # How many entries the router's tables hold. `hosts` and `replay_sets` are powers of two.
 # tables.hosts = 65536
-# tables.umac_hosts = 1024
 # tables.revocations = 131072
 # tables.blocked_pairs = 65536
 # tables.peers = 1024
 # tables.replay_sets = 65536
+# How many of the hosts can use UMAC: "all", or a number, which is 1024 without this key.
+tables.umac_hosts = "all"
 
 # The veth pair that the daemon makes for its services. Two routers in one namespace must differ.
 # service_link.name = "apna-svc"

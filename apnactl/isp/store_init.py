@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 
-from apnactl.control import audit
+from apnactl.control import audit, policies
 from apnactl.control.audit import Act
 from apnactl.control.keys import authority, root_key
 from apnactl.control.peers import trust
@@ -31,6 +31,7 @@ def establish(config: AsConfig, reason: str = NO_REASON) -> None:
 
     def fill(store: Store) -> SignatureKey:
         authority.establish(store, config.profile, root := SignatureKey.generate(), act.unix)
+        store.put(policies.first())
         audit.record(store, act, "init", trust.describe(authority.own_descriptor(store)))
         return root
 

@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import sysconfig
+import tomllib
 from collections.abc import Callable, Iterable
 from ipaddress import IPv4Address
 from pathlib import Path
@@ -202,12 +203,9 @@ class _Setup:
         )
         for node in nodes:
             plan = self._topology.nodes[node.name]
-            settings = self._settings(node.name).items()
-            with node.config.open("a") as config:
-                config.writelines(
-                    f"{k} = {v}\n" for k, v in settings if f"{k} =" not in plan.config
-                )
-                config.write(plan.config)
+            lines = node.config.read_text().splitlines()
+            lines += [f"{key} = {value}" for key, value in self._settings(node.name).items()]
+            node.config.write_text(_overridden(lines, plan.config))
             node.start()
 
     def _settings(self, name: str) -> dict[str, str]:
@@ -260,6 +258,21 @@ class _Setup:
             self._observer(command, output)
             outputs.append(output)
         return outputs
+
+
+def _overridden(lines: list[str], own: str) -> str:
+    """Returns a configuration with a topology's own TOML in place of the lines that it repeats."""
+
+    def can_stay(line: str) -> bool:
+        try:
+            tomllib.loads(f"{line}\n{own}")
+        except tomllib.TOMLDecodeError:
+            return False
+        return True
+
+    # A mistake in `own` is for the daemon to report.
+    kept = filter(can_stay, lines) if can_stay("") else lines
+    return "\n".join([*kept, own])
 
 
 def _places(node: LabNode) -> list[str]:

@@ -2,19 +2,21 @@
 
 from ipaddress import IPv4Address
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta
 
 from apnactl.router.layout import Side
 from apnactl.runtime.config import Section
 
+MAX_UMAC_HOSTS = 1 << 21
+
 Size = Annotated[int, Meta(ge=1, le=1 << 26)]
 
 
 class TableSizes(Section, frozen=True):
     hosts: Size = 1 << 16
-    umac_hosts: Annotated[int, Meta(ge=1, le=1 << 21)] = 1 << 10
+    umac_hosts: Annotated[int, Meta(ge=1, le=MAX_UMAC_HOSTS)] | Literal["all"] = 1 << 10
     revocations: Size = 1 << 17
     blocked_pairs: Size = 1 << 16
     peers: Annotated[int, Meta(ge=1, le=1 << 17)] = 1 << 10
@@ -25,10 +27,14 @@ class TableSizes(Section, frozen=True):
             raise ValueError("hosts and replay_sets must be powers of two")
 
     @property
+    def umac_capacity(self) -> int:
+        return min(self.hosts, MAX_UMAC_HOSTS) if self.umac_hosts == "all" else self.umac_hosts
+
+    @property
     def defines(self) -> dict[str, int]:
         return {
             "MAX_HOSTS": self.hosts,
-            "MAX_UMAC_HOSTS": self.umac_hosts,
+            "MAX_UMAC_HOSTS": self.umac_capacity,
             "MAX_REVOCATIONS": self.revocations,
             "MAX_BLOCKED_PAIRS": self.blocked_pairs,
             "MAX_PEERS": self.peers,

@@ -27,6 +27,7 @@ class AppliedPolicy(Record, frozen=True):
     KIND = "policy"
     text: str
     earlier_ephids_until: int = 0
+    default_mac: str = ""  # the `packet_mac` of a file that names none, if not the key's default
 
 
 class Authority(Record, frozen=True):
