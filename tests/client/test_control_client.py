@@ -6,9 +6,9 @@ import pytest
 
 from apnactl.client.control_client import BootstrapChange, RequestFailedError, RequestRefusedError
 from apnactl.crypto.ephid import Kind
-from apnactl.crypto.mac import with_hop_tags
 from apnactl.errors import ProtocolError, UserError
 from apnactl.wire.control import Lifetime, Notice, NoticeReason, Op, RetryReason, Status
+from apnactl.wire.encapsulation import GRE_HEADER
 from apnactl.wire.packet import Address, PacketType
 
 PEER = Address(2, b"p" * 16)
@@ -146,24 +146,24 @@ def test_behind_a_nat_the_client_keeps_the_mapping_alive(newcomer):
 
 
 def test_unanswered_handshakes_have_the_ms_pinged_once(host):
-    host.link.transmit([packet(host, PacketType.INIT)])
+    host.link.transmit(packet(host, PacketType.INIT))
     host.advance(3)
     assert host.sent == []
     for _ in range(5):
-        host.link.transmit([packet(host, PacketType.INIT)])
+        host.link.transmit(packet(host, PacketType.INIT))
     host.advance(10)
     assert (host.times_of(Op.DESCRIPTOR), host.bootstraps) == ([3], [])
 
 
 @pytest.mark.parametrize(("age", "pings"), [(10, 0), (60, 1)])
 def test_a_timestamp_far_from_our_clock_has_the_ms_pinged(host, age, pings):
-    host.link.accept(with_hop_tags(host.link.hop_tag_key, [packet(host, PacketType.DATA, age)]))
+    host.link.accept(host.tagged(packet(host, PacketType.DATA, age)))
     host.advance(5)
     assert len(host.sent) == pings
 
 
 def test_a_packet_without_the_routers_tag_gets_no_reaction(host):
     with pytest.raises(ProtocolError, match="did not come through our router"):
-        host.link.accept([packet(host, PacketType.DATA, age=60)])
+        host.link.accept(GRE_HEADER + packet(host, PacketType.DATA, age=60))
     host.advance(5)
     assert host.sent == []

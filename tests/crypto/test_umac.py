@@ -76,16 +76,10 @@ def test_a_packet_has_the_mac_that_the_wire_format_describes():
     assert [n for n, it in enumerate(flipped) if has_valid_mac(key, it)] == [6, 7, *range(64, 72)]
 
 
-def test_no_nonce_is_used_twice_though_the_clock_steps_back_and_a_client_repeats_itself():
-    sender = Sender(SOURCE, Umac(KEY))
+@pytest.mark.parametrize("shuffles", [False, True])
+def test_no_nonce_is_used_twice_though_the_clock_steps_back_and_a_client_repeats_itself(shuffles):
+    sender = Sender(SOURCE, Umac(KEY), shuffles=shuffles)
     sender.ctr = 2**32 - 3
     relayed = sender.packet(PacketType.DATA, TARGET, b"", 1e9)
-    sent = [
-        relayed,
-        *(
-            it
-            for n in range(3)
-            for it in sender.batch(relayed[:72], [relayed[72:]] * 3, 1e9 - n % 2)
-        ),
-    ]
+    sent = [relayed, *(sender.sign(relayed, 1e9 - n // 3 % 2) for n in range(50))]
     assert len({packet[8:16] for packet in sent}) == len(sent)

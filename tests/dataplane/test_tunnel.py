@@ -5,6 +5,7 @@ import pytest
 from apnactl.dataplane import ip, tunnel
 from apnactl.dataplane.tcp import ACK, FIN, RST, SYN
 from apnactl.transport.connection import CloseReason
+from apnactl.transport.session_keys import DATA_OVERHEAD
 from apnactl.wire.frames import Frame, FrameType
 from apnactl.wire.ipv4 import ICMP, TCP, UDP, Datagram
 from apnactl.wire.packet import PacketType
@@ -40,7 +41,8 @@ def test_each_flow_has_its_own_ephid_and_address_and_no_ip_header_is_sent(net):
     ]
     assert len({it.source for it in net.far.written}) == 2
     assert len({p.source for _, p in net.sent if p.type == PacketType.INIT}) == 2
-    assert len(net.last(PacketType.DATA).payload) == 8 + 4 + 8 + len(b"question") + 16
+    net.near.send(UDP, OUT, 40000, 53, bytes(128 - DATA_OVERHEAD - 4 - 8))
+    assert len(net.last(PacketType.DATA).encode()) == 128
 
 
 def test_a_closed_tcp_flow_lingers_and_then_takes_its_connection_along(net):
@@ -122,8 +124,9 @@ def test_ipv6_is_the_same_on_the_wire_and_a_server_gets_the_version_that_it_take
     net.far.reply(RST | ACK)
     net.far.reply(SYN | ACK)
     assert [ip.is_v6(it.source) for it in net.far.written] == [False, True]
-    assert [it.payload for it in net.near.written] == [tcp(out, 80, 40000, SYN | ACK)]
-    assert len(net.last(PacketType.DATA, 2).payload) == 8 + 4 + 20 + 16
+    assert [(it.source, it.payload[13]) for it in net.near.written] == [(out[1], SYN | ACK)]
+    net.near.send(TCP, out, 40000, 80, ACK, data=bytes(128 - DATA_OVERHEAD - 4 - 20))
+    assert len(net.last(PacketType.DATA).encode()) == 128
 
 
 def test_an_error_about_a_flow_crosses_without_addresses_or_checksums(net):

@@ -40,7 +40,7 @@ class Caller:
         return self._wrap(self.identity.sender.packet(PacketType.INIT, to, payload, time.time()))
 
     def data(self, frame):
-        return self._wrap(*self.session.seal_batch([frame.encode()], system_now()))
+        return self._wrap(self.session.seal(frame.encode(), time.time()))
 
     def _wrap(self, packet):
         return encapsulation.encapsulate(packet, *self._ends)

@@ -4,7 +4,6 @@ import random
 
 import pytest
 
-from tests.fuzz import speedups
 from tests.fuzz.targets import TARGETS
 
 MUTATIONS = 20
@@ -23,13 +22,6 @@ def test_seeds_are_accepted_and_mutations_are_accepted_or_refused(name):
         target.check(seed)
     for _ in range(MUTATIONS):
         target.run(mutated(chance.choice(target.seeds), chance))
-
-
-@pytest.mark.parametrize(
-    "target", [speedups.twin_hurry_out, speedups.twin_hurry_in], ids=["out", "in"]
-)
-def test_the_seeds_of_a_lane_take_it(target):
-    assert all(map(target.check, target.seeds))
 
 
 @pytest.mark.parametrize("name", ["program_packets", "peer_frames"])

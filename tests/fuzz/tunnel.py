@@ -69,7 +69,7 @@ def _from_peer(net, connections, how, plaintext):
         body = plaintext[4:].ljust(int.from_bytes(plaintext[2:4]), b"\0")[:0xFFFF]
         connection.send(Frame(*plaintext[:2], body), net.now)
     else:
-        (packet,) = connection.session.seal_batch([plaintext[:DEFAULT_MAX_PACKET]], net.now)
+        packet = connection.session.seal(plaintext[:DEFAULT_MAX_PACKET], net.now.unix)
         net.deliver(Packet.decode(packet))
 
 
@@ -83,7 +83,8 @@ def _unreachable(ends, protocol, segment):
 
 
 def in_two_fragments(ends, size=ipv4.MAX_PAYLOAD):
-    first = ipv4.encode(*ends, UDP, udp(ends, 1, 53, bytes(65496)), 64, 1, 0x2000)[:28]
+    start = udp(ends, 1, 53, bytes(65496))[:6].ljust(65504, b"\0")  # with no checksum
+    first = ipv4.encode(*ends, UDP, start, 64, 1, 0x2000)[:28]
     last = ipv4.encode(*ends, UDP, bytes(size - 65504), 64, 1, 65504 // 8)
     return joined(bytes([LONG]) + first, bytes([LONG]) + last)
 
@@ -130,7 +131,7 @@ DATAGRAM = Frame(FrameType.IP, UDP, udp(NOWHERE, WIRE_PORT, 53, b"data"))
     joined(_frame(0, FrameType.IP, ICMP, ECHO), _frame(FAR | SECOND, FrameType.IP, ICMP, REFUSAL)),
     _frame(FAR | SECOND, FrameType.IP, ICMP, ip.PORT_UNREACHABLE + REFUSAL[2:]),
     _frame(SECOND, *fragments.split(DATAGRAM, 1)[0]),
-    _frame(SECOND | LONG, *DATAGRAM._replace(body=DATAGRAM.body.ljust(65515, b"\0")))[:20],
+    _frame(SECOND | LONG, *DATAGRAM._replace(body=DATAGRAM.body[:6].ljust(65515, b"\0")))[:20],
     joined(
         _frame(0, FrameType.TOKEN_KEY, 0, bytes(16)),
         _frame(0, FrameType.EPHIDS, 0, bytes(40)),

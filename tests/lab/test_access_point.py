@@ -10,18 +10,19 @@ import pytest
 from apnactl.ap import config as ap_config
 from apnactl.client.bootstrap import bootstrap
 from apnactl.crypto.ephid import Kind
-from apnactl.crypto.mac import has_valid_mac, signed_batch, with_mac
+from apnactl.crypto.mac import has_valid_mac, with_mac
 from apnactl.crypto.primitives import ExchangeKey
+from apnactl.dataplane.link import Link
 from apnactl.host import config as host_config
 from apnactl.host import state as host_state
 from apnactl.isp.state import open_store
 from apnactl.lab import probes
 from apnactl.lab.probes import Capture, apnactl, ask, report
 from apnactl.lab.waiting import eventually
-from apnactl.linux import datagrams
 from apnactl.runtime.shipped import shipped
 from apnactl.store.records import EphidInfo
-from apnactl.wire.encapsulation import GRE_HEADER, GRE_IN_UDP_PORT
+from apnactl.transport.signer import Signer
+from apnactl.wire.encapsulation import GRE_IN_UDP_PORT
 from apnactl.wire.packet import PacketType
 from tests.support.labs import (
     NAME,
@@ -144,22 +145,23 @@ def test_a_guest_gets_no_foreign_altered_stale_or_repeated_packet_past_it(lab, s
     assert_flowing((near, far))
 
 
-def test_a_forgery_in_a_run_costs_only_itself(lab, sockets):
+def test_a_forgery_in_a_batch_costs_only_itself(lab, sockets):
     near, _ = sockets.udp("guest")
     with Capture(lab["guest"], "eth0") as capture:
         near.send(b"model")
         own = bytes.fromhex(ephid_of(sockets, "guest", near))
     model = [it for it in capture.packets if it.source.ephid == own][-1]
-    header = model._replace(ctr=(model.ctr + 9) % 2**32, time=int(time.time())).encode()[:72]
-    run = signed_batch(
-        probes.keys_of("guest", lab["ap"]).mac, header, [n.to_bytes(8) for n in range(3)]
-    )
+    signer = Signer(probes.keys_of("guest", lab["ap"]).mac, (model.ctr + 9) % 2**32, 0, b"")
+    unsigned = (model._replace(payload=n.to_bytes(24)).encode() for n in range(3))
+    run = [signer.sign(it, time.time()) for it in unsigned]
     run[1] = run[1][:56] + bytes(8) + run[1][64:]
     before = probes.verdicts(lab["ap"], "egress")
     with Capture(lab["transit"], "to-a") as transit:
-        datagrams.send(sockets.on("guest"), GRE_HEADER, run, (REGISTRY, GRE_IN_UDP_PORT))
+        link, outlet = Link(False), sockets.on("guest")
+        link.connect(outlet.fileno(), (REGISTRY, GRE_IN_UDP_PORT), bytes(16))
+        link.send(run, False, 0)
         eventually(lambda: run[2][72:] in (it.payload for it in transit.packets))
-    assert [it.payload for it in transit.packets if len(it.payload) == 8] == [
+    assert [it.payload for it in transit.packets if len(it.payload) == 24] == [
         run[0][72:],
         run[2][72:],
     ]

@@ -11,7 +11,7 @@ from apnactl.wire.ipv4 import TCP
 from tests.support.labs import assert_carries_a_stream, assert_flowing, tool
 
 HOSTS = "client", "server"
-USUAL = {2, 3, 4, 8}  # kinds of option, which every handshake has
+USUAL = {2, 3, 4}  # kinds of option, which every handshake has
 ALLOWED = USUAL | {5}
 MPTCP, FAST_OPEN = 30, 34
 TCP_FASTOPEN_CONNECT = 30  # which Python does not name

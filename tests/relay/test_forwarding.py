@@ -1,7 +1,6 @@
 """The relay's verdicts on the packets of clients and of upstreams."""
 
 import pytest
-from apnactl.transport.batches import find_batches
 
 from apnactl.control.subscribers import accounts
 from apnactl.crypto.ephid import Kind
@@ -32,14 +31,13 @@ class Flow:
         sender = Sender(PEER, bytes(16))
         return sender.packet(PacketType.DATA, to or self.sender.address, b"hi", self.ap.now.unix)
 
-    def send(self, *packets, address=None):
-        """Returns how many of the packets got each verdict."""
-        received = [GRE_HEADER + packet for packet in packets]
+    def send(self, packet, address=None):
+        """Returns the verdict that the packet got, with its count."""
         source = address or self.alice.address, 0
-        return self._verdicts("egress", self.ap.relay.from_client, received, source)
+        return self._verdicts("egress", self.ap.relay.from_client, GRE_HEADER + packet, source)
 
     def receive(self, packet, upstream=None):
-        return self._verdicts("ingress", (upstream or self.upstream).deliver, [packet])
+        return self._verdicts("ingress", (upstream or self.upstream).deliver, packet)
 
     def _verdicts(self, direction, action, *arguments):
         before = self.ap.relay.packets.copy()
@@ -176,17 +174,6 @@ def test_a_packet_from_another_address_is_dropped(flow):
     assert flow.send(flow.outgoing(), address="198.51.100.99") == {"wrong_address": 1}
 
 
-def test_one_damaged_packet_does_not_cost_the_rest_of_its_batch(ap, flow):
-    header = Packet(PacketType.DATA, flow.sender.address, PEER, b"", 0, 0).encode()
-    payloads = [number.to_bytes(8) + bytes(32) for number in range(3)]
-    flow.sender.ctr = 0  # a batch ends where the counter wraps
-    batch = flow.sender.batch(header, payloads, ap.now.unix)
-    batch[1] = batch[1][:-1] + b"!"
-    assert find_batches([GRE_HEADER + packet for packet in batch]) == [batch]
-    assert flow.send(*batch) == {"forwarded": 2, "bad_mac": 1}
-    assert [Packet.decode(it).payload for it in flow.upstream.sent] == payloads[::2]
-
-
 def test_an_upstreams_packet_reaches_the_client_with_the_clients_hop_tag(ap, flow):
     assert flow.receive(flow.incoming()) == {"forwarded": 1}
     (delivered,) = ap.sent
@@ -196,7 +183,7 @@ def test_an_upstreams_packet_reaches_the_client_with_the_clients_hop_tag(ap, flo
 
 
 def test_a_packet_that_bypassed_the_upstreams_router_is_dropped(ap, flow):
-    ap.relay.from_upstream(flow.upstream, [GRE_HEADER + flow.incoming()])
+    ap.relay.from_upstream(flow.upstream, GRE_HEADER + flow.incoming())
     assert (ap.relay.packets["ingress", "bad_hop_tag"], ap.sent) == (1, [])
 
 

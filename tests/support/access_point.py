@@ -1,4 +1,7 @@
-"""Runs an access point's services and relay below an `Isp`, with no sockets."""
+"""Runs an access point's services and relay below an `Isp`.
+
+What Python sends collects in lists. Only the relay's forwarder sends to a socket, `outlet`.
+"""
 
 from pathlib import Path
 
@@ -11,8 +14,9 @@ from apnactl.control.aa.attribution import ShutoffAttribution
 from apnactl.control.ap_provider import ApProvider
 from apnactl.control.ms.orders import replies_to
 from apnactl.control.rs.registry import Registry
-from apnactl.crypto.mac import HostKeys, with_hop_tags
+from apnactl.crypto.mac import HostKeys, with_hop_tag
 from apnactl.crypto.primitives import new_secret
+from apnactl.dataplane.link import Link
 from apnactl.dataplane.router_link import RouterLink
 from apnactl.relay.forwarding import Relay
 from apnactl.relay.table import RelayTable
@@ -24,6 +28,7 @@ from apnactl.wire.control import Notice
 from apnactl.wire.encapsulation import GRE_HEADER
 from apnactl.wire.packet import Packet, PacketType
 from tests.support.isp import AID, Isp
+from tests.support.loopback import Port
 
 ADDRESS = 0xC0000201  # the access point's own, towards its clients
 
@@ -42,6 +47,7 @@ class IspUpstream(Upstream):
         self.customer = ap.isp.customer(name, address)
         self.link = RouterLink(self)
         self.link.now = lambda: ap.now
+        self.link.send = lambda packets, *_: self._send(*packets)
         self.connect()
 
     def connect(self):
@@ -57,13 +63,13 @@ class IspUpstream(Upstream):
         self.descriptors = DescriptorCache(self.control_client)
         self.via = self.control_client.hid_fingerprint
 
-    def set_router(self, router, nat_port):
-        """Does nothing, because there is only one router."""
+    def way_to(self, router, nat_port):
+        return self.ap.outlet.fileno(), self.ap.outlet.address
 
-    def send(self, batch):
-        isp, packet = self.ap.isp, Packet.decode(batch[0])
+    def _send(self, encoded):
+        isp, packet = self.ap.isp, Packet.decode(encoded)
         if packet.type != PacketType.CTRL:
-            self.sent += batch
+            self.sent.append(encoded)
             return
         with isp.store.cached():
             approved = isp.ms.receive(packet, isp.now)
@@ -74,13 +80,23 @@ class IspUpstream(Upstream):
     def deliver_control(self):
         """Delivers the replies and notices that the ISP's MS has sent."""
         while self.ap.isp.sent:
-            self.deliver([self.ap.isp.sent.pop(0)])
+            self.deliver(self.ap.isp.sent.pop(0))
 
-    def deliver(self, packets):
-        """Delivers packets as the ISP's router would."""
+    def deliver(self, packet):
+        self.ap.relay.from_upstream(self, self.tagged(packet))
+
+    def tagged(self, packet):
+        """Returns a packet as the datagram that the ISP's router would deliver."""
         grant = self.customer.grant
-        tagged = with_hop_tags(HostKeys.derive(grant.k_ha, grant.mac_algorithm).down, packets)
-        self.ap.relay.from_upstream(self, [GRE_HEADER + packet for packet in tagged])
+        key = HostKeys.derive(grant.k_ha, grant.mac_algorithm).down
+        return GRE_HEADER + with_hop_tag(key, packet)
+
+
+class _ClientLink(Link):
+    def __init__(self, ap, client):
+        super().__init__(False)
+        self.connect(ap.outlet.fileno(), ap.outlet.address, client.keys.down)
+        self.send = lambda packets, *_: ap.sent.extend(packets)
 
 
 class AccessPoint(Isp):
@@ -91,6 +107,7 @@ class AccessPoint(Isp):
 
     def __init__(self, directory: Path, isp, upstreams=1):
         self.isp, self.loop, self.sent = isp, isp.loop, []
+        self.outlet = Port()
         self.store = Store(SqliteEngine.create(directory / "ap.db"), bytes(32))
         self.store.put(RegistryKey(new_secret()))
         self.writer = StoreThread(self.store)
@@ -101,6 +118,7 @@ class AccessPoint(Isp):
         self.start()
 
     def close(self):
+        self.outlet.close()
         self.writer.close()
         self.store.close()
 
@@ -110,7 +128,7 @@ class AccessPoint(Isp):
         self.provider = ApProvider(
             self.store, self.writer, self.upstreams, self.table.sync_maps, ADDRESS
         )
-        self.relay = Relay(self.provider, self.table, lambda batch, _: self.sent.extend(batch))
+        self.relay = Relay(self.provider, self.table, lambda client: _ClientLink(self, client))
         self.ms = self.relay.ms
         self.attribution = ShutoffAttribution(self.provider, self.ms.link.notify)
         self.registry = Registry(self.provider)

@@ -10,13 +10,15 @@ from apnactl.client.bootstrap import bootstrap
 from apnactl.client.control_client import ControlClient
 from apnactl.client.registry_contact import RegistryContact
 from apnactl.control.ms.orders import replies_to
-from apnactl.crypto.mac import with_hop_tags
+from apnactl.crypto.mac import HostKeys, with_hop_tag
 from apnactl.crypto.primitives import ExchangeKey
 from apnactl.dataplane.router_link import RouterLink
 from apnactl.store.records import RegistryKey
 from apnactl.wire.bootstrap import step_of
 from apnactl.wire.control import Channel, Message, Op
+from apnactl.wire.encapsulation import GRE_HEADER, strip_gre
 from apnactl.wire.packet import Address, Packet, PacketType
+from tests.support.loopback import Port
 
 
 class _StopsWhenIdle(selectors.DefaultSelector):
@@ -45,7 +47,7 @@ class Host:
         self.grant_delay = 0
         self.nat_address = None
         self.key = ExchangeKey.generate()
-        self._outbox = []
+        self._outbox, self._router = [], Port()
         self._selector = _StopsWhenIdle()
         self.loop = self._selector.loop = asyncio.SelectorEventLoop(self._selector)
         self.loop.time = lambda: isp.time
@@ -62,13 +64,15 @@ class Host:
         self.advance(0)
         self.loop.close()
         self._registry.close()
+        self._router.close()
 
     def enrol(self):
         return self.call(bootstrap(self.contact, self.key, self.isp.invite("alice")))
 
     def join(self):
         """Enrols, and starts the control client."""
-        self.link = RouterLink(SimpleNamespace(send=self._outbox.extend, set_router=lambda *_: 0))
+        way = self._router.fileno(), self._router.address
+        self.link = RouterLink(SimpleNamespace(way_to=lambda *_: way))
         self.client = ControlClient(
             self.link,
             self.enrol(),
@@ -114,6 +118,12 @@ class Host:
     def times_of(self, op):
         return [time for time, message in self.sent if message.op == op]
 
+    def tagged(self, packet):
+        """Returns a packet as the datagram that the host's router would deliver."""
+        grant = self.client.grant
+        key = HostKeys.derive(grant.k_ha, grant.mac_algorithm).down
+        return GRE_HEADER + with_hop_tag(key, packet)
+
     def notify(self, notice, notice_id):
         self._deliver(self._seal(Message(Op.NOTICE, notice_id, self.isp.now.unix, notice.encode())))
         self.advance(0)
@@ -135,6 +145,7 @@ class Host:
         return False
 
     def _serve_ms(self):
+        self._outbox += map(strip_gre, self._router.take())
         if not self._outbox:
             return False
         isp, packet = self.isp, Packet.decode(self._outbox.pop(0))
@@ -168,5 +179,4 @@ class Host:
         return Packet(PacketType.CTRL, *ends, payload, int(message.unix), 0).encode()
 
     def _deliver(self, packet):
-        batch = with_hop_tags(self.link.hop_tag_key, [packet])
-        self.client.receive_control(self.link.accept(batch))
+        self.client.receive_control(self.link.accept(self.tagged(packet)))

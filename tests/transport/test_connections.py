@@ -6,7 +6,7 @@ from apnactl.base import limits
 from apnactl.crypto.ephid import Kind
 from apnactl.transport.connection import CloseReason
 from apnactl.transport.identity import Identity
-from apnactl.wire.frames import Frame, FrameType
+from apnactl.wire.frames import FRAME_HEADER_SIZE, Frame, FrameType
 from apnactl.wire.packet import Packet, PacketType
 from tests.support.memory import Certifier, Recorder
 
@@ -174,11 +174,12 @@ def test_data_counts_once_and_only_between_its_sessions_ephids(talking):
 
 
 def test_large_frames_travel_in_pieces_that_fit(talking):
-    sizes = [talking.connection.max_frame_body + extra for extra in (0, 0, 1)] + [0xFFFF]
+    largest = talking.connection.room - FRAME_HEADER_SIZE
+    sizes = [largest, largest + 1, 0xFFFF]
     for size in sizes:
         talking.say(bytes(size))
     assert [len(frame) for frame in talking.at_server.frames[1:]] == sizes
-    assert max(len(packet.encode()) for _, packet in talking.sent) == 1468
+    assert max(len(packet.encode()) for _, packet in talking.sent) == limits.MIN_PATH_PACKET
 
 
 def _with_anothers_certificate(call):
@@ -263,8 +264,8 @@ def test_neither_one_ephid_nor_one_as_can_take_all_the_room(call, monkeypatch):
 
 def test_a_packet_full_of_pings_gets_one_pong(talking):
     session = talking.connection.session
-    pings = session.seal(Frame(FrameType.PING, 0, b"ping").encode() * 150)
-    talking.deliver(Packet.decode(session.packet(pings, talking.now)))
+    pings = Frame(FrameType.PING, 0, b"ping").encode() * 150
+    talking.deliver(Packet.decode(session.seal(pings, talking.now.unix)))
     talking.run()
     assert len(talking.times_of(DATA, 2)) == 2
 

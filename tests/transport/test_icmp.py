@@ -5,6 +5,7 @@ import pytest
 from apnactl.base import limits
 from apnactl.crypto.ephid import Kind
 from apnactl.transport.connection import CloseReason
+from apnactl.wire.frames import FRAME_HEADER_SIZE
 from apnactl.wire.icmp import Icmp, IcmpType
 from apnactl.wire.packet import Address, Packet, PacketType
 
@@ -64,27 +65,44 @@ def test_an_error_counts_only_if_it_quotes_what_was_lately_sent(talking):
     talking.deliver(error_about(data._replace(destination=ROUTER), IcmpType.TOO_BIG, 1300))
     talking.run(limits.ICMP_MAX_DELAY + 1)
     talking.deliver(true)
-    assert (len(talking.rejections), talking.connection.path.limit) == (3, 1468)
+    assert (len(talking.rejections), talking.connection.path.limit) == (3, 1460)
 
 
-@pytest.mark.parametrize(("claimed", "limit"), [(1300, 1300), (0, 1248), (9000, 1468)])
+@pytest.mark.parametrize(
+    ("claimed", "limit"), [(1459, 1360), (1359, 1248), (0, 1248), (9000, 1460)]
+)
 def test_too_big_lowers_the_size_of_one_connection_and_within_bounds(talking, claimed, limit):
     first = talking.connection
     talking.dial().say(b"another")
     talking.deliver(error_about(talking.last(PacketType.DATA), IcmpType.TOO_BIG, claimed))
-    assert (talking.connection.path.limit, first.path.limit) == (limit, 1468)
+    assert (talking.connection.path.limit, first.path.limit) == (limit, 1460)
 
 
-@pytest.mark.parametrize("largest", [1248, 1300, 1467, 1468])
-def test_probing_finds_the_size_of_a_silent_path_and_loses_no_data(talking, largest):
+@pytest.mark.parametrize(
+    ("largest", "found"), [(1248, 1248), (1359, 1248), (1360, 1360), (1459, 1360), (1468, 1460)]
+)
+def test_probing_finds_a_listed_size_for_a_silent_path_and_loses_no_data(talking, largest, found):
     talking.loses = lambda packet: len(packet.encode()) > largest
     assert stream(talking, 12) <= largest
-    assert largest - 16 <= talking.connection.path.size <= largest
+    assert talking.connection.path.size == found
     assert len(talking.at_server.frames) == 1 + 120
 
 
+def test_only_a_connection_that_has_sent_many_full_packets_probes(talking):
+    def sizes():
+        return {len(packet.encode()) for _, packet in talking.sent}
+
+    full = bytes(talking.connection.room - FRAME_HEADER_SIZE)
+    for _ in range(limits.PROBE_AFTER_PACKETS):
+        talking.say(b"small", seconds=0.1)
+        talking.say(full)
+    assert max(sizes()) == limits.MIN_PATH_PACKET
+    talking.say(full)
+    assert max(sizes()) == talking.connection.path.size == 1460
+
+
 def test_a_path_that_narrows_and_widens_again_is_followed(talking):
-    assert stream(talking, 5) >= 1400
+    assert stream(talking, 8) >= 1400
     talking.loses = lambda packet: len(packet.encode()) > 1256
     stream(talking, 6)
     arrived = len(talking.at_server.frames)

@@ -1,22 +1,16 @@
 """Two endpoints, on a network that loses, repeats, reorders, damages and delays as it likes."""
 
 import itertools
-from contextlib import ExitStack, suppress
-from unittest import mock
 
-from apnactl.transport.batches import find_batches
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 from apnactl.base import limits
 from apnactl.base.clock import NEVER
-from apnactl.crypto import noise
-from apnactl.errors import ProtocolError
 from apnactl.transport.early_data import EarlyDataGuard
-from apnactl.wire.encapsulation import GRE_HEADER
 from apnactl.wire.frames import Frame, FrameType
-from apnactl.wire.packet import Packet
+from apnactl.wire.packet import PacketType
 from tests.support.memory import Conversation
 from tests.transport.test_onetime import EphidSupply
 
@@ -31,25 +25,11 @@ places = st.integers(0, 15)
 sizes = st.lists(st.sampled_from([8, 8, 1300, 3000]), min_size=1, max_size=3)
 
 
-def watched_keys(uses):
-    class Watched(noise.CipherKey):
-        def __init__(self, key):
-            super().__init__(key)
-            self.key = key
-
-        def encrypt(self, n, *arguments):
-            assert (self.key, n) not in uses, "a nonce was used twice"
-            uses.add((self.key, n))
-            return super().encrypt(n, *arguments)
-
-    return mock.patch.object(noise, "CipherKey", Watched)
-
-
 class BadNetwork(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
-        self.nonces, self.stack, self.numbers = set(), ExitStack(), itertools.count()
-        self.stack.enter_context(watched_keys(self.nonces))
+        self.numbers = itertools.count()
+        self.sealed = {}  # by the sender's AID, and the index and n or else the token
         self.net = Conversation()
         self.said, self.answered = set(), set()
         self.held = []  # on their way, until a rule delivers or loses them
@@ -103,16 +83,9 @@ class BadNetwork(RuleBasedStateMachine):
                 self.net.run()
 
     @rule(again=st.booleans())
-    def the_latest_arrive_as_runs(self, again):
-        packets = [it for _, it in self.net.sent[-8:]] if again else self.held[-8:]
-        for batch in find_batches([GRE_HEADER + it.encode() for it in packets]):
-            first = Packet.decode(batch[0])
-            endpoint = self.net.client if first.destination.aid == 1 else self.net.server
-            if len(batch) > 1:
-                with suppress(ProtocolError):
-                    endpoint.receive_batch(first, batch, self.net.now)
-            for packet in batch:
-                self.net.deliver(Packet.decode(packet))
+    def the_latest_arrive_together(self, again):
+        for packet in [it for _, it in self.net.sent[-8:]] if again else self.held[-8:]:
+            self.net.deliver(packet)
         self.net.run()
 
     @rule(place=places)
@@ -160,6 +133,14 @@ class BadNetwork(RuleBasedStateMachine):
             assert set(side.frames) <= sent
 
     @invariant()
+    def no_nonce_seals_two_texts(self):
+        """A session has one index and one key for each direction, and a token stands for an n."""
+        for _, it in self.net.sent:
+            if it.type in (PacketType.DATA, PacketType.DATA_OT):
+                nonce = it.source.aid, it.payload[:8]
+                assert self.sealed.setdefault(nonce, it.payload) == it.payload
+
+    @invariant()
     def no_packet_mac_has_the_nonce_of_another(self):
         assert len({(it.source, it.time, it.ctr) for _, it in self.net.sent}) == len(self.net.sent)
 
@@ -177,12 +158,12 @@ class BadNetwork(RuleBasedStateMachine):
             assert len(table.onetime.tokens) <= sessions * (2 * limits.TOKEN_WINDOW + 1)
 
     def teardown(self):
-        with self.stack:
-            if self.said:
-                self.network_recovers()
-                self.nothing_is_delivered_twice_or_altered()
-                self.nothing_is_left_after_a_lost_close()
-                assert self.nonces
+        if self.said:
+            self.network_recovers()
+            self.nothing_is_delivered_twice_or_altered()
+            self.nothing_is_left_after_a_lost_close()
+            self.no_nonce_seals_two_texts()
+            assert self.sealed
 
     def nothing_is_left_after_a_lost_close(self):
         self.net.connection.close(self.net.now)

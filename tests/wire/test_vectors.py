@@ -124,15 +124,27 @@ def test_session():
     frames = [Frame(FrameType.IP, 17, b"hello"), Frame(FrameType.PING, 0, b"ping")]
     plaintext = b"".join(frame.encode() for frame in frames)
     assert plaintext == vector("session.frames")
-    assert at_client.seal(plaintext) == vector("session.client_data_0")
-    assert at_client.seal(plaintext) == vector("session.client_data_1")
-    assert at_server.seal(plaintext) == vector("session.server_data_0")
-    data = between(PacketType.DATA, CLIENT, SERVING, vector("session.client_data_1"))
-    assert at_server.open(data, NOW) == frames
+    for name, sender, receiver, ends in (
+        ("client_data_0", at_client, at_server, (CLIENT, SERVING)),
+        ("client_data_1", at_client, at_server, (CLIENT, SERVING)),
+        ("server_data_0", at_server, at_client, (SERVING, CLIENT)),
+    ):
+        published = vector(f"session.{name}")
+        assert_is_padded(Packet.decode(sender.seal(plaintext, NOW.unix)).payload, published)
+        assert receiver.open(between(PacketType.DATA, *ends, published), NOW) == frames
 
     at_client.peer_tokens = TokenKey(secret(60)[:16])
     ends = Address(AID_A, secret(61)[:16]), SERVING.certificate.address
-    assert at_client.seal_once(plaintext, *ends) == vector("session.client_data_ot_2")
+    published = vector("session.client_data_ot_2")
+    assert_is_padded(at_client.seal_once(plaintext, *ends), published)
+    once = Packet(PacketType.DATA_OT, *ends, published, 0, 0)
+    assert at_server.open_numbered(once, 2, NOW) == frames
+
+
+def assert_is_padded(payload, published):
+    """The vectors have no padding, so ours differ from them from where their tag begins."""
+    assert payload.startswith(published[:-16])
+    assert 72 + len(payload) == 128
 
 
 def test_early_data():

@@ -47,7 +47,7 @@ def test_a_victims_complaint_to_the_upstream_stops_and_strikes_the_client(ap, is
     ephid_of(bob)
     isp.time += 10
     packet = source.sender.packet(PacketType.DATA, to, b"unwanted", ap.now.unix)
-    ap.relay.from_client([GRE_HEADER + packet], (alice.address, 0))
+    ap.relay.from_client(GRE_HEADER + packet, (alice.address, 0))
     request = ShutoffRequest.sign(Packet.decode(ap.upstream.sent.pop()), *victim)
 
     assert isp.run(isp.aa.handle, AaOp.SHUTOFF, request.encode(), to, isp.now)[0] == Status.DONE
