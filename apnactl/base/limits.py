@@ -16,7 +16,8 @@ ATTEMPT_LIFETIME = 5.0
 CONNECT_TIMEOUT = 10.0
 RESUME_TIMEOUT = 300.0  # how long a connection survives while its peer is silent
 HANDSHAKES_PER_EPHID = (2, 20)
-HANDSHAKES_PER_AID = (1000, 4000)
+HANDSHAKES_PER_AID = (1000, 4000)  # at a service
+HOST_HANDSHAKES_PER_AID = (20_000, 80_000)  # so many that only `TIME_SHARE` limits them
 
 # An AS's share of handshakes or requests
 TIME_SHARE = 1 / 2  # the fraction of the responder's time that one AS may use
@@ -64,8 +65,8 @@ MAX_PARTIAL_FRAMES = 1024
 MAX_PARTIAL_FRAMES_PER_SESSION = 4
 
 # Tables that a peer can grow
-MAX_INCOMING_CONNECTIONS = 16384
-MAX_CONNECTIONS_PER_EPHID = 64
+MAX_INCOMING_CONNECTIONS = 16384  # at a service; a host takes `max_flows`
+MAX_CONNECTIONS_PER_EPHID = 64  # and more in proportion where the table is larger
 AID_SHARE = 3  # an AS may hold at most this many entries of a table for each that is free
 MAX_SESSIONS_PER_CONNECTION = 8
 MAX_QUEUED_FRAMES = 128  # per connection, while it cannot send

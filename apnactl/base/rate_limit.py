@@ -57,11 +57,16 @@ class TokenBuckets:
             self._buckets.popitem(last=False)  # the key that has been quiet for longest
 
 
-class RateLimiter:
+class RefusalCounter:
+    """Counts what a limit has turned away."""
+
+    refused = 0
+
+
+class RateLimiter(RefusalCounter):
     """Applies one fixed limit to each key, and counts the refusals."""
 
     def __init__(self, rate: float, burst: float, max_keys: int = MAX_RATE_LIMITED_KEYS) -> None:
-        self.refused = 0
         self._limit = Limit(rate, burst)
         self._buckets = TokenBuckets(max_keys)
 
@@ -81,4 +86,8 @@ class RateLimiter:
 
 
 # The rate limiters and bounded tables that a flood runs into, by their labels in the metrics.
-Guards = dict[str, RateLimiter | Sized]
+Guards = dict[str, RefusalCounter | Sized]
+
+
+def refusals_of(guards: Guards) -> dict[str, int]:
+    return {name: it.refused for name, it in guards.items() if isinstance(it, RefusalCounter)}

@@ -9,7 +9,7 @@ from apnactl.base.limits import CONNECT_TIMEOUT
 from apnactl.base.rate_limit import RateLimiter
 from apnactl.client.ephid_pool import EphidPools
 from apnactl.client.settings import DialSettings
-from apnactl.dataplane.flow_table import MAX_FLOWS_PER_CONNECTION, Flow
+from apnactl.dataplane.flow_table import Flow
 from apnactl.dataplane.programs import SEARCH_BUDGET, Programs
 from apnactl.dataplane.tunnel import Tunnel
 from apnactl.runtime.clock import monotonic
@@ -18,6 +18,9 @@ from apnactl.transport.endpoint import Endpoint
 from apnactl.transport.identity import Identity
 from apnactl.transport.initiator import Call, Initiator
 from apnactl.wire.certificate import Certificate
+
+# Further flows get another connection. A server of release 0.1.0 takes no more than these.
+MAX_FLOWS_PER_CONNECTION = 1024
 
 
 class Dialler:

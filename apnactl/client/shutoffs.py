@@ -89,9 +89,10 @@ class Shutoffs:
             connection.close(now, CloseReason.SHUT_OFF)
 
     def _connections_between(self, own_ephid: bytes, peer: Address | None) -> list[Connection]:
+        only = peer if peer and peer.ephid != ANY_EPHID else None
         return [
             connection
-            for connection in self._endpoint.connections
+            for connection in self._endpoint.connections_at(own_ephid, only)
             if (session := connection.session)
             and session.local.address.ephid == own_ephid
             and peer in (None, session.peer.address, Address(session.peer.address.aid, ANY_EPHID))

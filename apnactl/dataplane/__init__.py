@@ -7,6 +7,6 @@ session encrypts them, and the `link` sends them to the border router through th
 runs in C where the extension was built.
 
 The forwarder returns what it cannot finish, and `pipeline` takes that to the control plane. There
-`tunnel` opens and ends the flows of the `flow_table`. Keys, EphIDs and connections come from
-`apnactl.client`, which this package does not import.
+`tunnel` opens and ends the flows of the `flow_table`, within the `flow_limits`. Keys, EphIDs and
+connections come from `apnactl.client`, which this package does not import.
 """

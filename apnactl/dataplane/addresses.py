@@ -1,6 +1,5 @@
 """The addresses by which local programs know APNA peers. They never go beyond the LAN."""
 
-from collections.abc import Container
 from ipaddress import IPv4Interface, IPv4Network, IPv6Interface, IPv6Network
 
 from apnactl.dataplane.ip import is_v6
@@ -26,8 +25,7 @@ class AddressPlan:
         self._prefix6 = int(network6.network_address) if network6 else 0
         if network6:
             self.interfaces.append(IPv6Interface((self.v6(self.own), network6.prefixlen)))
-        self._for_callers = range(self.for_names.stop, first + size - 1)
-        self._next = 0
+        self.for_callers = range(self.for_names.stop, first + size - 1)
 
     def v6(self, address: int) -> int:
         return self._prefix6 | address
@@ -35,12 +33,3 @@ class AddressPlan:
     def v4(self, address: int) -> int:
         """Returns the IPv4 counterpart. A foreign IPv6 address gives a value outside all ranges."""
         return address ^ self._prefix6 if is_v6(address) else address
-
-    def for_caller(self, in_use: Container[int]) -> int | None:
-        """Allocates round robin, so that an address stays unused for as long as possible."""
-        for _ in self._for_callers:
-            address = self._for_callers[self._next]
-            self._next = (self._next + 1) % len(self._for_callers)
-            if address not in in_use:
-                return address
-        return None

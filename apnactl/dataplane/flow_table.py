@@ -15,7 +15,6 @@ from apnactl.wire.frames import FRAME_HEADER_SIZE, Frame, FrameType
 from apnactl.wire.ipv4 import ICMP, TCP, UDP, Datagram
 
 PROTOCOL_NAMES = {ICMP: "icmp", TCP: "tcp", UDP: "udp"}
-MAX_FLOWS_PER_CONNECTION = 1024
 
 
 class State(StrEnum):
@@ -56,7 +55,7 @@ class Flow:
         self.unanswered: list[Frame] | None = None
         self.wire_port = 0
         self.entry: FlowEntry | None = None  # for TCP and UDP, once there is a connection
-        self._finished: set[bool] = set()  # the directions that have had a FIN
+        self._fins = 0  # a bit for each direction that has had one
 
     @property
     def last_active(self) -> float:
@@ -113,8 +112,8 @@ class Flow:
         """Tracks the TCP state, given the flags of a segment in either direction."""
         self._last_active = monotonic
         if flags & FIN:
-            self._finished.add(from_program)
-        if flags & RST or len(self._finished) == 2:
+            self._fins |= 1 << from_program
+        if flags & RST or self._fins == 0b11:
             self.state = State.CLOSED
         elif self.state is State.OPENING and flags & (SYN | ACK) == ACK:
             self.state = State.OPEN

@@ -14,7 +14,9 @@ from apnactl.base.limits import MAX_QUEUED_FRAMES
 from apnactl.base.rate_limit import Guards, RateLimiter
 from apnactl.dataplane import ip
 from apnactl.dataplane.addresses import AddressPlan
-from apnactl.dataplane.flow_table import MAX_FLOWS_PER_CONNECTION, FiveTuple, Flow, FlowTable, State
+from apnactl.dataplane.callers import CallerAddresses
+from apnactl.dataplane.flow_limits import FlowLimits, caller_of
+from apnactl.dataplane.flow_table import FiveTuple, Flow, FlowTable, State
 from apnactl.dataplane.forwarder import Forwarder
 from apnactl.dataplane.inner_icmp import InnerError, is_error
 from apnactl.dataplane.reassembly import IpReassembler
@@ -24,7 +26,6 @@ from apnactl.dataplane.tcp import ACK, RST, SYN
 from apnactl.errors import ProtocolError
 from apnactl.transport.connection import CloseReason, Connection
 from apnactl.transport.responder import Responder
-from apnactl.transport.shares import UsageCounter
 from apnactl.transport.timers import TimerHeap, Wake
 from apnactl.wire.frames import Frame, FrameType
 from apnactl.wire.ipv4 import ICMP, MAX_PAYLOAD, TCP, UDP, Datagram
@@ -32,10 +33,8 @@ from apnactl.wire.ipv4 import ICMP, MAX_PAYLOAD, TCP, UDP, Datagram
 MTU = 1380  # 1492 bytes on the wire at most, which fits PPPoE
 
 _WIRE_PORTS = range(1024, 65536)
-_MAX_LOOKUPS = 8192  # apart from other flows, so that neither crowds out the other
 _KEPT_FOR_IPV6 = 2048  # bytes of a flow's first segments
 _MAX_OVERSIZED = 256  # flows that may each keep one segment beyond that limit
-_INCOMING_SHARE = 7 / 8  # so that callers cannot keep our own programs from calling
 _REFUSALS_PER_CALLER = (100, 200)  # the rate per second, and the burst
 
 # It sees the size of a received segment, and gives the flow's entry credit for those that follow.
@@ -82,18 +81,15 @@ class Tunnel:
         self._addresses = addresses
         self._write = write
         self._handler = handler
-        self._max_flows = max_flows
-        self._lookups: set[Flow] = set()
-        self._incoming = UsageCounter()
+        self._limits = FlowLimits(max_flows)
         self._oversized: deque[Flow] = deque()
         self._expiry: TimerHeap[Flow] = TimerHeap(wake)
         self._reassembler = IpReassembler()
-        self._caller_address: dict[Connection, int] = {}
-        self._addresses_in_use: dict[int, Responder] = {}
+        self._callers = CallerAddresses(addresses.for_callers)
         self._refusals = RateLimiter(*_REFUSALS_PER_CALLER)
         self.guards: Guards = {
             "partial_datagrams": self._reassembler.partial,
-            "incoming_flows": self._incoming,
+            **self._limits.guards,
         }
 
     def is_own(self, address: int) -> bool:
@@ -101,8 +97,8 @@ class Tunnel:
 
     def caller_at(self, address: int) -> Hashable:
         """Identifies the caller at an address: as a host of our own AS, or else by its EphID."""
-        connection = self._addresses_in_use.get(address)
-        return connection and _usage_keys(connection)[1]
+        connection = self._callers.connection_at(address)
+        return connection and caller_of(connection)
 
     def from_program(self, packet: bytes, now: Now, gso_size: int = 0) -> None:
         datagram: Datagram | None = ip.decode(packet)
@@ -187,8 +183,7 @@ class Tunnel:
     def connection_ended(self, connection: Connection, why: CloseReason, now: Now) -> None:
         for flow in list(self.flows.on(connection).values()):
             self.end(flow, why, now, shut_off=why is CloseReason.SHUT_OFF)
-        if connection in self._caller_address:
-            del self._addresses_in_use[self._caller_address.pop(connection)]
+        self._callers.release(connection)
 
     def run_timers(self, now: Now) -> float:
         for flow in self._expiry.pop_due(now.monotonic):
@@ -209,19 +204,13 @@ class Tunnel:
             self._refuse(datagram)
             return
         flow = Flow(ends, outgoing=True, monotonic=now.monotonic)
-        is_full = len(self._lookups) >= _MAX_LOOKUPS if is_lookup else self._is_full()
-        if is_full:
-            self._handler.report(flow, f"the limit of {self._max_flows} flows is reached")
+        if why := self._limits.why_no_outgoing(is_lookup=is_lookup):
+            self._handler.report(flow, why)
             self._refuse(datagram)
             return
-        self.flows.add(flow)
-        if is_lookup:
-            self._lookups.add(flow)
+        self._add(flow, now, is_lookup=is_lookup)
         self._send(flow, datagram, header, now)
         self._handler.dial(flow, now)
-
-    def _is_full(self) -> bool:
-        return len(self.flows) - len(self._lookups) >= self._max_flows
 
     def _open_incoming(
         self, connection: Responder, protocol: int, header: Header, now: Now
@@ -230,25 +219,14 @@ class Tunnel:
         target = self._handler.target(connection, protocol, wire_port)
         if target is None or not _starts_flow(protocol, header):
             return None
-        caller = self._caller_address.get(connection) or self._addresses.for_caller(
-            self._addresses_in_use
-        )
-        if (
-            caller is None
-            or self._is_full()
-            or self._incoming.has_full_share(
-                _INCOMING_SHARE * self._max_flows, *_usage_keys(connection)
-            )
-            or len(self.flows.on(connection)) >= MAX_FLOWS_PER_CONNECTION
-        ):
+        if not self._limits.admits_incoming(connection):
             return None
-        self._caller_address[connection] = caller
-        self._addresses_in_use[caller] = connection
+        caller = self._callers.address_of(connection, now)
         address = target.address or self._addresses.own
         caller = self._addresses.v6(caller) if ip.is_v6(address) else caller
         ends = FiveTuple(protocol, address, target.port, caller, header.source_port)
         flow = self._add_incoming(ends, connection, wire_port, now)
-        if target.address is None and self._addresses.has_v6:
+        if flow and target.address is None and self._addresses.has_v6:
             flow.unanswered = []
         return flow
 
@@ -260,12 +238,20 @@ class Tunnel:
 
     def _add_incoming(
         self, ends: FiveTuple, connection: Responder, wire_port: int, now: Now
-    ) -> Flow:
+    ) -> Flow | None:
+        if namesake := self.flows.local(ends):  # as when two callers share an address
+            if namesake.state is not State.CLOSED:
+                return None
+            self._remove(namesake, now)
         flow = Flow(ends, outgoing=False, monotonic=now.monotonic)
-        self.flows.add(flow)
         self.flows.attach(flow, connection, wire_port)
-        self._incoming.add(flow, *_usage_keys(connection))
+        self._add(flow, now)
         return flow
+
+    def _add(self, flow: Flow, now: Now, *, is_lookup: bool = False) -> None:
+        self.flows.add(flow)
+        if displaced := self._limits.add(flow, is_lookup=is_lookup):
+            self._remove(displaced, now)
 
     def _try_ipv6(self, refused: Flow, now: Now) -> bool:
         """Delivers a flow that IPv4 refused again by IPv6, since frames have no IP version."""
@@ -277,8 +263,9 @@ class Tunnel:
             protocol, self._addresses.v6(address), port, self._addresses.v6(caller), peer_port
         )
         flow = self._add_incoming(ends, connection, refused.wire_port, now)
-        for frame in refused.unanswered:
-            self._deliver(flow, frame, read_header(protocol, frame.body), now)
+        if flow:
+            for frame in refused.unanswered:
+                self._deliver(flow, frame, read_header(protocol, frame.body), now)
         return True
 
     def _deliver(self, flow: Flow, frame: Frame, header: Header, now: Now) -> None:
@@ -341,6 +328,7 @@ class Tunnel:
         flow.observe(header.flags, now.monotonic, from_program=from_program)
         self._expiry.add(flow, flow.expires)
         if flow.state is State.CLOSED:
+            self._limits.close(flow)
             self._take_from_forwarder(flow)
 
     def _hand_to_forwarder(self, flow: Flow) -> None:
@@ -360,17 +348,10 @@ class Tunnel:
     def _remove(self, flow: Flow, now: Now) -> None:
         self.flows.remove(flow)
         self._take_from_forwarder(flow)
-        self._lookups.discard(flow)
-        self._incoming.discard(flow)
+        self._limits.remove(flow)
         self._expiry.remove(flow)
         if flow.outgoing and flow.connection and not self.flows.on(flow.connection):
             flow.connection.close(now)
-
-
-def _usage_keys(connection: Responder) -> tuple[int, Hashable]:
-    """Returns the AS and the caller. A flow counts against both, so neither can fill the table."""
-    caller, host = connection.first_caller, connection.host
-    return caller.aid, caller if host is None else (caller.aid, host)
 
 
 def _room_for_ipv6(flow: Flow) -> int:

@@ -28,6 +28,7 @@ from apnactl.host.state import HostState
 from apnactl.runtime.clock import Alarm, monotonic
 from apnactl.runtime.daemon import Background
 from apnactl.runtime.saved_state import Save
+from apnactl.transport.capacity import Capacity
 from apnactl.transport.connection import CloseReason, Connection
 from apnactl.transport.early_data import EarlyDataGuard
 from apnactl.transport.endpoint import Endpoint
@@ -97,6 +98,7 @@ class Agent:
             max_packet=control_client.grant.max_packet,
             early_data=EarlyDataGuard(link.now()) if config.early_data else None,
             fast_path=forwarder,
+            capacity=Capacity.of_host(config.max_flows),
         )
         self.shutoffs = Shutoffs(
             control_client,

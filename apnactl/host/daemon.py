@@ -9,7 +9,7 @@ from contextlib import AsyncExitStack
 from typing import Any, NoReturn
 
 from apnactl import _speedups
-from apnactl.base.rate_limit import Guards
+from apnactl.base.rate_limit import Guards, refusals_of
 from apnactl.errors import UserError
 from apnactl.guard import forwarding
 from apnactl.host import naming, switch
@@ -125,6 +125,7 @@ class Host:
             **(self._agent_commands.status() if has_agent else _WITHOUT_AN_AS),
             "lan": [] if self._is_down else forwarding.describe(self._config.guard_settings),
             "data_path": _speedups.LANGUAGE,
+            "refusals": {name: n for name, n in refusals_of(self.guards).items() if n},
             "recent_failures": list(self._service.naming.failures.recent) if self._service else [],
             "problems": self.problems(),
         }

@@ -22,7 +22,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.exposition import ThreadingWSGIServer
 from prometheus_client.registry import Collector
 
-from apnactl.base.rate_limit import Guards, RateLimiter
+from apnactl.base.rate_limit import Guards, refusals_of
 from apnactl.errors import UserError
 from apnactl.runtime.config import ListenAddress
 
@@ -85,10 +85,8 @@ GUARDS: list[Reading[Guards]] = [
     ),
     Reading(
         "apna_guard_refusals_total",
-        "What a rate limit has turned away.",
-        lambda guards: {
-            name: it.refused for name, it in guards.items() if isinstance(it, RateLimiter)
-        },
+        "What a rate limit or a full table has turned away.",
+        refusals_of,
         ("guard",),
     ),
 ]

@@ -6,5 +6,5 @@ due. The endpoint finds each packet's `connection`, which is an `initiator` or a
 connection carries frames, unreliably and unordered, in a series of sessions: each `handshake` makes
 a `session` with fresh keys and its own `replay` window. Around this core, `path_mtu` and
 `fragments` fit frames to the path, `early_data` saves a round trip, `onetime` and `tokens` give
-each packet its own EphID, and `shares` bounds what one AS can use.
+each packet its own EphID, and `capacity` and `shares` bound what callers can use.
 """

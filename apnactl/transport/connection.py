@@ -17,7 +17,6 @@ come, and sends in it under a permit that `send` renews. Timers read what it did
 
 import itertools
 from abc import ABC, abstractmethod
-from collections import deque
 from enum import StrEnum
 from typing import NamedTuple, Protocol
 
@@ -40,7 +39,7 @@ from apnactl.wire.frames import (
     encode_frames,
 )
 from apnactl.wire.icmp import Icmp, IcmpType
-from apnactl.wire.packet import Address, Packet, PacketType
+from apnactl.wire.packet import Packet, PacketType
 
 _ids = itertools.count(1)
 _CONTROL_FRAMES = {
@@ -90,8 +89,8 @@ class Connection(ABC):
         self._application = options.application
         self._onetime = OneTimeEphids(options.supply)
         self._sessions: dict[int, Session] = {}
-        self._queue: deque[Frame] = deque()
-        self._frame_ids = itertools.count()
+        self._queue: list[Frame] = []
+        self._next_frame_id = 0
         self._last_sent = -NEVER
         table.connections.add(self)
 
@@ -118,7 +117,8 @@ class Connection(ABC):
         if not session.can_send(now):  # the probe took the last nonce
             self._enqueue(frame)
         elif size > self.room:
-            for fragment in fragments.split(frame, next(self._frame_ids) & 0xFFFFFFFF):
+            frame_id, self._next_frame_id = self._next_frame_id, self._next_frame_id + 1
+            for fragment in fragments.split(frame, frame_id & 0xFFFFFFFF):
                 self.send(fragment, now)
         elif self._onetime.supply is not None and session.peer_tokens:
             self._send_once(session, frame, now)
@@ -128,7 +128,7 @@ class Connection(ABC):
 
     def flush(self, now: Now) -> None:
         """Tries again to send the queued frames."""
-        waiting, self._queue = self._queue, deque()
+        waiting, self._queue = self._queue, []
         for frame in waiting:
             self.send(frame, now)
 
@@ -167,10 +167,9 @@ class Connection(ABC):
             self._send_control(offer, now)
 
     def receive_error(self, error: Icmp, now: Now) -> bool:
-        """Acts on an ICMP error, or returns False if it quotes no recent packet of ours."""
+        """Acts on an ICMP error, or returns False if we have sent nothing recently."""
         last_sent = max(self._last_sent, self.session.sent_at if self.session else -NEVER)
-        is_recent = now.monotonic - last_sent <= limits.ICMP_MAX_DELAY
-        if not (is_recent and self._has_addresses(*error.quoted)):
+        if now.monotonic - last_sent > limits.ICMP_MAX_DELAY:
             return False
         if error.type is IcmpType.TOO_BIG:
             self.path.too_big(error.parameter, now.monotonic)
@@ -214,10 +213,6 @@ class Connection(ABC):
 
     def _may_send(self, session: Session, frame: Frame, now: Now) -> bool:
         return session.can_send(now)
-
-    def _has_addresses(self, source: Address, destination: Address) -> bool:
-        ends = ((it.local.address, it.peer.address) for it in self._sessions.values())
-        return (source, destination) in ends
 
     def _enqueue(self, frame: Frame) -> None:
         if len(self._queue) < limits.MAX_QUEUED_FRAMES:
@@ -328,6 +323,7 @@ class Connection(ABC):
             )
         self._sessions[session.local_index] = session
         session.connection_id = self.id
+        self._table.add_ends(session.local, session.peer.address, self)
 
     def _drop_ended_sessions(self, now: Now) -> None:
         for session in [old for old in self._sessions.values() if old.ends <= now.monotonic]:
@@ -340,6 +336,7 @@ class Connection(ABC):
         session.close()
         self._table.onetime.close(session)
         self._table.release_index(session.local, session.local_index)
+        self._table.remove_ends(session.local, session.peer.address, self)
 
     def _release(self) -> None:
         for session in list(self._sessions.values()):

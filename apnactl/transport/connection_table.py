@@ -4,13 +4,14 @@ import secrets
 from collections.abc import Callable
 from typing import Generic, Protocol, TypeVar
 
+from apnactl.transport.capacity import IncomingConnections
 from apnactl.transport.fragments import Reassembler
 from apnactl.transport.identity import Identity
 from apnactl.transport.onetime import TokenTable
 from apnactl.transport.session_keys import SessionKeys
-from apnactl.transport.shares import UsageCounter
 from apnactl.transport.timers import TimerHeap, Wake
 from apnactl.wire.descriptor import Descriptors
+from apnactl.wire.packet import Address
 
 C = TypeVar("C")
 
@@ -40,6 +41,7 @@ class ConnectionTable(Generic[C]):
         descriptors: Descriptors,
         wake: Wake,
         fast_path: FastPath,
+        max_incoming: int,
     ) -> None:
         self.transmit = transmit
         self.fast_path = fast_path
@@ -50,10 +52,12 @@ class ConnectionTable(Generic[C]):
         self.starved: set[C] = set()  # those that wait for one-time EphIDs
         self.by_token: dict[bytes, C] = {}  # responders, by their resume token
         self.onetime: TokenTable[C] = TokenTable()
-        self.incoming = UsageCounter()  # by first caller, by its AID and by its host
+        self.incoming = IncomingConnections[C](max_incoming)
         # An index means something only at its own EphID. If it were honoured at any of ours,
         # a peer could test whether two EphIDs belong to one host.
         self.by_index: dict[tuple[bytes, int], C] = {}
+        # By our EphID and the peer's address, once for each session and each handshake attempt.
+        self.by_ends: dict[bytes, dict[Address, list[C]]] = {}
 
     def claim_index(self, local: Identity, connection: C) -> int:
         """Picks a random unused receiver index at this EphID, and maps it to the connection."""
@@ -66,3 +70,14 @@ class ConnectionTable(Generic[C]):
 
     def release_index(self, local: Identity, index: int) -> None:
         del self.by_index[local.address.ephid, index]
+
+    def add_ends(self, local: Identity, peer: Address, connection: C) -> None:
+        self.by_ends.setdefault(local.address.ephid, {}).setdefault(peer, []).append(connection)
+
+    def remove_ends(self, local: Identity, peer: Address, connection: C) -> None:
+        peers = self.by_ends[local.address.ephid]
+        peers[peer].remove(connection)
+        if not peers[peer]:
+            del peers[peer]
+        if not peers:
+            del self.by_ends[local.address.ephid]

@@ -7,6 +7,7 @@ from apnactl.base.clock import Now
 from apnactl.base.rate_limit import Guards, RateLimiter
 from apnactl.crypto.primitives import KEY_SIZE
 from apnactl.errors import ProtocolError
+from apnactl.transport.capacity import Capacity
 from apnactl.transport.connection import Application, Connection, ConnectionOptions
 from apnactl.transport.connection_table import ConnectionTable, FastPath, NoFastPath
 from apnactl.transport.early_data import EarlyDataGuard
@@ -37,28 +38,36 @@ class Endpoint:
         max_packet: int = limits.MIN_PATH_PACKET,
         early_data: EarlyDataGuard | None = None,
         fast_path: FastPath | None = None,
+        capacity: Capacity | None = None,
     ) -> None:
+        capacity = capacity or Capacity.of_service()
         self.listeners: dict[bytes, Listener] = {}  # by EphID; no other EphID answers an INIT
         self.max_packet = max_packet  # the largest that our own AS takes
         self.early_data = early_data  # None if early data is refused
         self._table: ConnectionTable[Connection] = ConnectionTable(
-            transmit, descriptors, wake, fast_path or NoFastPath()
+            transmit, descriptors, wake, fast_path or NoFastPath(), capacity.connections
         )
         self._handshakes_per_ephid = RateLimiter(*limits.HANDSHAKES_PER_EPHID)
-        self._handshakes_per_aid = PerAsLimiter(*limits.HANDSHAKES_PER_AID, hints)
+        self._handshakes_per_aid = PerAsLimiter(*capacity.handshakes_per_aid, hints)
         self._host_of = hints.host_of
         self._errors = RateLimiter(*limits.ERRORS_PER_AID)
         self._echoes = RateLimiter(*limits.ECHOES_PER_EPHID)
         self.guards: Guards = {
             "handshakes_per_ephid": self._handshakes_per_ephid,
             "handshakes_per_as": self._handshakes_per_aid,
-            "incoming_connections": self._table.by_token,
+            "incoming_connections": self._table.incoming,
             "partial_frames": self._table.reassembler.partial,
         }
 
     @property
     def connections(self) -> list[Connection]:
         return list(self._table.connections)
+
+    def connections_at(self, own_ephid: bytes, peer: Address | None = None) -> list[Connection]:
+        """Returns those with a session or a handshake at our EphID, with this peer or with any."""
+        peers = self._table.by_ends.get(own_ephid, {})
+        groups = peers.values() if peer is None else [peers.get(peer, [])]
+        return list(dict.fromkeys(it for group in groups for it in group))
 
     def run_timers(self, now: Now) -> float:
         """Runs the timers that are due, and returns when to call again.
@@ -117,7 +126,8 @@ class Endpoint:
         """Passes an ICMP error to the connections that recently sent the packet that it quotes."""
         if error.quoted[0] != sent_to or not self._errors.take(from_aid, now.monotonic):
             raise ProtocolError("the ICMP error is about another EphID, or over the rate limit")
-        concerned = [it for it in self.connections if it.receive_error(error, now)]
+        quoted = self.connections_at(sent_to.ephid, error.quoted[1])
+        concerned = [it for it in quoted if it.receive_error(error, now)]
         if not concerned:
             raise ProtocolError("the ICMP error quotes no recently sent packet")
 

@@ -33,7 +33,7 @@ from apnactl.transport.session import Session
 from apnactl.wire.certificate import Certificate
 from apnactl.wire.descriptor import verify_certificate
 from apnactl.wire.frames import ID_SIZE, Frame, FrameType
-from apnactl.wire.packet import Address, Packet, PacketType
+from apnactl.wire.packet import Packet, PacketType
 
 SpareIdentity = Callable[[], Identity | None]
 
@@ -133,6 +133,7 @@ class Initiator(Connection):
             self.abandon(CloseReason.NO_ANSWER, now)
             return
         self._attempts[index] = attempt
+        self._table.add_ends(attempt.local, attempt.target.address, self)
         self._sent_early += len(attempt.early)
         init = self.local.sender.packet(
             PacketType.INIT, self.target.address, attempt.payload, now.unix
@@ -160,6 +161,7 @@ class Initiator(Connection):
             resp, self._table.descriptors, now
         )
         del self._attempts[index]  # its index now belongs to the session
+        self._table.remove_ends(attempt.local, attempt.target.address, self)
         self._drop_attempts(started_by=NEVER)
         self._add_session(session, now)
         self._send_in(session)
@@ -175,8 +177,7 @@ class Initiator(Connection):
         # After any other RESP they may have been delivered.
         was_declined = attempt.early and not early_data_taken
         if not was_declined:
-            for _ in range(self._sent_early):
-                self._queue.popleft()
+            del self._queue[: self._sent_early]
         self._sent_early = 0
         self._awaits_pong = early_data_taken
         self.flush(now)
@@ -194,10 +195,6 @@ class Initiator(Connection):
     def _awaits_tokens(self, session: Session) -> bool:
         """Returns whether we send from one-time EphIDs but lack the peer's token key."""
         return self._onetime.supply is not None and session.peer_tokens is None
-
-    def _has_addresses(self, source: Address, destination: Address) -> bool:
-        tried = ((it.local.address, it.target.address) for it in self._attempts.values())
-        return (source, destination) in tried or super()._has_addresses(source, destination)
 
     def _transmit(self, packet: bytes, now: Now) -> None:
         if self.session:
@@ -265,6 +262,7 @@ class Initiator(Connection):
             if attempt.started <= started_by:
                 del self._attempts[index]
                 self._table.release_index(attempt.local, index)
+                self._table.remove_ends(attempt.local, attempt.target.address, self)
 
     def _release(self) -> None:
         self._drop_attempts(started_by=NEVER)

@@ -6,7 +6,6 @@ configured to do so itself.
 """
 
 import secrets
-from collections import OrderedDict, deque
 from struct import Struct
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
@@ -70,8 +69,8 @@ class OneTimeEphids:
 
     def __init__(self, supply: EphidSupply | None) -> None:
         self.supply = supply
-        self._offered: OrderedDict[bytes, None] = OrderedDict()
-        self._destinations: deque[tuple[bytes, int]] = deque(maxlen=limits.MAX_OFFERED_EPHIDS)
+        self._offered: dict[bytes, None] = {}
+        self._destinations: list[tuple[bytes, int]] = []  # an empty deque takes ten times more
         self._used_since_offer = 0
 
     def offer(self) -> list[Frame]:
@@ -83,12 +82,13 @@ class OneTimeEphids:
             self._offered[spare.sender.address.ephid] = None
             offers.append(_OFFER.pack(spare.sender.address.ephid, spare.expires))
         while len(self._offered) > limits.MAX_OFFERED_EPHIDS:
-            self._offered.popitem(last=False)
+            del self._offered[next(iter(self._offered))]
         return [Frame(FrameType.EPHIDS, 0, b"".join(offers))] if offers else []
 
     def take_offer(self, frame: Frame) -> None:
         chunks = Reader(frame.body, "list of EphIDs").chunks(_OFFER.size)
         self._destinations.extend(map(_OFFER.unpack, chunks))
+        del self._destinations[: -limits.MAX_OFFERED_EPHIDS]
 
     def packet(self, session: Session, frames: bytes, now: Now) -> bytes | None:
         """Builds a DATA_OT packet, or returns None while we have no EphID to send it from."""
@@ -118,7 +118,7 @@ class OneTimeEphids:
 
     def _destination(self, session: Session, now: Now) -> Address:
         while self._destinations:
-            ephid, expires = self._destinations.popleft()
+            ephid, expires = self._destinations.pop(0)
             if seconds_until(expires, now.unix) > _MIN_LIFE:
                 return Address(session.peer.address.aid, ephid)
         return session.peer.address

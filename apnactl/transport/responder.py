@@ -6,7 +6,7 @@ it at once, but send at most `_send_budget` bytes before the confirmation, so th
 amplify. The budget is infinite (NEVER) at all other times.
 
 The connection ends at `_give_up_at`, which each confirmed session moves forward, or when the
-listener's `max_duration` is over.
+listener's `max_duration` is over. An idle one also ends when a new one needs its place.
 """
 
 import secrets
@@ -52,10 +52,7 @@ class Responder(Connection):
         max_packet: int,
         now: Now,
     ) -> None:
-        # A known host's connections count twice, so that it leaves room for others of its AS.
-        holders = (caller.aid,) if host is None else (caller.aid, (caller.aid, host))
-        at_limit = table.incoming.held_by(caller) >= limits.MAX_CONNECTIONS_PER_EPHID
-        if at_limit or table.incoming.has_full_share(limits.MAX_INCOMING_CONNECTIONS, *holders):
+        if not table.incoming.admits(caller, host):
             raise ProtocolError("there is no room for another connection")
         super().__init__(
             table, ConnectionOptions(listener.application, max_packet, listener.supply)
@@ -70,7 +67,9 @@ class Responder(Connection):
         self._give_up_at = now.monotonic + limits.CONNECT_TIMEOUT
         self._ends = now.monotonic + listener.max_duration
         table.by_token[self._token] = self
-        table.incoming.add(self, caller, *holders)
+        if len(table.incoming) >= table.incoming.size:
+            self.displace_idle(now)
+        self.set_busy()
 
     @property
     def deadline(self) -> float:
@@ -99,6 +98,25 @@ class Responder(Connection):
             for frame in handshake.early:
                 if frame.type in (FrameType.IP, FrameType.REQUEST):
                     self._application.frame_received(self, frame, now)
+
+    def set_idle(self) -> None:
+        """Lets this connection give way to a new one, since its application has no use for it."""
+        if not self.ended:
+            self._table.incoming.set_idle(self)
+
+    def may_be_busy(self) -> bool:
+        """Says whether the connection is busy, or its caller's shares have room for it."""
+        incoming = self._table.incoming
+        return not incoming.is_idle(self) or incoming.admits(self.first_caller, self.host)
+
+    def set_busy(self) -> None:
+        if not self.ended:
+            self._table.incoming.set_busy(self, self.first_caller, self.host)
+
+    def displace_idle(self, now: Now) -> None:
+        """Closes the endpoint's connection that has been idle for longest, if it has one."""
+        if idle := self._table.incoming.longest_idle:
+            idle.close(now)
 
     def announce_successor(self, now: Now) -> None:
         """Sends the listener's newest certificate, if the initiator called an older one."""

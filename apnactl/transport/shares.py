@@ -1,12 +1,11 @@
 """Limits on how much of an endpoint's time and tables each calling AS may use."""
 
-from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
 from apnactl.base import limits
-from apnactl.base.rate_limit import RateLimiter
+from apnactl.base.rate_limit import RateLimiter, RefusalCounter
 from apnactl.wire.packet import Address
 
 
@@ -59,7 +58,7 @@ class PerAsLimiter(RateLimiter):
             self.charge(caller.aid, monotonic, max(cost - 1, 0))
 
 
-class UsageCounter:
+class UsageCounter(RefusalCounter):
     """Counts a table's entries by holder.
 
     An entry can have several, such as an EphID and its AS.
@@ -67,13 +66,13 @@ class UsageCounter:
 
     def __init__(self) -> None:
         self._holders: dict[Hashable, tuple[Hashable, ...]] = {}
-        self._counts: Counter[Hashable] = Counter()
+        self._counts: dict[Hashable, int] = {}
 
     def __len__(self) -> int:
         return len(self._holders)
 
     def held_by(self, *holders: Hashable) -> int:
-        return sum(self._counts[it] for it in holders)
+        return sum(self._counts.get(it, 0) for it in holders)
 
     def has_full_share(self, size: float, *holders: Hashable) -> bool:
         """Returns whether the holders must leave the rest of a table of this size to others."""
@@ -81,7 +80,8 @@ class UsageCounter:
 
     def add(self, entry: Hashable, *holders: Hashable) -> None:
         self._holders[entry] = holders
-        self._counts.update(holders)
+        for holder in holders:
+            self._counts[holder] = self._counts.get(holder, 0) + 1
 
     def discard(self, entry: Hashable) -> None:
         for holder in self._holders.pop(entry, ()):

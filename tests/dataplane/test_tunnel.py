@@ -167,14 +167,6 @@ def test_look_ups_take_no_room_from_other_flows_and_work_at_the_limit(net):
     assert [flow.ends.port for flow in net.near.flows] == [40000, 40001, 40002]
 
 
-def test_one_connection_can_open_only_so_many_flows(net):
-    net.near.send(UDP, OUT, 40000, 53, b"")
-    for port in range(2000):
-        net.client.connections[0].send(Frame(FrameType.IP, UDP, udp((0, 0), port, 7, b"")), net.now)
-    net.run()
-    assert len(net.far.flows) == 1024
-
-
 def test_a_datagram_that_both_versions_refuse_leaves_no_flow_stuck_on_ipv6(net):
     net.near.send(UDP, OUT, 40000, 7, b"early")
     for _ in range(2):

@@ -238,8 +238,8 @@ def test_one_ephid_cannot_flood_a_server_with_handshakes(call):
     assert call.at_server.frames == [b"honest"]
 
 
-def test_a_full_server_refuses_new_connections_and_keeps_the_old(talking, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_INCOMING_CONNECTIONS", 1)
+def test_a_full_server_refuses_new_connections_and_keeps_the_old(talking):
+    talking.server.guards["incoming_connections"].size = 1
     talking.deliver(talking.init(talking.a.identity(Kind.DATA)))
     talking.run(200)
     talking.say(b"kept")
@@ -248,7 +248,7 @@ def test_a_full_server_refuses_new_connections_and_keeps_the_old(talking, monkey
 
 
 def test_neither_one_ephid_nor_one_as_can_take_all_the_room(call, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_INCOMING_CONNECTIONS", 8)
+    call.server.guards["incoming_connections"].size = 8
     monkeypatch.setattr(limits, "MAX_CONNECTIONS_PER_EPHID", 2)
     for expected in (2, 4, 6, 6):
         greedy = call.a.identity(Kind.DATA)

@@ -170,7 +170,8 @@ class BadNetwork(RuleBasedStateMachine):
         self.net.run(limits.REJECT_AFTER + limits.RESUME_TIMEOUT)
         for endpoint in (self.net.client, self.net.server):
             table = endpoint._table
-            tables = table.connections, table.starved, table.incoming._counts, table.by_index
+            tables = table.connections, table.starved, table.incoming._busy._counts, table.by_index
+            assert not any((table.incoming, table.by_ends))
             assert not any((*tables, table.by_token, table.onetime.tokens, table.onetime.windows))
             assert endpoint.run_timers(self.net.now) == NEVER
 
