@@ -12,7 +12,7 @@ from unittest.mock import patch
 from apnactl.cli.common import note
 from apnactl.lab.lab import Lab
 from apnactl.lab.probes import ask
-from benchmarks import traffic
+from benchmarks import slow_link, traffic
 from benchmarks.labs import NAME, running
 from benchmarks.rows import Row
 from benchmarks.wireguard import SERVER, WireGuard
@@ -47,7 +47,8 @@ def measure(rounds: int, *, variants: bool) -> list[Row]:
         ]
         if not variants:
             return rows
-        for name in ("in-udp", "umac", "python"):
+        rows += slow_link.measure(lab, ours)
+        for name in ("gre", "siphash", "python"):
             with _variant(name) as other:
                 rows.append(row(f"tcp/{name}", "Mbit/s", _streams(other), _streams(lab, SERVER)))
         _note_idle_time(lab["client"].pids[0], wireguard.client_pid)
@@ -57,8 +58,8 @@ def measure(rounds: int, *, variants: bool) -> list[Row]:
 @contextmanager
 def _variant(name: str) -> Iterator[Lab]:
     keys = {
-        "in-udp": {"host": """config = 'encapsulation = "udp"'"""},
-        "umac": {"as": f'policy = "{Path(__file__).with_name("umac.toml")}"'},
+        "gre": {"host": """config = 'encapsulation = "gre"'"""},
+        "siphash": {"as": f'policy = "{Path(__file__).with_name("siphash.toml")}"'},
     }
     environment = {"APNACTL_PURE_PYTHON": "1"} if name == "python" else {}
     with patch.dict(os.environ, environment), running(by_role=keys.get(name, {})) as lab:

@@ -1,4 +1,7 @@
-"""The tunnel's baseline: `wireguard-go` between the lab's two hosts, through the same routers."""
+"""The tunnel's baseline: `wireguard-go` between the lab's two hosts, through the same routers.
+
+It is the build in Debian's backports, which has TUN and UDP offloads. Debian 12's own has none.
+"""
 
 import secrets
 import subprocess
