@@ -155,6 +155,12 @@ def _overview() -> list[Panel]:
             {"{{outcome}}": _rate("apna_host_packets_total", by="outcome")},
         ),
         _graph(
+            "Host drops",
+            "Packets that hosts and gateways dropped. docs/host.md explains each reason.",
+            "pps",
+            {"{{direction}} {{reason}}": _rate("apna_host_drops_total", by="direction, reason")},
+        ),
+        _graph(
             "Host failures",
             "`host status` lists the latest, with their causes.",
             "ops",

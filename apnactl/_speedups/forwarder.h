@@ -151,6 +151,16 @@ static PyObject *forwarder_receive(Forwarder *self, PyObject *arguments)
     return Py_BuildValue("iN", receiver->delivered, punted_datagrams(self->inbox));
 }
 
+static PyObject *forwarder_take_unwritten(Forwarder *self, PyObject *arguments)
+{
+    if (!require(self->link, "the forwarder has no link"))
+        return NULL;
+    size_t count = self->receiver->unwritten;
+
+    self->receiver->unwritten = 0;
+    return PyLong_FromSize_t(count);
+}
+
 static PyMethodDef forwarder_methods[] = {
     METHOD(forwarder, add_flow),
     METHOD(forwarder, remove_flow),
@@ -158,6 +168,7 @@ static PyMethodDef forwarder_methods[] = {
     METHOD(forwarder, remove_session),
     METHOD(forwarder, send),
     METHOD(forwarder, receive),
+    METHOD(forwarder, take_unwritten),
     {0},
 };
 

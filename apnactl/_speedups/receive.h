@@ -15,6 +15,7 @@ struct receiver {
     Link *link;
     struct table *sessions, *flows;
     int tun, delivered;
+    size_t unwritten;
     u16 mtu;
     double monotonic;
     struct coalesced pending;
@@ -61,8 +62,8 @@ static void write_to_tun(struct receiver *receiver)
             .csum_offset = CHECK,
         };
     memcpy(packet.data - VIRTIO_HEADER, &virtio, VIRTIO_HEADER);
-    /* It fails while the device is down, which counts as packet loss. */
-    (void)!write(receiver->tun, packet.data - VIRTIO_HEADER, VIRTIO_HEADER + packet.size);
+    if (write(receiver->tun, packet.data - VIRTIO_HEADER, VIRTIO_HEADER + packet.size) < 0)
+        receiver->unwritten++; /* as while the device is down */
     pending->flow = NULL;
 }
 

@@ -15,7 +15,7 @@ from nacl import bindings
 from nacl.exceptions import CryptoError
 from nacl.signing import VerifyKey
 
-from apnactl.errors import ProtocolError
+from apnactl.errors import Drop, ProtocolError
 
 KEY_SIZE = 32
 SIGNATURE_SIZE = 64
@@ -62,7 +62,7 @@ def decrypt(key: AESGCM, nonce: bytes, ciphertext: bytes, associated: bytes) -> 
     try:
         return key.decrypt(nonce, ciphertext, associated)
     except InvalidTag:
-        raise ProtocolError("the ciphertext is not authentic") from None
+        raise ProtocolError("the ciphertext is not authentic", Drop.BAD_CIPHERTEXT) from None
 
 
 def seal(key: AESGCM, plaintext: bytes, associated: bytes, nonce: bytes | None = None) -> bytes:
@@ -129,4 +129,4 @@ def verify(public: bytes, purpose: str, message: bytes, signature: bytes) -> Non
     try:
         VerifyKey(public).verify(label(purpose) + message, signature)
     except CryptoError:
-        raise ProtocolError("the signature does not verify") from None
+        raise ProtocolError("the signature does not verify", Drop.BAD_CERTIFICATE) from None

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from enum import StrEnum
 from typing import NamedTuple
 
-from apnactl.dataplane import ip
+from apnactl.base.limits import MAX_QUEUED_FRAMES
+from apnactl.dataplane import drops, ip
 from apnactl.dataplane.flow_entry import FlowEntry
 from apnactl.dataplane.segments import ports_of, with_ports
 from apnactl.dataplane.tcp import ACK, FIN, MAX_HEADER_SIZE, RST, SYN
-from apnactl.errors import ProtocolError
+from apnactl.errors import Drop, ProtocolError
 from apnactl.transport.connection import Connection
 from apnactl.wire.frames import FRAME_HEADER_SIZE, Frame, FrameType
 from apnactl.wire.ipv4 import ICMP, TCP, UDP, Datagram
@@ -86,6 +87,13 @@ class Flow:
             ports = port, wire_port, peer_port
             self.entry = FlowEntry(protocol, addresses, ports, connection.id, secrets.randbits(32))
 
+    def hold(self, datagram: Datagram) -> None:
+        """Keeps a datagram until the flow has its connection, if there is room."""
+        if len(self.waiting) < MAX_QUEUED_FRAMES:
+            self.waiting.append(datagram)
+        else:
+            drops.EGRESS.note(Drop.QUEUE_FULL, "too many packets wait for their connection")
+
     def note_sent(self, segment: bytes) -> None:
         self._last_sent, self.unanswered = segment[:MAX_HEADER_SIZE], None
 
@@ -96,6 +104,8 @@ class Flow:
             echo = with_ports(ICMP, segment, self.wire_port, ports_of(ICMP, segment)[1])
             return [Frame(FrameType.IP, ICMP, echo)]
         frames = self.entry.to_frames(segment, bool(datagram.gso_size), room)
+        if not frames:
+            drops.EGRESS.note(Drop.BAD_CHECKSUM, "the segment has a wrong checksum")
         return [Frame(FrameType.IP, datagram.protocol, it[FRAME_HEADER_SIZE:]) for it in frames]
 
     def to_packet(self, segment: bytes) -> tuple[bytes, int]:
@@ -105,7 +115,10 @@ class Flow:
             echo = with_ports(ICMP, segment, ports_of(ICMP, segment)[0], port)
             return ip.packet(peer_address, address, ICMP, echo), 0
         if (translated := self.entry.to_packet(segment)) is None:
-            raise ProtocolError("the segment has a wrong checksum, or does not fit in an IP packet")
+            raise ProtocolError(
+                "the segment has a wrong checksum, or does not fit in an IP packet",
+                Drop.BAD_CHECKSUM,
+            )
         return translated
 
     def observe(self, flags: int, monotonic: float, *, from_program: bool) -> None:
@@ -149,6 +162,7 @@ class FlowTable:
 
     def remove(self, flow: Flow) -> None:
         del self._by_ends[flow.ends]
+        drops.EGRESS.note(Drop.NO_CONNECTION, "the flow got no connection", len(flow.waiting))
         if flow.connection:
             siblings = self._by_connection[flow.connection]
             del siblings[flow.wire_key]

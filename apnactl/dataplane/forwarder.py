@@ -42,6 +42,7 @@ class Forwarder:
         self._outgoing: dict[tuple[int, bytes], FlowEntry] = {}
         self._incoming: dict[tuple[int, int, bytes], FlowEntry] = {}
         self._sessions: dict[bytes, SessionKeys] = {}
+        self._unwritten = 0
 
     def add_flow(self, flow: FlowEntry, /) -> None:
         self._outgoing[flow.outgoing_key] = self._incoming[flow.incoming_key] = flow
@@ -86,9 +87,16 @@ class Forwarder:
                 groups.append(opened)
         for group in groups:
             packet, gso_size = group.flow.build_packet(group.header, bytes(group.data), group.piece)
-            with suppress(OSError):  # the device is down, which counts as packet loss
+            try:
                 os.write(tun_fd, virtio.header_for(packet, gso_size) + packet)
+            except OSError:  # as while the device is down
+                self._unwritten += 1
         return len(received) - len(left), left
+
+    def take_unwritten(self) -> int:
+        """Returns how many writes to the TUN device have failed, and resets that count."""
+        count, self._unwritten = self._unwritten, 0
+        return count
 
     def _send_read(self, read: bytes, now: Now) -> int:
         """Returns how many packets it made, or 0 if the control plane must see the read."""

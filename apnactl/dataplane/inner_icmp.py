@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 from apnactl.dataplane import ip, tcp
 from apnactl.dataplane.flow_table import Flow
 from apnactl.dataplane.segments import ports_of, with_ports
-from apnactl.errors import ProtocolError
+from apnactl.errors import Drop, ProtocolError
 from apnactl.wire.ipv4 import ICMP, TCP, Datagram
 
 _QUOTED = 8  # bytes of the segment, which leaves out TCP's options
@@ -25,7 +25,7 @@ class InnerError(NamedTuple):
         """Parses an error from the local stack, and also returns the packet that it quotes."""
         quoted = ip.decode(icmp[ip.ICMP_HEADER_SIZE :], partial=True)
         if quoted.offset:
-            raise ProtocolError("the error quotes a later fragment")
+            raise ProtocolError("the error quotes a later fragment", Drop.UNSUPPORTED)
         return cls._checked(icmp, quoted.protocol, quoted.payload[:_QUOTED]), quoted
 
     @classmethod
@@ -42,7 +42,7 @@ class InnerError(NamedTuple):
     @classmethod
     def _checked(cls, icmp: bytes, protocol: int, quote: bytes) -> Self:
         if not ip.is_carried(icmp) or len(quote) < _QUOTED or is_error(protocol, quote):
-            raise ProtocolError("this ICMP error is not carried")
+            raise ProtocolError("this ICMP error is not carried", Drop.UNSUPPORTED)
         return cls(icmp[:2], protocol, quote)
 
     @property

@@ -1,16 +1,15 @@
 """Joins the forwarder to the event loop on one side, and to the control plane on the other."""
 
 import asyncio
-import contextlib
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
-from apnactl.dataplane import metrics, virtio
+from apnactl.dataplane import drops, metrics, virtio
 from apnactl.dataplane.forwarder import Forwarder
 from apnactl.dataplane.router_link import RouterLink
 from apnactl.dataplane.tun import Tun
 from apnactl.dataplane.tunnel import Tunnel
-from apnactl.errors import ProtocolError, UserError
+from apnactl.errors import Drop, ProtocolError, UserError
 from apnactl.runtime.clock import Alarm, monotonic
 from apnactl.runtime.daemon import Background
 from apnactl.transport.endpoint import Endpoint
@@ -65,14 +64,18 @@ class Pipeline:
         packet, gso_size = virtio.unwrap(read)
         now = self._link.now()
         self._endpoint_alarm.catch_up(now.monotonic)
-        with contextlib.suppress(ProtocolError):  # only TCP, UDP and ICMP are carried
+        try:
             self._tunnel.from_program(packet, now, gso_size)
+        except ProtocolError as error:
+            drops.EGRESS.note(error.reason, str(error))
 
     def read_underlay(self, fd: int, is_raw: bool) -> None:
         """Forwards what a socket has received. Any source will do, as hop tags prove the origin."""
         tun = self._tun.fd, self._tun.mtu
         delivered, left = self._forwarder.receive(fd, is_raw, tun, monotonic())
         metrics.ACCEPTED.inc(delivered)
+        if unwritten := self._forwarder.take_unwritten():
+            drops.INGRESS.note(Drop.TUN_FAILED, "the TUN device took none", unwritten)
         for datagram, _ in left:
             self._from_router(datagram)
 
@@ -90,9 +93,9 @@ class Pipeline:
             if len(self._held) < MAX_HELD_PACKETS:
                 self._held.start(self._receive_with_descriptor(packet))
             else:
-                metrics.REJECTED.inc()
-        except ProtocolError:
-            metrics.REJECTED.inc()
+                _reject(Drop.QUEUE_FULL, "too many handshakes wait for a descriptor")
+        except ProtocolError as error:
+            _reject(error.reason, str(error))
         else:
             metrics.ACCEPTED.inc()
 
@@ -106,7 +109,14 @@ class Pipeline:
             async with asyncio.timeout(HOLD_TIMEOUT):
                 await self._control_plane.fetch_descriptor(packet.source.aid)
             self._endpoint.receive(packet, self._link.now())
-        except (UserError, ProtocolError, TimeoutError):
-            metrics.REJECTED.inc()
+        except (UserError, TimeoutError):
+            _reject(Drop.UNKNOWN_PEER, "our AS gave no descriptor of the sender's")
+        except ProtocolError as error:
+            _reject(error.reason, str(error))
         else:
             metrics.ACCEPTED.inc()
+
+
+def _reject(reason: Drop, why: str) -> None:
+    metrics.REJECTED.inc()
+    drops.INGRESS.note(reason, why)

@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 
 from apnactl.base.limits import REASSEMBLY_TIMEOUT
 from apnactl.base.ttl_cache import TtlCache
+from apnactl.dataplane import drops
 from apnactl.dataplane.ip import is_v6
-from apnactl.errors import ProtocolError
+from apnactl.errors import Drop, ProtocolError
 from apnactl.wire import ipv4
 from apnactl.wire.ipv4 import Datagram
 
@@ -20,9 +21,16 @@ class _Partial:
     length: int | None = None
 
 
+def _lose(partial: _Partial) -> None:
+    why = "the rest of a datagram did not come"
+    drops.EGRESS.note(Drop.LOST_FRAGMENT, why, len(partial.fragments))
+
+
 class IpReassembler:
     def __init__(self) -> None:
-        self.partial: TtlCache[_Partial] = TtlCache(MAX_PARTIAL_DATAGRAMS, REASSEMBLY_TIMEOUT)
+        self.partial: TtlCache[_Partial] = TtlCache(
+            MAX_PARTIAL_DATAGRAMS, REASSEMBLY_TIMEOUT, _lose
+        )
 
     def add(self, fragment: Datagram, monotonic: float) -> Datagram | None:
         key = (fragment.source, fragment.destination, fragment.protocol, fragment.id)

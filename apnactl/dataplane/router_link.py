@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from apnactl.base.clock import NEVER, Now, seconds_until
 from apnactl.crypto.mac import has_valid_hop_tag
-from apnactl.dataplane import metrics
+from apnactl.dataplane import drops, metrics
 from apnactl.dataplane.link import CLOCK_STEP, Link
 from apnactl.dataplane.underlay import Underlay
-from apnactl.errors import ProtocolError
+from apnactl.errors import Drop, ProtocolError
 from apnactl.runtime.clock import monotonic
 from apnactl.wire.encapsulation import strip_gre
 from apnactl.wire.packet import Packet, PacketType
@@ -74,6 +74,8 @@ class RouterLink(Link):
         metrics.SENT.inc(sent)
         if unsent or congested:
             metrics.UNSENT.inc(unsent + congested)
+            drops.EGRESS.note(Drop.SEND_FAILED, self.send_error or "the socket took none", unsent)
+            drops.EGRESS.note(Drop.CONGESTED, "the link's queue is too long", congested)
 
     def transmit(self, packet: bytes) -> None:
         self.send([packet], False, monotonic())
@@ -94,7 +96,7 @@ class RouterLink(Link):
         """
         data = strip_gre(datagram)
         if not has_valid_hop_tag(self._hop_tag_key, data):
-            raise ProtocolError("the packet did not come through our router")
+            raise ProtocolError("the packet did not come through our router", Drop.BAD_HOP_TAG)
         packet = Packet.decode(data)
         if packet.type == PacketType.RESP:
             self._unanswered_since = NEVER

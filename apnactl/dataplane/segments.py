@@ -6,7 +6,7 @@ from typing import NamedTuple
 from apnactl.dataplane.flow_entry import FLAGS_AT, PORTS, header_size
 from apnactl.dataplane.ip import ECHO, ECHO_REPLY, ICMP_HEADER_SIZE
 from apnactl.dataplane.tcp import SYN
-from apnactl.errors import ProtocolError
+from apnactl.errors import Drop, ProtocolError
 from apnactl.wire.ipv4 import ICMP, TCP, UDP
 
 _U16 = Struct("!H")
@@ -44,7 +44,7 @@ def read_header(protocol: int, segment: bytes) -> Header:
         size = ICMP_HEADER_SIZE if len(segment) >= ICMP_HEADER_SIZE else 0
         flags = SYN if segment[0] == ECHO else 0
     else:
-        raise ProtocolError("the segment is not TCP, UDP or an echo")
+        raise ProtocolError("the segment is not TCP, UDP or an echo", Drop.UNSUPPORTED)
     if not size:
         raise ProtocolError("the segment is shorter than its header")
     source_port, destination_port = ports_of(protocol, segment)

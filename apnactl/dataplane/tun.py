@@ -11,10 +11,10 @@ from ipaddress import IPv4Interface, IPv6Interface, ip_interface
 
 from pyroute2 import AsyncIPRoute
 
-from apnactl.dataplane import ip, virtio
+from apnactl.dataplane import drops, ip, virtio
 from apnactl.dataplane.addresses import AddressPlan
 from apnactl.dataplane.tunnel import MTU
-from apnactl.errors import UserError
+from apnactl.errors import Drop, UserError
 from apnactl.linux import reconciler, rtnetlink
 from apnactl.linux.interfaces import Address, Link, ipv6
 from apnactl.linux.reconciler import InOrder, Resource
@@ -78,8 +78,8 @@ class Tun:
             else:
                 for fragment in ip.split(packet, self.mtu):
                     os.write(self.fd, virtio.PLAIN + fragment)
-        except OSError:
-            pass  # the device is down, which counts as packet loss
+        except OSError as error:  # as while the device is down
+            drops.INGRESS.note(Drop.TUN_FAILED, os.strerror(error.errno or 0))
 
 
 @contextlib.asynccontextmanager

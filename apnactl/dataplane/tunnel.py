@@ -10,9 +10,8 @@ from collections.abc import Callable, Hashable
 from typing import NamedTuple, Protocol
 
 from apnactl.base.clock import Now
-from apnactl.base.limits import MAX_QUEUED_FRAMES
 from apnactl.base.rate_limit import Guards, RateLimiter
-from apnactl.dataplane import ip
+from apnactl.dataplane import drops, ip
 from apnactl.dataplane.addresses import AddressPlan
 from apnactl.dataplane.callers import CallerAddresses
 from apnactl.dataplane.flow_limits import FlowLimits, caller_of
@@ -23,7 +22,7 @@ from apnactl.dataplane.reassembly import IpReassembler
 from apnactl.dataplane.reject import refusal
 from apnactl.dataplane.segments import Header, read_header
 from apnactl.dataplane.tcp import ACK, RST, SYN
-from apnactl.errors import ProtocolError
+from apnactl.errors import Drop, ProtocolError
 from apnactl.transport.connection import CloseReason, Connection
 from apnactl.transport.responder import Responder
 from apnactl.transport.timers import TimerHeap, Wake
@@ -119,7 +118,7 @@ class Tunnel:
             self._open_outgoing(ends, datagram, header, now)
         elif flow.state is State.SHUT_OFF:
             self._observe(flow, header, now, from_program=True)
-            self._refuse(datagram)
+            self._drop(datagram, Drop.REVOKED, "the flow was shut off")
         elif not (header.flags & RST and self._try_ipv6(flow, now)):
             self._send(flow, datagram, header, now)
 
@@ -157,6 +156,7 @@ class Tunnel:
 
     def frame_received(self, connection: Connection, frame: Frame, now: Now) -> None:
         if frame.type != FrameType.IP:
+            drops.INGRESS.note(Drop.UNSUPPORTED, "the frame is of a type that no host takes")
             return
         protocol, segment = frame.arg, frame.body
         if is_error(protocol, segment):
@@ -170,11 +170,14 @@ class Tunnel:
         )
         if isinstance(connection, Responder):
             flow = self._unless_reopened(flow, header, now)
-            flow = flow or self._open_incoming(connection, protocol, header, now)
-            if flow is None and not header.flags & RST:
-                self._refuse_incoming(connection, InnerError.refusing(protocol, segment), now)
+            try:
+                flow = flow or self._open_incoming(connection, protocol, header, now)
+            except ProtocolError:
+                if not header.flags & RST:
+                    self._refuse_incoming(connection, InnerError.refusing(protocol, segment), now)
+                raise
         if flow is None:
-            raise ProtocolError("the segment belongs to no flow, and can open none")
+            raise ProtocolError("the segment belongs to no flow", Drop.NO_FLOW)
         self._deliver(flow, frame, header, now)
         if self.meter:
             self.meter(flow, len(segment), now)
@@ -201,12 +204,12 @@ class Tunnel:
         if not (
             (is_lookup or peer in self._addresses.for_names) and _starts_flow(ends.protocol, header)
         ):
-            self._refuse(datagram)
+            self._drop(datagram, Drop.NO_FLOW, "the segment belongs to no flow, and can open none")
             return
         flow = Flow(ends, outgoing=True, monotonic=now.monotonic)
         if why := self._limits.why_no_outgoing(is_lookup=is_lookup):
             self._handler.report(flow, why)
-            self._refuse(datagram)
+            self._drop(datagram, Drop.TABLE_FULL, why)
             return
         self._add(flow, now, is_lookup=is_lookup)
         self._send(flow, datagram, header, now)
@@ -214,13 +217,15 @@ class Tunnel:
 
     def _open_incoming(
         self, connection: Responder, protocol: int, header: Header, now: Now
-    ) -> Flow | None:
+    ) -> Flow:
         wire_port = header.destination_port
         target = self._handler.target(connection, protocol, wire_port)
-        if target is None or not _starts_flow(protocol, header):
-            return None
+        if target is None:
+            raise ProtocolError("the port is not published", Drop.NOT_PUBLISHED)
+        if not _starts_flow(protocol, header):
+            raise ProtocolError("the segment belongs to no flow, and can open none", Drop.NO_FLOW)
         if not self._limits.admits_incoming(connection):
-            return None
+            raise ProtocolError("there is no room for another flow", Drop.TABLE_FULL)
         caller = self._callers.address_of(connection, now)
         address = target.address or self._addresses.own
         caller = self._addresses.v6(caller) if ip.is_v6(address) else caller
@@ -299,7 +304,7 @@ class Tunnel:
         wire_port, peer_port = error.ports
         flow = self.flows.on(connection).get((error.protocol, wire_port, peer_port))
         if flow is None:
-            raise ProtocolError("the error is about no flow")
+            raise ProtocolError("the error is about no flow", Drop.NO_FLOW)
         if error.kind == ip.PROHIBITED and flow.outgoing:
             self.end(flow, "the server does not publish this port, or has no room", now)
         else:
@@ -321,8 +326,8 @@ class Tunnel:
             if flow.entry and connection.session:
                 flow.entry.use_session(connection.session)
             self._hand_to_forwarder(flow)
-        elif len(flow.waiting) < MAX_QUEUED_FRAMES:
-            flow.waiting.append(datagram)
+        else:
+            flow.hold(datagram)
 
     def _observe(self, flow: Flow, header: Header, now: Now, *, from_program: bool) -> None:
         flow.observe(header.flags, now.monotonic, from_program=from_program)
@@ -340,6 +345,10 @@ class Tunnel:
     def _take_from_forwarder(self, flow: Flow) -> None:
         if self._forwarder and flow.entry:
             self._forwarder.remove_flow(flow.entry)
+
+    def _drop(self, datagram: Datagram, reason: Drop, why: str) -> None:
+        drops.EGRESS.note(reason, why)
+        self._refuse(datagram)
 
     def _refuse(self, datagram: Datagram) -> None:
         if answer := refusal(datagram):

@@ -13,6 +13,7 @@ from apnactl.client.dialler import Dialler
 from apnactl.client.echo import Echoes
 from apnactl.client.ephid_pool import pools_for
 from apnactl.client.shutoffs import Shutoffs
+from apnactl.dataplane import drops
 from apnactl.dataplane.flow_table import PROTOCOL_NAMES, Flow
 from apnactl.dataplane.forwarder import Forwarder
 from apnactl.dataplane.pipeline import ControlPlane, Pipeline
@@ -30,6 +31,7 @@ from apnactl.runtime.daemon import Background
 from apnactl.runtime.saved_state import Save
 from apnactl.transport.capacity import Capacity
 from apnactl.transport.connection import CloseReason, Connection
+from apnactl.transport.drops import DropObservers
 from apnactl.transport.early_data import EarlyDataGuard
 from apnactl.transport.endpoint import Endpoint
 from apnactl.transport.initiator import Initiator
@@ -99,6 +101,7 @@ class Agent:
             early_data=EarlyDataGuard(link.now()) if config.early_data else None,
             fast_path=forwarder,
             capacity=Capacity.of_host(config.max_flows),
+            drops=DropObservers(drops.EGRESS.note, drops.INGRESS.note),
         )
         self.shutoffs = Shutoffs(
             control_client,

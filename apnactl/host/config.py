@@ -81,6 +81,8 @@ encapsulation = "udp"
 # Where /metrics and /healthz are served, and whether logs are "text" or "json".
 # metrics = "127.0.0.1:9754"
 # log_format = "text"
+# With "debug" in place of "info", the log also shows each packet that is dropped, and why.
+# log_level = "info"
 """
 
 _SMALLEST_PREFIX = 24
@@ -103,6 +105,7 @@ class HostConfig(InstanceConfig, frozen=True, kw_only=True):
     auto_shutoff: tuple[ShutoffRule, ...] = ()
     lan: tuple[InterfaceName, ...] = ()
     dns: DnsSettings = DnsSettings()
+    log_level: Literal["info", "debug"] = "info"
 
     def __post_init__(self) -> None:
         if not 8 <= self.addresses.prefixlen <= _SMALLEST_PREFIX:

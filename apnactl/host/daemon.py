@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from apnactl import _speedups
 from apnactl.base.rate_limit import Guards, refusals_of
+from apnactl.dataplane import drops
 from apnactl.errors import UserError
 from apnactl.guard import forwarding
 from apnactl.host import naming, switch
@@ -20,7 +21,7 @@ from apnactl.host.config import HostConfig
 from apnactl.host.service import Service
 from apnactl.linux import capabilities, links, nftables
 from apnactl.linux.capabilities import Capability
-from apnactl.runtime import control_socket, daemon, files, metrics
+from apnactl.runtime import control_socket, daemon, files, logs, metrics
 from apnactl.runtime.metrics import Reading
 
 log = logging.getLogger(__name__)
@@ -43,6 +44,7 @@ def require_privileges() -> None:
 
 
 async def run(config: HostConfig) -> None:
+    logs.set_level(config.log_level)
     async with AsyncExitStack() as stack:
         stack.enter_context(config.lock())
         host = Host(config, host_state.load(config))
@@ -126,6 +128,7 @@ class Host:
             "lan": [] if self._is_down else forwarding.describe(self._config.guard_settings),
             "data_path": _speedups.LANGUAGE,
             "refusals": {name: n for name, n in refusals_of(self.guards).items() if n},
+            "drops": drops.summary(),
             "recent_failures": list(self._service.naming.failures.recent) if self._service else [],
             "problems": self.problems(),
         }
@@ -206,6 +209,12 @@ class Host:
 
 
 READINGS: list[Reading[Host]] = [
+    Reading(
+        "apna_host_drops_total",
+        "Packets that the host dropped, and why.",
+        lambda _: drops.totals(),
+        ("direction", "reason"),
+    ),
     Reading(
         "apna_host_flows", "Flows in the host's table.", lambda host: len(host.agent().tunnel.flows)
     ),

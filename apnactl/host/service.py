@@ -10,13 +10,13 @@ from apnactl.base.rate_limit import Guards
 from apnactl.client.bootstrap import Admission, RefusedError, bootstrap_with_failover
 from apnactl.client.control_client import Bootstrap
 from apnactl.crypto.primitives import ExchangeKey
-from apnactl.dataplane import ip, virtio
+from apnactl.dataplane import drops, ip, virtio
 from apnactl.dataplane.reject import refusal
 from apnactl.dataplane.router_link import RouterLink
 from apnactl.dataplane.tun import Tun, open_tun
 from apnactl.dataplane.tunnel import MTU
 from apnactl.dataplane.underlay import Underlay, watching
-from apnactl.errors import ProtocolError, UserError
+from apnactl.errors import Drop, ProtocolError, UserError
 from apnactl.guard import resolved
 from apnactl.guard.description import Guard, exempt_users
 from apnactl.host import state as host_state
@@ -138,6 +138,7 @@ class Service:
 
 
 def _refuse(tun: Tun, read: bytes) -> None:
+    drops.EGRESS.note(Drop.NO_CONNECTION, "this host has not reached its AS yet")
     with suppress(ProtocolError):
         datagram = ip.decode(virtio.unwrap(read)[0])
         if not datagram.is_fragment and (answer := refusal(datagram)):

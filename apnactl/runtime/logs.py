@@ -81,4 +81,8 @@ def configure(log_format: str) -> None:
     handler = _Handler()
     handler.setFormatter(_Formatter(as_json=log_format == "json"))
     logging.basicConfig(handlers=[handler])
-    logging.getLogger("apnactl").setLevel(logging.INFO)
+    set_level("info")
+
+
+def set_level(level: str) -> None:
+    logging.getLogger("apnactl").setLevel(level.upper())

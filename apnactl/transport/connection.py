@@ -22,7 +22,7 @@ from typing import NamedTuple, Protocol
 
 from apnactl.base import limits
 from apnactl.base.clock import NEVER, Now
-from apnactl.errors import ProtocolError
+from apnactl.errors import Drop, ProtocolError
 from apnactl.transport import fragments
 from apnactl.transport.connection_table import ConnectionTable
 from apnactl.transport.identity import Credential
@@ -106,6 +106,7 @@ class Connection(ABC):
     def send(self, frame: Frame, now: Now) -> None:
         """Sends a frame, or queues it until there are keys. Delivery is not guaranteed."""
         if self.ended:
+            self._table.drops.egress(Drop.NO_CONNECTION, "the connection has ended", 1)
             return
         self._skip_nonces(now)
         session = self.session
@@ -153,7 +154,7 @@ class Connection(ABC):
     def receive(self, packet: Packet, index: int, now: Now) -> None:
         session = self._sessions.get(index)
         if session is None or packet.type != PacketType.DATA:
-            raise ProtocolError("the packet does not fit the state of its session")
+            raise ProtocolError("the packet does not fit the state of its session", Drop.NO_SESSION)
         frames = session.open(packet, now)
         # Only DATA is kept as evidence, since shutting off a used one-time EphID gains nothing.
         self.last_received = (packet, session.local.credential)
@@ -217,6 +218,8 @@ class Connection(ABC):
     def _enqueue(self, frame: Frame) -> None:
         if len(self._queue) < limits.MAX_QUEUED_FRAMES:
             self._queue.append(frame)
+        else:
+            self._table.drops.egress(Drop.QUEUE_FULL, "too many frames wait for keys or EphIDs", 1)
 
     def _probe_path(self, session: Session, is_too_long: bool, now: Now) -> None:
         if probe := self.path.probe(session.full_packets + is_too_long, now.monotonic):
@@ -341,6 +344,7 @@ class Connection(ABC):
     def _release(self) -> None:
         for session in list(self._sessions.values()):
             self._drop_session(session)
+        self._table.drops.egress(Drop.NO_CONNECTION, "the connection has ended", len(self._queue))
         self._queue.clear()
         self._table.connections.remove(self)
         self._table.starved.discard(self)

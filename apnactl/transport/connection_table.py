@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Generic, Protocol, TypeVar
 
 from apnactl.transport.capacity import IncomingConnections
+from apnactl.transport.drops import DropObservers
 from apnactl.transport.fragments import Reassembler
 from apnactl.transport.identity import Identity
 from apnactl.transport.onetime import TokenTable
@@ -42,12 +43,14 @@ class ConnectionTable(Generic[C]):
         wake: Wake,
         fast_path: FastPath,
         max_incoming: int,
+        drops: DropObservers,
     ) -> None:
+        self.drops = drops
         self.transmit = transmit
         self.fast_path = fast_path
         self.descriptors = descriptors
         self.timers: TimerHeap[C] = TimerHeap(wake)
-        self.reassembler = Reassembler()
+        self.reassembler = Reassembler(drops.ingress)
         self.connections: set[C] = set()
         self.starved: set[C] = set()  # those that wait for one-time EphIDs
         self.by_token: dict[bytes, C] = {}  # responders, by their resume token

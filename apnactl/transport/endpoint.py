@@ -6,10 +6,11 @@ from apnactl.base import limits
 from apnactl.base.clock import Now
 from apnactl.base.rate_limit import Guards, RateLimiter
 from apnactl.crypto.primitives import KEY_SIZE
-from apnactl.errors import ProtocolError
+from apnactl.errors import Drop, ProtocolError
 from apnactl.transport.capacity import Capacity
 from apnactl.transport.connection import Application, Connection, ConnectionOptions
 from apnactl.transport.connection_table import ConnectionTable, FastPath, NoFastPath
+from apnactl.transport.drops import NO_OBSERVERS, DropObservers
 from apnactl.transport.early_data import EarlyDataGuard
 from apnactl.transport.handshake import INDEX_SIZE, IncomingHandshake
 from apnactl.transport.identity import Identity
@@ -39,13 +40,14 @@ class Endpoint:
         early_data: EarlyDataGuard | None = None,
         fast_path: FastPath | None = None,
         capacity: Capacity | None = None,
+        drops: DropObservers = NO_OBSERVERS,
     ) -> None:
         capacity = capacity or Capacity.of_service()
         self.listeners: dict[bytes, Listener] = {}  # by EphID; no other EphID answers an INIT
         self.max_packet = max_packet  # the largest that our own AS takes
         self.early_data = early_data  # None if early data is refused
         self._table: ConnectionTable[Connection] = ConnectionTable(
-            transmit, descriptors, wake, fast_path or NoFastPath(), capacity.connections
+            transmit, descriptors, wake, fast_path or NoFastPath(), capacity.connections, drops
         )
         self._handshakes_per_ephid = RateLimiter(*limits.HANDSHAKES_PER_EPHID)
         self._handshakes_per_aid = PerAsLimiter(*capacity.handshakes_per_aid, hints)
@@ -120,23 +122,25 @@ class Endpoint:
             if message.is_error:
                 return self.receive_error(message, packet.source.aid, packet.destination, now)
             return self._answer_echo(message, packet, now)
-        raise ProtocolError("the packet belongs to no session")
+        raise ProtocolError("the packet belongs to no session", Drop.NO_SESSION)
 
     def receive_error(self, error: Icmp, from_aid: int, sent_to: Address, now: Now) -> None:
         """Passes an ICMP error to the connections that recently sent the packet that it quotes."""
-        if error.quoted[0] != sent_to or not self._errors.take(from_aid, now.monotonic):
-            raise ProtocolError("the ICMP error is about another EphID, or over the rate limit")
+        if error.quoted[0] != sent_to:
+            raise ProtocolError("the ICMP error is about another EphID", Drop.NO_SESSION)
+        if not self._errors.take(from_aid, now.monotonic):
+            raise ProtocolError("the AS sends too many ICMP errors", Drop.RATE_LIMITED)
         quoted = self.connections_at(sent_to.ephid, error.quoted[1])
         concerned = [it for it in quoted if it.receive_error(error, now)]
         if not concerned:
-            raise ProtocolError("the ICMP error quotes no recently sent packet")
+            raise ProtocolError("the ICMP error quotes no recently sent packet", Drop.NO_SESSION)
 
     def _answer_echo(self, echo: Icmp, packet: Packet, now: Now) -> None:
         _, local = self._listening_at(packet.destination)
         if echo.type is not IcmpType.ECHO or HEADER_SIZE + len(packet.payload) < ERROR_SIZE:
             raise ProtocolError("the ICMP message is not an echo request of full size")
         if not self._echoes.take(packet.source, now.monotonic):
-            raise ProtocolError("the source sends too many echoes")
+            raise ProtocolError("the source sends too many echoes", Drop.RATE_LIMITED)
         reply = echo._replace(type=IcmpType.ECHO_REPLY).encode()
         answer = local.sender.packet(PacketType.ICMP, packet.source, reply, now.unix)
         self._table.transmit(answer)
@@ -145,19 +149,19 @@ class Endpoint:
         listener = self.listeners.get(called.ephid)
         local = listener.serving_identity() if listener else None
         if listener is None or local is None:
-            raise ProtocolError("the EphID is not listening")
+            raise ProtocolError("the EphID is not listening", Drop.NOT_PUBLISHED)
         return listener, local
 
     def _receive_init(self, init: Packet, now: Now) -> None:
         listener, local = self._listening_at(init.destination)
         if self.early_data and self.early_data.has_seen(init.payload[:KEY_SIZE], now):
             # A second RESP would say that the data was not taken, and have it sent again.
-            raise ProtocolError("the INIT and its early data were seen before")
+            raise ProtocolError("the INIT and its early data were seen before", Drop.REPLAY)
         if not (
             self._handshakes_per_ephid.take(init.source, now.monotonic)
             and self._handshakes_per_aid.admits(init.source, now.monotonic)
         ):
-            raise ProtocolError("the source makes too many handshakes")
+            raise ProtocolError("the source makes too many handshakes", Drop.RATE_LIMITED)
         with self._handshakes_per_aid.charging_time(init.source, now.monotonic):
             self._answer_init(init, listener, local, now)
 

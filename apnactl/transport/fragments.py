@@ -8,7 +8,8 @@ from apnactl.base import limits
 from apnactl.base.limits import FRAGMENT_SIZE
 from apnactl.base.reader import Reader
 from apnactl.base.ttl_cache import TtlCache
-from apnactl.errors import ProtocolError
+from apnactl.errors import Drop, ProtocolError
+from apnactl.transport.drops import NO_OBSERVERS, NoteDrops
 from apnactl.wire.frames import FRAME_HEADER_SIZE, MAX_FRAME_SIZE, Frame, FrameType, decode_frames
 
 _HEADER = Struct("!IBB")
@@ -33,9 +34,12 @@ class _Partial(NamedTuple):
 class Reassembler:
     """Collects the fragments of all sessions, within fixed limits of memory and time."""
 
-    def __init__(self) -> None:
+    def __init__(self, note_drops: NoteDrops = NO_OBSERVERS.ingress) -> None:
+        def lose(partial: _Partial) -> None:
+            note_drops(Drop.LOST_FRAGMENT, "the rest of a frame did not come", len(partial.pieces))
+
         self.partial: TtlCache[_Partial] = TtlCache(
-            limits.MAX_PARTIAL_FRAMES, limits.REASSEMBLY_TIMEOUT
+            limits.MAX_PARTIAL_FRAMES, limits.REASSEMBLY_TIMEOUT, lose
         )
 
     def add(

@@ -10,7 +10,7 @@ from apnactl.base.reader import Reader
 from apnactl.crypto import noise
 from apnactl.crypto.ephid import Kind
 from apnactl.crypto.primitives import KEY_SIZE, ExchangeKey, label
-from apnactl.errors import ProtocolError
+from apnactl.errors import Drop, ProtocolError
 from apnactl.transport.early_data import EarlyDataGuard
 from apnactl.transport.identity import Credential, Identity
 from apnactl.transport.session import Session
@@ -72,7 +72,9 @@ class OutgoingHandshake:
         peer = Certificate.read(reader)
         peer_index, flags, token = reader.unpack(_RESP)
         if peer.address.aid != self.target.address.aid:
-            raise ProtocolError("the RESP comes from another AS than the one called")
+            raise ProtocolError(
+                "the RESP comes from another AS than the one called", Drop.BAD_CERTIFICATE
+            )
         _verify_sender(peer, resp, descriptors, now)
         session = Session(transport, self.local, self._index, peer, peer_index, now)
         return Established(session, token, bool(flags & _RESUMED), bool(flags & _EARLY_DATA_TAKEN))
@@ -93,9 +95,13 @@ class IncomingHandshake:
         self._early_frames = reader.rest()
         self.token: bytes = token
         if self.peer.keys.exchange != self._noise.initiator:
-            raise ProtocolError("the INIT was not made with its certificate's key")
+            raise ProtocolError(
+                "the INIT was not made with its certificate's key", Drop.BAD_CERTIFICATE
+            )
         if self.peer.kind not in (Kind.DATA, Kind.SERVICE):
-            raise ProtocolError(f"an EphID of kind {self.peer.kind.name} cannot open a session")
+            raise ProtocolError(
+                f"an EphID of kind {self.peer.kind.name} cannot open a session", Drop.WRONG_KIND
+            )
         _verify_sender(self.peer, init, descriptors, now)
 
     def take_early_data(self, guard: EarlyDataGuard, now: Now) -> None:
@@ -136,10 +142,14 @@ def _open_init(init: Packet, known: Sequence[Credential]) -> tuple[Credential, n
             prologue = _prologue(init.source, called.certificate)
             with suppress(ProtocolError):
                 return called, noise.Response(prologue, called.keys.exchange, init.payload)
-    raise ProtocolError("the INIT was made for none of this EphID's certificates")
+    raise ProtocolError(
+        "the INIT was made for none of this EphID's certificates", Drop.BAD_CIPHERTEXT
+    )
 
 
 def _verify_sender(peer: Certificate, packet: Packet, descriptors: Descriptors, now: Now) -> None:
     if peer.address != packet.source:
-        raise ProtocolError("the certificate is not that of the packet's source")
+        raise ProtocolError(
+            "the certificate is not that of the packet's source", Drop.BAD_CERTIFICATE
+        )
     verify_certificate(peer, descriptors, now.unix)

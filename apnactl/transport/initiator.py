@@ -24,7 +24,7 @@ from typing import NamedTuple
 from apnactl.base import limits
 from apnactl.base.clock import NEVER, Now, seconds_until
 from apnactl.crypto.ephid import Kind
-from apnactl.errors import ProtocolError
+from apnactl.errors import Drop, ProtocolError
 from apnactl.transport.connection import CloseReason, Connection, ConnectionOptions
 from apnactl.transport.connection_table import ConnectionTable
 from apnactl.transport.handshake import INIT_SIZE, NO_TOKEN, OutgoingHandshake
@@ -156,7 +156,7 @@ class Initiator(Connection):
     def _finish_handshake(self, resp: Packet, index: int, now: Now) -> None:
         attempt = self._attempts.get(index)
         if attempt is None or now.monotonic - attempt.started > limits.ATTEMPT_LIFETIME:
-            raise ProtocolError("the RESP answers no current INIT")
+            raise ProtocolError("the RESP answers no current INIT", Drop.NO_SESSION)
         session, token, resumed, early_data_taken = attempt.finish(
             resp, self._table.descriptors, now
         )
@@ -240,7 +240,9 @@ class Initiator(Connection):
             return
         successor = Certificate.decode(frame.body)
         if (successor.kind, successor.address.aid) != (Kind.RECEIVE, self.target.address.aid):
-            raise ProtocolError("the new certificate cannot succeed the one that was called")
+            raise ProtocolError(
+                "the new certificate cannot succeed the one that was called", Drop.BAD_CERTIFICATE
+            )
         verify_certificate(successor, self._table.descriptors, now.unix)
         self.target = successor
 

@@ -12,7 +12,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 from apnactl.base import limits
 from apnactl.base.clock import Now, seconds_until
 from apnactl.base.reader import Reader
-from apnactl.errors import ProtocolError
+from apnactl.errors import Drop, ProtocolError
 from apnactl.transport.identity import Sender
 from apnactl.transport.session import Session
 from apnactl.transport.tokens import TOKEN_KEY_SIZE, TokenKey, TokenWindow
@@ -48,7 +48,9 @@ class TokenTable(Generic[C]):
         """Starts to expect tokens for the session, and returns the token key for the peer."""
         if session not in self.windows:
             if len(self.windows) >= limits.MAX_TOKEN_WINDOWS:
-                raise ProtocolError("there is no room for another session's tokens")
+                raise ProtocolError(
+                    "there is no room for another session's tokens", Drop.TABLE_FULL
+                )
             key = TokenKey(secrets.token_bytes(TOKEN_KEY_SIZE))
             self.windows[session] = TokenWindow(key, self.tokens, (connection, session))
             self.advance(session)
@@ -104,7 +106,7 @@ class OneTimeEphids:
             packet.destination == session.local.address or packet.destination.ephid in self._offered
         )
         if packet.source.aid != session.peer.address.aid or not is_ours:
-            raise ProtocolError("the packet's EphIDs are not its session's")
+            raise ProtocolError("the packet's EphIDs are not its session's", Drop.NO_SESSION)
 
     def received_at(self, ephid: bytes) -> list[Frame]:
         """Notes a packet to this EphID, and returns a new offer if the peer is running low."""

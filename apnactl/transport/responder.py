@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from apnactl.base import limits
 from apnactl.base.clock import NEVER, Now
 from apnactl.crypto.ephid import Kind
-from apnactl.errors import ProtocolError
+from apnactl.errors import Drop, ProtocolError
 from apnactl.transport.connection import Application, CloseReason, Connection, ConnectionOptions
 from apnactl.transport.connection_table import ConnectionTable
 from apnactl.transport.handshake import NO_TOKEN, IncomingHandshake
@@ -53,7 +53,7 @@ class Responder(Connection):
         now: Now,
     ) -> None:
         if not table.incoming.admits(caller, host):
-            raise ProtocolError("there is no room for another connection")
+            raise ProtocolError("there is no room for another connection", Drop.TABLE_FULL)
         super().__init__(
             table, ConnectionOptions(listener.application, max_packet, listener.supply)
         )

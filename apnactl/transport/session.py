@@ -8,7 +8,7 @@ from apnactl.base import limits
 from apnactl.base.clock import Now, seconds_until
 from apnactl.crypto.noise import TransportKeys
 from apnactl.crypto.primitives import TAG_SIZE
-from apnactl.errors import ProtocolError
+from apnactl.errors import Drop, ProtocolError
 from apnactl.transport.identity import Identity
 from apnactl.transport.session_keys import DATA_PREFIX, SessionKeys
 from apnactl.transport.tokens import TOKEN_SIZE, TokenKey
@@ -68,7 +68,7 @@ class Session(SessionKeys):
     def open(self, packet: Packet, now: Now) -> list[Frame]:
         """Returns a DATA packet's frames, or raises ProtocolError if it is forged or replayed."""
         if (packet.source, packet.destination) != (self.peer.address, self.local.address):
-            raise ProtocolError("the packet's EphIDs are not its session's")
+            raise ProtocolError("the packet's EphIDs are not its session's", Drop.NO_SESSION)
         if len(packet.payload) < DATA_PREFIX.size + TAG_SIZE:
             raise ProtocolError("the DATA packet is cut short")
         return self.open_numbered(packet, DATA_PREFIX.unpack_from(packet.payload)[1], now)
@@ -81,7 +81,7 @@ class Session(SessionKeys):
         if frames is not None:
             return decode_frames(frames)
         if now.monotonic >= self.ends or n >= limits.REJECT_AFTER_PACKETS:
-            raise ProtocolError("the session's keys are too old")
+            raise ProtocolError("the session's keys are too old", Drop.EXPIRED)
         if not self.is_fresh(n):
-            raise ProtocolError("the packet was seen before")
-        raise ProtocolError("the ciphertext is not authentic")
+            raise ProtocolError("the packet was seen before", Drop.REPLAY)
+        raise ProtocolError("the ciphertext is not authentic", Drop.BAD_CIPHERTEXT)

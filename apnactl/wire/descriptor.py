@@ -9,7 +9,7 @@ from apnactl.base.limits import MIN_PATH_PACKET
 from apnactl.base.reader import Reader
 from apnactl.crypto import primitives
 from apnactl.crypto.ephid import WELL_KNOWN_AA, Kind
-from apnactl.errors import ProtocolError
+from apnactl.errors import Drop, ProtocolError
 from apnactl.wire import armour
 from apnactl.wire.certificate import Certificate
 from apnactl.wire.packet import VERSION, Address, dotted
@@ -31,7 +31,8 @@ class UnknownIssuerError(ProtocolError):
     """
 
     def __init__(self, aid: int) -> None:
-        super().__init__(f"no current key of AS {dotted(aid)} is known to have signed this")
+        message = f"no current key of AS {dotted(aid)} is known to have signed this"
+        super().__init__(message, Drop.UNKNOWN_PEER)
         self.aid = aid
 
 
@@ -132,7 +133,7 @@ def issuer_of(certificate: Certificate, descriptors: Descriptors, unix: float) -
     Raises ProtocolError if the certificate has expired, or if no unexpired key has its id.
     """
     if has_passed(certificate.expires, unix):
-        raise ProtocolError("the certificate has expired")
+        raise ProtocolError("the certificate has expired", Drop.EXPIRED)
     descriptor = descriptors(certificate.address.aid)
     key_sets = descriptor.accepted_key_sets(unix) if descriptor else []
     for key_set in key_sets:
