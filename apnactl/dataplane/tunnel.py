@@ -231,7 +231,9 @@ class Tunnel:
         caller = self._addresses.v6(caller) if ip.is_v6(address) else caller
         ends = FiveTuple(protocol, address, target.port, caller, header.source_port)
         flow = self._add_incoming(ends, connection, wire_port, now)
-        if flow and target.address is None and self._addresses.has_v6:
+        if flow is None:
+            raise ProtocolError("another caller has this address and port", Drop.TABLE_FULL)
+        if target.address is None and self._addresses.has_v6:
             flow.unanswered = []
         return flow
 

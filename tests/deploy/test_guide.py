@@ -109,6 +109,7 @@ def check_the_edge_filter(guide, edge, outside, host):
     cases = {  # the receiver, its address, a UDP port or 0 for GRE, and the GRE header
         "GRE to a host": (host, "10.1.0.2", 0, apna),
         "UDP to a host": (host, "10.1.0.2", 4754, apna),
+        "UDP to a host's own port": (host, "10.1.0.2", 40000, apna),
         "the registry": (edge, "10.1.0.1", 9755, b""),
         "GRE to the AID": (edge, "203.0.113.1", 0, apna),
         "UDP to the AID": (edge, "203.0.113.1", 4754, apna),
@@ -139,7 +140,7 @@ def check_the_edge_filter(guide, edge, outside, host):
     assert all(arrives(*case) for case in cases.values())
     guide.follow_through("Filter the edge")
     stopped = [name for name, case in cases.items() if not arrives(*case)]
-    assert stopped == ["GRE to a host", "UDP to a host", "the registry"]
+    assert stopped == ["GRE to a host", "UDP to a host", "UDP to a host's own port", "the registry"]
     edge.run("echo 0 > /proc/sys/net/ipv4/ip_forward")
     outside.run("ip route del 10.1.0.0/24")
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from tests.support.labs import TWO_AS, link, running, with_keys
 
 # Nobody is slowed down or cut off, however many flows it opens and has shut off.
-_LENIENT = """packet_mac = "umac"
+_LENIENT = """\
 quotas.new_hids_per_day = 1000000
 quotas.server_ephids_per_hour = 100000
 quotas.relayed_ephids_per_day = 10000000

@@ -48,7 +48,7 @@ inside = ["lan"]
 [nodes.deep]
 role = "host"
 subscriber_of = "inner"
-config = 'encapsulation = "udp"'
+config = 'encapsulation = "gre"'
 {link("inner eth0 192.0.2.130/28", "ap lan2 192.0.2.129/28")}
 {link("deep eth0 192.0.2.146/28", "inner lan 192.0.2.145/28")}
 """

@@ -22,10 +22,8 @@ from tests.support.labs import (
     configured,
     run_on,
     running,
-    with_keys,
 )
 
-IN_UDP = """config = 'encapsulation = "udp"'"""
 # It opens a flow for each size, sends three datagrams of that size, and waits to be heard.
 SENDER = """
 import socket, sys
@@ -41,7 +39,7 @@ OVERHEAD = 8 + 4 + 8 + 16
 
 @pytest.fixture(scope="module")
 def lab():
-    with running(with_keys(TWO_AS, router_a=IN_UDP, router_b=IN_UDP)) as up:
+    with running(TWO_AS) as up:
         yield up
 
 

@@ -11,7 +11,7 @@ import pytest
 
 from apnactl.crypto.ephid import Kind
 from apnactl.lab.probes import Capture, apnactl, ask, report
-from apnactl.wire.ipv4 import GRE
+from apnactl.wire.ipv4 import UDP
 from tests.support.labs import (
     NAME,
     add_record,
@@ -42,7 +42,8 @@ def test_any_program_resolves_a_published_name_and_the_lan_sees_no_question(lab)
     assert (
         report(lab["client"], "host", "resolve", "fresh.apna.test")["ephid"] == published["ephid"]
     )
-    assert {datagram.protocol for datagram in lan.datagrams} == {GRE}
+    assert {datagram.protocol for datagram in lan.datagrams} == {UDP}
+    assert len(lan.packets) == len(lan.datagrams)
     assert b"fresh" not in b"".join(lan.frames)
     assert resolved(lab["client"], IPv4Address(found[0]).reverse_pointer, "PTR") == [
         "fresh.apna.test."

@@ -32,7 +32,7 @@ from tests.support.labs import (
 )
 
 KINDS = socket.SOCK_STREAM, socket.SOCK_DGRAM
-IN_UDP = """config = 'encapsulation = "udp"'"""
+IN_GRE = """config = 'encapsulation = "gre"'"""
 WITH_NEIGHBOUR = (
     TWO_AS.replace('asn = 64497\ninside = ["inside"', 'asn = 64497\ninside = ["inside", "second"')
     .replace("100.129/25", "100.129/26")
@@ -56,10 +56,23 @@ def protocol(request):
 
 
 @pytest.fixture(scope="module")
-def lab(protocol):
-    nodes = ("client", "router_a", "router_b", "server") if protocol == UDP else ()
-    with running(with_keys(WITH_NEIGHBOUR, **dict.fromkeys(nodes, IN_UDP))) as up:
+def lab(protocol, tmp_path_factory):
+    """The lab with UDP is a new installation. The other has the paper's plain GRE, and SipHash."""
+    text = WITH_NEIGHBOUR
+    if protocol == GRE:
+        policy = tmp_path_factory.mktemp("policy") / "siphash.toml"
+        policy.write_text('packet_mac = "siphash"')
+        router = f'{IN_GRE}\npolicy = "{policy}"'
+        text = with_keys(text, client=IN_GRE, server=IN_GRE, router_a=router, router_b=router)
+    with running(text) as up:
         yield up
+
+
+def test_a_host_has_the_encapsulation_and_the_mac_of_its_lab(lab, protocol):
+    hosts = probes.report(lab["router-a"], "router", "maps", "host_info")
+    (client,) = (it for it in hosts if it["address"] == lab["client"].addresses["eth0"])
+    expected = (True, "umac") if protocol == UDP else (False, "siphash")
+    assert (bool(client["udp_port"]), client["packet_mac"]) == expected
 
 
 @pytest.mark.parametrize("client", ["client", "neighbour"])

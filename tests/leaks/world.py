@@ -13,7 +13,8 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from apnactl.lab.probes import Capture, ask
-from apnactl.wire.ipv4 import GRE
+from apnactl.wire.encapsulation import GRE_HEADER
+from apnactl.wire.ipv4 import GRE, UDP
 from tests.support.labs import add_record
 
 LABEL, PAYLOAD, PORT = "hidden-name", "secret-request", 8080
@@ -93,6 +94,11 @@ class World(ExitStack):
                 client.sendall(len(answer).to_bytes(2) + answer)
 
 
+def is_apna(datagram):
+    in_udp = datagram.protocol == UDP and datagram.payload[8:].startswith(GRE_HEADER)
+    return in_udp or datagram.protocol == GRE
+
+
 class Traffic:
     def __init__(self, datagrams, asked_by_tls):
         self.asked_by_tls = asked_by_tls
@@ -102,7 +108,7 @@ class Traffic:
         self.bytes = b"".join(it.payload for it in datagrams).lower()
         # Four bytes would turn up in enough ciphertext, so APNA's own payloads are left out here.
         self._plain = b"".join(
-            it.source.to_bytes(4) + it.destination.to_bytes(4) + it.payload * (it.protocol != GRE)
+            it.source.to_bytes(4) + it.destination.to_bytes(4) + it.payload * (not is_apna(it))
             for it in datagrams
         )
 
