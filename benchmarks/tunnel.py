@@ -12,7 +12,7 @@ from unittest.mock import patch
 from apnactl.cli.common import note
 from apnactl.lab.lab import Lab
 from apnactl.lab.probes import ask
-from benchmarks import slow_link, traffic
+from benchmarks import connections, slow_link, traffic
 from benchmarks.labs import NAME, running
 from benchmarks.rows import Row
 from benchmarks.wireguard import SERVER, WireGuard
@@ -42,6 +42,7 @@ def measure(rounds: int, *, variants: bool) -> list[Row]:
         rows = [
             row("rtt", "us", partial(rtt, ours), partial(rtt, SERVER)),
             row("connect", "us", partial(_connects, lab, ours), handshakes),
+            connections.accept(lab, rounds),
             row("tcp", "Mbit/s", _streams(lab), _streams(lab, SERVER)),
             row("tunnel/through-ap", "Mbit/s", _streams(shared), _streams(lab)),
         ]
@@ -52,7 +53,7 @@ def measure(rounds: int, *, variants: bool) -> list[Row]:
             with _variant(name) as other:
                 rows.append(row(f"tcp/{name}", "Mbit/s", _streams(other), _streams(lab, SERVER)))
         _note_idle_time(lab["client"].pids[0], wireguard.client_pid)
-        return rows
+    return rows + connections.at_scale(rounds)
 
 
 @contextmanager
@@ -85,11 +86,7 @@ def _connects(lab: Lab, address: str, before: Callable[[], None] = lambda: None)
 
 def _note_idle_time(*pids: int) -> None:
     """Prints the idle CPU time, which has no baseline and so makes no row."""
-
-    def microseconds(pid: int) -> float:
-        threads = Path(f"/proc/{pid}/task").glob("*/schedstat")
-        return sum(int(it.read_text().split()[0]) for it in threads) / 1000
-
+    microseconds = connections.cpu_microseconds
     before = list(map(microseconds, pids))
     time.sleep(_IDLE)
     ours, theirs = (microseconds(pid) - then for pid, then in zip(pids, before, strict=True))

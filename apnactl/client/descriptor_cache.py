@@ -20,8 +20,7 @@ REFRESH_AFTER = 3600.0
 _RETRY_AFTER = 60.0
 FETCHES_PER_AID = (1, 4)  # the rate per second, and the burst
 
-# This caches only the certificates that we connect to. For one that arrives in a handshake, the
-# time saved would tell the peer that it has met this host before.
+# For the certificates that we connect to. The endpoint remembers those that handshakes bring.
 _check_signature = lru_cache(1024)(Certificate.check_signature)
 
 

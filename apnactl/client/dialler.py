@@ -6,13 +6,12 @@ from functools import partial
 
 from apnactl.base.clock import Now, seconds_until
 from apnactl.base.limits import CONNECT_TIMEOUT
-from apnactl.base.rate_limit import RateLimiter
 from apnactl.client.ephid_pool import EphidPools
 from apnactl.client.settings import DialSettings
 from apnactl.dataplane.flow_table import Flow
-from apnactl.dataplane.programs import SEARCH_BUDGET, Programs
+from apnactl.dataplane.program_search import Finding, ProgramSearch
+from apnactl.dataplane.programs import Programs
 from apnactl.dataplane.tunnel import Tunnel
-from apnactl.runtime.clock import monotonic
 from apnactl.transport.connection import CloseReason
 from apnactl.transport.endpoint import Endpoint
 from apnactl.transport.identity import Identity
@@ -33,32 +32,39 @@ class Dialler:
         tunnel: Tunnel,
     ) -> None:
         self._settings = settings
+        self._is_per_packet = settings.granularity == "packet"
         self._now = now
         self._pools = pools
         self._endpoint = endpoint
         self._tunnel = tunnel
-        self._programs = Programs(settings.tun)
-        self._expects_groups = settings.granularity != "flow"
-        self._search_time = RateLimiter(*SEARCH_BUDGET)
+        self.programs = ProgramSearch(Programs(settings.tun))
+        self._expects_groups = settings.granularity in ("host", "application")
         self._identities: dict[Hashable, tuple[Identity, float]] = {}  # with when to replace each
         self._connections: dict[tuple[Hashable, bytes], Initiator] = {}
+        self._prune_above = 0
 
-    def group_of(self, flow: Flow) -> Hashable | None:
-        """Returns the group whose EphID the flow shares, or None. It also sets `flow.program`."""
-        granularity, started = self._settings.granularity, monotonic()
-        shares = granularity in ("host", "application")
-        program = None
-        may_search = shares or self._search_time.available(None, started) > 0
-        if may_search and not self._is_from_lan(flow):
-            program = self._programs.owner_of(flow.ends)
-            self._search_time.charge(None, started, (monotonic() - started) * 1e6)
-        flow.program = str(program) if program else None
+    def look_for_program(self, flow: Flow) -> Finding | None:
+        """Starts the search that sets `flow.program`, unless the flow comes from the LAN."""
+        if self._is_from_lan(flow):
+            return None
+        finding = self.programs.start(flow.ends, is_needed=self._expects_groups)
+        if finding.done():
+            self._note_program(flow, finding)
+        else:
+            finding.add_done_callback(partial(self._note_program, flow))
+        return finding
+
+    async def group_of(self, flow: Flow, finding: Finding | None) -> Hashable | None:
+        """Returns the group whose EphID the flow shares, or None."""
+        if not self._expects_groups:
+            return None
+        program = await self.programs.wait_for(finding) if finding else None
         if program and program.application:
-            self._expects_groups = True
             return program.application
-        if granularity == "host":
+        if self._settings.granularity == "host":
             return flow.ends.address if self._is_from_lan(flow) else "host"
-        return program.executable if program and shares else None
+        by_executable = self._settings.granularity == "application"
+        return program.executable if program and by_executable else None
 
     def connect_at_once(self, flow: Flow, target: Certificate) -> bool:
         """Sends the INIT first, and looks for the flow's program while that packet travels.
@@ -66,7 +72,7 @@ class Dialler:
         This assumes that the flow is in no group, so it is given up once a program of `host exec`
         has been seen. Returns False if the caller must use `connect`.
         """
-        if self._expects_groups or self._settings.early_data:
+        if self._expects_groups or self._settings.early_data or self._is_per_packet:
             return False
         spare = self._pools.data.take()
         if spare is None:
@@ -74,7 +80,8 @@ class Dialler:
         connection = self._open(Call(spare, target, self._pools.data.take))
         now = self._now()
         connection.run_timers(now)
-        if connection.ended or self.group_of(flow) is not None:
+        self.look_for_program(flow)
+        if connection.ended or self._expects_groups:
             connection.abandon(CloseReason.CLOSED, now)
             return False
         self._tunnel.connected(flow, connection, now)
@@ -85,7 +92,7 @@ class Dialler:
     ) -> None:
         """Connects the flow, waiting for an EphID if need be. `is_lookup` marks our own DNS."""
         if group is None:
-            per_packet = self._settings.granularity == "packet" and not is_lookup
+            per_packet = self._is_per_packet and not is_lookup
             call = Call(await self._pools.data.acquire(), target, self._pools.data.take)
             connection = self._open(call, per_packet=per_packet)
         else:
@@ -107,6 +114,11 @@ class Dialler:
             if ephid in (None, identity.address.ephid):
                 del self._identities[group]
 
+    def _note_program(self, flow: Flow, finding: Finding) -> None:
+        if program := finding.result():
+            flow.program = str(program)
+            self._expects_groups |= bool(program.application)
+
     def _is_from_lan(self, flow: Flow) -> bool:
         return not self._tunnel.is_own(flow.ends.address) and self._settings.is_gateway
 
@@ -124,15 +136,23 @@ class Dialler:
             and len(self._tunnel.flows.on(known)) < MAX_FLOWS_PER_CONNECTION
         ):
             return known
-        self._connections = {k: it for k, it in self._connections.items() if not it.ended}
         call = Call(self._identities[group][0], target, partial(self._identity_of, group))
-        self._connections[key] = self._open(call)
-        return self._connections[key]
+        connection = self._connections[key] = self._open(call)
+        self._prune()
+        return connection
+
+    def _prune(self) -> None:
+        """Forgets ended connections and old EphIDs each time that the tables have doubled."""
+        if len(self._connections) + len(self._identities) > self._prune_above:
+            now = self._now().monotonic
+            self._connections = {k: it for k, it in self._connections.items() if not it.ended}
+            self._identities = {k: it for k, it in self._identities.items() if now < it[1]}
+            self._prune_above = 2 * (len(self._connections) + len(self._identities))
 
     def _identity_of(self, group: Hashable) -> Identity | None:
         now = self._now().monotonic
         if group not in self._identities or now >= self._identities[group][1]:
-            self._identities = {k: it for k, it in self._identities.items() if now < it[1]}
+            self._identities.pop(group, None)
             spare = self._pools.data.take()
             if spare is None:
                 return None

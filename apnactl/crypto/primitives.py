@@ -90,7 +90,9 @@ class ExchangeKey:
 
     @classmethod
     def generate(cls) -> Self:
-        return cls(new_secret())
+        key = cls(new_secret())
+        _ = key.public  # so that a key which is made ahead of time is complete
+        return key
 
     @cached_property
     def public(self) -> bytes:

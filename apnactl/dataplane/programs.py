@@ -1,11 +1,10 @@
 """Finds the program that a flow belongs to, by way of its socket's inode and /proc."""
 
 import contextlib
+import io
 import os
 import socket
-from collections import deque
-from functools import partial
-from pathlib import Path
+from collections.abc import Iterator
 from struct import Struct
 from typing import NamedTuple
 
@@ -14,10 +13,10 @@ from apnactl.dataplane.ip import is_v6
 from apnactl.wire.ipv4 import TCP, UDP
 
 APPLICATION_VARIABLE = "APNACTL_APPLICATION"  # `host exec` sets it, and children inherit it
-# The microseconds that searches for programs may take: the rate per second, and the burst.
-SEARCH_BUDGET = (200_000, 1_000_000)
 
 _RECENT_PROCESSES = 4
+_NEWEST_PROCESSES = 8
+_FIRST_FDS = range(3, 8)
 _NETLINK_SOCK_DIAG, _BY_FAMILY, _REQUEST = 4, 20, 1
 _QUERY = Struct("=IHHIIBBxxI2s2s16s16sIQ")
 _ANSWER = Struct("=4xH78xI")  # its type, and the socket's inode
@@ -33,32 +32,70 @@ class Program(NamedTuple):
         return f"{self.name} (pid {self.pid})"
 
 
+class OpenFile(NamedTuple):
+    pid: int
+    fd: int
+    target: str  # where its link in /proc leads, or nothing if that is unknown
+
+
 class Programs:
+    """Linux does not say which process has a socket, so we guess, or read all of /proc."""
+
     def __init__(self, device: str) -> None:
         self._device = device  # Linux finds a socket that is bound to it only if we name it
-        self._recent: deque[int] = deque(maxlen=_RECENT_PROCESSES)
+        self._recent: dict[int, int] = {}  # the descriptor of each one's last flow, oldest first
 
-    def owner_of(self, ends: FiveTuple) -> Program | None:
-        """Returns the flow's program, or None if its socket is closed or on another machine."""
+    def socket_of(self, ends: FiveTuple) -> str | None:
+        """Returns the `target` of the flow's socket, or None if it is closed or not ours."""
         with contextlib.suppress(OSError):
-            if pid := self.process_of(ends):
-                return _describe(pid)
+            if ends.protocol in (TCP, UDP) and (inode := _inode_of(ends, self._device)):
+                return f"socket:[{inode}]"
         return None
 
+    def guess(self, target: str) -> int | None:
+        """Returns the pid if the socket is in one of a fixed number of likely places."""
+        for pid in self._likely_processes():
+            for fd in _likely_fds(pid, self._recent.get(pid)):
+                if _target_of(pid, fd) == target:
+                    process = pid if pid in self._recent else _process_of_thread(pid)
+                    return process and self.note(OpenFile(process, fd, target))
+        return None
+
+    def all_files(self) -> Iterator[OpenFile]:
+        """Yields the files of recent flows' owners, and then of all others from the newest on.
+
+        It yields something for every step of its work, so that a caller can pause at any point.
+        """
+        recent, others = list(reversed(self._recent)), []
+        for pid in recent:
+            yield from _files_of(pid)
+        for pid in _numbers_in("/proc"):
+            others.append(pid)
+            yield OpenFile(pid, 0, "")
+        for pid in reversed(others):
+            if pid not in recent:
+                yield from _files_of(pid)
+
+    def note(self, found: OpenFile) -> int:
+        """Remembers where a flow's socket was, for the next guess, and returns its pid."""
+        self._recent.pop(found.pid, None)
+        self._recent[found.pid] = found.fd
+        if len(self._recent) > _RECENT_PROCESSES:
+            del self._recent[next(iter(self._recent))]
+        return found.pid
+
     def process_of(self, ends: FiveTuple) -> int | None:
-        """Returns the socket's pid. It tries recent flows' owners, then the newest processes."""
-        inode = _inode_of(ends, self._device) if ends.protocol in (TCP, UDP) else 0
-        if not inode:
+        """Returns the pid that has the flow's socket, however long the search takes."""
+        if (target := self.socket_of(ends)) is None:
             return None
-        holds = partial(_holds, target=f"socket:[{inode}]")
-        pid = next(filter(holds, self._recent), None)
-        if pid is None:
-            pid = next(filter(holds, _numbers_in("/proc")), None)
-        if pid:
-            with contextlib.suppress(ValueError):
-                self._recent.remove(pid)
-            self._recent.appendleft(pid)
-        return pid
+        matches = (self.note(it) for it in self.all_files() if it.target == target)
+        return self.guess(target) or next(matches, None)
+
+    def _likely_processes(self) -> Iterator[int]:
+        yield from reversed(list(self._recent))
+        with contextlib.suppress(OSError):
+            newest = int(_read("/proc/loadavg").split()[-1])
+            yield from range(newest, max(newest - _NEWEST_PROCESSES, 0), -1)
 
 
 def _inode_of(ends: FiveTuple, device: str) -> int:
@@ -76,32 +113,61 @@ def _inode_of(ends: FiveTuple, device: str) -> int:
     return int(inode) if kind == _BY_FAMILY else 0
 
 
-def _numbers_in(directory: str) -> list[int]:
-    with os.scandir(directory) as entries:
-        return sorted((int(entry.name) for entry in entries if entry.name.isdigit()), reverse=True)
+def _likely_fds(pid: int, last: int | None) -> Iterator[int]:
+    """A new socket has the lowest free descriptor, mostly the last flow's or the highest."""
+    if last is not None:
+        yield from (last, last + 1)
+    try:
+        count = os.stat(f"/proc/{pid}/fd").st_size  # noqa: PTH116 - 0 before Linux 6.2
+    except OSError:
+        return
+    yield from range(count - 1, max(count - 4, _FIRST_FDS.stop - 1), -1)
+    yield from _FIRST_FDS
 
 
-def _holds(pid: int, target: str) -> bool:
+def _files_of(pid: int) -> Iterator[OpenFile]:
+    for fd in _numbers_in(f"/proc/{pid}/fd"):
+        yield OpenFile(pid, fd, _target_of(pid, fd))
+    yield OpenFile(pid, 0, "")
+
+
+def _numbers_in(directory: str) -> Iterator[int]:
+    with contextlib.suppress(OSError), os.scandir(directory) as entries:
+        yield from (int(entry.name) for entry in entries if entry.name.isdigit())
+
+
+def _target_of(pid: int, fd: int) -> str:
+    try:
+        return os.readlink(f"/proc/{pid}/fd/{fd}")  # noqa: PTH115 - thrice as fast
+    except OSError:
+        return ""
+
+
+def _process_of_thread(thread: int) -> int | None:
     with contextlib.suppress(OSError):
-        for fd in _numbers_in(f"/proc/{pid}/fd"):
-            with contextlib.suppress(OSError):
-                if os.readlink(f"/proc/{pid}/fd/{fd}") == target:  # noqa: PTH115 - thrice as fast
-                    return True
-    return False
+        return int(_read(f"/proc/{thread}/status").partition(b"\nTgid:")[2].split()[0])
+    return None
+
+
+def _read(path: str) -> bytes:
+    with io.FileIO(path) as file:
+        return file.readall()
 
 
 def variable_of(pid: int, name: str) -> bytes | None:
     """Returns a variable's value in the environment that the process started with."""
-    environment = Path(f"/proc/{pid}/environ").read_bytes().split(b"\0")
-    prefix = f"{name}=".encode()
-    return next((it.removeprefix(prefix) for it in environment if it.startswith(prefix)), None)
+    _, found, rest = (b"\0" + _read(f"/proc/{pid}/environ")).partition(f"\0{name}=".encode())
+    return rest.partition(b"\0")[0] if found else None
 
 
-def _describe(pid: int) -> Program:
-    process = Path(f"/proc/{pid}")
-    return Program(
-        pid,
-        (process / "comm").read_text(errors="replace").strip(),
-        str((process / "exe").readlink()),
-        variable_of(pid, APPLICATION_VARIABLE),
-    )
+def describe(pid: int) -> Program | None:
+    """Returns the program that a process runs, or None if it has ended."""
+    try:
+        return Program(
+            pid,
+            _read(f"/proc/{pid}/comm").decode(errors="replace").strip(),
+            os.readlink(f"/proc/{pid}/exe"),  # noqa: PTH115
+            variable_of(pid, APPLICATION_VARIABLE),
+        )
+    except OSError:
+        return None

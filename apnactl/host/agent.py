@@ -1,6 +1,6 @@
 """The host agent, which connects the data plane, the control client and DNS."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from ipaddress import ip_address
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from apnactl.dataplane import drops
 from apnactl.dataplane.flow_table import PROTOCOL_NAMES, Flow
 from apnactl.dataplane.forwarder import Forwarder
 from apnactl.dataplane.pipeline import ControlPlane, Pipeline
+from apnactl.dataplane.program_search import Finding
 from apnactl.dataplane.router_link import RouterLink
 from apnactl.dataplane.tun import Tun
 from apnactl.dataplane.tunnel import Target, Tunnel
@@ -133,6 +134,7 @@ class Agent:
         self._dialler = Dialler(
             config.dial_settings, link.now, self.pools, self._endpoint, self.tunnel
         )
+        self.programs = self._dialler.programs
         self.publications = Publications(
             state.publications,
             save,
@@ -149,8 +151,8 @@ class Agent:
         if target and self._dialler.connect_at_once(flow, target):
             return
         # Look for the program now, while its socket is still open.
-        group = None if self.is_lookup(flow) else self._dialler.group_of(flow)
-        self._dialling.start(self._connect(flow, group))
+        finding = None if self.is_lookup(flow) else self._dialler.look_for_program(flow)
+        self._dialling.start(self._connect(flow, finding))
 
     def target(self, connection: Responder, protocol: int, port: int) -> Target | None:
         return self.publications.target(connection, protocol, port)
@@ -189,7 +191,8 @@ class Agent:
     def is_lookup(self, flow: Flow) -> bool:
         return self.addresses.v4(flow.ends.peer_address) in self.addresses.resolvers
 
-    async def _connect(self, flow: Flow, group: Hashable | None) -> None:
+    async def _connect(self, flow: Flow, finding: Finding | None) -> None:
+        group = None if self.is_lookup(flow) else await self._dialler.group_of(flow, finding)
         try:
             target = await self._certificate_at(self.addresses.v4(flow.ends.peer_address))
             await self.descriptors.verify(target)

@@ -92,8 +92,9 @@ class Commands:
             "recent_shutoffs": list(agent.shutoffs.recent),
         }
 
-    def flows(self) -> list[Row]:
+    async def flows(self) -> list[Row]:
         """Lists the flows that have had a session, and so have EphIDs at both ends."""
+        await self._agent.programs.finish()
         return [
             self._describe(flow, flow.connection.session)
             for flow in self._agent.tunnel.flows

@@ -6,11 +6,13 @@ from typing import Generic, Protocol, TypeVar
 
 from apnactl.transport.capacity import IncomingConnections
 from apnactl.transport.drops import DropObservers
+from apnactl.transport.ephemeral_keys import EphemeralKeys
 from apnactl.transport.fragments import Reassembler
 from apnactl.transport.identity import Identity
 from apnactl.transport.onetime import TokenTable
 from apnactl.transport.session_keys import SessionKeys
 from apnactl.transport.timers import TimerHeap, Wake
+from apnactl.transport.verified import VerifiedCertificates
 from apnactl.wire.descriptor import Descriptors
 from apnactl.wire.packet import Address
 
@@ -49,6 +51,8 @@ class ConnectionTable(Generic[C]):
         self.transmit = transmit
         self.fast_path = fast_path
         self.descriptors = descriptors
+        self.verified = VerifiedCertificates(descriptors, max_incoming)
+        self.ephemeral_keys = EphemeralKeys(wake)
         self.timers: TimerHeap[C] = TimerHeap(wake)
         self.reassembler = Reassembler(drops.ingress)
         self.connections: set[C] = set()

@@ -80,7 +80,10 @@ class Endpoint:
             if not connection.ended:
                 connection.run_timers(now)
                 connection.reschedule()
-        return self._table.timers.next_deadline
+        keys = self._table.ephemeral_keys
+        if now.monotonic >= keys.refill_at:
+            keys.refill(now)
+        return min(self._table.timers.next_deadline, keys.refill_at)
 
     def connect(
         self, call: Call, application: Application, now: Now, supply: EphidSupply | None = None
@@ -96,6 +99,7 @@ class Endpoint:
         return initiator
 
     def discard_keys(self, now: Now) -> None:
+        self._table.ephemeral_keys.discard()
         for connection in self.connections:
             connection.discard_keys(now)
 
@@ -166,7 +170,7 @@ class Endpoint:
             self._answer_init(init, listener, local, now)
 
     def _answer_init(self, init: Packet, listener: Listener, local: Identity, now: Now) -> None:
-        handshake = IncomingHandshake(init, listener.credentials, self._table.descriptors, now)
+        handshake = IncomingHandshake(init, listener.credentials, self._table.verified, now)
         responder = self._table.by_token.get(handshake.token)
         if not isinstance(responder, Responder) or responder.listener is not listener:
             host, max_packet = self._host_of(init.source), self._max_packet_to(handshake.peer)

@@ -14,8 +14,8 @@ from apnactl.errors import Drop, ProtocolError
 from apnactl.transport.early_data import EarlyDataGuard
 from apnactl.transport.identity import Credential, Identity
 from apnactl.transport.session import Session
+from apnactl.transport.verified import VerifiedCertificates
 from apnactl.wire.certificate import Certificate
-from apnactl.wire.descriptor import Descriptors, verify_certificate
 from apnactl.wire.frames import Frame, decode_frames, encode_frames
 from apnactl.wire.packet import HEADER_SIZE, Address, Packet, addressing
 
@@ -66,7 +66,7 @@ class OutgoingHandshake:
         )
         self.payload = self._noise.message
 
-    def finish(self, resp: Packet, descriptors: Descriptors, now: Now) -> Established:
+    def finish(self, resp: Packet, verified: VerifiedCertificates, now: Now) -> Established:
         plaintext, transport = self._noise.finish(resp.payload[INDEX_SIZE:])
         reader = Reader(plaintext, "RESP")
         peer = Certificate.read(reader)
@@ -75,7 +75,8 @@ class OutgoingHandshake:
             raise ProtocolError(
                 "the RESP comes from another AS than the one called", Drop.BAD_CERTIFICATE
             )
-        _verify_sender(peer, resp, descriptors, now)
+        _check_source(peer, resp)
+        verified.verify(peer, self.target.address, now.unix)
         session = Session(transport, self.local, self._index, peer, peer_index, now)
         return Established(session, token, bool(flags & _RESUMED), bool(flags & _EARLY_DATA_TAKEN))
 
@@ -84,7 +85,7 @@ class IncomingHandshake:
     """A received INIT. The constructor raises ProtocolError unless it is authentic."""
 
     def __init__(
-        self, init: Packet, called: Sequence[Credential], descriptors: Descriptors, now: Now
+        self, init: Packet, called: Sequence[Credential], verified: VerifiedCertificates, now: Now
     ) -> None:
         self.called, self._noise = _open_init(init, called)
         reader = Reader(self._noise.payload, "INIT")
@@ -102,7 +103,8 @@ class IncomingHandshake:
             raise ProtocolError(
                 f"an EphID of kind {self.peer.kind.name} cannot open a session", Drop.WRONG_KIND
             )
-        _verify_sender(self.peer, init, descriptors, now)
+        _check_source(self.peer, init)
+        verified.verify(self.peer, init.destination, now.unix)
 
     def take_early_data(self, guard: EarlyDataGuard, now: Now) -> None:
         """Decodes the INIT's frames into `early` if the guard admits them.
@@ -147,9 +149,8 @@ def _open_init(init: Packet, known: Sequence[Credential]) -> tuple[Credential, n
     )
 
 
-def _verify_sender(peer: Certificate, packet: Packet, descriptors: Descriptors, now: Now) -> None:
+def _check_source(peer: Certificate, packet: Packet) -> None:
     if peer.address != packet.source:
         raise ProtocolError(
             "the certificate is not that of the packet's source", Drop.BAD_CERTIFICATE
         )
-    verify_certificate(peer, descriptors, now.unix)

@@ -31,7 +31,6 @@ from apnactl.transport.handshake import INIT_SIZE, NO_TOKEN, OutgoingHandshake
 from apnactl.transport.identity import Identity
 from apnactl.transport.session import Session
 from apnactl.wire.certificate import Certificate
-from apnactl.wire.descriptor import verify_certificate
 from apnactl.wire.frames import ID_SIZE, Frame, FrameType
 from apnactl.wire.packet import Packet, PacketType
 
@@ -124,9 +123,10 @@ class Initiator(Connection):
         self._retry_interval = min(self._retry_interval * 1.5, limits.MAX_RETRY_INTERVAL)
 
         index = self._table.claim_index(self.local, self)
+        ephemeral = self._table.ephemeral_keys.take(now)
         try:
             attempt = OutgoingHandshake(
-                self.local, self.target, index, self._token, now, early=self._early_frames()
+                self.local, self.target, index, self._token, now, ephemeral, self._early_frames()
             )
         except ProtocolError:  # an AS certifies any 32 bytes, also those that are no usable key
             self._table.release_index(self.local, index)
@@ -157,9 +157,7 @@ class Initiator(Connection):
         attempt = self._attempts.get(index)
         if attempt is None or now.monotonic - attempt.started > limits.ATTEMPT_LIFETIME:
             raise ProtocolError("the RESP answers no current INIT", Drop.NO_SESSION)
-        session, token, resumed, early_data_taken = attempt.finish(
-            resp, self._table.descriptors, now
-        )
+        session, token, resumed, early_data_taken = attempt.finish(resp, self._table.verified, now)
         del self._attempts[index]  # its index now belongs to the session
         self._table.remove_ends(attempt.local, attempt.target.address, self)
         self._drop_attempts(started_by=NEVER)
@@ -243,7 +241,7 @@ class Initiator(Connection):
             raise ProtocolError(
                 "the new certificate cannot succeed the one that was called", Drop.BAD_CERTIFICATE
             )
-        verify_certificate(successor, self._table.descriptors, now.unix)
+        self._table.verified.verify(successor, self.target.address, now.unix)
         self.target = successor
 
     def _rekey_if_needed(self, session: Session, now: Now) -> None:

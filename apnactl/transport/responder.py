@@ -83,13 +83,16 @@ class Responder(Connection):
     def answer(self, handshake: IncomingHandshake, local: Identity, now: Now) -> None:
         """Sends the RESP to an INIT, and delivers any early data that was accepted."""
         index = self._table.claim_index(local, self)
-        payload, session = handshake.finish(local, index, self._token, now)
+        ephemeral = self._table.ephemeral_keys.take(now)
+        payload, session = handshake.finish(local, index, self._token, now, ephemeral)
+        resp = local.sender.packet(PacketType.RESP, session.peer.address, payload, now.unix)
+        self._transmit(resp, now)
+        if self.session and self.session.peer == session.peer:
+            session.peer = self.session.peer  # one copy is enough
         self._add_session(session, now)
         self._unconfirmed.append(session)
         self.reschedule()
         self._called = handshake.called.certificate.address
-        resp = local.sender.packet(PacketType.RESP, session.peer.address, payload, now.unix)
-        self._transmit(resp, now)
         if handshake.early:
             self.session, self.binding = session, session.handshake_hash
             self.last_received = (handshake.init, handshake.called)

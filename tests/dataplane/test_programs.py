@@ -25,7 +25,7 @@ def test_a_socket_is_found_even_if_it_is_bound_to_the_device(kind, protocol, dev
         client.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device)
         client.connect(server.getsockname())
         port, peer_port = client.getsockname()[1], server.getsockname()[1]
-        program = Programs("lo").owner_of(
+        pid = Programs("lo").process_of(
             FiveTuple(protocol, int(LOCAL), port, int(LOCAL), peer_port)
         )
-    assert program.pid == os.getpid()
+    assert pid == os.getpid()

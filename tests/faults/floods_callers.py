@@ -16,6 +16,7 @@ from apnactl.runtime.clock import system_now
 from apnactl.transport import fragments
 from apnactl.transport.handshake import NO_TOKEN, OutgoingHandshake
 from apnactl.transport.identity import Credential, Identity
+from apnactl.transport.verified import VerifiedCertificates
 from apnactl.wire import encapsulation
 from apnactl.wire.certificate import PrivateKeys
 from apnactl.wire.frames import ID_SIZE, Frame, FrameType
@@ -61,6 +62,7 @@ class Flooders(ExitStack):
         self._issuer = Issuer(self._store, lambda _: True)
         self._callers = {}
         self.descriptor = own_descriptor(self._store)
+        self._verified = VerifiedCertificates(lambda _: self.descriptor, 1)
 
     def callers(self, count, target):
         made, now = [], time.time()
@@ -101,7 +103,7 @@ class Flooders(ExitStack):
                 packet = Packet.decode(encapsulation.strip_gre(self._inbox.recv(2048)))
                 if packet.type == PacketType.RESP:
                     caller, now = self._callers[packet.destination], system_now()
-                    established = caller.handshake.finish(packet, lambda _: self.descriptor, now)
+                    established = caller.handshake.finish(packet, self._verified, now)
                     caller.session = established.session
                     caller.session_until = time.monotonic() + _SESSION_AGE
                     yield caller.data(Frame(FrameType.PADDING))

@@ -6,6 +6,7 @@ from apnactl.base.clock import Now
 from apnactl.crypto import noise
 from apnactl.transport import handshake
 from apnactl.transport.identity import Credential, Identity
+from apnactl.transport.verified import VerifiedCertificates
 from apnactl.wire.frames import Frame, FrameType, encode_frames
 from apnactl.wire.packet import Packet, PacketType
 from tests.fuzz.target import target
@@ -25,7 +26,9 @@ EARLY = encode_frames([Frame(FrameType.IP, 17, bytes(9))])
 def init(data):
     sealed = noise.Initiation(PROLOGUE, KEYS.exchange, KEYS.public.exchange, data, None).message
     packet = Packet(PacketType.INIT, HOST.address, AA.address, sealed, EPOCH, 0)
-    incoming = handshake.IncomingHandshake(packet, [Credential(AA, KEYS)], {2: AS}.get, NOW)
+    incoming = handshake.IncomingHandshake(
+        packet, [Credential(AA, KEYS)], VerifiedCertificates({2: AS}.get, 1), NOW
+    )
     incoming.take_early_data(ADMITS_ALL, NOW)
     assert incoming.peer == HOST
     assert data[len(HOST.encoded + AFTER_CERTIFICATE) :].startswith(encode_frames(incoming.early))
@@ -37,4 +40,4 @@ def resp(data):
     sealed, _ = noise.Response(PROLOGUE, KEYS.exchange, outgoing.payload).finish(data, None)
     payload = bytes(handshake.INDEX_SIZE) + sealed
     packet = Packet(PacketType.RESP, HOST.address, HOST.address, payload, EPOCH, 0)
-    assert outgoing.finish(packet, {2: AS}.get, NOW).session.peer == HOST
+    assert outgoing.finish(packet, VerifiedCertificates({2: AS}.get, 1), NOW).session.peer == HOST

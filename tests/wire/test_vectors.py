@@ -14,6 +14,7 @@ from apnactl.transport import fragments
 from apnactl.transport.handshake import NO_TOKEN, IncomingHandshake, OutgoingHandshake
 from apnactl.transport.identity import Credential, Identity
 from apnactl.transport.tokens import TokenKey
+from apnactl.transport.verified import VerifiedCertificates
 from apnactl.wire import bootstrap, control
 from apnactl.wire.certificate import Certificate, PrivateKeys
 from apnactl.wire.descriptor import Descriptor, KeySet
@@ -113,13 +114,13 @@ def test_session():
     assert calling.payload == vector("session.init")
 
     init = between(PacketType.INIT, CLIENT, PUBLISHED, calling.payload)
-    called = IncomingHandshake(init, [PUBLISHED], DESCRIPTORS.get, NOW)
+    called = IncomingHandshake(init, [PUBLISHED], VerifiedCertificates(DESCRIPTORS.get, 1), NOW)
     token = vector("session.token")
     resp, at_server = called.finish(server, 0x22222222, token, NOW, ExchangeKey(secret(41)))
     assert resp == vector("session.resp")
 
     answer = between(PacketType.RESP, SERVING, CLIENT, resp)
-    at_client, *rest = calling.finish(answer, DESCRIPTORS.get, NOW)
+    at_client, *rest = calling.finish(answer, VerifiedCertificates(DESCRIPTORS.get, 1), NOW)
     assert rest == [token, False, False]
     frames = [Frame(FrameType.IP, 17, b"hello"), Frame(FrameType.PING, 0, b"ping")]
     plaintext = b"".join(frame.encode() for frame in frames)

@@ -30,6 +30,8 @@ from apnactl.runtime import inputs
 from apnactl.runtime.clock import monotonic
 from apnactl.wire.ipv4 import TCP, UDP
 
+# The microseconds that searches for programs may take: the rate per second, and the burst.
+_SEARCH_BUDGET = (200_000, 1_000_000)
 MAX_DENIED = 4096
 DENIED_FOR = 10.0  # libc may first wait for a server that is silent
 
@@ -59,7 +61,7 @@ class Search:
         self._local_domains = frozenset(map(dns.name.from_text, lookup.local_domains))
         self._denied: FIFOCache[Name, float] = FIFOCache(MAX_DENIED)
         self._programs = programs.Programs("lo")
-        self._search_time = RateLimiter(*programs.SEARCH_BUDGET)
+        self._search_time = RateLimiter(*_SEARCH_BUDGET)
 
     def note_denied(self, name: Name) -> None:
         """Notes that a hidden name got an empty answer, so libc may try its search list next."""
