@@ -178,8 +178,9 @@ INLINE enum verdict compute_mac(const struct packet *p, const struct host *host,
         return OK;
     }
 
-    u32 index = host->umac_slot - 1;
-    const struct umac_key *key = umac_keys.lookup(&index);
+    u32 place = host->umac_slot - 1, number = place / UMAC_PAGE, index = place % UMAC_PAGE;
+    void *page = umac_keys.lookup(&number);
+    const struct umac_key *key = page ? bpf_map_lookup_elem(page, &index) : NULL;
 
     if (!key)
         return INTERNAL_ERROR;

@@ -42,7 +42,7 @@ struct host {
     __be16 udp_port;    /* 0 for plain GRE */
     u8 has_revocations; /* if not, its packets are spared a look-up in `revoked_ids` */
     u8 is_behind_nat;
-    u32 umac_slot; /* one more than its index in `umac_keys`; 0 if it uses `mac_key` */
+    u32 umac_slot; /* one more than its place in `umac_keys`; 0 if it uses `mac_key` */
     u32 unused[3];
 };
 
@@ -80,7 +80,9 @@ BPF_ARRAY(ephid_keys, struct ephid_key, 4);
 /* Indexed by the low bits of the HID. An array that can be mapped begins on a page, so no entry
  * straddles two lines. */
 BPF_F_TABLE("array", u32, struct host, host_info, MAX_HOSTS, BPF_F_MMAPABLE);
-BPF_ARRAY(umac_keys, struct umac_key, MAX_UMAC_HOSTS);
+/* The daemon adds each page when it is needed. A hash map would also grow, but is slower. */
+BPF_ARRAY(umac_page, struct umac_key, UMAC_PAGE); /* only the pattern of the pages */
+BPF_ARRAY_OF_MAPS(umac_keys, "umac_page", (MAX_UMAC_HOSTS + UMAC_PAGE - 1) / UMAC_PAGE);
 /* Never LRU maps: an entry that was evicted would let a flow that was shut off go on. */
 BPF_HASH(revoked_ids, struct ephid, u8, MAX_REVOCATIONS);
 BPF_HASH(blocked_pairs, struct pair, u8, MAX_BLOCKED_PAIRS);

@@ -1,11 +1,13 @@
 /* The extension module. Each of its names does what the Python definition of that name does. */
 #include "forwarder.h"
 #include "relay.h"
+#include "subkeys.h"
 
 static PyMethodDef functions[] = {
     {"word_sum", word_sum, METH_O},
     METHOD(mac, has_valid_mac),
     METHOD(mac, has_valid_hop_tag),
+    METHOD(subkeys, umac_subkeys),
     {0},
 };
 

@@ -162,14 +162,10 @@ static PyObject *forwarder_take_unwritten(Forwarder *self, PyObject *arguments)
 }
 
 static PyMethodDef forwarder_methods[] = {
-    METHOD(forwarder, add_flow),
-    METHOD(forwarder, remove_flow),
-    METHOD(forwarder, add_session),
-    METHOD(forwarder, remove_session),
-    METHOD(forwarder, send),
-    METHOD(forwarder, receive),
-    METHOD(forwarder, take_unwritten),
-    {0},
+    METHOD(forwarder, add_flow),       METHOD(forwarder, remove_flow),
+    METHOD(forwarder, add_session),    METHOD(forwarder, remove_session),
+    METHOD(forwarder, send),           METHOD(forwarder, receive),
+    METHOD(forwarder, take_unwritten), {0},
 };
 
 CLASS(Forwarder, forwarder_init, .tp_dealloc = (destructor)forwarder_free,

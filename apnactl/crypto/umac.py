@@ -1,4 +1,4 @@
-"""UMAC-64 of RFC 4418, the packet MAC of hosts that move bulk traffic.
+"""UMAC-64 of RFC 4418, the packet MAC that is fastest on long packets.
 
 The message is hashed twice with different keys, to 32 bits each time, in three layers: NH over each
 chunk, a polynomial over the chunks, and an inner product. An encrypted nonce then hides the hash,
@@ -6,12 +6,14 @@ so **a nonce must never be used for two messages**.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from operator import mul
 from struct import Struct, unpack
 from typing import Self
 
 from cryptography.hazmat.primitives.ciphers import Cipher, CipherContext, algorithms, modes
 
+from apnactl._speedups import has_speedup
 from apnactl.crypto.aes import expand_key
 
 MAX_MESSAGE = 1 << 24  # beyond it the RFC adds a wider polynomial, which no packet needs
@@ -32,34 +34,42 @@ _TOP_BITS = int.from_bytes(b"\0\0\0\x80" * (_CHUNK // 4), "little")  # of each w
 _LOW_BITS = int.from_bytes(b"\xff\xff\xff\x7f" * (_CHUNK // 4), "little")
 
 
+@has_speedup
+def umac_subkeys(key: bytes, /) -> bytes:
+    """Derives the subkeys from a 16-byte key, which a router does for every host as it starts."""
+    cipher = _aes(key)
+
+    def derived(purpose: int, size: int) -> bytes:
+        blocks = (purpose.to_bytes(8) + (n + 1).to_bytes(8) for n in range(-(-size // 16)))
+        return cipher.update(b"".join(blocks))[:size]
+
+    nh_key = unpack("!260I", derived(1, _CHUNK + 16))
+    points = [it & _POINT_MASK for it in unpack("!Q16xQ16x", derived(2, 48))]
+    # The first four factors of each hash would meet only the wider polynomial's upper half.
+    factors = [it % _P36 for it in unpack("!32x4Q32x4Q", derived(3, 128))]
+    masks = unpack("!2I", derived(4, 8))
+    return SUBKEYS.pack(*nh_key, *points, *factors, *masks, expand_key(derived(0, 16)))
+
+
 class Umac(bytes):
     """Computes tags under one 16-byte key. Its bytes are the subkeys, as C code reads them."""
 
-    _pads: Callable[[bytes], bytes]
-    _hashes: list["_Hash"]
-
     def __new__(cls, key: bytes) -> Self:
-        cipher = _aes(key)
+        return super().__new__(cls, umac_subkeys(key))
 
-        def derived(purpose: int, size: int) -> bytes:
-            blocks = (purpose.to_bytes(8) + (n + 1).to_bytes(8) for n in range(-(-size // 16)))
-            return cipher.update(b"".join(blocks))[:size]
+    @cached_property
+    def _pads(self) -> Callable[[bytes], bytes]:
+        """Encrypts nonces, each padded to a whole block."""
+        return _aes(SUBKEYS.unpack(self)[-1][:16]).update
 
-        pad_key = derived(0, 16)
-        nh_key = unpack("!260I", derived(1, _CHUNK + 16))
-        points = [it & _POINT_MASK for it in unpack("!Q16xQ16x", derived(2, 48))]
-        # The first four factors of each hash would meet only the wider polynomial's upper half.
-        factors = [it % _P36 for it in unpack("!32x4Q32x4Q", derived(3, 128))]
-        masks = unpack("!2I", derived(4, 8))
-
-        subkeys = SUBKEYS.pack(*nh_key, *points, *factors, *masks, expand_key(pad_key))
-        self = super().__new__(cls, subkeys)
-        self._pads = _aes(pad_key).update  # encrypts nonces, each padded to a whole block
-        self._hashes = [
-            _Hash(subkeys[16 * n :][:_CHUNK], points[n], factors[4 * n :][:4], masks[n])
+    @cached_property
+    def _hashes(self) -> list["_Hash"]:
+        numbers = list(SUBKEYS.unpack(self)[260:-1])
+        points, factors, masks = numbers[:2], numbers[2:10], numbers[10:]
+        return [
+            _Hash(self[16 * n :][:_CHUNK], points[n], factors[4 * n :][:4], masks[n])
             for n in range(2)
         ]
-        return self
 
     def __repr__(self) -> str:
         return "Umac(...)"  # the bytes are secret

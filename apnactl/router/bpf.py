@@ -17,7 +17,7 @@ from apnactl.linux import libc
 # The 64-bit, little-endian processors, as the maps' layouts need. Three share the generic table.
 _SYSCALLS = {"x86_64": 321, "aarch64": 280, "riscv64": 280, "loongarch64": 280, "ppc64le": 361}
 _MAP_INFO = "5I4x16s"
-_PERCPU_ARRAY = 6
+ARRAY, _PERCPU_ARRAY, ARRAY_OF_MAPS = 2, 6, 12
 _XDP = 6
 _BATCH = 4096
 _MAX_MAPS = 64  # that one program can use
@@ -125,9 +125,10 @@ class Map(_Object):
         return cls(_call(_Command.MAP_GET_FD_BY_ID, "I", map_id)[0])
 
     @classmethod
-    def create(cls, kind: MapKind) -> Self:
+    def create(cls, kind: MapKind, pattern_fd: int = 0) -> Self:
+        """Creates a map. A map of maps needs a map like those that it will hold."""
         name = struct.unpack("4I", kind.name.encode().ljust(16, b"\0"))
-        return cls(_call(_Command.MAP_CREATE, "5I8x4I", *kind[:-1], *name)[0])
+        return cls(_call(_Command.MAP_CREATE, "6I4x4I", *kind[:-1], pattern_fd, *name)[0])
 
     @property
     def kind(self) -> MapKind:

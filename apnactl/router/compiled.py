@@ -4,7 +4,7 @@ import hashlib
 import os
 import struct
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
@@ -28,11 +28,19 @@ class CompiledProgram(msgspec.Struct):
     code: dict[str, bytes]
     maps: dict[int, bpf.MapKind]
     names: dict[str, int]
+    pattern: bpf.MapKind | None = None  # of the maps inside a map of maps
 
     @classmethod
-    def of(cls, licence: bytes, code: dict[str, bytes], names: dict[str, int]) -> Self:
+    def of(
+        cls,
+        licence: bytes,
+        code: dict[str, bytes],
+        names: dict[str, int],
+        pattern_fd: int | None = None,
+    ) -> Self:
         used = {fd for it in code.values() for _, fd in _map_references(it)}
-        return cls(licence, code, {fd: bpf.Map(fd).kind for fd in {*used, *names.values()}}, names)
+        maps = {fd: bpf.Map(fd).kind for fd in {*used, *names.values()}}
+        return cls(licence, code, maps, names, bpf.Map(pattern_fd).kind if pattern_fd else None)
 
     def load(self, inherited: Mapping[str, Path]) -> dict[str, int]:
         """Loads the programs with new maps, except for the `inherited` pins.
@@ -41,7 +49,7 @@ class CompiledProgram(msgspec.Struct):
         """
         pins = {self.names[name]: path for name, path in inherited.items()}
         fds = {
-            old: (bpf.Map.pinned_at(pins[old]) if old in pins else bpf.Map.create(kind)).fd
+            old: (bpf.Map.pinned_at(pins[old]) if old in pins else self._create(kind)).fd
             for old, kind in self.maps.items()
         }
         loaded = {name: fds[old] for name, old in self.names.items()}
@@ -51,6 +59,12 @@ class CompiledProgram(msgspec.Struct):
                 struct.pack_into("=i", code, at + 4, fds[old])
             loaded[name] = bpf.Program.load_xdp(name, bytes(code), self.licence).fd
         return loaded
+
+    def _create(self, kind: bpf.MapKind) -> bpf.Map:
+        if not (self.pattern and kind.type == bpf.ARRAY_OF_MAPS):
+            return bpf.Map.create(kind)
+        with closing(bpf.Map.create(self.pattern)) as pattern:
+            return bpf.Map.create(kind, pattern.fd)
 
 
 def _map_references(code: bytes) -> Iterator[tuple[int, int]]:

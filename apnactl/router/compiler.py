@@ -99,7 +99,8 @@ def _load(job: dict[str, Any], inherited: dict[str, Path]) -> dict[str, int]:
         )
         for name in programs
     }
-    kept.put(CompiledProgram.of(lib.bpf_module_license(module.module), code, maps))
+    licence, pattern = lib.bpf_module_license(module.module), module["umac_page"].map_fd
+    kept.put(CompiledProgram.of(licence, code, maps, pattern))
     return programs | maps
 
 

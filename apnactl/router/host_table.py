@@ -5,7 +5,7 @@ from array import array
 
 from apnactl.base.clock import wire_time
 from apnactl.crypto.mac import MacAlgorithm, host_secrets
-from apnactl.crypto.umac import Umac
+from apnactl.crypto.umac import umac_subkeys
 from apnactl.router import bpf, layout
 from apnactl.router.plan import RouterPlan
 from apnactl.router.umac_table import UmacTable
@@ -47,7 +47,7 @@ class HostTable:
             return deleted
         mac_key, down_key = host_secrets(host.k_ha, host.mac_algorithm)
         is_umac = host.mac_algorithm == _UMAC and not deleted
-        if is_umac and not self._umac_keys.put(host.hid, Umac(mac_key)):
+        if is_umac and not self._umac_keys.put(host.hid, umac_subkeys(mac_key)):
             return False
         if occupant:
             self.entries -= 1
@@ -82,6 +82,7 @@ class HostTable:
             self._table.put(layout.index(slot), layout.HOST.pack(**entry))
 
     def flush(self) -> None:
+        self._umac_keys.flush()  # first, or an entry would point to a key of zeros
         self._table.put_many(self._unwritten)
         self._unwritten.clear()
 

@@ -15,6 +15,12 @@ _TABLES = {
     "peers": "peers",
 }
 
+
+def _capacities(router: Router) -> dict[str, int]:
+    of_maps = {key: router.datapath.maps[name].capacity for key, name in _TABLES.items()}
+    return of_maps | {"umac_hosts": router.map_sync.umac_keys.capacity}  # its map counts pages
+
+
 PACKETS: Reading[Router] = Reading(
     "apna_router_packets_total",
     "APNA packets that were forwarded, or dropped and why. Each is counted once.",
@@ -45,7 +51,7 @@ READINGS: list[Reading[Router]] = [
     Reading(
         "apna_router_table_capacity",
         "Entries that a table of the router can hold.",
-        lambda router: {key: router.datapath.maps[name].capacity for key, name in _TABLES.items()},
+        _capacities,
         ("table",),
     ),
     Reading(

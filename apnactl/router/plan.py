@@ -10,6 +10,7 @@ from apnactl.router.layout import Side
 from apnactl.runtime.config import Section
 
 MAX_UMAC_HOSTS = 1 << 21
+_UMAC_PAGE = 4096  # keys
 
 Size = Annotated[int, Meta(ge=1, le=1 << 26)]
 
@@ -31,10 +32,16 @@ class TableSizes(Section, frozen=True):
         return min(self.hosts, MAX_UMAC_HOSTS) if self.umac_hosts == "all" else self.umac_hosts
 
     @property
+    def umac_page(self) -> int:
+        """Returns for how many UMAC keys the router takes memory at a time."""
+        return min(self.umac_capacity, _UMAC_PAGE)
+
+    @property
     def defines(self) -> dict[str, int]:
         return {
             "MAX_HOSTS": self.hosts,
             "MAX_UMAC_HOSTS": self.umac_capacity,
+            "UMAC_PAGE": self.umac_page,
             "MAX_REVOCATIONS": self.revocations,
             "MAX_BLOCKED_PAIRS": self.blocked_pairs,
             "MAX_PEERS": self.peers,

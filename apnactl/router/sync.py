@@ -59,8 +59,8 @@ class MapSync:
         self._maps = datapath.maps
         self._unplaced: dict[tuple[object, ...], Record] = {}  # their table had no room
         self._unplaced_peers = 0
-        self._umac_keys = UmacTable(self._maps["umac_keys"])
-        self._hosts = HostTable(self._maps["host_info"], self._umac_keys, plan)
+        self.umac_keys = UmacTable(self._maps["umac_keys"], plan.sizes)
+        self._hosts = HostTable(self._maps["host_info"], self.umac_keys, plan)
         self._peers_installed_at = self._peers_change_at = 0.0
         self._clock_offset = 0
         self._applied = AppliedPolicy("")
@@ -89,7 +89,7 @@ class MapSync:
                 self._follow(record, deleted=False)
         self._hosts.flush()
         self.entries["host_info"] = self._hosts.entries
-        self.entries["umac_keys"] = len(self._umac_keys)
+        self.entries["umac_keys"] = len(self.umac_keys)
         self.in_sync_at = in_touch_at
         if grace := self._plan.forward_without_store:
             until = unix - (time.monotonic() - in_touch_at) + grace

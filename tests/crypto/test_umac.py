@@ -4,6 +4,7 @@ import random
 
 import pytest
 
+from apnactl._speedups import NATIVE, REFERENCES
 from apnactl.crypto.mac import HostKeys, MacAlgorithm, has_valid_mac
 from apnactl.crypto.primitives import kdf
 from apnactl.crypto.umac import MAX_MESSAGE, SUBKEYS, Umac
@@ -83,3 +84,12 @@ def test_no_nonce_is_used_twice_though_the_clock_steps_back_and_a_client_repeats
     relayed = sender.packet(PacketType.DATA, TARGET, b"", 1e9)
     sent = [relayed, *(sender.sign(relayed, 1e9 - n // 3 % 2) for n in range(50))]
     assert len({packet[8:16] for packet in sent}) == len(sent)
+
+
+def test_c_derives_the_same_subkeys_as_its_reference():
+    chance = random.Random(4)
+    for key in (bytes(16), b"\xff" * 16, *(chance.randbytes(16) for _ in range(200))):
+        assert NATIVE.umac_subkeys(key) == REFERENCES["umac_subkeys"](key)
+    for derive in (NATIVE.umac_subkeys, REFERENCES["umac_subkeys"]):
+        with pytest.raises(ValueError, match="size"):
+            derive(bytes(15))

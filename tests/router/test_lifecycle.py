@@ -74,8 +74,28 @@ def test_a_full_table_of_umac_keys_keeps_out_only_umac_and_only_until_one_leaves
     assert passing() == [False, True, True, True]
 
 
+def umac_keys(w):
+    return {value for page in w.router.map_sync.umac_keys.pages for _, value in page.items()}
+
+
+def test_the_table_of_umac_keys_takes_memory_only_for_the_hosts_that_are_there(w, monkeypatch):
+    monkeypatch.setattr("apnactl.router.plan._UMAC_PAGE", 4)
+    monkeypatch.setattr("apnactl.router.umac_table._RESTING_SLOTS", 2)
+    restart(w, tables=replace(SMALL, umac_hosts="all"))
+    table = w.router.map_sync.umac_keys
+    assert (table.capacity, table.pages) == (SMALL.hosts, [])
+    for _ in range(8):
+        w.retired(w.station(mac=MacAlgorithm.UMAC))
+    assert len(table.pages) == 1
+
+    stations = [w.station(mac=MacAlgorithm.UMAC) for _ in range(9)]
+    assert len(table.pages) == 3
+    restart(w, tables=replace(SMALL, umac_hosts="all"))  # from the cache of compiled programs
+    assert {w.verdict(w.egress(it)) for it in stations} == {"forwarded"}
+
+
 def test_the_table_of_umac_keys_follows_the_store_through_any_changes(w):
-    chance, maps, stations = random.Random(2), w.router.datapath.maps, []
+    chance, stations = random.Random(2), []
     for _ in range(120):
         chosen = stations.pop(chance.randrange(len(stations))) if stations else None
         action = chance.choice(["admit", "admit", "retire", "renew", "fall back"])
@@ -95,9 +115,9 @@ def test_the_table_of_umac_keys_follows_the_store_through_any_changes(w):
         wanted = {it.keys.mac for it in placed if it.host.mac_algorithm == MacAlgorithm.UMAC}
         assert {w.verdict(w.egress(it)) for it in placed} <= {"forwarded"}
         assert w.router.map_sync.entries["umac_keys"] == len(wanted)
-        assert wanted <= {value for _, value in maps["umac_keys"].items()}
+        assert wanted <= umac_keys(w)
         if chosen and action == "retire" and chosen.host.mac_algorithm == MacAlgorithm.UMAC:
-            assert chosen.keys.mac not in dict(maps["umac_keys"].items()).values()
+            assert chosen.keys.mac not in umac_keys(w)
 
 
 def test_a_revocation_outlasts_the_renewal_of_its_hosts_lease(w):
