@@ -195,12 +195,21 @@ class Lookup:
         self._pending[name].add_done_callback(finish)
 
     async def _refresh(self, name: str) -> LookupResult:
+        queries, began = None, self._now().monotonic
         try:
             async with self.query_session(name) as queries:
-                return self._remember(name, *await self._ask(name, queries))
+                result, ttl = await self._ask(name, queries)
+                if result.certificate or result.alias:  # it must end when other hosts' copies do
+                    ttl -= self._now().monotonic - began
+                return self._remember(name, result, ttl)
         except UnansweredError:
             entry = self._cache.get(name)
-            if entry and self._is_current(entry):
+            # A zone that stalls must not make each host call what it was last given.
+            may_be_stalled = queries is not None and queries.has_reached_service
+            is_marking = (
+                entry and may_be_stalled and (entry.result.certificate or entry.result.alias)
+            )
+            if entry and self._is_current(entry) and not is_marking:
                 return self._remember(name, entry.result, STALE_CACHED_FOR, entry.proven_at)
             if self._is_anchored(name):
                 raise

@@ -16,6 +16,7 @@ import dns.tsig
 import dns.update
 from dns.name import Name
 from dns.rdatatype import RdataType
+from dns.rdtypes.ANY.TXT import TXT
 
 from apnactl.dns.dnssec import Answer, BogusError, Validator
 from apnactl.dns.transport import HEADER_SIZE, Client
@@ -29,7 +30,7 @@ UNSIGNED_TIMEOUT = 1.5  # some servers never answer a question for a type that t
 
 _PREFIX = b"v=apna1 "
 _UDP_SIZE = 1232  # small enough that no path fragments it
-_ANSWERS = (dns.rcode.NOERROR, dns.rcode.NXDOMAIN, dns.rcode.YXDOMAIN)
+ANSWERS = (dns.rcode.NOERROR, dns.rcode.NXDOMAIN, dns.rcode.YXDOMAIN)
 
 
 class RefusedError(UserError):
@@ -47,6 +48,12 @@ def owner_of(name: str) -> Name:
         raise UserError(f"{name} cannot have a record in DNS", "Use a shorter name") from None
 
 
+def query_for(name: Name, kind: RdataType) -> dns.message.Message:
+    query = dns.message.make_query(name, kind, want_dnssec=True, payload=_UDP_SIZE)
+    query.flags |= dns.flags.CD  # we want bogus answers too, to say what is wrong
+    return query
+
+
 class QuerySession:
     """Sends and validates the queries of one look-up, and sends none of them twice."""
 
@@ -54,6 +61,10 @@ class QuerySession:
         self._validator = validator
         self._client = client
         self._responses: dict[tuple[Name, RdataType], dns.message.Message] = {}
+
+    @property
+    def has_reached_service(self) -> bool:
+        return self._client.has_answered
 
     async def certificates(self, name: str) -> tuple[list[Certificate], int]:
         """Returns the name's certificates, the latest to expire first, and their TTL."""
@@ -74,8 +85,7 @@ class QuerySession:
             is_signed &= link_is_signed
             ttl = min(ttl, rrset.ttl) if rrset else 0
             if rrset is None or rrset.rdtype == RdataType.TXT:
-                texts = [b"".join(record.strings) for record in rrset or ()]
-                return _certificates(texts, is_signed), ttl
+                return certificates_in(rrset or (), is_signed=is_signed), ttl
             owner = rrset[0].target
         if is_signed:
             raise RefusedError("its record is behind too many aliases", "Tell the zone's operator")
@@ -99,10 +109,8 @@ class QuerySession:
     async def response(self, name: Name, kind: RdataType) -> dns.message.Message:
         """Returns the response before validation, with its signatures and proofs."""
         if (name, kind) not in self._responses:
-            request = dns.message.make_query(name, kind, want_dnssec=True, payload=_UDP_SIZE)
-            request.flags |= dns.flags.CD  # we want bogus answers too, to say what is wrong
-            response = await _exchange(self._client, request)
-            if response.rcode() not in _ANSWERS:
+            response = await _exchange(self._client, query_for(name, kind))
+            if response.rcode() not in ANSWERS:
                 raise _unanswered(f"answers {dns.rcode.to_text(response.rcode())}")
             self._responses[name, kind] = response
         return self._responses[name, kind]
@@ -116,7 +124,9 @@ def _bogus_as_refusal() -> Iterator[None]:
         raise RefusedError(f"the answer is bogus: {error}", "Tell the zone's operator") from None
 
 
-def _certificates(texts: list[bytes], is_signed: bool) -> list[Certificate]:
+def certificates_in(records: Iterable[TXT], *, is_signed: bool) -> list[Certificate]:
+    """Returns the certificates, the latest to expire first, in an order that all hosts share."""
+    texts = sorted(b"".join(record.strings) for record in records)
     claims = [text for text in texts if text.startswith(_PREFIX)]
     if claims and not is_signed:
         remedy = "Its zone needs DNSSEC, under one of this host's trust anchors"

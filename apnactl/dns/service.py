@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import AsyncIterator, Hashable, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
-from functools import partial
 from ipaddress import IPv4Address, IPv4Network
 
 import dns.opcode
@@ -16,6 +15,7 @@ from apnactl.dataplane.flow_table import Flow
 from apnactl.dataplane.tun import open_tun, refuse_overlap
 from apnactl.dataplane.tunnel import Target, Tunnel
 from apnactl.dns import server, transport
+from apnactl.dns.shared_answers import SharedAnswers
 from apnactl.dns.upstreams import Upstreams
 from apnactl.errors import ProtocolError
 from apnactl.linux.reconciler import Reconciler
@@ -60,6 +60,7 @@ async def serving(
     network: IPv4Network,
     resolvers: Sequence[ListenAddress],
     update_server: ListenAddress | None,
+    max_ttl: int,
 ) -> AsyncIterator[Tunnel]:
     """Runs the service until the block ends, and yields the tunnel that takes its connections."""
     addresses = AddressPlan(network)
@@ -80,27 +81,40 @@ async def serving(
         device = asyncio.create_task(Reconciler.of(tun.needs).maintain())
         stack.callback(device.cancel)
         listen = ListenAddress(f"{dotted(addresses.own)}:{_LOCAL_PORT}")
-        relay = partial(_relay, resolvers, update_server, Upstreams(_STAGGER))
+        relay = _Relay(resolvers, update_server, max_ttl, host_at).answer
         await stack.enter_async_context(
             server.serving(listen, relay, device_name, owner_of=host_at)
         )
         yield tunnel
 
 
-async def _relay(
-    resolvers: Sequence[ListenAddress],
-    update_server: ListenAddress | None,
-    upstreams: Upstreams,
-    query: bytes,
-    arrival: server.QueryInfo,
-) -> bytes | None:
+class _Relay:
     """Relays a query to the resolvers, or an update to its server, and refuses all else."""
-    opcode = dns.opcode.from_flags(int.from_bytes(query[2:4]))
-    if opcode == dns.opcode.QUERY:
-        servers = [it.pair for it in resolvers] or transport.system_resolvers()
-    elif opcode == dns.opcode.UPDATE and update_server:
-        servers = [update_server.pair]
-    else:
-        return transport.failure(query, dns.rcode.REFUSED)
-    answer = await upstreams.relay(query, arrival.by_tcp, servers)
-    return answer or transport.failure(query, dns.rcode.SERVFAIL)
+
+    def __init__(
+        self,
+        resolvers: Sequence[ListenAddress],
+        update_server: ListenAddress | None,
+        max_ttl: int,
+        host_at: server.OwnerOf,
+    ) -> None:
+        self._resolvers = resolvers
+        self._update_server = update_server
+        self._host_at = host_at
+        self._upstreams = Upstreams(_STAGGER)
+        self._shared = SharedAnswers(self._ask_resolvers, system_now, max_ttl)
+
+    async def answer(self, query: bytes, arrival: server.QueryInfo) -> bytes | None:
+        opcode = dns.opcode.from_flags(int.from_bytes(query[2:4]))
+        if opcode == dns.opcode.QUERY:
+            host = self._host_at(arrival.client[0])
+            answer = await self._shared.answer(query, arrival.by_tcp, host)
+        elif opcode == dns.opcode.UPDATE and self._update_server:
+            answer = await self._upstreams.relay(query, arrival.by_tcp, [self._update_server.pair])
+        else:
+            return transport.failure(query, dns.rcode.REFUSED)
+        return answer or transport.failure(query, dns.rcode.SERVFAIL)
+
+    async def _ask_resolvers(self, query: bytes, by_tcp: bool) -> bytes | None:
+        servers = [it.pair for it in self._resolvers] or transport.system_resolvers()
+        return await self._upstreams.relay(query, by_tcp, servers)

@@ -50,6 +50,7 @@ class Client(contextlib.AbstractContextManager["Client"]):
     """Queries one server, from one UDP socket. It raises OSError if no answer comes."""
 
     def __init__(self, server: Server, egress: Egress = DEFAULT_EGRESS) -> None:
+        self.has_answered = False
         self._server = server
         self._egress = egress
         self._udp_is_lost = False
@@ -99,6 +100,7 @@ class Client(contextlib.AbstractContextManager["Client"]):
             _RETRY_INTERVAL / copies,
         )
         self._round_trip = min(self._round_trip, time.monotonic() - began)
+        self.has_answered = True
         return answer
 
     async def _answer_to(self, query: bytes) -> bytes:
@@ -118,6 +120,7 @@ class Client(contextlib.AbstractContextManager["Client"]):
                     answer = await read_framed(reader)
         if not _answers(answer, query):
             raise OSError(errno.EBADMSG, "it answers another question")
+        self.has_answered = True
         return answer
 
 

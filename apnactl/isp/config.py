@@ -58,6 +58,8 @@ encapsulation = "udp"
 # are none to this machine's own. It relays their dynamic updates only if a server is named.
 # dns.upstream = []
 #   dns.update_server = "192.0.2.54:53"
+# All hosts get the same APNA record until its TTL or this time is over. A minute is the most.
+# dns.max_ttl = "1m"
 # Addresses for the service's TUN device, which must not be in use on this machine.
 # dns.addresses = "169.254.64.0/19"
 
@@ -103,6 +105,7 @@ class DnsSettings(Section, frozen=True):
     upstream: tuple[ListenAddress, ...] = ()
     update_server: ListenAddress | None = None
     addresses: IPv4Network = IPv4Network("169.254.64.0/19")
+    max_ttl: Duration = Duration(60)
 
 
 class RadiusSettings(Section, frozen=True):

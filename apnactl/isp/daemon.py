@@ -124,7 +124,11 @@ class AsDaemon:
             device, settings = config.service_link.dns_device, config.dns
             dns = await stack.enter_async_context(
                 service.serving(
-                    device, settings.addresses, settings.upstream, settings.update_server
+                    device,
+                    settings.addresses,
+                    settings.upstream,
+                    settings.update_server,
+                    settings.max_ttl,
                 )
             )
         files.private_directory(config.run_dir)

@@ -11,6 +11,7 @@ import pytest
 
 from apnactl.crypto.ephid import Kind
 from apnactl.lab.probes import Capture, apnactl, ask, report
+from apnactl.lab.waiting import eventually
 from apnactl.wire.ipv4 import UDP
 from tests.support.labs import (
     NAME,
@@ -133,6 +134,7 @@ def test_a_name_admits_only_its_ports_and_answers_from_an_ephid_of_its_own(lab, 
     report(lab["server"], "host", "unpublish", name)
     with pytest.raises(OSError, match="No route to host"):
         near.recv(64)
+    eventually(lambda: apnactl(lab["client"], "host", "resolve", name).returncode)
     with pytest.raises(ConnectionRefusedError):  # at the address that it had
         sockets.calling(other, name=name)
     assert last_failure(lab)["cause"] == f"{name} has no APNA record"
