@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta
 
+from apnactl.base.limits import EXPIRY_STEP
 from apnactl.crypto.ephid import KEY_SLOTS
 from apnactl.errors import UserError
 from apnactl.runtime import config
@@ -55,6 +56,12 @@ class Lifetimes(Section, frozen=True):
 
     def of(self, lifetime: Lifetime) -> int:
         return (self.short, self.medium, self.long, self.published)[lifetime]
+
+    @property
+    def are_in_step(self) -> bool:
+        """Returns whether expiries change at the moments at which hosts check their spares."""
+        step = math.gcd(EXPIRY_STEP, self.rounding)
+        return not any(it % step for it in (self.short, self.medium, self.long))
 
     def expiry(self, lifetime: int, unix: float) -> int:
         """Returns the expiry time, rounded up so that it does not link the EphIDs of one batch."""
@@ -171,6 +178,12 @@ class Policy(Terms, frozen=True):
         if self.keys.announce < _duration("12h"):
             found.append(
                 "keys.announce is under 12h, so peers may not have a key set when it is used"
+            )
+        every = [terms.lifetimes for terms in (self, *self.classes.values())]
+        if not all(lifetimes.are_in_step for lifetimes in every):
+            found.append(
+                "a lifetime is no whole number of minutes or of lifetimes.rounding, so a "
+                "certificate's expiry can show when its host fetched it"
             )
         return found
 

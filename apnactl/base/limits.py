@@ -25,7 +25,7 @@ CHARGED_TIME_CAP = 0.05  # a request that takes longer was held up by something 
 LIGHT_HOST_SHARE = 1 / 100  # a host below this fraction of its AS's limit has priority
 
 # Sessions
-REKEY_AFTER = 120.0
+REKEY_AFTER = 120.0  # at the latest, and at the earliest after half of it
 REJECT_AFTER = 180.0
 REKEY_AFTER_PACKETS = 2**27
 REJECT_AFTER_PACKETS = 2**28
@@ -34,6 +34,10 @@ NONCES_PER_SECOND = 2**19  # more than such a clone can use
 PING_AFTER = 10.0
 PING_TIMEOUT = 5.0
 REPLAY_WINDOW = 2048
+
+# EphIDs
+EXPIRY_STEP = 60  # an AS's rounded expiry changes only at multiples of this, or of a divisor
+MOVE_SPREAD = 4.0  # over which connections move when all of them must
 
 # Early data
 EARLY_DATA_WINDOW = 10

@@ -60,6 +60,10 @@ class RequestRefusedError(RequestFailedError):
     """The MS has refused the request, so repeating it will not help."""
 
 
+class OverQuotaError(RequestFailedError):
+    """The MS works, but this subscriber has asked for too much."""
+
+
 class BootstrapChange(Enum):
     """What differs after a host has bootstrapped again."""
 
@@ -282,6 +286,8 @@ class ControlClient:
 def _failure(op: Op, reply: Message) -> RequestFailedError:
     if reply.status == Status.TRY_LATER:
         cause = f"the AS has deferred the request {op.name}: {RetryReason.explain(reply.body)}"
-        return RequestFailedError(cause, "Try later, or ask its operator")
+        is_quota = reply.body == bytes([RetryReason.QUOTA])
+        deferred = OverQuotaError if is_quota else RequestFailedError
+        return deferred(cause, "Try later, or ask its operator")
     error_type = RequestRefusedError if reply.status == Status.REFUSED else RequestFailedError
     return error_type(f"the AS refused this host's request {op.name}", "Ask the AS's operator")

@@ -1,14 +1,15 @@
-"""Pools of EphIDs that are fetched ahead, so that a new flow need not wait for the MS."""
+"""Pools of EphIDs that are fetched ahead, so that a new flow seldom waits for the MS."""
 
 import asyncio
 import contextlib
+import math
 import secrets
 from collections.abc import Awaitable, Callable
 from typing import Generic, NamedTuple, NoReturn, TypeVar
 
 from apnactl.base.clock import NEVER, Now, seconds_until
-from apnactl.base.limits import CONNECT_TIMEOUT
-from apnactl.client.control_client import ControlClient
+from apnactl.base.limits import CONNECT_TIMEOUT, EXPIRY_STEP
+from apnactl.client.control_client import ControlClient, OverQuotaError
 from apnactl.crypto.ephid import Kind
 from apnactl.errors import UserError
 from apnactl.runtime.backoff import Backoff
@@ -18,6 +19,7 @@ from apnactl.wire.control import MAX_BARE_COUNT, MAX_ISSUE_COUNT, Lifetime
 
 _USABLE_FRACTION = 2 / 3  # of its life, after which an unused EphID is discarded
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
+_CURRENT_FOR_AT_LEAST = 0.1  # seconds, so that the flows which waited for a batch get it
 
 T = TypeVar("T", Identity, OneTimeEphid)
 
@@ -79,16 +81,15 @@ class EphidPool(Generic[T]):
 
     async def refill(self) -> None:
         self._discard_stale()
-        while len(self._spares) <= self._refill_at:
-            issued, now = await self._fetch(), self._now()
-            stale_at = now.monotonic + seconds_until(issued[0].expires, now.unix) * _USABLE_FRACTION
-            self._spares += [(spare, stale_at) for spare in issued]
-            self._first_stale = min(self._first_stale, stale_at)
+        while self._needs_fetch():
+            asked = self._now()
+            issued = await self._fetch()
+            self._add(issued, asked)
             self.problem = None
             self._backoff.reset()
             self._on_refill()
             async with self._refilled:
-                self._refilled.notify(len(issued))
+                self._refilled.notify(len(self._spares))
 
     async def maintain(self) -> NoReturn:
         """Refills the pool whenever it runs low or its spares go stale, and backs off on errors."""
@@ -96,7 +97,7 @@ class EphidPool(Generic[T]):
             try:
                 await self.refill()
             except UserError as error:
-                self.problem, self._cause = str(error), error.cause
+                await self._note_failure(error)
                 await self._backoff.wait()
                 continue
             self._running_low.clear()
@@ -104,11 +105,73 @@ class EphidPool(Generic[T]):
                 async with asyncio.timeout(self._first_stale - self._now().monotonic):
                     await self._running_low.wait()
 
+    def _needs_fetch(self) -> bool:
+        return len(self._spares) <= self._refill_at
+
+    def _add(self, issued: list[T], asked: Now) -> None:
+        now = self._now()
+        stale_at = now.monotonic + seconds_until(issued[0].expires, now.unix) * _USABLE_FRACTION
+        self._spares += [(spare, stale_at) for spare in issued]
+        self._first_stale = min(self._first_stale, stale_at)
+
+    async def _note_failure(self, error: UserError) -> None:
+        self.problem, self._cause = str(error), error.cause
+
     def _discard_stale(self) -> None:
         now = self._now().monotonic
         if now >= self._first_stale:
             self._spares = [spare for spare in self._spares if now < spare[1]]
             self._first_stale = min((stale_at for _, stale_at in self._spares), default=NEVER)
+
+
+class CertifiedPool(EphidPool[Identity]):
+    """Gives out only certificates with the expiry and the key set that the MS would give now.
+
+    A peer reads both, so an older spare would tell it when this host last fetched. A host does not
+    know its AS's policy, only that the rounded expiry changes on a whole minute, or on a fraction
+    of one that shows in the expiries. So the first flow after such a moment waits for one batch,
+    which confirms the spares or replaces them. A host that opens no flow asks nothing for this.
+
+    While the MS is out of service, the spares are used as they are.
+    """
+
+    def __init__(
+        self, now: Callable[[], Now], fetch: Callable[[], Awaitable[list[Identity]]], refill_at: int
+    ) -> None:
+        super().__init__(now, fetch, refill_at)
+        self._step = EXPIRY_STEP
+        self._current_until = -NEVER
+        self._is_awaited = False
+
+    def take(self) -> Identity | None:
+        if self._now().monotonic < self._current_until:
+            return super().take()
+        self._is_awaited = True
+        self._running_low.set()
+        return None
+
+    def _needs_fetch(self) -> bool:
+        return self._is_awaited or super()._needs_fetch()
+
+    def _add(self, issued: list[Identity], asked: Now) -> None:
+        shown = _shown_by(issued[0])
+        self._spares = [it for it in self._spares if _shown_by(it[0]) == shown]
+        super()._add(issued, asked)
+        self._step = math.gcd(self._step, issued[0].expires)
+        next_step = asked.monotonic + -asked.unix % self._step
+        self._current_until = max(next_step, self._now().monotonic + _CURRENT_FOR_AT_LEAST)
+        self._is_awaited = False
+
+    async def _note_failure(self, error: UserError) -> None:
+        await super()._note_failure(error)
+        if not isinstance(error, OverQuotaError):  # which would single this host out
+            self._current_until, self._is_awaited = NEVER, True  # until the MS is back
+            async with self._refilled:
+                self._refilled.notify(len(self._spares))
+
+
+def _shown_by(identity: Identity) -> tuple[int, int]:
+    return identity.expires, identity.certificate.key_id
 
 
 class EphidPools(NamedTuple):
@@ -131,7 +194,7 @@ def pools_for(
         issued = await control_client.issue(Kind.DATA, lifetime, MAX_ISSUE_COUNT)
         return list(map(control_client.identity, issued))
 
-    data = EphidPool(control_client.now, fetch, refill_at=5 * MAX_ISSUE_COUNT)
+    data = CertifiedPool(control_client.now, fetch, refill_at=5 * MAX_ISSUE_COUNT)
     if not per_packet:
         return EphidPools(data, None)
     onetime = EphidPool(

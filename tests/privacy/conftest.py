@@ -1,0 +1,1 @@
+from tests.client.conftest import host, newcomer  # noqa: F401
