@@ -1,6 +1,7 @@
 """Chooses and orders the tests, and keeps each from harming the next."""
 
 import os
+import random
 import tempfile
 from pathlib import Path
 
@@ -139,3 +140,8 @@ def _no_daemon_has_blocked(watchdog):
         text = report.read_text()
         report.unlink()
         pytest.fail(text[:4000], pytrace=False)
+
+
+@pytest.fixture(autouse=True)
+def seeded_timers(monkeypatch):
+    monkeypatch.setattr("apnactl.transport.timers._random", random.Random(1))

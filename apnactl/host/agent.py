@@ -185,8 +185,7 @@ class Agent:
     def close_connections(self) -> None:
         self._dialling.cancel()
         self.pipeline.drop_held_packets()
-        for connection in self._endpoint.connections:
-            connection.close(self.link.now())
+        self._endpoint.close(self.link.now())
 
     def is_lookup(self, flow: Flow) -> bool:
         return self.addresses.v4(flow.ends.peer_address) in self.addresses.resolvers

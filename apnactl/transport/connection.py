@@ -164,7 +164,7 @@ class Connection(ABC):
         """Handles a DATA_OT packet, whose token has given its session and its number `n`."""
         self._onetime.check_ephids(session, packet)
         self._accept_frames(session, session.open_numbered(packet, n, now), now)
-        if offer := self._onetime.received_at(packet.destination.ephid):
+        if offer := self._onetime.received_at(packet.destination.ephid, now):
             self._send_control(offer, now)
 
     def receive_error(self, error: Icmp, now: Now) -> bool:
@@ -249,6 +249,12 @@ class Connection(ABC):
 
     def _send_in(self, session: Session) -> None:
         self._revoke_permit()
+        old = self.session
+        if old and (old.local.address, old.peer.address) != (
+            session.local.address,
+            session.peer.address,
+        ):
+            self.path.restart()  # or its size and its probes would join the old EphID to the new
         self.session = session
 
     def _send_once(self, session: Session, frame: Frame, now: Now) -> None:
@@ -269,7 +275,7 @@ class Connection(ABC):
     def _offer_tokens(self, session: Session, now: Now) -> None:
         key = Frame(FrameType.TOKEN_KEY, 0, self._table.onetime.open(self, session))
         self._table.fast_path.remove_session(session)  # each packet must move the token window
-        self._send_control([*self._onetime.offer(), key], now)
+        self._send_control([*self._onetime.offer(now), key], now)
 
     def _transmit(self, packet: bytes, now: Now) -> None:
         self._last_sent = now.monotonic

@@ -1,5 +1,6 @@
 """All the connections of one host or service. Packets and the time go in, packets come out."""
 
+from collections import Counter
 from collections.abc import Callable
 
 from apnactl.base import limits
@@ -8,7 +9,7 @@ from apnactl.base.rate_limit import Guards, RateLimiter
 from apnactl.crypto.primitives import KEY_SIZE
 from apnactl.errors import Drop, ProtocolError
 from apnactl.transport.capacity import Capacity
-from apnactl.transport.connection import Application, Connection, ConnectionOptions
+from apnactl.transport.connection import Application, CloseReason, Connection, ConnectionOptions
 from apnactl.transport.connection_table import ConnectionTable, FastPath, NoFastPath
 from apnactl.transport.drops import NO_OBSERVERS, DropObservers
 from apnactl.transport.early_data import EarlyDataGuard
@@ -97,6 +98,20 @@ class Endpoint:
         initiator = Initiator(self._table, options, call, now)
         initiator.reschedule()
         return initiator
+
+    def close(self, now: Now) -> None:
+        """Ends every connection, and tells only the peers of the EphID that has most.
+
+        CLOSEs from several EphIDs at one moment would show that they are one host's. The other
+        peers find out as they would after a crash.
+        """
+        sources = {it: it.session.local.address for it in self.connections if it.session}
+        busiest = [source for source, _ in Counter(sources.values()).most_common(1)]
+        for connection in self.connections:
+            if sources.get(connection) in busiest:
+                connection.close(now)
+            else:
+                connection.abandon(CloseReason.CLOSED, now)
 
     def discard_keys(self, now: Now) -> None:
         self._table.ephemeral_keys.discard()

@@ -12,7 +12,8 @@ Its state is held in four deadlines, each of which is NEVER while it is off:
   `_ping_lost_at` handshaking starts again.
 
 Every later INIT carries the resume token of the first RESP. By that token the responder finds the
-connection, even when the INIT comes from a new EphID.
+connection, even when the INIT comes from a new EphID. Observers must not find it so, and therefore
+the moment of a move is drawn at random, and no timer that began on the old EphID shows on the new.
 """
 
 import secrets
@@ -30,11 +31,14 @@ from apnactl.transport.connection_table import ConnectionTable
 from apnactl.transport.handshake import INIT_SIZE, NO_TOKEN, OutgoingHandshake
 from apnactl.transport.identity import Identity
 from apnactl.transport.session import Session
+from apnactl.transport.timers import between
 from apnactl.wire.certificate import Certificate
 from apnactl.wire.frames import ID_SIZE, Frame, FrameType
 from apnactl.wire.packet import Packet, PacketType
 
 SpareIdentity = Callable[[], Identity | None]
+
+_ASK_FOR_SPARE_EVERY = 0.05  # seconds, for up to a retry's interval
 
 
 class Call(NamedTuple):
@@ -57,7 +61,9 @@ class Initiator(Connection):
         # Data in an INIT would be tied to its EphID.
         self._may_send_early = call.early_data and options.supply is None
         self._sent_early = 0  # how many frames at the head of the queue went in an INIT
-        self._needs_new_ephid = False
+        self._move_at = _time_to_leave(call.local, now)
+        self._spare_due_by = NEVER  # while a handshake waits for a new EphID
+        self._is_idle_since_move = False
         self._token = NO_TOKEN
         self._attempts: dict[int, OutgoingHandshake] = {}
         self._retry_interval = limits.RETRY_INTERVAL
@@ -102,24 +108,47 @@ class Initiator(Connection):
 
     def move(self, now: Now) -> None:
         """Moves the connection to a new EphID, since the current one's AS may be unreachable."""
-        self._needs_new_ephid = True
-        self._handshake_at = now.monotonic + limits.RETRY_INTERVAL  # time to fetch new EphIDs
+        self._move_at = -NEVER
+        # It leaves time to fetch new EphIDs, and keeps the host's connections from moving as one.
+        self._handshake_at = now.monotonic + limits.RETRY_INTERVAL + between(0, limits.MOVE_SPREAD)
         self.reschedule()
+
+    def close(self, now: Now, why: CloseReason = CloseReason.CLOSED) -> None:
+        if self._is_idle_since_move:  # a CLOSE would follow the old EphID's last use by a set time
+            self.abandon(why, now)
+        else:
+            super().close(now, why)
 
     def discard_keys(self, now: Now) -> None:
         super().discard_keys(now)
         self._drop_attempts(started_by=NEVER)
         self.move(now)
 
-    def _send_init(self, now: Now) -> None:
+    def _waits_for_spare(self, now: Now) -> bool:
+        """Takes a new EphID if one is due, and returns whether to ask for it again shortly."""
         expires_soon = seconds_until(self.local.expires, now.unix) < limits.REJECT_AFTER
-        if (expires_soon or self._needs_new_ephid) and (spare := self._spare_identity()):
-            self.local = spare
-            self._needs_new_ephid = False
+        if now.monotonic >= self._move_at or (expires_soon and self.session):
+            if spare := self._spare_identity():
+                self.local, self._move_at = spare, _time_to_leave(spare, now)
+                self._is_idle_since_move = not self._queue
+            else:
+                self._spare_due_by = min(self._spare_due_by, now.monotonic + limits.RETRY_INTERVAL)
+                if now.monotonic < self._spare_due_by:
+                    return True
+        self._spare_due_by = NEVER
+        return False
+
+    def _send_init(self, now: Now) -> None:
+        if self._waits_for_spare(now):
+            self._handshake_at = now.monotonic + _ASK_FOR_SPARE_EVERY
+            self._ping_lost_at = NEVER
+            return
         self._drop_attempts(started_by=now.monotonic - limits.ATTEMPT_LIFETIME)
         self._ping_at = self._ping_lost_at = NEVER
         self._give_up_at = min(self._give_up_at, now.monotonic + limits.RESUME_TIMEOUT)
-        self._handshake_at = now.monotonic + self._retry_interval
+        # A first connection's retries all come from one EphID, but a later one may move.
+        spread = between(0.5, 1) if self.session else 1
+        self._handshake_at = now.monotonic + self._retry_interval * spread
         self._retry_interval = min(self._retry_interval * 1.5, limits.MAX_RETRY_INTERVAL)
 
         index = self._table.claim_index(self.local, self)
@@ -164,12 +193,13 @@ class Initiator(Connection):
         self._add_session(session, now)
         self._send_in(session)
         if self._token != NO_TOKEN and not resumed:
-            self.close(now, CloseReason.FORGOTTEN)
+            super().close(now, CloseReason.FORGOTTEN)
             return
 
         self._token = token
         self._retry_interval = limits.RETRY_INTERVAL
-        self._handshake_at = session.rekey_at
+        is_late = self._move_at <= now.monotonic  # there was no spare, so the next rekey moves
+        self._handshake_at = session.rekey_at if is_late else min(session.rekey_at, self._move_at)
         self._ping_at = now.monotonic + limits.RETRY_INTERVAL
         # Early frames are sent again only if the RESP to the INIT that held them declines them.
         # After any other RESP they may have been delivered.
@@ -185,6 +215,8 @@ class Initiator(Connection):
 
     def _may_send(self, session: Session, frame: Frame, now: Now) -> bool:
         self._rekey_if_needed(session, now)
+        if session.local is self.local:
+            self._is_idle_since_move = False
         return session.can_send(now) and not self._awaits_tokens(session)
 
     def _is_steady(self) -> bool:
@@ -267,3 +299,10 @@ class Initiator(Connection):
     def _release(self) -> None:
         self._drop_attempts(started_by=NEVER)
         super()._release()
+
+
+def _time_to_leave(local: Identity, now: Now) -> float:
+    """Returns when to move from an EphID: by default, three to five minutes before it expires."""
+    left = seconds_until(local.expires, now.unix)
+    margin = min(limits.REJECT_AFTER, left / 3)
+    return now.monotonic + max(left - between(margin, margin * 5 / 3), limits.RETRY_INTERVAL)

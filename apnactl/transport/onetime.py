@@ -10,7 +10,7 @@ from struct import Struct
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from apnactl.base import limits
-from apnactl.base.clock import Now, seconds_until
+from apnactl.base.clock import Now, seconds_until, wire_time
 from apnactl.base.reader import Reader
 from apnactl.errors import Drop, ProtocolError
 from apnactl.transport.identity import Sender
@@ -75,14 +75,18 @@ class OneTimeEphids:
         self._destinations: list[tuple[bytes, int]] = []  # an empty deque takes ten times more
         self._used_since_offer = 0
 
-    def offer(self) -> list[Frame]:
-        """Returns an EPHIDS frame with fresh EphIDs of ours, or no frame if we have none."""
+    def offer(self, now: Now) -> list[Frame]:
+        """Returns an EPHIDS frame with fresh EphIDs of ours, or no frame if we have none.
+
+        They are offered for a session's life, since their true expiry shows when we fetched them.
+        """
         if self.supply is None:
             return []
         offers: list[bytes] = []
         while len(offers) < _OFFERED_AT_ONCE and (spare := self.supply.take()):
             self._offered[spare.sender.address.ephid] = None
-            offers.append(_OFFER.pack(spare.sender.address.ephid, spare.expires))
+            left = min(seconds_until(spare.expires, now.unix), limits.REJECT_AFTER)
+            offers.append(_OFFER.pack(spare.sender.address.ephid, wire_time(now.unix + left)))
         while len(self._offered) > limits.MAX_OFFERED_EPHIDS:
             del self._offered[next(iter(self._offered))]
         return [Frame(FrameType.EPHIDS, 0, b"".join(offers))] if offers else []
@@ -108,7 +112,7 @@ class OneTimeEphids:
         if packet.source.aid != session.peer.address.aid or not is_ours:
             raise ProtocolError("the packet's EphIDs are not its session's", Drop.NO_SESSION)
 
-    def received_at(self, ephid: bytes) -> list[Frame]:
+    def received_at(self, ephid: bytes, now: Now) -> list[Frame]:
         """Notes a packet to this EphID, and returns a new offer if the peer is running low."""
         if ephid not in self._offered:
             return []
@@ -116,7 +120,7 @@ class OneTimeEphids:
         if self._used_since_offer < _OFFERED_AT_ONCE // 2:
             return []
         self._used_since_offer -= _OFFERED_AT_ONCE
-        return self.offer()
+        return self.offer(now)
 
     def _destination(self, session: Session, now: Now) -> Address:
         while self._destinations:

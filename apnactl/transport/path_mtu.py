@@ -25,8 +25,13 @@ class Probe(NamedTuple):
 
 class PathMtu:
     def __init__(self, ceiling: int) -> None:
+        self._ceiling = _listed_size(ceiling)
+        self.restart()
+
+    def restart(self) -> None:
+        """Forgets what is known of the path."""
         self.size = MIN_PATH_PACKET
-        self.limit = self._ceiling = _listed_size(ceiling)
+        self.limit = self._ceiling
         self.probe_at = 0.0
         self.packets_before_probe = limits.PROBE_AFTER_PACKETS  # full ones, and at least one
         self._probe: Probe | None = None

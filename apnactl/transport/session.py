@@ -11,6 +11,7 @@ from apnactl.crypto.primitives import TAG_SIZE
 from apnactl.errors import Drop, ProtocolError
 from apnactl.transport.identity import Identity
 from apnactl.transport.session_keys import DATA_PREFIX, SessionKeys
+from apnactl.transport.timers import between
 from apnactl.transport.tokens import TOKEN_SIZE, TokenKey
 from apnactl.wire.certificate import Certificate
 from apnactl.wire.frames import Frame, decode_frames
@@ -44,8 +45,8 @@ class Session(SessionKeys):
         self.peer = peer
         self.peer_tokens: TokenKey | None = None  # once the peer takes DATA_OT
         self.handshake_hash = transport.handshake_hash
-        useful = max(lifetime * limits.REKEY_AFTER / limits.REJECT_AFTER, limits.RETRY_INTERVAL)
-        self.rekey_at = now.monotonic + useful
+        useful = lifetime * limits.REKEY_AFTER / limits.REJECT_AFTER
+        self.rekey_at = now.monotonic + max(between(useful / 2, useful), limits.RETRY_INTERVAL)
 
     @property
     def needs_rekey(self) -> bool:

@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+import secrets
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
@@ -9,6 +10,13 @@ from apnactl.base.clock import NEVER
 
 T = TypeVar("T")
 Wake = Callable[[float], None]
+
+_random = secrets.SystemRandom()
+
+
+def between(shortest: float, longest: float) -> float:
+    """Returns a random delay. A fixed one would tie the packet that follows it to its cause."""
+    return _random.uniform(shortest, longest)
 
 
 class TimerHeap(Generic[T]):

@@ -8,6 +8,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 
 from apnactl.base import limits
 from apnactl.base.clock import NEVER
+from apnactl.transport import timers
 from apnactl.transport.early_data import EarlyDataGuard
 from apnactl.wire.frames import Frame, FrameType
 from apnactl.wire.packet import PacketType
@@ -28,6 +29,7 @@ sizes = st.lists(st.sampled_from([8, 8, 1300, 3000]), min_size=1, max_size=3)
 class BadNetwork(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
+        timers._random.seed(1)  # Hypothesis replays an example, and needs the same delays
         self.numbers = itertools.count()
         self.sealed = {}  # by the sender's AID, and the index and n or else the token
         self.net = Conversation()
