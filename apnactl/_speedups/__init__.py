@@ -5,7 +5,7 @@ version of the same name replaces it at import, unless the extension is missing 
 APNACTL_PURE_PYTHON is set. The tests give both versions the same input. Members that are described
 as internal exist only in the reference, whose classes use them among themselves.
 
-The C code keeps its state in its own structures, and calls OpenSSL's libcrypto for AES.
+The C code keeps its state in its own structures, and calls OpenSSL's libcrypto for AES and SHA-256.
 """
 
 import importlib

@@ -1,5 +1,6 @@
 /* The extension module. Each of its names does what the Python definition of that name does. */
 #include "forwarder.h"
+#include "noise.h"
 #include "relay.h"
 #include "subkeys.h"
 
@@ -12,8 +13,8 @@ static PyMethodDef functions[] = {
 };
 
 static PyTypeObject *classes[] = {
-    &Signer_type, &CounterWindow_type, &SessionKeys_type, &FlowEntry_type,
-    &Link_type,   &Forwarder_type,     &Route_type,       &RelayForwarder_type,
+    &Signer_type,    &CounterWindow_type, &SessionKeys_type,    &FlowEntry_type,      &Link_type,
+    &Forwarder_type, &Route_type,         &RelayForwarder_type, &SymmetricState_type,
 };
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", .m_methods = functions};

@@ -77,9 +77,8 @@ class Dialler:
         spare = self._pools.data.take()
         if spare is None:
             return False
-        connection = self._open(Call(spare, target, self._pools.data.take))
-        now = self._now()
-        connection.run_timers(now)
+        call, now = Call(spare, target, self._pools.data.take), self._now()
+        connection = self._endpoint.connect(call, self._tunnel, now, at_once=True)
         self.look_for_program(flow)
         if connection.ended or self._expects_groups:
             connection.abandon(CloseReason.CLOSED, now)

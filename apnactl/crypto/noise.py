@@ -6,17 +6,19 @@
 <- e, ee, se
 """
 
-import copy
+from contextlib import suppress
 from functools import cached_property
 from hashlib import sha256
 from typing import NamedTuple
 
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
+from apnactl._speedups import has_speedup
 from apnactl.base.reader import Reader
 from apnactl.crypto.primitives import KEY_SIZE, NONCE_SIZE, TAG_SIZE, ExchangeKey, decrypt, kdf
+from apnactl.errors import Drop, ProtocolError
 
-_NAME = b"Noise_IK_25519_AESGCM_SHA256"
+_NAME = b"Noise_IK_25519_AESGCM_SHA256".ljust(32, b"\0")
 
 
 class CipherKey:
@@ -44,38 +46,64 @@ class TransportKeys(NamedTuple):
     handshake_hash: bytes
 
 
-class _SymmetricState:
-    _key: CipherKey  # IK mixes in a key before each encryption, so `n` is always 0
+@has_speedup
+class SymmetricState:
+    """Noise's hash and keys. IK mixes in a key before each encryption, so `n` is always 0."""
 
-    def __init__(self, prologue: bytes, responder: bytes) -> None:
-        self.hash = self._chaining_key = _NAME.ljust(32, b"\0")
-        self.mix_hash(prologue)
-        self.mix_hash(responder)
+    def __init__(self, handshake_hash: bytes, chaining_key: bytes, /) -> None:
+        self.hash, self.chaining_key = handshake_hash, chaining_key
+        self._key: CipherKey | None = None
 
-    def mix_hash(self, data: bytes) -> None:
+    def mix_hash(self, data: bytes, /) -> None:
         self.hash = sha256(self.hash + data).digest()
 
-    def mix_key(self, secret: bytes) -> None:
-        self._chaining_key, key = self._two_keys(secret)
+    def mix_key(self, secret: bytes, /) -> None:
+        self.chaining_key, key = self._two_keys(secret)
         self._key = CipherKey(key)
 
-    def encrypt_and_hash(self, plaintext: bytes) -> bytes:
-        ciphertext = self._key.encrypt(0, plaintext, self.hash)
+    def encrypt_and_hash(self, plaintext: bytes, /) -> bytes:
+        ciphertext = self._take_key().encrypt(0, plaintext, self.hash)
         self.mix_hash(ciphertext)
         return ciphertext
 
-    def decrypt_and_hash(self, ciphertext: bytes) -> bytes:
-        plaintext = self._key.decrypt(0, ciphertext, self.hash)
-        self.mix_hash(ciphertext)
-        return plaintext
+    def decrypt_and_hash(self, ciphertext: bytes, /) -> bytes | None:
+        """Returns the plaintext, or None if the ciphertext is not authentic."""
+        with suppress(ProtocolError):
+            plaintext = self._take_key().decrypt(0, ciphertext, self.hash)
+            self.mix_hash(ciphertext)
+            return plaintext
+        return None
 
-    def split(self) -> tuple[CipherKey, CipherKey]:
-        from_initiator, from_responder = self._two_keys(b"")
-        return CipherKey(from_initiator), CipherKey(from_responder)
+    def split(self) -> tuple[bytes, bytes]:
+        """Returns the keys of what the initiator sends, and of what the responder sends."""
+        return self._two_keys(b"")
+
+    def _take_key(self) -> CipherKey:
+        key, self._key = self._key, None
+        if key is None:
+            raise ValueError("each encryption needs a new key")
+        return key
 
     def _two_keys(self, secret: bytes) -> tuple[bytes, bytes]:
-        keys = kdf(secret, b"", 2 * KEY_SIZE, salt=self._chaining_key)
+        keys = kdf(secret, b"", 2 * KEY_SIZE, salt=self.chaining_key)
         return keys[:KEY_SIZE], keys[KEY_SIZE:]
+
+
+def _begin(prologue: bytes, responder: bytes) -> SymmetricState:
+    state = SymmetricState(_NAME, _NAME)
+    state.mix_hash(prologue)
+    state.mix_hash(responder)
+    return state
+
+
+def _copy_of(state: SymmetricState) -> SymmetricState:
+    return SymmetricState(state.hash, state.chaining_key)
+
+
+def _decrypt(state: SymmetricState, ciphertext: bytes) -> bytes:
+    if (plaintext := state.decrypt_and_hash(ciphertext)) is None:
+        raise ProtocolError("the ciphertext is not authentic", Drop.BAD_CIPHERTEXT)
+    return plaintext
 
 
 class Initiation:
@@ -91,7 +119,7 @@ class Initiation:
     ) -> None:
         self._static = static
         self._ephemeral = ephemeral = ephemeral or ExchangeKey.generate()
-        self._state = state = _SymmetricState(prologue, responder)
+        self._state = state = _begin(prologue, responder)
         state.mix_hash(ephemeral.public)
         state.mix_key(ephemeral.exchange(responder))
         hidden_static = state.encrypt_and_hash(static.public)
@@ -104,13 +132,13 @@ class Initiation:
         A forged message raises ProtocolError and leaves the handshake ready for the real one.
         """
         reader = Reader(message, "second handshake message")
-        state = copy.copy(self._state)
+        state = _copy_of(self._state)
         peer_ephemeral = reader.take(KEY_SIZE)
         state.mix_hash(peer_ephemeral)
         state.mix_key(self._ephemeral.exchange(peer_ephemeral))
         state.mix_key(self._static.exchange(peer_ephemeral))
-        payload = state.decrypt_and_hash(reader.rest())
-        send, receive = state.split()
+        payload = _decrypt(state, reader.rest())
+        send, receive = map(CipherKey, state.split())
         return payload, TransportKeys(send, receive, state.hash)
 
 
@@ -123,23 +151,23 @@ class Response:
 
     def __init__(self, prologue: bytes, static: ExchangeKey, message: bytes) -> None:
         reader = Reader(message, "first handshake message")
-        self._state = state = _SymmetricState(prologue, static.public)
+        self._state = state = _begin(prologue, static.public)
         self._peer_ephemeral = reader.take(KEY_SIZE)
         state.mix_hash(self._peer_ephemeral)
         state.mix_key(static.exchange(self._peer_ephemeral))
-        self.initiator = state.decrypt_and_hash(reader.take(KEY_SIZE + TAG_SIZE))
+        self.initiator = _decrypt(state, reader.take(KEY_SIZE + TAG_SIZE))
         state.mix_key(static.exchange(self.initiator))
-        self.payload = state.decrypt_and_hash(reader.rest())
+        self.payload = _decrypt(state, reader.rest())
 
     def finish(
         self, payload: bytes, ephemeral: ExchangeKey | None = None
     ) -> tuple[bytes, TransportKeys]:
         """Returns the second message and the keys."""
         ephemeral = ephemeral or ExchangeKey.generate()
-        state = copy.copy(self._state)
+        state = _copy_of(self._state)
         state.mix_hash(ephemeral.public)
         state.mix_key(ephemeral.exchange(self._peer_ephemeral))
         state.mix_key(ephemeral.exchange(self.initiator))
         message = ephemeral.public + state.encrypt_and_hash(payload)
-        receive, send = state.split()
+        receive, send = map(CipherKey, state.split())
         return message, TransportKeys(send, receive, state.hash)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from enum import StrEnum
 from typing import NamedTuple
 
+from apnactl.base.clock import NEVER
 from apnactl.base.limits import MAX_QUEUED_FRAMES
 from apnactl.dataplane import drops, ip
 from apnactl.dataplane.flow_entry import FlowEntry
@@ -46,7 +47,7 @@ class Flow:
         self.id = secrets.token_hex(6)
         self.ends = ends
         self.outgoing = outgoing
-        self.state = State.OPENING if ends.protocol == TCP else State.OPEN
+        self._state = State.OPENING if ends.protocol == TCP else State.OPEN
         self.connection: Connection | None = None  # None while an outgoing one is being made
         self.waiting: list[Datagram] = []  # for that connection
         self._last_sent = b""
@@ -56,7 +57,15 @@ class Flow:
         self.unanswered: list[Frame] | None = None
         self.wire_port = 0
         self.entry: FlowEntry | None = None  # for TCP and UDP, once there is a connection
+        self.is_forwarded = False  # whether the forwarder has that entry
         self._fins = 0  # a bit for each direction that has had one
+
+    @property
+    def state(self) -> State:
+        """An opening flow is open once the forwarder has moved a packet, which must be an ACK."""
+        if self._state is State.OPENING and self.entry and self.entry.last_active > -NEVER:
+            self._state = State.OPEN
+        return self._state
 
     @property
     def last_active(self) -> float:
@@ -121,15 +130,20 @@ class Flow:
             )
         return translated
 
-    def observe(self, flags: int, monotonic: float, *, from_program: bool) -> None:
-        """Tracks the TCP state, given the flags of a segment in either direction."""
+    def shut_off(self) -> None:
+        self._state = State.SHUT_OFF
+
+    def observe(self, flags: int, monotonic: float, *, from_program: bool) -> bool:
+        """Tracks the TCP state by a segment's flags, and returns whether they leave it closed."""
         self._last_active = monotonic
         if flags & FIN:
             self._fins |= 1 << from_program
         if flags & RST or self._fins == 0b11:
-            self.state = State.CLOSED
-        elif self.state is State.OPENING and flags & (SYN | ACK) == ACK:
-            self.state = State.OPEN
+            self._state = State.CLOSED
+            return True
+        if flags & (SYN | ACK) == ACK and self._state is State.OPENING:
+            self._state = State.OPEN
+        return False
 
 
 class FlowTable:

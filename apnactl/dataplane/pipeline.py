@@ -73,7 +73,8 @@ class Pipeline:
         """Forwards what a socket has received. Any source will do, as hop tags prove the origin."""
         tun = self._tun.fd, self._tun.mtu
         delivered, left = self._forwarder.receive(fd, is_raw, tun, monotonic())
-        metrics.ACCEPTED.inc(delivered)
+        if delivered:
+            metrics.ACCEPTED.inc(delivered)
         if unwritten := self._forwarder.take_unwritten():
             drops.INGRESS.note(Drop.TUN_FAILED, "the TUN device took none", unwritten)
         for datagram, _ in left:

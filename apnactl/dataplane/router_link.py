@@ -71,7 +71,8 @@ class RouterLink(Link):
     def count_sent(self) -> None:
         """Moves the link's counts into the metrics."""
         sent, unsent, congested = self.take_counts()
-        metrics.SENT.inc(sent)
+        if sent:
+            metrics.SENT.inc(sent)
         if unsent or congested:
             metrics.UNSENT.inc(unsent + congested)
             drops.EGRESS.note(Drop.SEND_FAILED, self.send_error or "the socket took none", unsent)

@@ -1,7 +1,7 @@
 """The control plane of flows, which opens, tracks and ends them. It does no I/O itself.
 
 It sees only the packets that the forwarder leaves. It passes those through the same flow entries
-and sessions, and hands a flow to the forwarder as soon as the flow is open.
+and sessions, and hands a flow to the forwarder as soon as the flow has a connection.
 """
 
 import secrets
@@ -116,7 +116,7 @@ class Tunnel:
         flow = self._unless_reopened(self.flows.local(ends), header, now)
         if flow is None:
             self._open_outgoing(ends, datagram, header, now)
-        elif flow.state is State.SHUT_OFF:
+        elif protocol != TCP and flow.state is State.SHUT_OFF:
             self._observe(flow, header, now, from_program=True)
             self._drop(datagram, Drop.REVOKED, "the flow was shut off")
         elif not (header.flags & RST and self._try_ipv6(flow, now)):
@@ -149,7 +149,7 @@ class Tunnel:
             self._refuse(Datagram(address, peer_address, protocol, flow.last_sent))
         if shut_off and flow.outgoing and flow.ends.protocol != TCP:
             # Kept while the program goes on sending, or it would get a new EphID unasked.
-            flow.state = State.SHUT_OFF
+            flow.shut_off()
             self._take_from_forwarder(flow)
         else:
             self._remove(flow, now)
@@ -257,6 +257,7 @@ class Tunnel:
 
     def _add(self, flow: Flow, now: Now, *, is_lookup: bool = False) -> None:
         self.flows.add(flow)
+        self._expiry.add(flow, flow.expires)
         if displaced := self._limits.add(flow, is_lookup=is_lookup):
             self._remove(displaced, now)
 
@@ -277,15 +278,14 @@ class Tunnel:
 
     def _deliver(self, flow: Flow, frame: Frame, header: Header, now: Now) -> None:
         self._observe(flow, header, now, from_program=False)
-        self._keep_for_ipv6(flow, frame)
+        if flow.unanswered is not None:
+            self._keep_for_ipv6(flow, flow.unanswered, frame)
         self._write(*flow.to_packet(frame.body))
 
-    def _keep_for_ipv6(self, flow: Flow, frame: Frame) -> None:
-        if flow.unanswered is None:
-            return
+    def _keep_for_ipv6(self, flow: Flow, kept: list[Frame], frame: Frame) -> None:
         room = _room_for_ipv6(flow)
         if room >= 0:
-            flow.unanswered.append(frame)
+            kept.append(frame)
         if 0 <= room < len(frame.body):
             self._oversized.append(flow)
         if len(self._oversized) > _MAX_OVERSIZED:  # Linux would have refused it by now
@@ -314,7 +314,7 @@ class Tunnel:
 
     def _unless_reopened(self, flow: Flow | None, header: Header, now: Now) -> Flow | None:
         """Returns the flow, unless it is closed and this SYN starts a new one on its ports."""
-        if flow and flow.state is State.CLOSED and _starts_flow(TCP, header):
+        if flow and _starts_flow(TCP, header) and flow.state is State.CLOSED:
             self._remove(flow, now)
             return None
         return flow
@@ -325,24 +325,26 @@ class Tunnel:
         if connection := flow.connection:
             for frame in flow.to_frames(datagram, connection.room):
                 connection.send(frame, now)
-            if flow.entry and connection.session:
-                flow.entry.use_session(connection.session)
             self._hand_to_forwarder(flow)
         else:
             flow.hold(datagram)
 
     def _observe(self, flow: Flow, header: Header, now: Now, *, from_program: bool) -> None:
-        flow.observe(header.flags, now.monotonic, from_program=from_program)
-        self._expiry.add(flow, flow.expires)
-        if flow.state is State.CLOSED:
+        if flow.observe(header.flags, now.monotonic, from_program=from_program):
+            self._expiry.add(flow, flow.expires)
             self._limits.close(flow)
-            self._take_from_forwarder(flow)
 
     def _hand_to_forwarder(self, flow: Flow) -> None:
-        """Hands over an open flow, unless its first frames must still be kept for IPv6."""
-        is_settled = flow.state is State.OPEN and _room_for_ipv6(flow) < 0
-        if self._forwarder and flow.entry and is_settled and flow in self.flows:
-            self._forwarder.add_flow(flow.entry)
+        """Hands over a flow, unless its first frames must still be kept for IPv6."""
+        entry, session = flow.entry, flow.connection and flow.connection.session
+        if not (self._forwarder and entry and session):
+            return
+        entry.use_session(session)
+        if flow.is_forwarded or _room_for_ipv6(flow) >= 0:
+            return
+        if flow in self.flows and flow.state is not State.SHUT_OFF:
+            self._forwarder.add_flow(entry)
+            flow.is_forwarded = True
 
     def _take_from_forwarder(self, flow: Flow) -> None:
         if self._forwarder and flow.entry:

@@ -56,7 +56,7 @@ class IncomingConnections(RefusalCounter, Generic[C]):
         return True
 
     def set_busy(self, connection: C, caller: Address, host: int | None) -> None:
-        self.discard(connection)
+        self._idle.pop(connection, None)
         self._busy.add(connection, caller, *_sharers(caller, host))
 
     def set_idle(self, connection: C) -> None:

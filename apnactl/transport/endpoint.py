@@ -87,15 +87,23 @@ class Endpoint:
         return min(self._table.timers.next_deadline, keys.refill_at)
 
     def connect(
-        self, call: Call, application: Application, now: Now, supply: EphidSupply | None = None
+        self,
+        call: Call,
+        application: Application,
+        now: Now,
+        supply: EphidSupply | None = None,
+        *,
+        at_once: bool = False,
     ) -> Initiator:
         """Opens a connection.
 
-        Its INIT goes out with the next `run_timers`, so frames that are sent before then can be
-        early data.
+        Unless it goes `at_once`, its INIT goes with the next `run_timers`, so frames that are sent
+        before then can be early data.
         """
         options = ConnectionOptions(application, self._max_packet_to(call.target), supply)
         initiator = Initiator(self._table, options, call, now)
+        if at_once:
+            initiator.run_timers(now)
         initiator.reschedule()
         return initiator
 

@@ -69,7 +69,7 @@ class Responder(Connection):
         table.by_token[self._token] = self
         if len(table.incoming) >= table.incoming.size:
             self.displace_idle(now)
-        self.set_busy()
+        table.incoming.set_busy(self, caller, host)
 
     @property
     def deadline(self) -> float:
@@ -113,7 +113,7 @@ class Responder(Connection):
         return not incoming.is_idle(self) or incoming.admits(self.first_caller, self.host)
 
     def set_busy(self) -> None:
-        if not self.ended:
+        if self._table.incoming.is_idle(self):
             self._table.incoming.set_busy(self, self.first_caller, self.host)
 
     def displace_idle(self, now: Now) -> None:

@@ -77,7 +77,7 @@ class Session(SessionKeys):
     def open_numbered(self, packet: Packet, n: int, now: Now) -> list[Frame]:
         """Returns the frames of a DATA or DATA_OT packet whose number is known."""
         prefix, sealed = packet.payload[:TOKEN_SIZE], packet.payload[TOKEN_SIZE:]
-        associated = associated_data(PacketType(packet.type), packet.source, packet.destination)
+        associated = associated_data(packet.type, packet.source, packet.destination)
         frames = self.decrypt(n, sealed, associated + prefix, now.monotonic)
         if frames is not None:
             return decode_frames(frames)

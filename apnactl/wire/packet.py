@@ -76,7 +76,7 @@ def addressing(source: Address, destination: Address) -> bytes:
     return _ADDRESSING.pack(source.aid, destination.aid, source.ephid, destination.ephid)
 
 
-def associated_data(kind: PacketType, source: Address, destination: Address) -> bytes:
+def associated_data(kind: int, source: Address, destination: Address) -> bytes:
     """Returns the header fields that a payload's encryption authenticates.
 
     `time` and `ctr` are left out, because an access point may rewrite them.

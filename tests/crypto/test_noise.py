@@ -5,11 +5,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from noise.connection import Keypair, NoiseConnection
 
+from apnactl._speedups import NATIVE, REFERENCES
 from apnactl.crypto.noise import Initiation, Response
 from apnactl.crypto.primitives import ExchangeKey
 from apnactl.errors import ProtocolError
 
 texts = st.binary(max_size=200)
+STEPS = "mix_hash", "mix_key", "encrypt_and_hash", "decrypt_and_hash", "open"
 
 
 def theirs(prologue, static, responder=None):
@@ -74,3 +76,26 @@ def test_no_byte_of_either_message_can_change_and_a_forgery_spoils_nothing():
 def test_a_key_of_small_order_is_refused():
     with pytest.raises(ProtocolError, match="small order"):
         Response(b"", ExchangeKey.generate(), bytes(96))
+
+
+@given(
+    st.lists(st.tuples(st.sampled_from(STEPS), texts), max_size=12),
+    st.binary(min_size=32, max_size=32),
+)
+def test_c_keeps_the_same_state_as_its_reference(steps, start):
+    def run(kind):
+        state, results = kind(start, start[::-1]), []
+        for step, text in steps:
+            if step == "open":
+                peer = REFERENCES["SymmetricState"](state.hash, state.chaining_key)
+                peer.mix_key(text)
+                state.mix_key(text)
+                assert state.decrypt_and_hash(peer.encrypt_and_hash(text)) == text
+                continue
+            try:
+                results.append(getattr(state, step)(text))
+            except ValueError as error:
+                results.append(str(error))
+        return results, state.hash, state.chaining_key, state.split()
+
+    assert run(NATIVE.SymmetricState) == run(REFERENCES["SymmetricState"])
