@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from apnactl import policy
-from apnactl.control import audit
+from apnactl.control import audit, policies
 from apnactl.errors import UserError
 from apnactl.runtime.shipped import shipped
 from apnactl.wire.control import Status
@@ -89,6 +89,26 @@ def test_applying_says_what_changes_and_is_audited(isp):
     (entry,) = audit.verified(isp.store)
     assert (entry.user, entry.action, entry.reason) == ("root", "policy", "a test")
     assert entry.subject.endswith("retention = 1d")
+
+
+def test_a_policy_that_names_no_mac_has_that_of_the_version_which_made_the_store(isp):
+    def macs():
+        return isp.store.policy.packet_mac, isp.store.policy.terms("gold").packet_mac
+
+    isp.apply('packet_mac = "umac"')
+    isp.apply("[classes.gold]")
+    assert macs() == ("siphash", "siphash")
+
+    isp.store.put(policies.first())
+    assert isp.apply('retention = "1d"') == [("retention", "180d", "1d")]
+    isp.apply('classes.gold.packet_mac = "siphash"')
+    assert macs() == ("umac", "siphash")
+    isp.apply('packet_mac = "siphash"', "[classes.gold]")
+    assert macs() == ("siphash", "siphash")
+    isp.apply("[classes.gold]")
+    assert macs() == ("umac", "umac")
+    with pytest.raises(UserError, match="line 1: retention"):
+        isp.apply("retention = 5")
 
 
 def test_a_wrong_file_or_one_that_drops_a_class_in_use_changes_nothing(isp):

@@ -134,6 +134,12 @@ def test_a_new_configuration_shows_every_key_with_its_default(load, template, ki
     assert load(defaults, kind) == load(text, kind) != load(examples, kind)
 
 
+def test_a_file_that_names_neither_keeps_plain_gre_and_the_small_table_of_umac_keys(load):
+    assert load(AS).encapsulation == load("", HostConfig).encapsulation == "gre"
+    assert load(f"{AS}tables.hosts = 4096").tables.umac_capacity == 1024
+    assert load(f'{AS}tables = {{ hosts = 4096, umac_hosts = "all" }}').tables.umac_capacity == 4096
+
+
 def test_a_state_file_is_private_and_a_newer_one_is_refused(tmp_path):
     path = tmp_path / "state.json"
     files.save(path, files.Versioned())
