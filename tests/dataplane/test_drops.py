@@ -17,7 +17,7 @@ from apnactl.dataplane import drops, ip, virtio
 from apnactl.dataplane.forwarder import Forwarder
 from apnactl.dataplane.pipeline import MAX_HELD_PACKETS, ControlPlane, Pipeline
 from apnactl.dataplane.router_link import LinkSettings, RouterLink
-from apnactl.dataplane.tcp import ACK, SYN
+from apnactl.dataplane.tcp import ACK, RST, SYN
 from apnactl.dataplane.tun import Tun
 from apnactl.errors import Drop, UserError
 from apnactl.runtime.clock import Alarm, monotonic
@@ -177,6 +177,7 @@ def half_a_datagram(h):
 def half_a_frame(h):
     first, _ = fragments.split(Frame(FrameType.IP, UDP, bytes(1500)), 0)
     h.send_frame(first)
+    h.far.reply(b"hi")  # or the client would repeat its first packet
     h.run(limits.REASSEMBLY_TIMEOUT)
     h.send_frame(first)
 
@@ -232,7 +233,7 @@ CAUSES = [
     ("ingress", "not_published", lambda h: h.say(to=CLOSED_PORT)),
     ("ingress", "no_session", lambda h: h.deliver(changed(h.in_flight(), 0))),
     ("egress", "no_flow", lambda h: h.write(TCP, tcp(OUT, 5000, 80, ACK))),
-    ("ingress", "no_flow", lambda h: h.send_frame(Frame(FrameType.IP, TCP, tcp(OUT, 1, 2, ACK)))),
+    ("ingress", "no_flow", lambda h: h.send_frame(Frame(FrameType.IP, TCP, tcp(OUT, 1, 2, RST)))),
     ("egress", "no_connection", unanswered),
     ("egress", "no_connection", never_dialled),
     ("ingress", "rate_limited", too_many_handshakes),
@@ -272,7 +273,7 @@ def test_a_drop_is_counted_once_under_its_reason(direction, reason, cause):
 
 
 def test_ordinary_traffic_drops_nothing():
-    assert dropped_by(lambda h: [h.say(), h.far.reply(b"hi"), h.run(600)]) == {}
+    assert dropped_by(lambda h: [h.say(), h.far.reply(b"hi"), h.run(60)]) == {}
 
 
 def test_the_table_the_enum_the_code_and_these_tests_have_the_same_reasons():

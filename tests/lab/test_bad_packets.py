@@ -5,15 +5,17 @@ import socket
 import time
 
 from apnactl.crypto.primitives import ExchangeKey
+from apnactl.host.config import HostConfig
 from apnactl.lab import probes
 from apnactl.lab.probes import Capture, report, verdicts
 from apnactl.lab.waiting import eventually
 from apnactl.transport.identity import Sender
 from apnactl.wire.bootstrap import HostSide, step_of
+from apnactl.wire.encapsulation import GRE_HEADER
 from apnactl.wire.invitation import Invitation
 from apnactl.wire.ipv4 import UDP
 from apnactl.wire.packet import PacketType, dotted
-from tests.support.labs import assert_flowing, metric
+from tests.support.labs import assert_flowing, configured, metric
 
 
 def damaged(sample, generator, count):
@@ -76,16 +78,29 @@ def test_a_host_cannot_be_reached_around_its_router(lab, sockets):
         pair = sockets.udp()
     init = next(packet for packet in transit.packets if packet.type == PacketType.INIT)
     server, rejected = lab["server"], 'apna_host_packets_total{outcome="rejected"}'
-    before = metric(server, rejected)
+    before, address = metric(server, rejected), server.addresses["eth0"]
+    hosts = report(lab["router-b"], "router", "maps", "host_info")
+    (port,) = (it["udp_port"] for it in hosts if it["address"] == address)
 
     with Capture(server, "eth0") as lan:
-        probes.inject(lab["transit"], init.encode(), server.addresses["eth0"])
+        probes.inject(lab["transit"], init.encode(), address)
         eventually(lambda: verdicts(lab["router-b"], "ingress")["bypass"] == 1)
-        probes.inject(lab["router-b"], init.encode(), server.addresses["eth0"])  # as from its LAN
+        sockets.on("router-b").sendto(GRE_HEADER + init.encode(), (address, port))  # from its LAN
         eventually(lambda: metric(server, rejected) > before)
         assert_flowing(pair)
     handshakes = PacketType.INIT, PacketType.RESP
     assert [packet.type for packet in lan.packets if packet.type in handshakes] == [init.type]
+
+
+def test_a_drop_shows_in_the_status_the_metrics_and_the_debug_log(lab, sockets):
+    client, reason = lab["client"], "no_flow"
+    unnamed = HostConfig().addresses[-2]  # among those of callers
+    with configured(client, 'log_level = "debug"'):
+        sockets.on("client").sendto(b"to no name", (str(unnamed), 9))
+        eventually(lambda: f"debug dropped 1 at egress as {reason}" in client.log.read_text())
+        assert report(client, "host", "status")["drops"]["egress"][reason] == 1
+        assert f"{reason}: 1" in probes.apnactl(client, "host", "status").stdout
+        assert metric(client, f'apna_host_drops_total{{direction="egress",reason="{reason}"}}') == 1
 
 
 def test_the_registry_does_not_answer_the_outside(lab, sockets):
