@@ -161,7 +161,7 @@ static int flow_init(FlowEntry *self, PyObject *arguments)
     self->address_sum = sum_of(addresses);
     memcpy(self->addresses, addresses.data, addresses.size);
     self->tcp.local = self->tcp.peer = (struct offer){WIRE_MSS, NO_SCALE, false};
-    self->tcp.window_cap = FIRST_WINDOW;
+    self->tcp.window_cap = FIRST_FLIGHT;
     self->last_active = -INFINITY;
     self->packet_credit = self->byte_credit = INFINITY;
     return 0;

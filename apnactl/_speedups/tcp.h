@@ -7,7 +7,7 @@ enum { SEQUENCE = 4, ACKNOWLEDGED = 8, OFFSET = 12, FLAGS = 13, WINDOW = 14, CHE
 enum { FIN = 0x01, SYN = 0x02, RST = 0x04, PSH = 0x08, ACK = 0x10, CARRIED_FLAGS = 0x3f };
 enum { END, NOP, MSS, WINDOW_SCALE, SACK_PERMITTED, SACK };
 enum { WIRE_MSS = 1340, KERNEL_MSS = 1128, MIN_MSS = 536, WIRE_SCALE = 9, MAX_SCALE = 14 };
-enum { FIRST_WINDOW = 32768, MAX_WINDOW = 1 << 30, NO_SCALE = -1 };
+enum { FIRST_WINDOW = 32768, FIRST_FLIGHT = 10 * WIRE_MSS, MAX_WINDOW = 1 << 30, NO_SCALE = -1 };
 
 /* What a SYN offers. */
 struct offer {
@@ -125,7 +125,7 @@ static size_t tcp_outgoing(struct normaliser *tcp, struct bytes given, u8 *heade
     int unit = peer_scales ? 1 << WIRE_SCALE : 1;
 
     window <<= peer_scales ? Py_MAX(tcp->local.scale, 0) : 0;
-    window = (Py_MIN(window, tcp->window_cap) + unit - 1) / unit;
+    window = (Py_MIN(window, Py_MAX(tcp->window_cap, FIRST_WINDOW)) + unit - 1) / unit;
     return finish_header(header, write_sack(options, blocks, 0), window);
 }
 

@@ -17,9 +17,10 @@ WIRE_MSS = 1340  # what fills the largest packet
 KERNEL_MSS = 1128  # what fills the smallest path's packet, so that all kernels cut data alike
 MIN_MSS = 536
 WIRE_SCALE = 9
-# The window that we show starts here, below that of any usual kernel, and grows by what we
-# receive. That is as fast as the peer's slow start.
+# The window that we show is at first this one, which is below that of any usual kernel.
 FIRST_WINDOW = 32768
+# Later it is this plus what we have received, which is all that the peer's slow start can use.
+FIRST_FLIGHT = 10 * WIRE_MSS
 
 _HEADER = Struct("!4sIIBBH4s")  # ports, both numbers, size, flags, window, and the rest
 _END, _NOP, _MSS, _WINDOW_SCALE, _SACK_PERMITTED, _SACK = range(6)
@@ -51,7 +52,7 @@ class TcpNormaliser:
         self.local = self.peer = Offer(WIRE_MSS)
         self._offset = sequence_offset
         self._acknowledged: int | None = None
-        self._window_cap = FIRST_WINDOW
+        self._window_cap = FIRST_FLIGHT
 
     def outgoing(self, header: bytes) -> bytes:
         """Returns the header for the wire."""
@@ -69,7 +70,8 @@ class TcpNormaliser:
         unit = 1
         if peer_scales:
             unit, window = 1 << WIRE_SCALE, window << (self.local.scale or 0)
-        window = -(-min(window, self._window_cap) // unit)  # upwards, or a small one would close
+        window = min(window, max(self._window_cap, FIRST_WINDOW))
+        window = -(-window // unit)  # upwards, or a small one would close
         return _rebuilt(header, numbers, window, _sack_option(blocks, 0))
 
     def incoming(self, header: bytes) -> bytes:
