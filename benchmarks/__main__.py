@@ -5,7 +5,7 @@ import typer
 
 from apnactl.cli.common import Json, group, note, show
 from apnactl.errors import UserError
-from benchmarks import imports, ms, router, scale, shutoff, tunnel
+from benchmarks import imports, ms, privacy, router, scale, shutoff, tunnel
 from benchmarks.rows import Row
 
 app = group("Time one part beside its baseline. A speedup above 1 means that we are ahead.")
@@ -29,6 +29,12 @@ def time_issuance(as_json: Json = False, quick: Quick = False) -> None:
 def time_tunnel(as_json: Json = False, quick: Quick = False) -> None:
     """TCP's rate, round trip and connection time through the agents, beside wireguard-go."""
     _show(tunnel.measure(rounds=2 if quick else 7, variants=not quick), as_json)
+
+
+@app.command("privacy")
+def score_privacy(as_json: Json = False, quick: Quick = False) -> None:
+    """How well transit and a server tell which host sent a flow, beside shuffled labels."""
+    _show(privacy.measure(each_light=150 if quick else 1500, shuffles=3 if quick else 8), as_json)
 
 
 @app.command("shutoff")

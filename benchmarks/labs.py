@@ -18,14 +18,22 @@ NAME = "server.apna.test"
 
 @contextmanager
 def running(
-    name: str = "two-as", extra: str = "", by_role: Mapping[str, str] = {}
+    name: str = "two-as",
+    extra: str = "",
+    by_role: Mapping[str, str] = {},
+    changes: Mapping[str, str] = {},
 ) -> Iterator[Lab]:
-    """Runs a lab. `by_role` gives a line of configuration to add to each node of a role."""
+    """Runs a lab. `by_role` gives a line of configuration to add to each node of a role.
+
+    `changes` maps text of the topology to what replaces it.
+    """
     lab = Lab(f"bench-{secrets.token_hex(3)}")
     path = shipped("apnactl") / f"lab/topologies/{name}.toml"
     text = path.read_text() + extra
     for role, line in by_role.items():
         text = text.replace(f'role = "{role}"', f'role = "{role}"\n{line}')
+    for old, new in changes.items():
+        text = text.replace(old, new)
     setup.up(lab, config.parse(text, path, topology.Topology))
     try:
         yield lab

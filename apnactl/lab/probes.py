@@ -126,6 +126,11 @@ class Capture:
         payloads = (frame[_ETHERNET_SIZE:] for frame in self.frames if frame[12:14] == b"\x08\0")
         return list(map(ipv4.Datagram.decode, payloads))
 
+    def take_frames(self) -> list[bytes]:
+        """Returns the frames so far, and forgets them."""
+        taken, self._frames = self.frames, []
+        return taken
+
     def take_datagrams(self) -> list[ipv4.Datagram]:
         """Returns the datagrams so far and forgets them, so that a capture can run for long."""
         taken, self._frames = self.datagrams, []
