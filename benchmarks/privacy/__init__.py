@@ -45,7 +45,8 @@ def measure(each_light: int, shuffles: int) -> list[Row]:
 
 def observe(population: Population, plan: Sequence[Errand]) -> Views:
     """Opens the flows one after another, and returns each observer's sample of each."""
-    lab, began = population.lab, []
+    lab = population.lab
+    began: list[float] = []
     sorter = views.Sorter(int(IPv4Address(lab["router-a"].addresses["outside"])))
     seen: Views = {"transit": [], "server": []}
     newest_expiry = 0
