@@ -1,11 +1,11 @@
 """Every target, by name."""
 
-from tests.fuzz import files, handshakes, names, tunnel, wire
+from tests.fuzz import files, forwarders, handshakes, names, speedups, tunnel, wire
 from tests.fuzz.target import Target
 
 TARGETS = {
     name: value
-    for module in (wire, handshakes, tunnel, names, files)
+    for module in (wire, handshakes, tunnel, names, files, speedups, forwarders)
     for name, value in vars(module).items()
     if isinstance(value, Target)
 }

@@ -24,6 +24,14 @@ def test_seeds_are_accepted_and_mutations_are_accepted_or_refused(name):
         target.run(mutated(chance.choice(target.seeds), chance))
 
 
+def test_the_seeds_of_the_forwarders_get_through_them():
+    for seed in TARGETS["host_forwarder"].seeds:
+        results = TARGETS["host_forwarder"].check(seed)
+        assert {way for way, packets, *_ in results if packets} >= {"sent", "delivered"}
+    for seed in TARGETS["relay_forwarder"].seeds:
+        assert sum(count for count, *_ in TARGETS["relay_forwarder"].check(seed)) == 6
+
+
 @pytest.mark.parametrize("name", ["program_packets", "peer_frames"])
 def test_the_seeds_of_the_tunnel_have_an_effect(name):
     def effect(data):

@@ -20,34 +20,35 @@ def option(kind, value=b""):
     return bytes([kind, 2 + len(value)]) + value
 
 
-def nops(options):
-    return b"\1" * len(options)
+def sack(*edges):
+    return b"\1\1" + option(5, b"".join((edge % 2**32).to_bytes(4) for edge in edges))
 
 
 ADD_ADDRESS = option(30, bytes([0x31, 1, 198, 51, 100, 140]))  # MPTCP's
 COOKIE = option(34, b"cookie")  # Fast Open's
 
-# Options, and what a host makes of them. Each fills a whole number of words.
-BLANKED = {
-    "mptcp": (ADD_ADDRESS, nops(ADD_ADDRESS)),
-    "fast open": (COOKIE, nops(COOKIE)),
-    "md5": (b"\1\1" + option(19, b"m" * 16), b"\1" * 20),
-    "ao": (option(29, b"a" * 14), b"\1" * 16),
-    "experimental": (option(254, b"\xf9\x89cookie!!"), b"\1" * 12),
-    "between others": (b"\3\3\7" + option(99, b"x") + b"\4\2", b"\3\3\7\1\1\1\4\2"),
-    "wrong length": (option(2, b"name") + b"\4\2", b"\1" * 6 + b"\4\2"),
-    "length 0": (b"\4\2\x1e\0\4\2id", b"\4\2" + b"\1" * 6),
-    "length 1": (b"\4\2\3\1\4\2id", b"\4\2" + b"\1" * 6),
-    "overrun": (b"\2\5id", b"\1" * 4),
-    "lone kind": (b"\3\3\7\x1e", b"\3\3\7\1"),
-    "after end": (b"\4\2\0\4\2\1id", b"\4\2" + bytes(6)),
+# Options that could name a machine, and malformed ones.
+UNWANTED = {
+    "timestamps": timestamps(5, 6),
+    "mptcp": ADD_ADDRESS,
+    "fast open": COOKIE,
+    "md5": b"\1\1" + option(19, b"m" * 16),
+    "ao": option(29, b"a" * 14),
+    "experimental": option(254, b"\xf9\x89cookie!!"),
+    "between others": b"\3\3\7" + option(99, b"x") + b"\4\2",
+    "wrong length": option(2, b"name") + b"\4\2",
+    "length 0": b"\4\2\x1e\0\4\2id",
+    "length 1": b"\4\2\3\1\4\2id",
+    "overrun": b"\2\5id",
+    "lone kind": b"\3\3\7\x1e",
+    "after end": b"\4\2\0" + sack(1, 2),
 }
 
 
-def tcp(ends, source, destination, flags, options=b"", data=b"", numbers=(1000, 2000)):
+def tcp(ends, source, destination, flags, options=b"", data=b"", numbers=(1000, 2000), window=0):
     options += bytes(-len(options) % 4)
     size = (20 + len(options)) // 4 << 4
-    head = struct.pack("!HHIIBBH", source, destination, *numbers, size, flags, 0)
+    head = struct.pack("!HHIIBBH", source, destination, *numbers, size, flags, window)
     rest = bytes(2) + options + data
     return head + checksum(ends, 6, head + bytes(2) + rest).to_bytes(2) + rest
 
