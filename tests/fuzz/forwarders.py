@@ -11,6 +11,7 @@ from apnactl.crypto.mac import with_hop_tag, with_mac
 from apnactl.dataplane import ip, virtio
 from apnactl.dataplane.tcp import ACK, FIN, PSH, SYN
 from apnactl.linux import datagrams
+from apnactl.wire import ipv4
 from apnactl.wire.encapsulation import GRE_HEADER
 from apnactl.wire.frames import Frame, FrameType
 from apnactl.wire.ipv4 import MAX_PAYLOAD, TCP
@@ -43,6 +44,13 @@ def _turns(items):
             turn = []
         turn.append(item)
     yield turn
+
+
+def _ip_packet(ends, protocol, segment):
+    """Both versions must read the same bytes, so an IPv4 packet gets no new id."""
+    if ends == OUT6:
+        return ip.packet(*ends, protocol, segment)
+    return ipv4.encode(*ends, protocol, segment, 64, 9, 0)
 
 
 def _link_to(version, port, outlet):
@@ -114,7 +122,7 @@ class _Host(ExitStack):
         if what in (FROM_PROGRAM, OFFLOADED):
             segment = mended(ends, protocol, body[:MAX_PAYLOAD])
             read = bytes([what == OFFLOADED]) + virtio.PLAIN[1:]
-            self.reads.append(flipped(read + ip.packet(*ends, protocol, segment), number))
+            self.reads.append(flipped(read + _ip_packet(ends, protocol, segment), number))
         elif what == ANY_READ:
             self.reads.append(body or b"\0")
         elif what == AGAIN:

@@ -18,18 +18,18 @@ PEER = Address(2, b"p" * 16)
 class Flow:
     """The traffic between Alice, a client of the access point, and a peer in another AS."""
 
-    def __init__(self, ap):
-        self.ap, self.alice = ap, ap.customer()
+    def __init__(self, ap, address="198.51.100.10", payload=b"hello"):
+        self.ap, self.alice, self.payload = ap, ap.customer(address=address), payload
         self.sender = self.alice.issue()[0].sender
         self.upstream = ap.provider.upstream_of(ap.store.get(Host, self.alice.hid))
         (self.other_upstream,) = set(ap.upstreams) - {self.upstream}
 
     def outgoing(self, sender=None, kind=PacketType.DATA, age=0):
-        return (sender or self.sender).packet(kind, PEER, b"hello", self.ap.now.unix - age)
+        return (sender or self.sender).packet(kind, PEER, self.payload, self.ap.now.unix - age)
 
     def incoming(self, to=None):
-        sender = Sender(PEER, bytes(16))
-        return sender.packet(PacketType.DATA, to or self.sender.address, b"hi", self.ap.now.unix)
+        sender, to = Sender(PEER, bytes(16)), to or self.sender.address
+        return sender.packet(PacketType.DATA, to, self.payload, self.ap.now.unix)
 
     def send(self, packet, address=None):
         """Returns the verdict that the packet got, with its count."""
@@ -179,7 +179,7 @@ def test_an_upstreams_packet_reaches_the_client_with_the_clients_hop_tag(ap, flo
     (delivered,) = ap.sent
     grant = flow.alice.grant
     assert has_valid_hop_tag(HostKeys.derive(grant.k_ha, grant.mac_algorithm).down, delivered)
-    assert Packet.decode(delivered).payload == b"hi"
+    assert Packet.decode(delivered).payload == b"hello"
 
 
 def test_a_packet_that_bypassed_the_upstreams_router_is_dropped(ap, flow):

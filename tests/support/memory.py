@@ -76,8 +76,8 @@ class Network:
     def now(self):
         return Now(self.time, EPOCH + self.time)
 
-    def endpoint(self):
-        endpoint = Endpoint(self._in_flight.append, self.descriptors.get, lambda _: None)
+    def endpoint(self, **options):
+        endpoint = Endpoint(self._in_flight.append, self.descriptors.get, lambda _: None, **options)
         endpoint.max_packet = 1468
         return endpoint
 

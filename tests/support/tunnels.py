@@ -7,7 +7,7 @@ from apnactl.dataplane import ip
 from apnactl.dataplane.addresses import AddressPlan
 from apnactl.dataplane.tunnel import Target, Tunnel
 from apnactl.transport.initiator import Call
-from apnactl.wire.ipv4 import TCP, Datagram
+from apnactl.wire.ipv4 import TCP
 from tests.support.memory import Network
 from tests.support.segments import tcp, udp
 
@@ -41,13 +41,16 @@ class TunnelHost:
 
     def send(self, protocol, ends, *fields, **options):
         segment = (tcp if protocol == TCP else udp)(ends, *fields, **options)
-        self.tunnel.from_program(ip.encode(Datagram(*ends, protocol, segment)), self.network.now)
+        self.emit(ip.packet(*ends, protocol, segment))
         self.network.run()
 
-    def reply(self, *fields):
+    def emit(self, packet, gso_size=0):
+        self.tunnel.from_program(packet, self.network.now, gso_size)
+
+    def reply(self, *fields, **options):
         last = self.written[-1]
         ports = int.from_bytes(last.payload[2:4]), int.from_bytes(last.payload[:2])
-        self.send(last.protocol, (last.destination, last.source), *ports, *fields)
+        self.send(last.protocol, (last.destination, last.source), *ports, *fields, **options)
 
     @property
     def flows(self):
