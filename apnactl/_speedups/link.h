@@ -74,8 +74,13 @@ static void send_datagrams(Link *link, struct bytes datagrams, size_t stride, si
     /* Some devices cannot segment, and a path that is too narrow still takes the last one. */
     bool is_sent = count > 1 && link->can_segment && send_segmented(link, datagrams, stride);
     size_t sent = is_sent ? count : send_each(link, datagrams, stride, count);
+    bool last_is_sent = sent == count;
 
-    link->error = sent < count ? errno : 0;
+    if (sent + 1 < count && datagrams.size < count * stride) {
+        last_is_sent = send_each(link, after(datagrams, (count - 1) * stride), stride, 1);
+        sent += last_is_sent;
+    }
+    link->error = last_is_sent ? 0 : errno;
     link->sent += sent;
     link->unsent += count - sent;
 }
@@ -95,8 +100,10 @@ static void flush(struct batch *batch)
         return;
     }
     if (link->controls_queue && batch->stride > BULK_SIZE) {
+        size_t bulk = count - (datagrams.size - (count - 1) * batch->stride <= BULK_SIZE);
+
         queued = queued_bytes(link->fd);
-        dropped = packets_to_drop(&link->queue, queued, count, batch->backs_off, batch->monotonic);
+        dropped = packets_to_drop(&link->queue, queued, bulk, batch->backs_off, batch->monotonic);
         link->congested += dropped;
         link->queue.left = 0;
     }

@@ -76,11 +76,13 @@ static int send_read(struct sender *sender, struct bytes read, struct now now)
         !begin_frames(flow, segment, read.data[0] & VIRTIO_NET_HDR_F_NEEDS_CSUM, room, &cut))
         return 0;
     flow->last_active = now.monotonic;
+    if (sender->batch.backs_off != (flow->protocol == IPPROTO_TCP))
+        flush(&sender->batch); /* an early drop meant for TCP must not hit UDP */
+    sender->batch.backs_off = flow->protocol == IPPROTO_TCP;
     do {
         size_t size = next_frame_size(&cut);
         u8 *packet = add_to_batch(&sender->batch, sender->link, padded_size(size));
 
-        sender->batch.backs_off = flow->protocol == IPPROTO_TCP;
         write_frame(&cut, packet + FRAMES_AT);
         seal(flow->session, packet, size, now.unix_time);
         count++;

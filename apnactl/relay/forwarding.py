@@ -15,7 +15,7 @@ from apnactl.crypto.mac import has_valid_mac, with_hop_tag
 from apnactl.dataplane.link import Link
 from apnactl.errors import ProtocolError
 from apnactl.linux.datagrams import Source
-from apnactl.relay.forwarder import Route
+from apnactl.relay.forwarder import RelayForwarder, Route
 from apnactl.relay.table import Client, Entry, RelayTable
 from apnactl.transport.identity import Sender
 from apnactl.wire.encapsulation import strip_gre
@@ -39,10 +39,11 @@ class Relay:
         self._provider = provider
         self._table = table
         self._link_to = link_to
+        self._vias: list[bytes] = []  # the upstreams' HIDs, for which the routes were made
 
     def read_clients(self, fd: int, is_raw: bool) -> None:
         """Relays what a socket of the downlink has received."""
-        forwarder, now = self._table.forwarder, self._provider.now()
+        forwarder, now = self._current_forwarder(), self._provider.now()
         packets, size, left = forwarder.from_clients(fd, is_raw, now, self.time_window)
         self._count("egress", FORWARDED, size, packets)
         for upstream in self._provider.upstreams:
@@ -53,7 +54,7 @@ class Relay:
 
     def read_upstream(self, upstream: Upstream, fd: int, is_raw: bool) -> None:
         """Relays what one of an upstream's sockets has received."""
-        forwarder, now = self._table.forwarder, self._provider.now()
+        forwarder, now = self._current_forwarder(), self._provider.now()
         packets, size, left = forwarder.from_uplink(fd, is_raw, now, upstream.link)
         self._count("ingress", FORWARDED, size, packets)
         for datagram, _ in left:
@@ -65,6 +66,14 @@ class Relay:
     def from_upstream(self, upstream: Upstream, datagram: bytes) -> None:
         if verdict := self._ingress(upstream, datagram):
             self._count("ingress", verdict, len(datagram))
+
+    def _current_forwarder(self) -> RelayForwarder:
+        """Returns the forwarder, without the routes of a HID that an upstream has replaced."""
+        vias = [upstream.via for upstream in self._provider.upstreams]
+        if vias != self._vias:
+            self._vias = vias
+            self._table.forwarder.clear()
+        return self._table.forwarder
 
     def _count(self, direction: str, verdict: str, size: int, packets: int = 1) -> None:
         self.packets[direction, verdict] += packets
