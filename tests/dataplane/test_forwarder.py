@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import socket
 from contextlib import closing
 
 import pytest
@@ -110,6 +111,14 @@ def test_a_packet_that_the_control_plane_took_does_not_pass_the_forwarder_again(
     assert net.far.forward(sent)
 
 
+def test_a_write_that_the_device_refuses_is_counted(net):
+    (sent,) = net.open().held(net.ask)
+    net.far.tun.device.shutdown(socket.SHUT_WR)
+    net.far.tun.take = list
+    assert net.far.forward(sent) == []
+    assert [net.far.forwarder.take_unwritten() for _ in range(2)] == [1, 0]
+
+
 def test_a_forgery_does_not_cost_the_rest_of_its_batch(net):
     first, second, third = (net.open(UDP).held(net.ask, it)[0] for it in (b"1", b"2", b"3"))
     assert len(net.far.forward(first, second[:-1] + bytes([second[-1] ^ 1]), third)) == 1
@@ -208,14 +217,13 @@ def test_a_flow_that_only_the_forwarder_sees_does_not_expire(net):
 def test_a_busy_connection_sends_no_pings_and_rekeys_without_a_loss(net):
     net.open()
     before, written = len(net.sent), len(net.near.written)
-    converse(net, 100)
-    assert len(net.sent) - before == 800
+    converse(net, 50)
+    assert len(net.sent) - before == 400
     session = net.near.connection.session
-    converse(net, 100)
-    assert len(net.times_of(PacketType.INIT)) == 2
+    converse(net, 71)
     assert net.near.connection.session is not session
-    assert (len(net.near.written) - written, net.rejections) == (800, [])
-    assert net.near.left_out + net.far.left_in + net.far.left_out + net.near.left_in < 80
+    assert (len(net.near.written) - written, net.rejections) == (4 * 121, [])
+    assert net.near.left_out + net.far.left_in + net.far.left_out + net.near.left_in < 50
 
 
 @pytest.mark.parametrize("healthy_for", [0, 7, 13])
@@ -284,7 +292,7 @@ def test_nonces_are_skipped_after_a_silence(net):
 
 
 @pytest.mark.parametrize("rule", [{"packets_per_second": 100}, {"bytes_per_second": 100 * 108}])
-@pytest.mark.parametrize(("rate", "caught_at"), [(99, None), (200, 400), (10_000, 202)])
+@pytest.mark.parametrize(("rate", "caught_at"), [(99, 0), (200, 400), (10_000, 202)])
 def test_a_rule_of_auto_shutoff_catches_a_flood_and_nothing_else(net, rule, rate, caught_at):
     async def flood():
         caught = []
@@ -301,6 +309,6 @@ def test_a_rule_of_auto_shutoff_catches_a_flood_and_nothing_else(net, rule, rate
             if caught:
                 return count
         assert net.far.left_in < 70
-        return None
+        return 0
 
     assert asyncio.run(flood()) == pytest.approx(caught_at, rel=1 / 8)

@@ -262,6 +262,7 @@ MISUSES = {
     "bare flow added": lambda: C.Forwarder(C.Link(False)).add_flow(bare("FlowEntry")),
     "bare forwarder sends": lambda: bare("Forwarder").send(-1, 0),
     "bare forwarder receives": lambda: bare("Forwarder").receive(-1, False, (-1, 0), 0),
+    "bare forwarder counts": lambda: bare("Forwarder").take_unwritten(),
     "bare route": lambda: C.RelayForwarder().add(bare("Route")),
     "bare relay": lambda: bare("RelayForwarder").from_clients(-1, False, (0, 0), 0),
 }

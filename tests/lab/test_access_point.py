@@ -145,6 +145,21 @@ def test_a_guest_gets_no_foreign_altered_stale_or_repeated_packet_past_it(lab, s
     assert_flowing((near, far))
 
 
+def test_an_access_point_and_its_client_work_without_the_extension(lab, sockets, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setenv("APNACTL_PURE_PYTHON", "1")
+        restart(lab["ap"])
+        restart(lab["guest"])
+    try:
+        eventually(lambda: connects(sockets, client="guest"))
+        assert_carries_a_stream(*sockets.tcp("guest"))
+    finally:
+        restart(lab["ap"])
+        restart(lab["guest"])
+    for client in ("guest", "deep"):
+        eventually(lambda client=client: connects(sockets, client=client))
+
+
 def test_a_forgery_in_a_batch_costs_only_itself(lab, sockets):
     near, _ = sockets.udp("guest")
     with Capture(lab["guest"], "eth0") as capture:

@@ -13,10 +13,10 @@ from pathlib import Path
 
 import pytest
 
-from tests.mutants import agent, router
+from tests.mutants import agent, host, router
 from tests.mutants.mutant import ROOT
 
-MUTANTS = router.MUTANTS + agent.MUTANTS
+MUTANTS = router.MUTANTS + agent.MUTANTS + host.MUTANTS
 _COPIED = ("apnactl", "policies", "tests", "xdp")
 # Importing these takes longer than most of the tests, so it is done once and each run is a fork.
 _LIBRARIES = ("hypothesis.strategies", "msgspec", "nacl.bindings", "prometheus_client", "pyroute2")

@@ -10,6 +10,7 @@ from apnactl.wire.packet import Packet, PacketType
 from tests.relay import test_forwarding as cases
 from tests.relay.test_forwarding import PEER
 from tests.support.loopback import Port
+from tests.support.memory import EPOCH
 
 PAYLOAD = bytes(range(24))  # the shortest that a DATA packet has
 
@@ -19,11 +20,16 @@ class RoutedFlow(cases.Flow):
 
     def __init__(self, ap, port):
         super().__init__(ap, "127.0.0.1", PAYLOAD)
-        self.port, self.left = port, 0
-        assert self.send(self.outgoing()) == {"forwarded": 1}
-        self.relayed()
+        self.port = port
         for name in ("from_client", "from_upstream"):
             setattr(ap.relay, name, self._counting(getattr(ap.relay, name)))
+        self.make_route()
+
+    def make_route(self):
+        self.left = 0
+        assert self.send(self.outgoing()) == self.receive(self.incoming()) == {"forwarded": 1}
+        assert (self.left, len(self.relayed())) == (1, 2)
+        self.left = 0
 
     def send(self, *packets, address="127.0.0.1"):
         with Port(address) as client:
@@ -32,6 +38,7 @@ class RoutedFlow(cases.Flow):
 
     def receive(self, packet, upstream=None, *, tagged=True):
         upstream = upstream or self.upstream
+        upstream.link.clock_offset = EPOCH  # the control client sets it by the machine's clock
         self.port.give([upstream.tagged(packet) if tagged else GRE_HEADER + packet], self.port)
         read = self.ap.relay.read_upstream
         return self._verdicts("ingress", read, upstream, self.port.fileno(), False)
@@ -93,7 +100,7 @@ def lease_end(flow):
     flow.ap.table.forwarder.clear()
     host = flow.ap.table.clients[flow.alice.hid]
     host.host = replace(host.host, lease_end=int(flow.ap.now.unix) + 5)
-    assert flow.send(flow.outgoing()) == {"forwarded": 1}
+    flow.make_route()
     flow.ap.isp.time += 5
     return flow.outgoing()
 

@@ -29,7 +29,6 @@ from apnactl.wire.encapsulation import GRE_HEADER
 from apnactl.wire.packet import Packet, PacketType
 from tests.support.isp import AID, Isp
 from tests.support.loopback import Port
-from tests.support.memory import EPOCH
 
 ADDRESS = 0xC0000201  # the access point's own, towards its clients
 
@@ -63,7 +62,6 @@ class IspUpstream(Upstream):
         )
         self.descriptors = DescriptorCache(self.control_client)
         self.via = self.control_client.hid_fingerprint
-        self.link.clock_offset = EPOCH
 
     def way_to(self, router, nat_port):
         return self.ap.outlet.fileno(), self.ap.outlet.address
