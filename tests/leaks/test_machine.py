@@ -46,8 +46,9 @@ RIVALS = {
 def agent(lab, world, desktop):
     desktop.write("resolv.conf", f"nameserver {SITE}")
     desktop.start_agent()
-    # The agent restores these two routes in a second pass, which may still be due.
-    eventually(lambda: desktop.must("sh", "-c", SNAPSHOT).count("dev apna0 table 9753") == 2)
+    # The agent restores two of these three routes in a second pass, which may still be due.
+    routes = "local default dev apna0 table 9753"
+    eventually(lambda: desktop.must("sh", "-c", SNAPSHOT).count(routes) == 3)
     world.take_traffic()
     yield desktop.agent
     assert world.take_traffic().leaks == []
