@@ -96,16 +96,18 @@ def test_a_host_comes_back_with_its_names_and_sends_from_no_ephid_it_had(lab, so
     def own_ephids():
         with Capture(lab[node], "eth0") as lan:
             assert_flowing(sockets.tcp())
-        aid = AID_A if node == "client" else AID_B
-        return {p.source for p in lan.packets if p.source.aid == aid and p.type == PacketType.DATA}
+        sent = (it for it in lan.packets if not any(it.hop_tag))  # the router tags what it delivers
+        return {it.source for it in sent if it.type == PacketType.DATA}
 
     before = own_ephids()
+    assert before
     lab[node].stop(kill=True)
     lab_command(lab, "start", node)
     assert own_ephids().isdisjoint(before)
 
 
 def test_a_host_whose_hid_was_retired_recovers_by_itself(lab, sockets):
+    assert_flowing(sockets.tcp())  # so that it knows the server's name and AS
     old = report(lab["router-a"], "subscriber", "show", "client")["hid"]
     config = as_config.load(lab["router-a"].config)
     with open_store(config) as store:
