@@ -28,7 +28,8 @@ class Guide:
         self._machines = {machine.name: machine for machine in machines}
         _, install, *self.left = (ROOT / "docs/guide.md").read_text().split("\n## ")
         assert install.startswith("Install\n")
-        assert len(_BLOCK.findall(install)) == 1
+        (block,) = _BLOCK.findall(install)
+        assert {"gcc", "libssl-dev", "python3-dev"} <= set(block.split()), "for the C extension"
 
     def follow_through(self, last):
         printed, heading = "", None
