@@ -216,8 +216,7 @@ class _Setup:
         server = quoted(f"{self._dns_address(plan.subscriber_of or name)}:53")
         settings = {"dns.upstream": f"[{server}]"}  # never the machine's own resolver
         if plan.role == "as":
-            # In a lab, names are published anew and tried at once.
-            return settings | {"dns.update_server": server, "dns.max_ttl": quoted("10s")}
+            return settings | {"dns.update_server": server}
         if self._dns:
             key = quoted(self._dns.knot.key_file)
             zones = (f"{{ name = {quoted(zone)}, key_file = {key} }}" for zone in knot.DELEGATED)

@@ -118,6 +118,13 @@ def test_without_the_dns_service_only_local_domains_and_known_names_resolve(lab,
             restart(lab["router-a"])
 
 
+@pytest.fixture
+def brief_records(lab):
+    with configured(lab["router-a"], 'dns.max_ttl = "1s"'):
+        yield
+
+
+@pytest.mark.usefixtures("brief_records")
 def test_a_name_admits_only_its_ports_and_answers_from_an_ephid_of_its_own(lab, sockets):
     admitted, other = sockets.listener(socket.SOCK_DGRAM), sockets.listener(socket.SOCK_STREAM)
     name = "narrow.apna.test"
