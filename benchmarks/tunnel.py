@@ -78,6 +78,7 @@ def _streams(lab: Lab, address: str | None = None) -> Sampler:
 def _connects(lab: Lab, address: str, before: Callable[[], None] = lambda: None) -> list[float]:
     times = []
     for _ in range(_CONNECTS):
+        time.sleep(_PAUSE)  # WireGuard stalls for seconds if a FIN is still under way
         before()
         time.sleep(_PAUSE)
         times.append(traffic.first_byte(lab, address))
