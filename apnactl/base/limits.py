@@ -27,6 +27,7 @@ LIGHT_HOST_SHARE = 1 / 100  # a host below this fraction of its AS's limit has p
 # Sessions
 REKEY_AFTER = 120.0  # at the latest, and at the earliest after half of it
 REJECT_AFTER = 180.0
+RETIRE_AFTER = 15.0  # a responder keeps a replaced session this long, for packets in flight
 REKEY_AFTER_PACKETS = 2**27
 REJECT_AFTER_PACKETS = 2**28
 SKIP_AFTER = 1.0  # after this much silence, a clone of this machine may have used our nonces

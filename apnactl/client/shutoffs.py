@@ -95,5 +95,5 @@ class Shutoffs:
             for connection in self._endpoint.connections_at(own_ephid, only)
             if (session := connection.session)
             and session.local.address.ephid == own_ephid
-            and peer in (None, session.peer.address, Address(session.peer.address.aid, ANY_EPHID))
+            and peer in (None, session.peer_address, Address(session.peer_address.aid, ANY_EPHID))
         ]

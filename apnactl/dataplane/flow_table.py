@@ -104,7 +104,8 @@ class Flow:
             drops.EGRESS.note(Drop.QUEUE_FULL, "too many packets wait for their connection")
 
     def note_sent(self, segment: bytes) -> None:
-        self._last_sent, self.unanswered = segment[:MAX_HEADER_SIZE], None
+        self._last_sent = b"" if self.entry else segment[:MAX_HEADER_SIZE]
+        self.unanswered = None
 
     def to_frames(self, datagram: Datagram, room: int) -> list[Frame]:
         """Translates a program's datagram for the wire."""
@@ -150,6 +151,7 @@ class FlowTable:
     def __init__(self) -> None:
         self._by_ends: dict[FiveTuple, Flow] = {}
         self._by_connection: dict[Connection, dict[tuple[int, int, int], Flow]] = {}
+        self._on_new_session = self._use_new_session  # one bound method serves all connections
 
     def __len__(self) -> int:
         return len(self._by_ends)
@@ -173,6 +175,7 @@ class FlowTable:
     def attach(self, flow: Flow, connection: Connection, wire_port: int) -> None:
         flow.attach(connection, wire_port)
         self._by_connection.setdefault(connection, {})[flow.wire_key] = flow
+        connection.on_new_session = self._on_new_session
 
     def remove(self, flow: Flow) -> None:
         del self._by_ends[flow.ends]
@@ -182,3 +185,9 @@ class FlowTable:
             del siblings[flow.wire_key]
             if not siblings:
                 del self._by_connection[flow.connection]
+
+    def _use_new_session(self, connection: Connection) -> None:
+        """Moves a connection's flows on, or an idle one would keep an old session in memory."""
+        for flow in self.on(connection).values():
+            if flow.entry and connection.session:
+                flow.entry.use_session(connection.session)

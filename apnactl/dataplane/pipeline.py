@@ -19,6 +19,7 @@ from apnactl.wire.packet import Address, Packet, PacketType
 
 MAX_HELD_PACKETS = 256  # handshakes that wait for the descriptor of their AS
 HOLD_TIMEOUT = 2.0
+_SHORT_BACKLOG = 4  # packets that waited in a socket
 
 
 class ControlPlane(NamedTuple):
@@ -43,6 +44,7 @@ class Pipeline:
         tunnel: Tunnel,
         control_plane: ControlPlane,
     ) -> None:
+        self.keeps_up = False  # whether few packets waited with those that are being dispatched
         self._tun = tun
         self._link = link
         self._forwarder = forwarder
@@ -77,8 +79,10 @@ class Pipeline:
             metrics.ACCEPTED.inc(delivered)
         if unwritten := self._forwarder.take_unwritten():
             drops.INGRESS.note(Drop.TUN_FAILED, "the TUN device took none", unwritten)
+        self.keeps_up = delivered + len(left) <= _SHORT_BACKLOG
         for datagram, _ in left:
             self._from_router(datagram)
+        self.keeps_up = False
 
     def drop_held_packets(self) -> None:
         self._held.cancel()

@@ -239,7 +239,7 @@ class Tunnel:
 
     def _refuse_incoming(self, connection: Connection, error: InnerError, now: Now) -> None:
         if connection.session and self._refusals.take(
-            connection.session.peer.address, now.monotonic
+            connection.session.peer_address, now.monotonic
         ):
             connection.send(Frame(FrameType.IP, ICMP, error.encode()), now)
 

@@ -97,7 +97,7 @@ class Agent:
             link.transmit,
             self.descriptors.get,
             endpoint_alarm.set,
-            HostHints(monotonic),
+            HostHints(monotonic, has_spare_time=lambda: self.pipeline.keeps_up),
             max_packet=control_client.grant.max_packet,
             early_data=EarlyDataGuard(link.now()) if config.early_data else None,
             fast_path=forwarder,
@@ -120,7 +120,7 @@ class Agent:
         self.tunnel: Tunnel = Tunnel(
             self.addresses, tun.write, self, tunnel_alarm.set, config.max_flows, meter, forwarder
         )
-        self.pipeline = Pipeline(
+        self.pipeline: Pipeline = Pipeline(
             tun,
             link,
             forwarder,

@@ -190,8 +190,8 @@ class Commands:
             "peer_address": str(ip_address(flow.ends.peer_address)),
             "peer_port": flow.ends.peer_port,
             "local_ephid": session.local.address.ephid.hex(),
-            "peer_aid": dotted(session.peer.address.aid),
-            "peer_ephid": session.peer.address.ephid.hex(),
+            "peer_aid": dotted(session.peer_address.aid),
+            "peer_ephid": session.peer_address.ephid.hex(),
         }
 
 

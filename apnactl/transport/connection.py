@@ -17,6 +17,7 @@ come, and sends in it under a permit that `send` renews. Timers read what it did
 
 import itertools
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from enum import StrEnum
 from typing import NamedTuple, Protocol
 
@@ -25,7 +26,7 @@ from apnactl.base.clock import NEVER, Now
 from apnactl.errors import Drop, ProtocolError
 from apnactl.transport import fragments
 from apnactl.transport.connection_table import ConnectionTable
-from apnactl.transport.identity import Credential
+from apnactl.transport.identity import Credential, Identity
 from apnactl.transport.onetime import EphidSupply, OneTimeEphids
 from apnactl.transport.path_mtu import PathMtu
 from apnactl.transport.session import Session
@@ -81,13 +82,15 @@ class Connection(ABC):
         self.path = PathMtu(options.max_packet)
         self.session: Session | None = None  # the one that we send in
         self.binding: bytes | None = None  # the hash of the first handshake that was confirmed
-        self.last_received: tuple[Packet, Credential] | None = None  # evidence for a shutoff
+        self.on_new_session: Callable[[Connection], None] | None = None
         self.id = next(_ids)
         self._last_heard = -NEVER
         self.ended: CloseReason | None = None
         self._table = table
         self._application = options.application
-        self._onetime = OneTimeEphids(options.supply)
+        self._evidence: tuple[bytes, Credential | Identity] | None = None  # encoded, it is smaller
+        self._supply = options.supply
+        self._onetime_ephids: OneTimeEphids | None = None  # few connections need them
         self._sessions: dict[int, Session] = {}
         self._queue: list[Frame] = []
         self._next_frame_id = 0
@@ -98,6 +101,17 @@ class Connection(ABC):
     def room(self) -> int:
         """Returns how many bytes of frames are known to fit in one packet."""
         return self.path.size - DATA_OVERHEAD
+
+    @property
+    def last_received(self) -> tuple[Packet, Credential | Identity] | None:
+        """Returns the evidence for a shutoff: one of the peer's packets, and its recipient."""
+        return self._evidence and (Packet.decode(self._evidence[0]), self._evidence[1])
+
+    @property
+    def _onetime(self) -> OneTimeEphids:
+        if self._onetime_ephids is None:
+            self._onetime_ephids = OneTimeEphids(self._supply)
+        return self._onetime_ephids
 
     @property
     def last_heard(self) -> float:
@@ -121,7 +135,7 @@ class Connection(ABC):
             frame_id, self._next_frame_id = self._next_frame_id, self._next_frame_id + 1
             for fragment in fragments.split(frame, frame_id & 0xFFFFFFFF):
                 self.send(fragment, now)
-        elif self._onetime.supply is not None and session.peer_tokens:
+        elif self._supply is not None and session.peer_tokens:
             self._send_once(session, frame, now)
         else:
             self._transmit(session.seal(frame.encode(), now.unix), now)
@@ -157,7 +171,7 @@ class Connection(ABC):
             raise ProtocolError("the packet does not fit the state of its session", Drop.NO_SESSION)
         frames = session.open(packet, now)
         # Only DATA is kept as evidence, since shutting off a used one-time EphID gains nothing.
-        self.last_received = (packet, session.local.credential)
+        self._evidence = packet.encode(), session.local
         self._accept_frames(session, frames, now)
 
     def receive_once(self, packet: Packet, session: Session, n: int, now: Now) -> None:
@@ -228,7 +242,7 @@ class Connection(ABC):
 
     def _renew_permit(self, session: Session, now: Now) -> None:
         """Lets the fast path send by itself, until a timer or a probe needs to see a packet."""
-        if not self._is_steady() or self._onetime.supply is not None:
+        if not self._is_steady() or self._supply is not None:
             return
         session.permit_size = self.path.size
         session.permit_until = min(session.ends, self._next_check())
@@ -250,12 +264,14 @@ class Connection(ABC):
     def _send_in(self, session: Session) -> None:
         self._revoke_permit()
         old = self.session
-        if old and (old.local.address, old.peer.address) != (
+        if old and (old.local.address, old.peer_address) != (
             session.local.address,
-            session.peer.address,
+            session.peer_address,
         ):
             self.path.restart()  # or its size and its probes would join the old EphID to the new
         self.session = session
+        if self.on_new_session:
+            self.on_new_session(self)
 
     def _send_once(self, session: Session, frame: Frame, now: Now) -> None:
         if packet := self._onetime.packet(session, frame.encode(), now):
@@ -295,7 +311,7 @@ class Connection(ABC):
         for received in frames:
             frame: Frame | None = received
             if received.type == FrameType.FRAG:
-                aid = session.peer.address.aid
+                aid = session.peer_address.aid
                 frame = self._table.reassembler.add(session, received, now.monotonic, aid)
             if frame and frame.type in _CONTROL_FRAMES:
                 controls[frame.type] = frame
@@ -332,7 +348,7 @@ class Connection(ABC):
             )
         self._sessions[session.local_index] = session
         session.connection_id = self.id
-        self._table.add_ends(session.local, session.peer.address, self)
+        self._table.add_ends(session.local, session.peer_address, self)
 
     def _drop_ended_sessions(self, now: Now) -> None:
         for session in [old for old in self._sessions.values() if old.ends <= now.monotonic]:
@@ -345,7 +361,7 @@ class Connection(ABC):
         session.close()
         self._table.onetime.close(session)
         self._table.release_index(session.local, session.local_index)
-        self._table.remove_ends(session.local, session.peer.address, self)
+        self._table.remove_ends(session.local, session.peer_address, self)
 
     def _release(self) -> None:
         for session in list(self._sessions.values()):

@@ -224,7 +224,7 @@ class Initiator(Connection):
 
     def _awaits_tokens(self, session: Session) -> bool:
         """Returns whether we send from one-time EphIDs but lack the peer's token key."""
-        return self._onetime.supply is not None and session.peer_tokens is None
+        return self._supply is not None and session.peer_tokens is None
 
     def _transmit(self, packet: bytes, now: Now) -> None:
         if self.session:

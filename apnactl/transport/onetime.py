@@ -109,7 +109,7 @@ class OneTimeEphids:
         is_ours = (
             packet.destination == session.local.address or packet.destination.ephid in self._offered
         )
-        if packet.source.aid != session.peer.address.aid or not is_ours:
+        if packet.source.aid != session.peer_address.aid or not is_ours:
             raise ProtocolError("the packet's EphIDs are not its session's", Drop.NO_SESSION)
 
     def received_at(self, ephid: bytes, now: Now) -> list[Frame]:
@@ -126,5 +126,5 @@ class OneTimeEphids:
         while self._destinations:
             ephid, expires = self._destinations.pop(0)
             if seconds_until(expires, now.unix) > _MIN_LIFE:
-                return Address(session.peer.address.aid, ephid)
-        return session.peer.address
+                return Address(session.peer_address.aid, ephid)
+        return session.peer_address

@@ -85,17 +85,17 @@ class Responder(Connection):
         index = self._table.claim_index(local, self)
         ephemeral = self._table.ephemeral_keys.take(now)
         payload, session = handshake.finish(local, index, self._token, now, ephemeral)
-        resp = local.sender.packet(PacketType.RESP, session.peer.address, payload, now.unix)
+        resp = local.sender.packet(PacketType.RESP, session.peer_address, payload, now.unix)
         self._transmit(resp, now)
-        if self.session and self.session.peer == session.peer:
-            session.peer = self.session.peer  # one copy is enough
+        if session.peer_address == self.first_caller:
+            session.peer_address = self.first_caller  # one copy is enough
         self._add_session(session, now)
         self._unconfirmed.append(session)
         self.reschedule()
         self._called = handshake.called.certificate.address
         if handshake.early:
             self.session, self.binding = session, session.handshake_hash
-            self.last_received = (handshake.init, handshake.called)
+            self._evidence = handshake.init.encode(), handshake.called
             size = HEADER_SIZE + len(handshake.init.payload)
             self._send_budget = limits.EARLY_ANSWER_FACTOR * size - len(resp)
             for frame in handshake.early:
@@ -146,6 +146,9 @@ class Responder(Connection):
         if session in self._unconfirmed:
             del self._unconfirmed[: self._unconfirmed.index(session) + 1]
             self._give_up_at = session.ends + limits.RESUME_TIMEOUT
+            if self.session and self.session is not session:
+                self.session.ends = min(self.session.ends, now.monotonic + limits.RETIRE_AFTER)
+                self.reschedule()
             self._send_in(session)
             self._send_budget = NEVER
             self.announce_successor(now)

@@ -1,4 +1,4 @@
-"""A session: the keys from one handshake, with the two certificates that they belong to.
+"""A session: the keys from one handshake, with the two EphIDs that they belong to.
 
 A session can send until `ends`, or until `sent` reaches its limit. The initiator replaces it before
 then, at `rekey_at` or when `needs_rekey`.
@@ -19,7 +19,7 @@ from apnactl.wire.packet import Address, Packet, PacketType, associated_data
 
 
 class Session(SessionKeys):
-    __slots__ = ("handshake_hash", "local", "peer", "peer_tokens", "rekey_at")
+    __slots__ = ("handshake_hash", "local", "peer_address", "peer_tokens", "rekey_at")
 
     def __init__(
         self,
@@ -42,7 +42,7 @@ class Session(SessionKeys):
             local.sender, header, (local_index, peer_index), keys, now.monotonic + lifetime, now
         )
         self.local = local
-        self.peer = peer
+        self.peer_address = peer.address
         self.peer_tokens: TokenKey | None = None  # once the peer takes DATA_OT
         self.handshake_hash = transport.handshake_hash
         useful = lifetime * limits.REKEY_AFTER / limits.REJECT_AFTER
@@ -68,7 +68,7 @@ class Session(SessionKeys):
 
     def open(self, packet: Packet, now: Now) -> list[Frame]:
         """Returns a DATA packet's frames, or raises ProtocolError if it is forged or replayed."""
-        if (packet.source, packet.destination) != (self.peer.address, self.local.address):
+        if (packet.source, packet.destination) != (self.peer_address, self.local.address):
             raise ProtocolError("the packet's EphIDs are not its session's", Drop.NO_SESSION)
         if len(packet.payload) < DATA_PREFIX.size + TAG_SIZE:
             raise ProtocolError("the DATA packet is cut short")

@@ -10,12 +10,13 @@ from apnactl.wire.packet import Address
 
 
 class HostHints(NamedTuple):
-    """What a daemon can tell its endpoint beyond the packets: a timer for its own work, and the HID
-    behind an address of its own AS.
+    """What a daemon can tell its endpoint beyond the packets: a timer for its own work, the HID
+    behind an address of its own AS, and whether no other work is waiting.
     """
 
     stopwatch: Callable[[], float] = lambda: 0
     host_of: Callable[[Address], int | None] = lambda _: None  # an AS knows its own
+    has_spare_time: Callable[[], bool] = lambda: False
 
 
 NO_HINTS = HostHints()
@@ -25,7 +26,7 @@ class PerAsLimiter(RateLimiter):
     """Limits the requests of each AS.
 
     Where its hosts can be told apart, half of the AS's burst is reserved for hosts that send few
-    requests.
+    requests. A request for which the daemon has spare time is neither limited nor charged.
     """
 
     def __init__(self, rate: float, burst: int, hints: HostHints) -> None:
@@ -36,6 +37,8 @@ class PerAsLimiter(RateLimiter):
         )
 
     def admits(self, caller: Address, monotonic: float) -> bool:
+        if self._hints.has_spare_time():
+            return True
         host = self._hints.host_of(caller)
         is_heavy = host is not None and not self._per_host.take(host, monotonic)
         if is_heavy and self.available(caller.aid, monotonic) < self._limit.burst / 2:
@@ -49,6 +52,9 @@ class PerAsLimiter(RateLimiter):
 
         Otherwise the socket of a slow machine would overflow before the rate limit is reached.
         """
+        if self._hints.has_spare_time():
+            yield
+            return
         started = self._hints.stopwatch()
         try:
             yield

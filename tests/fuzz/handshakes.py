@@ -40,4 +40,7 @@ def resp(data):
     sealed, _ = noise.Response(PROLOGUE, KEYS.exchange, outgoing.payload).finish(data, None)
     payload = bytes(handshake.INDEX_SIZE) + sealed
     packet = Packet(PacketType.RESP, HOST.address, HOST.address, payload, EPOCH, 0)
-    assert outgoing.finish(packet, VerifiedCertificates({2: AS}.get, 1), NOW).session.peer == HOST
+    assert (
+        outgoing.finish(packet, VerifiedCertificates({2: AS}.get, 1), NOW).session.peer_address
+        == HOST.address
+    )

@@ -121,7 +121,7 @@ class AccountabilityAgent:
     def frame_received(self, connection: Connection, frame: Frame, now: Now) -> None:
         if frame.type != FrameType.REQUEST or len(frame.body) < ID_SIZE or not connection.session:
             return
-        caller = connection.session.peer.address
+        caller = connection.session.peer_address
         if not self._per_ephid.take(caller, now.monotonic):
             raise ProtocolError("the caller is over its rate limit")
         request = caller, frame.body[:ID_SIZE]
