@@ -1,11 +1,12 @@
 """The addresses under which local programs see the callers of a published name."""
 
 from apnactl.base.clock import Now
+from apnactl.base.rate_limit import RefusalCounter
 from apnactl.transport.connection import Connection
 from apnactl.transport.responder import Responder
 
 
-class CallerAddresses:
+class CallerAddresses(RefusalCounter):
     """Gives each incoming connection an address, which is its own unless all are in use.
 
     Then connections share addresses, as behind a NAT, so that only `max_flows` limits their number.
@@ -17,6 +18,9 @@ class CallerAddresses:
         self._next = 0
         self._by_connection: dict[Connection, int] = {}
         self._by_address: dict[int, list[Responder]] = {}
+
+    def __len__(self) -> int:
+        return len(self._by_address)
 
     def connection_at(self, address: int) -> Responder | None:
         """Returns the connection that has had the address for longest."""

@@ -88,6 +88,7 @@ class Tunnel:
         self._refusals = RateLimiter(*_REFUSALS_PER_CALLER)
         self.guards: Guards = {
             "partial_datagrams": self._reassembler.partial,
+            "caller_addresses": self._callers,
             **self._limits.guards,
         }
 
@@ -248,6 +249,7 @@ class Tunnel:
     ) -> Flow | None:
         if namesake := self.flows.local(ends):  # as when two callers share an address
             if namesake.state is not State.CLOSED:
+                self._callers.refused += 1
                 return None
             self._remove(namesake, now)
         flow = Flow(ends, outgoing=False, monotonic=now.monotonic)

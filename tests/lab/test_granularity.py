@@ -1,6 +1,7 @@
 """What transit can and cannot link, for each choice of what gets an EphID of its own."""
 
 import itertools
+import os
 import socket
 import sys
 import time
@@ -102,6 +103,22 @@ def test_flows_that_share_an_ephid_are_shut_off_together(lab, sockets):
         for near, _ in pairs:
             with pytest.raises(ConnectionResetError):
                 near.recv(64)
+
+
+@pytest.mark.parametrize("granularity", ["flow", "host"])
+def test_only_open_flows_fill_a_server_and_it_shows_what_it_refuses(lab, sockets, granularity):
+    line = f'granularity = "{granularity}"'
+    with configured(lab["server"], "max_flows = 16"), configured(lab["client"], line):
+        for _ in range(60):
+            near, far = sockets.tcp()
+            near.close()
+            assert far.recv(1) == b""
+            far.close()
+        assert ask(lab["server"], "status")["refusals"] == {}
+        with pytest.raises(ConnectionRefusedError):
+            [sockets.tcp() for _ in range(16)]
+        assert ask(lab["server"], "status")["refusals"] == {"incoming_flows": 1}
+        assert all(f"(pid {os.getpid()})" in it["program"] for it in ask(lab["client"], "flows"))
 
 
 def test_per_application(lab, sockets):

@@ -33,6 +33,19 @@ def test_an_as_whose_handshakes_are_slow_gets_fewer(call, monkeypatch):
     assert len(call.server.connections) == 5
 
 
+def test_spare_time_is_neither_limited_nor_charged():
+    is_idle, caller = [True], Address(1, b"")
+    shares = PerAsLimiter(
+        1, 2, HostHints(itertools.count().__next__, has_spare_time=lambda: is_idle[0])
+    )
+    for _ in range(5):
+        assert shares.admits(caller, 0)
+        with shares.charging_time(caller, 0):
+            pass
+    is_idle[0] = False
+    assert [shares.admits(caller, 0) for _ in range(3)] == [True, True, False]
+
+
 def test_a_pause_of_the_machine_is_not_charged_in_full():
     shares = PerAsLimiter(100, 100, HostHints(stopwatch=iter((0, 3600)).__next__))
     with shares.charging_time(caller := Address(1, b""), 0):

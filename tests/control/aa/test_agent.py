@@ -31,7 +31,7 @@ DONE, REFUSED, TRY_LATER = Status.DONE, Status.REFUSED, Status.TRY_LATER
 
 
 def replies(s, frame, has_session=True):
-    sent, session = [], SimpleNamespace(peer=SimpleNamespace(address=s.caller))
+    sent, session = [], SimpleNamespace(peer_address=s.caller)
     connection = SimpleNamespace(
         session=session if has_session else None,
         ended=False,
