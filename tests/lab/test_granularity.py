@@ -12,6 +12,7 @@ import pytest
 
 from apnactl.lab.probes import Capture, apnactl, ask, report, verdicts
 from apnactl.lab.waiting import eventually
+from apnactl.transport.session_keys import padded_size
 from apnactl.wire import encapsulation
 from apnactl.wire.packet import Packet, PacketType
 from tests.support.labs import (
@@ -35,7 +36,7 @@ for size in sys.argv[3:]:
         flow.send(bytes(int(size)))
         flow.recv(1)
 """
-OVERHEAD = 8 + 4 + 8 + 16
+OVERHEAD = 4 + 8  # the headers of the frame and of UDP
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +46,10 @@ def lab():
 
 
 def seen_at_transit(sockets, *runs):
-    """For each size that was sent, its packets with their outer source ports."""
+    """For each size that was sent, its packets with their outer source ports.
+
+    Sizes must be 64 bytes apart, or padding makes them alike.
+    """
     lab, sink = sockets.lab, sockets.listener(socket.SOCK_DGRAM)
     sizes = [size for _, of_run in runs for size in of_run]
     with Capture(lab["transit"], "to-a") as transit, ThreadPoolExecutor() as threads:
@@ -56,7 +60,8 @@ def seen_at_transit(sockets, *runs):
     seen = [
         (Packet.decode(encapsulation.decapsulate(it)), it.payload[:2]) for it in transit.datagrams
     ]
-    return [[it for it in seen if len(it[0].payload) == size + OVERHEAD] for size in sizes]
+    lengths = (padded_size(size + OVERHEAD) for size in sizes)
+    return [[it for it in seen if len(it[0].encode()) == length] for length in lengths]
 
 
 def ephids(*groups):
@@ -82,7 +87,7 @@ PLAINLY, APART = (), ("apnactl", "host", "exec", "--")
 
 
 def test_per_flow(sockets):
-    flows = seen_at_transit(sockets, (PLAINLY, [501, 502]), (PLAINLY, [503]))
+    flows = seen_at_transit(sockets, (PLAINLY, [500, 564]), (PLAINLY, [628]))
     assert_unlinkable(*flows)
     assert [len(ephids(flow)) for flow in flows] == [1, 1, 1]
 
@@ -90,7 +95,7 @@ def test_per_flow(sockets):
 def test_per_host_with_one_program_run_apart(lab, sockets):
     with configured(lab["client"], 'granularity = "host"'):
         *usual, one, two = seen_at_transit(
-            sockets, (PLAINLY, [501, 502]), (PLAINLY, [503]), (APART, [504, 505])
+            sockets, (PLAINLY, [500, 564]), (PLAINLY, [628]), (APART, [692, 756])
         )
     assert len(ephids(*usual)) == len(ephids(one, two)) == 1
     assert_unlinkable(usual[0] + usual[1] + usual[2], one + two)
@@ -124,7 +129,7 @@ def test_only_open_flows_fill_a_server_and_it_shows_what_it_refuses(lab, sockets
 def test_per_application(lab, sockets):
     with configured(lab["client"], 'granularity = "application"'):
         flows = seen_at_transit(
-            sockets, (PLAINLY, [501]), (PLAINLY, [502]), (APART, [503, 504]), (APART, [505])
+            sockets, (PLAINLY, [500]), (PLAINLY, [564]), (APART, [628, 692]), (APART, [756])
         )
     assert len(ephids(*flows[:2])) == len(ephids(*flows[2:4])) == 1
     assert_unlinkable(flows[0] + flows[1], flows[2] + flows[3], flows[4])
@@ -133,7 +138,7 @@ def test_per_application(lab, sockets):
 def test_per_packet(lab, sockets):
     line = 'granularity = "packet"'
     with configured(lab["client"], line), configured(lab["server"], line):
-        (flow,) = seen_at_transit(sockets, (PLAINLY, [501]))
+        (flow,) = seen_at_transit(sockets, (PLAINLY, [500]))
         assert_carries_a_stream(*sockets.tcp(), size=1 << 20)  # more than the pool holds
         near, far = sockets.udp()
         report(lab["server"], "host", "shutoff", sockets.flow_of("server", far)["id"])
