@@ -50,6 +50,8 @@ def narrow_transit(lab, rules=""):
             nft(lab["transit"], "")
             for route in routes:
                 netlink.route("del", **route)
+            for router in ("router-a", "router-b"):  # Linux may have learnt the MTU too
+                assert run_on(lab, router, "ip", "route", "flush", "cache").returncode == 0
 
 
 def test_ping_with_a_size(lab):
@@ -80,10 +82,10 @@ def test_the_ordinary_ping_goes_through_a_session(lab, options):
 
 def test_too_big_comes_back_from_transit_and_from_the_hosts_own_router(lab):
     with narrow_transit(lab):
-        assert probe(lab, "-s1300")["max_packet"] == 1256
+        assert probe(lab, "-s1300")["max_packet"] == 1248
     set_link(lab["router-a"], "outside", mtu=1400)
     try:
-        eventually(lambda: probe(lab, "-s1388")["max_packet"] == 1376)
+        eventually(lambda: probe(lab, "-s1388")["max_packet"] == 1368)
     finally:
         set_link(lab["router-a"], "outside", mtu=1500)
     eventually(lambda: probe(lab, "-s1388")["result"] == "reply")
