@@ -4,6 +4,7 @@ import json
 import socket
 import time
 from contextlib import contextmanager, nullcontext
+from pathlib import Path
 
 import pytest
 from pyroute2 import IPRoute
@@ -39,6 +40,9 @@ def probe(lab, *options, name=NAME):
 @contextmanager
 def narrow_transit(lab, rules=""):
     """Only transit knows, as when the narrow link lies between two of its routers."""
+    for router in ("router-a", "router-b"):
+        with lab[router].entered():  # or Linux may keep the narrow MTU for ten minutes
+            Path("/proc/sys/net/ipv4/ip_no_pmtu_disc").write_text("2")
     with lab["transit"].entered(), IPRoute() as netlink:
         routes = [{"dst": f"{aid}/32", "oif": socket.if_nametoindex(link)} for aid, link in WAYS]
         for route in routes:
@@ -50,8 +54,6 @@ def narrow_transit(lab, rules=""):
             nft(lab["transit"], "")
             for route in routes:
                 netlink.route("del", **route)
-            for router in ("router-a", "router-b"):  # Linux may have learnt the MTU too
-                assert run_on(lab, router, "ip", "route", "flush", "cache").returncode == 0
 
 
 def test_ping_with_a_size(lab):
