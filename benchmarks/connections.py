@@ -7,7 +7,7 @@ import socket
 import subprocess
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from statistics import median
 
@@ -127,12 +127,13 @@ def _holding(lab: Lab, port: int, count: int) -> Iterator[None]:
             callers[-1].sendall(b"x")
 
     def call() -> None:
-        with lab["client"].entered():
-            callers = []
+        callers = []
+        with suppress(OSError), lab["client"].entered():
             for _ in range(count):
-                callers.append(socket.create_connection((address, port), timeout=15))
-                callers[-1].recv(1)
-        report.send(True)
+                caller = socket.create_connection((address, port), timeout=15)
+                caller.recv(1)
+                callers.append(caller)
+        report.send(len(callers))
         time.sleep(3600)
 
     _allow_many_files()
@@ -141,5 +142,5 @@ def _holding(lab: Lab, port: int, count: int) -> Iterator[None]:
         listener.bind(("", port))
         listener.listen()
         with meanwhile(serve), meanwhile(call):
-            require(done.poll(600), "the connections could not be opened")
+            require(done.poll(600) and done.recv() == count, "a connection could not be opened")
             yield
