@@ -72,12 +72,14 @@ class Initiator(Connection):
 
         self._handshake_at = now.monotonic
         self._ping_at = NEVER
+        self._review_at = NEVER  # when to look whether the fast path has sent since an answer
         self._ping_lost_at = NEVER
         self._give_up_at = now.monotonic + limits.CONNECT_TIMEOUT
 
     @property
     def deadline(self) -> float:
-        return min(self._handshake_at, self._ping_at, self._ping_lost_at, self._give_up_at)
+        ping_at = min(self._ping_at, self._review_at)
+        return min(self._handshake_at, ping_at, self._ping_lost_at, self._give_up_at)
 
     def run_timers(self, now: Now) -> None:
         self._note_fast_path(now)
@@ -239,20 +241,23 @@ class Initiator(Connection):
     def _on_data(self, session: Session, now: Now) -> None:
         if session is self.session and not (self._awaits_pong or self._awaits_tokens(session)):
             self._unconfirmed = None
+            self._review_at = min(self._review_at, self._ping_at)  # the permit ends by then
             self._ping_at = self._ping_lost_at = self._give_up_at = NEVER
-            self._revoke_permit()  # so that the next packet starts the ping timer
             self._rekey_if_needed(session, now)
 
     def _next_check(self) -> float:
         return self._ping_at
 
     def _note_fast_path(self, now: Now) -> None:
-        """Takes in the answers that the fast path has received since we last looked."""
+        """Takes in what the fast path has received and sent since we last looked."""
         session = self.session
         if session and session.heard_at > self._last_heard:
             self._last_heard = session.heard_at
             self._on_data(session, now)
-            if session.sent_at > session.heard_at and not self._attempts:
+        if session and self._review_at != NEVER:
+            self._review_at = NEVER
+            self._revoke_permit()  # so that the next packet starts the ping timer
+            if session.sent_at > session.heard_at > -NEVER and not self._attempts:
                 self._ping_at = min(self._ping_at, session.heard_at + limits.PING_AFTER)
 
     def _on_unreachable(self, now: Now) -> None:

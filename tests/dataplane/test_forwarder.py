@@ -63,6 +63,28 @@ def test_an_open_flow_needs_no_control_plane_and_its_packets_are_the_same(net, p
     assert net.near.written[-1].payload.endswith(b"answer")
 
 
+def test_of_a_short_connection_only_syns_and_fins_are_left(net):
+    net.near.send(TCP, OUT, 1, 80, SYN)
+    net.far.reply(SYN | ACK)
+    net.near.reply(ACK)
+    assert [flow.state for flow in net.near.flows + net.far.flows] == ["open"] * 2
+    net.near.reply(FIN | ACK)
+    net.far.reply(FIN | ACK)
+    net.near.reply(ACK)
+    assert len(net.far.written) == 4
+    assert (net.near.left_out, net.far.left_in) == (2, 3)  # the third is the INIT
+
+
+def test_a_packet_that_follows_an_answer_and_gets_none_causes_a_ping(net):
+    net.near.send(TCP, OUT, 1, 80, SYN)
+    net.far.reply(SYN | ACK)
+    net.run(0.5)
+    net.near.reply(ACK)
+    net.run(limits.PING_AFTER)
+    assert net.times_of(PacketType.DATA) == [0, 0.5, limits.PING_AFTER]
+    assert net.near.left_out == 1
+
+
 def test_a_long_segment_is_cut_for_the_wire_and_written_as_one(net):
     data = random.Random(0).randbytes(30000)
     packet = ip.packet(*OUT, TCP, tcp(OUT, 1, 80, ACK | PSH, b"", data))
@@ -280,7 +302,8 @@ def test_nonces_are_skipped_after_a_silence(net):
     def next_number():
         return int.from_bytes(net.held(net.ask)[0][76:80])
 
-    net.open()
+    converse(net.open(), 2)  # past the first permit, which lasts a second
+    net.near.left_out = 0
     first = next_number()
     net.run(limits.SKIP_AFTER)
     assert next_number() == first + 1
