@@ -88,6 +88,12 @@ def tables(node, *names):
         return [dict(datapath.maps[name].items()) for name in names]
 
 
+def common(entry):
+    """A host's entry without what each router chooses by itself for a host that has UMAC."""
+    host = layout.HOST.unpack(entry) if any(entry) else {}
+    return host | {"umac_slot": True, "mac_key": None} if host.get("umac_slot") else host
+
+
 def stored_ephids(node):
     """Those of services and leases. They take a daemon's first IVs, which a fault would repeat."""
     with node.entered(), open_store(as_config.load(node.config)) as store:
@@ -277,7 +283,7 @@ def test_no_fault_loses_a_shutoff_or_repeats_an_iv(lab, sockets):
     assert first[:-1] == second[:-1]
     assert set(acknowledged) <= first[0].keys()
     # Each delivers to its own services by its service link, and to the other's by its address.
-    assert sum(first[-1][slot] != second[-1][slot] for slot in first[-1]) == 2
+    assert sum(common(first[-1][slot]) != common(second[-1][slot]) for slot in first[-1]) == 2
 
 
 def test_a_host_leaves_its_dead_router_though_packets_come_in_by_another(lab, sockets):
