@@ -11,7 +11,8 @@ NUMBER = re.compile(rf"(one in )?(\d[\d,]*(?:\.\d+)?)(?: ({'|'.join(UNITS)})\b)?
 NOT_LIMITS = {
     "DEFAULT_MAX_PACKET", "MAX_CLOCK_DELAY", "MAX_FRAME_SIZE", "MAX_MESSAGE", "MAX_OVERHEAD",
     "MAX_RETRY_INTERVAL", "_MAX_MAPS", "_MAX_OPTION", "_MAX_PAUSE", "_MAX_PIECES",
-    "_PER_PACKET_VERDICTS", "ipv4.MAX_PAYLOAD",
+    "ipv4.MAX_PAYLOAD", "MAX_HEADER_SIZE", "_MAX_SCALE", "tcp._MAX_WINDOW", "codel._MAX_DELAY",
+    "_MESSAGES_PER_TURN", "_PACKETS_PER_TURN",
 }  # fmt: skip
 
 
