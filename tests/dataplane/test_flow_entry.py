@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from apnactl.base import limits
 from apnactl.dataplane import ip, virtio
-from apnactl.dataplane.tcp import ACK, FIN, FIRST_WINDOW, PSH, RST, SYN
+from apnactl.dataplane.tcp import ACK, FIN, FIRST_FLIGHT, FIRST_WINDOW, PSH, RST, SYN
 from apnactl.wire.frames import Frame, FrameType
 from apnactl.wire.ipv4 import TCP, UDP, word_sum
 from tests.fuzz.speedups import new_session, new_signer
@@ -164,9 +164,9 @@ def test_the_window_starts_alike_and_grows_by_what_was_received(version):
     client, server = (Kernel(7, Translator(version)) for _ in range(2))
     client.send(server, SYN)
     server.send(client, SYN | ACK)
-    start = 2**32 - 1000
-    seen = [client.send(server, ACK, (start + it) % 2**32, 1 << 20) for it in (0, 5120, 9, 2**21)]
-    assert seen == [FIRST_WINDOW, FIRST_WINDOW + 5120, FIRST_WINDOW + 5120, 1 << 20]
+    start, received = 2**32 - 1000, (0, 5120, 40960 - FIRST_FLIGHT, 9, 2**21)
+    seen = [client.send(server, ACK, (start + it) % 2**32, 1 << 20) for it in received]
+    assert seen == [FIRST_WINDOW, FIRST_WINDOW, 40960, 40960, 1 << 20]
     assert client.send(server, ACK, 2**21, 128) == 512  # a small window must not close
 
 
