@@ -121,6 +121,13 @@ SEAL, ENCRYPT, DECRYPT, DECRYPT_JUNK, WAIT, STEP_CLOCK, SET_SENT, CLOSE = range(
     [step(0), *(step(DECRYPT, b"frames", n) for n in (5, 5, 2052, 4, 6)), step(DECRYPT_JUNK, KEY)],
     [step(1), step(WAIT, number=1000), step(STEP_CLOCK, number=1001), step(SEAL, b"x", size=65439)],
     [step(0), step(SET_SENT, number=2**28 - 1), step(SEAL), step(SEAL), step(CLOSE), step(DECRYPT)],
+    [
+        step(0),
+        step(WAIT, number=999_000),
+        step(DECRYPT),
+        step(WAIT, number=1000),
+        step(DECRYPT, number=1),
+    ],
 )
 def session_keys(version, steps):
     (how, _, counter), *steps = steps
