@@ -19,7 +19,7 @@ struct offer {
 struct normaliser {
     u32 sequence_offset;
     struct offer local, peer;
-    bool has_acknowledged;
+    bool has_peers_offer, has_acknowledged;
     u32 acknowledged, window_cap;
 };
 
@@ -111,7 +111,8 @@ static size_t tcp_outgoing(struct normaliser *tcp, struct bytes given, u8 *heade
     u64 window = read_number(header + WINDOW, 2);
     bool peer_scales = tcp->peer.scale != NO_SCALE;
 
-    add_to(header + SEQUENCE, tcp->sequence_offset);
+    if ((flags & (RST | ACK)) != (RST | ACK) || read_number(header + SEQUENCE, 4))
+        add_to(header + SEQUENCE, tcp->sequence_offset);
     if (flags & ACK)
         grow_window_cap(tcp, read_number(header + ACKNOWLEDGED, 4));
     if (flags & SYN) {
@@ -140,7 +141,8 @@ static size_t tcp_incoming(struct normaliser *tcp, struct bytes given, u8 *heade
     if (flags & ACK)
         add_to(header + ACKNOWLEDGED, -tcp->sequence_offset);
     if (flags & SYN) {
-        tcp->peer = offer;
+        offer = tcp->peer = tcp->has_peers_offer ? tcp->peer : offer;
+        tcp->has_peers_offer = true;
         offer.mss = Py_MIN(offer.mss, KERNEL_MSS);
         return finish_header(header, write_offer(options, offer), window);
     }

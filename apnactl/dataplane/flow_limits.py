@@ -3,6 +3,7 @@
 Only open flows count against a limit. A closed one lingers in whatever room they leave.
 """
 
+import itertools
 from collections import OrderedDict
 from collections.abc import Hashable
 
@@ -35,7 +36,8 @@ class FlowLimits:
         self._open = _OpenFlows(max_flows)
         self._lookups = _OpenFlows(max(_MAX_LOOKUPS, max_flows // 2))
         self._incoming = UsageCounter()
-        self._closed: OrderedDict[Flow, None] = OrderedDict()
+        self._closed_incoming: OrderedDict[Flow, None] = OrderedDict()
+        self._closed_outgoing: OrderedDict[Flow, None] = OrderedDict()
         self.guards: Guards = {
             "flows": self._open,
             "lookup_flows": self._lookups,
@@ -61,23 +63,30 @@ class FlowLimits:
         if isinstance(connection := flow.connection, Responder):
             self._incoming.add(flow, connection.first_caller.aid, caller_of(connection), connection)
             connection.set_busy()
-        is_over = len(self._open) + len(self._closed) > self._open.size
-        return next(iter(self._closed), None) if is_over else None
+        closed = len(self._closed_incoming) + len(self._closed_outgoing)
+        if len(self._open) + closed <= self._open.size:
+            return None
+        # A caller that could end our own calls would learn, from their CLOSEs, which are ours.
+        own = self._closed_outgoing if flow.outgoing else ()
+        return next(itertools.chain(self._closed_incoming, own), None)
 
     def close(self, flow: Flow) -> None:
-        if flow not in self._closed:
+        if flow not in (closed := self._closed_like(flow)):
             self.remove(flow)
-            self._closed[flow] = None
+            closed[flow] = None
 
     def remove(self, flow: Flow) -> None:
-        if flow in self._closed:
-            del self._closed[flow]
+        if flow in (closed := self._closed_like(flow)):
+            del closed[flow]
             return
         self._open.flows.discard(flow)
         self._lookups.flows.discard(flow)
         self._incoming.discard(flow)
         if isinstance(flow.connection, Responder) and not self._incoming.held_by(flow.connection):
             flow.connection.set_idle()
+
+    def _closed_like(self, flow: Flow) -> OrderedDict[Flow, None]:
+        return self._closed_outgoing if flow.outgoing else self._closed_incoming
 
 
 def caller_of(connection: Responder) -> Hashable:

@@ -58,6 +58,7 @@ class Flow:
         self.wire_port = 0
         self.entry: FlowEntry | None = None  # for TCP and UDP, once there is a connection
         self.is_forwarded = False  # whether the forwarder has that entry
+        self.may_have_socket = True  # a kernel ignores a peer's reset that is out of its window
         self._fins = 0  # a bit for each direction that has had one
 
     @property
@@ -141,6 +142,7 @@ class Flow:
             self._fins |= 1 << from_program
         if flags & RST or self._fins == 0b11:
             self._state = State.CLOSED
+            self.may_have_socket &= bool(flags & RST) and not from_program
             return True
         if flags & (SYN | ACK) == ACK and self._state is State.OPENING:
             self._state = State.OPEN

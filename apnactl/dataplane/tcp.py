@@ -50,6 +50,7 @@ class TcpNormaliser:
 
     def __init__(self, sequence_offset: int) -> None:
         self.local = self.peer = Offer(WIRE_MSS)
+        self._has_peers_offer = False
         self._offset = sequence_offset
         self._acknowledged: int | None = None
         self._window_cap = FIRST_FLIGHT
@@ -58,7 +59,9 @@ class TcpNormaliser:
         """Returns the header for the wire."""
         _, sequence, acknowledged, _, flags, window, _ = _HEADER.unpack_from(header)
         offer, blocks = _read_options(header)
-        numbers = (sequence + self._offset) & _MASK, acknowledged
+        # A kernel without a socket answers with this reset, whose number would show the offset.
+        is_unnumbered = flags & (RST | ACK) == RST | ACK and sequence == 0
+        numbers = 0 if is_unnumbered else (sequence + self._offset) & _MASK, acknowledged
         peer_scales = self.peer.scale is not None
         if flags & ACK:
             self._grow_window_cap(acknowledged)
@@ -81,8 +84,10 @@ class TcpNormaliser:
         if flags & ACK:
             acknowledged = (acknowledged - self._offset) & _MASK
         if flags & SYN:
-            self.peer = offer
-            options = offer._replace(mss=min(offer.mss, KERNEL_MSS)).encode()
+            # Only the first counts, or a peer could make the kernel scale while we do not.
+            if not self._has_peers_offer:
+                self.peer, self._has_peers_offer = offer, True
+            options = self.peer._replace(mss=min(self.peer.mss, KERNEL_MSS)).encode()
         else:
             options = _sack_option(blocks, -self._offset)
             if self.local.scale is None:  # we offered scaling in its place

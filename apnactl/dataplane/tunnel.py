@@ -145,9 +145,7 @@ class Tunnel:
             return
         if flow.state is not State.CLOSED or shut_off:
             self._handler.report(flow, why)
-        if flow.state is not State.CLOSED and flow.last_sent:
-            protocol, address, _, peer_address, _ = flow.ends
-            self._refuse(Datagram(address, peer_address, protocol, flow.last_sent))
+        self._reset_socket(flow)
         if shut_off and flow.outgoing and flow.ends.protocol != TCP:
             # Kept while the program goes on sending, or it would get a new EphID unasked.
             flow.shut_off()
@@ -261,6 +259,7 @@ class Tunnel:
         self.flows.add(flow)
         self._expiry.add(flow, flow.expires)
         if displaced := self._limits.add(flow, is_lookup=is_lookup):
+            self._reset_socket(displaced)
             self._remove(displaced, now)
 
     def _try_ipv6(self, refused: Flow, now: Now) -> bool:
@@ -355,6 +354,11 @@ class Tunnel:
     def _drop(self, datagram: Datagram, reason: Drop, why: str) -> None:
         drops.EGRESS.note(reason, why)
         self._refuse(datagram)
+
+    def _reset_socket(self, flow: Flow) -> None:
+        if flow.may_have_socket and flow.last_sent:
+            protocol, address, _, peer_address, _ = flow.ends
+            self._refuse(Datagram(address, peer_address, protocol, flow.last_sent))
 
     def _refuse(self, datagram: Datagram) -> None:
         if answer := refusal(datagram):

@@ -32,8 +32,10 @@ MAX_HELD_ANSWERS = 8192
 MAX_ANSWER_SIZE = 8192
 MAX_LAST_ANSWERS_SIZE = 16 << 20  # bytes of the answers that are kept in case a zone fails
 
-_PATIENCE = 2.5  # seconds, so that a host hears from us before its look-up ends
-_PATIENCE_WITH_LAST_ANSWER = 1.0
+_TIMEOUT = 2.5  # seconds, so that a host hears from us before its look-up ends
+_TIMEOUT_WITH_LAST_ANSWER = 1.0
+_LONGEST_FETCH = 10.0
+_OLDEST_LAST_ANSWER = 86400.0
 _TYPE_AND_CLASS = 4  # bytes
 _ENTRY_SIZE = 512  # roughly what an answer costs beyond its bytes
 _HELD_TYPES = (RdataType.TXT, RdataType.CNAME)  # which decide what a host calls
@@ -61,6 +63,7 @@ class SharedAnswers:
             MAX_LAST_ANSWERS_SIZE, lambda answer: len(answer.wire) + _ENTRY_SIZE
         )
         self._pending: dict[_Question, asyncio.Task[_Answer | None]] = {}
+        self._fetching: dict[_Question, asyncio.Task[None]] = {}
 
     async def answer(self, query: bytes, by_tcp: bool, host: Hashable) -> bytes | None:
         lookup = _as_lookup(query)
@@ -85,20 +88,34 @@ class SharedAnswers:
         return bytes(reply)
 
     async def _refresh(self, question: _Question, host: Hashable) -> _Answer | None:
-        answer = self._last.get(question)
+        """Waits a little for a new answer. One that comes too late serves the next refresh."""
+        if question not in self._fetching:
+            self._fetching[question] = asyncio.create_task(self._fetch_into_last(question))
+        timeout = _TIMEOUT_WITH_LAST_ANSWER if self._last_answer(question) else _TIMEOUT
         try:
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_PATIENCE_WITH_LAST_ANSWER if answer else _PATIENCE):
-                    answer = await self._fetch(question) or answer
+            await asyncio.wait([self._fetching[question]], timeout=timeout)
         finally:
             del self._pending[question]
-        if answer is None:
+        if (answer := self._last_answer(question)) is None:
             return None
         now = self._now().monotonic
-        answer = self._last[question] = answer._replace(until=now + answer.hold)
+        answer = answer._replace(until=now + answer.hold)
         if answer.hold:
             self._held.add(question, answer, now, host)
         return answer
+
+    def _last_answer(self, question: _Question) -> _Answer | None:
+        answer = self._last.get(question)
+        return answer if answer and self._now().monotonic < answer.until else None
+
+    async def _fetch_into_last(self, question: _Question) -> None:
+        try:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_LONGEST_FETCH):
+                    if answer := await self._fetch(question):
+                        self._last[question] = answer
+        finally:
+            del self._fetching[question]
 
     async def _fetch(self, question: _Question) -> _Answer | None:
         """Asks with a query of our own, so that no host can shape what the others get."""
@@ -120,7 +137,7 @@ class SharedAnswers:
             return None
         is_held = question[1] in _HELD_TYPES and response.answer
         hold = _hold_for(response, self._max_ttl, self._now().unix) if is_held else 0
-        return _Answer(wire, hold, 0)
+        return _Answer(wire, hold, self._now().monotonic + _OLDEST_LAST_ANSWER)
 
 
 def _as_lookup(query: bytes) -> dns.message.Message | None:

@@ -3,6 +3,8 @@
 import pytest
 
 from apnactl.dataplane import ip, tunnel
+from apnactl.dataplane.flow_limits import FlowLimits
+from apnactl.dataplane.flow_table import FiveTuple, Flow
 from apnactl.dataplane.tcp import ACK, FIN, RST, SYN
 from apnactl.transport.connection import CloseReason
 from apnactl.transport.session_keys import DATA_OVERHEAD
@@ -208,3 +210,37 @@ def test_only_the_latest_long_datagrams_are_kept_for_a_program_that_takes_ipv6(n
     for got in net.far.written[:]:
         refuse(net, got)
     assert [len(it.payload) - 8 for it in net.far.written[4:]] == [100, 9000, 9000]
+
+
+def test_the_reset_of_a_kernel_without_a_socket_does_not_show_the_sequence_offset(net):
+    open_tcp(net)
+    net.near.send(TCP, OUT, 40000, 80, RST | ACK, numbers=(0, 7))
+    assert net.far.written[-1].payload[4:8] == bytes(4)
+
+
+def test_a_second_syn_ack_cannot_change_what_the_first_offered(net):
+    net.near.send(TCP, OUT, 40000, 80, SYN)
+    port, (server,) = int.from_bytes(net.far.written[0].payload[:2]), net.server.connections
+    for options in (b"\3\3\7", b""):
+        server.send(Frame(FrameType.IP, TCP, tcp((0, 0), 80, port, SYN | ACK, options)), net.now)
+    net.run()
+    assert [it.payload[-3:] for it in net.near.written] == [b"\3\3\7"] * 2
+
+
+def test_a_socket_that_may_have_ignored_its_peers_reset_is_reset_when_its_flow_goes(net):
+    open_tcp(net)
+    net.near.reply(RST)
+    net.run(31)
+    assert [it.payload[13] for it in net.far.written[-2:]] == [RST, RST]
+
+
+def test_callers_cannot_end_a_hosts_own_closed_flows():
+    limits = FlowLimits(2)
+    own, *theirs = (
+        Flow(FiveTuple(TCP, 1, port, 2, 80), outgoing=port == 0, monotonic=0) for port in range(4)
+    )
+    displaced = []
+    for flow in (own, *theirs):
+        displaced.append(limits.add(flow))
+        limits.close(flow)
+    assert displaced == [None, None, theirs[0], theirs[0]]

@@ -88,11 +88,41 @@ def test_a_record_is_held_for_a_second_to_a_minute_and_not_until_it_expires(ttl,
 
 @pytest.mark.parametrize("rcode", [dns.rcode.SERVFAIL, None])
 def test_a_zone_that_fails_or_stalls_leaves_everyone_with_its_last_record(rcode, monkeypatch):
-    monkeypatch.setattr(shared_answers, "_PATIENCE_WITH_LAST_ANSWER", 0.01)
+    monkeypatch.setattr(shared_answers, "_TIMEOUT_WITH_LAST_ANSWER", 0.01)
     zone = Zone()
     last, _ = zone.record_at(0)
     zone.rcode = rcode
     assert zone.record_at(100) == zone.record_at(130) == (last, 160)
+
+
+def test_a_slow_zones_answer_serves_the_next_refresh(monkeypatch):
+    monkeypatch.setattr(shared_answers, "_TIMEOUT_WITH_LAST_ANSWER", 0.01)
+    zone = Zone()
+
+    async def records_given():
+        may_answer, given = asyncio.Semaphore(1), []
+
+        async def slowly(*query):
+            await may_answer.acquire()
+            return await zone.ask(*query)
+
+        zone.service._ask = slowly
+        for zone.time in (0, 100, 200):
+            given.append((await zone.response("host")).answer[0][0])
+            if late := list(zone.service._fetching.values()):
+                may_answer.release()
+                await asyncio.wait(late)
+        return given
+
+    first, second, third = asyncio.run(records_given())
+    assert first == second != third
+
+
+def test_a_last_answer_is_given_for_a_day():
+    zone = Zone()
+    zone.record_at(0)
+    zone.time, zone.rcode = 86400, dns.rcode.SERVFAIL
+    assert asyncio.run(zone.response("host")) is None
 
 
 def test_a_removed_record_does_not_come_back_when_the_zone_fails():
