@@ -32,7 +32,7 @@ from tests.leaks.world import (
     SITE,
     WILDCARD,
 )
-from tests.support.labs import nft, repeating
+from tests.support.labs import nft, repeating, restart
 
 AGENT, STUB, DNSMASQ = "127.0.0.97", "127.0.0.53", "127.0.0.2"
 APNA = ip_network("198.18.0.0/15"), ip_network("fd61:706e:6100::/96")
@@ -112,6 +112,7 @@ def without_the_dns_service(lab, desktop):
         lab["router-a"],
         "table ip t { chain c { type filter hook output priority 0; th dport 53 drop; }; }",
     )
+    restart(lab["router-a"])  # or its service would give the last answers that it had
     desktop.start_agent()
     yield Works.LOCAL_NAMES
     desktop.stop_agent()  # or it would remember that the service does not answer
@@ -120,11 +121,11 @@ def without_the_dns_service(lab, desktop):
 
 @contextmanager
 def upgrading(lab, desktop):
-    def restart(_):
+    def restart_agent(_):
         desktop.stop_agent()
         desktop.start_agent()
 
-    with repeating(restart, 0.3):
+    with repeating(restart_agent, 0.3):
         yield Works.NOW_AND_THEN
 
 
