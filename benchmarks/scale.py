@@ -88,7 +88,7 @@ def _fill(store: Store, hosts: int, machine: int) -> None:
             hid += hosts * (number in taken)
             yield Subscriber(name, now, token_used=True, host_key=key, hid=hid, served_by=machine)
             yield Login(key, name)
-            yield Host(hid, name, key, MacAlgorithm.SIPHASH, address, now, now + 86400, 0, key[:16])
+            yield Host(hid, name, key, MacAlgorithm.UMAC, address, now, now + 86400, 0, key[:16])
             yield Binding(hid, name, address, now)
             yield Occupant(address, 0, hid)
 
