@@ -26,6 +26,8 @@ from apnactl.wire.descriptor import Descriptors
 from apnactl.wire.icmp import ERROR_SIZE, Icmp, IcmpType
 from apnactl.wire.packet import HEADER_SIZE, Address, Packet, PacketType
 
+_TIMERS_AT_ONCE = 16  # or a busy host would send INITs faster than it reads their answers
+
 
 class Endpoint:
     """Dispatches received packets to connections, answers INITs and echoes, and runs the timers."""
@@ -77,7 +79,7 @@ class Endpoint:
 
         `wake` is called if an earlier deadline arises meanwhile.
         """
-        for connection in self._table.timers.pop_due(now.monotonic):
+        for connection in self._table.timers.pop_due(now.monotonic, _TIMERS_AT_ONCE):
             if not connection.ended:
                 connection.run_timers(now)
                 connection.reschedule()

@@ -48,9 +48,9 @@ class TimerHeap(Generic[T]):
             self._heap = [entry for entry in self._heap if self._due.get(entry[2]) == entry[0]]
             heapq.heapify(self._heap)
 
-    def pop_due(self, monotonic: float) -> list[T]:
-        due = []
-        while self.next_deadline <= monotonic:
+    def pop_due(self, monotonic: float, limit: float = NEVER) -> list[T]:
+        due: list[T] = []
+        while self.next_deadline <= monotonic and len(due) < limit:
             deadline, _, item = heapq.heappop(self._heap)
             if self._due.get(item) == deadline:
                 del self._due[item]

@@ -120,3 +120,12 @@ def test_a_responder_takes_a_packet_in_a_replaced_session_only_for_a_while(talki
         talking.run(limits.RETIRE_AFTER - 2)
         talking.deliver(packet)
     assert talking.at_server.frames == [b"hello", b"in time"]
+
+
+def test_many_due_timers_leave_turns_for_reading_answers(call):
+    for _ in range(40):
+        call.dial()
+    assert call.client.run_timers(call.now) <= call.now.monotonic
+    assert len(call.intercept()) == 16
+    call.run()
+    assert len(call.server.connections) == 24
