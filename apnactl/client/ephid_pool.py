@@ -142,8 +142,14 @@ class CertifiedPool(EphidPool[Identity]):
         self._step = EXPIRY_STEP
         self._current_until = -NEVER
         self._is_awaited = False
+        self._fetches = 0  # since the last demand
+
+    async def refill(self) -> None:
+        self._fetches = 0
+        await super().refill()
 
     def take(self) -> Identity | None:
+        self._fetches = 0
         if self._now().monotonic < self._current_until:
             return super().take()
         self._is_awaited = True
@@ -151,10 +157,13 @@ class CertifiedPool(EphidPool[Identity]):
         return None
 
     def _needs_fetch(self) -> bool:
-        return self._is_awaited or super()._needs_fetch()
+        """On a slow path the expiry can change before the pool is full, again and again."""
+        has_tried_enough = self._fetches * MAX_ISSUE_COUNT > self._refill_at
+        return self._is_awaited or (super()._needs_fetch() and not has_tried_enough)
 
     def _add(self, issued: list[Identity], asked: Now) -> None:
         shown = _shown_by(issued[0])
+        self._fetches += 1
         self._spares = [it for it in self._spares if _shown_by(it[0]) == shown]
         super()._add(issued, asked)
         self._step = math.gcd(self._step, issued[0].expires)

@@ -1,12 +1,16 @@
 """Hosts that call at one moment show the same expiry, whenever they fetched their EphIDs."""
 
+import asyncio
+
 import pytest
 
-from apnactl.client.ephid_pool import pools_for
+from apnactl.base.clock import Now
+from apnactl.client.ephid_pool import CertifiedPool, pools_for
 from apnactl.crypto.ephid import Kind
 from apnactl.errors import UserError
 from apnactl.policy import parse
 from apnactl.wire.control import Lifetime, Op, RetryReason, Status
+from tests.support.memory import EPOCH, Certifier
 
 
 @pytest.fixture
@@ -67,3 +71,14 @@ def test_a_host_over_its_quota_does_not_fall_back_on_older_spares(host, pool):
 def test_a_policy_whose_expiries_change_between_minutes_gets_a_warning(short, warns):
     warnings = parse(f'lifetimes.short = "{short}"').warnings()
     assert any("when its host fetched it" in it for it in warnings) == warns
+
+
+def test_a_pool_stops_fetching_when_each_batch_has_another_expiry():
+    certifier, lifetimes = Certifier(1), iter(range(100, 120))
+
+    async def fetch():
+        return [certifier.identity(Kind.DATA, next(lifetimes))] * 6
+
+    pool = CertifiedPool(lambda: Now(0, EPOCH), fetch, refill_at=30)
+    asyncio.run(pool.refill())
+    assert (len(pool), next(lifetimes)) == (6, 106)
