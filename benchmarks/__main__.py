@@ -5,7 +5,7 @@ import typer
 
 from apnactl.cli.common import Json, group, note, show
 from apnactl.errors import UserError
-from benchmarks import imports, ms, privacy, router, scale, shutoff, tunnel
+from benchmarks import connections, imports, ms, privacy, router, scale, shutoff, tunnel
 from benchmarks.rows import Row
 
 app = group("Time one part beside its baseline. A speedup above 1 means that we are ahead.")
@@ -35,6 +35,12 @@ def time_tunnel(as_json: Json = False, quick: Quick = False) -> None:
 def score_privacy(as_json: Json = False, quick: Quick = False) -> None:
     """How well transit and a server tell which host sent a flow, beside shuffled labels."""
     _show(privacy.measure(each_light=150 if quick else 1500, shuffles=3 if quick else 8), as_json)
+
+
+@app.command("connections")
+def time_connections(as_json: Json = False, quick: Quick = False) -> None:
+    """The agents' memory and CPU time with many open connections, beside idle agents."""
+    _show(connections.at_scale(rounds=3, held=10_000 if quick else 50_000), as_json)
 
 
 @app.command("shutoff")

@@ -20,14 +20,13 @@ from benchmarks.labs import NAME, meanwhile, require, running
 from benchmarks.rows import Row
 
 _CONNECTS = 200  # in each round
-_HELD = 100_000
 _HELD_BY_ONE = 10_000  # process, which its limit on open files must allow
 _FIRST_PORT = 9100
 _ALLOWED_BYTES = 6000
 _FILES, _PROCESSES = 10_000, 1000  # that crowd the client's machine
 _LARGE_LAB = {
     "as": f'policy = "{Path(__file__).with_name("many_ephids.toml")}"',
-    "host": f"config = 'max_flows = {2 * _HELD}'",
+    "host": "config = 'max_flows = 200000'",
 }
 
 
@@ -37,7 +36,7 @@ def accept(lab: Lab, rounds: int) -> Row:
     return Row("accept", "us", *map(median, zip(*turns, strict=True)))
 
 
-def at_scale(rounds: int, held: int = _HELD) -> list[Row]:
+def at_scale(rounds: int, held: int) -> list[Row]:
     """Compares agents that hold many connections, or run on a crowded machine, with idle ones."""
     with ExitStack() as stack:
         lab = stack.enter_context(running(by_role=_LARGE_LAB))

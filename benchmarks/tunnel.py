@@ -53,7 +53,7 @@ def measure(rounds: int, *, variants: bool) -> list[Row]:
             with _variant(name) as other:
                 rows.append(row(f"tcp/{name}", "Mbit/s", _streams(other), _streams(lab, SERVER)))
         _note_idle_time(lab["client"].pids[0], wireguard.client_pid)
-    return rows + connections.at_scale(rounds)
+        return rows
 
 
 @contextmanager
