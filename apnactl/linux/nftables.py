@@ -60,7 +60,9 @@ class Tables:
                 "Check that the kernel has nftables, with the modules nft_tproxy, nft_fib_inet, "
                 "nft_socket, nft_dup_ipv4 and nft_dup_ipv6",
             )
-        self._loaded = self.text, await self._listing()
+        listing = await self._listing()
+        was_flushed_meanwhile = self.text and not listing
+        self._loaded = None if was_flushed_meanwhile else (self.text, listing)
         return True
 
     async def _listing(self) -> str:

@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 
 _RETRY_AFTER = 2.0
 _SHORTEST_PAUSE = 0.02
+_LONGEST_PAUSE = 2.0  # since a pass also seems long if the process was stopped during it
 _PAUSE_FACTOR = 4  # so that a machine which never stops changing takes a fifth of our time
 
 
@@ -117,9 +118,8 @@ class Reconciler:
                 began = time.monotonic()
                 if changed := await self.reconcile():
                     log.info("restored %s", ", ".join(dict.fromkeys(map(str, changed))))
-                await asyncio.sleep(
-                    max(_SHORTEST_PAUSE, _PAUSE_FACTOR * (time.monotonic() - began))
-                )
+                pause = _PAUSE_FACTOR * (time.monotonic() - began)
+                await asyncio.sleep(min(max(pause, _SHORTEST_PAUSE), _LONGEST_PAUSE))
                 with suppress(TimeoutError):
                     async with asyncio.timeout(_RETRY_AFTER if self.problems else None):
                         await has_changed.wait()
