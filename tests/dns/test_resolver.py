@@ -88,7 +88,7 @@ class Machine:
                 now=lambda: Now(self.ahead, time.time()), verify=lambda _: asyncio.sleep(0)
             )
         )
-        lookup = Lookup(settings, plan, self.names, self.verifier)
+        self.lookup = lookup = Lookup(settings, plan, self.names, self.verifier)
         lookup.resolver = self.service.pair
         self.resolver = Resolver(
             settings, plan, self.names, lookup, lambda _, why: self.failures.append(why)
@@ -206,10 +206,18 @@ def test_an_outage_leaves_known_aliases_and_ordinary_names_as_they_were(machine)
     known = {"shop": "www.nsec.test", "plain": PLAIN, "nickname": PLAIN, "plain.open": PLAIN}
     for machine.ahead in (0, 100):
         assert {name: machine.reaches(f"{name}.nsec.test") for name in known} == known
-        machine.over_apna = failing
+        machine.lookup.resolver = LOCAL, free_port()
     machine.upstream = forging()
     assert machine.reaches("shop.nsec.test") == "www.nsec.test"
-    assert "SERVFAIL" in machine.reaches("link1.nsec.test")
+    assert "the DNS service" in machine.reaches("link1.nsec.test")
+
+
+def test_an_old_alias_is_not_followed_while_the_service_answers_with_failures(machine):
+    """Or a zone that stalls could make each host call what that host was last given."""
+    known = {"shop": "www.nsec.test", "plain": PLAIN}
+    for machine.ahead in (0, 100):
+        assert {name: machine.reaches(f"{name}.nsec.test") for name in known} == known
+        machine.over_apna, known["shop"] = failing, "the DNS service answers SERVFAIL"
     machine.ahead = NO_RECORD_STALE_FOR
     assert "SERVFAIL" in machine.reaches("shop.nsec.test")
 

@@ -76,8 +76,9 @@ def test_handshakes_at_a_server(lab, sockets, flooders, server):
     valid = flooders.handshakes(flooders.callers(600 * SCALE, server))
     junk = junk_handshakes(flooders.callers(10, server))
     with Flood(lab["server"], lab["server"], mixed(*[valid] * 7, junk)) as flood:
+        earlier = flood.entries("incoming_connections")
         flood.assert_memory_levels_off(6000, lambda: flood.entries("incoming_connections") >= share)
-        assert flood.entries("incoming_connections") <= share + 1
+        assert flood.entries("incoming_connections") <= share + earlier
         assert flood.refusals("handshakes_per_ephid")
         with flood.meanwhile():
             assert_flowing(kept, *(sockets.tcp() for _ in range(5)))

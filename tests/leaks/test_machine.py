@@ -200,7 +200,7 @@ def test_answers_pass_a_strict_firewall_and_strict_source_checks(lab, desktop, s
         chain input {{ type filter hook input priority 0; policy drop;
             iifname != eth0 ip saddr {SITE} drop
             ct state invalid drop; ct state established accept; iif lo accept
-            ip protocol gre accept; }}
+            iifname eth0 ip saddr 198.51.100.1 meta l4proto udp accept; }}
     }}"""
     nft(lab["client"], rules)
     desktop.must("sysctl", "-w", "net.ipv4.conf.all.rp_filter=1")
@@ -223,5 +223,6 @@ def test_an_idle_agent_changes_nothing(lab, desktop, agent):
     eventually(lambda: "restored the routes of apna0" in lab["client"].log.read_text()[size:])
     for number in range(3):
         desktop.must("ip", "route", "add", "blackhole", f"192.0.2.{number}")
-    assert lab["client"].log.read_text()[size:].count("restored") == 1
+    since = lab["client"].log.read_text()[size:].partition("restored the routes of apna0")[2]
+    assert "restored" not in since
     desktop.must("ip", "route", "flush", "type", "blackhole")
