@@ -25,7 +25,8 @@ CHARGED_TIME_CAP = 0.05  # a request that takes longer was held up by something 
 LIGHT_HOST_SHARE = 1 / 100  # a host below this fraction of its AS's limit has priority
 
 # Sessions
-REKEY_AFTER = 120.0  # at the latest, and at the earliest after half of it
+REKEY_AFTER = 160.0  # at the latest, which leaves time for seven INITs
+REKEY_SPREAD = 60.0  # by how much sooner it can be
 REJECT_AFTER = 180.0
 RETIRE_AFTER = 15.0  # a responder keeps a replaced session this long, for packets in flight
 REKEY_AFTER_PACKETS = 2**27

@@ -45,8 +45,7 @@ class Session(SessionKeys):
         self.peer_address = peer.address
         self.peer_tokens: TokenKey | None = None  # once the peer takes DATA_OT
         self.handshake_hash = transport.handshake_hash
-        useful = lifetime * limits.REKEY_AFTER / limits.REJECT_AFTER
-        self.rekey_at = now.monotonic + max(between(useful / 2, useful), limits.RETRY_INTERVAL)
+        self.rekey_at = now.monotonic + _time_until_rekey(lifetime)
 
     @property
     def needs_rekey(self) -> bool:
@@ -86,3 +85,10 @@ class Session(SessionKeys):
         if not self.is_fresh(n):
             raise ProtocolError("the packet was seen before", Drop.REPLAY)
         raise ProtocolError("the ciphertext is not authentic", Drop.BAD_CIPHERTEXT)
+
+
+def _time_until_rekey(lifetime: float) -> float:
+    """Returns a late time, as a server's handshakes limit how many connections it can hold."""
+    latest = max(lifetime - (limits.REJECT_AFTER - limits.REKEY_AFTER), lifetime * 2 / 3)
+    spread = limits.REKEY_SPREAD * lifetime / limits.REJECT_AFTER
+    return max(between(latest - spread, latest), limits.RETRY_INTERVAL)

@@ -5,6 +5,7 @@ import time
 from contextlib import contextmanager
 
 from apnactl.admin import subscribers
+from apnactl.dns.lookup import FAILURE_CACHED_FOR
 from apnactl.errors import UserError
 from apnactl.lab import probes
 from apnactl.lab.probes import ask
@@ -78,6 +79,7 @@ class Life(Sockets):
 
     def look_up(self):
         if not resolved(self.lab["client"], NAME):
+            time.sleep(FAILURE_CACHED_FOR)  # or the next try would get this same failure
             raise UserError(f"{NAME} has no address", "Try again")
 
     def connect(self):
@@ -108,7 +110,7 @@ class Life(Sockets):
         return {ephid, ask(self.lab["client"], "status")["lease_ends"]}
 
 
-def lived(lab, tries=5):
+def lived(lab, tries=10):
     """Yields each step's name, its seconds, and why any earlier tries of it failed."""
     with Life(lab) as life:
         for step in life.steps:

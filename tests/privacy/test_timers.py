@@ -44,7 +44,7 @@ def test_rekeying_has_no_period():
     network = calling(1)
     network.run(3000)
     gaps = [later - earlier for earlier, later in pairwise(network.times_of(PacketType.INIT))]
-    assert limits.REKEY_AFTER / 2 <= min(gaps) < 70 < 110 < max(gaps) <= limits.REKEY_AFTER
+    assert 100 <= min(gaps) < 110 < 150 < max(gaps) <= limits.REKEY_AFTER
 
 
 def test_a_move_comes_at_any_time_after_the_last_rekey():
