@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import secrets
 import time
 from collections.abc import AsyncIterator, Callable, Collection
 from ipaddress import IPv4Address
@@ -9,9 +10,11 @@ from typing import NoReturn
 
 from apnactl.base.clock import NEVER
 from apnactl.control.keys import ephid_keys
+from apnactl.control.port_probes import PortProbes
 from apnactl.defaults import ROLES
 from apnactl.errors import UserError
 from apnactl.runtime.daemon import Background
+from apnactl.store.followers import NO_RUN, UNFIT, Fitness, Run
 from apnactl.store.records import EphidKey, Place, Record, Services
 from apnactl.store.store import Store
 from apnactl.store.thread import StoreThread
@@ -21,6 +24,7 @@ LIVE_FOR = 6  # seconds after its last announcement, for which the others wait f
 
 _ETCD_TIMEOUT = 3.0  # seconds without contact, after which the status reports it
 _FOLLOW_TIMEOUT = LIVE_FOR + 3
+_LEAVE_TIMEOUT = 1
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.001, 0.05  # seconds between polls of the others' revisions
 
 # It writes the store's changes to the router's maps, and returns the revision that they reflect.
@@ -34,6 +38,7 @@ class Machine:
         self.place = place  # where other machines' routers deliver to its services
         self.roles = tuple(role for role in ROLES if role in roles)
         self.live = {place.address}  # by inside address
+        self.siblings: dict[int, Fitness] = {}  # what the other live machines have announced
         self._store = store
 
     @property
@@ -53,6 +58,9 @@ class Machine:
         if role not in self.roles and (able := self.having(role)):
             return max(able, key=lambda it: hash((it.address, hid)))
         return self._store.require(Services, self.place.address)
+
+    def publish(self, fitness: Fitness) -> None:
+        """Tells the other machines how fit this one's router is."""
 
     def others_have(self, key: Record) -> bool:
         """Returns whether every other live router has this EphID key."""
@@ -85,8 +93,12 @@ class ClusterMachine(Machine):
         self._revision = 0
         self._announced = 0
         self._live_until = -NEVER
+        self._run = NO_RUN
+        self._fitness = UNFIT
+        self._probes = PortProbes(self._name, _FOLLOW_TIMEOUT)
 
     def close(self) -> None:
+        self._probes.close()
         self._thread.close()
 
     @property
@@ -102,11 +114,14 @@ class ClusterMachine(Machine):
     async def joined(self, apply_changes: ApplyChanges | None = None) -> AsyncIterator[None]:
         """Announces this machine as live, and tracks which others are, until the block ends.
 
-        `apply_changes` is that of this machine's router, if it has one.
+        `apply_changes` is that of this machine's router, if it has one. The service port must be
+        bound for all of the block, since the others take a closed one for a dead daemon.
         """
         apply_changes = apply_changes or self.skip_changes
         loop = asyncio.get_running_loop()
         self._store.on_change(lambda: loop.call_soon_threadsafe(self._changed.set))
+        if self.place.udp_port:
+            self._run = Run(secrets.randbits(32), self.place.udp_port)
         try:
             await self._announce(apply_changes)
             self._tasks.start(self._keep_announcing(apply_changes))
@@ -116,6 +131,12 @@ class ClusterMachine(Machine):
         finally:
             self._store.on_change(None)
             self._tasks.cancel()
+            await self._announce_the_end()
+
+    def publish(self, fitness: Fitness) -> None:
+        if fitness != self._fitness:
+            self._fitness = fitness
+            self._changed.set()
 
     def others_have(self, key: Record) -> bool:
         return key == self._followed_key
@@ -161,12 +182,19 @@ class ClusterMachine(Machine):
     async def _announce(self, apply_changes: ApplyChanges) -> None:
         revision = apply_changes() or self._announced
         was_live = time.monotonic() < self._live_until
-        self._live_until = await self._thread.run(
-            lambda store: store.followers.announce(self._name, revision, LIVE_FOR)
-        )
+        said = self._name, revision, LIVE_FOR, self._run, self._fitness
+        self._live_until = await self._thread.run(lambda store: store.followers.announce(*said))
         self._announced = revision
         if not was_live:  # the others did not wait for us meanwhile
             apply_changes()
+
+    async def _announce_the_end(self) -> None:
+        """Has the others wait out this machine's lease, in which a reload may well be done."""
+        self._run = NO_RUN
+        if time.monotonic() < self._live_until:
+            with contextlib.suppress(UserError, TimeoutError):
+                async with asyncio.timeout(_LEAVE_TIMEOUT):
+                    await self._announce(lambda: None)
 
     async def _keep_polling(self) -> NoReturn:
         """Finds out every second which machines are live, and whether all have a new EphID key."""
@@ -189,12 +217,17 @@ class ClusterMachine(Machine):
         async with self._polling:
             self._next_poll = None
             try:
-                positions = await self._thread.run(lambda store: store.followers.live())
+                others = await self._thread.run(lambda store: store.followers.live())
             except UserError:
                 return None
-        announced = (int(IPv4Address(name)) for name in positions if _is_address(name))
-        self.live = {self.place.address, *announced}
-        return {name: it for name, it in positions.items() if name != self._name}
+        others.pop(self._name, None)
+        for name in self._probes.dead(others):
+            del others[name]
+        self.siblings = {
+            int(IPv4Address(name)): it.fitness for name, it in others.items() if _is_address(name)
+        }
+        self.live = {self.place.address, *self.siblings}
+        return {name: it.position for name, it in others.items()}
 
 
 def _is_address(name: str) -> bool:

@@ -123,7 +123,8 @@ class Dispatcher:
         """Serves the datagrams that other machines' routers deliver, until the block ends."""
 
         def handle(data: bytes) -> None:
-            self._receive(data, len(encapsulation.GRE_HEADER), encapsulation.strip_gre)
+            if data:  # an empty one only tests whether this daemon runs
+                self._receive(data, len(encapsulation.GRE_HEADER), encapsulation.strip_gre)
 
         read = partial(inbox.recv, port.socket)
         return daemon.reading(port.socket.fileno(), read, handle, min_duration=_DRAIN_FOR)

@@ -12,6 +12,7 @@ from apnactl.lab.etcd import EtcdCluster
 from apnactl.lab.waiting import eventually
 from apnactl.store.etcd import lock
 from apnactl.store.etcd.client import under
+from apnactl.store.followers import Announcement
 from apnactl.store.records import Host, Peer, RestingHid, Subscriber
 from apnactl.store.store import Store
 from tests.support.etcd import KEY
@@ -24,7 +25,8 @@ def follow(store, name, ttl=30):
 
 
 def have_followed(writer):
-    return {name: it >= writer.followers.position for name, it in writer.followers.live().items()}
+    live = writer.followers.live()
+    return {name: it.position >= writer.followers.position for name, it in live.items()}
 
 
 def test_a_daemon_hears_of_changes_and_stays_in_touch(site):
@@ -160,7 +162,7 @@ def test_an_announcement_that_is_copied_or_raised_does_not_count(site):
     (found,) = client.call("Range", under(client.prefix + b"routers/")).kvs
     client.call("Put", {"key": found.key + b"2", "value": found.value})
     client.call("Put", {"key": found.key, "value": b"\1" + found.value[1:]})
-    assert store.followers.live() == {"one": -1, "one2": -1}
+    assert store.followers.live() == dict.fromkeys(("one", "one2"), Announcement(-1))
 
 
 def test_a_client_without_a_certificate_from_its_ca_is_refused(site, tmp_path, monkeypatch):

@@ -1,6 +1,7 @@
 """Machines of one AS that keep step through etcd."""
 
 import asyncio
+import socket
 import time
 from contextlib import closing
 
@@ -10,11 +11,15 @@ from apnactl.control import cluster
 from apnactl.control.cluster import ClusterMachine
 from apnactl.control.keys import authority, ephid_keys
 from apnactl.control.ms.issuer import Issuer
+from apnactl.control.port_probes import PortProbes
 from apnactl.crypto.ephid import Kind, key_slot
 from apnactl.crypto.primitives import SignatureKey
 from apnactl.lab.waiting import eventually
 from apnactl.store.etcd.client import under
+from apnactl.store.followers import Announcement, Fitness, Run
 from apnactl.store.records import Peer, Place
+
+LOOPBACK = 0x7F000001
 
 
 @pytest.fixture
@@ -28,6 +33,12 @@ def store(site):
 def machine(store):
     with closing(ClusterMachine(store, Place(1), ("ms",))) as made:
         yield made
+
+
+def bound():
+    port = socket.socket(type=socket.SOCK_DGRAM)
+    port.bind(("127.0.0.2", 0))
+    return port
 
 
 def follow(store):
@@ -80,3 +91,38 @@ def test_a_machine_that_nobody_waits_for_is_not_healthy(machine, monkeypatch):
         eventually(lambda: "does not count as live" in str(machine.problems))
         monkeypatch.undo()
         assert runner.run(join_briefly()) == []
+
+
+def test_a_router_is_waited_for_while_its_daemon_may_still_follow(site, store):
+    async def run(own, other, port):
+        async with own.joined():
+            async with other.joined():
+                other.publish(Fitness(True, True))
+                while own.siblings != {LOOPBACK + 1: Fitness(True, True)}:
+                    await own.others_have_followed(0)
+            port.close()
+            store.put(Peer(1, b""))
+            assert not await own.others_have_followed(0.6)  # since it ended in order
+
+            with bound() as port:
+                killed = Run(7, port.getsockname()[1])
+                store.followers.announce("127.0.0.2", 0, 300, killed)
+                assert not await own.others_have_followed(0.6)  # since it is only slow
+            assert await own.others_have_followed(30)
+            assert own.live == {LOOPBACK}
+
+    with (
+        bound() as port,
+        closing(ClusterMachine(store, Place(LOOPBACK), ())) as own,
+        closing(ClusterMachine(site.store(), Place(LOOPBACK + 1, port.getsockname()[1]), ())) as it,
+    ):
+        asyncio.run(asyncio.wait_for(run(own, it, port), 60))
+
+
+def test_a_refusal_is_not_believed_of_a_machine_that_goes_on_announcing():
+    with bound() as port:
+        first = Announcement(1, Run(7, port.getsockname()[1]))
+    with closing(PortProbes("127.0.0.1", believed_for=0.5)) as probes:
+        assert eventually(lambda: probes.dead({"127.0.0.2": first})) == ["127.0.0.2"]
+        assert probes.dead({"127.0.0.2": first._replace(position=2)}) == []
+        eventually(lambda: not probes.dead({"127.0.0.2": first}))
