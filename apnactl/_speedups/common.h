@@ -24,6 +24,22 @@ typedef int64_t s64;
 typedef u32 any_u32 __attribute__((aligned(1), may_alias));
 typedef u64 any_u64 __attribute__((aligned(1), may_alias));
 
+/* Linux takes the size of the whole union for an address of either family. */
+union socket_address {
+    sa_family_t family;
+    struct sockaddr_in v4;
+    struct sockaddr_in6 v6;
+};
+
+/* The ports may differ. */
+static inline bool is_same_host(const union socket_address *a, const union socket_address *b)
+{
+    if (a->family != b->family)
+        return false;
+    return a->family == AF_INET6 ? IN6_ARE_ADDR_EQUAL(&a->v6.sin6_addr, &b->v6.sin6_addr)
+                                 : a->v4.sin_addr.s_addr == b->v4.sin_addr.s_addr;
+}
+
 #define AT(field)   offsetof(struct apna, field)
 #define APNA_HEADER sizeof(struct apna)
 #define MAX_SIZE    0xffff

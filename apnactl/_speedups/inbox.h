@@ -11,14 +11,14 @@ static const struct timespec GATHER = {.tv_nsec = 50000};
 
 struct datagram {
     struct bytes gre;
-    const struct sockaddr_in *source;
+    const union socket_address *source;
 };
 
 struct inbox {
     struct mmsghdr messages[SLOTS];
     int used; /* the messages that the kernel has written to */
     struct slot {
-        struct sockaddr_in source;
+        union socket_address source;
         struct iovec vector;
         _Alignas(struct cmsghdr) u8 option[CMSG_SPACE(sizeof(int))];
         u8 data[MAX_SIZE];
@@ -104,11 +104,16 @@ static PyObject *punted_datagrams(const struct inbox *inbox)
 
     for (size_t at = 0; list && at < inbox->punted_count; at++) {
         const struct datagram *it = &inbox->punted[at];
-        char address[INET_ADDRSTRLEN];
+        const union socket_address *source = it->source;
+        bool is_v6 = source->family == AF_INET6;
+        char address[INET6_ADDRSTRLEN];
 
-        inet_ntop(AF_INET, &it->source->sin_addr, address, sizeof(address));
+        if (is_v6)
+            inet_ntop(AF_INET6, &source->v6.sin6_addr, address, sizeof(address));
+        else
+            inet_ntop(AF_INET, &source->v4.sin_addr, address, sizeof(address));
         append(&list, Py_BuildValue("y#(sH)", it->gre.data, it->gre.size, address,
-                                    ntohs(it->source->sin_port)));
+                                    ntohs(is_v6 ? source->v6.sin6_port : source->v4.sin_port)));
     }
     return list;
 }

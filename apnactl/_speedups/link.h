@@ -13,7 +13,7 @@ typedef struct {
     PyObject ob_base;
     int fd, can_segment, error;
     bool is_connected, controls_queue;
-    struct sockaddr_in peer;
+    union socket_address peer;
     struct siphash_key hop_tag_key;
     struct queue_control queue;
     double clock_offset;
@@ -166,6 +166,16 @@ static int link_init(Link *self, PyObject *arguments)
     return 0;
 }
 
+static bool parse_address(union socket_address *to, const char *address, u16 port)
+{
+    if (strchr(address, ':')) {
+        to->v6 = (struct sockaddr_in6){.sin6_family = AF_INET6, .sin6_port = htons(port)};
+        return inet_pton(AF_INET6, address, &to->v6.sin6_addr) == 1;
+    }
+    to->v4 = (struct sockaddr_in){.sin_family = AF_INET, .sin_port = htons(port)};
+    return inet_pton(AF_INET, address, &to->v4.sin_addr) == 1;
+}
+
 static PyObject *link_connect(Link *self, PyObject *arguments)
 {
     struct bytes hop_tag_key;
@@ -176,10 +186,8 @@ static PyObject *link_connect(Link *self, PyObject *arguments)
     if (!PyArg_ParseTuple(arguments, "i(sH)O&", &self->fd, &address, &port, as_bytes,
                           &hop_tag_key) ||
         !copy_exactly(&self->hop_tag_key, sizeof(self->hop_tag_key), hop_tag_key) ||
-        !require(inet_pton(AF_INET, address, &self->peer.sin_addr) == 1, "the address is not IPv4"))
+        !require(parse_address(&self->peer, address, port), "the address is not IPv4 or IPv6"))
         return NULL;
-    self->peer.sin_family = AF_INET;
-    self->peer.sin_port = htons(port);
     self->can_segment = port;
     self->is_connected = true;
     Py_RETURN_NONE;

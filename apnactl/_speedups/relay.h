@@ -56,7 +56,7 @@ static bool relay_out(void *context, struct datagram datagram)
         table_get(&relay->routes, route_key(header + AT(src_aid), header + AT(src_ephid)));
 
     if (!route || relay->unix_time >= route->until ||
-        datagram.source->sin_addr.s_addr != route->client->peer.sin_addr.s_addr ||
+        !is_same_host(datagram.source, &route->client->peer) ||
         read_number(header + AT(time), 4) < route->not_before ||
         !mac_is_valid(route->client_mac_key, packet, relay->copy))
         return false;

@@ -17,6 +17,7 @@ from apnactl.errors import UserError
 from apnactl.runtime import control_socket
 from apnactl.runtime.clock import iso
 from apnactl.store.records import BlockedPair, Revocation, UpstreamRecord
+from apnactl.wire.ipv6 import address_text
 from apnactl.wire.packet import Address, Packet, dotted
 from apnactl.wire.shutoff import ANY_EPHID
 
@@ -32,7 +33,7 @@ def trace(context: AdminContext, ephid: bytes, reason: str) -> Row:
         "expires": iso(contents.expires),
         "revoked": revocation is not None,
         "hid": contents.hid,
-        "address": dotted(binding.address),
+        "address": address_text(binding.address),
         "held_from": iso(binding.created),
         "held_until": iso(binding.retired) if binding.retired else None,
     }

@@ -10,6 +10,7 @@ from apnactl.control.peers import trust as peers
 from apnactl.errors import ProtocolError, UserError
 from apnactl.runtime.clock import iso
 from apnactl.wire.descriptor import Descriptor
+from apnactl.wire.ipv6 import address_text
 from apnactl.wire.packet import dotted
 
 
@@ -50,6 +51,7 @@ def trusted(context: AsAdminContext) -> list[Row]:
 def describe(descriptor: Descriptor) -> Row:
     return {
         "aid": dotted(descriptor.aid),
+        "address6": address_text(descriptor.address6) if descriptor.address6 else None,
         "asn": descriptor.asn,
         "serial": descriptor.serial,
         "expires": iso(descriptor.not_after),

@@ -16,28 +16,37 @@ from apnactl.errors import UserError
 from apnactl.runtime.clock import iso
 from apnactl.store.records import RegistryKey, Report, Revocation, Subscriber
 from apnactl.wire.invitation import TOKEN_SIZE, Invitation
+from apnactl.wire.ipv6 import address_text
 from apnactl.wire.packet import dotted
 
 _UNDELIVERED = "the invitation could not be printed"
 
 
-def public_invitation(context: AdminContext) -> Invitation:
+def public_invitation(context: AdminContext, *, ipv4_only: bool = False) -> Invitation:
     """Returns an invitation without a token, which only gives the registry's address and key."""
     key = ExchangeKey(context.store.require(RegistryKey).secret).public
-    return Invitation(
-        int(context.config.inside_address), context.config.registry_port, key, bytes(TOKEN_SIZE)
-    )
+    config, token = context.config, bytes(TOKEN_SIZE)
+    if ipv4_only and config.inside_address.is_unspecified:
+        raise UserError("hosts can come only by IPv6", "Leave out --ipv4, or set `inside_address`")
+    address6 = 0 if ipv4_only else int(config.inside_address6 or 0)
+    return Invitation(int(config.inside_address), config.registry_port, key, token, address6)
 
 
 @contextmanager
 def adding(
-    context: AdminContext, name: str, class_name: str, lifetime: int | None, reason: str
+    context: AdminContext,
+    name: str,
+    class_name: str,
+    lifetime: int | None,
+    reason: str,
+    *,
+    ipv4_only: bool = False,
 ) -> Iterator[Row]:
     """Adds a subscriber and yields its invitation. If the block fails, it is removed again."""
     store, act = context.store, Act.of_the_user(reason)
     with store.transaction():
         name = accounts.add(store, name, act.unix, class_name).name
-        row, added = _invite(context, name, lifetime)
+        row, added = _invite(context, name, lifetime, ipv4_only)
         audit.record(store, act, "add", name)
     try:
         yield row
@@ -50,12 +59,14 @@ def adding(
 
 
 @contextmanager
-def inviting(context: AdminContext, name: str, lifetime: int | None, reason: str) -> Iterator[Row]:
+def inviting(
+    context: AdminContext, name: str, lifetime: int | None, reason: str, *, ipv4_only: bool = False
+) -> Iterator[Row]:
     """Yields a new invitation. If the block fails, the earlier invitation is valid again."""
     store, act = context.store, Act.of_the_user(reason)
     with store.transaction():
         before = accounts.find(store, name)
-        row, invited = _invite(context, name, lifetime)
+        row, invited = _invite(context, name, lifetime, ipv4_only)
         audit.record(store, act, "invite", invited.name)
     try:
         yield row
@@ -67,10 +78,12 @@ def inviting(context: AdminContext, name: str, lifetime: int | None, reason: str
         raise
 
 
-def _invite(context: AdminContext, name: str, lifetime: int | None) -> tuple[Row, Subscriber]:
+def _invite(
+    context: AdminContext, name: str, lifetime: int | None, ipv4_only: bool
+) -> tuple[Row, Subscriber]:
     token = accounts.invite(context.store, name, time.time(), lifetime)
     invited = accounts.find(context.store, name)
-    invitation = public_invitation(context)._replace(token=token).to_text()
+    invitation = public_invitation(context, ipv4_only=ipv4_only)._replace(token=token).to_text()
     row: Row = {"name": invited.name, "invitation": invitation}
     return row | {"expires": iso(invited.token_expires)}, invited
 
@@ -154,7 +167,7 @@ def describe(context: AdminContext, subscriber: Subscriber) -> Row:
         "name": subscriber.name,
         "class": subscriber.class_name,
         "state": _state(subscriber, is_leased=bool(leased)),
-        "address": dotted(leased.address) if leased else None,
+        "address": address_text(leased.address) if leased else None,
         "created": iso(subscriber.created),
     }
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from apnactl.errors import UserError
-from apnactl.isp.config import ProviderConfig
+from apnactl.isp.config import ProviderConfig, check_ipv6
 from apnactl.runtime import config, inputs
 from apnactl.runtime.config import Duration, InterfaceName
 
@@ -35,8 +35,10 @@ run_dir = {run_dir}
 #   outside = "eth0"
 # bridge = "apna-br"
 
-# The rest is only for NAT mode. This machine's address towards its clients:
+# The rest is only for NAT mode. This machine's addresses towards its clients. If all of them
+# come by IPv6, the first is "0.0.0.0".
 inside_address = {inside_address}
+#   inside_address6 = "fd00:7::1"
 # registry_port = 9755
 
 # How packets travel to the providers: "udp", or the slower "gre", which is what applies without
@@ -65,8 +67,9 @@ class ApConfig(ProviderConfig, frozen=True, kw_only=True):
     failover_after: Duration = Duration(15)
 
     def __post_init__(self) -> None:
-        if self.mode == "nat" and self.inside_address.is_unspecified:
-            raise ValueError("NAT mode needs an inside_address")
+        check_ipv6("inside_address6", self.inside_address6)
+        if self.mode == "nat" and not self.inside_addresses:
+            raise ValueError("NAT mode needs an inside_address or an inside_address6")
         if self.mode == "bridge" and self.outside in (None, *self.inside):
             raise ValueError("a bridge needs an outside port that is not also inside")
 

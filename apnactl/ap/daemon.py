@@ -45,10 +45,10 @@ async def run(config: ApConfig) -> None:
         for interface in config.inside:
             links.index_of(interface)
         check_password = password_check(
-            config.radius.servers, config.radius.secret_file, config.inside_address
+            config.radius.servers, config.radius.secret_file, config.inside_addresses[0]
         )
         downlink = Downlink(
-            config.inside_address,
+            config.inside_addresses,
             config.registry_port,
             config.inside,
             stack.enter_context(ExitStack()),
@@ -85,7 +85,8 @@ async def run(config: ApConfig) -> None:
             "announce": relay.ms.announce_revocation,
         }
         await stack.enter_async_context(control_socket.serving(config.admin_socket, commands))
-        daemon.announce_ready(f"the access point is ready at {config.inside_address}")
+        addresses = " and ".join(map(str, config.inside_addresses))
+        daemon.announce_ready(f"the access point is ready at {addresses}")
         await asyncio.gather(
             running.run_periodic_tasks(),
             running.run_housekeeping(),
@@ -108,11 +109,17 @@ class AccessPoint:
             raise UserError("this access point has no provider", "Run `apnactl ap join`")
         self.table = RelayTable(store)
         self.provider = ApProvider(
-            store, writer, upstreams, self.table.sync_maps, int(config.inside_address)
+            store,
+            writer,
+            upstreams,
+            self.table.sync_maps,
+            int(config.inside_address),
+            int(config.inside_address6 or 0),
         )
         self.relay = Relay(self.provider, self.table, downlink.link_to)
-        address = str(config.inside_address)
-        self.reconciler = Reconciler.of([Reachable(port, address) for port in config.inside])
+        self.reconciler = Reconciler.of(
+            [Reachable(port, str(it)) for port in config.inside for it in config.inside_addresses]
+        )
         self._store = store
         self.housekeeping = Housekeeping(self.provider)
         self._last_error = daemon.LastError()

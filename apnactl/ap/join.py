@@ -1,6 +1,6 @@
 """`apnactl ap join` and `ap leave`: enrolling an access point with a provider, and undoing that."""
 
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv6Address
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from apnactl.crypto.primitives import new_secret
 from apnactl.errors import UserError
 from apnactl.host.join import accept
 from apnactl.isp import state, store_init
-from apnactl.isp.init import address_of
+from apnactl.isp.init import inside_addresses, with_keys
 from apnactl.linux import links
 from apnactl.runtime import config, inputs
 from apnactl.runtime.config import quoted
@@ -32,6 +32,7 @@ class Choices(NamedTuple):
     inside_address: IPv4Address | None
     state_dir: Path | None
     run_dir: Path | None
+    inside_address6: IPv6Address | None = None
 
 
 def join(path: Path, invitation: Invitation, login: bytes, choices: Choices, reason: str) -> int:
@@ -61,12 +62,12 @@ def join(path: Path, invitation: Invitation, login: bytes, choices: Choices, rea
     return grant.aid
 
 
-def leave(path: Path, registry: IPv4Address, reason: str) -> None:
+def leave(path: Path, registry: str, reason: str) -> None:
     """Removes the provider whose registry has this address, unless it is the only one."""
     settings = ap_config.load(path)
     with settings.lock(), state.open_store(settings) as store:
         known = list(store.scan(UpstreamRecord))
-        leaving = [it for it in known if it.address == str(registry)]
+        leaving = [it for it in known if it.address == registry]
         if not leaving or leaving == known:
             raise UserError(
                 f"{registry} is the registry of {'the only' if leaving else 'no'} provider",
@@ -83,12 +84,16 @@ def _first_configuration(choices: Choices) -> str:
         raise UserError("an access point needs a port that faces its clients", "Give --inside")
     for interface in choices.inside:
         links.index_of(interface)
-    return TEMPLATE.format(
+    inside, inside6 = inside_addresses(
+        choices.inside[0], choices.inside_address, choices.inside_address6
+    )
+    text = TEMPLATE.format(
         inside=", ".join(map(quoted, choices.inside)),
-        inside_address=quoted(choices.inside_address or address_of(choices.inside[0])),
+        inside_address=quoted(inside or IPv4Address(0)),
         state_dir=quoted((choices.state_dir or STATE_DIR).absolute()),
         run_dir=quoted((choices.run_dir or RUN_DIR).absolute()),
     )
+    return with_keys(text, inside_address6=inside6)
 
 
 def _establish(store: Store) -> None:

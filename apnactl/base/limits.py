@@ -6,6 +6,7 @@ Times are in seconds. A pair is a rate limit: the rate per second, and the burst
 # Sizes of whole APNA packets
 MIN_PATH_PACKET = 1248  # what a 1280-byte path carries inside IPv4, UDP and GRE
 DEFAULT_MAX_PACKET = 1468
+FULL_PACKET_IN_IPV6 = 1448  # what a 1500-byte link carries inside IPv6, UDP and GRE
 PATH_SIZES = (MIN_PATH_PACKET, 1360, 1460)  # the larger two fit MTUs of 1392 and 1492
 PAD_TO = 64  # smaller DATA packets are padded to a multiple of this
 

@@ -5,9 +5,10 @@
 
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
+from ipaddress import IPv6Address
 
 from apnactl.capture.packets import CapturedPacket
-from apnactl.wire import ipv4
+from apnactl.wire import ipv4, ipv6
 from apnactl.wire.icmp import ECHO_OVERHEAD, ERROR_SIZE, IcmpType
 from apnactl.wire.packet import HEADER_SIZE, VERSION, PacketType, dotted
 
@@ -17,6 +18,10 @@ _Layout = list[tuple[str, int, int, Callable[[bytes], object]]]
 
 def _dotted(data: bytes) -> str:
     return dotted(int.from_bytes(data))
+
+
+def _ipv6_text(data: bytes) -> str:
+    return str(IPv6Address(data))
 
 
 def _type_name(data: bytes) -> str:
@@ -70,6 +75,7 @@ _QUOTE: _Layout = [
     (f"quoted_{name}", _ICMP_HEAD + at, size, form) for name, at, size, form in _ADDRESSES
 ]
 _ROUTER: _Layout = [("icmp_router", 4, 4, _dotted)]
+_ROUTER6: _Layout = [("icmp_router6", _ICMP_HEAD + 56, 16, _ipv6_text)]
 
 # The fewest bytes of payload.
 _MIN_PAYLOAD: dict[int, int] = {
@@ -88,8 +94,8 @@ def describe(captured: CapturedPacket) -> dict[str, object]:
     fields: dict[str, object] = {
         "frame": captured.frame.number,
         "captured_at": _date(time) if time else None,
-        "outer_src": dotted(outer.source),
-        "outer_dst": dotted(outer.destination),
+        "outer_src": ipv6.address_text(outer.source),
+        "outer_dst": ipv6.address_text(outer.destination),
         "encapsulation": "udp" if outer.protocol == ipv4.UDP else "gre",
     }
     if outer.protocol == ipv4.UDP:
@@ -119,7 +125,7 @@ def _fields(data: bytes) -> dict[str, object]:
         icmp_type = _icmp_type(data)
         fields |= _read(_PAYLOADS.get(data[1], []), payload)
         if icmp_type == IcmpType.TIME_EXCEEDED:
-            fields |= _read(_ROUTER, payload)
+            fields |= _read(_ROUTER if any(payload[4:_ICMP_HEAD]) else _ROUTER6, payload)
         if icmp_type in _ERRORS:
             fields |= _read(_QUOTE, payload)
     return fields
@@ -137,7 +143,7 @@ def _problems(captured: CapturedPacket) -> Iterator[str]:
     if missing:
         yield f"cut off: {len(data)} of {size} bytes were captured"
     if outer.more_fragments:
-        yield "cut off: this is the first IPv4 fragment"
+        yield f"cut off: this is the first IPv{6 if ipv6.is_v6(outer.source) else 4} fragment"
     elif outer.protocol == ipv4.UDP:
         claimed, actual = int.from_bytes(outer.payload[4:6]), len(outer.payload) + missing
         if claimed != actual:

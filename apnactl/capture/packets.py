@@ -5,15 +5,13 @@ from typing import NamedTuple
 
 from apnactl.capture.files import CutShortError, Frame
 from apnactl.errors import ProtocolError, UserError
-from apnactl.wire import ipv4
+from apnactl.wire import ethernet, ipv4, ipv6
 from apnactl.wire.encapsulation import decapsulate
 from apnactl.wire.packet import Packet
 
 # Where the EtherType is, and where the header ends: Ethernet, and Linux cooked v1 and v2.
 _HEADERS = {1: (12, 14), 113: (14, 16), 276: (0, 20)}
-_RAW_IP = {12, 101, 228}
-_IPV4 = b"\x08\x00"
-_VLAN_TAGS = {b"\x81\x00", b"\x88\xa8", b"\x91\x00", b"\x92\x00"}  # the last two predate 802.1ad
+_RAW_IP = {12, 101, 228, 229}
 
 
 class CapturedPacket(NamedTuple):
@@ -43,12 +41,15 @@ class CapturedPacket(NamedTuple):
 
     @property
     def missing(self) -> int:
-        """Counts the bytes of the IPv4 datagram that the snap length cut off."""
+        """Counts the bytes of the IP datagram that the snap length cut off."""
         frame = self.frame
         if frame.length <= len(frame.data):
             return 0
         start = 0 if frame.link_type in _RAW_IP else _link_header(frame)[1]
-        end = start + int.from_bytes(frame.data[start + 2 : start + 4])
+        if ipv6.is_v6(self.outer.source):
+            end = start + ipv6.HEADER_SIZE + int.from_bytes(frame.data[start + 4 : start + 6])
+        else:
+            end = start + int.from_bytes(frame.data[start + 2 : start + 4])
         return max(min(end, frame.length) - len(frame.data), 0)
 
 
@@ -70,8 +71,8 @@ def find_apna(frames: Iterable[Frame]) -> Iterator[CapturedPacket]:
 
 def _unwrap(frame: Frame) -> CapturedPacket:
     vlans, start = ((), 0) if frame.link_type in _RAW_IP else _link_header(frame)
-    # The IPv4 length leaves padding and a frame check sequence behind.
-    outer = ipv4.Datagram.decode(frame.data[start:], partial=True)
+    # The IP length leaves padding and a frame check sequence behind.
+    outer = ipv6.decode_any(frame.data[start:], partial=True)
     if outer.offset:
         raise ProtocolError("only a first fragment has headers")
     # UDP to a host goes to a port of the host's choice, so the GRE header alone decides.
@@ -79,17 +80,10 @@ def _unwrap(frame: Frame) -> CapturedPacket:
 
 
 def _link_header(frame: Frame) -> tuple[tuple[int, ...], int]:
-    """Returns the frame's VLAN ids and the offset of its IPv4 header."""
+    """Returns the frame's VLAN ids and the offset of its IP header."""
     if frame.link_type not in _HEADERS:
         raise ProtocolError("the link type is unknown")
-    position, end = _HEADERS[frame.link_type]
-    vlans = []
-    while (ether_type := frame.data[position : position + 2]) in _VLAN_TAGS:
-        vlans.append(int.from_bytes(frame.data[end : end + 2]) & 0x0FFF)
-        position, end = end + 2, end + 4
-    if ether_type != _IPV4:
-        raise ProtocolError("the frame does not hold IPv4")
-    return tuple(vlans), end
+    return ethernet.find_ip(frame.data, *_HEADERS[frame.link_type])
 
 
 def _require_known(link_types: set[int]) -> None:

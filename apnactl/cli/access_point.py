@@ -1,7 +1,7 @@
 """`apnactl ap`."""
 
 from enum import StrEnum
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv6Address
 from typing import Annotated, Any
 
 import typer
@@ -12,8 +12,10 @@ from apnactl.cli.common import (
     Reason,
     RunDir,
     StateDir,
+    any_address,
     group,
     ipv4_address,
+    ipv6_option,
     note,
     show,
     show_status,
@@ -44,6 +46,9 @@ def join(
             help="The address that clients send to. By default, that of the first inside port.",
         ),
     ] = None,
+    inside_address6: Annotated[
+        IPv6Address | None, ipv6_option("The IPv6 address that clients send to.", "inside")
+    ] = None,
     user: User = None,
     password_file: PasswordFile = None,
     state_dir: StateDir = None,
@@ -56,7 +61,7 @@ def join(
     from apnactl.ap.join import Choices, join
     from apnactl.wire.packet import dotted
 
-    choices = Choices(inside or [], inside_address, state_dir, run_dir)
+    choices = Choices(inside or [], inside_address, state_dir, run_dir, inside_address6)
     aid = dotted(join(config, *credentials(invitation, user, password_file), choices, reason))
     show({"aid": aid, "config": str(config)}, as_json, f"Joined AS {aid}.")
     note("Start it with `apnactl ap run`, and invite clients with `apnactl subscriber add`.")
@@ -65,9 +70,9 @@ def join(
 @app.command()
 def leave(
     registry: Annotated[
-        IPv4Address,
+        str,
         typer.Argument(
-            parser=ipv4_address,
+            parser=any_address,
             metavar="IP",
             help="The provider's registry, as `ap status` lists it.",
         ),

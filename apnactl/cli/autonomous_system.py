@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Generator
 from contextlib import closing
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv6Address
 from pathlib import Path
 from typing import Annotated
 
@@ -12,6 +12,7 @@ import typer
 from apnactl.cli import keys, trust
 from apnactl.cli.common import (
     Config,
+    Ipv4Only,
     Json,
     Reason,
     RunDir,
@@ -22,6 +23,7 @@ from apnactl.cli.common import (
     ephid_of,
     group,
     ipv4_address,
+    ipv6_option,
     note,
     opened_input,
     show,
@@ -55,6 +57,12 @@ def init(
             help="The address that hosts send to. By default, that of the first inside port.",
         ),
     ] = None,
+    inside_address6: Annotated[
+        IPv6Address | None, ipv6_option("The IPv6 address that hosts send to.", "inside")
+    ] = None,
+    outside_address6: Annotated[
+        IPv6Address | None, ipv6_option("The IPv6 address that other ASes send to.", "outside")
+    ] = None,
     state_dir: StateDir = None,
     run_dir: RunDir = None,
     reason: Reason = NO_REASON,
@@ -64,7 +72,17 @@ def init(
     """Create the keys, the store and a commented configuration."""
     from apnactl.isp.init import Choices, initialise
 
-    choices = Choices(aid, asn, inside, outside, inside_address, state_dir, run_dir)
+    choices = Choices(
+        aid,
+        asn,
+        inside,
+        outside,
+        inside_address,
+        state_dir,
+        run_dir,
+        inside_address6,
+        outside_address6,
+    )
     made = initialise(config, choices, reason)
     show({"aid": str(aid), "config": str(config), "state_dir": str(made.state_dir)}, as_json)
     note("Start it with `apnactl as run`, and give peers the output of `apnactl as descriptor`.")
@@ -115,12 +133,12 @@ def descriptor(
 
 
 @app.command()
-def invitation(config: Config = AS_CONFIG, as_json: Json = False) -> None:
+def invitation(ipv4: Ipv4Only = False, config: Config = AS_CONFIG, as_json: Json = False) -> None:
     """Print the public invitation, with which subscribers sign in by password."""
     from apnactl.admin import subscribers
 
     with admin_context(config) as context:
-        text = subscribers.public_invitation(context).to_text()
+        text = subscribers.public_invitation(context, ipv4_only=ipv4).to_text()
     show({"invitation": text}, as_json, text)
 
 

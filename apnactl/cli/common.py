@@ -7,7 +7,7 @@ import re
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv6Address, ip_address
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, BinaryIO
 
@@ -45,6 +45,31 @@ def ipv4_address(text: str) -> IPv4Address:
         return IPv4Address(text)
     except ValueError:
         raise typer.BadParameter(f"{text!r} is not an IPv4 address") from None
+
+
+def _ipv6_address(text: str) -> IPv6Address:
+    try:
+        return IPv6Address(text)
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is not an IPv6 address") from None
+
+
+def any_address(text: str) -> str:
+    try:
+        return str(ip_address(text))
+    except ValueError:
+        raise typer.BadParameter(f"{text!r} is not an IP address") from None
+
+
+def ipv6_option(purpose: str, side: str) -> Any:
+    default = f"By default, that of the first {side} port if it has no IPv4 address."
+    return typer.Option(parser=_ipv6_address, metavar="IP", help=f"{purpose} {default}")
+
+
+Ipv4Only = Annotated[
+    bool,
+    typer.Option("--ipv4", help="Leave out the registry's IPv6 address, as release 0.1.0 needs."),
+]
 
 
 def ephid_of(text: str) -> bytes:

@@ -5,7 +5,7 @@ import re
 import secrets
 import socket
 from contextlib import suppress
-from ipaddress import IPv4Address, ip_address
+from ipaddress import IPv4Address
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -17,6 +17,7 @@ from apnactl.cli.common import (
     Json,
     RunDir,
     StateDir,
+    any_address,
     group,
     ipv4_address,
     note,
@@ -89,13 +90,6 @@ def _load_leniently(config: Path) -> "HostConfig":
     except UserError as error:
         note(f"warning: {error.cause}, so the defaults are used.")
         return host_config.load_directories(config)
-
-
-def _any_address(text: str) -> str:
-    try:
-        return str(ip_address(text))
-    except ValueError:
-        raise typer.BadParameter(f"{text!r} is not an IP address") from None
 
 
 def _targets(port: str) -> list[tuple[int, int]]:
@@ -203,9 +197,7 @@ def publish(
     ] = None,
     to: Annotated[
         str | None,
-        typer.Option(
-            parser=_any_address, metavar="IP", help="On a gateway: the server on its LAN."
-        ),
+        typer.Option(parser=any_address, metavar="IP", help="On a gateway: the server on its LAN."),
     ] = None,
     config: Config = HOST_CONFIG,
     as_json: Json = False,

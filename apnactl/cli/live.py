@@ -22,6 +22,7 @@ from apnactl.router import inspection
 from apnactl.router.samples import Sample
 from apnactl.runtime import files
 from apnactl.runtime.clock import iso
+from apnactl.wire.ipv6 import address_text
 from apnactl.wire.packet import dotted
 
 _ETHERNET = 1
@@ -125,7 +126,7 @@ def _describe(sample: Sample) -> dict[str, object]:
         "direction": sample.direction,
         "verdict": sample.verdict,
         "length": sample.length,
-        "outer_src": captured and dotted(captured.outer.source),
+        "outer_src": captured and address_text(captured.outer.source),
         "src_aid": packet and dotted(packet.source.aid),
         "src_ephid": packet and packet.source.ephid.hex(),
         "dst_aid": packet and dotted(packet.destination.aid),

@@ -10,6 +10,7 @@ import typer
 from apnactl.cli.common import (
     Config,
     DryRun,
+    Ipv4Only,
     Json,
     Reason,
     admin_context,
@@ -51,6 +52,7 @@ def add(
     name: str,
     class_name: Class = "default",
     expires: Expires = None,
+    ipv4: Ipv4Only = False,
     reason: Reason = NO_REASON,
     config: Config = AS_CONFIG,
     as_json: Json = False,
@@ -60,7 +62,7 @@ def add(
 
     with (
         admin_context(config) as context,
-        subscribers.adding(context, name, class_name, expires, reason) as added,
+        subscribers.adding(context, name, class_name, expires, reason, ipv4_only=ipv4) as added,
     ):
         show_secret(added, as_json, str(added["invitation"]))
 
@@ -69,6 +71,7 @@ def add(
 def invite(
     name: str,
     expires: Expires = None,
+    ipv4: Ipv4Only = False,
     reason: Reason = NO_REASON,
     config: Config = AS_CONFIG,
     as_json: Json = False,
@@ -78,7 +81,7 @@ def invite(
 
     with (
         admin_context(config) as context,
-        subscribers.inviting(context, name, expires, reason) as invited,
+        subscribers.inviting(context, name, expires, reason, ipv4_only=ipv4) as invited,
     ):
         show_secret(invited, as_json, str(invited["invitation"]))
 

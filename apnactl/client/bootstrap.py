@@ -2,10 +2,11 @@
 
 import asyncio
 import contextlib
+import errno
 import socket
 import time
 from collections.abc import Callable
-from ipaddress import IPv4Address
+from ipaddress import ip_address
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 from apnactl._speedups import NATIVE
@@ -14,6 +15,7 @@ from apnactl.client.registry_contact import RegistryContact
 from apnactl.crypto.mac import MacAlgorithm
 from apnactl.crypto.primitives import ExchangeKey
 from apnactl.errors import ProtocolError, UserError
+from apnactl.linux import datagrams, links
 from apnactl.runtime.clock import monotonic
 from apnactl.runtime.retry import request_with_retry
 from apnactl.wire.bootstrap import COOKIE, Grant, HostSide, Method, Request, step_of
@@ -34,6 +36,10 @@ T = TypeVar("T")
 
 class RefusedError(UserError):
     """The registry has refused this host, so trying again will not help."""
+
+
+class UnreachableError(UserError):
+    """The registry gives no answer at this address, though it may at another."""
 
 
 class Admission(NamedTuple):
@@ -97,18 +103,21 @@ def _first_offset(unix: float, sent: float, received: float) -> float:
 async def _ask(
     registry: RegistryContact, host_key: ExchangeKey, request: Request, underlay: "Underlay | None"
 ) -> tuple[Grant, float, float]:
-    where = f"the registry at {registry.address}:{registry.port}"
+    where = f"the registry at {links.address_and_port(registry.address, registry.port)}"
     side = HostSide(host_key, registry.key)
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as link:
+    with contextlib.ExitStack() as stack:
         try:
+            link = stack.enter_context(datagrams.open_socket(links.family_of(registry.address)))
             if underlay:  # from its port, so that the registry sees what a NAT makes of that
                 link.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, underlay.device.encode())
                 link.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
                 link.bind(("", underlay.port))
             link.connect((registry.address, registry.port))
+            if ":" in (own := link.getsockname()[0]) and ip_address(own).is_link_local:
+                raise OSError(errno.EADDRNOTAVAIL, "this machine has only a link-local address")
             sent, outcome = await handshake(link, side, request)
         except OSError as error:
-            raise UserError(
+            raise UnreachableError(
                 f"{where} is unreachable: {error.strerror or 'it does not answer'}",
                 "Check that this machine is on the network of the AS that invited it, and that "
                 "`apnactl as run` is running there",
@@ -143,7 +152,7 @@ async def handshake(
 
     Returns when the request was sent, and the grant or else the status of the refusal.
     """
-    request = request._replace(address=int(IPv4Address(link.getsockname()[0])))
+    request = request._replace(address=int(ip_address(link.getsockname()[0])))
     step3 = await _begin(link, side, request)
     return monotonic(), await _exchange(link, step3, side.finish, ATTEMPTS_ONCE_ANSWERED)
 

@@ -41,6 +41,7 @@ from apnactl.wire.control import (
     Status,
     decode_certificates,
 )
+from apnactl.wire.ipv6 import address_text
 from apnactl.wire.packet import Address, Packet, PacketType, dotted
 
 log = logging.getLogger(__name__)
@@ -266,7 +267,7 @@ class ControlClient:
         self._link.clock_offset = admission.clock_offset
         nat_port = registry.port if grant.is_behind_nat else None
         self._link.configure(
-            LinkSettings(dotted(grant.router), nat_port, keys.down, bool(registry.others))
+            LinkSettings(address_text(grant.router), nat_port, keys.down, bool(registry.others))
         )
         self._apply_lease(grant.lease)
 

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from apnactl.runtime import files
 from apnactl.wire.bootstrap import MAX_OTHER_REGISTRIES, Grant
-from apnactl.wire.packet import dotted
+from apnactl.wire.ipv6 import address_text
 
 
 class RegistryContact(msgspec.Struct, frozen=True):
@@ -24,7 +24,7 @@ class RegistryContact(msgspec.Struct, frozen=True):
 
         Known ones are kept, since one that is down now may later be the only one that is up.
         """
-        named = (*map(dotted, grant.other_registries), *self.others)
+        named = (*map(address_text, grant.other_registries), *self.others)
         others = [address for address in dict.fromkeys(named) if address != self.address]
         return replace(self, others=tuple(others[:MAX_OTHER_REGISTRIES]))
 

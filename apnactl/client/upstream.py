@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from functools import partial
 from typing import NoReturn
 
@@ -70,7 +70,8 @@ class Upstream:
     ) -> None:
         """Bootstraps, and then passes the provider's packets, notices and strikes to callbacks."""
         with ExitStack() as stack:
-            underlay = stack.enter_context(closing(Underlay(in_udp=self._in_udp, tun="")))
+            underlay = Underlay(in_udp=self._in_udp, tun="", registry=self.record.address)
+            stack.callback(underlay.close)
             bootstrap = partial(bootstrap_with_failover, ExchangeKey(self.record.key), underlay)
             self.link = RouterLink(underlay)
             self.control_client = ControlClient(

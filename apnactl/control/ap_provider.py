@@ -7,6 +7,7 @@ from functools import partial
 from msgspec.structs import replace
 
 from apnactl.base.clock import Now, unix_time, wire_time
+from apnactl.base.limits import DEFAULT_MAX_PACKET, FULL_PACKET_IN_IPV6
 from apnactl.client.upstream import Upstream
 from apnactl.control.answers import TryLaterError
 from apnactl.control.provider import Offer, Provider, SyncMaps
@@ -17,6 +18,7 @@ from apnactl.store.records import BlockedPair, EphidInfo, Host, Revocation
 from apnactl.store.store import Store
 from apnactl.store.thread import StoreThread
 from apnactl.wire.control import RetryReason
+from apnactl.wire.ipv6 import is_v6
 
 MAX_CLIENTS = 1 << 16
 EARLIER_LEASES = 3  # stay valid, in case a client missed every reply to its renewal
@@ -30,10 +32,11 @@ class ApProvider(Provider):
         upstreams: list[Upstream],
         sync_maps: SyncMaps,
         address: int,
+        address6: int = 0,
     ) -> None:
         super().__init__(store, writer, MAX_CLIENTS, sync_maps)
         self.upstreams = upstreams
-        self._address = address
+        self._address, self._address6 = address, address6
         self._turn = 0
 
     def now(self) -> Now:
@@ -101,9 +104,12 @@ class ApProvider(Provider):
         # The client must renew before the certificate of the upstream's DNS service expires.
         renew_by = wire_time(min(expires, unix_time(own_lease.dns.expires, unix)))
         lease = own_lease._replace(control_ephid=control_ephid, expires=renew_by)
-        return Offer(
-            upstream.aid, upstream.control_client.grant.max_packet, lease, self._address, write
-        )
+        max_packet, address = upstream.control_client.grant.max_packet, self._address
+        if is_v6(host.address):
+            address = self._address6
+            if max_packet <= DEFAULT_MAX_PACKET:  # a larger one was set for links that take it
+                max_packet = min(max_packet, FULL_PACKET_IN_IPV6)
+        return Offer(upstream.aid, max_packet, lease, address, write)
 
     def _issuer_of(self, leased: EphidInfo | None) -> Upstream | None:
         return next((it for it in self.upstreams if leased and it.via == leased.via), None)

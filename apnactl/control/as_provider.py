@@ -21,6 +21,7 @@ from apnactl.store.thread import StoreThread
 from apnactl.wire.bootstrap import MAX_OTHER_REGISTRIES
 from apnactl.wire.certificate import Certificate
 from apnactl.wire.control import Lease, RetryReason
+from apnactl.wire.ipv6 import is_v6
 
 log = logging.getLogger(__name__)
 
@@ -33,9 +34,11 @@ class AsProvider(Provider):
         host_slots: int,
         sync_maps: SyncMaps,
         machine: Machine,
+        address6: int = 0,
     ) -> None:
         super().__init__(store, writer, host_slots, sync_maps)
         self.machine = machine
+        self.address6 = address6  # at which hosts reach this machine by IPv6, if they can
         self._making_room = asyncio.Lock()
         self.issuer = Issuer(
             store, lambda key: machine.others_have(key) and sync_maps(key), machine.place.address
@@ -76,18 +79,28 @@ class AsProvider(Provider):
             _newest_certificate(ms, "ms"),
             _newest_certificate(dns, "dns"),
         )
-        others = [it.address for it in machine.having("rs") if it.address != machine.place.address]
+        registries = [it for it in machine.having("rs") if it.address != machine.place.address]
+        if is_v6(host.address):
+            router_address = router.address6 or self._another_ipv6_router(host.hid)
+            others = [it.address6 for it in registries if it.address6]
+        else:
+            router_address, others = router.address, [it.address for it in registries]
         others.sort(key=lambda address: hash((address, host.hid)))  # spreads the load of a failover
         del others[MAX_OTHER_REGISTRIES:]
         return Offer(
             own.aid,
             own.max_packet,
             lease,
-            router.address,
+            router_address,
             hand_over,
             others,
             takes_any_counter=True,
         )
+
+    def _another_ipv6_router(self, hid: int) -> int:
+        if able := [it.address6 for it in self.machine.having("router") if it.address6]:
+            return able[hid % len(able)]
+        raise TryLaterError(RetryReason.ROUTERS)
 
 
 def _put_if_new(store: Store, record: Revocation | BlockedPair) -> bool:

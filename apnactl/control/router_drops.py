@@ -7,13 +7,15 @@ with a stale timestamp to the skew monitor.
 import contextlib
 from collections.abc import Callable, Iterator
 from functools import partial
+from ipaddress import IPv6Address
+from typing import Any, TypeVar
 
 from apnactl.base.clock import seconds_until
 from apnactl.control.aa.guessing import GuessDetector
 from apnactl.control.aa.icmp_reporter import IcmpReporter
 from apnactl.control.peers.skew import SkewMonitor
 from apnactl.errors import ProtocolError
-from apnactl.linux import inbox
+from apnactl.linux import inbox, links
 from apnactl.router import errors
 from apnactl.router.datapath import Datapath
 from apnactl.router.peering import is_tagged_by_peer
@@ -25,13 +27,15 @@ from apnactl.wire import encapsulation, ipv4
 from apnactl.wire.icmp import Icmp
 from apnactl.wire.packet import Packet
 
+T = TypeVar("T")
+
 
 @contextlib.contextmanager
 def serving_errors(datapath: Datapath, reporter: IcmpReporter) -> Iterator[None]:
     """Sends the ICMP errors that the router asks for, until the block ends."""
 
-    def reporting(read: Callable[[bytes], Icmp]) -> Callable[[bytes], None]:
-        def handle(received: bytes) -> None:
+    def reporting(read: Callable[[T], Icmp]) -> Callable[[T], None]:
+        def handle(received: T) -> None:
             with contextlib.suppress(ProtocolError):
                 reporter.report(read(received), system_now())
 
@@ -40,12 +44,21 @@ def serving_errors(datapath: Datapath, reporter: IcmpReporter) -> Iterator[None]
     def from_transit(received: bytes) -> Icmp:
         return errors.from_transit(received, datapath.maps["peers"], system_now().unix)
 
+    def from_transit6(received: tuple[bytes, Any]) -> Icmp:
+        message, router = received[0], int(IPv6Address(received[1][0]))
+        return errors.from_transit6(message, router, datapath.maps["peers"], system_now().unix)
+
     with (
+        contextlib.ExitStack() as stack,
         contextlib.closing(Ring(datapath.maps["icmp_requests"])) as ring,
         errors.transit_socket() as transit,
         daemon.reading(ring.fd, ring.read, reporting(errors.from_program)),
         daemon.reading(transit.fileno(), partial(inbox.recv, transit), reporting(from_transit)),
     ):
+        if links.has_ipv6():
+            transit6 = stack.enter_context(errors.transit_socket6())
+            read = partial(inbox.recvfrom, transit6)
+            stack.enter_context(daemon.reading(transit6.fileno(), read, reporting(from_transit6)))
         yield
 
 

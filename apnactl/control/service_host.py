@@ -39,6 +39,7 @@ class ServiceHost:
     def __init__(self, provider: AsProvider) -> None:
         self._provider = provider
         self._place, self._roles = provider.machine.place, provider.machine.roles
+        self._address6 = provider.address6
         self._is_enrolled = False
         self._renewing = asyncio.Lock()
 
@@ -74,9 +75,9 @@ class ServiceHost:
     async def _enrol(self, unix: float) -> None:
         store, slots = self._provider.store, self._provider.host_slots
         found = _enrolment(store, self._place)
-        if found is None or found[1].roles != self._roles:
-            writer = self._provider.writer
-            found = await writer.commit(_enrol, slots, self._place, self._roles, unix)
+        if found is None or (found[1].roles, found[1].address6) != (self._roles, self._address6):
+            commit = self._provider.writer.commit
+            found = await commit(_enrol, slots, self._place, self._roles, self._address6, unix)
         host, record = found
         mac_key = HostKeys.derive(host.k_ha, host.mac_algorithm).mac
         identities = {
@@ -109,7 +110,7 @@ class ServiceHost:
             newest = Identity.of(Credential(issued, keys), mac_key, shuffles=True)
             renewed[name] = [newest, *valid[:_OLDER_KEPT]]
         stored = {name: [it.credential.stored() for it in held] for name, held in renewed.items()}
-        record = Services(host.hid, stored, self._place.address, self._roles)
+        record = Services(host.hid, stored, self._place.address, self._roles, self._address6)
         host = await self._provider.writer.commit(_save, record, expires, past)
         self._provider.sync_maps(host)
         self._adopt(host, renewed)
@@ -140,17 +141,17 @@ def _enrolment(store: Store, place: Place) -> tuple[Host, Services] | None:
 
 
 def _enrol(
-    store: Store, slots: int, place: Place, roles: tuple[str, ...], unix: float
+    store: Store, slots: int, place: Place, roles: tuple[str, ...], address6: int, unix: float
 ) -> tuple[Host, Services]:
     """Gives the services an HID. Their roles are published only once they have credentials."""
     if found := _enrolment(store, place):
         host, record = found
-        record = replace(record, roles=roles if record.credentials else ())
+        record = replace(record, roles=roles if record.credentials else (), address6=address6)
     else:
         if former := store.get(Services, place.address):
             hosts.retire(store, former.hid, unix)
         host = hosts.admit(store, slots, None, place, unix)
-        record = Services(host.hid, {}, place.address, ())
+        record = Services(host.hid, {}, place.address, (), address6)
     store.put(record)
     return host, record
 

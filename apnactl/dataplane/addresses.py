@@ -2,7 +2,7 @@
 
 from ipaddress import IPv4Interface, IPv4Network, IPv6Interface, IPv6Network
 
-from apnactl.dataplane.ip import is_v6
+from apnactl.wire.ipv6 import is_v6
 
 
 class AddressPlan:

@@ -17,6 +17,7 @@ from apnactl.transport.session_keys import DATA_OVERHEAD, SessionKeys
 from apnactl.wire import ipv4
 from apnactl.wire.frames import FRAME_HEADER_SIZE, Frame, FrameType
 from apnactl.wire.ipv4 import MAX_PAYLOAD, TCP, UDP, word_sum
+from apnactl.wire.ipv6 import is_v6
 
 UDP_HEADER_SIZE = 8
 FLAGS_AT = 13
@@ -129,7 +130,7 @@ class FlowEntry:
             segment = self._with_checksum(segment, self._address_sum)
         half = len(self._addresses) // 2
         own, peer = int.from_bytes(self._addresses[:half]), int.from_bytes(self._addresses[half:])
-        if ip.is_v6(own):
+        if is_v6(own):
             return ip.packet(peer, own, self.protocol, segment), gso_size
         self._ip_id = (self._ip_id + 1) & 0xFFFF
         return ipv4.encode(peer, own, self.protocol, segment, 64, self._ip_id, 0), gso_size

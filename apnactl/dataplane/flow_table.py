@@ -15,6 +15,7 @@ from apnactl.errors import Drop, ProtocolError
 from apnactl.transport.connection import Connection
 from apnactl.wire.frames import FRAME_HEADER_SIZE, Frame, FrameType
 from apnactl.wire.ipv4 import ICMP, TCP, UDP, Datagram
+from apnactl.wire.ipv6 import is_v6
 
 PROTOCOL_NAMES = {ICMP: "icmp", TCP: "tcp", UDP: "udp"}
 
@@ -92,7 +93,7 @@ class Flow:
         self.connection, self.wire_port = connection, wire_port
         protocol, address, port, peer_address, peer_port = self.ends
         if protocol != ICMP:
-            size = 16 if ip.is_v6(address) else 4
+            size = 16 if is_v6(address) else 4
             addresses = address.to_bytes(size) + peer_address.to_bytes(size)
             ports = port, wire_port, peer_port
             self.entry = FlowEntry(protocol, addresses, ports, connection.id, secrets.randbits(32))

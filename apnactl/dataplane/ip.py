@@ -5,19 +5,16 @@ those of the wire.
 """
 
 import itertools
-from struct import Struct
 
 from apnactl.errors import ProtocolError
-from apnactl.wire import ipv4
+from apnactl.wire import ipv4, ipv6
 from apnactl.wire.ipv4 import ICMP, UDP, Datagram
+from apnactl.wire.ipv6 import ICMPV6, is_v6, with_checksum
 
 ECHO_REPLY, UNREACHABLE, ECHO, TIME_EXCEEDED = 0, 3, 8, 11
 PORT_UNREACHABLE, PROHIBITED = bytes((UNREACHABLE, 3)), bytes((UNREACHABLE, 13))
 ICMP_HEADER_SIZE = 8
 
-_V6 = Struct("!IHBB16s16s")
-_V6_FRAGMENT = Struct("!BxHI")
-_FRAGMENT, _ICMPV6 = 44, 58
 _V6_FRAGMENT_SIZE = 1232  # bytes of payload, so that a fragment fits any link
 _V6_ICMP_OF = {
     bytes(ours): bytes(theirs)
@@ -32,12 +29,8 @@ _V4_ICMP_OF = {theirs: ours for ours, theirs in _V6_ICMP_OF.items()}
 _ids = itertools.count(1)
 
 
-def is_v6(address: int) -> bool:
-    return address > 0xFFFFFFFF
-
-
 def header_size(address: int) -> int:
-    return _V6.size if is_v6(address) else ipv4.HEADER_SIZE
+    return ipv6.HEADER_SIZE if is_v6(address) else ipv4.HEADER_SIZE
 
 
 def is_carried(icmp: bytes) -> bool:
@@ -51,24 +44,15 @@ def is_carried(icmp: bytes) -> bool:
 def decode(packet: bytes, *, partial: bool = False) -> Datagram:
     if not packet or packet[0] >> 4 != 6:
         return Datagram.decode(packet, partial=partial)
-    if len(packet) < _V6.size + _V6_FRAGMENT.size:
-        raise ProtocolError("the IPv6 packet is truncated")
-    _, length, protocol, _, *ends = _V6.unpack_from(packet)
-    (source, destination), payload = map(int.from_bytes, ends), packet[_V6.size :][:length]
-    if not (is_v6(source) and is_v6(destination)) or len(payload) < _V6_FRAGMENT.size:
-        raise ProtocolError("the IPv6 packet has an invalid address or a short payload")
-    ident, place = 0, 0
-    if protocol == _FRAGMENT:
-        protocol, place, ident = _V6_FRAGMENT.unpack_from(payload)
-        payload = payload[_V6_FRAGMENT.size :]
-    if protocol == _ICMPV6:
-        protocol = ICMP
-        if place < 8:
-            payload = _V4_ICMP_OF.get(payload[:2], b"\xff\xff") + payload[2:]
-    flags_and_offset = (place & 1) << 13 | place >> 3
-    return Datagram(
-        source, destination, protocol, payload, id=ident, flags_and_offset=flags_and_offset
-    )
+    datagram = ipv6.decode(packet, partial=True)
+    payload = datagram.payload
+    if len(payload) < ICMP_HEADER_SIZE and not datagram.is_fragment:
+        raise ProtocolError("the IPv6 packet has a short payload")
+    if datagram.protocol != ICMPV6:
+        return datagram
+    if not datagram.offset:
+        payload = _V4_ICMP_OF.get(payload[:2], b"\xff\xff") + payload[2:]
+    return datagram._replace(protocol=ICMP, payload=payload)
 
 
 def encode(datagram: Datagram) -> bytes:
@@ -79,38 +63,26 @@ def packet(source: int, destination: int, protocol: int, payload: bytes) -> byte
     """Builds an IP packet, and computes the checksum of ICMP, and of UDP if IPv6 needs one."""
     if not is_v6(source):
         if protocol == ICMP:
-            payload = _with_checksum(payload, 2, 0)
+            payload = with_checksum(payload, 2, 0)
         return ipv4.encode(source, destination, protocol, payload, 64, next(_ids) & 0xFFFF, 0)
     if protocol == ICMP:
-        protocol, payload = _ICMPV6, _V6_ICMP_OF[payload[:2]] + payload[2:]
+        protocol, payload = ICMPV6, _V6_ICMP_OF[payload[:2]] + payload[2:]
     pseudo_header = source + destination + protocol + len(payload)
-    if protocol == _ICMPV6:
-        payload = _with_checksum(payload, 2, pseudo_header)
+    if protocol == ICMPV6:
+        payload = with_checksum(payload, 2, pseudo_header)
     elif protocol == UDP and payload[6:8] == bytes(2):  # IPv6 insists on one
-        payload = _with_checksum(payload, 6, pseudo_header)
-    return _v6(source, destination, protocol, payload)
+        payload = with_checksum(payload, 6, pseudo_header)
+    return ipv6.encode(source, destination, protocol, payload)
 
 
 def split(packet: bytes, mtu: int) -> list[bytes]:
     """Fragments an IPv6 packet that exceeds the MTU. Linux itself fragments IPv4."""
     if len(packet) <= mtu or packet[0] >> 4 != 6:
         return [packet]
-    _, _, protocol, _, *ends = _V6.unpack_from(packet)
-    (source, destination), payload = map(int.from_bytes, ends), packet[_V6.size :]
+    source, destination, protocol, payload = ipv6.decode(packet)[:4]
     ident, fragments = next(_ids) & 0xFFFFFFFF, []
     for at in range(0, len(payload), _V6_FRAGMENT_SIZE):
-        place = _V6_FRAGMENT.pack(protocol, at | (at + _V6_FRAGMENT_SIZE < len(payload)), ident)
-        fragments.append(
-            _v6(source, destination, _FRAGMENT, place + payload[at : at + _V6_FRAGMENT_SIZE])
-        )
+        end = at + _V6_FRAGMENT_SIZE
+        place = ipv6.FRAGMENT_HEADER.pack(protocol, at | (end < len(payload)), ident)
+        fragments.append(ipv6.encode(source, destination, ipv6.FRAGMENT, place + payload[at:end]))
     return fragments
-
-
-def _v6(source: int, destination: int, protocol: int, payload: bytes) -> bytes:
-    ends = source.to_bytes(16), destination.to_bytes(16)
-    return _V6.pack(6 << 28, len(payload), protocol, 64, *ends) + payload
-
-
-def _with_checksum(payload: bytes, at: int, pseudo_header: int) -> bytes:
-    total = ipv4.word_sum(payload[:at] + payload[at + 2 :]) + pseudo_header
-    return payload[:at] + (0xFFFF - total % 0xFFFF).to_bytes(2) + payload[at + 2 :]

@@ -9,8 +9,8 @@ from struct import Struct
 from typing import NamedTuple
 
 from apnactl.dataplane.flow_table import FiveTuple
-from apnactl.dataplane.ip import is_v6
 from apnactl.wire.ipv4 import TCP, UDP
+from apnactl.wire.ipv6 import is_v6
 
 APPLICATION_VARIABLE = "APNACTL_APPLICATION"  # `host exec` sets it, and children inherit it
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from apnactl.base.limits import REASSEMBLY_TIMEOUT
 from apnactl.base.ttl_cache import TtlCache
 from apnactl.dataplane import drops
-from apnactl.dataplane.ip import is_v6
 from apnactl.errors import Drop, ProtocolError
 from apnactl.wire import ipv4
 from apnactl.wire.ipv4 import Datagram
+from apnactl.wire.ipv6 import is_v6
 
 MAX_PARTIAL_DATAGRAMS = 64
 MAX_PAYLOAD = 0xFFFF

@@ -28,6 +28,7 @@ from apnactl.transport.responder import Responder
 from apnactl.transport.timers import TimerHeap, Wake
 from apnactl.wire.frames import Frame, FrameType
 from apnactl.wire.ipv4 import ICMP, MAX_PAYLOAD, TCP, UDP, Datagram
+from apnactl.wire.ipv6 import is_v6
 
 MTU = 1380  # 1492 bytes on the wire at most, which fits PPPoE
 
@@ -227,7 +228,7 @@ class Tunnel:
             raise ProtocolError("there is no room for another flow", Drop.TABLE_FULL)
         caller = self._callers.address_of(connection, now)
         address = target.address or self._addresses.own
-        caller = self._addresses.v6(caller) if ip.is_v6(address) else caller
+        caller = self._addresses.v6(caller) if is_v6(address) else caller
         ends = FiveTuple(protocol, address, target.port, caller, header.source_port)
         flow = self._add_incoming(ends, connection, wire_port, now)
         if flow is None:

@@ -21,7 +21,7 @@ from apnactl.errors import ProtocolError
 from apnactl.linux.reconciler import Reconciler
 from apnactl.runtime import daemon
 from apnactl.runtime.clock import Alarm, system_now
-from apnactl.runtime.config import ListenAddress
+from apnactl.runtime.config import ListenAddress, ServerAddress
 from apnactl.transport.responder import Responder
 from apnactl.wire.ipv4 import TCP, UDP
 from apnactl.wire.packet import dotted
@@ -58,8 +58,8 @@ async def check_addresses(network: IPv4Network, own_device: str | None) -> None:
 async def serving(
     device_name: str,
     network: IPv4Network,
-    resolvers: Sequence[ListenAddress],
-    update_server: ListenAddress | None,
+    resolvers: Sequence[ServerAddress],
+    update_server: ServerAddress | None,
     max_ttl: int,
 ) -> AsyncIterator[Tunnel]:
     """Runs the service until the block ends, and yields the tunnel that takes its connections."""
@@ -93,8 +93,8 @@ class _Relay:
 
     def __init__(
         self,
-        resolvers: Sequence[ListenAddress],
-        update_server: ListenAddress | None,
+        resolvers: Sequence[ServerAddress],
+        update_server: ServerAddress | None,
         max_ttl: int,
         host_at: server.OwnerOf,
     ) -> None:

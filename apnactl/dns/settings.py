@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal
 
-from apnactl.runtime.config import ListenAddress, Prefix, Section
+from apnactl.runtime.config import ListenAddress, Prefix, Section, ServerAddress
 
 # The root zone's key-signing keys of 2017 and 2024, as IANA publishes them.
 ROOT_ANCHORS = (
@@ -19,7 +19,7 @@ MARK = 0x0061
 class Zone(Section, frozen=True):
     name: str
     key_file: Path
-    server: ListenAddress | None = None
+    server: ServerAddress | None = None
 
 
 class DnsSettings(Section, frozen=True):
@@ -29,7 +29,7 @@ class DnsSettings(Section, frozen=True):
     systemd_resolved: bool = False
     local_domains: tuple[str, ...] = ("home.arpa", "internal", "lan", "local", "localhost")
     other_names: Literal["forward", "refuse"] = "forward"
-    upstream: tuple[ListenAddress, ...] = ()
+    upstream: tuple[ServerAddress, ...] = ()
     resolver: str | None = None
     trust_anchors: tuple[str, ...] = ROOT_ANCHORS
     zones: tuple[Zone, ...] = ()

@@ -31,7 +31,8 @@ _SAFE_KEYS = {
     "aid", "asn", "inside", "outside", "inside_address", "encapsulation", "max_packet", "icmp",
     "tables", "granularity", "lifetime", "early_data", "max_flows", "roles", "peers", "subscribers",
     "hosts", "revoked_ephids", "blocked_pairs", "reports", "packets", "behind_nat", "lease_ends",
-    "clock_skew_seconds", "spare_ephids", "flows", "mode", "state",
+    "clock_skew_seconds", "spare_ephids", "flows", "mode", "state", "inside_address6",
+    "outside_address6",
 }  # fmt: skip
 
 

@@ -13,6 +13,7 @@ from apnactl.dataplane.flow_table import PROTOCOL_NAMES, FiveTuple, Flow
 from apnactl.dns import names
 from apnactl.errors import ProtocolError, UserError
 from apnactl.host.agent import Agent
+from apnactl.linux import links
 from apnactl.runtime import control_socket
 from apnactl.runtime.clock import iso
 from apnactl.transport.session import Session
@@ -20,6 +21,7 @@ from apnactl.wire.certificate import Certificate
 from apnactl.wire.encapsulation import GRE_IN_UDP_PORT
 from apnactl.wire.icmp import IcmpType
 from apnactl.wire.ipv4 import TCP, UDP
+from apnactl.wire.ipv6 import address_text
 from apnactl.wire.packet import HOPS, dotted
 
 Row = dict[str, object]
@@ -64,7 +66,7 @@ class Commands:
 
     def _link_problem(self) -> str | None:
         link, control_client = self._agent.link, self._agent.control_client
-        router = dotted(control_client.grant.router)
+        router = address_text(control_client.grant.router)
         # A socket that is bound to a device finds any address on-link, and an unbound one may
         # find a route by another device. So both must succeed.
         if not (_has_route(router, link.device) and _has_route(router, "")):
@@ -82,7 +84,7 @@ class Commands:
         agent = self._agent
         return {
             "aid": dotted(agent.control_client.grant.aid),
-            "router": dotted(agent.control_client.grant.router),
+            "router": address_text(agent.control_client.grant.router),
             "behind_nat": agent.control_client.grant.is_behind_nat,
             "lease_ends": iso(agent.control_client.lease.expires),
             "clock_skew_seconds": round(time.time() - agent.control_client.now().unix),
@@ -126,9 +128,10 @@ class Commands:
         if outcome is None:
             return {"result": "timeout", "from": None, "rtt_ms": None, "max_packet": None}
         icmp_type, parameter, _ = outcome.message
+        is_from_transit = icmp_type is IcmpType.TIME_EXCEEDED
         return {
             "result": icmp_type.name.lower().removeprefix("echo_"),
-            "from": dotted(parameter if icmp_type is IcmpType.TIME_EXCEEDED else outcome.from_aid),
+            "from": address_text(outcome.message.router if is_from_transit else outcome.from_aid),
             "rtt_ms": round(outcome.seconds * 1000, 3),
             "max_packet": parameter if icmp_type is IcmpType.TOO_BIG else None,
         }
@@ -196,7 +199,7 @@ class Commands:
 
 
 def _has_route(address: str, device: str) -> bool:
-    with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+    with suppress(OSError), socket.socket(links.family_of(address), socket.SOCK_DGRAM) as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
         probe.connect((address, GRE_IN_UDP_PORT))  # which sends nothing
         return True

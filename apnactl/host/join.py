@@ -3,7 +3,7 @@
 import asyncio
 from pathlib import Path
 
-from apnactl.client.bootstrap import bootstrap
+from apnactl.client.bootstrap import UnreachableError, bootstrap
 from apnactl.client.registry_contact import RegistryContact
 from apnactl.crypto.primitives import ExchangeKey, kdf, label, new_secret
 from apnactl.errors import UserError
@@ -15,7 +15,6 @@ from apnactl.runtime import config, files
 from apnactl.runtime.config import quoted
 from apnactl.wire.bootstrap import Grant
 from apnactl.wire.invitation import Invitation
-from apnactl.wire.packet import dotted
 
 
 class _Seed(files.Versioned):
@@ -59,12 +58,21 @@ def _enrol(settings: HostConfig, invitation: Invitation, login: bytes) -> Grant:
 def accept(
     invitation: Invitation, login: bytes, state_dir: Path
 ) -> tuple[RegistryContact, ExchangeKey, Grant]:
-    """Redeems the invitation at its registry, and returns the contact, our key and the grant."""
-    address, port, registry_key, token = invitation
-    registry = RegistryContact(dotted(address), port, registry_key, login)
-    key = _key_for(state_dir, token)
-    admission = asyncio.run(bootstrap(registry, key, token=token))
-    return admission.registry, key, admission.grant
+    """Redeems the invitation at its registry, and returns the contact, our key and the grant.
+
+    The host keeps to the IP version that works now, since another address would cost it its HID.
+    """
+    _, port, registry_key, token, _ = invitation
+    key, failures = _key_for(state_dir, token), []
+    for address in invitation.addresses:
+        registry = RegistryContact(address, port, registry_key, login)
+        try:
+            admission = asyncio.run(bootstrap(registry, key, token=token))
+        except UnreachableError as error:
+            failures.append(error)
+        else:
+            return admission.registry, key, admission.grant
+    raise UserError(", and ".join(it.cause for it in failures), failures[0].remedy)
 
 
 def _key_for(state_dir: Path, token: bytes) -> ExchangeKey:

@@ -89,7 +89,8 @@ class Service:
     async def _serve(self, tun: Tun, settle: Settle) -> None:
         config, state = self._config, self._state
         async with AsyncExitStack() as stack:
-            underlay = Underlay(in_udp=config.encapsulation == "udp", tun=config.tun)
+            in_udp = config.encapsulation == "udp"
+            underlay = Underlay(in_udp=in_udp, tun=config.tun, registry=state.registry.address)
             stack.enter_context(closing(underlay))
             bootstrap = partial(bootstrap_with_failover, ExchangeKey(state.key), underlay)
             admission = await self._first_bootstrap(bootstrap, tun, settle)

@@ -1,20 +1,21 @@
 """The configuration of an AS."""
 
-from ipaddress import IPv4Address, IPv4Network
+from ipaddress import IPv4Address, IPv4Network, IPv6Address
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 
-from apnactl.base.limits import DEFAULT_MAX_PACKET, MIN_PATH_PACKET
+from apnactl.base.limits import DEFAULT_MAX_PACKET, FULL_PACKET_IN_IPV6, MIN_PATH_PACKET
 from apnactl.control.keys.authority import Profile
 from apnactl.errors import UserError
 from apnactl.router.layout import MAX_LENGTH, MAX_PORTS, Side
 from apnactl.router.plan import RouterPlan, ServiceLink, TableSizes
 from apnactl.runtime import config
-from apnactl.runtime.config import Duration, InterfaceName, ListenAddress, Port, Section
+from apnactl.runtime.config import Duration, InterfaceName, Port, Section, ServerAddress
 from apnactl.runtime.instance import InstanceConfig
 from apnactl.store.etcd.settings import EtcdSettings
+from apnactl.wire import ipv6
 from apnactl.wire.encapsulation import GRE_IN_UDP_PORT
 
 STATE_DIR = Path("/var/lib/apnactl/as")
@@ -28,17 +29,22 @@ TEMPLATE = """\
 # An APNA AS. Run `apnactl router reload` after a change.
 # Commented keys show their defaults, or an example if they are indented.
 
-# The IPv4 address to which other ASes send. It must be routed to this machine.
+# The IPv4 address that names this AS. Other ASes send to it, so it must be routed to this machine.
 aid = {aid}
 asn = {asn}
+
+# ASes that both have this key send to each other there, by IPv6, and not to their AIDs.
+#   outside_address6 = "2001:db8::1"
 
 # The ports that face this AS's hosts, and those that face the rest of the Internet. On a
 # machine with one NIC, name it in both.
 inside = [{inside}]
 outside = [{outside}]
 
-# This machine's address towards the hosts. The router and the registry answer there.
+# This machine's addresses towards the hosts. The router and the registry answer there. If all
+# hosts come by IPv6, the first is the AID, and no interface needs to have it.
 inside_address = {inside_address}
+#   inside_address6 = "2001:db8:0:1::1"
 # registry_port = 9755
 
 # Keys and the store; the control socket and the pinned program.
@@ -47,8 +53,9 @@ run_dir = {run_dir}
 
 # How other ASes should send to this one: "udp", which spreads flows over paths and queues, or
 # "gre", which is what applies without this key.
-# After changing this or the next key, send peers the new `apnactl as descriptor`.
+# After changing this key, the next or `outside_address6`, send peers `apnactl as descriptor`.
 encapsulation = "udp"
+# The largest packet is 1448 by default if this file has an IPv6 address, which takes more room.
 # max_packet = 1468
 
 # How the router tells a sender of an error: in "clear", or "encrypted" by way of the sender's AS.
@@ -101,15 +108,20 @@ tables.umac_hosts = "all"
 """
 
 
+def check_ipv6(key: str, address: IPv6Address | None) -> None:
+    if address and (address.scope_id or not ipv6.is_routable(int(address))):
+        raise ValueError(f"{key} must be a global or unique local address, and {address} is not")
+
+
 class DnsSettings(Section, frozen=True):
-    upstream: tuple[ListenAddress, ...] = ()
-    update_server: ListenAddress | None = None
+    upstream: tuple[ServerAddress, ...] = ()
+    update_server: ServerAddress | None = None
     addresses: IPv4Network = IPv4Network("169.254.64.0/19")
     max_ttl: Duration = Duration(60)
 
 
 class RadiusSettings(Section, frozen=True):
-    servers: tuple[ListenAddress, ...] = ()
+    servers: tuple[ServerAddress, ...] = ()
     secret_file: Path | None = None
 
     def __post_init__(self) -> None:
@@ -124,6 +136,13 @@ class ProviderConfig(InstanceConfig, frozen=True, kw_only=True):
     inside_address: IPv4Address
     registry_port: Port = 9755
     radius: RadiusSettings = RadiusSettings()
+    inside_address6: IPv6Address | None = None
+
+    @property
+    def inside_addresses(self) -> list[IPv4Address | IPv6Address]:
+        """Returns the addresses at which the registry listens."""
+        listed = self.inside_address, self.inside_address6
+        return [it for it in listed if it and not it.is_unspecified]
 
 
 class AsConfig(ProviderConfig, frozen=True, kw_only=True):
@@ -132,6 +151,7 @@ class AsConfig(ProviderConfig, frozen=True, kw_only=True):
     aid: IPv4Address
     asn: Annotated[int, Meta(ge=0, lt=1 << 32)]
     outside: Interfaces
+    outside_address6: IPv6Address | None = None
     state_dir: Path = STATE_DIR
     run_dir: Path = RUN_DIR
     encapsulation: Literal["gre", "udp"] = "gre"
@@ -146,9 +166,18 @@ class AsConfig(ProviderConfig, frozen=True, kw_only=True):
     service_link: ServiceLink = ServiceLink()
 
     def __post_init__(self) -> None:
-        if (both := set(self.inside) & set(self.outside)) and self.aid == self.inside_address:
+        check_ipv6("inside_address6", self.inside_address6)
+        check_ipv6("outside_address6", self.outside_address6)
+        if both := set(self.inside) & set(self.outside):
+            so = f"{both.pop()} faces both ways, so"
+            if self.aid == self.inside_address and not self.inside_address6:
+                raise ValueError(f"{so} inside_address must differ from the aid")
+            if self.inside_address6 and self.inside_address6 == self.outside_address6:
+                raise ValueError(f"{so} inside_address6 must differ from outside_address6")
+        if self.etcd and not self.needs_inside_address:
             raise ValueError(
-                f"{both.pop()} faces both ways, so inside_address must differ from the aid"
+                "the machines of an AS reach each other by IPv4, so each needs an inside_address "
+                "of its own"
             )
         if self.forward_without_store < _SHORTEST_GRACE:
             raise ValueError("forward_without_store must be at least 5s, to outlast an election")
@@ -161,11 +190,21 @@ class AsConfig(ProviderConfig, frozen=True, kw_only=True):
     def completed(cls, document: dict[str, Any]) -> dict[str, Any]:
         if "mode" in document and "aid" not in document:
             raise UserError("this command is not for an access point", "See `apnactl ap --help`")
+        if "inside_address6" in document and "aid" in document:
+            document = {"inside_address": document["aid"]} | document
+        if document.keys() & {"inside_address6", "outside_address6"}:
+            document = {"max_packet": FULL_PACKET_IN_IPV6} | document
         return document
 
     @property
+    def needs_inside_address(self) -> bool:
+        """Says whether `inside_address` is in use, and not the AID that stands in for it."""
+        return not self.inside_address6 or self.inside_address != self.aid
+
+    @property
     def profile(self) -> Profile:
-        return Profile(int(self.aid), self.asn, self.encapsulation == "udp", self.max_packet)
+        in_udp, address6 = self.encapsulation == "udp", int(self.outside_address6 or 0)
+        return Profile(int(self.aid), self.asn, in_udp, self.max_packet, address6)
 
     @property
     def router_plan(self) -> RouterPlan:

@@ -77,6 +77,7 @@ class AsDaemon:
         self, config: AsConfig, roles: Collection[str], store: Store, stack: AsyncExitStack
     ) -> None:
         place = Place(int(config.inside_address), config.service_port)
+        address6 = int(config.inside_address6 or 0)
         self._config = config
         self._roles = roles
         self._store = store
@@ -89,7 +90,7 @@ class AsDaemon:
         )
         self._machine = self._cluster or Machine(store, place, roles)
         self._provider = AsProvider(
-            store, self._writer, config.tables.hosts, self._sync_maps, self._machine
+            store, self._writer, config.tables.hosts, self._sync_maps, self._machine, address6
         )
         self._housekeeping = Housekeeping(self._provider)
         self._skew = SkewMonitor(
@@ -114,10 +115,10 @@ class AsDaemon:
         if "router" in roles:
             preflight.check_ports(config)
         await stack.enter_async_context(metrics.serving(config.metrics, self._problems))
-        address, listener, dns = config.inside_address, None, None
-        if "rs" in roles:
-            listener = RegistrySocket(address, config.registry_port, config.inside)
-            stack.callback(listener.close)
+        address, listeners, dns = config.inside_address, [], None
+        for own in config.inside_addresses if "rs" in roles else ():
+            listeners.append(RegistrySocket(own, config.registry_port, config.inside))
+            stack.callback(listeners[-1].close)
         if config.etcd:
             self._port = stack.enter_context(closing(ServicePort(address, config.service_port)))
         if "dns" in roles:
@@ -151,7 +152,7 @@ class AsDaemon:
         if dns:
             self._dispatcher.serve_dns(dns)
         registry = Registry(self._provider, check_password)
-        if listener:
+        for listener in listeners:
             stack.enter_context(listener.serving(registry))
         stack.enter_context(snapshots.watching(lambda: self._discard_keys(registry)))
         metrics.watch(self._dispatcher.guards | registry.guards, metrics.GUARDS)

@@ -13,24 +13,25 @@ from apnactl.runtime.config import ListenAddress
 
 def listeners(config: AsConfig, roles: Collection[str]) -> dict[str, str | None]:
     """Returns the addresses and the device that a daemon holds until it reloads."""
+    registry = (links.address_and_port(it, config.registry_port) for it in config.inside_addresses)
     return {
         "metrics": str(config.metrics),
-        "rs": f"{config.inside_address}:{config.registry_port}" if "rs" in roles else None,
+        "rs": " ".join(registry) if "rs" in roles else None,
         "dns": config.service_link.dns_device if "dns" in roles else None,
     }
 
 
 async def check_listeners(config: AsConfig) -> None:
     """Raises the error that a start would meet once the running daemon had stopped."""
-    wanted = listeners(config, ("rs", "dns"))
     try:
         held = control_socket.call(config.admin_socket, "listeners")
     except control_socket.NotRunningError:
         held = {}
     left_out = {role for role, it in held.items() if it is None}
     _try_metrics(config.metrics, ListenAddress(held["metrics"]) if held else None)
-    if "rs" not in left_out and wanted["rs"] != held.get("rs"):
-        RegistrySocket(config.inside_address, config.registry_port, config.inside).close()
+    for address in config.inside_addresses if "rs" not in left_out else ():
+        if links.address_and_port(address, config.registry_port) not in held.get("rs", "").split():
+            RegistrySocket(address, config.registry_port, config.inside).close()
     if "dns" not in left_out:
         await service.check_addresses(config.dns.addresses, held.get("dns"))
 

@@ -26,7 +26,7 @@ _SECURE_ENTRY_POINT = 0x0001
 _CONFIG = """\
 server:
   rundir: {directory}
-  listen: 0.0.0.0@53
+  listen: {listen}
   udp-workers: 1
   tcp-workers: 1
   background-workers: 1
@@ -79,13 +79,18 @@ class Knot:
     def configure(self, address: str) -> None:
         secret = base64.b64encode(secrets.token_bytes(32)).decode()
         zones = {"root": ROOT, "signed": SIGNED, "unsigned": UNSIGNED, "bogus": BOGUS}
-        text = _CONFIG.format(directory=quoted(self.directory), secret=secret, **zones)
+        is_v6 = ":" in address
+        listen = '[ "0.0.0.0@53", "::@53" ]' if is_v6 else "0.0.0.0@53"
+        text = _CONFIG.format(
+            directory=quoted(self.directory), secret=secret, listen=listen, **zones
+        )
         files.write_atomically(self.directory / "knot.conf", text.encode())
         files.write_atomically(self.key_file, f"hmac-sha256:lab:{secret}\n".encode())
         for zone in zones.values():
             lines = ["$TTL 60", f"@ SOA ns.{ROOT}. lab.{ROOT}. 1 60 60 600 60", f"@ NS ns.{ROOT}."]
             if zone == ROOT:
-                lines += [f"ns A {address}", *(f"{child}. NS ns" for child in DELEGATED)]
+                lines += [f"ns {'AAAA' if is_v6 else 'A'} {address}"]
+                lines += [f"{child}. NS ns" for child in DELEGATED]
             (self.directory / f"{zone}.zone").write_text("\n".join(lines) + "\n")
 
     def is_ready(self) -> bool:

@@ -12,6 +12,8 @@ from apnactl.lab.topology import FORWARDING, Topology
 from apnactl.linux import links
 from apnactl.linux.namespaces import entered
 
+_IPV6 = Path("/proc/sys/net/ipv6/conf")
+
 
 def build(topology: Topology, netns_of: Callable[[str], str]) -> None:
     for node in topology.nodes:
@@ -41,6 +43,10 @@ def _configure(netlink: IPRoute, topology: Topology, node: str) -> None:
     loopback, addresses = links.index_of("lo"), topology.addresses(node)
     forwards = topology.nodes[node].role in FORWARDING
     Path("/proc/sys/net/ipv4/ip_forward").write_text(str(int(forwards)))
+    if by_ipv6 := {name for name, it in addresses.items() if it.ip.version == 6}:
+        if not links.has_ipv6():
+            raise UserError("this machine's kernel has IPv6 turned off", "Choose another topology")
+        (_IPV6 / "all/forwarding").write_text(str(int(forwards)))
     for family in ("ipv4/icmp_ratemask", "ipv6/icmp/ratemask"):
         # Or whether an error arrives would depend on what ran just before, even in another lab.
         if (limited_types := Path("/proc/sys/net", family)).exists():
@@ -48,13 +54,17 @@ def _configure(netlink: IPRoute, topology: Topology, node: str) -> None:
     netlink.link("set", index=loopback, state="up")
     for interface in topology.interfaces(node):
         index = links.index_of(interface)
-        links.set_ipv6(interface, enabled=False)
+        own = addresses.get(interface)
+        links.set_ipv6(interface, enabled=interface in by_ipv6)
+        if interface in by_ipv6:  # or its addresses could not be used for the first seconds
+            (_IPV6 / interface / "accept_dad").write_text("0")
         links.accept_redirected_frames(interface)
-        if own := addresses.get(interface):
+        if own:
             netlink.addr("add", index=index, address=str(own.ip), prefixlen=own.network.prefixlen)
         netlink.link("set", index=index, state="up")
     aid = topology.nodes[node].aid
-    if aid and aid not in {address.ip for address in addresses.values()}:
+    needs_aid = not by_ipv6.issuperset(topology.nodes[node].outside)
+    if aid and needs_aid and aid not in {address.ip for address in addresses.values()}:
         netlink.addr("add", index=loopback, address=str(aid), prefixlen=32)
     for network, gateway in topology.routes(node).items():
         netlink.route("add", dst=str(network), gateway=str(gateway))

@@ -9,7 +9,6 @@ import sys
 import sysconfig
 import tomllib
 from collections.abc import Callable, Iterable
-from ipaddress import IPv4Address
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,7 +18,7 @@ from apnactl.lab import knot, network
 from apnactl.lab.lab import Lab
 from apnactl.lab.node import LabNode
 from apnactl.lab.topology import Topology
-from apnactl.linux import namespaces
+from apnactl.linux import links, namespaces
 from apnactl.runtime.config import quoted
 
 _NSSWITCH = Path("/etc/nsswitch.conf")
@@ -151,11 +150,10 @@ class _Setup:
     def _further_machine(self, node: LabNode) -> str:
         plan = self._topology.nodes[node.name]
         assert plan.aid
-        ports, address = (list(plan.inside), list(plan.outside)), node.addresses[plan.inside[0]]
+        ports = list(plan.inside), list(plan.outside)
         places = node.directory / "state", node.run_dir
-        return init.configuration(
-            init.Choices(plan.aid, plan.asn or 0, *ports, IPv4Address(address), *places)
-        )
+        with node.entered():
+            return init.configuration(init.Choices(plan.aid, plan.asn or 0, *ports, None, *places))
 
     def _bridge(self, name: str) -> LabNode:
         node, plan = self._nodes[name], self._topology.nodes[name]
@@ -213,7 +211,7 @@ class _Setup:
         plan = self._topology.nodes[name]
         if plan.role == "ap":
             return {}
-        server = quoted(f"{self._dns_address(plan.subscriber_of or name)}:53")
+        server = quoted(links.address_and_port(self._dns_address(plan.subscriber_of or name), 53))
         settings = {"dns.upstream": f"[{server}]"}  # never the machine's own resolver
         if plan.role == "as":
             return settings | {"dns.update_server": server}

@@ -3,14 +3,15 @@
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Iterator
 from graphlib import CycleError, TopologicalSorter
-from ipaddress import IPv4Address, IPv4Interface, IPv4Network
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, ip_network
 from pathlib import Path
 from typing import Annotated, Literal, NamedTuple
 
 from msgspec import Meta
 
+from apnactl.linux.routing import Network
 from apnactl.runtime import config
-from apnactl.runtime.config import InterfaceName, Section
+from apnactl.runtime.config import InterfaceAddress, InterfaceName, Section
 
 NAME_PATTERN = r"\A[a-z0-9][a-z0-9-]{0,31}\Z"
 
@@ -30,6 +31,7 @@ _KEYS: dict[str, tuple[set[str], set[str]]] = {
 
 Name = Annotated[str, Meta(pattern=NAME_PATTERN)]
 Role = Literal["as", "host", "gateway", "ap", "bridge", "plain", "transit", "dns", "etcd"]
+Gateway = IPv4Address | IPv6Address
 FORWARDING = ("as", "transit")  # the roles that route plain IP
 
 
@@ -65,13 +67,13 @@ class Node(Section, frozen=True):
 class End(Section, frozen=True):
     node: Name
     interface: InterfaceName
-    address: IPv4Interface | None = None  # only a bridge's ports have none
+    address: InterfaceAddress | None = None  # only a bridge's ports have none
 
 
 class Addressed(NamedTuple):
     node: str
     interface: str
-    address: IPv4Interface
+    address: InterfaceAddress
 
 
 class Link(Section, frozen=True):
@@ -157,21 +159,28 @@ class Topology(Section, frozen=True):
         """Returns a link's end at `node`, and its other end."""
         return next((ends for ends in self._links_of(node) if ends[1].node == other), None)
 
-    def addresses(self, node: str) -> dict[str, IPv4Interface]:
+    def addresses(self, node: str) -> dict[str, InterfaceAddress]:
         return {near.interface: near.address for near, _ in self._ends_at(node) if near.address}
 
-    def routes(self, node: str) -> dict[IPv4Network, IPv4Address]:
+    def routes(self, node: str) -> dict[Network, Gateway]:
         """Returns shortest routes to every subnet and AID. Only a gateway is a default route."""
         if behind := self.link(node, self.nodes[node].gateway):
-            return {IPv4Network("0.0.0.0/0"): behind[1].address.ip}
-        gateways: dict[IPv4Network, IPv4Address | None] = {}
-        queue: deque[tuple[str, IPv4Address | None]] = deque([(node, None)])
+            gateway = behind[1].address.ip
+            return {ip_network("0.0.0.0/0" if gateway.version == 4 else "::/0"): gateway}
+        return self._routes(node, 4) | self._routes(node, 6)
+
+    def _routes(self, node: str, version: int) -> dict[Network, Gateway]:
+        """Returns the routes of one IP version, which lead only by links of that version."""
+        gateways: dict[Network, Gateway | None] = {}
+        queue: deque[tuple[str, Gateway | None]] = deque([(node, None)])
         reached = {node}
         while queue:
             current, gateway = queue.popleft()
-            if aid := self.nodes[current].aid:
+            if (aid := self.nodes[current].aid) and version == aid.version:
                 gateways.setdefault(IPv4Network(aid), gateway)
             for near, far in self._links_of(current):
+                if near.address.ip.version != version:
+                    continue
                 gateways.setdefault(near.address.network, gateway)
                 if far.node not in reached and self.nodes[far.node].role in FORWARDING:
                     reached.add(far.node)
@@ -182,7 +191,7 @@ class Topology(Section, frozen=True):
         return {
             network: gateway
             for network, gateway in gateways.items()
-            if gateway and gateway not in network
+            if gateway and gateway not in network and network.version == version
         }
 
     def _links_of(self, node: str) -> Iterator[tuple[Addressed, Addressed]]:

@@ -71,7 +71,7 @@ class Reachable:
     async def restore(self, netlink: AsyncIPRoute) -> bool:
         if (await link_of(netlink, self.interface)).get("state") != "up":
             raise UserError(f"{self.interface} is down", "Set it up")
-        if self.address and self.address not in await rtnetlink.ipv4_addresses():
+        if self.address and not await rtnetlink.has_address(self.address):
             raise UserError(f"this machine lacks the address {self.address}", "Add it again")
         if not (self.address or await rtnetlink.ipv4_addresses(self.interface)):
             raise UserError(

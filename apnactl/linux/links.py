@@ -75,6 +75,10 @@ def family_of(address: str) -> socket.AddressFamily:
     return socket.AF_INET6 if ":" in address else socket.AF_INET
 
 
+def address_and_port(address: object, port: int) -> str:
+    return f"[{address}]:{port}" if ":" in str(address) else f"{address}:{port}"
+
+
 def enlarge_receive_buffer(receiver: socket.socket, size: int = 4 << 20) -> None:
     """Enlarges the receive buffer, so that a burst is queued and not dropped."""
     receiver.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, size)

@@ -14,6 +14,7 @@ from apnactl.linux import libc, links
 
 _ATTEMPTS = 40
 _PAUSE = 0.025
+_UNFIT = 0x01 | 0x08  # IFA_F_TEMPORARY and IFA_F_DADFAILED
 _RECEIVE_SIZE = 256 << 10  # what asyncio sets aside for each reply
 
 
@@ -48,6 +49,21 @@ async def _dump(table: str, match: Mapping[str, object], strict_check: bool) -> 
 async def ipv4_addresses(interface: str | None = None) -> list[str]:
     match = {"index": links.index_of(interface)} if interface else {}
     return [entry.get("local") for entry in await dump("addr", family=socket.AF_INET, **match)]
+
+
+async def ipv6_addresses(interface: str | None = None) -> list[str]:
+    """Returns the lasting addresses of global scope, which unique local ones have too."""
+    match = {"index": links.index_of(interface)} if interface else {}
+    return [
+        entry.get("local") or entry.get("address")
+        for entry in await dump("addr", family=socket.AF_INET6, **match)
+        if entry["family"] == socket.AF_INET6 and not (entry["scope"] or entry["flags"] & _UNFIT)
+    ]
+
+
+async def has_address(address: object) -> bool:
+    listed = ipv6_addresses if ":" in str(address) else ipv4_addresses
+    return str(address) in await listed()
 
 
 def prepare_to_poll() -> None:

@@ -9,14 +9,14 @@ from apnactl.store.records import EphidInfo, Host, Record, Revocation
 from apnactl.store.store import Store
 from apnactl.transport.identity import Sender
 from apnactl.transport.replay import CounterWindow
-from apnactl.wire.packet import dotted
+from apnactl.wire.ipv6 import address_text
 
 
 class Client:
     def __init__(self, host: Host) -> None:
         self.host = host
         self.keys = HostKeys.derive(host.k_ha, host.mac_algorithm)
-        self.address = (dotted(host.address), host.udp_port)
+        self.address = (address_text(host.address), host.udp_port)
         self.link: Link | None = None  # made for its first packet
 
 

@@ -3,9 +3,7 @@
 from typing import NamedTuple, Self
 
 from apnactl.router import layout
-from apnactl.wire import ipv4
-
-_ETHERNET_SIZE = 14
+from apnactl.wire import ethernet, ipv4, ipv6
 
 
 class Sample(NamedTuple):
@@ -24,8 +22,9 @@ class Sample(NamedTuple):
 
     @property
     def outer(self) -> ipv4.Datagram:
-        """Returns the outer IPv4 datagram.
+        """Returns the outer datagram, of either IP version.
 
         The packet must have passed the program's form checks.
         """
-        return ipv4.Datagram.decode(self.frame[_ETHERNET_SIZE:])
+        _, start = ethernet.find_ip(self.frame)
+        return ipv6.decode_any(self.frame[start:])

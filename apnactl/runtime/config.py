@@ -5,7 +5,7 @@ import re
 import tomllib
 import unicodedata
 from functools import partial
-from ipaddress import IPv4Address, ip_network
+from ipaddress import IPv4Address, IPv6Address, ip_interface, ip_network
 from pathlib import Path
 from typing import Annotated, Any, Self, TypeVar
 
@@ -63,14 +63,18 @@ class ListenAddress:
         host, _, port = text.rpartition(":")
         if not (host and port.isdecimal() and 0 < int(port) < 65536):
             raise ValueError(f'{text!r} is not an address and port, such as "127.0.0.1:9754"')
-        self.host, self.port = str(IPv4Address(host)), int(port)
+        self.host, self.port = self._host_of(host), int(port)
+
+    @staticmethod
+    def _host_of(text: str) -> str:
+        return str(IPv4Address(text))
 
     @property
     def pair(self) -> tuple[str, int]:
         return self.host, self.port
 
     def __str__(self) -> str:
-        return f"{self.host}:{self.port}"
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
     def __eq__(self, other: object) -> bool:
         return str(self) == str(other)
@@ -79,11 +83,34 @@ class ListenAddress:
         return hash(str(self))
 
 
+class ServerAddress(ListenAddress):
+    """Another machine's address and port, written as "192.0.2.53:53" or "[2001:db8::53]:53"."""
+
+    @staticmethod
+    def _host_of(text: str) -> str:
+        if text.startswith("[") and text.endswith("]"):
+            return str(IPv6Address(text[1:-1]))
+        if ":" in text:
+            raise ValueError('an IPv6 address needs brackets and a port, as in "[2001:db8::53]:53"')
+        return str(IPv4Address(text))
+
+
 class Prefix:
     """An address or a network of either IP version, written as "192.0.2.1" or "2001:db8::/32"."""
 
     def __init__(self, text: str) -> None:
         self.network = ip_network(text)
+
+
+class InterfaceAddress:
+    """An address of either IP version with its prefix length, written as "2001:db8::1/64"."""
+
+    def __init__(self, text: str) -> None:
+        parsed = ip_interface(text)
+        self.ip, self.network = parsed.ip, parsed.network
+
+    def __str__(self) -> str:
+        return f"{self.ip}/{self.network.prefixlen}"
 
 
 def quoted(value: object) -> str:

@@ -61,7 +61,7 @@ def read(file: BinaryIO, source: str) -> tuple[Contents, Iterator[list[Record]]]
                 has_ended = piece == _END
                 if not has_ended:
                     name, batch = msgspec.msgpack.decode(piece, type=tuple[str, _Batch])
-                    yield [msgspec.msgpack.decode(raw, type=KINDS[name]) for raw in batch]
+                    yield list(map(KINDS[name].decode, batch))
         if found > 1 and not has_ended:
             raise UserError(
                 f"{source} is incomplete, because the command that wrote it did not finish",
@@ -77,7 +77,7 @@ def read(file: BinaryIO, source: str) -> tuple[Contents, Iterator[list[Record]]]
 
 def _batches(records: Iterable[Record]) -> Iterator[list[msgspec.Raw]]:
     batch, size = list[msgspec.Raw](), 0
-    for encoded in map(msgspec.msgpack.encode, records):
+    for encoded in map(Record.encode, records):
         batch.append(msgspec.Raw(encoded))
         size += len(encoded)
         if len(batch) == _BATCH or size >= _FULL_PIECE:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import NamedTuple, TypeVar
 
-import msgspec
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.hmac import HMAC
@@ -250,7 +249,7 @@ class Store:
 
     def _sealed(self, record: Record) -> tuple[str, bytes, int | None]:
         key = self._key(type(record), record.key_fields)
-        sealed = primitives.seal(self._sealing_key, msgspec.msgpack.encode(record), key.encode())
+        sealed = primitives.seal(self._sealing_key, record.encode(), key.encode())
         return key, sealed, record.delete_at
 
     def _key(self, kind: type[Record], fields: tuple[object, ...]) -> str:
@@ -269,4 +268,4 @@ class Store:
                 f"a record of kind {kind.KIND} was altered, or is sealed under another key",
                 "Restore the store and its key file from one backup",
             ) from None
-        return msgspec.msgpack.decode(plaintext, type=kind)
+        return kind.decode(plaintext)

@@ -14,6 +14,7 @@ from apnactl.base.reader import Reader
 from apnactl.crypto import noise
 from apnactl.crypto.primitives import ExchangeKey, label
 from apnactl.errors import ProtocolError
+from apnactl.wire import ipv6
 from apnactl.wire.control import LEASE_SIZE, Lease, Status
 from apnactl.wire.packet import VERSION
 
@@ -24,7 +25,7 @@ STEP1_SIZE = 98
 
 _PROLOGUE = label("bootstrap")
 _WANTS_NEW_HID = 0x01  # the flag of step 3
-_HID_KEPT, _BEHIND_NAT, _ANY_COUNTER = 0x01, 0x02, 0x04  # the flags of step 4
+_HID_KEPT, _BEHIND_NAT, _ANY_COUNTER, _IPV6 = 0x01, 0x02, 0x04, 0x08  # the flags of step 4
 _REQUEST = Struct("!BHBH")
 _GRANT = Struct("!B32sHHIHII")
 
@@ -51,7 +52,8 @@ class Request(NamedTuple):
         flags = _WANTS_NEW_HID if self.wants_new_hid else 0
         head = _REQUEST.pack(flags, self.udp_port, self.method, len(self.credential))
         algorithms = b"".join(algorithm.to_bytes(2) for algorithm in self.mac_algorithms)
-        address = self.address.to_bytes(4) if self.address else b""
+        size = ipv6.ADDRESS_SIZE if ipv6.is_v6(self.address) else 4
+        address = self.address.to_bytes(size) if self.address else b""
         return head + self.credential + bytes([len(self.mac_algorithms)]) + algorithms + address
 
     @classmethod
@@ -60,7 +62,8 @@ class Request(NamedTuple):
         flags, udp_port, method, length = reader.unpack(_REQUEST)
         credential = reader.take(length)
         algorithms = tuple(reader.integer(2) for _ in range(reader.integer(1)))
-        address = reader.integer(4) if reader.remaining else 0
+        size = ipv6.ADDRESS_SIZE if reader.remaining >= ipv6.ADDRESS_SIZE else 4
+        address = reader.integer(size) if reader.remaining else 0
         return cls(method, credential, udp_port, algorithms, bool(flags & _WANTS_NEW_HID), address)
 
 
@@ -73,7 +76,7 @@ class Grant(NamedTuple):
     max_packet: int
     unix: float
     aid: int
-    router: int
+    router: int  # it and the other registries have the IP version by which the host came
     lease: Lease
     is_behind_nat: bool = False
     other_registries: tuple[int, ...] = ()  # with the same key and port
@@ -82,18 +85,25 @@ class Grant(NamedTuple):
     def encode(self) -> bytes:
         flags = (_HID_KEPT if self.hid_kept else 0) | (_BEHIND_NAT if self.is_behind_nat else 0)
         flags |= _ANY_COUNTER if self.takes_any_counter else 0
+        router, listed, size = self.router, self.other_registries, 4
+        if ipv6.is_v6(router):
+            flags, router, listed, size = flags | _IPV6, 0, (router, *listed), ipv6.ADDRESS_SIZE
         head = _GRANT.pack(
             flags, self.k_ha, self.mac_algorithm, self.max_packet,
-            wire_time(self.unix), int(self.unix % 1 * 1000), self.aid, self.router,
+            wire_time(self.unix), int(self.unix % 1 * 1000), self.aid, router,
         )  # fmt: skip
-        return head + self.lease.encode() + b"".join(it.to_bytes(4) for it in self.other_registries)
+        return head + self.lease.encode() + b"".join(it.to_bytes(size) for it in listed)
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
         reader = Reader(data, "bootstrap grant")
         flags, k_ha, algorithm, max_packet, seconds, millis, aid, router = reader.unpack(_GRANT)
         unix, lease = seconds + millis / 1000, Lease.decode(reader.take(LEASE_SIZE))
-        others = tuple(map(int.from_bytes, reader.chunks(4)[:MAX_OTHER_REGISTRIES]))
+        if flags & _IPV6:
+            listed = reader.take(ipv6.ADDRESS_SIZE), *reader.chunks(ipv6.ADDRESS_SIZE)
+            router, *others = (ipv6.read_address(it, "bootstrap grant") for it in listed)
+        else:
+            others = list(map(int.from_bytes, reader.chunks(4)))
         kept, behind_nat = bool(flags & _HID_KEPT), bool(flags & _BEHIND_NAT)
         return cls(
             kept,
@@ -105,7 +115,7 @@ class Grant(NamedTuple):
             router,
             lease,
             behind_nat,
-            others,
+            tuple(others[:MAX_OTHER_REGISTRIES]),
             bool(flags & _ANY_COUNTER),
         )
 

@@ -1,6 +1,7 @@
 """AS descriptors: an AS's public keys, signed by its root key."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from struct import Struct
 from typing import NamedTuple, Self
 
@@ -10,7 +11,7 @@ from apnactl.base.reader import Reader
 from apnactl.crypto import primitives
 from apnactl.crypto.ephid import WELL_KNOWN_AA, Kind
 from apnactl.errors import Drop, ProtocolError
-from apnactl.wire import armour
+from apnactl.wire import armour, ipv6
 from apnactl.wire.certificate import Certificate
 from apnactl.wire.packet import VERSION, Address, dotted
 
@@ -22,6 +23,8 @@ _TEXT_PREFIX = "v=apna1-as "
 _PREFERS_UDP = 0x01
 _HEAD = Struct("!BBBBIIIIHH32s")
 _KEY_SET = Struct("!B3xII32s32s")
+_EXTENSION = Struct("!HH")  # its type, and the length of its value
+_IPV6_ADDRESS = 0x0006
 
 
 class UnknownIssuerError(ProtocolError):
@@ -55,17 +58,22 @@ class Descriptor(NamedTuple):
     max_packet: int
     key_sets: tuple[KeySet, ...]
     aa_certificate: Certificate
+    address6: int = 0  # at which it takes packets from ASes that have such an address too
     root_key: bytes = b""  # this and `encoded` come with the signature
     encoded: bytes = b""
 
     def signed_by(self, root: primitives.SignatureKey) -> Self:
         flags = _PREFERS_UDP if self.prefers_udp else 0
+        extensions = b""
+        if self.address6:
+            value = self.address6.to_bytes(ipv6.ADDRESS_SIZE)
+            extensions = _EXTENSION.pack(_IPV6_ADDRESS, len(value)) + value
         body = _HEAD.pack(
             _FORMAT, VERSION, flags, len(self.key_sets), self.aid, self.asn,
-            self.serial, self.not_after, self.max_packet, 0, root.public,
+            self.serial, self.not_after, self.max_packet, len(extensions), root.public,
         )  # fmt: skip
         body += b"".join(_KEY_SET.pack(*key_set) for key_set in self.key_sets)
-        body += self.aa_certificate.encoded
+        body += self.aa_certificate.encoded + extensions
         return self.decode(body + root.sign("as", body))
 
     @classmethod
@@ -84,7 +92,7 @@ class Descriptor(NamedTuple):
             raise ProtocolError(f"the descriptor has format {form}, and only {_FORMAT} is known")
         key_sets = tuple(KeySet(*reader.unpack(_KEY_SET)) for _ in range(count))
         aa = Certificate.read(reader)
-        reader.take(extensions)  # none is defined, and unknown ones are ignored
+        address6 = _address6_in(reader.take(extensions))
         signature = reader.take(primitives.SIGNATURE_SIZE)
         reader.end()
         primitives.verify(root_key, "as", data[: -len(signature)], signature)
@@ -97,8 +105,9 @@ class Descriptor(NamedTuple):
             raise ProtocolError(f"the descriptor's largest packet is under {MIN_PATH_PACKET} bytes")
         prefers_udp = bool(flags & _PREFERS_UDP)
         return cls(
-            aid, asn, serial, not_after, prefers_udp, max_packet, key_sets, aa, root_key, data
-        )
+            aid, asn, serial, not_after, prefers_udp, max_packet, key_sets, aa, address6,
+            root_key, data,
+        )  # fmt: skip
 
     def to_text(self) -> str:
         return armour.encode(_TEXT_PREFIX, self.encoded)
@@ -117,6 +126,18 @@ class Descriptor(NamedTuple):
         """Returns the key set that senders use, which is the latest to have come into use."""
         begun = [key for key in self.accepted_key_sets(unix) if has_passed(key.use_from, unix)]
         return max(begun, key=lambda key: seconds_until(key.use_from, unix), default=None)
+
+
+def _address6_in(extensions: bytes) -> int:
+    """Returns the first IPv6 address, or 0. What is unknown or unusable is ignored."""
+    reader = Reader(extensions, "extension")
+    with suppress(ProtocolError):
+        while reader.remaining:
+            kind, length = reader.unpack(_EXTENSION)
+            value = reader.take(length)
+            if kind == _IPV6_ADDRESS:
+                return ipv6.read_address(value, "descriptor")
+    return 0
 
 
 Descriptors = Callable[[int], Descriptor | None]  # looks one up by its AID

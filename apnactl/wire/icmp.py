@@ -6,10 +6,12 @@ from typing import NamedTuple, Self
 
 from apnactl.base.reader import Reader
 from apnactl.errors import ProtocolError
+from apnactl.wire import ipv6
 from apnactl.wire.packet import HEADER_SIZE, Address
 
 _HEAD = Struct("!BB2xI")
 _QUOTED_ADDRESSES = Struct("!16xII16s16s16x")
+_TAGS_AT = HEADER_SIZE - ipv6.ADDRESS_SIZE
 ECHO_OVERHEAD = HEADER_SIZE + _HEAD.size
 ERROR_SIZE = ECHO_OVERHEAD + HEADER_SIZE  # smaller packets get no error, so none amplifies
 
@@ -26,7 +28,7 @@ class IcmpType(IntEnum):
 
 class Icmp(NamedTuple):
     type: IcmpType
-    parameter: int  # an echo's id, the largest packet, or the address of a transit router
+    parameter: int  # an echo's id, the largest packet, or the IPv4 address of a transit router
     data: bytes
 
     @classmethod
@@ -35,6 +37,22 @@ class Icmp(NamedTuple):
         zeroed.
         """
         return cls(icmp_type, parameter, header[:6] + bytes(2) + header[8:64] + bytes(8))
+
+    @classmethod
+    def time_exceeded(cls, router: int, header: bytes) -> Self:
+        """Builds the error that names a transit router.
+
+        An IPv6 address takes the place of the quote's two tags, so that all errors have one size.
+        """
+        if not ipv6.is_v6(router):
+            return cls.error(IcmpType.TIME_EXCEEDED, router, header)
+        error = cls.error(IcmpType.TIME_EXCEEDED, 0, header)
+        return error._replace(data=error.data[:_TAGS_AT] + router.to_bytes(ipv6.ADDRESS_SIZE))
+
+    @property
+    def router(self) -> int:
+        """Returns the address of the transit router that a "time exceeded" names."""
+        return self.parameter or int.from_bytes(self.data[_TAGS_AT:])
 
     @property
     def is_error(self) -> bool:

@@ -52,6 +52,7 @@ field(ProtoField.uint8, "icmp_code", "ICMP code")
 field(ProtoField.string, "icmp_meaning", "ICMP meaning")
 field(ProtoField.uint32, "icmp_parameter", "ICMP parameter")
 field(ProtoField.ipv4, "icmp_router", "Transit router")
+field(ProtoField.ipv6, "icmp_router6", "Transit router")
 field(ProtoField.ipv4, "quoted_src_aid", "Quoted source AID")
 field(ProtoField.ipv4, "quoted_dst_aid", "Quoted destination AID")
 field(ProtoField.bytes, "quoted_src_ephid", "Quoted source EphID")
@@ -81,6 +82,7 @@ local PAYLOADS = {
     { { "nonce", 0, 12 } },
 }
 local ROUTER = { { "icmp_router", 4, 4 } }
+local ROUTER6 = { { "icmp_router6", ICMP_HEAD + 56, 16 } }
 local QUOTE = {
     { "quoted_src_aid", 16, 4 }, { "quoted_dst_aid", 20, 4 },
     { "quoted_src_ephid", 24, 16 }, { "quoted_dst_ephid", 40, 16 },
@@ -125,7 +127,9 @@ local function add_fields(tree, tvb)
     if meaning then
         local text = ECHOES[meaning] or ERRORS[meaning] or "unknown"
         tree:add(fields.icmp_meaning, tvb(HEADER, 2), text):set_generated()
-        if meaning == TIME_EXCEEDED then add(tree, tvb, HEADER, ROUTER) end
+        if meaning == TIME_EXCEEDED then
+            add(tree, tvb, HEADER, number(tvb, HEADER + 4, 4) == 0 and ROUTER6 or ROUTER)
+        end
         if ERRORS[meaning] then add(tree, tvb, HEADER + ICMP_HEAD, QUOTE) end
         return info .. " " .. text
     end
@@ -170,13 +174,15 @@ function apna.dissector(tvb, pinfo, root)
     if tvb:len() < tvb:reported_len() then
         cut_off("%d of %d bytes were captured", tvb:len(), tvb:reported_len())
     end
-    if pinfo.fragmented then cut_off("this is the first IPv4 fragment") end
+    if pinfo.fragmented then
+        cut_off("this is the first IPv%d fragment", tostring(pinfo.net_src):find(":") and 6 or 4)
+    end
     if version and version ~= VERSION then -- another version may have another layout
         malformed("version %d is unknown", version)
     else
         info = add_fields(tree, tvb)
         if (number(tvb, 4, 2) or 0) ~= 0 then malformed("the reserved bytes are not zero") end
-        -- Neither a fragment nor the quote in an IPv4 error tells the size of the whole.
+        -- Neither a fragment nor the quote in an ICMP error tells the size of the whole.
         if not (pinfo.fragmented or pinfo.in_error_pkt) then check_sizes(tvb, malformed) end
     end
 

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 from apnactl.capture.files import Writer
 from apnactl.cli.decode import decode
-from apnactl.wire.encapsulation import encapsulate
+from apnactl.wire.encapsulation import encapsulate, encapsulate6
 from tests.capture.samples import FAR, NEAR, ethernet
 
 ROOT = Path(__file__).parents[2]
@@ -36,6 +36,11 @@ def icmp(kind, code, parameter, data=QUOTE):
 
 def frame(apna, ports=None, tags=""):
     return ethernet(encapsulate(apna, NEAR, FAR, ports), tags)
+
+
+def frame6(apna, ports=(0xC123, 4754), tags=""):
+    header = bytes.fromhex(f"020000000002 020000000001 {tags} 86dd")
+    return header + encapsulate6(apna, 0x20010DB8 << 96 | 1, 0x20010DB8 << 96 | 2, ports)
 
 
 def capture(frames, snap_length=None):
@@ -90,6 +95,11 @@ SOUND = [
         icmp(11, 0, NEAR),
         "ICMP",
         said(11, 0, "time_exceeded", NEAR) | {"icmp_router": "192.0.2.1"} | QUOTED,
+    ),
+    (
+        icmp(11, 0, 0, QUOTE[:56] + bytes.fromhex("20010db8" + "0" * 23 + "1")),
+        "ICMP",
+        said(11, 0, "time_exceeded", 0) | {"icmp_router6": "2001:db8::1"} | QUOTED,
     ),
     (icmp(42, 1, 9), "ICMP", said(42, 1, "unknown", 9)),
     (packet(6, vector("control", "issue")), "CTRL", {"nonce": "000102030405060708090a0b"}),

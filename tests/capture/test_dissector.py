@@ -13,6 +13,7 @@ from tests.capture.specimens import (
     capture,
     decoded,
     frame,
+    frame6,
     icmp,
 )
 
@@ -62,6 +63,14 @@ def assert_agrees_with_decode(data, count, *options):
 def test_the_dissector_agrees_with_decode_on_every_type_in_every_form():
     frames = [frame(apna, ports, "8100 0005") for apna, _, _ in SOUND for ports in FORMS]
     assert_agrees_with_decode(capture(frames), len(frames))
+
+
+def test_the_dissector_agrees_with_decode_in_ipv6_whole_or_cut(monkeypatch):
+    monkeypatch.setitem(OUTER, "outer_src", "ipv6.src")
+    monkeypatch.setitem(OUTER, "outer_dst", "ipv6.dst")
+    frames = [frame6(apna, ports, "8100 0005") for apna, _, _ in SOUND for ports in FORMS[1:]]
+    data = capture(frames) + capture(frames, -7)
+    assert_agrees_with_decode(data, 2 * len(frames), "-oudp.check_checksum:TRUE")
 
 
 def test_the_dissector_agrees_with_decode_on_malformed_packets():

@@ -44,8 +44,9 @@ def slow(version):
 
 
 @pytest.mark.parametrize("coalesces", [False, True])
-def test_batches_arrive_whole_in_order_and_by_sender(version, coalesces):
-    with Port() as outlet, Port() as sink:
+@pytest.mark.parametrize("loopback", ["127.0.0.1", "::1"])
+def test_batches_arrive_whole_in_order_and_by_sender(version, coalesces, loopback):
+    with Port(loopback) as outlet, Port(loopback) as sink:
         if coalesces:
             datagrams.enable_gro(sink)
         link, packets = version.Link(False), [n.to_bytes(100) for n in range(70)] + [b"short"]

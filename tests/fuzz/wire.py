@@ -5,10 +5,10 @@ from apnactl.crypto.mac import with_hop_tag
 from apnactl.crypto.primitives import SIGNATURE_SIZE, ExchangeKey, SignatureKey
 from apnactl.router import errors, layout
 from apnactl.transport import fragments
-from apnactl.wire import bootstrap, control, ipv4
+from apnactl.wire import bootstrap, control, ethernet, ipv4, ipv6
 from apnactl.wire.certificate import Certificate, PrivateKeys
 from apnactl.wire.descriptor import Descriptor, KeySet, verify_certificate
-from apnactl.wire.encapsulation import decapsulate, encapsulate
+from apnactl.wire.encapsulation import decapsulate, encapsulate, encapsulate6
 from apnactl.wire.frames import Frame, FrameType, decode_frames, encode_frames
 from apnactl.wire.icmp import Icmp, IcmpType
 from apnactl.wire.invitation import Invitation
@@ -31,6 +31,7 @@ AS = Descriptor(2, 64496, 1, END, True, 1468, KEY_SETS, AA).signed_by(SIGNER)
 LEASE = control.Lease(b"c" * 16, END, HOST, AA)
 GRANT = bootstrap.Grant(True, b"k" * 32, 1, 1468, EPOCH + 0.5, 2, 3, LEASE, True, (4, 5))
 REQUEST = bootstrap.Request(1, b"token", 4754, (1, 2), True, 9)
+NEAR6, FAR6 = 0x20010DB8 << 96 | 1, 0x20010DB8 << 96 | 2
 TOO_BIG = Icmp.error(IcmpType.TOO_BIG, 1300, PACKET.encode())
 
 
@@ -57,6 +58,20 @@ def packet(data):
     assert Packet.decode(inner).encode() == inner
 
 
+IN_IPV6 = encapsulate6(PACKET.encode(), NEAR6, FAR6, (1, 4754))
+
+
+@target(
+    *(bytes(12) + tags + b"\x86\xdd" + IN_IPV6 for tags in (b"", b"\x88\xa8\0\1\x81\0\0\2")),
+    bytes(12) + b"\x86\xdd" + ipv6.encode(NEAR6, FAR6, ipv6.FRAGMENT, b"\x11\0\0\1" + bytes(20)),
+)
+def ipv6_frame(data):
+    datagram = ipv6.decode(data[ethernet.find_ip(data)[1] :])
+    if datagram.protocol != ipv6.FRAGMENT:
+        with no_refusal():
+            assert ipv6.decode(ipv6.encode(*datagram[:5]))[:5] == datagram[:5]
+
+
 @target(
     encode_frames([Frame(FrameType.IP, 17, bytes(9)), Frame(FrameType.CLOSE)]) + bytes(3),
     joined(*(it.encode() for it in fragments.split(Frame(FrameType.IP, 6, bytes(1100)), 1))),
@@ -81,7 +96,9 @@ def certificate(data):
     assert value in (HOST, AA)
 
 
-@target(AS.encoded[:-SIGNATURE_SIZE])
+@target(
+    *(it.encoded[:-SIGNATURE_SIZE] for it in (AS, AS._replace(address6=FAR6).signed_by(SIGNER)))
+)
 def descriptor(data):
     """It is signed here, or no mutation would get past the signature."""
     value = Descriptor.decode(data + SIGNER.sign("as", data))
@@ -97,17 +114,21 @@ def armour(data):
     text_round_trip((Descriptor if "-as" in text else Certificate).from_text(text))
 
 
-@target(Invitation(1, 9755, REGISTRY.public, b"t" * 18).to_text().encode())
+@target(
+    *(Invitation(1, 9755, REGISTRY.public, b"t" * 18, it).to_text().encode() for it in (0, FAR6))
+)
 def invitation(data):
     text_round_trip(Invitation.from_text(as_argument(data)))
 
 
-@target(REQUEST.encode(), REQUEST._replace(credential=b"", address=0).encode())
+@target(
+    REQUEST.encode(), *(REQUEST._replace(credential=b"", address=it).encode() for it in (0, NEAR6))
+)
 def bootstrap_request(data):
     round_trip(bootstrap.Request, data)
 
 
-@target(GRANT.encode())
+@target(GRANT.encode(), GRANT._replace(router=NEAR6, other_registries=(FAR6,)).encode())
 def bootstrap_grant(data):
     round_trip(bootstrap.Grant, data)
 
@@ -198,6 +219,17 @@ def transit_error(data):
     """The checksum is put in here."""
     message = data[:2] + (-ipv4.word_sum(data) % 0xFFFF).to_bytes(2) + data[2:]
     error = errors.from_transit(Datagram(3, 1, ipv4.ICMP, message).encode(), PEERS, EPOCH)
+    assert round_trip(Icmp, error.encode()).quoted == (PACKET.source, PACKET.destination)
+
+
+@target(
+    *(
+        bytes([kind, 0, 0, 0, 0, 0, 5, 0]) + encapsulate6(SENT, NEAR6, FAR6, (1, 4754))
+        for kind in (1, 2, 3)
+    )
+)
+def transit_error6(data):
+    error = errors.from_transit6(data, FAR6, PEERS, EPOCH)
     assert round_trip(Icmp, error.encode()).quoted == (PACKET.source, PACKET.destination)
 
 

@@ -20,6 +20,7 @@ inside = ["in"]
 outside = ["out"]
 inside_address = "198.51.100.1"
 """
+AS6 = AS.replace('address = "198.51.100.1"', 'address6 = "2001:db8::1"')
 ETCD = """[etcd]
 endpoints = ["https://192.0.2.70:2379"]
 ca_file = "ca.crt"
@@ -37,6 +38,13 @@ def load(tmp_path):
         return config.load(path, kind)
 
     return load
+
+
+def test_ipv6_needs_no_inside_address_and_makes_room_for_its_header(load):
+    only6 = load(AS6 + 'dns.upstream = ["[2001:db8::53]:53"]')
+    assert (only6.inside_address, only6.dns.upstream[0].pair) == (only6.aid, ("2001:db8::53", 53))
+    texts = AS, AS6, AS + 'outside_address6 = "fd00::1"', AS6 + "max_packet = 3000"
+    assert [load(it).max_packet for it in texts] == [1468, 1448, 1448, 3000]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -60,6 +68,15 @@ def test_a_file_reads_the_same_however_it_was_saved(load, encoding, newline):
             AsConfig,
             "tables: hosts and replay_sets must be powers of two",
         ),
+        (AS + 'inside_address6 = "fe80::1"', AsConfig, "inside_address6 must be a global or"),
+        (AS + 'outside_address6 = "::ffff:1.2.3.4"', AsConfig, "outside_address6 must be a global"),
+        (AS6 + ETCD, AsConfig, "each needs an inside_address of its own"),
+        (
+            AS6.replace('"out"', '"in"') + 'outside_address6 = "2001:db8::1"',
+            AsConfig,
+            "inside_address6 must differ from outside_address6",
+        ),
+        (AS + 'dns.upstream = ["2001:db8::53:53"]', AsConfig, "needs brackets and a port"),
         (AS + "max_packet = 100", AsConfig, "max_packet: Expected `int` >= 1248"),
         (AS + 'metrics = "9754"', AsConfig, "metrics: '9754' is not an address and port"),
         (AS + "state_dir = 5", AsConfig, "state_dir: Expected a quoted string"),

@@ -75,11 +75,16 @@ class Isp:
 
         return self.loop.run_until_complete(settled())
 
-    def start(self, host_slots=1024, check_password=None, address=SERVICE_ADDRESS):
+    def start(self, host_slots=1024, check_password=None, address=SERVICE_ADDRESS, address6=0):
         """Builds the services from the store alone, as a restarted daemon would."""
         machine = Machine(self.store, Place(int(IPv4Address(address))))
         self.provider = AsProvider(
-            self.store, self.writer, host_slots, lambda record: self.has_room(record), machine
+            self.store,
+            self.writer,
+            host_slots,
+            lambda record: self.has_room(record),
+            machine,
+            address6,
         )
         self.provider.now = lambda: self.now
         self.services = ServiceHost(self.provider)

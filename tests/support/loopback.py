@@ -3,6 +3,8 @@
 import socket
 from contextlib import suppress
 
+from apnactl.linux.links import family_of
+
 _MARK = b"nothing else is on its way"
 
 
@@ -10,10 +12,10 @@ class Port(socket.socket):
     """A UDP socket on the loopback device."""
 
     def __init__(self, address="127.0.0.1"):
-        super().__init__(type=socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+        super().__init__(family_of(address), socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
         self.bind((address, 0))
         self.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
-        self.address = self.getsockname()
+        self.address = self.getsockname()[:2]
 
     def give(self, datagrams, to):
         """Sends datagrams to another port, and returns once they have arrived."""

@@ -47,6 +47,7 @@ class Profile(NamedTuple):
     asn: int
     prefers_udp: bool
     max_packet: int
+    address6: int = 0
 
 
 def establish(store: Store, profile: Profile, root: SignatureKey, unix: float) -> None:

@@ -18,6 +18,7 @@ from apnactl.errors import ProtocolError
 from apnactl.linux.datagrams import Source
 from apnactl.wire import bootstrap
 from apnactl.wire.bootstrap import RegistrySide
+from apnactl.wire.ipv6 import network_of
 
 # Each limit applies separately to proven addresses and to all others.
 MAX_HANDSHAKES = 4096
@@ -51,7 +52,7 @@ class _Tier:
         """Queues a step 1, or returns False. A retry from the same port keeps its place."""
         if source not in self.waiting and (
             len(self.waiting) >= MAX_WAITING_HANDSHAKES
-            or not self.per_address.take(source[0], request.heard_at)
+            or not self.per_address.take(network_of(source[0]), request.heard_at)
         ):
             return False
         self.waiting[source] = request

@@ -5,7 +5,7 @@ import socket
 import sys
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv6Address, ip_address
 
 from apnactl.control.metrics import DROPPED
 from apnactl.control.rs.registry import Registry
@@ -13,6 +13,7 @@ from apnactl.errors import ProtocolError, UserError
 from apnactl.linux import inbox, links
 from apnactl.linux.datagrams import Source
 from apnactl.runtime import daemon
+from apnactl.wire import ipv6
 from apnactl.wire.encapsulation import GRE_HEADER
 
 _IP_PKTINFO, _IP_FREEBIND = 8, 15
@@ -21,10 +22,12 @@ Relay = Callable[[bytes, Source], None]
 
 
 def listening(
-    address: IPv4Address, port: int, kind: int = socket.SOCK_DGRAM, protocol: int = 0
+    address: IPv4Address | IPv6Address, port: int, kind: int = socket.SOCK_DGRAM, protocol: int = 0
 ) -> socket.socket:
     """Returns a non-blocking socket that is bound to the inside address."""
-    listener = socket.socket(socket.AF_INET, kind | socket.SOCK_NONBLOCK, protocol)
+    if address.version == 6 and not links.has_ipv6():
+        raise UserError("this machine's kernel has IPv6 turned off", "Remove `inside_address6`")
+    listener = socket.socket(links.family_of(str(address)), kind | socket.SOCK_NONBLOCK, protocol)
     try:
         listener.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)  # the address may come later
         links.enlarge_receive_buffer(listener)
@@ -32,17 +35,24 @@ def listening(
         listener.bind((str(address), port))
     except OSError as error:
         listener.close()
+        key = "inside_address6" if address.version == 6 else "inside_address"
         raise UserError(
-            f"cannot listen on {address}:{port}: {error.strerror}",
-            "Check `inside_address` and `registry_port` in the configuration",
+            f"cannot listen on {links.address_and_port(address, port)}: {error.strerror}",
+            f"Check `{key}` and `registry_port` in the configuration",
         ) from None
     return listener
 
 
 class RegistrySocket:
-    def __init__(self, address: IPv4Address, port: int, inside: Collection[str]) -> None:
+    def __init__(
+        self, address: IPv4Address | IPv6Address, port: int, inside: Collection[str]
+    ) -> None:
         self.socket = listening(address, port)
-        self.socket.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+        self._is_v6 = address.version == 6
+        if self._is_v6:
+            self.socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+        else:
+            self.socket.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
         self._inside = inside
 
     def close(self) -> None:
@@ -56,11 +66,14 @@ class RegistrySocket:
         """
 
         def handle(received: tuple[bytes, list[bytes], Source]) -> None:
-            datagram, (arrival,), source = received
+            datagram, (arrival,), sender = received
+            source, interface = sender[:2], arrival[-4:] if self._is_v6 else arrival[:4]
             try:
+                if self._is_v6 and not ipv6.is_routable(int(ip_address(source[0]))):
+                    raise ProtocolError("a router could not deliver to this address")
                 if relay and datagram.startswith(GRE_HEADER):
                     relay(datagram, source)
-                elif self._is_inside(int.from_bytes(arrival[:4], sys.byteorder)):
+                elif self._is_inside(int.from_bytes(interface, sys.byteorder)):
                     registry.receive(datagram, source, lambda reply: self._send(reply, source))
             except ProtocolError:
                 DROPPED.inc()

@@ -6,12 +6,12 @@ import io
 import logging
 import socket
 from collections.abc import Awaitable, Callable, Sequence
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv6Address
 from pathlib import Path
 from typing import NamedTuple
 
 from apnactl.errors import UserError
-from apnactl.runtime.config import ListenAddress
+from apnactl.runtime.config import ServerAddress
 from apnactl.runtime.inputs import read_secret
 from apnactl.runtime.retry import request_with_retry
 
@@ -172,7 +172,9 @@ def _text(text: str) -> bytes:
 
 
 def password_check(
-    servers: Sequence[ListenAddress], secret_file: Path | None, nas_identifier: IPv4Address
+    servers: Sequence[ServerAddress],
+    secret_file: Path | None,
+    nas_identifier: IPv4Address | IPv6Address,
 ) -> CheckPassword | None:
     """Returns the function that checks passwords, or None if RADIUS is not configured."""
     if not (servers and secret_file):

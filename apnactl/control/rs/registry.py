@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from contextlib import suppress
-from ipaddress import IPv4Address
+from ipaddress import ip_address
 
 from apnactl.base.rate_limit import RateLimiter
 from apnactl.control.answers import DeclinedError, TryLaterError, answer
@@ -24,6 +24,7 @@ from apnactl.store.records import Host, Place, RegistryKey, Subscriber
 from apnactl.store.store import Store
 from apnactl.wire.bootstrap import WITH_COOKIE, Grant, Method, RegistrySide, Request, step_of
 from apnactl.wire.control import RetryReason, Status
+from apnactl.wire.ipv6 import is_v6, network_of
 
 log = logging.getLogger(__name__)
 
@@ -134,7 +135,7 @@ class Registry:
         """Returns the subscriber's name and RADIUS's acceptance, or raises DeclinedError."""
         if self._password_checks >= MAX_PASSWORD_CHECKS:
             raise TryLaterError(RetryReason.BUSY)
-        if not self._wrong_passwords.take(address, self._provider.now().monotonic):
+        if not self._wrong_passwords.take(network_of(address), self._provider.now().monotonic):
             raise TryLaterError(RetryReason.PASSWORDS)
         user, _, password = request.credential.partition(b"\0")
         name = None
@@ -150,7 +151,8 @@ class Registry:
             self._password_checks -= 1
         if name is None or accepted is None:
             raise DeclinedError(Status.REFUSED)
-        self._wrong_passwords.charge(address, self._provider.now().monotonic, -1)  # a refund
+        monotonic = self._provider.now().monotonic
+        self._wrong_passwords.charge(network_of(address), monotonic, -1)  # a refund
         return name, accepted
 
     async def _grant(self, applicant: Applicant, unix: float) -> Grant:
@@ -194,6 +196,8 @@ def _read_registry_key(store: Store) -> ExchangeKey:
 
 
 def _place_of(request: Request, source: Source) -> Place:
-    address, port = int(IPv4Address(source[0])), source[1]
+    address, port = int(ip_address(source[0])), source[1]
     is_behind_nat = request.address not in (0, address)
-    return Place(address, port if is_behind_nat else request.udp_port, is_behind_nat)
+    if not is_behind_nat and (request.udp_port or not is_v6(address)):  # IPv6 has no plain GRE
+        port = request.udp_port
+    return Place(address, port, is_behind_nat)

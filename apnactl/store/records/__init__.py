@@ -1,4 +1,4 @@
-"""All that an AS or access point stores. Times are Unix seconds, and IPv4 addresses integers."""
+"""All that an AS or access point stores. Times are Unix seconds, and IP addresses integers."""
 
 from apnactl.store.records.access_point import EphidInfo, UpstreamRecord
 from apnactl.store.records.authority import (

@@ -105,6 +105,7 @@ class Services(Record, frozen=True):
     credentials: dict[str, list[StoredCredential]]  # by service, newest first
     address: int = 0  # its inside address
     roles: tuple[str, ...] = ROLES
+    address6: int = 0  # at which hosts reach it by IPv6, if they can
 
 
 class AuditEntry(Record, frozen=True):

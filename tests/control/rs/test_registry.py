@@ -1,13 +1,16 @@
+from ipaddress import IPv6Address
+
 import pytest
 
 from apnactl.control.rs.handshakes import HANDSHAKES_PER_ADDRESS
 from apnactl.control.rs.radius import Accepted, Radius
+from apnactl.control.rs.registry import WRONG_PASSWORDS_PER_ADDRESS
 from apnactl.control.subscribers import accounts, hosts
 from apnactl.crypto import noise
 from apnactl.crypto.mac import MacAlgorithm
 from apnactl.crypto.primitives import ExchangeKey, label
 from apnactl.errors import ProtocolError, UserError
-from apnactl.store.records import Host, RegistryKey, Services, Subscriber
+from apnactl.store.records import Binding, Host, RegistryKey, Services, Subscriber
 from apnactl.wire.bootstrap import Grant
 from apnactl.wire.control import Op, Status
 from tests.support.freeradius import SECRET, freeradius
@@ -272,3 +275,51 @@ def test_hosts_behind_one_nat_keep_their_own_hids_when_their_ports_change(isp):
     alice.port = 7003
     assert alice.bootstrap(address=0x0A000001).hid_kept
     assert [isp.store.get(Host, it.hid).udp_port for it in (alice, bob)] == [7003, 7002]
+
+
+HOST6, ROUTER6, OTHER6 = "2001:db8:1::10", 0x20010DB8 << 96 | 1, 0x20010DB8 << 96 | 2
+
+
+def test_a_host_gets_routers_and_registries_of_the_ip_version_that_it_came_by(isp):
+    isp.start(address="198.51.100.2", address6=OTHER6)
+    isp.start(address="198.51.100.3")
+    isp.start(address6=ROUTER6)
+    isp.provider.machine.live = {it.address for it in isp.store.scan(Services)}
+    old, new = isp.customer("old").grant, isp.customer("new", HOST6).grant
+    assert (new.router, new.other_registries) == (ROUTER6, (OTHER6,))
+    assert old.router == isp.provider.machine.place.address
+    assert sorted(old.other_registries) == [0xC6336402, 0xC6336403]
+
+
+def test_an_ipv6_host_is_stored_with_its_whole_address_and_always_a_port(isp):
+    isp.start(address6=ROUTER6)
+    first = isp.customer("null", HOST6)
+    neighbour = isp.customer("12", "2001:db8:1::11")
+    host = isp.store.get(Host, first.hid)
+    assert (host.subscriber, host.place) == ("null", (int(IPv6Address(HOST6)), first.port, False))
+    assert first.bootstrap(address=host.address, udp_port=first.port).hid_kept
+    isp.customer("next", HOST6)
+    assert isp.store.get(Host, host.hid) is None
+    assert isp.store.get(Binding, host.hid).address == host.address
+    assert isp.store.get(Host, neighbour.hid).subscriber == "12"
+
+
+def test_the_addresses_of_one_64_share_their_limit_of_wrong_passwords(isp):
+    callers = []
+
+    async def refuse(user, password, address):
+        callers.append(address)
+
+    isp.start(check_password=refuse, address6=ROUTER6)
+    addresses = [f"2001:db8:1::{n + 1:x}" for n in range(WRONG_PASSWORDS_PER_ADDRESS[1] + 1)]
+    outcomes = [sign_in(Customer(isp, it), b"a\0b") for it in (*addresses, "2001:db8:2::1")]
+    assert outcomes[-3:] == [Status.REFUSED, Status.TRY_LATER, Status.REFUSED]
+    assert callers == [*addresses[:-1], "2001:db8:2::1"]
+
+
+def test_the_addresses_of_one_64_share_their_limit_of_handshakes(isp):
+    for number in range(HANDSHAKES_PER_ADDRESS[1]):
+        Customer(isp, f"2001:db8:1::{number + 1:x}").begin()
+    with pytest.raises(ProtocolError, match="too many bootstraps"):
+        Customer(isp, "2001:db8:1::ffff").begin()
+    Customer(isp, "2001:db8:2::1").begin()
