@@ -18,7 +18,7 @@ def router(rows: Rows) -> Any:
     figure, (alone, linked) = pyplot.subplots(1, 2, figsize=(9, 3.4), sharey=True)
     cases = {
         "egress, SipHash": "egress/siphash",
-        "egress, UMAC": "egress/umac",
+        "egress, UMAC": "egress/default",
         "ingress": "ingress",
     }
     _by_size(alone, rows, cases, "the paper's design")

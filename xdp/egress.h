@@ -11,15 +11,23 @@
 #include "tags.h"
 
 /* Behind a NAT several hosts have one address, and their ports tell them apart. */
-INLINE bool comes_from(const struct packet *p, const struct host *host)
+INLINE bool comes_from(const struct outer *outer, const struct host *host)
 {
-    if (host->is_behind_nat && !(p->udp && p->udp->source == host->udp_port))
+    if (host->is_behind_nat && outer->source_port != host->udp_port)
         return false;
-    return host->address == p->ip->source;
+    return is_same_address(host->address, outer->source);
 }
 
-INLINE enum verdict check_sender(const struct packet *p, struct flow_cache_entry *cached,
-                                 struct contents *source)
+/* A router that has lost its way out sends on what it has checked. */
+INLINE bool comes_by_detour(const struct outer *outer)
+{
+    __be32 source = to_ipv4(outer->source);
+
+    return !is_ipv6(outer->source) && siblings.lookup(&source);
+}
+
+INLINE enum verdict check_sender(const struct packet *p, const struct outer *outer,
+                                 struct flow_cache_entry *cached, struct contents *source)
 {
     CHECK(open_ephid(p, cached, &p->apna->src_ephid, source));
 
@@ -27,7 +35,7 @@ INLINE enum verdict check_sender(const struct packet *p, struct flow_cache_entry
 
     if (!host)
         return UNKNOWN_HOST;
-    if (!comes_from(p, host))
+    if (!comes_from(outer, host) && !comes_by_detour(outer))
         return WRONG_ADDRESS;
     CHECK(check_mac(p, host, cached));
     if (has_passed(source->expires, p->now))
@@ -47,7 +55,7 @@ INLINE u8 hop_limit(const struct packet *p)
     return hops ? hops : 1;
 }
 
-INLINE enum verdict send_to_peer(const struct packet *p)
+INLINE enum verdict address_to_peer(const struct packet *p, struct encap *encap)
 {
     CHECK(check_type(p, ALL & ~ONLY(CTRL)));
 
@@ -62,20 +70,21 @@ INLINE enum verdict send_to_peer(const struct packet *p)
         icmp_notify(p, APNA_ICMP_TOO_BIG, peer->max_length);
         return TOO_BIG;
     }
+
+    /* A host's packet has no hop tag, and one that has made a detour makes no second. */
+    *encap = (struct encap){peer->address, .side = OUTSIDE, p->apna->hops, !p->apna->hop_tag};
+    if (peer->prefers_udp || is_ipv6(peer->address)) {
+        encap->source_port = entropy_port(p);
+        encap->udp_port = bpf_htons(GRE_IN_UDP_PORT);
+    }
     write_hop_tag(p->apna, &peer->key, peer->keysel);
-
-    __be16 udp_port = peer->prefers_udp ? bpf_htons(GRE_IN_UDP_PORT) : 0;
-    struct encap encap = {OUTSIDE, p->settings->aid, aid, udp_port, .ttl = p->apna->hops};
-
-    return forward(p, &encap);
+    return OK;
 }
 
-INLINE enum verdict egress(const struct packet *p)
+INLINE enum verdict egress(const struct packet *p, const struct outer *outer, struct encap *encap)
 {
     struct contents source;
 
-    CHECK(check_form(p));
-    CHECK(check_in_sync(p));
     if (p->apna->src_aid != p->settings->aid)
         return WRONG_SOURCE_AID;
     CHECK(check_time(p, p->settings->egress_window));
@@ -85,12 +94,12 @@ INLINE enum verdict egress(const struct packet *p)
     if (!cached)
         return INTERNAL_ERROR;
     prefetch_replay_set(cached);
-    CHECK(check_sender(p, cached, &source));
+    CHECK(check_sender(p, outer, cached, &source));
     CHECK(check_not_replayed(p, cached));
 
     p->apna->hops = hop_limit(p);
     if (p->apna->dst_aid != p->settings->aid)
-        return send_to_peer(p);
+        return address_to_peer(p, encap);
     cached = flow_cache_lookup(&p->apna->dst_ephid, INGRESS);
-    return cached ? deliver(p, cached, source.kind) : INTERNAL_ERROR;
+    return cached ? address_to_host(p, cached, source.kind, encap) : INTERNAL_ERROR;
 }

@@ -1,75 +1,166 @@
 /* Forwarding a packet inside a new outer header. */
 #pragma once
+#include "icmp_notify.h"
 #include "parse.h"
 #include "route.h"
 #include "verdict.h"
 
-/* From the fields, since reading back what was just written in other widths would stall the CPU. */
-INLINE u16 ipv4_checksum(const struct ipv4 *ip)
-{
-    u64 sum = (u64)ip->version_and_length + ip->length + ip->fragment + ip->ttl +
-              ((u64)ip->protocol << 8) + ip->source + ip->destination;
+#define SUM_STRIDE 64 /* bytes in one turn of a loop, and fewer than the APNA header has */
 
+INLINE u16 fold(u64 sum)
+{
+    sum = (u32)sum + (sum >> 32);
 #pragma unroll
     for (int fold = 0; fold < 3; fold++)
         sum = (sum & 0xffff) + (sum >> 16);
     return ~sum;
 }
 
-/* It spreads flows over paths and queues, and shows nothing that the EphID does not. */
-INLINE __be16 entropy_port(const struct ephid *source)
+INLINE u64 sum_of(u64 word)
 {
-    return bpf_htons(0xc000 | (u16)bpf_ntohl(source->tag));
+    return (u32)word + (word >> 32);
 }
 
-/* Nothing of the old outer header survives: its TTL, id and DSCP would reveal the sender. */
-INLINE enum verdict write_outer_header(struct xdp_md *ctx, const struct encap *encap,
-                                       const struct next_hop *hop, u16 ip_length,
-                                       __be16 source_port)
+/* The APNA packet's part of a UDP checksum, which IPv6 demands. */
+INLINE enum verdict sum_packet(const struct packet *p, u64 *total)
 {
-    void *cursor = (void *)(long)ctx->data, *end = (void *)(long)ctx->data_end;
-    struct ethernet *ethernet = take(&cursor, end, sizeof(*ethernet));
-    struct ipv4 *ip = ethernet ? take(&cursor, end, sizeof(*ip)) : NULL;
+    u64 length, tail;
 
-    if (!ip || cursor + sizeof(struct udp) + sizeof(struct gre) > end)
-        return INTERNAL_ERROR;
+    CHECK(read_tail(p, &length, &tail));
 
-    __builtin_memcpy(ethernet->destination, hop->destination_mac, sizeof(hop->destination_mac));
-    __builtin_memcpy(ethernet->source, hop->source_mac, sizeof(hop->source_mac));
-    ethernet->type = bpf_htons(ETHERTYPE_IPV4);
-    *ip = (struct ipv4){
+    u64 head = length % SUM_STRIDE & ~7, sum = sum_of(tail);
+    const u32 *word = (void *)p->apna + head;
+
+#pragma unroll
+    for (int at = 0; at < SUM_STRIDE - 8; at += 8)
+        sum += sum_of(*(u64 *)((void *)p->apna + at)) * ((at - head) >> 63);
+#pragma nounroll
+    for (u64 done = 0; done < APNA_MAX_LENGTH; done += SUM_STRIDE) {
+        OPAQUE(word);
+        if ((void *)word + SUM_STRIDE > p->end)
+            break;
+#pragma unroll
+        for (int i = 0; i < SUM_STRIDE / 4; i++)
+            sum += *word++;
+    }
+    *total = sum;
+    return OK;
+}
+
+/* It spreads flows over paths and queues, and shows nothing that the EphID does not. */
+INLINE __be16 entropy_port(const struct packet *p)
+{
+    return bpf_htons(0xc000 | (u16)bpf_ntohl(p->apna->src_ephid.tag));
+}
+
+/* `length` is that of all that follows the header. Checksums come from the fields, since reading
+ * back what was just written in other widths would stall the CPU. */
+INLINE void write_ipv4(struct ipv4 *ip, struct address source, const struct encap *encap,
+                       u32 length)
+{
+    struct ipv4 header = {
         .version_and_length = IPV4_NO_OPTIONS,
-        .length = bpf_htons(ip_length),
+        .length = bpf_htons(sizeof(*ip) + length),
         .fragment = bpf_htons(IPV4_DONT_FRAGMENT),
         .ttl = encap->ttl,
         .protocol = encap->udp_port ? PROTOCOL_UDP : PROTOCOL_GRE,
-        .source = encap->source,
-        .destination = encap->destination,
+        .source = to_ipv4(source),
+        .destination = to_ipv4(encap->destination),
     };
-    ip->checksum = ipv4_checksum(ip);
+
+    header.checksum =
+        fold((u64)header.version_and_length + header.length + header.fragment + header.ttl +
+             ((u64)header.protocol << 8) + header.source + header.destination);
+    *ip = header;
+}
+
+/* Returns the UDP checksum, given the APNA packet's part of it. */
+INLINE u16 write_ipv6(struct ipv6 *ip, struct address source, const struct encap *encap, u32 length,
+                      u64 sum)
+{
+    struct address to = encap->destination;
+
+    *ip = (struct ipv6){bpf_htonl(6 << 28) | flow_label(encap),
+                        bpf_htons(length),
+                        PROTOCOL_UDP,
+                        encap->ttl,
+                        source,
+                        to};
+    sum += sum_of(source.high) + sum_of(source.low) + sum_of(to.high) + sum_of(to.low);
+    sum += bpf_htons(PROTOCOL_UDP) + 2 * bpf_htons(length) + encap->source_port + encap->udp_port;
+    return fold(sum + bpf_htons(ETHERTYPE_APNA)) ?: 0xffff;
+}
+
+/* Nothing of the old outer header survives: its TTL, id and DSCP would reveal the sender. */
+INLINE enum verdict write_outer_header(const struct packet *p, const struct encap *encap,
+                                       const struct next_hop *hop)
+{
+    bool of_ipv6 = is_ipv6(encap->destination);
+    u32 length = bpf_ntohs(p->apna->length) + sizeof(struct gre);
+    u64 sum = 0, link_length = hop->link_length % sizeof(hop->link);
+    int shrinkage = p->offset - link_length - outer_length(encap);
+
+    if (of_ipv6)
+        CHECK(sum_packet(p, &sum));
+    if (shrinkage && bpf_xdp_adjust_head(p->ctx, shrinkage))
+        return INTERNAL_ERROR;
+
+    void *start = (void *)(long)p->ctx->data, *end = (void *)(long)p->ctx->data_end;
+    void *cursor = start + link_length;
+    struct address source = own_address(p, encap->side, of_ipv6);
+    u16 checksum = 0;
+
+    OPAQUE(cursor);
+    if (start + sizeof(hop->link) > end || cursor + sizeof(struct apna) > end)
+        return INTERNAL_ERROR;
+#pragma unroll
+    for (int i = 0; i < sizeof(hop->link) / 8; i++) /* the IP header overwrites what is too much */
+        ((u64 *)start)[i] = ((const u64 *)hop->link)[i];
+    length += encap->udp_port ? sizeof(struct udp) : 0;
+    if (of_ipv6) {
+        checksum = write_ipv6(cursor, source, encap, length, sum);
+        cursor += sizeof(struct ipv6);
+    } else {
+        write_ipv4(cursor, source, encap, length);
+        cursor += sizeof(struct ipv4);
+    }
     if (encap->udp_port) {
         *(struct udp *)cursor =
-            (struct udp){source_port, encap->udp_port, bpf_htons(ip_length - sizeof(*ip))};
+            (struct udp){encap->source_port, encap->udp_port, bpf_htons(length), checksum};
         cursor += sizeof(struct udp);
     }
     *(struct gre *)cursor = (struct gre){.type = bpf_htons(ETHERTYPE_APNA)};
     return OK;
 }
 
-INLINE enum verdict forward(const struct packet *p, const struct encap *encap)
+/* The other router checks the packet again, as if the host had sent it there. */
+INLINE bool take_detour(const struct packet *p, struct encap *encap)
 {
-    u16 ip_length = outer_length(encap->udp_port) + bpf_ntohs(p->apna->length);
-    __be16 source_port = encap->source_port;
+    if (!encap->may_detour || !p->settings->detour)
+        return false;
+    *encap = (struct encap){from_ipv4(p->settings->detour), entropy_port(p),
+                            bpf_htons(GRE_IN_UDP_PORT), INSIDE, APNA_HOPS};
+    return true;
+}
+
+INLINE enum verdict forward(const struct packet *p, struct encap *encap)
+{
     const struct next_hop *hop;
+    u32 largest;
 
-    if (encap->udp_port && !source_port)
-        source_port = entropy_port(&p->apna->src_ephid);
-    CHECK(find_next_hop(p, encap, source_port, ip_length, &hop));
+    if (p->settings->always_detours)
+        take_detour(p, encap);
 
-    int shrinkage = outer_length(p->in_udp) - outer_length(encap->udp_port);
+    enum verdict verdict = find_next_hop(p, encap, &hop, &largest);
 
-    if (shrinkage && bpf_xdp_adjust_head(p->ctx, shrinkage))
-        return INTERNAL_ERROR;
-    CHECK(write_outer_header(p->ctx, encap, hop, ip_length, source_port));
+    if (verdict != OK && verdict != TOO_BIG && take_detour(p, encap))
+        verdict = find_next_hop(p, encap, &hop, &largest);
+    /* Inside routes cause no errors, or a peer could link EphIDs that fail together. */
+    if (verdict == TOO_BIG && encap->side == OUTSIDE)
+        icmp_notify(p, APNA_ICMP_TOO_BIG, largest);
+    if (verdict == NO_ROUTE && encap->side == OUTSIDE)
+        icmp_notify(p, APNA_ICMP_UNREACHABLE, 0);
+    CHECK(verdict);
+    CHECK(write_outer_header(p, encap, hop));
     return bpf_redirect(hop->ifindex, 0) == XDP_REDIRECT ? FORWARDED : INTERNAL_ERROR;
 }

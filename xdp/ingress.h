@@ -8,12 +8,21 @@
 #include "revocation.h"
 #include "tags.h"
 
+/* The program outlives its daemon, and with that this machine's AA. */
+INLINE u32 live_aa(const struct packet *p)
+{
+    const struct settings *own = p->settings;
+
+    return own->spare_aa_hid && has_passed(own->alive_until, p->now) ? own->spare_aa_hid
+                                                                     : own->aa_hid;
+}
+
 INLINE enum verdict open_destination(const struct packet *p, struct flow_cache_entry *cached,
                                      struct contents *destination)
 {
     if (!is_well_known_aa(&p->apna->dst_ephid))
         return open_ephid(p, cached, &p->apna->dst_ephid, destination);
-    *destination = (struct contents){KIND_RECEIVE, p->settings->aa_hid, .expires = p->now + 1};
+    *destination = (struct contents){KIND_RECEIVE, live_aa(p), .expires = p->now + 1};
     return OK;
 }
 
@@ -26,8 +35,8 @@ INLINE enum verdict check_recipient(const struct packet *p, const struct content
     return host ? check_not_revoked(host, &p->apna->dst_ephid) : UNKNOWN_HOST;
 }
 
-INLINE enum verdict deliver(const struct packet *p, struct flow_cache_entry *cached,
-                            u32 sender_kind)
+INLINE enum verdict address_to_host(const struct packet *p, struct flow_cache_entry *cached,
+                                    u32 sender_kind, struct encap *encap)
 {
     struct contents destination;
 
@@ -42,20 +51,16 @@ INLINE enum verdict deliver(const struct packet *p, struct flow_cache_entry *cac
         icmp_notify(p, APNA_ICMP_UNREACHABLE, 0);
     CHECK(verdict);
     write_hop_tag(p->apna, &host->down_key, 0);
-
-    struct encap encap = {INSIDE, p->settings->inside_address, host->address, host->udp_port,
-                          .ttl = APNA_HOPS};
-
+    *encap = (struct encap){host->address, 0, host->udp_port, INSIDE, APNA_HOPS};
     if (host->is_behind_nat) /* which lets in only what answers the host's own datagrams */
-        encap.source_port = p->settings->registry_port;
-
-    return forward(p, &encap);
+        encap->source_port = p->settings->registry_port;
+    else if (host->udp_port)
+        encap->source_port = entropy_port(p);
+    return OK;
 }
 
-INLINE enum verdict ingress(const struct packet *p)
+INLINE enum verdict ingress(const struct packet *p, struct encap *encap)
 {
-    CHECK(check_form(p));
-    CHECK(check_in_sync(p));
     if (p->apna->dst_aid != p->settings->aid)
         return WRONG_DESTINATION_AID;
     if (p->apna->src_aid == p->settings->aid)
@@ -70,5 +75,5 @@ INLINE enum verdict ingress(const struct packet *p)
     prefetch(cached, sizeof(*cached));
     CHECK(check_hop_tag(p));
     CHECK(check_not_replayed(p, cached));
-    return deliver(p, cached, 0);
+    return address_to_host(p, cached, 0, encap);
 }

@@ -14,13 +14,6 @@
 #define STRIDE      4 /* words or blocks in one turn of a loop */
 #define UMAC_STRIDE (STRIDE * UMAC_BLOCK)
 
-/* `reserved` is 0, but the verifier cannot tell, so it keeps this pointer apart. If the others
- * shared its bounds, Linux 6.1 would follow the rest of the program once for each length. */
-INLINE const void *cursor_of(const struct packet *p)
-{
-    return (void *)p->apna + (*(volatile u8 *)&p->apna->reserved & 1);
-}
-
 /* `tail` holds the last `length % 8` bytes. */
 INLINE u64 siphash_of(const struct packet *p, const struct siphash_key *key, u64 length, u64 tail)
 {
@@ -161,18 +154,9 @@ INLINE void prefetch_umac_key(const struct packet *p, const struct umac_key *key
 INLINE enum verdict compute_mac(const struct packet *p, const struct host *host,
                                 struct flow_cache_entry *cached, u64 *mac)
 {
-    u64 length = bpf_ntohs(p->apna->length);
+    u64 length, tail;
 
-    OPAQUE(length);
-    length %= 4096; /* it was checked, but older verifiers forget a bound that is only compared */
-
-    const u64 *last = (void *)p->apna + length - 8;
-
-    OPAQUE(last); /* or the compiler checks one pointer and reads through another */
-    if ((void *)(last + 1) > p->end)
-        return MALFORMED;
-    u64 tail = *last >> 1 >> (63 - 8 * (length % 8));
-
+    CHECK(read_tail(p, &length, &tail));
     if (!host->umac_slot) {
         *mac = siphash_of(p, &host->mac_key, length, tail);
         return OK;

@@ -3,7 +3,7 @@
 #include "parse.h"
 #include "verdict.h"
 
-#define SAMPLE_LENGTH  3520 /* holds the longest frame that we would forward */
+#define SAMPLE_LENGTH  3536 /* holds the longest frame that we would forward */
 #define ALWAYS_SAMPLED 32   /* on each CPU in each second; later ones ever more rarely */
 
 struct sample {

@@ -5,9 +5,9 @@
 #include "umac.h"
 #include "wire.h"
 
-#define MAX_PORTS 32 /* on each side */
+#define MAX_SIBLINGS 256
 
-enum side { INSIDE, OUTSIDE, BOTH };
+enum side { INSIDE, OUTSIDE, BOTH, NEITHER, UNKNOWN_VLAN };
 
 struct settings {
     s64 clock_offset; /* Unix time less the monotonic clock, in nanoseconds */
@@ -15,14 +15,22 @@ struct settings {
     __be32 aid;
     __be32 inside_address;
     u32 aa_hid;
-    u32 lookup_ifindex; /* routes are looked up as if packets came from this interface */
+    u32 spare_aa_hid; /* another machine's, which takes over from `alive_until` on */
     u32 egress_window;
     u32 ingress_window;
     u32 max_lifetime;
     u32 forward_until;    /* after which the tables may lack a shutoff; 0 if they never can */
     __be16 registry_port; /* hosts behind a NAT send their packets there too */
-    u16 unused[3];
-    u32 ports[2][MAX_PORTS]; /* each side's interfaces, and then zeros */
+    u16 routed_ports;     /* all ones if a UDP source port can change an IPv4 route, or else 0 */
+    u32 alive_until;      /* the daemon keeps this a moment ahead */
+    struct address inside_address6;
+    struct address outside_address6;
+    u32 inside_lookup; /* routes are looked up as if packets came from these interfaces */
+    u32 outside_lookup;
+    __be32 service_address;
+    u32 service_ifindex;
+    __be32 detour; /* another router of the AS, which sends what we have no way out for */
+    u32 always_detours;
 };
 
 struct ephid_key {
@@ -38,12 +46,11 @@ struct host {
     struct siphash_key down_key;
     u32 hid; /* 0 in a free slot */
     u32 lease_end;
-    __be32 address;
+    struct address address;
     __be16 udp_port;    /* 0 for plain GRE */
     u8 has_revocations; /* if not, its packets are spared a look-up in `revoked_ids` */
     u8 is_behind_nat;
     u32 umac_slot; /* one more than its place in `umac_keys`; 0 if it uses `mac_key` */
-    u32 unused[3];
 };
 
 struct pair {
@@ -60,6 +67,7 @@ struct peer {
     u16 max_length;
     u8 keysel;
     u8 prefers_udp;
+    struct address address;
 };
 
 /* How to check the hop tags of another AS. */
@@ -88,3 +96,4 @@ BPF_HASH(revoked_ids, struct ephid, u8, MAX_REVOCATIONS);
 BPF_HASH(blocked_pairs, struct pair, u8, MAX_BLOCKED_PAIRS);
 BPF_HASH(peers, __be32, struct peer, MAX_PEERS);
 BPF_HASH(peer_keys, struct peer_key_id, struct peer_key, MAX_PEERS * 16);
+BPF_HASH(siblings, __be32, u8, MAX_SIBLINGS); /* the inside addresses of our other routers */

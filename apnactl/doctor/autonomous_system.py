@@ -2,9 +2,10 @@
 
 import socket
 import time
-from contextlib import ExitStack, suppress
+from collections.abc import Awaitable, Callable
+from contextlib import ExitStack
+from functools import partial
 from itertools import islice
-from typing import Any
 
 from pyroute2 import AsyncIPRoute
 
@@ -14,7 +15,12 @@ from apnactl.doctor.findings import Findings
 from apnactl.isp import preflight, state
 from apnactl.isp.config import AsConfig
 from apnactl.linux import links, rtnetlink
-from apnactl.router import features, health, neighbours, ports, router
+from apnactl.linux.devices import Device, all_devices
+from apnactl.router import features, health, neighbours, ports, routes
+from apnactl.router.attachment import AttachedPrograms
+from apnactl.router.layout import Side
+from apnactl.router.plan import RouterPlan
+from apnactl.router.topology import Port, Topology, is_pattern
 from apnactl.runtime.clock import iso
 from apnactl.store.records import Host, Peer
 from apnactl.store.store import Store
@@ -23,14 +29,19 @@ from apnactl.wire.packet import dotted
 _SAMPLE = 200  # hosts whose routes are looked up
 _OVERDUE = 60  # seconds that the daemon has to do what is due
 
+RouteTo = Callable[[int, Side], Awaitable[routes.Route]]
+
 
 async def check(found: Findings, config: AsConfig) -> None:
     async with AsyncIPRoute() as netlink:
-        present = await ports.all_links()
-        for name in config.router_plan.ports:
-            with found.trying(f"port {name}", _sound_port(name, present.get(name))):
-                links.index_of(name)
-                await _check_port(found, config, name, present[name])
+        plan = config.router_plan
+        topology = ports.resolve(plan, await all_devices())
+        for entry in plan.ports:
+            own = [port for port in topology.ports if port.entry == entry]
+            with found.trying(f"port {entry}", _sound_port(own)):
+                await _check_port(found, plan._replace(ports={entry: plan.ports[entry]}), own)
+        for error in topology.errors:
+            found.fail("ports", error, "Correct `inside` and `outside` in the configuration")
         with found.trying("addresses", "the AID and the inside address are this machine's"):
             for problem in await health.address_problems(config.inside_address):
                 found.fail("addresses", problem, "Add it, or correct the configuration")
@@ -47,32 +58,38 @@ async def check(found: Findings, config: AsConfig) -> None:
                     found.fail("store", problem, "Make room")
             if found[-1].result == "ok":
                 _check_keys(found, config, store)
-                await _check_peers(found, netlink, config, store)
-                await _check_hosts(found, netlink, config, store)
+                route_to = partial(routes.foresee, netlink, plan, topology)
+                await _check_peers(found, route_to, store)
+                await _check_hosts(found, route_to, store)
 
 
-def _sound_port(name: str, link: Any) -> str:
-    mode = "in native mode" if link and ports.program_id(link) else "with no program attached"
-    with suppress(OSError):  # the check itself reports a port that is missing
-        if links.strips_vlan_tags(name):
-            return f"up, {mode}; VLAN offload is on, so a tag may not be seen"
-    return f"up, {mode}, with room for every packet"
+def _sound_port(own: list[Port]) -> str:
+    nics = Topology(own, []).nics.values()
+    mode = "in generic mode" if any(nic.is_generic for nic in nics) else "in native mode"
+    attached = mode if any(nic.program_id for nic in nics) else "with no program attached"
+    return f"up, {attached}, with room for every packet"
 
 
-async def _check_port(found: Findings, config: AsConfig, name: str, link: Any) -> None:
-    check = f"port {name}"
-    with ports.AttachedPrograms(config.aid) as attached:
-        attached.check_usable(link)
-    if problem := router.port_problem(config.router_plan, name, link):
-        found.fail(check, problem, f"Correct the port with `ip link set {name}`")
-    is_attached, is_veth = ports.program_id(link), link.get(("linkinfo", "kind")) == "veth"
-    driver = await features.of(link["index"])
+async def _check_port(found: Findings, plan: RouterPlan, own: list[Port]) -> None:
+    (entry,) = plan.ports
+    check, topology = f"port {entry}", Topology(own, [])
+    if not is_pattern(entry):
+        links.index_of(entry)
+    elif not own:
+        found.warn(check, "no device matches it", "Check it against `ip link`")
+    with AttachedPrograms(plan.aid) as attached:
+        ports.check_usable(topology, attached)
+    for problem in ports.port_problems(plan, own) if own else ():
+        found.fail(check, problem, f"Correct the port with `ip link set {problem.split()[0]}`")
+    for nic in topology.nics.values():
+        await _check_nic(found, check, nic)
+
+
+async def _check_nic(found: Findings, check: str, nic: Device) -> None:
+    is_attached, is_veth = nic.program_id, nic.kind == "veth"
+    driver = await features.of(nic.ifindex)
     if driver is not None and not driver & features.Feature.REDIRECT:
-        found.fail(
-            check,
-            "its driver has no native XDP that can redirect",
-            "Choose another, or lower its MTU",
-        )
+        found.warn(check, "its driver has no native XDP that can redirect", "Choose another")
     elif (
         driver is not None
         and not driver & features.Feature.TAKES_REDIRECTS
@@ -85,9 +102,6 @@ async def _check_port(found: Findings, config: AsConfig, name: str, link: Any) -
     elif driver is None and (is_veth or not is_attached):
         remedy = "Start the daemon; a veth's other end needs `ethtool -K PEER gro on`"
         found.warn(check, "this kernel does not tell what its driver can do", remedy)
-    if links.strips_vlan_tags(name) and not is_veth:
-        detail = "VLAN offload is on, so frames of any VLAN count as this port's"
-        found.warn(check, detail, f"Run `ethtool -K {name} rxvlan off` to have them dropped")
 
 
 def _check_keys(found: Findings, config: AsConfig, store: Store) -> None:
@@ -105,18 +119,16 @@ def _check_keys(found: Findings, config: AsConfig, store: Store) -> None:
                 )
 
 
-async def _check_peers(
-    found: Findings, netlink: AsyncIPRoute, config: AsConfig, store: Store
-) -> None:
+async def _check_peers(found: Findings, route_to: RouteTo, store: Store) -> None:
     known, peers = await neighbours.states(), list(store.scan(Peer))
     if not peers:
         found.warn("peers", "no other AS is trusted", "Run `apnactl as trust add`")
     for peer in peers:
-        check, hop = f"peer {dotted(peer.aid)}", await neighbours.next_hop_to(netlink, peer.aid)
-        if problem := health.route_problem(hop, config.outside, "outside"):
-            found.fail(check, problem, "Route it by an outside port, not a VLAN or bridge on one")
+        check, route = f"peer {dotted(peer.aid)}", await route_to(peer.aid, Side.OUTSIDE)
+        if route.problem:
+            found.fail(check, route.problem, "Route it by a port that `outside` names")
             continue
-        assert hop
+        (hop,) = route.hops
         if not neighbours.is_resolved(known.get(hop, 0)):
             found.warn(
                 check,
@@ -133,13 +145,10 @@ async def _check_peers(
             found.ok(check, f"routed by {hop[1]} on {socket.if_indextoname(hop[0])}")
 
 
-async def _check_hosts(
-    found: Findings, netlink: AsyncIPRoute, config: AsConfig, store: Store
-) -> None:
+async def _check_hosts(found: Findings, route_to: RouteTo, store: Store) -> None:
     """Checks the routes to a sample of hosts, without naming any host's address."""
     sample = list(islice((it.address for it in store.scan(Host) if it.subscriber), _SAMPLE))
-    hops = [await neighbours.next_hop_to(netlink, address) for address in sample]
-    if lost := sum(bool(health.route_problem(hop, config.inside, "inside")) for hop in hops):
+    if lost := sum([bool((await route_to(it, Side.INSIDE)).problem) for it in sample]):
         detail = f"{lost} of {len(sample)} sampled have no route by an inside port"
         found.fail("hosts", detail, "Add routes to the hosts' networks")
     else:

@@ -9,7 +9,7 @@ from msgspec import Meta
 from apnactl.base.limits import DEFAULT_MAX_PACKET, FULL_PACKET_IN_IPV6, MIN_PATH_PACKET
 from apnactl.control.keys.authority import Profile
 from apnactl.errors import UserError
-from apnactl.router.layout import MAX_LENGTH, MAX_PORTS, Side
+from apnactl.router.layout import MAX_LENGTH, Side
 from apnactl.router.plan import RouterPlan, ServiceLink, TableSizes
 from apnactl.runtime import config
 from apnactl.runtime.config import Duration, InterfaceName, Port, Section, ServerAddress
@@ -20,10 +20,10 @@ from apnactl.wire.encapsulation import GRE_IN_UDP_PORT
 
 STATE_DIR = Path("/var/lib/apnactl/as")
 RUN_DIR = Path("/run/apnactl/as")
+MAX_PORT_NAMES = 1024
 _SHORTEST_GRACE = 5
 
-# The services take one inside port.
-Interfaces = Annotated[tuple[InterfaceName, ...], Meta(min_length=1, max_length=MAX_PORTS - 1)]
+Interfaces = Annotated[tuple[InterfaceName, ...], Meta(min_length=1, max_length=MAX_PORT_NAMES)]
 
 TEMPLATE = """\
 # An APNA AS. Run `apnactl router reload` after a change.
@@ -37,7 +37,8 @@ asn = {asn}
 #   outside_address6 = "2001:db8::1"
 
 # The ports that face this AS's hosts, and those that face the rest of the Internet. On a
-# machine with one NIC, name it in both.
+# machine with one NIC, name it in both. A port can be a VLAN, a bond or a bridge, and a pattern
+# such as "eth1.*" takes in devices as they come and go.
 inside = [{inside}]
 outside = [{outside}]
 

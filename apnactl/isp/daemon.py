@@ -29,6 +29,7 @@ from apnactl.isp import preflight, state
 from apnactl.isp.config import AsConfig
 from apnactl.linux import snapshots
 from apnactl.router.supervisor import RouterSupervisor
+from apnactl.router.topology import InsideNames
 from apnactl.runtime import control_socket, daemon, files, metrics
 from apnactl.runtime.clock import Alarm, system_now
 from apnactl.store import replacement
@@ -117,7 +118,8 @@ class AsDaemon:
         await stack.enter_async_context(metrics.serving(config.metrics, self._problems))
         address, listeners, dns = config.inside_address, [], None
         for own in config.inside_addresses if "rs" in roles else ():
-            listeners.append(RegistrySocket(own, config.registry_port, config.inside))
+            inside = InsideNames(config.router_plan.ports)
+            listeners.append(RegistrySocket(own, config.registry_port, inside))
             stack.callback(listeners[-1].close)
         if config.etcd:
             self._port = stack.enter_context(closing(ServicePort(address, config.service_port)))
@@ -302,6 +304,7 @@ class AsDaemon:
             "machines": list(map(dotted, sorted(self._machine.live))),
             "inside": self._config.inside,
             "outside": self._config.outside,
+            "ports": router.get("ports", []),
             "program_id": router.get("program_id"),
             **counts,
             "packets": router.get("packets", {}),

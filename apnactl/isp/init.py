@@ -3,6 +3,7 @@
 import asyncio
 import re
 from ipaddress import IPv4Address, IPv6Address
+from itertools import filterfalse
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from apnactl.errors import UserError
 from apnactl.isp import preflight, store_init
 from apnactl.isp.config import RUN_DIR, STATE_DIR, TEMPLATE, AsConfig
 from apnactl.linux import links, rtnetlink
+from apnactl.router.topology import is_pattern
 from apnactl.runtime import config
 from apnactl.runtime.config import quoted
 
@@ -32,7 +34,7 @@ def initialise(path: Path, choices: Choices, reason: str) -> AsConfig:
     """Writes the configuration and creates the store. A failure removes the file again."""
     if path.exists():
         raise UserError(f"{path} exists", "Choose another file with --config, or remove it")
-    for interface in choices.inside + choices.outside:
+    for interface in filterfalse(is_pattern, choices.inside + choices.outside):
         links.index_of(interface)
     text = configuration(choices)
     settings = config.parse(text, path, AsConfig)
@@ -78,7 +80,9 @@ def inside_addresses(
     """Returns the addresses that hosts send to, of which the interface supplies one if need be."""
     if given:
         return given, given6
-    if addresses := asyncio.run(rtnetlink.ipv4_addresses(interface)):
+    if not is_pattern(interface) and (
+        addresses := asyncio.run(rtnetlink.ipv4_addresses(interface))
+    ):
         return IPv4Address(addresses[0]), given6
     if found := given6 or _only_ipv6_of(interface):
         return None, found
@@ -90,7 +94,7 @@ def inside_addresses(
 
 def _only_ipv6_of(interface: str, other_than: IPv6Address | None = None) -> IPv6Address | None:
     """Returns an IPv6 address of an interface that has no IPv4 address."""
-    if asyncio.run(rtnetlink.ipv4_addresses(interface)):
+    if is_pattern(interface) or asyncio.run(rtnetlink.ipv4_addresses(interface)):
         return None
     found = map(IPv6Address, asyncio.run(rtnetlink.ipv6_addresses(interface)))
     return min(found, key=lambda it: (it == other_than, it), default=None)

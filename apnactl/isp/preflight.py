@@ -7,6 +7,7 @@ from apnactl.control.rs.listener import RegistrySocket
 from apnactl.dns import service
 from apnactl.isp.config import AsConfig
 from apnactl.linux import links
+from apnactl.router.topology import is_pattern
 from apnactl.runtime import control_socket, files, metrics
 from apnactl.runtime.config import ListenAddress
 
@@ -58,7 +59,8 @@ def check_ports(config: AsConfig) -> None:
 
     A port that existed before is accepted, because it may only be late to appear.
     """
-    path, wanted = config.state_dir / "ports.json", {*config.inside, *config.outside}
+    path = config.state_dir / "ports.json"
+    wanted = {name for name in config.router_plan.ports if not is_pattern(name)}
     seen = files.restore(path, _SeenPorts, "Try again").names if path.exists() else set()
     for name in sorted(wanted - seen):
         links.index_of(name)

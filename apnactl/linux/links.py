@@ -8,6 +8,7 @@ from typing import Any
 from apnactl.errors import UserError
 
 _IPV6 = Path("/proc/sys/net/ipv6/conf")
+_STRIPPING = "rx-vlan-hw-parse", "rx-vlan-stag-hw-parse"
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 
 
@@ -31,9 +32,16 @@ def accept_redirected_frames(veth: str, *, enabled: bool = True) -> None:
         ethtool.set_features(features)
 
 
-def strips_vlan_tags(interface: str) -> bool:
-    with _ethtool(interface) as ethtool:
-        return bool(ethtool.get_features()["rx-vlan-hw-parse"])
+def keep_vlan_tags(interface: str) -> bool:
+    """Tells a driver to leave VLAN tags in received frames, and returns whether it does."""
+    with contextlib.suppress(OSError), _ethtool(interface) as ethtool:
+        features = ethtool.get_features()
+        if stripping := [name for name in _STRIPPING if features[name]]:
+            for name in stripping:
+                features[name] = False
+            ethtool.set_features(features)
+        return not any(ethtool.get_features()[name] for name in stripping)
+    return False
 
 
 def _ethtool(interface: str) -> contextlib.AbstractContextManager[Any]:

@@ -19,6 +19,7 @@ _SYSCALLS = {"x86_64": 321, "aarch64": 280, "riscv64": 280, "loongarch64": 280, 
 _MAP_INFO = "5I4x16s"
 ARRAY, _PERCPU_ARRAY, ARRAY_OF_MAPS = 2, 6, 12
 _XDP = 6
+_HAS_FRAGS = 1 << 5  # without it, a driver takes no MTU that needs several buffers
 _BATCH = 4096
 _MAX_MAPS = 64  # that one program can use
 
@@ -219,8 +220,8 @@ class Program(_Object):
     @classmethod
     def load_xdp(cls, name: str, code: bytes, licence: bytes) -> Self:
         words = struct.unpack("4I", name.encode()[:15].ljust(16, b"\0"))
-        fields = _XDP, len(code) // 8, _buffer(code), _buffer(licence)
-        return cls(_call(_Command.PROG_LOAD, "2I2Q24x4I", *fields, *words)[0])
+        fields = _XDP, len(code) // 8, _buffer(code), _buffer(licence), _HAS_FRAGS
+        return cls(_call(_Command.PROG_LOAD, "2I2Q20xI4I", *fields, *words)[0])
 
     @property
     def id(self) -> int:
@@ -243,9 +244,15 @@ class Program(_Object):
     def _number(self, layout: str) -> int:
         return int(struct.unpack(layout, self._info(layout))[0])
 
-    def run(self, frame: bytes, repeat: int = 1) -> TestRun:
-        """Runs the program on a frame without sending it, and reports the mean time of one run."""
-        output = _buffer(len(frame) + 256)
+    def run(self, frame: bytes, repeat: int = 1, *, ifindex: int = 0) -> TestRun:
+        """Runs the program on a frame without sending it, and reports the mean time of one run.
+
+        The frame seems to come from the interface, or else from the loopback.
+        """
+        output, context = _buffer(len(frame) + 256), struct.pack("4xI4xI8x", len(frame), ifindex)
         fields = self.fd, 0, len(frame), len(output), _buffer(frame), output, repeat, 0
-        _, (_, action, _, size, *_, nanoseconds) = _call(_Command.PROG_TEST_RUN, "4I2Q2I", *fields)
+        given = (len(context), _buffer(context)) if ifindex else (0, 0)
+        _, (_, action, _, size, *_, nanoseconds, _, _) = _call(
+            _Command.PROG_TEST_RUN, "4I2Q3I4xQ", *fields, *given
+        )
         return TestRun(action, output.raw[:size], nanoseconds)

@@ -72,6 +72,24 @@ def compile_text(source: str, defines: dict[str, int]) -> Any:
     )
 
 
+def load(module: Any, name: str) -> bpf.Program:
+    """Loads an XDP program for frames of any size, which BCC's own loader cannot ask for."""
+    try:
+        return bpf.Program.load_xdp(name, _code_of(module, name), _licence_of(module))
+    except OSError:
+        module.load_func(name, module.XDP)  # which prints the verifier's reason
+        raise
+
+
+def _code_of(module: Any, name: str) -> bytes:
+    lib, function = import_bcc().lib, (module.module, name.encode())
+    return ctypes.string_at(lib.bpf_function_start(*function), lib.bpf_function_size(*function))
+
+
+def _licence_of(module: Any) -> bytes:
+    return bytes(import_bcc().lib.bpf_module_license(module.module))
+
+
 def _inputs(job: dict[str, Any]) -> Iterator[object]:
     """Yields everything that the compiled instructions and maps depend on."""
     yield router_source(), job["defines"], job["programs"], sorted(job["maps"] + job["inherit"])
@@ -89,18 +107,11 @@ def _load(job: dict[str, Any], inherited: dict[str, Path]) -> dict[str, int]:
     if earlier := kept.get():
         with suppress(OSError):  # BCC will say why
             return earlier.load(inherited)
-    module, lib = compile_router(job["defines"], inherited), import_bcc().lib
-    programs = {name: module.load_func(name, module.XDP).fd for name in job["programs"]}
+    module = compile_router(job["defines"], inherited)
+    programs = {name: load(module, name).fd for name in job["programs"]}
     maps = {name: module[name].map_fd for name in job["maps"] + job["inherit"]}
-    code = {
-        name: ctypes.string_at(
-            lib.bpf_function_start(module.module, name.encode()),
-            lib.bpf_function_size(module.module, name.encode()),
-        )
-        for name in programs
-    }
-    licence, pattern = lib.bpf_module_license(module.module), module["umac_page"].map_fd
-    kept.put(CompiledProgram.of(licence, code, maps, pattern))
+    code = {name: _code_of(module, name) for name in programs}
+    kept.put(CompiledProgram.of(_licence_of(module), code, maps, module["umac_page"].map_fd))
     return programs | maps
 
 

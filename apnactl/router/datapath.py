@@ -14,40 +14,36 @@ from typing import Self
 from apnactl.errors import UserError
 from apnactl.linux import libc
 from apnactl.router import bpf, compiler, layout
-from apnactl.router.layout import Side
 from apnactl.router.plan import RouterPlan
 
-PROGRAMS = {side: f"apna_{side.name.lower()}" for side in Side}
+PREFIX = "apna_"  # of every version's programs
+ROUTER, RELAY, PROBE = "apna_router", "apna_relay", "apna_probe"
 _MAPS = (
     "aes_tables", "blocked_pairs", "ephid_keys", "host_info", "icmp_requests", "peer_keys", "peers",
-    "replay_filter", "revoked_ids", "settings", "suspects", "umac_keys", "unresolved", "used_hops",
-    "verdicts", "watch", "watched",
+    "replay_filter", "revoked_ids", "settings", "siblings", "suspects", "umac_keys", "unresolved",
+    "untagged_ports", "used_hops", "verdicts", "watch", "watched", "ways_in", "ways_out",
 )  # fmt: skip
 
 
 @dataclass(frozen=True)
 class Datapath:
-    programs: dict[Side, bpf.Program]
+    programs: dict[str, bpf.Program]
     maps: dict[str, bpf.Map]
 
     @classmethod
     def pinned_in(cls, directory: Path) -> Self:
         """Opens whatever is pinned in the directory, since another version may have other maps."""
         names = {path.name for path in directory.iterdir()}
+        programs = {name for name in names if name.startswith(PREFIX)}
         return cls(
-            {
-                side: bpf.Program.pinned_at(directory / it)
-                for side, it in PROGRAMS.items()
-                if it in names
-            },
-            {name: bpf.Map.pinned_at(directory / name) for name in names - {*PROGRAMS.values()}},
+            {name: bpf.Program.pinned_at(directory / name) for name in programs},
+            {name: bpf.Map.pinned_at(directory / name) for name in names - programs},
         )
 
     @classmethod
     def of(cls, attached: Iterable[bpf.Program]) -> Self:
         """Returns the datapath of programs that run on ports, without needing their pins."""
-        sides = {name: side for side, name in PROGRAMS.items()}
-        programs = {sides[program.name]: program for program in attached}
+        programs = {program.name: program for program in attached}
         maps = map(bpf.Map.with_id, {it for program in programs.values() for it in program.map_ids})
         return cls(programs, {found.name: found for found in maps})
 
@@ -57,6 +53,10 @@ class Datapath:
     def __exit__(self, *_: object) -> None:
         for handle in (*self.programs.values(), *self.maps.values()):
             handle.close()
+
+    @property
+    def program(self) -> bpf.Program:
+        return self.programs[ROUTER]
 
     @property
     def aid(self) -> IPv4Address:
@@ -114,14 +114,11 @@ class Pins:
         ]
         for table in inherited:
             bpf.pin(kept[table].fd, staged / table)
-        has_shared_port = Side.BOTH in plan.ports.values()
         _compile(
             directory=os.fspath(staged),
             cache=os.fspath(self._root.with_name("compiled")),
-            defines=plan.sizes.defines | {"HAS_SHARED_PORT": int(has_shared_port)},
-            programs=[
-                it for side, it in PROGRAMS.items() if has_shared_port or side is not Side.BOTH
-            ],
+            defines=plan.sizes.defines,
+            programs=[ROUTER, RELAY, PROBE],
             maps=[table for table in _MAPS if table not in inherited],
             inherit=inherited,
         )

@@ -96,7 +96,7 @@ class HostTable:
             down_key=down_key,
             hid=host.hid,
             lease_end=suspended_lease_end(host) if host.suspended else wire_time(host.lease_end),
-            address=place.address,
+            address=layout.pack_address(place.address),
             udp_port=place.udp_port,
             has_revocations=host.hid in self._revoked,
             is_behind_nat=host.is_behind_nat,

@@ -5,6 +5,7 @@ import socket
 import time
 from collections.abc import Callable, Collection, Generator, Iterator
 from contextlib import closing, suppress
+from ipaddress import ip_address
 from typing import Any
 
 from apnactl.base.clock import wire_time
@@ -25,7 +26,7 @@ def _host(_: bytes, value: bytes) -> Row | None:
         return None
     return {
         "hid": host["hid"],
-        "address": dotted(host["address"]),
+        "address": str(ip_address(layout.unpack_address(host["address"]))),
         "udp_port": host["udp_port"] or None,
         "behind_nat": bool(host["is_behind_nat"]),
         "packet_mac": "umac" if host["umac_slot"] else "siphash",

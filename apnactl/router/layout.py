@@ -10,7 +10,8 @@ from typing import Any
 from apnactl.runtime.shipped import shipped
 
 MAX_LENGTH = 3456  # of an APNA packet
-MAX_PORTS = 32  # on each side
+MAX_PORTS = 65536
+UNTAGGED_PORTS = 256
 COUNTERS = 128
 REPLAY_SET_SIZE = 64
 
@@ -44,14 +45,22 @@ SETTINGS = Layout(
     aid="!I",  # it must stay here: every version reads it to tell whose program this is
     inside_address="!I",
     aa_hid="I",
-    lookup_ifindex="I",
+    spare_aa_hid="I",
     egress_window="I",
     ingress_window="I",
     max_lifetime="I",
     forward_until="I",
     registry_port="!H",
-    unused="6s",
-    ports=f"{2 * MAX_PORTS * 4}s",
+    routed_ports="H",
+    alive_until="I",
+    inside_address6="16s",
+    outside_address6="16s",
+    inside_lookup="I",
+    outside_lookup="I",
+    service_address="!I",
+    service_ifindex="I",
+    detour="!I",
+    always_detours="I",
 )
 AES_TABLES = Layout(mix="4096s", sbox="256s")
 EPHID_KEY = Layout(encryption="176s", tag="176s", serial="I", oldest_layout="I")
@@ -60,21 +69,33 @@ HOST = Layout(
     down_key="16s",
     hid="I",
     lease_end="I",
-    address="!I",
+    address="16s",
     udp_port="!H",
     has_revocations="B",
     is_behind_nat="B",
     umac_slot="I",
-    unused="12s",
 )
 UMAC_KEY = Layout(nh="1040s", point="16s", factors="64s", mask="8s", pad="176s")
 PAIR = Layout(source="16s", destination="16s", destination_aid="!I", unused="I")
-PEER = Layout(key="16s", not_after="I", max_length="H", keysel="B", prefers_udp="B")
+PEER = Layout(key="16s", not_after="I", max_length="H", keysel="B", prefers_udp="B", address="16s")
 PEER_KEY_ID = Layout(aid="!I", keysel="I")
 PEER_KEY = Layout(key="16s", not_after="I", unused="I")
 NEIGHBOUR = Layout(ifindex="I", family="I", address="16s")
+WAY_IN = Layout(ifindex="I", vlans="I")
+UNTAGGED_PORT = Layout(ifindex="I", side="I")
+WAY_OUT = Layout(ifindex="I", relayed_to="I", vlans="8s", mtu="H", side="H")
+ENCAP = Layout(
+    destination="16s",
+    source_port="!H",
+    udp_port="!H",
+    side="B",
+    ttl="B",
+    may_detour="B",
+    unused="B",
+)
+PROBE = Layout(encap="24s", neighbour="24s", verdict="I", unused="I")
 ICMP_REQUEST = Layout(type="I", parameter="I", header="72s")
-SAMPLE = Layout(verdict="I", direction="I", ifindex="I", weight="I", length="I", frame="3520s")
+SAMPLE = Layout(verdict="I", direction="I", ifindex="I", weight="I", length="I", frame="3536s")
 WATCH = Layout(verdicts="16s", until="I", per_second="I")
 COUNTER = Layout(packets="Q", bytes="Q")
 
@@ -85,6 +106,10 @@ class Side(IntEnum):
     INSIDE = 0
     OUTSIDE = 1
     BOTH = 2
+    NEITHER = 3
+
+    def faces(self, side: "Side") -> bool:
+        return self in (side, Side.BOTH)
 
 
 def index(number: int) -> bytes:
@@ -92,13 +117,13 @@ def index(number: int) -> bytes:
     return number.to_bytes(4, sys.byteorder)
 
 
-def port_lists(sides: dict[int, Side]) -> bytes:
-    """Encodes `settings.ports`, given the side of each interface index."""
-    lists = (
-        b"".join(index(port) for port in sides if sides[port] in (side, Side.BOTH))
-        for side in (Side.INSIDE, Side.OUTSIDE)
-    )
-    return b"".join(ports.ljust(4 * MAX_PORTS, b"\0") for ports in lists)
+def pack_address(address: int) -> bytes:
+    """Encodes an underlay address. One of 2**32 or more is IPv6."""
+    return address.to_bytes(16)
+
+
+def unpack_address(packed: bytes) -> int:
+    return int.from_bytes(packed)
 
 
 @cache

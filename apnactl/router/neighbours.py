@@ -10,7 +10,6 @@ from pyroute2 import AsyncIPRoute, NetlinkError
 
 from apnactl.linux import rtnetlink
 from apnactl.router import bpf, layout
-from apnactl.wire.packet import dotted
 
 _NTF_USE = 0x01
 _NTF_EXT_LEARNED = 0x10
@@ -28,21 +27,13 @@ async def resolve_missing(netlink: AsyncIPRoute, unresolved: bpf.Map) -> None:
     await _probe_or_resolve(netlink, _drain(unresolved))
 
 
-async def confirm(netlink: AsyncIPRoute, used: bpf.Map, to_peers: Iterable[Hop | None]) -> None:
+async def confirm(netlink: AsyncIPRoute, used: bpf.Map, to_peers: Iterable[Hop]) -> None:
     """Probes the next hops that were used, and those towards peers.
 
     A changed link-layer address is so noticed, and the first packet to a peer finds its next hop
     resolved.
     """
-    await _probe_or_resolve(netlink, _drain(used) | set(filter(None, to_peers)))
-
-
-async def next_hop_to(netlink: AsyncIPRoute, address: int) -> Hop | None:
-    with contextlib.suppress(NetlinkError):
-        (route,) = await netlink.route("get", dst=dotted(address))
-        via = route.get("via")  # a next hop of the other IP version
-        return route.get("oif"), via["addr"] if via else route.get("gateway") or dotted(address)
-    return None
+    await _probe_or_resolve(netlink, _drain(used) | set(to_peers))
 
 
 async def states() -> dict[Hop, int]:
@@ -68,10 +59,11 @@ def _drain(table: bpf.Map) -> set[Hop]:
     keys = list(itertools.islice(table, table.capacity))
     for key in keys:
         table.delete(key)
-    return {_hop(**layout.NEIGHBOUR.unpack(key)) for key in keys}
+    return set(map(hop_of, keys))
 
 
-def _hop(ifindex: int, family: int, address: bytes) -> Hop:
+def hop_of(neighbour: bytes) -> Hop:
+    ifindex, family, address = layout.NEIGHBOUR.unpack(neighbour).values()
     return ifindex, socket.inet_ntop(family, address[:4] if family == socket.AF_INET else address)
 
 

@@ -37,6 +37,7 @@ def peer_entries(
             max_length=peer.max_packet,
             keysel=keysel(source.id, destination.id),
             prefers_udp=peer.prefers_udp,
+            address=layout.pack_address(peer.aid),
         )
         yield "peers", peer.aid.to_bytes(4), entry
 

@@ -1,6 +1,6 @@
 """The router's settings on this machine: its addresses, ports and table sizes."""
 
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv6Address
 from pathlib import Path
 from typing import Annotated, Literal, NamedTuple
 
@@ -62,6 +62,15 @@ class ServiceLink(Section, frozen=True):
         return f"{self.name}-s"
 
     @property
+    def relay(self) -> tuple[str, str]:
+        """Returns the ends of the veth pair by which the router has Linux send for it."""
+        return f"{self.name}-r", f"{self.name}-l"
+
+    @property
+    def devices(self) -> set[str]:
+        return {self.name, self.far_end, *self.relay, self.dns_device}
+
+    @property
     def dns_device(self) -> str:
         return f"{self.name}-d"
 
@@ -70,13 +79,17 @@ class RouterPlan(NamedTuple):
     aid: IPv4Address
     inside_address: IPv4Address
     registry_port: int
-    ports: dict[str, Side]
+    ports: dict[str, Side]  # by name or pattern
     service_link: ServiceLink
     max_packet: int
     sizes: TableSizes
     run_dir: Path
     forward_without_store: int | None = None  # seconds; None if no other machine writes to it
+    inside_address6: IPv6Address | None = None
+    outside_address6: IPv6Address | None = None
 
-    @property
-    def all_ports(self) -> dict[str, Side]:
-        return self.ports | {self.service_link.name: Side.INSIDE}
+    def own_address(self, side: Side, version: int) -> IPv4Address | IPv6Address | None:
+        """Returns the address that the router has towards a side."""
+        if version == 6:
+            return self.inside_address6 if side is Side.INSIDE else self.outside_address6
+        return self.inside_address if side is Side.INSIDE else self.aid

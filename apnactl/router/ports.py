@@ -1,142 +1,204 @@
-"""Attaching the program to interfaces in native mode, without disturbing other XDP programs."""
+"""Keeps the program on the devices under the ports, and its maps in step with them."""
 
-import errno
-import os
-import socket
-from collections.abc import Iterable
-from contextlib import AsyncExitStack, ExitStack, suppress
-from ipaddress import IPv4Address
-from typing import Any
+import logging
+from collections.abc import Mapping
+from typing import NamedTuple
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 
 from apnactl.errors import UserError
-from apnactl.linux import rtnetlink
-from apnactl.router import bpf
-from apnactl.router.datapath import PROGRAMS, Datapath
+from apnactl.linux import links
+from apnactl.linux.devices import Device, DeviceTable
+from apnactl.router import attachment, drivers, port_table, service_link, topology
+from apnactl.router.attachment import COMMON_MTU, AttachedPrograms
+from apnactl.router.datapath import RELAY, Datapath
+from apnactl.router.layout import Side
+from apnactl.router.plan import RouterPlan
+from apnactl.router.port_table import Abilities, PortTable
+from apnactl.router.sync import MapSync
+from apnactl.router.topology import Port, Topology
+from apnactl.wire.encapsulation import MAX_OVERHEAD
 
-_DRV_MODE = 1 << 2
-_REPLACE = 1 << 4
-_NONE = -1
-_COMMON_MTU = 1500
+log = logging.getLogger(__name__)
 
-
-async def all_links() -> dict[str, Any]:
-    return {link.get("ifname"): link for link in await rtnetlink.dump("link")}
-
-
-def program_id(link: Any) -> int | None:
-    found: int | None = link.get(("IFLA_XDP", "IFLA_XDP_PROG_ID"))
-    return found
-
-
-class AttachedPrograms(ExitStack):
-    """Finds the XDP program on each link, and whose it is.
-
-    The programs of the given datapath are recognised without CAP_SYS_ADMIN.
-    """
-
-    def __init__(self, aid: IPv4Address, datapath: Datapath | None = None) -> None:
-        super().__init__()
-        self._aid = aid
-        self._known = {it.id: it for it in datapath.programs.values()} if datapath else {}
-        self._owners = dict.fromkeys(self._known, datapath.aid) if datapath else {}
-
-    def on(self, link: Any) -> bpf.Program | None:
-        found = program_id(link)
-        if found and found not in self._known:
-            try:
-                self._known[found] = bpf.Program.with_id(found)
-            except PermissionError:
-                raise UserError(
-                    f"{link.get('ifname')} runs XDP program {found}, which is not pinned as ours",
-                    "If it is ours, run `apnactl router detach` as root first",
-                ) from None
-            self.callback(self._known[found].close)
-        return self._known[found] if found else None
-
-    def ours_on(self, link: Any) -> bpf.Program | None:
-        return self.on(link) if self._owner(link) == self._aid else None
-
-    def other_router_on(self, link: Any) -> str | None:
-        if (owner := self._owner(link)) in (None, self._aid):
-            return None
-        return f"{link.get('ifname')} runs the router of AS {owner}"
-
-    def _owner(self, link: Any) -> IPv4Address | None:
-        """Returns the AID of the router on this link.
-
-        It is read from the `settings` map, since every router's programs have the same names.
-        """
-        program = self.on(link)
-        if not program or program.name not in PROGRAMS.values():
-            return None
-        if program.id not in self._owners:
-            with Datapath.of([bpf.Program.with_id(program.id)]) as datapath:
-                self._owners[program.id] = datapath.aid
-        return self._owners[program.id]
-
-    def runs(self, link: Any, datapath: Datapath | None) -> bool:
-        """Returns whether the link's program uses the maps of this datapath."""
-        with suppress(UserError):  # it is not among the pinned ones
-            program = self.ours_on(link)
-            return bool(program and datapath and datapath.maps["settings"].id in program.map_ids)
-        return False
-
-    def check_usable(self, link: Any) -> None:
-        """Raises UserError if the link has a foreign program, or is part of a bridge or bond."""
-        name, program = link.get("ifname"), self.on(link)
-        if other := self.other_router_on(link):
-            raise UserError(other, "Choose another interface, or detach with that AS's `aid`")
-        if program and not self.ours_on(link):
-            raise UserError(
-                f"{name} already runs the XDP program {program.name!r} (id {program.id})",
-                "Detach that program, or choose another interface",
-            )
-        if master := link.get("master"):
-            raise UserError(
-                f"{name} is part of {socket.if_indextoname(master)}, through which its routes lead",
-                "Take it out of the bridge or bond",
-            )
+_PROBLEMS_NAMED = 10  # a pattern can take in thousands of ports
+_HIDES_TAGS = "its NIC hides VLAN tags from XDP"
 
 
-async def attach(
-    netlink: AsyncIPRoute, attached: AttachedPrograms, wanted: Iterable[tuple[Any, bpf.Program]]
-) -> None:
-    """Attaches to all the links or to none. Each program replaces the earlier one atomically."""
-    async with AsyncExitStack() as undo:
-        for link, program in wanted:
-            earlier = attached.on(link)
-            try:
-                await _replace(netlink, link, earlier, program)
-            except NetlinkError as error:
-                raise _explain(link, error.code) from None
-            undo.push_async_callback(_replace, netlink, link, program, earlier)
-        undo.pop_all()
+def resolve(plan: RouterPlan, devices: Mapping[int, Device]) -> Topology:
+    """Returns the configured ports, without the services' link."""
+    return topology.resolve(plan.ports, devices, plan.service_link.devices)
 
 
-async def detach(netlink: AsyncIPRoute, attached: AttachedPrograms, link: Any) -> None:
-    await _replace(netlink, link, attached.on(link), None)
+def check_usable(found: Topology, attached: AttachedPrograms) -> None:
+    """Raises UserError if a named device can be no port, or a foreign program is in the way."""
+    for error in found.errors:
+        raise UserError(error, "Correct `inside` and `outside` in the configuration")
+    for device in (*found.nics.values(), *(port.device for port in found.ports)):
+        attached.check_usable(device)
 
 
-async def _replace(
-    netlink: AsyncIPRoute, link: Any, old: bpf.Program | None, new: bpf.Program | None
-) -> None:
-    """Replaces `old` with `new`. The kernel refuses if `old` is no longer the program there."""
-    attributes = [
-        ("IFLA_XDP_FD", new.fd if new else _NONE),
-        ("IFLA_XDP_FLAGS", _DRV_MODE | _REPLACE),
-        ("IFLA_XDP_EXPECTED_FD", old.fd if old else _NONE),
+def port_problems(plan: RouterPlan, ports: list[Port]) -> list[str]:
+    """A subscriber's VLAN may be down or absent, so only a port that is named must be there."""
+    needed_mtu, names = plan.max_packet + MAX_OVERHEAD, {port.device.name for port in ports}
+    problems = [
+        f"{name} is gone: it is used again when it is back"
+        for name in plan.ports
+        if name not in names and not topology.is_pattern(name)
     ]
-    await netlink.link("set", index=link["index"], xdp={"attrs": attributes})
+    for device, entry, *_ in ports:
+        if not device.is_running and entry == device.name:
+            problems.append(f"{device.name} is down")
+        elif device.mtu < needed_mtu:
+            remedy = f"raise it to {needed_mtu}, or lower max_packet"
+            problems.append(f"{device.name} has MTU {device.mtu}: {remedy}")
+    return problems
 
 
-def _explain(link: Any, code: int) -> UserError:
-    name, mtu = link.get("ifname"), link.get("mtu")
-    if mtu > _COMMON_MTU:
-        remedy = f"Its driver may not take XDP at an MTU of {mtu}: lower that to {_COMMON_MTU}"
-    elif code == errno.EOPNOTSUPP:
-        remedy = "Choose an interface whose driver has native XDP"
-    else:
-        remedy = "The driver's reason may be in `dmesg`"
-    return UserError(f"cannot attach to {name} in native mode: {os.strerror(code)}", remedy)
+class _Attached(NamedTuple):
+    mtu: int
+    generic_reason: str | None
+
+
+class Ports:
+    """One pass of `reconcile` makes everything right, whatever has changed since the last."""
+
+    def __init__(self, plan: RouterPlan, datapath: Datapath, map_sync: MapSync) -> None:
+        self.topology = Topology([], [])
+        self.nics: dict[int, Abilities] = {}
+        self.device_table = DeviceTable()
+        self._plan = plan
+        self._datapath = datapath
+        self._map_sync = map_sync
+        self._table = PortTable(datapath.maps)
+        self._attached: dict[int, _Attached] = {}
+        self._failures: dict[int, UserError] = {}
+        self._is_installed = False
+
+    async def reconcile(self, netlink: AsyncIPRoute, previous: Datapath | None = None) -> list[str]:
+        """Returns the problems. `previous` is the datapath that is being replaced, if any."""
+        devices, changed = await self.device_table.current(netlink)
+        self.topology = found = resolve(self._plan, devices)
+        own = topology.resolve({self._plan.service_link.name: Side.INSIDE}, devices).ports
+        ports, problems = found.ports + own, found.errors + port_problems(self._plan, found.ports)
+        problems += await service_link.reconcile(netlink, self._plan, devices, found)
+        nics = Topology(ports, []).nics
+        for nic in nics.values():
+            if nic.ifindex in changed or nic.ifindex not in self.nics:
+                await self._examine(nic)
+        self.nics = {ifindex: self.nics[ifindex] for ifindex in nics}
+        confused = port_table.confusions(ports, self.nics, devices)
+        # The tables come first, since a program that is attached takes over at once.
+        relay_problems = await self._write_tables(netlink, devices, ports, confused)
+        tops = [it.device for it in ports if port_table.takes_from_linux(it, self.nics)]
+        with AttachedPrograms(self._plan.aid, self._datapath, previous) as attached:
+            wanted = nics | {it.ifindex: it for it in tops}
+            if await self._attach_all(attached, devices, wanted, previous):
+                relay_problems = await self._write_tables(netlink, devices, ports, confused)
+        problems += [*relay_problems, *confused.values(), *map(str, self._failures.values())]
+        self._is_installed = True
+        if (more := len(problems) - _PROBLEMS_NAMED) > 0:
+            problems[_PROBLEMS_NAMED:] = [f"the ports have {more} more problems"]
+        return problems
+
+    def describe(self) -> list[dict[str, object]]:
+        """Returns a row for each configured name or pattern and each NIC under it."""
+        rows: dict[tuple[str, str], dict[str, object]] = {}
+        for port in self.topology.ports:
+            by_linux = port_table.why_linux_sends(port, self.nics)
+            for nic, tags, _ in port.paths:
+                able = self.nics[nic.ifindex]
+                generic = able.needs_generic or (_HIDES_TAGS if tags and able.strips_tags else None)
+                mode = "generic" if generic else "native"
+                rows[port.entry, nic.name] = {
+                    "port": port.entry,
+                    "device": nic.name,
+                    "side": port.side.name.lower(),
+                    "mode": mode if nic.ifindex in self._attached else "detached",
+                    "sends_by": "linux" if by_linux else "xdp",
+                    "reason": generic or by_linux,
+                }
+        return list(rows.values())
+
+    async def _examine(self, nic: Device) -> None:
+        limits = await drivers.limits_of(nic.name, nic.ifindex)
+        if nic.kind == "veth":  # its other end decides both, and only its owner can change that
+            limits, strips_tags = drivers.Limits(), True
+        else:
+            strips_tags = not links.keep_vlan_tags(nic.name)
+        known = self._attached.get(nic.ifindex)
+        generic = known.generic_reason if known else limits.needs_generic
+        needs_linux = limits.needs_linux if known else None  # it cannot tell before the attach
+        self.nics[nic.ifindex] = Abilities(generic, needs_linux, strips_tags)
+
+    async def _write_tables(
+        self,
+        netlink: AsyncIPRoute,
+        devices: Mapping[int, Device],
+        ports: list[Port],
+        confused: Mapping[int, str],
+    ) -> list[str]:
+        relay, problems = 0, []
+        try:
+            if any(port_table.why_linux_sends(port, self.nics) for port in ports):
+                program = self._datapath.programs[RELAY]
+                relay = await service_link.ensure_relay(netlink, self._plan, devices, program)
+        except (OSError, NetlinkError, UserError) as error:
+            problems.append(f"cannot set up {self._plan.service_link.relay[0]}: {error}")
+        self._map_sync.set_lookups(*service_link.lookups(self._plan, devices, self.topology))
+        self._table.write(
+            port_table.ways_in(ports, self.nics, confused),
+            {port.device.ifindex: port_table.way_out(port, self.nics, relay) for port in ports},
+        )
+        return problems
+
+    async def _attach_all(
+        self,
+        attached: AttachedPrograms,
+        devices: Mapping[int, Device],
+        wanted: Mapping[int, Device],
+        previous: Datapath | None,
+    ) -> bool:
+        """Returns whether anything was attached."""
+        due = {key: device for key, device in wanted.items() if self._is_due(device)}
+        # Linux lets no program be changed while a device above it has one.
+        above = {it.master for it in due.values()}
+        self._failures = {}
+        self._attached = {key: it for key, it in self._attached.items() if key in wanted}
+        for device in sorted((it for it in devices.values() if it.program_id), reverse=True):
+            is_in_way = device.ifindex in above or device.lower in due
+            if (is_in_way or device.ifindex not in wanted) and (
+                attached.runs(device, self._datapath) or attached.runs(device, previous)
+            ):
+                detached = await attachment.detach(attached, device)
+                due |= {device.ifindex: detached} if device.ifindex in wanted else {}
+        for device in due.values():
+            try:
+                await self._attach(attached, device)
+            except UserError as error:
+                self._attached.pop(device.ifindex, None)
+                self._failures[device.ifindex] = error
+        return bool(due)
+
+    def _is_due(self, device: Device) -> bool:
+        """A driver looks at the MTU only at an attach, and may drop longer frames after that."""
+        known = self._attached.get(device.ifindex)
+        if not known or device.program_id != self._datapath.program.id:
+            return True
+        return known.mtu != device.mtu and max(known.mtu, device.mtu) > COMMON_MTU
+
+    async def _attach(self, attached: AttachedPrograms, device: Device) -> None:
+        attached.check_usable(device)
+        program, is_nic = self._datapath.program, device.ifindex in self.nics
+        if device.program_id == program.id:
+            device = await attachment.detach(attached, device)
+        limits = await drivers.limits_of(device.name, device.ifindex)
+        needs_generic = limits.needs_generic if is_nic else _HIDES_TAGS
+        reason = await attachment.attach(attached, device, program, needs_generic)
+        if reason:
+            log.warning("%s runs in generic mode, which is slower, since %s", device.name, reason)
+        elif self._is_installed:
+            log.info("attached to %s", device.name)
+        self._attached[device.ifindex] = _Attached(device.mtu, reason)
+        if is_nic:
+            await self._examine(device)

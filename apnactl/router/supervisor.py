@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import socket
 import time
 from contextlib import AsyncExitStack, closing
 from typing import Self
@@ -10,8 +9,9 @@ from typing import Self
 from pyroute2 import AsyncIPRoute
 
 from apnactl.linux import rtnetlink
-from apnactl.router import health, neighbours
+from apnactl.router import health, layout, neighbours, routes
 from apnactl.router import metrics as router_metrics
+from apnactl.router.datapath import PROBE
 from apnactl.router.layout import Side
 from apnactl.router.plan import RouterPlan
 from apnactl.router.router import Router
@@ -21,6 +21,8 @@ from apnactl.store.store import Store
 
 log = logging.getLogger(__name__)
 
+_PROBES_AT_ONCE = 64  # peers, after which other work gets its turn
+
 
 class RouterSupervisor:
     def __init__(
@@ -29,11 +31,11 @@ class RouterSupervisor:
         self.map_sync = router.map_sync
         self.link = link
         self.datapath = router.datapath
+        self.ports = router.ports
+        self.peer_hops: dict[int, set[neighbours.Hop]] = {}  # those by an outside port, by AID
         self._plan = plan
-        self._outside = [name for name, side in plan.ports.items() if side != Side.INSIDE]
         self._netlink = netlink
         self._router = router
-        self._interfaces = socket.if_nameindex()
         self._reconciling = asyncio.Lock()  # or two passes would attach to the same port
         self._port_problems: list[str] = []
         self._peer_problems: list[str] = []
@@ -43,6 +45,7 @@ class RouterSupervisor:
         rtnetlink.prepare_to_poll()
         netlink = await stack.enter_async_context(AsyncIPRoute())
         router = await Router.install(netlink, plan, store)
+        stack.callback(router.ports.device_table.close)
         metrics.watch(router, router_metrics.READINGS)
         link = stack.enter_context(closing(ServiceSocket(plan)))
         return cls(plan, netlink, router, link)
@@ -56,19 +59,24 @@ class RouterSupervisor:
         return None if self.map_sync.backlog else self.map_sync.revision
 
     async def every_tick(self) -> None:
+        self.map_sync.note_alive(time.time())
+        if self.ports.device_table.has_changed():
+            await self._reconcile_ports()
         unresolved = self.datapath.maps["unresolved"]
         await neighbours.resolve_missing(self._netlink, unresolved)
 
     async def every_second(self) -> None:
         self.map_sync.set_clock(time.time())
-        if self._port_problems or socket.if_nameindex() != self._interfaces:
+        if self._port_problems:
             await self._reconcile_ports()
         self.apply_changes()
 
     async def sync(self) -> None:
         self.apply_changes()
         await self._reconcile_ports()
-        hops = await self._route_peers()
+        await self._router.count_port_drops(self._netlink)
+        await self._route_peers()
+        hops = {hop for hops in self.peer_hops.values() for hop in hops}
         await neighbours.confirm(self._netlink, self.datapath.maps["used_hops"], hops)
 
     @property
@@ -85,20 +93,35 @@ class RouterSupervisor:
         await self._reconcile_ports()
         await self._route_peers()
         packets = router_metrics.by_direction(self.datapath.counters())
-        program = min(program.id for program in self.datapath.programs.values())
-        return {"program_id": program, "packets": packets}
+        return {
+            "program_id": self.datapath.program.id,
+            "ports": self.ports.describe(),
+            "packets": packets,
+        }
 
-    async def _route_peers(self) -> list[neighbours.Hop | None]:
-        peers = list(self._router.map_sync.peers)
-        hops = {aid: await neighbours.next_hop_to(self._netlink, aid) for aid in peers}
-        problems = health.unrouted_peers(self._outside, hops)
+    async def _route_peers(self) -> None:
+        found, program = {}, self.datapath.programs[PROBE]
+        by_port = await routes.depend_on_ports()
+        for number, (key, entry) in enumerate(list(self.datapath.maps["peers"].items()), 1):
+            peer = layout.PEER.unpack(entry)
+            address = layout.unpack_address(peer["address"])
+            is_ipv6 = address >= 1 << 32
+            found[int.from_bytes(key)] = routes.probe(
+                program,
+                address,
+                Side.OUTSIDE,
+                in_udp=is_ipv6 or peer["prefers_udp"],
+                by_port=is_ipv6 or by_port,
+            )
+            if number % _PROBES_AT_ONCE == 0:
+                await asyncio.sleep(0)
+        self.peer_hops = {aid: route.hops for aid, route in found.items()}
+        problems = health.unrouted_peers(found)
         for problem in set(problems) - set(self._peer_problems):
             log.warning("%s", problem)
         self._peer_problems = problems
-        return list(hops.values())
 
     async def _reconcile_ports(self) -> None:
-        self._interfaces = socket.if_nameindex()
         async with self._reconciling:
             problems = await self._router.reconcile_ports(self._netlink)
             problems += await health.address_problems(self._plan.inside_address)

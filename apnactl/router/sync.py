@@ -14,7 +14,6 @@ from apnactl.errors import ProtocolError
 from apnactl.router import layout
 from apnactl.router.datapath import Datapath
 from apnactl.router.host_table import HostTable
-from apnactl.router.layout import Side
 from apnactl.router.peering import next_change, peer_entries
 from apnactl.router.plan import RouterPlan
 from apnactl.router.umac_table import UmacTable
@@ -37,6 +36,7 @@ log = logging.getLogger(__name__)
 
 _FOLLOWED = (AppliedPolicy, Authority, Services, EphidKey, Host, Revocation, BlockedPair, Peer)
 _CLOCK_TOLERANCE = 10_000_000  # nanoseconds
+_ALIVE_FOR = 2  # whole seconds, so the program waits for more than one
 _PRESENT = b"\1"
 _FIRST = layout.index(0)
 
@@ -59,6 +59,7 @@ class MapSync:
         self._maps = datapath.maps
         self._unplaced: dict[tuple[object, ...], Record] = {}  # their table had no room
         self._unplaced_peers = 0
+        self._siblings: set[bytes] = set()
         self.umac_keys = UmacTable(self._maps["umac_keys"], plan.sizes)
         self._hosts = HostTable(self._maps["host_info"], self.umac_keys, plan)
         self._peers_installed_at = self._peers_change_at = 0.0
@@ -66,6 +67,9 @@ class MapSync:
         self._applied = AppliedPolicy("")
         self._settings: dict[str, object] = {
             "inside_address": int(plan.inside_address),
+            "inside_address6": layout.pack_address(int(plan.inside_address6 or 0)),
+            "outside_address6": layout.pack_address(int(plan.outside_address6 or 0)),
+            "service_address": int(plan.service_link.address),
             "registry_port": plan.registry_port,
         }
         tables = layout.AES_TABLES.pack(mix=aes.mix_tables(), sbox=aes.sbox())
@@ -95,6 +99,7 @@ class MapSync:
             until = unix - (time.monotonic() - in_touch_at) + grace
             self._change_settings(forward_until=wire_time(until) or 1)  # 0 is for ever
         self._choose_agent()
+        self.note_alive(unix)
         self._follow_policy(unix)
         if not self._peers_installed_at <= unix < self._peers_change_at:  # clocks also step back
             self._install_peers(unix)
@@ -111,14 +116,40 @@ class MapSync:
             self._clock_offset = offset
             self._change_settings(clock_offset=offset)
 
-    def set_ports(self, sides: dict[int, Side], lookup_ifindex: int) -> None:
-        self._change_settings(ports=layout.port_lists(sides), lookup_ifindex=lookup_ifindex)
+    def note_alive(self, unix: float) -> None:
+        """Keeps shutoffs coming to this machine's AA for another moment."""
+        if self._settings.get("spare_aa_hid"):
+            self._change_settings(alive_until=wire_time(unix + _ALIVE_FOR))
+
+    def set_lookups(self, inside: int, outside: int, service_ifindex: int) -> None:
+        """Sets the interfaces that stand for each side's routing table, and the services' own."""
+        self._change_settings(
+            inside_lookup=inside, outside_lookup=outside, service_ifindex=service_ifindex
+        )
+
+    def set_routing_by_port(self, *, is_on: bool) -> None:
+        self._change_settings(routed_ports=0xFFFF if is_on else 0)
+
+    def set_siblings(
+        self, addresses: Collection[int], detour: int, *, always: bool = False
+    ) -> None:
+        """Names the AS's other routers, and the one that sends what we have no way out for."""
+        wanted, table = {it.to_bytes(4) for it in addresses}, self._maps["siblings"]
+        for gone in self._siblings - wanted:
+            table.delete(gone)
+        for new in wanted - self._siblings:
+            table.put(new, _PRESENT)
+        self._siblings = wanted
+        self._change_settings(detour=detour, always_detours=always)
 
     def _choose_agent(self) -> None:
         """Picks the AA that receives shutoffs: this machine's, or else that of a live machine."""
         own = int(self._plan.inside_address)
-        best = min(self._agents, key=lambda it: (it != own, it not in self.live, it), default=None)
-        self._change_settings(aa_hid=0 if best is None else self._agents[best])
+        ranked = sorted(self._agents, key=lambda it: (it != own, it not in self.live, it))
+        spares = [self._agents[it] for it in ranked[1:] if ranked[0] == own and it in self.live]
+        self._change_settings(
+            aa_hid=self._agents[ranked[0]] if ranked else 0, spare_aa_hid=spares[0] if spares else 0
+        )
 
     def _follow_policy(self, unix: float) -> None:
         """Applies the policy. EphIDs that an earlier policy gave a longer life stay valid."""

@@ -32,7 +32,7 @@ def measure(bench: rig.Rig, rounds: int) -> list[Row]:
         expected = sum((stream.expected for stream in streams.values()), Counter())
         with bench.expecting(expected), ThreadPoolExecutor() as threads:
             for number, stream in streams.items():
-                feeders[number].load(stream, bench.datapath.programs[stream.side])
+                feeders[number].load(stream, bench.datapath.program)
             return list(threads.map(partial(feed, threading.Barrier(len(streams))), streams))
 
     rows = []

@@ -11,7 +11,7 @@ struct progress {
     u64 started, ended; /* the clock at the first frame after the warm-up, and at the last one */
     u32 length;
     u32 entrance, exit; /* for the programs on links */
-    u32 unused;
+    u32 is_mixed;       /* whether each frame has the length that its IP header says */
 };
 
 BPF_ARRAY(prepared, struct headers, MAX_FRAMES);
@@ -27,11 +27,17 @@ static inline struct progress *so_far(void)
 
 static inline bool write_next(struct xdp_md *ctx, struct progress *run)
 {
-    struct headers *frame = (void *)(long)ctx->data;
     u32 index = run->next++;
     struct headers *headers = prepared.lookup(&index);
 
-    if (!headers || index >= run->frames || (void *)(frame + 1) > (void *)(long)ctx->data_end)
+    if (!headers || index >= run->frames)
+        return false;
+    if (run->is_mixed) /* which fills a longer frame with zeros */
+        bpf_xdp_adjust_tail(ctx, 14 + bpf_ntohs(headers->words[2]) - (ctx->data_end - ctx->data));
+
+    struct headers *frame = (void *)(long)ctx->data;
+
+    if ((void *)(frame + 1) > (void *)(long)ctx->data_end)
         return false;
     if (index == run->warm_up)
         run->started = bpf_ktime_get_ns();

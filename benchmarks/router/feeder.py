@@ -9,17 +9,17 @@ from pyroute2 import IPRoute
 
 from apnactl.linux.links import index_of
 from apnactl.router import bpf
-from apnactl.router.compiler import compile_text
+from apnactl.router.compiler import compile_text, load
 from apnactl.router.layout import DIRECTIONS, Layout, Side, index
 
 IN_FLIGHT = 64  # on links; as many as a driver hands over at once
 
 _DRV_MODE = 1 << 2
 _MAX_FRAMES = 1 << 16
-_HEADER_WORDS = 14  # they hold Ethernet, IPv4, GRE and APNA
+_HEADER_WORDS = 15  # they hold Ethernet, IPv4, UDP, GRE and APNA
 _PROGRESS = Layout(
     frames="Q", warm_up="Q", next="Q", started="Q", ended="Q",
-    length="I", entrance="I", exit="I", unused="I",
+    length="I", entrance="I", exit="I", is_mixed="I",
 )  # fmt: skip
 
 
@@ -30,7 +30,9 @@ class Stream:
         self.side, self.warm_up = side, warm_up
         self.headers: dict[bytes, bytes] = {}
         self.expected: Counter[tuple[str, str]] = Counter()
+        self.lengths: set[int] = set()
         for number, (frame, verdict) in enumerate(frames):
+            self.lengths.add(len(frame))
             self.frame, self.headers[index(number)] = frame, frame[: 8 * _HEADER_WORDS]
             self.expected[DIRECTIONS[side], verdict] += 1
 
@@ -64,21 +66,24 @@ class Feeder:
         attach(link, self._feed)
 
     def program(self, name: str, kind: str = "XDP") -> bpf.Program:
+        if kind == "XDP":  # a tail call needs a program that takes the same frames
+            return load(self._module, name)
         return bpf.Program(self._module.load_func(name.encode(), getattr(self._module, kind)).fd)
 
     def load(self, stream: Stream, router: bpf.Program, **links: int) -> None:
-        self._stream = stream
+        self._stream, self._port = stream, index_of(stream.side.name.lower())
         self._router.put(index(0), index(router.fd))
         self._prepared.put_many(stream.headers)
         run = {
             "frames": len(stream.headers),
             "warm_up": stream.warm_up,
             "length": len(stream.frame),
+            "is_mixed": len(stream.lengths) > 1,
         }
         self._progress.put(index(0), _PROGRESS.pack(**run, **links))
 
     def feed(self) -> Timing:
-        self._feed.run(self._stream.frame, repeat=len(self._stream.headers))
+        self._feed.run(self._stream.frame, repeat=len(self._stream.headers), ifindex=self._port)
         return self.timing()
 
     def timing(self) -> Timing:

@@ -11,10 +11,10 @@ from benchmarks.router import rig
 from benchmarks.router.feeder import Stream
 from benchmarks.router.testbed import FIRST_HOST, FIRST_PEER
 from benchmarks.router.traffic import (
+    DEFAULT,
     INGRESS,
     OUTER_SIZE,
     SIPHASH,
-    UMAC,
     Flow,
     Path,
     Traffic,
@@ -47,7 +47,7 @@ def measure(bench: rig.Rig, rounds: int) -> list[Row]:
         *(_Flood(SIPHASH, short, verdict) for verdict in from_inside),
         *(
             _Flood(it, size, "bad_mac")
-            for it, size in ((SIPHASH, long), (UMAC, short), (UMAC, long))
+            for it, size in ((SIPHASH, long), (DEFAULT, short), (DEFAULT, long))
         ),
         *(_Flood(INGRESS, short, verdict) for verdict in from_outside),
     ]

@@ -17,23 +17,23 @@ from apnactl.wire import ipv4
 from benchmarks.router import rig
 from benchmarks.router.feeder import IN_FLIGHT, Stream, attach
 from benchmarks.router.testbed import FIRST_HOST, FIRST_PEER, INSIDE
-from benchmarks.router.traffic import INGRESS, SIPHASH, UMAC
+from benchmarks.router.traffic import DEFAULT, INGRESS, SIPHASH
 from benchmarks.rows import Row
 
 PASSES = 4
 
-_CASES = {"forward": UMAC, "forward/siphash": SIPHASH, "forward/ingress": INGRESS}
+_CASES = {"forward": DEFAULT, "forward/siphash": SIPHASH, "forward/ingress": INGRESS}
 _PORTS = {Side.INSIDE: ("inside", "outside"), Side.OUTSIDE: ("outside", "inside")}
 _POLL, _TIMEOUT = 0.01, 10  # seconds
 
 
 def measure(bench: rig.Rig, rounds: int) -> list[Row]:
-    traffic, routers = bench.traffic, bench.datapath.programs
+    traffic = bench.traffic
     groups: dict[str, tuple[bpf.Program, list[Stream]]] = {}
     for case, path in _CASES.items():
         flows = traffic.flows[path.mac]
         streams = [traffic.stream(path, it, flows * (1 + PASSES), len(flows)) for it in rig.SIZES]
-        groups[case] = routers[path.side], streams
+        groups[case] = bench.datapath.program, streams
     plain = [_plain_ip(size, len(flows)) for size in rig.SIZES]
     groups["forward/bare-redirect"] = bench.feeder.program("redirect"), plain
     groups["linux"] = bench.feeder.program("pass_to_linux"), plain
@@ -65,7 +65,7 @@ def _plain_ip(size: int, flows: int) -> Stream:
 def _time(bench: rig.Rig, program: bpf.Program, stream: Stream) -> float:
     """Times a stream, and checks that every frame came back and that the router counted each."""
     feeder, (port, other) = bench.feeder, _PORTS[stream.side]
-    is_router = program is bench.datapath.programs[stream.side]
+    is_router = program is bench.datapath.program
     wanted = len(stream.headers) + IN_FLIGHT
     attach(port, program)
     with bench.expecting(stream.expected if is_router else Counter()):

@@ -154,14 +154,15 @@ void revoke_ephid(const uint8_t *ephid)
 }
 
 /* Returns how many of the frames may leave. */
-uint32_t forward(const uint8_t *frames, uint32_t count, uint32_t length, uint64_t *nanoseconds)
+uint32_t forward(const uint8_t *frames, uint32_t count, const uint32_t *lengths,
+                 uint64_t *nanoseconds)
 {
     struct timespec start, end;
     uint32_t now = time(NULL), forwarded = 0;
 
     clock_gettime(CLOCK_MONOTONIC, &start);
-    for (size_t i = 0; i < count; i++)
-        forwarded += may_leave(frames + i * length, length, now);
+    for (size_t i = 0; i < count; frames += lengths[i++])
+        forwarded += may_leave(frames, lengths[i], now);
     clock_gettime(CLOCK_MONOTONIC, &end);
     *nanoseconds = (end.tv_sec - start.tv_sec) * 1000000000 + end.tv_nsec - start.tv_nsec;
     return forwarded;

@@ -74,10 +74,10 @@ class PaperRouter:
         return float(nanoseconds / passed)
 
     def forward(self, frames: list[bytes]) -> tuple[int, int]:
-        """Returns how many of these equally long frames passed, and the nanoseconds for all."""
+        """Returns how many of these frames passed, and the nanoseconds for all."""
         elapsed = ctypes.c_uint64()
-        joined, length = b"".join(frames), len(frames[0])
-        passed = self._library.forward(joined, len(frames), length, ctypes.byref(elapsed))
+        joined, lengths = b"".join(frames), (ctypes.c_uint32 * len(frames))(*map(len, frames))
+        passed = self._library.forward(joined, len(frames), lengths, ctypes.byref(elapsed))
         return passed, elapsed.value
 
 

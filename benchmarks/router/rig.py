@@ -14,9 +14,9 @@ from apnactl.router.datapath import Datapath
 from apnactl.router.plan import TableSizes
 from apnactl.store.records import EphidKey
 from benchmarks.router.feeder import Feeder, Stream
-from benchmarks.router.paper import PaperRouter
+from benchmarks.router.paper import PaperRouter, paper_frame
 from benchmarks.router.testbed import RouterBed, router_bed
-from benchmarks.router.traffic import SIPHASH, Traffic
+from benchmarks.router.traffic import SIPHASH, Flow, Traffic
 
 SIZES = (128, 256, 512, 1024, 1514)
 FLOWS = 1024
@@ -42,8 +42,13 @@ class Rig:
         """Returns the nanoseconds for each frame."""
         with self.expecting(stream.expected):
             beforehand()
-            self.feeder.load(stream, self.datapath.programs[stream.side])
+            self.feeder.load(stream, self.datapath.program)
             return self.feeder.feed().nanoseconds
+
+    def paper_frame(self, flow: Flow, size: int) -> bytes:
+        return paper_frame(
+            self.paper.ephid_like(flow.local.address.ephid), flow.host.k_ha[:16], size
+        )
 
     @contextmanager
     def expecting(self, verdicts: Counter[tuple[str, str]]) -> Iterator[None]:

@@ -13,8 +13,8 @@ from apnactl.crypto.ephid import EPHID_SIZE
 from apnactl.router import bpf, layout
 from apnactl.router.plan import TableSizes
 from benchmarks.router import rig
-from benchmarks.router.paper import paper_frame
-from benchmarks.router.traffic import HOSTS_PER_REVOCATION, PATHS, SIPHASH
+from benchmarks.router.sizes import named_sizes
+from benchmarks.router.traffic import DEFAULT, HOSTS_PER_REVOCATION, PATHS, SIPHASH
 from benchmarks.rows import Row
 
 HOSTS = 1_266_598
@@ -23,6 +23,7 @@ SAMPLED = 4096  # hosts that send in one run, of which the first quarter warm up
 LARGER_THAN_CACHES = 128 << 20
 
 _BATCH = 1 << 16
+_DRAWN = 4 * SAMPLED  # packets
 
 
 def measure(times: int, rounds: int) -> list[Row]:
@@ -38,16 +39,12 @@ def measure(times: int, rounds: int) -> list[Row]:
         cool = partial(bytearray(b"\1" * LARGER_THAN_CACHES).find, 0)
         runs: dict[str, Callable[[], float]] = {}
         for size in rig.SIZES:
-            frames = [
-                paper_frame(
-                    bench.paper.ephid_like(flow.local.address.ephid), flow.host.k_ha[:16], size
-                )
-                for flow in bench.traffic.flows[SIPHASH.mac]
-            ]
+            frames = [bench.paper_frame(flow, size) for flow in bench.traffic.flows[SIPHASH.mac]]
             runs[str(size)] = partial(bench.paper.time, frames[:warm_up], frames[warm_up:], 1, cool)
             for path in PATHS:
                 stream = bench.traffic.stream(path, size, bench.traffic.flows[path.mac], warm_up)
                 runs[f"{path.name}/{size}"] = partial(bench.time, stream, cool)
+        runs |= _heavy_tailed(bench, cool)
         took = rig.best(rounds, runs)
         memory = sum(_memory(bench.datapath.maps[name]) for name in ("host_info", "revoked_ids"))
         return [
@@ -57,8 +54,22 @@ def measure(times: int, rounds: int) -> list[Row]:
                 for size in rig.SIZES
                 for case in [f"{path.name}/{size}"]
             ),
+            Row(f"scale/{hosts}/{DEFAULT.name}/imix", "ns/packet", took["ours"], took["paper"]),
             Row(f"scale/{hosts}/memory", "bytes/host", memory / hosts, bench.paper.memory / hosts),
         ]
+
+
+def _heavy_tailed(bench: rig.Rig, cool: Callable[[], object]) -> dict[str, Callable[[], float]]:
+    """Returns runs in which a flow's share of the packets is inverse to its rank (Zipf's law)."""
+    weights = [1 / rank for rank in range(1, SAMPLED + 1)]
+    drawn = random.choices(range(SAMPLED), weights, k=_DRAWN)
+    sizes, warm_up = named_sizes(_DRAWN)["imix"], _DRAWN // 4
+    ours, theirs = ([bench.traffic.flows[it.mac][n] for n in drawn] for it in (DEFAULT, SIPHASH))
+    frames = list(map(bench.paper_frame, theirs, sizes))
+    return {
+        "ours": partial(bench.time, bench.traffic.stream(DEFAULT, sizes, ours, warm_up), cool),
+        "paper": partial(bench.paper.time, frames[:warm_up], frames[warm_up:], 1, cool),
+    }
 
 
 def add_silent_hosts(table: bpf.Map, count: int, but: list[int], lease_end: int) -> None:

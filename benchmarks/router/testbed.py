@@ -127,6 +127,7 @@ def router_bed(tables: TableSizes | None = None, **plan_changes: Any) -> Iterato
         stack.callback(Pins(config.run_dir).remove)
         router = install(config, store, **plan_changes)
         stack.enter_context(router.datapath)
+        stack.callback(router.ports.device_table.close)
         yield RouterBed(config, router, store, Issuer(store, router.map_sync.sync_maps))
 
 
@@ -134,6 +135,14 @@ def install(config: AsConfig, store: Store, **plan_changes: Any) -> Router:
     async def run() -> Router:
         async with AsyncIPRoute() as netlink:
             return await Router.install(netlink, config.router_plan._replace(**plan_changes), store)
+
+    return asyncio.run(run())
+
+
+def reconcile(router: Router) -> list[str]:
+    async def run() -> list[str]:
+        async with AsyncIPRoute() as netlink:
+            return await router.reconcile_ports(netlink)
 
     return asyncio.run(run())
 

@@ -1,5 +1,6 @@
 """Hosts behind the router, their flows, and the frames of those."""
 
+import itertools
 import secrets
 import time
 from collections.abc import Iterable, Sequence
@@ -10,7 +11,10 @@ from apnactl.crypto.mac import HostKeys, MacAlgorithm, MacKey, with_hop_tag
 from apnactl.router.layout import Side
 from apnactl.store.records import Host, Revocation
 from apnactl.transport.identity import Sender
-from apnactl.wire.encapsulation import encapsulate
+from apnactl.transport.session_keys import padded_size
+from apnactl.wire import ipv4
+from apnactl.wire.encapsulation import GRE_IN_UDP_PORT, encapsulate
+from apnactl.wire.frames import FRAME_HEADER_SIZE
 from apnactl.wire.packet import HEADER_SIZE, Address, PacketType
 from benchmarks.router.feeder import Stream
 from benchmarks.router.testbed import (
@@ -23,8 +27,15 @@ from benchmarks.router.testbed import (
     RouterBed,
 )
 
-OUTER_SIZE = 38  # Ethernet, IPv4 and GRE
+OUTER_SIZE = 46  # Ethernet, IPv4, UDP and GRE
+# Frames that carry inner packets of 40, 576 and 1,380 bytes, whose IP headers are not sent.
+IMIX = tuple(
+    OUTER_SIZE + padded_size(FRAME_HEADER_SIZE + inner - ipv4.HEADER_SIZE)
+    for inner, share in ((40, 7), (576, 4), (1380, 1))
+    for _ in range(share)
+)
 HOSTS_PER_REVOCATION = 12  # about what `scale` has
+_PORTS = 50000, GRE_IN_UDP_PORT
 
 
 class Path(NamedTuple):
@@ -34,9 +45,9 @@ class Path(NamedTuple):
 
 
 SIPHASH = Path("egress/siphash", Side.INSIDE, MacAlgorithm.SIPHASH)
-UMAC = Path("egress/umac", Side.INSIDE, MacAlgorithm.UMAC)
+DEFAULT = Path("egress/default", Side.INSIDE, MacAlgorithm.UMAC)
 INGRESS = Path("ingress", Side.OUTSIDE, MacAlgorithm.SIPHASH)
-PATHS = (SIPHASH, UMAC, INGRESS)
+PATHS = (DEFAULT, SIPHASH, INGRESS)
 
 
 class Flow(NamedTuple):
@@ -55,7 +66,7 @@ class Traffic:
         self.unix = int(time.time()) + 0.5
         self.expires = int(self.unix) + 3600
         self._issuer = bed.issuer
-        self._peer_key = bed.add_peer(FIRST_PEER).key_from_it
+        self._peer_key = bed.add_peer(FIRST_PEER, prefers_udp=True).key_from_it
         half, now = len(hids) // 2, int(self.unix)
         self.flows = {
             mac: [self._flow(hids[first + n], first + n, mac) for n in range(half)]
@@ -72,19 +83,23 @@ class Traffic:
         )
         bed.router.map_sync.catch_up(now)
 
-    def stream(self, path: Path, size: int, flows: Iterable[Flow], warm_up: int) -> Stream:
-        frames = ((self.frame(path, size, flow), "forwarded") for flow in flows)
+    def stream(
+        self, path: Path, size: int | Sequence[int], flows: Iterable[Flow], warm_up: int
+    ) -> Stream:
+        """`size` is that of every frame, or has one for each in turn."""
+        sizes = itertools.cycle([size] if isinstance(size, int) else size)
+        frames = ((self.frame(path, next(sizes), flow), "forwarded") for flow in flows)
         return Stream(path.side, warm_up, frames)
 
     def frame(self, path: Path, size: int, flow: Flow, age: int = 0) -> bytes:
         """Returns the flow's next frame."""
-        payload, unix = b"\xa5" * (size - OUTER_SIZE - HEADER_SIZE), self.unix - age
+        payload, unix = bytes(size - OUTER_SIZE - HEADER_SIZE), self.unix - age
         if path.side is Side.INSIDE:
             packet = flow.local.packet(PacketType.DATA, flow.remote.address, payload, unix)
-            outer = encapsulate(packet, flow.host.address, INSIDE_ADDRESS)
+            outer = encapsulate(packet, flow.host.address, INSIDE_ADDRESS, _PORTS)
             return INSIDE.ethernet_in + outer.encode()
         packet = flow.remote.packet(PacketType.DATA, flow.local.address, payload, unix)
-        outer = encapsulate(with_hop_tag(self._peer_key, packet), FIRST_PEER, AID)
+        outer = encapsulate(with_hop_tag(self._peer_key, packet), FIRST_PEER, AID, _PORTS)
         return OUTSIDE.ethernet_in + outer.encode()
 
     def ephid(self, hid: int, expires: int | None = None) -> bytes:
@@ -96,7 +111,7 @@ class Traffic:
 
     def _flow(self, hid: int, number: int, mac: MacAlgorithm) -> Flow:
         k_ha, now = secrets.token_bytes(32), int(self.unix)
-        host = Host(hid, str(number), k_ha, mac, FIRST_HOST + number, now, self.expires)
+        host = Host(hid, str(number), k_ha, mac, FIRST_HOST + number, now, self.expires, _PORTS[0])
         key = HostKeys.derive(k_ha, mac).mac
         revoked = None if number % HOSTS_PER_REVOCATION else self.ephid(hid)
         return Flow(host, key, Sender(Address(AID, self.ephid(hid)), key), remote(), revoked)

@@ -18,7 +18,7 @@ from benchmarks.router import cores, floods, links, rig, scale, sizes, traffic
 from benchmarks.router.paper import PaperRouter, paper_frame
 from tests.support.isp import Customer, Isp
 
-PATHS = "egress/siphash", "egress/umac", "ingress"
+PATHS = "egress/default", "egress/siphash", "ingress"
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +39,9 @@ def cases(rows):
 
 def test_every_size_is_reported_though_its_frames_are_used_again(bench):
     names = [variant + path for variant in ("", "new-ephid/") for path in PATHS]
-    assert cases(sizes.measure(bench, 2)) == {f"{it}/{n}" for it in names for n in rig.SIZES}
+    assert cases(sizes.measure(bench, 2)) == {
+        f"{it}/{n}" for it in names for n in (*rig.SIZES, "imix")
+    }
 
 
 def test_frames_go_round_real_links_through_the_router_and_through_linux(bench):
@@ -47,7 +49,7 @@ def test_frames_go_round_real_links_through_the_router_and_through_linux(bench):
 
 
 def test_each_flood_meets_its_verdict_and_no_good_packet_beside_it_is_lost(bench):
-    assert "beside-flood/egress/umac/1514/bad_mac" in cases(floods.measure(bench, 1))
+    assert "beside-flood/egress/default/1514/bad_mac" in cases(floods.measure(bench, 1))
 
 
 def test_two_cores_lose_no_packet(bench, monkeypatch):

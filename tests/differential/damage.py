@@ -14,8 +14,12 @@ def spliced(data, at, new):
 
 
 def with_vlan_tags(frame, chance):
-    types = chance.choices((b"\x81\x00", b"\x88\xa8"), k=chance.randint(1, 3))
-    return frame[:12] + b"".join(it + chance.randbytes(2) for it in types) + frame[12:]
+    types = chance.choices((b"\x81\x00", b"\x88\xa8"), k=chance.choice((1, 1, 2, 2, 3, 4)))
+    ids = [
+        chance.choice((0, 0, chance.randrange(4096))) | chance.randrange(16) << 12 for _ in types
+    ]
+    tags = (kind + it.to_bytes(2) for kind, it in zip(types, ids, strict=True))
+    return frame[:12] + b"".join(tags) + frame[12:]
 
 
 def with_options(frame, chance):

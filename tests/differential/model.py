@@ -74,7 +74,7 @@ class Outcome(NamedTuple):
 
 
 class Outer(NamedTuple):
-    is_tagged: bool
+    vlans: tuple  # the type and id of each tag that has an id
     ip: bytes
     udp: bytes  # empty in plain GRE
     rest: bytes
@@ -131,7 +131,15 @@ def lead(moment, now):
 
 
 def decide(tables, side, frame, now):
-    outer = recognised(tables, frame)
+    vlans, has_priority, ethertype, datagram = untagged(frame)
+    if has_priority and ethertype in VLANS:
+        return Outcome("ingress", "vlan_tagged", None)
+    outer = recognised(tables, vlans, ethertype, datagram)
+    if outer and vlans:  # of no port
+        direction = {tables.aid: "ingress", tables.inside_address: "egress"}.get(outer.destination)
+        return (
+            Outcome(direction, "vlan_tagged", None) if direction else Outcome(None, "pass", frame)
+        )
     direction = outer and direction_of(tables, side, outer.destination)
     if not direction:
         return Outcome(None, "pass", frame)
@@ -147,16 +155,24 @@ def decide(tables, side, frame, now):
         return Outcome(direction, str(drop), None)
 
 
-def recognised(tables, frame):
-    at = next((it for it in (12, 16) if frame[it : it + 2] not in VLANS), 20)
-    ethertype, datagram = frame[at : at + 2], frame[at + 2 :]
+def untagged(frame):
+    """Reads up to three tags. Also says whether there were three, of which one had no id."""
+    at, tags = 12, []
+    while len(tags) < 3 and frame[at : at + 2] in VLANS and len(frame) >= at + 6:
+        tags.append((number(frame[at : at + 2]), number(frame[at + 2 : at + 4]) % 4096))
+        at += 4
+    vlans = tuple(it for it in tags if it[1])
+    return vlans, len(vlans) < len(tags) == 3, frame[at : at + 2], frame[at + 2 :]
+
+
+def recognised(tables, vlans, ethertype, datagram):
     if ethertype != IPV4 or len(datagram) < 20 or not 0x45 <= datagram[0] <= 0x4F:
         return None
     size, protocol = datagram[0] % 16 * 4, datagram[9]
     if protocol not in (GRE, UDP) or number(datagram[6:8]) & 0x1FFF:
         return None
     gre_at = size + 8 * (protocol == UDP)
-    outer = Outer(at > 12, datagram[:size], datagram[size:gre_at], datagram[gre_at:])
+    outer = Outer(vlans, datagram[:size], datagram[size:gre_at], datagram[gre_at:])
     if protocol == UDP:
         is_for_router = outer.destination == tables.inside_address
         ports = (GRE_PORT, tables.registry_port) if is_for_router else (GRE_PORT,)
@@ -181,14 +197,14 @@ def direction_of(tables, side, destination):
 
 
 def well_formed(outer):
-    gre, packet = outer.rest[:4], outer.rest[4:]
-    require(not outer.is_tagged, "vlan_tagged")
-    require(len(outer.ip) == 20, "ip_options")
     require(not outer.has_more_fragments, "fragmented")
+    require(len(outer.ip) == 20, "ip_options")
+    size = number(outer.ip[2:4]) - 20 - len(outer.udp)  # whatever follows is a trailer
+    require(0 <= size <= len(outer.rest), "malformed")
+    gre, packet = outer.rest[:4], outer.rest[4:size]
     require(gre == bytes(2) + APNA and len(packet) >= 72, "malformed")
     header = Header(*struct.unpack_from("!BBHHBBIIII16s16s8s8s", packet))
-    require(number(outer.ip[2:4]) == 20 + len(outer.udp) + len(outer.rest), "malformed")
-    require(not outer.udp or number(outer.udp[4:6]) == 8 + len(outer.rest), "malformed")
+    require(not outer.udp or number(outer.udp[4:6]) == 8 + size, "malformed")
     require((header.version, header.length, header.reserved) == (1, len(packet), 0), "malformed")
     require(len(packet) <= 3456, "too_big")
     return header, packet

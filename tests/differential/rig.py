@@ -1,19 +1,17 @@
 """The real router and the model side by side, given the same records, time and frames."""
 
-import asyncio
 import time
 from collections import Counter
 from contextlib import contextmanager
 
-from pyroute2 import AsyncIPRoute
-
 from apnactl import policy
+from apnactl.linux.links import index_of
 from apnactl.router import layout
 from apnactl.router.layout import Side
 from apnactl.router.plan import TableSizes
 from apnactl.store import records
 from apnactl.wire.descriptor import Descriptor
-from benchmarks.router.testbed import AID, INSIDE_ADDRESS, router_bed
+from benchmarks.router.testbed import AID, INSIDE_ADDRESS, reconcile, router_bed
 from tests.differential import model
 from tests.differential.network import Network
 from tests.support.router_network import DROP, PASS, REDIRECT
@@ -23,6 +21,7 @@ GRACE = 5  # seconds for which it forwards without its daemon
 LONGEST_WINDOW = 20
 
 _PORTS = {"inside": Side.INSIDE, "outside": Side.OUTSIDE, "shared": Side.BOTH}
+_DEVICES = {side.name.lower(): name for name, side in _PORTS.items()}
 _ACTIONS = {"pass": PASS, "forwarded": REDIRECT}
 _STALL = 0.5  # seconds after which the kernel's clock may have reached the next second
 
@@ -36,11 +35,6 @@ def rig_at(now):
     sizes = TableSizes(hosts=HOST_SLOTS, umac_hosts=HOST_SLOTS)
     with router_bed(sizes, ports=_PORTS, forward_without_store=GRACE) as bed:
         yield Rig(bed, now)
-
-
-async def _take_up_ports(router):
-    async with AsyncIPRoute() as netlink:
-        await router.reconcile_ports(netlink)
 
 
 def _added(table, key, value=True):
@@ -59,7 +53,7 @@ class Rig:
         )
         self._datapath, self._follower = bed.router.datapath, bed.router.map_sync
         self._packets, self._bytes = Counter(), Counter()
-        asyncio.run(_take_up_ports(bed.router))
+        reconcile(bed.router)
 
     def put(self, record):
         self.store.put(record)
@@ -84,7 +78,7 @@ class Rig:
         """The outcome on which both agree, or None if the machine stalled and time is unsure."""
         began = time.monotonic()
         self._follower.set_clock(self.now + 0.4)
-        action, output, _ = self._datapath.programs[Side[side.upper()]].run(frame)
+        action, output, _ = self._datapath.program.run(frame, ifindex=index_of(_DEVICES[side]))
         if time.monotonic() - began > _STALL:
             self.now += 2 * LONGEST_WINDOW + 2  # so it is of no account whether that one was seen
             self._packets, self._bytes = self._counters()

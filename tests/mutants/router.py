@@ -10,14 +10,14 @@ VERDICTS = ("tests/router/test_xdp.py", "tests/router/test_differential.py")
 MODEL = ("tests/router/test_differential.py", "tests/router/test_xdp.py")
 ERRORS = ("tests/router/test_errors.py",)
 SAMPLES = ("tests/router/test_samples.py",)
-# The verifier insists on this much of the form.
-ONLY_BOUNDS = swap("CHECK(check_form(p));", "if ((void *)(p->apna + 1) > p->end) return MALFORMED;")
+PORTS = ("tests/router/test_topology.py", "tests/router/test_ports.py")
+IPV6 = ("tests/router/test_ipv6.py",)
+DETOURS = ("tests/router/test_detours.py",)
 
 MUTANTS = [
     *of(
         "xdp/egress.h",
         VERDICTS,
-        ONLY_BOUNDS,
         never("p->apna->src_aid != p->settings->aid"),
         without("CHECK(check_time(p, p->settings->egress_window));"),
         swap(
@@ -25,8 +25,9 @@ MUTANTS = [
             "*source = cached->newer.contents; open_ephid(p, cached, &p->apna->src_ephid, source);",
         ),
         never("host->is_behind_nat"),
-        always("p->udp->source == host->udp_port"),
-        always("host->address == p->ip->source"),
+        never("outer->source_port != host->udp_port"),
+        always("is_same_address(host->address, outer->source)"),
+        always("siblings.lookup(&source)"),
         without("CHECK(check_mac(p, host, cached));"),
         never("has_passed(source->expires, p->now)"),
         without("CHECK(check_type(p, types_sent_by(source->kind)));"),
@@ -43,7 +44,6 @@ MUTANTS = [
     *of(
         "xdp/ingress.h",
         VERDICTS,
-        ONLY_BOUNDS,
         never("p->apna->dst_aid != p->settings->aid"),
         never("p->apna->src_aid == p->settings->aid"),
         without("CHECK(check_type(p, ALL & ~ONLY(CTRL)));"),
@@ -99,40 +99,57 @@ MUTANTS = [
     *of(
         "xdp/parse.h",
         VERDICTS,
-        never("type != bpf_htons(ETHERTYPE_IPV4)"),
-        never("p->ip->fragment & bpf_htons(IPV4_OFFSET)"),
-        never("!is_our_port(p, p->udp->destination)"),
-        never("p->ip->protocol != PROTOCOL_GRE"),
-        never("p->gre->flags", after="never starts with 0"),
-        always("p->udp->destination != bpf_htons(GRE_IN_UDP_PORT)"),
-        always("p->gre->type == bpf_htons(ETHERTYPE_APNA)"),
-        never("p->tagged", after="check_form("),
-        never("p->ip->version_and_length != IPV4_NO_OPTIONS", after="check_form("),
-        never("p->ip->fragment & bpf_htons(IPV4_MORE_FRAGMENTS)", after="check_form("),
-        never("p->gre->flags", after="check_form("),
-        never("p->length != sizeof(struct ethernet) + ip_length"),
-        never("ip_length != outer_length(p->in_udp) + length"),
-        never("bpf_ntohs(p->udp->length) != ip_length - sizeof(struct ipv4)"),
-        never("p->apna->version != APNA_VERSION"),
-        never("p->apna->reserved"),
+        never("ip->fragment & bpf_htons(IPV4_OFFSET)"),
+        never("ip->fragment & bpf_htons(IPV4_MORE_FRAGMENTS)"),
+        always("outer->udp->destination == p->settings->registry_port"),
+        never("protocol != PROTOCOL_GRE"),
+        never("is_at_registry && outer->gre->flags"),
+        always("outer->gre->type == bpf_htons(ETHERTYPE_APNA)"),
+        never("is_vlan(type) && has_priority"),
+        without("CHECK(outer->oddity);"),
+        never("outer->gre->flags", after="verdict check_form("),
+        never("outer->ip_end > p->length"),
+        never("outer->ip_end != (void *)apna - start + *length"),
+        never("bpf_ntohs(outer->udp->length) != sizeof(struct udp) + sizeof(struct gre) + *length"),
+        never("apna->version != APNA_VERSION"),
+        never("apna->reserved", after="APNA_VERSION || "),
+        never("outer->ip_end != p->length"),
     ),
     *of(
         "xdp/router.c",
         VERDICTS,
-        never("p.ip->destination != p.settings->inside_address"),
-        always("is_in_transit(p)"),
-        always("is_for_us", after="finish(p, INGRESS, "),
+        always("faces(side, INSIDE)"),
+        always("is_for_our(INSIDE, &p, &outer)", after="faces(side, INSIDE)"),
+        always("is_for_our(OUTSIDE, &p, &outer)", after="faces(side, OUTSIDE)"),
+        never("!is_in_transit(&p, &outer)"),
+        never("outer.vlans == DISGUISED"),
     ),
+    *of("xdp/ports.h", PORTS, always("port->ifindex == ifindex"), always("!vlans")),
+    *of(
+        "xdp/route.h",
+        PORTS,
+        never("result == BPF_FIB_LKUP_RET_FRAG_NEEDED"),
+        always("length > APNA_MIN_PATH"),
+        never("!way->ifindex"),
+        always("hop->ports == ports"),
+    ),
+    *of(
+        "xdp/parse.h",
+        IPV6,
+        always("is_ipv6(ip->source)"),
+        never("!is_ipv6(ip->destination)"),
+    ),
+    *of("xdp/egress.h", DETOURS, always("!p->apna->hop_tag")),
+    *of("xdp/ingress.h", DETOURS, always("has_passed(own->alive_until, p->now)")),
     *of(
         "xdp/route.h",
         VERDICTS,
-        never("is_on_side(p, route.ifindex, INSIDE)"),
+        never("faces(way->side, INSIDE)"),
         always("(result == BPF_FIB_LKUP_RET_SUCCESS || result == BPF_FIB_LKUP_RET_NO_NEIGH)"),
-        never("result == BPF_FIB_LKUP_RET_FRAG_NEEDED"),
         never("result != BPF_FIB_LKUP_RET_SUCCESS && result != BPF_FIB_LKUP_RET_NO_NEIGH"),
-        never("!is_on_side(p, route->ifindex, side)"),
-        never("result == BPF_FIB_LKUP_RET_NO_NEIGH", after="u8 yes = 1;"),
-        always("hop->destination_and_ports == key"),
+        never("!faces(way->side, encap->side)"),
+        never("result == BPF_FIB_LKUP_RET_NO_NEIGH", after="> way->mtu)"),
+        always("is_same_address(hop->destination, to)"),
         always("hop->second == p->now"),
         always("hop->length >= length"),
     ),
@@ -148,10 +165,10 @@ MUTANTS = [
     # Who is sent an ICMP error
     *of("xdp/ingress.h", ERRORS, always("is_public", after="verdict != OK && ")),
     *of(
-        "xdp/route.h",
+        "xdp/forward.h",
         ERRORS,
-        always("encap->side == OUTSIDE", after="that fail together. */"),
-        always("encap->side == OUTSIDE", after="outer_length(encap->udp_port));"),
+        always("encap->side == OUTSIDE", after="verdict == TOO_BIG && "),
+        always("encap->side == OUTSIDE", after="verdict == NO_ROUTE && "),
     ),
     *of(
         "xdp/icmp_notify.h",
@@ -161,23 +178,22 @@ MUTANTS = [
         never("count_event(rate, p->now) > ICMP_REQUESTS_PER_SECOND"),
     ),
     # What takes odd tables, odd frames or a long history
-    *of("xdp/egress.h", MODEL, without("CHECK(check_in_sync(p));")),
-    *of("xdp/ingress.h", MODEL, without("CHECK(check_in_sync(p));")),
+    *of("xdp/router.c", MODEL, without("CHECK(check_in_sync(p));")),
     *of(
         "xdp/parse.h",
         MODEL,
         never("option_words > 10"),
-        always("p->ip->destination == p->settings->inside_address"),
-        always("p->in_udp", after="a first fragment may end here"),
-        always("p->ip->fragment & bpf_htons(IPV4_MORE_FRAGMENTS)", after="return p->in_udp && "),
-        never("length > APNA_MAX_LENGTH"),
+        always("is_for_our(INSIDE, p, outer)"),
+        always("outer->udp", after="a first fragment may end here"),
+        always("outer->oddity == FRAGMENTED"),
+        never("*length > APNA_MAX_LENGTH"),
     ),
     *of(
         "xdp/route.h",
         MODEL,
         always("hop->side == encap->side"),
     ),
-    *of("xdp/router.c", MODEL, always("p.ip->destination == p.settings->aid")),
+    *of("xdp/router.c", MODEL, always("faces(side, OUTSIDE)")),
     # What user space is shown of dropped packets
     *of(
         "xdp/sample.h",

@@ -26,7 +26,7 @@ def test_the_program_agrees_with_the_model_on_cases_that_reach_every_verdict():
     for seed in range(5):  # one is enough, unless a stall of the machine changes its course
         for side, frame, outcome in agreed(seed, count=12_000):
             reached.add((outcome.direction, outcome.verdict))
-            if outcome.verdict == "forwarded":
+            if outcome.verdict == "forwarded" and frame[12:14] == outcome.frame[12:14]:  # no tag
                 reached.add((side, outcome.direction, frame[PROTOCOL], outcome.frame[PROTOCOL]))
         if reached == WANTED:
             break

@@ -92,7 +92,8 @@ def test_the_program_requests_at_most_a_thousand_errors_a_second(w):
     for _ in range(25):
         for _ in range(200):
             w.router.map_sync.set_clock(w.now + 1.5)
-            w.router.datapath.programs[1].run(w.ingress(station, **LONG).frame)
+            case = w.ingress(station, **LONG)
+            w.router.datapath.program.run(case.frame, ifindex=case.ifindex)
         found += len(icmp_requests(w))
     assert 1000 <= found <= 1000 * len(os.sched_getaffinity(0))
 

@@ -20,6 +20,7 @@ def claims():
             offset += field.size
         yield f"sizeof(struct {struct}) == {ours.size}"
     yield f"APNA_MAX_LENGTH == {layout.MAX_LENGTH} && MAX_PORTS == {layout.MAX_PORTS}"
+    yield f"UNTAGGED_PORTS == {layout.UNTAGGED_PORTS}"
     yield f"sizeof(struct umac_key) == {umac.SUBKEYS.size}"
     yield f"sizeof(struct replay_set) == {layout.REPLAY_SET_SIZE}"
     for names in (layout.verdicts(), layout.DIRECTIONS, [side.name for side in layout.Side]):
@@ -33,7 +34,7 @@ def compile_asserting(conditions):
 
 def test_the_compiler_agrees_with_every_layout_and_constant():
     module = compile_asserting(claims())
-    assert len(STRUCTS) == 14
+    assert len(STRUCTS) == 19
     assert (
         len(layout.verdicts()) * len(layout.DIRECTIONS)
         <= len(module[b"verdicts"])

@@ -188,20 +188,6 @@ def test_someone_elses_program_is_named_and_left_alone(w):
     assert not (w.bed.config.run_dir / "bpf").exists()
 
 
-def test_there_is_no_falling_back_to_generic_mode(w):
-    before = attached()
-    with IPRoute() as netlink:
-        netlink.link("add", ifname="bridge", kind="bridge")
-        netlink.link(
-            "add", ifname="jumbo", kind="veth", mtu=9000, peer={"ifname": "j", "mtu": 9000}
-        )
-    with pytest.raises(UserError, match=r"bridge in native mode.*driver has native XDP"):
-        restart(w, outside=("outside", "bridge"))
-    with pytest.raises(UserError, match=r"jumbo in native mode.*MTU of 9000"):
-        restart(w, outside=("outside", "jumbo"))
-    assert attached() == before
-
-
 def apply(w, text):
     policies.apply(w.store, text, Path("policy.toml"), Act("root", "a test", w.now))
     w.put()
@@ -239,7 +225,7 @@ def test_a_port_in_a_bridge_is_refused_with_the_reason(w):
     with IPRoute() as netlink:
         netlink.link("add", ifname="bridge", kind="bridge")
         netlink.link("set", index=links.index_of("outside-far"), master=links.index_of("bridge"))
-    with pytest.raises(UserError, match="outside-far is part of bridge"):
+    with pytest.raises(UserError, match="outside-far can be no port, because it is part of bridge"):
         restart(w, outside=("outside-far",))
 
 
@@ -251,9 +237,7 @@ def test_counters_carry_over_even_if_the_pins_are_lost(w):
 
 
 def test_on_a_port_that_faces_both_ways_neither_way_skips_a_check(w):
-    restart(w, inside=("inside", "outside"))
-    both = w.router.datapath.programs[Side.BOTH]
-    w.router.datapath.programs.update({Side.INSIDE: both, Side.OUTSIDE: both})
+    restart(w, inside=("inside", "outside"), outside=("inside", "outside"))
     as_a_peer = w.egress(outer={"destination": AID})
     as_a_peer.side, as_a_host = Side.OUTSIDE, w.ingress(outer={"destination": INSIDE_ADDRESS})
     as_a_host.side = Side.INSIDE

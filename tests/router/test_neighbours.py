@@ -8,7 +8,9 @@ from pyroute2 import AsyncIPRoute
 
 from apnactl.lab.waiting import eventually
 from apnactl.linux import links
-from apnactl.router import bpf, neighbours
+from apnactl.router import bpf, neighbours, routes
+from apnactl.router.datapath import PROBE
+from apnactl.router.layout import Side
 from benchmarks.router.testbed import OUTSIDE, router_bed
 from tests.support.namespaces import empty_namespace, ip
 from tests.support.router_network import GRE_PEER, REDIRECT, RouterNetwork
@@ -67,7 +69,10 @@ def test_an_ipv4_route_can_have_an_ipv6_next_hop():
         ip(f"link set outside-far address {OUTSIDE.next_hop_mac}")
         ip(f"address add {HOP_V6}/64 dev outside-far nodad")
         ip(f"route replace {OUTSIDE.leads_to} via inet6 {HOP_V6} dev outside")
-        assert call(neighbours.next_hop_to, GRE_PEER) == hop
+        probe = w.router.datapath.programs[PROBE]
+        assert routes.probe(probe, GRE_PEER, Side.OUTSIDE, in_udp=False, by_port=False).hops == {
+            hop
+        }
         assert w.verdict(w.egress()) == "no_neighbour"
 
         call(neighbours.resolve_missing, w.router.datapath.maps["unresolved"])

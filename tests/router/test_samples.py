@@ -28,7 +28,7 @@ def samples(w, ring, cases, repeat=1):
     found = []
     for case in cases:
         w.router.map_sync.set_clock(w.now + 0.05)
-        w.router.datapath.programs[case.side].run(case.frame, repeat)
+        w.router.datapath.program.run(case.frame, repeat, ifindex=case.ifindex)
     with closing(Ring(w.router.datapath.maps[ring])) as reader, suppress(BlockingIOError):
         while True:
             found.append(Sample.decode(reader.read()))

@@ -19,7 +19,6 @@ from apnactl.crypto.ephid import WELL_KNOWN_AA, Contents, EphidCipher, Kind
 from apnactl.crypto.mac import HostKeys, MacAlgorithm
 from apnactl.linux import links
 from apnactl.router import layout
-from apnactl.router.datapath import Pins
 from apnactl.router.layout import Side
 from apnactl.store.records import EphidKey, Services
 from apnactl.wire.packet import Address, PacketType
@@ -67,8 +66,10 @@ def cut(case, length):
     return replace(case, frame=case.frame[:length])
 
 
-def tagged(case, *types):
-    return spliced(case, 12, b"".join(kind.to_bytes(2) + b"\0\7" for kind in types), removing=0)
+def tagged(case, *types, id=7):
+    return spliced(
+        case, 12, b"".join(kind.to_bytes(2) + id.to_bytes(2) for kind in types), removing=0
+    )
 
 
 def with_options(case):
@@ -143,6 +144,14 @@ FROM_EITHER_SIDE = {
     "a UDP checksum is ignored": ("forwarded", lambda w, make: flipped(make(udp=True), GRE + 7)),
     "one VLAN tag": ("vlan_tagged", lambda w, make: tagged(make(), 0x8100)),
     "two VLAN tags": ("vlan_tagged", lambda w, make: tagged(make(udp=True), 0x88A8, 0x8100)),
+    "a tag that gives only a priority": (
+        "forwarded",
+        lambda w, make: tagged(make(), 0x8100, id=0xE000),
+    ),
+    "three of those": ("forwarded", lambda w, make: tagged(make(), *[0x8100] * 3, id=0)),
+    "three VLAN tags": ("vlan_tagged", lambda w, make: tagged(make(), *[0x8100] * 3)),
+    "a trailer of many pages": ("forwarded", lambda w, make: spliced(make(), 10**4, bytes(8000))),
+    "a packet of many pages": ("too_big", lambda w, make: make(payload=bytes(8000))),
     "IP options": ("ip_options", lambda w, make: with_options(make())),
     "IP options in UDP": ("ip_options", lambda w, make: with_options(make(udp=True))),
     "a first fragment": ("fragmented", lambda w, make: make(outer={"flags_and_offset": 0x2000})),
@@ -160,7 +169,7 @@ FROM_EITHER_SIDE = {
     "a wrong UDP length": ("malformed", lambda w, make: flipped(make(udp=True), GRE + 5)),
     "half a header": ("malformed", lambda w, make: cut(make(), APNA + 40)),
     "a missing last byte": ("malformed", lambda w, make: cut(make(), -1)),
-    "a trailer": ("malformed", lambda w, make: spliced(make(), 10**4, b"hidden")),
+    "a trailer is cut off": ("forwarded", lambda w, make: spliced(make(), 10**4, b"hidden")),
     "more than the port's MTU": ("too_big", lambda w, make: make(payload=bytes(1405))),
     "more than any MTU": ("too_big", lambda w, make: make(payload=bytes(3385))),
     "a copy": ("replay", lambda w, make: seen_before(w, make())),
@@ -172,7 +181,7 @@ FROM_EITHER_SIDE = {
     "UDP to another port": ("pass", lambda w, make: flipped(make(udp=True), GRE + 3)),
     "TCP": ("pass", lambda w, make: make(outer={"protocol": 6})),
     "ARP": ("pass", lambda w, make: spliced(make(), 12, b"\x08\x06")),
-    "IPv6": ("pass", lambda w, make: spliced(make(), 12, b"\x86\xdd")),
+    "IPv4 under the EtherType of IPv6": ("pass", lambda w, make: spliced(make(), 12, b"\x86\xdd")),
     "tagged TCP": ("pass", lambda w, make: tagged(make(outer={"protocol": 6}), 0x8100)),
     "a frame that ends in GRE's header": ("pass", lambda w, make: cut(make(), GRE + 3)),
     "APNA in transit": ("pass", lambda w, make: make(outer={"destination": STRANGER})),
@@ -280,6 +289,14 @@ CASES = {
     "to a retired HID": ("unknown_host", lambda w: w.ingress(w.retired(w.station()))),
     "to a host past its lease": ("unknown_host", lambda w: w.ingress(w.station(lease=0))),
     "straight to a host": ("bypass", lambda w: w.ingress(outer={"destination": FIRST_HOST})),
+    "behind a priority": (
+        "bypass",
+        lambda w: tagged(w.ingress(outer={"destination": FIRST_HOST}), 0x8100, id=0),
+    ),
+    "behind more of those than are read": (
+        "vlan_tagged",
+        lambda w: tagged(w.ingress(outer={"destination": FIRST_HOST}), *[0x8100] * 9, id=0),
+    ),
     "in UDP too": ("bypass", lambda w: w.ingress(udp=True, outer={"destination": FIRST_HOST})),
     "to the inside address": ("bypass", lambda w: w.ingress(outer={"destination": INSIDE_ADDRESS})),
     "a host's packet, from outside": ("bypass", lambda w: replace(w.egress(), side=Side.OUTSIDE)),
@@ -493,7 +510,7 @@ def test_a_slots_old_key_does_not_live_on_in_the_cache(w):
 
 def test_next_hops_that_share_a_place_in_the_cache_are_kept_apart(w):
     def place(address):
-        return (address << 32) * 0x9E3779B97F4A7C15 % 2**64 >> 51
+        return address * 0x9E3779B97F4A7C15 % 2**64 >> 51
 
     routed = w.station()
     elsewhere = next(
@@ -521,9 +538,9 @@ def test_nothing_is_in_transit_while_no_route_can_be_looked_up(w):
     settings = w.router.datapath.maps["settings"]
     before = settings.get(layout.index(0))
     case = w.ingress(outer={"destination": FIRST_HOST})
-    without_link = layout.SETTINGS.unpack(before) | {"lookup_ifindex": 0}
+    without_link = layout.SETTINGS.unpack(before) | {"outside_lookup": 0}
     settings.put(layout.index(0), layout.SETTINGS.pack(**without_link))
-    action = w.router.datapath.programs[Side.OUTSIDE].run(case.frame).action
+    action = w.router.datapath.program.run(case.frame, ifindex=case.ifindex).action
     settings.put(layout.index(0), before)
     assert action == DROP
 
@@ -589,7 +606,4 @@ def test_the_verifier_has_room_to_spare(w):
     # Its limit is a million. That of 6.1 and 6.12 walks some 25 times as many as a newer one.
     kernel = tuple(map(int, re.findall(r"\d+", platform.release())[:2]))
     budget = 60_000 if kernel >= (7, 3) else 500_000
-    plan = w.bed.config.router_plan._replace(ports={"inside": Side.BOTH})  # so all three load
-    with Pins(plan.run_dir).stage(plan, None, "trial") as datapath:
-        for side in Side:
-            assert 1000 < datapath.programs[side].verified_instructions < budget
+    assert 1000 < w.router.datapath.program.verified_instructions < budget

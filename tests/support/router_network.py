@@ -11,11 +11,20 @@ from msgspec.structs import replace
 from apnactl.control.subscribers import hosts
 from apnactl.crypto.ephid import Kind
 from apnactl.crypto.mac import HostKeys, MacAlgorithm, with_hop_tag, with_mac
+from apnactl.linux.links import index_of
 from apnactl.router.layout import Side
 from apnactl.store.records import BlockedPair, Host, Place, Revocation
 from apnactl.wire.encapsulation import encapsulate
 from apnactl.wire.packet import Address, Packet, PacketType
-from benchmarks.router.testbed import AID, FIRST_HOST, FIRST_PEER, INSIDE, INSIDE_ADDRESS, OUTSIDE
+from benchmarks.router.testbed import (
+    AID,
+    FIRST_HOST,
+    FIRST_PEER,
+    INSIDE,
+    INSIDE_ADDRESS,
+    OUTSIDE,
+    reconcile,
+)
 
 DROP, PASS, REDIRECT = 1, 2, 4
 GRE_PEER, UDP_PEER = FIRST_PEER, FIRST_PEER + 1
@@ -28,6 +37,11 @@ class Case:
     side: Side
     frame: bytes
     output: bytes  # if it is forwarded
+    device: str | None = None  # if not the port that is named after the side
+
+    @property
+    def ifindex(self):
+        return index_of(self.device or self.side.name.lower())
 
 
 @dataclass
@@ -65,6 +79,11 @@ class RouterNetwork:
     def put(self, *records):
         self.store.put(*records)
         self.router.map_sync.catch_up(self.now)
+
+    def reconcile(self):
+        """Takes up changes of the ports, as the daemon would, and returns the problems."""
+        self.now += 1  # so that no next hop is cached
+        return reconcile(self.router)
 
     def station(
         self,
@@ -143,7 +162,7 @@ class RouterNetwork:
         datapath = self.router.datapath
         before = datapath.counters()
         self.router.map_sync.set_clock((at or self.now) + 0.05)
-        action, output, _ = datapath.programs[case.side].run(case.frame)
+        action, output, _ = datapath.program.run(case.frame, ifindex=case.ifindex)
         moved = {key: n - before[key] for key, n in datapath.counters().items() if n != before[key]}
         return action, moved, output
 

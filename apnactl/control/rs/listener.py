@@ -3,7 +3,7 @@
 import contextlib
 import socket
 import sys
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Container, Iterator
 from functools import partial
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
@@ -45,7 +45,7 @@ def listening(
 
 class RegistrySocket:
     def __init__(
-        self, address: IPv4Address | IPv6Address, port: int, inside: Collection[str]
+        self, address: IPv4Address | IPv6Address, port: int, inside: Container[str]
     ) -> None:
         self.socket = listening(address, port)
         self._is_v6 = address.version == 6
