@@ -40,7 +40,7 @@ groups:
       - alert: ApnaRouterCannotForward
         expr: |
           sum without (direction) (
-            rate(apna_router_packets_total{verdict=~"no_route|wrong_port|no_neighbour|internal_error"}[5m])
+            rate(apna_router_packets_total{verdict=~"no_route|wrong_port|no_neighbour|lost|internal_error"}[5m])
           ) > 1
         for: 5m
         labels: {severity: critical}

@@ -216,7 +216,7 @@ def _data_plane() -> list[Panel]:
         ),
         _graph(
             "Frames lost by the ports",
-            "Frames that the ports' drivers lost. No verdict counts these.",
+            "Frames of any kind that the drivers dropped, such as for want of room in a ring.",
             "pps",
             {"{{side}}": _rate("apna_router_port_drops_total", by="side")},
         ),

@@ -5,6 +5,7 @@
  * host accepts it as APNA. */
 #include "egress.h"
 #include "ingress.h"
+#include "losses.h"
 #include "parse.h"
 #include "ports.h"
 #include "route.h"

@@ -1,7 +1,8 @@
 /* What can become of an APNA packet, and the counters of that.
  *
  * Python reads the labels of its metrics from this enum. Counters outlive the program, so new
- * verdicts go at the end. */
+ * verdicts go at the end. A frame that is LOST was first counted as FORWARDED, so Python subtracts.
+ */
 #pragma once
 #include "wire.h"
 
@@ -32,6 +33,7 @@ enum verdict {
     WRONG_PORT,
     INTERNAL_ERROR,
     OUT_OF_SYNC,
+    LOST,
 };
 
 /* A check returns OK or its reason to drop. A packet that passes them all is forwarded. */
@@ -51,12 +53,19 @@ struct counter {
     u64 bytes;
 };
 
+/* router/counters.py uses the last two entries. */
 BPF_PERCPU_ARRAY(verdicts, struct counter, 128);
+
+INLINE struct counter *counter_of(enum direction direction, enum verdict verdict)
+{
+    u32 index = verdict * DIRECTIONS + direction;
+
+    return verdicts.lookup(&index);
+}
 
 INLINE void count_verdict(enum direction direction, enum verdict verdict, u32 bytes)
 {
-    u32 index = verdict * DIRECTIONS + direction;
-    struct counter *counter = verdicts.lookup(&index);
+    struct counter *counter = counter_of(direction, verdict);
 
     if (counter) {
         counter->packets++;

@@ -115,7 +115,7 @@ def monitor(
     from apnactl.cli import live
     from apnactl.router import layout
 
-    reasons = layout.verdicts()[1:]
+    reasons = [it for it in layout.verdicts() if it not in ("forwarded", "lost")]
     if unknown := set(verdict or ()) - set(reasons):
         raise typer.BadParameter(
             f"{unknown.pop()!r} is none of {', '.join(reasons)}", param_hint="--verdict"

@@ -1,4 +1,4 @@
-"""Checks of an AS's ports, routes, keys and peers."""
+"""Checks of an AS's addresses, routes, keys and peers."""
 
 import socket
 import time
@@ -11,16 +11,15 @@ from pyroute2 import AsyncIPRoute
 
 from apnactl.control.keys import authority, ephid_keys, root_key
 from apnactl.control.peers import trust
+from apnactl.doctor import ports
 from apnactl.doctor.findings import Findings
 from apnactl.isp import preflight, state
 from apnactl.isp.config import AsConfig
-from apnactl.linux import links, rtnetlink
-from apnactl.linux.devices import Device, all_devices
-from apnactl.router import features, health, neighbours, ports, routes
-from apnactl.router.attachment import AttachedPrograms
+from apnactl.linux import rtnetlink
+from apnactl.linux.devices import all_devices
+from apnactl.router import health, neighbours, routes
 from apnactl.router.layout import Side
-from apnactl.router.plan import RouterPlan
-from apnactl.router.topology import Port, Topology, is_pattern
+from apnactl.router.ports import resolve
 from apnactl.runtime.clock import iso
 from apnactl.store.records import Host, Peer
 from apnactl.store.store import Store
@@ -35,13 +34,8 @@ RouteTo = Callable[[int, Side], Awaitable[routes.Route]]
 async def check(found: Findings, config: AsConfig) -> None:
     async with AsyncIPRoute() as netlink:
         plan = config.router_plan
-        topology = ports.resolve(plan, await all_devices())
-        for entry in plan.ports:
-            own = [port for port in topology.ports if port.entry == entry]
-            with found.trying(f"port {entry}", _sound_port(own)):
-                await _check_port(found, plan._replace(ports={entry: plan.ports[entry]}), own)
-        for error in topology.errors:
-            found.fail("ports", error, "Correct `inside` and `outside` in the configuration")
+        topology = resolve(plan, await all_devices())
+        await ports.check(found, config, topology)
         with found.trying("addresses", "the AID and the inside address are this machine's"):
             for problem in await health.address_problems(config.inside_address):
                 found.fail("addresses", problem, "Add it, or correct the configuration")
@@ -61,47 +55,6 @@ async def check(found: Findings, config: AsConfig) -> None:
                 route_to = partial(routes.foresee, netlink, plan, topology)
                 await _check_peers(found, route_to, store)
                 await _check_hosts(found, route_to, store)
-
-
-def _sound_port(own: list[Port]) -> str:
-    nics = Topology(own, []).nics.values()
-    mode = "in generic mode" if any(nic.is_generic for nic in nics) else "in native mode"
-    attached = mode if any(nic.program_id for nic in nics) else "with no program attached"
-    return f"up, {attached}, with room for every packet"
-
-
-async def _check_port(found: Findings, plan: RouterPlan, own: list[Port]) -> None:
-    (entry,) = plan.ports
-    check, topology = f"port {entry}", Topology(own, [])
-    if not is_pattern(entry):
-        links.index_of(entry)
-    elif not own:
-        found.warn(check, "no device matches it", "Check it against `ip link`")
-    with AttachedPrograms(plan.aid) as attached:
-        ports.check_usable(topology, attached)
-    for problem in ports.port_problems(plan, own) if own else ():
-        found.fail(check, problem, f"Correct the port with `ip link set {problem.split()[0]}`")
-    for nic in topology.nics.values():
-        await _check_nic(found, check, nic)
-
-
-async def _check_nic(found: Findings, check: str, nic: Device) -> None:
-    is_attached, is_veth = nic.program_id, nic.kind == "veth"
-    driver = await features.of(nic.ifindex)
-    if driver is not None and not driver & features.Feature.REDIRECT:
-        found.warn(check, "its driver has no native XDP that can redirect", "Choose another")
-    elif (
-        driver is not None
-        and not driver & features.Feature.TAKES_REDIRECTS
-        and (is_attached or is_veth)
-    ):
-        remedy = (
-            "Run `ethtool -K PEER gro on` on its other end" if is_veth else "See its driver's docs"
-        )
-        found.warn(check, "frames that XDP sends out of it are lost", remedy)
-    elif driver is None and (is_veth or not is_attached):
-        remedy = "Start the daemon; a veth's other end needs `ethtool -K PEER gro on`"
-        found.warn(check, "this kernel does not tell what its driver can do", remedy)
 
 
 def _check_keys(found: Findings, config: AsConfig, store: Store) -> None:

@@ -32,7 +32,7 @@ _SAFE_KEYS = {
     "tables", "granularity", "lifetime", "early_data", "max_flows", "roles", "peers", "subscribers",
     "hosts", "revoked_ephids", "blocked_pairs", "reports", "packets", "behind_nat", "lease_ends",
     "clock_skew_seconds", "spare_ephids", "flows", "mode", "state", "inside_address6",
-    "outside_address6",
+    "outside_address6", "lost_frames",
 }  # fmt: skip
 
 

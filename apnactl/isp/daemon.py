@@ -308,6 +308,7 @@ class AsDaemon:
             "program_id": router.get("program_id"),
             **counts,
             "packets": router.get("packets", {}),
+            "lost_frames": router.get("lost_frames"),
             "problems": self._problems(),
         }
 

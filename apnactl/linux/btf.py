@@ -42,7 +42,7 @@ class _Types:
             pass
         start = self._starts[number]
         _, info, size = self._words[start : start + 3]
-        offsets = {}
+        offsets: dict[str, int] = {}
         for place in range(info & 0xFFFF if info >> 24 & 0x1F in (_STRUCT, _UNION) else 0):
             name, kind, bits = self._words[start + 3 * (place + 1) :][:3]
             # A member without a name is a structure or union whose fields count as this one's.

@@ -7,13 +7,14 @@ import os
 import socket
 import struct
 from collections.abc import Iterable
+from contextlib import suppress
 from enum import IntEnum
 from typing import NamedTuple
 
 GRO, LRO, HARDWARE_GRO = "rx-gro", "rx-lro", "rx-gro-hw"
-VLAN_STRIPPING = ("rx-vlan-hw-parse", "rx-vlan-stag-hw-parse")
+VLAN_STRIPPING = frozenset({"rx-vlan-hw-parse", "rx-vlan-stag-hw-parse"})
 
-_SIOCETHTOOL, _SIOCGIFMTU = 0x8946, 0x8921
+_SIOCETHTOOL = 0x8946
 _NAME = 32  # bytes
 _FLOW_TYPES = {"udp4": 2, "udp6": 6}
 _ADDRESSES, _PORTS = 0x30, 0xC0  # fields of the receive hash
@@ -62,10 +63,6 @@ def driver(device: str) -> str:
     return _text(_ask(device, _Command.GET_DRIVER, room=192)[:_NAME])
 
 
-def mtu(device: str) -> int:
-    return int(struct.unpack_from("16xi", _ioctl(_SIOCGIFMTU, device, 0))[0])
-
-
 def channels(device: str) -> Channels:
     return Channels(*_words(_ask(device, _Command.GET_CHANNELS, room=32)))
 
@@ -88,6 +85,15 @@ def set_features(device: str, features: Iterable[str], *, on: bool) -> None:
     masks = [mask >> bit & 0xFFFFFFFF for bit in range(0, len(names), 32)]
     words = [word for valid in masks for word in (valid, valid * on)]
     _call(device, _Command.SET_FEATURES, _packed([len(masks), *words]))
+
+
+def keep_vlan_tags(device: str) -> bool:
+    """Tells a driver to leave VLAN tags in received frames, and returns whether it does."""
+    with suppress(OSError):
+        if features(device).active & VLAN_STRIPPING:
+            set_features(device, VLAN_STRIPPING, on=False)
+        return not features(device).active & VLAN_STRIPPING
+    return False
 
 
 def private_flags(device: str) -> frozenset[str]:
@@ -170,10 +176,7 @@ def _ask(device: str, command: _Command, fields: bytes = b"", room: int = 0) -> 
 def _call(device: str, command: _Command, fields: bytes = b"", room: int = 0) -> bytes:
     """Runs a command, and returns its fields and the room after them as the kernel left them."""
     data = ctypes.create_string_buffer(_packed([command]) + fields, 4 + len(fields) + room)
-    _ioctl(_SIOCETHTOOL, device, ctypes.addressof(data))
-    return data.raw[4:]
-
-
-def _ioctl(number: int, device: str, address: int) -> bytes:
+    request = struct.pack("16sP16x", os.fsencode(device), ctypes.addressof(data))
     with socket.socket(type=socket.SOCK_DGRAM) as handle:
-        return fcntl.ioctl(handle, number, struct.pack("16sP16x", os.fsencode(device), address))
+        fcntl.ioctl(handle, _SIOCETHTOOL, request)
+    return data.raw[4:]

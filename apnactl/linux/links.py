@@ -3,12 +3,11 @@
 import contextlib
 import socket
 from pathlib import Path
-from typing import Any
 
 from apnactl.errors import UserError
+from apnactl.linux import ethtool
 
 _IPV6 = Path("/proc/sys/net/ipv6/conf")
-_STRIPPING = "rx-vlan-hw-parse", "rx-vlan-stag-hw-parse"
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 
 
@@ -26,29 +25,7 @@ def index_of(interface: str) -> int:
 
 def accept_redirected_frames(veth: str, *, enabled: bool = True) -> None:
     """Turns on GRO, without which a veth silently drops the frames that XDP redirects to it."""
-    with _ethtool(veth) as ethtool:
-        features = ethtool.get_features()
-        features["rx-gro"] = enabled
-        ethtool.set_features(features)
-
-
-def keep_vlan_tags(interface: str) -> bool:
-    """Tells a driver to leave VLAN tags in received frames, and returns whether it does."""
-    with contextlib.suppress(OSError), _ethtool(interface) as ethtool:
-        features = ethtool.get_features()
-        if stripping := [name for name in _STRIPPING if features[name]]:
-            for name in stripping:
-                features[name] = False
-            ethtool.set_features(features)
-        return not any(ethtool.get_features()[name] for name in stripping)
-    return False
-
-
-def _ethtool(interface: str) -> contextlib.AbstractContextManager[Any]:
-    """Opens pyroute2's ioctl client. Its netlink client would run an event loop of its own."""
-    from pyroute2.ethtool.ioctl import IoctlEthtool  # slow to import, and few commands need it
-
-    return contextlib.closing(IoctlEthtool(interface))
+    ethtool.set_features(veth, [ethtool.GRO], on=enabled)
 
 
 def forwarding(interface: str) -> Path:

@@ -18,7 +18,7 @@ from apnactl.linux import libc
 _SYSCALLS = {"x86_64": 321, "aarch64": 280, "riscv64": 280, "loongarch64": 280, "ppc64le": 361}
 _MAP_INFO = "5I4x16s"
 ARRAY, _PERCPU_ARRAY, ARRAY_OF_MAPS = 2, 6, 12
-_XDP = 6
+_XDP, _RAW_TRACEPOINT = 6, 17
 _HAS_FRAGS = 1 << 5  # without it, a driver takes no MTU that needs several buffers
 _BATCH = 4096
 _MAX_MAPS = 64  # that one program can use
@@ -37,6 +37,7 @@ class _Command(IntEnum):
     PROG_GET_FD_BY_ID = 13
     MAP_GET_FD_BY_ID = 14
     OBJ_GET_INFO_BY_FD = 15
+    RAW_TRACEPOINT_OPEN = 17
     MAP_LOOKUP_BATCH = 24
     MAP_UPDATE_BATCH = 26
 
@@ -212,15 +213,25 @@ class TestRun(NamedTuple):
     nanoseconds: int
 
 
+class Link(_Object):
+    """The attachment of a program to a tracepoint."""
+
+
+def is_tracer(name: str) -> bool:
+    return name.startswith("apna_on_")
+
+
 class Program(_Object):
     @classmethod
     def with_id(cls, program_id: int) -> Self:
         return cls(_call(_Command.PROG_GET_FD_BY_ID, "I", program_id)[0])
 
     @classmethod
-    def load_xdp(cls, name: str, code: bytes, licence: bytes) -> Self:
+    def load(cls, name: str, code: bytes, licence: bytes) -> Self:
+        """Loads an XDP program, or one for a tracepoint if it is named like one."""
+        kind, flags = (_RAW_TRACEPOINT, 0) if is_tracer(name) else (_XDP, _HAS_FRAGS)
         words = struct.unpack("4I", name.encode()[:15].ljust(16, b"\0"))
-        fields = _XDP, len(code) // 8, _buffer(code), _buffer(licence), _HAS_FRAGS
+        fields = kind, len(code) // 8, _buffer(code), _buffer(licence), flags
         return cls(_call(_Command.PROG_LOAD, "2I2Q20xI4I", *fields, *words)[0])
 
     @property
@@ -240,6 +251,11 @@ class Program(_Object):
     @property
     def verified_instructions(self) -> int:
         return self._number("216xI")
+
+    def attach_to(self, tracepoint: str) -> "Link":
+        """Runs the program at a tracepoint for as long as the link is open or pinned."""
+        name = _buffer(tracepoint.encode())
+        return Link(_call(_Command.RAW_TRACEPOINT_OPEN, "QI", name, self.fd)[0])
 
     def _number(self, layout: str) -> int:
         return int(struct.unpack(layout, self._info(layout))[0])

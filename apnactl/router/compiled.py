@@ -4,7 +4,7 @@ import hashlib
 import os
 import struct
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Self
 
@@ -57,7 +57,8 @@ class CompiledProgram(msgspec.Struct):
             code = bytearray(original)
             for at, old in _map_references(original):
                 struct.pack_into("=i", code, at + 4, fds[old])
-            loaded[name] = bpf.Program.load_xdp(name, bytes(code), self.licence).fd
+            with optional_if_tracer(name):
+                loaded[name] = bpf.Program.load(name, bytes(code), self.licence).fd
         return loaded
 
     def _create(self, kind: bpf.MapKind) -> bpf.Map:
@@ -65,6 +66,11 @@ class CompiledProgram(msgspec.Struct):
             return bpf.Map.create(kind)
         with closing(bpf.Map.create(self.pattern)) as pattern:
             return bpf.Map.create(kind, pattern.fd)
+
+
+def optional_if_tracer(name: str) -> AbstractContextManager[None]:
+    """A kernel may lack tracing or forbid it, and the router still works."""
+    return suppress(OSError) if bpf.is_tracer(name) else nullcontext()
 
 
 def _map_references(code: bytes) -> Iterator[tuple[int, int]]:

@@ -73,11 +73,12 @@ def compile_text(source: str, defines: dict[str, int]) -> Any:
 
 
 def load(module: Any, name: str) -> bpf.Program:
-    """Loads an XDP program for frames of any size, which BCC's own loader cannot ask for."""
+    """Loads a program, for frames of any size, which BCC's own loader cannot ask for."""
     try:
-        return bpf.Program.load_xdp(name, _code_of(module, name), _licence_of(module))
+        return bpf.Program.load(name, _code_of(module, name), _licence_of(module))
     except OSError:
-        module.load_func(name, module.XDP)  # which prints the verifier's reason
+        if not bpf.is_tracer(name):
+            module.load_func(name, module.XDP)  # which prints the verifier's reason
         raise
 
 
@@ -108,9 +109,12 @@ def _load(job: dict[str, Any], inherited: dict[str, Path]) -> dict[str, int]:
         with suppress(OSError):  # BCC will say why
             return earlier.load(inherited)
     module = compile_router(job["defines"], inherited)
-    programs = {name: load(module, name).fd for name in job["programs"]}
+    programs = {}
+    for name in job["programs"]:
+        with compiled.optional_if_tracer(name):
+            programs[name] = load(module, name).fd
     maps = {name: module[name].map_fd for name in job["maps"] + job["inherit"]}
-    code = {name: _code_of(module, name) for name in programs}
+    code = {name: _code_of(module, name) for name in job["programs"]}
     kept.put(CompiledProgram.of(_licence_of(module), code, maps, module["umac_page"].map_fd))
     return programs | maps
 
@@ -135,7 +139,7 @@ def main() -> None:
         sys.exit(NO_BCC)
     try:
         loaded = _load(job, inherited)
-        for name in job["programs"] + job["maps"]:
+        for name in loaded.keys() - inherited.keys():
             bpf.pin(loaded[name], directory / name)
     except Exception as error:  # noqa: BLE001 - BCC raises nothing more specific
         sys.exit(str(error))

@@ -6,7 +6,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Self
@@ -14,11 +14,18 @@ from typing import Self
 from apnactl.errors import UserError
 from apnactl.linux import libc
 from apnactl.router import bpf, compiler, layout
+from apnactl.router.counters import Counters
 from apnactl.router.plan import RouterPlan
 
 PREFIX = "apna_"  # of every version's programs
 ROUTER, RELAY, PROBE = "apna_router", "apna_relay", "apna_probe"
+TRACERS = {
+    "apna_on_xmit": "xdp_devmap_xmit",
+    "apna_on_refusal": "xdp_redirect_err",
+    "apna_on_failure": "xdp_exception",
+}
 _MAPS = (
+    "device_losses", "tracing",
     "aes_tables", "blocked_pairs", "ephid_keys", "host_info", "icmp_requests", "peer_keys", "peers",
     "replay_filter", "revoked_ids", "settings", "siblings", "suspects", "umac_keys", "unresolved",
     "untagged_ports", "used_hops", "verdicts", "watch", "watched", "ways_in", "ways_out",
@@ -29,11 +36,12 @@ _MAPS = (
 class Datapath:
     programs: dict[str, bpf.Program]
     maps: dict[str, bpf.Map]
+    _counters: Counters = field(default_factory=Counters)
 
     @classmethod
     def pinned_in(cls, directory: Path) -> Self:
         """Opens whatever is pinned in the directory, since another version may have other maps."""
-        names = {path.name for path in directory.iterdir()}
+        names = {path.name for path in directory.iterdir()} - {*TRACERS.values()}
         programs = {name for name in names if name.startswith(PREFIX)}
         return cls(
             {name: bpf.Program.pinned_at(directory / name) for name in programs},
@@ -66,14 +74,7 @@ class Datapath:
 
     def counters(self, field: str = "packets") -> dict[tuple[str, str], int]:
         """Returns the counts by direction and verdict, summed over all CPUs."""
-        keys = (
-            (direction, verdict) for verdict in layout.verdicts() for direction in layout.DIRECTIONS
-        )
-        totals = {}
-        for key, (_, per_cpu) in zip(keys, self.maps["verdicts"].items(), strict=False):
-            offsets = range(0, len(per_cpu), layout.COUNTER.size)
-            totals[key] = sum(layout.COUNTER.unpack(per_cpu, at)[field] for at in offsets)
-        return totals
+        return self._counters.read(self.maps["verdicts"], field)
 
 
 class Pins:
@@ -118,11 +119,15 @@ class Pins:
             directory=os.fspath(staged),
             cache=os.fspath(self._root.with_name("compiled")),
             defines=plan.sizes.defines,
-            programs=[ROUTER, RELAY, PROBE],
+            programs=[ROUTER, RELAY, PROBE, *TRACERS],
             maps=[table for table in _MAPS if table not in inherited],
             inherit=inherited,
         )
         return Datapath.pinned_in(staged)
+
+    def keep(self, link: bpf.Link, tracepoint: str) -> None:
+        """Keeps a program at its tracepoint for as long as the staged copy is pinned."""
+        bpf.pin(link.fd, self._root / "staged" / tracepoint)
 
     def discard(self, name: str) -> None:
         shutil.rmtree(self._root / name, ignore_errors=True)

@@ -13,6 +13,7 @@ class Feature(IntFlag):
     NATIVE = 1
     REDIRECT = 2
     TAKES_REDIRECTS = 4
+    MULTI_BUFFER = 32
 
 
 class _Device(genlmsg):  # type: ignore[misc]

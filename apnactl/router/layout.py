@@ -98,6 +98,10 @@ ICMP_REQUEST = Layout(type="I", parameter="I", header="72s")
 SAMPLE = Layout(verdict="I", direction="I", ifindex="I", weight="I", length="I", frame="3536s")
 WATCH = Layout(verdicts="16s", until="I", per_second="I")
 COUNTER = Layout(packets="Q", bytes="Q")
+TRACING = Layout(
+    router_id="I", relay_id="I", device_ifindex="I", device_program="I", program_aux="I", aux_id="I"
+)
+DEVICE_LOSS = Layout(frames="Q", error="Q")
 
 DIRECTIONS = ("egress", "ingress")
 

@@ -23,7 +23,7 @@ def _capacities(router: Router) -> dict[str, int]:
 
 PACKETS: Reading[Router] = Reading(
     "apna_router_packets_total",
-    "APNA packets that were forwarded, or dropped and why. Each is counted once.",
+    "APNA packets that were forwarded, lost by a driver, or dropped and why. Each counts once.",
     lambda router: router.datapath.counters("packets"),
     ("direction", "verdict"),
 )
@@ -38,8 +38,8 @@ READINGS: list[Reading[Router]] = [
     BYTES,
     Reading(
         "apna_router_port_drops_total",
-        "Frames of any kind that the ports' drivers lost, such as those that XDP could not send.",
-        lambda router: router.port_drops,
+        "Frames of any kind that the ports' drivers dropped, such as for want of room in a ring.",
+        lambda router: router.port_drops.totals,
         ("side",),
     ),
     Reading(

@@ -1,12 +1,14 @@
 """The maps by which the program tells a frame's side, and sends by a port."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 from apnactl.linux.devices import Device
 from apnactl.router import bpf, layout
 from apnactl.router.layout import Side
 from apnactl.router.topology import Port, Tags
+
+HIDES_TAGS = "its NIC hides VLAN tags from XDP"
 
 _QINQ, _IS_QINQ = 0x88A8, 0x1000
 _TAG_SIZE = 4  # Linux lets a redirected frame exceed the MTU by one tag
@@ -33,6 +35,26 @@ def why_linux_sends(port: Port, nics: Nics) -> str | None:
     return port.obstacle or next(
         filter(None, (it.needs_linux or it.needs_generic for it in reasons)), None
     )
+
+
+def describe(ports: list[Port], nics: Nics, attached: Container[int]) -> list[dict[str, object]]:
+    """Returns a row for each configured name or pattern and each NIC under it."""
+    rows: dict[tuple[str, str], dict[str, object]] = {}
+    for port in ports:
+        by_linux = why_linux_sends(port, nics)
+        for nic, tags, _ in port.paths:
+            able = nics[nic.ifindex]
+            generic = able.needs_generic or (HIDES_TAGS if tags and able.strips_tags else None)
+            mode = "generic" if generic else "native"
+            rows[port.entry, nic.name] = {
+                "port": port.entry,
+                "device": nic.name,
+                "side": port.side.name.lower(),
+                "mode": mode if nic.ifindex in attached else "detached",
+                "sends_by": "linux" if by_linux else "xdp",
+                "reason": generic or by_linux,
+            }
+    return list(rows.values())
 
 
 def confusions(ports: list[Port], nics: Nics, devices: Mapping[int, Device]) -> dict[int, str]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from pyroute2 import AsyncIPRoute, NetlinkError
 
 from apnactl.errors import UserError
-from apnactl.linux import links
+from apnactl.linux import ethtool
 from apnactl.linux.devices import Device, DeviceTable
 from apnactl.router import attachment, drivers, port_table, service_link, topology
 from apnactl.router.attachment import COMMON_MTU, AttachedPrograms
@@ -22,7 +22,6 @@ from apnactl.wire.encapsulation import MAX_OVERHEAD
 log = logging.getLogger(__name__)
 
 _PROBLEMS_NAMED = 10  # a pattern can take in thousands of ports
-_HIDES_TAGS = "its NIC hides VLAN tags from XDP"
 
 
 def resolve(plan: RouterPlan, devices: Mapping[int, Device]) -> Topology:
@@ -74,6 +73,7 @@ class Ports:
         self._attached: dict[int, _Attached] = {}
         self._failures: dict[int, UserError] = {}
         self._is_installed = False
+        self._is_stale = False
 
     async def reconcile(self, netlink: AsyncIPRoute, previous: Datapath | None = None) -> list[str]:
         """Returns the problems. `previous` is the datapath that is being replaced, if any."""
@@ -84,8 +84,9 @@ class Ports:
         problems += await service_link.reconcile(netlink, self._plan, devices, found)
         nics = Topology(ports, []).nics
         for nic in nics.values():
-            if nic.ifindex in changed or nic.ifindex not in self.nics:
+            if nic.ifindex in changed or nic.ifindex not in self.nics or self._is_stale:
                 await self._examine(nic)
+        self._is_stale = False
         self.nics = {ifindex: self.nics[ifindex] for ifindex in nics}
         confused = port_table.confusions(ports, self.nics, devices)
         # The tables come first, since a program that is attached takes over at once.
@@ -101,35 +102,23 @@ class Ports:
             problems[_PROBLEMS_NAMED:] = [f"the ports have {more} more problems"]
         return problems
 
+    def examine_again(self) -> None:
+        """Has the next pass look at every NIC, since no notification tells of its queues."""
+        self._is_stale = True
+
     def describe(self) -> list[dict[str, object]]:
-        """Returns a row for each configured name or pattern and each NIC under it."""
-        rows: dict[tuple[str, str], dict[str, object]] = {}
-        for port in self.topology.ports:
-            by_linux = port_table.why_linux_sends(port, self.nics)
-            for nic, tags, _ in port.paths:
-                able = self.nics[nic.ifindex]
-                generic = able.needs_generic or (_HIDES_TAGS if tags and able.strips_tags else None)
-                mode = "generic" if generic else "native"
-                rows[port.entry, nic.name] = {
-                    "port": port.entry,
-                    "device": nic.name,
-                    "side": port.side.name.lower(),
-                    "mode": mode if nic.ifindex in self._attached else "detached",
-                    "sends_by": "linux" if by_linux else "xdp",
-                    "reason": generic or by_linux,
-                }
-        return list(rows.values())
+        return port_table.describe(self.topology.ports, self.nics, self._attached)
 
     async def _examine(self, nic: Device) -> None:
-        limits = await drivers.limits_of(nic.name, nic.ifindex)
+        known = self._attached.get(nic.ifindex)
         if nic.kind == "veth":  # its other end decides both, and only its owner can change that
             limits, strips_tags = drivers.Limits(), True
         else:
-            strips_tags = not links.keep_vlan_tags(nic.name)
-        known = self._attached.get(nic.ifindex)
+            is_native = bool(known and not known.generic_reason)
+            limits = drivers.limits(await drivers.examine(nic, is_attached=is_native))
+            strips_tags = not ethtool.keep_vlan_tags(nic.name)
         generic = known.generic_reason if known else limits.needs_generic
-        needs_linux = limits.needs_linux if known else None  # it cannot tell before the attach
-        self.nics[nic.ifindex] = Abilities(generic, needs_linux, strips_tags)
+        self.nics[nic.ifindex] = Abilities(generic, limits.needs_linux, strips_tags)
 
     async def _write_tables(
         self,
@@ -192,9 +181,11 @@ class Ports:
         program, is_nic = self._datapath.program, device.ifindex in self.nics
         if device.program_id == program.id:
             device = await attachment.detach(attached, device)
-        limits = await drivers.limits_of(device.name, device.ifindex)
-        needs_generic = limits.needs_generic if is_nic else _HIDES_TAGS
+        facts = await drivers.prepare(device) if is_nic else None
+        needs_generic = drivers.limits(facts).needs_generic if facts else port_table.HIDES_TAGS
         reason = await attachment.attach(attached, device, program, needs_generic)
+        if reason and facts:
+            reason = drivers.with_remedies(reason, facts)
         if reason:
             log.warning("%s runs in generic mode, which is slower, since %s", device.name, reason)
         elif self._is_installed:

@@ -2,20 +2,22 @@
 
 import logging
 import time
-from collections import Counter
 from collections.abc import Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Self
 
-from pyroute2 import AsyncIPRoute, NetlinkError
+from pyroute2 import AsyncIPRoute
 
 from apnactl.errors import UserError
 from apnactl.linux.devices import Device, all_devices
-from apnactl.router import attachment, bpf, ports, routes, service_link
+from apnactl.router import attachment, bpf, losses, ports, routes, service_link
 from apnactl.router.attachment import AttachedPrograms
 from apnactl.router.datapath import Datapath, Pins
+from apnactl.router.layout import Side
+from apnactl.router.losses import LossWatch
 from apnactl.router.plan import RouterPlan
+from apnactl.router.port_drops import PortDrops
 from apnactl.router.ports import Ports
 from apnactl.router.sync import MapSync
 from apnactl.store.store import Store
@@ -29,7 +31,8 @@ class Router:
     datapath: Datapath
     map_sync: MapSync
     ports: Ports
-    port_drops: Counter[str] = field(default_factory=Counter)  # by side, as the drivers count them
+    losses: LossWatch
+    port_drops: PortDrops = field(default_factory=PortDrops)
 
     @classmethod
     async def install(cls, netlink: AsyncIPRoute, plan: RouterPlan, store: Store) -> Self:
@@ -43,7 +46,8 @@ class Router:
                 handles.enter_context(previous)
             datapath, map_sync = await _prepare(plan, store, previous, is_trial=False)
             await service_link.ensure(netlink, plan, await all_devices())
-            router = cls(plan, datapath, map_sync, Ports(plan, datapath, map_sync))
+            watch = LossWatch(datapath, losses.trace(datapath, Pins(plan.run_dir)))
+            router = cls(plan, datapath, map_sync, Ports(plan, datapath, map_sync), watch)
             await router.reconcile_ports(netlink, previous)
         Pins(plan.run_dir).commit()
         # Only now, since the earlier program may have used links of other names.
@@ -59,16 +63,11 @@ class Router:
         return problems
 
     async def count_port_drops(self, netlink: AsyncIPRoute) -> None:
-        sides = {
-            path.nic.ifindex: port.side for port in self.ports.topology.ports for path in port.paths
-        }
-        drops: Counter[str] = Counter()
-        for ifindex, side in sides.items():
-            with suppress(NetlinkError):  # it is gone
-                (link,) = await netlink.link("get", index=ifindex)
-                counts = link.get("stats64")
-                drops[side.name.lower()] += counts["rx_dropped"] + counts["tx_dropped"]
-        self.port_drops = drops
+        sides: dict[Device, Side] = {}
+        for port in self.ports.topology.ports:
+            for nic, *_ in port.paths:
+                sides[nic] = port.side if sides.get(nic, port.side) == port.side else Side.BOTH
+        await self.port_drops.update(netlink, sides)
 
 
 async def find(plan: RouterPlan) -> Datapath | None:

@@ -32,6 +32,7 @@ class RouterSupervisor:
         self.link = link
         self.datapath = router.datapath
         self.ports = router.ports
+        self.losses = router.losses
         self.peer_hops: dict[int, set[neighbours.Hop]] = {}  # those by an outside port, by AID
         self._plan = plan
         self._netlink = netlink
@@ -70,9 +71,11 @@ class RouterSupervisor:
         if self._port_problems:
             await self._reconcile_ports()
         self.apply_changes()
+        await self.losses.every_second(self.ports.topology.nics.values())
 
     async def sync(self) -> None:
         self.apply_changes()
+        self.ports.examine_again()
         await self._reconcile_ports()
         await self._router.count_port_drops(self._netlink)
         await self._route_peers()
@@ -81,7 +84,7 @@ class RouterSupervisor:
 
     @property
     def problems(self) -> list[str]:
-        problems = self._port_problems + self._peer_problems
+        problems = self._port_problems + self.losses.problems + self._peer_problems
         if backlog := self.map_sync.backlog:
             problems.append(f"{backlog} records are not in force: a table is full")
         grace = self._plan.forward_without_store
@@ -91,12 +94,14 @@ class RouterSupervisor:
 
     async def status(self) -> dict[str, object]:
         await self._reconcile_ports()
+        await self._router.count_port_drops(self._netlink)
         await self._route_peers()
         packets = router_metrics.by_direction(self.datapath.counters())
         return {
             "program_id": self.datapath.program.id,
             "ports": self.ports.describe(),
             "packets": packets,
+            "lost_frames": self.losses.status,
         }
 
     async def _route_peers(self) -> None:

@@ -63,11 +63,15 @@ def _plain_ip(size: int, flows: int) -> Stream:
 
 
 def _time(bench: rig.Rig, program: bpf.Program, stream: Stream) -> float:
+    attach(_PORTS[stream.side][0], program)
+    return time_round(bench, program, stream)
+
+
+def time_round(bench: rig.Rig, program: bpf.Program, stream: Stream) -> float:
     """Times a stream, and checks that every frame came back and that the router counted each."""
     feeder, (port, other) = bench.feeder, _PORTS[stream.side]
     is_router = program is bench.datapath.program
     wanted = len(stream.headers) + IN_FLIGHT
-    attach(port, program)
     with bench.expecting(stream.expected if is_router else Counter()):
         feeder.load(stream, program, entrance=index_of(f"{port}-far"), exit=index_of(other))
         feeder.program("seed", "SCHED_CLS").run(stream.frame)

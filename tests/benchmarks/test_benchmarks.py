@@ -14,7 +14,7 @@ from apnactl.router import layout
 from apnactl.store.records import RegistryKey
 from apnactl.wire.bootstrap import HostSide, Method, Request, step_of
 from benchmarks.bootstraps import bootstrap
-from benchmarks.router import cores, floods, links, rig, scale, sizes, traffic
+from benchmarks.router import cores, floods, links, modes, rig, scale, sizes, traffic
 from benchmarks.router.paper import PaperRouter, paper_frame
 from tests.support.isp import Customer, Isp
 
@@ -46,6 +46,7 @@ def test_every_size_is_reported_though_its_frames_are_used_again(bench):
 
 def test_frames_go_round_real_links_through_the_router_and_through_linux(bench):
     assert {"forward/128", "forward/bare-redirect/1514"} <= cases(links.measure(bench, 1))
+    assert {"forward/generic/128", "forward/by-linux/1514"} <= cases(modes.measure(bench, 1))
 
 
 def test_each_flood_meets_its_verdict_and_no_good_packet_beside_it_is_lost(bench):

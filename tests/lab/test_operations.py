@@ -175,16 +175,17 @@ def test_doctor_passes_a_sound_lab_and_its_bundle_names_nobody(lab, tmp_path):
 
 
 def test_doctor_names_what_is_wrong_and_a_frame_lost_on_the_way_out_is_counted(lab, sockets):
-    router, (near, _), lost = (
-        lab["router-a"],
-        sockets.udp(),
-        'apna_router_port_drops_total{side="inside"}',
-    )
-    before = metric(router, lost)
+    router, (near, _) = lab["router-a"], sockets.udp()
+    drops = 'apna_router_port_drops_total{side="inside"}'
+    ask(router, "status")  # which reads the drivers' counts
+    before = metric(router, drops), verdicts(router, "egress")["lost"]
     with lab["transit"].entered():
         links.accept_redirected_frames("to-a", enabled=False)
-    near.send(b"lost")
-    eventually(lambda: ask(router, "status") and metric(router, lost) > before)
+    eventually(lambda: near.send(b"lost") and probes.http_get(router, "/healthz")[0] == 503)
+    assert "outside loses the frames" in probes.http_get(router, "/healthz")[1]
+    assert ask(router, "status")["lost_frames"] == "counted"
+    assert metric(router, drops) > before[0]
+    assert verdicts(router, "egress")["lost"] > before[1]
     set_link(router, "inside", mtu=1400)
     with router.entered(), IPRoute() as netlink:
         netlink.route("replace", dst="203.0.113.5/32", gateway="203.0.113.10")
@@ -201,6 +202,7 @@ def test_doctor_names_what_is_wrong_and_a_frame_lost_on_the_way_out_is_counted(l
         "peer 203.0.113.5: its route leads by dns, which is no outside port",
         "hosts: 1 of 1 sampled have no route by an inside port",
     ]
+    eventually(lambda: probes.http_get(router, "/healthz")[0] == 200)
 
 
 def test_addresses_that_cannot_be_had_stop_a_reload_before_the_daemon_is_told(lab, sockets):

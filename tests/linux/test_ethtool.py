@@ -15,15 +15,14 @@ pytestmark = pytest.mark.system
 def _devices():
     with empty_namespace():
         ip(
-            "link add name near mtu 9000 numrxqueues 4 numtxqueues 3 type veth peer name far",
+            "link add name near numrxqueues 4 numtxqueues 3 type veth peer name far",
             "tuntap add name tap mode tap",
         )
         yield
 
 
-def test_a_devices_driver_mtu_and_queues_are_read():
+def test_a_devices_driver_and_queues_are_read():
     assert [ethtool.driver(it) for it in ("near", "tap")] == ["veth", "tun"]
-    assert [ethtool.mtu(it) for it in ("near", "tap")] == [9000, 1500]
     assert ethtool.channels("near") == ethtool.Channels(max_rx=4, max_tx=3, rx=4, tx=3)
 
 
@@ -33,8 +32,8 @@ def test_features_are_changed_one_by_one_and_a_fixed_one_stays():
     assert ethtool.LRO not in before.changeable
     ethtool.set_features("near", [ethtool.GRO, ethtool.LRO], on=True)
     assert ethtool.features("near").active ^ before.active == {ethtool.GRO}
-    ethtool.set_features("near", ethtool.VLAN_STRIPPING, on=False)
-    assert before.active - ethtool.features("near").active == {*ethtool.VLAN_STRIPPING}
+    assert ethtool.keep_vlan_tags("near")
+    assert before.active - ethtool.features("near").active == ethtool.VLAN_STRIPPING
 
 
 def test_a_drivers_own_statistics_have_their_names():

@@ -10,7 +10,10 @@ from tests.differential.rig import GRACE, rig_at
 from tests.differential.run import agreed
 
 PROTOCOL, UDP, GRE = 23, 17, 47  # its offset in a frame, and its values
-VERDICTS = set(layout.verdicts()) - {"internal_error"}  # only a helper that fails leads there
+VERDICTS = set(layout.verdicts()) - {
+    "internal_error",
+    "lost",
+}  # only a helper or a driver leads there
 WANTED = {
     (None, "pass"),
     *product(["egress"], VERDICTS - {"bypass", "wrong_destination_aid", "bad_hop_tag"}),

@@ -34,9 +34,9 @@ def compile_asserting(conditions):
 
 def test_the_compiler_agrees_with_every_layout_and_constant():
     module = compile_asserting(claims())
-    assert len(STRUCTS) == 19
+    assert len(STRUCTS) == 21
     assert (
-        len(layout.verdicts()) * len(layout.DIRECTIONS)
+        (len(layout.verdicts()) + 1) * len(layout.DIRECTIONS)
         <= len(module[b"verdicts"])
         == layout.COUNTERS
     )
