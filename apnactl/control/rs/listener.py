@@ -10,7 +10,7 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 from apnactl.control.metrics import DROPPED
 from apnactl.control.rs.registry import Registry
 from apnactl.errors import ProtocolError, UserError
-from apnactl.linux import inbox, links
+from apnactl.linux import datagrams, inbox, links
 from apnactl.linux.datagrams import Source
 from apnactl.runtime import daemon
 from apnactl.wire import ipv6
@@ -27,7 +27,10 @@ def listening(
     """Returns a non-blocking socket that is bound to the inside address."""
     if address.version == 6 and not links.has_ipv6():
         raise UserError("this machine's kernel has IPv6 turned off", "Remove `inside_address6`")
-    listener = socket.socket(links.family_of(str(address)), kind | socket.SOCK_NONBLOCK, protocol)
+    if address.version == 6:
+        listener = datagrams.open_socket(socket.AF_INET6, kind, protocol)
+    else:
+        listener = socket.socket(socket.AF_INET, kind | socket.SOCK_NONBLOCK, protocol)
     try:
         listener.setsockopt(socket.IPPROTO_IP, _IP_FREEBIND, 1)  # the address may come later
         links.enlarge_receive_buffer(listener)
