@@ -17,7 +17,7 @@ from apnactl.isp import preflight, state
 from apnactl.isp.config import AsConfig
 from apnactl.linux import rtnetlink
 from apnactl.linux.devices import all_devices
-from apnactl.router import health, neighbours, routes
+from apnactl.router import health, neighbours, peering, routes
 from apnactl.router.layout import Side
 from apnactl.router.ports import resolve
 from apnactl.runtime.clock import iso
@@ -36,12 +36,13 @@ async def check(found: Findings, config: AsConfig) -> None:
         plan = config.router_plan
         topology = resolve(plan, await all_devices())
         await ports.check(found, config, topology)
-        with found.trying("addresses", "the AID and the inside address are this machine's"):
-            for problem in await health.address_problems(config.inside_address):
+        with found.trying("addresses", "this machine has those that it needs"):
+            for problem in await health.address_problems(plan):
                 found.fail("addresses", problem, "Add it, or correct the configuration")
-            if str(config.aid) not in await rtnetlink.ipv4_addresses():
-                remedy = "Add it to the loopback, so that transit's ICMP errors arrive"
-                found.warn("addresses", f"no interface has the AID {config.aid}", remedy)
+            if config.outside_address6:
+                await _check_outside_address(found, "outside_address6", config.outside_address6)
+            else:
+                await _check_outside_address(found, "AID", config.aid)
         with found.trying("listeners", "the daemon has its addresses, or can take them"):
             await preflight.check_listeners(config)
         with ExitStack() as stack:
@@ -53,8 +54,16 @@ async def check(found: Findings, config: AsConfig) -> None:
             if found[-1].result == "ok":
                 _check_keys(found, config, store)
                 route_to = partial(routes.foresee, netlink, plan, topology)
+                if config.outside_address6 and not all(it.address6 for it in trust.trusted(store)):
+                    await _check_outside_address(found, "AID", config.aid)
                 await _check_peers(found, route_to, store)
                 await _check_hosts(found, route_to, store)
+
+
+async def _check_outside_address(found: Findings, what: str, address: object) -> None:
+    if not await rtnetlink.has_address(address):
+        remedy = "Add it to the loopback, so that transit's ICMP errors arrive"
+        found.warn("addresses", f"no interface has the {what} {address}", remedy)
 
 
 def _check_keys(found: Findings, config: AsConfig, store: Store) -> None:
@@ -74,10 +83,12 @@ def _check_keys(found: Findings, config: AsConfig, store: Store) -> None:
 
 async def _check_peers(found: Findings, route_to: RouteTo, store: Store) -> None:
     known, peers = await neighbours.states(), list(store.scan(Peer))
+    own = authority.own_descriptor(store)
     if not peers:
         found.warn("peers", "no other AS is trusted", "Run `apnactl as trust add`")
     for peer in peers:
-        check, route = f"peer {dotted(peer.aid)}", await route_to(peer.aid, Side.OUTSIDE)
+        address = peering.address_of(own, authority.decode_descriptor(peer.descriptor))
+        check, route = f"peer {dotted(peer.aid)}", await route_to(address, Side.OUTSIDE)
         if route.problem:
             found.fail(check, route.problem, "Route it by a port that `outside` names")
             continue

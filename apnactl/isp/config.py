@@ -175,7 +175,7 @@ class AsConfig(ProviderConfig, frozen=True, kw_only=True):
                 raise ValueError(f"{so} inside_address must differ from the aid")
             if self.inside_address6 and self.inside_address6 == self.outside_address6:
                 raise ValueError(f"{so} inside_address6 must differ from outside_address6")
-        if self.etcd and not self.needs_inside_address:
+        if self.etcd and self.inside_address6 and self.inside_address == self.aid:
             raise ValueError(
                 "the machines of an AS reach each other by IPv4, so each needs an inside_address "
                 "of its own"
@@ -198,11 +198,6 @@ class AsConfig(ProviderConfig, frozen=True, kw_only=True):
         return document
 
     @property
-    def needs_inside_address(self) -> bool:
-        """Says whether `inside_address` is in use, and not the AID that stands in for it."""
-        return not self.inside_address6 or self.inside_address != self.aid
-
-    @property
     def profile(self) -> Profile:
         in_udp, address6 = self.encapsulation == "udp", int(self.outside_address6 or 0)
         return Profile(int(self.aid), self.asn, in_udp, self.max_packet, address6)
@@ -221,6 +216,8 @@ class AsConfig(ProviderConfig, frozen=True, kw_only=True):
             sizes=self.tables,
             run_dir=self.run_dir,
             forward_without_store=self.forward_without_store if self.etcd else None,
+            inside_address6=self.inside_address6,
+            outside_address6=self.outside_address6,
         )
 
 

@@ -1,19 +1,27 @@
 """Checks of a router's address and routes, which `doctor` and the daemon's status report."""
 
 from collections.abc import Mapping
-from ipaddress import IPv4Address
 
 from apnactl.linux import rtnetlink
+from apnactl.router.plan import RouterPlan
 from apnactl.router.routes import Route
 from apnactl.wire.packet import dotted
 
 _PEERS_NAMED = 10  # when a link goes down, every peer can lose its route
 
 
-async def address_problems(inside_address: IPv4Address) -> list[str]:
-    if str(inside_address) in await rtnetlink.ipv4_addresses():
-        return []
-    return [f"no interface has the inside_address {inside_address}: hosts cannot join"]
+async def address_problems(plan: RouterPlan) -> list[str]:
+    """Names each inside address that the machine lacks. The AID may only stand in for one."""
+    is_stand_in = plan.inside_address6 and plan.inside_address == plan.aid
+    wanted = {
+        "inside_address": None if is_stand_in else plan.inside_address,
+        "inside_address6": plan.inside_address6,
+    }
+    return [
+        f"no interface has the {key} {address}: hosts cannot join"
+        for key, address in wanted.items()
+        if address and not await rtnetlink.has_address(address)
+    ]
 
 
 def unrouted_peers(routes: Mapping[int, Route]) -> list[str]:

@@ -5,7 +5,6 @@ import socket
 import time
 from collections.abc import Callable, Collection, Generator, Iterator
 from contextlib import closing, suppress
-from ipaddress import ip_address
 from typing import Any
 
 from apnactl.base.clock import wire_time
@@ -14,6 +13,7 @@ from apnactl.router.datapath import Datapath
 from apnactl.router.ring import Ring
 from apnactl.router.samples import Sample
 from apnactl.runtime.clock import iso
+from apnactl.wire.ipv6 import address_text
 from apnactl.wire.packet import dotted
 
 Row = dict[str, object]
@@ -21,12 +21,16 @@ Row = dict[str, object]
 _WATCH_LAPSES_AFTER = 5  # seconds
 
 
+def _address(packed: bytes) -> str | None:
+    return address_text(address) if (address := layout.unpack_address(packed)) else None
+
+
 def _host(_: bytes, value: bytes) -> Row | None:
     if not any(value) or not (host := layout.HOST.unpack(value))["hid"]:
         return None
     return {
         "hid": host["hid"],
-        "address": str(ip_address(layout.unpack_address(host["address"]))),
+        "address": _address(host["address"]),
         "udp_port": host["udp_port"] or None,
         "behind_nat": bool(host["is_behind_nat"]),
         "packet_mac": "umac" if host["umac_slot"] else "siphash",
@@ -48,6 +52,7 @@ def _peer(key: bytes, value: bytes) -> Row:
     peer = layout.PEER.unpack(value)
     return {
         "aid": socket.inet_ntoa(key),
+        "address": _address(peer["address"]),
         "keysel": peer["keysel"],
         "max_packet": peer["max_length"],
         "encapsulation": "udp" if peer["prefers_udp"] else "gre",
@@ -74,6 +79,7 @@ def _settings(_: bytes, value: bytes) -> Row:
     durations = "egress_window", "ingress_window", "max_lifetime"
     return {
         **{key: dotted(found[key]) for key in ("aid", "inside_address")},
+        **{key: _address(found[key]) for key in ("inside_address6", "outside_address6")},
         **{key: found[key] for key in ("registry_port", "aa_hid")},
         **{f"{key}_seconds": found[key] for key in durations},
     }

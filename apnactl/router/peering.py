@@ -8,6 +8,7 @@ from apnactl.crypto.primitives import ExchangeKey
 from apnactl.router import bpf, layout
 from apnactl.store.records import SecretKeySet
 from apnactl.wire.descriptor import Descriptor, KeySet
+from apnactl.wire.ipv6 import is_v6
 from apnactl.wire.packet import Packet
 
 
@@ -36,10 +37,15 @@ def peer_entries(
             **shared(source, destination, sending=True),
             max_length=peer.max_packet,
             keysel=keysel(source.id, destination.id),
-            prefers_udp=peer.prefers_udp,
-            address=layout.pack_address(peer.aid),
+            prefers_udp=peer.prefers_udp or is_v6(address_of(own, peer)),
+            address=layout.pack_address(address_of(own, peer)),
         )
         yield "peers", peer.aid.to_bytes(4), entry
+
+
+def address_of(own: Descriptor, peer: Descriptor) -> int:
+    """Returns where a peer is sent to: its IPv6 address if both ASes have one, or else its AID."""
+    return peer.address6 if own.address6 and peer.address6 else peer.aid
 
 
 def is_tagged_by_peer(peer_keys: bpf.Map, packet: Packet) -> bool:

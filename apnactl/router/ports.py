@@ -17,7 +17,7 @@ from apnactl.router.plan import RouterPlan
 from apnactl.router.port_table import Abilities, PortTable
 from apnactl.router.sync import MapSync
 from apnactl.router.topology import Port, Topology
-from apnactl.wire.encapsulation import MAX_OVERHEAD
+from apnactl.wire.encapsulation import IPV6_OVERHEAD, MAX_OVERHEAD
 
 log = logging.getLogger(__name__)
 
@@ -39,14 +39,18 @@ def check_usable(found: Topology, attached: AttachedPrograms) -> None:
 
 def port_problems(plan: RouterPlan, ports: list[Port]) -> list[str]:
     """A subscriber's VLAN may be down or absent, so only a port that is named must be there."""
-    needed_mtu, names = plan.max_packet + MAX_OVERHEAD, {port.device.name for port in ports}
+    names = {port.device.name for port in ports}
     problems = [
         f"{name} is gone: it is used again when it is back"
         for name in plan.ports
         if name not in names and not topology.is_pattern(name)
     ]
-    for device, entry, *_ in ports:
-        if not device.is_running and entry == device.name:
+    for port in ports:
+        device = port.device
+        sides = (Side.INSIDE, Side.OUTSIDE) if port.side is Side.BOTH else (port.side,)
+        has_ipv6 = any(plan.own_address(side, 6) for side in sides)
+        needed_mtu = plan.max_packet + (IPV6_OVERHEAD if has_ipv6 else MAX_OVERHEAD)
+        if not device.is_running and port.entry == device.name:
             problems.append(f"{device.name} is down")
         elif device.mtu < needed_mtu:
             remedy = f"raise it to {needed_mtu}, or lower max_packet"

@@ -18,6 +18,7 @@ from apnactl.router.router import Router
 from apnactl.router.service_link import ServiceSocket
 from apnactl.runtime import metrics
 from apnactl.store.store import Store
+from apnactl.wire.ipv6 import is_v6
 
 log = logging.getLogger(__name__)
 
@@ -110,7 +111,7 @@ class RouterSupervisor:
         for number, (key, entry) in enumerate(list(self.datapath.maps["peers"].items()), 1):
             peer = layout.PEER.unpack(entry)
             address = layout.unpack_address(peer["address"])
-            is_ipv6 = address >= 1 << 32
+            is_ipv6 = is_v6(address)
             found[int.from_bytes(key)] = routes.probe(
                 program,
                 address,
@@ -129,7 +130,7 @@ class RouterSupervisor:
     async def _reconcile_ports(self) -> None:
         async with self._reconciling:
             problems = await self._router.reconcile_ports(self._netlink)
-            problems += await health.address_problems(self._plan.inside_address)
+            problems += await health.address_problems(self._plan)
         for problem in set(problems) - set(self._port_problems):
             log.warning("%s", problem)
         self._port_problems = problems

@@ -8,8 +8,10 @@ import pytest
 from apnactl.router import layout
 from apnactl.router.ring import Ring
 from apnactl.router.samples import Sample
+from apnactl.wire.encapsulation import decapsulate
 from apnactl.wire.packet import Address
 from benchmarks.router.testbed import AID, router_bed
+from tests.capture import specimens
 from tests.support.router_network import EnrolledHost, RouterNetwork
 
 
@@ -55,3 +57,13 @@ def test_a_watch_shows_only_its_verdicts_at_its_rate_until_it_lapses(w):
     assert [it.frame for it in found] == [cut.frame]
     assert len(samples(w, "watched", [cut], repeat=9)) == 3
     assert samples(w, "watched", [cut]) == []
+
+
+@pytest.mark.parametrize("tags", ["", "8100 0005", "88a8 0007 8100 0005"])
+def test_a_sample_gives_its_outer_header_behind_tags_in_either_ip_version(tags):
+    for frame, source in (
+        (specimens.frame(specimens.DATA, (1, 4754), tags), specimens.NEAR),
+        (specimens.frame6(specimens.DATA, (1, 4754), tags), 0x20010DB8 << 96 | 1),
+    ):
+        outer = Sample("egress", "bad_ephid", 1, 1, len(frame), frame).outer
+        assert (outer.source, decapsulate(outer)) == (source, specimens.DATA)

@@ -8,6 +8,7 @@ import pytest
 
 from apnactl.crypto.primitives import SIGNATURE_SIZE
 from apnactl.errors import ProtocolError
+from apnactl.router.peering import address_of
 from apnactl.wire import ipv6
 from apnactl.wire.bootstrap import Grant, Request
 from apnactl.wire.descriptor import Descriptor
@@ -90,3 +91,9 @@ def test_the_addresses_of_one_64_count_as_one_client():
     first, second, *others = map(ipv6.network_of, clients)
     assert first == second
     assert len({first, *others}) == 4
+
+
+def test_a_peer_is_sent_to_by_ipv6_only_if_both_ases_have_an_address():
+    ours, theirs = AS._replace(address6=int(ONE)), AS._replace(address6=int(TWO))
+    pairs = (ours, theirs), (ours, AS), (AS, theirs)
+    assert [address_of(*pair) for pair in pairs] == [int(TWO), AS.aid, AS.aid]
