@@ -141,13 +141,16 @@ class LossWatch:
 
 
 def _describe(device: str, error: int) -> str:
-    if not error:
+    is_veth = ethtool.driver(device) == "veth"
+    if not error and is_veth:
+        cause = "its other end is overloaded or has a smaller MTU, so look at that end"
+    elif not error:
         cause = f"its queue is full, so add capacity or enlarge it with `ethtool -G {device} tx N`"
     elif error == errno.ENETDOWN:
         cause = "it is down, so bring it up"
     elif error == errno.EMSGSIZE:
         cause = "they are too long, so raise its MTU"
-    elif ethtool.driver(device) == "veth":
+    elif is_veth:
         cause = "its other end refuses them, so run `ethtool -K PEER gro on` there"
     else:
         cause = f"its driver refuses them ({errno.errorcode.get(error)}), so run `apnactl doctor`"

@@ -1,17 +1,21 @@
 """The rules for each driver, as tables of a device's facts."""
 
 import asyncio
+from ipaddress import IPv4Address
 
 import pytest
 
 from apnactl.doctor import ports
 from apnactl.doctor.findings import Findings
+from apnactl.isp.config import AsConfig
 from apnactl.linux import ethtool
-from apnactl.linux.devices import Device
+from apnactl.linux.devices import Device, all_devices
 from apnactl.linux.ethtool import Channels, Features
 from apnactl.router import drivers
 from apnactl.router.drivers import Nic
 from apnactl.router.features import Feature
+from apnactl.router.ports import resolve
+from tests.support.namespaces import empty_namespace, ip
 
 FILTERS, REDIRECTS, SENDS = Feature(1), Feature(3), Feature(7)
 STRIDING = frozenset({"rx_striding_rq"})
@@ -144,3 +148,33 @@ def test_doctor_tells_a_slow_ways_cause_from_its_remedy():
     assert generic.detail.endswith("no space for XDP queues")
     assert generic.remedy == "Run `ethtool -L eth0 combined 4; apnactl router reload`"
     assert relayed.detail.startswith("Linux sends for it")
+
+
+@pytest.mark.system
+def test_doctor_follows_a_pattern_through_a_bridge_to_its_devices(tmp_path):
+    config = AsConfig(
+        aid=IPv4Address("203.0.113.1"),
+        asn=64496,
+        inside=("br*",),
+        outside=("uplink",),
+        inside_address=IPv4Address("198.51.100.1"),
+        run_dir=tmp_path,
+    )
+
+    async def check():
+        await ports.check(found, config, resolve(config.router_plan, await all_devices()))
+
+    with empty_namespace():
+        ip(
+            "link add name br0 type bridge",
+            "tuntap add name tap0 mode tap",
+            "link set tap0 master br0",
+            "link add name uplink up type veth peer name far",
+            "link set far up",
+        )
+        found = Findings()
+        asyncio.run(check())
+    by_check = {it.check: it for it in found}
+    assert "only Linux knows which member of br0" in by_check["port br*"].detail
+    assert by_check["device tap0"][1:3] == ("ok", "tun, with one queue, and nothing to correct")
+    assert "device uplink" not in by_check
