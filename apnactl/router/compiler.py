@@ -11,7 +11,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -61,7 +61,21 @@ def compile_router(defines: dict[str, int], inherited: dict[str, Path]) -> Any:
     # BCC's own BPF_TABLE_PINNED opens a map by its id, which takes CAP_SYS_ADMIN.
     for name, path in inherited.items():
         os.dup2(bpf.Map.pinned_at(path).fd, module[name].map_fd)
+    _forget_page_types(module)
     return module
+
+
+def _forget_page_types(module: Any) -> None:
+    """Makes `umac_keys` anew, from a pattern without BTF like the pages that the daemon adds.
+
+    Linux 6.1 refuses such a page if the pattern has BTF, as all of BCC's maps do.
+    """
+    table, pattern = (bpf.Map(module[name].map_fd) for name in ("umac_keys", "umac_page"))
+    with (
+        closing(bpf.Map.create(pattern.kind)) as plain,
+        closing(bpf.Map.create(table.kind, plain.fd)) as replacement,
+    ):
+        os.dup2(replacement.fd, table.fd)
 
 
 def compile_text(source: str, defines: dict[str, int]) -> Any:
