@@ -96,6 +96,7 @@ class ClusterMachine(Machine):
         self._run = NO_RUN
         self._fitness = UNFIT
         self._probes = PortProbes(self._name, _FOLLOW_TIMEOUT)
+        self.sockets = self._probes.sockets
 
     def close(self) -> None:
         self._probes.close()

@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from apnactl.base.clock import NEVER
+from apnactl.linux.vrf import VrfSockets
 from apnactl.store.followers import NO_RUN, Announcement, Run
 
 _PROBE_INTERVAL = 0.25  # seconds, at least
@@ -49,6 +50,7 @@ class PortProbes:
 
         A firewall or a forged error can therefore mislead us only once for each run of a daemon.
         """
+        self.sockets = VrfSockets()
         self._own_address = own_address
         self._believed_for = believed_for
         self._probes: dict[tuple[str, Run], _Probe] = {}
@@ -66,6 +68,7 @@ class PortProbes:
         for (address, run), latest in running.items():
             if (address, run) not in self._probes:
                 self._probes[address, run] = _Probe(self._own_address, (address, run.service_port))
+                self.sockets.add(self._probes[address, run].socket)
             (probe := self._probes[address, run]).poll(latest, now)
             if probe.refused_after == latest and now < probe.refused_at + self._believed_for:
                 found.append(address)

@@ -28,6 +28,8 @@ from apnactl.errors import UserError
 from apnactl.isp import preflight, state
 from apnactl.isp.config import AsConfig
 from apnactl.linux import snapshots
+from apnactl.linux.vrf import VrfSockets
+from apnactl.router.layout import Side
 from apnactl.router.supervisor import RouterSupervisor
 from apnactl.router.topology import InsideNames
 from apnactl.runtime import control_socket, daemon, files, metrics
@@ -101,6 +103,7 @@ class AsDaemon:
         )
         self._router: RouterSupervisor | None = None
         self._port: ServicePort | None = None
+        self._inside_sockets = self._cluster.sockets if self._cluster else VrfSockets()
         self._has_services = False  # /healthz is served before they start
         self._must_restart = False
         self._last_error = daemon.LastError("the daemon is starting")
@@ -121,8 +124,10 @@ class AsDaemon:
             inside = InsideNames(config.router_plan.ports)
             listeners.append(RegistrySocket(own, config.registry_port, inside))
             stack.callback(listeners[-1].close)
+            self._inside_sockets.add(listeners[-1].socket)
         if config.etcd:
             self._port = stack.enter_context(closing(ServicePort(address, config.service_port)))
+            self._inside_sockets.add(self._port.socket)
         if "dns" in roles:
             device, settings = config.service_link.dns_device, config.dns
             dns = await stack.enter_async_context(
@@ -145,6 +150,7 @@ class AsDaemon:
             if "router" in roles
             else None
         )
+        self._follow_inside_vrf()
         metrics.watch(store, store_metrics.READINGS)
         if self._cluster:
             apply_changes = self._router.apply_changes if self._router else None
@@ -180,6 +186,7 @@ class AsDaemon:
                     raise daemon.RestartError
                 if self._router:
                     await self._router.every_tick()
+                    self._follow_inside_vrf()
             with self._last_error.recording():
                 await self._every_second(second)
 
@@ -200,6 +207,11 @@ class AsDaemon:
                         now.unix,
                     )
                 await self._housekeeping.run_once(self._applied_revision)
+
+    def _follow_inside_vrf(self) -> None:
+        if self._router:
+            vrf = self._router.ports.topology.vrf_of(Side.INSIDE)
+            self._inside_sockets.move_to(vrf.ifindex if vrf else 0)
 
     def _use_live_machines(self, cluster: ClusterMachine) -> None:
         """Tells the router which machines are live, or else picks a live router to send by."""
