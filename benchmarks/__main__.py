@@ -5,7 +5,7 @@ import typer
 
 from apnactl.cli.common import Json, group, note, show
 from apnactl.errors import UserError
-from benchmarks import connections, imports, ms, privacy, router, scale, shutoff, tunnel
+from benchmarks import connections, failover, imports, ms, privacy, router, scale, shutoff, tunnel
 from benchmarks.rows import Row
 
 app = group("Time one part beside its baseline. A speedup above 1 means that we are ahead.")
@@ -47,6 +47,12 @@ def time_connections(as_json: Json = False, quick: Quick = False) -> None:
 def time_shutoff(as_json: Json = False, quick: Quick = False) -> None:
     """From a request to the flow's last packet under a flood, beside a round trip."""
     _show(shutoff.measure(requests=15 if quick else 50), as_json)
+
+
+@app.command("failover")
+def time_failover(as_json: Json = False, quick: Quick = False) -> None:
+    """Seconds without service after a lost uplink or a killed daemon, beside the 3 allowed."""
+    _show(failover.measure(rounds=1 if quick else 3), as_json)
 
 
 @app.command("scale")

@@ -47,6 +47,13 @@ groups:
         annotations:
           summary: The router drops valid packets that it cannot send on.
 
+      - alert: ApnaRouterOutOfService
+        expr: apna_router_can_forward == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The router fails its forwarding check.
+
       - alert: ApnaStalePackets
         expr: rate(apna_router_packets_total{verdict="stale_time"}[5m]) > 1
         for: 10m

@@ -227,6 +227,18 @@ def _data_plane() -> list[Panel]:
             {"{{table}}": _table_fill()},
         ),
         _graph(
+            "Routers in service",
+            "1 while a router passes its forwarding check. `router health` says why it does not.",
+            "short",
+            {"": _series("apna_router_can_forward")},
+        ),
+        _graph(
+            "Detours",
+            "1 while a router has no way out, and sends by way of another router of its AS.",
+            "short",
+            {"": _series("apna_router_detouring")},
+        ),
+        _graph(
             "Follower lag",
             "How far the router's tables are behind the store.",
             "s",

@@ -23,6 +23,7 @@ _SYSTEM_PATHS = (
     "tests/deploy/",
     "tests/leaks/",
     "tests/lab/test_cluster.py",
+    "tests/lab/test_failover.py",
     "tests/demo/",
     "tests/faults/",
     "tests/compatibility/",

@@ -91,11 +91,20 @@ INLINE u16 write_ipv6(struct ipv6 *ip, struct address source, const struct encap
     return fold(sum + bpf_htons(ETHERTYPE_APNA)) ?: 0xffff;
 }
 
+INLINE struct address source_of(const struct packet *p, const struct encap *encap)
+{
+    u32 number = encap->nat_source;
+    const struct address *other = number > 1 ? nat_sources.lookup(&number) : NULL;
+
+    return other ? *other : own_address(p, encap->side, is_ipv6(encap->destination));
+}
+
 /* Nothing of the old outer header survives: its TTL, id and DSCP would reveal the sender. */
 INLINE enum verdict write_outer_header(const struct packet *p, const struct encap *encap,
                                        const struct next_hop *hop)
 {
     bool of_ipv6 = is_ipv6(encap->destination);
+    struct address source = source_of(p, encap);
     u32 length = bpf_ntohs(p->apna->length) + sizeof(struct gre);
     u64 sum = 0, link_length = hop->link_length % sizeof(hop->link);
     int shrinkage = p->offset - link_length - outer_length(encap);
@@ -107,7 +116,6 @@ INLINE enum verdict write_outer_header(const struct packet *p, const struct enca
 
     void *start = (void *)(long)p->ctx->data, *end = (void *)(long)p->ctx->data_end;
     void *cursor = start + link_length;
-    struct address source = own_address(p, encap->side, of_ipv6);
     u16 checksum = 0;
 
     OPAQUE(cursor);

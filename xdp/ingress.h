@@ -52,6 +52,7 @@ INLINE enum verdict address_to_host(const struct packet *p, struct flow_cache_en
     CHECK(verdict);
     write_hop_tag(p->apna, &host->down_key, 0);
     *encap = (struct encap){host->address, 0, host->udp_port, INSIDE, APNA_HOPS};
+    encap->nat_source = host->is_behind_nat;
     if (host->is_behind_nat) /* which lets in only what answers the host's own datagrams */
         encap->source_port = p->settings->registry_port;
     else if (host->udp_port)

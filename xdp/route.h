@@ -21,7 +21,7 @@ struct encap {
     u8 side;
     u8 ttl;
     u8 may_detour;
-    u8 unused;
+    u8 nat_source; /* as `is_behind_nat` of the host */
 };
 
 /* A look-up costs a third of a packet's time, so its result is cached until the second ends. */

@@ -49,8 +49,8 @@ struct host {
     struct address address;
     __be16 udp_port;    /* 0 for plain GRE */
     u8 has_revocations; /* if not, its packets are spared a look-up in `revoked_ids` */
-    u8 is_behind_nat;
-    u32 umac_slot; /* one more than its place in `umac_keys`; 0 if it uses `mac_key` */
+    u8 is_behind_nat;   /* above 1 if it sends to another router, the one there in `nat_sources` */
+    u32 umac_slot;      /* one more than its place in `umac_keys`; 0 if it uses `mac_key` */
 };
 
 struct pair {
@@ -97,3 +97,5 @@ BPF_HASH(blocked_pairs, struct pair, u8, MAX_BLOCKED_PAIRS);
 BPF_HASH(peers, __be32, struct peer, MAX_PEERS);
 BPF_HASH(peer_keys, struct peer_key_id, struct peer_key, MAX_PEERS * 16);
 BPF_HASH(siblings, __be32, u8, MAX_SIBLINGS); /* the inside addresses of our other routers */
+/* A NAT lets in only packets from the router that its host sends to, which may be another. */
+BPF_ARRAY(nat_sources, struct address, 256);

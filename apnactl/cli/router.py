@@ -16,6 +16,7 @@ from apnactl.cli.common import (
     group,
     ipv4_address,
     show,
+    show_status,
 )
 from apnactl.defaults import AS_CONFIG, NO_REASON
 
@@ -62,6 +63,15 @@ def reload(reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json
     with as_admin_context(config) as context:
         done = routers.reload(context, reason)
     show(done, as_json, f"The router now runs program {done['program_id']}.")
+
+
+@app.command()
+def health(config: Config = AS_CONFIG, as_json: Json = False) -> None:
+    """Say whether this router can forward, whatever else ails its AS. Exit with 1 if it cannot."""
+    from apnactl.isp import config as as_config
+    from apnactl.runtime import control_socket
+
+    show_status(control_socket.call(as_config.load(config).admin_socket, "health"), as_json)
 
 
 @app.command()

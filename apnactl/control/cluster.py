@@ -50,6 +50,15 @@ class Machine:
         known = self._store.scan(Services)
         return [it for it in known if role in it.roles and it.address in self.live]
 
+    def other_routers(self) -> list[int]:
+        """Returns the inside addresses of the other routers, the live ones first.
+
+        One that is not live may still forward, and so may still send by way of this one.
+        """
+        routers = (it.address for it in self._store.scan(Services) if "router" in it.roles)
+        known = set(routers) - {self.place.address}
+        return sorted(known, key=lambda address: (address not in self.live, address))
+
     def serving(self, role: str, hid: int) -> Services:
         """Returns the machine that fills this role for a host.
 

@@ -58,7 +58,7 @@ class Provider(ABC):
         """Returns the policy of a subscriber's class, from the store's cache."""
         return self.store.derive(terms_of, name)
 
-    async def lease(self, host: Host, unix: float) -> Offer:
+    async def lease(self, host: Host, unix: float, *, is_bootstrap: bool = False) -> Offer:
         """Gives the host a new lease, and returns once the router has it."""
         lifetimes = self.terms_of(host.subscriber).lifetimes
         expires = lifetimes.expiry(lifetimes.lease, unix)
@@ -66,6 +66,8 @@ class Provider(ABC):
 
         def write(store: Store) -> Host:
             offer.write(store)
+            if is_bootstrap and host.is_behind_nat:  # a renewal names no router
+                hosts.assign_router(store, host.hid, offer.router)
             return hosts.extend_lease(store, host.hid, offer.lease.control_ephid, expires, unix)
 
         self.require_synced(await self.writer.commit(write))

@@ -94,6 +94,10 @@ encapsulation = "udp"
 # The UDP port at which the other machines' routers deliver to this one's services.
 # service_port = 9756
 
+# Whether the services' link has the AID as an address while this router can forward, so that a
+# routing daemon can announce the AID from there. deploy/bird/bird.conf does.
+# hold_aid = false
+
 # How many entries the router's tables hold. `hosts` and `replay_sets` are powers of two.
 # tables.hosts = 65536
 # tables.revocations = 131072
@@ -163,6 +167,7 @@ class AsConfig(ProviderConfig, frozen=True, kw_only=True):
     etcd: EtcdSettings | None = None
     forward_without_store: Duration = Duration(60)
     service_port: Port = 9756
+    hold_aid: bool = False
     tables: TableSizes = TableSizes()
     service_link: ServiceLink = ServiceLink()
 

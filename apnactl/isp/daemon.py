@@ -29,6 +29,7 @@ from apnactl.isp import preflight, state
 from apnactl.isp.config import AsConfig
 from apnactl.linux import snapshots
 from apnactl.linux.vrf import VrfSockets
+from apnactl.router import forwarding_check
 from apnactl.router.layout import Side
 from apnactl.router.supervisor import RouterSupervisor
 from apnactl.router.topology import InsideNames
@@ -67,7 +68,9 @@ async def run(config: AsConfig, roles: Collection[str]) -> None:
         replacement.remove_drafts(config.state_dir)
         running = AsDaemon(config, roles, store, stack)
         await running.start(stack)
-        await daemon.until_one_fails(running.run_periodic_tasks(), running.run_housekeeping())
+        await daemon.until_one_fails(
+            running.run_periodic_tasks(), running.run_housekeeping(), running.check_forwarding()
+        )
 
 
 class AsDaemon:
@@ -102,6 +105,7 @@ class AsDaemon:
             lambda aid: self._aa_client.fetch_descriptor(aid),
         )
         self._router: RouterSupervisor | None = None
+        self._check: forwarding_check.ForwardingCheck | None = None
         self._port: ServicePort | None = None
         self._inside_sockets = self._cluster.sockets if self._cluster else VrfSockets()
         self._has_services = False  # /healthz is served before they start
@@ -118,7 +122,9 @@ class AsDaemon:
         )
         if "router" in roles:
             preflight.check_ports(config)
-        await stack.enter_async_context(metrics.serving(config.metrics, self._problems))
+        await stack.enter_async_context(
+            metrics.serving(config.metrics, self._problems, forwarding=self._forwarding_problems)
+        )
         address, listeners, dns = config.inside_address, [], None
         for own in config.inside_addresses if "rs" in roles else ():
             inside = InsideNames(config.router_plan.ports)
@@ -156,6 +162,7 @@ class AsDaemon:
             apply_changes = self._router.apply_changes if self._router else None
             await stack.enter_async_context(self._cluster.joined(apply_changes))
             self._use_live_machines(self._cluster)
+        await self._start_forwarding_check()
         await self._start_services(stack)
         if dns:
             self._dispatcher.serve_dns(dns)
@@ -168,6 +175,7 @@ class AsDaemon:
         self._last_error.cause = None
         commands: control_socket.Commands = {
             "status": self._status,
+            "health": self._health,
             "sync": self._sync,
             "announce": self._dispatcher.ms.announce_revocation,
             "shutoff": self._aa_client.shut_off,
@@ -207,6 +215,23 @@ class AsDaemon:
                         now.unix,
                     )
                 await self._housekeeping.run_once(self._applied_revision)
+
+    async def check_forwarding(self) -> None:
+        """Runs the forwarding check, in a task of its own so that no slow task delays a detour."""
+        if self._check:
+            await self._check.maintain()
+
+    async def _start_forwarding_check(self) -> None:
+        if self._router:
+            check = forwarding_check.ForwardingCheck(
+                self._config.router_plan,
+                self._router,
+                self._machine,
+                holds_aid=self._config.hold_aid,
+            )
+            await check.run_once()
+            metrics.watch(check.failover, forwarding_check.READINGS)
+            self._check = check
 
     def _follow_inside_vrf(self) -> None:
         if self._router:
@@ -297,13 +322,31 @@ class AsDaemon:
 
     def _problems(self) -> list[str]:
         services = self._dispatcher if self._has_services else None
-        parts = self._machine, self._router, services, self._housekeeping.clock, self._skew
+        parts = (
+            self._machine,
+            self._router,
+            self._check,
+            services,
+            self._housekeeping.clock,
+            self._skew,
+        )
         causes = dict.fromkeys(filter(None, (self._last_error.cause, self._last_write_error.cause)))
         problems = [*causes, *(it for part in parts if part for it in part.problems)]
         problems += self._key_problems
         with suppress(UserError):  # the periodic tasks report it
             problems += trust.expiring_descriptors(self._store)
         return problems
+
+    def _forwarding_problems(self) -> list[str]:
+        if self._check:
+            return self._check.failover.problems
+        is_router = "router" in self._roles
+        return ["the daemon is starting" if is_router else "this machine lacks the role router"]
+
+    def _health(self) -> dict[str, object]:
+        problems = self._forwarding_problems()
+        detour = self._check.failover.detour if self._check else None
+        return {"can_forward": not problems, "detour": detour, "problems": problems}
 
     async def _status(self) -> dict[str, object]:
         router = await self._router.status() if self._router else {}
@@ -321,6 +364,7 @@ class AsDaemon:
             **counts,
             "packets": router.get("packets", {}),
             "lost_frames": router.get("lost_frames"),
+            "forwarding": self._health(),
             "problems": self._problems(),
         }
 

@@ -12,6 +12,7 @@ from apnactl.router.umac_table import UmacTable
 from apnactl.store.records import Host, Place
 
 _BATCH = 4096
+_OWN_SOURCE = 1
 _UMAC = int(MacAlgorithm.UMAC)
 _LONG_AGO = 365 * 86400  # further than any clock is wrong
 
@@ -22,11 +23,16 @@ def suspended_lease_end(host: Host) -> int:
 
 
 class HostTable:
-    def __init__(self, table: bpf.Map, umac_keys: UmacTable, plan: RouterPlan) -> None:
+    def __init__(
+        self, table: bpf.Map, umac_keys: UmacTable, plan: RouterPlan, nat_sources: bpf.Map
+    ) -> None:
         self.entries = 0
         self._table = table
         self._umac_keys = umac_keys
         self._own_address = int(plan.inside_address)
+        self._nat_sources = nat_sources
+        own = 0, self._own_address, int(plan.inside_address6 or 0)
+        self._source_numbers = dict.fromkeys(own, _OWN_SOURCE)
         self._own_services = Place(int(plan.service_link.address))
         # Linux overwrites an entry under the packet that is reading it, so a key that is not in
         # use must not be one that everyone knows.
@@ -99,5 +105,15 @@ class HostTable:
             address=layout.pack_address(place.address),
             udp_port=place.udp_port,
             has_revocations=host.hid in self._revoked,
-            is_behind_nat=host.is_behind_nat,
+            is_behind_nat=self._source_number(host.router) if host.is_behind_nat else 0,
         )
+
+    def _source_number(self, router: int) -> int:
+        """Returns the place in `nat_sources` of the address from which a NAT expects packets."""
+        if router not in self._source_numbers:
+            number = max(self._source_numbers.values()) + 1
+            if number == self._nat_sources.capacity:
+                return _OWN_SOURCE
+            self._nat_sources.put(layout.index(number), layout.pack_address(router))
+            self._source_numbers[router] = number
+        return self._source_numbers[router]

@@ -91,7 +91,7 @@ ENCAP = Layout(
     side="B",
     ttl="B",
     may_detour="B",
-    unused="B",
+    nat_source="B",
 )
 PROBE = Layout(encap="24s", neighbour="24s", verdict="I", unused="I")
 ICMP_REQUEST = Layout(type="I", parameter="I", header="72s")

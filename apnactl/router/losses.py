@@ -78,9 +78,9 @@ class LossWatch:
         return [problem for _, problem in self._lasting.values()]
 
     @property
-    def refusals(self) -> list[str]:
-        """Returns the problems that are not just an overload."""
-        return [problem for error, problem in self._lasting.values() if error]
+    def refusing(self) -> set[int]:
+        """Returns the indexes of the devices whose loss is not just an overload."""
+        return {index for index, (error, _) in self._lasting.items() if error}
 
     @property
     def status(self) -> str:

@@ -1,7 +1,7 @@
 """Keeps the program on the devices under the ports, and its maps in step with them."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 from pyroute2 import AsyncIPRoute, NetlinkError
@@ -109,6 +109,18 @@ class Ports:
     def examine_again(self) -> None:
         """Has the next pass look at every NIC, since no notification tells of its queues."""
         self._is_stale = True
+
+    def serves(self, side: Side, but: Container[int]) -> bool:
+        """Says whether some port of this side is up, with the program on one of its NICs.
+
+        The NICs whose index is in `but` do not count.
+        """
+        return any(
+            nic.ifindex in self._attached and nic.is_running and nic.ifindex not in but
+            for port in self.topology.ports
+            if port.side.faces(side) and port.device.is_running
+            for nic, _, _ in port.paths
+        )
 
     def describe(self) -> list[dict[str, object]]:
         return port_table.describe(self.topology.ports, self.nics, self._attached)

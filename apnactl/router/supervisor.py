@@ -36,7 +36,7 @@ class RouterSupervisor:
         self.losses = router.losses
         self.peer_hops: dict[int, set[neighbours.Hop]] = {}  # those by an outside port, by AID
         self._plan = plan
-        self._netlink = netlink
+        self.netlink = netlink
         self._router = router
         self._reconciling = asyncio.Lock()  # or two passes would attach to the same port
         self._port_problems: list[str] = []
@@ -65,7 +65,7 @@ class RouterSupervisor:
         if self.ports.device_table.has_changed():
             await self._reconcile_ports()
         unresolved = self.datapath.maps["unresolved"]
-        await neighbours.resolve_missing(self._netlink, unresolved)
+        await neighbours.resolve_missing(self.netlink, unresolved)
 
     async def every_second(self) -> None:
         self.map_sync.set_clock(time.time())
@@ -78,25 +78,38 @@ class RouterSupervisor:
         self.apply_changes()
         self.ports.examine_again()
         await self._reconcile_ports()
-        await self._router.count_port_drops(self._netlink)
-        await self._route_peers()
+        await self._router.count_port_drops(self.netlink)
+        await self.route_peers()
         hops = {hop for hops in self.peer_hops.values() for hop in hops}
-        await neighbours.confirm(self._netlink, self.datapath.maps["used_hops"], hops)
+        await neighbours.confirm(self.netlink, self.datapath.maps["used_hops"], hops)
 
     @property
     def problems(self) -> list[str]:
         problems = self._port_problems + self.losses.problems + self._peer_problems
         if backlog := self.map_sync.backlog:
             problems.append(f"{backlog} records are not in force: a table is full")
+        return problems + self._stop
+
+    @property
+    def faults(self) -> list[str]:
+        """Returns those of its problems that keep it from forwarding at all."""
+        return self._stop + [
+            f"no {side.name.lower()} port is up, attached and sending"
+            for side in (Side.INSIDE, Side.OUTSIDE)
+            if not self.ports.serves(side, but=self.losses.refusing)
+        ]
+
+    @property
+    def _stop(self) -> list[str]:
         grace = self._plan.forward_without_store
         if grace and time.monotonic() - self.map_sync.in_sync_at > grace:
-            problems.append(f"the router has stopped, after {grace} without the store")
-        return problems
+            return [f"the router has stopped, after {grace} without the store"]
+        return []
 
     async def status(self) -> dict[str, object]:
         await self._reconcile_ports()
-        await self._router.count_port_drops(self._netlink)
-        await self._route_peers()
+        await self._router.count_port_drops(self.netlink)
+        await self.route_peers()
         packets = router_metrics.by_direction(self.datapath.counters())
         return {
             "program_id": self.datapath.program.id,
@@ -105,7 +118,7 @@ class RouterSupervisor:
             "lost_frames": self.losses.status,
         }
 
-    async def _route_peers(self) -> None:
+    async def route_peers(self) -> None:
         found, program = {}, self.datapath.programs[PROBE]
         by_port = await routes.depend_on_ports()
         for number, (key, entry) in enumerate(list(self.datapath.maps["peers"].items()), 1):
@@ -129,7 +142,7 @@ class RouterSupervisor:
 
     async def _reconcile_ports(self) -> None:
         async with self._reconciling:
-            problems = await self._router.reconcile_ports(self._netlink)
+            problems = await self._router.reconcile_ports(self.netlink)
             problems += await health.address_problems(self._plan)
         for problem in set(problems) - set(self._port_problems):
             log.warning("%s", problem)

@@ -61,7 +61,9 @@ class MapSync:
         self._unplaced_peers = 0
         self._siblings: set[bytes] = set()
         self.umac_keys = UmacTable(self._maps["umac_keys"], plan.sizes)
-        self._hosts = HostTable(self._maps["host_info"], self.umac_keys, plan)
+        self._hosts = HostTable(
+            self._maps["host_info"], self.umac_keys, plan, self._maps["nat_sources"]
+        )
         self._peers_installed_at = self._peers_change_at = 0.0
         self._clock_offset = 0
         self._applied = AppliedPolicy("")

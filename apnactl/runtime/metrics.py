@@ -11,7 +11,7 @@ import logging
 import os
 import socket
 import socketserver
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sized
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping, Sized
 from http import HTTPStatus
 from typing import Any, Generic, NamedTuple, TypeVar
 from wsgiref.simple_server import WSGIRequestHandler
@@ -144,7 +144,7 @@ def _disconnect(client: socket.socket) -> None:
         client.shutdown(socket.SHUT_RDWR)
 
 
-def _application(problems: Problems) -> WSGIApplication:
+def _application(checks: Mapping[str, Problems]) -> WSGIApplication:
     """Returns a WSGI application that makes each response on the running event loop."""
     loop = asyncio.get_running_loop()
 
@@ -153,9 +153,9 @@ def _application(problems: Problems) -> WSGIApplication:
             return HTTPStatus.METHOD_NOT_ALLOWED, b""
         if path == "/metrics":
             return HTTPStatus.OK, prometheus_client.generate_latest(REGISTRY)
-        if path != "/healthz":
+        if path not in checks:
             return HTTPStatus.NOT_FOUND, b"try /metrics or /healthz\n"
-        if found := problems():
+        if found := checks[path]():
             return HTTPStatus.SERVICE_UNAVAILABLE, "".join(f"{it}\n" for it in found).encode()
         return HTTPStatus.OK, b"ok\n"
 
@@ -174,13 +174,16 @@ def _application(problems: Problems) -> WSGIApplication:
 
 
 @contextlib.asynccontextmanager
-async def serving(address: ListenAddress, problems: Problems) -> AsyncIterator[None]:
-    """Serves `/metrics` and `/healthz` for the length of the block."""
+async def serving(
+    address: ListenAddress, problems: Problems, **parts: Problems
+) -> AsyncIterator[None]:
+    """Serves `/metrics`, `/healthz` and each part's `/healthz/PART` for the length of the block."""
     try:
         server = _Server(address)
     except OSError as error:
         raise cannot_serve(address, error) from None
-    server.set_app(_application(problems))
+    checks = {f"/healthz/{name}": check for name, check in parts.items()}
+    server.set_app(_application({"/healthz": problems, **checks}))
     watch(problems, [PROBLEMS])
     loop = asyncio.get_running_loop()
     with server:

@@ -102,6 +102,21 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: apna_router_can_forward{instance="ill"}
+        values: 0+0x30
+      - series: apna_router_can_forward{instance="well"}
+        values: 1+0x30
+    alert_rule_test:
+      - {alertname: ApnaRouterOutOfService, eval_time: 0m, exp_alerts: []}
+      - alertname: ApnaRouterOutOfService
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: ill, severity: critical}
+            exp_annotations:
+              summary: The router fails its forwarding check.
+
+  - interval: 1m
+    input_series:
       - series: apna_router_packets_total{instance="ill",direction="egress",verdict="stale_time"}
         values: 0+600x30
       - series: apna_router_packets_total{instance="well",direction="egress",verdict="stale_time"}

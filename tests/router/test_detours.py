@@ -1,6 +1,7 @@
 """What the program does by itself when its uplink, or its daemon, is gone."""
 
 import pytest
+from msgspec.structs import replace
 
 from apnactl.crypto.ephid import WELL_KNOWN_AA, Kind
 from apnactl.store.records import Services
@@ -58,6 +59,16 @@ def test_a_detour_skips_no_check_but_that_of_the_address(w):
     assert w.verdict(from_sibling(w, sender=w.revoked(w.station()))) == "revoked"
     w.router.map_sync.set_siblings([], 0)
     assert w.verdict(from_sibling(w)) == "wrong_address"
+
+
+def test_a_host_behind_a_nat_gets_its_packets_from_the_router_that_it_sends_to(w):
+    station = w.station(udp_port=99, nat=True)
+    for router in (SIBLING, INSIDE_ADDRESS, SIBLING + 1, SIBLING):
+        w.put(replace(station.host, router=router))
+        case = w.ingress(station)
+        datagram = Datagram.decode(case.output[14:])._replace(source=router)
+        case.output = case.output[:14] + datagram.encode()
+        assert w.verdict(case) == "forwarded"
 
 
 def test_another_machines_aa_gets_the_shutoffs_once_the_daemon_is_silent(w):

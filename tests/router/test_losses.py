@@ -119,4 +119,4 @@ def test_a_reading_before_a_loss_is_known_is_never_taken_back_and_a_burst_is_no_
     ]:
         for _ in range(losses.WINDOW):
             watch.add_second({index: loss}, passed=1000)
-        assert (len(watch.problems), len(watch.refusals)) == (problems, refusals)
+        assert (len(watch.problems), len(watch.refusing)) == (problems, refusals)

@@ -159,7 +159,7 @@ class Registry:
         provider = self._provider
         host, is_kept = await provider.writer.commit(admission.admit, provider, applicant, unix)
         host = await self._with_usable_mac(host)
-        offer = await provider.lease(host, unix)
+        offer = await provider.lease(host, unix, is_bootstrap=True)
         which = "its" if is_kept else "a new"
         log.info("subscriber %r bootstrapped with %s HID", host.subscriber, which)
         return Grant(

@@ -62,6 +62,11 @@ def move(store: Store, host: Host, place: Place, unix: float) -> Host:
     return host
 
 
+def assign_router(store: Store, hid: int, router: int) -> None:
+    if (host := store.get(Host, hid)) and host.router != router:
+        store.put(replace(host, router=router))
+
+
 def extend_lease(store: Store, hid: int, control_ephid: bytes, expires: int, unix: float) -> Host:
     """Records a host's new control EphID and the end of its lease."""
     with store.transaction():

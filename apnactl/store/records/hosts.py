@@ -39,6 +39,7 @@ class Host(Record, frozen=True):
     control_ephid: bytes = b""
     suspended: bool = False
     is_behind_nat: bool = False
+    router: int = 0  # behind a NAT, the address that it sends to, and so can receive from
 
     @property
     def place(self) -> "Place":

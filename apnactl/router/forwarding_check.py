@@ -1,0 +1,107 @@
+"""Keeps judging whether a router can forward, and steers its detour and its AID accordingly."""
+
+import asyncio
+import time
+from collections import Counter
+from typing import NoReturn, Protocol
+
+from apnactl.base.clock import NEVER
+from apnactl.router.aid_address import AidAddress
+from apnactl.router.failover import SILENT, Facts, Failover
+from apnactl.router.gateways import Gateways
+from apnactl.router.neighbours import Hop
+from apnactl.router.plan import RouterPlan
+from apnactl.router.supervisor import RouterSupervisor
+from apnactl.runtime.daemon import LastError
+from apnactl.runtime.metrics import Reading
+from apnactl.store.followers import Fitness
+from apnactl.wire.packet import dotted
+
+_PAUSE = 0.25  # seconds
+_ROUTES_EVERY = 0.5  # seconds, at least
+_ROUTES_SHARE = 1 / 20  # of our time, which matters with thousands of peers
+
+READINGS: list[Reading[Failover]] = [
+    Reading(
+        "apna_router_can_forward",
+        "1 while the router passes the check at /healthz/forwarding, and otherwise 0.",
+        lambda failover: not failover.problems,
+    ),
+    Reading(
+        "apna_router_detouring",
+        "1 while the router has no way out, and sends by way of another router of its AS.",
+        lambda failover: bool(failover.detour),
+    ),
+]
+
+
+class Cluster(Protocol):
+    siblings: dict[int, Fitness]
+
+    def other_routers(self) -> list[int]: ...
+
+    def publish(self, fitness: Fitness) -> None: ...
+
+
+class ForwardingCheck:
+    def __init__(
+        self, plan: RouterPlan, router: RouterSupervisor, cluster: Cluster, *, holds_aid: bool
+    ) -> None:
+        self.failover = Failover(int(plan.inside_address))
+        self._plan = plan
+        self._router = router
+        self._cluster = cluster
+        self._gateways = Gateways()
+        self._aid = AidAddress(plan)
+        self._holds_aid = holds_aid
+        self._last_error = LastError()
+        self._routes_due = -NEVER
+        self._silence = 0.0
+        self._hops: dict[int, set[Hop]] = {}
+        self._peers: Counter[Hop] = Counter()  # how many lie beyond each of those hops
+        self._has_gateway = False
+
+    @property
+    def problems(self) -> list[str]:
+        """Returns what the daemon's status would not otherwise say."""
+        silent = [it for it in self.failover.problems if it == SILENT]
+        return [*silent, *filter(None, [self._last_error.cause])]
+
+    async def maintain(self) -> NoReturn:
+        while True:
+            await asyncio.sleep(_PAUSE)
+            await self.run_once()
+
+    async def run_once(self) -> None:
+        with self._last_error.recording():
+            router, failover, siblings = self._router, self.failover, self._cluster.siblings
+            # A lone router needs fresh routes only to be sure that a silent gateway is still one.
+            if siblings or 0 < self._silence < NEVER or self._routes_due == -NEVER:
+                await self._refresh_routes()
+            failover.judge(await self._facts(is_urgent=bool(siblings)), siblings, time.monotonic())
+            self._cluster.publish(failover.fitness)
+            is_wanted = self._holds_aid and not failover.problems
+            stops_at = router.map_sync.in_sync_at + (self._plan.forward_without_store or NEVER)
+            others = self._cluster.other_routers()[: router.datapath.maps["siblings"].capacity]
+            router.map_sync.set_siblings(
+                others, failover.sibling, always=failover.bypasses_gateways
+            )
+            await self._aid.hold(router.netlink, stops_at if is_wanted else -NEVER)
+
+    async def _refresh_routes(self) -> None:
+        if (began := time.monotonic()) >= self._routes_due:
+            work = time.thread_time()
+            await self._router.route_peers()
+            work = time.thread_time() - work
+            self._routes_due = began + max(_ROUTES_EVERY, work / _ROUTES_SHARE)
+
+    async def _facts(self, *, is_urgent: bool) -> Facts:
+        router = self._router
+        if router.peer_hops is not self._hops:
+            self._hops = hops = router.peer_hops
+            self._peers = Counter(hop for found in hops.values() for hop in found)
+            self._has_gateway = any(it != dotted(aid) for aid in hops for _, it in hops[aid])
+        self._silence = await self._gateways.silence(
+            router.netlink, self._peers, time.monotonic(), is_urgent=is_urgent
+        )
+        return Facts(router.faults, self._has_gateway, self._silence, router.map_sync.backlog)
