@@ -21,9 +21,10 @@ from apnactl.lab.node import APNACTL, LabNode
 from apnactl.linux import links
 from apnactl.runtime import control_socket
 from apnactl.runtime.instance import DEFAULT_METRICS
-from apnactl.wire import encapsulation, ethernet, ipv4, ipv6
+from apnactl.wire import encapsulation, ipv4
 from apnactl.wire.packet import Packet
 
+_ETHERNET_SIZE = 14
 _EVERY_PROTOCOL = 3
 
 
@@ -122,11 +123,8 @@ class Capture:
 
     @property
     def datagrams(self) -> list[ipv4.Datagram]:
-        found = []
-        for frame in self.frames:
-            with suppress(ProtocolError):  # ARP, or IPv6 from an unspecified address
-                found.append(ipv6.decode_any(frame[ethernet.find_ip(frame)[1] :]))
-        return found
+        payloads = (frame[_ETHERNET_SIZE:] for frame in self.frames if frame[12:14] == b"\x08\0")
+        return list(map(ipv4.Datagram.decode, payloads))
 
     def take_frames(self) -> list[bytes]:
         """Returns the frames so far, and forgets them."""
