@@ -242,9 +242,9 @@ def test_a_busy_connection_sends_no_pings_and_rekeys_without_a_loss(net):
     converse(net, 50)
     assert len(net.sent) - before == 400
     session = net.near.connection.session
-    converse(net, 71)
+    converse(net, 111)  # until after the latest time for new keys
     assert net.near.connection.session is not session
-    assert (len(net.near.written) - written, net.rejections) == (4 * 121, [])
+    assert (len(net.near.written) - written, net.rejections) == (4 * 161, [])
     assert net.near.left_out + net.far.left_in + net.far.left_out + net.near.left_in < 50
 
 
