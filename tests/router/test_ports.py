@@ -1,5 +1,6 @@
 """Ports and routes that this kernel can really make."""
 
+import asyncio
 import os
 import socket
 from contextlib import ExitStack, closing
@@ -9,7 +10,7 @@ import pytest
 
 from apnactl.lab.waiting import eventually
 from apnactl.linux import links
-from apnactl.router import routes
+from apnactl.router import features, routes
 from apnactl.router.datapath import PROBE
 from apnactl.router.layout import Side
 from benchmarks.router.testbed import INSIDE, OUTSIDE, install, router_bed
@@ -97,7 +98,8 @@ def test_a_device_without_native_xdp_works_in_generic_mode_and_says_why(w):
     assert "native XDP" in next(filter(None, (it["reason"] for it in w.router.ports.describe())))
 
 
-def test_a_driver_that_refuses_is_quoted(w):
+def test_a_driver_that_refuses_is_quoted(w, monkeypatch):
+    monkeypatch.setattr(features, "of", lambda _: asyncio.sleep(0))  # as before Linux 6.3
     ip("link add odd numrxqueues 1 numtxqueues 1 type veth peer name f numtxqueues 4 numrxqueues 4")
     use_ports(w, "inside", "odd")
     (row,) = (it for it in w.router.ports.describe() if it["port"] == "odd")
