@@ -8,6 +8,9 @@ _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "ciphers and hashes re
 #define INLINE static inline __attribute__((always_inline))
 /* The compiler must take this variable as it is, and not work it out another way. */
 #define OPAQUE(variable) asm volatile("" : "+r"(variable))
+/* The compiler must read a map again after this. The verifier knows nothing of what is read there,
+ * so the paths by which it was written become one. */
+#define FORGET_MEMORY() asm volatile("" : : : "memory")
 
 #define CPU_CACHE_LINE 64
 

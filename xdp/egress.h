@@ -72,7 +72,8 @@ INLINE enum verdict address_to_peer(const struct packet *p, struct encap *encap)
     }
 
     /* A host's packet has no hop tag, and one that has made a detour makes no second. */
-    *encap = (struct encap){peer->address, .side = OUTSIDE, p->apna->hops, !p->apna->hop_tag};
+    *encap =
+        (struct encap){peer->address, .side = OUTSIDE, p->apna->hops, !p->apna->hop_tag, .id = aid};
     if (peer->prefers_udp || is_ipv6(peer->address)) {
         encap->source_port = entropy_port(p);
         encap->udp_port = bpf_htons(GRE_IN_UDP_PORT);
@@ -93,13 +94,19 @@ INLINE enum verdict egress(const struct packet *p, const struct outer *outer, st
 
     if (!cached)
         return INTERNAL_ERROR;
-    prefetch_replay_set(cached);
+    prefetch_replay_set(cached->block.hash); /* most packets are in the block of the one before */
     CHECK(check_sender(p, outer, cached, &source));
-    CHECK(check_not_replayed(p, cached));
+    CHECK(check_not_replayed(p, hash_of_block(p, &cached->block)));
 
     p->apna->hops = hop_limit(p);
     if (p->apna->dst_aid != p->settings->aid)
         return address_to_peer(p, encap);
     cached = flow_cache_lookup(&p->apna->dst_ephid, INGRESS);
-    return cached ? address_to_host(p, cached, source.kind, encap) : INTERNAL_ERROR;
+    if (!cached)
+        return INTERNAL_ERROR;
+
+    struct contents destination;
+
+    CHECK(open_destination(p, cached, &destination));
+    return address_to_host(p, &destination, source.kind, encap);
 }

@@ -76,15 +76,18 @@ INLINE enum verdict open_ephid(const struct packet *p, struct flow_cache_entry *
 
     if (!key || !key->serial || !ephid->iv)
         return BAD_EPHID;
-    if (is_cached(&cached->newer, key, ephid)) {
-        *contents = cached->newer.contents;
-    } else if (is_cached(&cached->older, key, ephid)) {
-        *contents = cached->older.contents;
-    } else { /* only an authentic EphID evicts another */
-        CHECK(decrypt_ephid(key, ephid, contents));
+    if (!is_cached(&cached->newer, key, ephid)) {
+        struct decrypted_ephid found = cached->older;
+
+        if (!is_cached(&found, key, ephid)) { /* only an authentic EphID evicts another */
+            found = (struct decrypted_ephid){*ephid, .key_serial = key->serial};
+            CHECK(decrypt_ephid(key, ephid, &found.contents));
+        }
         cached->older = cached->newer;
-        cached->newer = (struct decrypted_ephid){*ephid, *contents, key->serial};
+        cached->newer = found;
     }
+    FORGET_MEMORY();
+    *contents = cached->newer.contents;
 
     /* We never issued this, so its tag was a lucky guess. */
     if (seconds_until(contents->expires, p->now) > (s32)(p->settings->max_lifetime + EXPIRY_SLACK))

@@ -7,6 +7,9 @@
 
 #define SUM_STRIDE 64 /* bytes in one turn of a loop, and fewer than the APNA header has */
 
+/* On the stack, it would have the verifier follow `forward` once for each way of filling it in. */
+BPF_PERCPU_ARRAY(chosen_encap, struct encap, 1);
+
 INLINE u16 fold(u64 sum)
 {
     sum = (u32)sum + (sum >> 32);
@@ -47,10 +50,11 @@ INLINE enum verdict sum_packet(const struct packet *p, u64 *total)
     return OK;
 }
 
-/* It spreads flows over paths and queues, and shows nothing that the EphID does not. */
+/* It spreads flows over paths and queues, and also those of a server's one EphID. It shows nothing
+ * that the EphIDs do not. */
 INLINE __be16 entropy_port(const struct packet *p)
 {
-    return bpf_htons(0xc000 | (u16)bpf_ntohl(p->apna->src_ephid.tag));
+    return bpf_htons(0xc000 | (u16)bpf_ntohl(p->apna->src_ephid.tag ^ p->apna->dst_ephid.tag));
 }
 
 /* `length` is that of all that follows the header. Checksums come from the fields, since reading
@@ -158,6 +162,7 @@ INLINE enum verdict forward(const struct packet *p, struct encap *encap)
 
     if (p->settings->always_detours)
         take_detour(p, encap);
+    FORGET_MEMORY();
 
     enum verdict verdict = find_next_hop(p, encap, &hop, &largest);
 
@@ -169,6 +174,7 @@ INLINE enum verdict forward(const struct packet *p, struct encap *encap)
     if (verdict == NO_ROUTE && encap->side == OUTSIDE)
         icmp_notify(p, APNA_ICMP_UNREACHABLE, 0);
     CHECK(verdict);
+    FORGET_MEMORY();
     CHECK(write_outer_header(p, encap, hop));
     return bpf_redirect(hop->ifindex, 0) == XDP_REDIRECT ? FORWARDED : INTERNAL_ERROR;
 }

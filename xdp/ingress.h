@@ -35,16 +35,12 @@ INLINE enum verdict check_recipient(const struct packet *p, const struct content
     return host ? check_not_revoked(host, &p->apna->dst_ephid) : UNKNOWN_HOST;
 }
 
-INLINE enum verdict address_to_host(const struct packet *p, struct flow_cache_entry *cached,
+INLINE enum verdict address_to_host(const struct packet *p, const struct contents *destination,
                                     u32 sender_kind, struct encap *encap)
 {
-    struct contents destination;
-
-    CHECK(open_destination(p, cached, &destination));
-
-    const struct host *host = live_host(p, destination.hid);
-    enum verdict verdict = check_recipient(p, &destination, host, sender_kind);
-    bool is_public = destination.kind == KIND_RECEIVE || destination.kind == KIND_SERVICE;
+    const struct host *host = live_host(p, destination->hid);
+    enum verdict verdict = check_recipient(p, destination, host, sender_kind);
+    bool is_public = destination->kind == KIND_RECEIVE || destination->kind == KIND_SERVICE;
 
     /* Otherwise we stay silent, or a peer could watch a host's EphIDs die together. */
     if (verdict == EXPIRED || (verdict != OK && is_public))
@@ -52,12 +48,27 @@ INLINE enum verdict address_to_host(const struct packet *p, struct flow_cache_en
     CHECK(verdict);
     write_hop_tag(p->apna, &host->down_key, 0);
     *encap = (struct encap){host->address, 0, host->udp_port, INSIDE, APNA_HOPS};
+    encap->id = destination->hid;
     encap->nat_source = host->is_behind_nat;
     if (host->is_behind_nat) /* which lets in only what answers the host's own datagrams */
         encap->source_port = p->settings->registry_port;
     else if (host->udp_port)
         encap->source_port = entropy_port(p);
     return OK;
+}
+
+/* Fetched together, three entries that are not in the CPU's cache take little longer than one. */
+INLINE void prefetch_delivery(u32 hid, u64 hash)
+{
+    u32 slot = hid % MAX_HOSTS;
+    const struct host *host = host_info.lookup(&slot);
+    const struct next_hop *hop = cached_next_hop(hid, 0);
+
+    if (host && hop) {
+        prefetch(host, sizeof(*host));
+        prefetch(hop, sizeof(*hop));
+    }
+    prefetch_replay_set(hash);
 }
 
 INLINE enum verdict ingress(const struct packet *p, struct encap *encap)
@@ -75,6 +86,13 @@ INLINE enum verdict ingress(const struct packet *p, struct encap *encap)
         return INTERNAL_ERROR;
     prefetch(cached, sizeof(*cached));
     CHECK(check_hop_tag(p));
-    CHECK(check_not_replayed(p, cached));
-    return address_to_host(p, cached, 0, encap);
+
+    struct contents destination = {};
+    enum verdict opening = open_destination(p, cached, &destination);
+    u64 hash = hash_of_block(p, &cached->block);
+
+    prefetch_delivery(destination.hid, hash);
+    CHECK(check_not_replayed(p, hash));
+    CHECK(opening);
+    return address_to_host(p, &destination, 0, encap);
 }

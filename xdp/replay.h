@@ -41,10 +41,9 @@ INLINE u64 hash_of_block(const struct packet *p, struct block_hash *latest)
     return latest->hash;
 }
 
-/* Most packets belong to the same block as the one before, so its set can be fetched early. */
-INLINE void prefetch_replay_set(const struct flow_cache_entry *cached)
+INLINE void prefetch_replay_set(u64 hash)
 {
-    u32 index = cached->block.hash % REPLAY_SETS;
+    u32 index = hash % REPLAY_SETS;
     const struct replay_set *set = replay_filter.lookup(&index);
 
     if (set)
@@ -52,9 +51,8 @@ INLINE void prefetch_replay_set(const struct flow_cache_entry *cached)
 }
 
 /* Call it only for authentic packets, or a forgery could shut out the packet that it imitates. */
-INLINE enum verdict check_not_replayed(const struct packet *p, struct flow_cache_entry *cached)
+INLINE enum verdict check_not_replayed(const struct packet *p, u64 hash)
 {
-    u64 hash = hash_of_block(p, &cached->block);
     u64 fingerprint = hash >> REPLAY_BLOCK;
     u64 bit = 1 << bpf_ntohl(p->apna->ctr) % REPLAY_BLOCK;
     u32 index = hash % REPLAY_SETS;

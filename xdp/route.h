@@ -22,6 +22,8 @@ struct encap {
     u8 ttl;
     u8 may_detour;
     u8 nat_source; /* as `is_behind_nat` of the host */
+    u32 id;        /* the HID or the AID, which chooses its place in the cache */
+    u32 padding;
 };
 
 /* A look-up costs a third of a packet's time, so its result is cached until the second ends. */
@@ -180,6 +182,24 @@ INLINE void write_link_header(struct next_hop *hop, const struct bpf_fib_lookup 
     hop->link_length = (void *)word - (void *)hop->link;
 }
 
+/* The place depends on the HID and not on the address, so it can be fetched along with the host. */
+INLINE struct next_hop *cached_next_hop(u32 id, u32 routed_port)
+{
+    /* Fibonacci hashing */
+    u64 index =
+        ((u64)routed_port << 32 | id) * 0x9e3779b97f4a7c15 / (-1ull / NEXT_HOP_CACHE_SIZE + 1);
+    u32 number = PAGE_OF(struct next_hop, NEXT_HOP_CACHE_SIZE, index);
+    struct cache_page *page = next_hop_cache.lookup(&number);
+
+    if (!page)
+        return NULL;
+
+    struct next_hop *hop = ENTRY_IN(page, struct next_hop, index);
+
+    OPAQUE(hop);
+    return hop;
+}
+
 /* With TOO_BIG, `largest` is the longest APNA packet that the route takes. */
 INLINE enum verdict find_next_hop(const struct packet *p, const struct encap *encap,
                                   const struct next_hop **found, u32 *largest)
@@ -188,18 +208,10 @@ INLINE enum verdict find_next_hop(const struct packet *p, const struct encap *en
     u32 length = bpf_ntohs(p->apna->length);
     u32 routed_port = encap->source_port & (is_ipv6(to) ? ~0 : p->settings->routed_ports);
     u32 ports = routed_port << 16 | encap->udp_port;
-    /* Fibonacci hashing */
-    u64 index = (__builtin_bswap64(to.high) + __builtin_bswap64(to.low) + ((u64)ports << 32)) *
-                0x9e3779b97f4a7c15 / (-1ull / NEXT_HOP_CACHE_SIZE + 1);
-    u32 number = PAGE_OF(struct next_hop, NEXT_HOP_CACHE_SIZE, index);
-    struct cache_page *page = next_hop_cache.lookup(&number);
+    struct next_hop *hop = cached_next_hop(encap->id, routed_port);
 
-    if (!page)
+    if (!hop)
         return INTERNAL_ERROR;
-
-    struct next_hop *hop = ENTRY_IN(page, struct next_hop, index);
-
-    OPAQUE(hop);
     *found = hop;
     if (is_same_address(hop->destination, to) && hop->ports == ports && hop->second == p->now &&
         hop->side == encap->side && hop->length >= length)

@@ -14,12 +14,15 @@
 INLINE enum verdict check_and_forward(struct packet *p, const struct outer *outer,
                                       enum direction direction)
 {
-    struct encap encap;
+    u32 first = 0;
+    struct encap *encap = chosen_encap.lookup(&first);
 
+    if (!encap)
+        return INTERNAL_ERROR;
     CHECK(unwrap(p, outer));
     CHECK(check_in_sync(p));
-    CHECK(direction == EGRESS ? egress(p, outer, &encap) : ingress(p, &encap));
-    return forward(p, &encap);
+    CHECK(direction == EGRESS ? egress(p, outer, encap) : ingress(p, encap));
+    return forward(p, encap);
 }
 
 /* On a port that faces both ways, the address has to decide. Choosing one gains a sender nothing:

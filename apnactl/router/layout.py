@@ -92,8 +92,10 @@ ENCAP = Layout(
     ttl="B",
     may_detour="B",
     nat_source="B",
+    id="I",
+    padding="I",
 )
-PROBE = Layout(encap="24s", neighbour="24s", verdict="I", unused="I")
+PROBE = Layout(encap="32s", neighbour="24s", verdict="I", unused="I")
 ICMP_REQUEST = Layout(type="I", parameter="I", header="72s")
 SAMPLE = Layout(verdict="I", direction="I", ifindex="I", weight="I", length="I", frame="3536s")
 WATCH = Layout(verdicts="16s", until="I", per_second="I")

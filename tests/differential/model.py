@@ -354,7 +354,7 @@ def tagged(key, keysel, packet):
 
 
 def flow_port(header):
-    return 0xC000 | number(header.src_ephid[-2:]) & 0x3FFF
+    return 0xC000 | (number(header.src_ephid) ^ number(header.dst_ephid)) & 0x3FFF
 
 
 def framed(tables, side, source, destination, ports, ttl, packet):

@@ -57,7 +57,8 @@ class EnrolledHost:
 
 
 def udp_ports(packet, destination_port):
-    source_port = 0xC000 | int.from_bytes(packet.source.ephid[-2:]) & 0x3FFF
+    both = int.from_bytes(packet.source.ephid) ^ int.from_bytes(packet.destination.ephid)
+    source_port = 0xC000 | both & 0x3FFF
     return (source_port, destination_port) if destination_port else None
 
 
