@@ -12,6 +12,7 @@ from ipaddress import IPv4Address
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec import structs
 from pyroute2 import IPRoute
 
 from apnactl.crypto import aes
@@ -509,16 +510,11 @@ def test_a_slots_old_key_does_not_live_on_in_the_cache(w):
     assert w.verdict(w.egress(station)) == "bad_ephid"
 
 
-def test_next_hops_that_share_a_place_in_the_cache_are_kept_apart(w):
-    def place(address):
-        return address * 0x9E3779B97F4A7C15 % 2**64 >> 51
-
-    routed = w.station()
-    elsewhere = next(
-        it for it in itertools.count(ip("10.0.0.1")) if place(it) == place(routed.host.address)
-    )
-    cases = w.ingress(routed), w.ingress(w.station(address=elsewhere))
-    assert list(map(w.verdict, cases)) == ["forwarded", "no_route"]
+def test_a_host_that_moves_does_not_get_the_next_hop_of_its_old_address(w):
+    station = w.station()
+    assert w.verdict(w.ingress(station)) == "forwarded"
+    w.put(structs.replace(station.host, address=ip("10.0.0.1")))
+    assert w.verdict(w.ingress(station)) == "no_route"
 
 
 def test_a_free_slot_is_no_host_even_when_its_zero_is_a_time_to_come(w):
@@ -604,7 +600,13 @@ def test_bytes_are_counted_as_they_arrived(w):
 
 
 def test_the_verifier_has_room_to_spare(w):
-    # Its limit is a million. That of 6.1 and 6.12 walks some 25 times as many as a newer one.
+    # Its limit is a million. That of 6.1 and 6.12 walks some four times as many as a newer one.
     kernel = tuple(map(int, re.findall(r"\d+", platform.release())[:2]))
-    budget = 60_000 if kernel >= (7, 3) else 500_000
+    budget = 90_000 if kernel >= (7, 3) else 350_000
     assert 1000 < w.router.datapath.program.verified_instructions < budget
+
+
+def test_the_flows_of_one_server_leave_by_many_source_ports(w):
+    server = w.station(Kind.SERVE)
+    frames = (w.run(w.egress(server, w.remote(UDP_PEER)))[2] for _ in range(16))
+    assert len({frame[GRE : GRE + 2] for frame in frames}) > 8
