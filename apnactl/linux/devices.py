@@ -105,6 +105,7 @@ class DeviceTable:
 
     def __init__(self) -> None:
         self._devices: dict[int, Device] | None = None
+        self._outdated: set[int] = set()
         self._notifications = socket.socket(
             socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.NETLINK_ROUTE
         )
@@ -115,6 +116,10 @@ class DeviceTable:
         waiting = select.poll()
         waiting.register(self._notifications, select.POLLIN)
         return bool(waiting.poll(0))
+
+    def read_again(self, ifindex: int) -> None:
+        """Notes a change that Linux may not announce, such as a new program on a down device."""
+        self._outdated.add(ifindex)
 
     def close(self) -> None:
         self._notifications.close()
@@ -136,7 +141,7 @@ class DeviceTable:
 
     def _changed(self) -> set[int] | None:
         """Returns the devices that notifications name, or None if some were lost."""
-        changed, is_complete = set[int](), True
+        changed, self._outdated, is_complete = self._outdated, set(), True
         while True:
             try:
                 changed.update(_links_in(self._notifications.recv(1 << 16)))

@@ -175,9 +175,14 @@ class Ports:
             if (is_in_way or device.ifindex not in wanted) and (
                 attached.runs(device, self._datapath) or attached.runs(device, previous)
             ):
-                detached = await attachment.detach(attached, device)
-                due |= {device.ifindex: detached} if device.ifindex in wanted else {}
+                self.device_table.read_again(device.ifindex)
+                try:
+                    detached = await attachment.detach(attached, device)
+                    due |= {device.ifindex: detached} if device.ifindex in wanted else {}
+                except UserError as error:  # it may have gone meanwhile
+                    self._failures[device.ifindex] = error
         for device in due.values():
+            self.device_table.read_again(device.ifindex)
             try:
                 await self._attach(attached, device)
             except UserError as error:

@@ -131,6 +131,17 @@ def test_a_pattern_takes_in_a_device_that_comes_later(w):
             assert w.verdict(case) == "forwarded"
 
 
+def test_a_device_that_is_down_becomes_a_port_and_ceases_to_be_one(w):
+    """Linux announces no change of such a device's program."""
+    use_ports(w, "inside", "br*")
+    ip("link add br0 type bridge", "link add member master br0 type veth peer name far")
+    assert w.reconcile() == w.reconcile() == []
+    assert ("br*", "member", "native", "linux") in modes(w)
+    ip("link set member nomaster")
+    assert w.reconcile() == w.reconcile() == []
+    assert "xdp" not in ip("link show member")
+
+
 def test_a_port_that_has_lost_its_carrier_is_no_way_out(w):
     ip("link set outside-far down")
     eventually(lambda: w.reconcile() == ["outside is down"])
