@@ -95,7 +95,8 @@ encapsulation = "udp"
 # service_port = 9756
 
 # Whether the services' link has the AID as an address while this router can forward, so that a
-# routing daemon can announce the AID from there. deploy/bird/bird.conf does.
+# routing daemon can announce the AID from there. deploy/bird/bird.conf does. The link then has
+# the `outside_address6` too.
 # hold_aid = false
 
 # How many entries the router's tables hold. `hosts` and `replay_sets` are powers of two.

@@ -49,6 +49,13 @@ def set_ipv6(interface: str, *, enabled: bool) -> None:
         disable_ipv6(interface).write_text(str(int(not enabled)))
 
 
+def silence_ipv6(interface: str) -> None:
+    """Lets an interface hold IPv6 addresses at once, and neither make nor learn any itself."""
+    for name, value in (("accept_dad", "0"), ("accept_ra", "0"), ("addr_gen_mode", "1")):
+        if has_ipv6():
+            (_IPV6 / interface / name).write_text(value)
+
+
 def is_own_address(address: str) -> bool:
     with contextlib.suppress(OSError), socket.socket(family_of(address)) as probe:
         probe.bind((address, 0))

@@ -2,6 +2,7 @@
 
 The address is on the services' link, which `router detach` deletes. Its lifetime ends when the
 program would stop for want of the store, so Linux removes it in time even if the daemon is dead.
+An `outside_address6` comes and goes with the AID.
 """
 
 import errno
@@ -21,7 +22,8 @@ _RENEW_AFTER = 1  # seconds
 
 class AidAddress:
     def __init__(self, plan: RouterPlan) -> None:
-        self._aid, self._link = str(plan.aid), plan.service_link.name
+        self._addresses = [it for it in (plan.aid, plan.outside_address6) if it]
+        self._link = plan.service_link.name
         self._may_be_held = True  # by an earlier run of the daemon
         self._renewed_at = -NEVER
 
@@ -38,9 +40,14 @@ class AidAddress:
             self._renewed_at = now
 
     async def _change(self, netlink: AsyncIPRoute, how: str, **lifetimes: int) -> None:
+        for it in self._addresses:
+            await self._request(
+                netlink, how, address=str(it), prefixlen=it.max_prefixlen, **lifetimes
+            )
+
+    async def _request(self, netlink: AsyncIPRoute, how: str, **fields: object) -> None:
         try:
-            index = socket.if_nametoindex(self._link)
-            await netlink.addr(how, index=index, address=self._aid, prefixlen=32, **lifetimes)
+            await netlink.addr(how, index=socket.if_nametoindex(self._link), **fields)
         except OSError:  # the link is gone, which the router reports
             return
         except NetlinkError as error:

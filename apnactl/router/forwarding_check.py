@@ -15,7 +15,7 @@ from apnactl.router.supervisor import RouterSupervisor
 from apnactl.runtime.daemon import LastError
 from apnactl.runtime.metrics import Reading
 from apnactl.store.followers import Fitness
-from apnactl.wire.packet import dotted
+from apnactl.wire.ipv6 import address_text
 
 _PAUSE = 0.25  # seconds
 _ROUTES_EVERY = 0.5  # seconds, at least
@@ -100,7 +100,8 @@ class ForwardingCheck:
         if router.peer_hops is not self._hops:
             self._hops = hops = router.peer_hops
             self._peers = Counter(hop for found in hops.values() for hop in found)
-            self._has_gateway = any(it != dotted(aid) for aid in hops for _, it in hops[aid])
+            sent_to = {aid: address_text(it) for aid, it in router.peer_addresses.items()}
+            self._has_gateway = any(it != sent_to.get(aid) for aid in hops for _, it in hops[aid])
         self._silence = await self._gateways.silence(
             router.netlink, self._peers, time.monotonic(), is_urgent=is_urgent
         )

@@ -131,7 +131,11 @@ async def _ensure_pair(
     await netlink.link("set", index=links.index_of(name), ifalias=_alias(plan))
     links.accept_redirected_frames(far_end)
     for end in (far_end, name):
-        links.set_ipv6(end, enabled=False)
+        # This end can hold the `outside_address6`, for a routing daemon to announce.
+        holds_address = bool(plan.outside_address6) and end == plan.service_link.name
+        if holds_address:
+            links.silence_ipv6(end)
+        links.set_ipv6(end, enabled=holds_address)
         await netlink.link("set", index=links.index_of(end), mtu=mtu, state="up")
 
 

@@ -35,6 +35,7 @@ class RouterSupervisor:
         self.ports = router.ports
         self.losses = router.losses
         self.peer_hops: dict[int, set[neighbours.Hop]] = {}  # those by an outside port, by AID
+        self.peer_addresses: dict[int, int] = {}  # those that they are sent to, by AID
         self._plan = plan
         self.netlink = netlink
         self._router = router
@@ -120,10 +121,11 @@ class RouterSupervisor:
 
     async def route_peers(self) -> None:
         found, program = {}, self.datapath.programs[PROBE]
+        addresses = {}
         by_port = await routes.depend_on_ports()
         for number, (key, entry) in enumerate(list(self.datapath.maps["peers"].items()), 1):
             peer = layout.PEER.unpack(entry)
-            address = layout.unpack_address(peer["address"])
+            address = addresses[int.from_bytes(key)] = layout.unpack_address(peer["address"])
             is_ipv6 = is_v6(address)
             found[int.from_bytes(key)] = routes.probe(
                 program,
@@ -134,6 +136,7 @@ class RouterSupervisor:
             )
             if number % _PROBES_AT_ONCE == 0:
                 await asyncio.sleep(0)
+        self.peer_addresses = addresses
         self.peer_hops = {aid: route.hops for aid, route in found.items()}
         problems = health.unrouted_peers(found)
         for problem in set(problems) - set(self._peer_problems):

@@ -14,6 +14,7 @@ from apnactl.doctor.autonomous_system import check
 from apnactl.doctor.findings import Findings
 from apnactl.isp import config as as_config
 from apnactl.lab.probes import Capture, apnactl, ask, report
+from apnactl.linux import rtnetlink
 from apnactl.wire.encapsulation import GRE_HEADER
 from tests.support.labs import (
     NAME,
@@ -26,6 +27,7 @@ from tests.support.labs import (
     running,
     saved,
     topology_text,
+    with_keys,
 )
 
 CLIENT, SERVER = "2001:db8:a:1::10", "2001:db8:b:1::140"
@@ -48,6 +50,7 @@ LINKS = link("ap eth0 2001:db8:a:2::10/64", "router-a to-ap 2001:db8:a:2::1/64")
 @pytest.fixture(scope="module")
 def lab():
     shipped = topology_text("ipv6").replace('["inside"]', '["inside", "to-ap"]', 1)
+    shipped = with_keys(shipped, router_b="config = 'hold_aid = true'")
     with running(shipped + ACCESS_POINT + LINKS) as up:
         yield up
 
@@ -86,9 +89,9 @@ def test_streams_and_look_ups_cross_in_ipv6_alone_with_nothing_that_links_flows(
         assert {frame[12:14] for frame in capture.frames} == {b"\x86\xdd"}
         apna = [frame for frame in capture.frames if frame[62:66] == GRE_HEADER]
         assert {frame[14:16] for frame in apna} == {b"\x60\0"}
-        for frame in apna:  # a flow label is a router's source port, which the EphID gives
+        for frame in apna:  # a flow label is a router's source port, which the EphIDs give
             is_from_host = str(IPv6Address(frame[22:38])) in (CLIENT, SERVER)
-            port = int.from_bytes(frame[104:106]) | 0xC000
+            port = int.from_bytes(frame[104:106]) ^ int.from_bytes(frame[120:122]) | 0xC000
             assert int.from_bytes(frame[16:18]) == (0 if is_from_host else port)
     del captures[1].frames[50:]
     decoded = report(lab["client"], "decode", saved(captures[1], tmp_path / "transit.pcapng"))
@@ -96,6 +99,13 @@ def test_streams_and_look_ups_cross_in_ipv6_alone_with_nothing_that_links_flows(
         (ROUTER_A, ROUTER_B),
         (ROUTER_B, ROUTER_A),
     }
+
+
+def test_a_router_that_can_forward_holds_its_ipv6_address_for_a_routing_daemon(lab):
+    for router, held in (("router-a", []), ("router-b", [ROUTER_B])):
+        assert ask(lab[router], "health")["can_forward"]
+        with lab[router].entered():
+            assert asyncio.run(rtnetlink.ipv6_addresses("apna-svc")) == held
 
 
 def test_an_access_point_relays_from_ipv6_to_ipv6(sockets):
