@@ -18,7 +18,7 @@ from apnactl.store.followers import Fitness
 from apnactl.wire.ipv6 import address_text
 
 _PAUSE = 0.25  # seconds
-_ROUTES_EVERY = 0.5  # seconds, at least
+_ROUTES_EVERY = 0.9  # seconds, at least
 _ROUTES_SHARE = 1 / 20  # of our time, which matters with thousands of peers
 
 READINGS: list[Reading[Failover]] = [
