@@ -7,4 +7,7 @@ while the daemon is down. From then on `sync` applies each change of the store, 
 resolves next hops. The AS's own services sit behind `service_link` like any host. The program
 reports back through counters and ring buffers, which `metrics`, `errors` and `inspection` read.
 `layout` mirrors the C structs, and `bpf` wraps the system call.
+
+`forwarding_check` feeds `failover` with the state of the ports and of the `gateways`, and applies
+its conclusions: the detour by another router, and the `aid_address` that a routing daemon follows.
 """

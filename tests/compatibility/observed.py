@@ -110,6 +110,7 @@ class Tour:
 
     def at_the_router(self):
         self.run("router-a", "as status")
+        self.run("router-a", "router health")
         self.run("router-a", "router top", "-c1", "-i0.1")
         self.note("router monitor", monitored_drop(self.lab))
         for table in inspection.TABLES:
