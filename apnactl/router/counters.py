@@ -35,10 +35,19 @@ class Counters:
 
 def passed(table: bpf.Map) -> int:
     """Returns how many packets have passed every check, whether or not they were then lost."""
+    return sum(_total(b"".join(it), "packets") for it in passed_by_cpu(table))
+
+
+def passed_by_cpu(table: bpf.Map) -> list[list[bytes]]:
+    """Returns each CPU's counter of those packets, for each direction."""
     entries = (table.get(layout.index(place)) or b"" for place in range(len(layout.DIRECTIONS)))
-    return sum(_total(entry, "packets") for entry in entries)
+    return [_by_cpu(entry) for entry in entries]
 
 
-def _total(per_cpu: bytes, field: str) -> int:
-    offsets = range(0, len(per_cpu), layout.COUNTER.size)
-    return sum(layout.COUNTER.unpack(per_cpu, at)[field] for at in offsets)
+def _by_cpu(entry: bytes) -> list[bytes]:
+    size = layout.COUNTER.size
+    return [entry[at : at + size] for at in range(0, len(entry), size)]
+
+
+def _total(entry: bytes, field: str) -> int:
+    return sum(layout.COUNTER.unpack(it)[field] for it in _by_cpu(entry))

@@ -25,7 +25,7 @@ TRACERS = {
     "apna_on_failure": "xdp_exception",
 }
 _MAPS = (
-    "device_losses", "nat_sources", "tracing",
+    "device_losses", "last_batch", "nat_sources", "tracing",
     "aes_tables", "blocked_pairs", "ephid_keys", "host_info", "icmp_requests", "peer_keys", "peers",
     "replay_filter", "revoked_ids", "settings", "siblings", "suspects", "umac_keys", "unresolved",
     "untagged_ports", "used_hops", "verdicts", "watch", "watched", "ways_in", "ways_out",

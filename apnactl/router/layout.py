@@ -103,6 +103,7 @@ COUNTER = Layout(packets="Q", bytes="Q")
 TRACING = Layout(
     router_id="I", relay_id="I", device_ifindex="I", device_program="I", program_aux="I", aux_id="I"
 )
+BATCH = Layout(total="32s", own="32s")
 DEVICE_LOSS = Layout(frames="Q", error="Q")
 
 DIRECTIONS = ("egress", "ingress")

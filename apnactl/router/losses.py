@@ -40,6 +40,7 @@ def trace(datapath: Datapath, pins: Pins) -> str | None:
         return f"{btf.VMLINUX} does not describe this kernel"
     ids = {"router_id": datapath.program.id, "relay_id": datapath.programs[RELAY].id}
     datapath.maps["tracing"].put(layout.index(0), layout.TRACING.pack(**ids, **offsets))
+    _end_batches(datapath)
     for name, tracepoint in TRACERS.items():
         try:
             with closing(datapath.programs[name].attach_to(tracepoint)) as link:
@@ -47,6 +48,15 @@ def trace(datapath: Datapath, pins: Pins) -> str | None:
         except OSError as error:
             return f"cannot attach to the tracepoint {tracepoint}: {error.strerror}"
     return None
+
+
+def _end_batches(datapath: Datapath) -> None:
+    """Keeps what an earlier program forwarded from counting as each CPU's first batch."""
+    egress, ingress = counters.passed_by_cpu(datapath.maps["verdicts"])
+    batches = (
+        layout.BATCH.pack(total=out + into) for out, into in zip(egress, ingress, strict=True)
+    )
+    datapath.maps["last_batch"].put(layout.index(0), b"".join(batches))
 
 
 def _offsets() -> dict[str, int]:

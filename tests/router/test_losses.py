@@ -2,17 +2,19 @@
 
 import asyncio
 import errno
+import os
 import socket
 from collections import Counter
 
 import pytest
+from msgspec.structs import replace
 
 from apnactl.lab.waiting import eventually
 from apnactl.linux import btf, links
 from apnactl.router import layout, losses
 from apnactl.router.losses import Loss
 from apnactl.router.plan import TableSizes
-from benchmarks.router.testbed import install, router_bed
+from benchmarks.router.testbed import OUTSIDE, install, router_bed
 from tests.support.namespaces import ip
 from tests.support.router_network import RouterNetwork
 
@@ -24,7 +26,10 @@ def w():
     with router_bed(SMALL) as bed:
         links.accept_redirected_frames("inside-far")
         links.accept_redirected_frames("outside-far", enabled=False)
+        cpus = os.sched_getaffinity(0)
+        os.sched_setaffinity(0, [min(cpus)])  # each CPU keeps its own batch
         yield RouterNetwork(bed)
+        os.sched_setaffinity(0, cpus)
 
 
 def send(w, cases):
@@ -65,6 +70,7 @@ def test_a_refused_frame_is_lost_and_not_forwarded_even_across_a_reload(w):
     sizes = w.router.datapath.counters("bytes")
     assert (sizes["egress", "lost"], sizes["egress", "forwarded"]) == (20 * len(cases[0].frame), 0)
 
+    send(w, [w.ingress(station) for _ in range(200)])  # which must not share in the next loss
     w.router = install(w.bed.config, w.store)
     assert send(w, [w.egress(station)]) == {("egress", "lost"): 1}
     assert w.router.losses.status == "counted"
@@ -87,6 +93,24 @@ def test_only_the_router_whose_driver_drops_a_frame_counts_it(w):
         assert list(other.router.datapath.maps["device_losses"]) == [layout.index(index)]
     assert w.router.datapath.counters() == before
     assert list(w.router.datapath.maps["device_losses"]) == []
+
+
+def test_a_frame_that_linux_cannot_send_on_from_the_relay_is_lost(w):
+    ip(
+        "link add name br0 up type bridge",
+        "address flush dev outside",
+        "link set outside master br0",
+        "address add 203.0.113.1/29 dev br0",
+        f"neighbour add {OUTSIDE.next_hop} lladdr {OUTSIDE.next_hop_mac} dev br0",
+        f"route add {OUTSIDE.leads_to} via {OUTSIDE.next_hop}",
+    )
+    w.router = install(replace(w.bed.config, outside=("br0",)), w.store)
+    station = w.station()
+    eventually(lambda: not w.reconcile())
+    assert send(w, [w.egress(station)]) == {("egress", "forwarded"): 1}
+    ip("link set br0 down")  # while the program still has the next hop in its cache
+    send(w, [w.egress(station)])
+    eventually(lambda: w.router.datapath.counters()["egress", "lost"] == 1)
 
 
 def test_without_tracepoints_the_status_says_so_and_the_loss_is_still_found(w, monkeypatch):
