@@ -34,27 +34,32 @@ class Failover:
     is worse off than another.
     """
 
-    def __init__(self, own_address: int) -> None:
+    def __init__(self, own_address: int, outlives_daemon: float) -> None:
+        """`outlives_daemon` is for how many seconds a router forwards once its daemon is dead."""
         self.problems: list[str] = []  # why it cannot forward
         self.fitness = UNFIT
         self.sibling = 0  # by which it sends what has no way out, or 0
         self.bypasses_gateways = False
         self._own_address = own_address
+        self._outlives_daemon = outlives_daemon
+        self._sibling_seen_at = -NEVER
+        self._trusts_sibling = False
         self._worse_since = -NEVER  # or a restart would announce an unfit router for a moment
 
     @property
     def detour(self) -> str | None:
         """Returns the address of the router that sends for this one, if this has no way out."""
-        return dotted(self.sibling) if self.sibling and not self.fitness.has_way_out else None
+        return (
+            dotted(self.sibling) if self._trusts_sibling and not self.fitness.has_way_out else None
+        )
 
     def judge(self, facts: Facts, siblings: Mapping[int, Fitness], now: float) -> None:
         detour, problems = self.detour, self.problems
         has_answer = facts.silence < _DETOUR_AFTER
         self.fitness = Fitness(has_answer and not facts.faults, not facts.backlog)
-        able = (address for address, it in siblings.items() if it.has_way_out)
-        self.sibling = max(able, key=lambda it: hash((it, self._own_address)), default=0)
+        self._choose_sibling(siblings, now)
         # The program sees a missing route by itself, but not a gateway that is merely silent.
-        self.bypasses_gateways = bool(self.sibling) and _DETOUR_AFTER <= facts.silence < NEVER
+        self.bypasses_gateways = self._trusts_sibling and _DETOUR_AFTER <= facts.silence < NEVER
 
         shortcomings = []
         if facts.silence == NEVER:
@@ -69,6 +74,15 @@ class Failover:
         counts = is_cut_off or now - self._worse_since >= _SETTLE
         self.problems = facts.faults + (shortcomings if counts else [])
         self._log_changes(detour, problems)
+
+    def _choose_sibling(self, siblings: Mapping[int, Fitness], now: float) -> None:
+        """For want of a better one it keeps the last, whose daemon may be dead or restarting."""
+        if able := [address for address, it in siblings.items() if it.has_way_out]:
+            self.sibling = max(able, key=lambda it: hash((it, self._own_address)))
+            self._sibling_seen_at = now
+        elif now - self._sibling_seen_at > self._outlives_daemon:
+            self.sibling = 0
+        self._trusts_sibling = bool(able or (self.sibling and self.sibling not in siblings))
 
     def _log_changes(self, detour: str | None, problems: list[str]) -> None:
         if self.detour and self.detour != detour:

@@ -47,7 +47,7 @@ class ForwardingCheck:
     def __init__(
         self, plan: RouterPlan, router: RouterSupervisor, cluster: Cluster, *, holds_aid: bool
     ) -> None:
-        self.failover = Failover(int(plan.inside_address))
+        self.failover = Failover(int(plan.inside_address), plan.forward_without_store or 0)
         self._plan = plan
         self._router = router
         self._cluster = cluster

@@ -16,7 +16,7 @@ UNROUTED = WELL._replace(has_gateway=False, silence=NEVER)
 
 
 def judged(facts, siblings, seconds=60):
-    failover = Failover(1)
+    failover = Failover(1, outlives_daemon=60)
     failover.judge(WELL, siblings, 0)
     for now in (1, 1 + seconds):
         failover.judge(facts, siblings, now)
@@ -46,7 +46,7 @@ def test_a_routers_own_fault_counts_at_once_even_if_it_is_the_only_one():
 
 
 def test_a_router_that_starts_worse_off_than_another_is_never_in_service():
-    (failover := Failover(1)).judge(UNROUTED, {2: FIT}, 0)
+    (failover := Failover(1, outlives_daemon=60)).judge(UNROUTED, {2: FIT}, 0)
     assert failover.problems
 
 
@@ -60,6 +60,14 @@ def test_only_a_router_with_a_way_out_is_a_detour_and_only_silence_forces_it():
     assert chosen(UNROUTED, siblings) == (3, "0.0.0.3", False)
     assert chosen(silent, siblings) == (3, "0.0.0.3", True)
     assert chosen(silent, {2: STRANDED}) == (0, None, False)
+
+
+def test_the_last_detour_is_kept_for_as_long_as_it_can_forward_without_its_daemon():
+    failover, seen = judged(UNROUTED, {2: FIT}, seconds=0), []
+    for now, siblings in ((2, {}), (3, {2: UNFIT}), (4, {3: FIT}), (64, {}), (65, {})):
+        failover.judge(UNROUTED, siblings, now)
+        seen.append((failover.sibling, failover.detour))
+    assert seen == [(2, "0.0.0.2"), (2, None), (3, "0.0.0.3"), (3, "0.0.0.3"), (0, None)]
 
 
 def test_few_gateways_are_probed_and_one_that_answers_is_found_among_many(monkeypatch):
