@@ -62,11 +62,11 @@ INLINE void prefetch_delivery(u32 hid, u64 hash)
 {
     u32 slot = hid % MAX_HOSTS;
     const struct host *host = host_info.lookup(&slot);
-    const struct next_hop *hop = cached_next_hop(hid, 0);
+    const struct next_hop_pair *hops = cached_next_hops(hid, 0);
 
-    if (host && hop) {
+    if (host && hops) {
         prefetch(host, sizeof(*host));
-        prefetch(hop, sizeof(*hop));
+        prefetch(hops, sizeof(hops->newer));
     }
     prefetch_replay_set(hash);
 }

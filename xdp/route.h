@@ -8,7 +8,7 @@
 
 #define AF_INET             2
 #define AF_INET6            10
-#define NEXT_HOP_CACHE_SIZE 8192 /* on each CPU */
+#define NEXT_HOP_CACHE_SIZE 4096 /* pairs on each CPU */
 
 /* Neither end of the services' link has this address, so Linux's IP stack ignores their frames. */
 #define SERVICES_MAC {0x02, 0x61, 0x70, 0x6e, 0x61, 0x00}
@@ -38,6 +38,10 @@ struct next_hop {
     u16 link[16]; /* all that comes before the IP header */
 };
 
+struct next_hop_pair {
+    struct next_hop newer, older;
+};
+
 /* An IPv4 route can have an IPv6 next hop. */
 struct neighbour {
     u32 ifindex;
@@ -53,7 +57,7 @@ struct probe {
 };
 
 BPF_PERCPU_ARRAY(next_hop_cache, struct cache_page,
-                 CACHE_PAGES(struct next_hop, NEXT_HOP_CACHE_SIZE));
+                 CACHE_PAGES(struct next_hop_pair, NEXT_HOP_CACHE_SIZE));
 /* Next hops without a link-layer address. XDP cannot send ARP, so the daemon has them resolved. */
 BPF_HASH(unresolved, struct neighbour, u8, 1024);
 /* Next hops that were used. The daemon probes them, since Linux does not see our traffic. */
@@ -183,21 +187,27 @@ INLINE void write_link_header(struct next_hop *hop, const struct bpf_fib_lookup 
 }
 
 /* The place depends on the HID and not on the address, so it can be fetched along with the host. */
-INLINE struct next_hop *cached_next_hop(u32 id, u32 routed_port)
+INLINE struct next_hop_pair *cached_next_hops(u32 id, u32 routed_port)
 {
     /* Fibonacci hashing */
     u64 index =
         ((u64)routed_port << 32 | id) * 0x9e3779b97f4a7c15 / (-1ull / NEXT_HOP_CACHE_SIZE + 1);
-    u32 number = PAGE_OF(struct next_hop, NEXT_HOP_CACHE_SIZE, index);
+    u32 number = PAGE_OF(struct next_hop_pair, NEXT_HOP_CACHE_SIZE, index);
     struct cache_page *page = next_hop_cache.lookup(&number);
 
     if (!page)
         return NULL;
 
-    struct next_hop *hop = ENTRY_IN(page, struct next_hop, index);
+    struct next_hop_pair *pair = ENTRY_IN(page, struct next_hop_pair, index);
 
-    OPAQUE(hop);
-    return hop;
+    OPAQUE(pair);
+    return pair;
+}
+
+INLINE bool leads_to(const struct next_hop *hop, const struct encap *encap, u32 ports)
+{
+    return is_same_address(hop->destination, encap->destination) && hop->ports == ports &&
+           hop->side == encap->side;
 }
 
 /* With TOO_BIG, `largest` is the longest APNA packet that the route takes. */
@@ -208,13 +218,18 @@ INLINE enum verdict find_next_hop(const struct packet *p, const struct encap *en
     u32 length = bpf_ntohs(p->apna->length);
     u32 routed_port = encap->source_port & (is_ipv6(to) ? ~0 : p->settings->routed_ports);
     u32 ports = routed_port << 16 | encap->udp_port;
-    struct next_hop *hop = cached_next_hop(encap->id, routed_port);
+    struct next_hop_pair *pair = cached_next_hops(encap->id, routed_port);
 
-    if (!hop)
+    if (!pair)
         return INTERNAL_ERROR;
+
+    struct next_hop *hop = &pair->newer;
+    bool is_known = leads_to(hop, encap, ports);
+
+    if (!is_known && (is_known = leads_to(&pair->older, encap, ports)))
+        hop = &pair->older;
     *found = hop;
-    if (is_same_address(hop->destination, to) && hop->ports == ports && hop->second == p->now &&
-        hop->side == encap->side && hop->length >= length)
+    if (is_known && hop->second == p->now && hop->length >= length)
         return OK;
 
     struct bpf_fib_lookup route;
@@ -224,6 +239,8 @@ INLINE enum verdict find_next_hop(const struct packet *p, const struct encap *en
     *largest = route.tot_len - outer_length(encap);
     note_neighbour(&route, verdict);
     CHECK(verdict);
+    if (!is_known)
+        pair->older = pair->newer;
     *hop = (struct next_hop){to, ports, p->now, way->ifindex, length, encap->side};
     write_link_header(hop, &route, way);
     return OK;

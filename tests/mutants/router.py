@@ -150,7 +150,7 @@ MUTANTS = [
         never("result != BPF_FIB_LKUP_RET_SUCCESS && result != BPF_FIB_LKUP_RET_NO_NEIGH"),
         never("!faces(way->side, encap->side)"),
         never("result == BPF_FIB_LKUP_RET_NO_NEIGH", after="> way->mtu)"),
-        always("is_same_address(hop->destination, to)"),
+        always("is_same_address(hop->destination, encap->destination)"),
         always("hop->second == p->now"),
         always("hop->length >= length"),
     ),
