@@ -67,6 +67,9 @@ class Guest(ExitStack):
             self.run(f"ip link set {link['ifname']} name nic{link['address'][-1]}")
         for nic in NICS:
             self.run(f"ip link set nic{nic[-1]} name {nic}")
+
+    def set_clock(self):
+        """Stands in for NTP. The guest's clock falls behind whenever QEMU is paused."""
         self.run(f"date -s @{time.time()}")
 
     def install(self, checkout):

@@ -1,19 +1,24 @@
 """The layouts of a router's ports. Each starts from bare NICs, and fails by raising."""
 
 import re
-import socket
 import time
-from contextlib import suppress
 
-from apnactl.lab.waiting import eventually
-from tests.support import labs
+from tests.vm.checks import (
+    NATIVE,
+    arrives,
+    assert_jumbo_frames_pass,
+    assert_native,
+    assert_no_role,
+    by_queue,
+    pull_cable,
+    seconds_until_flowing,
+)
 from tests.vm.guest import E1000
 from tests.vm.site import AID, CLIENT, CLIENT_NAME, INSIDE, PEER, PEER6, UPLINKS
 from tests.vm.switch import S_TAG, tag
 
-LAYOUTS = {}
+LAYOUTS = {}  # those with the same ports follow each other, which saves a reload
 
-_NATIVE = ("native", "xdp")
 _MANY_FLOWS = 32  # enough that chance leaves no queue or path without one
 _AGENTS = 8
 _SUBSCRIBERS = 3000
@@ -39,63 +44,75 @@ def _plain(site, inside="eth1", outside="eth0"):
     site.address(inside, outside)
 
 
-def _assert_native(site, *devices):
-    ports = site.healthy_ports()
-    assert [ports.get(it) for it in devices] == [_NATIVE] * len(devices), ports
-
-
-def _arrives(near, far, patience=2.0):
-    """Returns whether one new datagram gets from `near` to `far`."""
-    message = str(time.monotonic()).encode()
-    far.settimeout(patience)
-    with suppress(OSError):
-        near.send(message)
-        while far.recv(64) != message:
-            pass
-        return True
-    return False
-
-
-def _seconds_until_flowing(near, far, since):
-    eventually(lambda: _arrives(near, far, 0.1) and _arrives(far, near, 0.1), 120)
-    return time.monotonic() - since
-
-
-def _assert_no_role(site, nic, own, *others):
-    """Sends the host's genuine packets with other tags than its own, and none may get through."""
-    with site.sockets() as sockets:
-        pair = sockets.udp()
-        for tags in others:
-            site.switch.plug("client", nic, tags=own, sends_with=tags)
-            assert not _arrives(*pair), f"a packet with the tags {tags.hex()!r} was forwarded"
-            site.switch.plug("client", nic, tags=own)
-            _seconds_until_flowing(*pair, 0)
-
-
-def _by_queue(site, nic):
-    statistics = site.guest.run(f"ethtool -S {nic}")
-    return [int(it) for it in re.findall(r"rx_?(?:queue_)?\d+_xdp_redirects: (\d+)", statistics)]
-
-
 @layout
 def untagged(site):
     nics = "eth0", "eth1"
     _plain(site)
     site.use_ports("eth1", "eth0")
-    before = {nic: _by_queue(site, nic) for nic in nics}
+    before = {nic: by_queue(site, nic) for nic in nics}
     site.carries(*nics)
     # From outside, each EphID has a port of its own. Inside, each run of a host's agent has one.
     for _ in range(_AGENTS):
         site.start_client()
         site.carries(*nics, streams=_MANY_FLOWS // _AGENTS, name=CLIENT_NAME)
     for nic in nics:
-        spread = [new - old for old, new in zip(before[nic], _by_queue(site, nic), strict=True)]
+        spread = [new - old for old, new in zip(before[nic], by_queue(site, nic), strict=True)]
         site.notes.append(f"frames in the queues of {nic}: {spread}")
         assert sorted(spread)[-2] > sum(spread) / (4 * _AGENTS), spread
     daemon = "/proc/$(systemctl show -P MainPID apnactl-as)"
     counts = site.guest.run(f"grep -hs verified_insns {daemon}/fdinfo/* | sort -u").split()[1::2]
     site.notes.append(f"the verifier followed {' and '.join(counts)} instructions")
-    _assert_native(site, *nics)
+    assert_native(site, *nics)
+
+
+def _put_in_vrfs(site, tables):
+    _ip(site, *(f"link add vrf{it} up type vrf table {it}" for it in set(tables.values())))
+    _ip(site, *(f"link set {nic} master vrf{table}" for nic, table in tables.items()))
+
+
+def _in_vrfs(site, inside_table, outside_table):
+    _put_in_vrfs(site, {"eth1": inside_table, "eth0": outside_table})
+    site.switch.plug("client", "eth1")
+    site.switch.plug("transit", "eth0")
+    site.address("eth1", "eth0", aid_on=f"vrf{outside_table}", table=outside_table)
+    site.use_ports("eth1", "eth0")
+    site.carries("eth1", "eth0")
+    assert_native(site, "eth0", "eth1")
+
+
+@layout
+def vrf(site):
+    _in_vrfs(site, 10, 10)
+
+
+@layout
+def two_vrfs(site):
+    _in_vrfs(site, 10, 20)
+    site.restart()
+    site.carries("eth1", "eth0")
+
+
+@layout
+def jumbo(site):
+    _plain(site)
+    site.use_ports("eth1", "eth0")
+    site.guest.run(
+        "for nic in eth0 eth1; do echo 1 > /proc/sys/net/ipv4/conf/$nic/forwarding; done"
+    )
+    try:
+        site.on("client", "ip link set eth0 mtu 9000")
+        site.on("transit", "ip link set transit mtu 9000")
+        _ip(site, "link set eth0 mtu 9000", "link set eth1 mtu 9000")
+        site.carries("eth1", "eth0")
+        assert_jumbo_frames_pass(site)
+        site.restart()
+        site.carries("eth1", "eth0")
+        assert_jumbo_frames_pass(site)
+        site.notes.append(f"at MTU 9000: {site.healthy_ports()}")
+    finally:
+        site.on("client", "ip link set eth0 mtu 1500")
+        site.on("transit", "ip link set transit mtu 1500")
+        site.guest.run("echo 0 | tee /proc/sys/net/ipv4/conf/eth[01]/forwarding")
 
 
 @layout
@@ -106,9 +123,9 @@ def vlans(site):
     site.address("eth1.10", "eth1.20")
     site.use_ports("eth1.10", "eth1.20")
     site.carries(("eth1", tag(10)), ("eth1", tag(20)))
-    _assert_native(site, "eth1")
+    assert_native(site, "eth1")
     others = b"", tag(20), tag(30), tag(10) + tag(30), tag(30) + tag(10), tag(10, S_TAG)
-    _assert_no_role(site, "eth1", tag(10), *others)
+    assert_no_role(site, "eth1", tag(10), *others)
 
 
 @layout
@@ -121,8 +138,8 @@ def qinq(site):
     site.address("eth1.100.10", "eth0.200.20")
     site.use_ports("eth1.100.10", "eth0.200.20")
     site.carries(("eth1", inside), ("eth0", outside))
-    _assert_native(site, "eth0", "eth1")
-    _assert_no_role(site, "eth1", inside, inside[:4], inside[4:], inside[:4] + tag(11))
+    assert_native(site, "eth0", "eth1")
+    assert_no_role(site, "eth1", inside, inside[:4], inside[4:], inside[:4] + tag(11))
 
 
 @layout
@@ -150,11 +167,11 @@ def pattern(site):
         with site.sockets() as sockets:
             pair, start = sockets.udp(), time.monotonic()
             move_client(number)
-            seconds = _seconds_until_flowing(*pair, start)
+            seconds = seconds_until_flowing(*pair, start)
         site.notes.append(f"a new VLAN works in {seconds:.1f} s when {len(crowd)} others {change}")
         site.carries(("eth1", tag(number)), "eth0")
-    _assert_native(site, "eth0", "eth1")
-    _assert_no_role(site, "eth1", tag(4002), tag(crowd[0]), b"")
+    assert_native(site, "eth0", "eth1")
+    assert_no_role(site, "eth1", tag(4002), tag(crowd[0]), b"")
 
 
 def _bond(site, options):
@@ -162,14 +179,6 @@ def _bond(site, options):
     for nic in ("eth2", "eth3"):
         _ip(site, f"link set {nic} down", f"link set {nic} master bond0")
     _ip(site, "link set bond0 up")
-
-
-def _pull_cable(site, nic):
-    with site.sockets() as sockets:
-        pair, start = sockets.udp(), time.monotonic()
-        site.set_cable(nic, plugged=False)
-        seconds = _seconds_until_flowing(*pair, start)
-    site.notes.append(f"traffic flows {seconds:.1f} s after {nic} lost its link")
 
 
 @layout
@@ -180,8 +189,8 @@ def active_backup(site):
     site.address("eth1", "bond0")
     site.use_ports("eth1", "bond0")
     site.carries("eth1", "eth2")
-    _assert_native(site, "eth2", "eth3")
-    _pull_cable(site, "eth2")
+    assert_native(site, "eth2", "eth3")
+    pull_cable(site, "eth2")
     site.carries("eth1", "eth3")
 
 
@@ -194,8 +203,8 @@ def lacp(site):
     site.use_ports("eth1", "bond0")
     site.guest.wait_for("grep -q 'Number of ports: 2' /proc/net/bonding/bond0")
     site.carries("eth1", "eth2", "eth3", streams=_MANY_FLOWS)
-    _assert_native(site, "eth2", "eth3")
-    _pull_cable(site, "eth3")
+    assert_native(site, "eth2", "eth3")
+    pull_cable(site, "eth3")
     site.carries("eth1", "eth2", streams=_MANY_FLOWS)
 
 
@@ -208,8 +217,8 @@ def vlans_on_bond(site):
     site.address("bond0.10", "bond0.20")
     site.use_ports("bond0.10", "bond0.20")
     site.carries(("eth2", tag(10)), ("eth2", tag(20)))
-    _assert_native(site, "eth2", "eth3")
-    _pull_cable(site, "eth2")
+    assert_native(site, "eth2", "eth3")
+    pull_cable(site, "eth2")
     site.carries(("eth3", tag(10)), ("eth3", tag(20)))
 
 
@@ -246,38 +255,11 @@ def vlan_aware_bridge(site):
     site.address("br0.10", "br0.20")
     site.use_ports("br0.10", "br0.20")
     site.carries(("eth1", tag(10)), ("eth1", tag(20)))
-    _assert_no_role(site, "eth1", tag(10), b"", tag(20), tag(30))
+    assert_no_role(site, "eth1", tag(10), b"", tag(20), tag(30))
     site.switch.plug("client", "eth2")
     site.carries("eth2", ("eth1", tag(20)))
-    _assert_no_role(site, "eth2", b"", tag(20), tag(30))
+    assert_no_role(site, "eth2", b"", tag(20), tag(30))
     site.healthy_ports()
-
-
-def _put_in_vrfs(site, tables):
-    _ip(site, *(f"link add vrf{it} up type vrf table {it}" for it in set(tables.values())))
-    _ip(site, *(f"link set {nic} master vrf{table}" for nic, table in tables.items()))
-
-
-def _in_vrfs(site, inside_table, outside_table):
-    _put_in_vrfs(site, {"eth1": inside_table, "eth0": outside_table})
-    site.switch.plug("client", "eth1")
-    site.switch.plug("transit", "eth0")
-    site.address("eth1", "eth0", aid_on=f"vrf{outside_table}", table=outside_table)
-    site.use_ports("eth1", "eth0")
-    site.carries("eth1", "eth0")
-    _assert_native(site, "eth0", "eth1")
-
-
-@layout
-def vrf(site):
-    _in_vrfs(site, 10, 10)
-
-
-@layout
-def two_vrfs(site):
-    _in_vrfs(site, 10, 20)
-    site.restart()
-    site.carries("eth1", "eth0")
 
 
 def _two_uplinks(site):
@@ -301,7 +283,7 @@ def policy_rules(site):
         # The main table now has a good route, which the rule overrides with one by an inside port.
         _ip(site, f"route replace {PEER} via {CLIENT} table 100")
         _ip(site, f"route add {PEER} via {second}")
-        assert not _arrives(*pair)
+        assert not arrives(*pair)
     problems = site.guest.report("as status")["problems"]
     assert any(PEER in it for it in problems), problems
 
@@ -320,41 +302,6 @@ def ecmp(site):
     assert not any(PEER in it for it in problems), problems
 
 
-def _assert_jumbo_frames_pass(site):
-    """Sends one plain frame of 9000 bytes through the guest each way."""
-    with labs.Sockets(site.lab) as sockets:
-        near, far = sockets.on("client"), sockets.on("transit")
-        near.bind((CLIENT, 0))
-        far.bind((UPLINKS["transit"][1], 0))
-        for one, other in ((near, far), (far, near)):
-            one.setsockopt(socket.IPPROTO_IP, 10, 3)  # IP_MTU_DISCOVER: never fragment
-            one.connect(other.getsockname())
-        labs.assert_carries_datagrams(near, far, [1, 9000 - 28])
-
-
-@layout
-def jumbo(site):
-    _plain(site)
-    site.use_ports("eth1", "eth0")
-    site.guest.run(
-        "for nic in eth0 eth1; do echo 1 > /proc/sys/net/ipv4/conf/$nic/forwarding; done"
-    )
-    try:
-        site.on("client", "ip link set eth0 mtu 9000")
-        site.on("transit", "ip link set transit mtu 9000")
-        _ip(site, "link set eth0 mtu 9000", "link set eth1 mtu 9000")
-        site.carries("eth1", "eth0")
-        _assert_jumbo_frames_pass(site)
-        site.restart()
-        site.carries("eth1", "eth0")
-        _assert_jumbo_frames_pass(site)
-        site.notes.append(f"at MTU 9000: {site.healthy_ports()}")
-    finally:
-        site.on("client", "ip link set eth0 mtu 1500")
-        site.on("transit", "ip link set transit mtu 1500")
-        site.guest.run("echo 0 | tee /proc/sys/net/ipv4/conf/eth[01]/forwarding")
-
-
 @layout
 def e1000(site):
     """Has the e1000 itself as the inside port, and one of its VLANs as a second outside port."""
@@ -365,7 +312,7 @@ def e1000(site):
     second = site.add_uplink("transit2", f"{E1000}.20")
     site.use_ports(E1000, f"eth0 {E1000}.20")
     site.carries(E1000, "eth0")
-    _assert_no_role(site, E1000, b"", tag(20), tag(30))
+    assert_no_role(site, E1000, b"", tag(20), tag(30))
     _ip(site, f"route replace {PEER} via {second}")
     site.on("transit", f"ip route add {AID} via {UPLINKS['transit2'][0]}")
     try:
@@ -373,7 +320,7 @@ def e1000(site):
     finally:
         site.on("transit", f"ip route delete {AID}")
     ports = site.healthy_ports()
-    assert (ports[E1000][0], ports["eth0"]) == ("generic", _NATIVE), ports
+    assert (ports[E1000][0], ports["eth0"]) == ("generic", NATIVE), ports
     findings = site.guest.attempt("apnactl doctor --json").stdout
     assert re.search(rf"{E1000}[^{{}}]*generic", findings), findings
 
@@ -392,14 +339,14 @@ def _over_ipv6(site, table="main"):
     )
     site.use_ports("eth1.10", "eth0", inside_address6=inside, outside_address6=outside)
     site.carries(("eth1", tag(10)), "eth0")
-    _assert_native(site, "eth0", "eth1")
+    assert_native(site, "eth0", "eth1")
 
 
 @layout
 def ipv6(site):
     _ip(site, _vlan("eth1", 10))
     _over_ipv6(site)
-    _assert_no_role(site, "eth1", tag(10), b"", tag(30))
+    assert_no_role(site, "eth1", tag(10), b"", tag(30))
 
 
 @layout

@@ -99,6 +99,7 @@ class Site:
 
     def establish(self):
         """Creates the AS, as the deployment guide does."""
+        self.guest.set_clock()
         self.guest.run(_PREPARE)
         ports = f"--inside eth1 --outside eth0 --inside-address {INSIDE}"
         self.guest.run("mkdir /etc/apnactl")
@@ -114,6 +115,7 @@ class Site:
         for nic in list(self.switch.down):
             self.set_cable(nic, plugged=True)
         self.client.stop()
+        self.guest.set_clock()
         self.guest.run(_CLEAR)
         for node in ("client", "transit"):
             self.on(node, "ip neighbour flush all")
