@@ -1,5 +1,6 @@
 """The machine's network devices and how they are stacked, kept current by notifications."""
 
+import asyncio
 import errno
 import select
 import socket
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 
-from apnactl.linux import rtnetlink
+from apnactl.linux import links, rtnetlink
 
 _UP, _HAS_CARRIER = 0x1, 0x10000
 _ETHERNET, _BRIDGE_PORT_FORWARDS = 1, 3
@@ -18,7 +19,8 @@ _PVID = 0x2
 _GROUPS = 0x1 | 0x80  # links, and IPv4's rules
 _NEW_LINK, _DELETED_LINK = 16, 17
 _MESSAGE = Struct("=IH14xi")  # its length and type, and a link's index
-_MOST_SINGLE_READS = 64  # beyond which a dump is quicker
+_MOST_SINGLE_READS = 64  # or half of the devices, beyond which a dump is quicker
+_DECODED_AT_ONCE = 64  # devices, after which other work gets its turn
 
 
 class Tag(NamedTuple):
@@ -85,7 +87,11 @@ def device_of(link: Any) -> Device:
 
 
 async def all_devices() -> dict[int, Device]:
-    found = {link["index"]: device_of(link) for link in await rtnetlink.dump("link")}
+    found = {}
+    for number, link in enumerate(await rtnetlink.dump("link"), 1):
+        found[link["index"]] = device_of(link)
+        if number % _DECODED_AT_ONCE == 0:
+            await asyncio.sleep(0)
     await _add_bridge_vlans(found)
     return found
 
@@ -109,6 +115,7 @@ class DeviceTable:
         self._notifications = socket.socket(
             socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK, socket.NETLINK_ROUTE
         )
+        links.enlarge_receive_buffer(self._notifications)
         self._notifications.bind((0, _GROUPS))
 
     def has_changed(self) -> bool:
@@ -127,7 +134,8 @@ class DeviceTable:
     async def current(self, netlink: AsyncIPRoute) -> tuple[dict[int, Device], set[int]]:
         """Returns all devices, and which of them may have changed since the last call."""
         changed, devices, self._devices = self._changed(), self._devices, None
-        if devices is None or changed is None or len(changed) > _MOST_SINGLE_READS:
+        most = max(_MOST_SINGLE_READS, len(devices or ()) // 2)
+        if devices is None or changed is None or len(changed) > most:
             devices = await all_devices()
             changed = set(devices)
         elif changed:
@@ -147,7 +155,9 @@ class DeviceTable:
                 changed.update(_links_in(self._notifications.recv(1 << 16)))
             except BlockingIOError:
                 return changed if is_complete else None
-            except OSError:
+            except OSError as error:
+                if error.errno != errno.ENOBUFS:
+                    raise
                 is_complete = False
 
 

@@ -25,28 +25,45 @@ def _one_link():
         yield
 
 
-def listed_during(changes):
-    """An address comes and goes at each turn of the event loop, so between a dump's replies."""
+def come_and_go():
+    ip("address add 10.9.9.9/32 dev far", "address del 10.9.9.9/32 dev far")
+
+
+def listed_during(changes, monkeypatch):
+    """An address comes and goes between a dump's replies, as often as there are changes."""
     ip(*(f"address add {address}/32 dev near" for address in STANDING))
+    ends_dump, changes = rtnetlink._ends_dump, iter(changes)
 
-    async def run():
-        listing = asyncio.create_task(rtnetlink.ipv4_addresses("near"))
-        for _ in itertools.takewhile(lambda _: not listing.done(), changes):
-            ip("address add 10.9.9.9/32 dev far", "address del 10.9.9.9/32 dev far")
-            await asyncio.sleep(0)
-        return await listing
+    def after_a_change(reply):
+        for _ in itertools.islice(changes, 1):
+            come_and_go()
+        return ends_dump(reply)
 
-    return asyncio.run(run())
+    monkeypatch.setattr(rtnetlink, "_ends_dump", after_a_change)
+    return asyncio.run(rtnetlink.ipv4_addresses("near"))
 
 
-def test_a_dump_that_a_change_interrupts_is_taken_anew():
-    assert sorted(listed_during(range(30))) == sorted(STANDING)
+def test_a_dump_that_a_change_interrupts_is_taken_anew(monkeypatch):
+    assert sorted(listed_during(range(30), monkeypatch)) == sorted(STANDING)
 
 
 def test_changes_without_end_are_named_as_the_cause(monkeypatch):
     monkeypatch.setattr(rtnetlink, "_ATTEMPTS", 3)
     with pytest.raises(UserError, match="interfaces keep changing"):
-        listed_during(itertools.count())
+        listed_during(itertools.count(), monkeypatch)
+
+
+def test_devices_are_listed_although_one_comes_and_goes_at_every_turn_of_the_loop():
+    ip(*(f"link add sub{number} link near type macvlan" for number in range(100)))
+
+    async def run():
+        listing = asyncio.create_task(rtnetlink.dump("link"))
+        while not listing.done():
+            ip("link add brief link near type macvlan", "link del brief")
+            await asyncio.sleep(0)
+        return await listing
+
+    assert sum(it.get("ifname").startswith("sub") for it in asyncio.run(run())) == 100
 
 
 def test_an_alternative_name_is_refused_with_the_one_to_use():
