@@ -69,7 +69,10 @@ async def run(config: AsConfig, roles: Collection[str]) -> None:
         running = AsDaemon(config, roles, store, stack)
         await running.start(stack)
         await daemon.until_one_fails(
-            running.run_periodic_tasks(), running.run_housekeeping(), running.check_forwarding()
+            running.run_periodic_tasks(),
+            running.run_slow_tasks(),
+            running.run_housekeeping(),
+            running.check_forwarding(),
         )
 
 
@@ -111,8 +114,9 @@ class AsDaemon:
         self._has_services = False  # /healthz is served before they start
         self._must_restart = False
         self._last_error = daemon.LastError("the daemon is starting")
-        self._last_write_error = daemon.LastError()
+        self._last_write_error, self._last_slow_error = daemon.LastError(), daemon.LastError()
         self._key_problems: list[str] = []
+        self._refresh_peers = _SLOW_TASKS_EVERY
 
     async def start(self, stack: AsyncExitStack) -> None:
         """Starts every part. Steps that a wrong configuration can fail come before the router."""
@@ -187,7 +191,7 @@ class AsDaemon:
 
     async def run_periodic_tasks(self) -> None:
         """Runs the tasks that write nothing, so they go on while the store is locked."""
-        for second in itertools.count(1):
+        while True:
             for _ in range(round(1 / _TICK)):
                 await asyncio.sleep(_TICK)
                 if self._must_restart:
@@ -196,7 +200,17 @@ class AsDaemon:
                     await self._router.every_tick()
                     self._follow_inside_vrf()
             with self._last_error.recording():
-                await self._every_second(second)
+                await self._every_second()
+
+    async def run_slow_tasks(self) -> None:
+        """Runs the tasks that take seconds with thousands of peers, so that no tick waits."""
+        for second in itertools.count(1):
+            await asyncio.sleep(1)
+            if second % min(_SLOW_TASKS_EVERY, self._refresh_peers) == 0:
+                with self._last_slow_error.recording():
+                    self._aa_client.refresh_descriptors()
+                    if self._router:
+                        await self._router.sync()
 
     async def run_housekeeping(self) -> None:
         """Runs the periodic writes: renewal of the services, key rotation and clean-up."""
@@ -284,17 +298,14 @@ class AsDaemon:
     def _sync_maps(self, record: Record) -> bool:
         return self._router is None or self._router.map_sync.sync_maps(record)
 
-    async def _every_second(self, second: int) -> None:
+    async def _every_second(self) -> None:
         self._skew.every_second(system_now())
         if self._router:
             await self._router.every_second()
         if self._cluster:
             self._use_live_machines(self._cluster)
         self._dispatcher.every_second(system_now())
-        if second % min(_SLOW_TASKS_EVERY, self._store.policy.keys.refresh_peers) == 0:
-            self._aa_client.refresh_descriptors()
-            if self._router:
-                await self._router.sync()
+        self._refresh_peers = self._store.policy.keys.refresh_peers
 
     @property
     def _applied_revision(self) -> int:
@@ -330,7 +341,8 @@ class AsDaemon:
             self._housekeeping.clock,
             self._skew,
         )
-        causes = dict.fromkeys(filter(None, (self._last_error.cause, self._last_write_error.cause)))
+        errors = self._last_error, self._last_write_error, self._last_slow_error
+        causes = dict.fromkeys(it.cause for it in errors if it.cause)
         problems = [*causes, *(it for part in parts if part for it in part.problems)]
         problems += self._key_problems
         with suppress(UserError):  # the periodic tasks report it

@@ -39,6 +39,8 @@ class AttachedPrograms(ExitStack):
         if found and found not in self._known:
             try:
                 self._known[found] = bpf.Program.with_id(found)
+            except FileNotFoundError:  # Linux does not announce every program's removal
+                return None
             except PermissionError:
                 raise UserError(
                     f"{device.name} runs XDP program {found}, which is not pinned as ours",

@@ -5,12 +5,14 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Self
 
+from apnactl.base.clock import wire_time
 from apnactl.errors import UserError
 from apnactl.linux import libc
 from apnactl.router import bpf, compiler, layout
@@ -24,6 +26,7 @@ TRACERS = {
     "apna_on_refusal": "xdp_redirect_err",
     "apna_on_failure": "xdp_exception",
 }
+_DAY = 86400
 _MAPS = (
     "device_losses", "last_batch", "nat_sources", "tracing",
     "aes_tables", "blocked_pairs", "ephid_keys", "host_info", "icmp_requests", "peer_keys", "peers",
@@ -71,6 +74,14 @@ class Datapath:
         """Returns the AID of the AS that this datapath routes for."""
         settings = self.maps["settings"].get(layout.index(0)) or b""
         return IPv4Address(layout.SETTINGS.unpack(settings.ljust(layout.SETTINGS.size))["aid"])
+
+    def stop(self) -> None:
+        """Has the program, of whatever version, drop every APNA packet as `out_of_sync`."""
+        table, shape = self.maps["settings"], layout.SETTINGS
+        old = table.get(layout.index(0)) or b""
+        fields = shape.unpack(old.ljust(shape.size))
+        fields["forward_until"] = wire_time(time.time() - _DAY) or 1
+        table.put(layout.index(0), shape.pack(**fields)[: len(old)] + old[shape.size :])
 
     def counters(self, field: str = "packets") -> dict[tuple[str, str], int]:
         """Returns the counts by direction and verdict, summed over all CPUs."""

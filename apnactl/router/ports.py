@@ -9,7 +9,7 @@ from pyroute2 import AsyncIPRoute, NetlinkError
 from apnactl.errors import UserError
 from apnactl.linux import ethtool
 from apnactl.linux.devices import Device, DeviceTable
-from apnactl.router import attachment, drivers, port_table, service_link, topology
+from apnactl.router import attachment, drivers, port_table, routes, service_link, topology
 from apnactl.router.attachment import COMMON_MTU, AttachedPrograms
 from apnactl.router.datapath import RELAY, Datapath
 from apnactl.router.layout import Side
@@ -29,10 +29,18 @@ def resolve(plan: RouterPlan, devices: Mapping[int, Device]) -> Topology:
     return topology.resolve(plan.ports, devices, plan.service_link.devices)
 
 
-def check_usable(found: Topology, attached: AttachedPrograms) -> None:
-    """Raises UserError if a named device can be no port, or a foreign program is in the way."""
-    for error in found.errors:
+def check_named(plan: RouterPlan, devices: Mapping[int, Device]) -> None:
+    """Raises UserError if a named device can be no port.
+
+    One that only a pattern takes in is just reported, so that no subscriber's VLAN stops a start.
+    """
+    named = {name: side for name, side in plan.ports.items() if not topology.is_pattern(name)}
+    for error in topology.resolve(named, devices).errors:
         raise UserError(error, "Correct `inside` and `outside` in the configuration")
+
+
+def check_usable(found: Topology, attached: AttachedPrograms) -> None:
+    """Raises UserError if a foreign program is in the way."""
     for device in (*found.nics.values(), *(port.device for port in found.ports)):
         attached.check_usable(device)
 
@@ -82,7 +90,8 @@ class Ports:
     async def reconcile(self, netlink: AsyncIPRoute, previous: Datapath | None = None) -> list[str]:
         """Returns the problems. `previous` is the datapath that is being replaced, if any."""
         devices, changed = await self.device_table.current(netlink)
-        self.topology = found = resolve(self._plan, devices)
+        self._map_sync.set_routing_by_port(is_on=await routes.depend_on_ports())
+        found = resolve(self._plan, devices)
         own = topology.resolve({self._plan.service_link.name: Side.INSIDE}, devices).ports
         ports, problems = found.ports + own, found.errors + port_problems(self._plan, found.ports)
         problems += await service_link.reconcile(netlink, self._plan, devices, found)
@@ -91,7 +100,7 @@ class Ports:
             if nic.ifindex in changed or nic.ifindex not in self.nics or self._is_stale:
                 await self._examine(nic)
         self._is_stale = False
-        self.nics = {ifindex: self.nics[ifindex] for ifindex in nics}
+        self.topology, self.nics = found, {ifindex: self.nics[ifindex] for ifindex in nics}
         confused = port_table.confusions(ports, self.nics, devices)
         # The tables come first, since a program that is attached takes over at once.
         relay_problems = await self._write_tables(netlink, devices, ports, confused)
@@ -105,6 +114,11 @@ class Ports:
         if (more := len(problems) - _PROBLEMS_NAMED) > 0:
             problems[_PROBLEMS_NAMED:] = [f"the ports have {more} more problems"]
         return problems
+
+    @property
+    def has_failed(self) -> bool:
+        """Says whether the latest pass could not change the program of some device."""
+        return bool(self._failures)
 
     def examine_again(self) -> None:
         """Has the next pass look at every NIC, since no notification tells of its queues."""

@@ -11,7 +11,7 @@ from pyroute2 import AsyncIPRoute
 
 from apnactl.errors import UserError
 from apnactl.linux.devices import Device, all_devices
-from apnactl.router import attachment, bpf, losses, ports, routes, service_link
+from apnactl.router import attachment, bpf, losses, ports, service_link
 from apnactl.router.attachment import AttachedPrograms
 from apnactl.router.datapath import Datapath, Pins
 from apnactl.router.layout import Side
@@ -20,6 +20,7 @@ from apnactl.router.plan import RouterPlan
 from apnactl.router.port_drops import PortDrops
 from apnactl.router.ports import Ports
 from apnactl.router.sync import MapSync
+from apnactl.runtime.daemon import uninterrupted
 from apnactl.store.store import Store
 
 log = logging.getLogger(__name__)
@@ -48,19 +49,23 @@ class Router:
             await service_link.ensure(netlink, plan, await all_devices())
             watch = LossWatch(datapath, losses.trace(datapath, Pins(plan.run_dir)))
             router = cls(plan, datapath, map_sync, Ports(plan, datapath, map_sync), watch)
-            await router.reconcile_ports(netlink, previous)
-        Pins(plan.run_dir).commit()
+            # A daemon without CAP_SYS_ADMIN cannot replace a program that was left unpinned.
+            await uninterrupted(router._take_over(netlink, previous))
         # Only now, since the earlier program may have used links of other names.
         await service_link.remove(netlink, plan, await all_devices(), but_own=True)
         return router
+
+    async def _take_over(self, netlink: AsyncIPRoute, previous: Datapath | None) -> None:
+        await self.reconcile_ports(netlink, previous)
+        if previous and self.ports.has_failed:  # where it stays, it would miss every revocation
+            previous.stop()
+        Pins(self.plan.run_dir).commit()
 
     async def reconcile_ports(
         self, netlink: AsyncIPRoute, previous: Datapath | None = None
     ) -> list[str]:
         """Takes up every change of the ports and the routing rules, and returns any problems."""
-        problems = await self.ports.reconcile(netlink, previous)
-        self.map_sync.set_routing_by_port(is_on=await routes.depend_on_ports())
-        return problems
+        return await self.ports.reconcile(netlink, previous)
 
     async def count_port_drops(self, netlink: AsyncIPRoute) -> None:
         sides: dict[Device, Side] = {}
@@ -143,6 +148,7 @@ async def _prepare(
     plan: RouterPlan, store: Store, previous: Datapath | None, *, is_trial: bool
 ) -> tuple[Datapath, MapSync]:
     devices = await all_devices()
+    ports.check_named(plan, devices)
     with AttachedPrograms(plan.aid, previous) as attached:
         ports.check_usable(ports.resolve(plan, devices), attached)
     service_link.find(plan, devices, plan.service_link.name)  # it may be another router's

@@ -6,8 +6,9 @@ import time
 from contextlib import AsyncExitStack, closing
 from typing import Self
 
-from pyroute2 import AsyncIPRoute
+from pyroute2 import AsyncIPRoute, NetlinkError
 
+from apnactl.errors import UserError
 from apnactl.linux import rtnetlink
 from apnactl.router import health, layout, neighbours, routes
 from apnactl.router import metrics as router_metrics
@@ -41,6 +42,7 @@ class RouterSupervisor:
         self._router = router
         self._reconciling = asyncio.Lock()  # or two passes would attach to the same port
         self._port_problems: list[str] = []
+        self._missing_addresses: list[str] = []
         self._peer_problems: list[str] = []
 
     @classmethod
@@ -78,7 +80,7 @@ class RouterSupervisor:
     async def sync(self) -> None:
         self.apply_changes()
         self.ports.examine_again()
-        await self._reconcile_ports()
+        await self._reconcile_ports(is_thorough=True)
         await self._router.count_port_drops(self.netlink)
         await self.route_peers()
         hops = {hop for hops in self.peer_hops.values() for hop in hops}
@@ -108,7 +110,7 @@ class RouterSupervisor:
         return []
 
     async def status(self) -> dict[str, object]:
-        await self._reconcile_ports()
+        await self._reconcile_ports(is_thorough=True)
         await self._router.count_port_drops(self.netlink)
         await self.route_peers()
         packets = router_metrics.by_direction(self.datapath.counters())
@@ -143,10 +145,19 @@ class RouterSupervisor:
             log.warning("%s", problem)
         self._peer_problems = problems
 
-    async def _reconcile_ports(self) -> None:
+    async def _address_problems(self, *, is_due: bool) -> list[str]:
+        """Listing the addresses of thousands of VLANs takes too long to do at every change."""
+        if is_due or self._missing_addresses:
+            self._missing_addresses = await health.address_problems(self._plan)
+        return self._missing_addresses
+
+    async def _reconcile_ports(self, *, is_thorough: bool = False) -> None:
         async with self._reconciling:
-            problems = await self._router.reconcile_ports(self.netlink)
-            problems += await health.address_problems(self._plan)
+            try:
+                problems = await self._router.reconcile_ports(self.netlink)
+                problems += await self._address_problems(is_due=is_thorough)
+            except (UserError, OSError, NetlinkError) as error:  # a problem has us try again
+                problems = [f"cannot follow the ports: {error}"]
         for problem in set(problems) - set(self._port_problems):
             log.warning("%s", problem)
         self._port_problems = problems

@@ -1,11 +1,13 @@
 """Tables that fill, programs that are replaced, and ports that belong to others."""
 
+import asyncio
+import errno
 import random
 from pathlib import Path
 
 import pytest
 from msgspec.structs import replace
-from pyroute2 import IPRoute
+from pyroute2 import AsyncIPRoute, IPRoute, NetlinkError
 
 from apnactl.admin.routers import detach
 from apnactl.control import policies
@@ -15,10 +17,12 @@ from apnactl.control.subscribers import hosts
 from apnactl.crypto.mac import MacAlgorithm
 from apnactl.errors import UserError
 from apnactl.linux import links
+from apnactl.router import attachment
 from apnactl.router.compiler import compile_text
 from apnactl.router.datapath import Pins
 from apnactl.router.layout import Side
 from apnactl.router.plan import TableSizes
+from apnactl.router.router import Router
 from apnactl.store.records import Revocation, Services
 from benchmarks.router.testbed import AID, INSIDE_ADDRESS, install, router_bed
 from tests.support.router_network import GRE_PEER, EnrolledHost, RouterNetwork
@@ -171,6 +175,44 @@ def test_a_port_that_left_the_configuration_is_detached_even_if_the_pins_are_los
     restart(w, outside=("outside-far",), inside=("inside", "inside-far"))
     restart(w, outside=("outside-far",))
     assert set(attached()) == {"inside", "outside-far", "apna-svc"}
+
+
+def test_an_old_program_that_cannot_be_replaced_stops_forwarding(w, monkeypatch):
+    change = attachment._replace
+
+    async def refusing(netlink, device, *programs):
+        if device.name == "outside":
+            raise NetlinkError(errno.EBUSY)
+        await change(netlink, device, *programs)
+
+    before = attached()
+    monkeypatch.setattr(attachment, "_replace", refusing)
+    install(w.bed.config, w.store)
+    assert attached()["outside"] == before["outside"]
+    case, old = w.ingress(), w.router.datapath
+    old.program.run(case.frame, ifindex=case.ifindex)
+    assert [key for key, count in old.counters().items() if count] == [("ingress", "out_of_sync")]
+
+
+def test_a_daemon_that_is_stopped_while_it_attaches_leaves_its_program_pinned(w, monkeypatch):
+    change = attachment._replace
+
+    async def run():
+        async def stopping(*arguments):
+            await change(*arguments)
+            starting.cancel()
+
+        monkeypatch.setattr(attachment, "_replace", stopping)
+        async with AsyncIPRoute() as netlink:
+            starting = asyncio.create_task(
+                Router.install(netlink, w.bed.config.router_plan, w.store)
+            )
+            await asyncio.wait([starting])
+        return starting.cancelled()
+
+    assert asyncio.run(run())
+    with Pins(w.bed.config.run_dir).current() as pinned:
+        assert {program for _, program in attached().values()} == {pinned.program.id}
 
 
 def test_someone_elses_program_is_named_and_left_alone(w):

@@ -7,12 +7,16 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 import pytest
+from pyroute2 import AsyncIPRoute
 
+from apnactl.errors import UserError
 from apnactl.lab.waiting import eventually
-from apnactl.linux import links
+from apnactl.linux import devices, links
 from apnactl.router import features, routes
+from apnactl.router.attachment import AttachedPrograms
 from apnactl.router.datapath import PROBE
 from apnactl.router.layout import Side
+from apnactl.router.supervisor import RouterSupervisor
 from benchmarks.router.testbed import INSIDE, OUTSIDE, install, router_bed
 from tests.support.namespaces import ip
 from tests.support.router_network import GRE_PEER, REDIRECT, UDP_PEER, RouterNetwork
@@ -140,6 +144,41 @@ def test_a_device_that_is_down_becomes_a_port_and_ceases_to_be_one(w):
     ip("link set member nomaster")
     assert w.reconcile() == w.reconcile() == []
     assert "xdp" not in ip("link show member")
+
+
+def test_a_device_that_patterns_leave_in_doubt_does_not_stop_a_start(w):
+    ip("link add sub1 type veth peer name far")
+    w.router.ports.device_table.close()
+    ports = {"inside": Side.INSIDE, "sub*": Side.INSIDE, "*1": Side.OUTSIDE}
+    w.router = install(w.bed.config, w.store, ports=ports | {"outside": Side.OUTSIDE})
+    (problem,) = w.reconcile()
+    assert problem.startswith("sub1 can be no port")
+    assert w.verdict(w.egress()) == "forwarded"
+
+
+def test_a_program_that_has_gone_unannounced_counts_as_none(w):
+    device = devices.Device(99, "other", program_id=0x7FFFFFFF)
+    with AttachedPrograms(w.router.plan.aid) as attached:
+        assert not attached.runs(device, w.router.datapath)
+
+
+def test_a_pass_that_fails_is_a_problem_and_is_tried_again(w, monkeypatch):
+    async def failing(*_):
+        raise UserError("the interfaces keep changing", "Try again")
+
+    async def run():
+        async with AsyncIPRoute() as netlink:
+            supervisor = RouterSupervisor(w.router.plan, netlink, w.router, None)
+            with monkeypatch.context() as patched:
+                patched.setattr(devices, "read", failing)
+                ip("link set inside alias changed")
+                await supervisor.every_tick()
+            (problem,) = supervisor.problems
+            assert "the interfaces keep changing" in problem
+            await supervisor.every_second()
+            assert supervisor.problems == []
+
+    asyncio.run(run())
 
 
 def test_a_port_that_has_lost_its_carrier_is_no_way_out(w):
