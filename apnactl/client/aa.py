@@ -41,7 +41,8 @@ async def ask(
 ) -> bytes:
     """Returns the body of the AA's reply. A shutoff is in force on its routers by then."""
     exchange = _Exchange()
-    connection = endpoint.connect(call, exchange, now())
+    # Another machine's AA takes over within 2 s of a crash, and a victim should not wait longer.
+    connection = endpoint.connect(call._replace(is_urgent=op == AaOp.SHUTOFF), exchange, now())
     try:
         reply = await request_with_retry(
             lambda: connection.send(Frame(FrameType.REQUEST, op, exchange.id + data), now()),

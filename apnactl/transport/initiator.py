@@ -48,6 +48,7 @@ class Call(NamedTuple):
     target: Certificate  # which the caller has verified
     spare_identity: SpareIdentity = lambda: None  # to move to when `local` is about to expire
     early_data: bool = False
+    is_urgent: bool = False  # then an INIT is repeated without back-off
 
 
 class Initiator(Connection):
@@ -67,6 +68,7 @@ class Initiator(Connection):
         self._token = NO_TOKEN
         self._attempts: dict[int, OutgoingHandshake] = {}
         self._retry_interval = limits.RETRY_INTERVAL
+        self._back_off = 1 if call.is_urgent else 1.5
         self._unconfirmed: bytes | None = None  # the session's first DATA, until it is answered
         self._awaits_pong = False  # an answer to early data does not show that our DATA arrived
 
@@ -151,7 +153,7 @@ class Initiator(Connection):
         # A first connection's retries all come from one EphID, but a later one may move.
         spread = between(0.5, 1) if self.session else 1
         self._handshake_at = now.monotonic + self._retry_interval * spread
-        self._retry_interval = min(self._retry_interval * 1.5, limits.MAX_RETRY_INTERVAL)
+        self._retry_interval = min(self._retry_interval * self._back_off, limits.MAX_RETRY_INTERVAL)
 
         index = self._table.claim_index(self.local, self)
         ephemeral = self._table.ephemeral_keys.take(now)

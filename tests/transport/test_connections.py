@@ -29,6 +29,12 @@ def test_inits_are_retried_afresh_until_the_caller_gives_up(call):
     assert call.at_client.endings == [CloseReason.NO_ANSWER]
 
 
+def test_an_urgent_call_does_not_back_off(call):
+    call.loses = lambda packet: True
+    call.dial(is_urgent=True).run(60)
+    assert call.times_of(INIT) == list(range(10))
+
+
 @pytest.mark.parametrize(("delay", "frames"), [(4.9, [b"hello"]), (5.1, [])])
 def test_an_earlier_attempt_stays_valid_for_five_seconds(call, delay, frames):
     call.loses = lambda packet: packet.type == RESP
