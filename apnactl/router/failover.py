@@ -43,19 +43,17 @@ class Failover:
         self._own_address = own_address
         self._outlives_daemon = outlives_daemon
         self._sibling_seen_at = -NEVER
-        self._trusts_sibling = False
+        self._trusts_sibling = self._has_answer = False
         self._worse_since = -NEVER  # or a restart would announce an unfit router for a moment
 
     @property
     def detour(self) -> str | None:
-        """Returns the address of the router that sends for this one, if this has no way out."""
-        return (
-            dotted(self.sibling) if self._trusts_sibling and not self.fitness.has_way_out else None
-        )
+        """Returns the address of the router that sends for this one, if no next hop answers."""
+        return dotted(self.sibling) if self._trusts_sibling and not self._has_answer else None
 
     def judge(self, facts: Facts, siblings: Mapping[int, Fitness], now: float) -> None:
         detour, problems = self.detour, self.problems
-        has_answer = facts.silence < _DETOUR_AFTER
+        self._has_answer = has_answer = facts.silence < _DETOUR_AFTER
         self.fitness = Fitness(has_answer and not facts.faults, not facts.backlog)
         self._choose_sibling(siblings, now)
         # The program sees a missing route by itself, but not a gateway that is merely silent.
