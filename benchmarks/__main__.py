@@ -40,7 +40,7 @@ def score_privacy(as_json: Json = False, quick: Quick = False) -> None:
 @app.command("connections")
 def time_connections(as_json: Json = False, quick: Quick = False) -> None:
     """The agents' memory and CPU time with many open connections, beside idle agents."""
-    _show(connections.at_scale(rounds=3, held=10_000 if quick else 50_000), as_json)
+    _show(connections.at_scale(rounds=3, held=10_000 if quick else 100_000), as_json)
 
 
 @app.command("shutoff")
