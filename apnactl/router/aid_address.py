@@ -1,8 +1,8 @@
 """Holds the AID as an address while the router can forward, for a routing daemon to announce.
 
-The address is on the services' link, which `router detach` deletes. Its lifetime ends when the
-program would stop for want of the store, so Linux removes it in time even if the daemon is dead.
-An `outside_address6` comes and goes with the AID.
+The address is on the services' link, which `router detach` deletes, at the end that joins the
+outside ports' VRF. Its lifetime ends when the program would stop for want of the store, so Linux
+removes it in time even if the daemon is dead. An `outside_address6` comes and goes with the AID.
 """
 
 import errno
@@ -23,7 +23,7 @@ _RENEW_AFTER = 1  # seconds
 class AidAddress:
     def __init__(self, plan: RouterPlan) -> None:
         self._addresses = [it for it in (plan.aid, plan.outside_address6) if it]
-        self._link = plan.service_link.name
+        self._link = plan.service_link.far_end
         self._may_be_held = True  # by an earlier run of the daemon
         self._renewed_at = -NEVER
 

@@ -132,7 +132,7 @@ async def _ensure_pair(
     links.accept_redirected_frames(far_end)
     for end in (far_end, name):
         # This end can hold the `outside_address6`, for a routing daemon to announce.
-        holds_address = bool(plan.outside_address6) and end == plan.service_link.name
+        holds_address = bool(plan.outside_address6) and end == plan.service_link.far_end
         if holds_address:
             links.silence_ipv6(end)
         links.set_ipv6(end, enabled=holds_address)

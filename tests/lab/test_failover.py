@@ -58,7 +58,7 @@ def check(router):
 
 
 def holds_aid(router):
-    return bird.AID in bird.ip(router, "address show dev apna-svc")
+    return bird.AID in bird.ip(router, "address show dev apna-svc-s")
 
 
 def sent_by(router):

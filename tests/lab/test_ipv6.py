@@ -105,7 +105,7 @@ def test_a_router_that_can_forward_holds_its_ipv6_address_for_a_routing_daemon(l
     for router, held in (("router-a", []), ("router-b", [ROUTER_B])):
         assert ask(lab[router], "health")["can_forward"]
         with lab[router].entered():
-            assert asyncio.run(rtnetlink.ipv6_addresses("apna-svc")) == held
+            assert asyncio.run(rtnetlink.ipv6_addresses("apna-svc-s")) == held
 
 
 def test_an_access_point_relays_from_ipv6_to_ipv6(sockets):
