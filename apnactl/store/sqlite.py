@@ -29,6 +29,7 @@ COMMIT;
 BUSY_TIMEOUT = 10
 _POLL = 0.002  # SQLite's own waits grow to 0.1 s, and would miss the gaps in a bulk change
 _LEAST_ROOM = 1 << 20  # bytes
+_FAILURES = sqlite3.Error, UnicodeDecodeError  # SQLite's message can quote damaged bytes
 _DAMAGE = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB
 
 
@@ -247,18 +248,20 @@ class SqliteEngine:
     def _execute(self, statement: str, *parameters: object) -> list[Any]:
         try:
             return self._db.execute(statement, parameters).fetchall()
-        except sqlite3.Error as error:
+        except _FAILURES as error:
             raise self._failure(error) from None
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
         try:
             yield
-        except sqlite3.Error as error:
+        except _FAILURES as error:
             raise self._failure(error) from None
 
-    def _failure(self, error: sqlite3.Error) -> StoreError:
+    def _failure(self, error: Exception) -> StoreError:
         ERRORS.inc()
+        if isinstance(error, UnicodeDecodeError):
+            return self._damage("its schema is not text")
         if getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE:
             return self._damage(str(error))
         return StoreError(

@@ -61,6 +61,13 @@ def test_a_missing_or_damaged_file_is_explained_and_left_alone(path, content):
     assert (path.read_bytes() if path.exists() else None) == content
 
 
+def test_damage_that_sqlite_quotes_in_its_message_is_reported_as_damage(store, path):
+    store.close()
+    path.write_bytes(path.read_bytes().replace(b"CREATE TABLE records", b"CREATE T\xc1BLE records"))
+    with pytest.raises(UserError, match="is damaged: its schema is not text"):
+        SqliteEngine(path)
+
+
 def test_a_flipped_bit_is_found_or_changes_nothing(store, path):
     hosts = [Host(hid, "alice", bytes(32), 1, 9, 0, 0) for hid in range(60)]
     store.put(*hosts)
