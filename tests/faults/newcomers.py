@@ -50,7 +50,7 @@ class Newcomer:
         self._key = ExchangeKey(new_secret())
 
     def bootstrap(self, patience):
-        address, port, registry_key, token = self.invitation
+        address, port, registry_key, token, _ = self.invitation
         how = (Method.ENROLLED_KEY, b"") if self.grant else (Method.INVITATION, token)
         request = Request(*how, _PORT, (MacAlgorithm.SIPHASH,))
         side, registry = HostSide(self._key, registry_key), (dotted(address), port)

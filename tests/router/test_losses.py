@@ -108,7 +108,7 @@ def test_a_frame_that_linux_cannot_send_on_from_the_relay_is_lost(w):
     station = w.station()
     eventually(lambda: not w.reconcile())
     assert send(w, [w.egress(station)]) == {("egress", "forwarded"): 1}
-    ip("link set br0 down")  # while the program still has the next hop in its cache
+    ip("link set br0 mtu 68")  # which the program is not told
     send(w, [w.egress(station)])
     eventually(lambda: w.router.datapath.counters()["egress", "lost"] == 1)
 

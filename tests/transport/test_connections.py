@@ -10,6 +10,7 @@ from apnactl.wire.frames import FRAME_HEADER_SIZE, Frame, FrameType
 from apnactl.wire.packet import Packet, PacketType
 from tests.support.memory import Certifier, Recorder
 
+REKEYED = limits.REKEY_AFTER + 1
 INIT, RESP, DATA = PacketType.INIT, PacketType.RESP, PacketType.DATA
 
 
@@ -74,10 +75,10 @@ def test_a_responder_sends_nothing_before_the_first_data_and_then_forgets(call):
     assert call.server.connections == []
 
 
-def test_an_idle_connection_rekeys_within_two_minutes_and_stays_the_same(talking):
+def test_an_idle_connection_rekeys_every_100_to_160_seconds_and_stays_the_same(talking):
     talking.say(b"later", seconds=500)
     talking.say(b"much later")
-    assert 5 <= len(talking.times_of(INIT)) <= 9
+    assert 4 <= len(talking.times_of(INIT)) <= 6
     assert talking.at_server.frames == [b"hello", b"later", b"much later"]
     assert set(talking.at_server.connections) == set(talking.server.connections)
     assert len(talking.server.connections) == 1
@@ -149,7 +150,7 @@ def test_a_token_is_honoured_only_at_the_ephid_first_called(talking):
     other = talking.b.credential(Kind.RECEIVE)
     talking.listen(Recorder(), other)
     talking.connection.target = other.certificate
-    talking.run(121)
+    talking.run(REKEYED)
     assert talking.at_client.endings == [CloseReason.FORGOTTEN]
 
 
@@ -161,7 +162,7 @@ def test_close_ends_both_sides(talking):
 
 
 def test_a_replayed_init_does_not_disturb_the_connection(talking):
-    talking.run(120)
+    talking.run(REKEYED)
     talking.deliver(talking.last(INIT))
     talking.answer(b"still here")
     assert talking.at_client.frames[-1] == b"still here"
@@ -280,7 +281,7 @@ def test_a_connection_follows_its_server_to_a_new_certificate(talking):
     old, new = talking.published, talking.b.credential(Kind.RECEIVE)
     talking.listener.credentials = [new, old]
     talking.server.listeners[new.certificate.address.ephid] = talking.listener
-    talking.run(121)  # the first announcement is missed, and the next session repeats it
+    talking.run(REKEYED)  # the first announcement is missed, and the next session repeats it
     del talking.server.listeners[old.certificate.address.ephid]
     talking.run(300)
     talking.say(b"still here")
@@ -300,14 +301,14 @@ def test_a_connection_follows_its_server_to_a_new_certificate(talking):
 def test_a_false_successor_is_not_called(talking, successor):
     frame = Frame(FrameType.NEW_CERT, 0, successor(talking).certificate.encoded)
     talking.server.connections[0].send(frame, talking.now)
-    talking.run(121)
+    talking.run(REKEYED)
     assert len(talking.rejections) == 1
     assert talking.last(INIT).destination == talking.published.certificate.address
 
 
 def test_both_ends_have_one_channel_binding_that_new_keys_do_not_change(talking):
     first = talking.connection.binding
-    talking.run(121)
+    talking.run(REKEYED)
     assert first == talking.connection.binding == talking.server.connections[0].binding
     talking.dial().say(b"another", seconds=2)
     assert len(talking.connection.binding) == 32

@@ -78,7 +78,7 @@ def test_a_gap_beyond_the_window_takes_a_new_handshake(once, lost, handshakes):
     once.connection.session.sent += lost
     once.say(b"after the gap")
     assert (b"after the gap" in once.at_server.frames) == (handshakes == 1)
-    once.run(121 * (handshakes - 1))
+    once.run((limits.REKEY_AFTER + 1) * (handshakes - 1))
     once.say(b"later")
     assert once.at_server.frames[-1] == b"later"
 

@@ -107,7 +107,7 @@ class BadNetwork(RuleBasedStateMachine):
         self.net.deliver(packet._replace(payload=bytes(payload)))
         assert len(self.net.rejections) == refused + 1
 
-    @rule(seconds=st.sampled_from([0.5, 1, 4, 6, 11, 61, 125, 310]))
+    @rule(seconds=st.sampled_from([0.5, 1, 4, 6, 11, 61, 125, 165, 310]))
     def time_passes(self, seconds):
         self.net.run(seconds)
 
