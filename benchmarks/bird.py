@@ -60,8 +60,10 @@ def routing(lab: Lab, example: str) -> Iterator[None]:
 @contextmanager
 def link_down(lab: Lab, node: str = "router-a", link: str = "outside") -> Iterator[None]:
     ip(lab[node], f"link set {link} down")
-    yield
-    ip(lab[node], f"link set {link} up")
+    try:
+        yield
+    finally:
+        ip(lab[node], f"link set {link} up")
 
 
 def carrier_lost(lab: Lab) -> AbstractContextManager[None]:
@@ -81,8 +83,10 @@ def peer_withdrawn(lab: Lab) -> AbstractContextManager[None]:
 def _disabled(node: LabNode, protocol: str) -> Iterator[None]:
     control = "-s", str(node.directory / "bird.ctl")
     run(node, "birdc", *control, f"disable {protocol}")
-    yield
-    run(node, "birdc", *control, f"enable {protocol}")
+    try:
+        yield
+    finally:
+        run(node, "birdc", *control, f"enable {protocol}")
 
 
 @contextmanager
@@ -93,8 +97,10 @@ def gateway_silent(lab: Lab) -> Iterator[None]:
         for hook in ("ingress", "egress")
     )
     run(lab["transit"], "nft", f"table netdev silence {{ {' '.join(chains)} }}")
-    yield
-    run(lab["transit"], "nft", "delete table netdev silence")
+    try:
+        yield
+    finally:
+        run(lab["transit"], "nft", "delete table netdev silence")
 
 
 FAULTS: dict[str, Callable[[Lab], AbstractContextManager[None]]] = {

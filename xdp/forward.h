@@ -32,19 +32,20 @@ INLINE enum verdict sum_packet(const struct packet *p, u64 *total)
     CHECK(read_tail(p, &length, &tail));
 
     u64 head = length % SUM_STRIDE & ~7, sum = sum_of(tail);
-    const u32 *word = (void *)p->apna + head;
+    struct walk walk = walk_from(p, head);
 
 #pragma unroll
-    for (int at = 0; at < SUM_STRIDE - 8; at += 8)
-        sum += sum_of(*(u64 *)((void *)p->apna + at)) * ((at - head) >> 63);
+    for (int at = 0; at < SUM_STRIDE - 8; at += 8) {
+        u64 is_in_head = (at - head) >> 63;
+
+        OPAQUE(is_in_head); /* as a branch, it would have the verifier follow the loop each way */
+        sum += sum_of(*(u64 *)((void *)p->apna + at)) * is_in_head;
+    }
 #pragma nounroll
-    for (u64 done = 0; done < APNA_MAX_LENGTH; done += SUM_STRIDE) {
-        OPAQUE(word);
-        if ((void *)word + SUM_STRIDE > p->end)
-            break;
+    for (u64 done = 0; done < APNA_MAX_LENGTH && step(p, &walk, SUM_STRIDE); done += SUM_STRIDE) {
 #pragma unroll
         for (int i = 0; i < SUM_STRIDE / 4; i++)
-            sum += *word++;
+            sum += ((const u32 *)walk.bytes)[i];
     }
     *total = sum;
     return OK;

@@ -19,9 +19,12 @@ BPF_PERCPU_ARRAY(icmp_rate, struct rate_counter, 1);
 
 INLINE bool is_icmp_of_type(const struct packet *p, u8 type)
 {
-    const u8 *first = (const u8 *)(p->apna + 1);
+    if (p->apna->type != ICMP)
+        return false;
 
-    return p->apna->type == ICMP && (void *)(first + 1) <= p->end && *first == type;
+    struct walk walk = walk_from(p, sizeof(*p->apna));
+
+    return step(p, &walk, 1) && *(const u8 *)walk.bytes == type;
 }
 
 INLINE void icmp_notify(const struct packet *p, enum icmp_type type, u32 parameter)

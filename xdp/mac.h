@@ -18,20 +18,17 @@
 INLINE u64 siphash_of(const struct packet *p, const struct siphash_key *key, u64 length, u64 tail)
 {
     struct siphash hash = siphash_begin(key);
-    const u64 *word = cursor_of(p);
+    struct walk walk = walk_from(p, 0);
 
 #pragma nounroll
-    for (u64 done = 0; done < APNA_MAX_LENGTH; done += 8 * STRIDE) {
-        OPAQUE(word);
-        if ((void *)(word + STRIDE) > p->end)
-            break;
+    for (u64 done = 0; done < APNA_MAX_LENGTH && step(p, &walk, 8 * STRIDE); done += 8 * STRIDE) {
 #pragma unroll
         for (int i = 0; i < STRIDE; i++)
-            siphash_add(&hash, *word++);
+            siphash_add(&hash, ((const u64 *)walk.bytes)[i]);
     }
 #pragma unroll
-    for (int i = 1; i < STRIDE && (void *)(word + 1) <= p->end; i++)
-        siphash_add(&hash, *word++);
+    for (int i = 1; i < STRIDE && step(p, &walk, 8); i++)
+        siphash_add(&hash, *(const u64 *)walk.bytes);
     return siphash_end(&hash, tail, length);
 }
 
@@ -68,24 +65,22 @@ INLINE u64 uhash_of(const struct packet *p, const struct umac_key *key, u64 leng
 {
     struct umac_sums end = nh_of_end(p, key, length, tail), nh;
     volatile struct umac_sums polynomial; /* out of the way of the inner loop */
-    const void *block = cursor_of(p);
+    struct walk walk = walk_from(p, 0);
 
     polynomial.of[0] = polynomial.of[1] = 1;
 #pragma nounroll
     for (u64 done = 0; done < APNA_MAX_LENGTH; done += UMAC_CHUNK) {
         nh = (struct umac_sums){};
 #pragma nounroll
-        for (u64 offset = 0; offset < UMAC_CHUNK; offset += UMAC_STRIDE) {
-            const void *part = (void *)key->nh + offset;
+        for (u64 in_chunk = 0; in_chunk < UMAC_CHUNK; in_chunk += UMAC_STRIDE) {
+            const void *part = (void *)key->nh + walk.offset % UMAC_CHUNK;
 
-            OPAQUE(block);
             OPAQUE(part);
-            if (block + UMAC_STRIDE > p->end)
+            if (!step(p, &walk, UMAC_STRIDE))
                 goto last_chunk;
-            umac_add_blocks(&nh, part, block, STRIDE);
-            block += UMAC_STRIDE;
+            umac_add_blocks(&nh, part, walk.bytes, STRIDE);
         }
-        if (block + 1 > p->end)
+        if (walk.bytes + UMAC_STRIDE + 1 > p->end)
             break;
 #pragma unroll
         for (int i = 0; i < 2; i++)

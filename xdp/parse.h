@@ -10,7 +10,8 @@
 #define IS_QINQ       0x1000 /* beside a VLAN's id */
 #define TOO_DEEP      0xffffffff
 #define DISGUISED     0xfffffffe
-#define OFFSET_BOUNDS 127 /* all ones, and more than the outer headers of any good packet */
+#define OFFSET_BOUNDS 127  /* all ones, and more than the outer headers of any good packet */
+#define OFFSET_LIMIT  4096 /* a power of two, and more than any APNA packet's length */
 
 /* What comes before the APNA header. */
 struct outer {
@@ -256,11 +257,30 @@ INLINE enum verdict unwrap(struct packet *p, const struct outer *outer)
     return (void *)(p->apna + 1) > p->end ? INTERNAL_ERROR : OK;
 }
 
-/* `reserved` is 0, but the verifier cannot tell, so it keeps this pointer apart. If the others
- * shared its bounds, Linux 6.1 would follow the rest of the program once for each length. */
-INLINE const void *cursor_of(const struct packet *p)
+/* A walk along the APNA packet. Its pointer is made anew for each step, from an offset that the
+ * verifier does not know. So every turn of a loop leaves the same state, and the rest of the
+ * program is followed once and not once for each length, whatever a kernel takes to be still in
+ * use. */
+struct walk {
+    u64 offset;
+    const void *bytes;
+};
+
+/* `reserved` is 0, but the verifier cannot tell. */
+INLINE struct walk walk_from(const struct packet *p, u64 offset)
 {
-    return (void *)p->apna + (*(volatile u8 *)&p->apna->reserved & 1);
+    return (struct walk){(offset + *(volatile u8 *)&p->apna->reserved * 128) % OFFSET_LIMIT};
+}
+
+/* Points at the next `size` bytes, or returns false if the packet ends first. */
+INLINE bool step(const struct packet *p, struct walk *walk, u32 size)
+{
+    walk->bytes = (void *)p->apna + walk->offset;
+    OPAQUE(walk->bytes); /* or the compiler checks one pointer and reads through another */
+    if (walk->bytes + size > p->end)
+        return false;
+    walk->offset = (walk->offset + size) % OFFSET_LIMIT;
+    return true;
 }
 
 /* Gives the packet's length, and its last `length % 8` bytes. */
@@ -268,9 +288,9 @@ INLINE enum verdict read_tail(const struct packet *p, u64 *length, u64 *tail)
 {
     *length = bpf_ntohs(*(volatile __be16 *)&p->apna->length);
     OPAQUE(*length);
-    *length %= 4096; /* it was checked, but older verifiers forget a bound that is only compared */
+    *length %= OFFSET_LIMIT; /* older verifiers forget a bound that was only compared */
 
-    const u64 *last = (void *)p->apna + (*length - 8) % 4096;
+    const u64 *last = (void *)p->apna + (*length - 8) % OFFSET_LIMIT;
 
     OPAQUE(last); /* or the compiler checks one pointer and reads through another */
     if ((void *)(last + 1) > p->end)

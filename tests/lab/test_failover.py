@@ -75,9 +75,11 @@ def passes_by(router, pair):
 def silent_with_a_static_route(lab):
     """BFD would withdraw BIRD's route, and so spare the router from noticing by itself."""
     bird.ip(lab["router-a"], f"route add {bird.PEER} via 203.0.113.2 metric 1")
-    with bird.gateway_silent(lab):
-        yield
-    bird.ip(lab["router-a"], f"route del {bird.PEER} metric 1")
+    try:
+        with bird.gateway_silent(lab):
+            yield
+    finally:
+        bird.ip(lab["router-a"], f"route del {bird.PEER} metric 1")
 
 
 @pytest.mark.parametrize(
