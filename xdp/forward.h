@@ -5,7 +5,7 @@
 #include "route.h"
 #include "verdict.h"
 
-#define SUM_STRIDE 64 /* bytes in one turn of a loop, and fewer than the APNA header has */
+#define SUM_STRIDE 64 /* bytes in one turn of a loop */
 
 /* On the stack, it would have the verifier follow `forward` once for each way of filling it in. */
 BPF_PERCPU_ARRAY(chosen_encap, struct encap, 1);
@@ -31,22 +31,18 @@ INLINE enum verdict sum_packet(const struct packet *p, u64 *total)
 
     CHECK(read_tail(p, &length, &tail));
 
-    u64 head = length % SUM_STRIDE & ~7, sum = sum_of(tail);
-    struct walk walk = walk_from(p, head);
+    u64 sum = sum_of(tail);
+    struct walk walk = walk_from(p, 0);
 
-#pragma unroll
-    for (int at = 0; at < SUM_STRIDE - 8; at += 8) {
-        u64 is_in_head = (at - head) >> 63;
-
-        OPAQUE(is_in_head); /* as a branch, it would have the verifier follow the loop each way */
-        sum += sum_of(*(u64 *)((void *)p->apna + at)) * is_in_head;
-    }
 #pragma nounroll
     for (u64 done = 0; done < APNA_MAX_LENGTH && step(p, &walk, SUM_STRIDE); done += SUM_STRIDE) {
 #pragma unroll
         for (int i = 0; i < SUM_STRIDE / 4; i++)
             sum += ((const u32 *)walk.bytes)[i];
     }
+#pragma nounroll
+    for (int i = 1; i < SUM_STRIDE / 8 && step(p, &walk, 8); i++)
+        sum += sum_of(*(const u64 *)walk.bytes);
     *total = sum;
     return OK;
 }

@@ -4,6 +4,7 @@ This runs as a short-lived process, because LLVM would leave over 100 MB in the 
 """
 
 import ctypes
+import errno
 import importlib.machinery
 import importlib.util
 import json
@@ -90,7 +91,9 @@ def load(module: Any, name: str) -> bpf.Program:
     """Loads a program, for frames of any size, which BCC's own loader cannot ask for."""
     try:
         return bpf.Program.load(name, _code_of(module, name), _licence_of(module))
-    except OSError:
+    except OSError as error:
+        if error.errno == errno.E2BIG:  # for which BCC names a limit that has long been lifted
+            sys.exit(f"the verifier of Linux {os.uname().release} gave up on {name} as too complex")
         if not bpf.is_tracer(name):
             module.load_func(name, module.XDP)  # which prints the verifier's reason
         raise

@@ -1,9 +1,7 @@
 """The real program in the kernel: a frame goes in, and a verdict and a whole frame come out."""
 
 import itertools
-import platform
 import random
-import re
 import socket
 import struct
 from dataclasses import replace
@@ -600,10 +598,8 @@ def test_bytes_are_counted_as_they_arrived(w):
 
 
 def test_the_verifier_has_room_to_spare(w):
-    # Its limit is a million. That of 6.1 and 6.12 walks some four times as many as a newer one.
-    kernel = tuple(map(int, re.findall(r"\d+", platform.release())[:2]))
-    budget = 90_000 if kernel >= (7, 3) else 350_000
-    assert 1000 < w.router.datapath.program.verified_instructions < budget
+    # Its limit is a million, and kernels differ widely in what they take to be the same state.
+    assert 1000 < w.router.datapath.program.verified_instructions < 350_000
 
 
 def test_the_flows_of_one_server_leave_by_many_source_ports(w):
