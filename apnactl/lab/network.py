@@ -58,10 +58,10 @@ def _configure(netlink: IPRoute, topology: Topology, node: str) -> None:
         links.set_ipv6(interface, enabled=interface in by_ipv6)
         if interface in by_ipv6:  # or its addresses could not be used for the first seconds
             (_IPV6 / interface / "accept_dad").write_text("0")
-        links.accept_redirected_frames(interface)
         if own:
             netlink.addr("add", index=index, address=str(own.ip), prefixlen=own.network.prefixlen)
         netlink.link("set", index=index, state="up")
+        links.accept_redirected_frames(interface)
     aid = topology.nodes[node].aid
     needs_aid = not by_ipv6.issuperset(topology.nodes[node].outside)
     if aid and needs_aid and aid not in {address.ip for address in addresses.values()}:

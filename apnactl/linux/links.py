@@ -24,7 +24,11 @@ def index_of(interface: str) -> int:
 
 
 def accept_redirected_frames(veth: str, *, enabled: bool = True) -> None:
-    """Turns on GRO, without which a veth silently drops the frames that XDP redirects to it."""
+    """Turns on GRO, without which a veth silently drops the frames that XDP redirects to it.
+
+    Call it while this end is up, or while both are down. Otherwise Linux 6.18 does not tell the
+    other end.
+    """
     ethtool.set_features(veth, [ethtool.GRO], on=enabled)
 
 

@@ -107,9 +107,9 @@ def cable(one, other):
     """Each end is a machine, an interface and its address."""
     one[0].run(f"ip link add {one[1]} type veth peer name {other[1]} netns {other[0].pid}")
     for machine, interface, address in (one, other):
+        machine.run(f"ip address add {address} dev {interface}; ip link set {interface} up")
         with machine.entered():
             links.accept_redirected_frames(interface)
-        machine.run(f"ip address add {address} dev {interface}; ip link set {interface} up")
 
 
 def at_once(work, items):

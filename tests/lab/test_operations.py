@@ -372,7 +372,6 @@ def test_a_port_can_go_down_and_vanish_and_be_late_at_a_start(lab, sockets):
         )
     for node, interface in ((router, "inside"), (client, "eth0")):
         with node.entered(), IPRoute() as netlink:
-            links.accept_redirected_frames(interface)
             netlink.addr(
                 "add",
                 index=links.index_of(interface),
@@ -380,6 +379,7 @@ def test_a_port_can_go_down_and_vanish_and_be_late_at_a_start(lab, sockets):
                 prefixlen=25,
             )
             netlink.link("set", index=links.index_of(interface), state="up")
+            links.accept_redirected_frames(interface)
     eventually(lambda: connects(sockets), 60)
     assert ask(router, "status")["problems"] == []
 
