@@ -3,6 +3,7 @@
 import re
 import time
 
+from apnactl.lab.waiting import eventually
 from tests.vm.checks import (
     NATIVE,
     arrives,
@@ -201,7 +202,8 @@ def lacp(site):
     _bond(site, "mode 802.3ad lacp_rate fast xmit_hash_policy layer3+4")
     site.address("eth1", "bond0")
     site.use_ports("eth1", "bond0")
-    site.guest.wait_for("grep -q 'Number of ports: 2' /proc/net/bonding/bond0")
+    # Both members distribute, by the bond's own account and by the switch's.
+    site.guest.wait_for("[ $(grep -c 'port state: 63' /proc/net/bonding/bond0) = 4 ]")
     site.carries("eth1", "eth2", "eth3", streams=_MANY_FLOWS)
     assert_native(site, "eth2", "eth3")
     pull_cable(site, "eth3")
@@ -283,7 +285,7 @@ def policy_rules(site):
         # The main table now has a good route, which the rule overrides with one by an inside port.
         _ip(site, f"route replace {PEER} via {CLIENT} table 100")
         _ip(site, f"route add {PEER} via {second}")
-        assert not arrives(*pair)
+        eventually(lambda: not arrives(*pair), 3)  # a next hop is kept until the second ends
     problems = site.guest.report("as status")["problems"]
     assert any(PEER in it for it in problems), problems
 

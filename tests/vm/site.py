@@ -111,12 +111,12 @@ class Site:
     def clear(self):
         """Removes the last layout from under the running daemon."""
         self.notes = []
-        self.switch.reset()
         for nic in list(self.switch.down):
             self.set_cable(nic, plugged=True)
         self.client.stop()
         self.guest.set_clock()
         self.guest.run(_CLEAR)
+        self.switch.reset()  # only now, since a bond speaks LACP until it is gone
         for node in ("client", "transit"):
             self.on(node, "ip neighbour flush all")
 
