@@ -82,10 +82,10 @@ def _fill(store: Store, hosts: int, machine: int) -> None:
     now, taken = int(time.time()), {host.hid % _SLOTS for host in store.scan(Host)}
 
     def records() -> Iterator[Record]:
-        for number in range(hosts):
-            hid, name, address = _SLOTS + number, f"customer-{number}", int(ADDRESSES[number])
+        free = (slot for slot in range(_SLOTS) if slot not in taken)
+        for number, slot in zip(range(hosts), free, strict=False):
+            hid, name, address = _SLOTS + slot, f"customer-{number}", int(ADDRESSES[number])
             key = _key_of(number).public if number < _STORM else secrets.token_bytes(32)
-            hid += hosts * (number in taken)
             yield Subscriber(name, now, token_used=True, host_key=key, hid=hid, served_by=machine)
             yield Login(key, name)
             yield Host(hid, name, key, MacAlgorithm.UMAC, address, now, now + 86400, 0, key[:16])
