@@ -45,12 +45,12 @@ def lab():
 @pytest.fixture(autouse=True)
 def _both_in_service(lab):
     bird.wait_for_ecmp(lab)
-    eventually(lambda: not detour_of(lab["router-a"]))
+    eventually(lambda: all(map(is_in_service, (lab[name] for name in bird.ROUTERS))))
     assert ask(lab["client"], "status")["router"] == lab["router-a"].addresses["inside"]
 
 
-def detour_of(router):
-    return ask(router, "health")["detour"]
+def is_in_service(router):
+    return not (ask(router, "health")["detour"] or ask(router, "status")["problems"])
 
 
 def check(router):
@@ -87,13 +87,15 @@ def silent_with_a_static_route(lab):
 )
 def test_a_connection_survives_the_loss_of_its_routers_uplink(lab, sockets, fault, cause):
     own, other, pair = lab["router-a"], lab["router-a2"], sockets.tcp()
-    assert not passes_by(other, pair)
+    eventually(lambda: not passes_by(other, pair))
     with fault(lab):
         eventually(lambda: cause in check(own)[1] and bird.entrances(lab) == {other.name})
         eventually(lambda: not holds_aid(own))
+        # It learns through the store that the other has a way out, which may be news.
+        eventually(lambda: metric(own, "apna_router_detouring"))
         assert passes_by(other, pair)
         assert (check(own)[0], check(other)) == (503, (200, "ok\n"))
-        assert [metric(own, f"apna_router_{it}") for it in ("can_forward", "detouring")] == [0, 1]
+        assert metric(own, "apna_router_can_forward") == 0
         done = apnactl(own, "router", "health", "--json")
         assert (done.returncode, json.loads(done.stdout)["detour"]) == (1, "198.51.100.5")
     bird.wait_for_ecmp(lab)
@@ -102,23 +104,26 @@ def test_a_connection_survives_the_loss_of_its_routers_uplink(lab, sockets, faul
 
 
 def test_routers_without_routes_do_not_loop_and_keep_the_aid(lab, sockets):
-    near, _ = sockets.udp()
+    (near, _), sent = sockets.udp(), []
     routers = [lab[name] for name in bird.ROUTERS]
 
     def counted():
         return sum((probes.verdicts(it, "egress") for it in routers), start=Counter())
 
+    def send_ten():
+        sent.extend(near.send(b"?") for _ in range(10))
+        return sent
+
     with bird.peer_withdrawn(lab):
         eventually(lambda: not any(map(bird.has_route_to_peer, routers)))
-        eventually(lambda: near.send(b"?") and counted()["no_route"])
         before = counted()
-        for _ in range(50):
-            near.send(b"?")
-        eventually(lambda: (counted() - before)["no_route"] >= 50)
-        assert (counted() - before)["forwarded"] < 2 * 50
+        # The first few may still leave by a next hop that a CPU has kept.
+        eventually(lambda: send_ten() and (counted() - before)["no_route"] >= 50)
+        assert (counted() - before)["forwarded"] < 2 * len(sent)
         eventually(lambda: all("no route" in str(ask(it, "status")["problems"]) for it in routers))
-        assert [check(it)[0] for it in routers] == [200, 200]
-        assert bird.entrances(lab) == set(bird.ROUTERS)
+        # Until the store tells each that the other is no better off, it may give the AID up.
+        eventually(lambda: [check(it)[0] for it in routers] == [200, 200])
+        eventually(lambda: bird.entrances(lab) == set(bird.ROUTERS))
 
 
 def test_the_other_machine_shuts_off_for_a_killed_daemon_whose_route_then_ends(lab, sockets):
