@@ -122,9 +122,18 @@ def _is_root(writer: asyncio.StreamWriter) -> bool:
 async def serving(path: Path, commands: Commands, group: str | None = None) -> AsyncIterator[None]:
     """Serves `commands` to root, the daemon's user and `group`, for the length of the block.
 
-    The caller must hold the daemon's lock, because any socket at `path` is replaced.
+    The caller must hold the daemon's lock, because any socket at `path` is replaced. No command
+    outlives the block, since what it uses is closed next.
     """
     slots = {is_root: asyncio.Semaphore(MAX_CLIENTS) for is_root in (False, True)}
+    clients: set[asyncio.Task[None]] = set()
+
+    def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        clients.add(client := asyncio.create_task(serve(reader, writer)))
+        client.add_done_callback(clients.discard)
+        client.add_done_callback(lambda _: writer.transport.abort())  # also if it never began
+        if listener.fileno() < 0:  # it was accepted just before the end
+            client.cancel()
 
     async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with aborting_on_exit(writer), contextlib.suppress(OSError, asyncio.CancelledError):
@@ -148,9 +157,11 @@ async def serving(path: Path, commands: Commands, group: str | None = None) -> A
             _open_to(group, path)
         with contextlib.closing(
             await asyncio.start_unix_server(
-                serve, sock=listener, limit=MAX_REQUEST, backlog=4 * MAX_CLIENTS
+                accept, sock=listener, limit=MAX_REQUEST, backlog=4 * MAX_CLIENTS
             )
         ):
             yield
     finally:
         path.unlink(missing_ok=True)
+        for client in clients:
+            client.cancel()

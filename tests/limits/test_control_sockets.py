@@ -232,3 +232,28 @@ def test_a_daemon_may_open_more_descriptors_than_a_shell_allows(lab):
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
     assert resource.prlimit(*lab["client"].pids, resource.RLIMIT_NOFILE)[0] == limits[1] > 1024
+
+
+@pytest.mark.parametrize("turns", range(8))
+def test_no_command_runs_after_the_socket_is_closed(tmp_path, turns):
+    """However far a client had got, from waiting to be accepted to the middle of its command."""
+    path, ran = tmp_path / "as.sock", []
+
+    async def main():
+        async def status():
+            await closed.wait()
+            ran.append("late")
+
+        closed = asyncio.Event()
+        async with control_socket.serving(path, {"status": status}):
+            client = connected(path)
+            client.sendall(b'["status", {}]\n')
+            for _ in range(turns):
+                await asyncio.sleep(0)
+        closed.set()
+        with client:
+            for _ in range(16):
+                await asyncio.sleep(0)
+
+    asyncio.run(main())
+    assert not ran
