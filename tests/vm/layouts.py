@@ -50,6 +50,9 @@ def untagged(site):
     nics = "eth0", "eth1"
     _plain(site)
     site.use_ports("eth1", "eth0")
+    # A tap puts a flow's answers in the queue of the CPU that sent it, so both CPUs must send.
+    for irq, queue in re.findall(r"(\d+):.*input\.(\d)", site.guest.run("cat /proc/interrupts")):
+        site.guest.run(f"echo {int(queue) % 2} > /proc/irq/{irq}/smp_affinity_list")
     before = {nic: by_queue(site, nic) for nic in nics}
     site.carries(*nics)
     # From outside, each EphID has a port of its own. Inside, each run of a host's agent has one.
