@@ -4,6 +4,7 @@ import os
 import signal
 import socket
 from contextlib import suppress
+from ipaddress import IPv4Address
 
 import dns.exception
 import dns.message
@@ -158,7 +159,9 @@ def test_what_peers_send_to_the_lan_takes_no_other_way(lab, sockets):
             far.send(b"for the LAN alone")
             eventually(lambda: b"for the LAN alone" in b"".join(tun.frames))
     shell(lab, "gateway-a", "ip link del vpn0; ip rule del pref 5270")
-    assert tunnel.datagrams == []
+    # The gateway's own packets for the client, such as an ICMP error, do follow its routes.
+    own = int(IPv4Address(lab["gateway-a"].addresses["lan"]))
+    assert [it for it in tunnel.datagrams if it.source != own] == []
 
 
 def test_a_router_takes_its_lans_questions_to_any_server(lab, sockets):
