@@ -93,7 +93,8 @@ def load(module: Any, name: str) -> bpf.Program:
         return bpf.Program.load(name, _code_of(module, name), _licence_of(module))
     except OSError as error:
         if error.errno == errno.E2BIG:  # for which BCC names a limit that has long been lifted
-            sys.exit(f"the verifier of Linux {os.uname().release} gave up on {name} as too complex")
+            cause = f"the verifier of Linux {os.uname().release} gave up on {name} as too complex"
+            raise RuntimeError(cause) from error
         if not bpf.is_tracer(name):
             module.load_func(name, module.XDP)  # which prints the verifier's reason
         raise

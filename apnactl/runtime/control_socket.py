@@ -16,7 +16,7 @@ from typing import Any
 import msgspec
 
 from apnactl.errors import UserError
-from apnactl.runtime.daemon import aborting_on_exit
+from apnactl.runtime.daemon import Background, aborting_on_exit
 
 MAX_REQUEST = 2 << 20  # enough to publish every TCP and UDP port
 MAX_CLIENTS = 128  # of root, and as many again of all other users
@@ -126,17 +126,16 @@ async def serving(path: Path, commands: Commands, group: str | None = None) -> A
     outlives the block, since what it uses is closed next.
     """
     slots = {is_root: asyncio.Semaphore(MAX_CLIENTS) for is_root in (False, True)}
-    clients: set[asyncio.Task[None]] = set()
+    clients = Background()
 
     def accept(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        clients.add(client := asyncio.create_task(serve(reader, writer)))
-        client.add_done_callback(clients.discard)
-        client.add_done_callback(lambda _: writer.transport.abort())  # also if it never began
         if listener.fileno() < 0:  # it was accepted just before the end
-            client.cancel()
+            writer.transport.abort()
+        else:
+            clients.start(serve(reader, writer))
 
     async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with aborting_on_exit(writer), contextlib.suppress(OSError, asyncio.CancelledError):
+        with aborting_on_exit(writer), contextlib.suppress(OSError):
             if (slot := slots[_is_root(writer)]).locked():
                 writer.write(_line(error=[f"the daemon has {MAX_CLIENTS} clients", "Try again"]))
                 return
@@ -163,5 +162,4 @@ async def serving(path: Path, commands: Commands, group: str | None = None) -> A
             yield
     finally:
         path.unlink(missing_ok=True)
-        for client in clients:
-            client.cancel()
+        clients.cancel()
