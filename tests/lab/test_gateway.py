@@ -12,6 +12,7 @@ import dns.query
 import pytest
 from pyroute2 import IPRoute
 
+from apnactl.dataplane.ip import PROHIBITED
 from apnactl.lab.probes import Capture, apnactl, ask, report
 from apnactl.lab.waiting import eventually
 from apnactl.linux import links
@@ -159,9 +160,10 @@ def test_what_peers_send_to_the_lan_takes_no_other_way(lab, sockets):
             far.send(b"for the LAN alone")
             eventually(lambda: b"for the LAN alone" in b"".join(tun.frames))
     shell(lab, "gateway-a", "ip link del vpn0; ip rule del pref 5270")
-    # The gateway's own packets for the client, such as an ICMP error, do follow its routes.
-    own = int(IPv4Address(lab["gateway-a"].addresses["lan"]))
-    assert [it for it in tunnel.datagrams if it.source != own] == []
+    # The gateway's own refusal of a stray segment from the client does follow its routes.
+    refusal = int(IPv4Address(lab["gateway-a"].addresses["lan"])), socket.IPPROTO_ICMP, PROHIBITED
+    assert {(it.source, it.protocol, it.payload[:2]) for it in tunnel.datagrams} <= {refusal}
+    assert b"for the LAN alone" not in b"".join(tunnel.frames)
 
 
 def test_a_router_takes_its_lans_questions_to_any_server(lab, sockets):
