@@ -10,4 +10,16 @@ reports back through counters and ring buffers, which `metrics`, `errors` and `i
 
 `forwarding_check` feeds `failover` with the state of the ports and of the `gateways`, and applies
 its conclusions: the detour by another router, and the `aid_address` that a routing daemon follows.
+
+The other modules each serve one of those:
+
+- Loading: `plan` holds the settings, `compiled` caches BCC's output, and `supervisor` keeps a
+  running router up to date.
+- Tables: `host_table`, `umac_table` and `peering` make the entries that `sync` writes.
+- Ports: `topology` finds the NICs under each port, `port_table` writes them to the maps, and
+  `attachment` attaches the program, by what `drivers` and `features` know of a NIC.
+- Routes: `routes` asks the program where it would send a packet, and `health` judges the answers.
+  An `outlet` is a service's way to the router.
+- Reports: `counters`, `ring` and `samples` read what the program writes, and `losses` and
+  `port_drops` count the frames that a driver drops.
 """
