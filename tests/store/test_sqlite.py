@@ -86,3 +86,9 @@ def test_a_flipped_bit_is_found_or_changes_nothing(store, path):
         except UserError:
             found += 1
     assert found > 800
+
+
+def test_an_sqlite_older_than_3_35_is_refused(path, monkeypatch):
+    monkeypatch.setattr("sqlite3.sqlite_version_info", (3, 34, 1))
+    with pytest.raises(UserError, match=r"too old.*3\.35"):
+        SqliteEngine.create(path)
