@@ -4,7 +4,6 @@ import os
 import signal
 import socket
 from contextlib import suppress
-from ipaddress import IPv4Address
 
 import dns.exception
 import dns.message
@@ -12,7 +11,6 @@ import dns.query
 import pytest
 from pyroute2 import IPRoute
 
-from apnactl.dataplane.ip import PROHIBITED
 from apnactl.lab.probes import Capture, apnactl, ask, report
 from apnactl.lab.waiting import eventually
 from apnactl.linux import links
@@ -98,8 +96,10 @@ def test_a_machine_that_forwarded_nothing_forwards_nothing_else(lab, sockets):
             return links.forwarding("lan").read_text()
 
     restart(lab["gateway-a"], kill=True)
-    with pytest.raises(OSError, match="No route to host"):
-        sockets.on("client", socket.SOCK_STREAM).connect((lab["dns"].addresses["to-a"], 53))
+    # Left open, it would send its SYN again, and the connection would stray into later tests.
+    caller = sockets.on("client", socket.SOCK_STREAM)
+    with caller, pytest.raises(OSError, match="No route to host"):
+        caller.connect((lab["dns"].addresses["to-a"], 53))
     assert_flowing(sockets.tcp())
     lab["gateway-a"].stop()
     assert forwarding() == "0\n"
@@ -160,10 +160,7 @@ def test_what_peers_send_to_the_lan_takes_no_other_way(lab, sockets):
             far.send(b"for the LAN alone")
             eventually(lambda: b"for the LAN alone" in b"".join(tun.frames))
     shell(lab, "gateway-a", "ip link del vpn0; ip rule del pref 5270")
-    # The gateway's own refusal of a stray segment from the client does follow its routes.
-    refusal = int(IPv4Address(lab["gateway-a"].addresses["lan"])), socket.IPPROTO_ICMP, PROHIBITED
-    assert {(it.source, it.protocol, it.payload[:2]) for it in tunnel.datagrams} <= {refusal}
-    assert b"for the LAN alone" not in b"".join(tunnel.frames)
+    assert tunnel.datagrams == []
 
 
 def test_a_router_takes_its_lans_questions_to_any_server(lab, sockets):
