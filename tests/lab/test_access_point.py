@@ -33,6 +33,7 @@ from tests.support.labs import (
     connects,
     link,
     metric,
+    resolved,
     restart,
     running,
     saved,
@@ -157,6 +158,8 @@ def test_an_access_point_and_its_client_work_without_the_extension(lab, sockets,
         restart(lab["ap"])
         restart(lab["guest"])
     for client in ("guest", "deep"):
+        # Unless an earlier test has left the name in its cache, it needs the way back first.
+        eventually(lambda client=client: resolved(lab[client], NAME))
         eventually(lambda client=client: connects(sockets, client=client))
 
 
