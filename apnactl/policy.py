@@ -120,6 +120,15 @@ class Keys(Section, frozen=True):
             raise ValueError("refresh_peers must be at most 6h")
 
 
+class Peers(Section, frozen=True):
+    grace: Duration = _duration("3d")
+    forget_after: Duration = _duration("7d")
+
+    def __post_init__(self) -> None:
+        if max(self.grace, self.forget_after) > _MAX_KEY_AGE:
+            raise ValueError("grace and forget_after must be at most 365d")
+
+
 class Terms(Section, frozen=True):
     """The settings that can differ between classes of subscribers."""
 
@@ -134,6 +143,8 @@ class Terms(Section, frozen=True):
 class Policy(Terms, frozen=True):
     replay: ReplayWindows = ReplayWindows()
     keys: Keys = Keys()
+    peer_proofs: tuple[Literal["rpki", "dnssec"], ...] = ()
+    peers: Peers = Peers()
     classes: dict[ClassName, Terms] = msgspec.field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -141,6 +152,8 @@ class Policy(Terms, frozen=True):
             raise ValueError(
                 f"classes cannot hold {DEFAULT_CLASS!r}, which is the rest of the file"
             )
+        if self.peers.grace <= self.keys.refresh_peers:
+            raise ValueError("peers.grace must be longer than keys.refresh_peers")
 
     @classmethod
     def completed(cls, document: dict[str, Any]) -> dict[str, Any]:

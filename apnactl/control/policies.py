@@ -24,14 +24,15 @@ from apnactl.store.records import (
 from apnactl.store.store import MAX_BATCH, Store
 
 _KEYS_AUDITED = 20
-_FIRST_MAC = "umac"
+# These differ from the defaults of the keys, which are what a store of release 0.1.0 keeps.
+_NEW_DEFAULTS = {"packet_mac": '"umac"', "peer_proofs": '["rpki", "dnssec"]'}
 
 Difference = tuple[str, object, object]  # a key, its old value and its new value
 
 
 def first(text: str = "") -> AppliedPolicy:
-    """Returns the policy of a new store, in which every later policy defaults to UMAC too."""
-    return AppliedPolicy(_with_mac(text, _FIRST_MAC), default_mac=_FIRST_MAC)
+    """Returns the policy of a new store, with the defaults that every later one gets too."""
+    return AppliedPolicy(_with_defaults(text, _NEW_DEFAULTS), defaults=_NEW_DEFAULTS)
 
 
 def differences(old: Policy, new: Policy) -> list[Difference]:
@@ -77,14 +78,13 @@ def apply(store: Store, text: str, path: Path, act: Act) -> list[Difference]:
 
 def _as_stored(store: Store, text: str) -> AppliedPolicy:
     applied = store.get(AppliedPolicy) or AppliedPolicy("")
-    return replace(applied, text=_with_mac(text, applied.default_mac))
+    return replace(applied, text=_with_defaults(text, applied.defaults))
 
 
-def _with_mac(text: str, default_mac: str) -> str:
-    """Adds `packet_mac` to a valid policy that lacks it, so that the text alone is its meaning."""
-    if not default_mac or "packet_mac" in config.untyped(text, Path("the policy")):
-        return text
-    return f"packet_mac = {config.quoted(default_mac)}\n{text}"
+def _with_defaults(text: str, defaults: dict[str, str]) -> str:
+    """Adds the keys that a valid policy lacks, so that the text alone is its meaning."""
+    given = config.untyped(text, Path("the policy"))
+    return "".join(f"{k} = {value}\n" for k, value in defaults.items() if k not in given) + text
 
 
 def _apply_retention(store: Store) -> None:

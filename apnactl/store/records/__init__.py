@@ -10,7 +10,6 @@ from apnactl.store.records.authority import (
     EphidKey,
     IvCounter,
     OldEphidKey,
-    Peer,
     Proposal,
     RegistryKey,
     SecretKeySet,
@@ -18,6 +17,7 @@ from apnactl.store.records.authority import (
 )
 from apnactl.store.records.base import KINDS, Record
 from apnactl.store.records.hosts import Binding, Host, Occupant, Place, RestingHid, RetiredKey
+from apnactl.store.records.peers import BlockedAs, OwnChecklist, Peer, Proof
 from apnactl.store.records.sanctions import BlockedPair, Report, Revocation, Standing, Strike
 from apnactl.store.records.subscribers import (
     Change,
@@ -34,6 +34,7 @@ __all__ = [
     "AuditHead",
     "Authority",
     "Binding",
+    "BlockedAs",
     "BlockedPair",
     "Change",
     "Clock",
@@ -46,8 +47,10 @@ __all__ = [
     "Login",
     "Occupant",
     "OldEphidKey",
+    "OwnChecklist",
     "Peer",
     "Place",
+    "Proof",
     "Proposal",
     "Record",
     "RegistryKey",

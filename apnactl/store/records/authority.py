@@ -1,4 +1,4 @@
-"""The records of the AS itself: its policy, keys, time, peers, machines and audit log."""
+"""The records of the AS itself: its policy, keys, time, machines and audit log."""
 
 from typing import ClassVar
 
@@ -27,7 +27,7 @@ class AppliedPolicy(Record, frozen=True):
     KIND = "policy"
     text: str
     earlier_ephids_until: int = 0
-    default_mac: str = ""  # the `packet_mac` of a file that names none, if not the key's default
+    defaults: dict[str, str] = msgspec.field(default_factory=dict)  # TOML, for keys a file lacks
 
 
 class Authority(Record, frozen=True):
@@ -86,14 +86,6 @@ class Clock(Record, frozen=True):
     KIND = "clock"
     unix: int
     is_agreed: bool = False
-
-
-class Peer(Record, frozen=True):
-    KIND = "peer"
-    KEY = ("aid",)
-    aid: int
-    descriptor: bytes
-    checked: int = 0
 
 
 class Services(Record, frozen=True):
