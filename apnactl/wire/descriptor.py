@@ -17,9 +17,9 @@ from apnactl.wire.packet import VERSION, Address, dotted
 
 MAX_SIZE = 1024
 MAX_KEY_SETS = 4
+TEXT_PREFIX = "v=apna1-as "
 
 _FORMAT = 1
-_TEXT_PREFIX = "v=apna1-as "
 _PREFERS_UDP = 0x01
 _HEAD = Struct("!BBBBIIIIHH32s")
 _KEY_SET = Struct("!B3xII32s32s")
@@ -77,8 +77,8 @@ class Descriptor(NamedTuple):
         return self.decode(body + root.sign("as", body))
 
     @classmethod
-    def decode(cls, data: bytes) -> Self:
-        """Parses a descriptor and verifies its signature.
+    def decode(cls, data: bytes, *, verify: bool = True) -> Self:
+        """Parses a descriptor and verifies its signature, unless that was done before storing it.
 
         The caller decides whether to trust the root key.
         """
@@ -95,7 +95,8 @@ class Descriptor(NamedTuple):
         address6 = _address6_in(reader.take(extensions))
         signature = reader.take(primitives.SIGNATURE_SIZE)
         reader.end()
-        primitives.verify(root_key, "as", data[: -len(signature)], signature)
+        if verify:
+            primitives.verify(root_key, "as", data[: -len(signature)], signature)
 
         if not 1 <= count <= MAX_KEY_SETS or len({key.id % 16 for key in key_sets}) != count:
             raise ProtocolError("the descriptor needs 1 to 4 key sets with ids distinct mod 16")
@@ -110,11 +111,11 @@ class Descriptor(NamedTuple):
         )  # fmt: skip
 
     def to_text(self) -> str:
-        return armour.encode(_TEXT_PREFIX, self.encoded)
+        return armour.encode(TEXT_PREFIX, self.encoded)
 
     @classmethod
     def from_text(cls, text: str) -> Self:
-        return cls.decode(armour.decode(_TEXT_PREFIX, text, "descriptor"))
+        return cls.decode(armour.decode(TEXT_PREFIX, text, "descriptor"))
 
     def accepted_key_sets(self, unix: float) -> list[KeySet]:
         """Returns the key sets that have not expired, including those that are not in use yet."""

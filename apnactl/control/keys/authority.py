@@ -1,6 +1,7 @@
 """The AS's key sets, and the descriptor that publishes them."""
 
 import secrets
+from functools import lru_cache
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -27,17 +28,12 @@ from apnactl.wire.packet import Address
 
 KEY_SET_LIFETIME = 3 * 365 * 86400  # unless a successor ends it sooner
 _BACKDATING = 86400  # so that a peer whose clock is behind can use a new AS's keys at once
-_AID = slice(4, 8)
-
-_latest: dict[bytes, Descriptor] = {}  # one for each AS that the store has held
 
 
+@lru_cache(1024)
 def decode_descriptor(encoded: bytes) -> Descriptor:
-    """Decodes a descriptor. Each AS's latest is cached, since decoding checks a signature."""
-    known = _latest.get(encoded[_AID])
-    if known is None or known.encoded != encoded:
-        known = _latest[encoded[_AID]] = Descriptor.decode(encoded)
-    return known
+    """Decodes a descriptor from the store, whose signature was checked on its way in."""
+    return Descriptor.decode(encoded, verify=False)
 
 
 class Profile(NamedTuple):

@@ -1,6 +1,8 @@
 """The other ASes that this one trusts."""
 
 import time
+from collections.abc import Iterable
+from itertools import chain
 
 from apnactl.base.clock import has_passed, seconds_until
 from apnactl.control import audit
@@ -8,7 +10,7 @@ from apnactl.control.audit import Act
 from apnactl.control.keys.authority import decode_descriptor, own_descriptor
 from apnactl.errors import UserError
 from apnactl.runtime.clock import iso
-from apnactl.store.records import Peer
+from apnactl.store.records import BlockedAs, Peer
 from apnactl.store.store import Store
 from apnactl.wire.descriptor import Descriptor
 from apnactl.wire.packet import dotted
@@ -17,19 +19,28 @@ _EXPIRY_WARNING = 7 * 86400  # seconds
 
 
 def descriptor_of(store: Store, aid: int) -> Descriptor | None:
-    """Returns the descriptor of this AS or of a trusted peer, and None for any other."""
+    """Returns the descriptor of this AS or of a peer that is in force, and None for any other."""
     if peer := store.get(Peer, aid):
-        return decode_descriptor(peer.descriptor)
+        descriptor = decode_descriptor(peer.descriptor)
+        is_proven = peer.is_pinned or peer.is_proven(store.policy.peer_proofs, time.time())
+        return descriptor if is_proven and not is_blocked(store, aid, descriptor.asn) else None
     own = own_descriptor(store)
     return own if own.aid == aid else None
+
+
+def is_blocked(store: Store, aid: int, asn: int) -> bool:
+    return bool(store.get(BlockedAs, "aid", aid) or store.get(BlockedAs, "asn", asn))
 
 
 def trusted(store: Store) -> list[Descriptor]:
     return sorted(decode_descriptor(peer.descriptor) for peer in store.scan(Peer))
 
 
-def trust(store: Store, descriptor: Descriptor, unix: float) -> None:
-    """Stores a peer's descriptor. The first one of an AS pins that AS's root key."""
+def trust(store: Store, descriptor: Descriptor, unix: float) -> bool:
+    """Stores a peer's descriptor, and returns whether that changed the descriptor or the proof.
+
+    The first one of an AS pins that AS's root key, whatever had been discovered about it.
+    """
     name = f"AS {dotted(descriptor.aid)}"
     ask_again = "Ask its operator for the current output of `apnactl as descriptor`"
     if has_passed(descriptor.not_after, unix):
@@ -37,7 +48,10 @@ def trust(store: Store, descriptor: Descriptor, unix: float) -> None:
     with store.transaction():
         if descriptor.aid == own_descriptor(store).aid:
             raise UserError(f"{name} is this AS", "Give the descriptor of the other AS")
-        known = descriptor_of(store, descriptor.aid)
+        peer = store.get(Peer, descriptor.aid)
+        known = decode_descriptor(peer.descriptor) if peer else None
+        if peer and known and not peer.is_pinned and known.root_key != descriptor.root_key:
+            known = None
         if known and known.root_key != descriptor.root_key:
             raise UserError(
                 f"{name} is pinned to another root key",
@@ -47,20 +61,19 @@ def trust(store: Store, descriptor: Descriptor, unix: float) -> None:
         if known and known != descriptor and descriptor.serial <= known.serial:
             raise UserError(f"serial {known.serial} of {name} is newer than this one", ask_again)
         store.put(Peer(descriptor.aid, descriptor.encoded, int(unix)))
+    return not (peer and peer.is_pinned and known == descriptor)
 
 
 def refresh(store: Store, aid: int, fetched: Descriptor, unix: float) -> bool:
-    """Stores a descriptor fetched from a peer that is already trusted.
+    """Stores a descriptor fetched from a peer that is pinned.
 
     Returns whether it differs from the one that was stored.
     """
     with store.transaction():
         known = store.get(Peer, aid)
-        if known is None or fetched.aid != aid:
+        if known is None or not known.is_pinned or fetched.aid != aid:
             raise UserError("the answer is about an AS that was not asked for", "Tell its operator")
-        trust(store, fetched, unix)
-        is_new = known.descriptor != fetched.encoded
-        if is_new:
+        if is_new := trust(store, fetched, unix):
             act = Act.of_the_daemon("its AA gave a newer descriptor", unix)
             audit.record(store, act, "trust", describe(fetched))
     return is_new
@@ -80,9 +93,14 @@ def distrust(store: Store, aid: int) -> None:
 
 
 def expiring_descriptors(store: Store) -> list[str]:
-    """Returns a warning for each descriptor, ours or a peer's, that expires within a week."""
+    """Returns a warning for each descriptor, ours or a pinned one, that expires within a week."""
+    pinned = (decode_descriptor(it.descriptor) for it in store.scan(Peer) if it.is_pinned)
+    return expiry_warnings(chain([own_descriptor(store)], pinned))
+
+
+def expiry_warnings(descriptors: Iterable[Descriptor]) -> list[str]:
     return [
         f"the descriptor of AS {dotted(known.aid)} expires at {iso(known.not_after)}"
-        for known in (own_descriptor(store), *trusted(store))
+        for known in descriptors
         if seconds_until(known.not_after, time.time()) < _EXPIRY_WARNING
     ]

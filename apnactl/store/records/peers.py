@@ -19,7 +19,9 @@ class Peer(Record, frozen=True):
     proof: Proof = "pinned"
     proven_until: int = 0  # the trust ends then, unless the proof has been checked again
     checklist: bytes = b""
-    used: int = 0  # when a packet was last sent to it, as of `checked`
+    signed: int = 0  # when the checklist was made
+    found: int = 0  # when it was discovered
+    used: int = 0  # when it was last known to be in use, or 0 if it never was
 
     @property
     def is_pinned(self) -> bool:
