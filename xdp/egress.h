@@ -10,6 +10,8 @@
 #include "revocation.h"
 #include "tags.h"
 
+#define MARK_SPAN 64 /* seconds */
+
 /* Behind a NAT several hosts have one address, and their ports tell them apart. */
 INLINE bool comes_from(const struct outer *outer, const struct host *host)
 {
@@ -55,12 +57,21 @@ INLINE u8 hop_limit(const struct packet *p)
     return hops ? hops : 1;
 }
 
+/* Only the first packet in each span writes, so the CPUs go on sharing the peer's entry. */
+INLINE void mark_as_used(struct peer *peer, __be32 aid, u32 now)
+{
+    if (peer->marked_span == now / MARK_SPAN)
+        return;
+    peer->marked_span = now / MARK_SPAN;
+    last_sent.update(&aid, &now);
+}
+
 INLINE enum verdict address_to_peer(const struct packet *p, struct encap *encap)
 {
     CHECK(check_type(p, ALL & ~ONLY(CTRL)));
 
     __be32 aid = p->apna->dst_aid;
-    const struct peer *peer = peers.lookup(&aid);
+    struct peer *peer = peers.lookup(&aid);
 
     if (!peer || has_passed(peer->not_after, p->now)) {
         icmp_notify(p, APNA_ICMP_UNREACHABLE, 0);
@@ -79,6 +90,7 @@ INLINE enum verdict address_to_peer(const struct packet *p, struct encap *encap)
         encap->udp_port = bpf_htons(GRE_IN_UDP_PORT);
     }
     write_hop_tag(p->apna, &peer->key, peer->keysel);
+    mark_as_used(peer, aid, p->now);
     return OK;
 }
 

@@ -6,6 +6,7 @@
 #include "kinds.h"
 #include "replay.h"
 #include "revocation.h"
+#include "sample.h"
 #include "tags.h"
 
 /* The program outlives its daemon, and with that this machine's AA. */
@@ -71,6 +72,15 @@ INLINE void prefetch_delivery(u32 hid, u64 hash)
     prefetch_replay_set(hash);
 }
 
+INLINE enum verdict check_peer(const struct packet *p)
+{
+    enum verdict verdict = check_hop_tag(p);
+
+    if (verdict != OK)
+        report_stranger(p->apna->src_aid, p->now);
+    return verdict;
+}
+
 INLINE enum verdict ingress(const struct packet *p, struct encap *encap)
 {
     if (p->apna->dst_aid != p->settings->aid)
@@ -85,7 +95,7 @@ INLINE enum verdict ingress(const struct packet *p, struct encap *encap)
     if (!cached)
         return INTERNAL_ERROR;
     prefetch(cached, sizeof(*cached));
-    CHECK(check_hop_tag(p));
+    CHECK(check_peer(p));
 
     struct contents destination = {};
     enum verdict opening = open_destination(p, cached, &destination);

@@ -29,6 +29,9 @@ BPF_PERCPU_ARRAY(watched_rate, struct rate_counter, 1);
 BPF_RINGBUF_OUTPUT(suspects, 256);
 BPF_PERCPU_ARRAY(suspects_rate, struct rate_counter, 1);
 
+BPF_RINGBUF_OUTPUT(strangers, 4);
+BPF_PERCPU_ARRAY(strangers_rate, struct rate_counter, 1);
+
 /* Samples are random, so that a flood at the start of each second hides nothing that follows it. */
 INLINE u32 weight_if_sampled(struct rate_counter *rate, u32 now)
 {
@@ -76,6 +79,16 @@ INLINE void report_suspect(struct xdp_md *ctx, enum direction direction, enum ve
         fill_sample(sample, ctx, direction, verdict, weight);
         suspects.ringbuf_submit(sample, 0);
     }
+}
+
+/* The daemon may look up an AS that it does not know, or whose keys have changed. Anyone can have
+ * written that AID. */
+INLINE void report_stranger(__be32 aid, u32 now)
+{
+    u32 first = 0;
+
+    if (weight_if_sampled(strangers_rate.lookup(&first), now))
+        strangers.ringbuf_output(&aid, sizeof(aid), 0);
 }
 
 INLINE void show_if_watched(const struct packet *p, enum direction direction, enum verdict verdict)

@@ -68,6 +68,8 @@ struct peer {
     u8 keysel;
     u8 prefers_udp;
     struct address address;
+    u32 origin;      /* tells the daemon from which two key sets it derived `key` */
+    u32 marked_span; /* the last in which the program wrote to `last_sent` */
 };
 
 /* How to check the hop tags of another AS. */
@@ -79,7 +81,7 @@ struct peer_key_id {
 struct peer_key {
     struct siphash_key key;
     u32 not_after;
-    u32 unused;
+    u32 origin;
 };
 
 BPF_ARRAY(settings, struct settings, 1);
@@ -94,8 +96,12 @@ BPF_ARRAY_OF_MAPS(umac_keys, "umac_page", (MAX_UMAC_HOSTS + UMAC_PAGE - 1) / UMA
 /* Never LRU maps: an entry that was evicted would let a flow that was shut off go on. */
 BPF_HASH(revoked_ids, struct ephid, u8, MAX_REVOCATIONS);
 BPF_HASH(blocked_pairs, struct pair, u8, MAX_BLOCKED_PAIRS);
-BPF_HASH(peers, __be32, struct peer, MAX_PEERS);
-BPF_HASH(peer_keys, struct peer_key_id, struct peer_key, MAX_PEERS * 16);
+/* These have room for the Internet, so an entry takes its memory only when it is made. */
+BPF_F_TABLE("hash", __be32, struct peer, peers, MAX_PEERS, BPF_F_NO_PREALLOC);
+BPF_F_TABLE("hash", struct peer_key_id, struct peer_key, peer_keys, MAX_PEER_KEYS,
+            BPF_F_NO_PREALLOC);
+/* The program writes this one, and the next program inherits it. */
+BPF_F_TABLE("hash", __be32, u32, last_sent, MAX_PEERS, BPF_F_NO_PREALLOC);
 BPF_HASH(siblings, __be32, u8, MAX_SIBLINGS); /* the inside addresses of our other routers */
 /* A NAT lets in only packets from the router that its host sends to, which may be another. */
 BPF_ARRAY(nat_sources, struct address, 256);

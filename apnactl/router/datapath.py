@@ -12,7 +12,7 @@ from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Self
 
-from apnactl.base.clock import wire_time
+from apnactl.base.clock import unix_time, wire_time
 from apnactl.errors import UserError
 from apnactl.linux import libc
 from apnactl.router import bpf, compiler, layout
@@ -28,7 +28,7 @@ TRACERS = {
 }
 _DAY = 86400
 _MAPS = (
-    "device_losses", "last_batch", "nat_sources", "tracing",
+    "device_losses", "last_batch", "last_sent", "nat_sources", "strangers", "tracing",
     "aes_tables", "blocked_pairs", "ephid_keys", "host_info", "icmp_requests", "peer_keys", "peers",
     "replay_filter", "revoked_ids", "settings", "siblings", "suspects", "umac_keys", "unresolved",
     "untagged_ports", "used_hops", "verdicts", "watch", "watched", "ways_in", "ways_out",
@@ -83,6 +83,11 @@ class Datapath:
         fields["forward_until"] = wire_time(time.time() - _DAY) or 1
         table.put(layout.index(0), shape.pack(**fields)[: len(old)] + old[shape.size :])
 
+    def last_sent_to(self, aid: int) -> int:
+        """Returns when a packet last went to a peer, up to 64 seconds too early, or else 0."""
+        mark = self.maps["last_sent"].get(aid.to_bytes(4))
+        return unix_time(int.from_bytes(mark, sys.byteorder), time.time()) if mark else 0
+
     def counters(self, field: str = "packets") -> dict[tuple[str, str], int]:
         """Returns the counts by direction and verdict, summed over all CPUs."""
         return self._counters.read(self.maps["verdicts"], field)
@@ -109,7 +114,7 @@ class Pins:
             return None
 
     def stage(self, plan: RouterPlan, previous: Datapath | None, name: str = "staged") -> Datapath:
-        """Loads a new copy with empty tables, which shares the old counters and replay filter."""
+        """Loads a new copy with empty tables, which shares what the old program has noted."""
         self._root.mkdir(parents=True, exist_ok=True)
         if not self._root.is_mount():
             libc.mount("bpf", self._root, "bpf", options="mode=0700")
@@ -118,6 +123,7 @@ class Pins:
 
         shapes = {
             "verdicts": (layout.COUNTER.size, layout.COUNTERS),
+            "last_sent": (layout.TIME_SIZE, plan.sizes.peers),
             "replay_filter": (layout.REPLAY_SET_SIZE, plan.sizes.replay_sets),
         }
         kept = {it.name: it for it in previous.maps.values()} if previous else {}

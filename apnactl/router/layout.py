@@ -14,6 +14,7 @@ MAX_PORTS = 65536
 UNTAGGED_PORTS = 256
 COUNTERS = 128
 REPLAY_SET_SIZE = 64
+TIME_SIZE = 4
 
 
 class Layout:
@@ -77,9 +78,18 @@ HOST = Layout(
 )
 UMAC_KEY = Layout(nh="1040s", point="16s", factors="64s", mask="8s", pad="176s")
 PAIR = Layout(source="16s", destination="16s", destination_aid="!I", unused="I")
-PEER = Layout(key="16s", not_after="I", max_length="H", keysel="B", prefers_udp="B", address="16s")
+PEER = Layout(
+    key="16s",
+    not_after="I",
+    max_length="H",
+    keysel="B",
+    prefers_udp="B",
+    address="16s",
+    origin="I",
+    marked_span="I",
+)
 PEER_KEY_ID = Layout(aid="!I", keysel="I")
-PEER_KEY = Layout(key="16s", not_after="I", unused="I")
+PEER_KEY = Layout(key="16s", not_after="I", origin="I")
 NEIGHBOUR = Layout(ifindex="I", family="I", address="16s")
 WAY_IN = Layout(ifindex="I", vlans="I")
 UNTAGGED_PORT = Layout(ifindex="I", side="I")

@@ -20,7 +20,7 @@ class TableSizes(Section, frozen=True):
     umac_hosts: Annotated[int, Meta(ge=1, le=MAX_UMAC_HOSTS)] | Literal["all"] = 1 << 10
     revocations: Size = 1 << 17
     blocked_pairs: Size = 1 << 16
-    peers: Annotated[int, Meta(ge=1, le=1 << 17)] = 1 << 10
+    peers: Annotated[int, Meta(ge=1, le=1 << 17)] = 1 << 17
     replay_sets: Size = 1 << 16
 
     def __post_init__(self) -> None:
@@ -37,6 +37,14 @@ class TableSizes(Section, frozen=True):
         return min(self.umac_capacity, _UMAC_PAGE)
 
     @property
+    def peer_keys(self) -> int:
+        """Returns how many keys for peers' hop tags fit, one for each pair of key sets.
+
+        Two ASes can have 16 such pairs but seldom have over 4, and even unused room takes memory.
+        """
+        return max(4 * self.peers, 16 * min(self.peers, 1024))
+
+    @property
     def defines(self) -> dict[str, int]:
         return {
             "MAX_HOSTS": self.hosts,
@@ -45,6 +53,7 @@ class TableSizes(Section, frozen=True):
             "MAX_REVOCATIONS": self.revocations,
             "MAX_BLOCKED_PAIRS": self.blocked_pairs,
             "MAX_PEERS": self.peers,
+            "MAX_PEER_KEYS": self.peer_keys,
             "REPLAY_SETS": self.replay_sets,
         }
 

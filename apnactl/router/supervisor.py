@@ -63,6 +63,10 @@ class RouterSupervisor:
         self.map_sync.catch_up(time.time())
         return None if self.map_sync.backlog else self.map_sync.revision
 
+    def last_sent_to(self, aid: int) -> int:
+        """Returns when a packet last went to a peer, to within about a minute, or else 0."""
+        return self.datapath.last_sent_to(aid)
+
     async def every_tick(self) -> None:
         self.map_sync.note_alive(time.time())
         if self.ports.device_table.has_changed():

@@ -280,6 +280,8 @@ def test_no_fault_loses_a_shutoff_or_repeats_an_iv(lab, sockets):
     assert len({ephid[8:12] for ephid in issued}) == len(issued) > len(set(acknowledged)) == 30
     names = "revoked_ids", "blocked_pairs", "ephid_keys", "peers", "peer_keys", "host_info"
     first, second = (tables(lab[name], *names) for name in OUTSIDE)
+    for peers in (first[3], second[3]):  # each router marks what it has sent by itself
+        peers |= {aid: layout.PEER.unpack(it) | {"marked_span": 0} for aid, it in peers.items()}
     assert first[:-1] == second[:-1]
     assert set(acknowledged) <= first[0].keys()
     # Each delivers to its own services by its service link, and to the other's by its address.

@@ -52,7 +52,7 @@ MUTANTS = [
         never("p->apna->src_aid == p->settings->aid"),
         without("CHECK(check_type(p, ALL & ~ONLY(CTRL)));"),
         without("CHECK(check_time(p, p->settings->ingress_window));"),
-        without("CHECK(check_hop_tag(p));"),
+        without("CHECK(check_peer(p));"),
         without("CHECK(check_not_replayed(p, hash));"),
         without("CHECK(opening);"),
         never("has_passed(destination->expires, p->now)"),
@@ -204,5 +204,14 @@ MUTANTS = [
         never("!(wanted->verdicts[direction] >> verdict & 1)"),
         never("has_passed(wanted->until, p->now)"),
         never("count_event(rate, p->now) > wanted->per_second"),
+        always("weight_if_sampled(strangers_rate.lookup(&first), now)"),
+        swap("strangers_rate.lookup(&first)", "suspects_rate.lookup(&first)"),
+    ),
+    *of("xdp/ingress.h", SAMPLES, without("report_stranger(p->apna->src_aid, p->now);")),
+    *of(
+        "xdp/egress.h",
+        SAMPLES,
+        never("peer->marked_span == now / MARK_SPAN"),
+        without("mark_as_used(peer, aid, p->now);"),
     ),
 ]

@@ -1,4 +1,4 @@
-"""Which dropped packets the program hands to user space."""
+"""What the program tells user space: samples of dropped packets, and which peers are in use."""
 
 import os
 from contextlib import closing, suppress
@@ -12,7 +12,7 @@ from apnactl.wire.encapsulation import decapsulate
 from apnactl.wire.packet import Address
 from benchmarks.router.testbed import AID, router_bed
 from tests.capture import specimens
-from tests.support.router_network import EnrolledHost, RouterNetwork
+from tests.support.router_network import GRE_PEER, UDP_PEER, EnrolledHost, RouterNetwork
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +24,7 @@ def w():
         os.sched_setaffinity(0, cpus)
 
 
-def samples(w, ring, cases, repeat=1):
+def samples(w, ring, cases, repeat=1, decode=Sample.decode):
     """Each call has a second to itself."""
     w.now += 2
     found = []
@@ -33,7 +33,7 @@ def samples(w, ring, cases, repeat=1):
         w.router.datapath.program.run(case.frame, repeat, ifindex=case.ifindex)
     with closing(Ring(w.router.datapath.maps[ring])) as reader, suppress(BlockingIOError):
         while True:
-            found.append(Sample.decode(reader.read()))
+            found.append(decode(reader.read()))
     return found
 
 
@@ -43,6 +43,33 @@ def test_only_made_up_ephids_are_suspect_and_a_flood_of_them_is_sampled(w):
     assert [it.frame for it in found] == [guess.frame]
     # About 120 are expected, and the ring has room for 290.
     assert 32 <= len(samples(w, "suspects", [guess], repeat=500)) < 250
+
+
+def test_the_aids_of_unknown_ases_and_keys_are_sampled_at_a_rate_of_their_own(w):
+    def strangers(*cases, repeat=1):
+        return samples(w, "strangers", cases, repeat, int.from_bytes)
+
+    strangers()
+    unknown, forged = w.ingress(origin=w.remote(7)), w.ingress(key=bytes(16))
+    other_key = w.ingress(origin=w.remote(UDP_PEER), keysel=0x55)
+    harmless = w.ingress(), w.egress(to=w.remote(8))
+    assert strangers(unknown, *harmless, forged, other_key) == [7, GRE_PEER, UDP_PEER]
+    assert 32 <= len(strangers(unknown, repeat=500)) < 250
+
+    guess = w.egress(EnrolledHost(w.station().host, Address(AID, b"\1" * 16)))
+    assert strangers(*[guess] * 500, *[unknown] * 20) == [7] * 20
+    samples(w, "suspects", [])
+
+
+def test_a_peer_is_marked_as_used_by_the_first_packet_of_each_minute(w):
+    def mark_after(seconds, verdict="forwarded", **fields):
+        w.now += seconds
+        assert w.verdict(w.egress(to=w.remote(UDP_PEER), **fields)) == verdict
+        return w.router.datapath.last_sent_to(UDP_PEER)
+
+    assert mark_after(-w.now % 64, "bad_mac", key=bytes(16)) == 0
+    first = w.now
+    assert [mark_after(0), mark_after(63), mark_after(1)] == [first, first, first + 64]
 
 
 def test_a_watch_shows_only_its_verdicts_at_its_rate_until_it_lapses(w):
