@@ -2,7 +2,7 @@
 
 import asyncio
 import base64
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -15,6 +15,7 @@ import dns.rcode
 import dns.tsig
 import dns.update
 from dns.name import Name
+from dns.rdataclass import RdataClass
 from dns.rdatatype import RdataType
 from dns.rdtypes.ANY.TXT import TXT
 
@@ -29,6 +30,7 @@ MAX_ALIASES = MAX_CERTIFICATES = 8
 UNSIGNED_TIMEOUT = 1.5  # some servers never answer a question for a type that they do not know
 
 _PREFIX = b"v=apna1 "
+_STRING_SIZE = 255  # the most bytes that a string of a TXT record holds
 _UDP_SIZE = 1232  # small enough that no path fragments it
 ANSWERS = (dns.rcode.NOERROR, dns.rcode.NXDOMAIN, dns.rcode.YXDOMAIN)
 
@@ -158,11 +160,18 @@ def read_key(path: Path) -> dns.tsig.Key:
     return key
 
 
+def txt(text: str) -> TXT:
+    """Returns the record that holds a text, cut into strings of the largest size."""
+    data = text.encode()
+    strings = [data[at : at + _STRING_SIZE] for at in range(0, len(data), _STRING_SIZE)]
+    return TXT(RdataClass.IN, RdataType.TXT, strings)
+
+
 async def replace(
-    name: str, certificates: Iterable[Certificate], zone: str, key: dns.tsig.Key, client: Client
+    owner: Name, texts: Collection[str], zone: str, key: dns.tsig.Key, client: Client
 ) -> None:
-    """Replaces the name's records in one dynamic update, so that it is never without any."""
-    owner, texts = owner_of(name), [f'"{it.to_text()}"' for it in certificates]
+    """Replaces the TXT records at `_apna.NAME` in one dynamic update, so it never lacks them."""
+    name = owner.parent().to_text(omit_final_dot=True)
     update = dns.update.UpdateMessage(zone, keyring=key)
     # A server would drop a record beside an alias, or hide it below a cut, and report success.
     update.absent(owner, RdataType.CNAME)
@@ -171,7 +180,7 @@ async def replace(
             update.absent(owner.split(depth)[1], RdataType.NS)
     update.delete(owner, RdataType.TXT)
     for text in texts:
-        update.add(owner, TTL, RdataType.TXT, text)
+        update.add(owner, TTL, txt(text))
     remedy = (
         "Check `dns.zones`, the clock, and that the zone has a `server` or the AS relays updates"
     )

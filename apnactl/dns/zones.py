@@ -32,5 +32,6 @@ class ZoneUpdater:
             server = zone.server.pair if zone.server else self._dns_service
             with Client(server, Egress(MARK)) as client:
                 key = records.read_key(zone.key_file)
-                await records.replace(name, certificates, zone.name, key, client)
+                texts = [it.to_text() for it in certificates]
+                await records.replace(records.owner_of(name), texts, zone.name, key, client)
             self._registered[name] = certificates

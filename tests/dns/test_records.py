@@ -316,9 +316,11 @@ def test_an_update_goes_by_tcp_alone(host, zones):
     async def publish():
         async with serving(ListenAddress("{}:{}".format(*address)), relay):
             with transport.Client(address) as client:
-                await records.replace(
-                    "two.rsa.test", [GENUINE, OTHER], "rsa.test", zones.key, client
+                owner, texts = (
+                    records.owner_of("two.rsa.test"),
+                    [GENUINE.to_text(), OTHER.to_text()],
                 )
+                await records.replace(owner, texts, "rsa.test", zones.key, client)
 
     asyncio.run(publish())
     assert (ways, host.outcome("two.rsa.test")) == ([True], [GENUINE, OTHER])

@@ -43,7 +43,7 @@ _ZONES = {
     "test": _SIGNED,
     "elsewhere": "",
 }
-_CONFIG = """\
+SERVER_CONFIG = """\
 server:
   rundir: {directory}
   listen: 127.0.0.1@{port}
@@ -111,7 +111,9 @@ def free_port():
 class Zones:
     def __init__(self, directory):
         self.port, self.config = free_port(), directory / "knot.conf"
-        text = _CONFIG.format(directory=directory, port=self.port, secret=SECRET) + "policy:\n"
+        text = (
+            SERVER_CONFIG.format(directory=directory, port=self.port, secret=SECRET) + "policy:\n"
+        )
         text += "".join(f"  - id: {name}\n    {how}\n" for name, how in _POLICIES.items())
         text += "zone:\n" + "".join(f"  - domain: {it}\n    {how}\n" for it, how in _ZONES.items())
         self.config.write_text(text)
@@ -195,7 +197,8 @@ class Host:
             return error.cause.removeprefix("the answer is ")
 
     def publish(self, name, certificates, zone, key=None):
-        asyncio.run(records.replace(name, certificates, zone, key or self.zones.key, self))
+        owner, texts = records.owner_of(name), [it.to_text() for it in certificates]
+        asyncio.run(records.replace(owner, texts, zone, key or self.zones.key, self))
 
 
 def question_of(message):
