@@ -14,10 +14,14 @@ from apnactl.wire.ipv6 import address_text
 from apnactl.wire.packet import dotted
 
 
-def own(context: AsAdminContext, reason: str) -> Row:
-    descriptor = root_key.current_descriptor(
+def current_descriptor(context: AsAdminContext, reason: str) -> Descriptor:
+    return root_key.current_descriptor(
         context.config.state_dir, context.config.profile, context.store, Act.of_the_user(reason)
     )
+
+
+def own(context: AsAdminContext, reason: str) -> Row:
+    descriptor = current_descriptor(context, reason)
     return describe(descriptor) | {"descriptor": descriptor.to_text()}
 
 

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from apnactl.cli import keys, trust
+from apnactl.cli import keys, proof, trust
 from apnactl.cli.common import (
     Config,
     Ipv4Only,
@@ -34,6 +34,7 @@ from apnactl.errors import UserError
 
 app = group("Run an AS: its border router, registry, management service and accountability agent.")
 app.add_typer(trust.app, name="trust")
+app.add_typer(proof.app, name="proof")
 app.add_typer(keys.root, name="root")
 app.command()(keys.rotate_keys)
 
