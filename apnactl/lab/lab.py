@@ -19,6 +19,7 @@ from apnactl.runtime import files
 
 if TYPE_CHECKING:
     from apnactl.lab.monitor import Monitor
+    from apnactl.lab.rpki import Rpki
 
 ROOT = Path("/run/apnactl/labs")
 
@@ -73,6 +74,13 @@ class Lab:
         from apnactl.lab.monitor import Monitor  # its imports would slow down every `lab exec`
 
         return Monitor(self.directory / "_monitor")
+
+    @property
+    def rpki(self) -> "Rpki":
+        """Returns the test RPKI, whose holders are the ASes that are not pinned, by node."""
+        from apnactl.lab.rpki import Rpki
+
+        return Rpki(self.directory / "_rpki")
 
     def require_up(self) -> dict[str, LabNode]:
         if not self.is_up:

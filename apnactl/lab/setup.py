@@ -1,5 +1,6 @@
 """Bringing a lab up, with the commands that operators and hosts' owners would type."""
 
+import base64
 import json
 import re
 import shutil
@@ -13,10 +14,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from apnactl.dns.settings import RESOLVER
+from apnactl.errors import UserError
 from apnactl.isp import init
 from apnactl.lab import knot, network
 from apnactl.lab.lab import Lab
 from apnactl.lab.node import LabNode
+from apnactl.lab.proofs import Proofs
 from apnactl.lab.topology import Topology
 from apnactl.linux import links, namespaces
 from apnactl.runtime.config import quoted
@@ -62,14 +65,22 @@ class _Setup:
         servers = topology.having("dns") if knot.executable() else ()
         self._dns = next((self._nodes[name] for name in servers), None)
         self._anchor = ""
+        self._discovered = topology.discovered()
+        if self._discovered and not self._dns:
+            raise UserError("ASes that are not pinned need Knot", "Run `scripts/setup`")
+        self._proofs = Proofs(lab, topology, self._dns) if self._dns and self._discovered else None
 
     def run(self) -> None:
         self._lay_out_files()
         if self._dns:
-            self._dns.knot.configure(next(iter(self._dns.addresses.values())))
+            reverse = self._proofs.zones.values() if self._proofs else ()
+            self._dns.knot.configure(next(iter(self._dns.addresses.values())), reverse)
             self._dns.start()
         members = self._start_etcd()
         self._together(map(self._as_init, self._ases))
+        if self._proofs:
+            self._proofs.create_rpki()
+            self._proofs.complete_chain()
         for node in members:
             node.wait_until_ready()
         machines = [it for names in self._topology.ases() for it in self._share_store(names)]
@@ -77,13 +88,8 @@ class _Setup:
         bridges = [self._bridge(name) for name in self._topology.having("bridge")]
 
         # While the routers compile.
-        descriptors = self._together(Command(node, ["as", "descriptor"]) for node in self._ases)
-        self._together(
-            Command(node, ["as", "trust", "add", "-"], descriptor)
-            for node in self._ases
-            for peer, descriptor in zip(self._ases, descriptors, strict=True)
-            if peer is not node
-        )
+        self._pin()
+        self._install_checklists()
         generations = self._topology.generations()
         invitations = self._invite(generations[0] if generations else [])
         if self._dns:
@@ -98,6 +104,8 @@ class _Setup:
         for server, plan in self._topology.nodes.items():
             for name in plan.publish:
                 self._publish(server, name)
+        if self._proofs:
+            self._proofs.wait_until_published()
 
     def _lay_out_files(self) -> None:
         self._lab.commands.mkdir()
@@ -122,6 +130,25 @@ class _Setup:
         options += [f"--inside={port}" for port in plan.inside]
         options += [f"--outside={port}" for port in plan.outside]
         return Command(node, ["as", "init", *options, *_places(node)])
+
+    def _pin(self) -> None:
+        pinned = [node for node in self._ases if node.name not in self._discovered]
+        descriptors = self._together(Command(node, ["as", "descriptor"]) for node in pinned)
+        self._together(
+            Command(node, ["as", "trust", "add", "-"], descriptor)
+            for node in self._ases
+            for peer, descriptor in zip(pinned, descriptors, strict=True)
+            if peer is not node
+        )
+
+    def _install_checklists(self) -> None:
+        nodes = [self._nodes[name] for name, it in self._discovered.items() if it.proof == "rpki"]
+        claims = self._together(Command(node, ["as", "proof", "request"]) for node in nodes)
+        self._together(
+            Command(node, ["as", "proof", "install", "-"], base64.b64encode(checklist).decode())
+            for node, claim in zip(nodes, claims, strict=True)
+            for checklist in [self._lab.rpki.sign(node.name, claim.encode())]
+        )
 
     def _start_etcd(self) -> list[LabNode]:
         members = [self._nodes[name] for name in self._topology.having("etcd")]
@@ -214,7 +241,8 @@ class _Setup:
         server = quoted(links.address_and_port(self._dns_address(plan.subscriber_of or name), 53))
         settings = {"dns.upstream": f"[{server}]"}  # never the machine's own resolver
         if plan.role == "as":
-            return settings | {"dns.update_server": server}
+            discovery = self._proofs.settings(name) if self._proofs else {}
+            return settings | {"dns.update_server": server} | discovery
         if self._dns:
             key = quoted(self._dns.knot.key_file)
             zones = (f"{{ name = {quoted(zone)}, key_file = {key} }}" for zone in knot.DELEGATED)

@@ -18,7 +18,7 @@ NAME_PATTERN = r"\A[a-z0-9][a-z0-9-]{0,31}\Z"
 _SHIPPED = Path(__file__).with_name("topologies")
 # For each role: the keys that it needs, and those that it may have too.
 _KEYS: dict[str, tuple[set[str], set[str]]] = {
-    "as": ({"aid", "asn", "inside", "outside"}, {"policy", "config", "roles", "etcd"}),
+    "as": ({"aid", "asn", "inside", "outside"}, {"policy", "config", "roles", "etcd", "proof"}),
     "etcd": (set(), set()),
     "host": ({"subscriber_of"}, {"subscriber_class", "publish", "config"}),
     "gateway": ({"subscriber_of"}, {"subscriber_class", "publish", "config"}),
@@ -43,6 +43,7 @@ class Node(Section, frozen=True):
     outside: tuple[InterfaceName, ...] = ()
     roles: tuple[str, ...] = ()  # all, if none
     etcd: tuple[Name, ...] = ()  # nodes with the same members and AID are machines of one AS
+    proof: Literal["pinned", "rpki", "dnssec"] | None = None  # by which others know this AS
     policy: Path | None = None
     subscriber_of: Name | None = None
     also_of: tuple[Name, ...] = ()  # further providers
@@ -107,6 +108,14 @@ class Topology(Section, frozen=True):
             if unlinked := {*node.inside, *node.outside} - {*self.interfaces(name)}:
                 raise ValueError(f"no link ends at the interface {unlinked.pop()!r} of {name}")
         self._check_attachments()
+        self._check_proofs()
+
+    def _check_proofs(self) -> None:
+        if self.discovered() and not self.having("dns"):
+            raise ValueError("an AS that is not pinned needs a node of role 'dns'")
+        for names in self.ases():
+            if len({self.nodes[name].proof or "pinned" for name in names}) > 1:
+                raise ValueError(f"{' and '.join(names)} are one AS, and need the same proof")
 
     def _check_attachments(self) -> None:
         for name, node in self.nodes.items():
@@ -138,6 +147,11 @@ class Topology(Section, frozen=True):
         for name, node in self.having("as").items():
             found[node.aid if node.etcd else name].append(name)
         return list(found.values())
+
+    def discovered(self) -> dict[str, Node]:
+        """Returns the first machine of each AS that the others do not pin."""
+        first = {names[0]: self.nodes[names[0]] for names in self.ases()}
+        return {name: node for name, node in first.items() if node.proof in ("rpki", "dnssec")}
 
     def generations(self) -> list[list[str]]:
         """Returns the subscribers in lists, each in a later list than its providers."""

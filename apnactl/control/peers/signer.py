@@ -38,7 +38,7 @@ def signer_of(checklist: bytes) -> Signer:
             dates = certificate.not_valid_before_utc, certificate.not_valid_after_utc
     except ProtocolError:
         raise
-    except Exception:  # the library has many kinds, with no common base
+    except Exception:  # noqa: BLE001 - the library has many kinds, with no common base
         raise ProtocolError("its certificate is malformed") from None
     if not all(isinstance(it, str) and _CACHED_URI.fullmatch(it) for it in places):
         raise ProtocolError("its certificate names an issuer or a CRL outside the repositories")
