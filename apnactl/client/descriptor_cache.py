@@ -95,7 +95,7 @@ class DescriptorCache:
             self._known.pop(aid, None)
             raise RequestRefusedError(
                 f"this host's AS has no valid descriptor of AS {dotted(aid)}",
-                "Its operator can add one with `apnactl as trust add`",
+                "That AS must publish a proof, or ours pin it with `apnactl as trust add`",
             ) from None
         finally:
             del self._fetching[aid]

@@ -13,7 +13,7 @@ from apnactl.control.aa.icmp_reporter import IcmpReporter
 from apnactl.control.as_provider import AsProvider
 from apnactl.control.metrics import DROPPED
 from apnactl.control.ms.request_queue import RequestQueue, Scheduler
-from apnactl.control.ms.service import LocalSource, ManagementService
+from apnactl.control.ms.service import LocalSource, ManagementService, PrepareCall
 from apnactl.control.ms.worker_pool import Link
 from apnactl.control.peers import trust
 from apnactl.control.rs.listener import listening
@@ -75,19 +75,21 @@ class Dispatcher:
         roles: Collection[str],
         link: Link,
         wake: Wake,
+        prepare_call: PrepareCall,
         *,
         encrypted_icmp: bool,
         ms_workers: int,
     ) -> None:
         descriptors = partial(trust.descriptor_of, provider.store)
-        hints = HostHints(time.monotonic, self._host_of)
+        hints = HostHints(time.monotonic, self.host_of)
         self.endpoint = Endpoint(link.send, descriptors, wake, hints)
         self.reporter = IcmpReporter(
             service_host, self.endpoint, descriptors, link.send, encrypted=encrypted_icmp
         )
         self._dns: Listener | None = None
         self._service_host = service_host
-        self.ms = ManagementService(provider, LocalSource(provider, service_host), link.send)
+        source = LocalSource(provider, service_host, prepare_call)
+        self.ms = ManagementService(provider, source, link.send)
         self._queue = RequestQueue(provider.store, self.ms)
         self._store = provider.store
         self._dns_per_host = RateLimiter(*DNS_PACKETS_PER_HOST)
@@ -147,6 +149,11 @@ class Dispatcher:
         self._listen_for_dns()
         self._reload_aa_credentials()
 
+    def host_of(self, caller: Address) -> int | None:
+        """Returns the HID behind an address of this AS, and None for one of another AS."""
+        is_ours = caller.aid == self._service_host.identity("aa").address.aid
+        return self._queue.hid_of(caller.ephid) if is_ours else None
+
     def _receive(self, data: bytes, start: int, decapsulate: Callable[[bytes], bytes]) -> None:
         """Handles the APNA packet at offset `start`. A flood is dropped before it is decoded."""
         if self._queue.would_drop(data, start):
@@ -169,17 +176,12 @@ class Dispatcher:
 
     def _charge_dns(self, caller: Address, now: Now) -> None:
         """Charges a packet to its host's rate limit, or else to one that all hosts share."""
-        host = self._host_of(caller) or ("AS", caller.aid)
+        host = self.host_of(caller) or ("AS", caller.aid)
         if not (
             self._dns_per_host.take(host, now.monotonic)
             or self._dns_spare.take(None, now.monotonic)
         ):
             raise ProtocolError("the host is over its rate limit at the DNS service")
-
-    def _host_of(self, caller: Address) -> int | None:
-        """Returns the HID behind an address of this AS, and None for one of another AS."""
-        is_ours = caller.aid == self._service_host.identity("aa").address.aid
-        return self._queue.hid_of(caller.ephid) if is_ours else None
 
     def _reload_aa_credentials(self) -> None:
         if listener := self.endpoint.listeners.get(WELL_KNOWN_AA):

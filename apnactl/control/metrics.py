@@ -36,6 +36,14 @@ LOST_WORKERS = Counter(
 SANCTIONS = Counter("apna_sanctions", "Steps taken against senders.", ("step",), registry=REGISTRY)
 for _step in ("strike", "new_hid", "report", "suspension"):
     SANCTIONS.labels(_step)
+DISCOVERIES = Counter(
+    "apna_discovery_lookups",
+    "Look-ups of other ASes' records in reverse DNS.",
+    ("outcome",),
+    registry=REGISTRY,
+)
+for _outcome in ("proven", "unchanged", "absent", "refused", "undecided"):
+    DISCOVERIES.labels(_outcome)
 
 _ANSWERED = {
     (service, status): _REQUESTS.labels(service, status.name.lower())

@@ -1,18 +1,9 @@
 """The metrics that are read from the store at each scrape."""
 
 from apnactl.control.keys import authority, ephid_keys
-from apnactl.control.peers import trust
 from apnactl.runtime.metrics import Reading
 from apnactl.store.records import Report
 from apnactl.store.store import Store
-
-
-def _descriptor_expiry(store: Store) -> dict[str, int]:
-    expiry = {"own": authority.own_descriptor(store).not_after}
-    if peers := trust.trusted(store):
-        expiry["peer"] = min(peer.not_after for peer in peers)
-    return expiry
-
 
 OF_ANY_STORE: list[Reading[Store]] = [
     Reading("apna_store_size_bytes", "The size of the store.", lambda store: store.size),
@@ -25,11 +16,5 @@ READINGS: list[Reading[Store]] = [
         "When the policy wants a key replaced.",
         lambda store: {"ephid_key": ephid_keys.due_at(store), "key_set": authority.due_at(store)},
         ("key",),
-    ),
-    Reading(
-        "apna_descriptor_expiry_timestamp_seconds",
-        "When this AS's descriptor expires, and when the first of its peers' does.",
-        _descriptor_expiry,
-        ("whose",),
     ),
 ]

@@ -35,13 +35,14 @@ class AsRecords(NamedTuple):
 
 
 def owner_of(aid: int) -> Name:
-    return _LABEL + _reverse_name(aid)
+    return _LABEL.concatenate(_reverse_name(aid))
 
 
 def owner_in(zone: str, aid: int) -> Name:
     """Returns where the records go in a zone, which may be for less than a /24 (RFC 2317)."""
     origin, reverse = dns.name.from_text(zone), _reverse_name(aid)
-    return _LABEL + (reverse if reverse.is_subdomain(origin) else Name(reverse[:1]) + origin)
+    name = reverse if reverse.is_subdomain(origin) else Name(reverse[:1]).concatenate(origin)
+    return _LABEL.concatenate(name)
 
 
 def texts_of(descriptor: Descriptor, checklist: bytes) -> list[str]:

@@ -8,6 +8,7 @@ from msgspec import Meta
 
 from apnactl.base.limits import DEFAULT_MAX_PACKET, FULL_PACKET_IN_IPV6, MIN_PATH_PACKET
 from apnactl.control.keys.authority import Profile
+from apnactl.control.peers.settings import DiscoverySettings
 from apnactl.errors import UserError
 from apnactl.router.layout import MAX_LENGTH, Side
 from apnactl.router.plan import RouterPlan, ServiceLink, TableSizes
@@ -70,6 +71,15 @@ encapsulation = "udp"
 # dns.max_ttl = "1m"
 # Addresses for the service's TUN device, which must not be in use on this machine.
 # dns.addresses = "169.254.64.0/19"
+
+# Other ASes find this one's keys in the reverse zone of its AID. With this key the daemon keeps the
+# records there by dynamic update. Without it, paste those that `apnactl as proof show` prints.
+#   discovery.zone.name = "2.0.192.in-addr.arpa"
+#   discovery.zone.server = "192.0.2.54:53"
+#   discovery.zone.key_file = "/etc/apnactl/reverse.key"
+# Other ASes' checklists are validated against the files that rpki-client keeps.
+#   discovery.rpki_cache = "/var/lib/rpki-client/cache"
+# discovery.rpki_tals = "/etc/tals"
 
 # How many processes make certificates. With 1 it is the daemon itself, which is enough for
 # thousands of EphIDs a second. With more it starts that many, and each wants a core.
@@ -165,6 +175,7 @@ class AsConfig(ProviderConfig, frozen=True, kw_only=True):
     icmp: Literal["clear", "encrypted"] = "clear"
     ms_workers: Annotated[int, Meta(ge=1, le=16)] = 1
     dns: DnsSettings = DnsSettings()
+    discovery: DiscoverySettings = DiscoverySettings()
     etcd: EtcdSettings | None = None
     forward_without_store: Duration = Duration(60)
     service_port: Port = 9756

@@ -1,7 +1,6 @@
 """`apnactl as run`: one machine's router and services, over the AS's store."""
 
 import asyncio
-import itertools
 import logging
 import os
 import signal
@@ -16,17 +15,17 @@ from apnactl.control.as_provider import AsProvider
 from apnactl.control.cluster import ClusterMachine, Machine
 from apnactl.control.dispatch import Dispatcher, ServicePort
 from apnactl.control.housekeeping import Housekeeping
-from apnactl.control.keys import root_key, rotation
+from apnactl.control.keys import authority, root_key, rotation
 from apnactl.control.peers import trust
-from apnactl.control.peers.skew import SkewMonitor
 from apnactl.control.rs.listener import RegistrySocket
 from apnactl.control.rs.radius import password_check
 from apnactl.control.rs.registry import Registry
 from apnactl.control.service_host import ServiceHost
 from apnactl.dns import service
 from apnactl.errors import UserError
-from apnactl.isp import preflight, state
+from apnactl.isp import peers, preflight, state
 from apnactl.isp.config import AsConfig
+from apnactl.isp.peers import Peers
 from apnactl.linux import snapshots
 from apnactl.linux.vrf import VrfSockets
 from apnactl.router import forwarding_check
@@ -39,7 +38,6 @@ from apnactl.store import replacement
 from apnactl.store.records import (
     BlockedPair,
     Host,
-    Peer,
     Place,
     Record,
     Report,
@@ -73,6 +71,7 @@ async def run(config: AsConfig, roles: Collection[str]) -> None:
             running.run_slow_tasks(),
             running.run_housekeeping(),
             running.check_forwarding(),
+            running.peers.maintain(),
         )
 
 
@@ -102,11 +101,15 @@ class AsDaemon:
             store, self._writer, config.tables.hosts, self._sync_maps, self._machine, address6
         )
         self._housekeeping = Housekeeping(self._provider)
-        self._skew = SkewMonitor(
+        self.peers = Peers(
+            config,
+            self._provider,
             self._housekeeping.clock,
-            lambda: [peer.aid for peer in store.scan(Peer)],
             lambda aid: self._aa_client.fetch_descriptor(aid),
+            lambda aid: self._router.last_sent_to(aid) if self._router else 0,
+            is_router="router" in roles,
         )
+        stack.callback(self.peers.close)
         self._router: RouterSupervisor | None = None
         self._check: forwarding_check.ForwardingCheck | None = None
         self._port: ServicePort | None = None
@@ -116,7 +119,6 @@ class AsDaemon:
         self._last_error = daemon.LastError("the daemon is starting")
         self._last_write_error, self._last_slow_error = daemon.LastError(), daemon.LastError()
         self._key_problems: list[str] = []
-        self._refresh_peers = _SLOW_TASKS_EVERY
 
     async def start(self, stack: AsyncExitStack) -> None:
         """Starts every part. Steps that a wrong configuration can fail come before the router."""
@@ -160,7 +162,7 @@ class AsDaemon:
             if "router" in roles
             else None
         )
-        self._follow_inside_vrf()
+        self._follow_vrfs()
         metrics.watch(store, store_metrics.READINGS)
         if self._cluster:
             apply_changes = self._router.apply_changes if self._router else None
@@ -174,7 +176,8 @@ class AsDaemon:
         for listener in listeners:
             stack.enter_context(listener.serving(registry))
         stack.enter_context(snapshots.watching(lambda: self._discard_keys(registry)))
-        metrics.watch(self._dispatcher.guards | registry.guards, metrics.GUARDS)
+        metrics.watch(self._dispatcher.guards | registry.guards | self.peers.guards, metrics.GUARDS)
+        metrics.watch(self.peers, peers.READINGS)
         await self._refresh()
         self._last_error.cause = None
         commands: control_socket.Commands = {
@@ -198,19 +201,16 @@ class AsDaemon:
                     raise daemon.RestartError
                 if self._router:
                     await self._router.every_tick()
-                    self._follow_inside_vrf()
+                    self._follow_vrfs()
             with self._last_error.recording():
                 await self._every_second()
 
     async def run_slow_tasks(self) -> None:
-        """Runs the tasks that take seconds with thousands of peers, so that no tick waits."""
-        for second in itertools.count(1):
-            await asyncio.sleep(1)
-            if second % min(_SLOW_TASKS_EVERY, self._refresh_peers) == 0:
-                with self._last_slow_error.recording():
-                    self._aa_client.refresh_descriptors()
-                    if self._router:
-                        await self._router.sync()
+        """Examines the ports and routes, in a task of its own so that no tick waits."""
+        while self._router:
+            await asyncio.sleep(_SLOW_TASKS_EVERY)
+            with self._last_slow_error.recording():
+                await self._router.sync()
 
     async def run_housekeeping(self) -> None:
         """Runs the periodic writes: renewal of the services, key rotation and clean-up."""
@@ -219,7 +219,7 @@ class AsDaemon:
             await asyncio.sleep(1)
             with self._last_write_error.recording():
                 await self._dispatcher.renew(system_now())
-                self._skew.observe(now := system_now())
+                self.peers.skew.observe(now := system_now())
                 if clock.is_plausible:  # a new key bears the time
                     self._key_problems = await self._writer.run(
                         rotation.rotate_what_is_due,
@@ -247,10 +247,12 @@ class AsDaemon:
             metrics.watch(check.failover, forwarding_check.READINGS)
             self._check = check
 
-    def _follow_inside_vrf(self) -> None:
+    def _follow_vrfs(self) -> None:
         if self._router:
-            vrf = self._router.ports.topology.vrf_of(Side.INSIDE)
-            self._inside_sockets.move_to(vrf.ifindex if vrf else 0)
+            sides = {Side.INSIDE: self._inside_sockets, Side.OUTSIDE: self.peers.outside_sockets}
+            for side, sockets in sides.items():
+                vrf = self._router.ports.topology.vrf_of(side)
+                sockets.move_to(vrf.ifindex if vrf else 0)
 
     def _use_live_machines(self, cluster: ClusterMachine) -> None:
         """Tells the router which machines are live, or else picks a live router to send by."""
@@ -274,6 +276,7 @@ class AsDaemon:
             self._roles,
             link,
             alarm.set,
+            self.peers.calls.prepare,
             encrypted_icmp=encrypted,
             ms_workers=self._config.ms_workers,
         )
@@ -282,9 +285,10 @@ class AsDaemon:
         self._aa_client = AaClient(provider, self._dispatcher.endpoint, service_host)
         if self._router:
             datapath, dispatcher = self._router.datapath, self._dispatcher
-            stack.enter_context(router_drops.serving_errors(datapath, dispatcher.reporter))
+            stack.enter_context(router_drops.serving_errors(datapath, dispatcher, self.peers.calls))
+            stack.enter_context(router_drops.watching_strangers(datapath, self.peers.discovery))
             stack.enter_context(
-                router_drops.watching_suspects(datapath, GuessDetector(provider), self._skew)
+                router_drops.watching_suspects(datapath, GuessDetector(provider), self.peers.skew)
             )
             stack.enter_context(dispatcher.reading_link(self._router.link))
         if self._port:
@@ -299,23 +303,22 @@ class AsDaemon:
         return self._router is None or self._router.map_sync.sync_maps(record)
 
     async def _every_second(self) -> None:
-        self._skew.every_second(system_now())
+        self.peers.skew.every_second(system_now())
         if self._router:
             await self._router.every_second()
         if self._cluster:
             self._use_live_machines(self._cluster)
         self._dispatcher.every_second(system_now())
-        self._refresh_peers = self._store.policy.keys.refresh_peers
 
     @property
     def _applied_revision(self) -> int:
         """The revision of the store that this machine has applied."""
-        if self._router:
-            return self._router.map_sync.revision
-        return self._cluster.skip_changes() if self._cluster else 0
+        followed = self.peers.index.revision
+        return min(followed, self._router.map_sync.revision) if self._router else followed
 
     async def _refresh(self) -> None:
         await self._dispatcher.renew(system_now())
+        await self.peers.follow_policy()
         if self._router:
             await self._router.sync()
 
@@ -339,14 +342,14 @@ class AsDaemon:
             self._check,
             services,
             self._housekeeping.clock,
-            self._skew,
+            self.peers.skew,
         )
         errors = self._last_error, self._last_write_error, self._last_slow_error
         causes = dict.fromkeys(it.cause for it in errors if it.cause)
         problems = [*causes, *(it for part in parts if part for it in part.problems)]
         problems += self._key_problems
         with suppress(UserError):  # the periodic tasks report it
-            problems += trust.expiring_descriptors(self._store)
+            problems += trust.expiry_warnings([authority.own_descriptor(self._store)])
         return problems
 
     def _forwarding_problems(self) -> list[str]:
@@ -373,17 +376,18 @@ class AsDaemon:
             "outside": self._config.outside,
             "ports": router.get("ports", []),
             "program_id": router.get("program_id"),
+            "peers": await self.peers.count(),
             **counts,
             "packets": router.get("packets", {}),
             "lost_frames": router.get("lost_frames"),
             "forwarding": self._health(),
             "problems": self._problems(),
+            "warnings": self.peers.warnings,
         }
 
 
 def _counts(store: Store) -> dict[str, int]:
     return {
-        "peers": store.count(Peer),
         "subscribers": store.count(Subscriber),
         "hosts": store.count(Host) - store.count(Services),
         "revoked_ephids": store.count(Revocation),

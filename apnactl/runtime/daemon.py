@@ -205,10 +205,11 @@ class Background:
         for task in self._tasks:
             task.cancel()
 
-    def start(self, work: Coroutine[Any, Any, object]) -> None:
+    def start(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         task = asyncio.create_task(work)
         self._tasks.add(task)
         task.add_done_callback(self._forget)
+        return task
 
     def _forget(self, task: asyncio.Task[object]) -> None:
         self._tasks.discard(task)

@@ -62,6 +62,7 @@ class RetryReason(IntEnum):
     RADIUS = 7
     PASSWORDS = 8
     FAULT = 9
+    DISCOVERY = 10
 
     @classmethod
     def explain(cls, body: bytes) -> str:
@@ -79,6 +80,7 @@ _EXPLANATIONS: dict[int, str] = {
     RetryReason.RADIUS: "no RADIUS server answers it",
     RetryReason.PASSWORDS: "too many wrong passwords have come from this address",
     RetryReason.FAULT: "it has a fault, which its log names",
+    RetryReason.DISCOVERY: "it is still looking for the keys of this or other ASes",
 }
 
 

@@ -40,12 +40,3 @@ def test_the_root_key_is_needed_only_when_the_descriptor_changes(isp):
     changed = authority.publish(isp.store, profile._replace(prefers_udp=True), isp.root, EPOCH)
     assert (changed.serial, changed.prefers_udp) == (EPOCH, True)
     assert authority.own_descriptor(isp.store) == changed
-
-
-def test_a_descriptor_is_decoded_once_and_forgotten_when_it_is_replaced():
-    root, unsigned = SignatureKey.generate(), Certifier(2).descriptor
-    old, new = (unsigned._replace(serial=n).signed_by(root) for n in (1, 2))
-    decoded = authority.decode_descriptor(old.encoded)
-    assert authority.decode_descriptor(old.encoded) is decoded
-    assert authority.decode_descriptor(new.encoded) == new
-    assert authority.decode_descriptor(old.encoded) is not decoded

@@ -90,9 +90,8 @@ class Isp:
         self.services = ServiceHost(self.provider)
         self.run(self.services.renew, self.now.unix)
         self.registry = Registry(self.provider, check_password)
-        self.ms = ManagementService(
-            self.provider, LocalSource(self.provider, self.services), self.sent.append
-        )
+        source = LocalSource(self.provider, self.services, lambda aid, hid: None)
+        self.ms = ManagementService(self.provider, source, self.sent.append)
         self.aa = AccountabilityAgent(self.provider, self.ms.link.notify)
 
     @property

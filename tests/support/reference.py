@@ -13,6 +13,7 @@ from apnactl.control import store_metrics
 from apnactl.host import config as host_config
 from apnactl.host import daemon as host_daemon
 from apnactl.isp import config as as_config
+from apnactl.isp import peers as isp_peers
 from apnactl.router import forwarding_check
 from apnactl.router import metrics as router_metrics
 from apnactl.runtime import metrics
@@ -88,6 +89,7 @@ def all_metrics():
         *router_metrics.READINGS,
         *forwarding_check.READINGS,
         *store_metrics.READINGS,
+        *isp_peers.READINGS,
         *host_daemon.READINGS,
         ap_daemon.PROVIDERS,
     ):

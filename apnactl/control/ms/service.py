@@ -4,6 +4,7 @@ An AS and an access point run the same service. Only the source of EphIDs and de
 an AS has `LocalSource`, and an access point has `MsProxy`, which asks an upstream provider.
 """
 
+import asyncio
 import time
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -33,14 +34,17 @@ _ROUTERS_TIMEOUT = 2  # seconds
 _WRITES = frozenset((Op.REVOKE, Op.RENEW))
 _NO_PEER = Address(0, ANY_EPHID)
 
-# The body of the reply, an order for certificates, or a coroutine that returns the body.
-Outcome = bytes | Order | Awaitable[bytes]
+# The body of the reply, an order for certificates, a coroutine that returns the body, or a function
+# that makes such a coroutine.
+Outcome = bytes | Order | Awaitable[bytes] | Callable[[], Awaitable[bytes]]
+# It takes an AID and an HID, and returns what the host's call must wait for, if anything.
+PrepareCall = Callable[[int, int], Awaitable[None] | None]
 
 
 class EphidSource(Protocol):
     """Supplies EphIDs and descriptors for requests that have passed validation.
 
-    A remote source returns coroutines, and a local one never does.
+    A remote source returns coroutines, and a local one a function if it must find an AS first.
     """
 
     is_remote: bool
@@ -104,6 +108,9 @@ class ManagementService:
                 assert isinstance(mac_key, bytes), "the services use SipHash"
                 ends = call.caller, call.local.address
                 return Approved(outcome, call.request.id, call.host.k_ha, *ends, mac_key, started)
+            if callable(outcome):
+                self.link.reply_later(call, outcome, RetryReason.DISCOVERY)
+                return None
             assert isinstance(outcome, bytes)
             given: Answer = Status.DONE, outcome
         except FAILURES as failure:
@@ -126,7 +133,7 @@ class ManagementService:
         if call.request.op != Op.RENEW:  # a lease must outlast an outage of the upstream
             self._source.require_reachable(call.host)
         outcome = self._operations.get(call.request.op, _unknown_operation)(call, now)
-        assert not isinstance(outcome, Order)
+        assert isinstance(outcome, bytes | Awaitable)
         return outcome if isinstance(outcome, bytes) else await outcome
 
     def _issue(self, call: HostRequest, now: Now) -> Outcome:
@@ -170,7 +177,10 @@ class LocalSource:
 
     is_remote = False
 
-    def __init__(self, provider: AsProvider, service_host: ServiceHost) -> None:
+    def __init__(
+        self, provider: AsProvider, service_host: ServiceHost, prepare_call: PrepareCall
+    ) -> None:
+        self._prepare_call = prepare_call
         self._provider = provider
         self._service_host = service_host
 
@@ -199,7 +209,16 @@ class LocalSource:
         ephid, keys, expires = request
         return self._provider.issuer.sign(Kind.ONETIME, ephid, expires, keys, now.unix).encoded
 
-    def descriptor(self, call: HostRequest, aid: int, now: Now) -> bytes:
+    def descriptor(self, call: HostRequest, aid: int, now: Now) -> Outcome:
+        if preparing := self._prepare_call(aid, call.host.hid):
+            return partial(self._descriptor_after, preparing, aid)
+        return self._stored_descriptor(aid, now)
+
+    async def _descriptor_after(self, preparing: Awaitable[None], aid: int) -> bytes:
+        await asyncio.shield(preparing)
+        return self._stored_descriptor(aid, self._provider.now())
+
+    def _stored_descriptor(self, aid: int, now: Now) -> bytes:
         descriptor = trust.descriptor_of(self._provider.store, aid)
         if descriptor is None or has_passed(descriptor.not_after, now.unix):
             raise DeclinedError(Status.REFUSED)
