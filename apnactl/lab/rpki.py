@@ -5,6 +5,7 @@ manifests, which rpki-client does not read when it validates one file.
 """
 
 import base64
+import os
 import time
 from collections.abc import Sequence
 from datetime import UTC, datetime
@@ -212,7 +213,9 @@ class Rpki:
         path.parent.mkdir(parents=True, exist_ok=True)
         for parent in path.relative_to(self.directory).parents:
             (self.directory / parent).chmod(0o755)
-        files.write_atomically(path, content, 0o644)
+        with files.replacing(path, sync=False) as file:
+            os.fchmod(file.fileno(), 0o644)
+            file.write(content)
 
 
 def _uri(holder: str, ending: str) -> str:

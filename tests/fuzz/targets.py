@@ -1,11 +1,21 @@
 """Every target, by name."""
 
-from tests.fuzz import files, forwarders, handshakes, names, speedups, tunnel, wire
+from tests.fuzz import (
+    checklists,
+    files,
+    forwarders,
+    handshakes,
+    names,
+    peers,
+    speedups,
+    tunnel,
+    wire,
+)
 from tests.fuzz.target import Target
 
 TARGETS = {
     name: value
-    for module in (wire, handshakes, tunnel, names, files, speedups, forwarders)
+    for module in (wire, handshakes, tunnel, names, files, speedups, forwarders, checklists, peers)
     for name, value in vars(module).items()
     if isinstance(value, Target)
 }
