@@ -24,7 +24,7 @@ from apnactl.store.engine import StoreError
 from apnactl.store.records import AuditHead, RegistryKey, Services
 from apnactl.store.store import Store
 
-_KEPT = "revocations", "blocked_pairs", "suspensions", "retired_hids"
+_KEPT = "revocations", "blocked_pairs", "suspensions", "retired_hids", "blocked_ases"
 
 
 def save(

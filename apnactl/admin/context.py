@@ -1,7 +1,7 @@
 """The configuration, the store and the daemon's socket, which every operator's command uses."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from operator import attrgetter
@@ -20,6 +20,7 @@ from apnactl.store.records import Record
 from apnactl.store.store import Store
 
 Row = dict[str, object]
+Progress = Callable[[str, int, int | None], None]  # the stage, what is done and how much there is
 R = TypeVar("R", bound=Record)
 
 C = TypeVar("C", bound=ProviderConfig, covariant=True)

@@ -1,4 +1,4 @@
-"""Carrying revocations and suspensions over a restore, so that an old backup undoes none.
+"""Carrying revocations, suspensions and blocks over a restore, so that a backup undoes none.
 
 They are read from the store that is being replaced, however damaged it is, and from the tables of
 the router, which goes on forwarding without its daemon.
@@ -18,8 +18,10 @@ from apnactl.isp import state
 from apnactl.isp.config import AsConfig
 from apnactl.router import host_table, layout, router
 from apnactl.router.datapath import Datapath
-from apnactl.store.records import Binding, BlockedPair, Host, Revocation, Subscriber
+from apnactl.store.records import Binding, BlockedAs, BlockedPair, Host, Revocation, Subscriber
 from apnactl.store.store import Store
+
+_COUNTED_AS = {Revocation: "revocations", BlockedPair: "blocked_pairs", BlockedAs: "blocked_ases"}
 
 
 def carry_over(config: AsConfig, restored: Store, unix: float) -> Counter[str]:
@@ -45,6 +47,8 @@ def _from_store(present: Store, restored: Store, unix: float) -> Iterator[str]:
         yield from _keep(restored, revocation)
     for pair in present.salvage(BlockedPair):
         yield from _keep(restored, pair)
+    for block in present.salvage(BlockedAs):
+        yield from _keep(restored, block)
     for subscriber in present.salvage(Subscriber):
         if subscriber.suspended:
             yield from _suspend(restored, subscriber.name)
@@ -85,10 +89,10 @@ def _suspensions_in_kernel(
             yield from _suspend(restored, host.subscriber)
 
 
-def _keep(restored: Store, record: Revocation | BlockedPair) -> Iterator[str]:
+def _keep(restored: Store, record: Revocation | BlockedPair | BlockedAs) -> Iterator[str]:
     if not restored.get(type(record), *record.key_fields):
         restored.put(record)
-        yield "revocations" if isinstance(record, Revocation) else "blocked_pairs"
+        yield _COUNTED_AS[type(record)]
 
 
 def _suspend(restored: Store, name: str | None) -> Iterator[str]:

@@ -2,12 +2,12 @@
 
 import itertools
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, TypeVar
 
-from apnactl.admin.context import AdminContext
+from apnactl.admin.context import AdminContext, Progress
 from apnactl.admin.subscribers import public_invitation
 from apnactl.control.audit import Act
 from apnactl.control.subscribers import accounts, imports
@@ -21,7 +21,6 @@ _SUSPENDED = {"": None, "active": False, "suspended": True}
 _OUTCOMES = "added", "changed", "unchanged", "suspended", "resumed", "invited"
 _PROGRESS_EVERY = 10_000
 
-Progress = Callable[[str, int, int | None], None]  # the stage, what is done and how much there is
 T = TypeVar("T")
 Spooled = TypeVar("Spooled", bound=tuple[object, ...])
 

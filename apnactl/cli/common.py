@@ -1,5 +1,6 @@
 """Options and output that all commands share."""
 
+import io
 import itertools
 import json
 import os
@@ -152,7 +153,7 @@ def text_from(argument: str, prefix: str) -> str:
 
     The error does not repeat the argument, which may be a mistyped secret.
     """
-    if argument == "-" or os.path.lexists(argument):
+    if _names_input(argument):
         return text_of_file(argument)
     if prefix not in "".join(argument.split()).lower():
         raise UserError(
@@ -160,6 +161,17 @@ def text_from(argument: str, prefix: str) -> str:
             "Check the path, or paste the whole text",
         )
     return argument
+
+
+def opened_from(argument: str, prefix: str) -> tuple["AbstractContextManager[BinaryIO]", str]:
+    """Opens what `text_from` would read, for a text that may be too large to read at once."""
+    if _names_input(argument):
+        return opened_input(argument)
+    return io.BytesIO(text_from(argument, prefix).encode(errors="replace")), "the argument"
+
+
+def _names_input(argument: str) -> bool:
+    return argument == "-" or os.path.lexists(argument)
 
 
 def note(message: str) -> None:

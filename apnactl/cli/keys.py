@@ -50,8 +50,22 @@ def rotate_keys(
     show(done, as_json, str(done["draft"]) if done["draft"] else None)
     if done["draft"]:
         note("The root key is not here: take this draft to `as root sign`, then `as root install`.")
-    if {Leaked.KEYS, Leaked.ROOT} & set(leaked or ()):
-        note("Peers are cut off until they `as trust add` the new `as descriptor`.")
+    if Leaked.ROOT in (leaked or ()):
+        note(
+            "If this AS has an RPKI checklist, get a new one with `as proof request` and "
+            "`as proof install`, and have the old one revoked: until then it proves the leaked key."
+        )
+        note(
+            "Only ASes that pin this one need the new `as descriptor`. They are cut off until they "
+            "`as trust remove` this AS and `as trust add` it. The others find the new key in DNS."
+        )
+    elif Leaked.KEYS in (leaked or ()):
+        note(
+            "ASes that pin this one are cut off until they `as trust add` the new `as descriptor`. "
+            "The others find it in DNS."
+        )
+    if {Leaked.KEYS, Leaked.ROOT} & set(leaked or ()) and context.config.discovery.zone is None:
+        note("If this AS has records in reverse DNS, replace them with those of `as proof show`.")
     if Leaked.REGISTRY in (leaked or ()):
         note("Every host must join again, with a new invitation.")
 

@@ -1,5 +1,6 @@
 """Reading what users give: files, pipes and standard input, each up to a limit."""
 
+import io
 import os
 import re
 import shlex
@@ -14,6 +15,7 @@ import webencodings
 from apnactl.errors import UserError
 
 MAX_TEXT = 1 << 20
+MAX_LINE = 1 << 20
 
 _CHUNK = 1 << 16
 
@@ -59,6 +61,25 @@ def decoded(
         yield from webencodings.iter_decode(data, encoding or "utf-8", errors="strict")[0]
     except UnicodeError:
         raise UserError(f"{source} is not {encoding or 'UTF-8'} text", remedy) from None
+
+
+def lines(texts: Iterable[str], source: object, limit: int, if_too_wide: str) -> Iterator[str]:
+    """Yields up to `limit` lines without their ends, from the pieces of a text."""
+    newlines = io.IncrementalNewlineDecoder(None, translate=True)
+    count, rest = 0, ""
+    too_long = UserError(f"{source} has over {limit:,} lines", "Split it")
+    for text in texts:
+        *whole, rest = (rest + newlines.decode(text)).split("\n")
+        if len(whole[0] if whole else rest) > MAX_LINE:
+            raise UserError(f"{source} has a line of over {MAX_LINE >> 20} MiB", if_too_wide)
+        if (count := count + len(whole)) > limit:
+            raise too_long
+        yield from whole
+    rest = rest.rstrip("\x1a")  # DOS ends a file with this character
+    if rest or newlines.decode("", final=True):
+        if count == limit:
+            raise too_long
+        yield rest
 
 
 def as_text(data: bytes, source: object) -> str:

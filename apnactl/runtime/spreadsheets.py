@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import io
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,7 +14,6 @@ from apnactl.runtime import inputs
 
 MAX_TABLE = 1 << 30
 MAX_LINES = 10_000_000
-MAX_LINE = 1 << 20
 MAX_HEADER_LINE = 100
 
 _LONGEST_HEADER = 20  # lines
@@ -88,25 +86,9 @@ def _lines(file: BinaryIO, source: str, encoding: str | None) -> Iterator[str]:
     chunks = inputs.chunks(file, source, MAX_TABLE)
     if (first := next(chunks, b"")).startswith(_WORKBOOKS):
         raise UserError(f"{source} is a workbook or an archive, not a text table", _SAVE_AS_CSV)
-    newlines = io.IncrementalNewlineDecoder(None, translate=True)
-    count, rest = 0, ""
-    too_long = UserError(f"{source} has over {MAX_LINES:,} lines", "Split it")
-    for text in inputs.decoded(
-        itertools.chain([first], chunks), source, encoding, _NAME_THE_ENCODING
-    ):
-        *lines, rest = (rest + newlines.decode(text)).split("\n")
-        if len(lines[0] if lines else rest) > MAX_LINE:
-            raise UserError(f"{source} has a line of over {MAX_LINE >> 20} MiB", _SAVE_AS_CSV)
-        if count + len(lines) > MAX_LINES:
-            raise too_long
-        for line in lines:
-            count += 1
-            yield _checked(line, count, source)
-    rest = rest.rstrip("\x1a")  # DOS ends a file with this character
-    if rest or newlines.decode("", final=True):
-        if count == MAX_LINES:
-            raise too_long
-        yield _checked(rest, count + 1, source)
+    texts = inputs.decoded(itertools.chain([first], chunks), source, encoding, _NAME_THE_ENCODING)
+    for number, line in enumerate(inputs.lines(texts, source, MAX_LINES, _SAVE_AS_CSV), 1):
+        yield _checked(line, number, source)
 
 
 def _checked(line: str, number: int, source: str) -> str:
@@ -204,8 +186,8 @@ def _recording(lines: Iterator[str], taken: list[str], source: str) -> Iterator[
     size = 0
     for line in lines:
         size = len(line) + (size if taken else 0)
-        if size > MAX_LINE + 1:
-            raise UserError(f"{source} has a row of over {MAX_LINE >> 20} MiB", _SAVE_AS_CSV)
+        if size > inputs.MAX_LINE + 1:
+            raise UserError(f"{source} has a row of over {inputs.MAX_LINE >> 20} MiB", _SAVE_AS_CSV)
         taken.append(line)
         yield line
 

@@ -56,7 +56,7 @@ def test_an_as_is_replaced_only_on_request_and_only_by_a_sound_backup(sh, tmp_pa
         b"",
         b"text",
         whole[:-5],
-        whole[:99] + b"x" + whole[100:],
+        whole[:99] + bytes([whole[99] ^ 0xFF]) + whole[100:],
         gzip.compress(newer),
     ):
         bad.write_bytes(content)

@@ -129,7 +129,8 @@ def test_a_restore_keeps_the_shutoffs_and_suspensions_that_can_still_be_read(sh,
     with closing(sqlite3.connect(sh.directory / "state/store.db")) as database, database:
         database.execute("UPDATE records SET value = x'00' WHERE key LIKE 'revocation/02%'")
     kept = sh.json("as", "restore", file, "--replace")["kept"]
-    assert kept == {"revocations": 2, "blocked_pairs": 1, "suspensions": 1, "retired_hids": 0}
+    sanctions = {"revocations": 2, "blocked_pairs": 1, "suspensions": 1}
+    assert kept == sanctions | {"retired_hids": 0, "blocked_ases": 0}
     assert [it["state"] for it in sh.json("subscriber", "list")] == ["new", "suspended"]
     assert {it["ephid"][:2] for it in sh.json("ephid", "revoked")} == {"01", "03"}
 

@@ -11,7 +11,7 @@ from tempfile import NamedTemporaryFile, TemporaryDirectory
 
 import msgspec
 
-from apnactl.admin import subscriber_csv
+from apnactl.admin import descriptor_list, proof, subscriber_csv
 from apnactl.ap import config as ap
 from apnactl.cli.decode import decode
 from apnactl.client.registry_contact import RegistryContact
@@ -30,8 +30,10 @@ from apnactl.store import backup as backups
 from apnactl.store import records
 from apnactl.store.sqlite import SqliteEngine
 from apnactl.store.store import Store
+from apnactl.wire.descriptor import Descriptor
 from tests.capture import samples, specimens
 from tests.fuzz.target import no_refusal, target
+from tests.support.memory import Certifier
 
 
 @contextmanager
@@ -128,6 +130,28 @@ def trust_anchor(data):
 def tsig_key(data):
     with saved(data) as path:
         read_key(path)
+
+
+PEER = Certifier(2).descriptor.to_text()
+
+
+def _descriptors_in(data):
+    lines = descriptor_list.read(io.BytesIO(data), "a list")
+    return [it.content for it in lines if isinstance(it.content, Descriptor)]
+
+
+@target(f'Peers\n{PEER} # one\r\n\n"{PEER[:99]}"\n"{PEER[99:]}"\n'.encode(), PEER.encode("utf-16"))
+def list_of_descriptors(data):
+    found = _descriptors_in(data)
+    with no_refusal():
+        assert _descriptors_in("\n".join(it.to_text() for it in found).encode()) == found
+
+
+@target(b"0\x00", b"MAA=", b"-----BEGIN CMS-----\nMAA=\n-----END CMS-----\n")
+def checklist_file(data):
+    checklist = proof.checklist_in(data, "a file")
+    with no_refusal():
+        assert proof.checklist_in(checklist, "a file") == checklist
 
 
 STATE = HostState(

@@ -19,7 +19,7 @@ from apnactl.isp import config as as_config
 from apnactl.isp import state, store_init
 from apnactl.policy import MAX_CLASSES
 from apnactl.runtime import config, files, spreadsheets
-from apnactl.runtime.inputs import MAX_TEXT
+from apnactl.runtime.inputs import MAX_LINE, MAX_TEXT
 from apnactl.store import backup
 from apnactl.store.records import Change, ImportBatch
 from apnactl.wire.invitation import Invitation
@@ -84,7 +84,11 @@ PAST = {
     "apnactl as run --config pipe": "pipe is a pipe that nothing writes to",
     "apnactl as run --config radius.toml": "/dev/zero is larger than 1 MiB",
     "apnactl as run --config etcd.toml": "/dev/zero is larger than 1 MiB",
-    "yes | apnactl as trust add -": "standard input is larger than 1 MiB",
+    "yes | apnactl as trust add -": "has no descriptor in its first 100 lines",
+    "yes '#' | apnactl as trust add -": "has over 2,000,000 lines",
+    "apnactl as trust add huge.csv": "huge.csv is larger than 256 MiB",
+    "apnactl as trust add /dev/zero": "has a line of over 1 MiB",
+    "yes | apnactl as proof install -": "standard input is larger than 1 MiB",
     f"yes | apnactl {JOIN} --user a --password-file /dev/stdin": "is larger than 1 MiB",
     f"echo {'p' * (MAX_PASSWORD + 1)} | apnactl {JOIN} --user a": "a password of 1 to 128 bytes",
     f"apnactl {JOIN} --user {'u' * (MAX_NAME_LENGTH + 1)}": "1 to 128 printable characters",
@@ -166,7 +170,7 @@ def test_toml_ends_exactly_at_its_limits(text, limit, excess):
     [
         (lambda n: b"\r\n" * n, 100_000),
         (lambda n: b"\r" * n, 100_000),
-        (lambda n: b"name\n" + b"x" * n + b"\nlast", spreadsheets.MAX_LINE),
+        (lambda n: b"name\n" + b"x" * n + b"\nlast", MAX_LINE),
     ],
 )
 def test_a_table_ends_exactly_at_its_limits(table, limit, monkeypatch):
