@@ -3,12 +3,15 @@
 import json
 import subprocess
 import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from prometheus_client.parser import text_string_to_metric_families
 
 from apnactl.lab import probes
 from apnactl.lab.lab import Lab
 from apnactl.lab.probes import ask
+from apnactl.lab.rpki import Rpki
 from apnactl.lab.waiting import eventually
 from apnactl.router import inspection
 from apnactl.wire.packet import Address, Packet, PacketType
@@ -139,6 +142,11 @@ class Tour:
         descriptor = self.run("router-a", "as descriptor")["descriptor"]
         self.run("router-b", "as trust remove", "203.0.113.1")
         self.run("router-b", "as trust add", descriptor)
+        for target in ("192.0.2.1", "AS64511"):
+            self.run("router-b", "as trust block", target)
+        self.run("router-b", "as trust blocks")
+        for target in ("192.0.2.1", "AS64511"):
+            self.run("router-b", "as trust unblock", target)
         draft = self.run("router-b", "as rotate-keys")["draft"]
         signed = self.run(
             "router-b", "as root sign", draft, "--key", self.place / "offline-root.key"
@@ -157,11 +165,28 @@ class Tour:
         self.run("guest", "doctor", places("host")[0])
         ports = "--inside=to-a", "--outside=to-b"
         self.run("transit", "as init", "--aid=203.0.113.6", "--asn=1", *ports, *places("as"))
+        self.with_a_checklist(self.place / "as.toml")
         self.run("transit", "as backup", self.place / "new.backup", places("as")[0])
         self.run("transit", "as restore", self.place / "new.backup", "--replace", places("as")[0])
         put_on_etcd(self.place / "as.toml", site)
         with clock_at(time.time()):  # or every deadline of gRPC has passed
             self.run_here("as move-store", places("as")[0])
+
+    def with_a_checklist(self, config):
+        with TemporaryDirectory() as directory, clock_at(time.time()):  # as rpki-client has it
+            Path(directory).chmod(0o755)  # for its user
+            rpki, option = Rpki(Path(directory)), f"--config={config}"
+            rpki.create()
+            settings = f'discovery.rpki_cache = "{rpki.cache}"\ndiscovery.rpki_tals = "{rpki.tals}"'
+            config.write_text(f"{settings}\n{config.read_text()}")
+            asked = self.run("transit", "as proof request", option)
+            rpki.add_holder("holder", [asked["prefix"]], [str(asked["asn"])])
+            (file := self.place / "as.sig").write_bytes(
+                rpki.sign("holder", asked["claim"].encode())
+            )
+            self.run("transit", "as proof install", file, option)
+            self.run("transit", "as proof show", "--zone=0/26.113.0.203.in-addr.arpa", option)
+            self.run("transit", "as proof remove", option)
 
     def of_labs(self):
         self.run_here("lab status", f"--name={self.lab.name}")
