@@ -380,6 +380,8 @@ class AsDaemon:
             **counts,
             "packets": router.get("packets", {}),
             "lost_frames": router.get("lost_frames"),
+            "queued_peers": router.get("queued_peers", 0),
+            "unrouted_peers": router.get("unrouted_peers", []),
             "forwarding": self._health(),
             "problems": self._problems(),
             "warnings": self.peers.warnings,

@@ -6,6 +6,7 @@ import os
 import platform
 import struct
 from collections.abc import Iterator
+from contextlib import suppress
 from enum import IntEnum
 from functools import cache
 from pathlib import Path
@@ -40,6 +41,7 @@ class _Command(IntEnum):
     RAW_TRACEPOINT_OPEN = 17
     MAP_LOOKUP_BATCH = 24
     MAP_UPDATE_BATCH = 26
+    MAP_DELETE_BATCH = 27
 
 
 _Buffer = ctypes.Array[ctypes.c_char]
@@ -164,6 +166,21 @@ class Map(_Object):
     def delete(self, key: bytes) -> bool:
         """Deletes an entry, and returns whether it existed."""
         return self._element(_Command.MAP_DELETE_ELEM, key, 0)
+
+    def delete_many(self, keys: bytes) -> int:
+        """Deletes the entries of these keys, which are joined, and returns how many existed."""
+        held, total = _buffer(keys), len(keys) // self._key_size
+        done = deleted = 0
+        while done < total:
+            rest = ctypes.addressof(held) + done * self._key_size
+            request = _buffer(struct.pack("4Q2I", 0, 0, rest, 0, total - done, self.fd))
+            with suppress(FileNotFoundError):  # Linux stops at a key that is missing
+                libc.syscall(
+                    _syscall_number(), int(_Command.MAP_DELETE_BATCH), request, len(request) - 1
+                )
+            (count,) = struct.unpack_from("32xI", request)
+            done, deleted = done + count + 1, deleted + count
+        return deleted
 
     def __iter__(self) -> Iterator[bytes]:
         key: bytes | None = None

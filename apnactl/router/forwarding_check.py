@@ -9,17 +9,15 @@ from apnactl.base.clock import NEVER
 from apnactl.router.aid_address import AidAddress
 from apnactl.router.failover import SILENT, Facts, Failover
 from apnactl.router.gateways import Gateways
-from apnactl.router.neighbours import Hop
 from apnactl.router.plan import RouterPlan
 from apnactl.router.supervisor import RouterSupervisor
 from apnactl.runtime.daemon import LastError
 from apnactl.runtime.metrics import Reading
 from apnactl.store.followers import Fitness
-from apnactl.wire.ipv6 import address_text
 
 _PAUSE = 0.25  # seconds
 _ROUTES_EVERY = 0.9  # seconds, at least
-_ROUTES_SHARE = 1 / 20  # of our time, which matters with thousands of peers
+_ROUTES_SHARE = 1 / 20  # of our time, which matters in a search through many peers
 
 READINGS: list[Reading[Failover]] = [
     Reading(
@@ -57,9 +55,7 @@ class ForwardingCheck:
         self._last_error = LastError()
         self._routes_due = -NEVER
         self._silence = 0.0
-        self._hops: dict[int, set[Hop]] = {}
-        self._peers: Counter[Hop] = Counter()  # how many lie beyond each of those hops
-        self._has_gateway = False
+        router.peer_routes.answering = self._gateways.answering
 
     @property
     def problems(self) -> list[str]:
@@ -91,18 +87,17 @@ class ForwardingCheck:
     async def _refresh_routes(self) -> None:
         if (began := time.monotonic()) >= self._routes_due:
             work = time.thread_time()
-            await self._router.route_peers()
+            await self._router.peer_routes.survey()
+            await self._router.peer_routes.search(is_silent=self._silence > 0)
             work = time.thread_time() - work
             self._routes_due = began + max(_ROUTES_EVERY, work / _ROUTES_SHARE)
 
     async def _facts(self, *, is_urgent: bool) -> Facts:
         router = self._router
-        if router.peer_hops is not self._hops:
-            self._hops = hops = router.peer_hops
-            self._peers = Counter(hop for found in hops.values() for hop in found)
-            sent_to = {aid: address_text(it) for aid, it in router.peer_addresses.items()}
-            self._has_gateway = any(it != sent_to.get(aid) for aid in hops for _, it in hops[aid])
+        found = router.peer_routes.found.values()
+        peers = Counter(hop for it in found for hop in it.route.hops)  # beyond each next hop
+        has_gateway = any(it.has_gateway for it in found)
         self._silence = await self._gateways.silence(
-            router.netlink, self._peers, time.monotonic(), is_urgent=is_urgent
+            router.netlink, peers, time.monotonic(), is_urgent=is_urgent
         )
-        return Facts(router.faults, self._has_gateway, self._silence, router.map_sync.backlog)
+        return Facts(router.faults, has_gateway, self._silence, router.map_sync.backlog)

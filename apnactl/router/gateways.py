@@ -19,6 +19,7 @@ _OFTEN, _SELDOM = 0.45, 10  # seconds between probes
 
 class Gateways:
     def __init__(self) -> None:
+        self.answering: set[Hop] = set()  # as of their last probe that has had its time
         self._asked_at: dict[Hop, float] = {}
         self._unanswered: set[Hop] = set()
         self._just_asked: list[Hop] = []
@@ -36,12 +37,18 @@ class Gateways:
         self._unanswered &= peers.keys()
         answered = [it for it in self._just_asked if await neighbours.has_answered(netlink, it)]
         self._unanswered.difference_update(answered)
+        overdue = (it for it in self._unanswered if now - self._asked_at[it] >= 3 * _OFTEN)
+        self.answering.update(answered)
+        self.answering.difference_update(overdue, self.answering - peers.keys())
         if answered or not self._unanswered:
             self._silent_since = NEVER
         is_silent = self._silent_since != NEVER
 
-        # The busiest are enough to show that there is a way out. The others take turns.
-        busiest = sorted(peers.keys() - self._unanswered, key=lambda hop: (-peers[hop], hop))
+        # The busiest that answer are enough to show that there is a way out. The others take turns.
+        busiest = sorted(
+            peers.keys() - self._unanswered,
+            key=lambda hop: (hop not in self.answering, -peers[hop], hop),
+        )
         failed = sorted(self._unanswered, key=self._asked_at.__getitem__)
         due = self._due(busiest, now, often=is_urgent or is_silent)
         due += self._due(failed, now, often=is_silent)

@@ -32,6 +32,11 @@ class Layout:
             parts[name] = packers[name](value)
         return b"".join(parts.values())
 
+    def slice_of(self, name: str) -> slice:
+        before = list(self.fields)[: list(self.fields).index(name)]
+        start = sum(self.fields[it].size for it in before)
+        return slice(start, start + self.fields[name].size)
+
     def unpack(self, data: bytes, offset: int = 0) -> dict[str, Any]:
         values = {}
         for name, field in self.fields.items():

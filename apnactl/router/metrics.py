@@ -16,6 +16,11 @@ _TABLES = {
 }
 
 
+def _entries(router: Router) -> dict[str, int]:
+    counted = {key: router.map_sync.entries[name] for key, name in _TABLES.items()}
+    return counted | {"peers": router.map_sync.peers.entries}
+
+
 def _capacities(router: Router) -> dict[str, int]:
     of_maps = {key: router.datapath.maps[name].capacity for key, name in _TABLES.items()}
     return of_maps | {"umac_hosts": router.map_sync.umac_keys.capacity}  # its map counts pages
@@ -45,7 +50,7 @@ READINGS: list[Reading[Router]] = [
     Reading(
         "apna_router_table_entries",
         "Entries in a table of the router.",
-        lambda router: {key: router.map_sync.entries[name] for key, name in _TABLES.items()},
+        _entries,
         ("table",),
     ),
     Reading(

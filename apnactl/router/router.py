@@ -162,4 +162,7 @@ async def _prepare(
             f"{map_sync.backlog} of the store's records do not fit the router's tables",
             "Raise the sizes in `tables` in the configuration",
         )
+    if not is_trial:
+        map_sync.peers.take_over(previous, time.time())
+        map_sync.catch_up(time.time())
     return datapath, map_sync

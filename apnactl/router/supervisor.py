@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from contextlib import AsyncExitStack, closing
 from typing import Self
@@ -10,20 +11,21 @@ from pyroute2 import AsyncIPRoute, NetlinkError
 
 from apnactl.errors import UserError
 from apnactl.linux import rtnetlink
-from apnactl.router import health, layout, neighbours, routes
+from apnactl.router import health, neighbours
 from apnactl.router import metrics as router_metrics
-from apnactl.router.datapath import PROBE
 from apnactl.router.layout import Side
+from apnactl.router.peer_routes import PeerRoutes
 from apnactl.router.plan import RouterPlan
 from apnactl.router.router import Router
 from apnactl.router.service_link import ServiceSocket
 from apnactl.runtime import metrics
+from apnactl.runtime.daemon import Background, LastError
 from apnactl.store.store import Store
-from apnactl.wire.ipv6 import is_v6
 
 log = logging.getLogger(__name__)
 
-_PROBES_AT_ONCE = 64  # peers, after which other work gets its turn
+_SLICE, _PAUSE = 0.002, 0.001  # seconds of writing queued peers, and then of other work
+_AWAITED_PEERS = 1024  # `sync` waits for a queue of so many, and so for a fraction of a second
 
 
 class RouterSupervisor:
@@ -35,15 +37,15 @@ class RouterSupervisor:
         self.datapath = router.datapath
         self.ports = router.ports
         self.losses = router.losses
-        self.peer_hops: dict[int, set[neighbours.Hop]] = {}  # those by an outside port, by AID
-        self.peer_addresses: dict[int, int] = {}  # those that they are sent to, by AID
+        self.peer_routes = PeerRoutes(router.datapath, router.map_sync.peers)
         self._plan = plan
         self.netlink = netlink
         self._router = router
         self._reconciling = asyncio.Lock()  # or two passes would attach to the same port
         self._port_problems: list[str] = []
         self._missing_addresses: list[str] = []
-        self._peer_problems: list[str] = []
+        self._writing = Background()
+        self._last_write_error = LastError()
 
     @classmethod
     async def start(cls, plan: RouterPlan, store: Store, stack: AsyncExitStack) -> Self:
@@ -53,7 +55,9 @@ class RouterSupervisor:
         stack.callback(router.ports.device_table.close)
         metrics.watch(router, router_metrics.READINGS)
         link = stack.enter_context(closing(ServiceSocket(plan)))
-        return cls(plan, netlink, router, link)
+        supervisor = cls(plan, netlink, router, link)
+        stack.callback(supervisor._writing.cancel)
+        return supervisor
 
     def apply_changes(self) -> int | None:
         """Writes the store's changes to the maps.
@@ -69,6 +73,8 @@ class RouterSupervisor:
 
     async def every_tick(self) -> None:
         self.map_sync.note_alive(time.time())
+        if self.map_sync.peers.pending and not self._writing:
+            self._writing.start(self._write_queued_peers())
         if self.ports.device_table.has_changed():
             await self._reconcile_ports()
         unresolved = self.datapath.maps["unresolved"]
@@ -83,16 +89,20 @@ class RouterSupervisor:
 
     async def sync(self) -> None:
         self.apply_changes()
+        if 0 < self.map_sync.peers.pending <= _AWAITED_PEERS:
+            await self._write_queued_peers(at_most=_AWAITED_PEERS)
         self.ports.examine_again()
         await self._reconcile_ports(is_thorough=True)
         await self._router.count_port_drops(self.netlink)
-        await self.route_peers()
-        hops = {hop for hops in self.peer_hops.values() for hop in hops}
-        await neighbours.confirm(self.netlink, self.datapath.maps["used_hops"], hops)
+        await self.peer_routes.survey()
+        used, to_peers = self.datapath.maps["used_hops"], self.peer_routes.hops
+        await neighbours.confirm(self.netlink, used, to_peers)
 
     @property
     def problems(self) -> list[str]:
-        problems = self._port_problems + self.losses.problems + self._peer_problems
+        problems = self._port_problems + self.losses.problems
+        if self.map_sync.peers.pending and self._last_write_error.cause:
+            problems.append(self._last_write_error.cause)
         if backlog := self.map_sync.backlog:
             problems.append(f"{backlog} records are not in force: a table is full")
         return problems + self._stop
@@ -116,38 +126,27 @@ class RouterSupervisor:
     async def status(self) -> dict[str, object]:
         await self._reconcile_ports(is_thorough=True)
         await self._router.count_port_drops(self.netlink)
-        await self.route_peers()
+        await self.peer_routes.survey()
         packets = router_metrics.by_direction(self.datapath.counters())
         return {
             "program_id": self.datapath.program.id,
             "ports": self.ports.describe(),
             "packets": packets,
             "lost_frames": self.losses.status,
+            "queued_peers": self.map_sync.peers.pending,
+            "unrouted_peers": self.peer_routes.unrouted,
         }
 
-    async def route_peers(self) -> None:
-        found, program = {}, self.datapath.programs[PROBE]
-        addresses = {}
-        by_port = await routes.depend_on_ports()
-        for number, (key, entry) in enumerate(list(self.datapath.maps["peers"].items()), 1):
-            peer = layout.PEER.unpack(entry)
-            address = addresses[int.from_bytes(key)] = layout.unpack_address(peer["address"])
-            is_ipv6 = is_v6(address)
-            found[int.from_bytes(key)] = routes.probe(
-                program,
-                address,
-                Side.OUTSIDE,
-                in_udp=is_ipv6 or peer["prefers_udp"],
-                by_port=is_ipv6 or by_port,
-            )
-            if number % _PROBES_AT_ONCE == 0:
-                await asyncio.sleep(0)
-        self.peer_addresses = addresses
-        self.peer_hops = {aid: route.hops for aid, route in found.items()}
-        problems = health.unrouted_peers(found)
-        for problem in set(problems) - set(self._peer_problems):
-            log.warning("%s", problem)
-        self._peer_problems = problems
+    async def _write_queued_peers(self, at_most: float = math.inf) -> None:
+        peers = self.map_sync.peers
+        with self._last_write_error.recording():
+            while 0 < peers.pending <= at_most:
+                try:
+                    peers.work(time.time(), _SLICE)
+                except OSError as error:
+                    cause = f"cannot write a peer to the router's tables: {error}"
+                    raise UserError(cause, "Check that the kernel has free memory") from None
+                await asyncio.sleep(_PAUSE)
 
     async def _address_problems(self, *, is_due: bool) -> list[str]:
         """Listing the addresses of thousands of VLANs takes too long to do at every change."""

@@ -10,16 +10,16 @@ from apnactl import policy
 from apnactl.base.clock import wire_time
 from apnactl.crypto import aes
 from apnactl.crypto.ephid import EphidCipher
-from apnactl.errors import ProtocolError
 from apnactl.router import layout
 from apnactl.router.datapath import Datapath
 from apnactl.router.host_table import HostTable
-from apnactl.router.peering import next_change, peer_entries
+from apnactl.router.peer_table import PeerTable
 from apnactl.router.plan import RouterPlan
 from apnactl.router.umac_table import UmacTable
 from apnactl.store.records import (
     AppliedPolicy,
     Authority,
+    BlockedAs,
     BlockedPair,
     EphidKey,
     Host,
@@ -30,11 +30,12 @@ from apnactl.store.records import (
 )
 from apnactl.store.store import Store
 from apnactl.wire.descriptor import Descriptor
-from apnactl.wire.packet import dotted
 
 log = logging.getLogger(__name__)
 
-_FOLLOWED = (AppliedPolicy, Authority, Services, EphidKey, Host, Revocation, BlockedPair, Peer)
+_FOLLOWED = (
+    AppliedPolicy, Authority, Services, EphidKey, Host, Revocation, BlockedPair, Peer, BlockedAs,
+)  # fmt: skip
 _CLOCK_TOLERANCE = 10_000_000  # nanoseconds
 _ALIVE_FOR = 2  # whole seconds, so the program waits for more than one
 _PRESENT = b"\1"
@@ -51,20 +52,18 @@ class MapSync:
         self.revision = 0
         self.entries: Counter[str] = Counter()  # by table
         self.in_sync_at = time.monotonic()
-        self.peers: dict[int, Descriptor] = {}
+        self.peers = PeerTable(store, datapath)
         self.live: Collection[int] = ()  # the AS's machines, by their inside addresses
         self._store = store
         self._plan = plan
         self._agents: dict[int, int] = {}  # the HID of each machine's AA
         self._maps = datapath.maps
         self._unplaced: dict[tuple[object, ...], Record] = {}  # their table had no room
-        self._unplaced_peers = 0
         self._siblings: set[bytes] = set()
         self.umac_keys = UmacTable(self._maps["umac_keys"], plan.sizes)
         self._hosts = HostTable(
             self._maps["host_info"], self.umac_keys, plan, self._maps["nat_sources"]
         )
-        self._peers_installed_at = self._peers_change_at = 0.0
         self._clock_offset = 0
         self._applied = AppliedPolicy("")
         self._settings: dict[str, object] = {
@@ -79,8 +78,11 @@ class MapSync:
 
     @property
     def backlog(self) -> int:
-        """Returns how many records are in the store but not in the maps, for lack of room."""
-        return len(self._unplaced) + self._unplaced_peers
+        """Returns how many records are in the store but not in the maps, for lack of room.
+
+        Discovered peers do not count, or strangers could make the router unhealthy.
+        """
+        return len(self._unplaced) + len(self.peers.unplaced_pins)
 
     def catch_up(self, unix: float) -> None:
         """Applies every change since the last call, and whatever time alone has changed."""
@@ -103,12 +105,13 @@ class MapSync:
         self._choose_agent()
         self.note_alive(unix)
         self._follow_policy(unix)
-        if not self._peers_installed_at <= unix < self._peers_change_at:  # clocks also step back
-            self._install_peers(unix)
+        self.peers.settle(unix)
 
     def sync_maps(self, record: Record) -> bool:
         """Writes the store's changes to the maps, and returns whether `record` found room."""
         self.catch_up(time.time())
+        if isinstance(record, Peer):
+            return self.peers.hasten(record.aid, time.time())
         return (record.KIND, *record.key_fields) not in self._unplaced
 
     def set_clock(self, unix: float) -> None:
@@ -156,6 +159,7 @@ class MapSync:
     def _follow_policy(self, unix: float) -> None:
         """Applies the policy. EphIDs that an earlier policy gave a longer life stay valid."""
         current = policy.parse(self._applied.text)
+        self.peers.note_proofs(current.peer_proofs)
         earlier = int(self._applied.earlier_ephids_until - unix) // 60 * 60
         self._change_settings(
             egress_window=current.replay.egress,
@@ -197,17 +201,10 @@ class MapSync:
             case Authority():
                 aid = Descriptor.decode(record.descriptor).aid
                 self._change_settings(aid=aid, replay_key=record.replay_key)
-                self._peers_change_at = 0
-            case Peer():
-                self._apply_peer(record, deleted)
+                self.peers.note_authority(record)
+            case Peer() | BlockedAs():
+                self.peers.note(record, deleted)
         return True
-
-    def _apply_peer(self, peer: Peer, deleted: bool) -> None:
-        known = self.peers.pop(peer.aid, None)
-        if not deleted:
-            self.peers[peer.aid] = Descriptor.decode(peer.descriptor)
-        if self.peers.get(peer.aid) != known:
-            self._peers_change_at = 0
 
     def _apply_to_set(self, table: str, key: bytes, deleted: bool) -> bool:
         if deleted:
@@ -223,27 +220,6 @@ class MapSync:
             return False
         self._hosts.note_revocation(revocation.hid, revocation.ephid, deleted)
         return True
-
-    def _install_peers(self, unix: float) -> None:
-        authority = self._store.require(Authority)
-        own = Descriptor.decode(authority.descriptor)
-        wanted: dict[str, dict[bytes, bytes]] = {"peers": {}, "peer_keys": {}}
-        for peer in self.peers.values():
-            try:
-                for name, key, value in peer_entries(own, authority.key_sets, peer, unix):
-                    wanted[name][key] = value
-            except ProtocolError as error:
-                log.error("the descriptor of AS %s is unusable: %s", dotted(peer.aid), error)
-
-        self._unplaced_peers = 0
-        for name, entries in wanted.items():
-            table = self._maps[name]
-            for key in set(table) - entries.keys():
-                table.delete(key)
-            self._unplaced_peers += sum(not table.put(*entry) for entry in entries.items())
-        self.entries["peers"] = len(wanted["peers"])
-        self._peers_installed_at = unix
-        self._peers_change_at = next_change([own, *self.peers.values()], unix)
 
     def _change_settings(self, **changes: object) -> None:
         if changes.items() <= self._settings.items():

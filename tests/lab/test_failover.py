@@ -120,7 +120,7 @@ def test_routers_without_routes_do_not_loop_and_keep_the_aid(lab, sockets):
         # The first few may still leave by a next hop that a CPU has kept.
         eventually(lambda: send_ten() and (counted() - before)["no_route"] >= 50)
         assert (counted() - before)["forwarded"] < 2 * len(sent)
-        eventually(lambda: all("no route" in str(ask(it, "status")["problems"]) for it in routers))
+        eventually(lambda: all(ask(it, "status")["unrouted_peers"] for it in routers))
         # Until the store tells each that the other is no better off, it may give the AID up.
         eventually(lambda: [check(it)[0] for it in routers] == [200, 200])
         eventually(lambda: bird.entrances(lab) == set(bird.ROUTERS))
