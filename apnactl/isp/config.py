@@ -77,8 +77,8 @@ encapsulation = "udp"
 #   discovery.zone.name = "2.0.192.in-addr.arpa"
 #   discovery.zone.server = "192.0.2.54:53"
 #   discovery.zone.key_file = "/etc/apnactl/reverse.key"
-# Other ASes' checklists are validated against the files that rpki-client keeps.
-#   discovery.rpki_cache = "/var/lib/rpki-client/cache"
+# Other ASes' checklists are validated against rpki-client's cache, by default where it keeps that.
+#   discovery.rpki_cache = "/srv/rpki/cache"
 # discovery.rpki_tals = "/etc/tals"
 
 # How many processes make certificates. With 1 it is the daemon itself, which is enough for

@@ -151,6 +151,12 @@ def install(store: Store, signed: Descriptor, unix: float, *, new_root: bool = F
         )
 
 
+def made_at(descriptor: Descriptor) -> int:
+    """Returns when an AS says that it made a descriptor. Only the first serial is not a time."""
+    first_use = descriptor.key_sets[0].use_from + _BACKDATING
+    return descriptor.serial if descriptor.serial > 1 else first_use
+
+
 def due_at(store: Store) -> int:
     """Returns the time at which the policy wants a new key set."""
     return store.require(Authority).key_set_made + store.policy.keys.key_set

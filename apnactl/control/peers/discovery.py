@@ -123,11 +123,13 @@ class Discovery:
         before, accepted = self._store.get(Peer, aid), self._store.policy.peer_proofs
         if before and before.is_pinned:
             return "unchanged"
-        known = before if before and before.is_proven(accepted, self._provider.now().unix) else None
+        unix = self._provider.now().unix
+        known = before if before and before.is_proven(accepted, unix) else None
         records, finding = await self._examiner.examine(
             aid,
             known,
             accepted,
+            unix,
             self._budgets[trigger].validations,
             only_if_changed=trigger is not Trigger.REFRESH,
         )

@@ -37,6 +37,7 @@ class Examiner:
         aid: int,
         known: Peer | None,
         accepted: tuple[str, ...],
+        unix: float,
         validations: asyncio.Semaphore,
         *,
         only_if_changed: bool,
@@ -69,7 +70,7 @@ class Examiner:
                     raise _no_answer() from None
 
             ask = Witnesses(validate, signed_until)
-            return records, await proofs.examine(records, known, accepted, ask, system_now().unix)
+            return records, await proofs.examine(records, known, accepted, ask, unix)
 
     async def _fetch(self, aid: int, sockets: ExitStack) -> tuple[AsRecords, QuerySession]:
         """Asks the resolvers in turn, and returns the session in which one has answered."""

@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable, Container
 from typing import NamedTuple
 
 from apnactl.base.clock import has_passed
-from apnactl.control.keys.authority import decode_descriptor
+from apnactl.control.keys.authority import decode_descriptor, made_at
 from apnactl.control.peers.rpki import InvalidChecklistError, UndecidedError, Validity
 from apnactl.dns.as_records import AsRecords
 from apnactl.errors import UserError
@@ -17,7 +17,7 @@ from apnactl.store.records import Peer, Proof
 from apnactl.wire.claim import Claim
 from apnactl.wire.descriptor import Descriptor
 
-_SERIAL_LEAD = 3600  # seconds; serials come from the clock, so one that is further ahead is forged
+_MAX_LEAD = 60  # seconds; a descriptor that is dated further ahead must not outrank a new root key
 
 
 class Proven(NamedTuple):
@@ -108,7 +108,7 @@ async def _by_dnssec(
     if expires is None:
         cause = checklist.cause if checklist else "it publishes no checklist"
         return Refuted(f"its reverse zone is not signed, and {cause}")
-    if current and offered.serial < current.serial <= unix + _SERIAL_LEAD:
+    if current and made_at(offered) < made_at(current) <= unix + _MAX_LEAD:
         return Undecided("the zone gave an earlier root key, so the answer may be a replay")
     return Proven(offered, "dnssec", expires)
 
@@ -123,4 +123,6 @@ def _newer(offered: Descriptor | None, current: Descriptor | None) -> Descriptor
 def _unexpired(finding: Finding, unix: float) -> Finding:
     if isinstance(finding, Proven) and has_passed(finding.descriptor.not_after, unix):
         return Refuted("its descriptor has expired")
+    if isinstance(finding, Proven) and finding.expires <= unix:
+        return Refuted("its proof has expired")
     return finding

@@ -82,8 +82,9 @@ class Refresher:
         if peer.proof not in policy.peer_proofs:
             await self._discovery.drop(peer, f"the policy does not accept {peer.proof.upper()}")
         elif now.unix >= peer.proven_until:
-            # It may have renewed its proof, or have another.
-            await self._look_up(peer)
+            # It may have a new proof. But one with ever shorter ones must not take others' turns.
+            if now.unix - peer.checked > policy.keys.refresh_peers / 8:
+                await self._look_up(peer)
             await self._discovery.drop(peer, "its proof has expired, or was not checked in time")
         elif is_forgotten and not self._is_blocked(peer):
             await self._discovery.drop(peer, f"it was idle for {policy.peers.forget_after}")
