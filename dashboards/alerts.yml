@@ -114,6 +114,22 @@ groups:
         annotations:
           summary: A descriptor ends within 14 days.
 
+      - alert: ApnaNotDiscoverable
+        expr: apna_discovery_warnings > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Other ASes may not be able to find or prove this one.
+
+      - alert: ApnaProofsUnchecked
+        expr: |
+          increase(apna_discovery_lookups_total{outcome="in_grace"}[6h])
+            > ignoring(outcome) increase(apna_discovery_lookups_total{outcome="proven"}[6h])
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Most checks of peers' proofs come to no result.
+
       - alert: ApnaReportsWaiting
         expr: apna_reports > 0
         for: 5m

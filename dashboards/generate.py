@@ -227,6 +227,24 @@ def _data_plane() -> list[Panel]:
             {"{{table}}": _table_fill()},
         ),
         _graph(
+            "Peers",
+            "The trusted ASes, by what proves their keys.",
+            "short",
+            {"{{proof}}": _series("apna_peers")},
+        ),
+        _graph(
+            "Look-ups of other ASes",
+            "With in_grace, a peer's proof could not be checked, and its trust is running out.",
+            "ops",
+            {"{{outcome}}": _rate("apna_discovery_lookups_total", by="outcome")},
+        ),
+        _graph(
+            "Obstacles to being found",
+            "The `warnings` of `as status`, such as a failed update of the reverse zone.",
+            "short",
+            {"": _series("apna_discovery_warnings")},
+        ),
+        _graph(
             "Routers in service",
             "1 while a router passes its forwarding check. `router health` says why it does not.",
             "short",

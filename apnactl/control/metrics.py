@@ -38,11 +38,11 @@ for _step in ("strike", "new_hid", "report", "suspension"):
     SANCTIONS.labels(_step)
 DISCOVERIES = Counter(
     "apna_discovery_lookups",
-    "Look-ups of other ASes' records in reverse DNS.",
+    "Look-ups of other ASes. With `in_grace`, a peer's proof could not be checked.",
     ("outcome",),
     registry=REGISTRY,
 )
-for _outcome in ("proven", "unchanged", "absent", "refused", "undecided"):
+for _outcome in ("proven", "unchanged", "absent", "refused", "undecided", "in_grace"):
     DISCOVERIES.labels(_outcome)
 
 _ANSWERED = {

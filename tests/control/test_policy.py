@@ -111,6 +111,16 @@ def test_a_policy_that_names_no_mac_has_that_of_the_version_which_made_the_store
         isp.apply("retention = 5")
 
 
+def test_a_new_as_accepts_both_proofs_and_an_older_one_keeps_to_its_pins(isp):
+    isp.apply('retention = "1d"')
+    assert isp.store.policy.peer_proofs == ()
+    isp.store.put(policies.first())
+    isp.apply('retention = "1d"')
+    assert isp.store.policy.peer_proofs == ("rpki", "dnssec")
+    isp.apply("peer_proofs = []")
+    assert isp.store.policy.peer_proofs == ()
+
+
 def test_a_wrong_file_or_one_that_drops_a_class_in_use_changes_nothing(isp):
     isp.apply("[classes.gold]")
     isp.invite("alice", class_name="Gold")

@@ -253,6 +253,40 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: apna_discovery_warnings{instance="ill"}
+        values: 1+0x30
+      - series: apna_discovery_warnings{instance="well"}
+        values: 1 1 0+0x28
+    alert_rule_test:
+      - {alertname: ApnaNotDiscoverable, eval_time: 4m, exp_alerts: []}
+      - alertname: ApnaNotDiscoverable
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: ill, severity: warning}
+            exp_annotations:
+              summary: Other ASes may not be able to find or prove this one.
+
+  - interval: 1m
+    input_series:
+      - series: apna_discovery_lookups_total{instance="ill",outcome="in_grace"}
+        values: 0+9x30
+      - series: apna_discovery_lookups_total{instance="ill",outcome="proven"}
+        values: 0+1x30
+      - series: apna_discovery_lookups_total{instance="well",outcome="in_grace"}
+        values: 0+1x30
+      - series: apna_discovery_lookups_total{instance="well",outcome="proven"}
+        values: 0+9x30
+    alert_rule_test:
+      - {alertname: ApnaProofsUnchecked, eval_time: 4m, exp_alerts: []}
+      - alertname: ApnaProofsUnchecked
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: ill, severity: warning}
+            exp_annotations:
+              summary: Most checks of peers' proofs come to no result.
+
+  - interval: 1m
+    input_series:
       - series: apna_reports{instance="ill"}
         values: 1+0x30
       - series: apna_reports{instance="well"}

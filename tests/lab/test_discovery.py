@@ -19,6 +19,7 @@ from apnactl.wire import introduction, ipv4
 from apnactl.wire.encapsulation import decapsulate
 from apnactl.wire.packet import Address, Packet, PacketType
 from tests.support.labs import (
+    NAME,
     Sockets,
     assert_flowing,
     connects,
@@ -100,7 +101,7 @@ def lookups(router, outcome):
 
 
 def test_the_first_call_between_strangers_is_introduced_and_names_no_host(lab, strangers, sockets):
-    (published,) = ask(lab["server"], "status")["published"]
+    published = report(lab["server"], "host", "publish", NAME)
     with Capture(lab["router-a"], "dns") as dns_link, Capture(lab["transit"], "to-a") as transit:
         assert_flowing(sockets.tcp())
     assert list(steps_in(transit, published["ephid"]))[:2] == ["introduced", "called"]

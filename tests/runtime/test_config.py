@@ -126,7 +126,8 @@ def test_any_path_survives_being_written_into_a_file(load):
 
 def test_the_shipped_policy_states_every_default():
     text = (shipped("policies") / "default.toml").read_text()
-    assert config.load(shipped("policies") / "default.toml", Policy) == Policy(packet_mac="umac")
+    new = Policy(packet_mac="umac", peer_proofs=("rpki", "dnssec"))
+    assert config.load(shipped("policies") / "default.toml", Policy) == new
     keys = {key.rpartition(".")[2] for key in Policy().settings()}
     assert set(re.findall(r"^(\w+) =", text, re.MULTILINE)) == keys
 

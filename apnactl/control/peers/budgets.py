@@ -31,12 +31,16 @@ class Allowance(NamedTuple):
 
 
 # A requester is a host or an introducer's network. The other triggers have only one.
+FOR_HOSTS = Allowance(10, 50, 8, 256)
+FOR_INTRODUCTIONS = Allowance(2, 20, 4, 256)
+FOR_PACKETS = Allowance(10, 20, 64, 64)
+FOR_RECHECKS = Allowance(5, 20, 32, 32)
 ALLOWANCES = {
-    Trigger.HOST: Allowance(10, 50, 8, 256),
-    Trigger.INTRODUCTION: Allowance(2, 20, 4, 256),
-    Trigger.PACKET: Allowance(10, 20, 64, 64),
-    Trigger.RECHECK: Allowance(5, 20, 32, 32),
-    Trigger.REFRESH: Allowance(50, 100, 512, 512),
+    Trigger.HOST: FOR_HOSTS,
+    Trigger.INTRODUCTION: FOR_INTRODUCTIONS,
+    Trigger.PACKET: FOR_PACKETS,
+    Trigger.RECHECK: FOR_RECHECKS,
+    Trigger.REFRESH: Allowance(50, 100, 512, 512),  # more than `refresh` asks for
 }
 
 

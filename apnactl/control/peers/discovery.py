@@ -146,6 +146,7 @@ class Discovery:
             await self.drop(known, finding.cause)
         elif known:
             self._note_doubt(aid, finding.cause)
+            return "in_grace"
         elif records.descriptor:
             await self._refuse(aid, finding.cause)
         elif trigger is Trigger.HOST:  # the others' AIDs may be made up

@@ -17,7 +17,9 @@ from apnactl.store.records import Peer, Proof
 from apnactl.wire.claim import Claim
 from apnactl.wire.descriptor import Descriptor
 
-_MAX_LEAD = 60  # seconds; a descriptor that is dated further ahead must not outrank a new root key
+_CLOCK_TOLERANCE = (
+    60  # seconds; a descriptor that is dated further ahead must not outrank a new root key
+)
 
 
 class Proven(NamedTuple):
@@ -108,7 +110,7 @@ async def _by_dnssec(
     if expires is None:
         cause = checklist.cause if checklist else "it publishes no checklist"
         return Refuted(f"its reverse zone is not signed, and {cause}")
-    if current and made_at(offered) < made_at(current) <= unix + _MAX_LEAD:
+    if current and made_at(offered) < made_at(current) <= unix + _CLOCK_TOLERANCE:
         return Undecided("the zone gave an earlier root key, so the answer may be a replay")
     return Proven(offered, "dnssec", expires)
 

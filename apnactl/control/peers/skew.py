@@ -127,7 +127,8 @@ class SkewMonitor:
                 await self._call(aid)
         except (UserError, TimeoutError):
             self._silent.add(aid)
-            if (sample := self._samples.get(aid)) and self._has_witness and aid not in self._warned:
+            is_news = aid not in self._warned and len(self._warned) < _MAX_WARNED
+            if (sample := self._samples.get(aid)) and self._has_witness and is_news:
                 self._warned[aid] = True
                 log.warning("the clock of AS %s is %+.0f s off ours", dotted(aid), sample.lead)
         else:
