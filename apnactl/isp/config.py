@@ -80,6 +80,8 @@ encapsulation = "udp"
 # Other ASes' checklists are validated against rpki-client's cache, by default where it keeps that.
 #   discovery.rpki_cache = "/srv/rpki/cache"
 # discovery.rpki_tals = "/etc/tals"
+# Signed reverse zones are validated from the root zone's keys, unless this names others.
+#   discovery.trust_anchors = ["in-addr.arpa. DS 12345 13 2 0123...CDEF"]
 
 # How many processes make certificates. With 1 it is the daemon itself, which is enough for
 # thousands of EphIDs a second. With more it starts that many, and each wants a core.

@@ -16,6 +16,7 @@ from apnactl.store.records.authority import (
     Services,
 )
 from apnactl.store.records.base import KINDS, Record
+from apnactl.store.records.blocks import Alias, Destination, Expiring, Tally
 from apnactl.store.records.hosts import Binding, Host, Occupant, Place, RestingHid, RetiredKey
 from apnactl.store.records.peers import BlockedAs, OwnChecklist, Peer, Proof
 from apnactl.store.records.sanctions import BlockedPair, Report, Revocation, Standing, Strike
@@ -29,6 +30,7 @@ from apnactl.store.records.subscribers import (
 
 __all__ = [
     "KINDS",
+    "Alias",
     "AppliedPolicy",
     "AuditEntry",
     "AuditHead",
@@ -39,8 +41,10 @@ __all__ = [
     "Change",
     "Clock",
     "CommittedImport",
+    "Destination",
     "EphidInfo",
     "EphidKey",
+    "Expiring",
     "Host",
     "ImportBatch",
     "IvCounter",
@@ -63,5 +67,6 @@ __all__ = [
     "Standing",
     "Strike",
     "Subscriber",
+    "Tally",
     "UpstreamRecord",
 ]
