@@ -12,10 +12,10 @@ from apnactl.errors import UserError
 from apnactl.runtime.clock import iso
 from apnactl.transport.connection import CloseReason, Connection
 from apnactl.transport.endpoint import Endpoint
-from apnactl.transport.identity import Identity
+from apnactl.transport.identity import Credential, Identity
 from apnactl.transport.initiator import Call
 from apnactl.wire.control import Notice, NoticeReason, Op
-from apnactl.wire.packet import Address, dotted
+from apnactl.wire.packet import Address, Packet, dotted
 from apnactl.wire.shutoff import ANY_EPHID, AaOp, ShutoffRequest
 
 log = logging.getLogger(__name__)
@@ -50,24 +50,32 @@ class Shutoffs:
 
     async def request(self, connection: Connection) -> Address:
         """Has the peer's AA shut the peer off, and returns the address that was stopped."""
-        if connection.last_received is None:
+        if connection.evidence is None:
             raise UserError(
                 "the peer has sent no packet that could serve as evidence", "Try again when it has"
             )
-        packet, recipient = connection.last_received
+        packet = Packet.decode(connection.evidence[0])
+        await self.submit(packet, connection.evidence[1])
+        connection.abandon(CloseReason.SHUT_OFF, self._control_client.now())
+        return packet.source
+
+    async def submit(self, packet: Packet, recipient: Credential | Identity) -> None:
+        """Has the sender of a packet shut off, and ends its connections to that recipient.
+
+        Every request for a shutoff goes through here.
+        """
         request = ShutoffRequest.sign(packet, recipient.certificate, recipient.keys)
-        aid = packet.source.aid
+        aid, own = packet.source.aid, packet.destination.ephid
         descriptor = self._descriptors.get(aid) or await self._descriptors.fetch(aid)
         call = Call(await self._pool.acquire(), descriptor.aa_certificate)
         await aa.ask(self._endpoint, call, AaOp.SHUTOFF, request.encode(), self._control_client.now)
         # No CLOSE is sent, which the peer would take as permission to connect again.
         for ended in [
-            connection,
-            *self._connections_between(packet.destination.ephid, packet.source),
+            *self._endpoint.callers_at(own, packet.source),
+            *self._connections_between(own, packet.source),
         ]:
             ended.abandon(CloseReason.SHUT_OFF, self._control_client.now())
         log.info("shut off EphID %s of AS %s", packet.source.ephid.hex(), dotted(aid))
-        return packet.source
 
     def handle_notice(self, notice: Notice) -> None:
         if notice.reason == NoticeReason.REVOKED:

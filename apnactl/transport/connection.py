@@ -26,7 +26,7 @@ from apnactl.base.clock import NEVER, Now
 from apnactl.errors import Drop, ProtocolError
 from apnactl.transport import fragments
 from apnactl.transport.connection_table import ConnectionTable
-from apnactl.transport.identity import Credential, Identity
+from apnactl.transport.identity import Evidence
 from apnactl.transport.onetime import EphidSupply, OneTimeEphids
 from apnactl.transport.path_mtu import PathMtu
 from apnactl.transport.session import Session
@@ -88,7 +88,7 @@ class Connection(ABC):
         self.ended: CloseReason | None = None
         self._table = table
         self._application = options.application
-        self._evidence: tuple[bytes, Credential | Identity] | None = None  # encoded, it is smaller
+        self.evidence: Evidence | None = None
         self._supply = options.supply
         self._onetime_ephids: OneTimeEphids | None = None  # few connections need them
         self._sessions: dict[int, Session] = {}
@@ -101,11 +101,6 @@ class Connection(ABC):
     def room(self) -> int:
         """Returns how many bytes of frames are known to fit in one packet."""
         return self.path.size - DATA_OVERHEAD
-
-    @property
-    def last_received(self) -> tuple[Packet, Credential | Identity] | None:
-        """Returns the evidence for a shutoff: one of the peer's packets, and its recipient."""
-        return self._evidence and (Packet.decode(self._evidence[0]), self._evidence[1])
 
     @property
     def _onetime(self) -> OneTimeEphids:
@@ -170,8 +165,7 @@ class Connection(ABC):
         if session is None or packet.type != PacketType.DATA:
             raise ProtocolError("the packet does not fit the state of its session", Drop.NO_SESSION)
         frames = session.open(packet, now)
-        # Only DATA is kept as evidence, since shutting off a used one-time EphID gains nothing.
-        self._evidence = packet.encode(), session.local
+        self._keep_as_evidence(packet, session)
         self._accept_frames(session, frames, now)
 
     def receive_once(self, packet: Packet, session: Session, n: int, now: Now) -> None:
@@ -219,6 +213,10 @@ class Connection(ABC):
     def reschedule(self) -> None:
         if not self.ended:
             self._table.timers.add(self, self.deadline)
+
+    def _keep_as_evidence(self, data: Packet, session: Session) -> None:
+        """Keeps a DATA packet. Shutting off the used EphID of a DATA_OT would gain nothing."""
+        self.evidence = data.encode(), session.local
 
     def _skip_nonces(self, now: Now) -> None:
         session = self.session

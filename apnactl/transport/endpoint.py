@@ -74,6 +74,17 @@ class Endpoint:
         groups = peers.values() if peer is None else [peers.get(peer, [])]
         return list(dict.fromkeys(it for group in groups for it in group))
 
+    def callers_at(self, published: bytes, caller: Address) -> list[Responder]:
+        """Returns the connections that an EphID now has to the name of a published EphID."""
+        listener = self.listeners.get(published)
+        found = (it for peers in self._table.by_ends.values() for it in peers.get(caller, ()))
+        return [
+            it
+            for it in dict.fromkeys(found)
+            if isinstance(it, Responder) and it.listener is listener
+            if it.session and it.session.peer_address == caller
+        ]
+
     def run_timers(self, now: Now) -> float:
         """Runs the timers that are due, and returns when to call again.
 

@@ -76,3 +76,7 @@ class Identity(NamedTuple):
     @property
     def address(self) -> Address:
         return self.certificate.address
+
+
+# For a shutoff: a received packet, which is smaller when encoded, and whom it was sent to.
+Evidence = tuple[bytes, Credential | Identity]

@@ -5,6 +5,9 @@ in it. Only then does it become the session that we send in. Early data is the e
 it at once, but send at most `_send_budget` bytes before the confirmation, so that a replay cannot
 amplify. The budget is infinite (NEVER) at all other times.
 
+The evidence for a shutoff is the INIT of the session that we send in. It names the published EphID,
+so the caller's AS can count the shutoffs that one server has asked for.
+
 The connection ends at `_give_up_at`, which each confirmed session moves forward, or when the
 listener's `max_duration` is over. An idle one also ends when a new one needs its place.
 """
@@ -25,7 +28,7 @@ from apnactl.transport.onetime import EphidSupply
 from apnactl.transport.session import Session
 from apnactl.transport.session_keys import padded_size
 from apnactl.wire.frames import Frame, FrameType
-from apnactl.wire.packet import HEADER_SIZE, Address, PacketType
+from apnactl.wire.packet import HEADER_SIZE, Address, Packet, PacketType
 
 
 @dataclass(eq=False)
@@ -89,13 +92,14 @@ class Responder(Connection):
         self._transmit(resp, now)
         if session.peer_address == self.first_caller:
             session.peer_address = self.first_caller  # one copy is enough
+        session.init = handshake.init.encode(), handshake.called
         self._add_session(session, now)
         self._unconfirmed.append(session)
         self.reschedule()
         self._called = handshake.called.certificate.address
-        if handshake.early:
+        if handshake.early:  # which the guard takes only once, so this is no replay
             self.session, self.binding = session, session.handshake_hash
-            self._evidence = handshake.init.encode(), handshake.called
+            self.evidence = session.init
             size = HEADER_SIZE + len(handshake.init.payload)
             self._send_budget = limits.EARLY_ANSWER_FACTOR * size - len(resp)
             for frame in handshake.early:
@@ -141,10 +145,14 @@ class Responder(Connection):
         self._send_budget -= len(packet)
         super()._transmit(packet, now)
 
+    def _keep_as_evidence(self, data: Packet, session: Session) -> None:
+        """Does nothing, because the session's INIT is the evidence."""
+
     def _on_data(self, session: Session, now: Now) -> None:
         # An INIT can be a replay. Only DATA proves that the initiator has the new keys.
         if session in self._unconfirmed:
             del self._unconfirmed[: self._unconfirmed.index(session) + 1]
+            self.evidence, session.init = session.init, None
             self._give_up_at = session.ends + limits.RESUME_TIMEOUT
             if self.session and self.session is not session:
                 self.session.ends = min(self.session.ends, now.monotonic + limits.RETIRE_AFTER)

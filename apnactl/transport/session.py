@@ -9,7 +9,7 @@ from apnactl.base.clock import Now, seconds_until
 from apnactl.crypto.noise import TransportKeys
 from apnactl.crypto.primitives import TAG_SIZE
 from apnactl.errors import Drop, ProtocolError
-from apnactl.transport.identity import Identity
+from apnactl.transport.identity import Evidence, Identity
 from apnactl.transport.session_keys import DATA_PREFIX, SessionKeys
 from apnactl.transport.timers import between
 from apnactl.transport.tokens import TOKEN_SIZE, TokenKey
@@ -19,7 +19,7 @@ from apnactl.wire.packet import Address, Packet, PacketType, associated_data
 
 
 class Session(SessionKeys):
-    __slots__ = ("handshake_hash", "local", "peer_address", "peer_tokens", "rekey_at")
+    __slots__ = ("handshake_hash", "init", "local", "peer_address", "peer_tokens", "rekey_at")
 
     def __init__(
         self,
@@ -42,6 +42,7 @@ class Session(SessionKeys):
             local.sender, header, (local_index, peer_index), keys, now.monotonic + lifetime, now
         )
         self.local = local
+        self.init: Evidence | None = None  # at a responder, until the session is confirmed
         self.peer_address = peer.address
         self.peer_tokens: TokenKey | None = None  # once the peer takes DATA_OT
         self.handshake_hash = transport.handshake_hash

@@ -168,6 +168,18 @@ def test_a_replayed_init_does_not_disturb_the_connection(talking):
     assert talking.at_client.frames[-1] == b"still here"
 
 
+def test_a_servers_evidence_is_the_init_of_the_confirmed_session_and_never_a_replay(talking):
+    first, (responder,) = talking.last(INIT), talking.server.connections
+    assert responder.evidence == (first.encode(), talking.published)
+    talking.run(REKEYED)
+    second = talking.last(INIT)
+    talking.deliver(first)
+    talking.say(b"more")
+    assert responder.evidence == (second.encode(), talking.published)
+    assert talking.server.callers_at(second.destination.ephid, second.source) == [responder]
+    assert Packet.decode(talking.connection.evidence[0]).type == DATA
+
+
 def test_data_counts_once_and_only_between_its_sessions_ephids(talking):
     data, stranger = talking.last(DATA), talking.a.identity(Kind.DATA).address
     talking.deliver(data)
