@@ -63,7 +63,7 @@ class Guard:
 
     async def load(self) -> None:
         """Loads only the tables, so that a kernel without nftables fails before any change."""
-        self._table.text = await self._table_text(self._claims.update())
+        self._table.text = await self._table_text(self._claims.update(), has_agent=True)
         await reconciler.apply([self._table])
 
     async def standing(self) -> list[Resource]:
@@ -99,7 +99,7 @@ class Guard:
         ]
 
     async def _needs(self, tun: str | None, apna_only: list[str]) -> list[Resource]:
-        self._table.text = await self._table_text(apna_only)
+        self._table.text = await self._table_text(apna_only, has_agent=tun is not None)
         unreachable = [
             Route(RouteType.UNREACHABLE, it, _UNREACHABLE_METRIC) for it in self._networks
         ]
@@ -152,7 +152,7 @@ class Guard:
                 rules.append(Rule(family, Action.GOTO, APNA_TABLE, 0, MAIN_RULE, settings.tun))
         return Rules(TABLES, rules, _RULE_PRIORITY)
 
-    async def _table_text(self, apna_only: list[str]) -> str:
+    async def _table_text(self, apna_only: list[str], *, has_agent: bool) -> str:
         settings = self._settings
         listen = {it.host for it in settings.dns.listen if it.port == 53} - {"0.0.0.0"}
         exempt = [it.network for it in settings.dns.exempt_addresses]
@@ -176,6 +176,7 @@ class Guard:
             "gateway_tun": nftables.interfaces([settings.tun] if settings.lan else []),
             "lan": nftables.interfaces(settings.lan),
             "apna_only": nftables.interfaces(apna_only),
+            "no_other_servers": nftables.interfaces(apna_only if has_agent else settings.lan),
             "guests": nftables.interfaces(bridges.guests),
             "no_guests": nftables.interfaces([*bridges.outward, *settings.lan]),
         }

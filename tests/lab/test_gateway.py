@@ -11,7 +11,7 @@ import dns.query
 import pytest
 from pyroute2 import IPRoute
 
-from apnactl.lab.probes import Capture, apnactl, ask, report
+from apnactl.lab.probes import Capture, apnactl, ask, report, socket_on
 from apnactl.lab.waiting import eventually
 from apnactl.linux import links
 from tests.support.labs import (
@@ -24,6 +24,7 @@ from tests.support.labs import (
     assert_flowing,
     configured,
     nft,
+    repeating,
     resolved,
     restart,
     run_on,
@@ -104,6 +105,26 @@ def test_a_machine_that_forwarded_nothing_forwards_nothing_else(lab, sockets):
     lab["gateway-a"].stop()
     assert forwarding() == "0\n"
     restart(lab["gateway-a"])
+
+
+def test_a_starting_gateway_takes_no_question_that_it_refuses_once_it_runs(lab, sockets):
+    """Its DNS sockets open while the guard is still as it was without an agent."""
+    gateway, server = lab["gateway-a"], lab["dns"].addresses["to-a"]
+    question = dns.message.make_query("early.unsigned.test", "A").to_wire()
+    asker, accepted = sockets.on("client"), []
+
+    def call(_):
+        asker.sendto(question, (server, 53))
+        with suppress(OSError), socket_on(lab["client"], socket.SOCK_STREAM) as caller:
+            caller.settimeout(0.01)
+            caller.connect((server, 53))
+            accepted.append(caller.getsockname())
+
+    with Capture(gateway, "eth0") as underlay:
+        with repeating(call, 0.005):
+            restart(gateway)
+        assert_flowing(sockets.tcp())
+    assert (accepted, b"\5early" in b"".join(underlay.frames)) == ([], False)
 
 
 def shell(lab, node, script):
