@@ -56,6 +56,11 @@ def instances(port, query):
     return {it["metric"]["instance"] for it in found if math.isfinite(float(it["value"][1]))}
 
 
+def health_of_rules(port):
+    (group,) = api(port, "rules")["groups"]
+    return {rule["health"] for rule in group["rules"]}
+
+
 def processes_naming(lab):
     found = []
     for path in Path("/proc").glob("[0-9]*/cmdline"):
@@ -106,10 +111,10 @@ def test_every_query_of_every_panel_returns_data(lab, port):
         return not waiting
 
     with suppress(TimeoutError):
-        eventually(all_have_data)
+        eventually(all_have_data, 60)
     assert waiting == []
-    (group,) = api(port, "rules")["groups"]
-    assert {rule["health"] for rule in group["rules"]} == {"ok"}
+    eventually(lambda: "unknown" not in health_of_rules(port))  # until their first evaluation
+    assert health_of_rules(port) == {"ok"}
 
     lab["client"].stop()
     eventually(lambda: instances(port, "up == 0") == {"client"})

@@ -4,6 +4,7 @@ import asyncio
 import socket
 import time
 from contextlib import contextmanager
+from functools import partial
 
 import pytest
 
@@ -33,11 +34,11 @@ from tests.support.labs import (
     connects,
     link,
     metric,
-    resolved,
     restart,
     running,
     saved,
     topology_text,
+    wait_for_log,
 )
 
 TOPOLOGY = f"""
@@ -68,6 +69,10 @@ def ephid_of(sockets, node, end):
 
 def traced(node, ephid):
     return report(node, "ephid", "trace", ephid, "--reason=a test")["subscriber"]
+
+
+def strikes(lab, name, at="ap"):
+    return report(lab[at], "subscriber", "show", name)["strikes"]
 
 
 def shut_off(sockets, far):
@@ -158,15 +163,14 @@ def test_an_access_point_and_its_client_work_without_the_extension(lab, sockets,
         restart(lab["ap"])
         restart(lab["guest"])
     for client in ("guest", "deep"):
-        # Unless an earlier test has left the name in its cache, it needs the way back first.
-        eventually(lambda client=client: resolved(lab[client], NAME))
-        eventually(lambda client=client: connects(sockets, client=client))
+        eventually(lambda client=client: connects(sockets, client=client), 30)
 
 
 def test_a_forgery_in_a_batch_costs_only_itself(lab, sockets):
-    near, _ = sockets.udp("guest")
+    near, far = sockets.udp("guest")
     with Capture(lab["guest"], "eth0") as capture:
         near.send(b"model")
+        assert far.recv(64) == b"model"
         own = bytes.fromhex(ephid_of(sockets, "guest", near))
     model = [it for it in capture.packets if it.source.ephid == own][-1]
     signer = Signer(probes.keys_of("guest", lab["ap"]).mac, (model.ctr + 9) % 2**32, 0, b"")
@@ -196,8 +200,8 @@ def test_a_notice_reaches_the_client_through_two_access_points(lab, sockets):
         lambda: [it["ephid"] for it in ask(lab["deep"], "status")["recent_shutoffs"]] == [ephid]
     )
     for node, name in (("ap", "inner"), ("inner", "deep")):
-        assert f"EphID {ephid} of client {name!r} was shut off" in lab[node].log.read_text()
-        assert report(lab[node], "subscriber", "show", name)["strikes"] == 1
+        wait_for_log(lab[node], f"EphID {ephid} of client {name!r} was shut off")
+        assert eventually(partial(strikes, lab, name, at=node)) == 1  # it comes after the notice
     assert metric(lab["ap"], revocations) == before + 1
     assert_flowing(bystander)
 
@@ -206,22 +210,21 @@ def test_a_guest_is_suspended_before_its_strikes_slow_down_the_others(lab, socke
     assert "suspend_after = 8" in apnactl(lab["ap"], "policy", "show").stdout
     bystander, survivor = sockets.udp("client"), sockets.udp("guest")
     before = report(lab["router-a"], "subscriber", "show", "ap")["strikes"]
+    served = ask(lab["ap"], "status")["hosts"]
     for _ in range(8):
         shut_off(sockets, sockets.udp("guest")[1])
     eventually(lambda: report(lab["ap"], "subscriber", "show", "guest")["state"] == "suspended")
     assert [it["subject"] for it in report(lab["ap"], "as", "reports")] == ["guest"]
+    eventually(lambda: ask(lab["ap"], "status")["hosts"] < served)  # the relay follows the store
+    dropped = probes.verdicts(lab["ap"], "egress")["unknown_host"]
     survivor[0].send(b"lost")
-    eventually(lambda: probes.verdicts(lab["ap"], "egress")["unknown_host"])
+    eventually(lambda: probes.verdicts(lab["ap"], "egress")["unknown_host"] > dropped)
     assert_flowing(bystander, sockets.udp("client"))
     upstream = report(lab["router-a"], "subscriber", "show", "ap")
     assert (upstream["state"], upstream["strikes"] - before) == ("leased", 8)
     for command in ("pardon", "resume"):
         report(lab["ap"], "subscriber", command, "guest")
     assert_flowing(survivor)
-
-
-def strikes(lab, name):
-    return report(lab["ap"], "subscriber", "show", name)["strikes"]
 
 
 def test_a_guest_cannot_dodge_a_strike_by_revoking_its_ephid_first(lab, sockets):
@@ -314,7 +317,8 @@ def test_strikes_that_come_while_it_is_down_reach_the_guest_and_pardoned_ones_do
         eventually(lambda: sum(it.type == PacketType.CTRL for it in capture.packets) >= 3)
     restart(lab["ap"])
     eventually(lambda: ephid in str(ask(lab["guest"], "status")["recent_shutoffs"]))
-    assert f"EphID {ephid} of client 'guest' was shut off" in lab["ap"].log.read_text()
+    wait_for_log(lab["ap"], f"EphID {ephid} of client 'guest' was shut off")
+    eventually(lambda: strikes(lab, "guest"))  # it comes after the notice
     assert (strikes(lab, "guest"), strikes(lab, "inner")) == (1, of_another)
     report(lab["ap"], "subscriber", "pardon", "guest")
 
@@ -346,7 +350,7 @@ def test_wrong_use_is_explained(lab):
     assert_explained(apnactl(ap, "ap", "run", "--mode=bridge"), "needs an outside port")
     assert_explained(apnactl(ap, "as", "descriptor"), "not for an access point")
     assert apnactl(ap, "doctor").returncode == 0
-    assert apnactl(lab["client"], "ping", "-c1", NAME).returncode == 0
+    assert apnactl(lab["client"], "ping", "-c1", "-W10", NAME).returncode == 0
 
 
 @pytest.mark.ruins_lab

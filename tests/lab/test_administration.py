@@ -17,6 +17,7 @@ from tests.support.labs import (
     restart,
     saved,
     streaming,
+    wait_for_log,
 )
 
 
@@ -72,14 +73,14 @@ def test_keys_rotate_by_command_and_on_schedule_under_traffic(lab, sockets):
             routers[1],
             'keys = { announce = "8s", refresh_peers = "1s", key_set = "8s", ephid_key = "8s" }',
         )
-        eventually(lambda: "made a new key set" in routers[1].log.read_text())
+        wait_for_log(routers[1], "made a new key set")
         apply(routers[1], "# the defaults")
         eventually(lambda: keysel() == {0x11}, 30)
         fresh = [sockets.udp() for _ in range(45)]  # more than the pool held
     assert generation + 1 in {
         key_slot(bytes.fromhex(sockets.flow_of("client", it)["local_ephid"])) for it, _ in fresh
     }
-    assert "made a new EphID key" in routers[1].log.read_text()
+    wait_for_log(routers[1], "made a new EphID key")
     report(lab["server"], "host", "shutoff", sockets.flow_of("server", fresh[0][1])["id"])
     apply(routers[0], "# the defaults")
 
@@ -99,10 +100,10 @@ def test_a_backup_of_a_running_as_restores_with_its_hosts_and_revocations(lab, s
 
 @pytest.mark.ruins_lab
 def test_after_a_leak_nothing_old_works_and_hosts_recover(lab, sockets, tmp_path):
-    router, (near, _) = lab["router-a"], sockets.udp()
+    router, (near, far) = lab["router-a"], sockets.udp()
     with Capture(lab["transit"], "to-a") as transit:
         near.send(b"before")
-        eventually(lambda: transit.packets)
+        assert far.recv(64) == b"before"
     ephid, before = sockets.flow_of("client", near)["local_ephid"], verdicts(router, "egress")
     report(router, "as", "rotate-keys", "--leaked=keys")
     near.send(b"lost")

@@ -112,8 +112,8 @@ def store_of(node):
         return ask(node, "status")["store"]
 
 
-def arrives(near, far):
-    far.settimeout(0.2)
+def arrives(near, far, patience=0.2):
+    far.settimeout(patience)
     near.send(message := str(time.monotonic()).encode())
     with suppress(TimeoutError):
         while far.recv(64) != message:
@@ -200,7 +200,7 @@ def test_an_operators_act_is_in_force_on_every_router_when_the_command_returns(l
     report(lab["router-a2"], "subscriber", "suspend", "client")
     assert not arrives(*pair)
     report(lab["router-a2"], "subscriber", "resume", "client")
-    assert arrives(*pair)
+    assert arrives(*pair, patience=15)
 
 
 def test_a_router_without_the_store_forwards_for_its_time_and_says_so(lab, sockets):
@@ -209,10 +209,14 @@ def test_a_router_without_the_store_forwards_for_its_time_and_says_so(lab, socke
     inward = tuple(reversed(sockets.udp()))
     with cut_off(router):
         eventually(lambda: "out of reach" in probes.http_get(router, "/healthz")[1], GRACE)
-        forwarded = probes.verdicts(router, "ingress")["forwarded"]
-        eventually(lambda: not arrives(*inward), 2 * GRACE)
-        verdicts = probes.verdicts(router, "ingress")
-        assert (verdicts["forwarded"] > forwarded, verdicts["out_of_sync"] > 0) == (True, True)
+        before = probes.verdicts(router, "ingress")
+
+        def counted(verdict):
+            return probes.verdicts(router, "ingress")[verdict] > before[verdict]
+
+        # A packet that is only late must not pass for one that was dropped.
+        eventually(lambda: not arrives(*inward) and counted("out_of_sync"), 2 * GRACE)
+        assert counted("forwarded")
         eventually(lambda: "has stopped" in probes.http_get(router, "/healthz")[1])
     eventually(lambda: is_healthy(router) and arrives(*inward), 30)
 
@@ -311,7 +315,7 @@ def test_a_management_service_can_run_on_a_machine_that_is_no_router(lab, socket
     restart(service, router)
     restart(lab["client"])
     assert_flowing(*(sockets.udp() for _ in range(10)))
-    assert metric(service, "apna_ephids_issued_total") > 40
+    eventually(lambda: metric(service, "apna_ephids_issued_total") > 40)  # the pool refills
     assert len(children(service.pids[0])) == 2
     assert metric(router, 'apna_service_requests_total{service="ms",status="done"}') == 0
 

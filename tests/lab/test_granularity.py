@@ -180,6 +180,7 @@ def test_after_a_shutoff_the_host_names_the_program(lab, sockets):
         curl = threads.submit(run_on, lab, "client", *APART, "curl", "--max-time", "30", url)
         with sink.accept()[0] as far:
             flow = sockets.flow_of("server", far)
+            ask(lab["client"], "flows")  # which waits for the search for each flow's program
             report(lab["server"], "host", "shutoff", flow["id"])
     assert "reset by peer" in curl.result().stderr
     shutoff = ask(lab["client"], "status")["recent_shutoffs"][-1]

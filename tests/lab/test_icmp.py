@@ -30,8 +30,8 @@ WAYS = ("203.0.113.1", "to-a"), ("203.0.113.5", "to-b")
 NO_ICMP = "table ip t { chain c { type filter hook output priority 0; ip protocol icmp drop; }; }"
 
 
-def probe(lab, *options, name=NAME):
-    done = apnactl(lab["client"], "ping", name, "-c1", "--json", *options)
+def probe(lab, *options, name=NAME, patience=10):
+    done = apnactl(lab["client"], "ping", name, "-c1", f"-W{patience}", "--json", *options)
     (result,) = json.loads(done.stdout)["probes"]
     assert done.returncode == (result["result"] != "reply")
     return result
@@ -58,7 +58,7 @@ def narrow_transit(lab, rules=""):
 
 def test_ping_with_a_size(lab):
     with Capture(lab["transit"], "to-a") as transit:
-        done = apnactl(lab["client"], "ping", NAME, "-c", "2", "-s", "1388", "-i", "0.01")
+        done = apnactl(lab["client"], "ping", NAME, "-c2", "-s1388", "-i0.01", "-W10")
     assert done.stdout.count("reply from AS 203.0.113.5") == 2
     assert done.stdout.endswith("2 sent, 2 received\n")
     assert [len(p.encode()) for p in transit.packets if p.type == PacketType.ICMP] == [1468] * 4
@@ -67,7 +67,7 @@ def test_ping_with_a_size(lab):
 
 
 def test_traceroute_shows_transit_and_nothing_inside_either_as(lab):
-    hops = report(lab["client"], "traceroute", NAME)["hops"]
+    hops = report(lab["client"], "traceroute", "-W10", NAME)["hops"]
     assert [(hop["result"], hop["from"]) for hop in hops] == [
         ("time_exceeded", "203.0.113.2"),
         ("reply", "203.0.113.5"),
@@ -87,16 +87,17 @@ def test_too_big_comes_back_from_transit_and_from_the_hosts_own_router(lab):
         assert probe(lab, "-s1300")["max_packet"] == 1248
     set_link(lab["router-a"], "outside", mtu=1400)
     try:
-        eventually(lambda: probe(lab, "-s1388")["max_packet"] == 1368)
+        eventually(lambda: probe(lab, "-s1388", patience=2)["max_packet"] == 1368)
     finally:
         set_link(lab["router-a"], "outside", mtu=1500)
-    eventually(lambda: probe(lab, "-s1388")["result"] == "reply")
+    eventually(lambda: probe(lab, "-s1388", patience=2)["result"] == "reply")
 
 
 @pytest.mark.parametrize("rules", ["", NO_ICMP], ids=["with ICMP", "ICMP filtered"])
 def test_a_path_of_1280_bytes_carries_everything(lab, sockets, rules):
     with narrow_transit(lab, rules):
-        assert probe(lab, "-s1300", "-W0.3")["result"] == ("timeout" if rules else "too_big")
+        expected, patience = ("timeout", 0.3) if rules else ("too_big", 10)
+        assert probe(lab, "-s1300", patience=patience)["result"] == expected
         assert_carries_a_stream(*sockets.tcp())
         assert_carries_datagrams(*sockets.udp())
 
@@ -119,7 +120,7 @@ def test_unreachable_comes_from_the_far_router_in_clear_or_by_way_of_our_own_as(
     with configured(lab["router-b"], f'icmp = "{how}"') if how != "clear" else nullcontext():
         name = gone(lab, f"{how}.example")
         with Capture(lab["transit"], "to-a") as transit:
-            result = probe(lab, "-W10", name=name)
+            result = probe(lab, name=name)
             with pytest.raises(ConnectionRefusedError):
                 sockets.tcp(name=name)
     assert (result["result"], result["from"]) == ("unreachable", "203.0.113.5")

@@ -12,6 +12,7 @@ from apnactl.lab.probes import Capture
 from tests.support.labs import assert_carries_a_stream, set_link
 
 HOSTS = "client", "server"
+CLIENT_AID = 0xCB007101
 
 
 @contextmanager
@@ -69,6 +70,5 @@ def test_a_link_of_1400_bytes_carries_a_stream_in_packets_of_a_listed_size(lab, 
             assert_carries_a_stream(near, far)
     finally:
         set_link(lab[host], "eth0", mtu=1500)
-    client_aid = transit.packets[0].source.aid
-    own = [it for it in transit.packets if (it.source.aid == client_aid) == (host == "client")]
+    own = [it for it in transit.packets if (it.source.aid == CLIENT_AID) == (host == "client")]
     assert max(len(it.encode()) for it in own) in (1248, 1360)

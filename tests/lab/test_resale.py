@@ -110,7 +110,8 @@ def test_a_bridge_puts_back_what_others_change(lab, change):
     run_on(lab, "bridge", *change.split(), check=True)
     eventually(is_whole)
     wait_until_the_bridge_forwards(lab)
-    assert ask(lab["bridge"], "status")["problems"] == []
+    # A pass that met the change halfway has failed, and its problem stays until the next one ends.
+    eventually(lambda: not ask(lab["bridge"], "status")["problems"])
 
 
 def test_an_access_point_says_when_its_clients_cannot_reach_it(lab):
@@ -162,6 +163,7 @@ def test_flows_go_on_when_a_provider_fails_and_the_access_point_starts_without_i
     for end in moved:
         end.settimeout(60)
     assert_flowing(moved)
+    eventually(lambda: ask(lab["ap"], "status")["problems"])  # once a probe has used up its tries
     status = apnactl(lab["ap"], "ap", "status")
     assert (status.returncode, "the provider at 198.51.100.1" in status.stdout) == (1, True)
 

@@ -18,7 +18,7 @@ from apnactl.lab import probes
 from apnactl.lab.probes import http_get
 from apnactl.lab.waiting import eventually
 from tests.leaks.world import HIDDEN, LABEL, ORDINARY, PLAIN, SITE, WILDCARD
-from tests.support.labs import Sockets, assert_flowing
+from tests.support.labs import Sockets, assert_flowing, wait_for_log
 from tests.support.namespaces import ip
 
 POOL = ip_network("198.18.0.0/15")
@@ -218,7 +218,9 @@ def test_mapped_names_resolve_and_fail_fast_until_the_registry_is_back(lab, desk
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
 def test_whoever_finds_dns_dead_learns_why_and_the_remedy(desktop, how):
     desktop.stop_agent()
+    start = len(desktop.node.log.read_text())
     desktop.start_agent()
+    wait_for_log(desktop.node, "is ready", start)
     desktop.stop_agent(how)
     with pytest.raises(PermissionError):  # at once, and not after libc's time-outs
         ask(desktop, SITE, ORDINARY)

@@ -108,7 +108,8 @@ def test_what_is_removed_is_put_back(desktop, agent, sockets, change):
         try_to_leak(sockets, sockets.address(name=HIDDEN))
     eventually(lambda: sorted(desktop.must("sh", "-c", SNAPSHOT)) == sorted(before))
     eventually(lambda: works(sockets, pair))
-    assert desktop.status()["problems"] == []
+    # A pass that was frozen halfway may have failed, and its problem stays until the next one ends.
+    eventually(lambda: not desktop.status()["problems"])
 
 
 def test_answers_that_meet_a_flushed_firewall_are_not_quoted_to_the_server(desktop, agent, sockets):

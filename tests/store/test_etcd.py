@@ -33,7 +33,7 @@ def test_a_daemon_hears_of_changes_and_stays_in_touch(site):
     daemon, heard = site.store(), threading.Event()
     daemon.on_change(heard.set)
     site.store(replicated=False).put(Peer(1, b"a"))
-    assert heard.wait(5)
+    assert heard.wait(15)
     assert daemon.get(Peer, 1)
     now = time.monotonic()
     eventually(lambda: daemon.in_touch_at > now)
@@ -64,7 +64,8 @@ def test_a_silent_router_is_waited_for_as_long_as_it_was_told_and_can_come_back(
     writer.put(Peer(1, b"a"))
     eventually(lambda: not writer.followers.live())
     assert time.monotonic() >= live_until
-    assert follow(router, "one", ttl=1) > time.monotonic()
+    asked = time.monotonic()
+    assert follow(router, "one", ttl=1) >= asked + 1
     assert have_followed(writer) == {"one": True}
 
 

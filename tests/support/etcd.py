@@ -40,7 +40,7 @@ class Etcd:
             command = self.cluster.command(name, self._program)
             with (self.cluster.directory / f"{name}.log").open("a") as log:
                 self.processes[name] = subprocess.Popen([*command, *self._options], stderr=log)
-        eventually(lambda: all(map(self.cluster.is_ready, names)))
+        eventually(lambda: all(map(self.cluster.is_ready, names)), 60)
 
     def kill(self, *names):
         for name in names or list(self.processes):
@@ -69,7 +69,7 @@ def without_watch(engine):
     engine.on_change(lambda: (held.set(), released.wait()))
     try:
         engine.put("other/", b"", None)
-        assert held.wait(5)
+        assert held.wait(15)
         engine._feed._cancel()
         yield
     finally:

@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import dns.exception
 import dns.message
 import dns.query
 from pyroute2 import IPRoute
@@ -19,6 +20,7 @@ from apnactl.capture.files import Writer
 from apnactl.lab import probes, setup, topology
 from apnactl.lab.lab import ROOT, Lab
 from apnactl.lab.node import APNACTL
+from apnactl.lab.waiting import eventually
 from apnactl.linux import namespaces
 from apnactl.runtime import config
 from apnactl.runtime.processes import find_program
@@ -110,6 +112,11 @@ def configured(node, *lines):
         restart(node)
 
 
+def wait_for_log(node, text, start=0):
+    """Waits for a text in the log, which a thread writes some time after the daemon has acted."""
+    eventually(lambda: text in node.log.read_text()[start:])
+
+
 def run_on(lab, node, *command, **options):
     command = probes.command_on(lab, node, *map(str, command))
     return subprocess.run(command, capture_output=True, text=True, **options)
@@ -172,7 +179,9 @@ class Sockets(ExitStack):
     def address(self, client="client", name=NAME, family=socket.AF_INET):
         if (key := (client, name, family)) not in self._addresses:
             kind = "A" if family == socket.AF_INET else "AAAA"
-            (self._addresses[key],) = resolved(self.lab[client], name, kind)
+            if not (found := resolved(self.lab[client], name, kind)):
+                raise socket.gaierror(socket.EAI_NONAME, f"{name} has no address on {client}")
+            (self._addresses[key],) = found
         return self._addresses[key]
 
     def on(self, node, kind=socket.SOCK_DGRAM, family=socket.AF_INET):
@@ -296,8 +305,8 @@ def streaming(near, far):
 
 
 def connects(sockets, **options):
-    """Returns True if a new TCP connection carries data, and None if it fails."""
-    with suppress(OSError):
+    """Returns True if a new TCP connection carries data, and None if it or its look-up fails."""
+    with suppress(OSError, dns.exception.Timeout):
         assert_flowing(sockets.tcp(**options))
         return True
 

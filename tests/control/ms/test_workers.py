@@ -117,7 +117,7 @@ def test_a_worker_that_dies_or_hangs_is_reported_and_replaced(how):
         lost, kept = ready(workers)
         afflict(lost, how)
         fill(workers, link)
-        await until(lambda: not workers._ready[-1].owed)
+        await until(lambda: not workers._ready[-1].owed and link.batches_answered() >= MAX_BATCHES)
         assert link.batches_answered() == MAX_BATCHES
         for _ in range(HUNG_AFTER + 1):
             workers.every_second()

@@ -12,6 +12,7 @@ import pytest
 
 from apnactl.control.rs.radius import Accepted, Radius
 from apnactl.errors import UserError
+from apnactl.lab.waiting import eventually
 from tests.support.freeradius import SECRET, free_port, freeradius
 
 pytestmark = pytest.mark.system
@@ -233,6 +234,7 @@ def test_a_silent_server_is_passed_over_and_the_one_that_answered_is_asked_first
     radius = client(silent.address, server, timeout=0.5)
     for _ in range(2):
         assert check(radius) == accepted()
+        eventually(lambda: len(silent.requests) >= 2)  # its thread may not have read them yet
         assert len(silent.requests) == 2
 
 
