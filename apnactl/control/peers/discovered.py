@@ -28,7 +28,7 @@ def admit(store: Store, proven: Proven, before: Peer | None, unix: float) -> Pee
     if not _is_unchanged(known, before):
         return None
     if known is None:
-        _require_admissible(store, descriptor.aid, descriptor.asn)
+        require_admissible(store, descriptor.aid, descriptor.asn)
     peer = replace(
         known or Peer(descriptor.aid, b"", found=int(unix)),
         descriptor=descriptor.encoded,
@@ -70,7 +70,7 @@ def _is_unchanged(one: Peer | None, other: Peer | None) -> bool:
     return (one.descriptor, one.proof) == (other.descriptor, other.proof)
 
 
-def _require_admissible(store: Store, aid: int, asn: int) -> None:
+def require_admissible(store: Store, aid: int, asn: int) -> None:
     if trust.is_blocked(store, aid, asn):
         raise NotAdmittedError("it is blocked", "See `apnactl as trust unblock`")
     first = aid & ~0xFF

@@ -74,6 +74,8 @@ class Discovery:
             return attempt
         if trigger is not Trigger.REFRESH and not self.may_look_up(aid):
             return None
+        if trigger is Trigger.PACKET and self._is_full and not self._store.get(Peer, aid):
+            return None  # it would be refused, and the pause after that would hold up the hosts
         if not self._budgets[trigger].take(requester, self._provider.now().monotonic):
             return None
 
@@ -85,6 +87,13 @@ class Discovery:
         attempt = self._attempts[aid] = asyncio.create_task(self._attempt(aid, trigger))
         attempt.add_done_callback(finish)
         return attempt
+
+    async def check(self, aid: int) -> None:
+        """Checks a peer's proof, which a look-up that is under way may not do."""
+        if under_way := self._attempts.get(aid):
+            await asyncio.wait([under_way])
+        if attempt := self.look_up(aid, Trigger.REFRESH):
+            await asyncio.shield(attempt)
 
     def may_look_up(self, aid: int) -> bool:
         """Says whether a look-up could change anything now."""
@@ -110,6 +119,10 @@ class Discovery:
         ):
             self._provider.sync_maps(peer)
             log.info("AS %s is no longer trusted: %s", dotted(peer.aid), why)
+
+    @property
+    def _is_full(self) -> bool:
+        return len(self._index) >= self._capacity
 
     async def _attempt(self, aid: int, trigger: Trigger) -> None:
         try:
@@ -157,12 +170,15 @@ class Discovery:
         aid, now = proven.descriptor.aid, self._provider.now()
         is_news = not before or before.descriptor != proven.descriptor.encoded
         is_limited = is_news and trigger is not Trigger.REFRESH
-        if is_limited and not self._changes.take(aid >> 8, now.monotonic):
+        if is_limited and self._changes.available(aid >> 8, now.monotonic) < 1:
             raise NotAdmittedError("the ASes of its /24 change too often", "Wait")
-        if before is None:
+        if before is None and self._is_full:
+            discovered.require_admissible(self._store, aid, proven.descriptor.asn)
             await self._make_room(trigger)
         peer = await self._provider.writer.commit(discovered.admit, proven, before, now.unix)
         if peer:
+            if is_limited:  # only now, since anyone can have a refused AS looked up again
+                self._changes.charge(aid >> 8, now.monotonic, 1)
             self._provider.sync_maps(peer)
             self._index.catch_up(self._provider.now())
             if is_news:
@@ -171,8 +187,6 @@ class Discovery:
 
     async def _make_room(self, trigger: Trigger) -> None:
         """Evicts an idle peer from a full table, but never for a packet that may be forged."""
-        if len(self._index) < self._capacity:
-            return
         unix = self._provider.now().unix
         for aid in self._index.sample(0 if trigger is Trigger.PACKET else _EVICTION_SAMPLE):
             if (peer := self._store.get(Peer, aid)) and not peer.is_pinned:

@@ -6,12 +6,14 @@ from itertools import islice
 from typing import NamedTuple
 
 from apnactl.base.clock import NEVER, Now
+from apnactl.policy import Policy
 from apnactl.store.records import Peer, Proof
 from apnactl.store.store import Store
 from apnactl.transport.timers import TimerHeap, between
 from apnactl.wire.descriptor import Descriptor
 
 FIRST_RETRY = 300  # seconds; each further one waits twice as long, up to the usual interval
+RENEW_AHEAD = 60  # seconds; routers drop a peer's packets from the moment that its proof ends
 
 _MOST_DOUBLINGS = 16
 _EARLIEST = 0.75  # of the interval; peers that were added together must not stay in step
@@ -23,6 +25,11 @@ class _Entry(NamedTuple):
     proof: Proof
     checked: int
     expires: int  # its descriptor
+
+
+def shortest_proof(policy: Policy) -> float:
+    """Returns how long a proof must last to be renewed, or short ones would take all the turns."""
+    return policy.keys.refresh_peers / 8
 
 
 class PeerIndex:
@@ -87,6 +94,11 @@ class PeerIndex:
             self._failures[peer.aid] = min(self._failures[peer.aid] + 1, _MOST_DOUBLINGS)
             self._set(self._retries, peer, pause, now)
 
+    def put_back(self, aid: int, now: Now) -> None:
+        """Keeps a peer that is due in the schedule, in case its record cannot be read."""
+        if aid in self._entries:
+            self._retries.add(aid, now.monotonic + FIRST_RETRY)
+
     def _schedule(self, peer: Peer, now: Now) -> None:
         interval = self._policy.keys.refresh_peers
         self._set(self._due, peer, interval, now, abs(now.unix - peer.checked))
@@ -94,19 +106,23 @@ class PeerIndex:
     def _set(
         self, heap: TimerHeap[int], peer: Peer, interval: float, now: Now, elapsed: float = 0
     ) -> None:
-        wait = min(between(_EARLIEST, 1) * interval - elapsed, self._trusted_for(peer, now))
+        wait = min(between(_EARLIEST, 1) * interval - elapsed, self._longest_wait(peer, now))
         self._unschedule(peer.aid)
         heap.add(peer.aid, now.monotonic + max(wait, 0))
 
-    def _trusted_for(self, peer: Peer, now: Now) -> float:
+    def _longest_wait(self, peer: Peer, now: Now) -> float:
         if peer.is_pinned:
             return NEVER
-        return peer.proven_until - now.unix if peer.proof in self._policy.peer_proofs else 0
+        if peer.proof not in self._policy.peer_proofs:
+            return 0
+        left = peer.proven_until - now.unix
+        is_worth_renewing = peer.proven_until - peer.checked > shortest_proof(self._policy)
+        return left - RENEW_AHEAD if is_worth_renewing and left > RENEW_AHEAD else left
 
     def _follow_policy(self) -> None:
         old = self._policy
         new = self._policy = self._store.policy
-        if (old.keys, old.peers, old.peer_proofs) != (new.keys, new.peers, new.peer_proofs):
+        if (old.keys.refresh_peers, old.peer_proofs) != (new.keys.refresh_peers, new.peer_proofs):
             self._unscheduled = self._aids.copy()
 
     def _put(self, peer: Peer, now: Now) -> None:

@@ -17,9 +17,8 @@ from apnactl.store.records import Peer, Proof
 from apnactl.wire.claim import Claim
 from apnactl.wire.descriptor import Descriptor
 
-_CLOCK_TOLERANCE = (
-    60  # seconds; a descriptor that is dated further ahead must not outrank a new root key
-)
+# A descriptor that is dated further ahead must not outrank a new root key.
+_CLOCK_TOLERANCE = 60  # seconds
 
 
 class Proven(NamedTuple):
@@ -65,7 +64,7 @@ async def examine(
 
     if known and current and known.proof == "rpki":
         is_same_claim = offered is not None and Claim.of(offered) == Claim.of(current)
-        if isinstance(published, Proven) and (is_same_claim or published.signed >= known.signed):
+        if isinstance(published, Proven) and published.signed >= known.signed:
             return _unexpired(published, unix)
         if published and is_same_claim and records.checklist == known.checklist:
             stored = published

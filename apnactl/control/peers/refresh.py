@@ -7,9 +7,8 @@ from collections.abc import Awaitable, Callable
 from apnactl.base.rate_limit import RateLimiter
 from apnactl.control.keys.authority import decode_descriptor
 from apnactl.control.peers import discovered, trust
-from apnactl.control.peers.budgets import Trigger
 from apnactl.control.peers.discovery import Discovery
-from apnactl.control.peers.index import PeerIndex
+from apnactl.control.peers.index import RENEW_AHEAD, PeerIndex, shortest_proof
 from apnactl.control.provider import Provider
 from apnactl.errors import ProtocolError, UserError
 from apnactl.runtime.daemon import Background
@@ -56,10 +55,11 @@ class Refresher:
             self._checks.start(self._check(aid))
 
     async def _check(self, aid: int) -> None:
-        if (peer := self._store.get(Peer, aid)) is None:
-            return
-        self._index.retry(peer, self._provider.now())  # until the store shows a success
+        self._index.put_back(aid, self._provider.now())
         try:
+            if (peer := self._store.get(Peer, aid)) is None:
+                return
+            self._index.retry(peer, self._provider.now())  # until the store shows a success
             await (self._ask_its_aa(peer) if peer.is_pinned else self._check_proof(peer))
         except (UserError, ProtocolError) as error:
             if self._warnings.take(None, self._provider.now().monotonic):
@@ -78,13 +78,13 @@ class Refresher:
         used = self._discovery.last_use(peer)
         is_forgotten = now.unix > max(used, peer.found) + policy.peers.forget_after
         idle_pause = min(_IDLE_ROUNDS * policy.keys.refresh_peers, policy.peers.grace / 4)
-        may_wait = used < peer.checked <= now.unix < peer.checked + idle_pause
+        wait_until = min(peer.checked + idle_pause, peer.proven_until - RENEW_AHEAD)
+        may_wait = used < peer.checked <= now.unix < wait_until
         if peer.proof not in policy.peer_proofs:
             await self._discovery.drop(peer, f"the policy does not accept {peer.proof.upper()}")
         elif now.unix >= peer.proven_until:
-            # It may have a new proof. But one with ever shorter ones must not take others' turns.
-            if now.unix - peer.checked > policy.keys.refresh_peers / 8:
-                await self._look_up(peer)
+            if now.unix - peer.checked > shortest_proof(policy):  # it may have a new proof
+                await self._discovery.check(peer.aid)
             await self._discovery.drop(peer, "its proof has expired, or was not checked in time")
         elif is_forgotten and not self._is_blocked(peer):
             await self._discovery.drop(peer, f"it was idle for {policy.peers.forget_after}")
@@ -93,11 +93,7 @@ class Refresher:
         else:
             if used > peer.used:
                 await self._provider.writer.commit(discovered.note_use, peer.aid, used)
-            await self._look_up(peer)
-
-    async def _look_up(self, peer: Peer) -> None:
-        if attempt := self._discovery.look_up(peer.aid, Trigger.REFRESH):
-            await asyncio.shield(attempt)
+            await self._discovery.check(peer.aid)
 
     def _is_blocked(self, peer: Peer) -> bool:
         return trust.is_blocked(self._store, peer.aid, decode_descriptor(peer.descriptor).asn)

@@ -2,9 +2,7 @@
 
 import asyncio
 import socket
-import tempfile
 import time
-from pathlib import Path
 
 import dns.message
 import dns.rrset
@@ -16,7 +14,6 @@ from apnactl.control.peers.budgets import ALLOWANCES, Trigger
 from apnactl.crypto.primitives import SignatureKey
 from apnactl.dns import as_records, records
 from apnactl.dns.transport import Client
-from apnactl.lab.rpki import Rpki
 from apnactl.store.records import BlockedAs, Peer
 from tests.dns.zones import LOCAL, free_port
 from tests.support.strangers import (
@@ -28,45 +25,12 @@ from tests.support.strangers import (
     SIGNED,
     UNSIGNED,
     Finder,
-    ReverseZones,
     Stranger,
 )
 
 pytestmark = pytest.mark.system
 
 HOUR, DAY = 3600, 86400
-
-
-@pytest.fixture(scope="module")
-def zones(tmp_path_factory):
-    with ReverseZones(tmp_path_factory.mktemp("knot")).running() as running:
-        yield running
-
-
-@pytest.fixture(scope="module")
-def rpki():
-    with tempfile.TemporaryDirectory(dir="/tmp") as directory:  # for rpki-client's own user
-        Path(directory).chmod(0o755)
-        made = Rpki(Path(directory))
-        made.create()
-        made.add_holder(HOLDER, ["192.0.2.0/24", "198.0.0.0/8"], ["64496-64511"])
-        yield made
-
-
-@pytest.fixture
-def finder(isp, zones, rpki):
-    rpki.publish_crl(HOLDER)
-    return Finder(isp, zones, rpki)
-
-
-@pytest.fixture
-def signed(zones, rpki):
-    return Stranger(zones, rpki, "192.0.2.1", SIGNED)
-
-
-@pytest.fixture
-def unsigned(zones, rpki):
-    return Stranger(zones, rpki, "198.51.100.1", UNSIGNED)
 
 
 def cut_off_dns(finder):

@@ -79,3 +79,12 @@ def test_the_counts_and_the_first_expiry_follow_removals(isp, index):
     index.catch_up(isp.now)
     assert (index.first_expiry, sorted(index.sample(5))) == (DESCRIPTOR.not_after, [2, 9])
     assert sorted(due_after(isp, index, 6 * HOUR)) == [2, 9]
+
+
+def test_a_policy_that_is_about_something_else_reads_no_peer(isp, index, monkeypatch):
+    pin(isp, index, [1, 2])
+    isp.apply('keys.announce = "3d"', 'peers.forget_after = "9d"')
+    asked, real = [], Store.get
+    monkeypatch.setattr(Store, "get", lambda *it: asked.append(it[1]) or real(*it))
+    assert index.catch_up(isp.now)
+    assert Peer not in asked
