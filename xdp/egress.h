@@ -1,5 +1,6 @@
 /* Egress: a packet is forwarded only if we can attribute it to the host that sent it. */
 #pragma once
+#include "blocks.h"
 #include "ephid.h"
 #include "forward.h"
 #include "icmp_notify.h"
@@ -44,7 +45,9 @@ INLINE enum verdict check_sender(const struct packet *p, const struct outer *out
         return EXPIRED;
     CHECK(check_type(p, types_sent_by(source->kind)));
     CHECK(check_not_revoked(host, &p->apna->src_ephid));
-    return check_not_blocked(p, source->kind);
+    CHECK(check_not_blocked(p, source->kind));
+    CHECK(check_not_replayed(p, hash_of_block(p, &cached->block)));
+    return host->flags & HAS_BLOCKS ? check_call(p, source->hid) : OK;
 }
 
 /* Only an echo request keeps a hop limit of its own, which is what traceroute needs. */
@@ -108,7 +111,6 @@ INLINE enum verdict egress(const struct packet *p, const struct outer *outer, st
         return INTERNAL_ERROR;
     prefetch_replay_set(cached->block.hash); /* most packets are in the block of the one before */
     CHECK(check_sender(p, outer, cached, &source));
-    CHECK(check_not_replayed(p, hash_of_block(p, &cached->block)));
 
     p->apna->hops = hop_limit(p);
     if (p->apna->dst_aid != p->settings->aid)

@@ -5,6 +5,8 @@
 
 #define ERROR_LENGTH             152  /* a shorter packet gets none, so that none amplifies */
 #define ICMP_REQUESTS_PER_SECOND 1000 /* on each CPU */
+#define NOTICES_PER_SECOND       500  /* of lasting blocks, on all CPUs together and besides those */
+#define IS_BLOCKED_CALL          1    /* the parameter of an UNREACHABLE */
 
 enum icmp_type { APNA_ICMP_UNREACHABLE = 0x0301, APNA_ICMP_TOO_BIG = 0x0304 };
 
@@ -14,8 +16,9 @@ struct icmp_request {
     struct apna header;
 };
 
-BPF_RINGBUF_OUTPUT(icmp_requests, 16);
+BPF_RINGBUF_OUTPUT(icmp_requests, 64);
 BPF_PERCPU_ARRAY(icmp_rate, struct rate_counter, 1);
+BPF_ARRAY(notice_rate, struct rate_counter, 1);
 
 INLINE bool is_icmp_of_type(const struct packet *p, u8 type)
 {
@@ -27,22 +30,43 @@ INLINE bool is_icmp_of_type(const struct packet *p, u8 type)
     return step(p, &walk, 1) && *(const u8 *)walk.bytes == type;
 }
 
-INLINE void icmp_notify(const struct packet *p, enum icmp_type type, u32 parameter)
+INLINE bool is_too_short_for_error(const struct packet *p)
 {
-    u32 first = 0;
-    struct rate_counter *rate = icmp_rate.lookup(&first);
+    return bpf_ntohs(p->apna->length) < ERROR_LENGTH;
+}
 
-    if (!rate || bpf_ntohs(p->apna->length) < ERROR_LENGTH)
-        return;
-    if (p->apna->type == ICMP && !is_icmp_of_type(p, APNA_ECHO_REQUEST))
-        return;
-    if (count_event(rate, p->now) > ICMP_REQUESTS_PER_SECOND)
-        return;
-
+INLINE void request_error(const struct packet *p, enum icmp_type type, u32 parameter)
+{
     struct icmp_request *request = icmp_requests.ringbuf_reserve(sizeof(*request));
 
     if (request) {
         *request = (struct icmp_request){type, parameter, *p->apna};
         icmp_requests.ringbuf_submit(request, 0);
     }
+}
+
+INLINE void icmp_notify(const struct packet *p, enum icmp_type type, u32 parameter)
+{
+    u32 first = 0;
+    struct rate_counter *rate = icmp_rate.lookup(&first);
+
+    if (!rate || is_too_short_for_error(p))
+        return;
+    if (p->apna->type == ICMP && !is_icmp_of_type(p, APNA_ECHO_REQUEST))
+        return;
+    if (count_event(rate, p->now) > ICMP_REQUESTS_PER_SECOND)
+        return;
+    request_error(p, type, parameter);
+}
+
+/* However many calls are refused, other errors keep their budget and most of the ring. */
+INLINE void notify_of_block(const struct packet *p)
+{
+    u32 first = 0;
+    struct rate_counter *rate = notice_rate.lookup(&first);
+
+    if (!rate || is_too_short_for_error(p))
+        return;
+    if (count_event(rate, p->now) <= NOTICES_PER_SECOND)
+        request_error(p, APNA_ICMP_UNREACHABLE, IS_BLOCKED_CALL);
 }

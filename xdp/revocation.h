@@ -16,7 +16,7 @@ INLINE enum verdict check_not_revoked(const struct host *holder, const struct ep
 {
     struct ephid key = *ephid;
 
-    return holder->has_revocations && revoked_ids.lookup(&key) ? REVOKED : OK;
+    return holder->flags & HAS_REVOCATIONS && revoked_ids.lookup(&key) ? REVOKED : OK;
 }
 
 /* A server's EphID is shared by its clients, so each can shut off only what it receives itself. */

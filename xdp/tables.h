@@ -40,6 +40,9 @@ struct ephid_key {
     u32 oldest_layout;
 };
 
+/* Each spares the packets of a host without it a look-up in some table. */
+enum host_flag { HAS_REVOCATIONS = 1, HAS_BLOCKS = 2 };
+
 /* One line of the CPU's cache. */
 struct host {
     struct siphash_key mac_key;
@@ -47,10 +50,10 @@ struct host {
     u32 hid; /* 0 in a free slot */
     u32 lease_end;
     struct address address;
-    __be16 udp_port;    /* 0 for plain GRE */
-    u8 has_revocations; /* if not, its packets are spared a look-up in `revoked_ids` */
-    u8 is_behind_nat;   /* above 1 if it sends to another router, the one there in `nat_sources` */
-    u32 umac_slot;      /* one more than its place in `umac_keys`; 0 if it uses `mac_key` */
+    __be16 udp_port; /* 0 for plain GRE */
+    u8 flags;
+    u8 is_behind_nat; /* above 1 if it sends to another router, the one there in `nat_sources` */
+    u32 umac_slot;    /* one more than its place in `umac_keys`; 0 if it uses `mac_key` */
 };
 
 struct pair {

@@ -34,6 +34,7 @@ enum verdict {
     INTERNAL_ERROR,
     OUT_OF_SYNC,
     LOST,
+    BLOCKED_CALL,
 };
 
 /* A check returns OK or its reason to drop. A packet that passes them all is forwarded. */

@@ -29,6 +29,12 @@ def from_program(record: bytes) -> Icmp:
     return Icmp.error(icmp_type, largest, request["header"])
 
 
+def is_blocked_call(record: bytes) -> bool:
+    """Returns whether a record of that ring is about a call that a lasting block has refused."""
+    request = layout.ICMP_REQUEST.unpack(record)
+    return (request["type"], request["parameter"]) == (IcmpType.UNREACHABLE, layout.IS_BLOCKED_CALL)
+
+
 def transit_socket() -> socket.socket:
     """Opens a raw socket for the ICMP errors of IPv4 routers between the ASes."""
     listener = socket.socket(socket.AF_INET, socket.SOCK_RAW | socket.SOCK_NONBLOCK, ipv4.ICMP)

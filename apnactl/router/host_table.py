@@ -39,6 +39,7 @@ class HostTable:
         self._no_key = secrets.token_bytes(16)
         self._occupants = array("I", bytes(4 * table.capacity))  # each slot's HID
         self._revoked: dict[int, set[bytes]] = {}  # by HID
+        self._flags: dict[int, int] = {}  # by HID, unless they are 0
         self._unwritten: dict[bytes, bytes] = {}
 
     def apply(self, host: Host, deleted: bool) -> bool:
@@ -72,7 +73,7 @@ class HostTable:
         return True
 
     def note_revocation(self, hid: int, ephid: bytes, deleted: bool) -> None:
-        """Updates the host's `has_revocations`, without which the program skips `revoked_ids`."""
+        """Updates the host's `HAS_REVOCATIONS`, without which the program skips `revoked_ids`."""
         revoked = self._revoked.pop(hid, set())
         if deleted:
             revoked.discard(ephid)
@@ -80,11 +81,19 @@ class HostTable:
             revoked.add(ephid)
         if revoked:
             self._revoked[hid] = revoked
+        self.mark(hid, layout.HAS_REVOCATIONS, is_on=bool(revoked))
+
+    def mark(self, hid: int, flag: int, *, is_on: bool) -> None:
+        """Sets or clears a flag of an HID, whose entry may come later."""
+        old = self._flags.pop(hid, 0)
+        new = old | flag if is_on else old & ~flag
+        if hid and new:
+            self._flags[hid] = new
         slot = hid % len(self._occupants)
-        if self._occupants[slot] == hid:
+        if hid and new != old and self._occupants[slot] == hid:
             self.flush()
             entry = layout.HOST.unpack(self._table.get(layout.index(slot)) or b"")
-            entry["has_revocations"] = bool(revoked)
+            entry["flags"] ^= flag
             self._table.put(layout.index(slot), layout.HOST.pack(**entry))
 
     def flush(self) -> None:
@@ -104,7 +113,7 @@ class HostTable:
             lease_end=suspended_lease_end(host) if host.suspended else wire_time(host.lease_end),
             address=layout.pack_address(place.address),
             udp_port=place.udp_port,
-            has_revocations=host.hid in self._revoked,
+            flags=self._flags.get(host.hid, 0),
             is_behind_nat=self._source_number(host.router) if host.is_behind_nat else 0,
         )
 

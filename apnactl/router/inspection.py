@@ -35,7 +35,7 @@ def _host(_: bytes, value: bytes) -> Row | None:
         "behind_nat": bool(host["is_behind_nat"]),
         "packet_mac": "umac" if host["umac_slot"] else "siphash",
         "lease_ends": iso(host["lease_end"]),
-        "has_revocations": bool(host["has_revocations"]),
+        "has_revocations": bool(host["flags"] & layout.HAS_REVOCATIONS),
     }
 
 

@@ -15,6 +15,8 @@ UNTAGGED_PORTS = 256
 COUNTERS = 128
 REPLAY_SET_SIZE = 64
 TIME_SIZE = 4
+HAS_REVOCATIONS, HAS_BLOCKS = 1, 2  # a host's flags
+IS_BLOCKED_CALL = 1
 
 
 class Layout:
@@ -77,12 +79,15 @@ HOST = Layout(
     lease_end="I",
     address="16s",
     udp_port="!H",
-    has_revocations="B",
+    flags="B",
     is_behind_nat="B",
     umac_slot="I",
 )
 UMAC_KEY = Layout(nh="1040s", point="16s", factors="64s", mask="8s", pad="176s")
 PAIR = Layout(source="16s", destination="16s", destination_aid="!I", unused="I")
+CALL = Layout(destination="16s", destination_aid="!I", hid="I")
+BLOCK = Layout(until="I", id="I", refusals="8s")
+PASS = Layout(source="16s", block_id="I", unused="I")
 PEER = Layout(
     key="16s",
     not_after="I",

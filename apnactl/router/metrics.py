@@ -12,13 +12,15 @@ _TABLES = {
     "umac_hosts": "umac_keys",
     "revocations": "revoked_ids",
     "blocked_pairs": "blocked_pairs",
+    "blocks": "blocks",
+    "passes": "passes",
     "peers": "peers",
 }
 
 
 def _entries(router: Router) -> dict[str, int]:
     counted = {key: router.map_sync.entries[name] for key, name in _TABLES.items()}
-    return counted | {"peers": router.map_sync.peers.entries}
+    return counted | router.map_sync.blocks.entries | {"peers": router.map_sync.peers.entries}
 
 
 def _capacities(router: Router) -> dict[str, int]:

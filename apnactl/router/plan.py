@@ -20,6 +20,7 @@ class TableSizes(Section, frozen=True):
     umac_hosts: Annotated[int, Meta(ge=1, le=MAX_UMAC_HOSTS)] | Literal["all"] = 1 << 10
     revocations: Size = 1 << 17
     blocked_pairs: Size = 1 << 16
+    blocks: Size = 1 << 16
     peers: Annotated[int, Meta(ge=1, le=1 << 17)] = 1 << 17
     replay_sets: Size = 1 << 16
 
@@ -52,6 +53,7 @@ class TableSizes(Section, frozen=True):
             "UMAC_PAGE": self.umac_page,
             "MAX_REVOCATIONS": self.revocations,
             "MAX_BLOCKED_PAIRS": self.blocked_pairs,
+            "MAX_BLOCKS": self.blocks,
             "MAX_PEERS": self.peers,
             "MAX_PEER_KEYS": self.peer_keys,
             "REPLAY_SETS": self.replay_sets,

@@ -11,6 +11,7 @@ from apnactl.base.clock import wire_time
 from apnactl.crypto import aes
 from apnactl.crypto.ephid import EphidCipher
 from apnactl.router import layout
+from apnactl.router.block_table import BlockTable
 from apnactl.router.datapath import Datapath
 from apnactl.router.host_table import HostTable
 from apnactl.router.peer_table import PeerTable
@@ -21,12 +22,14 @@ from apnactl.store.records import (
     Authority,
     BlockedAs,
     BlockedPair,
+    Destination,
     EphidKey,
     Host,
     Peer,
     Record,
     Revocation,
     Services,
+    Tally,
 )
 from apnactl.store.store import Store
 from apnactl.wire.descriptor import Descriptor
@@ -35,6 +38,7 @@ log = logging.getLogger(__name__)
 
 _FOLLOWED = (
     AppliedPolicy, Authority, Services, EphidKey, Host, Revocation, BlockedPair, Peer, BlockedAs,
+    Tally, Destination,
 )  # fmt: skip
 _CLOCK_TOLERANCE = 10_000_000  # nanoseconds
 _ALIVE_FOR = 2  # whole seconds, so the program waits for more than one
@@ -64,6 +68,8 @@ class MapSync:
         self._hosts = HostTable(
             self._maps["host_info"], self.umac_keys, plan, self._maps["nat_sources"]
         )
+        self.blocks = BlockTable(store, self._maps, self._hosts)
+        self._unix = 0.0  # as of the latest `catch_up`
         self._clock_offset = 0
         self._applied = AppliedPolicy("")
         self._settings: dict[str, object] = {
@@ -80,13 +86,15 @@ class MapSync:
     def backlog(self) -> int:
         """Returns how many records are in the store but not in the maps, for lack of room.
 
-        Discovered peers do not count, or strangers could make the router unhealthy.
+        Discovered peers do not count, or strangers could make the router unhealthy. Nor do lasting
+        blocks, or a full table would delay shutoffs and so show their requesters a block.
         """
         return len(self._unplaced) + len(self.peers.unplaced_pins)
 
     def catch_up(self, unix: float) -> None:
         """Applies every change since the last call, and whatever time alone has changed."""
         made_room, in_touch_at = False, self._store.in_touch_at
+        self._unix = unix
         for revision, record, deleted in self._store.changes(self.revision, _FOLLOWED):
             if record is not None:
                 self._follow(record, deleted)
@@ -96,6 +104,7 @@ class MapSync:
             for record in list(self._unplaced.values()):
                 self._follow(record, deleted=False)
         self._hosts.flush()
+        self.blocks.settle(unix)
         self.entries["host_info"] = self._hosts.entries
         self.entries["umac_keys"] = len(self.umac_keys)
         self.in_sync_at = in_touch_at
@@ -177,7 +186,7 @@ class MapSync:
 
     def _apply(self, record: Record, deleted: bool) -> bool:
         if isinstance(record, Host):
-            return self._hosts.apply(record, deleted)
+            return self._apply_host(record, deleted)
         self._hosts.flush()  # a retired host must be gone before its revocations are
         match record:
             case Revocation():
@@ -189,6 +198,17 @@ class MapSync:
                     destination_aid=record.peer_aid,
                 )
                 return self._apply_to_set("blocked_pairs", pair, deleted)
+            case Tally():
+                self.blocks.note_tally(record, deleted, self._unix)
+            case Destination():
+                self.blocks.note_destination(record, deleted)
+            case _:
+                self._apply_to_settings(record, deleted)
+        return True
+
+    def _apply_to_settings(self, record: Record, deleted: bool) -> None:
+        """Applies a record about this AS or its peers, which never waits for room here."""
+        match record:
             case EphidKey():
                 value = _no_key() if deleted else _expanded(record)
                 self._maps["ephid_keys"].put(layout.index(record.slot), value)
@@ -204,7 +224,14 @@ class MapSync:
                 self.peers.note_authority(record)
             case Peer() | BlockedAs():
                 self.peers.note(record, deleted)
-        return True
+
+    def _apply_host(self, host: Host, deleted: bool) -> bool:
+        if host.subscriber not in self.blocks.callers:
+            return self._hosts.apply(host, deleted)
+        if deleted:
+            self._hosts.apply(host, deleted)
+        self.blocks.note_host(host, deleted, self._unix)  # so a new HID is blocked from the start
+        return deleted or self._hosts.apply(host, deleted)
 
     def _apply_to_set(self, table: str, key: bytes, deleted: bool) -> bool:
         if deleted:

@@ -32,7 +32,7 @@ MUTANTS = [
         never("has_passed(source->expires, p->now)"),
         without("CHECK(check_type(p, types_sent_by(source->kind)));"),
         without("CHECK(check_not_revoked(host, &p->apna->src_ephid));"),
-        swap("check_not_blocked(p, source->kind)", "OK"),
+        without("CHECK(check_not_blocked(p, source->kind));"),
         without("CHECK(check_not_replayed(p, hash_of_block(p, &cached->block)));"),
         swap(
             "CHECK(open_destination(p, cached, &destination));",

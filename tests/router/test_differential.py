@@ -13,6 +13,7 @@ PROTOCOL, UDP, GRE = 23, 17, 47  # its offset in a frame, and its values
 VERDICTS = set(layout.verdicts()) - {
     "internal_error",
     "lost",
+    "blocked_call",
 }  # only a helper or a driver leads there
 WANTED = {
     (None, "pass"),

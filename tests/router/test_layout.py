@@ -34,7 +34,7 @@ def compile_asserting(conditions):
 
 def test_the_compiler_agrees_with_every_layout_and_constant():
     module = compile_asserting(claims())
-    assert len(STRUCTS) == 22
+    assert len(STRUCTS) == 25
     assert (
         (len(layout.verdicts()) + 1) * len(layout.DIRECTIONS)
         <= len(module[b"verdicts"])

@@ -1,8 +1,10 @@
 """Models the hosts and peers around a real XDP program, and builds their frames."""
 
 import itertools
+import os
 import secrets
 import time
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +15,7 @@ from apnactl.crypto.ephid import Kind
 from apnactl.crypto.mac import HostKeys, MacAlgorithm, with_hop_tag, with_mac
 from apnactl.linux.links import index_of
 from apnactl.router.layout import Side
-from apnactl.store.records import BlockedPair, Host, Place, Revocation
+from apnactl.store.records import BlockedPair, Host, Place, Revocation, Subscriber
 from apnactl.wire.encapsulation import encapsulate
 from apnactl.wire.packet import Address, Packet, PacketType
 from benchmarks.router.testbed import (
@@ -54,6 +56,17 @@ class EnrolledHost:
     @cached_property
     def keys(self):
         return HostKeys.derive(self.host.k_ha, self.host.mac_algorithm)
+
+
+@contextmanager
+def one_cpu(number=0):
+    """Keeps the thread on one CPU, since each has its own budgets."""
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [sorted(allowed)[number % len(allowed)]])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
 
 
 def udp_ports(packet, destination_port):
@@ -102,6 +115,16 @@ class RouterNetwork:
         host = replace(host, lease_end=self.now + lease)
         self.put(host)
         return self.another_ephid(EnrolledHost(host, None), kind, expires_in)
+
+    def subscriber(self, name, **fields):
+        """Admits a host for a subscriber, who may have had one before."""
+        with self.store.transaction():
+            host = self.bed.admit(name, Place(next(self._addresses)), self.now)
+            known = self.store.get(Subscriber, name) or Subscriber(name, self.now)
+            host = replace(host, lease_end=self.now + 3600)
+            self.store.put(host, replace(known, hid=host.hid, **fields))
+        self.put()
+        return self.another_ephid(EnrolledHost(host, None))
 
     def another_ephid(self, station, kind=Kind.DATA, expires_in=900):
         ephid = self.bed.issuer.ephid(kind, station.host.hid, self.now + expires_in)
