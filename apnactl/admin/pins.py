@@ -26,6 +26,7 @@ MAX_BAD_LINES = 100
 _LONGEST_TURN = 0.05  # seconds with the store's lock, before the commit
 _PAUSE = 0.005  # seconds between turns, in which the daemon can take the lock
 _SYNC_EVERY = 2000  # peers, so that no wait for the daemon is long
+_SCAN_FROM = 1000  # entries, from which one pass over all peers is quicker than a request for each
 _PROGRESS_EVERY = 1000
 
 Outcome = Literal["added", "updated", "unchanged", "outdated", "own"]
@@ -33,6 +34,7 @@ COUNTS = "added", "updated", "unchanged", "outdated", "own", "blocked"
 
 
 class _Entry(NamedTuple):
+    place: str  # the key in the store; sorting by it groups the entries of one AS
     aid: int
     serial: int
     line: int
@@ -118,7 +120,8 @@ class Pinning(ExitStack):
             if isinstance(content, UserError):
                 self._problems.append((number, content))
             else:
-                entries.add(_Entry(content.aid, content.serial, number, content.encoded))
+                place = self._context.store.place_of(Peer, content.aid)
+                entries.add(_Entry(place, content.aid, content.serial, number, content.encoded))
             if self._has_given_up:
                 return
             if not count % _PROGRESS_EVERY:
@@ -127,14 +130,14 @@ class Pinning(ExitStack):
     def _compare(self, entries: Spool[_Entry]) -> None:
         blocks = {it.key_fields for it in self._context.store.scan(BlockedAs)}
         others = deque[Descriptor](maxlen=2)
-        for count, (_, alike) in enumerate(itertools.groupby(entries, lambda it: it.aid)):
+        for count, (alike, peer) in enumerate(self._with_peers(entries)):
             if self._has_given_up:
                 return
             if not count % _PROGRESS_EVERY:
                 self._progress("checking", count, len(entries))
             newest = self._newest(alike)
             try:
-                verdict = self._verdict(newest.descriptor, is_alone=len(entries) == 1)
+                verdict = self._verdict(newest.descriptor, peer, is_alone=len(entries) == 1)
             except UserError as error:
                 self._problems.append((newest.line, error))
                 continue
@@ -146,6 +149,19 @@ class Pinning(ExitStack):
                 others.append(descriptor)
                 self.counts["blocked"] += peers.is_among(blocks, descriptor)
         self.only = peers.describe(others[0]) if len(others) == 1 else {}
+
+    def _with_peers(self, entries: Spool[_Entry]) -> Iterator[tuple[Iterator[_Entry], Peer | None]]:
+        """Yields each AS's entries, with what the store has about it."""
+        store, groups = self._context.store, itertools.groupby(entries, lambda it: it[:2])
+        if len(entries) < _SCAN_FROM:
+            yield from ((alike, store.get(Peer, aid)) for (_, aid), alike in groups)
+            return
+        stored = store.scan(Peer)
+        peer = next(stored, None)
+        for (place, aid), alike in groups:
+            while peer and store.place_of(Peer, peer.aid) < place:
+                peer = next(stored, None)
+            yield alike, peer if peer and peer.aid == aid else None
 
     def _newest(self, alike: Iterator[_Entry]) -> _Entry:
         """Returns the newest of one AS's entries, which come first, and checks that they agree."""
@@ -165,7 +181,9 @@ class Pinning(ExitStack):
             break
         return newest
 
-    def _verdict(self, listed: Descriptor, *, is_alone: bool = False) -> _Verdict:
+    def _verdict(
+        self, listed: Descriptor, peer: Peer | None, *, is_alone: bool = False
+    ) -> _Verdict:
         """Says what becomes of a descriptor, or raises the reason why it cannot be pinned.
 
         A shared list may have this AS, and ages while the daemon fetches newer descriptors. Either
@@ -177,7 +195,6 @@ class Pinning(ExitStack):
             if is_alone:
                 raise UserError(f"{name} is this AS", "Give the descriptor of the other AS")
             return _Verdict("own", self._own)
-        peer = self._context.store.get(Peer, listed.aid)
         known = Descriptor.decode(peer.descriptor, verify=False) if peer else None
         is_pinned = bool(peer and peer.is_pinned)
         if known and known.root_key == listed.root_key and known.serial >= listed.serial:
@@ -211,15 +228,12 @@ class Pinning(ExitStack):
 
     def _pin(self, descriptor: Descriptor, act: Act) -> None:
         store = self._context.store
-        try:
-            is_change = trust.trust(store, descriptor, act.unix)
-        except UserError:  # the daemon may have stored a newer one since the check
-            verdict = self._verdict(descriptor)
-            descriptor = verdict.descriptor
-            is_change = verdict.is_change and trust.trust(store, descriptor, act.unix)
-        if is_change:
-            audit.record(store, act, "trust", trust.describe(descriptor))
+        # The daemon may have stored a newer descriptor since the check.
+        verdict = self._verdict(descriptor, store.get(Peer, descriptor.aid))
+        if verdict.is_change:
+            store.put(Peer(descriptor.aid, verdict.descriptor.encoded, int(act.unix)))
+            audit.record(store, act, "trust", trust.describe(verdict.descriptor))
 
     def _spool(self) -> Spool[_Entry]:
         state_dir = self._context.config.state_dir
-        return Spool(_Entry, lambda it: (it.aid, -it.serial, it.line), state_dir)
+        return Spool(_Entry, lambda it: (it.place, -it.serial, it.line), state_dir)

@@ -103,11 +103,13 @@ def test_a_list_is_read_as_people_save_it(sh, form):
     assert pinned(sh) == {A.encoded, B.encoded}
 
 
-def test_a_shared_list_gives_the_newest_of_each_other_as_and_only_once(sh):
+@pytest.mark.parametrize("scan_from", [1, 1000])
+def test_a_shared_list_gives_the_newest_of_each_other_as_and_only_once(sh, monkeypatch, scan_from):
+    monkeypatch.setattr(pins, "_SCAN_FROM", scan_from)
     newer, own = revised(A, serial=3), sh.json("as", "descriptor")["descriptor"]
     lines = revised(A, not_after=NOW - 9), newer, own, revised(A, serial=2), b
     assert counts(add(sh, *lines)) == {"added": 2, "own": 1}
-    assert audited(sh, "trust") == [("trust", trust.describe(it)) for it in (newer, B)]
+    assert audited(sh, "trust") == [("trust", trust.describe(it)) for it in (B, newer)]
     before = stored(sh)
     assert counts(add(sh, *lines)) == {"unchanged": 2, "own": 1}
     assert counts(add(sh, b)) == {"unchanged": 1}
@@ -175,15 +177,15 @@ def test_a_pin_replaces_a_discovered_key_but_keeps_a_newer_descriptor_of_its_own
 def test_a_long_list_leaves_gaps_for_the_daemon_whose_changes_it_keeps(sh, monkeypatch):
     monkeypatch.setattr(SqliteEngine, "max_batch", 1)
     monkeypatch.setattr(pins, "_SYNC_EVERY", 1)
-    newest = revised(B, serial=3)
+    newest = revised(A, serial=3)
 
     def sync(_):
         with sh.store() as store:
             trust.trust(store, newest, NOW)
 
     monkeypatch.setattr(AdminContextOf, "sync_if_running", sync)
-    add(sh, a, revised(B, serial=2), c)
-    assert pinned(sh) == {A.encoded, newest.encoded, C.encoded}
+    add(sh, revised(A, serial=2), b, c)
+    assert pinned(sh) == {newest.encoded, B.encoded, C.encoded}
 
 
 def test_the_list_has_each_proof_that_suffices_in_the_order_of_aids(sh):
