@@ -106,11 +106,8 @@ async def signed_until(records: AsRecords, queries: QuerySession) -> int | None:
             return None
         if not _is_all_that_was_read(answer.rrset, response, name):
             raise RefusedError("the answer has records that are not signed", "Tell its operator")
-        signatures = [
-            it for rrset in response.answer if rrset.rdtype == RdataType.RRSIG for it in rrset
-        ]
         if answer.rrset:
-            ends.append(max(it.expiration for it in signatures))
+            ends.append(answer.expires)
     return min(ends, default=0)
 
 

@@ -48,6 +48,7 @@ class BogusError(Exception):
 class Answer(NamedTuple):
     rrset: RRset | None  # of the type that was asked for, or a CNAME
     is_signed: bool
+    expires: int = 0  # the signature that validated `rrset`
 
 
 class _Zone(NamedTuple):
@@ -172,18 +173,17 @@ class Validator:
         rrset = _dname_above(response, name, zone) or _answer_or_alias(response, name, kind)
         if rrset is None:
             return None
-        labels, is_signed = self._verify(response.answer, rrset, zone), True
-        if _is_expanded(rrset, labels):
+        signature, is_signed = self._verify(response.answer, rrset, zone), True
+        if _is_expanded(rrset, labels := signature.labels):
             cover = self._denials(response, zone).subtree_absence(rrset.name.split(labels + 2)[1])
             if cover is None:
                 raise BogusError(f"a wildcard answers for {name} with no proof that it may")
             is_signed = cover is Absence.NO_NAME
-        return Answer(rrset if rrset.name == name else _cname_from(name, rrset), is_signed)
+        found = rrset if rrset.name == name else _cname_from(name, rrset)
+        return Answer(found, is_signed, signature.expiration)
 
-    def _verify(self, section: list[RRset], rrset: RRset, zone: _Zone) -> int:
-        """Verifies the RRset, caps its TTL at the signed one, and returns the signature's label
-        count.
-        """
+    def _verify(self, section: list[RRset], rrset: RRset, zone: _Zone) -> Any:
+        """Verifies the RRset, caps its TTL at the signed one, and returns the valid signature."""
         what = f"the {rrset.rdtype.name} record of {rrset.name}"
         problem, unix = f"{what} has no signature of the zone {zone.name}", self._now().unix
         keys: Any = {zone.name: zone.keys}
@@ -193,7 +193,7 @@ class Validator:
                 # The TTLs that came with them are not signed.
                 left = int(signature.expiration - unix)
                 rrset.ttl = min(rrset.ttl, ttl, signature.original_ttl, left)
-                return int(signature.labels)
+                return signature
             if signature.expiration < unix:
                 flaw = "has expired"
             elif unix < signature.inception:
@@ -209,7 +209,9 @@ class Validator:
         # An alias brings along the proofs of the zone that it leads to.
         own = [it for it in proofs if _signatures(section, it, zone)][:MAX_DENIALS]
         # One that was itself made from a wildcard could be given any owner.
-        validated = [it for it in own if not _is_expanded(it, self._verify(section, it, zone))]
+        validated = [
+            it for it in own if not _is_expanded(it, self._verify(section, it, zone).labels)
+        ]
         return Denials(zone.name, validated)
 
     def _prove_absence(

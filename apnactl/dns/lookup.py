@@ -228,7 +228,7 @@ class Lookup:
             if found:
                 return LookupResult(await self._first_valid(found)), ttl
         owner = dns.name.from_text(name)
-        alias, is_signed = await queries.alias(owner)
+        alias, is_signed, _ = await queries.alias(owner)
         result = LookupResult(
             is_signed=is_signed, is_under_apna_name=await self._is_below(owner, queries)
         )

@@ -79,7 +79,7 @@ class QuerySession:
                 is_signed &= await self._validator.is_in_signed_zone(owner, self.response)
             try:
                 async with asyncio.timeout(None if is_signed else UNSIGNED_TIMEOUT):
-                    rrset, link_is_signed = await self.resolve(owner, RdataType.TXT)
+                    rrset, link_is_signed, _ = await self.resolve(owner, RdataType.TXT)
             except (UserError, TimeoutError):
                 if is_signed:
                     raise

@@ -134,7 +134,7 @@ def test_a_refresh_never_goes_back_and_pins_nothing(isp):
     ):
         with pytest.raises(UserError, match=r"is newer|another root|not asked for"):
             trust.refresh(isp.store, 2, wrong, EPOCH)
-    assert trust.trusted(isp.store) == [second]
+    assert trust.descriptor_of(isp.store, 2) == second
 
 
 def test_an_ephid_is_traced_for_its_class_s_retention_after_it_expired(isp):

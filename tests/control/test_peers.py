@@ -20,7 +20,7 @@ def test_the_first_descriptor_pins_the_root_and_serials_never_go_back(isp):
     ):
         with pytest.raises(UserError, match=cause):
             trust.trust(isp.store, descriptor, unix)
-    assert trust.trusted(isp.store) == [second]
+    assert trust.descriptor_of(isp.store, 2) == second
 
 
 def test_senders_use_the_newest_key_set_in_use_and_verifiers_any_that_is_valid():

@@ -32,10 +32,6 @@ def is_blocked(store: Store, aid: int, asn: int) -> bool:
     return bool(store.get(BlockedAs, "aid", aid) or store.get(BlockedAs, "asn", asn))
 
 
-def trusted(store: Store) -> list[Descriptor]:
-    return sorted(decode_descriptor(peer.descriptor) for peer in store.scan(Peer))
-
-
 def trust(store: Store, descriptor: Descriptor, unix: float) -> bool:
     """Stores a peer's descriptor, and returns whether that changed the descriptor or the proof.
 

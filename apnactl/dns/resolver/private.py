@@ -25,7 +25,7 @@ async def answer(query: Message, name: Name, lookup: Lookup) -> Message:
         return response
     async with lookup.query_session(text_of(name)) as queries:
         for _ in range(records.MAX_ALIASES):
-            rrset, link_is_signed = await queries.resolve(name, kind)
+            rrset, link_is_signed, _ = await queries.resolve(name, kind)
             received, is_signed = await queries.response(name, kind), is_signed and link_is_signed
             if rrset:
                 response.answer.append(rrset)

@@ -130,6 +130,23 @@ def test_an_answer_that_is_forged_on_the_way_proves_nothing(finder, signed, monk
     assert [it.partition(":")[0] for it in finder.decisions] == ["refuse"]
 
 
+def test_a_forged_signature_does_not_prolong_a_proof(finder, signed, monkeypatch):
+    finder.isp.apply(BOTH, 'peers.grace = "300d"')
+    signed.publish()
+    ask, ends = Client.ask, []
+
+    async def adding(client, query):
+        response = dns.message.from_wire(await ask(client, query))
+        for rrset in (it for it in response.answer if it.covers == RdataType.TXT):
+            ends.append(rrset[0].expiration)
+            rrset.add(rrset[0].replace(expiration=ends[-1] + 100 * DAY))
+        return response.to_wire(max_size=0xFFFF)
+
+    monkeypatch.setattr(Client, "ask", adding)
+    assert finder.find(signed) == "dnssec"
+    assert [finder.store.get(Peer, signed.aid).proven_until] == ends
+
+
 def test_the_policy_says_which_proofs_suffice(finder, signed, unsigned):
     signed.publish()
     unsigned.publish(unsigned.checklist())
