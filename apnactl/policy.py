@@ -24,6 +24,7 @@ MAX_ROUNDING = 600  # routers refuse an expiry further than this beyond the long
 
 Count = Annotated[int, Meta(ge=1, le=10**9)]
 Strikes = Annotated[int, Meta(ge=1, le=MAX_STRIKES)]
+Megabits = Annotated[int, Meta(ge=1, le=10**6)]
 ClassName = Annotated[str, Meta(pattern=r"\A[a-z0-9][a-z0-9_-]{0,31}\Z")]
 
 _MIN_INGRESS_WINDOW = 8  # other ASes rely on it
@@ -77,6 +78,7 @@ class Quotas(Section, frozen=True):
     new_hids_per_day: Count = 64
     relayed_ephids_per_day: Count = 200_000
     blocked_pairs: Count = 256
+    megabits_per_second: Annotated[int, Meta(ge=0, le=10**6)] = 0
 
 
 class Sanctions(Section, frozen=True):
@@ -85,9 +87,36 @@ class Sanctions(Section, frozen=True):
     slowest_ephids_per_minute: Count = 60
     new_hid_after: Strikes = 100
     new_hid_ases: Strikes = 3
+    slow_after: Annotated[int, Meta(ge=0, le=MAX_STRIKES)] | Literal["new_hid"] = "new_hid"
+    slow_ases: Strikes | Literal["new_hid"] = "new_hid"
+    slowed_megabits_per_second: Megabits = 10
     report_after: Strikes = 200
     suspend_after: Annotated[int, Meta(ge=0, le=MAX_STRIKES)] = 0
     report_guesses_after: Count = 100
+
+    @property
+    def slowing(self) -> tuple[int, int]:
+        """Returns how many strikes slow a host, or 0 for never, and from how many ASes."""
+        return (
+            self.new_hid_after if self.slow_after == "new_hid" else self.slow_after,
+            self.new_hid_ases if self.slow_ases == "new_hid" else self.slow_ases,
+        )
+
+
+class Blocks(Section, frozen=True):
+    after: Annotated[int, Meta(ge=0, le=MAX_STRIKES)] = 3
+    after_at_access_point: Strikes = 30
+    first: Duration = _duration("10m")
+    growth: Annotated[int, Meta(ge=1, le=100)] = 4
+    longest: Duration = _duration("7d")
+    passes: Annotated[int, Meta(ge=0, le=MAX_STRIKES)] = 32
+
+    def __post_init__(self) -> None:
+        if not self.first <= self.longest <= _MAX_KEY_AGE:
+            raise ValueError("longest must be at least as long as first, and at most 365d")
+
+    def duration(self, earlier_blocks: int) -> int:
+        return min(int(self.first * self.growth ** min(earlier_blocks, 32)), self.longest)
 
 
 class Shutoff(Section, frozen=True):
@@ -137,7 +166,14 @@ class Terms(Section, frozen=True):
     lifetimes: Lifetimes = Lifetimes()
     quotas: Quotas = Quotas()
     sanctions: Sanctions = Sanctions()
+    blocks: Blocks = Blocks()
     shutoff: Shutoff = Shutoff()
+
+    @property
+    def slowed_megabits(self) -> int:
+        """Returns the limit of a host that is slowed for its strikes."""
+        quota, most = self.quotas.megabits_per_second, self.sanctions.slowed_megabits_per_second
+        return min(most, math.ceil(quota / 2)) if quota else most
 
 
 class Policy(Terms, frozen=True):

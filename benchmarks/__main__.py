@@ -5,7 +5,20 @@ import typer
 
 from apnactl.cli.common import Json, group, note, show
 from apnactl.errors import UserError
-from benchmarks import connections, failover, imports, ms, privacy, router, scale, shutoff, tunnel
+from benchmarks import (
+    connections,
+    ddos,
+    failover,
+    imports,
+    ms,
+    peers,
+    privacy,
+    router,
+    scale,
+    shutoff,
+    strangers,
+    tunnel,
+)
 from benchmarks.rows import Row
 
 app = group("Time one part beside its baseline. A speedup above 1 means that we are ahead.")
@@ -49,6 +62,14 @@ def time_shutoff(as_json: Json = False, quick: Quick = False) -> None:
     _show(shutoff.measure(requests=15 if quick else 50), as_json)
 
 
+@app.command("ddos")
+def time_ddos(as_json: Json = False, quick: Quick = False) -> None:
+    """A flood from 27 senders that keep opening new sockets, beside the same without blocks."""
+    results, series = ddos.measure(ddos.ASES, seconds=20 if quick else 40)
+    rows = [row.as_dict() for row in results]
+    show({"rows": rows, "series": series} if as_json else rows, as_json)
+
+
 @app.command("failover")
 def time_failover(as_json: Json = False, quick: Quick = False) -> None:
     """Seconds without service after a lost uplink or a killed daemon, beside the 3 allowed."""
@@ -59,6 +80,18 @@ def time_failover(as_json: Json = False, quick: Quick = False) -> None:
 def time_scale(as_json: Json = False, quick: Quick = False) -> None:
     """Cold start, memory, size and bootstraps with the paper's hosts, on etcd beside SQLite."""
     _show(scale.measure(hosts=30_000 if quick else scale.PAPERS_HOSTS), as_json)
+
+
+@app.command("peers")
+def time_peers(as_json: Json = False, quick: Quick = False) -> None:
+    """An idle daemon, a status, a suspension and a start with 75,000 peers, beside one peer."""
+    _show(peers.measure(10_000 if quick else peers.INTERNET, seconds=10 if quick else 60), as_json)
+
+
+@app.command("strangers")
+def time_strangers(as_json: Json = False, quick: Quick = False) -> None:
+    """The first connection between two ASes that must discover each other, beside pinned ones."""
+    _show(strangers.measure(rounds=1 if quick else 5), as_json)
 
 
 @app.command("import")

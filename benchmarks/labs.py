@@ -15,6 +15,8 @@ from apnactl.runtime.shipped import shipped
 
 NAME = "server.apna.test"
 
+_TOPOLOGIES = shipped("apnactl") / "lab/topologies"
+
 
 @contextmanager
 def running(
@@ -27,14 +29,19 @@ def running(
 
     `changes` maps text of the topology to what replaces it.
     """
-    lab = Lab(f"bench-{secrets.token_hex(3)}")
-    path = shipped("apnactl") / f"lab/topologies/{name}.toml"
-    text = path.read_text() + extra
+    text = (_TOPOLOGIES / f"{name}.toml").read_text() + extra
     for role, line in by_role.items():
         text = text.replace(f'role = "{role}"', f'role = "{role}"\n{line}')
     for old, new in changes.items():
         text = text.replace(old, new)
-    setup.up(lab, config.parse(text, path, topology.Topology))
+    with running_text(text) as lab:
+        yield lab
+
+
+@contextmanager
+def running_text(text: str) -> Iterator[Lab]:
+    lab = Lab(f"bench-{secrets.token_hex(3)}")
+    setup.up(lab, config.parse(text, _TOPOLOGIES / "edited.toml", topology.Topology))
     try:
         yield lab
     finally:

@@ -52,13 +52,36 @@ def speedups(*prefixes: str) -> Callable[[Rows], Any]:
     return draw
 
 
+def ddos(series: dict[str, Any]) -> Any:
+    figure, (flood, honest) = pyplot.subplots(
+        2, 1, figsize=(7, 4), sharex=True, height_ratios=(3, 1)
+    )
+    styles: Rows = {"without_blocks": {"color": "grey", "linestyle": "--"}, "with_blocks": {}}
+    for key, style in styles.items():
+        run = series[key]
+        edges = [it - series["flood_begins"] for it in range(len(run["flood"]) + 1)]
+        shares = [100 * it / series["sent"] for it in run["flood"]]
+        style |= {"baseline": None, "linewidth": 2, "label": key.replace("_", " ")}
+        flood.stairs(shares, edges, **style)
+        honest.stairs(run["honest"], edges, **style)
+    flood.set(ylabel="% of the flood that arrives")
+    flood.legend(frameon=False)
+    honest.set(xlabel="seconds since the flood began", ylabel="honest calls\nanswered a second")
+    honest.set_ylim(0, 1.3 * max(series["with_blocks"]["honest"]))
+    return figure
+
+
+def _save(figure: Any, name: str) -> None:
+    figure.savefig(FIGURES / f"{name}.svg", bbox_inches="tight", metadata={"Date": None})
+
+
 def main() -> None:
     pyplot.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "apna"})
     pyplot.rcParams.update({"axes.spines.top": False, "axes.spines.right": False})
     for name, draw in {"router": router, "ms": speedups("issue/"), "tunnel": speedups("")}.items():
         rows = json.loads((FIGURES / f"{name}.json").read_text())["rows"]
-        figure = draw({row["case"]: row for row in rows})
-        figure.savefig(FIGURES / f"{name}.svg", bbox_inches="tight", metadata={"Date": None})
+        _save(draw({row["case"]: row for row in rows}), name)
+    _save(ddos(json.loads((FIGURES / "ddos.json").read_text())["series"]), "ddos")
 
 
 if __name__ == "__main__":

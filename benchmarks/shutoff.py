@@ -18,6 +18,7 @@ from benchmarks.rows import Row
 FLOWS = 50
 PACKETS_PER_SECOND = 100  # of each
 
+_NO_SANCTIONS = "sanctions.halve_rate_every = 1000\nblocks.after = 0"
 _PORT = 9000
 _LONGEST_FLOOD = 120
 _SOURCE_EPHID = slice(70, 86)  # in a frame with GRE in UDP
@@ -27,9 +28,7 @@ _SO_TIMESTAMPNS = 35
 def measure(requests: int) -> list[Row]:
     with running() as lab, probes.socket_on(lab["server"]) as sink, _tap(lab["transit"]) as tap:
         sink.bind(("", _PORT))
-        probes.apnactl(
-            lab["router-a"], "policy", "apply", "-", stdin="sanctions.halve_rate_every = 1000"
-        )
+        probes.apnactl(lab["router-a"], "policy", "apply", "-", stdin=_NO_SANCTIONS)
         address = ask(lab["client"], "resolve", name=NAME)["address"]
         with meanwhile(lambda: _flood(lab["client"], address)):
             samples = [_one_request(lab, tap) for _ in range(requests)]

@@ -18,7 +18,17 @@ from apnactl.isp import state
 from apnactl.isp.config import AsConfig
 from apnactl.router import host_table, layout, router
 from apnactl.router.datapath import Datapath
-from apnactl.store.records import Binding, BlockedAs, BlockedPair, Host, Revocation, Subscriber
+from apnactl.store.records import (
+    Alias,
+    Binding,
+    BlockedAs,
+    BlockedPair,
+    Destination,
+    Host,
+    Revocation,
+    Subscriber,
+    Tally,
+)
 from apnactl.store.store import Store
 
 _COUNTED_AS = {Revocation: "revocations", BlockedPair: "blocked_pairs", BlockedAs: "blocked_ases"}
@@ -49,6 +59,8 @@ def _from_store(present: Store, restored: Store, unix: float) -> Iterator[str]:
         yield from _keep(restored, pair)
     for block in present.salvage(BlockedAs):
         yield from _keep(restored, block)
+    for kind in (Destination, Alias, Tally):  # the present ones are the newer, even if lifted
+        restored.put(*present.salvage(kind))
     for subscriber in present.salvage(Subscriber):
         if subscriber.suspended:
             yield from _suspend(restored, subscriber.name)

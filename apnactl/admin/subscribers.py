@@ -4,8 +4,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from msgspec.structs import replace
-
+from apnactl.admin import call_blocks
 from apnactl.admin.context import AdminContext, Row
 from apnactl.control import audit
 from apnactl.control.aa import sanctions
@@ -97,6 +96,7 @@ def show(context: AdminContext, name: str) -> Row:
     subscriber = accounts.find(store, name)
     host, rules = hosts.of(store, subscriber), store.policy.terms(subscriber.class_name).sanctions
     strikes = sanctions.strikes_of(store, subscriber.name, rules, unix)
+    megabits, slowed_until = sanctions.limit_of(store, subscriber, unix)
     revoked = store.scan(Revocation) if host else ()
     return describe(context, subscriber) | {
         "invitation_state": _invitation_state(subscriber, unix),
@@ -105,6 +105,8 @@ def show(context: AdminContext, name: str) -> Row:
         "revoked_ephids": sum(entry.hid == subscriber.hid for entry in revoked),
         "strikes": len(strikes),
         "strikes_from": sorted({dotted(strike.aid) for strike in strikes}),
+        "megabits_per_second": megabits or None,
+        "slowed_until": iso(slowed_until) if slowed_until else None,
     }
 
 
@@ -124,8 +126,9 @@ def set_class(context: AdminContext, name: str, class_name: str, reason: str) ->
     store = context.store
     with store.transaction():
         class_name = accounts.known_class(store.policy, class_name)
-        store.put(subscriber := replace(accounts.find(store, name), class_name=class_name))
+        store.put(subscriber := accounts.with_class(store, accounts.find(store, name), class_name))
         audit.record(store, Act.of_the_user(reason), "class", f"{subscriber.name}: {class_name}")
+    context.sync_if_running()
     return describe(context, subscriber)
 
 
@@ -134,6 +137,8 @@ def pardon(context: AdminContext, name: str, reason: str) -> Row:
         name = accounts.find(context.store, name).name
         accounts.pardon(context.store, name)
         audit.record(context.store, Act.of_the_user(reason), "pardon", name)
+    call_blocks.forget(context, name)
+    context.sync_if_running()
     return {"name": name}
 
 
@@ -142,6 +147,7 @@ def remove(context: AdminContext, name: str, reason: str) -> Row:
         subscriber = accounts.find(context.store, name)
         accounts.remove(context.store, subscriber, time.time())
         audit.record(context.store, Act.of_the_user(reason), "remove", subscriber.name)
+    call_blocks.forget(context, subscriber.name)
     context.require_synced()
     return {"name": subscriber.name}
 

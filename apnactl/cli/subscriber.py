@@ -2,6 +2,7 @@
 
 import sys
 from contextlib import nullcontext
+from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Annotated
 
@@ -15,6 +16,7 @@ from apnactl.cli.common import (
     Reason,
     admin_context,
     group,
+    ipv4_address,
     note,
     opened_input,
     show,
@@ -167,6 +169,21 @@ def show_one(name: str, config: Config = AS_CONFIG, as_json: Json = False) -> No
         show(subscribers.show(context, name), as_json)
 
 
+@app.command()
+def top(
+    seconds: Annotated[float, typer.Option(min=0.1, max=60, help="Sample for this long.")] = 3,
+    limit: Annotated[int, typer.Option(min=1, help="Show at most this many.")] = 20,
+    config: Config = AS_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Show who sends most through this machine's router, estimated from samples."""
+    from apnactl.admin import senders
+
+    with admin_context(config) as context:
+        rows = senders.busiest(context, seconds, limit)
+    show(rows, as_json, None if rows else "No subscriber has sent through this router meanwhile.")
+
+
 @app.command("set")
 def set_class(
     name: str,
@@ -205,10 +222,41 @@ def resume(
 
 
 @app.command()
+def blocks(
+    name: Annotated[str | None, typer.Argument(help="Show only this subscriber's.")] = None,
+    config: Config = AS_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """List the servers that subscribers may not call, after repeated shutoffs."""
+    from apnactl.admin import call_blocks
+
+    with admin_context(config) as context:
+        show(call_blocks.running(context, name), as_json)
+
+
+@app.command()
+def unblock(
+    name: str,
+    aid: Annotated[
+        IPv4Address | None,
+        typer.Option("--aid", parser=ipv4_address, metavar="AID", help="Only towards this AS."),
+    ] = None,
+    reason: Reason = NO_REASON,
+    config: Config = AS_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """Lift a subscriber's blocks, and list them."""
+    from apnactl.admin import call_blocks
+
+    with admin_context(config) as context:
+        show(call_blocks.lift(context, name, None if aid is None else int(aid), reason), as_json)
+
+
+@app.command()
 def pardon(
     name: str, reason: Reason = NO_REASON, config: Config = AS_CONFIG, as_json: Json = False
 ) -> None:
-    """Clear a subscriber's strikes and the reports about it."""
+    """Clear a subscriber's strikes, its blocks and the reports about it."""
     from apnactl.admin import subscribers
 
     with admin_context(config) as context:

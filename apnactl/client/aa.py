@@ -19,6 +19,10 @@ from apnactl.wire.shutoff import AaOp
 _ATTEMPTS = 10
 
 
+class AaRefusedError(UserError):
+    """The AA has refused the request, so repeating it will not help."""
+
+
 class _Exchange:
     def __init__(self) -> None:
         self.id = secrets.token_bytes(ID_SIZE)
@@ -62,7 +66,7 @@ async def ask(
         cause = RetryReason.explain(reply.body[ID_SIZE:])
         raise UserError(f"{agent} cannot take the request now: {cause}", "Try again later")
     if reply.arg != Status.DONE:
-        raise UserError(
+        raise AaRefusedError(
             f"{agent} refused the request",
             "Evidence must be under 10 minutes old, and that AS's policy must let you ask",
         )

@@ -61,8 +61,18 @@ class RequestRefusedError(RequestFailedError):
     """The MS has refused the request, so repeating it will not help."""
 
 
+class UnknownRequestError(RequestFailedError):
+    """The MS is of a release that does not have this operation."""
+
+
 class OverQuotaError(RequestFailedError):
     """The MS works, but this subscriber has asked for too much."""
+
+
+_ERROR_TYPES: dict[int, type[RequestFailedError]] = {
+    Status.REFUSED: RequestRefusedError,
+    Status.UNKNOWN_OP: UnknownRequestError,
+}
 
 
 class BootstrapChange(Enum):
@@ -290,5 +300,5 @@ def _failure(op: Op, reply: Message) -> RequestFailedError:
         is_quota = reply.body == bytes([RetryReason.QUOTA])
         deferred = OverQuotaError if is_quota else RequestFailedError
         return deferred(cause, "Try later, or ask its operator")
-    error_type = RequestRefusedError if reply.status == Status.REFUSED else RequestFailedError
+    error_type = _ERROR_TYPES.get(reply.status, RequestFailedError)
     return error_type(f"the AS refused this host's request {op.name}", "Ask the AS's operator")

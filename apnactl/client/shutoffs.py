@@ -14,6 +14,7 @@ from apnactl.transport.connection import CloseReason, Connection
 from apnactl.transport.endpoint import Endpoint
 from apnactl.transport.identity import Credential, Identity
 from apnactl.transport.initiator import Call
+from apnactl.wire.certificate import Certificate
 from apnactl.wire.control import Notice, NoticeReason, Op
 from apnactl.wire.packet import Address, Packet, dotted
 from apnactl.wire.shutoff import ANY_EPHID, AaOp, ShutoffRequest
@@ -34,6 +35,7 @@ class Shutoffs:
         programs_on: Callable[[Connection], Iterable[str]],
     ) -> None:
         self.recent: deque[dict[str, object]] = deque(maxlen=_REMEMBERED)  # of our own EphIDs
+        self.on_shutoff: Callable[[int, Certificate], None] = lambda aid, recipient: None
         self._control_client = control_client
         self._endpoint = endpoint
         self._descriptors = descriptors
@@ -66,9 +68,8 @@ class Shutoffs:
         """
         request = ShutoffRequest.sign(packet, recipient.certificate, recipient.keys)
         aid, own = packet.source.aid, packet.destination.ephid
-        descriptor = self._descriptors.get(aid) or await self._descriptors.fetch(aid)
-        call = Call(await self._pool.acquire(), descriptor.aa_certificate)
-        await aa.ask(self._endpoint, call, AaOp.SHUTOFF, request.encode(), self._control_client.now)
+        await self.ask_aa(aid, AaOp.SHUTOFF, request.encode())
+        self.on_shutoff(aid, recipient.certificate)
         # No CLOSE is sent, which the peer would take as permission to connect again.
         for ended in [
             *self._endpoint.callers_at(own, packet.source),
@@ -76,6 +77,11 @@ class Shutoffs:
         ]:
             ended.abandon(CloseReason.SHUT_OFF, self._control_client.now())
         log.info("shut off EphID %s of AS %s", packet.source.ephid.hex(), dotted(aid))
+
+    async def ask_aa(self, aid: int, op: AaOp, body: bytes) -> None:
+        descriptor = self._descriptors.get(aid) or await self._descriptors.fetch(aid)
+        call = Call(await self._pool.acquire(), descriptor.aa_certificate)
+        await aa.ask(self._endpoint, call, op, body, self._control_client.now)
 
     def handle_notice(self, notice: Notice) -> None:
         if notice.reason == NoticeReason.REVOKED:

@@ -3,13 +3,13 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 from typing import NoReturn
 
 from apnactl.base.clock import NEVER
 from apnactl.client.bootstrap import Admission, bootstrap_with_failover
-from apnactl.client.control_client import Bootstrap, ControlClient
+from apnactl.client.control_client import Bootstrap, ControlClient, UnknownRequestError
 from apnactl.client.descriptor_cache import DescriptorCache
 from apnactl.client.registry_contact import RegistryContact
 from apnactl.crypto.ephid import EPHID_SIZE
@@ -47,6 +47,7 @@ class Upstream:
         self._failover_after = failover_after
         self._in_udp = in_udp
         self._answered_at = -NEVER
+        self._declared_as = b""
         self._problem: str | None = "it has not answered yet"
 
     @property
@@ -111,6 +112,13 @@ class Upstream:
         self.via = self.control_client.hid_fingerprint
         self._answered_at, self._problem = monotonic(), None
 
+    async def _declare(self) -> None:
+        """Says once for each HID that we block our clients, so the provider need not block all."""
+        if self._declared_as != (via := self.via):
+            with suppress(UnknownRequestError):  # a provider of release 0.1.0 blocks nobody
+                await self.control_client.request(Op.ACCESS_POINT)
+            self._declared_as = via
+
     async def _probe(self, on_strike: OnStrike) -> NoReturn:
         """Polls the provider for new strikes, which also shows whether it is up.
 
@@ -130,10 +138,13 @@ class Upstream:
                 has_more = False
                 log.error("%s", error)
 
+        with suppress(UserError):  # each probe tries again
+            await self._declare()
         while True:
             if not has_more:
                 await asyncio.sleep(interval)
             try:
+                await self._declare()
                 strikes = decode_strikes(await self.control_client.request(Op.STRIKES, latest))
                 self._answered_at = monotonic()
                 has_more, self._problem = len(strikes) == MAX_STRIKES_LISTED, None

@@ -9,6 +9,7 @@ from ipaddress import IPv4Address
 from apnactl.base.clock import Now
 from apnactl.base.rate_limit import RateLimiter
 from apnactl.control.aa.agent import MAX_CONNECTION_DURATION, AccountabilityAgent
+from apnactl.control.aa.blocks import Blocks
 from apnactl.control.aa.icmp_reporter import IcmpReporter
 from apnactl.control.as_provider import AsProvider
 from apnactl.control.metrics import DROPPED
@@ -90,6 +91,7 @@ class Dispatcher:
         self._service_host = service_host
         source = LocalSource(provider, service_host, prepare_call)
         self.ms = ManagementService(provider, source, link.send)
+        self.blocks = Blocks(provider, self.ms.link.notify)
         self._queue = RequestQueue(provider.store, self.ms)
         self._store = provider.store
         self._dns_per_host = RateLimiter(*DNS_PACKETS_PER_HOST)

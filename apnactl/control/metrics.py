@@ -34,7 +34,7 @@ LOST_WORKERS = Counter(
     "apna_management_lost_workers", "Workers of the MS that died or hung.", registry=REGISTRY
 )
 SANCTIONS = Counter("apna_sanctions", "Steps taken against senders.", ("step",), registry=REGISTRY)
-for _step in ("strike", "new_hid", "report", "suspension"):
+for _step in ("strike", "block", "new_hid", "slowing", "report", "suspension"):
     SANCTIONS.labels(_step)
 DISCOVERIES = Counter(
     "apna_discovery_lookups",

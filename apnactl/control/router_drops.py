@@ -54,7 +54,11 @@ class _RequestedErrors:
         source, destination = error.quoted
         is_abroad = error.type is IcmpType.UNREACHABLE and source.aid != destination.aid
         with contextlib.suppress(ProtocolError, TryLaterError):
-            if not is_abroad or (hid := self._dispatcher.host_of(source)) is None:
+            if errors.is_blocked_call(record):
+                if (hid := self._dispatcher.host_of(source)) is not None:
+                    self._dispatcher.blocks.refuse(hid, source.ephid, destination)
+                self._dispatcher.reporter.report(error, system_now())  # for hosts of release 0.1.0
+            elif not is_abroad or (hid := self._dispatcher.host_of(source)) is None:
                 self._dispatcher.reporter.report(error, system_now())
             elif (preparing := self._calls.prepare(destination.aid, hid)) is None:
                 self._report_unless_found(error)

@@ -1,4 +1,4 @@
-"""The six steps of the demo, each with real daemons and each checked."""
+"""The seven steps of the demo, each with real daemons and each checked."""
 
 import secrets
 import shutil
@@ -21,7 +21,7 @@ from apnactl.wire.packet import Packet, PacketType, dotted
 
 NAME = "server.apna.test"
 URL = f"http://{NAME}:8000/secret.txt"
-UNWANTED, WANTED = 9001, 9002  # UDP ports
+UNWANTED, WANTED, RETURNING, OPEN = range(9001, 9005)  # UDP ports
 _BURST = 20
 
 _MAP = """
@@ -48,7 +48,9 @@ def run() -> None:
             story.fetch()
             story.eavesdrop()
             story.forge()
-            story.trace(story.shut_off())
+            ephid = story.shut_off()
+            story.block()
+            story.trace(ephid)
         except TimeoutError:
             tell.check(False, "the network answers in time")
     tell.title(f"\nAll {tell.checks} checks passed, and the lab is gone.")
@@ -196,6 +198,38 @@ class _Story:
         self._tell.check(goes_on, "the client's other flow goes on")
         self._tell.check(self._curl() == self._file, "and so does curl")
         return sample.source.ephid.hex()
+
+    def block(self) -> None:
+        self._tell.step(
+            "A sender that keeps coming back is blocked",
+            "Each new socket has a new EphID, so the server cannot count to three. The client's AS "
+            "can, and then refuses this client's new calls to this server, and nothing else.",
+        )
+        sink, wanted_sink = self._listener(RETURNING), self._listener(OPEN)
+        wanted = self._flow_to(wanted_sink)
+        for _ in range(2):
+            self._flow_to(sink).send(b"me again")
+            _, (caller, _) = sink.recvfrom(64)  # the address that a log would show
+            done = probes.apnactl(self._server, "host", "shutoff", caller)
+            self._tell.command(
+                "server", f"apnactl host shutoff {caller}", done.stdout + done.stderr
+            )
+        blocks = report(self._router_a, "subscriber", "blocks")
+        self._tell.check(
+            [it["name"] for it in blocks] == ["client"], "after the third shutoff, AS A has a block"
+        )
+        self._tell.command("client", f"curl {URL}")
+        self._tell.check(self._curl() == b"", "the client's next call fails")
+        (told,) = eventually(lambda: report(self._client, "host", "status")["blocks"])
+        self._tell.check(
+            told["until"] == blocks[0]["until"],
+            f"it is told that {told['name']} has had it blocked until {told['until']}",
+        )
+        wanted.send(b"still here")
+        self._tell.check(
+            wanted_sink.recv(64) == b"still here",
+            "its open flow goes on, so the server cannot tell whose that is",
+        )
 
     def trace(self, ephid: str) -> None:
         self._tell.step(

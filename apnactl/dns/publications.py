@@ -5,6 +5,7 @@ A shutoff cannot touch the published EphID, so nobody can take a server off the 
 
 import asyncio
 import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from ipaddress import ip_address
 from typing import NoReturn
@@ -56,7 +57,9 @@ class Publications:
         zones: ZoneUpdater,
         application: Application,
         supply: EphidSupply | None,
+        on_credentials: Callable[[str, list[Credential]], None] = lambda name, credentials: None,
     ) -> None:
+        self._on_credentials = on_credentials
         self.problem: str | None = None
         self._published = published
         self._save = save
@@ -200,6 +203,7 @@ class Publications:
             self._services[name] = _Service(listener)
         service = self._services[name]
         self._listen(service.listener, credentials)
+        self._on_credentials(name, credentials)
         if self._control_client.now().monotonic >= service.renew_serving_at:
             (serving,) = await self._control_client.issue(Kind.SERVE, Lifetime.MEDIUM)
             now = self._control_client.now()
@@ -242,6 +246,7 @@ class Publications:
     def _stop_serving(self, name: str) -> None:
         if service := self._services.pop(name, None):
             self._listen(service.listener, [])
+            self._on_credentials(name, [])
             for connection in self._callers_of(service.listener):
                 connection.close(self._control_client.now())
 

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 from apnactl.base.clock import Now
 from apnactl.client.auto_shutoff import AutoShutoff
+from apnactl.client.blocks import Blocks
 from apnactl.client.bootstrap import Admission
 from apnactl.client.control_client import Bootstrap, BootstrapChange, ControlClient
 from apnactl.client.descriptor_cache import DescriptorCache
 from apnactl.client.dialler import Dialler
 from apnactl.client.echo import Echoes
 from apnactl.client.ephid_pool import pools_for
+from apnactl.client.links import Links
 from apnactl.client.shutoffs import Shutoffs
 from apnactl.dataplane import drops
 from apnactl.dataplane.flow_table import PROTOCOL_NAMES, Flow
@@ -113,6 +115,10 @@ class Agent:
             self._programs_on,
         )
 
+        self.blocks = Blocks(control_client, self._endpoint, self._name_called_by)
+        self.links = Links(config.state_dir, self.shutoffs.ask_aa, link.now)
+        self.shutoffs.on_shutoff = self.links.note_shutoff
+
         tunnel_alarm = Alarm(lambda: self.tunnel.run_timers(link.now()))
         meter = None
         if config.auto_shutoff:
@@ -143,11 +149,15 @@ class Agent:
             ZoneUpdater(config.dns, self.lookup.local_service),
             self.tunnel,
             self.pools.onetime,
+            self.links.note_credentials,
         )
         self.guards = self._endpoint.guards | self.tunnel.guards
 
     def dial(self, flow: Flow, now: Now) -> None:
         target = self._cached_certificate(flow)
+        if target and self.blocks.refuses(target.address):
+            self.tunnel.end(flow, CloseReason.BLOCKED, now)
+            return
         if target and self._dialler.connect_at_once(flow, target):
             return
         # Look for the program now, while its socket is still open.
@@ -160,7 +170,11 @@ class Agent:
     def report(self, flow: Flow, why: str) -> None:
         if flow.outgoing and not self.is_lookup(flow):
             name = self.name_of(flow) or dotted(self.addresses.v4(flow.ends.peer_address))
-            self.lookup.invalidate(name)
+            if why is CloseReason.BLOCKED:
+                called = self.lookup.cached_certificate(name)
+                why = self.blocks.explain(called.address if called else None)
+            else:
+                self.lookup.invalidate(name)
             to = f"{PROTOCOL_NAMES[flow.ends.protocol]} {name}:{flow.ends.peer_port}"
             self._failures.note(to, why, self.program_of(flow))
 
@@ -223,11 +237,16 @@ class Agent:
     def _handle_notice(self, notice: Notice) -> None:
         now, own = self.link.now(), notice.own_ephid
         if notice.reason == NoticeReason.ICMP:
-            error, sent_to = Icmp.decode(notice.icmp), Address(self.control_client.grant.aid, own)
+            error, sent_to = Icmp.decode(notice.detail), Address(self.control_client.grant.aid, own)
             if error.is_error and not self.echoes.receive(error, notice.peer.aid, sent_to):
                 self._endpoint.receive_error(error, notice.peer.aid, sent_to, now)
+        elif notice.reason == NoticeReason.BLOCKED:
+            self.blocks.handle_notice(notice)
         else:
             self.shutoffs.handle_notice(notice)
+
+    def _name_called_by(self, connection: Initiator) -> str | None:
+        return next(map(self.name_of, self.tunnel.flows.on(connection).values()), None)
 
     def _programs_on(self, connection: Connection) -> Iterator[str]:
         return filter(None, map(self.program_of, self.tunnel.flows.on(connection).values()))

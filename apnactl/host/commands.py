@@ -92,6 +92,7 @@ class Commands:
             "flows": len(agent.tunnel.flows),
             "published": [row["name"] for row in agent.publications.describe()],
             "recent_shutoffs": list(agent.shutoffs.recent),
+            "blocks": agent.blocks.describe(),
         }
 
     async def flows(self) -> list[Row]:

@@ -36,6 +36,7 @@ _WITHOUT_AN_AS: Row = {
     "flows": 0,
     "published": [],
     "recent_shutoffs": [],
+    "blocks": [],
 }
 
 
@@ -217,6 +218,11 @@ READINGS: list[Reading[Host]] = [
     ),
     Reading(
         "apna_host_flows", "Flows in the host's table.", lambda host: len(host.agent().tunnel.flows)
+    ),
+    Reading(
+        "apna_host_blocks",
+        "Servers to which the AS refuses this host's new calls.",
+        lambda host: len(host.agent().blocks.describe()),
     ),
     Reading(
         "apna_host_spare_ephids", "EphIDs fetched ahead.", lambda host: len(host.agent().pools.data)

@@ -115,7 +115,7 @@ class Service:
             await agent.publications.refresh()
             self._agent = agent
             settle(f"the host is ready in AS {dotted(agent.control_client.grant.aid)}")
-            parts = agent.control_client, *agent.pools.all, agent.publications
+            parts = agent.control_client, *agent.pools.all, agent.publications, agent.links
             await daemon.until_one_fails(*(part.maintain() for part in parts))
 
     async def _first_bootstrap(self, bootstrap: Bootstrap, tun: Tun, settle: Settle) -> Admission:

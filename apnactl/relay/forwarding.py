@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from apnactl.base.clock import seconds_until
 from apnactl.client.upstream import Upstream
+from apnactl.control.aa.blocks import Blocks
 from apnactl.control.ap_provider import ApProvider
 from apnactl.control.metrics import DROPPED
 from apnactl.control.ms.proxy import MsProxy
@@ -36,6 +37,7 @@ class Relay:
         self.packets = Counter({("egress", FORWARDED): 0, ("ingress", FORWARDED): 0})
         self.bytes = self.packets.copy()
         self.time_window = provider.store.policy.replay.egress
+        self._blocks = Blocks(provider, self.ms.link.notify)
         self._provider = provider
         self._table = table
         self._link_to = link_to
@@ -106,6 +108,10 @@ class Relay:
             return "revoked"
         if packet.time < entry.not_before or not entry.window.accept_counter(packet.ctr):
             return "replay"
+        if packet.type == PacketType.INIT and self._blocks.refuse(
+            info.hid, info.ephid, packet.destination
+        ):
+            return "blocked_call"
         if not is_control:
             return self._send_upstream(data, entry, client)
         try:

@@ -59,6 +59,7 @@ class CloseReason(StrEnum):
     FORGOTTEN = "the peer no longer knows the connection"
     REVOKED = "its EphID was revoked at this host's request"
     SHUT_OFF = "shut off"
+    BLOCKED = "this host's AS refuses its new calls to that server"
 
 
 class Application(Protocol):

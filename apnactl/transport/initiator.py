@@ -83,12 +83,20 @@ class Initiator(Connection):
         ping_at = min(self._ping_at, self._review_at)
         return min(self._handshake_at, ping_at, self._ping_lost_at, self._give_up_at)
 
+    @property
+    def was_answered(self) -> bool:
+        return self._token != NO_TOKEN
+
     def run_timers(self, now: Now) -> None:
         self._note_fast_path(now)
         if now.monotonic >= self._give_up_at:
             self.abandon(CloseReason.NO_ANSWER, now)
         elif now.monotonic >= min(self._handshake_at, self._ping_lost_at):
-            self._send_init(now)
+            if self._waits_for_spare(now):
+                self._handshake_at = now.monotonic + _ASK_FOR_SPARE_EVERY
+                self._ping_lost_at = NEVER
+            else:
+                self._send_init(now)
         elif now.monotonic >= self._ping_at:
             self._ping_lost_at = min(self._ping_lost_at, now.monotonic + limits.PING_TIMEOUT)
             self._ping_at = now.monotonic + limits.RETRY_INTERVAL
@@ -108,6 +116,12 @@ class Initiator(Connection):
         self._note_fast_path(now)
         if not self._attempts:
             self._ping_at = min(self._ping_at, now.monotonic + limits.RETRY_INTERVAL)
+            self.reschedule()
+
+    def repeat_init(self, own_ephid: bytes, now: Now) -> None:
+        """Sends a pending INIT again at once, since the router now lets this EphID's pass."""
+        if self._attempts and self.local.address.ephid == own_ephid:
+            self._send_init(now)
             self.reschedule()
 
     def move(self, now: Now) -> None:
@@ -143,10 +157,6 @@ class Initiator(Connection):
         return False
 
     def _send_init(self, now: Now) -> None:
-        if self._waits_for_spare(now):
-            self._handshake_at = now.monotonic + _ASK_FOR_SPARE_EVERY
-            self._ping_lost_at = NEVER
-            return
         self._drop_attempts(started_by=now.monotonic - limits.ATTEMPT_LIFETIME)
         self._ping_at = self._ping_lost_at = NEVER
         self._give_up_at = min(self._give_up_at, now.monotonic + limits.RESUME_TIMEOUT)
@@ -196,7 +206,7 @@ class Initiator(Connection):
         self._drop_attempts(started_by=NEVER)
         self._add_session(session, now)
         self._send_in(session)
-        if self._token != NO_TOKEN and not resumed:
+        if self.was_answered and not resumed:
             super().close(now, CloseReason.FORGOTTEN)
             return
 
@@ -263,7 +273,7 @@ class Initiator(Connection):
                 self._ping_at = min(self._ping_at, session.heard_at + limits.PING_AFTER)
 
     def _on_unreachable(self, now: Now) -> None:
-        if self._token == NO_TOKEN:
+        if not self.was_answered:
             self.abandon(CloseReason.UNREACHABLE, now)
         elif not self._attempts:  # the serving EphID may be gone while its host is still there
             self._handshake_at = min(self._handshake_at, now.monotonic + limits.RETRY_INTERVAL)

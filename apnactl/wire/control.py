@@ -39,6 +39,8 @@ class Op(IntEnum):
     DESCRIPTOR = 6
     NOTICE = 7
     STRIKES = 8
+    PASS = 9
+    ACCESS_POINT = 10
 
 
 class Status(IntEnum):
@@ -98,6 +100,8 @@ class NoticeReason(IntEnum):
     PAIR_BLOCKED = 2
     ICMP = 3
     BOOTSTRAP = 4  # an access point has moved the host to another provider
+    BLOCKED = 5
+    DESTINATION = 6  # to an access point, which counts shutoffs for each client
 
 
 class Message(NamedTuple):
@@ -213,10 +217,10 @@ class Notice(NamedTuple):
     reason: int
     own_ephid: bytes
     peer: Address  # its EphID is all zero if that whole AS is meant
-    icmp: bytes = b""
+    detail: bytes = b""  # an ICMP error, or what `blocks` defines
 
     def encode(self) -> bytes:
-        return _NOTICE.pack(self.reason, self.own_ephid, *self.peer) + self.icmp
+        return _NOTICE.pack(self.reason, self.own_ephid, *self.peer) + self.detail
 
     @classmethod
     def decode(cls, data: bytes) -> Self:

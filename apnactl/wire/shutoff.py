@@ -20,6 +20,7 @@ class AaOp(IntEnum):
     SHUTOFF = 1
     REPORT = 2
     DESCRIPTOR = 3
+    LINK = 4
 
 
 class Requester(Enum):

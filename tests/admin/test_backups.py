@@ -11,7 +11,7 @@ from apnactl.control.subscribers import accounts
 from apnactl.crypto.ephid import Kind
 from apnactl.errors import UserError
 from apnactl.store import backup
-from apnactl.store.records import Services
+from apnactl.store.records import Services, Tally
 from tests.support.backups import read_backup
 
 
@@ -133,6 +133,18 @@ def test_a_subscriber_who_is_newer_than_the_backup_stays_suspended(sh, tmp_path)
     assert sh.json("as", "restore", file, "--replace")["kept"]["suspensions"] == 1
     with sh.store() as store:
         assert accounts.sign_in(store, "eve", None, bytes(32), 0).suspended
+
+
+def test_a_block_that_is_newer_than_the_backup_stays_until_a_pardon_or_removal(sh, tmp_path):
+    sh("subscriber", "add", "eve")
+    sh("as", "backup", file := tmp_path / "backup")
+    for ending in ("pardon", "remove"):
+        with sh.store() as store:
+            store.put(Tally("eve", 7, bytes(16), 2**32, until=2**32 - 1))
+        sh("as", "restore", file, "--replace")
+        assert [it["name"] for it in sh.json("subscriber", "blocks")] == ["eve"]
+        sh("subscriber", ending, "eve")
+        assert sh.json("subscriber", "blocks") == []
 
 
 def test_a_restore_over_a_damaged_store_keeps_the_root_key_that_is_there(sh, tmp_path):

@@ -8,12 +8,15 @@ from tempfile import TemporaryDirectory
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from apnactl.isp import config as as_config
+from apnactl.isp.state import open_store
 from apnactl.lab import probes
 from apnactl.lab.lab import Lab
 from apnactl.lab.probes import ask
 from apnactl.lab.rpki import Rpki
 from apnactl.lab.waiting import eventually
 from apnactl.router import inspection
+from apnactl.store.records import Tally
 from apnactl.wire.packet import Address, Packet, PacketType
 from tests.compatibility.release import clock_at, put_on_etcd
 from tests.support import reference
@@ -114,7 +117,12 @@ class Tour:
     def at_the_router(self):
         self.run("router-a", "as status")
         self.run("router-a", "router health")
-        self.run("router-a", "router top", "-c1", "-i0.1")
+        with self.lab["client"].spawn("ping", NAME, "-i0.05", stdout=subprocess.DEVNULL) as ping:
+            try:
+                eventually(lambda: self.run("router-a", "subscriber top", "--seconds=0.5"), 30)
+                self.run("router-a", "router top", "-c1", "-i0.5")
+            finally:
+                ping.terminate()
         self.note("router monitor", monitored_drop(self.lab))
         for table in inspection.TABLES:
             node = "router-b" if table == "blocked_pairs" else "router-a"
@@ -135,6 +143,10 @@ class Tour:
         self.run("router-a", "ephid revoke", self.facts["sending"])
         self.run("router-a", "subscriber import", "-", stdin="name\nimported\n")
         self.run("router-a", "subscriber set", "imported", "--class=business")
+        with open_store(as_config.load(self.lab["router-a"].config)) as store:
+            store.put(Tally("imported", 7, bytes(16), 2**31, until=2**31))
+        self.run("router-a", "subscriber blocks")
+        self.run("router-a", "subscriber unblock", "imported")
         for verb in ("suspend", "resume", "pardon", "remove"):
             self.run("router-a", f"subscriber {verb}", "client" if verb != "remove" else "imported")
         self.run("router-a", "policy check", self.place / "policy.toml")

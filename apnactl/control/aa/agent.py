@@ -2,13 +2,13 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
 from apnactl.base.clock import Now, has_passed, unix_time
 from apnactl.base.rate_limit import Guards, RateLimiter
 from apnactl.control.aa import sanctions
+from apnactl.control.aa.blocks import Blocks, Notify
 from apnactl.control.answers import Answer, DeclinedError, TryLaterError, answer
 from apnactl.control.as_provider import AsProvider
 from apnactl.control.keys.authority import own_descriptor
@@ -21,10 +21,21 @@ from apnactl.crypto.mac import HostKeys, has_valid_mac
 from apnactl.errors import ProtocolError
 from apnactl.policy import Terms
 from apnactl.runtime.daemon import Background
-from apnactl.store.records import Binding, BlockedPair, Host, RetiredKey, Revocation, Strike
+from apnactl.store.records import (
+    Binding,
+    BlockedPair,
+    Expiring,
+    Host,
+    RetiredKey,
+    Revocation,
+    Strike,
+)
 from apnactl.transport.connection import CloseReason, Connection
 from apnactl.transport.shares import NO_HINTS, HostHints, PerAsLimiter
+from apnactl.wire.blocks import LinkRequest
+from apnactl.wire.certificate import Certificate
 from apnactl.wire.control import Notice, NoticeReason, RetryReason, Status
+from apnactl.wire.descriptor import UnknownIssuerError
 from apnactl.wire.frames import ID_SIZE, Frame, FrameType
 from apnactl.wire.icmp import Icmp, IcmpType
 from apnactl.wire.packet import Address, PacketType, dotted
@@ -44,8 +55,6 @@ MAX_OPEN_REQUESTS = 4096
 _ROUTERS_TIMEOUT = 8  # seconds; a dead router is no longer waited for by then
 
 _ECHO_REPLY = IcmpType.ECHO_REPLY.to_bytes(2)[:1]
-
-Notify = Callable[[int, Notice, Now], None]
 
 
 class ShutoffRules:
@@ -109,6 +118,7 @@ class AccountabilityAgent:
         self._per_aid = PerAsLimiter(*REQUESTS_PER_AID, hints)
         self._onetime = RateLimiter(*ONETIME_SHUTOFFS)
         self._rules = ShutoffRules(provider, notify)
+        self._blocks = Blocks(provider, notify)
         self._failures = RateLimiter(*FAILURES_PER_EPHID)
         self._open: set[tuple[Address, bytes]] = set()  # callers and the ids of their requests
         self._requests = Background()
@@ -152,21 +162,43 @@ class AccountabilityAgent:
         has_failed_too_often = self._failures.available(caller, now.monotonic) < 1
         if has_failed_too_often or not self._per_aid.admits(caller, now.monotonic):
             raise TryLaterError(RetryReason.BUSY)
-        with self._per_aid.charging_time(caller, now.monotonic):
-            if op != AaOp.SHUTOFF:
+        if op == AaOp.SHUTOFF:
+            await self._perform_shutoff(data, caller, now)
+        elif op == AaOp.LINK:
+            await self._link(data, caller, now)
+        else:
+            with self._per_aid.charging_time(caller, now.monotonic):
                 return self._answer_without_write(op, data, caller, now)
+        return b""
+
+    async def _perform_shutoff(self, data: bytes, caller: Address, now: Now) -> None:
+        with self._per_aid.charging_time(caller, now.monotonic):
             request, source, subscriber = self._verify(data, caller, now)
+        # Both go into one commit, so that a block is in force before the sender can call again.
+        steps, aid = [], request.requester.address.aid
+        if subscriber and _is_of_a_call(request, source.kind):
+            ephid, called = request.evidence.source.ephid, [_expiring(request.requester, now)]
+            steps.append(self._blocks.count(subscriber, ephid, aid, called))
         if not has_passed(source.expires, now.unix) and self._store.get(Host, source.hid):
-            await self._shut_off(request, source, self._provider.terms_of(subscriber), now)
+            steps.append(self._shut_off(request, source, self._provider.terms_of(subscriber), now))
+        await asyncio.gather(*steps)
         # The strike counts even if the EphID can no longer send, or a new HID would be a way out.
-        aid = request.requester.address.aid
         if subscriber and self._rules.earns_strike(
             source.kind, subscriber, aid, now, is_unprovoked=_is_unprovoked(request)
         ):
             strike = Strike(request.evidence.source.ephid, aid, int(now.unix))
             await self._provider.writer.commit(sanctions.strike, subscriber, strike)
         await self._provider.wait_for_routers(_ROUTERS_TIMEOUT)
-        return b""
+
+    async def _link(self, data: bytes, caller: Address, now: Now) -> None:
+        with self._per_aid.charging_time(caller, now.monotonic):
+            request, own_aid = LinkRequest.decode(data), own_descriptor(self._store).aid
+            try:
+                request.verify(own_aid, partial(trust.descriptor_of, self._store), now.unix)
+            except UnknownIssuerError:  # we may yet learn of a new key set
+                raise TryLaterError(RetryReason.DISCOVERY) from None
+        aid = request.certificates[0].address.aid
+        await self._blocks.link(aid, [_expiring(it, now) for it in request.certificates])
 
     def _answer_without_write(self, op: int, data: bytes, caller: Address, now: Now) -> bytes:
         if op == AaOp.DESCRIPTOR:
@@ -253,6 +285,19 @@ class AccountabilityAgent:
         if asked_by_aa:
             return whole_as
         raise TryLaterError(RetryReason.BUSY)
+
+
+def _is_of_a_call(request: ShutoffRequest, source: Kind) -> bool:
+    """Returns whether a server complains of a call to itself, the only thing that a block stops."""
+    return (
+        request.role is Requester.RECIPIENT
+        and request.requester.kind is Kind.RECEIVE
+        and (request.evidence.type, source) == (PacketType.INIT, Kind.DATA)
+    )
+
+
+def _expiring(certificate: Certificate, now: Now) -> Expiring:
+    return Expiring(certificate.address.ephid, unix_time(certificate.expires, now.unix))
 
 
 def _is_unprovoked(request: ShutoffRequest) -> bool:

@@ -9,15 +9,17 @@ import logging
 
 from msgspec.structs import replace
 
-from apnactl.base.clock import Now
+from apnactl.base.clock import Now, unix_time
 from apnactl.client.upstream import Upstream
 from apnactl.control.aa import sanctions
-from apnactl.control.aa.agent import Notify, ShutoffRules
+from apnactl.control.aa.agent import ShutoffRules
+from apnactl.control.aa.blocks import Blocks, Notify
 from apnactl.control.ap_provider import ApProvider
 from apnactl.crypto.ephid import Kind
 from apnactl.runtime.daemon import Background
-from apnactl.store.records import Binding, EphidInfo, Strike
+from apnactl.store.records import Binding, EphidInfo, Expiring, Strike
 from apnactl.store.store import Store
+from apnactl.wire.blocks import decode_destination
 from apnactl.wire.control import Notice, NoticeReason
 from apnactl.wire.packet import Address, dotted
 from apnactl.wire.shutoff import ANY_EPHID
@@ -33,12 +35,18 @@ class ShutoffAttribution:
         self._store = provider.store
         self._notify = notify
         self._rules = ShutoffRules(provider, notify)
+        self._blocks = Blocks(provider, notify)
         self._notices = Background()
         self._lock = asyncio.Lock()  # a notice and a strike can be about the same EphID
 
     def notice_received(self, upstream: Upstream, notice: Notice) -> None:
         """Passes an upstream's notice on to the client, and applies it if it is a shutoff."""
         info = self._store.get(EphidInfo, notice.own_ephid)
+        if notice.reason == NoticeReason.DESTINATION:
+            ephids = decode_destination(notice.detail)
+            if ephids and len(self._notices) < MAX_WAITING_NOTICES:
+                self._notices.start(self._count(info, notice.peer.aid, ephids))
+            return
         if info is None or info.via != upstream.via:
             return
         if notice.reason not in (NoticeReason.REVOKED, NoticeReason.PAIR_BLOCKED):
@@ -62,6 +70,18 @@ class ShutoffAttribution:
                 name, by = self._client_of(info), dotted(aid)
                 log.warning("EphID %s of client %r was blamed by AS %s", ephid.hex(), name, by)
             await self._strike(info, aid, now)
+
+    async def _count(
+        self, info: EphidInfo | None, aid: int, named: list[tuple[bytes, int]]
+    ) -> None:
+        """Counts a destination's shutoff against a client, or only learns of its further EphIDs."""
+        async with self._lock:
+            unix = self._provider.now().unix
+            ephids = [Expiring(ephid, unix_time(expires, unix)) for ephid, expires in named]
+            if info and (name := self._client_of(info)):
+                await self._blocks.count(name, info.ephid, aid, ephids)
+            else:
+                await self._blocks.link(aid, ephids)
 
     async def _apply_notice(self, notice: Notice) -> None:
         async with self._lock:

@@ -18,6 +18,7 @@ from apnactl.crypto.ephid import EPHID_SIZE, Kind
 from apnactl.errors import UserError
 from apnactl.store.records import EphidInfo, Host
 from apnactl.transport.identity import Sender
+from apnactl.wire.blocks import PassRequest
 from apnactl.wire.control import IssueRequest, Op, RetryReason, Status, decode_certificates
 from apnactl.wire.packet import Address
 from apnactl.wire.shutoff import ANY_EPHID
@@ -77,6 +78,13 @@ class MsProxy:
             if cached := descriptors.get(aid):
                 return cached.encoded
             raise _error_for_client(error) from None
+
+    async def pass_on(self, call: HostRequest, request: PassRequest, now: Now) -> None:
+        infos = (self._provider.store.get(EphidInfo, it) for it in request.own_ephids)
+        own = [it.ephid for it in infos if it and it.hid == call.host.hid]
+        await _forward(
+            self._upstream_of(call.host), Op.PASS, request._replace(own_ephids=own).encode()
+        )
 
     def _upstream_of(self, host: Host) -> Upstream:
         upstream = self._provider.upstream_of(host)

@@ -10,9 +10,11 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Protocol
 
+from msgspec.structs import replace
+
 from apnactl.base.clock import Now, has_passed, wire_time
 from apnactl.base.reader import Reader
-from apnactl.control.aa import sanctions
+from apnactl.control.aa import sanctions, tallies
 from apnactl.control.answers import FAILURES, Answer, DeclinedError, answer_to
 from apnactl.control.as_provider import AsProvider
 from apnactl.control.metrics import count_answer
@@ -24,14 +26,16 @@ from apnactl.control.provider import Provider
 from apnactl.control.service_host import ServiceHost
 from apnactl.crypto.ephid import Kind
 from apnactl.errors import ProtocolError
-from apnactl.store.records import Host
+from apnactl.store.records import Host, Subscriber
+from apnactl.store.store import Store
 from apnactl.transport.identity import Sender
+from apnactl.wire.blocks import PassRequest
 from apnactl.wire.control import IssueRequest, Notice, NoticeReason, Op, RetryReason, Status
 from apnactl.wire.packet import Address, Packet
 from apnactl.wire.shutoff import ANY_EPHID
 
 _ROUTERS_TIMEOUT = 2  # seconds
-_WRITES = frozenset((Op.REVOKE, Op.RENEW))
+_WRITES = frozenset((Op.REVOKE, Op.RENEW, Op.PASS, Op.ACCESS_POINT))
 _NO_PEER = Address(0, ANY_EPHID)
 
 # The body of the reply, an order for certificates, a coroutine that returns the body, or a function
@@ -66,6 +70,9 @@ class EphidSource(Protocol):
 
     def descriptor(self, call: HostRequest, aid: int, now: Now) -> Outcome: ...
 
+    async def pass_on(self, call: HostRequest, request: PassRequest, now: Now) -> None:
+        """Asks a remote source for the same passes, since the block may be its own."""
+
 
 class ManagementService:
     def __init__(
@@ -83,6 +90,8 @@ class ManagementService:
             Op.RENEW: self._renew,
             Op.DESCRIPTOR: self._descriptor,
             Op.STRIKES: self._strikes,
+            Op.PASS: self._pass,
+            Op.ACCESS_POINT: self._access_point,
         }
 
     def receive(self, packet: Packet, now: Now) -> Approved | None:
@@ -167,6 +176,27 @@ class ManagementService:
         store = self._provider.store
         return sanctions.listed_after(store, call.host.subscriber, call.request.body)
 
+    async def _pass(self, call: HostRequest, now: Now) -> bytes:
+        request, name = PassRequest.decode(call.request.body), call.host.subscriber
+        if tallies.running_block(self._provider.store, name, request.called, now.unix):
+            wanted = self._validator.passes(call.host, request, now)
+            if tally := await self._provider.writer.commit(
+                tallies.grant_passes, name, request.called, wanted, now.unix
+            ):
+                self._provider.sync_maps(tally)
+        await self._source.pass_on(call, request, now)
+        return b""
+
+    async def _access_point(self, call: HostRequest, now: Now) -> bytes:
+        if not self._provider.store.require(Subscriber, call.host.subscriber).is_access_point:
+            await self._provider.writer.commit(_note_access_point, call.host)
+        return b""
+
+
+def _note_access_point(store: Store, host: Host) -> None:
+    if subscriber := store.get(Subscriber, host.subscriber):
+        store.put(replace(subscriber, access_point_hid=host.hid))
+
 
 def _unknown_operation(call: HostRequest, now: Now) -> bytes:
     raise DeclinedError(Status.UNKNOWN_OP)
@@ -213,6 +243,9 @@ class LocalSource:
         if preparing := self._prepare_call(aid, call.host.hid):
             return partial(self._descriptor_after, preparing, aid)
         return self._stored_descriptor(aid, now)
+
+    async def pass_on(self, call: HostRequest, request: PassRequest, now: Now) -> None:
+        """Does nothing, because an AS has no provider."""
 
     async def _descriptor_after(self, preparing: Awaitable[None], aid: int) -> bytes:
         await asyncio.shield(preparing)

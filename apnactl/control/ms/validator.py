@@ -12,7 +12,8 @@ from apnactl.control.provider import Provider
 from apnactl.crypto.ephid import EPHID_SIZE, Contents, Kind
 from apnactl.crypto.primitives import KEY_SIZE
 from apnactl.errors import ProtocolError
-from apnactl.store.records import Host, Revocation
+from apnactl.store.records import Expiring, Host, Revocation
+from apnactl.wire.blocks import PassRequest
 from apnactl.wire.certificate import PublicKeys
 from apnactl.wire.control import MAX_BARE_COUNT, MAX_REVOKE_COUNT, IssueRequest, Lifetime, Status
 
@@ -71,6 +72,16 @@ class RequestValidator:
             for ephid, expires in expiries.items()
             if expires > now.unix
         ]
+
+    def passes(self, host: Host, request: PassRequest, now: Now) -> list[Expiring]:
+        """Leaves out what is not the host's own EphID, silently, so that no tag can be guessed."""
+        own = []
+        for ephid in request.own_ephids:
+            with suppress(DeclinedError):
+                own.append(
+                    Expiring(ephid, unix_time(self._open_own(host, ephid).expires, now.unix))
+                )
+        return own
 
     def renew(self, host: Host, now: Now) -> None:
         self._spend(host, QuotaKind.RENEWALS, 1, now)

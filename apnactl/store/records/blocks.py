@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from msgspec import field
+
 from apnactl.store.records.base import Record
 
 
@@ -53,11 +55,11 @@ class Tally(Record, frozen=True):
     aid: int
     destination: bytes
     keep_until: int
-    shutoffs: list[Expiring] = []  # each EphID that has counted, and until when it does
+    shutoffs: list[Expiring] = field(default_factory=list)  # each counts until it expires
     counted: int = 0  # how many of the latest count towards the next block
     blocks: int = 0  # how many there have been
     until: int = 0  # when the latest ends
-    passes: list[Expiring] = []  # the EphIDs of open flows, which may still send INITs there
+    passes: list[Expiring] = field(default_factory=list)  # the EphIDs of open flows
 
     @property
     def delete_at(self) -> int:

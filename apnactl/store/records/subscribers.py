@@ -23,6 +23,11 @@ class Subscriber(Record, frozen=True):
     new_hids_until: float = 0  # up to when its quota of them is spent
     served_by: int = 0  # the machine whose MS counts its other quotas
     moved: float = 0
+    access_point_hid: int = 0  # the HID under which it has said that it is an access point
+
+    @property
+    def is_access_point(self) -> bool:
+        return self.hid == self.access_point_hid
 
 
 class Login(Record, frozen=True):
