@@ -11,6 +11,8 @@ _Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "ciphers and hashes re
 /* The compiler must read a map again after this. The verifier knows nothing of what is read there,
  * so the paths by which it was written become one. */
 #define FORGET_MEMORY() asm volatile("" : : : "memory")
+/* What depends on this condition is laid out of the way of the usual path. */
+#define SELDOM(condition) __builtin_expect(!!(condition), 0)
 
 #define CPU_CACHE_LINE 64
 

@@ -1,12 +1,14 @@
 /* Egress: a packet is forwarded only if we can attribute it to the host that sent it. */
 #pragma once
 #include "blocks.h"
+#include "census.h"
 #include "ephid.h"
 #include "forward.h"
 #include "icmp_notify.h"
 #include "ingress.h"
 #include "kinds.h"
 #include "mac.h"
+#include "meter.h"
 #include "replay.h"
 #include "revocation.h"
 #include "tags.h"
@@ -29,6 +31,18 @@ INLINE bool comes_by_detour(const struct outer *outer)
     return !is_ipv6(outer->source) && siblings.lookup(&source);
 }
 
+/* It comes after the replay filter, so that nobody can use up a host's rate with copies. */
+INLINE enum verdict restrain_and_count(const struct packet *p, const struct host *host)
+{
+    if (host->flags & HAS_BLOCKS)
+        CHECK(check_call(p, host->hid));
+    if (host->flags & HAS_LIMIT)
+        CHECK(check_rate(p, host->hid));
+    count_host(p, host->hid);
+    count_peer(p, p->apna->dst_aid, EGRESS);
+    return OK;
+}
+
 INLINE enum verdict check_sender(const struct packet *p, const struct outer *outer,
                                  struct flow_cache_entry *cached, struct contents *source)
 {
@@ -47,7 +61,12 @@ INLINE enum verdict check_sender(const struct packet *p, const struct outer *out
     CHECK(check_not_revoked(host, &p->apna->src_ephid));
     CHECK(check_not_blocked(p, source->kind));
     CHECK(check_not_replayed(p, hash_of_block(p, &cached->block)));
-    return host->flags & HAS_BLOCKS ? check_call(p, source->hid) : OK;
+
+    /* One branch spares most packets the rest. */
+    u64 is_needed = (host->flags & (HAS_BLOCKS | HAS_LIMIT)) | census_times(p);
+
+    OPAQUE(is_needed);
+    return SELDOM(is_needed) ? restrain_and_count(p, host) : OK;
 }
 
 /* Only an echo request keeps a hop limit of its own, which is what traceroute needs. */

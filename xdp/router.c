@@ -3,6 +3,7 @@
  * A packet's side comes from its device and its VLAN, so nothing else in it can choose its
  * direction. What is not for the router goes on to Linux untouched: without a hop tag, no AS and no
  * host accepts it as APNA. */
+#include "census.h"
 #include "egress.h"
 #include "ingress.h"
 #include "losses.h"
@@ -22,6 +23,8 @@ INLINE enum verdict check_and_forward(struct packet *p, const struct outer *oute
     CHECK(unwrap(p, outer));
     CHECK(check_in_sync(p));
     CHECK(direction == EGRESS ? egress(p, outer, encap) : ingress(p, encap));
+    if (direction == INGRESS && SELDOM(p->settings->census_until[OF_PEERS]))
+        count_peer(p, p->apna->src_aid, INGRESS);
     return forward(p, encap);
 }
 

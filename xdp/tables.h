@@ -9,6 +9,8 @@
 
 enum side { INSIDE, OUTSIDE, BOTH, NEITHER, UNKNOWN_VLAN };
 
+enum census { OF_HOSTS, OF_PEERS, CENSUSES };
+
 struct settings {
     s64 clock_offset; /* Unix time less the monotonic clock, in nanoseconds */
     struct siphash_key replay_key;
@@ -31,6 +33,7 @@ struct settings {
     u32 service_ifindex;
     __be32 detour; /* another router of the AS, which sends what we have no way out for */
     u32 always_detours;
+    u32 census_until[CENSUSES]; /* 0 for none; commands write these, and the daemon the rest */
 };
 
 struct ephid_key {
@@ -41,7 +44,7 @@ struct ephid_key {
 };
 
 /* Each spares the packets of a host without it a look-up in some table. */
-enum host_flag { HAS_REVOCATIONS = 1, HAS_BLOCKS = 2 };
+enum host_flag { HAS_REVOCATIONS = 1, HAS_BLOCKS = 2, HAS_LIMIT = 4 };
 
 /* One line of the CPU's cache. */
 struct host {
@@ -87,7 +90,7 @@ struct peer_key {
     u32 origin;
 };
 
-BPF_ARRAY(settings, struct settings, 1);
+BPF_F_TABLE("array", u32, struct settings, settings, 1, BPF_F_MMAPABLE);
 BPF_ARRAY(aes_tables, struct aes_tables, 1);
 BPF_ARRAY(ephid_keys, struct ephid_key, 4);
 /* Indexed by the low bits of the HID. An array that can be mapped begins on a page, so no entry

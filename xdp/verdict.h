@@ -35,6 +35,7 @@ enum verdict {
     OUT_OF_SYNC,
     LOST,
     BLOCKED_CALL,
+    RATE_LIMITED,
 };
 
 /* A check returns OK or its reason to drop. A packet that passes them all is forwarded. */

@@ -18,7 +18,7 @@ from apnactl.capture.packets import find_apna
 from apnactl.cli.common import note, show
 from apnactl.errors import UserError
 from apnactl.isp.config import AsConfig
-from apnactl.router import inspection
+from apnactl.router import census, inspection, layout
 from apnactl.router.samples import Sample
 from apnactl.runtime import files
 from apnactl.runtime.clock import iso
@@ -27,6 +27,7 @@ from apnactl.wire.packet import dotted
 
 _ETHERNET = 1
 _SEARCHED_PER_SECOND = 10_000  # samples, when the filter needs fields that XDP does not match
+_BUSIEST_PEERS = 10  # in each direction
 _LINE = (
     "{time} {interface} {direction} {verdict}  {src_aid} {src_ephid} > {dst_aid} {dst_ephid}"
     "  {length} bytes from {outer_src}"
@@ -64,16 +65,20 @@ def monitor(
 
 
 def top(config: AsConfig, interval: float, count: int | None, as_json: bool) -> None:
-    with routers.running(config) as datapath, suppress(KeyboardInterrupt):
+    with (
+        routers.running(config) as datapath,
+        suppress(KeyboardInterrupt),
+        census.taking(datapath, census.Of.PEERS, config.run_dir) as peers,
+    ):
 
         def read() -> tuple[float, dict[tuple[str, str], int], dict[tuple[str, str], int]]:
             return time.monotonic(), datapath.counters("packets"), datapath.counters("bytes")
 
         then, old_packets, old_bytes = read()
         for _ in itertools.islice(itertools.count(), count):
-            time.sleep(interval)
+            busiest = _busiest(peers.measure(interval))
             now, packets, sizes = read()
-            rows = [
+            rows: list[dict[str, object]] = [
                 {
                     "direction": key[0],
                     "verdict": key[1],
@@ -87,8 +92,32 @@ def top(config: AsConfig, interval: float, count: int | None, as_json: bool) -> 
             then, old_packets, old_bytes = now, packets, sizes
             if sys.stdout.isatty() and not as_json:
                 print(f"\x1b[H\x1b[2JAS {config.aid} at {iso(time.time())}\n")
-            show(rows, False, json.dumps(rows) if as_json else None)
+            _show_rates(rows, busiest, as_json)
             sys.stdout.flush()
+
+
+def _busiest(rates: list[census.Rate]) -> dict[object, list[dict[str, object]]]:
+    found: dict[object, list[dict[str, object]]] = {it: [] for it in layout.DIRECTIONS}
+    for bits, packets, aid, direction in rates:
+        if len(found[direction]) < _BUSIEST_PEERS:
+            row = {"aid": dotted(aid), "packets_per_second": packets, "bits_per_second": bits}
+            found[direction].append(row)
+    return found
+
+
+def _show_rates(
+    rows: list[dict[str, object]], busiest: dict[object, list[dict[str, object]]], as_json: bool
+) -> None:
+    if as_json:
+        for row in rows:
+            if row["verdict"] == "forwarded":
+                row["peers"] = busiest[row["direction"]]
+        show(rows, False, json.dumps(rows))
+        return
+    show(rows, False)
+    if peers := [{"direction": way, **it} for way, found in busiest.items() for it in found]:
+        print()
+        show(peers, False)
 
 
 def _drops(

@@ -145,7 +145,7 @@ def top(
     config: Config = AS_CONFIG,
     as_json: Json = False,
 ) -> None:
-    """Show live rates by verdict. With --json, print one line for each interval."""
+    """Show live rates by verdict, and the busiest peers. With --json, one line per interval."""
     from apnactl.cli import live
 
     live.top(_as_root(config), interval, count, as_json)

@@ -8,12 +8,14 @@ from msgspec.structs import replace
 from apnactl import policy
 from apnactl.control import audit
 from apnactl.control.audit import Act
+from apnactl.control.subscribers import accounts, hosts
 from apnactl.control.trusted_time import not_before
 from apnactl.errors import UserError
 from apnactl.policy import Policy
 from apnactl.runtime import config
 from apnactl.store.records import (
     AppliedPolicy,
+    Authority,
     Binding,
     EphidInfo,
     EphidKey,
@@ -48,6 +50,11 @@ def check(store: Store, text: str, path: Path) -> list[Difference]:
     """Returns what the policy would change. It is refused if it lacks a class that is in use."""
     policy.parse(text, path)  # so that a mistake is reported with its line in the file
     old, new = store.policy, policy.parse(_as_stored(store, text).text, path)
+    if _limits_a_rate(new) and not store.count(Authority):
+        raise UserError(
+            f"{path} sets quotas.megabits_per_second, which an access point cannot enforce",
+            "Remove the key, and shape the clients' link with `tc` instead",
+        )
     if dropped := old.classes.keys() - new.classes.keys():
         for subscriber in store.scan(Subscriber):
             if subscriber.class_name in dropped:
@@ -61,6 +68,8 @@ def check(store: Store, text: str, path: Path) -> list[Difference]:
 def apply(store: Store, text: str, path: Path, act: Act) -> list[Difference]:
     """Stores the policy with an audit entry, and returns what it has changed."""
     changed = check(store, text, path)
+    if _limits_a_rate(policy.parse(text, path)) and not _limits_a_rate(store.policy):
+        _give_hosts_their_classes(store)
     with store.transaction():
         has_issued = store.count(Services) > 0
         earlier_until = store.latest_expiry(not_before(store, act.unix)) if has_issued else 0
@@ -74,6 +83,26 @@ def apply(store: Store, text: str, path: Path, act: Act) -> list[Difference]:
     if any(key.endswith("retention") for key, *_ in changed):
         _apply_retention(store)
     return changed
+
+
+def _limits_a_rate(current: Policy) -> bool:
+    return any(it.quotas.megabits_per_second for it in (current, *current.classes.values()))
+
+
+def _give_hosts_their_classes(store: Store) -> None:
+    """Completes the hosts that release 0.1.0 admitted, whose records name no class."""
+    names = [
+        it.name
+        for it in store.scan(Subscriber)
+        if it.class_name != policy.DEFAULT_CLASS
+        and (host := hosts.of(store, it))
+        and host.class_name != it.class_name
+    ]
+    for first in range(0, len(names), store.max_batch):
+        with store.transaction():
+            for name in names[first : first + store.max_batch]:
+                if subscriber := store.get(Subscriber, name):
+                    accounts.with_class(store, subscriber, subscriber.class_name)
 
 
 def _as_stored(store: Store, text: str) -> AppliedPolicy:

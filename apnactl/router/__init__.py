@@ -17,10 +17,11 @@ The other modules each serve one of those:
   running router up to date.
 - Tables: `host_table` and `umac_table` make the hosts' entries for `sync`. `peer_table` decides
   which peers are in force, `peering` derives their keys, and `peer_maps` writes their entries.
+  `block_table` holds the lasting blocks. `limit_table` decides hosts' rates, which `meters` writes.
 - Ports: `topology` finds the NICs under each port, `port_table` writes them to the maps, and
   `attachment` attaches the program, by what `drivers` and `features` know of a NIC.
 - Routes: `routes` asks the program where it would send a packet, `peer_routes` does so for a sample
   of the peers, and `health` judges the answers. An `outlet` is a service's way to the router.
 - Reports: `counters`, `ring` and `samples` read what the program writes, and `losses` and
-  `port_drops` count the frames that a driver drops.
+  `port_drops` count the frames that a driver drops. A `census` finds the busiest hosts or peers.
 """

@@ -2,6 +2,7 @@
 
 import ctypes
 import errno
+import mmap
 import os
 import platform
 import struct
@@ -138,6 +139,10 @@ class Map(_Object):
     def kind(self) -> MapKind:
         layout = "I4x4I"
         return MapKind._make((*struct.unpack(layout, self._info(layout)), self.name))
+
+    def mapped(self) -> mmap.mmap:
+        """Returns the values of an array that can be mapped, as shared memory."""
+        return mmap.mmap(self.fd, self._value_size * self.capacity)
 
     def get(self, key: bytes) -> bytes | None:
         """Returns the value or None.

@@ -28,7 +28,7 @@ TRACERS = {
 }
 _DAY = 86400
 _MAPS = (
-    "blocks", "passes",
+    "blocks", "host_census", "meters", "passes", "peer_census",
     "device_losses", "last_batch", "last_sent", "nat_sources", "strangers", "tracing",
     "aes_tables", "blocked_pairs", "ephid_keys", "host_info", "icmp_requests", "peer_keys", "peers",
     "replay_filter", "revoked_ids", "settings", "siblings", "suspects", "umac_keys", "unresolved",

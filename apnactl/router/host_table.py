@@ -2,11 +2,13 @@
 
 import secrets
 from array import array
+from collections.abc import Mapping
 
 from apnactl.base.clock import wire_time
 from apnactl.crypto.mac import MacAlgorithm, host_secrets
 from apnactl.crypto.umac import umac_subkeys
 from apnactl.router import bpf, layout
+from apnactl.router.meters import Meters
 from apnactl.router.plan import RouterPlan
 from apnactl.router.umac_table import UmacTable
 from apnactl.store.records import Host, Place
@@ -15,6 +17,8 @@ _BATCH = 4096
 _OWN_SOURCE = 1
 _UMAC = int(MacAlgorithm.UMAC)
 _LONG_AGO = 365 * 86400  # further than any clock is wrong
+_EVERY_FLAGS = slice(layout.HOST.slice_of("flags").start, None, layout.HOST.size)
+_WITHOUT_LIMIT = bytes(flags & ~layout.HAS_LIMIT for flags in range(256))
 
 
 def suspended_lease_end(host: Host) -> int:
@@ -23,14 +27,13 @@ def suspended_lease_end(host: Host) -> int:
 
 
 class HostTable:
-    def __init__(
-        self, table: bpf.Map, umac_keys: UmacTable, plan: RouterPlan, nat_sources: bpf.Map
-    ) -> None:
+    def __init__(self, maps: dict[str, bpf.Map], umac_keys: UmacTable, plan: RouterPlan) -> None:
         self.entries = 0
-        self._table = table
+        self.meters = Meters(maps["meters"])
+        self._table = table = maps["host_info"]
         self._umac_keys = umac_keys
         self._own_address = int(plan.inside_address)
-        self._nat_sources = nat_sources
+        self._nat_sources = maps["nat_sources"]
         own = 0, self._own_address, int(plan.inside_address6 or 0)
         self._source_numbers = dict.fromkeys(own, _OWN_SOURCE)
         self._own_services = Place(int(plan.service_link.address))
@@ -58,13 +61,14 @@ class HostTable:
             return False
         if occupant:
             self.entries -= 1
+        has_limit = self.meters.assign(slot, None if deleted else host)
         if deleted:
             self._occupants[slot] = 0
             self._unwritten[layout.index(slot)] = layout.HOST.pack(mac_key=self._no_key)
         else:
             self.entries += 1
             self._occupants[slot] = host.hid
-            self._unwritten[layout.index(slot)] = self._entry(host, mac_key, down_key)
+            self._unwritten[layout.index(slot)] = self._entry(host, mac_key, down_key, has_limit)
         if not is_umac and self._umac_keys.slot_of(host.hid):
             self.flush()
             self._umac_keys.remove(host.hid)
@@ -89,19 +93,43 @@ class HostTable:
         new = old | flag if is_on else old & ~flag
         if hid and new:
             self._flags[hid] = new
-        slot = hid % len(self._occupants)
-        if hid and new != old and self._occupants[slot] == hid:
-            self.flush()
-            entry = layout.HOST.unpack(self._table.get(layout.index(slot)) or b"")
-            entry["flags"] ^= flag
-            self._table.put(layout.index(slot), layout.HOST.pack(**entry))
+        if new != old and self._holds(hid):
+            self._write_flag(hid, flag, is_on)
+
+    def slow(self, hid: int, megabits: int) -> None:
+        """Replaces the limit of an HID, whose entry may come later. With 0 it has its class's."""
+        old = self.meters.slowed.pop(hid, 0)
+        if hid and megabits:
+            self.meters.slowed[hid] = megabits
+        if megabits != old and self._holds(hid):
+            has_limit = self.meters.refresh(hid % len(self._occupants), hid)
+            self._write_flag(hid, layout.HAS_LIMIT, has_limit)
+
+    def set_quotas(self, quotas: Mapping[str, int]) -> None:
+        """Sets each class's limit. It writes all flags at once, as there can be millions."""
+        self.flush()
+        if (has_limit := self.meters.set_quotas(quotas, self._occupants)) is not None:
+            with self._table.mapped() as entries:
+                others = int.from_bytes(entries[_EVERY_FLAGS].translate(_WITHOUT_LIMIT))
+                flags = others | int.from_bytes(has_limit) * layout.HAS_LIMIT
+                entries[_EVERY_FLAGS] = flags.to_bytes(len(has_limit))
 
     def flush(self) -> None:
         self._umac_keys.flush()  # first, or an entry would point to a key of zeros
         self._table.put_many(self._unwritten)
         self._unwritten.clear()
 
-    def _entry(self, host: Host, mac_key: bytes, down_key: bytes) -> bytes:
+    def _holds(self, hid: int) -> bool:
+        return 0 < hid == self._occupants[hid % len(self._occupants)]
+
+    def _write_flag(self, hid: int, flag: int, is_on: bool) -> None:
+        self.flush()
+        key = layout.index(hid % len(self._occupants))
+        entry = layout.HOST.unpack(self._table.get(key) or b"")
+        entry["flags"] = entry["flags"] & ~flag | is_on * flag
+        self._table.put(key, layout.HOST.pack(**entry))
+
+    def _entry(self, host: Host, mac_key: bytes, down_key: bytes, has_limit: bool) -> bytes:
         is_umac = host.mac_algorithm == _UMAC
         is_own = host.subscriber is None and host.address == self._own_address
         place = self._own_services if is_own else host
@@ -113,7 +141,7 @@ class HostTable:
             lease_end=suspended_lease_end(host) if host.suspended else wire_time(host.lease_end),
             address=layout.pack_address(place.address),
             udp_port=place.udp_port,
-            flags=self._flags.get(host.hid, 0),
+            flags=self._flags.get(host.hid, 0) | has_limit * layout.HAS_LIMIT,
             is_behind_nat=self._source_number(host.router) if host.is_behind_nat else 0,
         )
 

@@ -15,7 +15,7 @@ UNTAGGED_PORTS = 256
 COUNTERS = 128
 REPLAY_SET_SIZE = 64
 TIME_SIZE = 4
-HAS_REVOCATIONS, HAS_BLOCKS = 1, 2  # a host's flags
+HAS_REVOCATIONS, HAS_BLOCKS, HAS_LIMIT = 1, 2, 4  # a host's flags
 IS_BLOCKED_CALL = 1
 
 
@@ -69,6 +69,7 @@ SETTINGS = Layout(
     service_ifindex="I",
     detour="!I",
     always_detours="I",
+    census_until="8s",
 )
 AES_TABLES = Layout(mix="4096s", sbox="256s")
 EPHID_KEY = Layout(encryption="176s", tag="176s", serial="I", oldest_layout="I")
@@ -88,6 +89,8 @@ PAIR = Layout(source="16s", destination="16s", destination_aid="!I", unused="I")
 CALL = Layout(destination="16s", destination_aid="!I", hid="I")
 BLOCK = Layout(until="I", id="I", refusals="8s")
 PASS = Layout(source="16s", block_id="I", unused="I")
+METER = Layout(used_until="Q", megabits="I", unused="I")
+COUNTED = Layout(who="I", direction="I")
 PEER = Layout(
     key="16s",
     not_after="I",

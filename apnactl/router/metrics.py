@@ -67,6 +67,26 @@ READINGS: list[Reading[Router]] = [
         lambda router: router.map_sync.backlog,
     ),
     Reading(
+        "apna_router_blocks",
+        "Lasting blocks that are running, each of one subscriber by one destination.",
+        lambda router: router.map_sync.blocks.running,
+    ),
+    Reading(
+        "apna_router_unplaced_blocks",
+        "Subscribers with a block or a pass that is not in force, because its table is full.",
+        lambda router: len(router.map_sync.blocks.unplaced),
+    ),
+    Reading(
+        "apna_router_limited_hosts",
+        "Hosts whose rate is limited, by their class or for their strikes.",
+        lambda router: router.map_sync.meters.limited,
+    ),
+    Reading(
+        "apna_router_slowed_hosts",
+        "Hosts whose rate is lowered for their strikes.",
+        lambda router: len(router.map_sync.meters.slowed),
+    ),
+    Reading(
         "apna_router_follower_lag_seconds",
         "How long ago the tables were last known to match the store.",
         lambda router: time.monotonic() - router.map_sync.in_sync_at,

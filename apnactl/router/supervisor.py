@@ -11,7 +11,7 @@ from pyroute2 import AsyncIPRoute, NetlinkError
 
 from apnactl.errors import UserError
 from apnactl.linux import rtnetlink
-from apnactl.router import health, neighbours
+from apnactl.router import census, health, neighbours
 from apnactl.router import metrics as router_metrics
 from apnactl.router.layout import Side
 from apnactl.router.peer_routes import PeerRoutes
@@ -85,6 +85,8 @@ class RouterSupervisor:
         if self._port_problems:
             await self._reconcile_ports()
         self.apply_changes()
+        for subject in census.Of:
+            census.Census(self.datapath, subject).tidy(time.time())
         await self.losses.every_second(self.ports.topology.nics.values())
 
     async def sync(self) -> None:

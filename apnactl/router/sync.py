@@ -14,6 +14,7 @@ from apnactl.router import layout
 from apnactl.router.block_table import BlockTable
 from apnactl.router.datapath import Datapath
 from apnactl.router.host_table import HostTable
+from apnactl.router.limit_table import LimitTable
 from apnactl.router.peer_table import PeerTable
 from apnactl.router.plan import RouterPlan
 from apnactl.router.umac_table import UmacTable
@@ -29,6 +30,7 @@ from apnactl.store.records import (
     Record,
     Revocation,
     Services,
+    Standing,
     Tally,
 )
 from apnactl.store.store import Store
@@ -38,12 +40,13 @@ log = logging.getLogger(__name__)
 
 _FOLLOWED = (
     AppliedPolicy, Authority, Services, EphidKey, Host, Revocation, BlockedPair, Peer, BlockedAs,
-    Tally, Destination,
+    Tally, Destination, Standing,
 )  # fmt: skip
 _CLOCK_TOLERANCE = 10_000_000  # nanoseconds
 _ALIVE_FOR = 2  # whole seconds, so the program waits for more than one
 _PRESENT = b"\1"
 _FIRST = layout.index(0)
+_OWN_SETTINGS = slice(layout.SETTINGS.slice_of("census_until").start)  # commands write the rest
 
 
 class MapSync:
@@ -65,9 +68,9 @@ class MapSync:
         self._unplaced: dict[tuple[object, ...], Record] = {}  # their table had no room
         self._siblings: set[bytes] = set()
         self.umac_keys = UmacTable(self._maps["umac_keys"], plan.sizes)
-        self._hosts = HostTable(
-            self._maps["host_info"], self.umac_keys, plan, self._maps["nat_sources"]
-        )
+        self._hosts = HostTable(self._maps, self.umac_keys, plan)
+        self.meters = self._hosts.meters
+        self._limits = LimitTable(store, self._hosts)
         self.blocks = BlockTable(store, self._maps, self._hosts)
         self._unix = 0.0  # as of the latest `catch_up`
         self._clock_offset = 0
@@ -105,6 +108,7 @@ class MapSync:
                 self._follow(record, deleted=False)
         self._hosts.flush()
         self.blocks.settle(unix)
+        self._limits.settle(unix)
         self.entries["host_info"] = self._hosts.entries
         self.entries["umac_keys"] = len(self.umac_keys)
         self.in_sync_at = in_touch_at
@@ -169,6 +173,7 @@ class MapSync:
         """Applies the policy. EphIDs that an earlier policy gave a longer life stay valid."""
         current = policy.parse(self._applied.text)
         self.peers.note_proofs(current.peer_proofs)
+        self._limits.note_policy(current, unix)
         earlier = int(self._applied.earlier_ephids_until - unix) // 60 * 60
         self._change_settings(
             egress_window=current.replay.egress,
@@ -202,6 +207,8 @@ class MapSync:
                 self.blocks.note_tally(record, deleted, self._unix)
             case Destination():
                 self.blocks.note_destination(record, deleted)
+            case Standing():
+                self._limits.note_standing(record, deleted, self._unix)
             case _:
                 self._apply_to_settings(record, deleted)
         return True
@@ -226,11 +233,13 @@ class MapSync:
                 self.peers.note(record, deleted)
 
     def _apply_host(self, host: Host, deleted: bool) -> bool:
-        if host.subscriber not in self.blocks.callers:
-            return self._hosts.apply(host, deleted)
+        """A host's blocks and slowing come before its entry, and go after it."""
         if deleted:
             self._hosts.apply(host, deleted)
-        self.blocks.note_host(host, deleted, self._unix)  # so a new HID is blocked from the start
+        if host.subscriber in self.blocks.callers:
+            self.blocks.note_host(host, deleted, self._unix)
+        if host.subscriber in self._limits.offenders:
+            self._limits.note_host(host, deleted, self._unix)
         return deleted or self._hosts.apply(host, deleted)
 
     def _apply_to_set(self, table: str, key: bytes, deleted: bool) -> bool:
@@ -252,7 +261,8 @@ class MapSync:
         if changes.items() <= self._settings.items():
             return
         self._settings |= changes
-        self._maps["settings"].put(_FIRST, layout.SETTINGS.pack(**self._settings))
+        with self._maps["settings"].mapped() as settings:
+            settings[_OWN_SETTINGS] = layout.SETTINGS.pack(**self._settings)[_OWN_SETTINGS]
 
 
 def _no_key() -> bytes:

@@ -22,6 +22,7 @@ REVOCATIONS = 100_000
 SAMPLED = 4096  # hosts that send in one run, of which the first quarter warm up
 LARGER_THAN_CACHES = 128 << 20
 
+_GROW_WITH_HOSTS = ("host_info", "meters", "revoked_ids")
 _BATCH = 1 << 16
 _DRAWN = 4 * SAMPLED  # packets
 
@@ -46,7 +47,7 @@ def measure(times: int, rounds: int) -> list[Row]:
                 runs[f"{path.name}/{size}"] = partial(bench.time, stream, cool)
         runs |= _heavy_tailed(bench, cool)
         took = rig.best(rounds, runs)
-        memory = sum(_memory(bench.datapath.maps[name]) for name in ("host_info", "revoked_ids"))
+        memory = sum(_memory(bench.datapath.maps[name]) for name in _GROW_WITH_HOSTS)
         return [
             *(
                 Row(f"scale/{hosts}/{case}", "ns/packet", took[case], took[str(size)])

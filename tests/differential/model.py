@@ -64,6 +64,10 @@ class Tables:
     peers: dict = field(default_factory=dict)
     revoked: dict = field(default_factory=dict)
     blocked: dict = field(default_factory=dict)  # by EphID, AID and EphID
+    tallies: dict = field(default_factory=dict)  # by subscriber, AID and destination
+    destinations: dict = field(default_factory=dict)  # by AID and id
+    limited_classes: set = field(default_factory=set)
+    has_spent_its_rate: bool = False  # every host, since a meter goes by the machine's own clock
     seen: set = field(default_factory=set)
 
 
@@ -224,6 +228,9 @@ def egress(tables, outer, header, packet, now):
     for towards in (header.dst_ephid, bytes(16)):
         require((header.src_ephid, header.dst_aid, towards) not in tables.blocked, "blocked_pair")
     admit_once(tables, header)
+    require(header.counts_as != INIT or may_call(tables, host, header, now), "blocked_call")
+    is_limited = host.class_name in tables.limited_classes and header.type != CTRL
+    require(not (is_limited and tables.has_spent_its_rate), "rate_limited")
 
     is_echo = header.type == ICMP and packet[72:73] == b"\x08"
     hops = min(max(header.hops, 1), 64) if is_echo else 64
@@ -297,6 +304,21 @@ def live_host(tables, hid, now):
     host = tables.hosts.get(hid)
     require(host and not host.suspended and now < host.lease_end, "unknown_host")
     return host
+
+
+def may_call(tables, host, header, now):
+    """A block ends by itself. Its EphIDs and passes end when the daemon next looks."""
+
+    def lists(entries, ephid):
+        return any(it == ephid and tables.followed_at < expires for it, expires in entries)
+
+    return not any(
+        now < tally.until
+        and lists(tables.destinations.get((aid, name), ()), header.dst_ephid)
+        and not lists(tally.passes, header.src_ephid)
+        for (subscriber, aid, name), tally in tables.tallies.items()
+        if (subscriber, aid) == (host.subscriber, header.dst_aid)
+    )
 
 
 def admit_once(tables, header):

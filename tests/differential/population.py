@@ -13,7 +13,7 @@ from apnactl.wire.descriptor import KeySet
 from apnactl.wire.shutoff import ANY_EPHID
 from benchmarks.router.testbed import AID, FIRST_HOST, FIRST_PEER
 from tests.differential.network import PORTS, address
-from tests.differential.rig import GRACE, HOST_SLOTS, LONGEST_WINDOW
+from tests.differential.rig import CLASSES, GRACE, HOST_SLOTS, LONGEST_WINDOW
 from tests.support.memory import Certifier
 
 # No route, no neighbour on each side, and a port that is not the router's.
@@ -50,6 +50,7 @@ class Population:
 
     def tick(self):
         self.rig.now += self.usually(1, 2, 9, but=0.05)
+        self.rig.tables.has_spent_its_rate = self.chance.random() < 0.15
         if self.rig.now >= self._away_until:
             self.rig.follow()
 
@@ -73,6 +74,7 @@ class Population:
             lambda: self.retire(station.host): 0.5,
             lambda: self.revoke(station): 2,
             lambda: self.block(station, peer): 5,
+            lambda: self.block_calls(station, peer): 6,
         }
         self.chance.choices([*changes], changes.values())[0]()
 
@@ -99,7 +101,9 @@ class Population:
         if slot in self._hosts:
             self.rig.delete(self._hosts[slot])
         hid = chance.randrange(1, 2**28 // HOST_SLOTS) * HOST_SLOTS + slot
-        host = records.Host(hid, "someone", chance.randbytes(32), chance.choice((1, 2)), 0, 0, 0)
+        name = f"holder of slot {slot}"  # whose blocks so outlast an HID
+        host = records.Host(hid, name, chance.randbytes(32), chance.choice((1, 2)), 0, 0, 0)
+        self.rig.put(records.Subscriber(name, 0, hid=hid))
         self._hosts[slot] = host
         self.alter(host)
 
@@ -114,6 +118,7 @@ class Population:
             is_behind_nat=bool(port) and self.chance.random() < 0.5,
             created=self.rig.now,
             lease_end=self.rig.now + self.usually(86400, 0, 1, 3),
+            class_name=self.chance.choice(CLASSES),
             suspended=self.chance.random() < 0.05,
         )
         self.rig.put(host)
@@ -134,6 +139,25 @@ class Population:
         if station.kind in (Kind.SERVE, Kind.SERVICE):
             towards, now = self.usually(peer.ephid, ANY_EPHID, but=0.4), self.rig.now
             self._for_a_while(records.BlockedPair(station.ephid, peer.aid, towards, now, now))
+
+    def block_calls(self, station, peer):
+        def ending(*ephids):
+            return [
+                records.Expiring(it, now + self.usually(900, 0, 1, 3, but=0.3)) for it in ephids
+            ]
+
+        now, passes = self.rig.now, [station.ephid] * (self.chance.random() < 0.3)
+        until = now + self.usually(900, 0, 1, 3, but=0.3)
+        for record in self.chance.sample(
+            [
+                records.Destination(*peer, ending(peer.ephid), [], now),
+                records.Tally(
+                    station.host.subscriber, *peer, now, until=until, passes=ending(*passes)
+                ),
+            ],
+            k=2,
+        ):
+            self._for_a_while(record)
 
     def new_agent(self):
         services = records.Services(self.chance.choice([*self._hosts.values()]).hid, {})
@@ -172,6 +196,8 @@ class Population:
     def new_policy(self):
         egress, ingress = (self.chance.randint(least, LONGEST_WINDOW) for least in (1, 8))
         text = f'replay = {{ egress = "{egress}s", ingress = "{ingress}s" }}\n'
+        for prefix in ("", "classes.other."):
+            text += f"{prefix}quotas.megabits_per_second = {self.chance.choice((0, 1, 10**6))}\n"
         text += f'lifetimes.published = "{self.chance.randint(2, 9)}d"'
         self.rig.put(records.AppliedPolicy(text))
 

@@ -1,6 +1,7 @@
 """The real router and the model side by side, given the same records, time and frames."""
 
 import time
+from array import array
 from collections import Counter
 from contextlib import contextmanager
 
@@ -19,6 +20,7 @@ from tests.support.router_network import DROP, PASS, REDIRECT
 HOST_SLOTS = 16
 GRACE = 5  # seconds for which it forwards without its daemon
 LONGEST_WINDOW = 20
+CLASSES = ("default", "other")
 
 _PORTS = {"inside": Side.INSIDE, "outside": Side.OUTSIDE, "shared": Side.BOTH}
 _DEVICES = {side.name.lower(): name for name, side in _PORTS.items()}
@@ -53,6 +55,7 @@ class Rig:
         )
         self._datapath, self._follower = bed.router.datapath, bed.router.map_sync
         self._packets, self._bytes = Counter(), Counter()
+        self._meters = memoryview(self._datapath.maps["meters"].mapped()).cast("Q")[::2]
         reconcile(bed.router)
 
     def put(self, record):
@@ -78,6 +81,8 @@ class Rig:
         """The outcome on which both agree, or None if the machine stalled and time is unsure."""
         began = time.monotonic()
         self._follower.set_clock(self.now + 0.4)
+        debt = 30 * 10**9 if self.tables.has_spent_its_rate else -(10**9)
+        self._meters[:] = array("Q", [(time.monotonic_ns() + debt) * 256 % 2**64] * HOST_SLOTS)
         action, output, _ = self._datapath.program.run(frame, ifindex=index_of(_DEVICES[side]))
         if time.monotonic() - began > _STALL:
             self.now += 2 * LONGEST_WINDOW + 2  # so it is of no account whether that one was seen
@@ -127,6 +132,16 @@ class Rig:
                 note(tables.revoked, record.ephid)
             case records.BlockedPair():
                 note(tables.blocked, (record.ephid, record.peer_aid, record.peer_ephid))
+            case records.Tally():
+                note(tables.tallies, record.key_fields, record)
+            case records.Destination():
+                note(tables.destinations, record.key_fields, record.ephids)
+            case _:
+                self._tell_model_of_the_as(record, is_there)
+
+    def _tell_model_of_the_as(self, record, is_there):
+        tables = self.tables
+        match record:
             case records.Services():
                 tables.aa_hid = record.hid if is_there else None
             case records.Authority():
@@ -137,3 +152,6 @@ class Rig:
                 tables.egress_window = terms.replay.egress
                 tables.ingress_window = terms.replay.ingress
                 tables.longest_lifetime = terms.lifetimes.published
+                tables.limited_classes = {
+                    it for it in CLASSES if terms.terms(it).quotas.megabits_per_second
+                }

@@ -345,6 +345,9 @@ def arrives(near, far):
 
 
 def test_wrong_use_is_explained(lab):
+    limited = apnactl(lab["ap"], "policy", "apply", "-", stdin="quotas.megabits_per_second = 5")
+    assert_explained(limited, "an access point cannot enforce")
+    assert_explained(apnactl(lab["ap"], "subscriber", "top"), "an access point has no router")
     ap = lab["ap"]
     assert_explained(apnactl(ap, "ap", "run"), "already running")
     assert_explained(apnactl(ap, "ap", "run", "--mode=bridge"), "needs an outside port")

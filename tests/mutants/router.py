@@ -13,6 +13,9 @@ SAMPLES = ("tests/router/test_samples.py",)
 PORTS = ("tests/router/test_topology.py", "tests/router/test_ports.py")
 IPV6 = ("tests/router/test_ipv6.py",)
 DETOURS = ("tests/router/test_detours.py",)
+BLOCKS = ("tests/router/test_blocks.py",)
+LIMITS = ("tests/router/test_limits.py",)
+CENSUS = ("tests/router/test_census.py",)
 
 MUTANTS = [
     *of(
@@ -162,6 +165,38 @@ MUTANTS = [
         never("(word[2] ^ aid_and_time)"),
         never("(word[3] ^ number)"),
         always("block >> REPLAY_BLOCK == fingerprint"),
+    ),
+    # Lasting blocks, limits, and who is counted
+    *of("xdp/egress.h", BLOCKS, swap("CHECK(check_call(p, host->hid));", ";")),
+    *of("xdp/egress.h", LIMITS, swap("CHECK(check_rate(p, host->hid));", ";")),
+    *of(
+        "xdp/blocks.h",
+        BLOCKS,
+        never("type_bit(p->apna->type) != ONLY(INIT)"),
+        never("has_passed(block->until, p->now)"),
+        never("passes.lookup(&pass)"),
+        always("count_event(&block->refusals, p->now) <= NOTICES_PER_CALL"),
+    ),
+    *of(
+        "xdp/icmp_notify.h",
+        BLOCKS,
+        always("count_event(rate, p->now) <= NOTICES_PER_SECOND"),
+        never("is_too_short_for_error(p)", after="notice_rate.lookup(&first);"),
+    ),
+    *of(
+        "xdp/meter.h",
+        LIMITS,
+        never("p->apna->type == CTRL"),
+        never("debt > LARGEST_DEBT"),
+        always("debt < BURST"),
+        swap("__sync_fetch_and_add(&meter->used_until, cost);", ";"),
+    ),
+    *of(
+        "xdp/census.h",
+        CENSUS,
+        never("has_passed(until, p->now)"),
+        never("bpf_get_prandom_u32() % weight"),
+        never("!peers.lookup(&key.who)"),
     ),
     # Who is sent an ICMP error
     *of("xdp/ingress.h", ERRORS, always("is_public", after="verdict != OK && ")),

@@ -13,12 +13,12 @@ PROTOCOL, UDP, GRE = 23, 17, 47  # its offset in a frame, and its values
 VERDICTS = set(layout.verdicts()) - {
     "internal_error",
     "lost",
-    "blocked_call",
 }  # only a helper or a driver leads there
+ABOUT_THE_SENDER = {"wrong_address", "bad_mac", "blocked_pair", "blocked_call", "rate_limited"}
 WANTED = {
     (None, "pass"),
     *product(["egress"], VERDICTS - {"bypass", "wrong_destination_aid", "bad_hop_tag"}),
-    *product(["ingress"], VERDICTS - {"wrong_address", "bad_mac", "blocked_pair"}),
+    *product(["ingress"], VERDICTS - ABOUT_THE_SENDER),
     # Forwarded from each kind of port, and from each encapsulation to each.
     *product(["inside", "both"], ["egress"], [UDP, GRE], [UDP, GRE]),
     *product(["outside", "both"], ["ingress"], [UDP, GRE], [UDP, GRE]),

@@ -3,7 +3,7 @@
 import pytest
 
 from apnactl.crypto import aes, umac
-from apnactl.router import layout
+from apnactl.router import census, layout
 from apnactl.router.compiler import compile_text, router_source
 from apnactl.router.plan import TableSizes
 
@@ -20,6 +20,9 @@ def claims():
             offset += field.size
         yield f"sizeof(struct {struct}) == {ours.size}"
     yield f"APNA_MAX_LENGTH == {layout.MAX_LENGTH} && MAX_PORTS == {layout.MAX_PORTS}"
+    for name in ("HAS_REVOCATIONS", "HAS_BLOCKS", "HAS_LIMIT", "IS_BLOCKED_CALL"):
+        yield f"{name} == {getattr(layout, name)}"
+    yield from (f"OF_{it.name} == {it.value}" for it in census.Of)
     yield f"UNTAGGED_PORTS == {layout.UNTAGGED_PORTS}"
     yield f"sizeof(struct umac_key) == {umac.SUBKEYS.size}"
     yield f"sizeof(struct replay_set) == {layout.REPLAY_SET_SIZE}"
@@ -34,7 +37,7 @@ def compile_asserting(conditions):
 
 def test_the_compiler_agrees_with_every_layout_and_constant():
     module = compile_asserting(claims())
-    assert len(STRUCTS) == 25
+    assert len(STRUCTS) == 27
     assert (
         (len(layout.verdicts()) + 1) * len(layout.DIRECTIONS)
         <= len(module[b"verdicts"])

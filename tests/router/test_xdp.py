@@ -355,6 +355,8 @@ def test_the_table_reaches_every_verdict():
         "out_of_sync",  # for which a router needs etcd, and to lose it
         "internal_error",  # only a map or helper that fails leads there
         "lost",  # which takes a driver
+        "blocked_call",  # in test_blocks.py
+        "rate_limited",  # in test_limits.py
     }
 
 

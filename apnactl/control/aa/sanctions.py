@@ -1,6 +1,6 @@
 """Counts strikes against a subscriber, and escalates as they add up.
 
-The steps are slower issuance, a new HID, a report to the operator, and suspension.
+The steps are slower issuance, a new HID, a lower rate, a report to the operator, and suspension.
 """
 
 import logging
@@ -16,7 +16,7 @@ from apnactl.control.subscribers import accounts, hosts
 from apnactl.control.trusted_time import certainly_past, not_before
 from apnactl.crypto.ephid import EPHID_SIZE
 from apnactl.policy import MAX_STRIKES, Sanctions, Terms
-from apnactl.store.records import Report, Standing, Strike, Subscriber
+from apnactl.store.records import Authority, Report, Standing, Strike, Subscriber
 from apnactl.store.store import Store
 from apnactl.wire.control import MAX_STRIKES_LISTED, encode_strikes
 
@@ -52,6 +52,21 @@ def slowed(limit: Limit, strikes: int, rules: Sanctions, smallest_burst: int) ->
     return Limit(max(limit.rate * share, slowest), max(limit.burst * share, smallest_burst))
 
 
+def limit_of(store: Store, subscriber: Subscriber, unix: float) -> tuple[int, int]:
+    """Returns the megabits a second that routers allow, and until when strikes lower them.
+
+    Each is 0 for none. An access point has no router, and so limits nobody.
+    """
+    terms, standing = (
+        store.policy.terms(subscriber.class_name),
+        store.get(Standing, subscriber.name),
+    )
+    until = standing.slowed_until(terms.sanctions) if standing else 0
+    if unix < until and store.count(Authority):
+        return terms.slowed_megabits, until
+    return terms.quotas.megabits_per_second, 0
+
+
 def strike(store: Store, name: str, new: Strike) -> None:
     """Records a strike and applies the sanctions that are due. An EphID counts only once."""
     with store.transaction():
@@ -70,7 +85,9 @@ def strike(store: Store, name: str, new: Strike) -> None:
             _replace_hid(store, subscriber, unpunished)
             unpunished = []
         keep_until = int(not_before(store, new.time)) + known_for
-        store.put(Standing(name, known, len(unpunished), keep_until))
+        store.put(after := Standing(name, known, len(unpunished), keep_until))
+        if standing.slowed_until(rules) <= new.time < after.slowed_until(rules):
+            _note_slowing(store, subscriber, new.time)
         if len(counted) >= rules.report_after:
             report(store, "strikes", name, len(counted), terms, new.time)
         if 0 < rules.suspend_after <= len(counted) and not subscriber.suspended:
@@ -90,6 +107,14 @@ def report(store: Store, cause: Cause, subject: str, count: int, terms: Terms, u
 
 def _count_ases(strikes: list[Strike]) -> int:
     return len({strike.aid for strike in strikes})
+
+
+def _note_slowing(store: Store, subscriber: Subscriber, unix: float) -> None:
+    """Only tells the operator, since routers work a host's limit out from its strikes."""
+    megabits, until = limit_of(store, subscriber, unix)
+    if until:
+        log.warning("subscriber %r is slowed to %d Mbit/s", subscriber.name, megabits)
+        SANCTIONS.labels("slowing").inc()
 
 
 def _suspend(store: Store, subscriber: Subscriber, act: Act) -> None:

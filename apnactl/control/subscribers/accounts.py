@@ -112,6 +112,13 @@ def with_suspension(store: Store, subscriber: Subscriber, suspended: bool) -> Su
     return replace(subscriber, suspended=suspended)
 
 
+def with_class(store: Store, subscriber: Subscriber, class_name: str) -> Subscriber:
+    """Moves the host to a class, and returns the subscriber for the caller to store."""
+    if (host := hosts.of(store, subscriber)) and host.class_name != class_name:
+        store.put(replace(host, class_name=class_name))
+    return replace(subscriber, class_name=class_name)
+
+
 def pardon(store: Store, name: str) -> None:
     """Deletes a subscriber's strikes and reports."""
     with store.transaction():
@@ -176,11 +183,8 @@ def sign_in(
         if subscriber.class_name != class_name:
             audit.record(store, act, "class", f"{subscriber.name}: {class_name}")
         _forget_key(store, subscriber)
-        store.put(
-            replace(
-                subscriber, class_name=class_name, host_key=host_key, password_checked=int(unix)
-            )
-        )
+        classed = with_class(store, subscriber, class_name or DEFAULT_CLASS)
+        store.put(replace(classed, host_key=host_key, password_checked=int(unix)))
     return subscriber
 
 

@@ -44,7 +44,9 @@ def admit(
         hid, created = _unused_hid(store, slots, unix), int(unix)
         lease_end = int(not_before(store, unix)) + _FIRST_LEASE
         host = Host(hid, subscriber, new_secret(), algorithm, place.address, created, lease_end)
-        host = replace(host, **place._asdict())
+        known = store.get(Subscriber, subscriber) if subscriber else None
+        class_name = known.class_name if known else DEFAULT_CLASS
+        host = replace(host, **place._asdict(), class_name=class_name)
         store.put(
             host, Binding(hid, subscriber, place.address, created), Occupant(*place.occupies, hid)
         )

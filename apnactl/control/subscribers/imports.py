@@ -78,8 +78,8 @@ def _apply(store: Store, batch: ImportBatch, unix: float) -> None:
     policy, changed, invited_at = store.policy, [], int(not_before(store, unix))
     for name, class_name, suspended, _, token_hash in batch.changes:
         subscriber = store.get(Subscriber, name) or Subscriber(name, int(unix))
-        if class_name:
-            subscriber = replace(subscriber, class_name=class_name)
+        if class_name and class_name != subscriber.class_name:
+            subscriber = accounts.with_class(store, subscriber, class_name)
         if suspended is not None and suspended != subscriber.suspended:
             subscriber = accounts.with_suspension(store, subscriber, suspended)
             act = Act(batch.user, batch.reason, unix)

@@ -40,6 +40,7 @@ class Host(Record, frozen=True):
     suspended: bool = False
     is_behind_nat: bool = False
     router: int = 0  # behind a NAT, the address that it sends to, and so can receive from
+    class_name: str = DEFAULT_CLASS  # its subscriber's, so that routers need not read those
 
     @property
     def place(self) -> "Place":

@@ -2,6 +2,7 @@
 
 from typing import Literal, NamedTuple
 
+from apnactl.policy import Sanctions
 from apnactl.store.records.base import Record
 
 
@@ -52,6 +53,15 @@ class Standing(Record, frozen=True):
     strikes: list[Strike]  # oldest first
     since_new_hid: int  # how many of them came after that sanction
     keep_until: int
+
+    def slowed_until(self, rules: Sanctions) -> int:
+        """Returns when too few strikes, or too few of their ASes, are left to slow the host."""
+        strikes, ases = rules.slowing
+        by_time = sorted(self.strikes, key=lambda it: it.time)
+        latest_of_each = sorted({it.aid: it.time for it in by_time}.values())
+        if not 0 < strikes <= len(by_time) or len(latest_of_each) < ases:
+            return 0
+        return min(by_time[-strikes].time, latest_of_each[-ases]) + rules.window
 
     @property
     def delete_at(self) -> int:
