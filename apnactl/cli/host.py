@@ -4,6 +4,8 @@ import os
 import re
 import secrets
 import socket
+import time
+from collections.abc import Iterator
 from contextlib import suppress
 from ipaddress import IPv4Address
 from pathlib import Path
@@ -35,6 +37,14 @@ if TYPE_CHECKING:
 app = group("Connect this machine's programs through APNA.")
 
 _PROTOCOLS = {"tcp": socket.IPPROTO_TCP, "udp": socket.IPPROTO_UDP}
+
+At = Annotated[
+    str | None,
+    typer.Option(
+        metavar="TIME",
+        help="The time of the log line: ISO 8601, Unix seconds, or as nginx or syslog writes it.",
+    ),
+]
 
 
 def ask(config: Path, command: str, **arguments: object) -> Any:
@@ -99,6 +109,15 @@ def _targets(port: str) -> list[tuple[int, int]]:
             f"{port!r} is not like 443, tcp/443 or udp/53", param_hint="--port"
         )
     return [(_PROTOCOLS[name], int(match[2])) for name in _PROTOCOLS if match[1] in (None, name)]
+
+
+def _log_line(address: str | None, at: str | None) -> dict[str, object]:
+    """Reads the fields here, since a time without a zone is in that of the user."""
+    from apnactl.host import log_fields
+
+    host, port = (None, None) if address is None else log_fields.address_of(address)
+    span = None if at is None else log_fields.time_of(at, time.time())
+    return {"address": host, "port": port, "at": span}
 
 
 @app.command()
@@ -176,13 +195,44 @@ def flows(config: Config = HOST_CONFIG, as_json: Json = False) -> None:
 
 
 @app.command()
+def callers(
+    address: Annotated[
+        str | None, typer.Argument(help="An address from a server's log, with or without its port.")
+    ] = None,
+    at: At = None,
+    config: Config = HOST_CONFIG,
+    as_json: Json = False,
+) -> None:
+    """List who has called this server, oldest first, with each caller's AS and EphID."""
+    wanted = _log_line(address, at)
+
+    def rows(page: Any) -> Iterator[object]:
+        yield from page["rows"]
+        while page["next"]:
+            page = ask(config, "callers", **wanted, after=page["next"])
+            yield from page["rows"]
+
+    show(rows(ask(config, "callers", **wanted, after=0)), as_json)
+
+
+@app.command()
 def shutoff(
-    flow: Annotated[str, typer.Argument(help="An id from `host flows`.")],
+    flow: Annotated[
+        str,
+        typer.Argument(
+            metavar="ADDRESS|ID",
+            help="A caller's address from a server's log, or an id from `host flows`.",
+        ),
+    ],
+    at: At = None,
     config: Config = HOST_CONFIG,
     as_json: Json = False,
 ) -> None:
     """Have the sender's own AS stop a flow. The flow is blocked when this command succeeds."""
-    done = ask(config, "shutoff", flow_id=flow)
+    if at is None and flow.isalnum():
+        done = ask(config, "shutoff", flow_id=flow)
+    else:
+        done = ask(config, "shutoff_caller", **_log_line(flow, at))
     show(done, as_json, f"AS {done['peer_aid']} has shut off EphID {done['peer_ephid']}.")
 
 

@@ -3,7 +3,7 @@
 import secrets
 from collections.abc import Iterator
 from enum import StrEnum
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from apnactl.base.clock import NEVER
 from apnactl.base.limits import MAX_QUEUED_FRAMES
@@ -13,6 +13,7 @@ from apnactl.dataplane.segments import ports_of, with_ports
 from apnactl.dataplane.tcp import ACK, FIN, MAX_HEADER_SIZE, RST, SYN
 from apnactl.errors import Drop, ProtocolError
 from apnactl.transport.connection import Connection
+from apnactl.transport.responder import Responder
 from apnactl.wire.frames import FRAME_HEADER_SIZE, Frame, FrameType
 from apnactl.wire.ipv4 import ICMP, TCP, UDP, Datagram
 from apnactl.wire.ipv6 import is_v6
@@ -46,6 +47,7 @@ class FiveTuple(NamedTuple):
 class Flow:
     def __init__(self, ends: FiveTuple, *, outgoing: bool, monotonic: float) -> None:
         self.id = secrets.token_hex(6)
+        self.serial = 0  # of an incoming flow in the caller log
         self.ends = ends
         self.outgoing = outgoing
         self._state = State.OPENING if ends.protocol == TCP else State.OPEN
@@ -150,8 +152,19 @@ class Flow:
         return False
 
 
+class IncomingObserver(Protocol):
+    """Follows the incoming flows and their connections."""
+
+    def flow_added(self, flow: Flow) -> None: ...
+
+    def flow_removed(self, flow: Flow) -> None: ...
+
+    def session_changed(self, connection: Connection) -> None: ...
+
+
 class FlowTable:
     def __init__(self) -> None:
+        self.observer: IncomingObserver | None = None
         self._by_ends: dict[FiveTuple, Flow] = {}
         self._by_connection: dict[Connection, dict[tuple[int, int, int], Flow]] = {}
         self._on_new_session = self._use_new_session  # one bound method serves all connections
@@ -174,6 +187,8 @@ class FlowTable:
 
     def add(self, flow: Flow) -> None:
         self._by_ends[flow.ends] = flow
+        if self.observer and not flow.outgoing:
+            self.observer.flow_added(flow)
 
     def attach(self, flow: Flow, connection: Connection, wire_port: int) -> None:
         flow.attach(connection, wire_port)
@@ -182,6 +197,8 @@ class FlowTable:
 
     def remove(self, flow: Flow) -> None:
         del self._by_ends[flow.ends]
+        if self.observer and not flow.outgoing:
+            self.observer.flow_removed(flow)
         drops.EGRESS.note(Drop.NO_CONNECTION, "the flow got no connection", len(flow.waiting))
         if flow.connection:
             siblings = self._by_connection[flow.connection]
@@ -194,3 +211,5 @@ class FlowTable:
         for flow in self.on(connection).values():
             if flow.entry and connection.session:
                 flow.entry.use_session(connection.session)
+        if self.observer and isinstance(connection, Responder):
+            self.observer.session_changed(connection)

@@ -6,7 +6,7 @@ and sessions, and hands a flow to the forwarder as soon as the flow has a connec
 
 import secrets
 from collections import deque
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from typing import NamedTuple, Protocol
 
 from apnactl.base.clock import Now
@@ -37,8 +37,13 @@ _KEPT_FOR_IPV6 = 2048  # bytes of a flow's first segments
 _MAX_OVERSIZED = 256  # flows that may each keep one segment beyond that limit
 _REFUSALS_PER_CALLER = (100, 200)  # the rate per second, and the burst
 
-# It sees the size of a received segment, and gives the flow's entry credit for those that follow.
-Meter = Callable[[Flow, int, Now], None]
+
+class Meter(Protocol):
+    def count_flow(self, flow: Flow, now: Now) -> None:
+        """Sees each new incoming flow."""
+
+    def count(self, flow: Flow, size: int, now: Now) -> None:
+        """Sees a received segment, and gives the flow's entry credit for those that follow."""
 
 
 class Write(Protocol):
@@ -72,12 +77,11 @@ class Tunnel:
         handler: FlowHandler,
         wake: Wake,
         max_flows: int = 16384,
-        meter: Meter | None = None,
         forwarder: Forwarder | None = None,  # without one, every packet comes here
     ) -> None:
         self.flows = FlowTable()
         self._forwarder = forwarder
-        self.meter = meter
+        self.meter: Meter | None = None
         self._addresses = addresses
         self._write = write
         self._handler = handler
@@ -85,11 +89,11 @@ class Tunnel:
         self._oversized: deque[Flow] = deque()
         self._expiry: TimerHeap[Flow] = TimerHeap(wake)
         self._reassembler = IpReassembler()
-        self._callers = CallerAddresses(addresses.for_callers)
+        self.callers = CallerAddresses(addresses.for_callers)
         self._refusals = RateLimiter(*_REFUSALS_PER_CALLER)
         self.guards: Guards = {
             "partial_datagrams": self._reassembler.partial,
-            "caller_addresses": self._callers,
+            "caller_addresses": self.callers,
             **self._limits.guards,
         }
 
@@ -98,8 +102,7 @@ class Tunnel:
 
     def caller_at(self, address: int) -> Hashable:
         """Identifies the caller at an address: as a host of our own AS, or else by its EphID."""
-        connection = self._callers.connection_at(address)
-        return connection and caller_of(connection)
+        return next(map(caller_of, self.callers.connections_at(address)), None)
 
     def from_program(self, packet: bytes, now: Now, gso_size: int = 0) -> None:
         datagram: Datagram | None = ip.decode(packet)
@@ -180,13 +183,13 @@ class Tunnel:
             raise ProtocolError("the segment belongs to no flow", Drop.NO_FLOW)
         self._deliver(flow, frame, header, now)
         if self.meter:
-            self.meter(flow, len(segment), now)
+            self.meter.count(flow, len(segment), now)
         self._hand_to_forwarder(flow)
 
     def connection_ended(self, connection: Connection, why: CloseReason, now: Now) -> None:
         for flow in list(self.flows.on(connection).values()):
             self.end(flow, why, now, shut_off=why is CloseReason.SHUT_OFF)
-        self._callers.release(connection)
+        self.callers.release(connection)
 
     def run_timers(self, now: Now) -> float:
         for flow in self._expiry.pop_due(now.monotonic):
@@ -226,7 +229,7 @@ class Tunnel:
             raise ProtocolError("the segment belongs to no flow, and can open none", Drop.NO_FLOW)
         if not self._limits.admits_incoming(connection):
             raise ProtocolError("there is no room for another flow", Drop.TABLE_FULL)
-        caller = self._callers.address_of(connection, now)
+        caller = self.callers.address_of(connection, now)
         address = target.address or self._addresses.own
         caller = self._addresses.v6(caller) if is_v6(address) else caller
         ends = FiveTuple(protocol, address, target.port, caller, header.source_port)
@@ -235,6 +238,8 @@ class Tunnel:
             raise ProtocolError("another caller has this address and port", Drop.TABLE_FULL)
         if target.address is None and self._addresses.has_v6:
             flow.unanswered = []
+        if self.meter:
+            self.meter.count_flow(flow, now)
         return flow
 
     def _refuse_incoming(self, connection: Connection, error: InnerError, now: Now) -> None:
@@ -244,14 +249,15 @@ class Tunnel:
             connection.send(Frame(FrameType.IP, ICMP, error.encode()), now)
 
     def _add_incoming(
-        self, ends: FiveTuple, connection: Responder, wire_port: int, now: Now
+        self, ends: FiveTuple, connection: Responder, wire_port: int, now: Now, serial: int = 0
     ) -> Flow | None:
         if namesake := self.flows.local(ends):  # as when two callers share an address
             if namesake.state is not State.CLOSED:
-                self._callers.refused += 1
+                self.callers.refused += 1
                 return None
             self._remove(namesake, now)
         flow = Flow(ends, outgoing=False, monotonic=now.monotonic)
+        flow.serial = serial
         self.flows.attach(flow, connection, wire_port)
         self._add(flow, now)
         return flow
@@ -272,7 +278,7 @@ class Tunnel:
         ends = FiveTuple(
             protocol, self._addresses.v6(address), port, self._addresses.v6(caller), peer_port
         )
-        flow = self._add_incoming(ends, connection, refused.wire_port, now)
+        flow = self._add_incoming(ends, connection, refused.wire_port, now, refused.serial)
         if flow:
             for frame in refused.unanswered:
                 self._deliver(flow, frame, read_header(protocol, frame.body), now)

@@ -4,4 +4,6 @@
 as `switch` records. While it is up, a `service` installs the guard, starts the DNS listeners of
 `naming`, and bootstraps. It then builds the `agent`, which connects `apnactl.dataplane`,
 `apnactl.client` and `apnactl.dns`. `commands` answers the control socket.
+
+On a server, `callers` records who was behind each address in the `caller_log`, and looks them up.
 """

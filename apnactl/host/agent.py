@@ -26,6 +26,8 @@ from apnactl.dataplane.tunnel import Target, Tunnel
 from apnactl.dns.publications import Publications
 from apnactl.dns.zones import ZoneUpdater
 from apnactl.errors import UserError
+from apnactl.host.caller_log import CallerLog
+from apnactl.host.callers import Recorder
 from apnactl.host.config import HostConfig
 from apnactl.host.naming import Naming
 from apnactl.host.state import HostState
@@ -69,6 +71,7 @@ class Agent:
         naming: Naming,
         attachment: Attachment,
         tun: Tun,
+        caller_log: CallerLog,
     ) -> None:
         self.addresses = naming.addresses
         self.names = naming.names
@@ -120,12 +123,13 @@ class Agent:
         self.shutoffs.on_shutoff = self.links.note_shutoff
 
         tunnel_alarm = Alarm(lambda: self.tunnel.run_timers(link.now()))
-        meter = None
-        if config.auto_shutoff:
-            meter = AutoShutoff(config.auto_shutoff, self.shutoffs.request).count
         self.tunnel: Tunnel = Tunnel(
-            self.addresses, tun.write, self, tunnel_alarm.set, config.max_flows, meter, forwarder
+            self.addresses, tun.write, self, tunnel_alarm.set, config.max_flows, forwarder
         )
+        self.recorder = Recorder(caller_log, self.addresses, self.name_of, link.now)
+        self.tunnel.flows.observer = self.recorder
+        if config.auto_shutoff:
+            self.tunnel.meter = AutoShutoff(config.auto_shutoff, self.shutoffs.request)
         self.pipeline: Pipeline = Pipeline(
             tun,
             link,

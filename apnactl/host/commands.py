@@ -2,7 +2,7 @@
 
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from ipaddress import ip_address
 from typing import Annotated
@@ -10,9 +10,12 @@ from typing import Annotated
 from msgspec import Meta
 
 from apnactl.dataplane.flow_table import PROTOCOL_NAMES, FiveTuple, Flow
+from apnactl.dataplane.metrics import counting_shutoff
 from apnactl.dns import names
 from apnactl.errors import ProtocolError, UserError
 from apnactl.host.agent import Agent
+from apnactl.host.callers import Callers
+from apnactl.host.log_fields import Span
 from apnactl.linux import links
 from apnactl.runtime import control_socket
 from apnactl.runtime.clock import iso
@@ -22,20 +25,22 @@ from apnactl.wire.encapsulation import GRE_IN_UDP_PORT
 from apnactl.wire.icmp import IcmpType
 from apnactl.wire.ipv4 import TCP, UDP
 from apnactl.wire.ipv6 import address_text
-from apnactl.wire.packet import HOPS, dotted
+from apnactl.wire.packet import HOPS, Address, dotted
 
 Row = dict[str, object]
 
 _Hops = Annotated[int, Meta(ge=1, le=HOPS)]
 _Port = Annotated[int, Meta(ge=1, le=0xFFFF)]
+_Serial = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 _Timeout = Annotated[float, Meta(gt=0, le=30)]  # seconds; each wait holds a control connection
 
 
 class Commands:
     """The commands that need an AS. `agent` raises UserError until the host has reached one."""
 
-    def __init__(self, agent: Callable[[], Agent]) -> None:
+    def __init__(self, agent: Callable[[], Agent], callers: Callable[[], Callers]) -> None:
         self._find_agent = agent
+        self._callers = callers
 
     @property
     def _agent(self) -> Agent:
@@ -46,7 +51,9 @@ class Commands:
         return {
             "round_trip": self.round_trip,
             "flows": self.flows,
+            "callers": self.callers,
             "shutoff": self.shutoff,
+            "shutoff_caller": self.shutoff_caller,
             "flow": self.flow,
             "revoke": self.revoke,
             "resolve": self.resolve,
@@ -137,16 +144,21 @@ class Commands:
             "max_packet": parameter if icmp_type is IcmpType.TOO_BIG else None,
         }
 
+    async def callers(
+        self, address: str | None, port: int | None, at: Span | None, after: _Serial
+    ) -> Row:
+        return await self._callers().page(address, port, at, after)
+
     async def shutoff(self, flow_id: str) -> Row:
         for flow in self._agent.tunnel.flows:
             if flow.id == flow_id and flow.connection:
-                source = await self._agent.shutoffs.request(flow.connection)
-                return {
-                    "id": flow.id,
-                    "peer_aid": dotted(source.aid),
-                    "peer_ephid": source.ephid.hex(),
-                }
-        raise UserError(f"there is no flow {flow_id!r}", "Take an id from `apnactl host flows`")
+                return await _shut_off(flow.id, self._agent.shutoffs.request(flow.connection))
+        visit = await self._callers().with_id(flow_id)
+        return await _shut_off(visit.id, self._callers().shut_off(visit, self._agent.shutoffs))
+
+    async def shutoff_caller(self, address: str, port: int | None, at: Span | None) -> Row:
+        visit = await self._callers().at_address(address, port, at)
+        return await _shut_off(visit.id, self._callers().shut_off(visit, self._agent.shutoffs))
 
     async def publish(
         self, name: str, ports: list[tuple[int, _Port]] | None, to: str | None
@@ -197,6 +209,12 @@ class Commands:
             "peer_aid": dotted(session.peer_address.aid),
             "peer_ephid": session.peer_address.ephid.hex(),
         }
+
+
+async def _shut_off(flow_id: str, request: Awaitable[Address]) -> Row:
+    with counting_shutoff("command"):
+        source = await request
+    return {"id": flow_id, "peer_aid": dotted(source.aid), "peer_ephid": source.ephid.hex()}
 
 
 def _has_route(address: str, device: str) -> bool:

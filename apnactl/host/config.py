@@ -8,12 +8,13 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
+from apnactl.base.limits import EVIDENCE_MAX_AGE
 from apnactl.client.settings import DialSettings, Granularity, ShutoffRule
 from apnactl.dns.settings import DnsSettings
 from apnactl.errors import UserError
 from apnactl.guard.settings import GuardSettings
 from apnactl.runtime import config, inputs
-from apnactl.runtime.config import InterfaceName, Section
+from apnactl.runtime.config import Duration, InterfaceName, Section
 from apnactl.runtime.instance import InstanceConfig
 
 TEMPLATE = """\
@@ -49,6 +50,13 @@ encapsulation = "udp"
 # An incoming flow is shut off when it exceeds a rate by more than a burst of `over` (by default
 # "2s") at that rate. A rule may also give `bytes_per_second`. Without `ports` it covers all ports.
 #   auto_shutoff = [{{ ports = [53], packets_per_second = 1000, over = "2s" }}]
+# `connections_per_second` counts the new flows from each AS. One caller that exceeds it is shut
+# off, and so is a random few of the flows by which the callers of an AS exceed it together.
+
+# How long a server remembers each caller's address, AS and EphID after its flow has ended, and how
+# many such flows. The log takes up to 500 bytes of `state_dir` for each.
+# callers.keep = "7d"
+# callers.max_records = 250000
 
 # For `apnactl gateway run`: the interfaces whose machines it serves, such as ["eth1"].
 # lan = []
@@ -88,6 +96,15 @@ encapsulation = "udp"
 _SMALLEST_PREFIX = 24
 
 
+class CallerSettings(Section, frozen=True):
+    keep: Duration = Duration(7 * 86400)
+    max_records: Annotated[int, Meta(ge=100, le=10_000_000)] = 250_000
+
+    def __post_init__(self) -> None:
+        if self.keep < EVIDENCE_MAX_AGE:
+            raise ValueError('keep must be at least "10m", for which a caller can be shut off')
+
+
 class HostConfig(InstanceConfig, frozen=True, kw_only=True):
     COMMAND = "host"
 
@@ -103,6 +120,7 @@ class HostConfig(InstanceConfig, frozen=True, kw_only=True):
     early_data: bool = False
     max_flows: Annotated[int, Meta(ge=1, le=1 << 20)] = 16384
     auto_shutoff: tuple[ShutoffRule, ...] = ()
+    callers: CallerSettings = CallerSettings()
     lan: tuple[InterfaceName, ...] = ()
     dns: DnsSettings = DnsSettings()
     log_level: Literal["info", "debug"] = "info"

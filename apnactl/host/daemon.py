@@ -11,11 +11,14 @@ from typing import Any, NoReturn
 from apnactl import _speedups
 from apnactl.base.rate_limit import Guards, refusals_of
 from apnactl.dataplane import drops
+from apnactl.dataplane.addresses import AddressPlan
 from apnactl.errors import UserError
 from apnactl.guard import forwarding
 from apnactl.host import naming, switch
 from apnactl.host import state as host_state
 from apnactl.host.agent import Agent
+from apnactl.host.caller_log import CallerLog
+from apnactl.host.callers import Callers, Running
 from apnactl.host.commands import Commands, Row
 from apnactl.host.config import HostConfig
 from apnactl.host.service import Service
@@ -53,6 +56,7 @@ async def run(config: HostConfig) -> None:
             links.index_of(lan)
         nftables.program()
         files.private_directory(config.run_dir)
+        await stack.enter_async_context(host.caller_log.running())
         metrics.watch(host, READINGS)
         metrics.watch(host.guards, metrics.GUARDS)
         await stack.enter_async_context(metrics.serving(config.metrics, host.problems))
@@ -66,11 +70,12 @@ class Host:
     """Runs a `Service` while the host is up, and only relays DNS while it is down."""
 
     def __init__(self, config: HostConfig, state: host_state.HostState) -> None:
-        self.guards: Guards = {}
+        self.caller_log = CallerLog(config.state_dir, config.callers)
+        self.guards: Guards = {"unwritten_callers": self.caller_log}
         self._config = config
         self._state = state
         self._service: Service | None = None
-        self._agent_commands = Commands(self.agent)
+        self._agent_commands = Commands(self.agent, self._callers)
         self._is_down = switch.is_down(config)
         self._was_switched = asyncio.Event()
         self._is_settled = asyncio.Event()  # down, or up after a first try to reach the AS
@@ -115,7 +120,7 @@ class Host:
         await self._switch(down=False)
 
     def problems(self) -> list[str]:
-        found = self._service.problems() if self._service else []
+        found = self.caller_log.problems + (self._service.problems() if self._service else [])
         try:
             return [*found, *self._agent_commands.problems()]
         except UserError as error:
@@ -178,7 +183,7 @@ class Host:
             if not self._is_down:
                 self._is_settled.set()
 
-        self._service = Service(self._config, self._state, self.guards)
+        self._service = Service(self._config, self._state, self.guards, self.caller_log)
         try:
             await self._service.run(settle)
         finally:
@@ -190,6 +195,14 @@ class Host:
             daemon.announce_ready(*switch.IS_DOWN)
             self._is_settled.set()
             await asyncio.Future()
+
+    def _callers(self) -> Callers:
+        running = None
+        if self._service and self._service.has_agent:
+            agent = self._service.agent()
+            running = Running(agent.recorder, agent.tunnel, agent.shutoffs)
+        addresses = AddressPlan(self._config.addresses, self._config.addresses6)
+        return Callers(self.caller_log, addresses, running)
 
     def _mappings(self) -> list[Row]:
         return self.service().naming.names.describe()

@@ -22,6 +22,7 @@ from apnactl.guard.description import Guard, exempt_users
 from apnactl.host import state as host_state
 from apnactl.host import switch
 from apnactl.host.agent import Agent, Attachment
+from apnactl.host.caller_log import CallerLog
 from apnactl.host.config import HostConfig
 from apnactl.host.naming import Naming
 from apnactl.linux import snapshots
@@ -38,11 +39,14 @@ Settle = Callable[[str], None]
 
 
 class Service:
-    def __init__(self, config: HostConfig, state: host_state.HostState, guards: Guards) -> None:
+    def __init__(
+        self, config: HostConfig, state: host_state.HostState, guards: Guards, callers: CallerLog
+    ) -> None:
         """`guards` gets the agent's limiters, for the metrics."""
         self._config = config
         self._state = state
         self._guards = guards
+        self._callers = callers
         self._save = host_state.saver(config, state)
         self._guard = Guard(config.guard_settings)
         self._machine: Reconciler | None = None
@@ -98,9 +102,11 @@ class Service:
                 state.registry = admission.registry
                 with suppress(OSError):  # a full disk must not keep the host off the network
                     await self._save()
+            recent_callers = await self._callers.recent_addresses()
             attachment = Attachment(RouterLink(underlay), admission, bootstrap)
             stack.callback(attachment.link.disconnect)
-            agent = Agent(config, state, self._save, self.naming, attachment, tun)
+            agent = Agent(config, state, self._save, self.naming, attachment, tun, self._callers)
+            agent.tunnel.callers.resume(recent_callers)
             pipeline = agent.pipeline
             stack.enter_context(watching(underlay.sockets, pipeline.read_underlay))
             stack.enter_context(daemon.reading(tun.fd, pipeline.read_tun, pipeline.from_program))

@@ -96,6 +96,7 @@ class Tour:
             self.run("client", "host resolve", NAME)
             _, far = sockets.udp()
             self.run("client", "host flows")
+            self.run("server", "host callers")
             self.run("server", "host shutoff", sockets.flow_of("server", far)["id"])
             eventually(lambda: ask(self.lab["client"], "status")["recent_shutoffs"])
             self.run("client", "host status")

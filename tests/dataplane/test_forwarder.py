@@ -323,7 +323,7 @@ def test_a_rule_of_auto_shutoff_catches_a_flood_and_nothing_else(net, rule, rate
         async def shut_off(connection):
             caught.append(connection)
 
-        net.far.tunnel.meter = AutoShutoff([ShutoffRule(**rule)], shut_off).count
+        net.far.tunnel.meter = AutoShutoff([ShutoffRule(**rule)], shut_off)
         net.open(UDP)
         for count in range(1, 700):
             net.ask(bytes(100))

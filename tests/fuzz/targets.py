@@ -1,6 +1,7 @@
 """Every target, by name."""
 
 from tests.fuzz import (
+    callers,
     checklists,
     files,
     forwarders,
@@ -15,7 +16,18 @@ from tests.fuzz.target import Target
 
 TARGETS = {
     name: value
-    for module in (wire, handshakes, tunnel, names, files, speedups, forwarders, checklists, peers)
+    for module in (
+        wire,
+        handshakes,
+        tunnel,
+        names,
+        files,
+        speedups,
+        forwarders,
+        checklists,
+        peers,
+        callers,
+    )
     for name, value in vars(module).items()
     if isinstance(value, Target)
 }
