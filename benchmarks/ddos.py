@@ -130,7 +130,8 @@ def _run(lab: Lab, senders: list[str], seconds: int) -> Run:
                         honest[key.data] += key.fileobj.recv(64) == b"hello"
                     selector.unregister(key.fileobj)
     require(flood[_QUIET] > 0, "the flood never arrived")
-    return Run(*([it[n] for n in range(length)] for it in (flood, honest)), calls - honest.total())
+    arrived, answered = ([it[n] for n in range(length)] for it in (flood, honest))
+    return Run(arrived, answered, calls - honest.total())
 
 
 def _flood(lab: Lab, addresses: dict[str, str], begins: float, ends: float) -> None:
