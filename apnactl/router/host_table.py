@@ -1,6 +1,7 @@
 """The `host_info` map. Writes are batched, since a cold start can make a million of them."""
 
 import secrets
+import socket
 from array import array
 from collections.abc import Mapping
 
@@ -19,6 +20,7 @@ _UMAC = int(MacAlgorithm.UMAC)
 _LONG_AGO = 365 * 86400  # further than any clock is wrong
 _EVERY_FLAGS = slice(layout.HOST.slice_of("flags").start, None, layout.HOST.size)
 _WITHOUT_LIMIT = bytes(flags & ~layout.HAS_LIMIT for flags in range(256))
+_pack_host = layout.HOST.native.pack
 
 
 def suspended_lease_end(host: Host) -> int:
@@ -133,16 +135,16 @@ class HostTable:
         is_umac = host.mac_algorithm == _UMAC
         is_own = host.subscriber is None and host.address == self._own_address
         place = self._own_services if is_own else host
-        return layout.HOST.pack(
-            mac_key=self._no_key if is_umac else mac_key,
-            umac_slot=self._umac_keys.slot_of(host.hid) if is_umac else 0,
-            down_key=down_key,
-            hid=host.hid,
-            lease_end=suspended_lease_end(host) if host.suspended else wire_time(host.lease_end),
-            address=layout.pack_address(place.address),
-            udp_port=place.udp_port,
-            flags=self._flags.get(host.hid, 0) | has_limit * layout.HAS_LIMIT,
-            is_behind_nat=self._source_number(host.router) if host.is_behind_nat else 0,
+        return _pack_host(
+            self._no_key if is_umac else mac_key,
+            down_key,
+            host.hid,
+            suspended_lease_end(host) if host.suspended else wire_time(host.lease_end),
+            layout.pack_address(place.address),
+            socket.htons(place.udp_port),
+            self._flags.get(host.hid, 0) | has_limit * layout.HAS_LIMIT,
+            self._source_number(host.router) if host.is_behind_nat else 0,
+            self._umac_keys.slot_of(host.hid) if is_umac else 0,
         )
 
     def _source_number(self, router: int) -> int:

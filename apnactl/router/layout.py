@@ -25,6 +25,8 @@ class Layout:
     def __init__(self, **formats: str) -> None:
         self.fields = {name: Struct(form) for name, form in formats.items()}
         self.size = sum(field.size for field in self.fields.values())
+        # It is faster than `pack`, but takes every field in order, and swaps no bytes.
+        self.native = Struct("=" + "".join(formats.values()).replace("!", ""))
         self._zeros = {name: bytes(field.size) for name, field in self.fields.items()}
         self._packers = {name: field.pack for name, field in self.fields.items()}
 
