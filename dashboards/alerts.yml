@@ -145,3 +145,47 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The host's lease ends within an hour, and is not being renewed.
+
+      - alert: ApnaBlocksNotInForce
+        expr: apna_router_unplaced_blocks > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: Lasting blocks are not in force, because their table is full.
+
+      - alert: ApnaManyBlocks
+        expr: apna_router_blocks > 100
+        for: 5m
+        labels: {severity: info}
+        annotations:
+          summary: Over 100 lasting blocks are running.
+
+      - alert: ApnaHostsSlowed
+        expr: apna_router_slowed_hosts > 0
+        for: 5m
+        labels: {severity: info}
+        annotations:
+          summary: A subscriber is slowed for its strikes.
+
+      - alert: ApnaHostBlocked
+        expr: apna_host_blocks > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A server has had this host's calls blocked.
+
+      - alert: ApnaServerUnderAbuse
+        expr: |
+          sum without (trigger, outcome) (increase(apna_host_shutoff_requests_total[10m])) > 100
+        for: 5m
+        labels: {severity: info}
+        annotations:
+          summary: The server asks for many shutoffs.
+
+      - alert: ApnaShutoffsFail
+        expr: |
+          sum without (trigger, outcome) (increase(apna_host_shutoff_requests_total{outcome="failed"}[10m])) > 5
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Shutoffs that the server asks for fail.

@@ -271,6 +271,44 @@ def _data_plane() -> list[Panel]:
     ]
 
 
+def _restraints() -> list[Panel]:
+    refused = 'direction="egress"', 'verdict=~"blocked_call|rate_limited"'
+    asked = _rate("apna_host_shutoff_requests_total", by="trigger, outcome")
+    return [
+        _graph(
+            "Lasting blocks",
+            "Those that an AS holds against its subscribers, and those that refuse a host's calls.",
+            "short",
+            {
+                "running": _series("apna_router_blocks"),
+                "without room": _series("apna_router_unplaced_blocks"),
+                "against this host": _series("apna_host_blocks"),
+            },
+        ),
+        _graph(
+            "Hosts with a limit",
+            "All whose rate is limited, and those among them that are slowed for their strikes.",
+            "short",
+            {
+                "limited": _series("apna_router_limited_hosts"),
+                "slowed": _series("apna_router_slowed_hosts"),
+            },
+        ),
+        _graph(
+            "Packets stopped by blocks and limits",
+            "Calls that a lasting block refused, and packets beyond their sender's rate.",
+            "pps",
+            {"{{verdict}}": _rate("apna_router_packets_total", *refused, by="verdict")},
+        ),
+        _graph(
+            "Shutoffs that a server asked for",
+            "By `host shutoff`, which fail2ban also runs, or by a rule of `auto_shutoff`.",
+            "ops",
+            {"{{trigger}} {{outcome}}": asked},
+        ),
+    ]
+
+
 def _accountability() -> list[Panel]:
     stopped = _rate("apna_router_packets_total", 'verdict=~"revoked|blocked_pair"', by="verdict")
     return [
@@ -302,9 +340,10 @@ def _accountability() -> list[Panel]:
                 )
             },
         ),
+        *_restraints(),
         _graph(
             "Sanctions",
-            "Strikes against subscribers, HIDs that were replaced, and reports.",
+            "Strikes, blocks that began, HIDs that were replaced, hosts slowed, and reports.",
             "ops",
             {"{{step}}": _rate("apna_sanctions_total", by="step")},
         ),

@@ -115,6 +115,7 @@ encapsulation = "udp"
 # tables.hosts = 65536
 # tables.revocations = 131072
 # tables.blocked_pairs = 65536
+# tables.blocks = 65536
 # tables.peers = 131072
 # tables.replay_sets = 65536
 # How many of the hosts can use UMAC: "all", or a number, which is 1024 without this key.

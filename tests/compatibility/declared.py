@@ -80,7 +80,7 @@ def key_lines(head, kind):
             yield from (f"{head[:-1]} takes {value}" for value in kind.values)
         case types.CustomType():
             yield f"{head[:-1]}: str"
-        case types.IntType() | types.StrType() | types.BoolType():
+        case types.IntType() | types.FloatType() | types.StrType() | types.BoolType():
             yield f"{head[:-1]}: {type(kind).__name__.removesuffix('Type').lower()}"
         case _:
             assert isinstance(kind, types.NoneType), kind

@@ -314,3 +314,93 @@ tests:
           - exp_labels: {instance: ill, severity: warning}
             exp_annotations:
               summary: The host's lease ends within an hour, and is not being renewed.
+
+  - interval: 1m
+    input_series:
+      - series: apna_router_unplaced_blocks{instance="ill"}
+        values: 1+0x30
+      - series: apna_router_unplaced_blocks{instance="well"}
+        values: 0+0x30
+    alert_rule_test:
+      - {alertname: ApnaBlocksNotInForce, eval_time: 0m, exp_alerts: []}
+      - alertname: ApnaBlocksNotInForce
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: ill, severity: warning}
+            exp_annotations:
+              summary: Lasting blocks are not in force, because their table is full.
+
+  - interval: 1m
+    input_series:
+      - series: apna_router_blocks{instance="ill"}
+        values: 101+0x30
+      - series: apna_router_blocks{instance="well"}
+        values: 100+0x30
+    alert_rule_test:
+      - {alertname: ApnaManyBlocks, eval_time: 4m, exp_alerts: []}
+      - alertname: ApnaManyBlocks
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: ill, severity: info}
+            exp_annotations:
+              summary: Over 100 lasting blocks are running.
+
+  - interval: 1m
+    input_series:
+      - series: apna_router_slowed_hosts{instance="ill"}
+        values: 1+0x30
+      - series: apna_router_slowed_hosts{instance="well"}
+        values: 0+0x30
+    alert_rule_test:
+      - {alertname: ApnaHostsSlowed, eval_time: 4m, exp_alerts: []}
+      - alertname: ApnaHostsSlowed
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: ill, severity: info}
+            exp_annotations:
+              summary: A subscriber is slowed for its strikes.
+
+  - interval: 1m
+    input_series:
+      - series: apna_host_blocks{instance="ill"}
+        values: 1+0x30
+      - series: apna_host_blocks{instance="well"}
+        values: 0+0x30
+    alert_rule_test:
+      - {alertname: ApnaHostBlocked, eval_time: 4m, exp_alerts: []}
+      - alertname: ApnaHostBlocked
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: ill, severity: warning}
+            exp_annotations:
+              summary: A server has had this host's calls blocked.
+
+  - interval: 1m
+    input_series:
+      - series: apna_host_shutoff_requests_total{instance="ill",trigger="rule",outcome="done"}
+        values: 0+20x30
+      - series: apna_host_shutoff_requests_total{instance="well",trigger="rule",outcome="done"}
+        values: 0+5x30
+    alert_rule_test:
+      - {alertname: ApnaServerUnderAbuse, eval_time: 4m, exp_alerts: []}
+      - alertname: ApnaServerUnderAbuse
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: ill, severity: info}
+            exp_annotations:
+              summary: The server asks for many shutoffs.
+
+  - interval: 1m
+    input_series:
+      - series: apna_host_shutoff_requests_total{instance="ill",trigger="rule",outcome="failed"}
+        values: 0+2x30
+      - series: apna_host_shutoff_requests_total{instance="well",trigger="rule",outcome="failed"}
+        values: 3+0x30
+    alert_rule_test:
+      - {alertname: ApnaShutoffsFail, eval_time: 4m, exp_alerts: []}
+      - alertname: ApnaShutoffsFail
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {instance: ill, severity: warning}
+            exp_annotations:
+              summary: Shutoffs that the server asks for fail.

@@ -187,3 +187,10 @@ def test_by_default_a_host_is_slowed_only_with_its_new_hid(w):
         strike(w, it, 1)
     assert w.verdict(w.egress(host)) == "unknown_host"
     assert (limit(w, w.subscriber(host.host.subscriber)), limit(w, access_point)) == (10, 0)
+
+
+def test_an_operator_can_let_one_as_slow_a_host_and_choose_how_far(w):
+    apply(w, "sanctions.slow_ases = 1\nsanctions.slowed_megabits_per_second = 2" + POLICY)
+    host = subscriber(w)
+    strike(w, host, 1, 1, 1, 1)
+    assert limit(w, host) == 2
