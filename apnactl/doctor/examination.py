@@ -32,7 +32,7 @@ _SAFE_KEYS = {
     "tables", "granularity", "lifetime", "early_data", "max_flows", "roles", "peers", "subscribers",
     "hosts", "revoked_ephids", "blocked_pairs", "reports", "packets", "behind_nat", "lease_ends",
     "clock_skew_seconds", "spare_ephids", "flows", "mode", "state", "inside_address6",
-    "outside_address6", "lost_frames",
+    "outside_address6", "lost_frames", "queued_peers",
 }  # fmt: skip
 
 
@@ -124,6 +124,9 @@ def _check_daemon(found: Findings, settings: InstanceConfig) -> None:
             return
         for problem in status["problems"]:
             found.fail("daemon", problem, "See its log")
+        for warning in status.get("warnings", ()):
+            if not any(warning.startswith(it.detail) for it in found):
+                found.warn("daemon", warning, "See its log")
         if abs(skew := status.get("clock_skew_seconds") or 0) > _LARGEST_SKEW:
             found.warn(
                 "clock", f"it is {skew:+d} s from the AS's, too far to publish names", "Run NTP"

@@ -33,6 +33,7 @@ from tests.support.labs import (
     restart,
     set_link,
     streaming,
+    wait_for_log,
 )
 
 
@@ -59,7 +60,9 @@ def monitoring(router, *options):
 def findings(node, *options):
     done = apnactl(node, "doctor", "--json", *options)
     found = [
-        it for it in json.loads(done.stdout) if it["result"] != "ok" and it["check"] != "clock"
+        it
+        for it in json.loads(done.stdout)
+        if it["result"] != "ok" and it["check"] not in ("clock", "rpki")  # which are the machine's
     ]
     assert all(it["remedy"] for it in found)
     fine = {it["check"] for it in json.loads(done.stdout) if it["result"] == "ok"}
@@ -162,8 +165,10 @@ def test_maps_are_decoded_and_show_no_key(lab):
 
 def test_doctor_passes_a_sound_lab_and_its_bundle_names_nobody(lab, tmp_path):
     report(lab["router-b"], "subscriber", "add", "Zebedee")
-    for node in (lab["router-b"], lab["server"]):
-        assert findings(node, f"--bundle={tmp_path}/bundle.tgz") == []
+    # These ASes have no reverse zones.
+    for node, warned in ((lab["router-b"], ["own proof"]), (lab["server"], [])):
+        found = findings(node, f"--bundle={tmp_path}/bundle.tgz")
+        assert [it.partition(":")[0] for it in found] == warned
         with tarfile.open(tmp_path / "bundle.tgz") as bundle:
             texts = [bundle.extractfile(member).read().decode() for member in bundle]
         keys = [
@@ -230,9 +235,10 @@ def test_commands_that_come_at_once_are_all_answered(lab):
 def test_a_hangup_neither_reloads_nor_ends_the_daemon(lab):
     router = lab["router-a"]
     program, (pid,) = ask(router, "status")["program_id"], router.pids
+    start = len(router.log.read_text())
     os.kill(pid, signal.SIGHUP)
     assert ask(router, "status")["program_id"] == program
-    assert "reloading" not in router.log.read_text().rpartition("is ready")[2]
+    assert "reloading" not in router.log.read_text()[start:]
 
 
 def test_the_router_outlasts_ip_forward_going_off_and_its_service_link_bouncing(lab, sockets):
@@ -251,15 +257,15 @@ def test_the_router_outlasts_ip_forward_going_off_and_its_service_link_bouncing(
     assert_flowing(sockets.udp())
 
 
-def test_a_peer_with_no_route_is_a_problem(lab):
+def test_a_peer_with_no_route_is_named_but_leaves_the_router_healthy(lab):
     router, problem = lab["router-a"], "peer 203.0.113.5: there is no route to it"
     with router.entered(), IPRoute() as netlink:
         netlink.route("replace", dst="203.0.113.5/32", type="unreachable")
         ask(router, "sync")  # as it does by itself every 10 s
-        health = probes.http_get(router, "/healthz")
+        health, status = probes.http_get(router, "/healthz"), ask(router, "status")
         netlink.route("replace", dst="203.0.113.5/32", gateway="203.0.113.2")
-    assert health == (503, f"{problem}\n")
-    assert ask(router, "status")["problems"] == []
+    assert (health[0], status["problems"], status["unrouted_peers"]) == (200, [], [problem])
+    assert ask(router, "status")["unrouted_peers"] == []
 
 
 def test_a_host_that_cannot_reach_its_router_says_so(lab):
@@ -323,6 +329,7 @@ def test_logs_can_be_json_with_one_line_for_each_event(lab):
     client.stop()
     start = len(client.log.read_text())
     with configured(client, 'log_format = "json"'):
+        wait_for_log(client, "is ready", start)
         (event,) = map(json.loads, client.log.read_text()[start:].splitlines())
     assert (event["level"], event["message"]) == ("info", "the host is ready in AS 203.0.113.1")
 

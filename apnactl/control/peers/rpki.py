@@ -110,7 +110,7 @@ async def validate(checklist: bytes, claim: Claim, settings: DiscoverySettings) 
             file.write(checklist)
             file.flush()
             os.fchmod(file.fileno(), 0o644)
-            output, warnings = await _run([*_command(settings), "-f", file.name])
+            output, warnings = await _run([*command(settings), "-f", file.name])
     except OSError as error:
         raise UndecidedError(f"cannot run {PROGRAM}: {error}", "Check its installation") from None
     judge(output, warnings.replace(f"{file.name}: ", ""), claim)
@@ -171,7 +171,7 @@ def _current_signer(checklist: bytes) -> Signer:
     return signer
 
 
-def _command(settings: DiscoverySettings) -> list[str]:
+def command(settings: DiscoverySettings) -> list[str]:
     if not (program := find_program(PROGRAM, "/usr/sbin")):
         raise UndecidedError(f"{PROGRAM} is not installed", "Install the package rpki-client")
     if not (tals := sorted(Path(settings.rpki_tals).glob("*.tal"))):
@@ -201,9 +201,9 @@ class _Child(asyncio.SubprocessProtocol):
         self.done.set()
 
 
-async def _run(command: list[str]) -> tuple[bytes, str]:
+async def _run(words: list[str]) -> tuple[bytes, str]:
     transport, child = await asyncio.get_running_loop().subprocess_exec(
-        _Child, *command, stdin=subprocess.DEVNULL, start_new_session=True
+        _Child, *words, stdin=subprocess.DEVNULL, start_new_session=True
     )
     try:
         async with asyncio.timeout(TIMEOUT):
