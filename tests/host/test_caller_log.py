@@ -155,6 +155,16 @@ def test_an_ordinary_address_is_named_as_such(tmp_path, address):
         caller(tmp_path, address=address)
 
 
+def test_a_long_list_comes_in_pages(tmp_path):
+    async def use(log):
+        first = await Callers(log, PLAN, None).page(None, None, None, 0)
+        return first, await Callers(log, PLAN, None).page(None, None, None, first["next"])
+
+    first, last = with_log(tmp_path, map(visit, range(700)), use)
+    assert [int(it["id"], 16) for it in first["rows"] + last["rows"]] == list(range(700))
+    assert last["next"] is None
+
+
 def test_without_evidence_the_error_says_what_to_report(tmp_path):
     async def use(log):
         log.add_proof(proof(7, until=T + 600))

@@ -26,10 +26,13 @@ from tests.support.labs import (
 DONE = 'apna_host_shutoff_requests_total{outcome="done",trigger="command"}'
 
 
-@pytest.fixture(autouse=True)
-def unblocked(lab):
-    """The client would otherwise be blocked after the third shutoff."""
-    probes.apnactl(lab["router-a"], "subscriber", "unblock", "client")
+@pytest.fixture(scope="module")
+def lab():
+    """Its AS blocks nobody, or the client's third shutoff would be its last."""
+    with running() as up:
+        done = probes.apnactl(up["router-a"], "policy", "apply", "-", stdin="blocks.after = 0")
+        assert done.returncode == 0, done.stderr
+        yield up
 
 
 def test_an_address_leads_to_its_caller_and_ends_an_open_connection(lab, sockets):
@@ -113,6 +116,19 @@ def test_a_shared_address_shuts_off_nobody_without_its_port(lab, sockets):
         report(server, "host", "shutoff", f"{address}:{port}")
         assert revoked(lab) - before == {ephid}
         assert_flowing(pairs[address])
+
+
+def test_a_rule_shuts_off_some_of_a_flood_of_connections_and_all_are_logged(lab, sockets):
+    server = lab["server"]
+    with configured(server, "auto_shutoff = [{ connections_per_second = 1 }]"):
+        known, sink = len(report(server, "host", "callers")), sockets.listener(socket.SOCK_DGRAM)
+        calls = 0
+        while not metric(server, DONE.replace("command", "rule")):
+            sockets.calling(sink).send(b"flood")
+            calls += sink.recv(64) == b"flood"
+        report(server, "host", "down")
+        assert len(report(server, "host", "callers")) == known + calls
+        report(server, "host", "up")
 
 
 def test_a_gateway_knows_the_callers_of_its_lans_server():
