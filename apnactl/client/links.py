@@ -31,6 +31,7 @@ MAX_LINKED_ASES = 4096  # for each name; the one that was asked longest ago is f
 REMEMBERED_FOR = 14 * 86400  # seconds, which is twice the longest block by default
 
 _RENEWED_AFTER = 600  # seconds; by a later shutoff, an AS may have forgotten what it was told
+_EXPIRY_MARGIN = 60  # seconds, for the way to an AA and for its clock
 _AT_ONCE = 16
 _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 3600.0
 
@@ -112,17 +113,17 @@ class Links:
 
     async def _tell_all(self, name: _Name) -> bool:
         """Tells each AS that has not heard of the newest EphID, and returns whether all have."""
-        unix, turns = self._now().unix, asyncio.Semaphore(_AT_ONCE)
-        held = map(Credential.restore, name.credentials)
-        valid = [it for it in held if not has_passed(it.certificate.expires, unix)]
+        held, turns = list(map(Credential.restore, name.credentials)), asyncio.Semaphore(_AT_ONCE)
+        valid = _linkable(held, self._now().unix)
         if len(valid) < 2:
             return True
         newest = valid[-1].certificate.address.ephid
 
         async def tell(aid: int, asked: _Asked) -> bool:
             async with turns:
+                request = LinkRequest.sign(_linkable(held, self._now().unix), aid)
                 try:
-                    await self._ask(aid, AaOp.LINK, LinkRequest.sign(valid, aid).encode())
+                    await self._ask(aid, AaOp.LINK, request.encode())
                 except AaRefusedError:  # as one of release 0.1.0 does, which blocks nobody
                     pass
                 except UserError:
@@ -157,3 +158,18 @@ class Links:
             except OSError as error:
                 self._is_saved = False
                 log.warning("cannot save %s: %s", self._path, error.strerror)
+
+
+def _linkable(held: Sequence[Credential], unix: float) -> list[Credential]:
+    """Leaves out the credentials for which an AA would refuse the whole link.
+
+    A name gets its next certificate at about the time when the last but one expires.
+    """
+    aid = held[-1].certificate.address.aid if held else 0
+    valid = [
+        it
+        for it in held
+        if it.certificate.address.aid == aid and not has_passed(it.certificate.expires, unix)
+    ]
+    lasting = [it for it in valid if not has_passed(it.certificate.expires, unix + _EXPIRY_MARGIN)]
+    return lasting if len(lasting) >= 2 else valid[-2:]

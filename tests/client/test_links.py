@@ -99,3 +99,16 @@ def test_a_damaged_file_is_named_and_replaced(server, caplog):
     server.run(shut_off_at_old)
     assert f"{FILE} is damaged" in caplog.text
     assert server.run(publish_new) == [(7, BOTH)]
+
+
+@pytest.mark.parametrize(
+    "unfit",
+    [Certifier(2).credential(Kind.RECEIVE, 5), Certifier(3).credential(Kind.RECEIVE, 10**7)],
+    ids=["about to expire", "of an earlier AS"],
+)
+def test_a_certificate_for_which_the_aa_would_refuse_the_link_is_left_out(server, unfit):
+    def prepare(links):
+        links.note_credentials("www.example", [NEW, OLD, unfit])
+        links.note_shutoff(7, NEW.certificate)
+
+    assert server.run(prepare) == [(7, BOTH)]

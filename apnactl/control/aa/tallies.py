@@ -16,7 +16,6 @@ from apnactl.wire.blocks import MAX_DESTINATION_EPHIDS
 from apnactl.wire.packet import Address
 
 MAX_ACCESS_POINTS = 256  # that hear of one destination's further EphIDs
-MAX_ALIAS_AGE = 30 * 86400  # seconds, since a foreign certificate may claim any expiry
 
 _REPLAYABLE = EVIDENCE_MAX_AGE + EVIDENCE_MAX_LEAD
 
@@ -40,8 +39,8 @@ def running_block(store: Store, name: str | None, called: Address, unix: float) 
 
 
 def link(store: Store, aid: int, ephids: Sequence[Expiring], unix: float) -> Destination | None:
-    """Adds EphIDs to the destination of the first that has one, and returns it if it has grown."""
-    known = _first_known(store, aid, ephids)
+    """Adds EphIDs to the destination that one of them has, and returns it if it has grown."""
+    known = _known(store, aid, ephids)
     grown = _put_destination(store, known, ephids, unix) if known else None
     return grown if grown != known else None
 
@@ -56,7 +55,11 @@ def count(
     subscriber, terms = store.get(Subscriber, name), terms_of(store, name)
     if subscriber is None or not terms.blocks.after:
         return None
-    destination = _first_known(store, aid, ephids) or Destination(aid, ephids[0].ephid, [], [], 0)
+    destination = (
+        _known(store, aid, ephids)
+        or store.get(Destination, aid, ephids[0].ephid)  # which has since lost its first EphID
+        or Destination(aid, ephids[0].ephid, [], [], 0)
+    )
     tally = store.get(Tally, name, aid, destination.id) or Tally(name, aid, destination.id, 0)
     if any(it.ephid == source for it in tally.shutoffs):
         return None
@@ -78,12 +81,10 @@ def count(
         tally = replace(tally, counted=counted, passes=[])
     tally = replace(tally, shutoffs=shutoffs, keep_until=max(int(unix), tally.until) + memory)
 
-    told = [it for it in destination.access_points if it != name] + [
-        name
-    ] * subscriber.is_access_point
+    others = [it for it in destination.access_points if it != name]
     destination = replace(
         destination,
-        access_points=told[-MAX_ACCESS_POINTS:],
+        access_points=[*others, name] if subscriber.is_access_point else others,
         keep_until=max(destination.keep_until, tally.keep_until),
     )
     destination = _put_destination(store, destination, ephids, unix)
@@ -118,30 +119,34 @@ def lift(store: Store, tally: Tally) -> None:
     store.put(replace(tally, counted=0, blocks=0, until=0, passes=[]))
 
 
-def _first_known(store: Store, aid: int, ephids: Iterable[Expiring]) -> Destination | None:
-    found = (destination_of(store, Address(aid, it.ephid)) for it in ephids)
-    return next(filter(None, found), None)
+def _known(store: Store, aid: int, ephids: Iterable[Expiring]) -> Destination | None:
+    """Returns the EphIDs' destination. Of several, it is the one whose blocks last longest."""
+    found = filter(None, (destination_of(store, Address(aid, it.ephid)) for it in ephids))
+    return max(found, key=lambda it: it.keep_until, default=None)
 
 
 def _put_destination(
     store: Store, destination: Destination, new: Iterable[Expiring], unix: float
 ) -> Destination:
+    """Keeps the aliases in step with the destinations' lists, which the routers go by.
+
+    A block that no alias led to would give no passes, so the subscriber's open flows would end.
+    """
     aid, latest = destination.aid, dict([*destination.ephids, *new])
     valid = [Expiring(*it) for it in latest.items() if unix < it[1] + _REPLAYABLE]
-    kept = valid[-MAX_DESTINATION_EPHIDS:]
+    kept, told = valid[-MAX_DESTINATION_EPHIDS:], destination.access_points
     for ephid in latest.keys() - dict(kept).keys():
         if (alias := store.get(Alias, aid, ephid)) and alias.destination == destination.id:
             store.delete(Alias, aid, ephid)
     for ephid, expires in kept:
-        alias = store.get(Alias, aid, ephid)
-        keep_until = min(expires + _REPLAYABLE, int(unix) + MAX_ALIAS_AGE)
-        if (
-            not alias
-            or alias.destination != destination.id
-            or alias.keep_until < destination.keep_until < keep_until
-        ):
-            store.put(Alias(aid, ephid, destination.id, keep_until))
-    destination = replace(destination, ephids=kept)
+        former = destination_of(store, Address(aid, ephid))
+        if former and former.id != destination.id:
+            store.put(replace(former, ephids=[it for it in former.ephids if it.ephid != ephid]))
+            told = [it for it in former.access_points if it not in told] + told
+        keep_until = min(expires + _REPLAYABLE, destination.keep_until)
+        if store.get(Alias, aid, ephid) != (alias := Alias(aid, ephid, destination.id, keep_until)):
+            store.put(alias)
+    destination = replace(destination, ephids=kept, access_points=told[-MAX_ACCESS_POINTS:])
     if store.get(Destination, aid, destination.id) != destination:
         store.put(destination)
     return destination

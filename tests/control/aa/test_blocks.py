@@ -8,7 +8,7 @@ from apnactl.control.aa import tallies
 from apnactl.control.aa.blocks import Blocks
 from apnactl.control.peers import trust
 from apnactl.crypto.ephid import Kind
-from apnactl.store.records import Alias, Destination, Tally
+from apnactl.store.records import Alias, Destination, Expiring, Tally
 from apnactl.wire.blocks import (
     MAX_DESTINATION_EPHIDS,
     Blocked,
@@ -221,3 +221,41 @@ def test_an_access_point_is_told_of_each_shutoff_and_blocked_only_after_many(s, 
     ]
     shut_off(s, successor)
     assert block(s, server)
+
+
+def listed(s):
+    """Returns each EphID with the destination under which the routers would block it."""
+    return sorted((it.ephid, of.id) for of in s.isp.store.scan(Destination) for it in of.ephids)
+
+
+@pytest.mark.parametrize("shutoffs_at_older", [1, 3])
+def test_a_late_link_leaves_no_block_for_which_open_flows_get_no_pass(s, server, shutoffs_at_older):
+    newer = s.abroad.credential(Kind.RECEIVE)
+    shut_off(s, server, shutoffs_at_older)
+    shut_off(s, newer, 3)
+    running = block(s, newer)
+    assert link(s, server, newer) == Status.DONE
+    assert block(s, server) == block(s, newer) == running
+    assert listed(s) == sorted((it.ephid, it.destination) for it in s.isp.store.scan(Alias))
+
+
+def test_an_access_point_hears_of_a_destination_that_has_taken_over_its_own(s, server):
+    assert s.alice.ask(Op.ACCESS_POINT).status == Status.DONE
+    newer = s.abroad.credential(Kind.RECEIVE)
+    shut_off(s, server)
+    shut_off(s, newer, source=s.isp.customer("bob", "198.51.100.11").issue()[0])
+    s.isp.sent.clear()
+    link(s, server, newer)
+    assert len(decode_destination(notices(s, NoticeReason.DESTINATION)[-1].detail)) == 2
+
+
+def test_an_alias_lasts_as_long_as_a_block_and_no_longer_than_its_destination(s):
+    s.isp.apply('blocks.first = "40d"', 'blocks.longest = "40d"')
+    store, called = s.isp.store, Address(2, bytes(range(16)))
+    for number in range(3):
+        ephids = [Expiring(called.ephid, EPOCH + 90 * DAY)]
+        tallies.count(store, "alice", bytes([number]) * 16, 2, ephids, EPOCH)
+    store.tidy(EPOCH + 39 * DAY, 0)
+    assert tallies.running_block(store, "alice", called, EPOCH + 39 * DAY)
+    store.tidy(EPOCH + 42 * DAY, 0)
+    assert store.count(Alias) + store.count(Destination) == 0
