@@ -5,17 +5,19 @@ import socket
 import time
 from collections import Counter
 from contextlib import ExitStack, suppress
-from itertools import count
+from functools import partial
 from typing import NamedTuple
 
 from apnactl.lab import probes
 from apnactl.lab.lab import Lab
+from apnactl.lab.node import LabNode
 from apnactl.linux import links
 from benchmarks.labs import NAME, meanwhile, require, running_text
 from benchmarks.rows import Row
 
 ASES, SENDERS_EACH = 9, 3
 PACKETS_PER_SECOND = 200  # of each sender
+SOCKETS_PER_SECOND = 10  # at most, for a sender whose sockets fail at once
 HONEST_CALLS_PER_SECOND = 5  # each from a new socket, in the first of the senders' ASes
 RULE = "auto_shutoff = [{ packets_per_second = 100 }]"
 
@@ -106,11 +108,9 @@ def _run(lab: Lab, senders: list[str], seconds: int) -> Run:
             selector.register(listener, selectors.EVENT_READ)
         began, calls = time.monotonic(), 0
         ends = began + length
-        stack.enter_context(
-            meanwhile(
-                lambda: _flood(lab, {it: addresses[it] for it in senders}, began + _QUIET, ends)
-            )
-        )
+        for name in senders:
+            flooding = partial(_flood, lab[name], addresses[name], began + _QUIET, ends)
+            stack.enter_context(meanwhile(flooding))
         while (now := time.monotonic()) < ends + 2:  # for the last answers
             if calls < min(now - began, length) * HONEST_CALLS_PER_SECOND:
                 call = stack.enter_context(probes.socket_on(lab["honest"]))
@@ -134,21 +134,13 @@ def _run(lab: Lab, senders: list[str], seconds: int) -> Run:
     return Run(arrived, answered, calls - honest.total())
 
 
-def _flood(lab: Lab, addresses: dict[str, str], begins: float, ends: float) -> None:
-    def opened(name: str) -> socket.socket:
-        flow = probes.socket_on(lab[name])
-        flow.connect((addresses[name], _FLOOD_PORT))
-        return flow
-
-    flows = {name: opened(name) for name in addresses}
-    for tick in count():
-        time.sleep(max(begins + tick / PACKETS_PER_SECOND - time.monotonic(), 0))
-        if time.monotonic() > ends:
-            return
-        for name, flow in flows.items():
-            try:
-                flow.send(bytes(500))
-            except OSError:
-                flow.close()
-                flows[name] = opened(name)
-                flows[name].send(bytes(500))
+def _flood(sender: LabNode, address: str, begins: float, ends: float) -> None:
+    time.sleep(max(begins - time.monotonic(), 0))
+    with sender.entered():
+        while (opened := time.monotonic()) < ends:
+            with socket.socket(type=socket.SOCK_DGRAM) as flow, suppress(OSError):
+                flow.connect((address, _FLOOD_PORT))
+                for tick in range(1, int((ends - opened) * PACKETS_PER_SECOND) + 1):
+                    flow.send(bytes(500))
+                    time.sleep(max(opened + tick / PACKETS_PER_SECOND - time.monotonic(), 0))
+            time.sleep(max(opened + 1 / SOCKETS_PER_SECOND - time.monotonic(), 0))

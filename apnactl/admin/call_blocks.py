@@ -1,6 +1,7 @@
 """Seeing and lifting the lasting blocks on subscribers' calls."""
 
 import time
+from contextlib import suppress
 
 from apnactl.admin.context import AdminContext, Row
 from apnactl.control import audit
@@ -8,6 +9,7 @@ from apnactl.control.aa import tallies
 from apnactl.control.audit import Act
 from apnactl.control.subscribers import accounts
 from apnactl.errors import UserError
+from apnactl.runtime import control_socket
 from apnactl.runtime.clock import iso
 from apnactl.store.records import Tally
 from apnactl.wire.packet import dotted
@@ -28,7 +30,7 @@ def lift(context: AdminContext, name: str, aid: int | None, reason: str) -> list
             tallies.lift(context.store, context.store.get(Tally, *tally.key_fields) or tally)
             subject = f"{tally.subscriber}, towards AS {dotted(tally.aid)}"
             audit.record(context.store, Act.of_the_user(reason), "lift-block", subject)
-    context.sync_if_running()
+    _announce(context, found)
     return list(map(_describe, found))
 
 
@@ -36,8 +38,17 @@ def forget(context: AdminContext, name: str) -> None:
     """Lifts all of a subscriber's blocks, and clears what counts towards further ones."""
     for tally in (found := list(tallies.of_subscriber(context.store, name))):
         tallies.lift(context.store, tally)
-    if any(time.time() < it.until for it in found):
-        context.sync_if_running()
+    if lifted := [it for it in found if time.time() < it.until]:
+        _announce(context, lifted)
+
+
+def _announce(context: AdminContext, lifted: list[Tally]) -> None:
+    context.sync_if_running()
+    with suppress(control_socket.NotRunningError):
+        for it in lifted:
+            context.ask_daemon(
+                "lifted", name=it.subscriber, aid=it.aid, destination=it.destination.hex()
+            )
 
 
 def _running(context: AdminContext, name: str | None) -> list[Tally]:

@@ -83,6 +83,7 @@ async def run(config: ApConfig) -> None:
             "status": running.status,
             "sync": running.sync,
             "announce": relay.ms.announce_revocation,
+            "lifted": relay.blocks.announce_lift,
         }
         await stack.enter_async_context(control_socket.serving(config.admin_socket, commands))
         addresses = " and ".join(map(str, config.inside_addresses))

@@ -1,7 +1,7 @@
 """The lasting blocks that this host's AS has put on its calls, and passes for its open flows.
 
 The AS's routers enforce a block. The agent refuses calls too, but only so that they fail at once
-and use up no EphID. Every few seconds it lets one through, which finds out if the block was lifted.
+and use up no EphID. Every few seconds it lets one through, in case the block was lifted unannounced.
 """
 
 import contextlib
@@ -89,9 +89,13 @@ class Blocks:
         ]
 
     def handle_notice(self, notice: Notice) -> None:
-        """Takes in that a block has begun, or that it has stopped an INIT."""
+        """Takes in that a block has begun, has stopped an INIT, or was lifted."""
         (until, ephids), now = Blocked.decode(notice.detail), self._control_client.now()
         addresses = {notice.peer, *(Address(notice.peer.aid, it) for it in ephids)}
+        if not until:
+            for address in addresses:
+                self._blocks.pop(address, None)
+            return
         known = next(
             (it for it in map(self._blocks.get, addresses) if it and it.until == until), None
         )

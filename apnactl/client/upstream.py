@@ -115,9 +115,10 @@ class Upstream:
     async def _declare(self) -> None:
         """Says once for each HID that we block our clients, so the provider need not block all."""
         if self._declared_as != (via := self.via):
-            with suppress(UnknownRequestError):  # a provider of release 0.1.0 blocks nobody
-                await self.control_client.request(Op.ACCESS_POINT)
-            self._declared_as = via
+            with suppress(UserError):  # the next probe tries again
+                with suppress(UnknownRequestError):  # a provider of release 0.1.0 blocks nobody
+                    await self.control_client.request(Op.ACCESS_POINT)
+                self._declared_as = via
 
     async def _probe(self, on_strike: OnStrike) -> NoReturn:
         """Polls the provider for new strikes, which also shows whether it is up.
@@ -138,13 +139,11 @@ class Upstream:
                 has_more = False
                 log.error("%s", error)
 
-        with suppress(UserError):  # each probe tries again
-            await self._declare()
+        await self._declare()
         while True:
             if not has_more:
                 await asyncio.sleep(interval)
             try:
-                await self._declare()
                 strikes = decode_strikes(await self.control_client.request(Op.STRIKES, latest))
                 self._answered_at = monotonic()
                 has_more, self._problem = len(strikes) == MAX_STRIKES_LISTED, None
@@ -153,6 +152,7 @@ class Upstream:
                     await asyncio.wait([applying], timeout=interval)
                 else:
                     has_more = False
+                await self._declare()
             except UserError as error:
                 has_more, self._problem = False, error.cause
             except ProtocolError as error:

@@ -185,6 +185,7 @@ class AsDaemon:
             "health": self._health,
             "sync": self._sync,
             "announce": self._dispatcher.ms.announce_revocation,
+            "lifted": self._dispatcher.blocks.announce_lift,
             "shutoff": self._aa_client.shut_off,
             "listeners": lambda: preflight.listeners(config, roles),
             "reload": self._reload,

@@ -37,7 +37,7 @@ class Relay:
         self.packets = Counter({("egress", FORWARDED): 0, ("ingress", FORWARDED): 0})
         self.bytes = self.packets.copy()
         self.time_window = provider.store.policy.replay.egress
-        self._blocks = Blocks(provider, self.ms.link.notify)
+        self.blocks = Blocks(provider, self.ms.link.notify)
         self._provider = provider
         self._table = table
         self._link_to = link_to
@@ -108,7 +108,7 @@ class Relay:
             return "revoked"
         if packet.time < entry.not_before or not entry.window.accept_counter(packet.ctr):
             return "replay"
-        if packet.type == PacketType.INIT and self._blocks.refuse(
+        if packet.type == PacketType.INIT and self.blocks.refuse(
             info.hid, info.ephid, packet.destination
         ):
             return "blocked_call"

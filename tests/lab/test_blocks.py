@@ -89,12 +89,13 @@ def test_the_sender_is_told_and_only_its_new_calls_to_that_name_fail(lab, socket
 
 def test_the_operator_lifts_a_block(lab, sockets):
     shut_off(sockets)
+    eventually(lambda: ask(lab["client"], "status")["blocks"])
     router = lab["router-a"]
     elsewhere = apnactl(router, "subscriber", "unblock", "client", "--aid", "192.0.2.1")
     assert_explained(elsewhere, "no block towards AS 192.0.2.1")
     assert len(report(router, "subscriber", "unblock", "client", "--reason", "a mistake")) == 1
-    eventually(lambda: works(lab))
     eventually(lambda: ask(lab["client"], "status")["blocks"] == [])
+    assert_flowing(sockets.tcp())
     assert report(router, "subscriber", "blocks") == []
     assert report(router, "as", "audit")[-1]["action"] == "lift-block"
 

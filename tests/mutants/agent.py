@@ -4,6 +4,7 @@ from tests.mutants.mutant import always, never, of, swap, without
 
 AA = ("tests/control/aa/test_agent.py", "tests/control/aa/test_sanctions.py")
 SANCTIONS = AA[::-1]
+BLOCKS = ("tests/control/aa/test_blocks.py",)
 MS = ("tests/control/ms/test_service.py",)
 
 MUTANTS = [
@@ -17,7 +18,7 @@ MUTANTS = [
         without("await self._provider.wait_for_routers(_ROUTERS_TIMEOUT)"),
         never("self._failures.available(caller, now.monotonic) < 1"),
         never("not self._per_aid.admits(caller, now.monotonic)"),
-        never("op != AaOp.SHUTOFF"),
+        always("op == AaOp.SHUTOFF"),
         never("has_passed(source.expires, now.unix)"),
         always("self._store.get(Host, source.hid)", after="now.unix) and "),
         always("error.is_error"),
@@ -41,12 +42,25 @@ MUTANTS = [
         SANCTIONS,
         always("self._onetime_strikes.take((subscriber, requester_aid), now.monotonic)"),
         always("request.requester.kind in (Kind.RECEIVE, Kind.SERVE)"),
-        always("request.role is Requester.RECIPIENT"),
+        always("request.role is Requester.RECIPIENT", after="is_no_client and "),
         always("not is_echo_reply"),
         always("kind is Kind.DATA"),
         always("terms.shutoff.by_recipient"),
         always("terms.shutoff.by_destination_as"),
         always("request.requester.address.aid in map(int, terms.shutoff.by_transit)"),
+    ),
+    *of(
+        "apnactl/control/aa/agent.py",
+        BLOCKS,
+        always("_is_of_a_call(request, source.kind)"),
+        always("(request.evidence.type, source) == (PacketType.INIT, Kind.DATA)"),
+    ),
+    *of(
+        "apnactl/wire/blocks.py",
+        BLOCKS,
+        never("(certificate.kind, certificate.address.aid) != (Kind.RECEIVE, aid)"),
+        without("verify_certificate(certificate, descriptors, unix)"),
+        without('primitives.verify(certificate.keys.signature, "link", signed, signature)'),
     ),
     *of(
         "apnactl/wire/shutoff.py",

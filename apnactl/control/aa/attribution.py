@@ -44,7 +44,11 @@ class ShutoffAttribution:
         info = self._store.get(EphidInfo, notice.own_ephid)
         if notice.reason == NoticeReason.DESTINATION:
             ephids = decode_destination(notice.detail)
-            if ephids and len(self._notices) < MAX_WAITING_NOTICES:
+            if (
+                ephids
+                and (not info or info.via == upstream.via)
+                and len(self._notices) < MAX_WAITING_NOTICES
+            ):
                 self._notices.start(self._count(info, notice.peer.aid, ephids))
             return
         if info is None or info.via != upstream.via:

@@ -25,7 +25,11 @@ from apnactl.wire.shutoff import ANY_EPHID
 
 log = logging.getLogger(__name__)
 
-REFUSALS_PER_HOST = (50, 200)  # that it is told of: the rate per second, and the burst
+# Each is a rate per second and a burst.
+REFUSALS_PER_HOST = (50, 200)  # that it is told of
+# Of one subscriber in one AS. It is more than a server there can publish, so that an accomplice
+# cannot use it up for the others.
+NEW_TALLIES = (0.1, 256)
 
 Notify = Callable[[int, Notice, Now], None]
 
@@ -36,10 +40,14 @@ class Blocks:
         self._store = provider.store
         self._notify = notify
         self._refusals = RateLimiter(*REFUSALS_PER_HOST)
+        self._new_tallies = RateLimiter(*NEW_TALLIES)
 
     async def count(self, name: str, source: bytes, aid: int, ephids: Sequence[Expiring]) -> None:
         """Counts a destination's shutoff of a subscriber's EphID, which may start a block."""
-        unix = self._provider.now().unix
+        monotonic, unix = self._provider.now()
+        is_known = any(tallies.of(self._store, name, Address(aid, it.ephid)) for it in ephids)
+        if not (is_known or self._new_tallies.take((name, aid), monotonic)):
+            return
         counted = await self._provider.writer.commit(tallies.count, name, source, aid, ephids, unix)
         if counted is None:
             return
@@ -75,6 +83,15 @@ class Blocks:
         if self._refusals.take(hid, now.monotonic):
             self._tell_of_block(hid, source, called, tally)
         return True
+
+    def announce_lift(self, name: str, aid: int, destination: str) -> None:
+        """Tells a subscriber's host that the operator has lifted a block."""
+        tally, hid = (
+            self._store.get(Tally, name, aid, bytes.fromhex(destination)),
+            self._hid_of(name),
+        )
+        if tally and hid:
+            self._tell_of_block(hid, ANY_EPHID, Address(aid, tally.destination), tally)
 
     def _tell_of_block(self, hid: int, source: bytes, called: Address, tally: Tally) -> None:
         destination = self._store.get(Destination, tally.aid, tally.destination)

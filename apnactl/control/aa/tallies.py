@@ -31,10 +31,14 @@ def destination_of(store: Store, called: Address) -> Destination | None:
     return store.get(Destination, called.aid, alias.destination) if alias else None
 
 
+def of(store: Store, name: str | None, called: Address) -> Tally | None:
+    alias = store.get(Alias, *called)
+    return store.get(Tally, name, called.aid, alias.destination) if alias else None
+
+
 def running_block(store: Store, name: str | None, called: Address, unix: float) -> Tally | None:
     """Returns the block that keeps a subscriber from calling an address, if there is one."""
-    alias = store.get(Alias, *called)
-    tally = store.get(Tally, name, called.aid, alias.destination) if alias else None
+    tally = of(store, name, called)
     return tally if tally and unix < tally.until else None
 
 

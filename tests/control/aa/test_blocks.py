@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import pytest
 
-from apnactl.control.aa import tallies
+from apnactl.control.aa import blocks, tallies
 from apnactl.control.aa.blocks import Blocks
 from apnactl.control.peers import trust
 from apnactl.crypto.ephid import Kind
@@ -123,6 +123,16 @@ def test_a_block_and_its_count_outlast_a_restart_and_a_new_hid(s, server):
         s.alice.bootstrap()
         assert s.alice.hid != before
     assert is_refused(s, server, s.alice.issue()[0])
+
+
+def test_one_as_makes_a_bounded_number_of_tallies_and_known_ones_go_on(s, server, monkeypatch):
+    monkeypatch.setattr(blocks, "NEW_TALLIES", (0.001, 3))
+    s.isp.start()
+    shut_off(s, server)
+    for _ in range(5):
+        shut_off(s, s.abroad.credential(Kind.RECEIVE))
+    shut_off(s, server, 2)
+    assert (s.isp.store.count(Tally), block(s, server).blocks) == (3, 1)
 
 
 def test_a_policy_can_turn_blocks_off(s, server):
