@@ -248,7 +248,7 @@ def restore(
     config: Config = AS_CONFIG,
     as_json: Json = False,
 ) -> None:
-    """Restore a backup, and keep the shutoffs, suspensions and blocks that this machine knows of."""
+    """Restore a backup, and keep the shutoffs, suspensions and blocks that this machine knows."""
     from apnactl.admin import backups
 
     opened, source = opened_input(file)

@@ -1,7 +1,7 @@
 """The lasting blocks that this host's AS has put on its calls, and passes for its open flows.
 
 The AS's routers enforce a block. The agent refuses calls too, but only so that they fail at once
-and use up no EphID. Every few seconds it lets one through, in case the block was lifted unannounced.
+and use up no EphID. Every few seconds it lets one through, in case it has missed a lifting.
 """
 
 import contextlib
