@@ -5,8 +5,8 @@
 
 #define ERROR_LENGTH             152  /* a shorter packet gets none, so that none amplifies */
 #define ICMP_REQUESTS_PER_SECOND 1000 /* on each CPU */
-#define NOTICES_PER_SECOND       500  /* of lasting blocks, on all CPUs together and besides those */
-#define IS_BLOCKED_CALL          1    /* the parameter of an UNREACHABLE */
+#define NOTICES_PER_SECOND       500 /* of lasting blocks, on all CPUs together and besides those */
+#define IS_BLOCKED_CALL          1   /* the parameter of an UNREACHABLE */
 
 enum icmp_type { APNA_ICMP_UNREACHABLE = 0x0301, APNA_ICMP_TOO_BIG = 0x0304 };
 
