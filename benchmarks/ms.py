@@ -43,6 +43,7 @@ PROBES = 4  # of each other service, in a round
 
 _IDLE = "apna_management_waiting_requests 0"
 _POLICY = """
+blocks.after = 0
 sanctions.halve_rate_every = 1000
 classes.unlimited.quotas.ephids_per_second = 1_000_000
 """

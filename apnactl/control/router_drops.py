@@ -15,9 +15,7 @@ from apnactl.base.clock import has_passed, seconds_until
 from apnactl.control.aa.guessing import GuessDetector
 from apnactl.control.answers import TryLaterError
 from apnactl.control.dispatch import Dispatcher
-from apnactl.control.peers.budgets import Trigger
 from apnactl.control.peers.calls import Calls
-from apnactl.control.peers.discovery import Discovery
 from apnactl.control.peers.skew import SkewMonitor
 from apnactl.errors import ProtocolError
 from apnactl.linux import inbox, links
@@ -71,7 +69,8 @@ class _RequestedErrors:
             self._report_unless_found(error)
 
     def _report_unless_found(self, error: Icmp) -> None:
-        entry, now = self._peers.get(error.quoted[1].aid.to_bytes(4)), system_now()
+        self._calls.install(aid := error.quoted[1].aid)
+        entry, now = self._peers.get(aid.to_bytes(4)), system_now()
         if not entry or has_passed(layout.PEER.unpack(entry)["not_after"], now.unix):
             self._dispatcher.reporter.report(error, now)
 
@@ -138,11 +137,11 @@ def watching_suspects(
 
 
 @contextlib.contextmanager
-def watching_strangers(datapath: Datapath, discovery: Discovery) -> Iterator[None]:
+def watching_strangers(datapath: Datapath, calls: Calls) -> Iterator[None]:
     """Looks up the ASes from which packets come under an unknown key, until the block ends."""
 
     def handle(aid: bytes) -> None:
-        discovery.look_up(int.from_bytes(aid[:4]), Trigger.PACKET)
+        calls.note_unknown_key(int.from_bytes(aid[:4]))
 
     with (
         contextlib.closing(Ring(datapath.maps["strangers"])) as ring,

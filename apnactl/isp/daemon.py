@@ -23,7 +23,7 @@ from apnactl.control.rs.registry import Registry
 from apnactl.control.service_host import ServiceHost
 from apnactl.dns import service
 from apnactl.errors import UserError
-from apnactl.isp import peers, preflight, state
+from apnactl.isp import peers, preflight, state, status
 from apnactl.isp.config import AsConfig
 from apnactl.isp.peers import Peers
 from apnactl.linux import snapshots
@@ -36,14 +36,8 @@ from apnactl.runtime import control_socket, daemon, files, metrics
 from apnactl.runtime.clock import Alarm, system_now
 from apnactl.store import replacement
 from apnactl.store.records import (
-    BlockedPair,
-    Host,
     Place,
     Record,
-    Report,
-    Revocation,
-    Services,
-    Subscriber,
 )
 from apnactl.store.store import Store
 from apnactl.store.thread import StoreThread
@@ -287,7 +281,7 @@ class AsDaemon:
         if self._router:
             datapath, dispatcher = self._router.datapath, self._dispatcher
             stack.enter_context(router_drops.serving_errors(datapath, dispatcher, self.peers.calls))
-            stack.enter_context(router_drops.watching_strangers(datapath, self.peers.discovery))
+            stack.enter_context(router_drops.watching_strangers(datapath, self.peers.calls))
             stack.enter_context(
                 router_drops.watching_suspects(datapath, GuessDetector(provider), self.peers.skew)
             )
@@ -319,7 +313,7 @@ class AsDaemon:
 
     async def _refresh(self) -> None:
         await self._dispatcher.renew(system_now())
-        await self.peers.follow_policy()
+        await self.peers.apply_changes()
         if self._router:
             await self._router.sync()
 
@@ -365,35 +359,14 @@ class AsDaemon:
         return {"can_forward": not problems, "detour": detour, "problems": problems}
 
     async def _status(self) -> dict[str, object]:
-        router = await self._router.status() if self._router else {}
-        counts = await self._counter.run(_counts)
         return {
-            "aid": str(self._config.aid),
-            "asn": self._config.asn,
+            **status.of_config(self._config),
             "roles": list(self._roles),
-            "store": "etcd" if self._cluster else "sqlite",
             "machines": list(map(dotted, sorted(self._machine.live))),
-            "inside": self._config.inside,
-            "outside": self._config.outside,
-            "ports": router.get("ports", []),
-            "program_id": router.get("program_id"),
             "peers": await self.peers.count(),
-            **counts,
-            "packets": router.get("packets", {}),
-            "lost_frames": router.get("lost_frames"),
-            "queued_peers": router.get("queued_peers", 0),
-            "unrouted_peers": router.get("unrouted_peers", []),
+            **await self._counter.run(status.of_store),
+            **await status.of_router(self._router),
             "forwarding": self._health(),
             "problems": self._problems(),
             "warnings": self.peers.warnings,
         }
-
-
-def _counts(store: Store) -> dict[str, int]:
-    return {
-        "subscribers": store.count(Subscriber),
-        "hosts": store.count(Host) - store.count(Services),
-        "revoked_ephids": store.count(Revocation),
-        "blocked_pairs": store.count(BlockedPair),
-        "reports": store.count(Report),
-    }

@@ -22,6 +22,7 @@ from apnactl.dns.transport import system_resolvers
 from apnactl.isp.config import AsConfig
 from apnactl.linux.vrf import VrfSockets
 from apnactl.runtime import daemon
+from apnactl.runtime.clock import system_now
 from apnactl.runtime.metrics import Reading
 from apnactl.store.records import Proof
 
@@ -73,8 +74,9 @@ class Peers:
         await self._refresher.catch_up()
         return len(self.index)
 
-    async def follow_policy(self) -> None:
-        """Takes introductions only while the policy accepts a proof."""
+    async def apply_changes(self) -> None:
+        """Follows the store, and takes introductions only while the policy accepts a proof."""
+        self.index.catch_up(system_now())
         if self.store.policy.peer_proofs:
             await self._listener.open()
         else:
@@ -86,7 +88,7 @@ class Peers:
     async def _check_peers(self) -> None:
         while True:
             with self._last_error.recording():
-                await self.follow_policy()
+                await self.apply_changes()
                 await self._refresher.every_second()
             await asyncio.sleep(1)
 

@@ -81,9 +81,9 @@ def test_the_demo_passes_when_installed_from_git_which_gives_what_the_wheel_has(
 
     story = run("venv/bin/apnactl", "demo", cwd=tmp_path)
     assert [line[:2] for line in story.splitlines() if line[:1].isdigit()] == [
-        f"{step}." for step in range(1, 7)
+        f"{step}." for step in range(1, 8)
     ]
-    assert "All 17 checks passed" in story
+    assert "All 21 checks passed" in story
 
 
 @pytest.mark.parametrize(

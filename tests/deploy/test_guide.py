@@ -14,7 +14,8 @@ from tests.support.labs import assert_flowing, children, streaming
 
 PAGE = "Hello over APNA\n"
 FETCH = "curl -sS --max-time 15 http://www.example.org:8080/"
-AS_CAPABILITIES = {12, 13, 38, 39}  # NET_ADMIN, NET_RAW, PERFMON, BPF
+# KILL, SETGID and SETUID for rpki-client; NET_ADMIN, NET_RAW, PERFMON and BPF
+AS_CAPABILITIES = {5, 6, 7, 12, 13, 38, 39}
 HOST_CAPABILITIES = {0, 2, 10, 12, 13, 19}  # CHOWN, DAC_READ_SEARCH, the NET_ ones, SYS_PTRACE
 
 _BLOCK = re.compile(r"^```.*\n((?s:.*?))^```$", re.M)

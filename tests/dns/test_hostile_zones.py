@@ -47,7 +47,7 @@ def resolve(entry, signer, others=(), expiration=2000, signature_ttl=60):
     ("signature", "ttl"), [({}, 60), ({"expiration": 1005}, 5), ({"signature_ttl": 7}, 7)]
 )
 def test_a_record_is_not_cached_beyond_its_signature(signature, ttl):
-    rrset, is_signed = resolve(key(257), key(), **signature)
+    rrset, is_signed, _ = resolve(key(257), key(), **signature)
     assert (rrset.ttl, is_signed) == (ttl, True)
 
 

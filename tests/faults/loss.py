@@ -28,6 +28,7 @@ lifetimes.lease = "16s"
 lifetimes.rounding = "1s"
 quotas.new_hids_per_day = 100000
 sanctions.halve_rate_every = 1024
+blocks.after = 0
 """
 _PATIENCE = 120  # TCP backs off for long when it loses one segment several times
 _CUTS = {

@@ -17,6 +17,7 @@ quotas.relayed_ephids_per_day = 10000000
 sanctions.halve_rate_every = 1024
 sanctions.slowest_ephids_per_minute = 120000
 lifetimes.rounding = "1s"
+blocks.after = 0
 """
 _NODES = """
 [nodes.ap]

@@ -27,6 +27,7 @@ from tests.support.labs import (
     restart,
     running,
     topology_text,
+    turn_blocks_off,
 )
 
 pytestmark = pytest.mark.timeout(300 * SCALE)
@@ -35,6 +36,7 @@ pytestmark = pytest.mark.timeout(300 * SCALE)
 @pytest.fixture(scope="module")
 def lab():
     with running(topology_text("access-point")) as up:
+        turn_blocks_off(up["router-a"], up["router-b"], up["ap"])
         yield up
 
 

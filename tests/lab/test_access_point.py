@@ -38,6 +38,7 @@ from tests.support.labs import (
     running,
     saved,
     topology_text,
+    turn_blocks_off,
     wait_for_log,
 )
 
@@ -60,6 +61,7 @@ REGISTRY = "192.0.2.1"
 @pytest.fixture(scope="module")
 def lab():
     with running(TOPOLOGY) as up:
+        turn_blocks_off(up["ap"], up["inner"])
         yield up
 
 

@@ -46,7 +46,7 @@ _CONFIG = f"""config = 'forward_without_store = "{GRACE}s"'"""
 @pytest.fixture(scope="module")
 def lab():
     with running(with_keys(topology_text("cluster"), router_a=_CONFIG, router_a2=_CONFIG)) as up:
-        lenient = "sanctions.halve_rate_every = 1024"
+        lenient = "sanctions.halve_rate_every = 1024\nblocks.after = 0"
         assert apnactl(up["router-a2"], "policy", "apply", "-", stdin=lenient).returncode == 0
         yield up
 

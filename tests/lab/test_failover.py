@@ -20,6 +20,7 @@ from tests.support.labs import (
     restart,
     running,
     topology_text,
+    turn_blocks_off,
 )
 
 PAGE = Path(__file__).parents[2] / "docs/cluster.md"
@@ -36,6 +37,7 @@ def lab():
     keys = """config = "hold_aid = true\\nforward_without_store = '8s'" """
     text = topology_text("cluster").replace('aid = "203.0.113.1"', f'aid = "{bird.AID}"\n{keys}')
     with running(text) as up, bird.routing(up, example):
+        turn_blocks_off(up["router-a"])
         nft(up["core"], NAT)
         restart(up["client"])
         assert ask(up["client"], "status")["behind_nat"]

@@ -14,7 +14,7 @@ from apnactl.store.etcd import engine as etcd_engine
 from apnactl.store.etcd import remote
 from apnactl.store.etcd.client import TooLargeError
 from apnactl.store.metrics import ERRORS
-from apnactl.store.records import Host, Peer, RestingHid, Subscriber
+from apnactl.store.records import BlockedAs, Host, Peer, RestingHid, Subscriber
 from apnactl.store.store import Store
 from tests.support.etcd import KEY, Site, running, without_watch
 
@@ -38,7 +38,7 @@ def test_a_request_can_be_nearly_full_and_a_larger_one_writes_nothing(site):
 
 @pytest.mark.parametrize("count", [40, 41, 128, 129, 1601, 10_000])
 def test_more_than_128_operations_are_one_revision(site, count):
-    site.store(replicated=False).put(*(Peer(n, b"") for n in range(count)))
+    site.store(replicated=False).put(*(BlockedAs("aid", n) for n in range(count)))
     client = site.client()
     records = client.prefix + b"data/records"
     found = client.call("Range", {"key": records, "range_end": records + b"0"}).kvs

@@ -64,6 +64,14 @@ def running(text=TWO_AS, observer=lambda *_: None):
         lab.down()
 
 
+def turn_blocks_off(*providers):
+    """For tests that shut one client off again and again, and then call the same server."""
+    for node in providers:
+        text = probes.apnactl(node, "policy", "show").stdout.replace("after = 3\n", "after = 0\n")
+        done = probes.apnactl(node, "policy", "apply", "-", stdin=text)
+        assert "blocks.after" in done.stdout, done
+
+
 def cli(*arguments, stdin="", **environment):
     command = [*APNACTL, *map(str, arguments)]
     return subprocess.run(

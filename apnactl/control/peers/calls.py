@@ -74,6 +74,16 @@ class Calls:
             await asyncio.shield(attempt)
             await self._until_routers_know(aid)
 
+    def note_unknown_key(self, aid: int) -> None:
+        """Acts on a packet whose source AID, which may be forged, has no such key in the router."""
+        self.install(aid)
+        self._discovery.look_up(aid, Trigger.PACKET)
+
+    def install(self, aid: int) -> None:
+        """Puts a known peer into the router now, though thousands may be waiting for their turn."""
+        if peer := self._store.get(Peer, aid):
+            self._provider.sync_maps(peer)
+
     def _keep_current(self, peer: Peer) -> None:
         """A host asks again when it meets a key that it lacks, so the peer may have new ones."""
         if attempt := self._discovery.look_up(peer.aid, Trigger.RECHECK):

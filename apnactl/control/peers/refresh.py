@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 CHECKS_PER_SECOND = 20
 RETRIES_PER_SECOND = 4
 
+_AA_TIMEOUT = 2.4  # seconds, for two handshakes; at this size, silent peers are most of the work
 _IDLE_ROUNDS = 3  # for so many intervals, a peer to which nothing is sent goes unchecked
 _WARNINGS = (1 / 60, 20)  # the rate per second, and the burst
 
@@ -68,7 +69,11 @@ class Refresher:
     async def _ask_its_aa(self, peer: Peer) -> None:
         if self._is_blocked(peer):
             return
-        fetched = Descriptor.decode(await self._fetch_descriptor(peer.aid))
+        try:
+            async with asyncio.timeout(_AA_TIMEOUT):
+                fetched = Descriptor.decode(await self._fetch_descriptor(peer.aid))
+        except TimeoutError:
+            raise UserError("its accountability agent does not answer", "Wait") from None
         unix = self._provider.now().unix
         if await self._provider.writer.commit(trust.refresh, peer.aid, fetched, unix):
             log.info("AS %s has a new descriptor, with serial %d", dotted(peer.aid), fetched.serial)

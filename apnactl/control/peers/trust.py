@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterable
-from itertools import chain
 
 from apnactl.base.clock import has_passed, seconds_until
 from apnactl.control import audit
@@ -88,13 +87,8 @@ def distrust(store: Store, aid: int) -> None:
         store.delete(Peer, aid)
 
 
-def expiring_descriptors(store: Store) -> list[str]:
-    """Returns a warning for each descriptor, ours or a pinned one, that expires within a week."""
-    pinned = (decode_descriptor(it.descriptor) for it in store.scan(Peer) if it.is_pinned)
-    return expiry_warnings(chain([own_descriptor(store)], pinned))
-
-
 def expiry_warnings(descriptors: Iterable[Descriptor]) -> list[str]:
+    """Returns a warning for each descriptor that expires within a week."""
     return [
         f"the descriptor of AS {dotted(known.aid)} expires at {iso(known.not_after)}"
         for known in descriptors

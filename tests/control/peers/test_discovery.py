@@ -11,6 +11,7 @@ from dns.rdatatype import RdataType
 
 from apnactl.control.peers import discovered, discovery, examiner, trust
 from apnactl.control.peers.budgets import ALLOWANCES, Trigger
+from apnactl.control.peers.calls import Calls
 from apnactl.crypto.primitives import SignatureKey
 from apnactl.dns import as_records, records
 from apnactl.dns.transport import Client
@@ -64,7 +65,7 @@ def test_a_checklist_proves_a_key_in_any_zone_and_dns_only_in_a_signed_one(
     [
         ({"addresses": ["192.0.2.2/32"]}, "does not cover the address 192.0.2.1"),
         ({"numbers": ["64501"]}, f"does not cover AS number {ASN}"),
-        ({"ends": time.time() - 60}, "the checklist expired"),
+        ({"starts": time.time() - DAY, "ends": time.time() - 60}, "the checklist expired"),
     ],
 )
 def test_an_invalid_checklist_outranks_a_signed_zone(finder, signed, options, cause):
@@ -352,6 +353,15 @@ def test_forged_aids_cost_a_bounded_amount_and_delay_no_other_trigger(finder, si
     assert finder.proof_of(signed) == "dnssec"
     triggers = Trigger.PACKET, Trigger.INTRODUCTION, Trigger.HOST
     assert len(stalled) == sum(ALLOWANCES[it].open_for_each for it in triggers)
+
+
+def test_a_packet_brings_a_known_peer_into_the_router_out_of_turn(finder, signed, unsigned):
+    trust.trust(finder.store, signed.descriptor, finder.isp.now.unix)
+    calls, synced = Calls(finder.isp.provider, finder.discovery, None), []
+    finder.isp.has_room = lambda record: synced.append(record.aid)
+    for stranger in (unsigned, signed):
+        finder.isp.run(calls.note_unknown_key, stranger.aid)
+    assert synced == [signed.aid]
 
 
 def test_an_aid_is_looked_up_once_in_a_while_and_never_if_no_as_can_have_it(finder, signed):
