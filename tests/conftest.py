@@ -9,7 +9,7 @@ import pytest
 from hypothesis import settings
 
 from apnactl.lab.lab import Lab
-from apnactl.router import compiled
+from apnactl.router.program import compiled
 
 # The same examples on every run, and no verdict that depends on the machine's speed.
 settings.register_profile("steady", derandomize=True, deadline=None, database=None)

@@ -1,4 +1,5 @@
-/* Which port a frame came in by, and how to send by a port. router/port_table.py fills the maps. */
+/* Which port a frame came in by, and how to send by a port. router/interfaces/port_table.py fills
+ * the maps. */
 #pragma once
 #include "tables.h"
 

@@ -1,4 +1,4 @@
-/* The maps that router/sync.py fills. The MAX_ sizes come from the configuration. */
+/* The maps that router/tables/sync.py fills. The MAX_ sizes come from the configuration. */
 #pragma once
 #include "aes.h"
 #include "siphash.h"

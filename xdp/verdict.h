@@ -55,7 +55,7 @@ struct counter {
     u64 bytes;
 };
 
-/* router/counters.py uses the last two entries. */
+/* router/program/counters.py uses the last two entries. */
 BPF_PERCPU_ARRAY(verdicts, struct counter, 128);
 
 INLINE struct counter *counter_of(enum direction direction, enum verdict verdict)

@@ -13,7 +13,7 @@ from apnactl.control.subscribers import imports
 from apnactl.errors import UserError
 from apnactl.isp import state
 from apnactl.isp.config import AsConfig, ProviderConfig
-from apnactl.router.datapath import Pins
+from apnactl.router.program.datapath import Pins
 from apnactl.runtime import control_socket
 from apnactl.runtime.spool import Spool
 from apnactl.store.records import Record

@@ -16,8 +16,9 @@ from apnactl.control.subscribers import accounts, hosts
 from apnactl.errors import ProtocolError, UserError
 from apnactl.isp import state
 from apnactl.isp.config import AsConfig
-from apnactl.router import host_table, layout, router
-from apnactl.router.datapath import Datapath
+from apnactl.router import layout, router
+from apnactl.router.program.datapath import Datapath
+from apnactl.router.tables import host_table
 from apnactl.store.records import (
     Alias,
     Binding,

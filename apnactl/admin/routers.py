@@ -16,7 +16,7 @@ from apnactl.isp.config import AsConfig
 from apnactl.linux import capabilities
 from apnactl.linux.capabilities import Capability
 from apnactl.router import router
-from apnactl.router.datapath import Datapath
+from apnactl.router.program.datapath import Datapath
 
 _RELOAD_TIMEOUT = 300
 

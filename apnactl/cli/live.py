@@ -19,7 +19,7 @@ from apnactl.cli.common import note, show
 from apnactl.errors import UserError
 from apnactl.isp.config import AsConfig
 from apnactl.router import census, inspection, layout
-from apnactl.router.samples import Sample
+from apnactl.router.program.samples import Sample
 from apnactl.runtime import files
 from apnactl.runtime.clock import iso
 from apnactl.wire.ipv6 import address_text

@@ -22,8 +22,8 @@ from apnactl.control.service_host import ServiceHost
 from apnactl.crypto.ephid import WELL_KNOWN_AA
 from apnactl.errors import ProtocolError
 from apnactl.linux import inbox
+from apnactl.router.interfaces.service_link import ServiceSocket
 from apnactl.router.outlet import Outlet
-from apnactl.router.service_link import ServiceSocket
 from apnactl.runtime import daemon
 from apnactl.runtime.clock import system_now
 from apnactl.store.records import Authority

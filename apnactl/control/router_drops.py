@@ -20,10 +20,10 @@ from apnactl.control.peers.skew import SkewMonitor
 from apnactl.errors import ProtocolError
 from apnactl.linux import inbox, links
 from apnactl.router import errors, layout
-from apnactl.router.datapath import Datapath
-from apnactl.router.peering import is_tagged_by_peer
-from apnactl.router.ring import Ring
-from apnactl.router.samples import Sample
+from apnactl.router.program.datapath import Datapath
+from apnactl.router.program.ring import Ring
+from apnactl.router.program.samples import Sample
+from apnactl.router.tables.peering import is_tagged_by_peer
 from apnactl.runtime import daemon
 from apnactl.runtime.clock import system_now
 from apnactl.wire import encapsulation, ipv4

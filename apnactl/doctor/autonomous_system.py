@@ -15,9 +15,9 @@ from apnactl.isp import preflight, state
 from apnactl.isp.config import AsConfig
 from apnactl.linux import rtnetlink
 from apnactl.linux.devices import all_devices
-from apnactl.router import health, routes
+from apnactl.router.interfaces.ports import resolve
 from apnactl.router.layout import Side
-from apnactl.router.ports import resolve
+from apnactl.router.routing import health, routes
 from apnactl.runtime.clock import iso
 from apnactl.store.records import Host
 from apnactl.store.store import Store

@@ -14,9 +14,9 @@ from apnactl.errors import UserError
 from apnactl.host import switch
 from apnactl.host.config import HostConfig
 from apnactl.linux import nftables
-from apnactl.router.datapath import Pins
 from apnactl.router.layout import Side
 from apnactl.router.plan import RouterPlan, ServiceLink, TableSizes
+from apnactl.router.program.datapath import Pins
 
 OLDEST_KERNEL = (6, 1)
 

@@ -10,8 +10,9 @@ from itertools import chain
 from apnactl.control.keys import authority
 from apnactl.control.peers import trust
 from apnactl.doctor.findings import Finding, Findings
-from apnactl.router import neighbours, peering, routes
 from apnactl.router.layout import Side
+from apnactl.router.routing import neighbours, routes
+from apnactl.router.tables import peering
 from apnactl.runtime.clock import iso
 from apnactl.store.records import BlockedAs, Peer
 from apnactl.store.store import Store

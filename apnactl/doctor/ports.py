@@ -9,12 +9,12 @@ from apnactl.errors import UserError
 from apnactl.isp.config import AsConfig
 from apnactl.linux import ethtool, links
 from apnactl.linux.devices import Device
-from apnactl.router import drivers, port_table, ports
-from apnactl.router.attachment import AttachedPrograms
-from apnactl.router.drivers import Fault, Nic
-from apnactl.router.features import Feature
+from apnactl.router.interfaces import drivers, port_table, ports
+from apnactl.router.interfaces.attachment import AttachedPrograms
+from apnactl.router.interfaces.drivers import Fault, Nic
+from apnactl.router.interfaces.features import Feature
+from apnactl.router.interfaces.topology import Port, Topology, is_pattern
 from apnactl.router.plan import RouterPlan
-from apnactl.router.topology import Port, Topology, is_pattern
 from apnactl.runtime import control_socket
 
 # As docs/nics.md measures them.

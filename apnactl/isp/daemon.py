@@ -28,10 +28,10 @@ from apnactl.isp.config import AsConfig
 from apnactl.isp.peers import Peers
 from apnactl.linux import snapshots
 from apnactl.linux.vrf import VrfSockets
-from apnactl.router import forwarding_check
+from apnactl.router.interfaces.topology import InsideNames
 from apnactl.router.layout import Side
+from apnactl.router.routing import forwarding_check
 from apnactl.router.supervisor import RouterSupervisor
-from apnactl.router.topology import InsideNames
 from apnactl.runtime import control_socket, daemon, files, metrics
 from apnactl.runtime.clock import Alarm, system_now
 from apnactl.store import replacement

@@ -11,7 +11,7 @@ from apnactl.errors import UserError
 from apnactl.isp import preflight, store_init
 from apnactl.isp.config import RUN_DIR, STATE_DIR, TEMPLATE, AsConfig
 from apnactl.linux import links, rtnetlink
-from apnactl.router.topology import is_pattern
+from apnactl.router.interfaces.topology import is_pattern
 from apnactl.runtime import config
 from apnactl.runtime.config import quoted
 

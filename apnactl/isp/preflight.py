@@ -7,7 +7,7 @@ from apnactl.control.rs.listener import RegistrySocket
 from apnactl.dns import service
 from apnactl.isp.config import AsConfig
 from apnactl.linux import links
-from apnactl.router.topology import is_pattern
+from apnactl.router.interfaces.topology import is_pattern
 from apnactl.runtime import control_socket, files, metrics
 from apnactl.runtime.config import ListenAddress
 

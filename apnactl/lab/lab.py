@@ -14,7 +14,7 @@ from apnactl.lab.node import LabNode
 from apnactl.lab.topology import NAME_PATTERN, Topology
 from apnactl.linux import capabilities, namespaces
 from apnactl.linux.capabilities import Capability
-from apnactl.router.datapath import Pins
+from apnactl.router.program.datapath import Pins
 from apnactl.runtime import files
 
 if TYPE_CHECKING:

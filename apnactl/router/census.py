@@ -13,7 +13,7 @@ from typing import NamedTuple
 from apnactl.base.clock import has_passed, wire_time
 from apnactl.errors import UserError
 from apnactl.router import layout
-from apnactl.router.datapath import Datapath
+from apnactl.router.program.datapath import Datapath
 
 _LAPSES_AFTER = 3  # seconds beyond the interval, if the command is killed
 _UNTIL = struct.Struct("I")

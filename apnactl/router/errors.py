@@ -7,7 +7,8 @@ from apnactl.base.clock import seconds_until
 from apnactl.base.limits import ICMP_MAX_DELAY, MIN_PATH_PACKET
 from apnactl.crypto.mac import has_valid_hop_tag
 from apnactl.errors import ProtocolError
-from apnactl.router import bpf, layout
+from apnactl.router import layout
+from apnactl.router.program import bpf
 from apnactl.wire import encapsulation, ipv4, ipv6
 from apnactl.wire.icmp import ERROR_SIZE, Icmp, IcmpType
 from apnactl.wire.packet import HEADER_SIZE, PacketType

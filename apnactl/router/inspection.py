@@ -9,9 +9,9 @@ from typing import Any
 
 from apnactl.base.clock import wire_time
 from apnactl.router import layout
-from apnactl.router.datapath import Datapath
-from apnactl.router.ring import Ring
-from apnactl.router.samples import Sample
+from apnactl.router.program.datapath import Datapath
+from apnactl.router.program.ring import Ring
+from apnactl.router.program.samples import Sample
 from apnactl.runtime.clock import iso
 from apnactl.wire.ipv6 import address_text
 from apnactl.wire.packet import dotted

@@ -11,15 +11,16 @@ from pyroute2 import AsyncIPRoute
 
 from apnactl.errors import UserError
 from apnactl.linux.devices import Device, all_devices
-from apnactl.router import attachment, bpf, losses, ports, service_link
-from apnactl.router.attachment import AttachedPrograms
-from apnactl.router.datapath import Datapath, Pins
+from apnactl.router.interfaces import attachment, losses, ports, service_link
+from apnactl.router.interfaces.attachment import AttachedPrograms
+from apnactl.router.interfaces.losses import LossWatch
+from apnactl.router.interfaces.port_drops import PortDrops
+from apnactl.router.interfaces.ports import Ports
 from apnactl.router.layout import Side
-from apnactl.router.losses import LossWatch
 from apnactl.router.plan import RouterPlan
-from apnactl.router.port_drops import PortDrops
-from apnactl.router.ports import Ports
-from apnactl.router.sync import MapSync
+from apnactl.router.program import bpf
+from apnactl.router.program.datapath import Datapath, Pins
+from apnactl.router.tables.sync import MapSync
 from apnactl.runtime.daemon import uninterrupted
 from apnactl.store.store import Store
 

@@ -11,13 +11,14 @@ from pyroute2 import AsyncIPRoute, NetlinkError
 
 from apnactl.errors import UserError
 from apnactl.linux import rtnetlink
-from apnactl.router import census, health, neighbours
+from apnactl.router import census
 from apnactl.router import metrics as router_metrics
+from apnactl.router.interfaces.service_link import ServiceSocket
 from apnactl.router.layout import Side
-from apnactl.router.peer_routes import PeerRoutes
 from apnactl.router.plan import RouterPlan
 from apnactl.router.router import Router
-from apnactl.router.service_link import ServiceSocket
+from apnactl.router.routing import health, neighbours
+from apnactl.router.routing.peer_routes import PeerRoutes
 from apnactl.runtime import metrics
 from apnactl.runtime.daemon import Background, LastError
 from apnactl.store.store import Store

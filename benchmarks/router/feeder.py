@@ -8,9 +8,9 @@ from typing import NamedTuple
 from pyroute2 import IPRoute
 
 from apnactl.linux.links import index_of
-from apnactl.router import bpf
-from apnactl.router.compiler import compile_text, load
 from apnactl.router.layout import DIRECTIONS, Layout, Side, index
+from apnactl.router.program import bpf
+from apnactl.router.program.compiler import compile_text, load
 
 IN_FLIGHT = 64  # on links; as many as a driver hands over at once
 

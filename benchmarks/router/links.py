@@ -11,8 +11,8 @@ from pathlib import Path
 
 from apnactl.errors import UserError
 from apnactl.linux.links import index_of
-from apnactl.router import bpf
 from apnactl.router.layout import Side
+from apnactl.router.program import bpf
 from apnactl.wire import ipv4
 from benchmarks.router import rig
 from benchmarks.router.feeder import IN_FLIGHT, Stream, attach

@@ -7,8 +7,9 @@ from pyroute2 import AsyncIPRoute
 
 from apnactl.linux import links
 from apnactl.linux.devices import all_devices
-from apnactl.router import attachment, layout, port_table, service_link
-from apnactl.router.datapath import RELAY
+from apnactl.router import layout
+from apnactl.router.interfaces import attachment, port_table, service_link
+from apnactl.router.program.datapath import RELAY
 from apnactl.router.router import Router
 from benchmarks.router import rig
 from benchmarks.router.feeder import Stream

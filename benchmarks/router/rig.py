@@ -9,9 +9,9 @@ from contextlib import contextmanager
 
 from apnactl.crypto.ephid import EphidCipher
 from apnactl.errors import UserError
-from apnactl.router import bpf
-from apnactl.router.datapath import Datapath
 from apnactl.router.plan import TableSizes
+from apnactl.router.program import bpf
+from apnactl.router.program.datapath import Datapath
 from apnactl.store.records import EphidKey
 from benchmarks.router.feeder import Feeder, Stream
 from benchmarks.router.paper import PaperRouter, paper_frame

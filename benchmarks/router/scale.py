@@ -10,8 +10,9 @@ from functools import partial
 from pathlib import Path
 
 from apnactl.crypto.ephid import EPHID_SIZE
-from apnactl.router import bpf, layout
+from apnactl.router import layout
 from apnactl.router.plan import TableSizes
+from apnactl.router.program import bpf
 from benchmarks.router import rig
 from benchmarks.router.sizes import named_sizes
 from benchmarks.router.traffic import DEFAULT, HOSTS_PER_REVOCATION, PATHS, SIPHASH

@@ -22,8 +22,8 @@ from apnactl.crypto.primitives import ExchangeKey, SignatureKey
 from apnactl.isp import state, store_init
 from apnactl.isp.config import AsConfig
 from apnactl.linux import links, namespaces
-from apnactl.router.datapath import Pins
 from apnactl.router.plan import TableSizes
+from apnactl.router.program.datapath import Pins
 from apnactl.router.router import Router
 from apnactl.store.records import Authority, Host, Place
 from apnactl.store.sqlite import SqliteEngine

@@ -16,7 +16,7 @@ ALERT_TESTS = Path(__file__).with_name("alerts.test.yml")
 
 def test_the_json_is_not_stale():
     committed = {path.name: path.read_text() for path in generate.DIRECTORY.iterdir()}
-    assert committed == generate.generated(), "run dashboards/generate.py"
+    assert committed == generate.generated(), "run `python -m dashboards.generate`"
 
 
 @pytest.mark.parametrize("name", generate.generated())

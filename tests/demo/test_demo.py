@@ -12,7 +12,7 @@ import pytest
 
 from apnactl.lab.node import APNACTL
 from apnactl.lab.waiting import eventually
-from apnactl.router import compiled
+from apnactl.router.program import compiled
 from tests.support.labs import traces
 
 CHECKOUT = Path(__file__).parents[2]

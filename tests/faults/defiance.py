@@ -8,7 +8,7 @@ from ipaddress import IPv4Address
 from apnactl.errors import ProtocolError
 from apnactl.lab import probes
 from apnactl.lab.waiting import eventually
-from apnactl.router.datapath import Pins
+from apnactl.router.program.datapath import Pins
 from apnactl.transport.identity import Sender
 from apnactl.wire import encapsulation
 from apnactl.wire.packet import Address, Packet, PacketType

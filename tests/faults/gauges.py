@@ -14,7 +14,7 @@ from apnactl.isp.state import STORE_FILE
 from apnactl.lab.waiting import eventually
 from apnactl.linux import namespaces
 from apnactl.router import layout
-from apnactl.router.datapath import Pins
+from apnactl.router.program.datapath import Pins
 
 MEMORY, DESCRIPTORS = "memory, kB", "descriptors"
 

@@ -19,7 +19,7 @@ from apnactl.host import switch
 from apnactl.host.config import HostConfig
 from apnactl.linux import links, reconciler
 from apnactl.linux.interfaces import Bridge, BridgePort, Link
-from apnactl.router.datapath import Pins
+from apnactl.router.program.datapath import Pins
 from tests.support.labs import tool
 from tests.support.namespaces import empty_namespace, ip
 

@@ -12,7 +12,7 @@ from apnactl.lab import probes
 from apnactl.lab.node import APNACTL
 from apnactl.lab.probes import apnactl, report
 from apnactl.lab.waiting import eventually
-from apnactl.router import compiler
+from apnactl.router.program import compiler
 from apnactl.runtime.shipped import shipped
 from apnactl.wire.invitation import Invitation
 from tests.support.labs import (

@@ -11,7 +11,7 @@ from apnactl.isp.state import open_store
 from apnactl.lab import probes
 from apnactl.lab.probes import Capture, report, verdicts
 from apnactl.lab.waiting import eventually
-from apnactl.router.datapath import Pins
+from apnactl.router.program.datapath import Pins
 from apnactl.runtime import control_socket
 from apnactl.transport.identity import Sender
 from apnactl.wire.packet import Address, PacketType

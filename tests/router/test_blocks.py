@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from apnactl.crypto.ephid import Kind
 from apnactl.router import errors, metrics
 from apnactl.router.plan import TableSizes
-from apnactl.router.ring import Ring
+from apnactl.router.program.ring import Ring
 from apnactl.store.records import Destination, Expiring, Tally
 from apnactl.wire.icmp import Icmp, IcmpType
 from apnactl.wire.packet import Address, PacketType

@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 
 from apnactl.errors import UserError
-from apnactl.router import bpf
+from apnactl.router.program import bpf
 
 PERCPU_ARRAY = 6
 

@@ -5,9 +5,9 @@ import os
 import pytest
 from msgspec.structs import replace
 
-from apnactl.router import compiled, compiler
-from apnactl.router.compiled import CompileCache, CompiledProgram
 from apnactl.router.plan import TableSizes
+from apnactl.router.program import compiled, compiler
+from apnactl.router.program.compiled import CompileCache, CompiledProgram
 from benchmarks.router.testbed import install, router_bed
 from tests.support.router_network import RouterNetwork
 

@@ -11,10 +11,10 @@ from apnactl.isp.config import AsConfig
 from apnactl.linux import ethtool
 from apnactl.linux.devices import Device, all_devices
 from apnactl.linux.ethtool import Channels, Features
-from apnactl.router import drivers
-from apnactl.router.drivers import Nic
-from apnactl.router.features import Feature
-from apnactl.router.ports import resolve
+from apnactl.router.interfaces import drivers
+from apnactl.router.interfaces.drivers import Nic
+from apnactl.router.interfaces.features import Feature
+from apnactl.router.interfaces.ports import resolve
 from tests.support.namespaces import empty_namespace, ip
 
 FILTERS, REDIRECTS, SENDS = Feature(1), Feature(3), Feature(7)

@@ -8,7 +8,7 @@ import pytest
 from apnactl.crypto.ephid import Kind
 from apnactl.errors import ProtocolError
 from apnactl.router import errors
-from apnactl.router.ring import Ring
+from apnactl.router.program.ring import Ring
 from apnactl.wire import ipv4
 from apnactl.wire.icmp import Icmp, IcmpType
 from apnactl.wire.packet import Address, PacketType

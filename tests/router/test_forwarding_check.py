@@ -5,9 +5,9 @@ import asyncio
 import pytest
 
 from apnactl.base.clock import NEVER
-from apnactl.router import neighbours
-from apnactl.router.failover import SILENT, Facts, Failover
-from apnactl.router.gateways import MAX_PROBED_GATEWAYS, Gateways
+from apnactl.router.routing import neighbours
+from apnactl.router.routing.failover import SILENT, Facts, Failover
+from apnactl.router.routing.gateways import MAX_PROBED_GATEWAYS, Gateways
 from apnactl.store.followers import UNFIT, Fitness
 
 FIT, STRANDED, FULL = Fitness(True, True), Fitness(False, True), Fitness(True, False)

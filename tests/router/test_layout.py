@@ -4,8 +4,8 @@ import pytest
 
 from apnactl.crypto import aes, umac
 from apnactl.router import census, layout
-from apnactl.router.compiler import compile_text, router_source
 from apnactl.router.plan import TableSizes
+from apnactl.router.program.compiler import compile_text, router_source
 
 STRUCTS = {
     name.lower(): value for name, value in vars(layout).items() if isinstance(value, layout.Layout)

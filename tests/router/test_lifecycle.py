@@ -17,11 +17,11 @@ from apnactl.control.subscribers import hosts
 from apnactl.crypto.mac import MacAlgorithm
 from apnactl.errors import UserError
 from apnactl.linux import links
-from apnactl.router import attachment
-from apnactl.router.compiler import compile_text
-from apnactl.router.datapath import Pins
+from apnactl.router.interfaces import attachment
 from apnactl.router.layout import Side
 from apnactl.router.plan import TableSizes
+from apnactl.router.program.compiler import compile_text
+from apnactl.router.program.datapath import Pins
 from apnactl.router.router import Router
 from apnactl.store.records import Revocation, Services
 from benchmarks.router.testbed import AID, INSIDE_ADDRESS, install, router_bed
@@ -84,7 +84,7 @@ def umac_keys(w):
 
 def test_the_table_of_umac_keys_takes_memory_only_for_the_hosts_that_are_there(w, monkeypatch):
     monkeypatch.setattr("apnactl.router.plan._UMAC_PAGE", 4)
-    monkeypatch.setattr("apnactl.router.umac_table._RESTING_SLOTS", 2)
+    monkeypatch.setattr("apnactl.router.tables.umac_table._RESTING_SLOTS", 2)
     restart(w, tables=replace(SMALL, umac_hosts="all"))
     table = w.router.map_sync.umac_keys
     assert (table.capacity, table.pages) == (SMALL.hosts, [])

@@ -11,8 +11,9 @@ from msgspec.structs import replace
 
 from apnactl.lab.waiting import eventually
 from apnactl.linux import btf, links
-from apnactl.router import layout, losses
-from apnactl.router.losses import Loss
+from apnactl.router import layout
+from apnactl.router.interfaces import losses
+from apnactl.router.interfaces.losses import Loss
 from apnactl.router.plan import TableSizes
 from benchmarks.router.testbed import OUTSIDE, install, router_bed
 from tests.support.namespaces import ip

@@ -8,9 +8,10 @@ from pyroute2 import AsyncIPRoute
 
 from apnactl.lab.waiting import eventually
 from apnactl.linux import links
-from apnactl.router import bpf, neighbours, routes
-from apnactl.router.datapath import PROBE
 from apnactl.router.layout import Side
+from apnactl.router.program import bpf
+from apnactl.router.program.datapath import PROBE
+from apnactl.router.routing import neighbours, routes
 from benchmarks.router.testbed import OUTSIDE, router_bed
 from tests.support.namespaces import empty_namespace, ip
 from tests.support.router_network import GRE_PEER, REDIRECT, RouterNetwork

@@ -11,9 +11,11 @@ from pyroute2 import IPRoute
 from apnactl.control import policies
 from apnactl.control.audit import Act
 from apnactl.control.keys import authority, root_key
-from apnactl.router import layout, peer_maps, peer_routes, peer_table, peering
-from apnactl.router.peer_routes import PeerRoutes
+from apnactl.router import layout
 from apnactl.router.plan import TableSizes
+from apnactl.router.routing import peer_routes
+from apnactl.router.routing.peer_routes import PeerRoutes
+from apnactl.router.tables import peer_maps, peer_table, peering
 from apnactl.store.records import BlockedAs, Peer
 from benchmarks.descriptors import key_set, made_up
 from benchmarks.router.testbed import OUTSIDE, install, router_bed

@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from apnactl.router.port_drops import Sample
+from apnactl.router.interfaces.port_drops import Sample
 
 
 def sample(driver, link=(), before=(), after=()):

@@ -12,10 +12,11 @@ from pyroute2 import AsyncIPRoute
 from apnactl.errors import UserError
 from apnactl.lab.waiting import eventually
 from apnactl.linux import devices, links
-from apnactl.router import features, routes
-from apnactl.router.attachment import AttachedPrograms
-from apnactl.router.datapath import PROBE
+from apnactl.router.interfaces import features
+from apnactl.router.interfaces.attachment import AttachedPrograms
 from apnactl.router.layout import Side
+from apnactl.router.program.datapath import PROBE
+from apnactl.router.routing import routes
 from apnactl.router.supervisor import RouterSupervisor
 from benchmarks.router.testbed import INSIDE, OUTSIDE, install, router_bed
 from tests.support.namespaces import ip

@@ -6,7 +6,7 @@ import struct
 from contextlib import closing
 from types import SimpleNamespace
 
-from apnactl.router import ring
+from apnactl.router.program import ring
 
 CONSUMER, PRODUCER, DATA = (n * mmap.PAGESIZE for n in range(3))
 

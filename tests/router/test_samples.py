@@ -6,8 +6,8 @@ from contextlib import closing, suppress
 import pytest
 
 from apnactl.router import layout
-from apnactl.router.ring import Ring
-from apnactl.router.samples import Sample
+from apnactl.router.program.ring import Ring
+from apnactl.router.program.samples import Sample
 from apnactl.wire.encapsulation import decapsulate
 from apnactl.wire.packet import Address
 from benchmarks.router.testbed import AID, router_bed

@@ -11,9 +11,9 @@ import pytest
 
 from apnactl.linux.devices import BridgeVlans, Device, Tag
 from apnactl.linux.links import index_of
-from apnactl.router import port_table, topology
+from apnactl.router.interfaces import port_table, topology
+from apnactl.router.interfaces.port_table import Abilities
 from apnactl.router.layout import UNTAGGED_PORTS, Side
-from apnactl.router.port_table import Abilities
 from benchmarks.router.testbed import FIRST_HOST, router_bed
 from tests.support.namespaces import ip
 from tests.support.router_network import RouterNetwork

@@ -14,8 +14,8 @@ from apnactl.host import config as host_config
 from apnactl.host import daemon as host_daemon
 from apnactl.isp import config as as_config
 from apnactl.isp import peers as isp_peers
-from apnactl.router import forwarding_check
 from apnactl.router import metrics as router_metrics
+from apnactl.router.routing import forwarding_check
 from apnactl.runtime import metrics
 
 PATH = Path(__file__).parent.parent.parent / "docs/reference.md"

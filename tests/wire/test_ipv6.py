@@ -8,7 +8,7 @@ import pytest
 
 from apnactl.crypto.primitives import SIGNATURE_SIZE
 from apnactl.errors import ProtocolError
-from apnactl.router.peering import address_of
+from apnactl.router.tables.peering import address_of
 from apnactl.wire import ipv6
 from apnactl.wire.bootstrap import Grant, Request
 from apnactl.wire.descriptor import Descriptor

@@ -12,7 +12,7 @@ from apnactl.control.peers import discovered, trust
 from apnactl.control.peers.budgets import Trigger
 from apnactl.control.peers.discovery import USE_NOTED_EVERY, Discovery
 from apnactl.control.provider import Provider
-from apnactl.router.peering import address_of
+from apnactl.router.tables.peering import address_of
 from apnactl.runtime.clock import monotonic
 from apnactl.runtime.daemon import Background
 from apnactl.store.records import Peer

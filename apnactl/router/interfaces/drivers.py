@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from apnactl.linux import ethtool
 from apnactl.linux.devices import Device
-from apnactl.router import features
-from apnactl.router.features import Feature
+from apnactl.router.interfaces import features
+from apnactl.router.interfaces.features import Feature
 
 log = logging.getLogger(__name__)
 

@@ -17,8 +17,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from apnactl.router import bpf, compiled
-from apnactl.router.compiled import CompileCache, CompiledProgram
+from apnactl.router.program import bpf, compiled
+from apnactl.router.program.compiled import CompileCache, CompiledProgram
 from apnactl.runtime.shipped import shipped
 
 NO_BCC = 3  # exit status

@@ -4,7 +4,7 @@ import heapq
 from dataclasses import dataclass
 
 from apnactl.policy import DEFAULT_CLASS, MAX_STRIKES, Policy
-from apnactl.router.host_table import HostTable
+from apnactl.router.tables.host_table import HostTable
 from apnactl.store.records import Host, Standing, Subscriber
 from apnactl.store.store import Store
 

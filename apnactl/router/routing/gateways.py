@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from pyroute2 import AsyncIPRoute
 
 from apnactl.base.clock import NEVER
-from apnactl.router import neighbours
-from apnactl.router.neighbours import Hop
+from apnactl.router.routing import neighbours
+from apnactl.router.routing.neighbours import Hop
 
 MAX_PROBED_GATEWAYS = 4  # that answer, and as many that do not; an exchange can have hundreds
 

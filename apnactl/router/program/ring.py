@@ -4,7 +4,7 @@ import mmap
 import threading
 from struct import Struct
 
-from apnactl.router import bpf
+from apnactl.router.program import bpf
 
 _POSITION = Struct("Q")
 _RECORD = Struct("II")

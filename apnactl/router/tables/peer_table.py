@@ -15,9 +15,9 @@ import msgspec
 
 from apnactl.base.clock import NEVER, wire_time
 from apnactl.errors import ProtocolError
-from apnactl.router.datapath import Datapath
-from apnactl.router.peer_maps import PeerMaps
-from apnactl.router.peering import OwnKeys, next_change
+from apnactl.router.program.datapath import Datapath
+from apnactl.router.tables.peer_maps import PeerMaps
+from apnactl.router.tables.peering import OwnKeys, next_change
 from apnactl.store.records import Authority, BlockedAs, Peer, Proof
 from apnactl.store.store import Store
 from apnactl.wire.descriptor import Descriptor

@@ -8,8 +8,9 @@ import secrets
 import weakref
 from collections import defaultdict, deque
 
-from apnactl.router import bpf, layout
+from apnactl.router import layout
 from apnactl.router.plan import TableSizes
+from apnactl.router.program import bpf
 
 # A freed slot waits behind so many others, as its last packets may be in flight.
 _RESTING_SLOTS = 1024

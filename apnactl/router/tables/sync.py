@@ -11,13 +11,13 @@ from apnactl.base.clock import wire_time
 from apnactl.crypto import aes
 from apnactl.crypto.ephid import EphidCipher
 from apnactl.router import layout
-from apnactl.router.block_table import BlockTable
-from apnactl.router.datapath import Datapath
-from apnactl.router.host_table import HostTable
-from apnactl.router.limit_table import LimitTable
-from apnactl.router.peer_table import PeerTable
 from apnactl.router.plan import RouterPlan
-from apnactl.router.umac_table import UmacTable
+from apnactl.router.program.datapath import Datapath
+from apnactl.router.tables.block_table import BlockTable
+from apnactl.router.tables.host_table import HostTable
+from apnactl.router.tables.limit_table import LimitTable
+from apnactl.router.tables.peer_table import PeerTable
+from apnactl.router.tables.umac_table import UmacTable
 from apnactl.store.records import (
     AppliedPolicy,
     Authority,

@@ -5,9 +5,10 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import partial
 
 from apnactl.base.clock import seconds_until
-from apnactl.router import bpf, layout
-from apnactl.router.datapath import Datapath
-from apnactl.router.peering import OwnKeys, Pair, address_of, origin
+from apnactl.router import layout
+from apnactl.router.program import bpf
+from apnactl.router.program.datapath import Datapath
+from apnactl.router.tables.peering import OwnKeys, Pair, address_of, origin
 from apnactl.wire.descriptor import Descriptor
 from apnactl.wire.ipv6 import is_v6
 

@@ -8,10 +8,11 @@ from collections.abc import Mapping
 from apnactl.base.clock import wire_time
 from apnactl.crypto.mac import MacAlgorithm, host_secrets
 from apnactl.crypto.umac import umac_subkeys
-from apnactl.router import bpf, layout
-from apnactl.router.meters import Meters
+from apnactl.router import layout
 from apnactl.router.plan import RouterPlan
-from apnactl.router.umac_table import UmacTable
+from apnactl.router.program import bpf
+from apnactl.router.tables.meters import Meters
+from apnactl.router.tables.umac_table import UmacTable
 from apnactl.store.records import Host, Place
 
 _BATCH = 4096

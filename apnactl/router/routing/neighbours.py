@@ -9,7 +9,8 @@ from typing import Any
 from pyroute2 import AsyncIPRoute, NetlinkError
 
 from apnactl.linux import rtnetlink
-from apnactl.router import bpf, layout
+from apnactl.router import layout
+from apnactl.router.program import bpf
 
 _NTF_USE = 0x01
 _NTF_EXT_LEARNED = 0x10

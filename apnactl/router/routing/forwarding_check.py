@@ -6,10 +6,10 @@ from collections import Counter
 from typing import NoReturn, Protocol
 
 from apnactl.base.clock import NEVER
-from apnactl.router.aid_address import AidAddress
-from apnactl.router.failover import SILENT, Facts, Failover
-from apnactl.router.gateways import Gateways
 from apnactl.router.plan import RouterPlan
+from apnactl.router.routing.aid_address import AidAddress
+from apnactl.router.routing.failover import SILENT, Facts, Failover
+from apnactl.router.routing.gateways import Gateways
 from apnactl.router.supervisor import RouterSupervisor
 from apnactl.runtime.daemon import LastError
 from apnactl.runtime.metrics import Reading

@@ -4,7 +4,8 @@ from array import array
 from collections.abc import Mapping
 
 from apnactl.policy import DEFAULT_CLASS
-from apnactl.router import bpf, layout
+from apnactl.router import layout
+from apnactl.router.program import bpf
 from apnactl.store.records import Host
 
 _RATE = layout.METER.slice_of("megabits")

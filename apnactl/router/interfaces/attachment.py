@@ -10,8 +10,8 @@ from pyroute2 import AsyncIPRoute, NetlinkError
 from apnactl.errors import UserError
 from apnactl.linux import devices
 from apnactl.linux.devices import Device
-from apnactl.router import bpf
-from apnactl.router.datapath import PREFIX, RELAY, Datapath
+from apnactl.router.program import bpf
+from apnactl.router.program.datapath import PREFIX, RELAY, Datapath
 
 COMMON_MTU = 1500
 

@@ -9,14 +9,15 @@ from pyroute2 import AsyncIPRoute, NetlinkError
 from apnactl.errors import UserError
 from apnactl.linux import ethtool
 from apnactl.linux.devices import Device, DeviceTable
-from apnactl.router import attachment, drivers, port_table, routes, service_link, topology
-from apnactl.router.attachment import COMMON_MTU, AttachedPrograms
-from apnactl.router.datapath import RELAY, Datapath
+from apnactl.router.interfaces import attachment, drivers, port_table, service_link, topology
+from apnactl.router.interfaces.attachment import COMMON_MTU, AttachedPrograms
+from apnactl.router.interfaces.port_table import Abilities, PortTable
+from apnactl.router.interfaces.topology import Port, Topology
 from apnactl.router.layout import Side
 from apnactl.router.plan import RouterPlan
-from apnactl.router.port_table import Abilities, PortTable
-from apnactl.router.sync import MapSync
-from apnactl.router.topology import Port, Topology
+from apnactl.router.program.datapath import RELAY, Datapath
+from apnactl.router.routing import routes
+from apnactl.router.tables.sync import MapSync
 from apnactl.wire.encapsulation import IPV6_OVERHEAD, MAX_OVERHEAD
 
 log = logging.getLogger(__name__)

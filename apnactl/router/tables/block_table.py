@@ -8,8 +8,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from apnactl.base.clock import wire_time
-from apnactl.router import bpf, layout
-from apnactl.router.host_table import HostTable
+from apnactl.router import layout
+from apnactl.router.program import bpf
+from apnactl.router.tables.host_table import HostTable
 from apnactl.store.records import Destination, Expiring, Host, Subscriber, Tally
 from apnactl.store.store import Store
 

@@ -16,11 +16,12 @@ from pyroute2 import AsyncIPRoute, NetlinkError
 from apnactl.errors import UserError
 from apnactl.linux import inbox, links
 from apnactl.linux.devices import Device
-from apnactl.router import attachment, bpf
+from apnactl.router.interfaces import attachment
+from apnactl.router.interfaces.topology import Topology
 from apnactl.router.layout import MAX_LENGTH, Side
 from apnactl.router.outlet import Outlet
 from apnactl.router.plan import RouterPlan
-from apnactl.router.topology import Topology
+from apnactl.router.program import bpf
 from apnactl.wire import encapsulation
 
 _ETHERTYPE_IPV4 = 0x0800

@@ -6,7 +6,8 @@ from typing import NamedTuple
 from apnactl.base.clock import NEVER, seconds_until
 from apnactl.crypto.mac import has_valid_hop_tag, keysel, pair_key
 from apnactl.crypto.primitives import ExchangeKey
-from apnactl.router import bpf, layout
+from apnactl.router import layout
+from apnactl.router.program import bpf
 from apnactl.store.records import Authority
 from apnactl.wire.descriptor import Descriptor, KeySet
 from apnactl.wire.packet import Packet

@@ -8,11 +8,12 @@ from typing import NamedTuple
 from pyroute2 import AsyncIPRoute, NetlinkError
 
 from apnactl.linux import rtnetlink
-from apnactl.router import bpf, layout
+from apnactl.router import layout
+from apnactl.router.interfaces.topology import Topology
 from apnactl.router.layout import Side
-from apnactl.router.neighbours import Hop, hop_of
 from apnactl.router.plan import RouterPlan
-from apnactl.router.topology import Topology
+from apnactl.router.program import bpf
+from apnactl.router.routing.neighbours import Hop, hop_of
 from apnactl.wire.encapsulation import GRE_IN_UDP_PORT
 
 NO_ROUTE = "there is no route to it"

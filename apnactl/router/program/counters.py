@@ -1,6 +1,7 @@
 """Reading the counters of verdicts, in which a lost frame does not count as forwarded."""
 
-from apnactl.router import bpf, layout
+from apnactl.router import layout
+from apnactl.router.program import bpf
 
 Counts = dict[tuple[str, str], int]  # by direction and verdict
 

@@ -4,9 +4,10 @@ from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 from apnactl.linux.devices import Device
-from apnactl.router import bpf, layout
+from apnactl.router import layout
+from apnactl.router.interfaces.topology import Port, Tags
 from apnactl.router.layout import Side
-from apnactl.router.topology import Port, Tags
+from apnactl.router.program import bpf
 
 HIDES_TAGS = "its NIC hides VLAN tags from XDP"
 

@@ -10,7 +10,7 @@ from typing import Self
 
 import msgspec
 
-from apnactl.router import bpf
+from apnactl.router.program import bpf
 from apnactl.runtime import files
 
 VARIABLE = "APNACTL_CACHE"  # a directory for several routers to share

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from apnactl.linux import rtnetlink
 from apnactl.router.plan import RouterPlan
-from apnactl.router.routes import Route
+from apnactl.router.routing.routes import Route
 from apnactl.wire.packet import dotted
 
 _PEERS_NAMED = 10  # when a link goes down, every peer can lose its route

@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 from apnactl.linux import btf, ethtool
 from apnactl.linux.devices import Device
-from apnactl.router import counters, features, layout
-from apnactl.router.datapath import RELAY, TRACERS, Datapath, Pins
-from apnactl.router.features import Feature
+from apnactl.router import layout
+from apnactl.router.interfaces import features
+from apnactl.router.interfaces.features import Feature
+from apnactl.router.program import counters
+from apnactl.router.program.datapath import RELAY, TRACERS, Datapath, Pins
 
 log = logging.getLogger(__name__)
 

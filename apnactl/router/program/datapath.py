@@ -15,9 +15,10 @@ from typing import Self
 from apnactl.base.clock import unix_time, wire_time
 from apnactl.errors import UserError
 from apnactl.linux import libc
-from apnactl.router import bpf, compiler, layout
-from apnactl.router.counters import Counters
+from apnactl.router import layout
 from apnactl.router.plan import RouterPlan
+from apnactl.router.program import bpf, compiler
+from apnactl.router.program.counters import Counters
 
 PREFIX = "apna_"  # of every version's programs
 ROUTER, RELAY, PROBE = "apna_router", "apna_relay", "apna_probe"

@@ -12,11 +12,12 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 from apnactl.base.clock import NEVER
-from apnactl.router import health, layout, routes
-from apnactl.router.datapath import PROBE, Datapath
+from apnactl.router import layout
 from apnactl.router.layout import Side
-from apnactl.router.neighbours import Hop
-from apnactl.router.peer_table import PeerTable
+from apnactl.router.program.datapath import PROBE, Datapath
+from apnactl.router.routing import health, routes
+from apnactl.router.routing.neighbours import Hop
+from apnactl.router.tables.peer_table import PeerTable
 from apnactl.wire.ipv6 import address_text, is_v6
 
 log = logging.getLogger(__name__)
