@@ -5,12 +5,11 @@ import time
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from apnactl.admin import peers
 from apnactl.admin.context import AsAdminContext, Progress, Row
 from apnactl.admin.descriptor_list import Line
-from apnactl.base.clock import has_passed
 from apnactl.control import audit
 from apnactl.control.audit import Act
 from apnactl.control.keys.authority import own_descriptor
@@ -29,7 +28,6 @@ _SYNC_EVERY = 2000  # peers, so that no wait for the daemon is long
 _SCAN_FROM = 1000  # entries, from which one pass over all peers is quicker than a request for each
 _PROGRESS_EVERY = 1000
 
-Outcome = Literal["added", "updated", "unchanged", "outdated", "own"]
 COUNTS = "added", "updated", "unchanged", "outdated", "own", "blocked"
 
 
@@ -43,15 +41,6 @@ class _Entry(NamedTuple):
     @property
     def descriptor(self) -> Descriptor:
         return Descriptor.decode(self.encoded, verify=False)
-
-
-class _Verdict(NamedTuple):
-    outcome: Outcome
-    descriptor: Descriptor  # that is to be in the store afterwards
-
-    @property
-    def is_change(self) -> bool:
-        return self.outcome in ("added", "updated")
 
 
 class Pinning(ExitStack):
@@ -137,7 +126,9 @@ class Pinning(ExitStack):
                 self._progress("checking", count, len(entries))
             newest = self._newest(alike)
             try:
-                verdict = self._verdict(newest.descriptor, peer, is_alone=len(entries) == 1)
+                verdict = trust.judge(
+                    self._own, newest.descriptor, peer, time.time(), is_alone=len(entries) == 1
+                )
             except UserError as error:
                 self._problems.append((newest.line, error))
                 continue
@@ -181,40 +172,6 @@ class Pinning(ExitStack):
             break
         return newest
 
-    def _verdict(
-        self, listed: Descriptor, peer: Peer | None, *, is_alone: bool = False
-    ) -> _Verdict:
-        """Says what becomes of a descriptor, or raises the reason why it cannot be pinned.
-
-        A shared list may have this AS, and ages while the daemon fetches newer descriptors. Either
-        is a mistake only in a descriptor that is given alone.
-        """
-        name = f"AS {dotted(listed.aid)}"
-        ask_again = "Ask its operator for the current output of `apnactl as descriptor`"
-        if listed.aid == self._own.aid:
-            if is_alone:
-                raise UserError(f"{name} is this AS", "Give the descriptor of the other AS")
-            return _Verdict("own", self._own)
-        known = Descriptor.decode(peer.descriptor, verify=False) if peer else None
-        is_pinned = bool(peer and peer.is_pinned)
-        if known and known.root_key == listed.root_key and known.serial >= listed.serial:
-            if is_pinned and known == listed:
-                return _Verdict("unchanged", known)
-            if is_pinned and is_alone:
-                raise UserError(f"serial {known.serial} of {name} is newer than this", ask_again)
-            if is_pinned:
-                return _Verdict("outdated", known)
-            listed = known  # discovery has found a newer one, under the key that is to be pinned
-        if known and is_pinned and known.root_key != listed.root_key:
-            raise UserError(
-                f"{name} is pinned to another root key",
-                f"If its operator confirms the change, run `apnactl as trust remove "
-                f"{dotted(listed.aid)}` first",
-            )
-        if has_passed(listed.not_after, time.time()):
-            raise UserError(f"the descriptor of {name} has expired", ask_again)
-        return _Verdict("updated" if is_pinned else "added", listed)
-
     def _check_room(self) -> None:
         store, room = self._context.store, self._context.config.tables.peers
         added = self.counts["added"]
@@ -229,7 +186,7 @@ class Pinning(ExitStack):
     def _pin(self, descriptor: Descriptor, act: Act) -> None:
         store = self._context.store
         # The daemon may have stored a newer descriptor since the check.
-        verdict = self._verdict(descriptor, store.get(Peer, descriptor.aid))
+        verdict = trust.judge(self._own, descriptor, store.get(Peer, descriptor.aid), act.unix)
         if verdict.is_change:
             store.put(Peer(descriptor.aid, verdict.descriptor.encoded, int(act.unix)))
             audit.record(store, act, "trust", trust.describe(verdict.descriptor))

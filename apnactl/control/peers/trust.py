@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable
+from typing import Literal, NamedTuple
 
 from apnactl.base.clock import has_passed, seconds_until
 from apnactl.control import audit
@@ -15,6 +16,18 @@ from apnactl.wire.descriptor import Descriptor
 from apnactl.wire.packet import dotted
 
 _EXPIRY_WARNING = 7 * 86400  # seconds
+_ASK_AGAIN = "Ask its operator for the current output of `apnactl as descriptor`"
+
+Outcome = Literal["added", "updated", "unchanged", "outdated", "own"]
+
+
+class Verdict(NamedTuple):
+    outcome: Outcome
+    descriptor: Descriptor  # that is to be in the store afterwards
+
+    @property
+    def is_change(self) -> bool:
+        return self.outcome in ("added", "updated")
 
 
 def descriptor_of(store: Store, aid: int) -> Descriptor | None:
@@ -36,27 +49,50 @@ def trust(store: Store, descriptor: Descriptor, unix: float) -> bool:
 
     The first one of an AS pins that AS's root key, whatever had been discovered about it.
     """
-    name = f"AS {dotted(descriptor.aid)}"
-    ask_again = "Ask its operator for the current output of `apnactl as descriptor`"
-    if has_passed(descriptor.not_after, unix):
-        raise UserError(f"the descriptor of {name} has expired", ask_again)
+    _require_unexpired(descriptor, unix)
     with store.transaction():
-        if descriptor.aid == own_descriptor(store).aid:
-            raise UserError(f"{name} is this AS", "Give the descriptor of the other AS")
         peer = store.get(Peer, descriptor.aid)
-        known = decode_descriptor(peer.descriptor) if peer else None
-        if peer and known and not peer.is_pinned and known.root_key != descriptor.root_key:
-            known = None
-        if known and known.root_key != descriptor.root_key:
-            raise UserError(
-                f"{name} is pinned to another root key",
-                f"If its operator confirms the change, run `apnactl as trust remove "
-                f"{dotted(descriptor.aid)}` first",
-            )
-        if known and known != descriptor and descriptor.serial <= known.serial:
-            raise UserError(f"serial {known.serial} of {name} is newer than this one", ask_again)
-        store.put(Peer(descriptor.aid, descriptor.encoded, int(unix)))
-    return not (peer and peer.is_pinned and known == descriptor)
+        verdict = judge(own_descriptor(store), descriptor, peer, unix, is_alone=True)
+        store.put(Peer(descriptor.aid, verdict.descriptor.encoded, int(unix)))
+    return verdict.is_change
+
+
+def judge(
+    own: Descriptor, listed: Descriptor, peer: Peer | None, unix: float, *, is_alone: bool = False
+) -> Verdict:
+    """Says what becomes of a descriptor, or raises the reason why it cannot be pinned.
+
+    A shared list may have this AS, and ages while the daemon fetches newer descriptors. Either is
+    a mistake only in a descriptor that is given alone.
+    """
+    name = f"AS {dotted(listed.aid)}"
+    if listed.aid == own.aid:
+        if is_alone:
+            raise UserError(f"{name} is this AS", "Give the descriptor of the other AS")
+        return Verdict("own", own)
+    known = Descriptor.decode(peer.descriptor, verify=False) if peer else None
+    is_pinned = bool(peer and peer.is_pinned)
+    if known and known.root_key == listed.root_key and known.serial >= listed.serial:
+        if is_pinned and known == listed:
+            return Verdict("unchanged", known)
+        if is_pinned and is_alone:
+            raise UserError(f"serial {known.serial} of {name} is newer than this one", _ASK_AGAIN)
+        if is_pinned:
+            return Verdict("outdated", known)
+        listed = known  # discovery has found a newer one, under the key that is to be pinned
+    if known and is_pinned and known.root_key != listed.root_key:
+        raise UserError(
+            f"{name} is pinned to another root key",
+            f"If its operator confirms the change, run `apnactl as trust remove "
+            f"{dotted(listed.aid)}` first",
+        )
+    _require_unexpired(listed, unix)
+    return Verdict("updated" if is_pinned else "added", listed)
+
+
+def _require_unexpired(descriptor: Descriptor, unix: float) -> None:
+    if has_passed(descriptor.not_after, unix):
+        raise UserError(f"the descriptor of AS {dotted(descriptor.aid)} has expired", _ASK_AGAIN)
 
 
 def refresh(store: Store, aid: int, fetched: Descriptor, unix: float) -> bool:
