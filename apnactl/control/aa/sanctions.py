@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 Cause = Literal["strikes", "guessing", "guessing_as"]
 
-_REPLAYABLE = EVIDENCE_MAX_AGE + EVIDENCE_MAX_LEAD  # seconds for which evidence can be sent again
+REPLAYABLE = EVIDENCE_MAX_AGE + EVIDENCE_MAX_LEAD  # seconds for which evidence can be sent again
 
 
 def strikes_of(store: Store, name: str | None, rules: Sanctions, unix: float) -> list[Strike]:
@@ -75,7 +75,7 @@ def strike(store: Store, name: str, new: Strike) -> None:
         if subscriber is None or any(it.ephid == new.ephid for it in standing.strikes):
             return
         terms = store.policy.terms(subscriber.class_name)
-        rules, known_for = terms.sanctions, max(terms.sanctions.window, _REPLAYABLE)
+        rules, known_for = terms.sanctions, max(terms.sanctions.window, REPLAYABLE)
         past = certainly_past(store, new.time)
         known = [it for it in standing.strikes if past < it.time + known_for]
         known = [*known, new][-MAX_STRIKES:]

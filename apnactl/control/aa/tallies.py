@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from apnactl.base.limits import EVIDENCE_MAX_AGE, EVIDENCE_MAX_LEAD
+from apnactl.control.aa.sanctions import REPLAYABLE
 from apnactl.control.provider import terms_of
 from apnactl.store.records import Alias, Destination, Expiring, Subscriber, Tally
 from apnactl.store.store import Store
@@ -16,8 +16,6 @@ from apnactl.wire.blocks import MAX_DESTINATION_EPHIDS
 from apnactl.wire.packet import Address
 
 MAX_ACCESS_POINTS = 256  # that hear of one destination's further EphIDs
-
-_REPLAYABLE = EVIDENCE_MAX_AGE + EVIDENCE_MAX_LEAD
 
 
 class Counted(NamedTuple):
@@ -67,7 +65,7 @@ def count(
     tally = store.get(Tally, name, aid, destination.id) or Tally(name, aid, destination.id, 0)
     if any(it.ephid == source for it in tally.shutoffs):
         return None
-    rules, memory = terms.blocks, max(terms.sanctions.window, _REPLAYABLE)
+    rules, memory = terms.blocks, max(terms.sanctions.window, REPLAYABLE)
     needed = rules.after_at_access_point if subscriber.is_access_point else rules.after
     shutoffs = [it for it in tally.shutoffs if unix < it.expires]
     shutoffs = [*shutoffs, Expiring(source, int(unix) + memory)][-needed - rules.passes :]
@@ -106,7 +104,7 @@ def grant_passes(
     if (tally := running_block(store, name, called, unix)) is None:
         return None
     # A pass holds its place for as long as its flow can be shut off.
-    passes = [it for it in tally.passes if unix < it.expires + _REPLAYABLE]
+    passes = [it for it in tally.passes if unix < it.expires + REPLAYABLE]
     known = {it.ephid for it in (*passes, *tally.shutoffs)}
     room = max(terms_of(store, name).blocks.passes - len(passes), 0)
     if new := [it for it in dict.fromkeys(wanted) if it.ephid not in known][:room]:
@@ -137,7 +135,7 @@ def _put_destination(
     A block that no alias led to would give no passes, so the subscriber's open flows would end.
     """
     aid, latest = destination.aid, dict([*destination.ephids, *new])
-    valid = [Expiring(*it) for it in latest.items() if unix < it[1] + _REPLAYABLE]
+    valid = [Expiring(*it) for it in latest.items() if unix < it[1] + REPLAYABLE]
     kept, told = valid[-MAX_DESTINATION_EPHIDS:], destination.access_points
     for ephid in latest.keys() - dict(kept).keys():
         if (alias := store.get(Alias, aid, ephid)) and alias.destination == destination.id:
@@ -147,7 +145,7 @@ def _put_destination(
         if former and former.id != destination.id:
             store.put(replace(former, ephids=[it for it in former.ephids if it.ephid != ephid]))
             told = [it for it in former.access_points if it not in told] + told
-        keep_until = min(expires + _REPLAYABLE, destination.keep_until)
+        keep_until = min(expires + REPLAYABLE, destination.keep_until)
         if store.get(Alias, aid, ephid) != (alias := Alias(aid, ephid, destination.id, keep_until)):
             store.put(alias)
     destination = replace(destination, ephids=kept, access_points=told[-MAX_ACCESS_POINTS:])
