@@ -75,8 +75,11 @@ class Peers:
         return len(self.index)
 
     async def apply_changes(self) -> None:
-        """Follows the store, and takes introductions only while the policy accepts a proof."""
         self.index.catch_up(system_now())
+        await self._follow_policy()
+
+    async def _follow_policy(self) -> None:
+        """Takes introductions only while the policy accepts a proof."""
         if self.store.policy.peer_proofs:
             await self._listener.open()
         else:
@@ -88,7 +91,7 @@ class Peers:
     async def _check_peers(self) -> None:
         while True:
             with self._last_error.recording():
-                await self.apply_changes()
+                await self._follow_policy()
                 await self._refresher.every_second()
             await asyncio.sleep(1)
 
